@@ -1,0 +1,76 @@
+"""Checks of single parameters, with errors that give the rule and the bad value."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from skbv._typing import RandomStateLike
+
+MAX_BUDGET = 10**8
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not is_number(value) or value < 0 or (value == 0 and not or_zero):
+        rule = "a finite number, 0 or above" if or_zero else "a finite number above 0"
+        raise ValueError(f"{name} must be {rule}; got {name}={value!r}.")
+    return float(value)
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> int:
+    if not is_number(value) or value != int(value) or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or above; got {name}={value!r}.")
+    return int(value)
+
+
+def check_budget(value: Any, name: str = "budget") -> int:
+    budget = check_count(name, value)
+    if budget > MAX_BUDGET:
+        raise ValueError(
+            f"{name}={value!r} is above the limit of {MAX_BUDGET:,}. Lower it; for more "
+            "precision, average several simulations inside the oracle."
+        )
+    return budget
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {name}={value!r}.")
+    return bool(value)
+
+
+def check_level(level: Any) -> float:
+    if not is_number(level) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got level={level!r}.")
+    return float(level)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    closest = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" Did you mean {closest[0]!r}?" if closest else ""
+    raise ValueError(
+        f"{name} must be one of {', '.join(map(repr, choices))}; got {name}={value!r}.{hint}"
+    )
+
+
+def draw_seed(random_state: RandomStateLike) -> int:
+    """The root of all randomness in one call: the int itself, or else a fresh draw."""
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(16), "little")
+    if random_state is None:
+        return draw_seed(np.random.default_rng())
+    if isinstance(random_state, Integral) and random_state >= 0:
+        return int(random_state)
+    raise ValueError(
+        "random_state must be an int (0 or above), a numpy Generator or RandomState, or None; "
+        f"got random_state={random_state!r}."
+    )

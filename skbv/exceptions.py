@@ -1,0 +1,72 @@
+"""The errors and warnings that skbv raises."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+    from skbv._study.study import Study
+
+__all__ = [
+    "BiasModelWarning",
+    "CalibrationWarning",
+    "CheckpointError",
+    "FailedRunsWarning",
+    "OracleError",
+    "OracleOutputError",
+    "SharedNoiseWarning",
+    "SkbvWarning",
+]
+
+
+class OracleError(RuntimeError):
+    """The oracle raised an exception, or returned NaN or inf.
+
+    Attributes
+    ----------
+    study : Study or None
+        Everything that an estimator had evaluated before the failure.
+    result : OptimizeResult or None
+        Where `skbv.minimize` had got to.
+    """
+
+    study: Study | None = None
+    result: OptimizeResult | None = None
+
+
+class OracleOutputError(OracleError, ValueError):
+    """The oracle returned something other than numbers of one fixed shape."""
+
+
+class CheckpointError(ValueError):
+    """A checkpoint or saved study cannot be used. The file is left as it was.
+
+    Attributes
+    ----------
+    study : Study or None
+        Everything evaluated so far, if the error ended a run.
+    """
+
+    study: Study | None = None
+
+
+class SkbvWarning(UserWarning):
+    """The base of every warning from skbv."""
+
+
+class CalibrationWarning(SkbvWarning):
+    """With these settings the baseline is the safer estimator."""
+
+
+class BiasModelWarning(SkbvWarning):
+    """The data contradict the smoothness that the estimate and its interval assume."""
+
+
+class FailedRunsWarning(SkbvWarning):
+    """Failed runs were left out."""
+
+
+class SharedNoiseWarning(SkbvWarning):
+    """Parallel workers drew the same random numbers."""

@@ -1,0 +1,122 @@
+"""Leading-order MSEs and minimax ratios as the number of runs grows."""
+
+import math
+
+from skbv._checks import check_positive
+from skbv.theory._risk import step_decay
+
+
+def asymptotic_baseline_mse(
+    n: float, d: float, *, B: float, sigma: float, q1: float = 2, q2: float = 1
+) -> float:
+    """The MSE of the mean of ``n`` runs at step ``d * n ** -alpha``."""
+    bias2, variance = _baseline_terms(n, d, B, sigma, q1, q2)
+    return bias2 + variance
+
+
+def asymptotic_recursive_mse(
+    n: float,
+    d: float,
+    *,
+    B: float,
+    sigma: float,
+    c: float = 1.0,
+    beta: float = 1.0,
+    q1: float = 2,
+    q2: float = 1,
+) -> float:
+    """The recursive estimator's MSE, with steps ``d * j ** -alpha`` and gains ``c * j ** -beta``.
+
+    It is inf where ``beta = 1`` and ``c <= q1 * alpha``: the error then falls at a slower rate.
+    """
+    check_recursion_converges(beta, q1, q2)
+    bias2, variance = _baseline_terms(n, d, B, sigma, q1, q2)
+    margin = check_positive("c", c) - q1 * step_decay(q1, q2)
+    if beta < 1:
+        return bias2 + variance * c / 2 * n ** (1 - beta)
+    if margin <= 0:
+        return math.inf
+    return bias2 * (c / margin) ** 2 + variance * c**2 / (2 * margin)
+
+
+def asymptotic_averaged_mse(
+    n: float, d: float, *, B: float, sigma: float, q1: float = 2, q2: float = 1
+) -> float:
+    """The averaged estimator's MSE, which is the same for any ``c > 0`` and ``0 < beta < 1``."""
+    return asymptotic_recursive_mse(n, d, B=B, sigma=sigma, q1=q1, q2=q2)
+
+
+def optimal_d(*, B: float, sigma: float, q1: float = 2, q2: float = 1) -> float:
+    """The baseline's best ``d``, for one who knows B and sigma."""
+    signal = check_positive("abs(B)", abs(B)) / check_positive("sigma", sigma)
+    return (q2 / (q1 * signal**2)) ** step_decay(q1, q2)
+
+
+def recursive_c(q1: float = 2, q2: float = 1) -> float:
+    """The recursive estimator's minimax ``c`` when it keeps the baseline's ``d`` (``eta = 1``).
+
+    >>> round(recursive_c(), 2)
+    2.33
+    """
+    return (5 * q1 + 4 * q2) * step_decay(q1, q2)
+
+
+def recursive_eta(q1: float = 2, q2: float = 1, *, c: float = 1.0) -> float:
+    """The minimax inflation of the recursive estimator, and at ``c = 1`` of the averaged one.
+
+    >>> round(recursive_eta(), 2)
+    0.83
+    """
+    alpha = step_decay(q1, q2)
+    if check_positive("c", c) <= q1 * alpha:
+        raise ValueError(f"c must be above q1 * alpha = {q1 * alpha:.4g}; got c={c!r}.")
+    return ((c - q1 * alpha) / 2) ** alpha
+
+
+def asymptotic_recursive_ratio(q1: float = 2, q2: float = 1, *, keep_d: bool = False) -> float:
+    """The recursive estimator's minimax risk ratio, with the best ``eta`` or with ``eta = 1``.
+
+    >>> round(asymptotic_recursive_ratio(), 2), round(asymptotic_recursive_ratio(keep_d=True), 2)
+    (1.08, 1.36)
+    """
+    c, eta = (recursive_c(q1, q2), 1.0) if keep_d else (1.0, recursive_eta(q1, q2))
+    return (eta**q1 * c / (c - q1 * step_decay(q1, q2))) ** 2
+
+
+def asymptotic_averaged_ratio(q1: float = 2, q2: float = 1) -> float:
+    """The averaged estimator's minimax risk ratio, which equals the recursive one's."""
+    return asymptotic_recursive_ratio(q1, q2)
+
+
+def asymptotic_two_decay_ratio(q1: float = 2, q2: float = 1, *, K: float = 2.0) -> float:
+    """The limit of the two-decay estimator's risk ratio.
+
+    It is approached like ``1 / log(n)``, so no real budget attains it: see
+    `skbv.MinimaxCalibrator` for the ratio at yours.
+    """
+    return 2 * q1 * step_decay(q1, q2) * check_positive("K", K) ** (-2 * q2)
+
+
+def check_gains_add_up(beta: float) -> None:
+    if check_positive("beta", beta) > 1:
+        raise ValueError(
+            f"beta={beta!r} is inconsistent: above 1 the gains have a finite sum, so the "
+            "recursion never forgets its first runs. Use beta <= 1."
+        )
+
+
+def check_recursion_converges(beta: float, q1: float, q2: float) -> None:
+    check_gains_add_up(beta)
+    least = 2 * q2 * step_decay(q1, q2)
+    if beta <= least:
+        raise ValueError(
+            f"beta={beta!r} is inconsistent: the noise grows at least as fast as the gains "
+            f"shrink, so the variance never vanishes. Use q2 / (q1 + q2) = {least:.4g} < beta <= 1."
+        )
+
+
+def _baseline_terms(
+    n: float, d: float, B: float, sigma: float, q1: float, q2: float
+) -> tuple[float, float]:
+    step = check_positive("d", d) * check_positive("n", n) ** -step_decay(q1, q2)
+    return (B * step**q1) ** 2, sigma**2 / (n * step ** (2 * q2))

@@ -1,0 +1,69 @@
+"""Exact finite-budget risk of any weighted sum of runs."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skbv._checks import check_positive
+from skbv._typing import Array
+
+
+def step_decay(q1: float, q2: float) -> float:
+    """The paper's alpha: steps that shrink like ``n ** -alpha`` balance bias and variance."""
+    return 1 / (2 * (check_positive("q1", q1) + check_positive("q2", q2)))
+
+
+def log_relative_steps(n: int, q1: float, q2: float, n0: float) -> Array:
+    """The log of each run's step over the last run's, accurate even when n0 dwarfs n."""
+    logs = np.arange(1 - n, 1, dtype=float)
+    logs /= n + n0
+    np.log1p(logs, out=logs)
+    logs *= -step_decay(q1, q2)
+    return logs
+
+
+def bias_and_variance_ratios(
+    weights: Array, q1: float, q2: float, n0: float
+) -> tuple[float, float]:
+    """Squared bias and variance over the baseline's, for steps that are not inflated."""
+    logs = log_relative_steps(len(weights), q1, q2, n0)
+    bias = weights @ np.exp(q1 * logs)
+    return float(bias**2), float(len(weights) * (weights**2 @ np.exp(-2 * q2 * logs)))
+
+
+def risk_ratio(
+    weights: ArrayLike, eta: float = 1.0, *, q1: float = 2, q2: float = 1, n0: float = 0
+) -> float:
+    """The worst ratio, over all B and sigma, of a weighted sum's MSE to the baseline's.
+
+    Run ``j`` has step ``eta * d * (j + n0) ** -alpha``, and the weights must sum to 1.
+
+    Examples
+    --------
+    >>> round(risk_ratio([0.01] * 100, eta=0.83), 3)
+    1.096
+    """
+    eta = check_positive("eta", eta)
+    n0 = check_positive("n0", n0, or_zero=True)
+    weights = np.asarray(weights, dtype=float)
+    if weights.ndim != 1 or not abs(weights.sum() - 1) <= 1e-8 * np.abs(weights).sum():
+        raise ValueError(
+            f"weights must be 1-D and sum to 1; got shape {weights.shape} and sum "
+            f"{weights.sum():g}. Divide them by their sum."
+        )
+    bias2, variance = bias_and_variance_ratios(weights, q1, q2, n0)
+    return max(eta ** (2 * q1) * bias2, variance / eta ** (2 * q2))
+
+
+def weighted_mse(
+    weights: ArrayLike, steps: ArrayLike, *, B: float, sigma: float, q1: float = 2, q2: float = 1
+) -> float:
+    """The MSE of ``sum(weights[j] * run(steps[j]))`` under the model, for weights summing to 1.
+
+    Examples
+    --------
+    >>> weighted_mse([0.5, 0.5], 1.0, B=2.0, sigma=1.0)
+    4.5
+    """
+    weights, steps = np.broadcast_arrays(np.asarray(weights, float), np.asarray(steps, float))
+    bias = B * (weights @ steps**q1)
+    return float(bias**2 + sigma**2 * (weights**2 @ steps ** (-2 * q2)))
