@@ -1,0 +1,1 @@
+"""Reading what the user passes in: points, their labels, and bounds."""

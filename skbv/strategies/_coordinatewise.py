@@ -1,0 +1,99 @@
+"""Strategies that move one coordinate at a time.
+
+Each divides by the distance between its points as stored, so rounding in ``x + step`` cancels.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.strategies._base import Strategy
+
+
+@dataclass(frozen=True)
+class Central(Strategy):
+    """``(f(x + h) - f(x - h)) / 2h`` for each coordinate: 2p evaluations a run."""
+
+    def run_size(self, p: int) -> int:
+        return 2 * p
+
+    def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
+        return _along_axes(x, [steps * (sides >= 0), steps * -1.0 * (sides <= 0)], centre=False)
+
+    def quotients(
+        self, x: Array, steps: Array, sides: Array, points: Array, values: Array
+    ) -> Array:
+        (upper, at_upper), (lower, at_lower) = (_moved(points, values, block) for block in (0, 1))
+        return (at_upper - at_lower) / (upper - lower)
+
+
+@dataclass(frozen=True)
+class Forward(Strategy):
+    """``(f(x + h) - f(x)) / h`` for each coordinate: p + 1 evaluations a run."""
+
+    q1 = 1
+    side: ClassVar[int] = 1
+
+    def run_size(self, p: int) -> int:
+        return p + 1
+
+    def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
+        return _along_axes(x, [steps * sides], centre=True)
+
+    def quotients(
+        self, x: Array, steps: Array, sides: Array, points: Array, values: Array
+    ) -> Array:
+        return _secants(x, points, values, 0)[1]
+
+
+@dataclass(frozen=True)
+class Backward(Forward):
+    """``(f(x) - f(x - h)) / h`` for each coordinate: p + 1 evaluations a run."""
+
+    side: ClassVar[int] = -1
+
+
+@dataclass(frozen=True)
+class Second(Strategy):
+    """``(f(x + h) - 2 f(x) + f(x - h)) / h²``, the Hessian's diagonal: 2p + 1 evaluations a run."""
+
+    q2 = 2
+    derivative: ClassVar[int] = 2
+
+    def run_size(self, p: int) -> int:
+        return 2 * p + 1
+
+    def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
+        first, second = np.where(sides, sides, 1), np.where(sides, sides / 2, -1)
+        return _along_axes(x, [steps * first, steps * second], centre=True)
+
+    def quotients(
+        self, x: Array, steps: Array, sides: Array, points: Array, values: Array
+    ) -> Array:
+        (a, slope_a), (b, slope_b) = (_secants(x, points, values, block) for block in (0, 1))
+        return 2 * (slope_a - slope_b) / (a - b)
+
+
+def _along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
+    """A block of p points for each ``(n, p)`` move, then perhaps ``x`` itself."""
+    n, p = moves[0].shape
+    points = np.empty((n, len(moves) * p + centre, p))
+    points[:] = x
+    for block, move in enumerate(moves):
+        diagonal = points.reshape(n, -1)[:, block * p * p : (block + 1) * p * p : p + 1]
+        diagonal += move
+    return points
+
+
+def _moved(points: Array, values: Array, block: int) -> tuple[Array, Array]:
+    """Where one block put each coordinate, ``(n, 1, p)``, and the values there, ``(n, k, p)``."""
+    p = points.shape[2]
+    rows = slice(block * p, (block + 1) * p)
+    return points[:, rows].diagonal(axis1=1, axis2=2)[:, None], values[:, rows].swapaxes(1, 2)
+
+
+def _secants(x: Array, points: Array, values: Array, block: int) -> tuple[Array, Array]:
+    position, value = _moved(points, values, block)
+    return position - x, (value - values[:, -1, :, None]) / (position - x)

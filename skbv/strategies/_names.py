@@ -1,0 +1,40 @@
+"""Strategies by name."""
+
+from skbv._checks import check_choice
+from skbv.strategies._base import Strategy
+from skbv.strategies._coordinatewise import Backward, Central, Forward, Second
+from skbv.strategies._directional import SPSA, Gaussian, Sphere
+
+_BY_NAME: dict[str, Strategy] = {
+    "central": Central(),
+    "forward": Forward(),
+    "backward": Backward(),
+    "second": Second(),
+    "spsa": SPSA(),
+    "spsa_one_measurement": SPSA(one_measurement=True),
+    "gaussian": Gaussian(),
+    "gaussian_one_measurement": Gaussian(one_measurement=True),
+    "sphere": Sphere(),
+    "sphere_one_measurement": Sphere(one_measurement=True),
+    "cfd": Central(),
+    "ffd": Forward(),
+    "bfd": Backward(),
+}
+
+
+def get_strategy(strategy: str | Strategy) -> Strategy:
+    """The strategy with this name, in any letter case. A strategy object is returned as it is.
+
+    Examples
+    --------
+    >>> get_strategy("CFD")
+    Central()
+    """
+    if isinstance(strategy, Strategy):
+        return strategy
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        raise ValueError(f"strategy got the class {strategy.__name__}; pass {strategy.__name__}().")
+    name = strategy.lower() if isinstance(strategy, str) else strategy
+    if name == "direct":
+        raise ValueError("strategy='direct' needs its orders: pass skbv.strategies.Direct(q1, q2).")
+    return _BY_NAME[check_choice("strategy", name, _BY_NAME)]
