@@ -1,0 +1,1 @@
+"""Getting values for the points that a method asks for."""

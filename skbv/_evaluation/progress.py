@@ -1,0 +1,22 @@
+"""The progress bar."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+_QUIET_SECONDS = 2.0
+
+
+def check_progress(progress: Any) -> None:
+    if progress not in ("auto", True, False):
+        raise ValueError(f"progress must be 'auto', True or False; got progress={progress!r}.")
+
+
+def progress_bar(progress: bool | str, total: int, unit: str = " evaluations") -> tqdm:
+    """With ``"auto"``, a bar that appears only on long work, and only if someone is watching."""
+    check_progress(progress)
+    if progress != "auto":
+        return tqdm(total=total, unit=unit, disable=not progress)
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(total=total, unit=unit, disable=not watched, delay=_QUIET_SECONDS, leave=False)

@@ -1,0 +1,76 @@
+"""Randomness keyed by the seed, the point, and the position in the plan."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
+
+from skbv._typing import Array
+
+_SEED_MASK = np.uint64(2**31 - 1)
+
+
+class Streams:
+    """A generator state and an integer seed for every position in one point's plan."""
+
+    def __init__(self, seed: int, x: Array) -> None:
+        point = np.ascontiguousarray(x, dtype="<f8").view("<u4").tolist()
+        for_oracle, self._for_design = np.random.SeedSequence(seed, spawn_key=point).spawn(2)
+        self._keys = for_oracle.generate_state(6, np.uint64)
+        self.increment = int(self._keys[4]) << 64 | int(self._keys[5]) | 1
+
+    def design_rng(self) -> np.random.Generator:
+        """The source of the method's own choices, such as SPSA's directions."""
+        return np.random.default_rng(self._for_design)
+
+    def states(self, positions: Array) -> Array:
+        """Distinct, scattered PCG64 states: the SplitMix64 hash of each position."""
+        z = positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + self._keys[0]
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        return z ^ (z >> np.uint64(31))
+
+    def seeds(self, positions: Array) -> Array:
+        """Seeds in ``[1, 2**31)``. Drawn at random they would collide, so permute instead."""
+        seeds = self._permute(positions.astype(np.uint64) + np.uint64(1))
+        zero = seeds == 0
+        seeds[zero] = self._permute(seeds[zero])
+        return seeds.astype(np.int64)
+
+    def _permute(self, z: Array) -> Array:
+        for key in self._keys[1:4]:
+            z = ((z + key) * np.uint64(0x2C1B3C6D)) & _SEED_MASK
+            z ^= z >> np.uint64(15)
+        return z
+
+
+def movable_generator(increment: int) -> tuple[np.random.Generator, Callable[[int], None]]:
+    """A generator, and a function that moves it to a state far faster than building a new one."""
+    spawner = _Spawner()
+    source: Any = spawner
+    bit_generator = np.random.PCG64(source)
+    spawner.generator = np.random.Generator(bit_generator)
+    position = {"state": 0, "inc": increment}
+    state: Any = {"bit_generator": "PCG64", "state": position, "has_uint32": 0, "uinteger": 0}
+
+    def move(to: int) -> None:
+        position["state"] = to
+        bit_generator.state = state
+
+    return spawner.generator, move
+
+
+class _Spawner(ISpawnableSeedSequence):
+    """Makes ``rng.spawn()`` follow the generator's position, not the number of earlier spawns."""
+
+    generator: np.random.Generator
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
+        return np.zeros(n_words, dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return np.random.SeedSequence(self.generator.integers(2**63, size=2)).spawn(n_children)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.random.SeedSequence, (self.generator.bit_generator.state["state"]["state"],)

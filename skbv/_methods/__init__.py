@@ -1,0 +1,1 @@
+"""Methods: generators that yield points and are sent their values. None calls the oracle."""

@@ -1,0 +1,41 @@
+"""Noise variances at several steps, each borrowing strength from its neighbours."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skbv._typing import Array
+
+PRIOR_DOF = 24.0  # what the neighbours' verdict is worth, in degrees of freedom
+_REACH = 0.7  # in log step
+_OUTLIER = 10.0
+
+
+def fit_power(log_steps: Array, squares: Array, dof: Array, powers: Sequence[float]) -> Array:
+    """For each column, the likeliest of the laws ``variance = constant * step ** power``."""
+    logs = log_steps - log_steps.max()
+    candidates = np.asarray(powers, dtype=float)
+    scaled = np.exp(np.minimum(-np.outer(candidates, logs), 300)) @ squares
+    deviance = dof.sum(axis=0) * np.log(scaled + 1e-300) + np.outer(candidates, logs @ dof)
+    return np.where(squares.any(axis=0), candidates[deviance.argmin(axis=0)], 0.0)
+
+
+def smooth_variances(
+    log_steps: Array, squares: Array, dof: Array, closeness: Array | None = None
+) -> Array:
+    """Variances ``(b, c)`` from sums of squares at b steps, for c independent columns.
+
+    A thin sample's variance is unreliable, and for a 0/1 output often 0. It is shrunk towards its
+    neighbours', but not towards one that has exploded, nor below what its own data prove.
+    """
+    sample = squares / np.maximum(dof, 1)
+    positive = dof * (sample > 0)
+    log_mean = (positive * np.log(sample + 1e-300)).sum(axis=0) / positive.sum(axis=0).clip(1)
+    ceiling = _OUTLIER * np.maximum(sample, np.exp(log_mean) * positive.any(axis=0))
+    if closeness is None:
+        closeness = np.exp(-np.abs(log_steps[:, None] - log_steps) / _REACH)
+    votes = (closeness + 0.01)[:, :, None] * dof
+    neighbours = (votes * np.minimum(sample, ceiling[:, None])).sum(axis=1)
+    neighbours /= votes.sum(axis=1).clip(1e-300)
+    shrunk = (squares + PRIOR_DOF * neighbours) / (dof + PRIOR_DOF)
+    return np.maximum(shrunk, sample / (1 + 1.7 / np.sqrt(np.maximum(dof, 1))) ** 2)
