@@ -1,0 +1,1 @@
+"""Results, and putting the labels back on."""

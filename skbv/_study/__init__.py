@@ -1,0 +1,1 @@
+"""Keeping evaluations: checkpoints, saved studies, and ask/tell."""
