@@ -64,7 +64,7 @@ class WeightedSums:
         if schedule.constant:
             u, m = np.ones_like(u), np.zeros_like(m)
         w, um = schedule.weights[start:stop], u * m
-        self._planned_bias += w @ m
+        self._planned_bias += float(w @ m)
 
         origin = self._origin[index]
         if np.isnan(origin).any():
@@ -151,7 +151,7 @@ class WeightedSums:
         log_steps = np.log(self.schedule.steps((self._edges[:-1] + self._edges[1:] - 1) / 2))
         # Common random numbers, or random directions, make the noise fall more slowly than q2 says.
         most = 2 * self.schedule.noise_order
-        powers = np.linspace(0, most, 5) if crn else [0, most / 2, most]
+        powers = np.linspace(0, most, 5).tolist() if crn else [0, most / 2, most]
         power = fit_power(log_steps, squares, dof, powers) * (crn or dof.sum() > 100 * dof.shape[1])
         trend = np.exp(np.outer(log_steps - log_steps[-1], power))
         return smooth_variances(log_steps, squares / trend, dof) * trend

@@ -17,7 +17,11 @@ def fit_power(log_steps: Array, squares: Array, dof: Array, powers: Sequence[flo
     candidates = np.asarray(powers, dtype=float)
     scaled = np.exp(np.minimum(-np.outer(candidates, logs), 300)) @ squares
     deviance = dof.sum(axis=0) * np.log(scaled + 1e-300) + np.outer(candidates, logs @ dof)
-    return np.where(squares.any(axis=0), candidates[deviance.argmin(axis=0)], 0.0)
+    return np.where(squares.any(axis=0), candidates[deviance.argmin(axis=0)], candidates[0])
+
+
+def closeness_of(log_steps: Array) -> Array:
+    return np.exp(-np.abs(log_steps[:, None] - log_steps) / _REACH)
 
 
 def smooth_variances(
@@ -33,7 +37,7 @@ def smooth_variances(
     log_mean = (positive * np.log(sample + 1e-300)).sum(axis=0) / positive.sum(axis=0).clip(1)
     ceiling = _OUTLIER * np.maximum(sample, np.exp(log_mean) * positive.any(axis=0))
     if closeness is None:
-        closeness = np.exp(-np.abs(log_steps[:, None] - log_steps) / _REACH)
+        closeness = closeness_of(log_steps)
     votes = (closeness + 0.01)[:, :, None] * dof
     neighbours = (votes * np.minimum(sample, ceiling[:, None])).sum(axis=1)
     neighbours /= votes.sum(axis=1).clip(1e-300)

@@ -39,11 +39,16 @@ class Design:
             if (first_order == flag).any()
         ]
 
-    def check(self) -> None:
-        """Refuse steps that leave the bounds or vanish in rounding."""
-        site, widest, narrowest = self.site, np.empty_like(self.d), np.empty_like(self.d)
+    def step_range(self) -> tuple[Array, Array]:
+        """Each coordinate's widest and narrowest step, for ``d = 1``."""
+        widest, narrowest = np.empty_like(self.d), np.empty_like(self.d)
         for columns, schedule in self.groups():
             widest[columns], narrowest[columns] = schedule.widest, schedule.narrowest
+        return widest, narrowest
+
+    def check(self) -> None:
+        """Refuse steps that leave the bounds or vanish in rounding."""
+        site, (widest, narrowest) = self.site, self.step_range()
         largest = site.room(self.sides) / (widest * self.strategy.reach)
         too_wide = np.flatnonzero(self.d > largest * (1 + 1e-12))
         for i in too_wide[np.argsort(largest[too_wide])][:1]:

@@ -1,0 +1,1 @@
+"""Choosing steps from the data."""

@@ -1,0 +1,141 @@
+"""``d="auto"``: a pilot experiment, then the paper's estimator at the step that it suggests."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._adaptive.experiment import Experiment, least_budget
+from skbv._adaptive.line import Line
+from skbv._adaptive.observations import Readings
+from skbv._adaptive.scales import find_scales
+from skbv._adaptive.step_choice import choose_step
+from skbv._adaptive.verdict import doubts_about, judge, pooled_level
+from skbv._methods.protocol import Answer, Curve, Method
+from skbv._methods.weighted import Design, Online, weighted_method
+from skbv._typing import Array
+from skbv.strategies import RandomDirections, Strategy
+
+_LARGEST_SHARE = 0.3
+
+
+def pilot_budget(strategy: Strategy, p: int, budget: int) -> int:
+    """The evaluations set aside to choose steps: a share that falls as the budget grows."""
+    wanted = min(_LARGEST_SHARE * budget, 8 * p * (budget / p) ** 0.6)
+    return max(least_budget(strategy, p), min(int(wanted), budget - strategy.run_size(p)))
+
+
+def auto_method(
+    design: Design, pilot: int, rng: np.random.Generator, online: Online | None
+) -> Method[Answer]:
+    """`design` has everything but its sides and ``d``."""
+    if isinstance(design.strategy, RandomDirections):
+        return _along_directions(design, design.strategy, pilot, rng, online)
+    return _along_coordinates(design, pilot, rng, online)
+
+
+def _along_coordinates(
+    design: Design, pilot: int, rng: np.random.Generator, online: Online | None
+) -> Method[Answer]:
+    experiment = Experiment(design.site, design.strategy)
+    yield from experiment.run(pilot)
+    sides, d = zip(*(_best_side_and_d(line, design) for line in experiment.lines))
+    design = replace(design, sides=np.array(sides), d=np.array(d))
+    answer = yield from weighted_method(design, rng, online)
+
+    # The pilot and the runs together say more about the bias than either does alone.
+    bias, total_stderr, dof = answer.bias.copy(), answer.total_stderr.copy(), answer.dof.copy()
+    doubts, verdicts = [], []
+    for i, (line, curve) in enumerate(zip(experiment.lines, answer.curves)):
+        assert curve is not None
+        table = line.window()
+        table = replace(
+            table,
+            outputs=[
+                readings.joined(_as_readings(line, sides[i], curve, output, readings))
+                for output, readings in enumerate(table.outputs)
+            ],
+        )
+        for output in range(len(table.outputs)):
+            if posterior := line.posterior(table, output):
+                bias[output, i] = answer.value[output, i] - posterior.value
+                total_stderr[output, i] = posterior.uncertainty
+                dof[output, i] = np.nan_to_num(dof[output, i]).clip(0) + posterior.readings.dof
+                doubts += doubts_about(line, posterior)
+        verdicts.append(judge(line))
+        doubts += verdicts[-1].doubts
+    level, level_stderr = pooled_level(verdicts)
+    return replace(
+        answer,
+        bias=bias,
+        total_stderr=total_stderr,
+        dof=dof,
+        level=level,
+        level_stderr=level_stderr,
+        doubts=[*dict.fromkeys(doubts), *answer.doubts],
+    )
+
+
+def _best_side_and_d(line: Line, design: Design) -> tuple[int, float]:
+    options = []
+    for side in {probe.side for probe in line.window().probes}:
+        first_order = bool(design.strategy.first_order(np.array([side]))[0])
+        schedule = design.scheduler(design.n_runs, first_order)
+        if choice := choose_step(line, side, schedule):
+            options.append((choice.log_risk, side, choice.widest / schedule.widest))
+    return min(options)[1:]
+
+
+def _as_readings(line: Line, side: int, curve: Curve, output: int, like: Readings) -> Readings:
+    """The mean quotients of the weighted runs, in the form that the line's model takes."""
+    usable = curve.stderr[:, output] >= 0
+    form, steps = line.tally.stencil(side), curve.steps[usable] ** line.power
+    size = steps**line.tally.derivative
+    return Readings(
+        offsets=steps[:, None] * form.offsets,
+        coefficients=np.tile(form.quotient @ form.channels, (len(steps), 1)),
+        mean=curve.quotients[usable, output] * size,
+        count=np.ones_like(steps),
+        variance=(curve.stderr[usable, output] * size) ** 2
+        + _one_event(like, curve.n_runs[usable, output], curve.stderr[usable, output]),
+        floor=np.full_like(steps, 4 * like.floor.max()),
+        dof=like.dof,
+        degrees=like.degrees,
+    )
+
+
+def _one_event(like: Readings, n_runs: Array, stderr: Array) -> Array:
+    """Where the runs happened not to vary, the pilot's noise is the better guess."""
+    return np.where(stderr == 0, like.variance.min() / n_runs, 0)
+
+
+def _along_directions(
+    design: Design,
+    strategy: RandomDirections,
+    pilot: int,
+    rng: np.random.Generator,
+    online: Online | None,
+) -> Method[Answer]:
+    scales = yield from find_scales(
+        design.site, strategy, pilot, None, design.scheduler, design.n_runs
+    )
+    design = replace(design, sides=scales.sides)
+    ((_, schedule),) = design.groups()
+    # Every other coordinate's slope acts as noise. Once that is well above the oracle's own
+    # noise, wider steps buy nothing but bias.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        balanced = 3 * scales.noise[:, None] / np.hypot(scales.slopes, scales.slope_errors)
+    balanced = np.fmin.reduce(np.where(balanced > 0, balanced, np.inf)) / np.sqrt(
+        len(design.d) * strategy.mean_square(len(design.d))
+    )
+    d = np.minimum(
+        scales.steps / schedule.widest, np.maximum(balanced, scales.least) / schedule.narrowest
+    )
+    answer = yield from weighted_method(replace(design, d=d, offset=scales.level), rng, online)
+    return replace(
+        answer,
+        level=scales.level,
+        level_stderr=scales.level_stderr,
+        doubts=scales.doubts + answer.doubts,
+    )

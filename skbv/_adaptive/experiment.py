@@ -1,0 +1,172 @@
+"""Running the experiments of all coordinates side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._adaptive.ladder import Ladder, Probe, stencil
+from skbv._adaptive.line import Line, Tolerance, step_power
+from skbv._adaptive.tally import Centre
+from skbv._methods.embedding import mapped
+from skbv._methods.protocol import Batch, Method, Site, runs_per_round
+from skbv._typing import Array
+from skbv.exceptions import OracleError
+from skbv.strategies import Direct, RandomDirections, Strategy
+
+_LEAST_CENTRE = 2
+# Irregular offsets, in units of the first step, too close together for the function to bend.
+_ROUGHNESS_OFFSETS = 2e-5 * np.array([0.0, 0.21, 0.34, 0.55, 0.63, 0.89, 1.0])
+_ROUGHNESS_SHARE = 0.25
+
+
+class _Order(NamedTuple):
+    line: Line
+    probe: Probe
+    n_runs: int
+
+
+def run_size(strategy: Strategy) -> int:
+    """The evaluations in one run along one coordinate."""
+    return len(stencil(1, strategy.derivative, False, isinstance(strategy, Direct)).offsets)
+
+
+def least_budget(strategy: Strategy, p: int) -> int:
+    """Two evaluations at x to see the noise, and one run along each coordinate that needs it."""
+    return _LEAST_CENTRE + (0 if isinstance(strategy, RandomDirections) else p * run_size(strategy))
+
+
+class Experiment:
+    """A line for each coordinate, and the budget that they share."""
+
+    def __init__(
+        self,
+        site: Site,
+        strategy: Strategy,
+        max_step: Array | None = None,
+        tolerance: Tolerance | None = None,
+        *,
+        search_only: bool = False,
+    ) -> None:
+        self._search_only = search_only
+        self.site, self.strategy, self._tolerance = site, strategy, tolerance
+        limits = np.full(len(site.x), np.inf) if max_step is None else max_step
+        self.ladders = [
+            Ladder(x, x - low, high - x, strategy.side, limit ** step_power(strategy))
+            for x, low, high, limit in zip(site.x, site.low, site.high, limits)
+        ]
+        self.lines: list[Line] = []
+        self.spent = 0
+
+    def run(self, budget: int, *, centre_only: bool = False) -> Method[None]:
+        power = step_power(self.strategy)
+        method = self._run(budget, centre_only)
+        return method if power == 1 else mapped(method, lambda points: points ** (1 / power))
+
+    def _run(self, budget: int, centre_only: bool) -> Method[None]:
+        size, p = run_size(self.strategy), len(self.site.x)
+        spare = budget if centre_only else budget - size * p
+        repeats = min(spare, int(np.clip(budget**0.5 / 2, 4, 32)))
+        self.centre = yield from self._measure_centre(repeats, spare)
+        self.lines = [
+            Line(
+                self.site, i, self.strategy, self.centre, ladder, self._tolerance, self._search_only
+            )
+            for i, ladder in enumerate(self.ladders)
+        ]
+        if centre_only:
+            return
+        if self.centre.repeats_exactly and p * len(_ROUGHNESS_OFFSETS) < _ROUGHNESS_SHARE * budget:
+            yield from self._measure_roughness()
+        active = self.lines
+        while active:
+            orders = self._collect_orders(active, (budget - self.spent) // size)
+            for part in self._in_rounds(orders):
+                yield from self._execute(part)
+            active = [line for line in active if not line.done]
+
+    def _collect_orders(self, active: list[Line], n_left: int) -> list[_Order]:
+        """Active lines get equal allowances, which grow when another is done early."""
+        pool = n_left + sum(line.n_runs for line in active)
+        orders = []
+        for rank, line in enumerate(active):
+            allowance = min((pool + rank) // len(active), line.n_runs + n_left)
+            for probe, n_runs in line.propose(allowance).items():
+                orders.append(_Order(line, probe, n_runs))
+                n_left -= n_runs
+        return orders
+
+    def _measure_roughness(self) -> Method[None]:
+        """A repeatable oracle may still be noisy: a solver's tolerance, or a fixed seed."""
+        if isinstance(self.strategy, Direct):
+            return
+        batches = []
+        for i, ladder in enumerate(self.ladders):
+            points = np.tile(self.site.x, (len(_ROUGHNESS_OFFSETS), 1, 1))
+            side = next(side for side in ladder.sides if side) if any(ladder.sides) else 1
+            points[:, 0, i] += side * ladder.step(ladder.first) * _ROUGHNESS_OFFSETS
+            batches.append(Batch(points[1:], exploratory=True))
+        replies = yield batches
+        basis = np.vander(_ROUGHNESS_OFFSETS[1:] / _ROUGHNESS_OFFSETS[-1], 3)
+        for line, values in zip(self.lines, replies):
+            self.spent += len(values)
+            changes = np.nan_to_num(values[:, 0] - values[0, 0]) * ~np.isnan(values[:, 0]).any(
+                axis=0
+            )
+            residuals = changes - basis @ np.linalg.lstsq(basis, changes, rcond=None)[0]
+            # Doubled, since three degrees of freedom often understate it.
+            line.tally.roughness = 2 * np.sqrt((residuals**2).sum(axis=0) / 3)
+
+    def _measure_centre(self, repeats: int, spare: int) -> Method[Centre]:
+        """The noise at x. These runs are not exploratory, so an oracle that fails here raises."""
+        x = self.site.x
+        if isinstance(self.strategy, Direct):
+            x = np.array([self.ladders[0].step(self.ladders[0].first)])
+        while self.spent + repeats <= min(spare, 4 * repeats):
+            (values,) = yield [Batch(np.tile(x, (repeats, 1, 1)))]
+            self.spent += repeats
+            if not np.isnan(values).all():
+                return Centre(values[:, 0])
+        raise OracleError(
+            f"Too many failures: the oracle failed in all {self.spent} evaluations at x itself. "
+            "Mend it, or choose a point where it works."
+        )
+
+    def _in_rounds(self, orders: list[_Order]) -> Iterator[list[_Order]]:
+        """Split a large set of orders, so that memory does not grow with the budget."""
+        most = runs_per_round(run_size(self.strategy), len(self.site.x))
+        part: list[_Order] = []
+        room = most
+        for order in orders:
+            n_left = order.n_runs
+            while n_left:
+                part.append(order._replace(n_runs=min(n_left, room)))
+                n_left, room = n_left - part[-1].n_runs, room - part[-1].n_runs
+                if not room:
+                    yield part
+                    part, room = [], most
+        if part:
+            yield part
+
+    def _execute(self, orders: list[_Order]) -> Method[None]:
+        # Each exploratory order is its own batch, so that an exception spoils nothing else.
+        risky = [order for order in orders if order.line.ladder.is_exploratory(order.probe)]
+        safe = [order for order in orders if not order.line.ladder.is_exploratory(order.probe)]
+        groups = [*([safe] if safe else []), *([order] for order in risky)]
+        replies = yield [Batch(self._points(group), group is not safe) for group in groups]
+        for group, values in zip(groups, replies):
+            self.spent += values.shape[0] * values.shape[1]
+            start = 0
+            for line, probe, n_runs in group:
+                line.record(probe, values[start : start + n_runs], exploratory=group is not safe)
+                start += n_runs
+
+    def _points(self, orders: list[_Order]) -> Array:
+        runs = np.tile(self.site.x, (len(orders), run_size(self.strategy), 1))
+        for run, (line, probe, _) in zip(runs, orders):
+            run[:, line.index] += (
+                line.ladder.step(probe.rung) * line.tally.stencil(probe.side).offsets
+            )
+        return np.repeat(runs, [order.n_runs for order in orders], axis=0)

@@ -1,0 +1,221 @@
+"""The sequential experiment along one coordinate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skbv._adaptive.allocation import best_shares, whole_runs
+from skbv._adaptive.ladder import Ladder, Probe
+from skbv._adaptive.posterior import Posterior
+from skbv._adaptive.search import Search
+from skbv._adaptive.tally import Centre, Table, Tally
+from skbv._methods.protocol import Site
+from skbv._results.intervals import half_width
+from skbv._typing import Array
+from skbv.exceptions import OracleError
+from skbv.strategies import Direct, Strategy
+
+Orders = dict[Probe, int]
+
+# In rungs from the focus, around which most runs are being made.
+_MODELLED = range(-9, 9)
+_OFFERED = range(-6, 8)
+_FOCUS_QUANTILE = 0.6
+_BELOW_BEND = 5  # rungs: further down the function is straight, and noise is all there is
+_NEW_RUNGS = 3  # above the widest so far, in one round
+_MOST_ROUNDS = 7
+_MOST_STEERING_OUTPUTS = 6
+_EXACT_ROUNDS = 4
+_EXACT = 1e-9  # relative error at which a noise-free line is done
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    atol: float
+    rtol: float
+
+    def is_met(self, value: Array, error: Array, dof: Array) -> bool:
+        """A few runs can agree by luck, so the noise must be well measured too."""
+        width = half_width(np.zeros_like(error), error, dof, 0.95)
+        return bool(np.all((dof >= 20) & (width <= self.atol + self.rtol * np.abs(value))))
+
+
+def step_power(strategy: Strategy) -> float:
+    """Lines take a `Direct` oracle's bias as a slope in ``delta ** q1``."""
+    return strategy.q1 if isinstance(strategy, Direct) else 1.0
+
+
+class Line:
+    """First finds the scale, then spends growing rounds where they help the estimate most."""
+
+    def __init__(
+        self,
+        site: Site,
+        index: int,
+        strategy: Strategy,
+        centre: Centre,
+        ladder: Ladder,
+        tolerance: Tolerance | None,
+        search_only: bool,
+    ) -> None:
+        self._search_only = search_only
+        self.index, self.name, self.ladder, self._tolerance = (
+            index,
+            site.names[index],
+            ladder,
+            tolerance,
+        )
+        x = float(site.x[index])
+        direct = isinstance(strategy, Direct)
+        self.power = step_power(strategy)
+        self._room = x - site.low[index], site.high[index] - x
+        self.tally = Tally(
+            ladder,
+            centre,
+            x,
+            derivative=strategy.derivative,
+            crn=site.crn,
+            direct_power=2 - 2 * strategy.q2 / strategy.q1 if direct else None,
+        )
+        if centre.flaky:
+            ladder.note_flaky()
+        self.search = Search(ladder)
+        self.n_runs = 0
+        self.done = False
+        self._n_searching = self._n_rounds = 0
+        self._focus: int | None = None
+
+    @property
+    def focus(self) -> int:
+        rungs = [probe.rung for probe in self.tally.probes]
+        focus = self.search.bend if self._focus is None else self._focus
+        return min(max(focus, self.search.bend - _BELOW_BEND + 1, rungs[0]), rungs[-1])
+
+    @property
+    def scale(self) -> float:
+        """A step that suits this coordinate, even if no run was made."""
+        if not self.tally.probes:
+            return self.ladder.step(self.ladder.first + 2)
+        return min(self.ladder.step(self.focus), self.search.modest_step)
+
+    def propose(self, allowance: int) -> Orders:
+        """The next round, given that this line may make `allowance` runs in all."""
+        n_left = allowance - self.n_runs
+        orders = {}
+        if n_left > 0:
+            orders = self._search(allowance, n_left) or self._refine(allowance, n_left)
+        self.n_runs += sum(orders.values())
+        self.done = not orders
+        return orders
+
+    def record(self, probe: Probe, values: Array, *, exploratory: bool) -> None:
+        # Values so large that their squares overflow are as useless as NaN.
+        usable = np.abs(values) < 1e140
+        failed = np.asarray(~usable[:, :, self.tally.centre.alive].all(axis=2))
+        self.ladder.note(probe, failed, exploratory=exploratory)
+        if not failed.all():
+            self.tally.add(probe, np.where(usable, values, np.nan))
+
+    def window(self, offered: list[Probe] | None = None) -> Table:
+        """The readings to model. Those far from the focus say nothing of the slope."""
+        if not self.tally.probes:
+            raise OracleError(
+                f"The oracle works at x, but failed at every step tried for {self.name}. Check "
+                "that it accepts any real value there, or fix the coordinate with equal bounds."
+            )
+        focus = self.focus
+        lowest, highest = focus + _MODELLED[0], max(focus, self.search.bend) + _MODELLED[-1]
+        made = [probe for probe in self.tally.probes if lowest <= probe.rung <= highest]
+        made = made or [min(self.tally.probes, key=lambda probe: abs(probe.rung - focus))]
+        return self.tally.table(sorted({*made, *(offered or [])}))
+
+    def posterior(self, table: Table, output: int) -> Posterior | None:
+        readings = table.outputs[output]
+        if not readings.offsets[readings.count > 0].any():
+            return None
+        return Posterior(readings, *self._room)
+
+    def steering_outputs(self) -> Array:
+        """The outputs for which steps are chosen: of very many, a spread of them."""
+        alive = np.flatnonzero(self.tally.centre.alive)
+        return alive if self._tolerance else alive[:: -(-len(alive) // _MOST_STEERING_OUTPUTS)]
+
+    def _search(self, allowance: int, n_left: int) -> Orders:
+        probes = self.tally.probes
+        if probes and self._n_searching >= max(0.6 * allowance, min(allowance, 6)):
+            self.search.give_up()
+            return {}
+        rung = self.search.next_rung(self.tally.table(probes)) if probes else None
+        if not self.tally.probes:
+            rung = min(self.ladder.first, self.ladder.top)
+        if rung is None or not (probe := self.ladder.probe(rung)):
+            return {}
+        repeats = min(n_left, int(np.clip(round(math.sqrt(allowance / 32)), 1, 12)))
+        if self.search.wants_many:
+            repeats = min(n_left, max(repeats, min(allowance // 12, 100 * repeats)))
+        self._n_searching += repeats
+        self._focus = None
+        return {probe: repeats}
+
+    def _refine(self, allowance: int, n_left: int) -> Orders:
+        if self._search_only or not self.tally.probes:
+            return {}
+        n_round = self._round_size(allowance, n_left)
+        focus = self.focus
+        highest = min(self.tally.probes[-1].rung + _NEW_RUNGS, max(self.search.loud, focus))
+        lowest = min(self.search.bend - _BELOW_BEND, focus)
+        rungs = [focus + i for i in _OFFERED if lowest <= focus + i <= highest]
+        offered = [probe for probe in map(self.ladder.probe, rungs) if probe]
+        if n_round == n_left and self._n_rounds:  # too late to learn from a new widest step
+            offered = [probe for probe in offered if not self.ladder.is_exploratory(probe)]
+        if not offered:
+            return {}
+        table = self.window(offered)
+        posteriors = [p for j in self.steering_outputs() if (p := self.posterior(table, j))]
+        self._n_rounds += 1
+        if self._tolerance and self._n_rounds > 1:
+            states = np.array([(p.value, p.uncertainty, p.readings.dof) for p in posteriors])
+            if self._tolerance.is_met(*states.T):
+                return {}
+        noisy = [p for p in posteriors if math.isfinite(p.readings.dof)]
+        if not noisy:
+            return self._refine_exact(posteriors, n_left)
+
+        columns = [table.probes.index(probe) for probe in offered]
+        made = np.array([self.tally.n_runs(probe) for probe in offered])
+        shares = best_shares(noisy, table.gains[:, columns], made, n_left)
+        self._focus = offered[int(np.searchsorted(np.cumsum(shares), _FOCUS_QUANTILE))].rung
+        counts = whole_runs(shares, n_round)
+        # A new widest step may fail, so it gets only a taste.
+        taste = max(4, n_round // 8)
+        return {
+            probe: min(int(count), taste if self.ladder.is_exploratory(probe) else n_round)
+            for probe, count in zip(offered, counts)
+            if count
+        }
+
+    def _refine_exact(self, posteriors: list[Posterior], n_left: int) -> Orders:
+        """Without noise, repeats tell nothing: fill in rungs until the answer is exact."""
+        if self._n_rounds > _EXACT_ROUNDS or all(
+            p.uncertainty <= _EXACT * abs(p.value) for p in posteriors
+        ):
+            return {}
+        # Go down while the bend hides the last digits, and up while rounding does.
+        hidden = any((p.floor > 4 * p.readings.floor).all() for p in posteriors)
+        self._focus = focus = self.focus + (-5 if hidden else 1)
+        made = self.tally.probes
+        nearby = (self.ladder.probe(focus + i) for i in (0, -2, -4, 2, -1, -3, 1, -5))
+        fresh = [probe for probe in nearby if probe and probe not in made][: min(4, n_left)]
+        return dict.fromkeys(fresh, 1)
+
+    def _round_size(self, allowance: int, n_left: int) -> int:
+        n_rounds = min(_MOST_ROUNDS, max(1, round(1.4 * math.log(allowance / 3))))
+        rounds_left = max(1, n_rounds - self._n_rounds)
+        start = max(self.n_runs, allowance / 60)
+        target = start * (allowance / start) ** (1 / rounds_left)
+        if self._tolerance:
+            target = min(target, 1.5 * self.n_runs + 8)
+        return int(np.clip(round(target - self.n_runs), 1, n_left))
