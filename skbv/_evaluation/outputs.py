@@ -90,7 +90,7 @@ def _floats(output: Any) -> Array:
         )
     try:
         if np.ma.isMaskedArray(output):
-            return output.astype(float).filled(np.nan)
+            return np.ma.filled(output.astype(float), np.nan)
         values = np.asarray(output)
         if values.dtype.kind == "O":
             return np.array([np.nan if v is pd.NA else float(v) for v in values.flat]).reshape(

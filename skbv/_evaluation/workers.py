@@ -3,7 +3,6 @@
 import os
 import pickle
 import traceback
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from numbers import Integral
@@ -13,6 +12,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from skbv._evaluation import shared_noise
 from skbv._evaluation.oracle import Caller, Outcome, Task
+from skbv._warn import warn
 from skbv.exceptions import OracleError, SharedNoiseWarning
 
 _WATCHED_TASKS = 64
@@ -74,7 +74,7 @@ class Workers:
         self._to_watch -= 1
         if spent_states & self._spent_states:
             self._to_watch = 0
-            warnings.warn(shared_noise.MESSAGE, SharedNoiseWarning, stacklevel=2)
+            warn(shared_noise.MESSAGE, SharedNoiseWarning)
         self._spent_states |= spent_states
 
 

@@ -66,6 +66,10 @@ class RandomDirections(Strategy):
         scores /= steps
         return scores[:, None, :] * (change[:, :, None] / self.mean_square(len(x)))
 
+    def centre(self, x: Array, steps: Array, sides: Array) -> Array:
+        """The point around which each run's evaluations lie."""
+        return self._shifted(x, steps, sides)[0]
+
     def _shifted(self, x: Array, steps: Array, sides: Array) -> tuple[Array, Array]:
         if not sides.any():
             return x, steps

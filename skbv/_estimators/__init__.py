@@ -1,0 +1,1 @@
+"""The estimator classes, and running them."""

@@ -1,0 +1,194 @@
+"""Ready-made noisy oracles with exact gradients, for examples, tests and benchmarks.
+
+Each oracle takes one point or many, so it works with or without ``vectorized=True``.
+
+Examples
+--------
+>>> from skbv import problems
+>>> queue = problems.queue()
+>>> queue.gradient.round(7).to_dict()
+{'arrival': 0.0947888, 'service': -0.2489612}
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from skbv._checks import check_count, check_positive
+from skbv._typing import Array, Oracle
+from skbv.strategies import Direct, Strategy
+
+__all__ = ["Problem", "digital_option", "european_option", "queue", "synthetic"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An oracle, a point, and the truth there.
+
+    Attributes
+    ----------
+    oracle : callable
+    x : float or Series
+    gradient : float or Series
+        The exact gradient at `x`.
+    mean : callable
+        The exact mean of the oracle, with the same arguments but for ``rng``.
+    bounds : tuple or None
+    strategy : str or Strategy
+        The strategy that the oracle is written for.
+    """
+
+    oracle: Oracle
+    x: Any
+    gradient: Any
+    mean: Oracle
+    bounds: tuple[float, None] | None = (0, None)
+    strategy: str | Strategy = "central"
+
+
+def queue(arrival: float = 4.0, service: float = 4.0, *, customers: int = 10) -> Problem:
+    """The paper's example: the first customers' mean time in an M/M/1 queue that starts empty."""
+    rates = [check_positive("arrival", arrival), check_positive("service", service)]
+    customers = check_count("customers", customers)
+    x = pd.Series(rates, index=["arrival", "service"])
+    # The mean is a rational function, so a complex step differentiates it exactly.
+    gradient = _queue_mean(rates + 1e-30j * np.eye(2), customers).imag / 1e-30
+    return Problem(
+        partial(_queue_run, customers=customers),
+        x,
+        pd.Series(gradient, index=x.index),
+        partial(_queue_mean, customers=customers),
+    )
+
+
+def european_option(
+    spot: float = 100.0,
+    *,
+    strike: float = 100.0,
+    rate: float = 0.05,
+    volatility: float = 0.2,
+    maturity: float = 1.0,
+) -> Problem:
+    """One discounted payoff of a Black-Scholes call. The gradient is its delta."""
+    market = _Market(strike, rate, volatility, maturity)
+    delta = ndtr(market.moneyness(check_positive("spot", spot)) + market.spread)
+    return Problem(market.call_payoff, float(spot), float(delta), market.call_price)
+
+
+def digital_option(
+    spot: float = 100.0,
+    *,
+    strike: float = 100.0,
+    rate: float = 0.05,
+    volatility: float = 0.2,
+    maturity: float = 1.0,
+) -> Problem:
+    """One discounted payoff of a bet that pays 1 above the strike. The gradient is its delta."""
+    market = _Market(strike, rate, volatility, maturity)
+    z = market.moneyness(check_positive("spot", spot))
+    delta = market.discount * math.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * spot * market.spread)
+    return Problem(market.digital_payoff, float(spot), float(delta), market.digital_price)
+
+
+def synthetic(
+    *, B: float = 1.0, sigma: float = 1.0, q1: float = 2, q2: float = 1, theta: float = 1.0
+) -> Problem:
+    """The paper's model itself: a run is ``theta + B * delta**q1 + sigma * noise / delta**q2``.
+
+    Use it with ``strategy=problem.strategy``, which is ``Direct(q1, q2)``.
+    """
+    model = _Model(theta, B, check_positive("sigma", sigma, or_zero=True), q1, q2)
+    return Problem(model.run, 0.0, float(theta), model.mean, None, Direct(q1, q2))
+
+
+def _queue_run(x: Any, rng: np.random.Generator, customers: int) -> Array:
+    arrival, service = np.asarray(x, dtype=float).T
+    size = np.shape(arrival) or None
+    in_system: Any = 0.0
+    total: Any = 0.0
+    for _ in range(customers):  # Lindley's recursion
+        wait = np.maximum(in_system - rng.standard_exponential(size) / arrival, 0)
+        in_system = wait + rng.standard_exponential(size) / service
+        total = total + in_system
+    return total / customers
+
+
+def _queue_mean(x: Any, customers: int) -> Array:
+    arrival, service = np.asarray(x).T
+    departure_first = service / (arrival + service)
+    # chances[k] is the chance that a customer finds k others there.
+    chances: list[Any] = [np.ones_like(departure_first)]
+    services: Any = 0
+    for _ in range(customers):
+        services = services + sum((k + 1) * chance for k, chance in enumerate(chances))
+        # Count down from the fullest state: at each, the next event is an arrival or a departure.
+        reaching: Any = 0
+        found = []
+        for chance in reversed(chances):
+            reaching = reaching * departure_first + chance
+            found.append(reaching * (1 - departure_first))
+        chances = [reaching * departure_first, *reversed(found)]
+    return services / (service * customers)
+
+
+@dataclass(frozen=True)
+class _Market:
+    strike: float
+    rate: float
+    volatility: float
+    maturity: float
+
+    def __post_init__(self) -> None:
+        for name in ("strike", "volatility", "maturity"):
+            check_positive(name, getattr(self, name))
+
+    @property
+    def spread(self) -> float:
+        return self.volatility * math.sqrt(self.maturity)
+
+    @property
+    def discount(self) -> float:
+        return math.exp(-self.rate * self.maturity)
+
+    def moneyness(self, spot: Any) -> Any:
+        return np.log(spot / (self.strike * self.discount)) / self.spread - self.spread / 2
+
+    def at_expiry(self, spot: Any, rng: np.random.Generator) -> Any:
+        shock = self.spread * rng.standard_normal(np.shape(spot)) - self.spread**2 / 2
+        return spot / self.discount * np.exp(shock)
+
+    def call_payoff(self, spot: Any, rng: np.random.Generator) -> Any:
+        return self.discount * np.maximum(self.at_expiry(spot, rng) - self.strike, 0)
+
+    def digital_payoff(self, spot: Any, rng: np.random.Generator) -> Any:
+        return self.discount * (self.at_expiry(spot, rng) > self.strike)
+
+    def call_price(self, spot: Any) -> Any:
+        shares = ndtr(self.moneyness(spot) + self.spread)
+        return spot * shares - self.strike * self.digital_price(spot)
+
+    def digital_price(self, spot: Any) -> Any:
+        return self.discount * ndtr(self.moneyness(spot))
+
+
+@dataclass(frozen=True)
+class _Model:
+    theta: float
+    B: float
+    sigma: float
+    q1: float
+    q2: float
+
+    def mean(self, x: Any, delta: Any) -> Any:
+        return self.theta + self.B * delta**self.q1
+
+    def run(self, x: Any, delta: Any, rng: np.random.Generator) -> Any:
+        noise = rng.standard_normal(np.shape(delta))
+        return self.mean(x, delta) + self.sigma * noise / delta**self.q2
