@@ -1,0 +1,52 @@
+"""The user's estimator, run at each iterate with the optimizer's budget and steps."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._estimators.base import GradientEstimator
+from skbv._estimators.plan import Plan
+from skbv._methods.protocol import Answer, Method
+from skbv._optimize.model import LocalModel
+from skbv._typing import Array
+
+_LEAST_RUNS = 4  # for each coordinate; fewer give no usable standard error
+
+
+class Template:
+    def __init__(self, plan: Plan) -> None:
+        if plan.is_direct or plan.strategy.derivative != 1:
+            raise ValueError(
+                f"minimize needs gradients, and strategy={plan.strategy!r} gives none. Use "
+                "'central', 'forward', 'backward', 'spsa', 'gaussian' or 'sphere'."
+            )
+        self._plan = plan
+        self.least_budget = (
+            _LEAST_RUNS * max(plan.strategy.run_size(plan.n_free), 2 * plan.n_free) + 4
+        )
+
+    def method(
+        self, x: Array, budget: int, steps: Array, rng: np.random.Generator
+    ) -> Method[Answer]:
+        plan = copy.copy(self._plan)
+        plan.budget = budget
+        return plan.estimator._method_with_steps(plan, replace(plan.site(0), x=x), steps, rng)
+
+    def unseen_bias(self, model: LocalModel, radius: float) -> Array:
+        """The likely size, in the model's frame, of the bias of runs at one step."""
+        second_order = np.abs(np.diag(model.hessian)) * radius / 2 * (self._plan.strategy.q1 == 1)
+        return second_order + model.cubic_signal * radius**2
+
+
+def as_template(estimator: object) -> GradientEstimator:
+    if not isinstance(estimator, GradientEstimator):
+        raise TypeError(
+            f"estimator must be one of skbv's, such as AdaptiveFD(None); got {estimator!r}."
+        )
+    if estimator.checkpoint is not None:
+        raise ValueError(
+            f"minimize keeps no checkpoint; the estimator has checkpoint={estimator.checkpoint!r}. "
+            "Set it to None, and save the iterates from a callback."
+        )
+    return copy.copy(estimator)
