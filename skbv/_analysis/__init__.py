@@ -1,0 +1,1 @@
+"""Comparing estimators, and using their results."""
