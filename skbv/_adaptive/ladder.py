@@ -126,8 +126,7 @@ class Ladder:
     def note(self, probe: Probe, failed: Array, *, exploratory: bool) -> None:
         """Learn from which of the ``(runs, evaluations)`` of a probe failed."""
         if not failed.any() or not exploratory:
-            for side in (probe.side,) if probe.side else (0, 1, -1):
-                self._proven[side] = max(self._proven[side], probe.rung)
+            self.note_success(probe)
             if failed.any():
                 self.note_flaky()
             return
@@ -139,6 +138,10 @@ class Ladder:
         always = bool(failed.any(axis=1).all())
         self._failures += [(Probe(probe.rung, side), always) for side in sides]
         self._update_limits()
+
+    def note_success(self, probe: Probe) -> None:
+        for side in (probe.side,) if probe.side else (0, 1, -1):
+            self._proven[side] = max(self._proven[side], probe.rung)
 
     def note_flaky(self) -> None:
         """The oracle fails at safe steps too, so now and then failing says nothing of a step."""

@@ -114,10 +114,14 @@ class Line:
     def record(self, probe: Probe, values: Array, *, exploratory: bool) -> None:
         # Values so large that their squares overflow are as useless as NaN.
         usable = np.abs(values) < 1e140
-        failed = np.asarray(~usable[:, :, self.tally.centre.alive].all(axis=2))
-        self.ladder.note(probe, failed, exploratory=exploratory)
-        if not failed.all():
-            self.tally.add(probe, np.where(usable, values, np.nan))
+        if usable.all():
+            self.ladder.note_success(probe)
+        else:
+            values = np.where(usable, values, np.nan)
+            failed = np.asarray(~usable[:, :, self.tally.centre.alive].all(axis=2))
+            self.ladder.note(probe, failed, exploratory=exploratory)
+        if usable.any():
+            self.tally.add(probe, values)
 
     def window(self, offered: list[Probe] | None = None) -> Table:
         """The readings to model. Those far from the focus say nothing of the slope."""

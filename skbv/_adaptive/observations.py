@@ -20,13 +20,17 @@ class Moments:
         self.table = np.zeros((3, *shape))
 
     def add(self, samples: Array) -> None:
-        present = ~np.isnan(samples)
-        count = present.sum(axis=0)
-        # Measuring from one of the samples keeps the spread of equal samples exactly 0.
-        origin = np.where(count, np.fmax.reduce(samples), 0)
-        centred = np.where(present, samples - origin, 0)
-        offset = centred.sum(axis=0) / np.maximum(count, 1)
-        squares = (((centred - offset) * present) ** 2).sum(axis=0)
+        # NumPy reduces fastest along the last axis. Measuring from one of the samples keeps the
+        # spread of equal samples exactly 0.
+        origin = samples[0]
+        centred = np.subtract(samples.transpose(1, 2, 0), origin[..., None], order="C")
+        count, total = np.full(origin.shape, len(samples)), centred.sum(axis=-1)
+        if np.isnan(total).any():
+            count, origin = (~np.isnan(samples)).sum(axis=0), np.nan_to_num(np.fmax.reduce(samples))
+            centred = np.nan_to_num(samples - origin).transpose(1, 2, 0)
+            total = centred.sum(axis=-1)
+        offset = total / np.maximum(count, 1)
+        squares = np.maximum(np.einsum("ckn,ckn->ck", centred, centred) - total * offset, 0)
         old_count, old_mean, old_squares = self.table
         shift, share = origin + offset - old_mean, count / np.maximum(old_count + count, 1)
         old_squares += squares + shift**2 * old_count * share

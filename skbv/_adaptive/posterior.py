@@ -170,10 +170,13 @@ class Posterior:
         log_weight -= np.abs(gram[0, 0]) / 2
 
         # A break at x leaves no derivative to estimate. It is weighed only to warn of it.
-        n_breaks, total = len(self._break_priors), special.logsumexp(log_weight)
+        n_breaks, weights = (
+            len(self._break_priors),
+            np.exp(np.maximum(log_weight - log_weight.max(), -50)),
+        )
         kink, jump = (components[2] == n_breaks + which for which in (KINK_AT_X, JUMP_AT_X))
-        self.chance_of_kink = float(np.exp(log_weight[kink] - total).sum())
-        self.chance_of_jump = float(np.exp(log_weight[jump] - total).sum())
+        self.chance_of_kink = float(weights @ kink / weights.sum())
+        self.chance_of_jump = float(weights @ jump / weights.sum())
         log_weight[kink | jump] = -np.inf
 
         keep = np.flatnonzero(log_weight > log_weight.max() - _NEGLIGIBLE)

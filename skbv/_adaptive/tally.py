@@ -70,18 +70,21 @@ class Tally:
     def add(self, probe: Probe, values: Array) -> None:
         """Take in ``(runs, evaluations, outputs)`` values."""
         form, first = self.stencil(probe.side), values[0]
-        with np.errstate(over="ignore"):
-            self._single_precision &= ~(abs(first.astype(np.float32) - first) > 0).any(axis=0)
+        if self._single_precision.any():
+            with np.errstate(over="ignore"):
+                self._single_precision &= ~(abs(first.astype(np.float32) - first) > 0).any(axis=0)
         if self.direct:
             values = values * self.ladder.step(probe.rung)
         else:
             values = values - self.centre.origin
         if self._crn:
-            values = np.einsum("ce,nek->nck", form.channels, values)
+            values = np.tensordot(form.channels, values, (1, 1)).swapaxes(0, 1)
         elif self._pools_centre and form.offsets[-1] == 0:
             self.centre.moments.add(values[:, -1:])
             values = values[:, :-1]
-        self._moments.setdefault(probe, Moments(values.shape[1:])).add(values)
+        if probe not in self._moments:
+            self._moments[probe] = Moments(values.shape[1:])
+        self._moments[probe].add(values)
 
     def table(self, probes: Iterable[Probe]) -> Table:
         probes = list(probes)

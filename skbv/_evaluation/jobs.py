@@ -45,7 +45,10 @@ class Request:
     def fill(self, rows: Array, values: Array) -> None:
         # Until a call succeeds the number of outputs is unknown, and failures are one NaN wide.
         self.widen(values.shape[1])
-        self.values[rows] = values
+        if self.values.shape[1] == 1:  # several times faster than assigning rows
+            self.values[:, 0][rows] = values[:, 0]
+        else:
+            self.values[rows] = values
         self.known[rows] = True
 
     def widen(self, width: int) -> None:

@@ -89,9 +89,7 @@ def weighted_method(
     for stop in chain(online.stops(design.n_runs) if online else (), [design.n_runs]):
         while start < stop:
             runs = np.arange(start, min(stop, start + runs_per_round(strategy.run_size(p), p)))
-            steps = np.empty((len(runs), p))
-            for columns, schedule in groups:
-                steps[:, _as_slice(columns, p)] = schedule.steps(runs)[:, None] * design.d[columns]
+            steps = _steps(runs, groups, design.d)
             points = strategy.points(site.x, steps, design.sides, rng)
             (values,) = yield [Batch(points)]
             totals.add_values(values)
@@ -106,6 +104,15 @@ def weighted_method(
             kept = [so_far]
             online.answers.append(totals.for_prefix(so_far).answer())
     return totals.answer()
+
+
+def _steps(runs: Array, groups: list[tuple[Array, Schedule]], d: Array) -> Array:
+    # NumPy is slow along a short last axis, so few coordinates are stored one after the other.
+    steps = np.empty((len(runs), len(d)), order="F" if len(d) < 8 else "C")
+    for columns, schedule in groups:
+        steps[:, _as_slice(columns, len(d))] = schedule.steps(runs)[:, None]
+    steps *= d
+    return steps
 
 
 class _Totals:

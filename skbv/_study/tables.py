@@ -57,7 +57,7 @@ def read_table(
     # A row with neither id nor value is a gap or a note.
     rows = np.flatnonzero(~(_blank(raw_ids) & _blank(cells).all(axis=1)))
     ids, values = np.empty(len(rows), np.int64), np.empty((len(rows), len(names)))
-    for entry, row in enumerate(rows):
+    for entry, row in enumerate(rows.tolist()):
         number = _number(raw_ids[row])
         if number is None or not abs(number) < 2**53 or number != int(number):
             raise _refusal(row, raw_ids[row], "has no whole number as its id. Copy it from ask().")

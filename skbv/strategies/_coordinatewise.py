@@ -20,13 +20,14 @@ class Central(Strategy):
         return 2 * p
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
-        return _along_axes(x, [steps * (sides >= 0), steps * -1.0 * (sides <= 0)], centre=False)
+        moves = [steps * (sides >= 0), -steps * (sides <= 0)] if sides.any() else [steps, -steps]
+        return _along_axes(x, moves, centre=False)
 
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
         (upper, at_upper), (lower, at_lower) = (_moved(points, values, block) for block in (0, 1))
-        return (at_upper - at_lower) / (upper - lower)
+        return np.subtract(at_upper, at_lower, order="F") / np.subtract(upper, lower, order="F")
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,12 @@ class Second(Strategy):
 def _along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
     """A block of p points for each ``(n, p)`` move, then perhaps ``x`` itself."""
     n, p = moves[0].shape
-    points = np.empty((n, len(moves) * p + centre, p))
-    points[:] = x
+    size = len(moves) * p + centre
+    points = np.tile(x, size)[None].repeat(n, axis=0)
     for block, move in enumerate(moves):
-        diagonal = points.reshape(n, -1)[:, block * p * p : (block + 1) * p * p : p + 1]
-        diagonal += move
-    return points
+        diagonal = points[:, block * p * p : (block + 1) * p * p : p + 1]
+        np.add(diagonal, move, out=diagonal, order="F" if n > p else "C")
+    return points.reshape(n, size, p)
 
 
 def _moved(points: Array, values: Array, block: int) -> tuple[Array, Array]:
