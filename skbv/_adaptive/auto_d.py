@@ -40,8 +40,9 @@ def _along_coordinates(
 ) -> Method[Answer]:
     experiment = Experiment(design.site, design.strategy)
     yield from experiment.run(pilot)
-    sides, d = zip(*(_best_side_and_d(line, design) for line in experiment.lines))
-    design = replace(design, sides=np.array(sides), d=np.array(d))
+    options = [replace(design, scheduler=other) for other in design.alternatives]
+    chosen = (_with_best_steps(option, experiment.lines) for option in [design, *options])
+    _, design = min(chosen, key=lambda pair: pair[0])
     answer = yield from weighted_method(design, rng, online)
 
     # The pilot and the runs together say more about the bias than either does alone.
@@ -53,7 +54,7 @@ def _along_coordinates(
         table = replace(
             table,
             outputs=[
-                readings.joined(_as_readings(line, sides[i], curve, output, readings))
+                readings.joined(_as_readings(line, design.sides[i], curve, output, readings))
                 for output, readings in enumerate(table.outputs)
             ],
         )
@@ -77,14 +78,20 @@ def _along_coordinates(
     )
 
 
-def _best_side_and_d(line: Line, design: Design) -> tuple[int, float]:
+def _with_best_steps(design: Design, lines: list[Line]) -> tuple[float, Design]:
+    """The design with its sides and ``d`` chosen, and its summed log risk."""
+    log_risks, sides, d = zip(*(_best_side_and_d(line, design) for line in lines))
+    return sum(log_risks), replace(design, sides=np.array(sides), d=np.array(d))
+
+
+def _best_side_and_d(line: Line, design: Design) -> tuple[float, int, float]:
     options = []
     for side in {probe.side for probe in line.window().probes}:
         first_order = bool(design.strategy.first_order(np.array([side]))[0])
         schedule = design.scheduler(design.n_runs, first_order)
         if choice := choose_step(line, side, schedule):
             options.append((choice.log_risk, side, choice.widest / schedule.widest))
-    return min(options)[1:]
+    return min(options)
 
 
 def _as_readings(line: Line, side: int, curve: Curve, output: int, like: Readings) -> Readings:

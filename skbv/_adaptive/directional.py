@@ -47,10 +47,13 @@ def directional_method(
         n_left, n_made = n_left - n_round, n_made + n_round
         failed = yield from runs.make(radius, n_round, exploratory=radius > proven)
         if failed:
-            radius = max(radius / 4, _LEAST_RADIUS)
+            radius = proven or max(radius / 4, _LEAST_RADIUS)
+            runs.stop_at(radius)
             continue
         proven = max(proven, radius)
         fits = [model.fit() for model in runs.models]
+        if not any(fits):
+            continue
         answer = runs.answer(fits, radius)
         if _is_enough(answer, tolerance):
             break
@@ -74,6 +77,7 @@ class _Runs:
         self, site: Site, strategy: RandomDirections, scales: Scales, rng: np.random.Generator
     ) -> None:
         self._site, self._strategy, self._scales, self._rng = site, strategy, scales, rng
+        self._headroom = scales.headroom
         self._bias_order = 1 if scales.sides.any() else 2
         self._guess = np.nan_to_num(scales.slopes) * scales.steps
         rounding = np.finfo(float).eps * (
@@ -88,7 +92,9 @@ class _Runs:
                 bias_order=self._bias_order,
                 centred=strategy.one_measurement,
             )
-            for errors, bias2, floor in zip(scales.slope_errors, scales.bias2, rounding)
+            for errors, bias2, floor in zip(
+                scales.slope_errors, scales.bias2, np.maximum(rounding, 0.8 * scales.pure_noise)
+            )
         ]
 
     def make(self, radius: float, n: int, *, exploratory: bool) -> Method[bool]:
@@ -103,7 +109,7 @@ class _Runs:
             if (
                 exploratory
                 and np.isnan(values[..., ~np.isnan(scales.level)]).any(axis=(1, 2)).mean()
-                > scales.failure_rate
+                > 0.6 * scales.flaky
             ):
                 return True
             moves = (points[:, 0] - strategy.centre(site.x, steps, scales.sides)) / scales.steps
@@ -118,22 +124,24 @@ class _Runs:
                     model.add(r, moves[radii == r], change[radii == r])
         return False
 
+    def stop_at(self, radius: float) -> None:
+        self._headroom = radius
+
     def next_radius(self, fits: list[Fit | None], radius: float, n_runs: int) -> float:
-        """Halve it, up to three times, while that lowers the predicted error."""
+        """Double it while no harm shows; else halve it, up to three times, if that should help."""
+        known = list(filter(None, fits))
+        noise = np.array([[fit.variance_at(radius / 2**i) for i in range(4)] for fit in known])
+        shows_bias = any(fit.shows_bias for fit in known)
+        if not shows_bias and (noise[:, 0] < 1.5 * noise[:, 1]).all():
+            return 2 * radius if 2 * radius <= self._headroom else radius
         options = radius / 2.0 ** np.arange(4)
-        mean_square = self._strategy.mean_square(len(self._site.x))
+        variances = noise / (n_runs * self._strategy.mean_square(len(self._site.x)) * options**2)
         risk = np.zeros(len(options))
-        for fit in filter(None, fits):
-            radii = sorted(fit.variances)
-            noise = np.exp(
-                np.interp(np.log(options), np.log(radii), np.log([fit.variances[r] for r in radii]))
-            )
-            variance = noise / (n_runs * mean_square * options**2)
+        for fit, variance in zip(known, variances):
             # The regression removes a bias that is far above the noise, at some cost in variance.
             bias2 = fit.bias2[:, None] * options ** (2 * self._bias_order)
-            risk += np.log(variance + np.minimum(bias2 / 3, 8 * variance + 0.003 * bias2)).mean(
-                axis=0
-            )
+            left = np.minimum(bias2 / 3, 8 * variance + 0.003 * bias2)
+            risk += np.log(variance + left).mean(axis=0)
         return max(float(options[risk.argmin()]), _LEAST_RADIUS)
 
     def answer(self, fits: list[Fit | None], radius: float) -> Answer:

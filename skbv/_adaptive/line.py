@@ -26,6 +26,7 @@ _OFFERED = range(-6, 8)
 _FOCUS_QUANTILE = 0.6
 _BELOW_BEND = 5  # rungs: further down the function is straight, and noise is all there is
 _NEW_RUNGS = 3  # above the widest so far, in one round
+_ONE_SIDED_REACH = 3  # rungs above the bend
 _MOST_ROUNDS = 7
 _MOST_STEERING_OUTPUTS = 6
 _EXACT_ROUNDS = 4
@@ -101,6 +102,13 @@ class Line:
             return self.ladder.step(self.ladder.first + 2)
         return min(self.ladder.step(self.focus), self.search.modest_step)
 
+    @property
+    def side(self) -> int:
+        """The side to which most runs step."""
+        probes = self.tally.probes or [self.ladder.probe(self.ladder.first) or Probe(0, 0)]
+        focus = self.focus if self.tally.probes else 0
+        return min(probes, key=lambda probe: abs(probe.rung - focus)).side
+
     def propose(self, allowance: int) -> Orders:
         """The next round, given that this line may make `allowance` runs in all."""
         n_left = allowance - self.n_runs
@@ -168,16 +176,15 @@ class Line:
         if self._search_only or not self.tally.probes:
             return {}
         n_round = self._round_size(allowance, n_left)
-        focus = self.focus
-        highest = min(self.tally.probes[-1].rung + _NEW_RUNGS, max(self.search.loud, focus))
-        lowest = min(self.search.bend - _BELOW_BEND, focus)
-        rungs = [focus + i for i in _OFFERED if lowest <= focus + i <= highest]
-        offered = [probe for probe in map(self.ladder.probe, rungs) if probe]
+        offered = self._offered()
         if n_round == n_left and self._n_rounds:  # too late to learn from a new widest step
             offered = [probe for probe in offered if not self.ladder.is_exploratory(probe)]
         if not offered:
             return {}
         table = self.window(offered)
+        if (wild := _first_wild_rung(table, self.focus)) is not None:
+            self.ladder.cap(wild - 1)
+            return self._refine(allowance, n_left)
         posteriors = [p for j in self.steering_outputs() if (p := self.posterior(table, j))]
         self._n_rounds += 1
         if self._tolerance and self._n_rounds > 1:
@@ -201,6 +208,15 @@ class Line:
             if count
         }
 
+    def _offered(self) -> list[Probe]:
+        focus, bend = self.focus, self.search.bend
+        lowest = min(bend - _BELOW_BEND, focus)
+        highest = min(self.tally.probes[-1].rung + _NEW_RUNGS, max(self.search.loud, focus))
+        probes = (self.ladder.probe(focus + i) for i in _OFFERED if lowest <= focus + i <= highest)
+        # From one side the slope is an extrapolation, which far-off readings bend out of true.
+        furthest = max(bend + _ONE_SIDED_REACH, focus + 2)
+        return [probe for probe in probes if probe and not (probe.side and probe.rung > furthest)]
+
     def _refine_exact(self, posteriors: list[Posterior], n_left: int) -> Orders:
         """Without noise, repeats tell nothing: fill in rungs until the answer is exact."""
         if self._n_rounds > _EXACT_ROUNDS or all(
@@ -223,3 +239,13 @@ class Line:
         if self._tolerance:
             target = min(target, 1.5 * self.n_runs + 8)
         return int(np.clip(round(target - self.n_runs), 1, n_left))
+
+
+def _first_wild_rung(table: Table, focus: int) -> int | None:
+    """Where the function explodes, so that one model could not resolve both it and the noise."""
+    wild = np.zeros(len(table.rungs), dtype=bool)
+    for readings in table.outputs:
+        rise = np.abs(readings.mean) * (readings.count > 0)
+        near = rise[table.rungs <= focus].max(initial=0)
+        wild |= (rise > 100 * near) & (rise > 1e6 * np.sqrt(readings.noise.min())) & (near > 0)
+    return int(table.rungs[wild].min()) if wild.any() else None

@@ -67,7 +67,13 @@ class Posterior:
         widths = math.sqrt(self._chances @ (errors**2 + sd**2)) * np.geomspace(0.02, 4.5, 32)
         upper = special.ndtr((widths[:, None] - errors) / sd)
         covered = (upper - special.ndtr((-widths[:, None] - errors) / sd)) @ self._chances
-        return _CAUTION * float(np.interp(0.95, covered, widths)) / 1.96 * self._unit
+        one_sided = self.readings.offsets.min() * self.readings.offsets.max() >= 0
+        return (
+            _CAUTION ** (3 if one_sided else 1)
+            * float(np.interp(0.95, covered, widths))
+            / 1.96
+            * self._unit
+        )
 
     def kriging(self, size: int, *, by_vote: bool = False) -> Kriging:
         """Evenly spaced quantiles of the mixture, in order of how well they pin the target down."""

@@ -24,6 +24,12 @@ class Fit:
     bias2: Array  # expected, at radius 1
     variances: dict[float, float]  # of one run, at each radius
     dof: float
+    shows_bias: bool
+
+    def variance_at(self, radius: float) -> float:
+        radii = sorted(self.variances)
+        logs = np.log([self.variances[r] for r in radii])
+        return float(np.exp(np.interp(np.log(radius), np.log(radii), logs)))
 
 
 class DirectionalRegression:
@@ -62,14 +68,14 @@ class DirectionalRegression:
                 leverage = np.sum(combine.T @ covariance @ combine * moments[:-1, :-1]) / before[r]
                 dofs[r] = max(n - leverage, 0)
                 squares = max(residual @ moments @ residual, 1e-14 * moments[-1, -1])
-                variances[r] = (squares + 0.5 * before[r]) / (dofs[r] + 0.5) + self._floor / 2
+                variances[r] = max((squares + 0.5 * before[r]) / (dofs[r] + 0.5), self._floor)
             variances = _rising(variances, dofs)
             if all(0.8 < variances[r] / before[r] < 1.25 for r in data):
                 break
-        noise = (covariance @ precision @ covariance)[:p, :p]
-        return Fit(
-            mean[:p], noise, np.diag(covariance)[:p], bias2, variances, max(sum(dofs.values()), 1)
-        )
+        noise = covariance @ precision @ covariance
+        shows_bias = np.sum(mean[p:] ** 2) > (1 + 2 / np.sqrt(p)) * np.trace(noise[p:, p:])
+        total, dof = np.diag(covariance)[:p], max(sum(dofs.values()), 1)
+        return Fit(mean[:p], noise[:p, :p], total, bias2, variances, dof, bool(shows_bias))
 
     def _moments(self, scatter: Array) -> tuple[float, Array]:
         if not self._centred:
@@ -94,7 +100,9 @@ class DirectionalRegression:
             precision[:p, :p] + np.diag(1 / prior), np.column_stack([precision[:p, p:], score[:p]])
         )
         reduced = np.column_stack([precision[p:, p:], score[p:]]) - precision[p:, :p] @ solved
-        shape = np.sqrt(self._bias2 + 0.25 / np.diag(precision)[p:])
+        # Cross derivatives add a bias that no pilot saw: allow for what the data could not show.
+        unseen = np.minimum(1 / (p * np.diag(reduced).clip(1e-300)), 30 / np.diag(precision)[p:])
+        shape = np.sqrt(self._bias2 + unseen)
         spectrum, vectors = np.linalg.eigh(reduced[:, :-1] * np.outer(shape, shape))
         gains = _BIAS_SIZES[:, None] ** 2 * spectrum.clip(0)
         pull = (vectors.T @ (shape * reduced[:, -1])) ** 2 * _BIAS_SIZES[:, None] ** 2

@@ -76,6 +76,7 @@ class Search:
         ladder, top = self._ladder, rungs[-1]
         natural = ladder.rung_below(ladder.natural_scale)
         self._featureless = not _slopes(_over(table, rungs))
+        self._dwelt |= all(math.isinf(readings.dof) for readings in table.outputs)
         if self._featureless and not self._dwelt and top >= min(natural - 1, ladder.top):
             # Faint features are likelier than far ones: look hard here before going further.
             self._dwelt = self.wants_many = True

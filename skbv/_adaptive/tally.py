@@ -26,6 +26,16 @@ class Centre:
         self.moments.add(values[:, None] - self.origin)
         self.repeats_exactly = not self.moments.table[2].any()
 
+    def level(self) -> tuple[Array, Array]:
+        """The mean at x, and its standard error."""
+        count, mean, _ = self.moments.table[:, 0]
+        return np.where(count, self.origin + mean, np.nan), np.sqrt(self.variance / count.clip(1))
+
+    @property
+    def variance(self) -> Array:
+        count, _, squares = self.moments.table[:, 0]
+        return squares / (count - 1).clip(1)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -126,7 +136,7 @@ class Tally:
             # A quiet spot far away is no better guide to the slope than the model that links them.
             variance = np.maximum(variance, variance[0] / 10)
         else:
-            variance = self._paired_variances(channel, log_steps, mean, squares, dof)
+            variance = self._paired_variances(channel, log_steps, mean, squares, count)
         variance = self._allow_for_rare_events(variance, mean, count)
         floor = self._rounding(offsets, mean) ** 2
         total_dof = dof.sum(axis=0) / (1 if self._pools_centre else size)
@@ -142,33 +152,33 @@ class Tally:
         return Table(probes, outputs, rungs, gains, quotients)
 
     def _paired_variances(
-        self, channel: Array, log_steps: Array, mean: Array, squares: Array, dof: Array
+        self, channel: Array, log_steps: Array, mean: Array, squares: Array, count: Array
     ) -> Array:
         """Under common random numbers a difference's noise shrinks with the step: measure how."""
-        variance = np.empty_like(squares)
-        _, _, centre_squares = self.centre.moments.table[:, 0]
-        centre_variance = centre_squares / (self.centre.moments.table[0, 0] - 1).clip(1)
-        last = channel.max()
+        variance, dof = np.empty_like(squares), (count - 1).clip(0)
+        last = channel.max()  # the level itself, or a `Direct` oracle's one value
         for index in range(last, -1, -1):
             own = channel == index
-            powers = [self._direct_power or 0] if index == last else range(2 * index + 3)
-            logs = log_steps[own] - log_steps[own].max()
-            trend = np.exp(np.outer(logs, fit_power(logs, squares[own], dof[own], powers)))
-            trend = trend.clip(1e-200, 1e200)
-            found = smooth_variances(logs, squares[own] / trend, dof[own]) * trend
-            unmeasured = centre_variance
-            if self.direct:  # the "centre" was run at the first rung
-                first = self.ladder.step(self.ladder.first)
-                unmeasured = (
-                    unmeasured * first**2 * np.exp(powers[0] * (log_steps - np.log(first)))[:, None]
-                )
-            variance[own] = np.where(dof[own].any(axis=0), found, unmeasured)
+            logs = log_steps[own] - np.log(self.ladder.step(self.ladder.first))
+            ties = (squares[own] == 0) & (mean[own] == 0)
+            power = np.array(self._direct_power or 0)
             if index < last:
-                # A payoff with a jump may not yet have differed within any run.
-                silent = ~(mean[own].any(axis=0) | squares[own].any(axis=0))
+                power = fit_power(logs, squares[own], dof[own], range(2 * index + 3))
+                # Runs whose evaluations all agree betray jumps, which no narrow step escapes.
+                power = np.where((ties & (dof[own] > 2)).any(axis=0), np.minimum(power, 1), power)
+            trend = np.exp(np.outer(logs, power).clip(-400, 400))
+            found = smooth_variances(logs, squares[own] / trend, dof[own])
+            variance[own] = np.where(dof[own].any(axis=0), found, self._first_variance()) * trend
+            if index < last:
+                silent = ~squares[own].any(axis=0) & (ties & (count[own] > 0)).any(axis=0)
                 one_event = variance[channel == last].max(axis=0) / (dof[own].sum(axis=0) + 2)
                 variance[own] = np.where(silent, one_event, variance[own])
         return variance
+
+    def _first_variance(self) -> Array:
+        """The centre's. A `Direct` oracle has no centre, and was repeated at the first rung."""
+        size = self.ladder.step(self.ladder.first) if self.direct else 1.0
+        return self.centre.variance * size**2
 
     def _allow_for_rare_events(self, variance: Array, mean: Array, count: Array) -> Array:
         """An output that has never varied between repeats may be a count of something rare."""

@@ -36,7 +36,8 @@ class WeightedEstimator(GradientEstimator):
     n0 : float, default=0
         Narrows the first steps, at the cost of most of the two-decay estimator's gain.
     q1, q2 : float, optional
-        The orders of the bias and of the noise; by default the strategy's.
+        The orders of the bias and of the noise; by default the strategy's. With ``d="auto"`` and
+        ``crn=True`` the pilot may find a lower `q2`, for which the weights are then recalibrated.
 
     Attributes
     ----------
@@ -80,7 +81,7 @@ class WeightedEstimator(GradientEstimator):
             )
         return (plan.budget - pilot) // run_size
 
-    def _scheduler(self, plan: Plan) -> Callable[[int, bool], Schedule]:
+    def _scheduler(self, plan: Plan, noise_share: float = 1.0) -> Callable[[int, bool], Schedule]:
         q1 = check_positive("q1", plan.strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", plan.strategy.q2 if self.q2 is None else self.q2)
         n0 = check_positive("n0", self.n0, or_zero=True)
@@ -88,7 +89,7 @@ class WeightedEstimator(GradientEstimator):
 
         @lru_cache(maxsize=4)
         def scheduler(n: int, first_order: bool) -> Schedule:
-            return self._schedule(n, one_sided_q1 if first_order else q1, q2, n0)
+            return self._schedule(n, one_sided_q1 if first_order else q1, q2 * noise_share, n0)
 
         return scheduler
 
@@ -96,6 +97,9 @@ class WeightedEstimator(GradientEstimator):
         n_runs, scheduler, d = self._n_runs(plan), self._scheduler(plan), plan.free_part("d")
         strategy = plan.strategy
         scheduler(n_runs, False)
+        # Common random numbers take q2 to a half of the strategy's, or towards 0.
+        shares = (1 / 2, 1 / 16) if plan.crn and self.q2 is None else ()
+        others = tuple(self._scheduler(plan, share) for share in shares)
 
         def design(site: Site) -> Design:
             sides = site.open_sides(strategy.side)
@@ -106,7 +110,7 @@ class WeightedEstimator(GradientEstimator):
             if d is not None:
                 return weighted_method(design(site), rng, online)
             spare = plan.budget - n_runs * strategy.run_size(len(site.x))
-            return auto_method(design(site), spare, rng, online)
+            return auto_method(replace(design(site), alternatives=others), spare, rng, online)
 
         if d is not None:
             for row in range(len(plan.x)):

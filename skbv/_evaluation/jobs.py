@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skbv._blas import one_thread
 from skbv._evaluation.streams import Streams
 from skbv._methods.protocol import Batch, Method
 from skbv._typing import Array
@@ -124,6 +125,7 @@ class Job:
         if self.done:
             check_failure_rate(self._n_void, self._n_counted)
 
+    @one_thread()
     def _send(self, replies: Any) -> None:
         self.requests = []
         try:

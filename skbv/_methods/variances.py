@@ -9,6 +9,7 @@ from skbv._typing import Array
 PRIOR_DOF = 24.0  # what the neighbours' verdict is worth, in degrees of freedom
 _REACH = 0.7  # in log step
 _OUTLIER = 10.0
+_SCEPTICISM = 10.0
 
 
 def fit_power(log_steps: Array, squares: Array, dof: Array, powers: Sequence[float]) -> Array:
@@ -17,6 +18,8 @@ def fit_power(log_steps: Array, squares: Array, dof: Array, powers: Sequence[flo
     candidates = np.asarray(powers, dtype=float)
     scaled = np.exp(np.minimum(-np.outer(candidates, logs), 300)) @ squares
     deviance = dof.sum(axis=0) * np.log(scaled + 1e-300) + np.outer(candidates, logs @ dof)
+    # Jumps make variances heavy-tailed, so a faster fall with the step must be clearly better.
+    deviance += _SCEPTICISM * (candidates[:, None] - candidates[0])
     return np.where(squares.any(axis=0), candidates[deviance.argmin(axis=0)], candidates[0])
 
 

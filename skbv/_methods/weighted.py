@@ -28,6 +28,7 @@ class Design:
     n_runs: int
     sides: Array
     d: Array
+    alternatives: tuple[Scheduler, ...] = ()  # for a pilot to weigh, if q2 is in doubt
     offset: Array | float = 0.0  # taken off every value; it matters to one-measurement runs only
 
     def groups(self, n_runs: int | None = None) -> list[tuple[Array, Schedule]]:

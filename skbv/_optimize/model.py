@@ -246,7 +246,7 @@ class LocalModel:
         with_common = variances[:n] + on_diagonal * (variances[n] + 2 * belief.covariance[n, :n])
         self.hessian = self._symmetric(belief.mean[:n] + on_diagonal * belief.mean[n])
         self.hessian_variance = self._symmetric(np.maximum(with_common, least))
-        self.quartic, self.quartic_variance = belief.mean[n + 1], variances[n + 1]
+        self.quartic, self.quartic_variance = belief.mean[n + 1], max(variances[n + 1], least)
 
     def _limit_irregularity(self, even: Array, length2: Array) -> None:
         """Few runs cannot correct many entries one by one, but their scatter bounds them all."""

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbv._blas import one_thread
 from skbv._checks import check_positive
 from skbv._typing import Array
 
@@ -21,6 +22,7 @@ def log_relative_steps(n: int, q1: float, q2: float, n0: float) -> Array:
     return logs
 
 
+@one_thread()
 def bias_and_variance_ratios(
     weights: Array, q1: float, q2: float, n0: float
 ) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from skbv._blas import one_thread
 from skbv._typing import Array
 from skbv.theory._risk import log_relative_steps, step_decay
 
@@ -23,6 +24,7 @@ class Calibration:
 
 
 @lru_cache(maxsize=2)
+@one_thread()
 def calibrate(n: int, q1: float, q2: float, K: float, n0: float) -> Calibration:
     """The weights and inflation (at most K) with the least worst-case risk ratio.
 
