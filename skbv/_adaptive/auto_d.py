@@ -9,7 +9,7 @@ import numpy as np
 from skbv._adaptive.experiment import Experiment, least_budget
 from skbv._adaptive.line import Line
 from skbv._adaptive.observations import Readings
-from skbv._adaptive.scales import find_scales
+from skbv._adaptive.scales import Scales, find_scales
 from skbv._adaptive.step_choice import choose_step
 from skbv._adaptive.verdict import doubts_about, judge, pooled_level
 from skbv._methods.protocol import Answer, Curve, Method
@@ -129,16 +129,9 @@ def _along_directions(
     )
     design = replace(design, sides=scales.sides)
     ((_, schedule),) = design.groups()
-    # Every other coordinate's slope acts as noise. Once that is well above the oracle's own
-    # noise, wider steps buy nothing but bias.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        balanced = 3 * scales.noise[:, None] / np.hypot(scales.slopes, scales.slope_errors)
-    balanced = np.fmin.reduce(np.where(balanced > 0, balanced, np.inf)) / np.sqrt(
-        len(design.d) * strategy.mean_square(len(design.d))
-    )
-    d = np.minimum(
-        scales.steps / schedule.widest, np.maximum(balanced, scales.least) / schedule.narrowest
-    )
+    mean_square = len(design.d) * strategy.mean_square(len(design.d))
+    balanced = np.maximum(_as_loud_as_noise(scales) / np.sqrt(mean_square), scales.least)
+    d = np.minimum(scales.steps / schedule.widest, balanced / schedule.narrowest)
     answer = yield from weighted_method(replace(design, d=d, offset=scales.level), rng, online)
     return replace(
         answer,
@@ -146,3 +139,13 @@ def _along_directions(
         level_stderr=scales.level_stderr,
         doubts=scales.doubts + answer.doubts,
     )
+
+
+def _as_loud_as_noise(scales: Scales) -> Array:
+    """The step at which each slope, which is noise to the other coordinates, outdoes the oracle's.
+
+    Wider steps buy little but bias.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        steps = 1.5 * scales.noise[:, None] / np.hypot(scales.slopes, scales.slope_errors)
+    return np.where(steps > 0, steps, np.inf).min(axis=0)

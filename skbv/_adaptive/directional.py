@@ -35,7 +35,12 @@ def directional_method(
         return Schedule(np.full(n, 1 / n), 1.0, 2 - first_order, 1, 0, constant=True)
 
     scales = yield from find_scales(
-        site, strategy, pilot, max_step, even, min((budget - pilot) // 2 + 1, 10**5)
+        site,
+        strategy,
+        pilot,
+        max_step,
+        even,
+        min((budget - pilot) // 2 + 1, 2_000 if tolerance else 10**5),
     )
     runs = _Runs(site, strategy, scales, rng)
     n_left, n_made = (budget - scales.spent) // size, 0

@@ -135,7 +135,7 @@ class Ladder:
             sides.append(0)
         elif failed[:, 0].any() != failed[:, 1].any():
             sides.append(1 if failed[:, 0].any() else -1)
-        always = bool(failed.any(axis=1).all())
+        always = len(failed) > 2 and bool(failed.all(axis=0).any())
         self._failures += [(Probe(probe.rung, side), always) for side in sides]
         self._update_limits()
 

@@ -135,8 +135,9 @@ class Line:
         """The readings to model. Those far from the focus say nothing of the slope."""
         if not self.tally.probes:
             raise OracleError(
-                f"The oracle works at x, but failed at every step tried for {self.name}. Check "
-                "that it accepts any real value there, or fix the coordinate with equal bounds."
+                f"Too many failures: the oracle works at x, but failed at every step tried for "
+                f"{self.name}. Check that it accepts any real value there, or fix the coordinate "
+                "with equal bounds."
             )
         focus = self.focus
         lowest, highest = focus + _MODELLED[0], max(focus, self.search.bend) + _MODELLED[-1]

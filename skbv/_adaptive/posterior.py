@@ -169,7 +169,9 @@ class Posterior:
     def _set_components(self, components: Array, log_weight: Array, gram: Array) -> None:
         # Integrate the free coefficients out one by one. The last is the target.
         while len(gram) > 1:
-            pivot = np.maximum(gram[0, 0], 1e-150)
+            lost = gram[0, 0] <= 0  # to rounding
+            pivot = np.where(lost, 1, gram[0, 0])
+            gram[..., lost], log_weight[lost] = 0, -np.inf
             centre = gram[0, -1] / pivot
             log_weight -= np.log(pivot) / 2
             gram = gram[1:, 1:] - gram[1:, :1] * (gram[:1, 1:] / pivot)

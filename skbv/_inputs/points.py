@@ -50,7 +50,7 @@ class Points:
 
 def read_points(X: Any) -> Points:
     columns = index = None
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not sparse.issparse(X):
         X = pd.Series(X, dtype=object)
     if isinstance(X, pd.Series):
         columns, X = X.index, X.to_numpy(na_value=np.nan) if X.hasnans else X.to_numpy()

@@ -115,8 +115,9 @@ class Descent:
             # The gradients at both ends measure the change far better than the levels do.
             self._update_trust((before + model.gradient) @ moved / 2 / predicted, moved)
         self._anchor = level
-        offset = model.change(frame.units(self._x - centre))
-        self.history.append(self._iterate(level[0] + offset, level[1]))
+        shift = frame.units(self._x - centre)
+        error = np.hypot(level[1], model.change_error(shift))
+        self.history.append(self._iterate(level[0] + model.change(shift), float(error)))
         return True
 
     def _level(self, pairs: Pairs) -> tuple[float, float]:

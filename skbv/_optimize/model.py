@@ -89,6 +89,11 @@ class LocalModel:
     def change(self, step: Array) -> float:
         return float(step @ (self.gradient + self.hessian @ step / 2))
 
+    def change_error(self, shift: Array) -> float:
+        """How far `change` may be off at a point among the runs."""
+        beyond = abs(self.cubic[0] @ shift**3) + abs(self.quartic) * np.sum(shift**4)
+        return float(np.hypot(beyond, np.sqrt(shift**2 @ self.hessian_variance @ shift**2) / 2))
+
     def move(self, step: Array) -> None:
         """Carry the belief to a new centre."""
         p, square = self.p, float(np.mean(step**2))

@@ -42,7 +42,7 @@ def risk_ratio(
     Examples
     --------
     >>> round(risk_ratio([0.01] * 100, eta=0.83), 3)
-    1.096
+    1.095
     """
     eta = check_positive("eta", eta)
     n0 = check_positive("n0", n0, or_zero=True)

@@ -1,0 +1,86 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PAPER, assert_identical, every_estimator, noisy, sine_sum, small_budget
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skbv import AdaptiveFD, BaselineFD, TwoDecayWeightedFD
+
+pytestmark = small_budget
+FRAME = pd.DataFrame({"a": [0.1, 0.5, 0.9], "b": [2.0, 1.0, 0.0]}, index=["u", "v", "w"])
+ONE_POINT = "a 1-D input is one point"
+
+
+class Oracle:
+    """A function's repr holds its address, which would give each test worker other test names."""
+
+    def __call__(self, x, rng):
+        return sine_sum(x, rng)
+
+    def __repr__(self):
+        return "sine_sum"
+
+
+@parametrize_with_checks(
+    [
+        *(estimator(Oracle(), d=0.5, budget=40) for estimator in PAPER),
+        AdaptiveFD(Oracle(), budget=44),
+    ],
+    expected_failed_checks=lambda _: {"check_fit1d": ONE_POINT, "check_fit2d_predict1d": ONE_POINT},
+)
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@every_estimator
+def test_clone_and_pickle(estimator):
+    fitted = estimator(sine_sum, budget=100, random_state=0).fit([1, 2])
+    before = pickle.dumps(fitted)
+    result = fitted.estimate()
+    assert pickle.dumps(fitted) == before
+    assert_identical(pickle.loads(before).estimate(), result)
+    assert_identical(clone(fitted).fit([1, 2]).estimate(), result)
+    assert_identical(pickle.loads(pickle.dumps(result)), result)
+
+
+def test_pandas_output_in_a_column_transformer():
+    gradients = BaselineFD(lambda x: x[0] * x[1], d=1, budget=4)
+    columns = ColumnTransformer([("slope", gradients, ["b", "a"])]).set_output(transform="pandas")
+    expected = FRAME.set_axis(["slope__d_b", "slope__d_a"], axis=1)
+    pd.testing.assert_frame_equal(columns.fit_transform(FRAME.assign(other=1)), expected)
+
+
+def test_several_outputs_are_laid_side_by_side():
+    gradients = BaselineFD(lambda x: {"sum": x.sum(), "first": x[0]}, d=1, budget=4)
+    table = gradients.set_output(transform="pandas").fit_transform(FRAME)
+    expected = {"d_sum_d_a": 1, "d_sum_d_b": 1, "d_first_d_a": 1, "d_first_d_b": 0}
+    assert table.loc["v"].to_dict() == pytest.approx(expected)
+
+
+def test_grid_search_over_k_in_a_pipeline():
+    X = np.random.default_rng(0).uniform(-2, 2, (30, 1))
+    oracle = noisy(lambda x: x[:, 0] ** 2, sd=5)
+    gradients = TwoDecayWeightedFD(oracle, d=1, budget=400, vectorized=True, random_state=0)
+    grid = {"twodecayweightedfd__K": [0.2, 8]}
+    search = GridSearchCV(make_pipeline(gradients, LinearRegression()), grid, cv=3).fit(X, X[:, 0])
+    assert search.best_params_ == {"twodecayweightedfd__K": 8}
+    assert search.best_score_ > 0.9
+
+
+def test_reordered_columns_are_never_misread():
+    fitted = BaselineFD(lambda x: x[0] ** 2, d=1, budget=4).fit(FRAME)
+    with pytest.raises(ValueError, match="same order"):
+        fitted.transform(FRAME[["b", "a"]])
+    pd.testing.assert_frame_equal(fitted.estimate(FRAME[["b", "a"]]).value, fitted.estimate().value)
+    numbered = FRAME.set_axis([0, 1], axis=1)
+    np.testing.assert_array_equal(
+        fitted.fit(numbered).transform(numbered[[1, 0]]), fitted.transform(numbered)
+    )
