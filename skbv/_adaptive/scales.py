@@ -12,7 +12,6 @@ from skbv._methods.weighted import Scheduler
 from skbv._typing import Array
 from skbv.strategies import Central, RandomDirections
 
-
 _THIN = 40  # evaluations for each coordinate; a thinner pilot errs towards narrow steps
 _MOST_HEADROOM = 16.0
 
