@@ -12,8 +12,9 @@ from skbv._adaptive.observations import Readings
 from skbv._adaptive.scales import Scales, find_scales
 from skbv._adaptive.step_choice import choose_step
 from skbv._adaptive.verdict import doubts_about, judge, pooled_level
+from skbv._methods.design import Design
 from skbv._methods.protocol import Answer, Curve, Method
-from skbv._methods.weighted import Design, Online, weighted_method
+from skbv._methods.weighted import Online, weighted_method
 from skbv._typing import Array
 from skbv.strategies import RandomDirections, Strategy
 
@@ -50,16 +51,9 @@ def _along_coordinates(
     doubts, verdicts = [], []
     for i, (line, curve) in enumerate(zip(experiment.lines, answer.curves)):
         assert curve is not None
-        table = line.window()
-        table = replace(
-            table,
-            outputs=[
-                readings.joined(_as_readings(line, design.sides[i], curve, output, readings))
-                for output, readings in enumerate(table.outputs)
-            ],
-        )
-        for output in range(len(table.outputs)):
-            if posterior := line.posterior(table, output):
+        for output, readings in enumerate(line.window().outputs):
+            runs = _as_readings(line, design.sides[i], curve, output, readings)
+            if posterior := line.posterior(readings.joined(runs)):
                 bias[output, i] = answer.value[output, i] - posterior.value
                 total_stderr[output, i] = posterior.uncertainty
                 dof[output, i] = np.nan_to_num(dof[output, i]).clip(0) + posterior.readings.dof
@@ -74,7 +68,7 @@ def _along_coordinates(
         dof=dof,
         level=level,
         level_stderr=level_stderr,
-        doubts=[*dict.fromkeys(doubts), *answer.doubts],
+        doubts=doubts + answer.doubts,
     )
 
 
@@ -98,23 +92,19 @@ def _as_readings(line: Line, side: int, curve: Curve, output: int, like: Reading
     """The mean quotients of the weighted runs, in the form that the line's model takes."""
     usable = curve.stderr[:, output] >= 0
     form, steps = line.tally.stencil(side), curve.steps[usable] ** line.power
-    size = steps**line.tally.derivative
+    size, stderr = steps**line.tally.derivative, curve.stderr[usable, output]
+    # Where the runs happened not to vary, the pilot's noise is the better guess.
+    guess = like.variance.min() / curve.n_runs[usable, output]
     return Readings(
         offsets=steps[:, None] * form.offsets,
         coefficients=np.tile(form.quotient @ form.channels, (len(steps), 1)),
         mean=curve.quotients[usable, output] * size,
         count=np.ones_like(steps),
-        variance=(curve.stderr[usable, output] * size) ** 2
-        + _one_event(like, curve.n_runs[usable, output], curve.stderr[usable, output]),
+        variance=np.where(stderr == 0, guess, (stderr * size) ** 2),
         floor=np.full_like(steps, 4 * like.floor.max()),
         dof=like.dof,
         degrees=like.degrees,
     )
-
-
-def _one_event(like: Readings, n_runs: Array, stderr: Array) -> Array:
-    """Where the runs happened not to vary, the pilot's noise is the better guess."""
-    return np.where(stderr == 0, like.variance.min() / n_runs, 0)
 
 
 def _along_directions(

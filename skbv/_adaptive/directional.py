@@ -1,13 +1,13 @@
-"""`AdaptiveFD` along random directions: find scales, then shrink one radius as needed."""
+"""`AdaptiveFD` along random directions: find scales, then adapt one radius."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from skbv._adaptive.auto_d import pilot_budget
-from skbv._adaptive.line import Tolerance
 from skbv._adaptive.regression import DirectionalRegression, Fit
 from skbv._adaptive.scales import Scales, find_scales
+from skbv._adaptive.tolerance import EXACT, Tolerance
 from skbv._methods.protocol import Answer, Batch, Method, Site, runs_per_round
 from skbv._methods.schedule import Schedule
 from skbv._typing import Array
@@ -15,7 +15,6 @@ from skbv.strategies import RandomDirections
 
 _GROWTH = 1.7
 _LEAST_RADIUS = 2.0**-20
-_EXACT = 1e-9
 
 
 def directional_method(
@@ -34,14 +33,8 @@ def directional_method(
     def even(n: int, first_order: bool) -> Schedule:
         return Schedule(np.full(n, 1 / n), 1.0, 2 - first_order, 1, 0, constant=True)
 
-    scales = yield from find_scales(
-        site,
-        strategy,
-        pilot,
-        max_step,
-        even,
-        min((budget - pilot) // 2 + 1, 2_000 if tolerance else 10**5),
-    )
+    n_runs = min((budget - pilot) // 2 + 1, 2_000 if tolerance else 10**5)
+    scales = yield from find_scales(site, strategy, pilot, max_step, even, n_runs)
     runs = _Runs(site, strategy, scales, rng)
     n_left, n_made = (budget - scales.spent) // size, 0
     radius, proven = 1.0, 0.0
@@ -69,9 +62,8 @@ def directional_method(
 def _is_enough(answer: Answer, tolerance: Tolerance | None) -> bool:
     alive = ~np.isnan(answer.value)
     value, error, dof = answer.value[alive], answer.total_stderr[alive], answer.dof[alive]
-    exact = (
-        error * answer.step.max() <= _EXACT * np.abs(answer.value * answer.step)[alive].max()
-    ).all()
+    largest_change = np.abs(answer.value * answer.step)[alive].max()
+    exact = error.max() * answer.step.max() <= EXACT * largest_change
     return bool(exact or (tolerance and tolerance.is_met(value, error, dof)))
 
 
@@ -85,21 +77,15 @@ class _Runs:
         self._headroom = scales.headroom
         self._bias_order = 1 if scales.sides.any() else 2
         self._guess = np.nan_to_num(scales.slopes) * scales.steps
-        rounding = np.finfo(float).eps * (
-            np.abs(np.nan_to_num(scales.level)) + np.abs(self._guess).sum(axis=1)
-        )
+        size = np.abs(np.nan_to_num(scales.level)) + np.abs(self._guess).sum(axis=1)
+        floors = np.maximum(np.finfo(float).eps * size, 0.8 * scales.pure_noise).clip(1e-100) ** 2
+        # The pilot's errors are doubled, since a thin one may be overconfident.
+        priors = (2 * scales.slope_errors * scales.steps) ** 2
         self.models = [
             DirectionalRegression(
-                (2 * errors * scales.steps)
-                ** 2,  # doubled, since a thin pilot may be overconfident
-                bias2 * scales.steps**2,
-                max(floor, 1e-100) ** 2,
-                bias_order=self._bias_order,
-                centred=strategy.one_measurement,
+                prior, bias2, floor, bias_order=self._bias_order, centred=strategy.one_measurement
             )
-            for errors, bias2, floor in zip(
-                scales.slope_errors, scales.bias2, np.maximum(rounding, 0.8 * scales.pure_noise)
-            )
+            for prior, bias2, floor in zip(priors, scales.bias2 * scales.steps**2, floors)
         ]
 
     def make(self, radius: float, n: int, *, exploratory: bool) -> Method[bool]:
@@ -111,19 +97,11 @@ class _Runs:
             steps = radii[:, None] * scales.steps
             points = strategy.points(site.x, steps, scales.sides, self._rng)
             (values,) = yield [Batch(points, exploratory)]
-            if (
-                exploratory
-                and np.isnan(values[..., ~np.isnan(scales.level)]).any(axis=(1, 2)).mean()
-                > 0.6 * scales.flaky
-            ):
+            failed = np.isnan(values[..., ~np.isnan(scales.level)]).any(axis=(1, 2))
+            if exploratory and failed.mean() > 0.6 * scales.flaky:
                 return True
             moves = (points[:, 0] - strategy.centre(site.x, steps, scales.sides)) / scales.steps
-            changes = (
-                values[:, 0] - scales.level
-                if strategy.one_measurement
-                else (values[:, 0] - values[:, 1]) / 2
-            )
-            changes = changes - moves @ self._guess.T
+            changes = strategy.changes(values - scales.level) - moves @ self._guess.T
             for model, change in zip(self.models, changes.T):
                 for r in (radius, radius / 2):
                     model.add(r, moves[radii == r], change[radii == r])

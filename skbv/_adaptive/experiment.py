@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbv._adaptive.centre import Centre
 from skbv._adaptive.ladder import Ladder, Probe, stencil
-from skbv._adaptive.line import Line, Tolerance, step_power
-from skbv._adaptive.tally import Centre
+from skbv._adaptive.line import Line, step_power
+from skbv._adaptive.tolerance import Tolerance
 from skbv._methods.embedding import mapped
 from skbv._methods.protocol import Batch, Method, Site, runs_per_round
 from skbv._typing import Array
 from skbv.exceptions import OracleError
-from skbv.strategies import Direct, RandomDirections, Strategy
+from skbv.strategies import Backward, Central, Direct, Forward, RandomDirections, Second, Strategy
 
 _LEAST_CENTRE = 2
 # Irregular offsets, in units of the first step, too close together for the function to bend.
-_ROUGHNESS_OFFSETS = 2e-5 * np.array([0.0, 0.21, 0.34, 0.55, 0.63, 0.89, 1.0])
-_ROUGHNESS_SHARE = 0.25
+_ROUGHNESS_OFFSETS = 2e-5 * np.array([0.21, 0.34, 0.55, 0.63, 0.89, 1.0])
+_ROUGHNESS_SHARE = 0.2  # of the budget, at most
 
 
 class _Order(NamedTuple):
@@ -35,7 +36,14 @@ def run_size(strategy: Strategy) -> int:
 
 def least_budget(strategy: Strategy, p: int) -> int:
     """Two evaluations at x to see the noise, and one run along each coordinate that needs it."""
-    return _LEAST_CENTRE + (0 if isinstance(strategy, RandomDirections) else p * run_size(strategy))
+    if isinstance(strategy, RandomDirections):
+        return _LEAST_CENTRE
+    if type(strategy) not in (Central, Forward, Backward, Second, Direct):
+        raise ValueError(
+            f"Steps cannot be chosen from the data for strategy={strategy!r}. Use it in one of the "
+            "paper's estimators, with a numeric d."
+        )
+    return _LEAST_CENTRE + p * run_size(strategy)
 
 
 class Experiment:
@@ -105,16 +113,15 @@ class Experiment:
         batches = []
         for i, ladder in enumerate(self.ladders):
             points = np.tile(self.site.x, (len(_ROUGHNESS_OFFSETS), 1, 1))
-            side = next(side for side in ladder.sides if side) if any(ladder.sides) else 1
+            side = next(filter(None, ladder.sides), 1)
             points[:, 0, i] += side * ladder.step(ladder.first) * _ROUGHNESS_OFFSETS
-            batches.append(Batch(points[1:], exploratory=True))
+            batches.append(Batch(points, exploratory=True))
         replies = yield batches
-        basis = np.vander(_ROUGHNESS_OFFSETS[1:] / _ROUGHNESS_OFFSETS[-1], 3)
+        basis = np.vander(_ROUGHNESS_OFFSETS / _ROUGHNESS_OFFSETS[-1], 3)
         for line, values in zip(self.lines, replies):
             self.spent += len(values)
-            changes = np.nan_to_num(values[:, 0] - values[0, 0]) * ~np.isnan(values[:, 0]).any(
-                axis=0
-            )
+            changes = values[:, 0] - values[0, 0]
+            changes = np.where(np.isnan(changes).any(axis=0), 0, changes)
             residuals = changes - basis @ np.linalg.lstsq(basis, changes, rcond=None)[0]
             # Doubled, since three degrees of freedom often understate it.
             line.tally.roughness = 2 * np.sqrt((residuals**2).sum(axis=0) / 3)
@@ -166,7 +173,6 @@ class Experiment:
     def _points(self, orders: list[_Order]) -> Array:
         runs = np.tile(self.site.x, (len(orders), run_size(self.strategy), 1))
         for run, (line, probe, _) in zip(runs, orders):
-            run[:, line.index] += (
-                line.ladder.step(probe.rung) * line.tally.stencil(probe.side).offsets
-            )
+            offsets = line.tally.stencil(probe.side).offsets
+            run[:, line.index] += line.ladder.step(probe.rung) * offsets
         return np.repeat(runs, [order.n_runs for order in orders], axis=0)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from skbv._adaptive.allocation import best_shares, whole_runs
+from skbv._adaptive.centre import Centre
 from skbv._adaptive.ladder import Ladder, Probe
+from skbv._adaptive.observations import Readings
 from skbv._adaptive.posterior import Posterior
 from skbv._adaptive.search import Search
-from skbv._adaptive.tally import Centre, Table, Tally
+from skbv._adaptive.tally import Table, Tally
+from skbv._adaptive.tolerance import EXACT, Tolerance
 from skbv._methods.protocol import Site
-from skbv._results.intervals import half_width
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 from skbv.strategies import Direct, Strategy
@@ -30,18 +31,6 @@ _ONE_SIDED_REACH = 3  # rungs above the bend
 _MOST_ROUNDS = 7
 _MOST_STEERING_OUTPUTS = 6
 _EXACT_ROUNDS = 4
-_EXACT = 1e-9  # relative error at which a noise-free line is done
-
-
-@dataclass(frozen=True)
-class Tolerance:
-    atol: float
-    rtol: float
-
-    def is_met(self, value: Array, error: Array, dof: Array) -> bool:
-        """A few runs can agree by luck, so the noise must be well measured too."""
-        width = half_width(np.zeros_like(error), error, dof, 0.95)
-        return bool(np.all((dof >= 20) & (width <= self.atol + self.rtol * np.abs(value))))
 
 
 def step_power(strategy: Strategy) -> float:
@@ -62,13 +51,8 @@ class Line:
         tolerance: Tolerance | None,
         search_only: bool,
     ) -> None:
-        self._search_only = search_only
-        self.index, self.name, self.ladder, self._tolerance = (
-            index,
-            site.names[index],
-            ladder,
-            tolerance,
-        )
+        self.index, self.name, self.ladder = index, site.names[index], ladder
+        self._tolerance, self._search_only = tolerance, search_only
         x = float(site.x[index])
         direct = isinstance(strategy, Direct)
         self.power = step_power(strategy)
@@ -145,8 +129,7 @@ class Line:
         made = made or [min(self.tally.probes, key=lambda probe: abs(probe.rung - focus))]
         return self.tally.table(sorted({*made, *(offered or [])}))
 
-    def posterior(self, table: Table, output: int) -> Posterior | None:
-        readings = table.outputs[output]
+    def posterior(self, readings: Readings) -> Posterior | None:
         if not readings.offsets[readings.count > 0].any():
             return None
         return Posterior(readings, *self._room)
@@ -186,7 +169,7 @@ class Line:
         if (wild := _first_wild_rung(table, self.focus)) is not None:
             self.ladder.cap(wild - 1)
             return self._refine(allowance, n_left)
-        posteriors = [p for j in self.steering_outputs() if (p := self.posterior(table, j))]
+        posteriors = [p for j in self.steering_outputs() if (p := self.posterior(table.outputs[j]))]
         self._n_rounds += 1
         if self._tolerance and self._n_rounds > 1:
             states = np.array([(p.value, p.uncertainty, p.readings.dof) for p in posteriors])
@@ -220,9 +203,8 @@ class Line:
 
     def _refine_exact(self, posteriors: list[Posterior], n_left: int) -> Orders:
         """Without noise, repeats tell nothing: fill in rungs until the answer is exact."""
-        if self._n_rounds > _EXACT_ROUNDS or all(
-            p.uncertainty <= _EXACT * abs(p.value) for p in posteriors
-        ):
+        is_exact = all(p.uncertainty <= EXACT * abs(p.value) for p in posteriors)
+        if is_exact or self._n_rounds > _EXACT_ROUNDS:
             return {}
         # Go down while the bend hides the last digits, and up while rounding does.
         hidden = any((p.floor > 4 * p.readings.floor).all() for p in posteriors)

@@ -46,7 +46,7 @@ class Posterior:
         self._trend = np.linalg.lstsq(plain * scale[:, None], seen.mean * scale, rcond=None)[0]
         bend = np.abs(seen.mean - plain @ self._trend).max()
         self.floor = readings.floor + (_RESOLUTION * bend) ** 2
-        self.noise = readings.variance / np.maximum(readings.count, 1e-9) + self.floor
+        self.noise = np.where(self._taken, readings.noise + (_RESOLUTION * bend) ** 2, np.inf)
 
         t = readings.offsets / reach
         self._set_smooth_priors(t, below / reach, above / reach)
@@ -90,8 +90,7 @@ class Posterior:
 
     def biases(self, kriging: Kriging, estimators: Array) -> tuple[Array, Array, Array]:
         """See `Kriging.biases`."""
-        noise = np.where(self._taken, self.noise, np.inf)
-        return kriging.biases(estimators, self.readings.mean, noise, self._trend)
+        return kriging.biases(estimators, self.readings.mean, self.noise, self._trend)
 
     def _set_smooth_priors(self, t: Array, below: float, above: float) -> None:
         """Sets each hypothesis's ``(n, n)`` kernel and ``(n, r)`` basis."""

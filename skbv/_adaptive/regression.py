@@ -80,9 +80,8 @@ class DirectionalRegression:
     def _moments(self, scatter: Array) -> tuple[float, Array]:
         if not self._centred:
             return scatter[0, 0], scatter[1:, 1:]
-        return scatter[0, 0] - 1, scatter[1:, 1:] - np.outer(
-            scatter[0, 1:], scatter[0, 1:]
-        ) / scatter[0, 0]
+        n, totals = scatter[0, 0], scatter[0, 1:]
+        return n - 1, scatter[1:, 1:] - np.outer(totals, totals) / n
 
     def _solve(
         self, data: dict[float, tuple[float, Array]], variances: dict[float, float], prior: Array

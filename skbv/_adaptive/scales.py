@@ -7,8 +7,8 @@ import numpy as np
 from skbv._adaptive.experiment import Experiment
 from skbv._adaptive.step_choice import choose_step
 from skbv._adaptive.verdict import judge, pooled_level
+from skbv._methods.design import Scheduler
 from skbv._methods.protocol import Curve, Method, Site
-from skbv._methods.weighted import Scheduler
 from skbv._typing import Array
 from skbv.strategies import Central, RandomDirections
 

@@ -53,7 +53,7 @@ def choose_step(line: Line, side: int, schedule: Schedule) -> Choice | None:
     k = len(table.outputs)
     log_risks, biases, spread = {}, np.zeros((k, len(widest))), np.zeros((k, len(widest)))
     for output in line.steering_outputs():
-        if posterior := line.posterior(table, output):
+        if posterior := line.posterior(table.outputs[output]):
             readings = posterior.readings
             variances = _power_law(steps, node_steps, quotients**2 @ readings.variance)
             rounding = _power_law(steps, node_steps, quotients**2 @ readings.floor)

@@ -1,40 +1,18 @@
-"""Every run along one coordinate, in constant memory, with a model of its noise."""
+"""Every run along one coordinate, in constant memory, as a table of readings."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from skbv._adaptive.centre import Centre
 from skbv._adaptive.ladder import Ladder, Probe, Stencil, stencil
+from skbv._adaptive.noise import allow_for_rare_events, independent_variances, paired_variances
 from skbv._adaptive.observations import Moments, Readings
-from skbv._methods.variances import closeness_of, fit_power, smooth_variances
 from skbv._typing import Array
 
-_EPS = {False: float(np.finfo(np.float64).eps), True: float(np.finfo(np.float32).eps)}
-
-
-class Centre:
-    """The evaluations at ``x`` itself, which all coordinates share."""
-
-    def __init__(self, values: Array) -> None:
-        self.origin = np.nan_to_num(np.fmax.reduce(values))  # taken off every value
-        self.alive = ~np.isnan(values).all(axis=0)
-        self.flaky = bool(np.isnan(values[:, self.alive]).any())
-        self.moments = Moments((1, len(self.origin)))
-        self.moments.add(values[:, None] - self.origin)
-        self.repeats_exactly = not self.moments.table[2].any()
-
-    def level(self) -> tuple[Array, Array]:
-        """The mean at x, and its standard error."""
-        count, mean, _ = self.moments.table[:, 0]
-        return np.where(count, self.origin + mean, np.nan), np.sqrt(self.variance / count.clip(1))
-
-    @property
-    def variance(self) -> Array:
-        count, _, squares = self.moments.table[:, 0]
-        return squares / (count - 1).clip(1)
+_DOUBLE_EPS, _SINGLE_EPS = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -96,20 +74,10 @@ class Tally:
             self._moments[probe] = Moments(values.shape[1:])
         self._moments[probe].add(values)
 
-    def table(self, probes: Iterable[Probe]) -> Table:
-        probes = list(probes)
-        size, k = len(self.stencil(self.ladder.sides[0]).offsets), len(self.centre.origin)
-        rows: list[tuple[int, int]] = [(-1, 0)] if self._pools_centre else []  # (probe, channel)
-        moments = [self.centre.moments.table] if self._pools_centre else []
+    def table(self, probes: list[Probe]) -> Table:
+        """The readings of these probes, made or not."""
         forms = [self.stencil(probe.side) for probe in probes]
-        for index, (probe, form) in enumerate(zip(probes, forms)):
-            own = size - (self._pools_centre and form.offsets[-1] == 0)
-            rows += [(index, channel) for channel in range(own)]
-            known = self._moments.get(probe)
-            moments.append(known.table if known else np.zeros((3, own, k)))
-        owner, channel = np.array(rows).T
-        count, mean, squares = np.concatenate(moments, axis=1)
-
+        owner, channel, moments = self._gather(probes, forms)
         rungs = np.array([probe.rung for probe in probes], dtype=float)
         steps = self.ladder.step(rungs)
         offsets = (steps[:, None] * [form.offsets for form in forms])[owner]
@@ -118,84 +86,51 @@ class Tally:
         gains = (owner[:, None] == np.arange(len(probes))).astype(float)
         quotients = (gains * per_step[owner, channel, None]).T
         rungs, log_steps = rungs[owner], np.log(steps[owner])
-        if not self._crn:
-            offsets, coefficients = (
-                offsets[np.arange(len(owner)), channel, None],
-                np.ones((len(owner), 1)),
-            )
+        if not self._crn:  # each reading is of one evaluation
+            offsets = offsets[np.arange(len(owner)), channel, None]
+            coefficients = np.ones_like(offsets)
+
+        count, mean, _ = moments
+        dof = (count - 1).clip(0).sum(axis=0)
         if self._pools_centre:
             gains[0] = [form.offsets[-1] == 0 for form in forms]
             quotients[:, 0] = gains[0] * per_step[:, -1]
             offsets[0], rungs[0], log_steps[0] = 0, -np.inf, log_steps[1:].min()
-
-        dof = (count - 1).clip(0)
-        if self._pools_centre:
-            same_side = offsets * offsets.T >= 0
-            closeness = closeness_of(log_steps) * np.where(same_side, 1, 0.3)
-            variance = smooth_variances(log_steps, squares, dof, closeness)
-            # A quiet spot far away is no better guide to the slope than the model that links them.
-            variance = np.maximum(variance, variance[0] / 10)
+            variance = independent_variances(moments, offsets, log_steps)
         else:
-            variance = self._paired_variances(channel, log_steps, mean, squares, count)
-        variance = self._allow_for_rare_events(variance, mean, count)
+            # A `Direct` oracle has no centre, and was repeated at the first rung instead.
+            first = self.ladder.step(self.ladder.first)
+            guess = self.centre.variance * (first**2 if self.direct else 1)
+            log_steps -= np.log(first)
+            variance = paired_variances(moments, channel, log_steps, guess, self._direct_power or 0)
+            dof /= len(forms[0].offsets)
+        allow_for_rare_events(variance, moments, self.centre.origin)
+
         floor = self._rounding(offsets, mean) ** 2
-        total_dof = dof.sum(axis=0) / (1 if self._pools_centre else size)
-        exact = (variance <= 10 * floor)[channel < size - 1 if self._crn else slice(None)].all(
-            axis=0
-        )
-        total_dof = np.where(exact, np.inf, total_dof.clip(1))
+        is_level = self._crn & (channel == channel.max())
+        exact = (variance <= 10 * floor)[~is_level].all(axis=0)
         degrees = range(int(self.direct), self.derivative + 1)
-        outputs = [
-            Readings(offsets, coefficients, *columns, float(total_dof[j]), degrees)
-            for j, columns in enumerate(zip(mean.T, count.T, variance.T, floor.T))
-        ]
+        columns = zip(mean.T, count.T, variance.T, floor.T, np.where(exact, np.inf, dof.clip(1)))
+        outputs = [Readings(offsets, coefficients, *column, degrees) for column in columns]
         return Table(probes, outputs, rungs, gains, quotients)
 
-    def _paired_variances(
-        self, channel: Array, log_steps: Array, mean: Array, squares: Array, count: Array
-    ) -> Array:
-        """Under common random numbers a difference's noise shrinks with the step: measure how."""
-        variance, dof = np.empty_like(squares), (count - 1).clip(0)
-        last = channel.max()  # the level itself, or a `Direct` oracle's one value
-        for index in range(last, -1, -1):
-            own = channel == index
-            logs = log_steps[own] - np.log(self.ladder.step(self.ladder.first))
-            ties = (squares[own] == 0) & (mean[own] == 0)
-            power = np.array(self._direct_power or 0)
-            if index < last:
-                power = fit_power(logs, squares[own], dof[own], range(2 * index + 3))
-                # Runs whose evaluations all agree betray jumps, which no narrow step escapes.
-                power = np.where((ties & (dof[own] > 2)).any(axis=0), np.minimum(power, 1), power)
-            trend = np.exp(np.outer(logs, power).clip(-400, 400))
-            found = smooth_variances(logs, squares[own] / trend, dof[own])
-            variance[own] = np.where(dof[own].any(axis=0), found, self._first_variance()) * trend
-            if index < last:
-                silent = ~squares[own].any(axis=0) & (ties & (count[own] > 0)).any(axis=0)
-                one_event = variance[channel == last].max(axis=0) / (dof[own].sum(axis=0) + 2)
-                variance[own] = np.where(silent, one_event, variance[own])
-        return variance
-
-    def _first_variance(self) -> Array:
-        """The centre's. A `Direct` oracle has no centre, and was repeated at the first rung."""
-        size = self.ladder.step(self.ladder.first) if self.direct else 1.0
-        return self.centre.variance * size**2
-
-    def _allow_for_rare_events(self, variance: Array, mean: Array, count: Array) -> Array:
-        """An output that has never varied between repeats may be a count of something rare."""
-        for j in np.flatnonzero(~variance.any(axis=0)):
-            levels = np.unique(np.abs(mean[count[:, j] > 0, j]))
-            whole = not (levels % 1).any() and self.centre.origin[j] % 1 == 0
-            two_valued = len(levels) == 2 and levels[0] == 0 and np.count_nonzero(count[:, j]) > 3
-            if whole or two_valued:
-                event = levels[levels > 0].min() if levels.any() else 1.0
-                variance[:, j] = event**2 / (count[:, j].sum() + 2)
-        return variance
+    def _gather(self, probes: list[Probe], forms: list[Stencil]) -> tuple[Array, Array, Array]:
+        """Each reading's probe (-1 for the centre) and channel, and the moments of them all."""
+        rows = [(-1, 0)] if self._pools_centre else []
+        moments = [self.centre.moments.table] if self._pools_centre else []
+        for index, (probe, form) in enumerate(zip(probes, forms)):
+            size = len(form.offsets) - (self._pools_centre and form.offsets[-1] == 0)
+            rows += [(index, channel) for channel in range(size)]
+            known = self._moments.get(probe) or Moments((size, len(self.centre.origin)))
+            moments.append(known.table)
+        owner, channel = np.array(rows).T
+        return owner, channel, np.concatenate(moments, axis=1)
 
     def _rounding(self, offsets: Array, mean: Array) -> Array:
         reach = np.abs(offsets).max(axis=1, keepdims=True)
         if self.direct:
-            return 2 * _EPS[False] * np.maximum(np.abs(mean), 1e-100 * reach)
-        eps = np.where(self._single_precision, _EPS[True], _EPS[False])
+            return 2 * _DOUBLE_EPS * np.maximum(np.abs(mean), 1e-100 * reach)
+        eps = np.where(self._single_precision, _SINGLE_EPS, _DOUBLE_EPS)
         # Rounding x + step moves the value too, by the slope times x's last digit.
         slope = np.abs(mean[[reach.argmax()]]) / reach.max()
         size = np.abs(self.centre.origin) + np.abs(mean) + slope * abs(self._x)

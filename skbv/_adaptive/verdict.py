@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -17,10 +16,13 @@ _HYPOTHESES = 16
 _SURE = 0.9
 
 
-@dataclass(frozen=True)
+@dataclass
 class Verdict:
-    """Each field has an entry for each output."""
+    """Each array has an entry for each output, which is NaN for one that always failed."""
 
+    curve: Curve
+    doubts: list[str]
+    step: float
     value: Array
     stderr: Array
     bias: Array
@@ -29,26 +31,23 @@ class Verdict:
     from_centre: Array  # the signed part of stderr that is shared with other coordinates
     level: Array
     level_stderr: Array
-    step: float
-    curve: Curve
-    doubts: list[str]
 
 
 def judge(line: Line) -> Verdict:
     table = line.window()
     k, n_probes = len(table.outputs), len(table.probes)
-    fields, curves = np.full((8, k), np.nan), np.full((4, n_probes, k), np.nan)
-    influence, doubts = np.zeros(n_probes), set()
-    for output in range(k):
-        if posterior := line.posterior(table, output):
-            fields[:, output], curves[..., output], weights = _judge_output(table, posterior)
-            influence += np.abs(weights) @ (table.gains * np.isfinite(table.rungs)[:, None])
-            doubts.update(doubts_about(line, posterior))
-    fields[6] += line.tally.centre.origin
-    curves[0] = np.nan_to_num(curves[0])
     steps = line.ladder.step(np.array([probe.rung for probe in table.probes])) ** (1 / line.power)
-    step = float(steps[influence.argmax()])
-    return Verdict(*fields, step, Curve(steps, *curves), sorted(doubts))  # type: ignore[call-arg]
+    curve = Curve(steps, np.zeros((n_probes, k)), *np.full((3, n_probes, k), np.nan))
+    verdict = Verdict(curve, [], np.nan, *np.full((len(fields(Verdict)) - 3, k), np.nan))
+    influence = np.zeros(n_probes)
+    for output in range(k):
+        if posterior := line.posterior(table.outputs[output]):
+            weights = _fill_in(verdict, output, table, posterior)
+            influence += np.abs(weights) @ (table.gains * np.isfinite(table.rungs)[:, None])
+            verdict.doubts += doubts_about(line, posterior)
+    verdict.level += line.tally.centre.origin
+    verdict.step = float(steps[influence.argmax()])
+    return verdict
 
 
 def doubts_about(line: Line, posterior: Posterior) -> list[str]:
@@ -61,38 +60,6 @@ def doubts_about(line: Line, posterior: Posterior) -> list[str]:
     ]
 
 
-def _judge_output(table: Table, posterior: Posterior) -> tuple[list[Any], list[Array], Array]:
-    readings, kriging = posterior.readings, posterior.kriging(_HYPOTHESES, by_vote=True)
-    taken = readings.count > 0
-    noise = np.where(taken, posterior.noise, 0)
-    weights = kriging.chances @ kriging.weights(np.where(taken, noise, np.inf))[0]
-    biases, _, coefficients = posterior.biases(kriging, np.vstack([table.quotients, weights]))
-    *curve_biases, bias = kriging.chances @ biases
-    stderr = np.sqrt(weights**2 @ noise)
-    total = np.sqrt(max(posterior.uncertainty**2 - bias**2, stderr**2))
-    shares_centre = np.isinf(table.rungs[0])
-    from_centre = weights[0] * np.sqrt(noise[0]) * shares_centre
-
-    level = kriging.chances @ coefficients[:, 0]
-    level_stderr = np.sqrt(
-        kriging.chances @ kriging.variance_of_level(np.where(taken, noise, np.inf))
-    )
-    uses = table.quotients != 0
-    n_runs = np.where(uses, readings.count, np.inf).min(axis=1)
-    quotients = np.where(n_runs > 0, table.quotients @ readings.mean, np.nan)
-    curve = [
-        n_runs,
-        quotients,
-        np.sqrt(table.quotients**2 @ noise),
-        posterior.value + np.array(curve_biases),
-    ]
-    return (
-        [posterior.value, stderr, bias, total, readings.dof, from_centre, level, level_stderr],
-        curve,
-        weights,
-    )
-
-
 def pooled_level(verdicts: list[Verdict]) -> tuple[Array, Array]:
     """The function's value at x. Lines share the centre's noise, so claim only the best error."""
     levels, errors = np.array([(v.level, v.level_stderr) for v in verdicts]).swapaxes(0, 1)
@@ -100,3 +67,25 @@ def pooled_level(verdicts: list[Verdict]) -> tuple[Array, Array]:
     weights = np.nan_to_num((best / errors) ** 2)
     with np.errstate(invalid="ignore"):
         return (weights * np.nan_to_num(levels)).sum(axis=0) / weights.sum(axis=0), best
+
+
+def _fill_in(verdict: Verdict, j: int, table: Table, posterior: Posterior) -> Array:
+    """Fill in output j. Returns the estimate's weight on each reading."""
+    readings, kriging = posterior.readings, posterior.kriging(_HYPOTHESES, by_vote=True)
+    weights = kriging.chances @ kriging.weights(posterior.noise)[0]
+    biases, _, coefficients = posterior.biases(kriging, np.vstack([table.quotients, weights]))
+    biases, errors = kriging.chances @ biases, np.sqrt(np.nan_to_num(posterior.noise, posinf=0))
+
+    verdict.value[j], verdict.bias[j], verdict.dof[j] = posterior.value, biases[-1], readings.dof
+    verdict.stderr[j] = stderr = np.linalg.norm(weights * errors)
+    verdict.total_stderr[j] = np.sqrt(max(posterior.uncertainty**2 - biases[-1] ** 2, stderr**2))
+    verdict.from_centre[j] = weights[0] * errors[0] * np.isinf(table.rungs[0])
+    verdict.level[j] = kriging.chances @ coefficients[:, 0]
+    verdict.level_stderr[j] = np.sqrt(kriging.chances @ kriging.variance_of_level(posterior.noise))
+
+    curve = verdict.curve
+    curve.n_runs[:, j] = np.where(table.quotients != 0, readings.count, np.inf).min(axis=1)
+    curve.quotients[:, j] = np.where(curve.n_runs[:, j], table.quotients @ readings.mean, np.nan)
+    curve.stderr[:, j] = np.linalg.norm(table.quotients * errors, axis=1)
+    curve.fitted[:, j] = posterior.value + biases[:-1]
+    return weights

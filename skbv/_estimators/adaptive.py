@@ -11,13 +11,13 @@ import numpy as np
 from skbv._adaptive.coordinatewise import coordinatewise_method
 from skbv._adaptive.directional import directional_method
 from skbv._adaptive.experiment import Experiment, least_budget
-from skbv._adaptive.line import Tolerance
+from skbv._adaptive.tolerance import Tolerance
 from skbv._checks import check_positive
 from skbv._estimators.base import GradientEstimator
 from skbv._estimators.plan import MethodFactory, Plan
 from skbv._inputs.points import Points, per_coordinate
+from skbv._methods.design import LEAST_ULPS
 from skbv._methods.protocol import Answer, Method, Site
-from skbv._methods.weighted import LEAST_ULPS
 from skbv._results.estimate import Estimate
 from skbv._typing import Array, Oracle
 from skbv.strategies import RandomDirections

@@ -94,7 +94,7 @@ class Plan:
         doubts = [
             f"Row {row}: {doubt}" if self.points.many else doubt
             for row, job in enumerate(jobs)
-            for doubt in job.result.doubts
+            for doubt in dict.fromkeys(job.result.doubts)
         ]
         if doubts:
             if len(doubts) > _MOST_DOUBTS:

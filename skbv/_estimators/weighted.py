@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -15,9 +14,10 @@ from skbv._checks import check_positive
 from skbv._estimators.base import GradientEstimator
 from skbv._estimators.plan import MethodFactory, Plan
 from skbv._inputs.points import Points, per_coordinate
+from skbv._methods.design import Design, Scheduler
 from skbv._methods.protocol import Answer, Method, Site
 from skbv._methods.schedule import Schedule
-from skbv._methods.weighted import Design, Online, weighted_method
+from skbv._methods.weighted import Online, weighted_method
 from skbv._typing import Array
 
 
@@ -81,7 +81,7 @@ class WeightedEstimator(GradientEstimator):
             )
         return (plan.budget - pilot) // run_size
 
-    def _scheduler(self, plan: Plan, noise_share: float = 1.0) -> Callable[[int, bool], Schedule]:
+    def _scheduler(self, plan: Plan, noise_share: float = 1.0) -> Scheduler:
         q1 = check_positive("q1", plan.strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", plan.strategy.q2 if self.q2 is None else self.q2)
         n0 = check_positive("n0", self.n0, or_zero=True)

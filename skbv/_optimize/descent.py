@@ -9,7 +9,8 @@ import numpy as np
 
 from skbv._methods.protocol import Method, Site
 from skbv._optimize.frame import INNER_RADIUS, Frame
-from skbv._optimize.model import LocalModel, Pairs
+from skbv._optimize.model import LocalModel
+from skbv._optimize.pairs import Pairs
 from skbv._optimize.sampler import Sampler
 from skbv._optimize.step import Step, newton_step
 from skbv._optimize.template import Template

@@ -55,7 +55,7 @@ class Frame:
         `horizon` is the number of runs that may be averaged, and `signal` the size of the gradient
         that they must resolve.
         """
-        curvatures, directions = model.curvatures()
+        curvatures, directions = model.curvature.principal()
         # Even out the curvature, half way each time, so that a valley is probed along its floor.
         stiff = curvatures @ curvatures / curvatures.sum()
         factors = _growth(model, horizon, signal) * (stiff / curvatures) ** 0.25
@@ -99,8 +99,8 @@ class Frame:
 def _growth(model: LocalModel, horizon: int, signal: float) -> float:
     """Wider runs have less noise, so widen them for as long as the model holds."""
     inner, outer = model.noise
-    curvature = np.mean(model.curvatures()[0])
-    quartic = max(model.quartic - np.sqrt(model.quartic_variance), 0)
+    curvature = np.mean(model.curvature.principal()[0])
+    quartic = max(model.curvature.quartic - np.sqrt(model.curvature.quartic_variance), 0)
     limits = [2.0]
     if model.shows_cubic:
         stderr = np.sqrt(min(inner, 1.5 * model.pure_noise) / horizon)

@@ -10,7 +10,7 @@ from skbv._adaptive.experiment import Experiment
 from skbv._methods.embedding import mapped
 from skbv._methods.protocol import Batch, Method, Site
 from skbv._optimize.frame import Frame
-from skbv._optimize.model import Pairs
+from skbv._optimize.pairs import Pairs
 from skbv._optimize.template import Template
 from skbv._typing import Array
 from skbv.strategies import Central

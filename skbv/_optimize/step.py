@@ -25,7 +25,7 @@ def newton_step(
     model: LocalModel, frame: Frame, site: Site, centre: Array, x: Array, trust: float
 ) -> Step:
     """`trust` limits the root mean square of the move from `x`, in the frame."""
-    curvatures, directions = model.curvatures()
+    curvatures, directions = model.curvature.principal()
     p, extents, low, high = len(x), frame.extents, site.low, site.high
     gradient, covariance = model.gradient_at(frame.units(x - centre))
     to_frame = frame.units(np.diag(extents))

@@ -35,7 +35,8 @@ class Template:
 
     def unseen_bias(self, model: LocalModel, radius: float) -> Array:
         """The likely size, in the model's frame, of the bias of runs at one step."""
-        second_order = np.abs(np.diag(model.hessian)) * radius / 2 * (self._plan.strategy.q1 == 1)
+        curvatures = np.abs(np.diag(model.curvature.hessian))
+        second_order = curvatures * radius / 2 * (self._plan.strategy.q1 == 1)
         return second_order + model.cubic_signal * radius**2
 
 

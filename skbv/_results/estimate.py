@@ -87,10 +87,7 @@ class Estimate:
         """Each coordinate's ``d``, given or chosen, to pass as ``d=``. None for `AdaptiveFD`."""
         if self._answers[0].d is None:
             return None
-        layout = replace(self._layout, outputs=None)
-        return replace(layout, labelled=layout.labelled and self._has_labelled_inputs()).present(
-            self._stack("d")
-        )
+        return replace(self._layout, outputs=None).present(self._stack("d"))
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """``(low, high)`` around `value`, allowing for noise, for `bias`, and for few runs.
@@ -173,9 +170,6 @@ class Estimate:
             f"{type(self).__name__} from {self.n_evaluations:,} evaluations{failed}; "
             f"95% intervals cover {covers}"
         )
-
-    def _has_labelled_inputs(self) -> bool:
-        return not isinstance(self._layout.inputs, pd.RangeIndex) or self._layout.rows is not None
 
     def _stack(self, field: str) -> Array:
         return np.stack([getattr(answer, field) for answer in self._answers])

@@ -60,11 +60,14 @@ class RandomDirections(Strategy):
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
         centre, steps = self._shifted(x, steps, sides)
-        change = values[:, 0] if self.one_measurement else (values[:, 0] - values[:, 1]) / 2
         scores = points[:, 0] - centre
         scores /= steps
         scores /= steps
-        return scores[:, None, :] * (change[:, :, None] / self.mean_square(len(x)))
+        return scores[:, None, :] * (self.changes(values)[:, :, None] / self.mean_square(len(x)))
+
+    def changes(self, values: Array) -> Array:
+        """Each run's ``(n, k)`` change along its direction."""
+        return values[:, 0] if self.one_measurement else (values[:, 0] - values[:, 1]) / 2
 
     def centre(self, x: Array, steps: Array, sides: Array) -> Array:
         """The point around which each run's evaluations lie."""

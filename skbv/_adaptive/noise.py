@@ -1,0 +1,59 @@
+"""The variance of one run, for each of n readings and k outputs.
+
+`moments` holds their ``(n, k)`` counts, means and sums of squares.
+"""
+
+import numpy as np
+
+from skbv._methods.variances import closeness_of, fit_power, smooth_variances
+from skbv._typing import Array
+
+
+def independent_variances(moments: Array, offsets: Array, log_steps: Array) -> Array:
+    """For readings of one evaluation each, of which the first is the centre's."""
+    count, _, squares = moments
+    same_side = offsets * offsets.T >= 0
+    closeness = closeness_of(log_steps) * np.where(same_side, 1, 0.3)
+    variance = smooth_variances(log_steps, squares, (count - 1).clip(0), closeness)
+    # A quiet spot far away is no better guide to the slope than the model that links them.
+    return np.maximum(variance, variance[0] / 10)
+
+
+def paired_variances(
+    moments: Array, channel: Array, log_steps: Array, guess: Array, last_power: float
+) -> Array:
+    """Under common random numbers a difference's noise shrinks with the step: measure how.
+
+    The last channel is the level, or a `Direct` oracle's one value, whose variance goes as the
+    step to `last_power`. Until runs are repeated, it is `guess` where `log_steps` is 0.
+    """
+    variance, last = np.empty_like(moments[0]), channel.max()
+    for index in range(last, -1, -1):
+        own = channel == index
+        (count, mean, squares), logs = moments[:, own], log_steps[own]
+        dof, ties = (count - 1).clip(0), (squares == 0) & (mean == 0)
+        power = np.array(last_power)
+        if index < last:
+            power = fit_power(logs, squares, dof, range(2 * index + 3))
+            # Runs whose evaluations all agree betray jumps, which no narrow step escapes.
+            power = np.where((ties & (dof > 2)).any(axis=0), np.minimum(power, 1), power)
+        trend = np.exp(np.outer(logs, power).clip(-400, 400))
+        found = smooth_variances(logs, squares / trend, dof)
+        variance[own] = np.where(dof.any(axis=0), found, guess) * trend
+        if index < last:
+            silent = ~squares.any(axis=0) & (ties & (count > 0)).any(axis=0)
+            one_event = variance[channel == last].max(axis=0) / (dof.sum(axis=0) + 2)
+            variance[own] = np.where(silent, one_event, variance[own])
+    return variance
+
+
+def allow_for_rare_events(variance: Array, moments: Array, origin: Array) -> None:
+    """An output that has never varied between repeats may be a count of something rare."""
+    for j in np.flatnonzero(~variance.any(axis=0)):
+        count, mean, _ = moments[..., j]
+        levels = np.unique(np.abs(mean[count > 0]))
+        whole = not (levels % 1).any() and origin[j] % 1 == 0
+        two_valued = len(levels) == 2 and levels[0] == 0 and np.count_nonzero(count) > 3
+        if whole or two_valued:
+            event = levels[levels > 0].min() if levels.any() else 1.0
+            variance[:, j] = event**2 / (count.sum() + 2)
