@@ -129,6 +129,7 @@ def test_a_failure_or_interrupt_leaves_the_best_point(error, raised, bounds):
 
 def test_success_is_truthful():
     assert not minimize(noisy(np.sum), budget=500).success
+    assert "unbounded" in minimize(np.sum, [0.0], budget=20_000).message
     unreachable = minimize(tol=1e-9)
     assert not unreachable.success
     assert "above tol" in unreachable.message

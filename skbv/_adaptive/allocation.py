@@ -21,9 +21,10 @@ def best_shares(posteriors: list[Posterior], gains: Array, made: Array, n_left: 
         benefit = np.zeros(len(made))
         for posterior, sample in zip(posteriors, samples):
             readings = posterior.readings
-            counts = readings.count + gains @ planned
-            weights, variances = sample.weights(readings.variance / counts + posterior.floor)
-            per_reading = (sample.chances / variances) @ weights**2 * readings.variance / counts**2
+            counts = np.maximum(readings.count + gains @ planned, 1e-9)
+            noise = readings.variance / counts
+            weights, variances = sample.weights(noise + posterior.floor)
+            per_reading = sample.chances @ (weights**2 * noise / variances[:, None]) / counts
             benefit += per_reading @ gains
         if not benefit.any():
             break

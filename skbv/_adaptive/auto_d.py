@@ -85,12 +85,14 @@ def _best_side_and_d(line: Line, design: Design) -> tuple[float, int, float]:
         schedule = design.scheduler(design.n_runs, first_order)
         if choice := choose_step(line, side, schedule):
             options.append((choice.log_risk, side, choice.widest / schedule.widest))
+        else:
+            options.append((np.inf, side, line.scale ** (1 / line.power) / schedule.widest))
     return min(options)
 
 
 def _as_readings(line: Line, side: int, curve: Curve, output: int, like: Readings) -> Readings:
     """The mean quotients of the weighted runs, in the form that the line's model takes."""
-    usable = curve.stderr[:, output] >= 0
+    usable = np.isfinite(curve.stderr[:, output])
     form, steps = line.tally.stencil(side), curve.steps[usable] ** line.power
     size, stderr = steps**line.tally.derivative, curve.stderr[usable, output]
     # Where the runs happened not to vary, the pilot's noise is the better guess.

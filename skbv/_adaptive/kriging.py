@@ -20,7 +20,7 @@ class Kriging:
         """Each hypothesis's ``(m, n)`` weights on the readings, and the target's variance."""
         solved, spread = self._spread(noise)
         weights = (solved @ spread[:, :, -1:])[..., 0]
-        return self.unit * weights, self.unit**2 * np.maximum(spread[:, -1, -1], 1e-300)
+        return self.unit * weights, self.unit**2 * np.abs(spread[:, -1, -1]) + 1e-300
 
     def variance_of_level(self, noise: Array) -> Array:
         """Each hypothesis's variance of the first free coefficient."""

@@ -130,7 +130,9 @@ class Line:
         return self.tally.table(sorted({*made, *(offered or [])}))
 
     def posterior(self, readings: Readings) -> Posterior | None:
-        if not readings.offsets[readings.count > 0].any():
+        """None if failures have left too few readings."""
+        offsets = readings.offsets[readings.count > 0]
+        if not offsets.any() or len(offsets) < len(readings.degrees):
             return None
         return Posterior(readings, *self._room)
 
@@ -170,6 +172,8 @@ class Line:
             self.ladder.cap(wild - 1)
             return self._refine(allowance, n_left)
         posteriors = [p for j in self.steering_outputs() if (p := self.posterior(table.outputs[j]))]
+        if not posteriors:  # failures have left too little to go by: try the same runs again
+            return {self.tally.probes[-1]: min(n_round, 4)}
         self._n_rounds += 1
         if self._tolerance and self._n_rounds > 1:
             states = np.array([(p.value, p.uncertainty, p.readings.dof) for p in posteriors])

@@ -50,7 +50,8 @@ class DirectionalRegression:
     def fit(self) -> Fit | None:
         p = len(self._bias2)
         data = {r: self._moments(scatter) for r, scatter in self._scatter.items()}
-        data = {r: (n, moments) for r, (n, moments) in data.items() if n > 0}
+        # Centring leaves nothing of a coordinate that has so far moved only one way.
+        data = {r: (n, m) for r, (n, m) in data.items() if np.diag(m)[:-1].min() > 1e-9 * r**2}
         if not data:
             return None
         variances = {r: moments[-1, -1] / n + self._floor for r, (n, moments) in data.items()}
@@ -74,7 +75,7 @@ class DirectionalRegression:
                 break
         noise = covariance @ precision @ covariance
         shows_bias = np.sum(mean[p:] ** 2) > (1 + 2 / np.sqrt(p)) * np.trace(noise[p:, p:])
-        total, dof = np.diag(covariance)[:p], max(sum(dofs.values()), 1)
+        total, dof = np.abs(np.diag(covariance)[:p]), max(sum(dofs.values()), 1)
         return Fit(mean[:p], noise[:p, :p], total, bias2, variances, dof, bool(shows_bias))
 
     def _moments(self, scatter: Array) -> tuple[float, Array]:
@@ -101,7 +102,7 @@ class DirectionalRegression:
         reduced = np.column_stack([precision[p:, p:], score[p:]]) - precision[p:, :p] @ solved
         # Cross derivatives add a bias that no pilot saw: allow for what the data could not show.
         unseen = np.minimum(1 / (p * np.diag(reduced).clip(1e-300)), 30 / np.diag(precision)[p:])
-        shape = np.sqrt(self._bias2 + unseen)
+        shape = np.sqrt(self._bias2 + np.abs(unseen))
         spectrum, vectors = np.linalg.eigh(reduced[:, :-1] * np.outer(shape, shape))
         gains = _BIAS_SIZES[:, None] ** 2 * spectrum.clip(0)
         pull = (vectors.T @ (shape * reduced[:, -1])) ** 2 * _BIAS_SIZES[:, None] ** 2
@@ -124,6 +125,6 @@ def _rising(variances: dict[float, float], dofs: dict[float, float]) -> dict[flo
 
 
 def _solve_positive(matrix: Array, right: Array) -> Array:
-    scale = np.diag(matrix) ** -0.5
+    scale = np.abs(np.diag(matrix)) ** -0.5
     balanced = matrix * np.outer(scale, scale) + 1e-13 * np.eye(len(scale))
     return scale[:, None] * np.linalg.solve(balanced, scale[:, None] * right)

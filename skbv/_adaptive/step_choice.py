@@ -61,6 +61,9 @@ def choose_step(line: Line, side: int, schedule: Schedule) -> Choice | None:
             log_risks[output], biases[output] = _risk(posterior, quotients, on_nodes, noise)
             spread[output] = np.sqrt(variances + rounding)[:, -1] * steps[:, -1]
 
+    if not log_risks:
+        return None
+
     # Noise-free outputs would gain without end from tiny steps, at the noisy ones' cost.
     noisy = [risk for j, risk in log_risks.items() if np.isfinite(table.outputs[j].dof)]
     risks = np.array(noisy or list(log_risks.values()))

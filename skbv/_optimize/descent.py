@@ -21,6 +21,7 @@ _WEAK, _STRONG = 2.5, 30.0
 _RUN_GROWTH = 1.4
 _WORSE = 2.5  # standard errors by which a step must fail to be taken back
 _MOST_RETREATS = 3
+_VAST = 1e100  # beyond it, variances would soon overflow
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -78,6 +79,8 @@ class Descent:
                 continue
             if reason := self._should_stop(self.history[-1]):
                 return False, reason
+            if abs(self.history[-1].fun) > _VAST:
+                return False, f"The objective's size passed {_VAST:g}. Is it unbounded below?"
             step = self._take_step()
             n_settled = n_settled + 1 if self._is_settled(step) else 0
             if n_settled == 2:

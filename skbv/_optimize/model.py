@@ -111,7 +111,9 @@ class LocalModel:
         self._shrink()
 
     def learn(self, pairs: Pairs, rounding: float) -> None:
-        self._resolution = max(rounding, 1e-7 * float(np.abs(pairs.odd).max()), 1e-100)
+        self._resolution = max(
+            rounding, 1e-7 * float(np.abs([pairs.odd, pairs.even]).max()), 1e-100
+        )
         if pairs.shares_centre:
             n = len(pairs.centre)
             self._repeats = 0.7 * self._repeats + [n * pairs.centre.var(), n - 1]
