@@ -7,6 +7,7 @@ good as tuning a central difference can get.
 import argparse
 import itertools
 import warnings
+from importlib.util import find_spec
 
 import gradient_problems
 import numpy as np
@@ -52,6 +53,8 @@ PEERS = {
     "numdifftools": with_numdifftools,
     "jacobi": with_jacobi,
 }
+if not find_spec("scipy.differentiate"):  # new in SciPy 1.15
+    del PEERS["scipy.differentiate"]
 
 
 def score_ours(name, problem, budget, seeds):
