@@ -22,6 +22,7 @@ class Problem:
     variance: Callable
     x: float
     bounds: tuple[float, float] | None = None
+    crn = False
 
     @property
     def room(self):
@@ -36,13 +37,16 @@ class Problem:
         low, high = self.mean(np.array([self.x - h, self.x + h]))
         return (high - low) / (2 * h)
 
+    def quotient_variance(self, steps):
+        return (self.variance(self.x + steps) + self.variance(self.x - steps)) / (4 * steps**2)
+
     def best_central_mse(self, budget):
         """The yardstick: a central difference at the best step in hindsight."""
         x, reach = self.x, 0.999 * min(self.room, 30 * max(abs(self.x), 1))
         h = np.geomspace(1e-7 * reach, reach, 3000)
         with np.errstate(over="ignore"):
             bias = (self.mean(x + h) - self.mean(x - h)) / (2 * h) - self.slope
-            noise = (self.variance(x + h) + self.variance(x - h)) / (4 * h**2 * (budget // 2))
+            noise = self.quotient_variance(h) / (budget // 2)
         # The running maximum gives no credit for a step at which the bias happens to cross zero.
         return float(np.min(np.maximum.accumulate(bias**2) + noise))
 
@@ -124,7 +128,7 @@ def standard():
 
 
 def random(seed):
-    """One problem from each of seventeen families, with its constants drawn from the seed."""
+    """One problem from each of nineteen families, with its constants drawn from the seed."""
     rng = np.random.default_rng(seed)
     uniform = rng.uniform
 
@@ -134,6 +138,7 @@ def random(seed):
     speed, phase, rate, width = spread(0.3, 40), uniform(0, 6), spread(0.5, 2), spread(0.1, 3)
     power, order, shift = rng.choice([0.5, -1, 1.5, -0.5]), rng.choice([1, 2, 3]), uniform(0.3, 2)
     unit, corner = spread(1e-3, 1e5), 2 + rng.choice([-1, 1]) * uniform(0.15, 0.6)
+    small = spread(1e-3, 0.15)
 
     def softplus(x):
         return np.logaddexp(0, rate * x)
@@ -179,4 +184,12 @@ def random(seed):
             5 + rate * uniform(-0.8, 0.8),
             POSITIVE,
         ),
+        "small rate": Problem(
+            lambda x, rng: rng.exponential(1 / x),
+            lambda x: 1 / x,
+            lambda x: x**-2.0,
+            small,
+            POSITIVE,
+        ),
+        "small root": gaussian(np.sqrt, 0.3 * rate * np.sqrt(small), small, POSITIVE),
     }

@@ -11,6 +11,7 @@ from importlib.util import find_spec
 
 import gradient_problems
 import numpy as np
+import paired_problems
 import pandas as pd
 from joblib import Parallel, delayed
 
@@ -59,9 +60,8 @@ if not find_spec("scipy.differentiate"):  # new in SciPy 1.15
 
 def score_ours(name, problem, budget, seeds):
     """The MSE ratio, the 95% interval's coverage, and its median half-width over the RMSE."""
-    estimator = getattr(skbv, name)(
-        problem.oracle, budget=budget, bounds=problem.bounds, vectorized=True, progress=False
-    )
+    settings = {"budget": budget, "bounds": problem.bounds, "crn": problem.crn}
+    estimator = getattr(skbv, name)(problem.oracle, vectorized=True, progress=False, **settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skbv.exceptions.SkbvWarning)
         results = [estimator.fit(problem.x).estimate(random_state=seed) for seed in seeds]
@@ -136,14 +136,18 @@ if __name__ == "__main__":
     parser.add_argument("--budget", type=int, default=10_000)
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--random", type=int, nargs="+", help="use random problems of these seeds")
+    parser.add_argument("--crn", action="store_true", help="use the problems with paired noise")
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()
     suite = gradient_problems.standard()
-    if options.random:
-        drawn = {seed: gradient_problems.random(seed) for seed in options.random}
+    if options.random or options.crn:
+        families = paired_problems if options.crn else gradient_problems
+        drawn = {seed: families.random(seed) for seed in options.random or [0]}
         suite = {f"{name} {seed}": p for seed in drawn for name, p in drawn[seed].items()}
+    if options.crn:  # the peers have no way to pair their evaluations
+        options.methods = [name for name in options.methods if name in OURS]
     if options.quick:
-        suite = {"sine": suite["sine"], "count": gradient_problems.random(0)["count"]}
+        suite = dict(list(suite.items())[:2])
         options.budget, options.repeats, options.n_jobs = 500, 2, 1
     report(run(options.methods, suite, options.budget, range(options.repeats), options.n_jobs))

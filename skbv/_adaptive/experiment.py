@@ -121,7 +121,9 @@ class Experiment:
         for line, values in zip(self.lines, replies):
             self.spent += len(values)
             changes = values[:, 0] - values[0, 0]
-            changes = np.where(np.isnan(changes).any(axis=0), 0, changes)
+            # Roughness moves every value. If most are equal, the odd one out is a rare event.
+            n_ties = (np.diff(np.sort(changes, axis=0), axis=0) == 0).sum(axis=0)
+            changes = np.where(np.isnan(changes).any(axis=0) | (n_ties > 2), 0, changes)
             residuals = changes - basis @ np.linalg.lstsq(basis, changes, rcond=None)[0]
             # Doubled, since three degrees of freedom often understate it.
             line.tally.roughness = 2 * np.sqrt((residuals**2).sum(axis=0) / 3)

@@ -67,6 +67,8 @@ class Line:
         )
         if centre.flaky:
             ladder.note_flaky()
+        # Under pairing only repeats of a run show its noise: those at x say nothing of it.
+        self._least_repeats = 2 if site.crn and not centre.repeats_exactly else 1
         self.search = Search(ladder)
         self.n_runs = 0
         self.done = False
@@ -151,7 +153,7 @@ class Line:
             rung = min(self.ladder.first, self.ladder.top)
         if rung is None or not (probe := self.ladder.probe(rung)):
             return {}
-        repeats = min(n_left, int(np.clip(round(math.sqrt(allowance / 32)), 1, 12)))
+        repeats = min(n_left, max(round(math.sqrt(allowance / 32)), self._least_repeats), 12)
         if self.search.wants_many:
             repeats = min(n_left, max(repeats, min(allowance // 12, 100 * repeats)))
         self._n_searching += repeats
@@ -207,6 +209,11 @@ class Line:
 
     def _refine_exact(self, posteriors: list[Posterior], n_left: int) -> Orders:
         """Without noise, repeats tell nothing: fill in rungs until the answer is exact."""
+        if any(_mostly_unchanged(p.readings) for p in posteriors):
+            # The few changes may be rare events, which would not happen twice.
+            once = [probe for probe in self.tally.probes if self.tally.n_runs(probe) == 1]
+            if once:
+                return dict.fromkeys(once[:n_left], 1)
         is_exact = all(p.uncertainty <= EXACT * abs(p.value) for p in posteriors)
         if is_exact or self._n_rounds > _EXACT_ROUNDS:
             return {}
@@ -226,6 +233,10 @@ class Line:
         if self._tolerance:
             target = min(target, 1.5 * self.n_runs + 8)
         return int(np.clip(round(target - self.n_runs), 1, n_left))
+
+
+def _mostly_unchanged(readings: Readings) -> bool:
+    return bool(0.5 <= np.mean(readings.mean[readings.count > 0] == 0) < 1)
 
 
 def _first_wild_rung(table: Table, focus: int) -> int | None:

@@ -20,12 +20,13 @@ def independent_variances(moments: Array, offsets: Array, log_steps: Array) -> A
 
 
 def paired_variances(
-    moments: Array, channel: Array, log_steps: Array, guess: Array, last_power: float
+    moments: Array, channel: Array, log_steps: Array, guess: Array, last_power: float, whole: Array
 ) -> Array:
     """Under common random numbers a difference's noise shrinks with the step: measure how.
 
     The last channel is the level, or a `Direct` oracle's one value, whose variance goes as the
     step to `last_power`. Until runs are repeated, it is `guess` where `log_steps` is 0.
+    `whole` marks the outputs that have only ever been whole numbers.
     """
     variance, last = np.empty_like(moments[0]), channel.max()
     for index in range(last, -1, -1):
@@ -39,21 +40,28 @@ def paired_variances(
             power = np.where((ties & (dof > 2)).any(axis=0), np.minimum(power, 1), power)
         trend = np.exp(np.outer(logs, power).clip(-400, 400))
         found = smooth_variances(logs, squares / trend, dof)
-        variance[own] = np.where(dof.any(axis=0), found, guess) * trend
+        known = squares.any(axis=0) if index == last else dof.any(axis=0)
+        variance[own] = np.where(known, found, guess) * trend
         if index < last:
-            silent = ~squares.any(axis=0) & (ties & (count > 0)).any(axis=0)
+            # The law must end somewhere: a bounded output's differences cannot grow for ever.
+            loudest = 2 * (squares / dof.clip(1)).max(axis=0)
+            most = np.maximum(loudest, variance[channel == last].max(axis=0))
+            variance[own] = np.where(count > 1, np.minimum(variance[own], most), variance[own])
+            silent = ~squares.any(axis=0) & (whole | (ties & (count > 0)).any(axis=0))
             one_event = variance[channel == last].max(axis=0) / (dof.sum(axis=0) + 2)
             variance[own] = np.where(silent, one_event, variance[own])
+    if last:  # a level that never varied is no more exact than the differences beside it
+        least = variance[channel == 0].min(axis=0) / 10
+        variance[channel == last] = np.maximum(variance[channel == last], least)
     return variance
 
 
-def allow_for_rare_events(variance: Array, moments: Array, origin: Array) -> None:
+def allow_for_rare_events(variance: Array, moments: Array, whole: Array) -> None:
     """An output that has never varied between repeats may be a count of something rare."""
     for j in np.flatnonzero(~variance.any(axis=0)):
         count, mean, _ = moments[..., j]
         levels = np.unique(np.abs(mean[count > 0]))
-        whole = not (levels % 1).any() and origin[j] % 1 == 0
         two_valued = len(levels) == 2 and levels[0] == 0 and np.count_nonzero(count) > 3
-        if whole or two_valued:
+        if whole[j] or two_valued:
             event = levels[levels > 0].min() if levels.any() else 1.0
             variance[:, j] = event**2 / (count.sum() + 2)

@@ -25,6 +25,7 @@ _FAINTEST = 0.3  # the least amplitude tried, as a variance over the noise's
 _AMPLITUDE_RATIO = 5.0
 _CAUTION = 1.1  # the steps were chosen by these same data, and the truth may fit no hypothesis
 _RESOLUTION = 1e-7  # of the bend; an eigendecomposition in doubles can resolve no finer
+_MOVED_POLE = 0.15  # of the widest step
 _NEGLIGIBLE = 12.0  # in log probability
 
 
@@ -95,8 +96,9 @@ class Posterior:
     def _set_smooth_priors(self, t: Array, below: float, above: float) -> None:
         """Sets each hypothesis's ``(n, n)`` kernel and ``(n, r)`` basis."""
         readings, n, degree = self.readings, len(t), self.readings.degrees[-1]
-        # A bound at x itself, or one far beyond the steps, gives no useful warp.
-        warps = degree == 1 and 1e-2 < min(below, above) < 30
+        # A bound far beyond the steps gives no useful warp. One at x itself is no pole, so move it.
+        warps = degree == 1 and min(below, above) < 30
+        below, above = (room if room > 1e-2 else _MOVED_POLE for room in (below, above))
         steps = np.abs(t[self._taken])
         n_lengths = int((steps[steps > 0].min() * 0.99 <= LENGTHS).sum())
         self._family = family = smooth_family(min(max(n_lengths, 5), len(LENGTHS) - 2), warps)

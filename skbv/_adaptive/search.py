@@ -18,6 +18,7 @@ _NOISE_CHANGE = 30.0  # a variance that moves this much marks a change of regime
 _LOUD = 5.0  # a variance over that at x, past which steps are widened no further
 _STRAIGHT_LIMIT = 30.0  # in natural scales: further out, a straight function has little to give
 _NEAR_BOUND = 0.2  # in natural scales
+_QUIET = 6.0  # unpaired noise would differ by 50 times or more between the steps compared
 _MOST_DESCENTS = 8
 
 
@@ -28,7 +29,7 @@ class Search:
         self._ladder = ladder
         self._flat_ascents = self._descents = 0
         self._sloped_at: int | None = None
-        self._featureless = self._dwelt = False
+        self._featureless = self._dwelt = self._dwelt_inside = self._held_inside = False
         self.wants_many = False  # whether the rung just proposed needs many repeats
         self.loud = math.inf  # the lowest rung at which the noise is far above that at x
         self.bend = ladder.first  # the lowest rung that shows a bend, or else the highest tried
@@ -64,19 +65,28 @@ class Search:
         """Switch sides for more room only while the preferred side shows too little."""
         ladder = self._ladder
         top = ladder.preferred_top
-        ladder.ceiling = math.inf
+        ladder.ceiling, self._held_inside = math.inf, False
         if top is None:
             return
-        inside = _over(table, [ladder.bottom, top])
+        inside = [ladder.bottom, top]
         near = ladder.step(top) < _NEAR_BOUND * ladder.natural_scale
-        if _bends(inside) or (not near and (not self._dwelt or _slopes(inside))):
+        sloped, noisy = _slopes(_over(table, inside)), not _is_exact(table)
+        if self._bends_among(table, inside) or (not near and (sloped or not self._dwelt)):
+            ladder.ceiling = top
+        elif noisy and near and not self._dwelt_inside:
+            ladder.ceiling, self._held_inside = top, True
+        elif noisy and _pairing_suffices(table, top, sloped=sloped):
             ladder.ceiling = top
 
     def _ascend(self, table: Table, rungs: list[int]) -> int | None:
         ladder, top = self._ladder, rungs[-1]
         natural = ladder.rung_below(ladder.natural_scale)
         self._featureless = not _slopes(_over(table, rungs))
-        self._dwelt |= all(math.isinf(readings.dof) for readings in table.outputs)
+        self._dwelt |= _is_exact(table)
+        if self._held_inside and top >= ladder.top:
+            # A small rate acts on its own scale. Look hard for that before stepping far past it.
+            self._dwelt_inside = self.wants_many = True
+            return top
         if self._featureless and not self._dwelt and top >= min(natural - 1, ladder.top):
             # Faint features are likelier than far ones: look hard here before going further.
             self._dwelt = self.wants_many = True
@@ -124,6 +134,21 @@ def _over(table: Table, rungs: list[int]) -> list[Readings]:
     rows = ((table.rungs >= rungs[0]) & (table.rungs <= rungs[-1])) | np.isinf(table.rungs)
     subsets = (readings[rows & (readings.count > 0)] for readings in table.outputs)
     return [readings for readings in subsets if readings.offsets.any()]
+
+
+def _is_exact(table: Table) -> bool:
+    return all(math.isinf(readings.dof) for readings in table.outputs)
+
+
+def _pairing_suffices(table: Table, top: int, *, sloped: bool) -> bool:
+    """Whether the narrowest step is about as quiet as `top`, so that a wider adds only bias."""
+    if table.paired_squares is None:
+        return False
+    squares = table.paired_squares[[probe.rung <= top for probe in table.probes]]
+    if len(squares) < 2:
+        return False
+    # Narrow steps that show nothing at all may only have missed the jumps.
+    return bool((squares[0] <= _QUIET * squares[-1]).all()) and (sloped or squares[0].any())
 
 
 def _slopes(outputs: list[Readings]) -> bool:

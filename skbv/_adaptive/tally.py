@@ -13,6 +13,7 @@ from skbv._adaptive.observations import Moments, Readings
 from skbv._typing import Array
 
 _DOUBLE_EPS, _SINGLE_EPS = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+_SAMPLE = 64  # runs: enough to tell whether an output is a count
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Table:
     rungs: Array  # (n,), -inf for the centre
     gains: Array  # (n, probes): what one run of a probe adds to each reading's count
     quotients: Array  # (probes, n): the difference quotient of each probe, in readings
+    paired_squares: Array | None  # (probes, k): a run's mean squared quotient, under pairing
 
 
 class Tally:
@@ -43,6 +45,7 @@ class Tally:
         self._pools_centre = not (crn or self.direct)
         self._moments: dict[Probe, Moments] = {}
         self._single_precision = np.ones(len(centre.origin), dtype=bool)
+        self._whole = centre.origin % 1 == 0
         self.roughness = np.zeros(len(centre.origin))  # noise that is the same on every call
 
     @property
@@ -61,6 +64,8 @@ class Tally:
         if self._single_precision.any():
             with np.errstate(over="ignore"):
                 self._single_precision &= ~(abs(first.astype(np.float32) - first) > 0).any(axis=0)
+        if self._whole.any():
+            self._whole &= ~(values[:_SAMPLE] % 1 > 0).any(axis=(0, 1))
         if self.direct:
             values = values * self.ladder.step(probe.rung)
         else:
@@ -102,9 +107,14 @@ class Tally:
             first = self.ladder.step(self.ladder.first)
             guess = self.centre.variance * (first**2 if self.direct else 1)
             log_steps -= np.log(first)
-            variance = paired_variances(moments, channel, log_steps, guess, self._direct_power or 0)
+            power = self._direct_power or 0
+            variance = paired_variances(moments, channel, log_steps, guess, power, self._whole)
             dof /= len(forms[0].offsets)
-        allow_for_rare_events(variance, moments, self.centre.origin)
+            if (silent := ~variance[channel == 0].any(axis=0)).any():
+                # These steps may lie on a plateau. Noise seen at any other step still counts.
+                seen = [m.table[2, 0] / m.table[0, 0].clip(1) for m in self._moments.values()]
+                variance[:, silent] = np.maximum(variance, np.max(seen, axis=0))[:, silent]
+        allow_for_rare_events(variance, moments, self._whole)
 
         floor = self._rounding(offsets, mean) ** 2
         is_level = self._crn & (channel == channel.max())
@@ -112,7 +122,11 @@ class Tally:
         degrees = range(int(self.direct), self.derivative + 1)
         columns = zip(mean.T, count.T, variance.T, floor.T, np.where(exact, np.inf, dof.clip(1)))
         outputs = [Readings(offsets, coefficients, *column, degrees) for column in columns]
-        return Table(probes, outputs, rungs, gains, quotients)
+        paired_squares = None
+        if self._crn and not self.direct:
+            runs, level, squares = moments[:, channel == self.derivative - 1]
+            paired_squares = (level**2 + squares / runs.clip(1)) * (quotients**2).sum(1)[:, None]
+        return Table(probes, outputs, rungs, gains, quotients, paired_squares)
 
     def _gather(self, probes: list[Probe], forms: list[Stencil]) -> tuple[Array, Array, Array]:
         """Each reading's probe (-1 for the centre) and channel, and the moments of them all."""
