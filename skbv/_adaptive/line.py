@@ -31,6 +31,7 @@ _ONE_SIDED_REACH = 3  # rungs above the bend
 _MOST_ROUNDS = 7
 _MOST_STEERING_OUTPUTS = 6
 _EXACT_ROUNDS = 4
+_RARE_EVENT_RUNS = 160
 
 
 def step_power(strategy: Strategy) -> float:
@@ -69,6 +70,7 @@ class Line:
             ladder.note_flaky()
         # Under pairing only repeats of a run show its noise: those at x say nothing of it.
         self._least_repeats = 2 if site.crn and not centre.repeats_exactly else 1
+        self._crn, self._doubts_exactness = site.crn, site.crn or site.takes_randomness
         self.search = Search(ladder)
         self.n_runs = 0
         self.done = False
@@ -176,12 +178,14 @@ class Line:
         posteriors = [p for j in self.steering_outputs() if (p := self.posterior(table.outputs[j]))]
         if not posteriors:  # failures have left too little to go by: try the same runs again
             return {self.tally.probes[-1]: min(n_round, 4)}
+        noisy = [p for p in posteriors if math.isfinite(p.readings.dof)]
+        if not noisy and self._doubts_exactness:
+            return self._look_for_rare_events(min(allowance // 4, n_left) or 1)
         self._n_rounds += 1
         if self._tolerance and self._n_rounds > 1:
             states = np.array([(p.value, p.uncertainty, p.readings.dof) for p in posteriors])
             if self._tolerance.is_met(*states.T):
                 return {}
-        noisy = [p for p in posteriors if math.isfinite(p.readings.dof)]
         if not noisy:
             return self._refine_exact(posteriors, n_left)
 
@@ -206,6 +210,15 @@ class Line:
         # From one side the slope is an extrapolation, which far-off readings bend out of true.
         furthest = max(bend + _ONE_SIDED_REACH, focus + 2)
         return [probe for probe in probes if probe and not (probe.side and probe.rung > furthest)]
+
+    def _look_for_rare_events(self, most: int) -> Orders:
+        """A smooth cost with an occasional penalty looks exact until the penalty strikes."""
+        self._doubts_exactness = False
+        n_runs = most if self._crn and not self._tolerance else min(most, _RARE_EVENT_RUNS)
+        # Under pairing an event must fall between a run's evaluations, so wide steps see the most.
+        probes = [probe for probe in self.tally.probes if probe.rung <= self.focus][-3:]
+        counts = whole_runs(np.ones(len(probes)), n_runs)
+        return {probe: int(count) for probe, count in zip(probes, counts) if count}
 
     def _refine_exact(self, posteriors: list[Posterior], n_left: int) -> Orders:
         """Without noise, repeats tell nothing: fill in rungs until the answer is exact."""

@@ -36,8 +36,8 @@ def paired_variances(
         power = np.array(last_power)
         if index < last:
             power = fit_power(logs, squares, dof, range(2 * index + 3))
-            # Runs whose evaluations all agree betray jumps, which no narrow step escapes.
-            power = np.where((ties & (dof > 2)).any(axis=0), np.minimum(power, 1), power)
+            # Beside noisy steps, one whose runs all agree betrays jumps.
+            power = np.where(((squares == 0) & (dof > 2)).any(axis=0), np.minimum(power, 1), power)
         trend = np.exp(np.outer(logs, power).clip(-400, 400))
         found = smooth_variances(logs, squares / trend, dof)
         known = squares.any(axis=0) if index == last else dof.any(axis=0)

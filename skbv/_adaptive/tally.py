@@ -95,12 +95,15 @@ class Tally:
             offsets = offsets[np.arange(len(owner)), channel, None]
             coefficients = np.ones_like(offsets)
 
-        count, mean, _ = moments
+        count, mean, squares = moments
         dof = (count - 1).clip(0).sum(axis=0)
+        offsets[0] *= not self._pools_centre
+        floor = self._rounding(offsets, mean) ** 2
+        squares[squares <= 10 * floor * count] = 0  # mere rounding would hide rare jumps
         if self._pools_centre:
             gains[0] = [form.offsets[-1] == 0 for form in forms]
             quotients[:, 0] = gains[0] * per_step[:, -1]
-            offsets[0], rungs[0], log_steps[0] = 0, -np.inf, log_steps[1:].min()
+            rungs[0], log_steps[0] = -np.inf, log_steps[1:].min()
             variance = independent_variances(moments, offsets, log_steps)
         else:
             # A `Direct` oracle has no centre, and was repeated at the first rung instead.
@@ -110,13 +113,11 @@ class Tally:
             power = self._direct_power or 0
             variance = paired_variances(moments, channel, log_steps, guess, power, self._whole)
             dof /= len(forms[0].offsets)
-            if (silent := ~variance[channel == 0].any(axis=0)).any():
+            if self._crn and (silent := ~variance[channel == 0].any(axis=0)).any():
                 # These steps may lie on a plateau. Noise seen at any other step still counts.
-                seen = [m.table[2, 0] / m.table[0, 0].clip(1) for m in self._moments.values()]
-                variance[:, silent] = np.maximum(variance, np.max(seen, axis=0))[:, silent]
+                variance[:, silent] = np.maximum(variance, self._loudest_seen())[:, silent]
         allow_for_rare_events(variance, moments, self._whole)
 
-        floor = self._rounding(offsets, mean) ** 2
         is_level = self._crn & (channel == channel.max())
         exact = (variance <= 10 * floor)[~is_level].all(axis=0)
         degrees = range(int(self.direct), self.derivative + 1)
@@ -124,8 +125,8 @@ class Tally:
         outputs = [Readings(offsets, coefficients, *column, degrees) for column in columns]
         paired_squares = None
         if self._crn and not self.direct:
-            runs, level, squares = moments[:, channel == self.derivative - 1]
-            paired_squares = (level**2 + squares / runs.clip(1)) * (quotients**2).sum(1)[:, None]
+            mean_square = (mean**2 + squares / count.clip(1))[channel == self.derivative - 1]
+            paired_squares = mean_square * (quotients**2).sum(axis=1, keepdims=True)
         return Table(probes, outputs, rungs, gains, quotients, paired_squares)
 
     def _gather(self, probes: list[Probe], forms: list[Stencil]) -> tuple[Array, Array, Array]:
@@ -140,13 +141,23 @@ class Tally:
         owner, channel = np.array(rows).T
         return owner, channel, np.concatenate(moments, axis=1)
 
+    def _loudest_seen(self) -> Array:
+        """Each output's largest variance of a paired difference, rounding aside."""
+        count, mean, squares = np.stack([m.table for m in self._moments.values()], axis=1)
+        variance = squares[:, 0] / count[:, 0].clip(1)
+        size = np.abs(mean).max(axis=1) + np.abs(self.centre.origin) + self.centre.variance**0.5
+        return np.where(variance > (10 * self._eps * size) ** 2, variance, 0).max(axis=0)
+
+    @property
+    def _eps(self) -> Array:
+        return np.where(self._single_precision, _SINGLE_EPS, _DOUBLE_EPS)
+
     def _rounding(self, offsets: Array, mean: Array) -> Array:
         reach = np.abs(offsets).max(axis=1, keepdims=True)
         if self.direct:
             return 2 * _DOUBLE_EPS * np.maximum(np.abs(mean), 1e-100 * reach)
-        eps = np.where(self._single_precision, _SINGLE_EPS, _DOUBLE_EPS)
         # Rounding x + step moves the value too, by the slope times x's last digit.
         slope = np.abs(mean[[reach.argmax()]]) / reach.max()
         size = np.abs(self.centre.origin) + np.abs(mean) + slope * abs(self._x)
         size = np.maximum(size, np.maximum(1e-16 * size.max(axis=0), 1e-100))
-        return np.maximum(eps * size, self.roughness)
+        return np.maximum(self._eps * size, self.roughness)

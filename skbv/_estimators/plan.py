@@ -11,6 +11,7 @@ import pandas as pd
 
 from skbv._checks import check_budget, check_choice, check_flag
 from skbv._evaluation.jobs import Job
+from skbv._evaluation.oracle import randomness_parameters
 from skbv._evaluation.outputs import Outputs
 from skbv._evaluation.streams import Streams
 from skbv._inputs.bounds import read_bounds
@@ -42,6 +43,7 @@ class Plan:
         self.budget = check_budget(estimator.budget)
         self.strategy = get_strategy(estimator.strategy)
         self.crn = check_flag("crn", estimator.crn)
+        self.takes_randomness = bool(randomness_parameters(estimator.oracle, estimator.call_with))
         self.skip_failures = (
             check_choice("on_failure", estimator.on_failure, ("raise", "skip")) == "skip"
         )
@@ -65,10 +67,12 @@ class Plan:
 
     def site(self, row: int) -> Site:
         if self.is_direct:
-            return Site(np.zeros(1), np.zeros(1), np.full(1, np.inf), ["delta"], crn=False)
+            zero = np.zeros(1)
+            return Site(zero, zero, zero + np.inf, ["delta"], False, self.takes_randomness)
         free = self.free
         names = [str(name) for name, is_free in zip(self.points.names, free) if is_free]
-        return Site(self.x[row, free], self.box.low[free], self.box.high[free], names, self.crn)
+        x, low, high = self.x[row, free], self.box.low[free], self.box.high[free]
+        return Site(x, low, high, names, self.crn, self.takes_randomness)
 
     def job(self, row: int) -> Job:
         x = self.x[row]

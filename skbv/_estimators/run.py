@@ -86,8 +86,10 @@ class Run:
         journal, header = None, {}
         if estimator.checkpoint is not None:
             journal = stack.enter_context(Journal(estimator.checkpoint))
-            if journal.header and not self._seed_is_given:
-                plan.seed = int(journal.header["seed"])
+            if journal.header:
+                plan.takes_randomness = journal.header.get("takes_randomness", False)
+                if not self._seed_is_given:
+                    plan.seed = int(journal.header["seed"])
             header = write_header(plan)
             check_same_plan(journal, header)
             journal.append(header, None, [])

@@ -72,7 +72,7 @@ class Caller:
         self.call_with = check_choice("call_with", call_with, ("array", "pandas", "keywords"))
         self.scalar, self.names = points.scalar, points.names
         self.columns = pd.RangeIndex(points.size) if points.columns is None else points.columns
-        self.randomness = _randomness_parameters(oracle, skip_first=call_with != "keywords")
+        self.randomness = randomness_parameters(oracle, call_with)
         if check_flag("crn", crn) and not self.randomness:
             raise ValueError(
                 "crn=True needs control of the oracle's randomness, but it has no parameter named "
@@ -213,12 +213,13 @@ def _can_skip(error: BaseException, task: Task) -> bool:
     return task.tolerant and is_failure
 
 
-def _randomness_parameters(oracle: Oracle, *, skip_first: bool) -> dict[str, int | None]:
+def randomness_parameters(oracle: Any, call_with: str) -> dict[str, int | None]:
     """Which of rng and seed the oracle names, and at what position (None if keyword-only)."""
     try:
         parameters = list(inspect.signature(oracle).parameters.values())
     except (TypeError, ValueError):  # built-ins may have no signature
         return {}
+    skip_first = call_with != "keywords"
     return {
         parameter.name: None if parameter.kind is parameter.KEYWORD_ONLY else position
         for position, parameter in enumerate(parameters)

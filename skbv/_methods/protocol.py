@@ -39,6 +39,7 @@ class Site:
     high: Array
     names: list[str]
     crn: bool
+    takes_randomness: bool  # the oracle names rng or seed, so it is unlikely to be noise-free
 
     def room(self, sides: Array) -> Array:
         """How far each coordinate can move to its side; for side 0, both ways."""

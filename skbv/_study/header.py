@@ -42,6 +42,7 @@ def write_header(plan: Plan) -> dict[str, Any]:
         "estimator": type(plan.estimator).__name__,
         "settings": settings,
         "seed": str(plan.seed),
+        "takes_randomness": plan.takes_randomness,
         "x": points.values.tolist(),
         "many": points.many,
         "scalar": points.scalar,
@@ -64,7 +65,9 @@ def read_plan(header: dict[str, Any]) -> Plan:
     name, fields = settings["strategy"]
     settings["strategy"] = _subclass(Strategy, name)(**fields)
     estimator = _subclass(GradientEstimator, header["estimator"])(None, **settings)
-    return Plan(estimator, read_points(header), int(header["seed"]))
+    plan = Plan(estimator, read_points(header), int(header["seed"]))
+    plan.takes_randomness = header.get("takes_randomness", False)
+    return plan
 
 
 def check_same_plan(journal: Journal, header: dict[str, Any]) -> None:
@@ -75,7 +78,8 @@ def check_same_plan(journal: Journal, header: dict[str, Any]) -> None:
         if stored != given:
             raise journal.error(
                 f"belongs to another run: it has {name} {reprlib.repr(stored)}, and this one has "
-                f"{reprlib.repr(given)}. Repeat the original call, or use another path."
+                f"{reprlib.repr(given)}. Repeat the original call, or use another path: a file "
+                "holds one call of estimate or transform."
             )
 
 
@@ -87,6 +91,8 @@ def _pairs(stored: dict[str, Any], given: dict[str, Any]) -> Iterator[tuple[str,
         if name not in _MAY_CHANGE:
             yield name, (value, given["settings"].get(name))
     yield "random_state", (stored["seed"], given["seed"])
+    takes_randomness = stored.get("takes_randomness", False), given.get("takes_randomness", False)
+    yield "an oracle with rng or seed:", takes_randomness
 
 
 def _subclass(base: type, name: str) -> Any:
