@@ -69,4 +69,4 @@ class FailedRunsWarning(SkbvWarning):
 
 
 class SharedNoiseWarning(SkbvWarning):
-    """Parallel workers drew the same random numbers."""
+    """Workers, or the rows of a vectorized call, drew the same random numbers."""

@@ -229,3 +229,56 @@ def test_the_chosen_d_can_be_reused(estimator):
     assert len(oracle.points) == chosen.n_evaluations <= 2000
     reused = estimate(estimator, sine_sum, {"a": 1, "b": 2}, d=chosen.d, budget=4 * fitted.n_runs_)
     np.testing.assert_allclose(reused.step, chosen.step)
+
+
+@pytest.mark.parametrize("crn", [False, True])
+def test_a_small_rate_is_stepped_on_its_own_scale(crn):
+    def lifetime(rate, rng):
+        return rng.exponential(size=len(rate)) / rate
+
+    params = {"bounds": (0, None), "budget": 1000, "vectorized": True, "crn": crn}
+    results = repeated(AdaptiveFD, lifetime, 0.01, 20, **params)
+    assert_covers(results, -1e4)
+    assert np.median([result.step for result in results]) < 0.01
+
+
+def test_paired_runs_that_wide_steps_cannot_quieten_stay_central():
+    def price(volatility, rng):
+        growth = np.exp(volatility * rng.standard_normal(len(volatility)) - volatility**2 / 2)
+        return np.maximum(growth - 1, 0)
+
+    params = {"bounds": (0, None), "budget": 2000, "vectorized": True, "crn": True}
+    results = repeated(AdaptiveFD, price, 0.1, 20, **params)
+    assert_covers(results, np.exp(-(0.05**2) / 2) / np.sqrt(2 * np.pi))
+    assert np.median([result.step for result in results]) < 0.1
+
+
+@pytest.mark.parametrize(("crn", "chance"), [(True, 0.5), (False, 0.03)])
+def test_an_occasional_penalty_is_not_taken_for_no_noise(crn, chance):
+    def cost(x, rng):
+        return 2 * x + (rng.random(len(x)) < chance * x) / chance
+
+    params = {"max_step": 0.2, "budget": 2000, "vectorized": True, "crn": crn}
+    assert_covers(repeated(AdaptiveFD, cost, 1.0, 20, **params), 3)
+
+
+def test_paired_coin_flips_on_a_small_budget_are_not_taken_for_exact():
+    params = {"budget": 100, "vectorized": True, "crn": True}
+    results = repeated(AdaptiveFD, lambda x, rng: rng.normal(size=len(x)) < x, 0.4, 30, **params)
+    assert all(result.n_evaluations > 90 for result in results)
+
+
+@pytest.mark.parametrize("crn", [False, True])
+def test_an_oracle_with_a_fixed_seed_stops_early_and_says_why(crn):
+    result = gradient(lambda x, rng: x**2 * np.random.default_rng(42).random(), 1.0, crn=crn)
+    assert result.n_evaluations < 3000
+    assert "no noise was seen" in repr(result)
+    assert "no noise was seen" not in repr(gradient(noisy(np.sin), 1.0, budget=200))
+
+
+def test_steps_cannot_be_chosen_for_an_unknown_stencil():
+    class Custom(skbv.strategies.Central):
+        pass
+
+    with pytest.raises(ValueError, match="with a numeric d"):
+        gradient(np.sin, 1.0, strategy=Custom())

@@ -191,3 +191,13 @@ def test_jac_drives_scipys_own_methods():
         bowl, np.zeros(3), jac=jac, method="L-BFGS-B", options={"maxiter": 12}
     )
     assert bowl(found.x) < 1e-3
+
+
+def test_an_objective_that_takes_keywords():
+    def cost(a, b, rng):
+        return (a - 1) ** 2 + (b + 2) ** 2 + 0.01 * rng.standard_normal()
+
+    result = skbv.minimize(
+        cost, {"a": 0, "b": 0}, call_with="keywords", budget=1000, random_state=0
+    )
+    np.testing.assert_allclose(result.x[["a", "b"]], [1, -2], atol=0.05)

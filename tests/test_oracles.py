@@ -18,6 +18,7 @@ from helpers import (
 )
 from scipy import stats
 
+import skbv
 from skbv import BaselineFD, OracleError, problems
 
 pytestmark = small_budget
@@ -187,3 +188,27 @@ def test_common_random_numbers_on_the_queue_and_the_digital_option(estimator):
 def test_common_random_numbers_need_a_way_in():
     with pytest.raises(ValueError, match="rng or seed"):
         BaselineFD(np.sin, crn=True).fit(1.0)
+
+
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+@pytest.mark.parametrize(
+    ("estimator", "params"), [(skbv.AdaptiveFD, {}), (skbv.BaselineFD, {"d": 0.5})]
+)
+def test_one_draw_for_a_whole_vectorized_call_warns(estimator, params):
+    with pytest.warns(skbv.exceptions.SharedNoiseWarning, match="size=len"):
+        estimate(estimator, lambda x, rng: x * rng.exponential(), 3.0, vectorized=True, **params)
+
+
+@pytest.mark.parametrize(
+    "oracle", [lambda a, b: a * b, lambda x: x["a"], lambda x, random_state: x.sum()]
+)
+def test_an_oracle_that_expects_another_form_is_told_how_it_is_called(oracle):
+    with pytest.raises(skbv.OracleError, match=r"rng or seed.*set call_with"):
+        skbv.gradient(oracle, {"a": 1, "b": 2})
+
+
+def test_gradient_names_misplaced_arguments():
+    with pytest.raises(TypeError, match="oracle first"):
+        skbv.gradient([1.0, 2.0], np.sum)
+    with pytest.raises(TypeError, match=r"no parameter 'seed'.*random_state"):
+        skbv.gradient(np.sum, [1.0, 2.0], seed=0)

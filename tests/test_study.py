@@ -175,3 +175,18 @@ def test_save_never_overwrites_other_work(tmp_path):
     assert path.read_bytes() == before
     with pytest.raises(FileNotFoundError):
         Study.load(tmp_path / "missing.db")
+
+
+def test_points_that_were_rounded_before_running_are_refused():
+    study = skbv.BaselineFD(None, d=0.002, budget=20).study({"p": 0.004})
+    table = study.ask().assign(value=1.0)
+    with pytest.raises(ValueError, match=r"Row 1 .* has p=0.01, but ask\(\) gave 0.005"):
+        study.tell(table.round(2))
+    assert len(study.ask()) == 20
+    study.tell(table.round(7))
+    assert study.done
+
+
+def test_a_checkpoint_of_a_seemingly_exact_oracle_replays_without_it(tmp_path):
+    result = skbv.gradient(lambda x, seed: np.sin(x), 1.0, checkpoint=tmp_path / "run.db")
+    assert_identical(Study.load(tmp_path / "run.db").result(), result)

@@ -18,6 +18,7 @@ from skbv._typing import Array
 LENGTHS = 2.0 ** np.arange(4, -7, -1.0)
 KINK_AT_X, JUMP_AT_X = -2, -1  # places among the breaks
 _KINK_PRIOR = 0.1
+_BOWL_PRIOR = 0.03
 
 
 @dataclass(frozen=True)
@@ -97,5 +98,10 @@ def breaks(t: Array, seen: Array) -> tuple[Array, Array]:
     beyond = np.maximum(t * np.sign(middles) - np.abs(middles), 0)
     slopes = np.concatenate([2 * beyond, [2 * np.abs(t), t > 0]])
     shifts = np.concatenate([(beyond > 0) * widths / math.sqrt(3), [0 * t, t < 0]])
+    priors = _KINK_PRIOR * widths.ravel() / 2
+    if t.shape[1] > 1:
+        # Paired differences can be so precise that a symmetric bowl would pass for a kink at x.
+        slopes, shifts = np.concatenate([[t**2], slopes]), np.concatenate([[t**4], shifts])
+        priors = np.append(_BOWL_PRIOR, priors)
     at_x = 1e-3 if ends[0] < 0 < ends[-1] else 1e-300
-    return np.stack([slopes, shifts]), np.log([*(_KINK_PRIOR * widths.ravel() / 2), at_x, at_x])
+    return np.stack([slopes, shifts]), np.log([*priors, at_x, at_x])

@@ -45,8 +45,7 @@ class Posterior:
         # Taking out the best polynomial changes nothing but the rounding.
         plain, scale = seen.monomials(seen.degrees), seen.noise**-0.5
         self._trend = np.linalg.lstsq(plain * scale[:, None], seen.mean * scale, rcond=None)[0]
-        # A paired level can be far noisier than the differences, and its noise is no bend.
-        bend = (np.abs(seen.mean - plain @ self._trend) - 5 * np.sqrt(seen.noise)).max().clip(0)
+        bend = np.abs(seen.mean - plain @ self._trend).max()
         self.floor = readings.floor + (_RESOLUTION * bend) ** 2
         self.noise = np.where(self._taken, readings.noise + (_RESOLUTION * bend) ** 2, np.inf)
 

@@ -56,7 +56,8 @@ def doubts_about(line: Line, posterior: Posterior) -> list[str]:
     kind = "kink" if posterior.chance_of_kink > posterior.chance_of_jump else "jump"
     return [
         f"The function looks as if it has a {kind} at x along {line.name}, where it would have no "
-        "derivative. Move x off it, or use strategy='forward' or 'backward' for one side's slope."
+        "derivative. Move x off it, or use strategy='forward' or 'backward' for one side's slope. "
+        "If that input is a count, take the difference between whole values instead."
     ]
 
 

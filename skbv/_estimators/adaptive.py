@@ -112,4 +112,7 @@ def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
     >>> skbv.gradient(simulate, [2.0, 3.0], budget=1000, random_state=0).value.round(1)
     array([3., 2.])
     """
+    known = [name for name in AdaptiveFD(None).get_params() if name != "oracle"]
+    for name in sorted(params.keys() - known)[:1]:
+        raise TypeError(f"gradient() has no parameter {name!r}. Use one of: {', '.join(known)}.")
     return AdaptiveFD(oracle, **params).fit(x).estimate()

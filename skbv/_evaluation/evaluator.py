@@ -9,9 +9,11 @@ import numpy as np
 from skbv._evaluation.jobs import Job, Request, check_failure_rate
 from skbv._evaluation.oracle import TASK_SECONDS, Caller, NotFinite, Outcome, Task
 from skbv._evaluation.outputs import VECTORIZED_CONTRACT, Outputs
+from skbv._evaluation.shared_noise import BETWEEN_ROWS, RowWatch
 from skbv._evaluation.workers import Workers
 from skbv._typing import Array
-from skbv.exceptions import OracleError, OracleOutputError
+from skbv._warn import warn
+from skbv.exceptions import OracleError, OracleOutputError, SharedNoiseWarning
 
 _LARGEST_CALL = 2**14  # points; larger calls fall out of the processor's cache
 _FEWEST_CALLS = 16  # so that even a small budget spreads over workers
@@ -42,6 +44,7 @@ class Evaluator:
         # Given p points at once, a plain oracle such as x[0] * x[1] would pass as vectorized.
         self._call_size += self._call_size == len(caller.names)
         self._task_size = 1
+        self._row_watch = RowWatch() if caller.vectorized else None
         self._n_counted = self._n_void = 0
         self._fatal: BaseException | None = None
         self._tolerated: BaseException | None = None
@@ -113,6 +116,8 @@ class Evaluator:
             request.fill(good, values)
             if self._listener:
                 self._listener(request, good, outcome.seconds)
+            if self._row_watch and self._row_watch.sees_shared_noise(request.points, good, values):
+                warn(BETWEEN_ROWS, SharedNoiseWarning)
         if fatal and not isinstance(fatal, Exception):
             self._fatal = fatal
         elif fatal:
@@ -142,6 +147,8 @@ class Evaluator:
             return OracleError(
                 f"The oracle returned NaN or inf ({cause.args[0]}) at {where}. {remedy}"
             )
+        if self.outputs is None and isinstance(cause, TypeError | LookupError | AttributeError):
+            remedy = self._caller.describe_call()
         if self._caller.vectorized and self.outputs is None:
             remedy += f" {VECTORIZED_CONTRACT}"
         error = OracleError(f"The oracle raised {cause!r} at {where}. {remedy}")

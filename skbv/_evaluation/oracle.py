@@ -96,6 +96,16 @@ class Caller:
         names = [*self.names, "delta"] if self.takes_delta else self.names
         return ", ".join(f"{name}={value!r}" for name, value in zip(names, point.tolist()))
 
+    def describe_call(self) -> str:
+        """For an oracle that fails on its first call, and may expect another form."""
+        forms = {"array": "an array", "pandas": "a pandas object", "keywords": f"{self.names}"}
+        form = "x alone" if self.scalar and self.call_with != "keywords" else forms[self.call_with]
+        return (
+            f"With call_with={self.call_with!r} it is given {form}, and randomness only through a "
+            "parameter named rng or seed. If it expects another form, set call_with to 'array', "
+            "'pandas' or 'keywords'; otherwise mend it."
+        )
+
     def _call_once(self, task: Task) -> Outcome:
         call, keys = self._bind(task)
         m = len(task.points)

@@ -1,4 +1,4 @@
-"""Noticing an oracle that carries its own generator to the workers, which then all replay it."""
+"""Noticing noise that should be independent and is not: between workers, or between rows."""
 
 import functools
 import inspect
@@ -9,15 +9,48 @@ from typing import Any
 
 import numpy as np
 
+from skbv._typing import Array
+
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _DEPTH = 4
 _MOST_ITEMS = 64
+_WATCHED_CALLS, _WATCHED_ROWS = 40, 256
+_LEAST_REPEATS = 12  # so that a 0/1 output all but never agrees by chance
 
-MESSAGE = (
+BETWEEN_WORKERS = (
     "The workers returned identical noise: the oracle draws from a generator of its own, and each "
     "worker has a copy of it. The estimate and its interval are wrong. Give the oracle a "
     "parameter named rng or seed and draw from that, or set n_jobs=None."
 )
+BETWEEN_ROWS = (
+    "The rows of each vectorized call share one draw of the noise, so the estimate and its "
+    "interval are wrong. Draw for every row, as in rng.normal(size=len(x))."
+)
+
+
+class RowWatch:
+    """Spots a point whose repeats agree within each vectorized call, yet differ between calls."""
+
+    def __init__(self) -> None:
+        self._calls_left = _WATCHED_CALLS
+        self._agreed: dict[bytes, float] = {}
+
+    def sees_shared_noise(self, points: Array, rows: Array, values: Array) -> bool:
+        if self._calls_left <= 0 or len(rows) < _LEAST_REPEATS:
+            return False
+        points, values = points[rows[:_WATCHED_ROWS]], values[:_WATCHED_ROWS, 0]
+        self._calls_left -= 1
+        if len(np.unique(values)) > len(values) / 2:  # the rows do vary
+            self._calls_left = 0
+            return False
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        for index, point in enumerate(distinct):
+            own = values[which.ravel() == index]
+            agree = len(own) >= _LEAST_REPEATS and (own == own[0]).all()
+            if agree and not np.isclose(self._agreed.setdefault(point.tobytes(), own[0]), own[0]):
+                self._calls_left = 0
+                return True
+        return False
 
 
 def generator_states(oracle: Any) -> list[bytes]:

@@ -74,7 +74,7 @@ class Workers:
         self._to_watch -= 1
         if spent_states & self._spent_states:
             self._to_watch = 0
-            warn(shared_noise.MESSAGE, SharedNoiseWarning)
+            warn(shared_noise.BETWEEN_WORKERS, SharedNoiseWarning)
         self._spent_states |= spent_states
 
 

@@ -34,6 +34,7 @@ class Box:
                 f"{locate(points, row, column)} is {float(values[row, column])!r}, outside its "
                 f"bounds ({self.low[column]:g}, {self.high[column]:g}). Move it inside, or widen "
                 "the bounds."
+                + (" A 2×2 is read as a (low, high) for each coordinate." * (points.size == 2))
             )
         return values
 

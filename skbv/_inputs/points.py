@@ -60,6 +60,8 @@ def read_points(X: Any) -> Points:
         columns = pd.Index(list(X.columns))
     elif X is None:
         raise ValueError("X is None. Pass a number, one point, or rows of points.")
+    elif callable(X):
+        raise TypeError(f"The point is a function, {X!r}. Pass the oracle first, and then x.")
     if columns is not None and columns.has_duplicates:
         repeated = list(columns[columns.duplicated()].unique())
         raise ValueError(f"X repeats the labels {repeated}. Give each coordinate its own.")

@@ -20,7 +20,7 @@ from skbv._typing import Array
 _WEAK, _STRONG = 2.5, 30.0
 _RUN_GROWTH = 1.4
 _WORSE = 2.5  # standard errors by which a step must fail to be taken back
-_MOST_RETREATS = 3
+_MOST_FAILED_VISITS = 8  # in a row: after that it is the objective that is broken, not the step
 _VAST = 1e100  # beyond it, variances would soon overflow
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -55,7 +55,7 @@ class Descent:
         self._x = self._centre = site.x  # the iterate, and where the model stands
         self._trust = 1.0  # the root mean square of the longest step, in the frame
         self._anchor: tuple[float, float] | None = None  # the level and its error at the centre
-        self._n_retreats = 0
+        self._n_retreats = self._n_failed_visits = 0
         self._step: Step | None = None
         self._final: Iterate | None = None
         self.history: list[Iterate] = []
@@ -98,10 +98,11 @@ class Descent:
         centre = frame.centre(self._x)
         # Outer runs say most about the gradient; inner ones are needed to take off the cubic.
         outer_share = 0.3 if model.shows_cubic else 0.75
-        may_explore = self._n_retreats < _MOST_RETREATS
+        may_explore = self._n_failed_visits < _MOST_FAILED_VISITS
         pairs = yield from self._sampler.pairs(
             frame, centre, n, outer_share=outer_share, may_explore=may_explore
         )
+        self._n_failed_visits = self._n_failed_visits + 1 if pairs is None else 0
         moved = frame.units(centre - self._centre)
         predicted = model.change(moved)
         if pairs is None or self._is_worse(pairs, predicted):

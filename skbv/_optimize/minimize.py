@@ -40,8 +40,11 @@ def minimize(
     bounds: Any = None,
     estimator: GradientEstimator | None = None,
     vectorized: bool = False,
+    call_with: str | None = None,
     crn: bool = False,
+    on_failure: str | None = None,
     n_jobs: int | None = None,
+    progress: bool | str | None = None,
     callback: Callable[..., Any] | None = None,
     random_state: RandomStateLike = None,
     tol: float | None = None,
@@ -62,7 +65,7 @@ def minimize(
     args : tuple, optional
     budget : int
         The most evaluations of `fun`.
-    bounds, vectorized, crn, n_jobs, random_state : optional
+    bounds, vectorized, call_with, crn, on_failure, n_jobs, progress, random_state : optional
         As for `GradientEstimator`.
     estimator : GradientEstimator, optional
         A template, such as ``TwoDecayWeightedFD(None, strategy="spsa")``, that estimates the
@@ -103,6 +106,7 @@ def minimize(
     """
     _check_scipy_extras(constraints, ignored)
     given = {"bounds": bounds, "n_jobs": n_jobs, "random_state": random_state}
+    given |= {"call_with": call_with, "on_failure": on_failure, "progress": progress}
     given |= {"vectorized": vectorized or None, "crn": crn or None}
     settings = AdaptiveFD(None) if estimator is None else as_template(estimator)
     settings.set_params(oracle=fun, budget=check_budget(budget))

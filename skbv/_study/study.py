@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from skbv._estimators.plan import Plan
 
 _SAME = 1e-12  # CSV and Excel keep about 15 digits
+_STEP_SLACK, _DIGITS_SLACK = 0.01, 1e-5
 
 
 class Study:
@@ -186,7 +187,8 @@ class Study:
             raise told.refuse(
                 entry,
                 f"conflicts with a duplicate: it has {told.values[entry].squeeze()}, but this id "
-                f"already has {expected[entry].squeeze()}. Keep one of the two.",
+                f"already has {expected[entry].squeeze()}. Keep one of the two. If the ids are "
+                "mere row numbers, read the file with index_col='id'.",
             )
 
         unplaced = ~seen & (first[inverse] == np.arange(len(told.ids)))
@@ -196,26 +198,43 @@ class Study:
             entries = np.flatnonzero(unplaced & (rows >= 0) & (rows < len(request.points)))
             if len(entries):
                 blocks.append(replace(request.block(rows[entries]), values=told.values[entries]))
-                self._check_entries(told, entries, blocks[-1], request.exploratory)
+                self._check_entries(told, entries, blocks[-1], request)
                 unplaced[entries] = False
         for entry in np.flatnonzero(unplaced)[:1]:
             raise told.refuse(entry, "has an unknown id. Use the ids that ask() gave.")
         return blocks
 
-    def _check_entries(self, told: Told, entries: Array, block: Block, exploratory: bool) -> None:
-        if told.seeds is not None:
-            seeds = told.seeds[entries]
+    def _check_entries(self, told: Told, entries: Array, block: Block, request: Request) -> None:
+        if "seed" in told.echoes:
+            seeds = told.echoes["seed"][entries]
             for entry in entries[(seeds != block.seeds) & ~np.isnan(seeds)][:1]:
                 raise told.refuse(
                     entry, "has another seed than ask() gave for this id. Is it another study's?"
                 )
-        if not exploratory and self._header["settings"]["on_failure"] == "raise":
+        self._check_points(told, entries, block)
+        if not request.exploratory and self._header["settings"]["on_failure"] == "raise":
             for entry in entries[~np.isfinite(told.values[entries]).all(axis=1)][:1]:
                 raise told.refuse(
                     entry,
                     "is blank, NaN or inf. Leave out rows that have not been run; to count failed "
                     "runs, make the study with on_failure='skip'.",
                 )
+
+    def _check_points(self, told: Told, entries: Array, block: Block) -> None:
+        """A point may come back rounded, but not by a telling share of its step."""
+        plan = self._replayed()[0]
+        centres = np.pad(plan.x[block.ids // plan.budget], [(0, 0), (0, int(plan.is_direct))])
+        assert block.points is not None
+        for name, asked, x in zip(self._columns(), block.points.T, centres.T):
+            if name in told.echoes:
+                got = told.echoes[name][entries]
+                slack = _STEP_SLACK * np.abs(asked - x) + _DIGITS_SLACK * np.abs(x)
+                for i in np.flatnonzero(np.abs(got - asked) > slack)[:1]:
+                    raise told.refuse(
+                        entries[i],
+                        f"has {name}={got[i]:.10g}, but ask() gave {asked[i]:.10g}. Run the points "
+                        "unrounded; or, if only this table was rounded, leave that column out.",
+                    )
 
     def _columns(self) -> list[Any]:
         is_direct = self._header["settings"]["strategy"][0] == "Direct"

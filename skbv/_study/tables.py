@@ -22,7 +22,7 @@ class Told:
     ids: Array
     values: Array  # (n, k)
     outputs: Outputs
-    seeds: Array | None
+    echoes: dict[Any, Array]  # the columns of `ask` that came back with the values
     rows: Array  # each entry's position in the table
 
     def refuse(self, entry: int, problem: str) -> ValueError:
@@ -71,10 +71,12 @@ def read_table(
                     "like 1.5, or read the file with the right decimal= and thousands=.",
                 )
             values[entry, column] = value
-    seeds = None
-    if "seed" in table.columns:
-        seeds = np.array([_number(cell) for cell in table["seed"].to_numpy()[rows]], dtype=float)
-    return Told(ids, values, outputs, seeds, rows)
+    echoes = {
+        name: np.array([_number(cell) for cell in table[name].to_numpy()[rows]], dtype=float)
+        for name in asked
+        if name in table.columns and name not in names
+    }
+    return Told(ids, values, outputs, echoes, rows)
 
 
 def _id_cells(table: pd.DataFrame, asked: Sequence[Any]) -> Array:
