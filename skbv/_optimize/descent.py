@@ -106,7 +106,7 @@ class Descent:
         moved = frame.units(centre - self._centre)
         predicted = model.change(moved)
         if pairs is None or self._is_worse(pairs, predicted):
-            self._retreat(narrow=pairs is None or self._n_retreats > 0)
+            self._retreat(failed=pairs is None)
             return False
 
         level, before = self._level(pairs), model.gradient
@@ -137,13 +137,15 @@ class Descent:
         margin = _WORSE * np.hypot(error, error_before) + _ROUNDING * abs(before)
         return level - before > margin + max(2 * predicted, 0)
 
-    def _retreat(self, *, narrow: bool) -> None:
+    def _retreat(self, *, failed: bool) -> None:
         """Go back to the last iterate, to take a fresh look and a shorter step."""
         if self._anchor:
             back = self.history[-1].x
             self._trust = max(_rms(self._frame.units(self._x - back)) / 3, 1e-3)
             self._x = back
-        if narrow:
+        if failed:
+            self._frame.back_off(self._model, self._sampler.blamed)
+        elif self._n_retreats:
             self._frame.shrink(self._model, 0.5)
         self._anchor, self._n_retreats = None, self._n_retreats + 1
 

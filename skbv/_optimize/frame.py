@@ -12,6 +12,7 @@ _FURTHEST = 4.0  # times the scale of x, or the distance that it has come
 _CUBIC_OVER_NOISE = 14.0  # enough for the regression to measure the bias and take it off
 _CUBIC_OVER_SIGNAL = 0.3
 _QUARTIC_OVER_QUADRATIC = 10.0
+_FORGIVENESS = 1.15  # for each iterate
 
 
 class Frame:
@@ -20,6 +21,7 @@ class Frame:
     def __init__(self, site: Site, steps: Array) -> None:
         self._start, self._low, self._high = site.x, site.low, site.high
         self._scale = np.maximum(np.abs(site.x), np.maximum(steps, 1))
+        self._caps = np.full(len(steps), np.inf)  # on the extents, after failures
         self.matrix = np.diag(np.minimum(steps, (site.high - site.low) / 6))
 
     @property
@@ -64,6 +66,8 @@ class Frame:
         # Even on an exact parabola, stay where the simulator is likely to make sense.
         limit = _FURTHEST * np.maximum(self._scale, np.abs(x - self._start))
         limit = np.minimum(limit, self._limit_near_bounds(model, x, horizon))
+        self._caps *= _FORGIVENESS
+        limit = np.minimum(limit, self._caps)
         extents = np.linalg.norm(matrix, axis=1)
         allowed = np.maximum(np.minimum(extents, limit), 1e-9 * np.abs(x))
         matrix *= (np.minimum(allowed, (self._high - self._low) / 2.2) / extents)[:, None]
@@ -76,6 +80,13 @@ class Frame:
     def shrink(self, model: LocalModel, factor: float) -> None:
         self.matrix = self.matrix * factor
         model.reframe(factor * np.eye(len(self.matrix)))
+
+    def back_off(self, model: LocalModel, blamed: Array) -> None:
+        """Narrow the coordinates that made the objective fail, and widen them again only slowly."""
+        matrix = self.matrix * np.where(blamed, 0.5, 1)[:, None]
+        model.reframe(self.units(matrix))
+        self.matrix = matrix
+        self._caps = np.where(blamed, self.extents, self._caps)
 
     def _room(self, x: Array) -> Array:
         return np.minimum(x - self._low, self._high - x)
