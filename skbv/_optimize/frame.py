@@ -69,6 +69,10 @@ class Frame:
         self._caps *= _FORGIVENESS
         limit = np.minimum(limit, self._caps)
         extents = np.linalg.norm(matrix, axis=1)
+        # Runs centred off x must be extrapolated back, which a little more width does not repay.
+        room = self._room(x)
+        is_inside = room > np.minimum(extents, limit) / 2
+        limit = np.where(is_inside, np.minimum(limit, np.maximum(room, self.extents)), limit)
         allowed = np.maximum(np.minimum(extents, limit), 1e-9 * np.abs(x))
         matrix *= (np.minimum(allowed, (self._high - self._low) / 2.2) / extents)[:, None]
 
