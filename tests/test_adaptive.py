@@ -262,6 +262,7 @@ def test_an_occasional_penalty_is_not_taken_for_no_noise(crn, chance):
     assert_covers(repeated(AdaptiveFD, cost, 1.0, 20, **params), 3)
 
 
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
 def test_paired_coin_flips_on_a_small_budget_are_not_taken_for_exact():
     params = {"budget": 100, "vectorized": True, "crn": True}
     results = repeated(AdaptiveFD, lambda x, rng: rng.normal(size=len(x)) < x, 0.4, 30, **params)
@@ -282,3 +283,10 @@ def test_steps_cannot_be_chosen_for_an_unknown_stencil():
 
     with pytest.raises(ValueError, match="with a numeric d"):
         gradient(np.sin, 1.0, strategy=Custom())
+
+
+@pytest.mark.filterwarnings("error::skbv.exceptions.BiasModelWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bowl_whose_noise_cancels_is_no_kink(seed):
+    result = gradient(noisy(np.square, 1), 3.0, crn=True, budget=200, random_state=seed)
+    assert result.value == pytest.approx(6, rel=1e-7)

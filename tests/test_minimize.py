@@ -81,9 +81,10 @@ def test_coordinates_in_unlike_units():
     assert bowl(result.x / units) < 0.01
 
 
-def test_a_step_outside_the_domain_is_taken_back():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_step_outside_the_domain_is_taken_back(seed):
     oracle = noisy(lambda x: np.sum(x - np.log(x)) if x.min() > 0 else np.nan)
-    np.testing.assert_allclose(minimize(oracle, [5, 0.1]).x, 1, atol=0.15)
+    np.testing.assert_allclose(minimize(oracle, [5, 0.1], random_state=seed).x, 1, atol=0.15)
 
 
 @pytest.mark.parametrize("estimator", ALL)

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from joblib import Parallel, delayed
 
 import skbv
 
@@ -54,6 +55,12 @@ def heavy_oracle(x, rng):
     for i in range(120_000):
         total += i * i
     return np.sin(x) + rng.normal(0, 0.1)
+
+
+def call_heavy_oracle(n):
+    rng = np.random.default_rng(0)
+    for _ in range(n):
+        heavy_oracle(1.0, rng)
 
 
 def vectorized_overhead(n, rounds):
@@ -110,9 +117,15 @@ def workers(n, rounds):
     def job(n_jobs):
         return estimate(skbv.BaselineFD, heavy_oracle, 1.0, d=0.5, budget=n, n_jobs=n_jobs)
 
+    def bare():
+        Parallel(2)(delayed(call_heavy_oracle)(n // 2) for _ in range(2))
+
     job(2)()  # start the workers
-    one, two = best_times(job(None), job(2), rounds=rounds)
+    one, two, ideal = best_times(job(None), job(2), bare, rounds=rounds)
     show(f"Speed of two workers over one, {1e3 * one / n:.1f} ms oracle", f"{one / two:.2f}")
+    show(
+        "  of two bare loops side by side, the most that this machine allows", f"{one / ideal:.2f}"
+    )
 
 
 def checkpoints(n):
@@ -160,5 +173,5 @@ if __name__ == "__main__":
     vectorized_overhead(20_000 if quick else 2_000_000, rounds)
     per_call_overhead(2_000 if quick else 200_000, rounds)
     step_choice([1_000] if quick else [1_000, 10_000, 1_000_000], 3 * rounds)
-    workers(20 if quick else 1_000, 1 if quick else 3)
+    workers(20 if quick else 1_000, 1 if quick else 5)
     checkpoints(20 if quick else 1_000)

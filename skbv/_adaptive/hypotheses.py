@@ -87,11 +87,12 @@ def remainder_kernels(t: Array, degree: int) -> Array:
     return tail + low_order @ low_order.swapaxes(1, 2)
 
 
-def breaks(t: Array, seen: Array) -> tuple[Array, Array]:
+def breaks(t: Array, seen: Array, *, bowl: bool) -> tuple[Array, Array]:
     """Ways for smoothness to end: ``(2, breaks, *t.shape)`` features, and log priors.
 
     There is a kink in each gap between the `seen` offsets, as likely as the gap is wide. Past the
     gap it adds a slope, and a shift for its unknown place. The last two are at x itself.
+    With `bowl`, the first is no break but an even polynomial.
     """
     ends = np.unique(np.append(seen, 0))
     middles, widths = ((ends[1:] + ends[:-1]) / 2)[:, None, None], np.diff(ends)[:, None, None]
@@ -99,7 +100,7 @@ def breaks(t: Array, seen: Array) -> tuple[Array, Array]:
     slopes = np.concatenate([2 * beyond, [2 * np.abs(t), t > 0]])
     shifts = np.concatenate([(beyond > 0) * widths / math.sqrt(3), [0 * t, t < 0]])
     priors = _KINK_PRIOR * widths.ravel() / 2
-    if t.shape[1] > 1:
+    if bowl:
         # Paired differences can be so precise that a symmetric bowl would pass for a kink at x.
         slopes, shifts = np.concatenate([[t**2], slopes]), np.concatenate([[t**4], shifts])
         priors = np.append(_BOWL_PRIOR, priors)

@@ -66,6 +66,6 @@ class Kriging:
 
 def _inverse(matrices: Array) -> Array:
     """Of small positive matrices whose rows differ in scale, and which may be singular."""
-    scale = np.maximum(np.einsum("mii->mi", matrices), 1e-300) ** -0.5
+    scale = np.maximum(np.abs(np.einsum("mii->mi", matrices)), 1e-300) ** -0.5
     outer = scale[:, :, None] * scale[:, None, :]
     return np.linalg.inv(matrices * outer + 1e-13 * np.eye(len(outer[0]))) * outer

@@ -51,7 +51,8 @@ class Posterior:
 
         t = readings.offsets / reach
         self._set_smooth_priors(t, below / reach, above / reach)
-        features, self._break_priors = breaks(t, t[self._taken])
+        is_paired = t.shape[1] > 1
+        features, self._break_priors = breaks(t, t[self._taken], bowl=is_paired and degree == 1)
         level = plain[:, 0] * self._trend[0] * (0 in seen.degrees)
         rise = np.abs(seen.mean - level).max() + math.sqrt(self.noise.min())
         self._features = rise * readings.read(features)  # (2, breaks, n)

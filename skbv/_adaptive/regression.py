@@ -74,6 +74,7 @@ class DirectionalRegression:
             if all(0.8 < variances[r] / before[r] < 1.25 for r in data):
                 break
         noise = covariance @ precision @ covariance
+        np.fill_diagonal(noise, np.abs(np.diag(noise)))  # rounding can tip it below 0
         shows_bias = np.sum(mean[p:] ** 2) > (1 + 2 / np.sqrt(p)) * np.trace(noise[p:, p:])
         total, dof = np.abs(np.diag(covariance)[:p]), max(sum(dofs.values()), 1)
         return Fit(mean[:p], noise[:p, :p], total, bias2, variances, dof, bool(shows_bias))

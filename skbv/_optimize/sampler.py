@@ -39,7 +39,7 @@ class Sampler:
         self.least_runs = len(site.x) + int(np.clip(budget // 40, 3, 8))
         self.most_runs = budget // self._run_size
         self.spent = 0
-        self.blamed = np.zeros(len(site.x), dtype=bool)  # the coordinates behind the last failure
+        self.blamed: Array = np.zeros(len(site.x), dtype=bool)  # for the last failure
 
     def counted(self, method: Method[T]) -> Method[T]:
         def count(points: Array) -> Array:
@@ -94,7 +94,7 @@ class Sampler:
         if failed == 1 or (exploratory and failed > self._usual_failures):
             lost = batches[0].points[np.isnan(values)]
             blamed = ((lost < self._proven[0]) | (lost > self._proven[1])).all(axis=0)
-            self.blamed = blamed if blamed.any() else ~blamed
+            self.blamed = np.asarray(blamed | ~blamed.any())
             return None
         if failed:  # the oracle fails now and then anywhere, so only many failures mean something
             self._usual_failures = 0.6
