@@ -290,3 +290,14 @@ def test_steps_cannot_be_chosen_for_an_unknown_stencil():
 def test_a_bowl_whose_noise_cancels_is_no_kink(seed):
     result = gradient(noisy(np.square, 1), 3.0, crn=True, budget=200, random_state=seed)
     assert result.value == pytest.approx(6, rel=1e-7)
+
+
+@pytest.mark.parametrize("crn", [False, True])
+def test_a_count_is_not_taken_for_a_rounded_float32(crn):
+    def run(shift):
+        def oracle(x, rng):
+            return shift + (rng.random(len(x)) < 0.1 * x)
+
+        return gradient(oracle, 1.0, bounds=(0, 5), vectorized=True, crn=crn).to_frame()
+
+    np.testing.assert_allclose(run(1e6), run(0), atol=1e-6)

@@ -1,5 +1,6 @@
 """Problems for ``crn=True``: row i of a call draws the same numbers whatever the point."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +52,7 @@ def random(seed):
         return rng.standard_normal(len(x))
 
     def unpaired(x, rng):
-        return np.random.default_rng([rng.integers(2**32), hash(x.tobytes()) % 2**32])
+        return np.random.default_rng([rng.integers(2**32), zlib.crc32(x.tobytes())])
 
     def sales(x):
         return 50 * -np.expm1(-x / 50)

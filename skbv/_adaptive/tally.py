@@ -106,16 +106,8 @@ class Tally:
             rungs[0], log_steps[0] = -np.inf, log_steps[1:].min()
             variance = independent_variances(moments, offsets, log_steps)
         else:
-            # A `Direct` oracle has no centre, and was repeated at the first rung instead.
-            first = self.ladder.step(self.ladder.first)
-            guess = self.centre.variance * (first**2 if self.direct else 1)
-            log_steps -= np.log(first)
-            power = self._direct_power or 0
-            variance = paired_variances(moments, channel, log_steps, guess, power, self._whole)
+            variance = self._paired_variances(moments, channel, log_steps)
             dof /= len(forms[0].offsets)
-            if self._crn and (silent := ~variance[channel == 0].any(axis=0)).any():
-                # These steps may lie on a plateau. Noise seen at any other step still counts.
-                variance[:, silent] = np.maximum(variance, self._loudest_seen())[:, silent]
         allow_for_rare_events(variance, moments, self._whole)
 
         is_level = self._crn & (channel == channel.max())
@@ -141,6 +133,17 @@ class Tally:
         owner, channel = np.array(rows).T
         return owner, channel, np.concatenate(moments, axis=1)
 
+    def _paired_variances(self, moments: Array, channel: Array, log_steps: Array) -> Array:
+        # A `Direct` oracle has no centre, and was repeated at the first rung instead.
+        first = self.ladder.step(self.ladder.first)
+        guess = self.centre.variance * (first**2 if self.direct else 1)
+        relative, power = log_steps - np.log(first), self._direct_power or 0
+        variance = paired_variances(moments, channel, relative, guess, power, self._whole)
+        if self._crn and (silent := ~variance[channel == 0].any(axis=0)).any():
+            # These steps may lie on a plateau. Noise seen at any other step still counts.
+            variance[:, silent] = np.maximum(variance, self._loudest_seen())[:, silent]
+        return variance
+
     def _loudest_seen(self) -> Array:
         """Each output's largest variance of a paired difference, rounding aside."""
         count, mean, squares = np.stack([m.table for m in self._moments.values()], axis=1)
@@ -150,7 +153,9 @@ class Tally:
 
     @property
     def _eps(self) -> Array:
-        return np.where(self._single_precision, _SINGLE_EPS, _DOUBLE_EPS)
+        # A count fits in a float32 too, but is not rounded to one.
+        is_count = self._whole & (np.abs(self.centre.origin) < 2**24)
+        return np.where(self._single_precision & ~is_count, _SINGLE_EPS, _DOUBLE_EPS)
 
     def _rounding(self, offsets: Array, mean: Array) -> Array:
         reach = np.abs(offsets).max(axis=1, keepdims=True)
