@@ -12,6 +12,9 @@ class Centre:
         self.alive = ~np.isnan(values).all(axis=0)
         self.flaky = bool(np.isnan(values[:, self.alive]).any())
         self.moments = Moments((1, len(self.origin)))
+        self.add(values)
+
+    def add(self, values: Array) -> None:
         self.moments.add(values[:, None] - self.origin)
         self.repeats_exactly = not self.moments.table[2].any()
 

@@ -18,6 +18,7 @@ from skbv.exceptions import OracleError
 from skbv.strategies import Backward, Central, Direct, Forward, RandomDirections, Second, Strategy
 
 _LEAST_CENTRE = 2
+_CONVINCING_REPEATS = 20
 # Irregular offsets, in units of the first step, too close together for the function to bend.
 _ROUGHNESS_OFFSETS = 2e-5 * np.array([0.21, 0.34, 0.55, 0.63, 0.89, 1.0])
 _ROUGHNESS_SHARE = 0.2  # of the budget, at most
@@ -78,6 +79,8 @@ class Experiment:
         spare = budget if centre_only else budget - size * p
         repeats = min(spare, int(np.clip(budget**0.5 / 2, 4, 32)))
         self.centre = yield from self._measure_centre(repeats, spare)
+        if self.site.takes_randomness and not self._search_only:
+            yield from self._doubt_exactness(spare)
         self.lines = [
             Line(
                 self.site, i, self.strategy, self.centre, ladder, self._tolerance, self._search_only
@@ -105,6 +108,18 @@ class Experiment:
                 orders.append(_Order(line, probe, n_runs))
                 n_left -= n_runs
         return orders
+
+    def _doubt_exactness(self, spare: int) -> Method[None]:
+        """An output that is often 0 can agree a few times, and then passes for exact and bent."""
+        if not self.centre.repeats_exactly or isinstance(self.strategy, Direct):
+            return
+        if (more := min(_CONVINCING_REPEATS, spare // 3) - self.spent) > 0:
+            (values,) = yield [Batch(np.tile(self.site.x, (more, 1, 1)))]
+            self.spent += more
+            self.centre.add(values[:, 0])
+        if self.centre.repeats_exactly and self.spent < _CONVINCING_REPEATS:
+            for ladder in self.ladders:
+                ladder.bottom = max(ladder.bottom, ladder.first)
 
     def _measure_roughness(self) -> Method[None]:
         """A repeatable oracle may still be noisy: a solver's tolerance, or a fixed seed."""

@@ -19,6 +19,7 @@ _LOUD = 5.0  # a variance over that at x, past which steps are widened no furthe
 _STRAIGHT_LIMIT = 30.0  # in natural scales: further out, a straight function has little to give
 _NEAR_BOUND = 0.2  # in natural scales
 _QUIET = 6.0  # unpaired noise would differ by 50 times or more between the steps compared
+_ENOUGH_TO_LEAVE = 80  # evaluations
 _MOST_DESCENTS = 8
 
 
@@ -71,7 +72,10 @@ class Search:
         inside = [ladder.bottom, top]
         near = ladder.step(top) < _NEAR_BOUND * ladder.natural_scale
         sloped, noisy = _slopes(_over(table, inside)), not _is_exact(table)
-        if self._bends_among(table, inside) or (not near and (sloped or not self._dwelt)):
+        # Far from a bound, only many runs that show nothing are a reason to step past it.
+        n_inside = max((readings.count.sum() for readings in _over(table, inside)), default=0)
+        is_flat = not sloped and self._dwelt and (n_inside >= _ENOUGH_TO_LEAVE or not noisy)
+        if self._bends_among(table, inside) or not (near or is_flat):
             ladder.ceiling = top
         elif noisy and near and not self._dwelt_inside:
             ladder.ceiling, self._held_inside = top, True
