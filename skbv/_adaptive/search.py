@@ -20,6 +20,7 @@ _STRAIGHT_LIMIT = 30.0  # in natural scales: further out, a straight function ha
 _NEAR_BOUND = 0.2  # in natural scales
 _QUIET = 6.0  # unpaired noise would differ by 50 times or more between the steps compared
 _ENOUGH_TO_LEAVE = 80  # evaluations
+_EXPLOSION = 1e4
 _MOST_DESCENTS = 8
 
 
@@ -39,6 +40,7 @@ class Search:
         self.wants_many = False
         self._limit_sides(table)
         self.loud = _first_loud_rung(table)
+        self._stop_short_of_explosions(table)
         rungs = sorted({probe.rung for probe in table.probes if self._ladder.allows(probe)})
         if self._bends_among(table, rungs):
             self._featureless = False
@@ -61,6 +63,17 @@ class Search:
         # Far below the natural scale a false alarm would be ruinous, and one more probe is cheap.
         far_below = self._ladder.step(rungs[-1] + 4 * STRIDE) < self._ladder.natural_scale
         return _bends(_over(table, rungs), _STRICT_LEVEL if far_below else _LEVEL)
+
+    def _stop_short_of_explosions(self, table: Table) -> None:
+        """Paired quotients can grow so noisy, far out, that no bend would ever show among them."""
+        if table.paired_squares is None:
+            return
+        rungs = np.array([probe.rung for probe in table.probes])
+        is_far = self._ladder.step(rungs) > self._ladder.natural_scale
+        usual = table.paired_squares[~is_far].max(axis=0, initial=0)
+        exploded = ((table.paired_squares > _EXPLOSION * usual) & (usual > 0)).any(axis=1)
+        if exploded.any():
+            self._ladder.cap(int(rungs[exploded].min()) - 1)
 
     def _limit_sides(self, table: Table) -> None:
         """Switch sides for more room only while the preferred side shows too little."""
