@@ -201,4 +201,6 @@ def test_a_released_checkpoint_resumes(tmp_path):
     params = {"d": 0.5, "budget": 400, "call_with": "keywords", "bounds": (0, None)}
     x, path = {"arrival": 2, "service": 4}, shutil.copy(DATA / "format-1-checkpoint.db", tmp_path)
     resumed = estimate(skbv.TwoDecayWeightedFD, format_1_oracle, x, checkpoint=path, **params)
-    assert_identical(resumed, estimate(skbv.TwoDecayWeightedFD, format_1_oracle, x, **params))
+    fresh = estimate(skbv.TwoDecayWeightedFD, format_1_oracle, x, **params)
+    # Another NumPy may round the steps' last digit otherwise than the one that wrote the file.
+    pd.testing.assert_frame_equal(resumed.to_frame(), fresh.to_frame(), rtol=1e-9, atol=1e-12)
