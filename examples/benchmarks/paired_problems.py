@@ -21,7 +21,7 @@ class PairedProblem(Problem):
                 1.0 * self.oracle(np.full(100_000, x), np.random.default_rng(0))
                 for x in (self.x + h, self.x - h)
             )
-            variances.append(np.var((high - low) / (2 * h)))
+            variances.append(np.var((high - low) / (2 * h)) + 1e-300)
         # Below those steps jumps are too rare to measure, and a smooth run has little to gain.
         return np.exp(np.interp(np.log(steps), np.log(grid), np.log(variances), left=np.inf))
 
