@@ -148,6 +148,6 @@ if __name__ == "__main__":
     if options.crn:  # the peers have no way to pair their evaluations
         options.methods = [name for name in options.methods if name in OURS]
     if options.quick:
-        suite = dict(list(suite.items())[:2])
+        suite = dict(list(suite.items())[:2]) | {"count": gradient_problems.random(0)["count"]}
         options.budget, options.repeats, options.n_jobs = 500, 2, 1
     report(run(options.methods, suite, options.budget, range(options.repeats), options.n_jobs))

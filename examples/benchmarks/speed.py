@@ -43,10 +43,10 @@ def light_oracle(x, rng):
     return np.sin(x).sum() + np.cos(x * x).sum() + np.exp(-x).dot(x) + rng.normal(0, 0.1)
 
 
-def call_light_oracle(n):
+def bare_loop(oracle, x, n):
     rng = np.random.default_rng(0)
     for _ in range(n):
-        light_oracle(X, rng)
+        oracle(x, rng)
 
 
 def heavy_oracle(x, rng):
@@ -55,12 +55,6 @@ def heavy_oracle(x, rng):
     for i in range(120_000):
         total += i * i
     return np.sin(x) + rng.normal(0, 0.1)
-
-
-def call_heavy_oracle(n):
-    rng = np.random.default_rng(0)
-    for _ in range(n):
-        heavy_oracle(1.0, rng)
 
 
 def vectorized_overhead(n, rounds):
@@ -83,7 +77,7 @@ def vectorized_overhead(n, rounds):
 
 def per_call_overhead(n, rounds):
     bare, ours = best_times(
-        lambda: call_light_oracle(n),
+        lambda: bare_loop(light_oracle, X, n),
         estimate(skbv.TwoDecayWeightedFD, light_oracle, X, d=0.1, budget=n),
         rounds=rounds,
     )
@@ -102,7 +96,7 @@ def step_choice(budgets, rounds):
     for budget in budgets:
         settings = {"vectorized": True, "budget": budget}
         calls, fixed, *ours = best_times(
-            lambda: call_light_oracle(10_000),
+            lambda: bare_loop(light_oracle, X, 10_000),
             estimate(skbv.BaselineFD, cheap, 1.0, d=1.0, **settings),
             estimate(skbv.AdaptiveFD, cheap, 1.0, **settings),
             estimate(skbv.BaselineFD, cheap, 1.0, **settings),
@@ -118,7 +112,7 @@ def workers(n, rounds):
         return estimate(skbv.BaselineFD, heavy_oracle, 1.0, d=0.5, budget=n, n_jobs=n_jobs)
 
     def bare():
-        Parallel(2)(delayed(call_heavy_oracle)(n // 2) for _ in range(2))
+        Parallel(2)(delayed(bare_loop)(heavy_oracle, 1.0, n // 2) for _ in range(2))
 
     job(2)()  # start the workers
     one, two, ideal = best_times(job(None), job(2), bare, rounds=rounds)

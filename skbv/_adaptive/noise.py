@@ -44,11 +44,11 @@ def paired_variances(
         variance[own] = np.where(known, found, guess) * trend
         if index < last:
             # The law must end somewhere: a bounded output's differences cannot grow for ever.
-            loudest = 2 * (squares / dof.clip(1)).max(axis=0)
-            most = np.maximum(loudest, variance[channel == last].max(axis=0))
+            level = variance[channel == last].max(axis=0)
+            most = np.maximum(2 * (squares / dof.clip(1)).max(axis=0), level)
             variance[own] = np.where(count > 1, np.minimum(variance[own], most), variance[own])
             silent = ~squares.any(axis=0) & (whole | (ties & (count > 0)).any(axis=0))
-            one_event = variance[channel == last].max(axis=0) / (dof.sum(axis=0) + 2)
+            one_event = level / (dof.sum(axis=0) + 2)
             variance[own] = np.where(silent, one_event, variance[own])
     if last:  # a level that never varied is no more exact than the differences beside it
         least = variance[channel == 0].min(axis=0) / 10

@@ -82,13 +82,14 @@ class Search:
         ladder.ceiling, self._held_inside = math.inf, False
         if top is None:
             return
-        inside = [ladder.bottom, top]
+        span = [ladder.bottom, top]
+        inside = _over(table, span)
         near = ladder.step(top) < _NEAR_BOUND * ladder.natural_scale
-        sloped, noisy = _slopes(_over(table, inside)), not _is_exact(table)
+        sloped, noisy = _slopes(inside), not _is_exact(table)
         # Far from a bound, only many runs that show nothing are a reason to step past it.
-        n_inside = max((readings.count.sum() for readings in _over(table, inside)), default=0)
+        n_inside = max((readings.count.sum() for readings in inside), default=0)
         is_flat = not sloped and self._dwelt and (n_inside >= _ENOUGH_TO_LEAVE or not noisy)
-        if self._bends_among(table, inside) or not (near or is_flat):
+        if self._bends_among(table, span) or not (near or is_flat):
             ladder.ceiling = top
         elif noisy and near and not self._dwelt_inside:
             ladder.ceiling, self._held_inside = top, True

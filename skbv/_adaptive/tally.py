@@ -97,7 +97,8 @@ class Tally:
 
         count, mean, squares = moments
         dof = (count - 1).clip(0).sum(axis=0)
-        offsets[0] *= not self._pools_centre
+        if self._pools_centre:
+            offsets[0] = 0
         floor = self._rounding(offsets, mean) ** 2
         squares[squares <= 10 * floor * count] = 0  # mere rounding would hide rare jumps
         if self._pools_centre:
@@ -116,7 +117,7 @@ class Tally:
         columns = zip(mean.T, count.T, variance.T, floor.T, np.where(exact, np.inf, dof.clip(1)))
         outputs = [Readings(offsets, coefficients, *column, degrees) for column in columns]
         paired_squares = None
-        if self._crn and not self.direct:
+        if self._crn:
             mean_square = (mean**2 + squares / count.clip(1))[channel == self.derivative - 1]
             paired_squares = mean_square * (quotients**2).sum(axis=1, keepdims=True)
         return Table(probes, outputs, rungs, gains, quotients, paired_squares)

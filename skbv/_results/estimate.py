@@ -166,8 +166,9 @@ class Estimate:
     def _caption(self) -> str:
         failed = f" ({self.n_failed:,} failed)" if self.n_failed else ""
         covers = "noise and bias" if self.covers_bias else "noise only, not bias"
-        if np.isinf(self._stack("dof")).all():  # a seed fixed inside the oracle looks like this too
-            covers = "rounding and bias, since no noise was seen" if self.covers_bias else covers
+        # A seed fixed inside the oracle looks noise-free too.
+        if self.covers_bias and np.isinf(self._stack("dof")).all():
+            covers = "rounding and bias, since no noise was seen"
         return (
             f"{type(self).__name__} from {self.n_evaluations:,} evaluations{failed}; "
             f"95% intervals cover {covers}"

@@ -198,13 +198,13 @@ class Study:
             entries = np.flatnonzero(unplaced & (rows >= 0) & (rows < len(request.points)))
             if len(entries):
                 blocks.append(replace(request.block(rows[entries]), values=told.values[entries]))
-                self._check_entries(told, entries, blocks[-1], request)
+                self._check_entries(told, entries, blocks[-1], request.exploratory)
                 unplaced[entries] = False
         for entry in np.flatnonzero(unplaced)[:1]:
             raise told.refuse(entry, "has an unknown id. Use the ids that ask() gave.")
         return blocks
 
-    def _check_entries(self, told: Told, entries: Array, block: Block, request: Request) -> None:
+    def _check_entries(self, told: Told, entries: Array, block: Block, exploratory: bool) -> None:
         if "seed" in told.echoes:
             seeds = told.echoes["seed"][entries]
             for entry in entries[(seeds != block.seeds) & ~np.isnan(seeds)][:1]:
@@ -212,7 +212,7 @@ class Study:
                     entry, "has another seed than ask() gave for this id. Is it another study's?"
                 )
         self._check_points(told, entries, block)
-        if not request.exploratory and self._header["settings"]["on_failure"] == "raise":
+        if not exploratory and self._header["settings"]["on_failure"] == "raise":
             for entry in entries[~np.isfinite(told.values[entries]).all(axis=1)][:1]:
                 raise told.refuse(
                     entry,
