@@ -140,7 +140,7 @@ def test_a_refused_call_does_not_migrate(tmp_path):
 
 KILLED_WHILE_WRITING = """
 import os, signal, sys, skbv
-from skbv._runtime.database import Database
+from skbv._store.database import Database
 
 put = Database.put
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import skbv
-from skbv._runtime.codec import decode, encode
-from skbv._runtime.requests import Ids
+from skbv._store.codec import decode, encode
+from skbv._store.requests import Ids
 
 PACKAGE = Path(skbv.__file__).parent
 # Each may import those before it. Modules that are not named here come first.

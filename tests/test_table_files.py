@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skbv import BaselineFD
-from skbv._runtime.tables import files, header, table
+from skbv._tables import files, header, table
 
 CLEAN = "id,value\n0,150.0\n1,-2.5\n2,1234.5\n3,0.125\n"
 VALUES = [150.0, -2.5, 1234.5, 0.125]

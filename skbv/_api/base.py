@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbv._api.features import SeenOutputs, feature_names, probe_outputs
 from skbv._api.plan import Plan, ProcedureFactory
+from skbv._calls.workers import check_n_jobs
 from skbv._checks import draw_seed
 from skbv._core import limits
 from skbv._core.estimate import Estimate
@@ -24,7 +25,6 @@ from skbv._core.inference import Inference
 from skbv._core.points import Points, read_points
 from skbv._runtime.progress import check_progress
 from skbv._runtime.study import Study
-from skbv._runtime.workers import check_n_jobs
 from skbv._typing import Array, Oracle, RandomStateLike
 from skbv.strategies import Direct, Strategy
 

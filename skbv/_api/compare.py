@@ -13,11 +13,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from skbv._api.base import GradientEstimator
+from skbv._calls.workers import check_n_jobs
 from skbv._checks import check_count, check_level, draw_seed
 from skbv._core.frames import as_pandas
 from skbv._core.points import positions_by_label
 from skbv._runtime.progress import progress_bar
-from skbv._runtime.workers import check_n_jobs
 from skbv._typing import Array, RandomStateLike
 
 

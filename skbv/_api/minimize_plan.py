@@ -17,8 +17,8 @@ from skbv._core.outputs import Outputs
 from skbv._core.points import Points, per_coordinate
 from skbv._procedures.descent import Descent, Minimum, Settings, Standstill, Template
 from skbv._procedures.protocol import Procedure
-from skbv._runtime import header as headers
 from skbv._runtime.plan import Conclusion, call_size
+from skbv._store import header as headers
 from skbv._typing import Array
 from skbv.exceptions import OracleOutputError
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from skbv._calls.oracle import Caller
 from skbv._checks import (
     check_budget,
     check_choice,
@@ -32,10 +33,9 @@ from skbv._core.points import Points
 from skbv._procedures.fixed import AllFixed
 from skbv._procedures.protocol import Procedure
 from skbv._runtime.embedding import Beside, Embedding, InsideBox
-from skbv._runtime.header import Header, find_subclass, read_points, write_header
-from skbv._runtime.oracle import Caller
 from skbv._runtime.plan import BasePlan, Conclusion
 from skbv._runtime.run import Run, RunOptions
+from skbv._store.header import Header, find_subclass, read_points, write_header
 from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, FailedRunsWarning, OracleOutputError

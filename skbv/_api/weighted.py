@@ -13,6 +13,7 @@ import numpy as np
 
 from skbv._api.base import GradientEstimator
 from skbv._api.plan import Plan, ProcedureFactory
+from skbv._calls.streams import Streams
 from skbv._checks import check_positive
 from skbv._core import limits
 from skbv._core.domain import Domain
@@ -24,9 +25,8 @@ from skbv._procedures.weighted.design import Design
 from skbv._procedures.weighted.procedure import NOTE, Pauses, WeightedSum, batches_of
 from skbv._procedures.weighted.recognition import recognise, released_n_runs
 from skbv._procedures.weighted.whole_inputs import with_whole_inputs
-from skbv._runtime.header import difference
-from skbv._runtime.journal import Journal
-from skbv._runtime.streams import Streams
+from skbv._store.header import difference
+from skbv._store.journal import Journal
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 from skbv.strategies import RandomDirections

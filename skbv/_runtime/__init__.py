@@ -1,1 +1,1 @@
-"""The oracle, workers, the store, the one loop, and ask/tell."""
+"""The loop that drives a procedure, from the oracle or by ask and tell."""

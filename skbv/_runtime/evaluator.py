@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from skbv._calls.oracle import TASK_SECONDS, Caller, Crash, NotFinite, Outcome, Task
+from skbv._calls.shared_noise import BETWEEN_ROWS, RowWatch
+from skbv._calls.workers import Workers
 from skbv._core.outputs import VECTORIZED_CONTRACT, Outputs
 from skbv._runtime.jobs import Job, check_failure_rate
-from skbv._runtime.oracle import TASK_SECONDS, Caller, Crash, NotFinite, Outcome, Task
 from skbv._runtime.plan import BasePlan
-from skbv._runtime.requests import Request
-from skbv._runtime.shared_noise import BETWEEN_ROWS, RowWatch
-from skbv._runtime.workers import Workers
+from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import OracleError, OracleOutputError, SharedNoiseWarning

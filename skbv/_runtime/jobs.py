@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from skbv._blas import one_thread
+from skbv._calls.streams import Streams
 from skbv._core.evaluations import Batch, Evaluations
 from skbv._procedures.protocol import TooFewEvaluations
-from skbv._runtime.codec import decode, encode
 from skbv._runtime.plan import BasePlan, Conclusion
-from skbv._runtime.requests import Request
-from skbv._runtime.streams import Streams
+from skbv._store.codec import decode, encode
+from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from skbv._core.outputs import NUMBER, Outputs
-from skbv._runtime.header import Header, difference, read_ids, with_budget
 from skbv._runtime.jobs import Job, Stored, store
-from skbv._runtime.journal import Journal, News, in_rounds
-from skbv._runtime.merging import add_unsaved
 from skbv._runtime.plan import BasePlan
-from skbv._runtime.requests import Entry, Request
+from skbv._store.header import Header, difference, read_ids, with_budget
+from skbv._store.journal import Journal, News, in_rounds
+from skbv._store.merging import add_unsaved
+from skbv._store.requests import Entry, Request
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 

@@ -13,7 +13,7 @@ from skbv._core.evaluations import Batch
 from skbv._core.outputs import Outputs
 from skbv._procedures.protocol import Procedure
 from skbv._runtime.embedding import Embedding
-from skbv._runtime.header import Header
+from skbv._store.header import Header
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 

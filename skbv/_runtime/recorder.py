@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from skbv._core.outputs import Outputs
-from skbv._runtime.header import Header
 from skbv._runtime.jobs import Job, store
-from skbv._runtime.journal import Journal, News
 from skbv._runtime.ledger import Ledger
 from skbv._runtime.plan import BasePlan
-from skbv._runtime.requests import Request
+from skbv._store.header import Header
+from skbv._store.journal import Journal, News
+from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 

@@ -8,19 +8,19 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from skbv._calls.oracle import Caller
+from skbv._calls.workers import open_workers
 from skbv._core.evaluations import ROUND_FLOATS
 from skbv._core.outputs import NUMBER, Outputs
 from skbv._runtime.evaluator import Evaluator
-from skbv._runtime.header import Header, difference, fingerprint
 from skbv._runtime.jobs import Job
-from skbv._runtime.journal import Journal, News
-from skbv._runtime.oracle import Caller
 from skbv._runtime.plan import BasePlan
 from skbv._runtime.progress import progress_bar
 from skbv._runtime.recorder import FileRecorder, MemoryRecorder
-from skbv._runtime.requests import Request
 from skbv._runtime.study import Study
-from skbv._runtime.workers import open_workers
+from skbv._store.header import Header, difference, fingerprint
+from skbv._store.journal import Journal, News
+from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import CheckpointError, OracleError, SkbvWarning

@@ -12,16 +12,16 @@ import pandas as pd
 from skbv._checks import check_budget, check_choice, check_count, check_flag
 from skbv._core.outputs import NUMBER
 from skbv._procedures.protocol import TooFewEvaluations
-from skbv._runtime.header import Header, read_points
 from skbv._runtime.ledger import Ledger, Lines
-from skbv._runtime.tables.files import is_file, read_file
-from skbv._runtime.tables.names import folded
-from skbv._runtime.tables.numbers import MARKS
-from skbv._runtime.tables.table import table_of
 from skbv._runtime.telling.checks import record
 from skbv._runtime.telling.columns import check_labels
 from skbv._runtime.telling.identity import SeedIndex
 from skbv._runtime.telling.reading import Reader
+from skbv._store.header import Header, read_points
+from skbv._tables.files import is_file, read_file
+from skbv._tables.names import folded
+from skbv._tables.numbers import MARKS
+from skbv._tables.table import table_of
 
 
 class Study:

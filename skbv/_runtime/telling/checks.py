@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from skbv._runtime.ledger import Ledger, Lines
-from skbv._runtime.merging import agree
 from skbv._runtime.telling.told import Told
+from skbv._store.merging import agree
 from skbv._typing import Array
 
 _LAST_DIGIT = 1e-14  # CSV and Excel keep about 15, so a point that is this close was not moved

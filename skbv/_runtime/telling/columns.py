@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from skbv._core.outputs import NUMBER, Outputs
-from skbv._runtime.tables.names import assign, is_unnamed, looks_like_id, trimmed
-from skbv._runtime.tables.numbers import Numbers
-from skbv._runtime.tables.table import Table
+from skbv._tables.names import assign, is_unnamed, looks_like_id, trimmed
+from skbv._tables.numbers import Numbers
+from skbv._tables.table import Table
 from skbv._typing import Array
 
 

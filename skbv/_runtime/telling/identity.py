@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from skbv._runtime.ledger import Ledger
-from skbv._runtime.tables.names import folded, is_unnamed
-from skbv._runtime.tables.numbers import Numbers
-from skbv._runtime.tables.table import Table
 from skbv._runtime.telling.columns import Columns
+from skbv._tables.names import folded, is_unnamed
+from skbv._tables.numbers import Numbers
+from skbv._tables.table import Table
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import SkbvWarning

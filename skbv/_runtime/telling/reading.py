@@ -8,12 +8,12 @@ import numpy as np
 
 from skbv._core.outputs import Outputs
 from skbv._runtime.ledger import Ledger
-from skbv._runtime.tables.numbers import Numbers
-from skbv._runtime.tables.table import Table
 from skbv._runtime.telling import identity
 from skbv._runtime.telling.checks import is_rounding
 from skbv._runtime.telling.columns import Columns
 from skbv._runtime.telling.told import Told
+from skbv._tables.numbers import Numbers
+from skbv._tables.table import Table
 from skbv._typing import Array
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from skbv._core.outputs import Outputs
-from skbv._runtime.tables.table import Table
+from skbv._tables.table import Table
 from skbv._typing import Array
 
 

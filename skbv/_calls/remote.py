@@ -3,8 +3,8 @@
 import pickle
 import traceback
 
-from skbv._runtime.oracle import BeforeCall, Caller, Outcome, Task
-from skbv._runtime.shared_noise import generator_states
+from skbv._calls.oracle import BeforeCall, Caller, Outcome, Task
+from skbv._calls.shared_noise import generator_states
 
 
 def run_remotely(

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbv._calls.streams import Streams
 from skbv._checks import check_choice, check_flag
 from skbv._core.outputs import NUMBER, Outputs, read_many, read_one
 from skbv._core.points import Points
-from skbv._runtime.streams import Streams
 from skbv._typing import Array, Oracle
 from skbv.exceptions import OracleOutputError
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skbv._runtime.journal import Journal, News
-from skbv._runtime.requests import Entry, Request
+from skbv._store.journal import Journal, News
+from skbv._store.requests import Entry, Request
 from skbv._typing import Array
 
 SAME = 1e-12  # CSV and Excel keep about 15 digits

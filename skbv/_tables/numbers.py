@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skbv._runtime.tables.table import Table
+from skbv._tables.table import Table
 from skbv._typing import Array
 
 MARKS = (".", ",")

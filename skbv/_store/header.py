@@ -14,7 +14,7 @@ import pandas as pd
 
 from skbv._core.labels import index_from_json, index_to_json, jsonable
 from skbv._core.points import Points
-from skbv._runtime.requests import Ids
+from skbv._store.requests import Ids
 from skbv.exceptions import CheckpointError
 
 Header: TypeAlias = dict[str, Any]

@@ -11,7 +11,7 @@ from itertools import islice
 
 import charset_normalizer
 
-from skbv._runtime.tables.header import (
+from skbv._tables.header import (
     MOST_FILE_CELLS,
     ROWS_SEARCHED,
     Row,
@@ -20,9 +20,9 @@ from skbv._runtime.tables.header import (
     filled_width,
     find_header,
 )
-from skbv._runtime.tables.names import folded
-from skbv._runtime.tables.numbers import is_number
-from skbv._runtime.tables.table import Table
+from skbv._tables.names import folded
+from skbv._tables.numbers import is_number
+from skbv._tables.table import Table
 
 _SPACES = " "
 # Of two that fit equally well the first is taken, since the later ones also occur inside cells.

@@ -27,9 +27,9 @@ import cloudpickle
 import psutil
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
+from skbv._calls.oracle import Caller, Crash, Outcome, Task
+from skbv._calls.remote import run_remotely
 from skbv._core.outputs import Outputs
-from skbv._runtime.oracle import Caller, Crash, Outcome, Task
-from skbv._runtime.remote import run_remotely
 
 _POLL_SECONDS = 0.1
 _IDLE_SECONDS = 300  # as joblib keeps its workers

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skbv._runtime.tables.names import folded, looks_like_id, trimmed
-from skbv._runtime.tables.numbers import is_number
-from skbv._runtime.tables.table import Table
+from skbv._tables.names import folded, looks_like_id, trimmed
+from skbv._tables.numbers import is_number
+from skbv._tables.table import Table
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 

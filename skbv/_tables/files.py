@@ -4,9 +4,9 @@ import os
 from collections.abc import Collection
 from typing import Any
 
-from skbv._runtime.tables.table import Table
-from skbv._runtime.tables.text import decode, read_text
-from skbv._runtime.tables.workbooks import read_workbook
+from skbv._tables.table import Table
+from skbv._tables.text import decode, read_text
+from skbv._tables.workbooks import read_workbook
 
 # Reading takes up to ten times the file's size, and must fit in 4 GB beside the study.
 MOST_FILE_BYTES = 2**28

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skbv._calls.streams import Streams
 from skbv._core.evaluations import Batch
-from skbv._runtime.streams import Streams
 from skbv._typing import Array
 
 

@@ -14,10 +14,10 @@ import cloudpickle
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from skbv._runtime.isolation import Parcel, run_isolated
-from skbv._runtime.oracle import Caller, Crash, Outcome, Task
-from skbv._runtime.remote import run_remotely
-from skbv._runtime.shared_noise import BETWEEN_WORKERS
+from skbv._calls.isolation import Parcel, run_isolated
+from skbv._calls.oracle import Caller, Crash, Outcome, Task
+from skbv._calls.remote import run_remotely
+from skbv._calls.shared_noise import BETWEEN_WORKERS
 from skbv._warn import warn
 from skbv.exceptions import OracleError, SharedNoiseWarning
 

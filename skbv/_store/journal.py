@@ -15,11 +15,11 @@ import numpy as np
 from skbv._core.evaluations import ROUND_FLOATS, Batch
 from skbv._core.labels import jsonable
 from skbv._core.outputs import Outputs
-from skbv._runtime import format_1
-from skbv._runtime.database import Database
-from skbv._runtime.header import Header
 from skbv._runtime.jobs import Stored
-from skbv._runtime.requests import Entry, Request
+from skbv._store import format_1
+from skbv._store.database import Database
+from skbv._store.header import Header
+from skbv._store.requests import Entry, Request
 from skbv._typing import Array
 
 _TABLES = {

@@ -15,10 +15,10 @@ import numpy as np
 from skbv._core.evaluations import Batch, runs_per_round
 from skbv._core.labels import hashable
 from skbv._core.outputs import Outputs
-from skbv._runtime.database import Database
 from skbv._runtime.jobs import MAY_HAVE_STOPPED, Job, Stored
 from skbv._runtime.plan import BasePlan, call_size
-from skbv._runtime.requests import Entry, Request
+from skbv._store.database import Database
+from skbv._store.requests import Entry, Request
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 

@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterator
 from itertools import chain, islice
 from typing import Any
 
-from skbv._runtime.tables.header import ROWS_SEARCHED, Row, build_table, filled_width, find_header
-from skbv._runtime.tables.names import folded, looks_like_id
-from skbv._runtime.tables.numbers import is_number
-from skbv._runtime.tables.table import Table
+from skbv._tables.header import ROWS_SEARCHED, Row, build_table, filled_width, find_header
+from skbv._tables.names import folded, looks_like_id
+from skbv._tables.numbers import is_number
+from skbv._tables.table import Table
 
 # A cell takes about 50 bytes of XML, so this is near the limit on cells.
 _MOST_UNPACKED_BYTES = 2**30

@@ -1,0 +1,1 @@
+"""Calling the oracle: its arguments, its random streams, and the workers that run it."""

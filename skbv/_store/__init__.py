@@ -1,0 +1,1 @@
+"""The file in which checkpoints and studies are kept."""
