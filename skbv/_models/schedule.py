@@ -1,8 +1,9 @@
 """The steps and weights that define one of the paper's estimators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -129,3 +130,10 @@ class Scheduler:
 
     def with_q2(self, q2: float) -> "Scheduler":
         return replace(self, q2=q2)
+
+    def to_note(self) -> dict[str, Any]:
+        """What a pilot may have chosen."""
+        return {"q2": self.q2}
+
+    def with_note(self, note: Mapping[str, Any]) -> "Scheduler":
+        return self.with_q2(note["q2"])
