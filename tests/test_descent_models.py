@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from skbv._models import ridge
-from skbv._models.contrasts import EVEN, LEVEL, ODD, Contrasts
-from skbv._models.ellipsoid import Ellipsoid
-from skbv._models.outliers import Tails, fit_mean
-from skbv._models.polynomial import CUBES, QUARTIC, SKEW, Polynomial, n_terms
-from skbv._models.surface import SurfaceFitter
-from skbv._models.tails import are_balanced, mean_and_stderr
+from skbv._models.surfaces import ridge
+from skbv._models.surfaces.contrasts import EVEN, LEVEL, ODD, Contrasts
+from skbv._models.surfaces.ellipsoid import Ellipsoid
+from skbv._models.surfaces.outliers import Tails, fit_mean
+from skbv._models.surfaces.polynomial import CUBES, QUARTIC, SKEW, Polynomial, n_terms
+from skbv._models.surfaces.surface import SurfaceFitter
+from skbv._models.surfaces.tails import are_balanced, mean_and_stderr
 
 any_seed = given(st.integers(0, 10**6))
 SLOPE, LOWEST = np.array([1.0, -2.0]), np.array([-4 / 3, 5 / 3])

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from skbv._models.ellipsoid import Ellipsoid, from_spectrum, spectrum
-from skbv._models.polynomial import BOWL, CUBES, LINEAR, QUARTIC, SKEW
-from skbv._models.scatter import MISFIT_POWER
-from skbv._models.surface import Surface
+from skbv._models.surfaces.ellipsoid import Ellipsoid, from_spectrum, spectrum
+from skbv._models.surfaces.polynomial import BOWL, CUBES, LINEAR, QUARTIC, SKEW
+from skbv._models.surfaces.scatter import MISFIT_POWER
+from skbv._models.surfaces.surface import Surface
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.step import Step
 from skbv._typing import Array

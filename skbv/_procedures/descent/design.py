@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._core.domain import Domain
-from skbv._models.ellipsoid import Ellipsoid
-from skbv._models.polynomial import n_terms
+from skbv._models.surfaces.ellipsoid import Ellipsoid
+from skbv._models.surfaces.polynomial import n_terms
 from skbv._procedures.descent.adaptation import pinned_inputs
 from skbv._procedures.descent.settings import Template
 from skbv._typing import Array

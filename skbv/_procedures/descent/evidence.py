@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._core.domain import Domain
-from skbv._models.polynomial import BOWL
-from skbv._models.surface import NEAR, Surface
-from skbv._models.tails import mean_and_stderr
+from skbv._models.surfaces.polynomial import BOWL
+from skbv._models.surfaces.surface import NEAR, Surface
+from skbv._models.surfaces.tails import mean_and_stderr
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.state import Iterate
 from skbv._procedures.descent.step import Step

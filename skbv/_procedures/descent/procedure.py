@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._core.evaluations import Batch, Evaluations
-from skbv._models.tails import mean_and_stderr
+from skbv._models.surfaces.tails import mean_and_stderr
 from skbv._procedures.descent.adaptation import first_ellipsoid
 from skbv._procedures.descent.design import least_size
 from skbv._procedures.descent.proposal import next_round

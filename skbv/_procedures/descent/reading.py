@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from skbv._core.evaluations import Evaluations
-from skbv._models.contrasts import Contrasts
-from skbv._models.surface import ROUNDING
+from skbv._models.surfaces.contrasts import Contrasts
+from skbv._models.surfaces.surface import ROUNDING
 from skbv._typing import Array
 
 # A batch's role, as its note has it. One with none is drawn from the ellipsoid.

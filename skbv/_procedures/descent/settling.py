@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._models.surface import Surface
+from skbv._models.surfaces.surface import Surface
 from skbv._procedures.descent.aiming import CLEARLY, restart
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbv._models.contrasts import Contrasts
-from skbv._models.ellipsoid import Ellipsoid
+from skbv._models.surfaces.contrasts import Contrasts
+from skbv._models.surfaces.ellipsoid import Ellipsoid
 from skbv._procedures.descent.terrain import Terrain
 from skbv._typing import Array
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import optimize, special
 
 from skbv._core.domain import Domain
-from skbv._models.ellipsoid import Ellipsoid, from_spectrum, spectrum
-from skbv._models.surface import Surface
+from skbv._models.surfaces.ellipsoid import Ellipsoid, from_spectrum, spectrum
+from skbv._models.surfaces.surface import Surface
 from skbv._typing import Array
 
 # The radii of the steps that are weighed against each other.

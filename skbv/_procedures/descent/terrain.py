@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skbv._models.moments import moments_of
-from skbv._models.outliers import Tails
+from skbv._models.surfaces.outliers import Tails
 from skbv._procedures.descent.reading import Round
 from skbv._typing import Array
 

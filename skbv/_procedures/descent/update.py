@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._models.contrasts import Contrasts
-from skbv._models.outliers import fit_mean
-from skbv._models.polynomial import n_terms
-from skbv._models.surface import FURTHEST, Surface, SurfaceFitter, radii
+from skbv._models.surfaces.contrasts import Contrasts
+from skbv._models.surfaces.outliers import fit_mean
+from skbv._models.surfaces.polynomial import n_terms
+from skbv._models.surfaces.surface import FURTHEST, Surface, SurfaceFitter, radii
 from skbv._procedures.descent import aiming, settling
 from skbv._procedures.descent.adaptation import pinned_inputs
 from skbv._procedures.descent.evidence import appraise, fresh_value, is_sharp

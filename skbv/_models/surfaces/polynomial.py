@@ -7,7 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from skbv._models.ellipsoid import Ellipsoid
+from skbv._models.surfaces.ellipsoid import Ellipsoid
 from skbv._typing import Array
 
 # The terms of a group share a prior variance. The ellipsoid is shaped to make the function a round

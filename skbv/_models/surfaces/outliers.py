@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special, stats
 
-from skbv._models.contrasts import Contrasts
-from skbv._models.polynomial import LINEAR
-from skbv._models.surface import Surface, SurfaceFitter
-from skbv._models.tails import are_balanced
+from skbv._models.surfaces.contrasts import Contrasts
+from skbv._models.surfaces.polynomial import LINEAR
+from skbv._models.surfaces.surface import Surface, SurfaceFitter
+from skbv._models.surfaces.tails import are_balanced
 from skbv._typing import Array
 
 _REMEMBERED = 100  # outliers

@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from skbv._models.contrasts import LEVEL, ODD, Contrasts
-from skbv._models.ellipsoid import Ellipsoid
-from skbv._models.polynomial import BOWL, CONSTANT, LINEAR, Polynomial
-from skbv._models.ridge import Posterior, group_variances, leave_one_out, regress
-from skbv._models.scatter import MISFIT_POWER, Parts, Scatter, fit_scatter, misfit_shapes
-from skbv._models.tails import GROSS, robust_sd, trimming_weights
+from skbv._models.surfaces.contrasts import LEVEL, ODD, Contrasts
+from skbv._models.surfaces.ellipsoid import Ellipsoid
+from skbv._models.surfaces.polynomial import BOWL, CONSTANT, LINEAR, Polynomial
+from skbv._models.surfaces.ridge import Posterior, group_variances, leave_one_out, regress
+from skbv._models.surfaces.scatter import MISFIT_POWER, Parts, Scatter, fit_scatter, misfit_shapes
+from skbv._models.surfaces.tails import GROSS, robust_sd, trimming_weights
 from skbv._typing import Array
 
 ROUNDING = 4 * np.finfo(float).eps

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from skbv._models.contrasts import EVEN, LEVEL, ODD, Contrasts
-from skbv._models.ellipsoid import Ellipsoid
-from skbv._models.ridge import variance_components
+from skbv._models.surfaces.contrasts import EVEN, LEVEL, ODD, Contrasts
+from skbv._models.surfaces.ellipsoid import Ellipsoid
+from skbv._models.surfaces.ridge import variance_components
 from skbv._typing import Array
 
 MISFIT_POWER = 6  # a quadratic misses a smooth function by the cube of the radius

@@ -1,0 +1,1 @@
+"""Local response surfaces for the means of noisy outputs."""
