@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
-
-    from skbv._runtime.study import Study
 
 __all__ = [
     "BiasModelWarning",
@@ -32,7 +30,7 @@ class OracleError(RuntimeError):
         Where `skbv.minimize` had got to.
     """
 
-    study: Study | None = None
+    study: Any = None  # not typed as Study, whose own module raises these errors
     result: OptimizeResult | None = None
 
 
@@ -49,7 +47,7 @@ class CheckpointError(ValueError):
         Everything evaluated so far, if the error ended a run.
     """
 
-    study: Study | None = None
+    study: Any = None
 
 
 class SkbvWarning(UserWarning):

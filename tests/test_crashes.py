@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import skbv
 from skbv import BaselineFD, OracleError
+from skbv._calls.warden import end_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::skbv.exceptions.FailedRunsWarning")
 PARAMS = {"d": 1, "budget": 60}
@@ -122,11 +123,14 @@ def test_an_oracles_own_generator_goes_on_under_a_timeout():
     assert_identical(isolated, skipping(lambda x: x + own.normal()))
 
 
-@pytest.mark.parametrize("kill", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("kill", [signal.SIGTERM, signal.SIGINT])
 def test_no_worker_outlives_its_parent(kill):
     script = """
-import os, time, skbv
-skbv.gradient(lambda x: print(os.getpid(), flush=True) or time.sleep(600), 1.0, timeout=900)
+import ctypes, os, skbv
+def oracle(x):
+    print(os.getpid(), flush=True)
+    ctypes.PyDLL(None).sleep(600)  # compiled code that keeps the interpreter's lock
+skbv.gradient(oracle, 1.0, timeout=900)
 """
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-c", script], **options) as parent:
@@ -135,6 +139,37 @@ skbv.gradient(lambda x: print(os.getpid(), flush=True) or time.sleep(600), 1.0, 
         finally:
             parent.send_signal(kill)
     assert is_gone(worker)
+
+
+def test_a_process_that_has_taken_a_dead_workers_id_is_spared():
+    class Earlier(psutil.Process):
+        def is_running(self):  # as psutil answers once the id has another start time
+            return False
+
+    sleeper = [sys.executable, "-c", "import time; time.sleep(600)"]
+    with subprocess.Popen(sleeper, start_new_session=True) as stranger:
+        end_family(Earlier(stranger.pid))
+        with pytest.raises(subprocess.TimeoutExpired):
+            stranger.wait(0.2)
+        end_family(psutil.Process(stranger.pid))
+    assert stranger.returncode == -signal.SIGKILL
+
+
+def test_a_timeout_inside_the_users_own_pool(tmp_path):
+    (tmp_path / "script.py").write_text("""
+from concurrent.futures import ProcessPoolExecutor
+import skbv
+
+def slope(a):
+    return round(float(skbv.gradient(lambda x: a * x, 1.0, budget=20, timeout=60)))
+
+if __name__ == "__main__":
+    first = slope(1)  # its worker is idle when the pool forks
+    with ProcessPoolExecutor(1) as pool:
+        print(first, *pool.map(slope, [2, 3]), slope(4))
+""")
+    printed = subprocess.check_output([sys.executable, tmp_path / "script.py"], timeout=120)
+    assert printed.split() == [b"1", b"2", b"3", b"4"]
 
 
 def test_an_oracle_that_cannot_travel():
@@ -176,6 +211,22 @@ def test_a_generator_built_from_seed_seq_follows_the_stream(own):
 
     assert skipping(oracle).stderr > 0.1
     assert skipping(oracle, crn=True).value == pytest.approx(1)
+
+
+def test_spawning_is_as_in_numpy():
+    def oracle(x, rng):
+        rng.normal(size=3 * (x > 1))
+        return x + rng.spawn(1)[0].normal()
+
+    def unmoved(x, rng):
+        children = [child.normal() for _ in range(1 + 2 * (x > 1)) for child in rng.spawn(2)]
+        assert len(set(children)) == len(children)
+        return x + rng.normal()
+
+    for one in (oracle, unmoved):
+        paired = skipping(one, crn=True)
+        assert (paired.value, paired.n_failed) == (pytest.approx(1), 0)
+    assert skipping(oracle).stderr > 0.1
 
 
 def test_estimates_in_threads_leave_blas_as_it_was():

@@ -1,195 +1,227 @@
-"""Running a task in a process that may crash, or be ended, without harm to anything else.
-
-Each process is a loky executor of its own, since a death breaks all of an executor's work.
-"""
+"""Running tasks in processes of skbv's own, where a call may crash or hang and harm no other."""
 
 from __future__ import annotations
 
+import atexit
+import functools
+import importlib
 import io
-import multiprocessing
+import math
 import os
 import pickle
-import re
-import signal
 import sys
-import tempfile
 import threading
 import time
-import weakref
 from collections import defaultdict
-from concurrent.futures import CancelledError, Future, wait
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import psutil
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from skbv._calls.oracle import Caller, Crash, Outcome, Task
-from skbv._calls.remote import run_remotely
+from skbv._calls import variables
+from skbv._calls.oracle import Task
+from skbv._calls.parcel import Parcel, Reply, Unpacked
+from skbv._calls.process import POLL_SECONDS, Died, Process
+from skbv._calls.reach import Address, is_users
+from skbv._calls.surroundings import THREAD_VARIABLES, ProcessSettings, environment
+from skbv._calls.variables import Checksums, Variables
+from skbv._calls.warden import GRACE_SECONDS
 from skbv._core.outputs import Outputs
 
-_POLL_SECONDS = 0.1
-_IDLE_SECONDS = 300  # as joblib keeps its workers
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
 
-_idle: dict[tuple[int, int | None], list[_Process]] = defaultdict(list)  # by parent and threads
-_lock = threading.Lock()
-_loaded: dict[str, Caller] = {}  # in a worker: the latest run's oracle, by its key
+class _Worker(Process):
+    """A process that is kept between runs, and what it is known to hold."""
 
+    def __init__(self, settings: ProcessSettings) -> None:
+        super().__init__(settings.environment)
+        self.settings: ProcessSettings | None = None
+        self.key: str | None = None  # of its parcel
+        self.as_imported: Checksums = {}
+        self.assigned: Checksums = {}
+        self.specs: dict[str, Any] = {}  # the caller's, which a reload replaces
 
-@dataclass(frozen=True)
-class Parcel:
-    """An oracle that is ready to travel. A worker unpacks it once, and so keeps its state."""
+    def is_behind_caller(self) -> bool:
+        reloaded = any(_spec(name) is not spec for name, spec in self.specs.items())
+        return reloaded or not all(map(variables.exists, self.assigned))
 
-    pickled: bytes
-    timeout: float | None
-    n_threads: int | None = None  # for the oracle's own libraries
-    key: str = field(default_factory=lambda: os.urandom(16).hex())
+    def retire(self, grace: float = 0) -> None:
+        self.end(grace)
+        self.remove_log()
 
 
-def run_isolated(
-    parcel: Parcel, task: Task, watch: bool, cancelled: threading.Event | None = None
-) -> Outcome:
-    """A call that crashes or overruns is a failure, and the calls before it keep their values."""
-    idle, outcome = _idle[os.getpid(), parcel.n_threads], None
-    while outcome is None:
-        with _lock:
-            process = idle.pop() if idle else None
-        if process and not process.is_alive:  # it was idle for long, or was killed meanwhile
-            process.end()
-            continue
-        process = process or _Process(parcel.n_threads)
+def _spec(module: str) -> Any:
+    return getattr(sys.modules.get(module), "__spec__", None)
+
+
+# By the caller's id, since a fork inherits this, and by the limits on threads.
+_idle: dict[tuple[Any, ...], list[_Worker]] = defaultdict(list)
+
+
+@atexit.register
+def _retire_idle() -> None:
+    workers = [one for key, some in _idle.items() if key[0] == os.getpid() for one in some]
+    for worker in workers:
+        worker.dismiss()
+    for worker in workers:
+        worker.retire(GRACE_SECONDS)
+
+
+class Isolation:
+    """One run's use of the workers. With `module_variables`, they are given the caller's."""
+
+    def __init__(
+        self,
+        parcel: Parcel,
+        module_variables: Variables | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        self.cancelled = threading.Event()
+        self.differing: set[Address] = set()  # variables that could not be given
+        self._parcel, self._variables = parcel, module_variables
+        self._settings = ProcessSettings(environment(n_threads))
+        limits = map(self._settings.environment.get, THREAD_VARIABLES)
+        self._idle = _idle[os.getpid(), *limits]
+
+    def start(self, count: int) -> None:
+        """Have so many workers start side by side, and learn from two what an import gives."""
+        assert self._variables
+        self._idle[:0] = [_Worker(self._settings) for _ in range(count - len(self._idle))]
+        with ExitStack() as stack:
+            worker = functools.cache(lambda _: stack.enter_context(self._worker()))
+            for which in range(min(count, 2)):  # copied noise shows only if two share the work
+                worker(which)
+            self._variables.set_aside_per_process(
+                lambda addresses: self._survey(worker(0), addresses),
+                lambda addresses: self._survey(worker(1), addresses),
+            )
+
+    def run(self, task: Task, watch: bool) -> Reply:
+        """A call that crashes or overruns is a failure, and those before it keep their values."""
+        while True:
+            with self._worker() as worker:
+                if is_new := worker.key != self._parcel.key:
+                    self._load(worker)
+                with closing(_Log(worker.log)) as log:
+                    try:
+                        return self._call(worker, log, task, watch)
+                    except Died as death:
+                        log.read()
+                        if log.started:
+                            return log.reply(f"crashed: its worker died with {death}")
+                        if is_new:  # else it left while idle, and another can take the task
+                            raise
+
+    def retire(self) -> None:
+        """End the workers that this run used."""
+        for worker in [one for one in self._idle if one.key == self._parcel.key]:
+            with suppress(ValueError):  # another thread's run has just taken it
+                self._idle.remove(worker)
+                worker.retire(GRACE_SECONDS)
+
+    @contextmanager
+    def _worker(self) -> Iterator[_Worker]:
+        """One that is in the caller's surroundings, and runs none of its older code."""
+        worker = self._kept_worker() or _Worker(self._settings)
         try:
-            outcome = process.run(parcel, task, watch, cancelled or threading.Event())
+            if worker.key != self._parcel.key and worker.settings is not self._settings:
+                worker.ask(_settle, self._settings, pause=self._pause)
+                worker.settings, worker.key = self._settings, None
+            yield worker
         except BaseException:
-            process.end()
+            worker.retire()
             raise
-        if outcome and process.is_alive:
-            idle.append(process)
+        if worker.is_alive:
+            self._idle.append(worker)
         else:
-            process.end()
-    return outcome
+            worker.retire()
 
+    def _kept_worker(self) -> _Worker | None:
+        while True:
+            try:
+                worker = self._idle.pop()
+            except IndexError:
+                return None
+            try:
+                if self._is_fit(worker):
+                    return worker
+            except BaseException:
+                worker.retire()
+                raise
+            worker.retire(GRACE_SECONDS)
 
-class _Process:
-    def __init__(self, n_threads: int | None) -> None:
-        limits = {name: os.environ.get(name, str(n_threads)) for name in _THREAD_VARIABLES}
-        descriptor, name = tempfile.mkstemp(prefix="skbv-")
-        os.close(descriptor)
-        self._log = Path(name)
-        self._remove_log = weakref.finalize(self, self._log.unlink, missing_ok=True)
-        self._executor = ProcessPoolExecutor(
-            max_workers=1,
-            timeout=_IDLE_SECONDS,
-            initializer=_detach,
-            initargs=(os.getpid(), name),
-            env=limits if n_threads else None,
-        )
-        self._worker: psutil.Process | None = None
-        self._key: str | None = None
-
-    @property
-    def is_alive(self) -> bool:
-        with suppress(psutil.Error):
-            return bool(self._worker and self._worker.status() != psutil.STATUS_ZOMBIE)
+    def _is_fit(self, worker: _Worker) -> bool:
+        if worker.key == self._parcel.key or worker.settings is self._settings:
+            return worker.is_alive
+        has_moved = worker.settings != self._settings
+        with suppress(Died):  # it was idle for long, or was killed meanwhile
+            return not (
+                worker.is_behind_caller()
+                or worker.ask(_is_outdated, worker.started_at, has_moved, pause=self._pause)
+            )
         return False
 
-    def run(
-        self, parcel: Parcel, task: Task, watch: bool, cancelled: threading.Event
-    ) -> Outcome | None:
-        """None if loky has replaced the worker, as it does one that leaks memory."""
-        if self._key != parcel.key:
-            self._load(parcel, cancelled)
-        self._log.write_bytes(b"")
-        future = self._executor.submit(_work, parcel.key, task, watch, str(self._log))
-        return self._await(future, task, parcel.timeout, cancelled)
+    def _survey(self, worker: _Worker, addresses: list[Address]) -> Checksums:
+        if new := [address for address in addresses if address not in worker.as_imported]:
+            worker.as_imported |= worker.ask(variables.survey, new, pause=self._pause)
+            worker.specs |= {address[0]: _spec(address[0]) for address in new}
+        return {at: worker.as_imported[at] for at in addresses if at in worker.as_imported}
 
-    def end(self) -> None:
-        """With its descendants, and those of its process group that have lost their parent."""
-        if self._worker:
-            family = [self._worker]
-            with suppress(psutil.Error):
-                family += self._worker.children(recursive=True)
-            if hasattr(os, "killpg"):
-                with suppress(OSError):
-                    os.killpg(self._worker.pid, signal.SIGKILL)
-            for member in family:
-                with suppress(psutil.Error):
-                    member.kill()
-        self._executor.shutdown(kill_workers=True)
-        self._worker = None
-        self._remove_log()
+    def _load(self, worker: _Worker) -> None:
+        if self._variables:
+            ours = self._variables.checksums
+            held = self._survey(worker, list(ours)) | worker.assigned
+            pickles, stuck = self._variables.changes(held)
+            failed = worker.ask(variables.assign, pickles, pause=self._pause) if pickles else []
+            worker.assigned |= {at: ours[at] for at in pickles if at not in failed}
+            self.differing |= {*stuck, *failed}
+        worker.ask(_unpack, self._parcel, self._settings, pause=self._pause)
+        worker.key = self._parcel.key
 
-    def _load(self, parcel: Parcel, cancelled: threading.Event) -> None:
-        # A Dask worker is a daemon, which multiprocessing allows no children. Ours end by
-        # themselves when their parent does.
-        this = multiprocessing.current_process()
-        with _lock:
-            is_daemon, this.daemon = this.daemon, False
-            try:
-                future = self._executor.submit(_unpack, parcel, _surroundings())
-            finally:
-                this.daemon = is_daemon
-        while not wait([future], _POLL_SECONDS).done:
-            if cancelled.is_set():
-                raise CancelledError
-        self._worker, self._key = psutil.Process(future.result()), parcel.key
+    def _call(self, worker: _Worker, log: _Log, task: Task, watch: bool) -> Reply:
+        timeout = self._parcel.timeout or math.inf
 
-    def _await(
-        self, future: Future[Any], task: Task, timeout: float | None, cancelled: threading.Event
-    ) -> Outcome | None:
-        log, pause = _LogReader(self._log), min(_POLL_SECONDS, timeout or _POLL_SECONDS)
-        while not wait([future], pause).done:
-            if cancelled.is_set():
-                raise CancelledError
+        def pause() -> float:
             log.read()
-            if not log.started:
-                continue
-            if not self.is_alive:  # loky cannot tell while a child of the worker holds its pipes
-                wait([future], 10 * _POLL_SECONDS)
-                break
-            if timeout:
-                pause = min(_POLL_SECONDS, log.started + timeout - time.monotonic())
-                if pause <= 0:
-                    self.end()
-                    return log.outcome(task, Crash(f"ran over timeout={timeout:g} and was ended"))
-        error = future.exception() if future.done() else BrokenProcessPool()
-        if not isinstance(error, BrokenProcessPool):
-            return future.result()
-        log.read()
-        if not log.started:  # no call was under way, so the oracle is not to blame
-            raise error
-        self.end()
-        code = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-        how = f" with {code[1]}" if code else ""
-        return log.outcome(task, Crash(f"crashed: its worker died{how}"))
+            left = log.started + timeout - time.monotonic() if log.started else timeout
+            if left <= 0:
+                raise _Overrun
+            return min(self._pause(), left)
+
+        try:
+            return worker.ask(_work, cloudpickle.dumps(task), watch, str(worker.log), pause=pause)
+        except _Overrun:
+            worker.end()
+            return log.reply(f"ran over timeout={timeout:g} and was ended")
+
+    def _pause(self) -> float:
+        if self.cancelled.is_set():
+            raise CancelledError
+        return POLL_SECONDS
 
 
-class _LogReader:
+class _Overrun(Exception):
+    pass
+
+
+class _Log:
     """What a worker wrote before each call, and after the last: the time, and the last value."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._position = path, 0
+        self._file, self._position = path.open("w+b", buffering=0), 0
         self._values: list[Any] = []
-        self._outputs: Outputs | None = None
+        self._outputs: bytes | None = None
         self._first: float | None = None
         self.started: float | None = None  # when the call under way began
 
+    def close(self) -> None:
+        self._file.close()
+
     def read(self) -> None:
-        with self._path.open("rb") as file:
-            file.seek(self._position)
-            stream, start = io.BytesIO(file.read()), self._position
+        self._file.seek(self._position)
+        stream, start = io.BytesIO(self._file.read()), self._position
         with suppress(EOFError, pickle.UnpicklingError):  # the last record may be half written
             while True:
                 self.started, values, outputs = pickle.load(stream)
@@ -197,63 +229,46 @@ class _LogReader:
                 self._outputs, self._first = outputs or self._outputs, self._first or self.started
                 self._position = start + stream.tell()
 
-    def outcome(self, task: Task, crash: Crash) -> Outcome:
-        outcome = task.cut_short(self._values, self._outputs, crash)
-        outcome.seconds = time.monotonic() - (self._first or time.monotonic())
-        return outcome
-
-
-def _surroundings() -> tuple[str, list[str], dict[str, str]]:
-    """A worker outlives the call that started it, and these may have changed since."""
-    return (
-        os.getcwd(),
-        sys.path,
-        {k: v for k, v in os.environ.items() if k not in _THREAD_VARIABLES},
-    )
+    def reply(self, crash: str) -> Reply:
+        seconds = time.monotonic() - (self._first or time.monotonic())
+        return Reply(None, crash=crash, values=self._values, outputs=self._outputs, seconds=seconds)
 
 
 # The rest runs in the worker.
 
-
-def _detach(parent: int, log: str) -> None:
-    """Lead a process group, so that it can be ended whole; and end it if the parent is killed."""
-    if hasattr(os, "setsid"):
-        os.setsid()
-
-    def outlive_nobody() -> None:
-        with suppress(psutil.Error):
-            watched = psutil.Process(parent)
-            while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(5 * _POLL_SECONDS)
-        Path(log).unlink(missing_ok=True)
-        for child in psutil.Process().children(recursive=True):
-            with suppress(psutil.Error):
-                child.kill()
-        os._exit(1)
-
-    threading.Thread(target=outlive_nobody, daemon=True).start()
+_oracle: list[Unpacked] = []  # the latest run's
 
 
-def _unpack(parcel: Parcel, surroundings: tuple[str, list[str], dict[str, str]]) -> int:
-    folder, sys.path[:], environment = surroundings
-    os.chdir(folder)
-    os.environ.update(environment)
-    _loaded.clear()
-    _loaded[parcel.key] = cloudpickle.loads(parcel.pickled)
-    return os.getpid()
+def _is_outdated(since: float, has_moved: bool) -> bool:
+    """Whether the user's modules might come out otherwise if they were imported now."""
+    try:
+        files = [os.stat(m.__file__ or "") for m in list(sys.modules.values()) if is_users(m)]
+    except OSError:
+        return True
+    return any(has_moved or max(file.st_mtime, file.st_ctime) > since for file in files)
 
 
-def _work(key: str, task: Task, watch: bool, log: str) -> Outcome | None:
-    if key not in _loaded:
-        return None
+def _settle(settings: ProcessSettings) -> None:
+    settings.adopt()
+    importlib.invalidate_caches()
+
+
+def _unpack(parcel: Parcel, settings: ProcessSettings) -> None:
+    _oracle.clear()
+    _oracle.append(Unpacked(parcel, has_process=True))
+    settings.adopt_filters()
+
+
+def _work(task: bytes, watch: bool, log: str) -> Reply:
+    (oracle,) = _oracle
     with open(log, "ab", buffering=0) as file:
         written: Outputs | None = None
 
         def before_call(values: list[Any], outputs: Outputs | None) -> None:
             nonlocal written
-            news, written = None if outputs is written else outputs, outputs
+            news, written = None if outputs is written else oracle.dumps(outputs), outputs
             file.write(pickle.dumps((time.monotonic(), values[-1:], news)))
 
-        outcome = run_remotely(_loaded[key], task, watch, before_call)
+        reply = oracle.run(pickle.loads(task), watch, before_call)
         file.write(pickle.dumps((None, [], None)))
-    return outcome
+    return reply

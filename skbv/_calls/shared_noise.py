@@ -1,19 +1,23 @@
 """Noticing noise that should be independent and is not: between workers, or between rows."""
 
-import functools
-import inspect
+import gc
+import hashlib
+import os
 import pickle
 import random
 from collections.abc import Iterator
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from skbv._calls.streams import is_stream
 from skbv._typing import Array
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_DEPTH = 4
-_MOST_ITEMS = 64
+# For each state or seed that was drawn from, the generators that did so, by process and id.
+Spent: TypeAlias = dict[bytes, set[tuple[str, int]]]
+
+_PROCESS_TOKEN = os.urandom(8).hex()  # process ids repeat between machines, and this between forks
 _WATCHED_CALLS, _WATCHED_ROWS = 40, 256
 _LEAST_REPEATS = 12  # so that a 0/1 output all but never agrees by chance
 
@@ -53,43 +57,50 @@ class RowWatch:
         return False
 
 
-def generator_states(oracle: Any) -> list[bytes]:
-    """The states of the global generators, and of those that the oracle holds."""
-    states: list[Any] = [np.random.get_state(), random.getstate()]  # noqa: NPY002
-    for generator in _held_generators(oracle, _DEPTH):
-        if isinstance(generator, np.random.Generator):
-            generator = generator.bit_generator
-        if isinstance(generator, np.random.BitGenerator):
-            states.append(generator.state)
-        elif isinstance(generator, np.random.RandomState):
-            states.append(generator.get_state(legacy=False))
-        elif not isinstance(generator, random.SystemRandom):
-            states.append(generator.getstate())
-    return [pickle.dumps(state) for state in states]
+class WorkerWatch:
+    """Spots two generators that drew from one state or seed, as the copies of a generator do."""
+
+    def __init__(self) -> None:
+        self._spent: Spent = {}
+
+    def sees_shared_noise(self, spent: Spent) -> bool:
+        # Threads that share a generator each see it move.
+        return any(not self._spent.setdefault(state, own) & own for state, own in spent.items())
 
 
-def _held_generators(holder: Any, depth: int) -> Iterator[Any]:
-    if isinstance(holder, _GENERATORS):
-        yield holder
-    elif depth:
-        for part in _parts(holder)[:_MOST_ITEMS]:
-            yield from _held_generators(part, depth - 1)
+@contextmanager
+def watching(generators: list[Any] | None) -> Iterator[Spent]:
+    """Ends up with what these and the global generators drew from. Given None, it stays empty."""
+    spent: Spent = {}
+    every = [] if generators is None else [np.random, random, *generators]
+    before = list(map(_marks, every))
+    yield spent
+    process = f"{os.getpid()} {_PROCESS_TOKEN}"
+    for generator, marks in zip(every, before):
+        for mark in marks if marks != _marks(generator) else ():
+            spent.setdefault(mark, set()).add((process, id(generator)))
 
 
-def _parts(holder: Any) -> list[Any]:
-    if inspect.isfunction(holder):
-        try:
-            found = inspect.getclosurevars(holder)
-        except ValueError:  # an empty closure cell
-            return []
-        defaults = [*(holder.__defaults__ or ()), *(holder.__kwdefaults__ or {}).values()]
-        return [*found.nonlocals.values(), *found.globals.values(), *defaults]
-    if isinstance(holder, functools.partial):
-        return [holder.func, *holder.args, *holder.keywords.values()]
-    if inspect.ismodule(holder) or inspect.isclass(holder):
+def live_generators() -> list[Any]:
+    """Those of the whole process, bar the oracle's `rng`, whose states repeat under CRN."""
+    kinds = np.random.BitGenerator, random.Random
+    found = [one for one in gc.get_objects() if issubclass(type(one), kinds)]
+    return [one for one in found if not is_stream(one)]
+
+
+def _marks(generator: Any) -> list[bytes]:
+    """Its state, and what copies share even if each drew a little before it was first seen."""
+    if isinstance(generator, np.random.Generator):
+        generator = generator.bit_generator
+    if isinstance(generator, random.SystemRandom):
         return []
-    if inspect.isroutine(holder):
-        return [getattr(holder, "__self__", None), getattr(holder, "__func__", None)]
-    if isinstance(holder, dict | list | tuple):
-        return list(holder.values() if isinstance(holder, dict) else holder)
-    return list(getattr(holder, "__dict__", {}).values())
+    if generator is random or isinstance(generator, random.Random):
+        state: Any = generator.getstate()
+        origin = state[1][:-1]  # a Mersenne Twister's key lasts for 624 draws
+    else:
+        is_legacy = not isinstance(generator, np.random.BitGenerator)
+        state = generator.get_state(legacy=False) if is_legacy else generator.state
+        origin = state["state"]["key"] if state["bit_generator"] == "MT19937" else state
+        if isinstance(seed := getattr(generator, "seed_seq", None), np.random.SeedSequence):
+            origin = seed.entropy, seed.spawn_key
+    return [hashlib.sha256(pickle.dumps(mark)).digest() for mark in (state, origin)]

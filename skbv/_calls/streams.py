@@ -69,23 +69,22 @@ def _movable_generator(increment: int) -> tuple[np.random.Generator, Callable[[i
     spawner = _Spawner(position)
     source: Any = spawner
     bit_generator = np.random.PCG64(source)
-    spawner.generator = np.random.Generator(bit_generator)
     state: Any = {"bit_generator": "PCG64", "state": position, "has_uint32": 0, "uinteger": 0}
 
     def move(to: int) -> None:
-        position["state"] = to
+        position["state"], spawner.n_children_spawned = to, 0
         bit_generator.state = state
 
-    return spawner.generator, move
+    return np.random.Generator(bit_generator), move
 
 
 class _Spawner(ISpawnableSeedSequence):
     """The generator's ``seed_seq``, which follows it from stream to stream.
 
-    ``rng.spawn()`` then depends on the generator's position, not on the number of earlier spawns.
+    As in NumPy, a child depends on the stream and on the number of children before it, and spawning
+    neither draws from the parent nor depends on what that has drawn.
     """
 
-    generator: np.random.Generator
     spawn_key, pool_size, n_children_spawned = (), 4, 0  # as on a fresh SeedSequence
 
     def __init__(self, stream: dict[str, int]) -> None:
@@ -97,13 +96,23 @@ class _Spawner(ISpawnableSeedSequence):
 
     @property
     def state(self) -> Any:
-        return np.random.SeedSequence(self.entropy).state
+        return self._fixed().state
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
-        return np.random.SeedSequence(self.entropy).generate_state(n_words, dtype)
+        return self._fixed().generate_state(n_words, dtype)
 
     def spawn(self, n_children: int) -> list[Any]:
-        return np.random.SeedSequence(self.generator.integers(2**63, size=2)).spawn(n_children)
+        children = self._fixed().spawn(n_children)
+        self.n_children_spawned += n_children
+        return children
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return np.random.SeedSequence, (self.generator.bit_generator.state["state"]["state"],)
+    def __reduce__(self) -> Any:
+        return self._fixed().__reduce__()
+
+    def _fixed(self) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.entropy, n_children_spawned=self.n_children_spawned)
+
+
+def is_stream(bit_generator: Any) -> bool:
+    """Whether it is behind the `rng` that an oracle is given."""
+    return isinstance(getattr(bit_generator, "seed_seq", None), _Spawner)

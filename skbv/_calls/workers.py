@@ -1,25 +1,32 @@
 """Running tasks here, in processes of their own, on Dask, or on another of joblib's back ends."""
 
 import itertools
-import os
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
-import cloudpickle
-from joblib import Parallel, cpu_count, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
+from joblib import (
+    Parallel,
+    ParallelBackendBase,
+    cpu_count,
+    delayed,
+    effective_n_jobs,
+    parallel_config,
+)
 
-from skbv._calls.isolation import Parcel, run_isolated
-from skbv._calls.oracle import Caller, Crash, Outcome, Task
-from skbv._calls.remote import run_remotely
-from skbv._calls.shared_noise import BETWEEN_WORKERS
+from skbv._calls.isolation import Isolation
+from skbv._calls.oracle import Caller, Outcome, Task
+from skbv._calls.parcel import Parcel, Reply, Sender, run_here
+from skbv._calls.reach import Address
+from skbv._calls.shared_noise import BETWEEN_WORKERS, WorkerWatch
+from skbv._calls.surroundings import ThreadSettings
+from skbv._calls.variables import differing
 from skbv._warn import warn
-from skbv.exceptions import OracleError, SharedNoiseWarning
+from skbv.exceptions import OracleError, SharedNoiseWarning, SkbvWarning
 
 _WATCHED_TASKS = 64
 _RECOUNT_SECONDS = 1.0  # how soon a Dask worker that joins is given work
@@ -38,16 +45,21 @@ def check_n_jobs(n_jobs: int | None) -> int | None:
 def open_workers(
     caller: Caller, n_jobs: int | None, timeout: float | None, stack: ExitStack
 ) -> "Workers":
-    backend = get_active_backend()[0]
-    kind, n_jobs = type(backend).__name__, check_n_jobs(n_jobs)
-    is_dask = kind == "DaskDistributedBackend"
+    with parallel_config() as config:  # which changes nothing, and gives what is in force
+        backend: Any = config["backend"]
+    if isinstance(backend, ParallelBackendBase):
+        kind, in_threads = type(backend).__name__, getattr(backend, "uses_threads", False)
+    else:
+        kind, in_threads = "LokyBackend", config["prefer"] == "threads"
+    in_threads |= config["require"] == "sharedmem"
+    is_dask, n_jobs = kind == "DaskDistributedBackend", check_n_jobs(n_jobs)
     if is_dask and not _is_in_dask_task():
-        return _DaskWorkers(caller, timeout, stack, backend.client)
+        return _DaskWorkers(caller, timeout, stack, backend.client, backend.submit_kwargs)
     # A Dask task that waited for others could leave no thread to run them.
     count = 1 if is_dask else effective_n_jobs(n_jobs)
-    if count == 1 and timeout is None:
-        return Workers(caller)
-    if count == 1 or kind in ("LokyBackend", "MultiprocessingBackend"):
+    if timeout is None and (count == 1 or in_threads):
+        return Workers(caller) if count == 1 else _Threads(caller, stack, count)
+    if count == 1 or in_threads or kind in ("LokyBackend", "MultiprocessingBackend"):
         return _LocalProcesses(caller, timeout, stack, count)
     return _JoblibWorkers(caller, timeout, stack, n_jobs)
 
@@ -72,63 +84,91 @@ class Workers:
         return ((ticket, self._caller(task)) for ticket, task in tasks)
 
 
-class _Elsewhere(Workers):
-    """Each worker has a copy of the oracle, so this watches for noise that they share."""
+class _Threads(Workers):
+    """They share the oracle, with its generators and modules."""
 
-    def __init__(self, caller: Caller, timeout: float | None, stack: ExitStack) -> None:
+    def __init__(self, caller: Caller, stack: ExitStack, count: int) -> None:
         super().__init__(caller)
-        self._timeout, self._stack = timeout, stack
-        self._to_watch, self._has_warned = _WATCHED_TASKS, False
-        self._spent_states: set[bytes] = set()
+        self.count, self._settings = count, ThreadSettings()
+        self._threads = ThreadPoolExecutor(count)
+        stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
 
-    def _parcel(self, n_threads: int | None = None) -> Parcel:
+    def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
+        def call(task: Task) -> Outcome:
+            with self._settings.applied():
+                return self._caller(task, in_worker=True)
+
+        done = _in_flight(tasks, lambda task: self._threads.submit(call, task), lambda: self.count)
+        return ((ticket, future.result()) for ticket, _, future in done)
+
+
+class _Elsewhere(Workers):
+    """Each worker has a copy of the oracle, so this watches for ways in which that shows."""
+
+    _sets_variables = False
+
+    def __init__(self, caller: Caller, timeout: float | None) -> None:
+        super().__init__(caller)
+        self._timeout, self._to_watch = timeout, _WATCHED_TASKS
+        self._watch = WorkerWatch()
+        self._shares_noise = self._differs = False
+
+    @cached_property
+    def _sender(self) -> Sender:
         with _explained():
-            return Parcel(cloudpickle.dumps(self._caller), self._timeout, n_threads)
+            return Sender(self._caller, self._timeout, sets_variables=self._sets_variables)
 
-    def _watched(self, outcome: Outcome) -> Outcome:
-        if outcome.spent_states & self._spent_states and not self._has_warned:
-            self._has_warned = True
+    def _outcome(self, reply: Reply, task: Task) -> Outcome:
+        if not self._shares_noise and self._watch.sees_shared_noise(reply.spent):
+            self._shares_noise = True
             warn(BETWEEN_WORKERS, SharedNoiseWarning)
-        self._spent_states |= outcome.spent_states
+        self._report(reply.differing)
         # The worker that replaces a dead one starts from a fresh copy.
-        crashed = isinstance(outcome.tolerated, Crash)
-        self._to_watch = _WATCHED_TASKS if crashed else self._to_watch - 1
-        return outcome
+        self._to_watch = _WATCHED_TASKS if reply.crash else self._to_watch - 1
+        return self._sender.outcome(reply, task)
 
-    def _in_flight(
-        self, tasks: Ticketed, submit: Callable[[Task], Future[Outcome]], most: Callable[[], int]
-    ) -> Iterator[tuple[int, Task, Future[Outcome]]]:
-        """Each task with its future, once that is done."""
-        tasks, running = iter(tasks), dict[Future[Outcome], tuple[int, Task]]()
-        while True:
-            for ticket, task in itertools.islice(tasks, max(0, most() - len(running))):
-                running[submit(task)] = ticket, task
-            if not running:
-                return
-            for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
-                yield *running.pop(future), future
+    def _report(self, addresses: Collection[Address]) -> None:
+        if addresses and not self._differs:
+            self._differs = True
+            warn(differing(addresses), SkbvWarning)
 
 
 class _LocalProcesses(_Elsewhere):
+    _sets_variables = True
+
     def __init__(self, caller: Caller, timeout: float | None, stack: ExitStack, count: int) -> None:
-        super().__init__(caller, timeout, stack)
-        self.count, self._cancelled = count, threading.Event()
-        self._threads = stack.enter_context(ThreadPoolExecutor(count))  # each minds one process
-        stack.callback(self._cancelled.set)
-        self._packed: Parcel | None = None
+        super().__init__(caller, timeout)
+        self.count = count
+        self._isolation: Isolation | None = None
+        stack.callback(self._close)
+        self._threads = ThreadPoolExecutor(count)  # each minds one process
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        n_threads = None if self.count == 1 else max(1, cpu_count() // self.count)
-        parcel = self._packed = self._packed or self._parcel(n_threads)
+        isolation = self._isolation or self._start()
 
-        def submit(task: Task) -> Future[Outcome]:
-            watch = self._to_watch > 0
-            return self._threads.submit(run_isolated, parcel, task, watch, self._cancelled)
+        def submit(task: Task) -> Future[Reply]:
+            return self._threads.submit(isolation.run, task, self._to_watch > 0)
 
-        for ticket, _, future in self._in_flight(tasks, submit, lambda: self.count):
+        for ticket, task, future in _in_flight(tasks, submit, lambda: self.count):
+            self._report(set(isolation.differing))
             with _explained():
-                outcome = future.result()
-            yield ticket, self._watched(outcome)
+                reply = future.result()
+            yield ticket, self._outcome(reply, task)
+
+    def _start(self) -> Isolation:
+        n_threads = None if self.count == 1 else max(1, cpu_count() // self.count)
+        self._isolation = Isolation(self._sender.parcel, self._sender.variables, n_threads)
+        with _explained():
+            self._isolation.start(self.count)
+        return self._isolation
+
+    def _close(self) -> None:
+        if self._isolation:
+            self._isolation.cancelled.set()
+            self._threads.shutdown()
+            # A module's generators would go on from unlike states, where the next run misses them.
+            if self._shares_noise:
+                self._isolation.retire()
 
 
 class _DaskWorkers(_Elsewhere):
@@ -139,39 +179,45 @@ class _DaskWorkers(_Elsewhere):
     """
 
     def __init__(
-        self, caller: Caller, timeout: float | None, stack: ExitStack, client: Any
+        self,
+        caller: Caller,
+        timeout: float | None,
+        stack: ExitStack,
+        client: Any,
+        options: dict[str, Any],
     ) -> None:
-        super().__init__(caller, timeout, stack)
+        super().__init__(caller, timeout)
         self._client, self._is_isolated = client, timeout is not None
-        self._executor = client.get_executor(pure=False)
-        stack.callback(self._executor.shutdown, wait=False)
-        self._sent = client.submit(_same, self._parcel(), pure=False)
+        self._options = options | {"pure": False}  # such as workers= and resources=
+        self._under_way: dict[Future[Any], Any] = {}
+        stack.callback(lambda: client.cancel(list(self._under_way.values())))
+        self._sent = client.submit(_same, self._sender.parcel, **self._options)
         self._counted_at = -_RECOUNT_SECONDS
         self._recount()
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
         from distributed import KilledWorker
 
-        isolated: set[Future[Outcome]] = set()
+        isolated: set[Future[Any]] = set()
 
-        def submit(task: Task) -> Future[Outcome]:
-            watch, parent = self._to_watch > 0, os.getpid()
-            future = self._executor.submit(
-                _unpack_and_run, self._sent, task, watch, parent, self._is_isolated
-            )
-            isolated.update([future] * self._is_isolated)
-            return future
+        def submit(task: Task) -> Future[Any]:
+            arguments = self._sent, task, self._to_watch > 0, self._is_isolated
+            done: Future[Any] = Future()
+            self._under_way[done] = self._client.submit(_run_there, *arguments, **self._options)
+            self._under_way[done].add_done_callback(lambda _: done.set_result(None))
+            isolated.update([done] * self._is_isolated)
+            return done
 
-        for ticket, task, future in self._in_flight(tasks, submit, self._recount):
-            if not isinstance(future.exception(), KilledWorker):
-                with _explained():
-                    outcome = future.result()
-            elif future in isolated and len(task.positions) == 1:
-                outcome = task.cut_short([], None, Crash("crashed: its Dask worker died"))
-            else:  # the next pass hands these evaluations out again, one at a time
-                self._is_isolated, outcome = True, Outcome.nothing()
-            isolated.discard(future)
-            yield ticket, self._watched(outcome)
+        for ticket, task, done in _in_flight(tasks, submit, self._recount):
+            reply = None
+            with _explained(), suppress(KilledWorker):
+                reply = self._under_way.pop(done).result()
+            if not reply and done in isolated and len(task.positions) == 1:
+                reply = Reply(None, crash="crashed: its Dask worker died")
+            isolated.discard(done)
+            # The next pass hands lost evaluations out again, one at a time.
+            self._is_isolated |= not reply
+            yield ticket, self._outcome(reply, task) if reply else Outcome.nothing()
 
     def _recount(self) -> int:
         """The tasks to keep under way: one running and one waiting for each thread."""
@@ -185,7 +231,7 @@ class _JoblibWorkers(_Elsewhere):
     def __init__(
         self, caller: Caller, timeout: float | None, stack: ExitStack, n_jobs: int | None
     ) -> None:
-        super().__init__(caller, timeout, stack)
+        super().__init__(caller, timeout)
         self.count = effective_n_jobs(n_jobs)
         options = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
         try:
@@ -193,19 +239,35 @@ class _JoblibWorkers(_Elsewhere):
         except ValueError:  # some back ends return only whole lists
             parallel = Parallel(**options)
         self._parallel = stack.enter_context(parallel)
-        self._oracle = caller if timeout is None else self._parcel()
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        calls = (
-            delayed(_with_ticket)(ticket, self._oracle, task, self._to_watch > 0, os.getpid())
-            for ticket, task in tasks
-        )
-        for ticket, outcome in self._results(calls):
-            yield ticket, self._watched(outcome)
+        parcel, isolate, sent = self._sender.parcel, self._timeout is not None, dict[int, Task]()
+
+        def calls() -> Iterator[Any]:
+            for ticket, task in tasks:
+                sent[ticket] = task
+                yield delayed(_with_ticket)(ticket, parcel, task, self._to_watch > 0, isolate)
+
+        for ticket, reply in self._results(calls()):
+            yield ticket, self._outcome(reply, sent.pop(ticket))
 
     def _results(self, calls: Iterable[Any]) -> Iterator[Any]:
         with _explained():
             yield from self._parallel(calls)
+
+
+def _in_flight(
+    tasks: Ticketed, submit: Callable[[Task], Future[Any]], most: Callable[[], int]
+) -> Iterator[tuple[int, Task, Future[Any]]]:
+    """Each task with its future, once that is done."""
+    tasks, running = iter(tasks), dict[Future[Any], tuple[int, Task]]()
+    while True:
+        for ticket, task in itertools.islice(tasks, max(0, most() - len(running))):
+            running[submit(task)] = ticket, task
+        if not running:
+            return
+        for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
+            yield *running.pop(future), future
 
 
 @contextmanager
@@ -224,17 +286,9 @@ def _same(parcel: Parcel) -> Parcel:
     return parcel
 
 
-def _unpack_and_run(parcel: Parcel, task: Task, watch: bool, parent: int, isolate: bool) -> Outcome:
-    if isolate:
-        return run_isolated(parcel, task, watch)
-    return run_remotely(cloudpickle.loads(parcel.pickled), task, watch and os.getpid() != parent)
+def _run_there(parcel: Parcel, task: Task, watch: bool, isolate: bool) -> Reply:
+    return Isolation(parcel).run(task, watch) if isolate else run_here(parcel, task, watch)
 
 
-def _with_ticket(
-    ticket: int, oracle: Caller | Parcel, task: Task, watch: bool, parent: int
-) -> tuple[int, Outcome]:
-    if isinstance(oracle, Parcel):
-        return ticket, run_isolated(oracle, task, watch)
-    if os.getpid() == parent:  # threads share generators and exceptions
-        return ticket, oracle(task, in_worker=True)
-    return ticket, run_remotely(oracle, task, watch)
+def _with_ticket(ticket: int, *arguments: Any) -> tuple[int, Reply]:
+    return ticket, _run_there(*arguments)
