@@ -32,7 +32,8 @@ def test_the_error_names_the_point_and_carries_what_was_evaluated(estimator):
         estimate(estimator, oracle, {"a": 1, "b": 2}, budget=1000)
     assert isinstance(caught.value.__cause__, RuntimeError)
     study = pickle.loads(pickle.dumps(caught.value)).study
-    np.testing.assert_array_equal(study.evaluations()[["a", "b"]], oracle.points)
+    told = study.evaluations()[["a", "b"]].to_numpy()
+    assert sorted(map(tuple, told)) == sorted(map(tuple, oracle.points))
     assert not study.done
 
 

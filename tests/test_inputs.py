@@ -113,9 +113,9 @@ def test_bounds_and_budget_are_never_passed(estimator, strategy, shares, width, 
 
 @paper_estimators
 @pytest.mark.parametrize("strategy", ["central", "backward", "gaussian"])
-def test_a_d_that_leaves_the_bounds_is_refused_with_the_largest_that_fits(estimator, strategy):
+def test_a_d_too_wide_either_way_is_refused_with_the_largest_that_fits(estimator, strategy):
     oracle = Recording()
-    params = {"strategy": strategy, "bounds": (0, None), "budget": 300}
+    params = {"strategy": strategy, "bounds": (0, 4), "budget": 300}
     with pytest.raises(ValueError, match="largest d that fits") as refusal:
         estimate(estimator, oracle, [3.0, 0.7], d=50, **params)
     assert not oracle.points

@@ -97,8 +97,8 @@ def test_polars_frames_keep_their_names():
     expected = slopes(lambda x: oracle(x, pd.DataFrame), pd.DataFrame(rows), vectorized=True)
     for x in (pl.DataFrame(rows), pl.LazyFrame(rows)):
         assert_identical(slopes(lambda x: oracle(x, pl.DataFrame), x, vectorized=True), expected)
-    with pytest.raises(ValueError, match="'a' in row 1 is nan"):
-        slopes(np.sum, pl.DataFrame({"a": [1, None]}))
+    with pytest.raises(ValueError, match="'a' in row 1 is inf"):
+        slopes(np.sum, pl.DataFrame({"a": [1.0, np.inf]}))
     np.testing.assert_allclose(slopes(pl.Series, pl.Series([1, 2])).value, np.eye(2))
 
 

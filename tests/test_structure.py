@@ -3,6 +3,7 @@
 import ast
 import json
 from dataclasses import dataclass, field
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ from skbv._store.requests import Ids
 
 PACKAGE = Path(skbv.__file__).parent
 # Each may import those before it. Modules that are not named here come first.
-FOLDERS = ["theory", "strategies", "_core", "_models", "_procedures", "_runtime", "_api", "plots"]
+FOLDERS = ["theory", "strategies", "_core", "_models", "_procedures"]
+FOLDERS += ["_calls", "_tables", "_store", "_runtime", "_api", "plots"]
 RANKS = {name: rank for rank, name in enumerate([*FOLDERS, "problems", "__init__"], start=1)}
 
 
@@ -41,6 +43,26 @@ def test_folders_import_one_way():
         > RANKS.get(path.relative_to(PACKAGE).parts[0].removesuffix(".py"), 0)
     ]
     assert backward == []
+
+
+def test_no_modules_import_each_other():
+    """Not even for type checkers. `exceptions` is left out: it only names what its errors carry."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+        if path.name not in ("__init__.py", "exceptions.py")
+    }
+    graph = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if name in paths
+        }
+        for module, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths)
 
 
 @given(st.integers(1, 5), st.integers(0, 7))

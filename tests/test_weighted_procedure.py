@@ -121,7 +121,7 @@ def test_whole_inputs_step_by_one_and_leave_the_others_unbiased(estimator, strat
     result = estimate(
         estimator, oracle, x, d=0.5, strategy=strategy, call_with="keywords", **params
     )
-    assert_close(result, [27, 56, 1])
+    assert_close(result, [27, 74 if strategy == "forward" else 56, 1])
     assert result.step.tolist()[1:] == [1, 1]
     assert result.total_stderr.iloc[1:].max() < 0.02
 

@@ -2,35 +2,31 @@
 
 from __future__ import annotations
 
-import os
-from abc import ABCMeta, abstractmethod
-from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbv._api.features import SeenOutputs, feature_names, probe_outputs
-from skbv._api.plan import Plan, ProcedureFactory
+from skbv._api.plan import Plan, Plannable
 from skbv._calls.workers import check_n_jobs
-from skbv._checks import draw_seed
+from skbv._checks import check_flag, draw_seed
 from skbv._core import limits
 from skbv._core.estimate import Estimate
-from skbv._core.evaluations import Batch
-from skbv._core.inference import Inference
+from skbv._core.frames import as_pandas
 from skbv._core.points import Points, read_points
 from skbv._runtime.progress import check_progress
 from skbv._runtime.study import Study
-from skbv._typing import Array, Oracle, RandomStateLike
-from skbv.strategies import Direct, Strategy
+from skbv._typing import Array, RandomStateLike
+from skbv.strategies import Direct
 
 
 @dataclass(eq=False, repr=False)
-class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+class GradientEstimator(TransformerMixin, Plannable):
     """The base of every estimator, and the parameters that they share.
 
     Parameters
@@ -45,6 +41,11 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         Which points make up a run: ``"central"``, ``"forward"``, ``"backward"``, ``"second"``,
         ``"hessian"``, ``"spsa"``, ``"spsa_one_measurement"``, ``"gaussian"``, ``"sphere"``, or an
         object from `skbv.strategies`.
+    inputs : list of labels or positions, optional
+        The columns to differentiate by, and the only ones in the result and in settings for each
+        input. The others reach the oracle untouched. By default, every number and date.
+    one_point : bool, default=False
+        Read a 2-D ``X`` as one point of that shape, and not as rows of points.
     bounds : optional
         ``(low, high)`` for all inputs, a list of pairs, `scipy.optimize.Bounds`, or a dict by
         label. None or inf is open. No evaluation leaves them; equal bounds fix an input.
@@ -54,7 +55,7 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers. The oracle gets whole numbers there, as `int` under
         ``call_with="keywords"``. Their slope is ``(f(x + 1) - f(x - 1)) / 2``, one-sided on a
-        bound.
+        bound or with a one-sided `strategy`.
     vectorized : bool, default=False
         The oracle takes ``(m, p)`` points, or ``(m,)`` for a scalar x, and returns ``(m,)`` or
         ``(m, k)``.
@@ -82,48 +83,10 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     Attributes
     ----------
     n_features_in_ : int
-        The number of inputs.
+        The number of columns, inputs or not.
     feature_names_in_ : ndarray of str
         Their labels, if all are strings.
     """
-
-    oracle: Oracle | None
-    _: KW_ONLY
-    budget: float = 10_000
-    strategy: str | Strategy = "central"
-    bounds: Any = None
-    x_scale: Any = None
-    integrality: Any = None
-    vectorized: bool = False
-    call_with: str = "array"
-    crn: bool = False
-    on_failure: str = "raise"
-    timeout: float | None = None
-    n_jobs: int | None = None
-    max_rounds: int | None = None
-    checkpoint: str | os.PathLike[str] | None = None
-    progress: bool | str = "auto"
-    random_state: RandomStateLike = None
-
-    _may_choose_strategy: ClassVar[bool] = False  # whether it takes strategy="auto"
-
-    @abstractmethod
-    def _prepare(self, plan: Plan) -> ProcedureFactory:
-        """Check this class's own settings against the plan, and say how to run one point."""
-
-    def _released_runs(
-        self, plan: Plan, row: int, points: Array, values: Array
-    ) -> tuple[int, Iterator[Batch]] | None:
-        """See `BasePlan.released_runs`."""
-        return None
-
-    def _released_stop(self, result: Inference) -> bool:
-        """See `BasePlan.released_stop`."""
-        return False
-
-    def _per_coordinate(self, points: Points) -> dict[str, Array]:
-        """The settings that take a number for each input, as arrays."""
-        return {}
 
     def _calibrate(self, plan: Plan) -> None:
         """Set this class's own fitted attributes."""
@@ -134,7 +97,8 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         Parameters
         ----------
         X : float, 1-D, Series, dict, 2-D or DataFrame
-            A scalar, one point, or rows of points.
+            A scalar, one point, or rows of points. One point may also be a dict of arrays and
+            numbers, or an array with more axes.
         y : None
             Ignored.
 
@@ -143,7 +107,7 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         self
             The fitted estimator.
         """
-        points = read_points(X)
+        points = self._read(X)
         plan = Plan(self, points)
         check_n_jobs(self.n_jobs)
         check_progress(self.progress)
@@ -152,11 +116,11 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         if self.oracle is not None:
             plan.caller()
         self._calibrate(plan)
-        self._points, self.n_features_in_ = points, points.size
+        self._points, self.n_features_in_ = points, points.n_columns
         self._seen = SeenOutputs()
         self.__dict__.pop("feature_names_in_", None)
-        if points.columns is not None and all(isinstance(name, str) for name in points.columns):
-            self.feature_names_in_ = np.asarray(points.columns, dtype=object)
+        if points.labels is not None and all(isinstance(name, str) for name in points.labels):
+            self.feature_names_in_ = np.asarray(points.labels, dtype=object)
         return self
 
     def estimate(self, X: Any = None, *, random_state: RandomStateLike = None) -> Estimate:
@@ -191,7 +155,7 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
             For k outputs, ``(m, k * p)``.
         """
         check_is_fitted(self)
-        points = self._resolve(X)
+        points = self._resolve(X := as_pandas(X, keep_dtypes=True))
         if isinstance(X, pd.Series):  # set_output would take its labels for those of the rows
             row: Any = self.transform(dict(X.items()))
             is_named = isinstance(row, pd.DataFrame) and X.name is not None
@@ -219,45 +183,52 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
             ``d_<input>``, or for several outputs ``d_<output>_d_<input>``.
         """
         check_is_fitted(self)
-        names = self._points.names
+        points, names = self._points, self._points.names
         if input_features is not None:
-            if len(input_features) != len(names):
+            if len(input_features) != points.n_columns:
                 raise ValueError(
                     f"input_features should have length equal to number of features "
-                    f"({len(names)}), got {len(input_features)}."
+                    f"({points.n_columns}), got {len(input_features)}."
                 )
-            if hasattr(self, "feature_names_in_") and list(input_features) != names:
-                raise ValueError(f"input_features is not equal to feature_names_in_, {names}.")
-            names = list(input_features)
-        self._seen.outputs = self._seen.outputs or probe_outputs(self, self._points)
+            fitted = list(getattr(self, "feature_names_in_", input_features))
+            if list(input_features) != fitted:
+                raise ValueError(f"input_features is not equal to feature_names_in_, {fitted}.")
+            names = [fitted[position] for position in points.positions]
+        self._seen.outputs = self._seen.outputs or probe_outputs(self, points)
         return feature_names(names, self._seen.outputs, self.strategy)
 
-    def jac(self, x: Any, *args: Any) -> Array:
+    def jac(self, x: Any, *args: Any) -> Any:
         """The gradient at `x` as a plain array, in the order of `x`. It needs no `fit`.
 
         Pass it as ``jac=`` to `scipy.optimize.minimize`.
 
         Parameters
         ----------
-        x : float, 1-D, Series or dict
+        x : float, array of any shape, Series or dict
             One point.
         *args
             Further arguments for the oracle.
 
         Returns
         -------
-        ndarray
-            Of shape ``(p,)``, or ``(k, p)`` for k outputs.
+        ndarray or dict
+            Of shape ``(p,)``, or ``(k, p)`` for k outputs. An `x` with more axes has its shape in
+            place of p, and a dict with arrays in it gives a dict.
         """
-        given = points = read_points(x)
-        if hasattr(self, "_points") and given.size == self._points.size:
+        given = points = self._read(x, one_point=True)
+        is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
+        if is_like_fitted and given.form is None and self._points.form is None:
             points = self._resolve(x)
-        run = Plan(self, points).run(args=args)
+        plan = Plan(self, points)
+        run = plan.run(args=args)
         gradient = np.asarray(run.result())
         if run.outputs.shape == (1,):
             gradient = gradient.squeeze(axis=int(points.many))
         if isinstance(self.strategy, Direct):
             return gradient
+        if points.form is not None:
+            is_flat = points.form.keys is not None and not plan.is_hessian
+            return points.form.restore(gradient) if is_flat else gradient
         if points.scalar and not given.scalar:
             return gradient[..., None]
         if given.columns is not None and points.columns is not None:
@@ -279,6 +250,11 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
         """
         plan = Plan(self, self._resolve(X), draw_seed(self.random_state))
         limits.check_study(len(plan.x), plan.points.size, plan.budget)
+        if plan.points.keys is not None and len(plan.x) > 1:
+            raise ValueError(
+                f"A study's tables hold only the inputs {plan.points.names}, and X has other "
+                "columns. Make a study for each row, or drop those columns."
+            )
         if self.checkpoint is not None:
             raise ValueError(
                 f"A study does not write to checkpoint={self.checkpoint!r}. Set checkpoint=None, "
@@ -289,12 +265,18 @@ class GradientEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_points")
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:
+        one_point |= check_flag("one_point", self.one_point)
+        owner = type(self).__name__
+        return read_points(X, inputs=self.inputs, one_point=one_point, fitted=fitted, owner=owner)
+
     def _resolve(self, X: Any) -> Points:
         if X is None and not hasattr(self, "_points"):
             raise NotFittedError(f"This {type(self).__name__} has no point: pass X, or call fit.")
-        if X is None:
-            return self._points
-        points = read_points(X)
-        return (
-            points.like(self._points, type(self).__name__) if hasattr(self, "_points") else points
-        )
+        fitted = getattr(self, "_points", None)
+        return self._points if X is None else self._read(X, fitted=fitted)

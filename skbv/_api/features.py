@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import copy
+import inspect
+import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from sklearn.utils import estimator_html_repr
 
-from skbv._api.plan import Plan
+from skbv._api.plan import Plan, Plannable
 from skbv._core.outputs import NUMBER, Outputs
 from skbv._core.points import Points
 from skbv._procedures.fixed import AllFixed
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 from skbv.strategies import Direct, Hessian, Strategy
-
-if TYPE_CHECKING:
-    from skbv._api.base import GradientEstimator
 
 _MOST_TRIES = 10  # at most half of the evaluations may fail, so this many seldom all do
 
@@ -30,13 +30,14 @@ class SeenOutputs:
     outputs: Outputs | None = None
 
 
-def probe_outputs(estimator: GradientEstimator, points: Points) -> Outputs:
+def probe_outputs(estimator: Plannable, points: Points) -> Outputs:
     """By one evaluation at the first point."""
     if estimator.oracle is None:
         return NUMBER
+    if _is_displaying():
+        raise RuntimeError("The oracle's outputs are unknown until it has run.")
     quiet = copy.copy(estimator).set_params(checkpoint=None, progress=False)
-    index = None if points.index is None else points.index[:1]
-    plan = Plan(quiet, replace(points, values=points.values[:1], index=index), prepare=False)
+    plan = Plan(quiet, points.first(), prepare=False)
     delta = min(plan.per_coordinate.values(), key=np.min, default=np.ones(1))
     plan.build = lambda site: AllFixed(delta if plan.is_direct else site.x)
     for seed in reversed(range(_MOST_TRIES if plan.skip_failures else 1)):
@@ -48,6 +49,12 @@ def probe_outputs(estimator: GradientEstimator, points: Points) -> Outputs:
             if not seed:
                 raise
     return run.outputs
+
+
+def _is_displaying() -> bool:
+    """scikit-learn's diagram asks for the names, also inside a pipeline, and can do without."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    return any(frame.f_code is estimator_html_repr.__code__ for frame, _ in frames)
 
 
 def feature_names(inputs: Sequence[Any], outputs: Outputs, strategy: str | Strategy) -> Array:

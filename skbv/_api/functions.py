@@ -19,9 +19,15 @@ def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
         DataFrame. If it names a parameter ``rng`` it gets a `numpy.random.Generator`, and if it
         names ``seed``, an int in ``[1, 2**31)``.
     x : float, 1-D, Series, dict, 2-D or DataFrame
-        A scalar, one point, or rows of points. Labels come back on the result.
+        A scalar, one point, or rows of points. Labels come back on the result. One point may
+        also be a dict of arrays and numbers, or an array with more axes.
     budget : int, default=10_000
         The most evaluations for one point.
+    inputs : list of labels or positions, optional
+        The columns to differentiate by. The others reach the oracle untouched. By default, every
+        number and date.
+    one_point : bool, default=False
+        Read a 2-D `x` as one point of that shape, and not as rows of points.
     bounds : optional
         ``(low, high)`` for all inputs, a list of pairs, `scipy.optimize.Bounds`, or a dict by
         label. No evaluation leaves them. Give them wherever the simulator has a domain.

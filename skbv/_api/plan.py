@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from skbv._api.parameters import Parameters
 from skbv._calls.oracle import Caller
 from skbv._checks import (
     check_budget,
@@ -26,14 +29,23 @@ from skbv._core.domain import Domain
 from skbv._core.estimate import Estimate
 from skbv._core.evaluations import Batch
 from skbv._core.hints import read_integrality, read_x_scale, whole_bounds
-from skbv._core.inference import Inference, with_fixed
+from skbv._core.inference import Inference
 from skbv._core.layout import Layout
 from skbv._core.outputs import Outputs
 from skbv._core.points import Points
+from skbv._core.rows import (
+    RowAnswers,
+    blanked,
+    doubted_rows,
+    doubts_at,
+    group_rows,
+    unknown,
+    with_fixed_inputs,
+)
 from skbv._procedures.fixed import AllFixed
-from skbv._procedures.protocol import Procedure
+from skbv._procedures.protocol import BlockDesign, Procedure
 from skbv._runtime.embedding import Beside, Embedding, InsideBox
-from skbv._runtime.plan import BasePlan, Conclusion
+from skbv._runtime.plan import BasePlan, Block, BlockConclusion, Conclusion
 from skbv._runtime.run import Run, RunOptions
 from skbv._store.header import Header, find_subclass, read_points, write_header
 from skbv._typing import Array, RandomStateLike
@@ -41,14 +53,52 @@ from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, FailedRunsWarning, OracleOutputError
 from skbv.strategies import Central, Direct, Hessian, Strategy, get_strategy
 
-if TYPE_CHECKING:
-    from skbv._api.base import GradientEstimator
-
 ProcedureFactory = Callable[[Domain], Procedure[Any, Inference]]
 
 _MOST_DOUBTS = 5
 # These say how to get values, not which are wanted, so a resumed run may change them.
-_NOT_STORED = ("oracle", "call_with", "n_jobs", "timeout", "checkpoint", "progress", "random_state")
+_NOT_STORED: tuple[str, ...] = (
+    "oracle",
+    "call_with",
+    "n_jobs",
+    "timeout",
+    "checkpoint",
+    "progress",
+    "random_state",
+)
+# These say how to read X, and the header has what was read.
+_NOT_STORED += ("inputs", "one_point")
+
+
+class Plannable(Parameters, metaclass=ABCMeta):
+    """What a plan asks of an estimator."""
+
+    _may_choose_strategy: ClassVar[bool] = False  # whether it takes strategy="auto"
+
+    @abstractmethod
+    def _prepare(self, plan: Plan) -> ProcedureFactory:
+        """Check this class's own settings against the plan, and say how to run one point."""
+
+    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
+        """Rows of the plan whose first round is fixed in advance, with the design that they share.
+
+        Their inputs that are free to move are the same. Any other rows go one by one.
+        """
+        return ()
+
+    def _released_runs(
+        self, plan: Plan, row: int, points: Array, values: Array
+    ) -> tuple[int, Iterator[Batch]] | None:
+        """See `BasePlan.released_runs`."""
+        return None
+
+    def _released_stop(self, result: Inference) -> bool:
+        """See `BasePlan.released_stop`."""
+        return False
+
+    def _per_coordinate(self, points: Points) -> dict[str, Array]:
+        """The settings that take a number for each input, as arrays."""
+        return {}
 
 
 class Plan(BasePlan):
@@ -58,7 +108,7 @@ class Plan(BasePlan):
     result_type: ClassVar[type] = Inference
 
     def __init__(
-        self, estimator: GradientEstimator, points: Points, seed: int = 0, *, prepare: bool = True
+        self, estimator: Plannable, points: Points, seed: int = 0, *, prepare: bool = True
     ) -> None:
         self.estimator, self.points, self.seed = copy.copy(estimator), points, seed
         self.budget = check_budget(estimator.budget)
@@ -81,13 +131,41 @@ class Plan(BasePlan):
         self.integrality = read_integrality(estimator.integrality, points)
         box = read_bounds(estimator.bounds, points)
         self.x, self.box = box.admit(points), whole_bounds(box, self.integrality)
+        self._missing = np.zeros((len(self.x), 1), bool) if self.is_direct else np.isnan(self.x)
+        self._has_gaps = bool(self._missing.any())
         self.free = np.array([True]) if self.is_direct else self.box.free
+        if self._has_gaps:
+            self.free = self.free & ~self._missing.all(axis=0)
         delta = Points(np.zeros((1, 1)), many=False, scalar=True)
         self.per_coordinate = estimator._per_coordinate(delta if self.is_direct else points)
-        self._names = [str(name) for name, free in zip(points.names, self.free) if free]
         self.build: ProcedureFactory = lambda site: AllFixed()
-        if prepare and self.n_free:
+        # Rows that lack some inputs have fewer to move, so each such pattern has a plan of its own.
+        self._parts: dict[bytes, Plan] = {}
+        self._designs: list[Block] = []
+        if prepare:
+            self._prepare()
+            n_alone = len(self.x) - sum(len(block.rows) for block in self._designs)
+            limits.check_rows_alone(n_alone, points.size)
+
+    def _prepare(self) -> None:
+        if self._has_gaps and len(patterns := group_rows(self._missing)) > 1:
+            parts = [self._part(rows) for rows in patterns]
+            for rows, part in zip(patterns, parts):
+                self._parts[self._missing[rows[0]].tobytes()] = part
+                self._designs += [Block(rows[own], design) for own, design in part._designs]
+        elif self.n_free:
             self.build = self.estimator._prepare(self)
+            self._designs = [Block(*pair) for pair in self.estimator._block_designs(self)]
+
+    def _part(self, rows: Array) -> Plan:
+        part = copy.copy(self)
+        part.x, part.free, part._has_gaps = self.x[rows], self._free_at(rows[0]), False
+        part._parts, part._designs = {}, []
+        part._prepare()
+        return part
+
+    def _free_at(self, row: int) -> Array:
+        return self.free & ~self._missing[row] if self._has_gaps else self.free
 
     @property
     def n_free(self) -> int:
@@ -101,23 +179,37 @@ class Plan(BasePlan):
         if self.is_direct:
             zero = np.zeros(1)
             return Domain(zero, zero, zero + np.inf, ["delta"], crn=False)
-        free = self.free
+        free = self._free_at(row)
         return Domain(
             self.x[row, free],
             self.box.low[free],
             self.box.high[free],
-            self._names,
+            list(map(str, compress(self.points.names, free))),
             self.crn,
             x_scale=None if self.x_scale is None else self.x_scale[free],
             integrality=self.integrality[free] if self.integrality[free].any() else None,
         )
 
     def procedure(self, row: int) -> Procedure[Any, Any]:
-        return self.build(self.site(row))
+        plan = self._parts[self._missing[row].tobytes()] if self._parts else self
+        return plan.build(self.site(row))
 
-    def embedding(self, row: int) -> Embedding:
+    def embedding(self, row: int | Array) -> Embedding:
         x = self.x[row]
         return Beside(x) if self.is_direct else InsideBox(x, self.box, self.integrality)
+
+    def blocks(self) -> Iterable[Block]:
+        return self._designs
+
+    def stream_keys(self, rows: int | Array) -> Array:
+        x, keys = self.x[rows], self.points.keys
+        if self._has_gaps:
+            x = np.where(np.isnan(x), np.nan, x)  # a NaN may have any of many bit patterns
+        return x if keys is None else np.concatenate([x, keys[rows, None]], axis=-1)
+
+    @property
+    def others(self) -> pd.DataFrame | None:
+        return self.points.others
 
     def caller(self, args: tuple[Any, ...] = ()) -> Caller:
         return Caller(
@@ -167,8 +259,10 @@ class Plan(BasePlan):
     def check_outputs(self, outputs: Outputs) -> None:
         n_rows, p = self.x.shape
         n_entries = 1 if self.is_direct else p * (p + 1) // 2 if self.is_hessian else p
+        n_alone = n_rows - sum(len(block.rows) for block in self._designs)
         try:
-            limits.check_outputs(outputs.width, n_rows, n_entries, p, self.budget)
+            limits.check_outputs(outputs.width, n_alone, n_entries, p, self.budget)
+            limits.check_all_entries(outputs.width, n_rows, n_entries)
         except ValueError as error:
             raise OracleOutputError(*error.args) from None
 
@@ -192,20 +286,36 @@ class Plan(BasePlan):
         if n_skipped := sum(row.n_skipped for row in conclusions):
             n_evaluations = sum(row.n_evaluations for row in conclusions)
             warn(_failures_message(n_skipped, n_evaluations), FailedRunsWarning)
+        if n_undefined := sum(row.result is None for row in conclusions):
+            warn(
+                f"The oracle gave no value at {n_undefined:,} rows that lack an input, so all "
+                "their slopes are NaN. Fill in the gaps, or have the oracle do so.",
+                FailedRunsWarning,
+            )
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
         """The estimate, with at most one warning of each kind."""
         self.warn_of_failures(conclusions)
-        doubts = [
-            f"Row {row}: {doubt}" if self.points.many else doubt
-            for row, conclusion in enumerate(conclusions)
-            for doubt in dict.fromkeys(conclusion.result.doubts)
-        ]
+        said, n_doubts = self._first_doubts(conclusions, outputs)
+        doubts = [f"Row {row}: {doubt}" if self.points.many else doubt for row, doubt in said]
+        if n_doubts > _MOST_DOUBTS:
+            doubts.append(f"({n_doubts - _MOST_DOUBTS:,} more like these.)")
         if doubts:
-            if len(doubts) > _MOST_DOUBTS:
-                doubts[_MOST_DOUBTS:] = [f"({len(doubts) - _MOST_DOUBTS} more like these.)"]
             warn("\n".join(doubts), BiasModelWarning)
         return self.assemble(conclusions, outputs)
+
+    def _first_doubts(
+        self, conclusions: Sequence[Conclusion], outputs: Outputs
+    ) -> tuple[list[tuple[int, str]], int]:
+        """With their rows, and how many there are in all. Those of a row in a block are one."""
+        alone = self._alone(conclusions, outputs)
+        said = [(row, doubt) for row, one in alone for doubt in dict.fromkeys(one.result.doubts)]
+        n_doubts = len(said)
+        for block in (one for one in conclusions if isinstance(one, BlockConclusion)):
+            n_doubts += len(places := doubted_rows(block.result))
+            for place in places[:_MOST_DOUBTS].tolist():
+                said.append((block.rows[place], " ".join(doubts_at(block.result, place))))
+        return sorted(said, key=lambda pair: pair[0])[:_MOST_DOUBTS], n_doubts
 
     def assemble(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Estimate:
         points, symmetric = self.points, self.is_hessian
@@ -214,20 +324,49 @@ class Plan(BasePlan):
             rows=_axis(points.index, len(self.x)) if points.many else None,
             outputs=outputs,
             inputs=_axis(points.columns, points.size) if has_inputs else None,
-            labelled=points.columns is not None or outputs.labelled,
+            labelled=points.is_labelled or outputs.labelled,
             symmetric=symmetric,
+            form=points.form,
         )
         is_gradient = not self.is_direct and self.strategy.derivative == 1
+        alone = {
+            row: self._for_all_inputs(_with_failures(one), row)
+            for row, one in self._alone(conclusions, outputs)
+        }
+        blocks = [
+            (one.rows, self._for_all_inputs(one.result, one.rows[0]))
+            for one in conclusions
+            if isinstance(one, BlockConclusion)
+        ]
         return Estimate(
-            [
-                with_fixed(_with_failures(row), self.free, symmetric=symmetric)
-                for row in conclusions
-            ],
+            RowAnswers(blocks, alone),
             layout,
             self.x if is_gradient else None,
             sum(row.n_evaluations for row in conclusions),
             sum(row.n_failed for row in conclusions),
         )
+
+    def _alone(
+        self, conclusions: Sequence[Conclusion], outputs: Outputs
+    ) -> Iterator[tuple[int, Conclusion]]:
+        """The rows that no block answers for, whose conclusions come in their order."""
+        is_alone = np.ones(len(self.x), bool)
+        for one in conclusions:
+            if isinstance(one, BlockConclusion):
+                is_alone[one.rows] = False
+        alone = (one for one in conclusions if not isinstance(one, BlockConclusion))
+        for row, one in zip(np.flatnonzero(is_alone).tolist(), alone):
+            if one.result is None:
+                n_free = int(self._free_at(row).sum())
+                one = dataclasses.replace(
+                    one, result=unknown(outputs.width, n_free, symmetric=self.is_hessian)
+                )
+            yield row, one
+
+    def _for_all_inputs(self, result: Inference, row: int) -> Inference:
+        """For all inputs: 0 for those that are fixed, and NaN for those that the row lacks."""
+        result = with_fixed_inputs(result, self._free_at(row), symmetric=self.is_hessian)
+        return blanked(result, self._missing[row], symmetric=self.is_hessian)
 
 
 def _failures_message(n_skipped: int, n_evaluations: int) -> str:
@@ -245,11 +384,9 @@ def _with_failures(row: Conclusion) -> Inference:
     return dataclasses.replace(row.result, doubts=[*row.result.doubts, message])
 
 
-def read_estimator(header: Header) -> GradientEstimator:
+def read_estimator(header: Header) -> Any:
     """Without an oracle. It takes those of the header's settings that are its parameters."""
-    from skbv._api.base import GradientEstimator  # which imports this module
-
-    estimator = find_subclass(GradientEstimator, header["estimator"])(None)
+    estimator = find_subclass(Plannable, header["estimator"])(None)
     settings = {k: v for k, v in header["settings"].items() if k in estimator.get_params()}
     if not _is_auto(settings["strategy"]):
         name, fields = settings["strategy"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,23 +13,28 @@ import numpy as np
 
 from skbv._api.base import GradientEstimator
 from skbv._api.plan import Plan, ProcedureFactory
-from skbv._calls.streams import Streams
 from skbv._checks import check_positive
 from skbv._core import limits
 from skbv._core.domain import Domain
 from skbv._core.evaluations import Batch
 from skbv._core.points import Points, per_coordinate
+from skbv._core.rows import group_rows
 from skbv._models.schedule import Schedule, Scheduler
 from skbv._procedures.auto_step.procedure import AutoStep, pilot_budget
+from skbv._procedures.protocol import BlockDesign
 from skbv._procedures.weighted.design import Design
 from skbv._procedures.weighted.procedure import NOTE, Pauses, WeightedSum, batches_of
 from skbv._procedures.weighted.recognition import recognise, released_n_runs
+from skbv._procedures.weighted.rows import WeightedRows, suits_blocks
+from skbv._procedures.weighted.sides import sides_at
 from skbv._procedures.weighted.whole_inputs import with_whole_inputs
+from skbv._runtime.plan import open_journal
 from skbv._store.header import difference
-from skbv._store.journal import Journal
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 from skbv.strategies import RandomDirections
+
+_FEWEST_ROWS = 32  # for blocks; fewer gain little, and alone they are the same to the last digit
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -43,7 +48,8 @@ class WeightedEstimator(GradientEstimator):
     d : "auto", float, or one for each input, default="auto"
         The conventional step is ``d * (n + n0) ** -alpha`` for n runs, with
         ``alpha = 1 / (2 * (q1 + q2))``. ``"auto"`` spends part of the budget to choose it, and the
-        result reports its choice.
+        result reports its choice. An input that a numeric `d` would take past a bound steps the
+        other way only.
     n0 : float, default=0
         Narrows the first steps, at the cost of most of the two-decay estimator's gain.
     q1, q2 : float, optional
@@ -108,10 +114,19 @@ class WeightedEstimator(GradientEstimator):
         shares = (1 / 2, 1 / 16) if plan.crn and self.q2 is None else ()
         others = tuple(scheduler.with_q2(share * scheduler.q2) for share in shares)
 
+        is_bounded = _is_bounded(plan)
+
         def design(site: Domain) -> Design:
             sides = site.open_sides(plan.strategy.side)
             steps = np.ones_like(site.x) if d is None else d
-            return Design(site, plan.strategy, scheduler, n_runs, sides, steps, others)
+            whole_side = plan.strategy.side
+            usual = Design(
+                site, plan.strategy, scheduler, n_runs, sides, steps, others, whole_side=whole_side
+            )
+            if d is None or not is_bounded:
+                return usual
+            fitted = replace(usual, sides=sides_at(usual, site.x[None], plan.budget)[0])
+            return replace(fitted, n_runs=plan.budget // fitted.run_size)
 
         return design
 
@@ -123,14 +138,32 @@ class WeightedEstimator(GradientEstimator):
 
         if "d" not in plan.per_coordinate:
             return lambda site: AutoStep(weighted_sum(site))
-        for row in range(len(plan.x)):
-            design(plan.site(row)).check()
+        for rows, shared in self._shared_designs(plan):
+            # Each check is of one input, and fails first at its lowest or its highest value.
+            x = _free_inputs(plan, rows)
+            for extreme in (x.min(axis=0), x.max(axis=0))[: len(rows)]:
+                replace(shared, site=replace(shared.site, x=extreme)).check()
         return lambda site: replace(weighted_sum(site), doubts_grain=True)
+
+    def _shared_designs(self, plan: Plan) -> list[tuple[Array, Design]]:
+        """With a numeric d, the rows that step alike, and their design at the first of them."""
+        design, groups = self._designer(plan), [np.arange(len(plan.x))]
+        if len(plan.x) > 1 and _is_bounded(plan):
+            first = replace(design(plan.site(0)), n_runs=self._n_runs(plan))
+            first = replace(first, sides=np.zeros_like(first.sides))
+            groups = group_rows(sides_at(first, _free_inputs(plan, groups[0]), plan.budget))
+        return [(rows, design(plan.site(rows[0]))) for rows in groups]
+
+    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
+        if "d" not in plan.per_coordinate or len(plan.points.values) < _FEWEST_ROWS:
+            return ()
+        shared = self._shared_designs(plan)
+        return [(rows, WeightedRows(design)) for rows, design in shared if suits_blocks(design)]
 
     def _released_runs(
         self, plan: Plan, row: int, points: Array, values: Array
     ) -> tuple[int, Iterator[Batch]] | None:
-        design, rng = self._designer(plan)(plan.site(row)), Streams(plan.seed, plan.x[row]).rng(0)
+        design, rng = self._designer(plan)(plan.site(row)), plan.streams(row).rng(0)
         if "d" in plan.per_coordinate:
             return 0, batches_of(design, 0, design.n_runs, 0, rng)
         design = replace(design, n_runs=released_n_runs(plan.strategy, plan.n_free, plan.budget))
@@ -157,12 +190,22 @@ class WeightedEstimator(GradientEstimator):
         )
 
 
+def _is_bounded(plan: Plan) -> bool:
+    site = plan.site(0)
+    return not plan.is_direct and bool(np.isfinite([site.low, site.high]).any())
+
+
+def _free_inputs(plan: Plan, rows: Array) -> Array:
+    x = plan.x if len(rows) == len(plan.x) else plan.x[rows]
+    return np.zeros((1, 1)) if plan.is_direct else x if plan.free.all() else x[:, plan.free]
+
+
 def _stored_notes(plan: Plan) -> list[Mapping[str, Any]]:
     """Those of the first row in this run's checkpoint. `estimate` reports any trouble with it."""
     path = plan.estimator.checkpoint
     if not isinstance(path, str | os.PathLike):
         return []
-    with suppress(CheckpointError, OSError), Journal(path, read_only=True) as journal:
+    with suppress(CheckpointError, OSError), open_journal(path, read_only=True) as journal:
         if stored := journal.header:
             ours = plan.header() | {"seed": stored["seed"], "args": stored.get("args")}
             if not difference(stored, ours, plan.may_change):

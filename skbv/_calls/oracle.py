@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import groupby
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skbv._calls.arguments import Arguments
 from skbv._calls.streams import Streams
 from skbv._checks import check_choice, check_flag
-from skbv._core.outputs import NUMBER, Outputs, read_many, read_one
+from skbv._core.outputs import NUMBER, Outputs, in_order, read_many, read_one
 from skbv._core.points import Points
 from skbv._typing import Array, Oracle
 from skbv.exceptions import OracleOutputError
@@ -31,9 +33,10 @@ class Task:
     """Some evaluations: one call of a vectorized oracle, or several of a plain one."""
 
     points: Array
-    streams: Streams
+    streams: Streams | list[Streams]  # a list has those of each call, for calls at several rows
     positions: Array  # of each call's random stream
     tolerant: bool  # go on after a failure
+    others: pd.DataFrame | None = None  # the columns that ride along, for each point
 
     def cut_short(self, results: list[Any], outputs: Outputs | None, crash: Crash) -> Outcome:
         """The outcome if the call after these results never returned."""
@@ -91,8 +94,11 @@ class Caller:
         self.vectorized = check_flag("vectorized", vectorized)
         self.call_with = check_choice("call_with", call_with, ("array", "pandas", "keywords"))
         self.scalar, self.names = points.scalar, points.names
-        self._whole = [] if integrality is None else list(compress(self.names, integrality))
-        self.columns = pd.RangeIndex(points.size) if points.columns is None else points.columns
+        self._arguments = Arguments(points, self.call_with, integrality)
+        self._is_formed, self._has_rows = (
+            points.form is not None,
+            points.many and points.index is None,
+        )
         self.randomness = randomness_parameters(oracle, call_with)
         if check_flag("crn", crn) and not self.randomness:
             raise ValueError(
@@ -101,10 +107,11 @@ class Caller:
             )
         if call_with == "keywords":
             reserved = {*self.randomness, *(["delta"] if takes_delta else [])}
-            if not all(isinstance(n, str) and n not in reserved for n in self.columns):
+            if not all(isinstance(n, str) and n not in reserved for n in self._arguments.keywords):
                 raise ValueError(
                     "call_with='keywords' needs x as a dict, Series or DataFrame whose labels are "
-                    f"strings other than rng, seed and delta; got the labels {list(self.columns)}."
+                    "strings other than rng, seed and delta; got the labels "
+                    f"{self._arguments.keywords}."
                 )
 
     def __call__(
@@ -122,13 +129,21 @@ class Caller:
 
     def describe_call(self) -> str:
         """For an oracle that fails on its first call, and may expect another form."""
-        forms = {"array": "an array", "pandas": "a pandas object", "keywords": f"{self.names}"}
-        form = "x alone" if self.scalar and self.call_with != "keywords" else forms[self.call_with]
+        keywords = f"{self._arguments.keywords}"
+        forms = {"array": "an array", "pandas": "a pandas object", "keywords": keywords}
+        form = forms[self.call_with]
+        if self.call_with != "keywords" and (self.scalar or self._is_formed):
+            form = "x alone" if self.scalar else "x in the form in which it was passed"
         return (
             f"With call_with={self.call_with!r} it is given {form}, and randomness only through a "
             "parameter named rng or seed. If it expects another form, set call_with to 'array', "
             "'pandas' or 'keywords'; otherwise mend it."
         )
+
+    def describe_rows(self) -> str:
+        """For the same oracle, if it may have expected the whole of a 2-D x."""
+        hint = " A 2-D x is read as rows of points; if it is one point, set one_point=True."
+        return hint if self._has_rows else ""
 
     def _call_once(
         self, task: Task, call: Oracle, keys: Iterable[Any], before_call: BeforeCall | None
@@ -137,7 +152,8 @@ class Caller:
         if before_call:
             before_call([], None)
         try:
-            values, outputs = read_many(call(self._present(task.points.copy()), *keys), m)
+            output = call(self._present(task), *keys)
+            values, outputs = read_many(in_order(output, task.points, self.names), m)
         except BaseException as error:
             if _can_skip(error, task):
                 return Outcome(np.full((m, 1), np.nan), None, tolerated=error)
@@ -152,14 +168,14 @@ class Caller:
         deadline = perf_counter() + TASK_SECONDS
         plain_numbers = False
         try:
-            for point, key in zip(self._present_each(task.points.copy()), keys):
+            for point, key in zip(self._present_each(task), keys):
                 if before_call:
                     before_call(results, outcome.outputs)
                 try:
                     value = call(point, key)
                     # Most oracles return a float: keep that path free of function calls.
                     if not (plain_numbers and isinstance(value, _NUMBERS) and -1e38 < value < 1e38):
-                        value = _read(value, outcome, task)
+                        value = _read(value, outcome, task, len(results))
                         plain_numbers = outcome.outputs is NUMBER
                 except Exception as error:
                     if not _can_skip(error, task):
@@ -173,39 +189,43 @@ class Caller:
         outcome.values = _stacked(results, outcome.outputs)
         return outcome
 
-    def _present(self, points: Array) -> Any:
+    def _present(self, task: Task) -> Any:
         """The argument of a vectorized call."""
-        x = points[:, : len(self.names)]
-        form: Any = x[:, 0] if self.scalar else x
-        if self.call_with == "keywords":
-            form = dict(zip(self.names, x.T))
-            form |= {name: form[name].astype(np.int64) for name in self._whole}
-        elif self.call_with == "pandas" and not self.scalar:
-            form = pd.DataFrame(x, columns=self.columns)
+        points = task.points.copy()
+        form = self._arguments.of_all(points[:, : len(self.names)], task.others)
         return (form, points[:, -1]) if self.takes_delta else form
 
-    def _present_each(self, points: Array) -> Iterable[Any]:
+    def _present_each(self, task: Task) -> Iterable[Any]:
         """The argument of each plain call."""
-        x = points[:, : len(self.names)]
-        forms: Iterable[Any] = x[:, 0].tolist() if self.scalar else x
-        if self.call_with == "keywords":
-            forms = (dict(zip(self.names, row)) for row in x.tolist())
-            if self._whole:
-                forms = (form | {name: int(form[name]) for name in self._whole} for form in forms)
-        elif self.call_with == "pandas" and not self.scalar:
-            forms = (pd.Series(row, index=self.columns) for row in x)
+        points = task.points.copy()
+        forms = self._arguments.of_each(points[:, : len(self.names)], task.others)
         return zip(forms, points[:, -1].tolist()) if self.takes_delta else forms
 
     def _bind(self, task: Task) -> tuple[Callable[[Any, Any], Any], Iterable[Any]]:
         """A function of a presented point and a random key, and the key for each call."""
-        oracle, names = self._of_one_argument(), self.randomness
-        if not names:
+        oracle = self._of_one_argument()
+        if not self.randomness:
             return lambda point, _: oracle(point), range(len(task.positions))
-        seeds = task.streams.seeds(task.positions).tolist() if "seed" in names else []
-        if "rng" not in names:
+        if not isinstance(task.streams, list):
+            return self._bind_streams(oracle, task.streams, task.positions)
+
+        def bound_keys(of_each_call: list[Streams]) -> Iterator[tuple[Oracle, Any]]:
+            stop = 0
+            for streams, same in groupby(of_each_call):
+                start, stop = stop, stop + len(list(same))
+                call, keys = self._bind_streams(oracle, streams, task.positions[start:stop])
+                yield from ((call, key) for key in keys)
+
+        return lambda point, bound: bound[0](point, bound[1]), bound_keys(task.streams)
+
+    def _bind_streams(
+        self, oracle: Oracle, streams: Streams, positions: Array
+    ) -> tuple[Callable[[Any, Any], Any], Iterable[Any]]:
+        seeds = streams.seeds(positions).tolist() if "seed" in self.randomness else []
+        if "rng" not in self.randomness:
             return lambda point, seed: oracle(point, seed=seed), seeds
-        states = task.streams.states(task.positions)
-        rng, move = task.streams.generator()
+        states = streams.states(positions)
+        rng, move = streams.generator()
 
         def with_rng(point: Any, state: int) -> Any:
             move(state)
@@ -255,16 +275,21 @@ def _failing_on_exit(call: Oracle) -> Oracle:
     return guarded
 
 
-def _read(value: Any, outcome: Outcome, task: Task) -> Any:
+def _read(value: Any, outcome: Outcome, task: Task, call: int) -> Any:
     values, outputs = read_one(value)
     if not np.isfinite(values).all():
-        if not task.tolerant:
+        if not (task.tolerant or has_gap(task.points[call])):
             raise NotFinite(value)
         if outputs is NUMBER:
             return np.nan  # a bare NaN reports a failure whatever the usual shape
     outcome.outputs = outcome.outputs or outputs
     values = outcome.outputs.align(values, outputs)
     return values[0] if outputs is NUMBER else values
+
+
+def has_gap(points: Array) -> Array:
+    """NaN at a point that lacks an input is no error: most formulas pass it on."""
+    return np.asarray(np.isnan(points).any(axis=-1))
 
 
 def _can_skip(error: BaseException, task: Task) -> bool:
@@ -274,8 +299,13 @@ def _can_skip(error: BaseException, task: Task) -> bool:
 
 def randomness_parameters(oracle: Any, call_with: str) -> dict[str, int | None]:
     """Which of rng and seed the oracle names, and at what position (None if keyword-only)."""
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # which evaluates annotations, and so fails on an unknown name
+        from annotationlib import Format
+
+        options["annotation_format"] = Format.FORWARDREF
     try:
-        parameters = list(inspect.signature(oracle).parameters.values())
+        parameters = list(inspect.signature(oracle, **options).parameters.values())
     except (TypeError, ValueError):  # built-ins may have no signature
         return {}
     skip_first = call_with != "keywords"

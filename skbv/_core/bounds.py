@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import Bounds
 
+from skbv._core.columns import in_days
 from skbv._core.frames import as_pandas
 from skbv._core.points import Points, locate
 from skbv._typing import Array
 
 # Arithmetic such as 0.1 + 0.2 misses a bound by a few units in the last place.
 _ROUNDING = 8 * np.finfo(float).eps
+_FURTHEST_DAY = 106_750  # from 1970, either way, that nanoseconds can count to
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Box:
     def admit(self, points: Points) -> Array:
         """The points' values, moved onto any bound that they miss by rounding alone."""
         values = points.values
+        if np.isinf(self.low).all() and np.isinf(self.high).all() and self.free.all():
+            return values
         for bound in (self.low, self.high):
             values = np.where(np.abs(values - bound) <= _ROUNDING * np.abs(values), bound, values)
         for row, column in np.argwhere((values < self.low) | (values > self.high))[:1]:
@@ -43,8 +47,12 @@ class Box:
 def read_bounds(bounds: Any, points: Points) -> Box:
     try:
         pairs = np.array(_pairs(bounds, points), dtype=object)
-        limits = np.where(np.equal(pairs, np.array(None)), [-np.inf, np.inf], pairs).astype(float)
-        low, high = np.broadcast_to(limits, (points.size, 2)).T
+        limits = np.where(np.equal(pairs, np.array(None)), [-np.inf, np.inf], pairs)
+        limits = np.broadcast_to(limits, (points.size, 2)).copy()
+        for i in points.table.times if points.table else ():
+            furthest = np.fmax.reduce(np.abs(points.values[:, i]), initial=_FURTHEST_DAY)
+            limits[i] = np.clip([in_days(end) for end in limits[i]], -furthest, furthest)
+        low, high = limits.astype(float).T
     except KeyError as error:
         raise ValueError(
             f"bounds names {error}, which is not among the inputs {points.names}. To give "
@@ -67,7 +75,9 @@ def _pairs(bounds: Any, points: Points) -> list[tuple[Any, Any]]:
     if bounds is None:
         return [(None, None)]
     if isinstance(bounds, Bounds):
-        return list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub)))
+        return list(zip(*np.broadcast_arrays(*map(points.by_input, (bounds.lb, bounds.ub)))))
+    if points.form is not None:
+        bounds = _without_form(bounds, points)
     if isinstance(bounds, pd.DataFrame):
         bounds = dict(zip(bounds.index, bounds.to_numpy()))
     elif isinstance(frame := as_pandas(bounds), pd.DataFrame):
@@ -84,6 +94,22 @@ def _pairs(bounds: Any, points: Points) -> list[tuple[Any, Any]]:
         return [_pair(bounds[0])]
     low, high = (np.broadcast_to(np.array(end, dtype=object), points.size) for end in bounds)
     return list(zip(low, high))
+
+
+def _without_form(bounds: Any, points: Points) -> Any:
+    """Each end may have the form of the point, or of its part in a dict."""
+    if isinstance(bounds, Mapping):
+        ends = [{key: _pair(pair)[end] for key, pair in bounds.items()} for end in (0, 1)]
+    elif len(bounds) == 2:
+        ends = list(bounds)
+    else:
+        return bounds
+    low, high = map(points.by_input, ends)
+    if isinstance(low, Mapping) and isinstance(high, Mapping):
+        return {label: (low.get(label), high.get(label)) for label in {**low, **high}}
+    if low is ends[0] and high is ends[1]:
+        return bounds
+    return list(zip(*(np.broadcast_to(np.array(end, object), points.size) for end in (low, high))))
 
 
 def _pairs_without_index(frame: pd.DataFrame, points: Points) -> Any:

@@ -6,6 +6,8 @@ import html
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,12 @@ from skbv._core.inference import Inference
 from skbv._core.intervals import half_width
 from skbv._core.layout import Layout
 from skbv._core.outputs import read_one
+from skbv._core.rows import RowAnswers
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, OracleOutputError
+
+_MOST_LINES = 40  # in a printed table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +84,7 @@ class Estimate:
     @property
     def covariance(self) -> Any:
         """The noise's covariance between inputs: a ``(p, p)`` for each row and output."""
-        return self._layout.present_pairs(self._stack("covariance"))
+        return self._layout.present_pairs(self._rows.gather(_covariance_of))
 
     @property
     def step(self) -> Any:
@@ -89,15 +94,14 @@ class Estimate:
     @property
     def d(self) -> Any:
         """Each input's ``d``, given or chosen, to pass as ``d=``. None for `AdaptiveFD`."""
-        if self._answers[0].d is None:
-            return None
-        return self._layout.by_input().present(self._stack("d"))
+        d = self._stack("d")
+        return None if d is None else self._layout.by_input().present(d)
 
     @property
     def output(self) -> Estimate:
         """An `Estimate` of the oracle's mean at ``x`` itself, from the same evaluations."""
         layout = replace(self._layout, inputs=None, symmetric=False, scalar_name="mean")
-        answers = [_level_of(answer) for answer in self._answers]
+        answers = self._rows.map(_level_of)
         return Estimate(answers, layout, None, self.n_evaluations, self.n_failed)
 
     @property
@@ -109,17 +113,17 @@ class Estimate:
         ``fits`` says whether the data fit the model behind the interval, and ``warning`` keeps what
         any warning said. What the design cannot show is missing.
         """
-        rows = [_diagnostics_of(answer) for answer in self._answers]
-        shared = [name for name in rows[0] if all(name in row for row in rows)]
-        table = self._tidy({name: np.stack([row[name] for row in rows]) for name in shared})
+        rows = self._rows.map(lambda part: replace(part, diagnostics=_diagnostics_of(part)))
+        first, *others = (part.diagnostics for part in rows.parts)
+        shared = [name for name in first if all(name in other for other in others)]
+        table = self._tidy({name: rows.gather(partial(_column, name)) for name in shared})
         return table.astype({"fits": float}).astype({"fits": "boolean"})
 
     @property
     def risk_ratio(self) -> Any:
         """An estimator's ``risk_ratio_``, for the runs really made. None for `AdaptiveFD`."""
-        if self._answers[0].risk_ratio is None:
-            return None
-        return self._layout.present(self._stack("risk_ratio"))
+        ratio = self._stack("risk_ratio")
+        return None if ratio is None else self._layout.present(ratio)
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """``(low, high)`` around `value`, allowing for noise, for `bias`, and for few runs.
@@ -266,7 +270,7 @@ class Estimate:
         ).astype({"n_runs": int})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self._layout.squeeze(self._stack("value")), dtype=dtype)
+        return np.asarray(self._layout.as_array(self._stack("value")), dtype=dtype)
 
     def __float__(self) -> float:
         values = self._stack("value")
@@ -275,15 +279,22 @@ class Estimate:
         return float(values.item())
 
     def __repr__(self) -> str:
-        table = self._display().to_string(float_format="{:.4g}".format, max_rows=40)
+        table = self._display().to_string(float_format="{:.4g}".format, max_rows=_MOST_LINES)
         return f"{self._caption()}\n{table}"
 
     def _repr_html_(self) -> str:
-        table = self._display().to_html(float_format="{:.4g}".format, max_rows=40, escape=True)
+        table = self._display().to_html(
+            float_format="{:.4g}".format, max_rows=_MOST_LINES, escape=True
+        )
         return f"<div><p>{html.escape(self._caption())}</p>{table}</div>"
 
     def _display(self) -> pd.DataFrame:
-        table = self.to_frame()[["value", "stderr", "low", "high"]]
+        shown, rows = self, self._layout.rows
+        if rows is not None and len(rows) > 2 * _MOST_LINES:  # intervals for all would be slow
+            ends = np.r_[:_MOST_LINES, -_MOST_LINES:0]
+            answers = [self._answers[row] for row in ends]
+            shown = replace(self, _answers=answers, _layout=replace(self._layout, rows=rows[ends]))
+        table = shown.to_frame()[["value", "stderr", "low", "high"]]
         return table.rename_axis([None]) if table.index.nlevels == 1 else table
 
     def _caption(self) -> str:
@@ -297,8 +308,12 @@ class Estimate:
             f"95% intervals cover {covers}"
         )
 
+    @property
+    def _rows(self) -> RowAnswers:
+        return RowAnswers.of(self._answers)
+
     def _stack(self, field: str) -> Array:
-        return np.stack([getattr(answer, field) for answer in self._answers])
+        return self._rows.gather(attrgetter(field))
 
     def _tidy(self, columns: dict[str, Array]) -> pd.DataFrame:
         table = {name: self._layout.unfold(values).ravel() for name, values in columns.items()}
@@ -324,16 +339,16 @@ class Elasticities(Estimate):
 
 def _level_of(answer: Inference) -> Inference:
     """The mean at x, as if it were the slope in one input."""
-    stderr = answer.level_stderr[:, None]
-    bias = np.zeros_like(stderr) if answer.level_bias is None else answer.level_bias[:, None]
+    stderr = answer.level_stderr[..., None]
+    bias = np.zeros_like(stderr) if answer.level_bias is None else answer.level_bias[..., None]
     return replace(
         answer,
-        value=answer.level[:, None],
-        stderr=answer.level_noise[:, None],
+        value=answer.level[..., None],
+        stderr=answer.level_noise[..., None],
         bias=bias,
         total_stderr=stderr,
-        dof=np.fmin.reduce(answer.dof, axis=1, keepdims=True, initial=np.inf),
-        step=np.array([np.nan]),
+        dof=np.fmin.reduce(answer.dof, axis=-1, keepdims=True, initial=np.inf),
+        step=np.full((*stderr.shape[:-2], 1), np.nan),
         curves=[None],
         correlation=None,
         d=None,
@@ -342,10 +357,22 @@ def _level_of(answer: Inference) -> Inference:
     )
 
 
+def _covariance_of(answer: Inference) -> Array:
+    """Any rows pass for further outputs."""
+    p, correlation = answer.stderr.shape[-1], answer.correlation
+    correlation = None if correlation is None else correlation.reshape(-1, p, p)
+    flat = replace(answer, stderr=answer.stderr.reshape(-1, p), correlation=correlation)
+    return flat.covariance.reshape(*answer.stderr.shape, p)
+
+
+def _column(name: str, answer: Inference) -> Array:
+    return answer.diagnostics[name]
+
+
 def _diagnostics_of(answer: Inference) -> dict[str, Array]:
     blank = np.full(answer.value.shape, np.nan)
     columns = dict.fromkeys(("noise", "grain", "scale", "fits"), blank) | dict(answer.diagnostics)
     said = np.array(columns.pop("warning", np.full(blank.shape, "")), dtype=object)
-    if general := " ".join(answer.general_doubts):
+    if answer.doubts and (general := " ".join(answer.general_doubts)):
         said = np.where(said == "", general, said + " " + general)
     return columns | {"warning": said}

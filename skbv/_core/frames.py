@@ -9,10 +9,11 @@ import pandas as pd
 _NATIVE = (float, int, np.ndarray, np.generic, dict, list, tuple, str, pd.Series, pd.DataFrame)
 
 
-def as_pandas(data: Any) -> Any:
+def as_pandas(data: Any, *, keep_dtypes: bool = False) -> Any:
     """A frame with its column names, or a series as an array: it has no index to carry labels.
 
     Anything else is returned as it is. Going by NumPy spares Polars' users the need for PyArrow.
+    With `keep_dtypes`, categories stay categories, and whole numbers with gaps stay whole.
     """
     if isinstance(data, _NATIVE):
         return data
@@ -20,5 +21,20 @@ def as_pandas(data: Any) -> Any:
     if isinstance(wrapped, narwhals.LazyFrame):
         wrapped = wrapped.collect()
     if isinstance(wrapped, narwhals.DataFrame):
-        return pd.DataFrame({name: wrapped[name].to_numpy() for name in wrapped.columns})
+        convert = _with_dtype if keep_dtypes else narwhals.Series.to_numpy
+        return pd.DataFrame({name: convert(wrapped[name]) for name in wrapped.columns})
     return wrapped.to_numpy() if isinstance(wrapped, narwhals.Series) else data
+
+
+def _with_dtype(column: Any) -> Any:
+    dtype = column.dtype
+    if dtype in (narwhals.Categorical, narwhals.Enum):
+        is_enum = dtype == narwhals.Enum
+        categories = column.cat.get_categories().to_list() if is_enum else None
+        return pd.Categorical(column.to_list(), categories, ordered=is_enum)
+    if column.null_count() and (dtype == narwhals.Boolean or dtype.is_integer()):
+        return pd.array(column.to_list(), "boolean" if dtype == narwhals.Boolean else str(dtype))
+    if zone := getattr(dtype, "time_zone", None):
+        in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.DatetimeIndex(in_utc, tz="UTC").tz_convert(zone)
+    return column.to_numpy()

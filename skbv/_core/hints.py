@@ -11,15 +11,16 @@ from skbv._core.points import Points, locate
 from skbv._typing import Array
 
 _LARGEST_WHOLE = 2.0**52  # beyond it, a float cannot hold the next whole number but one
+_DATE_SCALE = 30.0  # days; a date's distance from 1970 says nothing of its scale
 
 
 def read_x_scale(x_scale: Any, points: Points) -> Array | None:
     """NaN for an input that has no hint."""
-    if x_scale is None:
+    if x_scale is None and not (points.table and points.table.times):
         return None
-    given = x_scale
-    if _is_by_label(x_scale, points):
-        given = _by_label("x_scale", dict(x_scale), points, default=None)
+    given = points.by_input(x_scale)
+    if _is_by_label(given, points):
+        given = _by_label("x_scale", dict(given), points, default=None)
     try:
         scales = np.broadcast_to(np.array(given, dtype=float), points.size)
         blank = np.equal(np.array(given, dtype=object), np.array(None))
@@ -30,12 +31,16 @@ def read_x_scale(x_scale: Any, points: Points) -> Array | None:
             f"x_scale must be a finite number above 0, one for each of the {points.size} inputs, "
             f"or a dict by label; got x_scale={x_scale!r}."
         )
-    return scales.copy()
+    scales = scales.copy()
+    for i in points.table.times if points.table else ():
+        if np.isnan(scales[i]) and points.table and points.table.times[i].kind == "M":
+            scales[i] = _DATE_SCALE
+    return scales
 
 
 def read_integrality(integrality: Any, points: Points) -> Array:
     """True for the inputs that are whole numbers, which they must be in every row."""
-    flags: Any = False if integrality is None else integrality
+    flags: Any = False if integrality is None else points.by_input(integrality)
     if _is_by_label(flags, points):
         flags = _by_label("integrality", dict(flags), points, default=False)
     else:
@@ -49,8 +54,9 @@ def read_integrality(integrality: Any, points: Points) -> Array:
             f"of labels; got integrality={integrality!r}."
         )
     whole = np.broadcast_to(np.array(flags, dtype=bool), points.size).copy()
-    unfit = (points.values % 1 != 0) | (np.abs(points.values) > _LARGEST_WHOLE)
-    for row, column in np.argwhere(whole & unfit)[:1]:
+    values = points.values[:, whole]
+    for row, i in np.argwhere((values % 1 > 0) | (np.abs(values) > _LARGEST_WHOLE))[:1]:
+        column = np.flatnonzero(whole)[i]
         raise ValueError(
             f"{locate(points, row, column)} is {float(points.values[row, column])!r}, but "
             "integrality says that it is a whole number (below 2**52). Round it, or take it out "

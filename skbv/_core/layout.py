@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbv._core.forms import Form
 from skbv._core.labels import product
 from skbv._core.outputs import NUMBER, Outputs
 from skbv._typing import Array
@@ -28,6 +29,7 @@ class Layout:
     labelled: bool
     symmetric: bool = False
     scalar_name: str = "x"  # how a table names a lone value
+    form: Form | None = None  # of a point that is no vector. Tables name its entries instead
 
     @property
     def row_axes(self) -> list[pd.Index]:
@@ -57,8 +59,21 @@ class Layout:
     def squeeze(self, values: Array) -> Array:
         return self.unfold(values).reshape([len(axis) for axis in self.axes]).copy()
 
+    def as_array(self, values: Array) -> Array:
+        """With every axis apart."""
+        values = self.squeeze(values)
+        if self.form is None or self.form.keys is not None or self.inputs is None:
+            return values
+        n_axes = len(self.input_axes)
+        return values.reshape(values.shape[:-n_axes] + self.form.shapes[0] * n_axes)
+
     def present(self, values: Array) -> Any:
         """Values in the caller's form. Axes beyond two are stacked into the index."""
+        if self.form is not None and self.inputs is not None and not self.outputs.labelled:
+            if self.form.keys is None:
+                return self.as_array(values)
+            if not self.symmetric:
+                return self.form.restore(self.squeeze(values))
         return self._label(self.squeeze(values), self.axes)
 
     def present_pairs(self, values: Array) -> Any:

@@ -178,6 +178,32 @@ def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
     return values.reshape(m, -1), Outputs(axes) if axes else NUMBER
 
 
+def in_order(output: Any, points: Array, names: list[Any]) -> Any:
+    """A vectorized call's pandas output, with its rows put back in the order of the points."""
+    if isinstance(output, Mapping):
+        return {key: in_order(part, points, names) for key, part in output.items()}
+    if not isinstance(output, pd.Series | pd.DataFrame) or len(output) != len(points):
+        return output
+    index, positions = output.index, np.arange(len(points))
+    if index.equals(pd.RangeIndex(len(points))):
+        return output
+    # A groupby may put its keys in front of the rows' own labels.
+    labels = index.get_level_values(-1)
+    if labels.name not in names and labels.dtype.kind in "iu":
+        order = np.argsort(labels.to_numpy())
+        if np.array_equal(labels[order], positions):
+            return output.iloc[order]
+    for level, name in enumerate(index.names):
+        keys = index.get_level_values(level)
+        is_input = name in names and keys.dtype.kind in "iuf"
+        if is_input and not np.array_equal(keys, points[:, names.index(name)], equal_nan=True):
+            raise OracleOutputError(
+                f"The oracle returned its rows by {name!r}, in another order than it got them. "
+                "Keep the index that they came with, as groupby's transform does."
+            )
+    return output
+
+
 def _read(output: Any) -> tuple[Array, tuple[Axis, ...]]:
     output = as_pandas(output)
     if isinstance(output, pd.Series | pd.DataFrame):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
+from skbv._core.columns import Columns, row_keys, split
+from skbv._core.forms import Form
 from skbv._core.frames import as_pandas
 from skbv._typing import Array
 
@@ -19,11 +22,15 @@ from skbv._typing import Array
 class Points:
     """Rows of points, and what is needed to hand results back in the caller's form."""
 
-    values: Array  # (m, p)
+    values: Array  # (m, p), of the inputs alone; NaN where a row lacks one
     many: bool  # X had a row axis
     scalar: bool  # the oracle takes a float
     columns: pd.Index | None = None
     index: pd.Index | None = None
+    form: Form | None = None  # of one point that is no vector; `columns` then name its entries
+    table: Columns | None = None  # unless every column is an input and a plain number
+    others: pd.DataFrame | None = None  # with `table`: the columns that are no inputs
+    keys: Array | None = None  # (m,), which tell rows apart by those columns
 
     @property
     def size(self) -> int:
@@ -33,55 +40,162 @@ class Points:
     def names(self) -> list[Any]:
         if self.columns is not None:
             return list(self.columns)
-        return ["x"] if self.scalar else [f"x{i}" for i in range(self.size)]
+        return ["x"] if self.scalar else [f"x{i}" for i in self.positions]
 
-    def like(self, fitted: Points, owner: str) -> Points:
-        """These points with the inputs of `fitted`, matched by label if both have labels."""
-        values = self.values
-        if self.columns is not None and fitted.columns is not None:
-            values = values[:, positions_by_label(self.columns, fitted.columns, "X")]
-        elif self.size != fitted.size:
-            raise ValueError(
-                f"X has {self.size} features, but {owner} is expecting {fitted.size} features as "
-                "input. A 1-D X is one point; pass several points as the rows of a 2-D X."
-            )
-        columns = self.columns if fitted.columns is None else fitted.columns
-        return replace(self, values=values, columns=columns, scalar=fitted.scalar)
+    @property
+    def positions(self) -> Array:
+        """Of the inputs among the columns of X."""
+        return np.arange(self.size) if self.table is None else self.table.positions
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """Of all the columns of X, inputs or not."""
+        return self.columns if self.table is None or self.columns is None else self.table.labels
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.columns is not None and (self.form is None or self.form.keys is not None)
+
+    @property
+    def n_columns(self) -> int:
+        return self.size if self.table is None else len(self.table.labels)
+
+    def first(self) -> Points:
+        index, keys, others = (
+            None if part is None else part[:1] for part in (self.index, self.keys, self.others)
+        )
+        return replace(self, values=self.values[:1], index=index, keys=keys, others=others)
+
+    def present(self, values: Array) -> Any:
+        """A number for each input, in the form in which one point was given."""
+        if self.form is not None:
+            return self.form.restore(values)
+        if self.columns is not None:
+            return pd.Series(values, index=self.columns)
+        return values[0] if self.scalar else values
+
+    def by_input(self, setting: Any) -> Any:
+        """A setting may be given in the form of the point."""
+        return setting if self.form is None else self.form.by_input(setting)
 
 
-def read_points(X: Any) -> Points:
-    X, columns, index = as_pandas(X), None, None
+def read_points(
+    X: Any,
+    *,
+    inputs: Any = None,
+    one_point: bool = False,
+    fitted: Points | None = None,
+    owner: str = "",
+) -> Points:
+    """With the columns of `fitted`, if it is given: by label if both have labels."""
+    X = as_pandas(X, keep_dtypes=True)
+    if X is None:
+        raise ValueError("X is None. Pass a number, one point, or rows of points.")
+    if callable(X):
+        raise TypeError(f"The point is a function, {X!r}. Pass the oracle first, and then x.")
+    if not (isinstance(X, Mapping | pd.Series | pd.DataFrame) or sparse.issparse(X)):
+        X = np.asarray(X)
+    if (fitted and fitted.form) or _has_form(X, one_point):
+        return _checked(_read_formed(X, inputs, fitted, owner))
     if isinstance(X, Mapping) and not sparse.issparse(X):
         X = pd.Series(X, dtype=object)
-    if isinstance(X, pd.Series):
-        columns, X = X.index, X.to_numpy(na_value=np.nan) if X.hasnans else X.to_numpy()
-    elif isinstance(X, pd.DataFrame):
-        columns, index = X.columns, X.index
-    elif X is None:
-        raise ValueError("X is None. Pass a number, one point, or rows of points.")
-    elif callable(X):
-        raise TypeError(f"The point is a function, {X!r}. Pass the oracle first, and then x.")
-    if columns is not None and columns.has_duplicates:
-        repeated = list(columns[columns.duplicated()].unique())
+    labels = X.axes[-1] if isinstance(X, pd.Series | pd.DataFrame) else None
+    if labels is not None and labels.has_duplicates:
+        repeated = list(labels[labels.duplicated()].unique())
         raise ValueError(f"X repeats the labels {repeated}. Give each input its own.")
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    rows, scalar = _as_rows(X, inputs is not None), X.ndim == 0
+    if fitted:
+        rows, scalar = _like(rows, labels, fitted, owner), fitted.scalar
+        labels = labels if fitted.labels is None else fitted.labels
+        is_mixed = isinstance(rows, pd.DataFrame) or fitted.table is not None
+        inputs = _labels_of(rows, labels)[fitted.positions] if is_mixed else None
+    if inputs is None and not isinstance(rows, pd.DataFrame):
+        return _checked(Points(rows, X.ndim > 1, scalar, labels, index))
+    values, table, others = split(
+        pd.DataFrame(rows).set_axis(_labels_of(rows, labels), axis=1), inputs
+    )
+    columns = None if labels is None else labels[table.positions]
+    points = Points(values, X.ndim > 1, scalar, columns, index)
+    if table.times or not np.array_equal(table.positions, np.arange(rows.shape[1])):
+        keys = row_keys(others) if others.shape[1] else None
+        points = replace(points, table=table, others=others, keys=keys)
+    return _checked(points)
 
-    if not isinstance(X, pd.DataFrame) and not sparse.issparse(X):
-        X = np.asarray(X)
+
+def _has_form(X: Any, one_point: bool) -> bool:
+    if isinstance(X, np.ndarray):
+        return X.ndim > (1 if one_point else 2)
+    is_dict = isinstance(X, Mapping) and not sparse.issparse(X)
+    return is_dict and any(np.ndim(part) for part in X.values())
+
+
+def _read_formed(X: Any, inputs: Any, fitted: Points | None, owner: str) -> Points:
+    form = given = Form.of(X)
+    if inputs is not None:
+        raise ValueError(
+            f"inputs picks columns, and x is one point with {form}. Set inputs=None, and fix "
+            "entries by equal bounds, or keep them inside the oracle."
+        )
+    if fitted:
+        form = fitted.form or Form(((fitted.size,),))
+        if dict(zip(form.keys or [None], form.shapes)) != dict(
+            zip(given.keys or [None], given.shapes)
+        ):
+            raise ValueError(f"X has {given}, but {owner} was fitted with {form}. Fit it again.")
+    return Points(_floats(form.flatten(X)[None]), False, False, form.labels, form=form)
+
+
+def _as_rows(X: Any, has_inputs: bool) -> Any:
+    """An array of floats, or a DataFrame if some columns may be of another kind."""
+    if isinstance(X, pd.DataFrame):
+        is_plain = all(isinstance(t, np.dtype) and t.kind in "biuf" for t in X.dtypes)
+        return X if X.size and (has_inputs or not is_plain) else _floats(X)
+    if isinstance(X, pd.Series):
+        cells = X.to_numpy(na_value=np.nan) if X.hasnans else X.to_numpy()
+        if not has_inputs and cells.dtype.kind not in "mM":
+            with suppress(TypeError, ValueError):
+                return _floats(cells[None])
+        return pd.DataFrame([cells]) if X.size else _floats(cells[None])
     rows = X if X.ndim > 1 else X.reshape(1, -1)
+    return pd.DataFrame(rows) if has_inputs and X.dtype == object and X.size else _floats(rows)
+
+
+def _floats(rows: Any) -> Array:
     try:
-        values = check_array(rows, dtype=np.float64, ensure_all_finite=False, input_name="X")
+        return check_array(rows, dtype=np.float64, ensure_all_finite=False, input_name="X")
     except ValueError as error:
         raise ValueError(
             f"X must be a number, one point, or rows of points, all real numbers: {error}"
         ) from error
-    # Adding 0.0 copies, and turns -0.0 into 0.0 so that equal points share a random key.
-    points = Points(np.add(values, 0.0, order="C"), X.ndim > 1, X.ndim == 0, columns, index)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+
+
+def _like(rows: Any, labels: pd.Index | None, fitted: Points, owner: str) -> Any:
+    if labels is not None and fitted.labels is not None:
+        return rows.take(positions_by_label(labels, fitted.labels, "X"), axis=1)
+    if rows.shape[1] != fitted.n_columns:
         raise ValueError(
-            f"X must hold no NaN or inf, but {locate(points, row, column)} is "
-            f"{values[row, column]}. Replace or drop it."
+            f"X has {rows.shape[1]} features, but {owner} is expecting {fitted.n_columns} features "
+            "as input. A 1-D X is one point; pass several points as the rows of a 2-D X."
         )
-    return points
+    return rows
+
+
+def _labels_of(rows: Any, labels: pd.Index | None) -> pd.Index:
+    return pd.RangeIndex(rows.shape[1]) if labels is None else labels
+
+
+def _checked(points: Points) -> Points:
+    """A row of a table may lack a value. A lone point that does has more likely gone astray."""
+    # Adding 0.0 copies, and turns -0.0 into 0.0 so that equal points share a random key.
+    values = np.add(points.values, 0.0, order="C")
+    if (unfit := np.isinf(values) if points.many else ~np.isfinite(values)).any():
+        row, column = np.argwhere(unfit)[0]
+        raise ValueError(
+            f"X must hold no {'inf' if points.many else 'NaN or inf'}, but "
+            f"{locate(points, row, column)} is {values[row, column]}. Replace or drop it."
+        )
+    return replace(points, values=values)
 
 
 def locate(points: Points, row: int, column: int) -> str:
@@ -104,7 +218,7 @@ def positions_by_label(given: pd.Index, wanted: pd.Index, what: str) -> Array:
 
 def per_coordinate(name: str, value: Any, points: Points) -> Array:
     """One positive number for each input, from a number, a sequence or a mapping by label."""
-    given = value
+    given, value = value, points.by_input(value)
     if isinstance(value, Mapping | pd.Series):
         value = pd.Series(value)
         if points.columns is not None or not isinstance(value.index, pd.RangeIndex):

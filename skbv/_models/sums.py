@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -25,7 +25,10 @@ _NEGLIGIBLE = 1e-7  # a relative misfit that only a noise-free oracle could reve
 
 @dataclass(frozen=True)
 class Summary:
-    """For each of c columns; the last five are ``(b, c)``, for b bins of similar step."""
+    """For each of c columns; the last five are ``(b, c)``, for b bins of similar step.
+
+    What all columns share may have one column.
+    """
 
     value: Array
     stderr: Array
@@ -49,13 +52,17 @@ class WeightedSums:
     With ``r`` a run's step over the last run's, ``u = r ** (2 q2)`` is its precision and
     ``m = r ** q1 - 1`` its excess bias. Every estimator needed here has weights
     ``w + u * (a + b * m)`` on the runs that did not fail, so a few moments give them all.
+
+    With `n_rows`, the columns are those of so many rows side by side. No run of theirs may fail,
+    so that they share the moments of the design.
     """
 
-    def __init__(self, schedule: Schedule, n_columns: int) -> None:
-        self.schedule = schedule
+    def __init__(self, schedule: Schedule, n_columns: int, n_rows: int | None = None) -> None:
+        self.schedule, self._n_rows = schedule, n_rows or 1
         self._edges = schedule.bin_edges
         shape = (len(self._edges) - 1, n_columns)
-        self._design = np.zeros((7, *shape))  # 1, u, um, umm, w, wm, ww/u
+        n_designs = 1 if n_rows else n_columns
+        self._design = np.zeros((7, shape[0], n_designs))  # 1, u, um, umm, w, wm, ww/u
         self._data = np.zeros((5, *shape))  # uq, umq, wq, uqq, and u times the squared change in q
         self._origin: Array = np.full(shape, np.nan)  # subtracted from q, against cancellation
         self._planned_bias = 0.0
@@ -73,7 +80,7 @@ class WeightedSums:
 
     def add(self, first: int, quotients: Array) -> None:
         """Take in the ``(n, c)`` quotients of the runs from `first` on. NaN is a failed run."""
-        chunk = max(64, _CHUNK_FLOATS // quotients.shape[1])
+        chunk = max(64, _CHUNK_FLOATS * self._n_rows // quotients.shape[1])
         for index, (low, high) in enumerate(zip(self._edges, self._edges[1:])):
             stop = min(high, first + len(quotients))
             for start in range(max(low, first), stop, chunk):
@@ -92,6 +99,7 @@ class WeightedSums:
         origin = self._origin[index]
         if np.isnan(origin).any():
             origin[:] = np.where(np.isnan(origin), np.fmax.reduce(quotients[:8]), origin)
+        if np.isnan(origin).any():
             origin[:] = np.where(np.isnan(origin), np.fmax.reduce(quotients), origin)
         q = quotients - origin
         if np.isnan(q.sum()):
@@ -129,7 +137,7 @@ class WeightedSums:
 class Bins:
     """The moments of `WeightedSums`, for b bins and c columns."""
 
-    design: Array  # (7, b, c)
+    design: Array  # (7, b, c), or (7, b, 1) if all columns share it
     data: Array  # (5, b, c)
     origin: Array  # (b, c)
     log_steps: Array  # (b,)
@@ -178,7 +186,7 @@ def summarize(bins: Bins, schedule: Schedule, n_runs: int, *, crn: bool) -> Summ
     total_dof = bin_dof.sum(0) - has_slope
     squares = squares * bin_dof.sum(0) / total_dof.clip(1)
     variances = _variances(bins.log_steps, squares, bin_dof, schedule.noise_order, crn)
-    variances[:, total_dof < 1] = np.nan
+    variances = np.where(total_dof < 1, np.nan, variances)
     bias_unit, variance_unit = schedule.units_of_risk(n_runs)
 
     def combine(excess_bias: Array | float) -> tuple[Array, Array, Array, Array]:
@@ -200,36 +208,49 @@ def summarize(bins: Bins, schedule: Schedule, n_runs: int, *, crn: bool) -> Summ
         value, stderr, dof, risk_ratio = combine(bias - 1)
     else:
         value, stderr, dof, risk_ratio = combine(bins.planned_bias)
-    unbiased, total_stderr, *_ = combine(-1.0)
 
     mean_stderr = np.sqrt(variances / u)
-    residuals = np.where(filled, means - fitted, 0)
-    misfit_dof = filled.sum(0) - 2
-    excess = np.where(filled, (residuals / mean_stderr) ** 2, 0).sum(0) / misfit_dof
-    chance = special.fdtrc(misfit_dof, np.fmin(total_dof, 2 * PRIOR_DOF), excess)
-    misfit = (chance < _MISFIT_LEVEL) & (abs(residuals).max(0) > _NEGLIGIBLE * abs(value))
-    # The model's own error, where it shows, is the best guide to what it leaves out.
-    total_stderr = np.where(misfit, np.hypot(total_stderr, abs(residuals).max(0)), total_stderr)
-    # About each bin's own line, which follows any smooth curve closely.
-    scatter = np.nan_to_num(uqq - uq * bin_q - within_mq**2 / within_mm, neginf=0).clip(0)
-    is_rough, inflation = _roughness(scatter, changes, u, bin_dof, bins.log_steps)
-    grain = np.sqrt(squares.sum(0) / bin_dof.sum(0))
-    grain = np.where(is_rough & (grain > _NEGLIGIBLE * abs(value)) & sees_bias, grain, 0)
-    total_stderr = np.where(grain > 0, total_stderr * inflation, total_stderr)
-    return Summary(
+    summary = Summary(
         value=value,
         stderr=stderr,
-        bias=np.where(sees_bias, value - unbiased, np.nan),
-        total_stderr=np.where(sees_bias, total_stderr, stderr),
+        bias=np.array([np.nan]),
+        total_stderr=stderr,
         dof=dof,
         risk_ratio=risk_ratio,
         noise=np.sqrt(variances[-1]),
-        grain=grain,
-        misfit=misfit,
+        grain=np.zeros(1),
+        misfit=np.array([False]),
         steps=schedule.narrowest * (1 + bin_m) ** (1 / schedule.bias_order),
         counts=counts,
         means=np.where(filled, reference + means, np.nan),
         mean_stderr=mean_stderr,
+        fitted=np.full((len(counts), 1), np.nan),
+    )
+    if len(counts) == 1 and not sees_bias.any():
+        return summary
+
+    unbiased, total_stderr, *_ = combine(-1.0)
+    residuals = np.where(filled, means - fitted, 0)
+    misfit_dof = filled.sum(0) - 2
+    excess = np.where(filled, (residuals / mean_stderr) ** 2, 0).sum(0) / misfit_dof
+    most = special.fdtri(misfit_dof, np.fmin(total_dof, 2 * PRIOR_DOF), 1 - _MISFIT_LEVEL)
+    misfit = (excess > most) & (abs(residuals).max(0) > _NEGLIGIBLE * abs(value))
+    # The model's own error, where it shows, is the best guide to what it leaves out.
+    total_stderr = np.where(misfit, np.hypot(total_stderr, abs(residuals).max(0)), total_stderr)
+    grain = np.zeros(1)
+    if (bin_dof.sum(0) > _SURE**2).any():  # with fewer runs, no correlation can be sure
+        # About each bin's own line, which follows any smooth curve closely.
+        scatter = np.nan_to_num(uqq - uq * bin_q - within_mq**2 / within_mm, neginf=0).clip(0)
+        is_rough, inflation = _roughness(scatter, changes, u, bin_dof, bins.log_steps)
+        grain = np.sqrt(squares.sum(0) / bin_dof.sum(0))
+        grain = np.where(is_rough & (grain > _NEGLIGIBLE * abs(value)) & sees_bias, grain, 0)
+        total_stderr = np.where(grain > 0, total_stderr * inflation, total_stderr)
+    return replace(
+        summary,
+        bias=np.where(sees_bias, value - unbiased, np.nan),
+        total_stderr=np.where(sees_bias, total_stderr, stderr),
+        grain=grain,
+        misfit=misfit,
         fitted=np.where(sees_bias, reference + fitted, np.nan),
     )
 
@@ -262,6 +283,9 @@ def _variances(
     # Common random numbers, or random directions, make the noise fall more slowly than q2 says.
     most = 2 * noise_order
     powers = np.linspace(0, most, 5).tolist() if crn else [0, most / 2, most]
-    power = fit_power(log_steps, squares, dof, powers) * (crn or dof.sum() > 100 * dof.shape[1])
-    trend = np.exp(np.outer(log_steps - log_steps[-1], power))
+    if len(log_steps) == 1:  # it has no neighbours to borrow from
+        return squares / dof.clip(1)
+    if not (crn or dof.sum() > 100 * dof.shape[1]):
+        return smooth_variances(log_steps, squares, dof)
+    trend = np.exp(np.outer(log_steps - log_steps[-1], fit_power(log_steps, squares, dof, powers)))
     return smooth_variances(log_steps, squares / trend, dof) * trend

@@ -22,17 +22,20 @@ class Embedding(Protocol):
 
 @dataclass(frozen=True)
 class InsideBox:
+    """For a block, `x` has its rows, which lack the same inputs, and points come by row."""
+
     x: Array
     box: Box
     integrality: Array
 
     @cached_property
     def _free(self) -> Array:
-        return self.box.free
+        return self.box.free & ~np.isnan(np.atleast_2d(self.x)[0])
 
     def whole(self, points: Array) -> Array:
         if not self._free.all():
-            moved, points = points, np.tile(self.x, (*points.shape[:2], 1))
+            moved, points = points, np.empty((*points.shape[:2], len(self._free)))
+            points[:] = self.x[..., None, :]
             points[..., self._free] = moved
         if self.integrality.any():
             points = np.where(self.integrality, np.rint(points), points)

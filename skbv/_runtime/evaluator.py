@@ -1,23 +1,22 @@
 """Filling requests with values from the oracle."""
 
-import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from skbv._calls.oracle import TASK_SECONDS, Caller, Crash, NotFinite, Outcome, Task
+from skbv._calls.oracle import Caller, Crash, NotFinite, Outcome, Task, has_gap
 from skbv._calls.shared_noise import BETWEEN_ROWS, RowWatch
 from skbv._calls.workers import Workers
 from skbv._core.outputs import VECTORIZED_CONTRACT, Outputs
 from skbv._runtime.jobs import Job, check_failure_rate
 from skbv._runtime.plan import BasePlan
+from skbv._runtime.tasks import Offsets, Packed, Packer, Piece, rows_of
 from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import OracleError, OracleOutputError, SharedNoiseWarning
 
-Offsets = Array | slice  # a slice is several times faster, and will do for a whole call
-Listener = Callable[[Job, Request, Offsets, float], None]
+Listener = Callable[[list[tuple[Request, Offsets]], float], None]
 
 _FREE_TO_MOVE = (
     " Each input must be free to move alone: if they are tied, as shares that sum to 1 are, have "
@@ -26,26 +25,26 @@ _FREE_TO_MOVE = (
 
 
 class Evaluator:
-    """Splits requests into tasks, runs them, and applies the failure policy.
+    """Runs the tasks of requests, and applies the failure policy.
 
-    `listener` hears of every arrival: the request, its newly known offsets, and the seconds spent.
+    `listener` hears of every task: its requests, their newly known offsets, and the seconds spent.
     """
 
     def __init__(
-        self, plan: BasePlan, caller: Caller, workers: Workers, listener: Listener
+        self, plan: BasePlan, caller: Caller, workers: Workers, packer: Packer, listener: Listener
     ) -> None:
         self.outputs: Outputs | None = None
         self._plan, self._caller, self._workers, self._listener = plan, caller, workers, listener
-        self._task_size = 1
+        self._packer = packer
         self._row_watch = RowWatch() if caller.vectorized else None
         self._n_counted = self._n_void = 0
         self._fatal: BaseException | None = None
         self._tolerated: BaseException | None = None
 
-    def evaluate(self, jobs: list[Job]) -> None:
+    def evaluate(self, requests: list[Request]) -> None:
         # A task that runs out of time leaves evaluations for another pass.
-        while missing := sum(request.n_missing for job in jobs for request in job.requests):
-            self._one_pass(jobs, missing)
+        while any(request.n_missing for request in requests):
+            self._one_pass(requests)
             if self._fatal:
                 raise self._fatal
 
@@ -55,83 +54,87 @@ class Evaluator:
         except OracleError as error:
             raise self._with_cause(error) from self._tolerated
 
-    def _one_pass(self, jobs: list[Job], missing: int) -> None:
-        in_flight: dict[int, tuple[Job, Request, Offsets]] = {}
+    def _one_pass(self, requests: list[Request]) -> None:
+        in_flight: dict[int, Packed] = {}
 
         def tasks() -> Iterator[tuple[int, Task]]:
-            tickets = itertools.count()
-            for job, request in [(one, request) for one in jobs for request in one.requests]:
-                for offsets, positions in self._split(request, missing):
-                    if self._fatal:  # hand out no more, but collect what is under way
-                        return
-                    in_flight[ticket := next(tickets)] = job, request, offsets
-                    points = request.asked[offsets]
-                    yield ticket, Task(points, job.streams, positions, self._tolerates(request))
+            for ticket, packed in enumerate(self._packer.pack(requests, self._workers.count)):
+                if self._fatal:  # hand out no more, but collect what is under way
+                    return
+                in_flight[ticket] = packed
+                yield ticket, packed.task
 
         for ticket, outcome in self._workers.run(tasks()):
             try:
-                self._accept(*in_flight.pop(ticket), outcome)
+                self._accept(in_flight.pop(ticket), outcome)
             except OracleError as error:
                 self._fatal = self._fatal or error
 
-    def _tolerates(self, request: Request) -> bool:
-        return self._plan.skip_failures or request.exploratory
-
-    def _split(self, request: Request, missing: int) -> Iterator[tuple[Offsets, Array]]:
-        if self._caller.vectorized:
-            for call, position in request.calls():
-                if not request.known[call].all():
-                    yield call, np.array([position])
-            return
-        n_workers = self._workers.count
-        fair_share = missing if n_workers == 1 else missing // (4 * n_workers)
-        offsets = request.missing()
-        while len(offsets):
-            size = max(1, min(self._task_size, fair_share))
-            yield offsets[:size], request.stream_positions(offsets[:size])
-            offsets = offsets[size:]
-
-    def _accept(self, job: Job, request: Request, offsets: Offsets, outcome: Outcome) -> None:
-        values, fatal = outcome.values, outcome.fatal
+    def _accept(self, packed: Packed, outcome: Outcome) -> None:
+        task, values, fatal = packed.task, outcome.values, outcome.fatal
+        self._tolerated = outcome.tolerated or self._tolerated
+        if packed.is_shared:
+            self._packer.returned(packed, raised=outcome.tolerated is not None)
+            if outcome.tolerated is not None:
+                return
         if outcome.outputs:
             if self.outputs is None:
                 self._plan.check_outputs(outcome.outputs)
             self.outputs = self.outputs or outcome.outputs
             values = self.outputs.align(values, outcome.outputs)
-        self._tolerated = outcome.tolerated or self._tolerated
-        finite, stopped_at = np.isfinite(values), np.empty(0, int)
-        are_finite = bool(finite.all())
-        is_usable = are_finite or self._tolerates(request)
-        if not is_usable or len(values) < len(known := request.known[offsets]) or known.any():
-            offsets, stopped_at = np.split(request.listed(offsets), [len(values)])
-            keep = ~request.known[offsets]  # a partly known call was repeated whole
-            if not is_usable:
-                whole = finite.all(axis=1)
-                fatal, stopped_at = NotFinite(values[~whole][0].squeeze()), offsets[~whole][:1]
-                keep &= whole
-            offsets, values = offsets[keep], values[keep]
-
-        if not len(values):  # they may have been lost with their worker
-            self._task_size = 1
-        else:
-            pace = TASK_SECONDS / 2 * len(values) / max(outcome.seconds, 1e-9)
-            self._task_size = int(min(pace, 16 * max(self._task_size, len(values))))
-            request.fill(offsets, values, are_finite=are_finite)
-            self._listener(job, request, offsets, outcome.seconds)
-            if self._row_watch and self._row_watch.sees_shared_noise(
-                request.asked[offsets], values
-            ):
-                warn(BETWEEN_ROWS, SharedNoiseWarning)
+        finite, stopped_at = np.isfinite(values), task.points[len(values) :]
+        are_finite, usable = bool(finite.all()), None
+        excused = np.zeros(1, bool) if are_finite else has_gap(task.points[: len(values)])
+        if not (are_finite or task.tolerant or (finite.all(axis=1) | excused).all()):
+            usable = np.asarray(finite.all(axis=1) | excused)
+            first = int(np.argmin(usable))
+            fatal, stopped_at = NotFinite(values[first].squeeze()), task.points[first : first + 1]
+        self._packer.paced(len(values), outcome.seconds)
+        self._fill(packed.pieces, values, usable, are_finite, outcome.seconds)
+        self._watch_rows(packed, values)
         if fatal and not isinstance(fatal, Exception):
             self._fatal = fatal
         elif fatal:
-            raise self._explain(fatal, request.asked[stopped_at])
-        elif self._plan.skip_failures and not request.exploratory:
-            self._stop_if_hopeless(finite)
+            raise self._explain(fatal, stopped_at)
+        elif self._plan.skip_failures:
+            flags = [not piece.request.exploratory for piece in packed.pieces]
+            counted = np.repeat(flags, [piece.size for piece in packed.pieces])
+            self._stop_if_hopeless(finite[counted[: len(values)] & ~excused])
+
+    def _fill(
+        self,
+        pieces: list[Piece],
+        values: Array,
+        usable: Array | None,
+        are_finite: bool,
+        seconds: float,
+    ) -> None:
+        """All are filled before any is heard of, since the listener may fail to save them."""
+        filled, stop = [], 0
+        for request, offsets, size in pieces:
+            own = slice(stop, stop := stop + size)
+            part, known = values[own], request.known[offsets]
+            if usable is not None or len(part) < size or known.any():
+                keep = ~known[: len(part)]  # a partly known call was repeated whole
+                keep &= True if usable is None else usable[own]
+                offsets, part = request.listed(offsets)[: len(part)][keep], part[keep]
+            if len(part):
+                request.fill(offsets, part, are_finite=are_finite)
+                filled.append((request, offsets))
+        self._listener(filled, seconds)
+
+    def _watch_rows(self, packed: Packed, values: Array) -> None:
+        if not (self._row_watch and len(values)):
+            return
+        points = packed.task.points
+        if packed.task.others is not None:  # rows with equal inputs may differ in other columns
+            points = np.column_stack([points, rows_of(packed.pieces)])
+        if self._row_watch.sees_shared_noise(points, values):
+            warn(BETWEEN_ROWS, SharedNoiseWarning)
 
     def _stop_if_hopeless(self, finite: Array) -> None:
         """Spare the rest of a long round when nothing at all has worked."""
-        if self._n_void < self._n_counted:
+        if self._n_void < self._n_counted or not len(finite):
             return
         self._n_counted += len(finite)
         self._n_void += int((~finite.any(axis=1)).sum())
@@ -165,6 +168,8 @@ class Evaluator:
             remedy = self._caller.describe_call()
         elif self.outputs is None and isinstance(cause, ValueError | AssertionError):
             remedy += self._tie_hint()
+        if self.outputs is None:
+            remedy += self._caller.describe_rows()
         if self._caller.vectorized and self.outputs is None:
             remedy += f" {VECTORIZED_CONTRACT}"
         event = str(cause) if isinstance(cause, Crash) else f"raised {cause!r}"

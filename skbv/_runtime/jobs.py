@@ -6,26 +6,20 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from skbv._blas import one_thread
-from skbv._calls.streams import Streams
 from skbv._core.evaluations import Batch, Evaluations
 from skbv._procedures.protocol import TooFewEvaluations
 from skbv._runtime.plan import BasePlan, Conclusion
-from skbv._store.codec import decode, encode
+from skbv._store.codec import MAY_HAVE_STOPPED, Stored, decode, encode
 from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 
 # Judge the failure rate early enough to save the budget, and late enough not to be unlucky.
 _FAILURE_SAMPLE = 100
-
-Stored: TypeAlias = dict[str, Any]  # a Conclusion as JSON
-# In place of a result: format 1 does not say whether a run stopped early or was cut off.
-MAY_HAVE_STOPPED = "may_have_stopped"
 
 
 class Job:
@@ -35,17 +29,24 @@ class Job:
     """
 
     def __init__(self, plan: BasePlan, row: int) -> None:
-        self.plan, self.row, self.streams = plan, row, Streams(plan.seed, plan.x[row])
+        self.plan, self.row, self.streams = plan, row, plan.streams(row)
         self.procedure, self._embedding = plan.procedure(row), plan.embedding(row)
         self.state = self.procedure.start()
         self.requests: list[Request] = []  # the round that is out
         self.conclusion: Conclusion | None = None
         self.n_absorbed = self.n_failed = self.n_skipped = 0
         self._n_counted = self._n_void = self._position = self._round_number = 0
+        self._has_value = False
 
     @property
     def done(self) -> bool:
         return self.conclusion is not None
+
+    @property
+    def _is_undefined(self) -> bool:
+        """The row lacks an input, and the oracle has given nothing but NaN for it."""
+        is_void = self.n_absorbed > 0 and not self._has_value
+        return is_void and bool(np.isnan(self.plan.x[self.row]).any())
 
     @one_thread()
     def resume(
@@ -82,7 +83,7 @@ class Job:
     def advance(self, width: int) -> None:
         """Absorb the round that is out, whose values are `width` outputs wide, and go on."""
         self._absorb(width)
-        if self._n_counted >= _FAILURE_SAMPLE:
+        if self._n_counted >= _FAILURE_SAMPLE and not self._is_undefined:
             check_failure_rate(self._n_void, self._n_counted)
         self._propose()
         if not self.requests:
@@ -124,6 +125,7 @@ class Job:
                 is_nan = np.isnan(batch.values)
                 failed, void = int(is_nan.any(axis=2).sum()), int(is_nan.all(axis=2).sum())
             self.n_absorbed += request.size
+            self._has_value |= void < request.size
             self.n_failed += failed
             if not request.exploratory:
                 self.n_skipped += failed
@@ -134,6 +136,8 @@ class Job:
         self.state, self.requests = self.procedure.absorb(self.state, told), []
 
     def _propose(self) -> None:
+        if self._is_undefined:
+            return
         remaining, start = self.plan.budget - self.n_absorbed, self._position
         batches = self.procedure.propose(self.state, remaining, self.streams.rng(self.n_absorbed))
         assert sum(batch.size for batch in batches) <= remaining, "A round overran the budget."
@@ -148,6 +152,8 @@ class Job:
         del self.procedure
 
     def _conclude(self) -> Conclusion:
+        if self._is_undefined:
+            return Conclusion(None, self.plan.budget, self.n_absorbed, self.n_failed, 0)
         check_failure_rate(self._n_void, self._n_counted)
         try:
             return self.so_far(1)

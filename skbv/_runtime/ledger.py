@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from skbv._core.outputs import NUMBER, Outputs
-from skbv._runtime.jobs import Job, Stored, store
-from skbv._runtime.plan import BasePlan
+from skbv._runtime.jobs import Job, store
+from skbv._runtime.plan import BasePlan, open_journal
+from skbv._store.codec import Stored
 from skbv._store.header import Header, difference, read_ids, with_budget
 from skbv._store.journal import Journal, News, in_rounds
 from skbv._store.merging import add_unsaved
@@ -50,7 +51,7 @@ class Ledger:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Ledger:
-        with Journal(path, read_only=True) as journal:
+        with open_journal(path, read_only=True) as journal:
             return cls.read(journal)
 
     @classmethod
@@ -181,7 +182,7 @@ class Ledger:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         results = self._conclusions()
-        with Journal(path) as journal:
+        with open_journal(path) as journal:
             header, news = self.header, News()
             if journal.header:
                 if problem := difference(journal.header, header, self.plan.may_change):

@@ -2,34 +2,49 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
+import pandas as pd
 
+from skbv._calls.streams import Streams
 from skbv._core.evaluations import Batch
 from skbv._core.outputs import Outputs
-from skbv._procedures.protocol import Procedure
+from skbv._procedures.protocol import BlockDesign, Procedure
 from skbv._runtime.embedding import Embedding
 from skbv._store.header import Header
+from skbv._store.journal import Journal
+from skbv._store.requests import call_size
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
-
-_LARGEST_CALL = 2**14  # points; larger calls fall out of the processor's cache
-_FEWEST_CALLS = 16  # so that even a small budget spreads over workers
 
 
 @dataclass(frozen=True)
 class Conclusion:
     """One row's result, and what it cost."""
 
-    result: Any
+    result: Any  # None if the row lacks an input, and the oracle passes its NaN on
     budget: int  # for a larger one, the procedure is asked again
     n_evaluations: int
     n_failed: int
     n_skipped: int  # failures other than at exploratory steps
+
+
+@dataclass(frozen=True)
+class BlockConclusion(Conclusion):
+    """The stacked result of several rows, and what they cost together."""
+
+    rows: Array
+
+
+class Block(NamedTuple):
+    """Rows that share a design, in rising order."""
+
+    rows: Array
+    design: BlockDesign
 
 
 class BasePlan(ABC):
@@ -73,11 +88,28 @@ class BasePlan(ABC):
     def procedure(self, row: int) -> Procedure[Any, Any]: ...
 
     @abstractmethod
-    def embedding(self, row: int) -> Embedding: ...
+    def embedding(self, row: int | Array) -> Embedding:
+        """Of one row, or of the rows of a block."""
 
     @abstractmethod
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
-        """What the user gets, with any warnings."""
+        """What the user gets, with any warnings. Rows outside blocks come in their order."""
+
+    def blocks(self) -> Iterable[Block]:
+        """Rows whose first round is made and read together. Any others go one by one."""
+        return ()
+
+    def stream_keys(self, rows: int | Array) -> Array:
+        """The floats that tell each row's randomness from another's."""
+        return self.x[rows]
+
+    def streams(self, row: int) -> Streams:
+        return Streams(self.seed, self.stream_keys(row))
+
+    @property
+    def others(self) -> pd.DataFrame | None:
+        """Each row's columns that are no inputs, if the oracle needs any."""
+        return None
 
     def check_outputs(self, outputs: Outputs) -> None:  # noqa: B027
         """Raise `OracleOutputError` if they are of no use."""
@@ -105,7 +137,5 @@ class BasePlan(ABC):
         return False
 
 
-def call_size(n_evaluations: int, n_inputs: int) -> int:
-    size = int(np.clip(-(-n_evaluations // _FEWEST_CALLS), 8, _LARGEST_CALL))
-    # Given p points at once, a plain oracle such as x[0] * x[1] would pass as vectorized.
-    return size + (size == n_inputs)
+def open_journal(path: str | os.PathLike[str], *, read_only: bool = False) -> Journal:
+    return Journal(path, BasePlan.read, read_only=read_only)

@@ -5,17 +5,22 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import partial
+from functools import lru_cache, partial
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
 from skbv._core.outputs import Outputs
+from skbv._runtime import blocks
 from skbv._runtime.jobs import Job, store
 from skbv._runtime.ledger import Ledger
-from skbv._runtime.plan import BasePlan
+from skbv._runtime.plan import BasePlan, Block, Conclusion
+from skbv._runtime.tasks import MOST_ROWS_OUT, Offsets
+from skbv._store.blocks import BlockRequest
 from skbv._store.header import Header
-from skbv._store.journal import Journal, News
+from skbv._store.journal import Journal, News, in_rounds
+from skbv._store.merging import SAME
 from skbv._store.requests import Request
 from skbv._typing import Array
 from skbv.exceptions import OracleError
@@ -34,50 +39,91 @@ def _is_sure(request: Request, offsets: Array) -> Array:
     return np.isfinite(request.values[offsets]).all(axis=1) | (not request.exploratory)
 
 
+def _forget_outages(requests: list[Request]) -> None:
+    """A row cannot finish if most of its runs failed, so a resumed run makes those again."""
+    counted = [request for request in requests if not request.exploratory]
+    if all(request.is_sound for request in counted):
+        return
+    n_rows = len(counted[0].rows) if isinstance(counted[0], BlockRequest) else 1
+    known = [r.known.reshape(n_rows, -1) for r in counted]
+    failed = [
+        k & ~np.isfinite(r.values).any(axis=1).reshape(k.shape) for r, k in zip(counted, known)
+    ]
+    is_doomed = 2 * np.hstack(failed).sum(axis=1) > np.hstack(known).sum(axis=1)
+    for request, own in zip(counted, failed):
+        request.forget(np.flatnonzero(own & is_doomed[:, None]))
+
+
 class FileRecorder:
-    def __init__(self, journal: Journal, header: Header, vectorized: bool) -> None:
-        self._journal, self._header, self._vectorized = journal, header, vectorized
+    def __init__(self, journal: Journal, plan: BasePlan, header: Header, vectorized: bool) -> None:
+        self._journal, self._plan, self._header = journal, plan, header
+        self._vectorized = vectorized
         self._news = News()
+        self._unsaved_blocks: dict[int, BlockRequest] = {}
         self._doubtful: dict[int, list[tuple[Request, Array]]] = {}
         self._last_start: dict[int, int] = {}
+        self._streams = lru_cache(MOST_ROWS_OUT)(plan.streams)
         self._seconds, self._bytes = 0.0, 0
 
-    def begin(self, job: Job, width: int) -> None:
-        def rounds() -> Iterator[list[Request]]:
-            for requests in self._journal.rounds(job.row):
-                self._last_start[job.row] = requests[-1].start
-                yield requests
-
+    def begin(self, job: Job, width: int, first: Request | None = None) -> None:
+        """`first` is the row's part of a block."""
         stored = self._journal.result(job.row)
-        job.resume(rounds(), width, stored)
+        rounds: Iterator[list[Request]] = self._stored_rounds(job.row, is_finished=bool(stored))
+        if first is not None and not self._journal.holds_apart(np.array([job.row]))[0]:
+            rounds, self._last_start[job.row] = iter([[first]]), 0
+        job.resume(rounds, width, stored)
         if job.conclusion and not (
             stored and stored.get("result") and stored["budget"] == job.conclusion.budget
         ):
             self._news.results[job.row] = store(job.conclusion)
+
+    def _stored_rounds(self, row: int, *, is_finished: bool) -> Iterator[list[Request]]:
+        for requests, later in pairwise(chain(self._journal.rounds(row), [[]])):
+            if not (later or is_finished):
+                _forget_outages(requests)
+            self._last_start[row] = requests[-1].start
+            yield requests
+
+    def begin_block(self, block: Block) -> BlockRequest | None:
+        """None if the file holds these rows in another way, so that each must go on alone."""
+        request, stored = blocks.propose(self._plan, block), self._journal.block(int(block.rows[0]))
+        if stored is None and not self._journal.holds(block.rows).any():
+            self._news.requests.append(request)
+            self._unsaved_blocks[request.row] = request
+            self._bytes += request.asked.nbytes
+            return request
+        if stored is None or not _are_alike(stored, request):
+            return None
+        _forget_outages([stored])
+        # The block says nothing of a row that has gone on alone. As a failure, it is handed on.
+        apart = stored.offsets_of(np.flatnonzero(self._journal.holds_apart(block.rows)))
+        stored.fill(apart, np.full((len(apart), 1), np.nan))
+        return stored
 
     def proposed(self, job: Job) -> None:
         if job.requests[0].start > self._last_start.get(job.row, -1):
             self._news.requests += job.requests
             self._bytes += sum(request.asked.nbytes for request in job.requests)
 
-    def arrived(self, job: Job, request: Request, offsets: Array | slice, seconds: float) -> None:
-        offsets = request.listed(offsets)
-        sure = _is_sure(request, offsets)
-        if not sure.all():
-            self._doubtful.setdefault(job.row, []).append((request, offsets[~sure]))
-        self._queue(job, request, offsets[sure])
+    def arrived(self, filled: list[tuple[Request, Offsets]], seconds: float) -> None:
+        for request, where in filled:
+            sure = _is_sure(request, offsets := request.listed(where))
+            if not sure.all():
+                self._doubtful.setdefault(request.row, []).append((request, offsets[~sure]))
+            self._queue(request, offsets[sure])
         self._seconds += seconds
 
-    def absorbed(self, job: Job, requests: list[Request]) -> None:
-        for request, offsets in self._doubtful.pop(job.row, ()):
-            self._queue(job, request, offsets)
-        if job.conclusion:
-            self._news.results[job.row] = store(job.conclusion)
+    def absorbed(self, requests: list[Request], conclusion: Conclusion | None = None) -> None:
+        for request, offsets in self._doubtful.pop(requests[0].row, ()):
+            self._queue(request, offsets)
+        if conclusion:
+            self._news.results[requests[0].row] = store(conclusion)
 
     def save(self, outputs: Outputs | None, *, if_due: bool = False) -> None:
         if not if_due or self._seconds >= _UNSAVED_SECONDS or self._bytes > _MEMORY_BYTES:
             self._journal.write(self._header, outputs, self._news)
             self._news, self._seconds, self._bytes = News(), 0.0, 0
+            self._unsaved_blocks = {}
 
     def rescue(self, outputs: Outputs | None) -> Rescue:
         if not self._news and self._journal.path.stat().st_size > _MEMORY_BYTES:
@@ -85,14 +131,33 @@ class FileRecorder:
         self._journal.reread()
         ledger = Ledger.read(self._journal)
         ledger.outputs = outputs
-        ledger.include(self._news)
+        for block in self._unsaved_blocks.values():
+            for place in np.flatnonzero(~self._journal.holds_apart(block.rows)).tolist():
+                part = block.part(place, vectorized=self._vectorized)
+                ledger.requests[part.row] = [part]
+        requests = [request for request in self._news.requests if request.row >= 0]
+        entries = [entry for entry in self._news.entries if entry[0] >= 0]
+        ledger.include(News(requests, entries, self._news.results))
         return ledger
 
-    def _queue(self, job: Job, request: Request, offsets: Array) -> None:
-        if len(offsets):
-            entry = request.entry(offsets, job.streams if self._vectorized else None)
-            self._news.entries.append((job.row, request.start, entry))
-            self._bytes += entry.values.nbytes
+    def _queue(self, request: Request, offsets: Array) -> None:
+        if not len(offsets):
+            return
+        if isinstance(request, BlockRequest):
+            entry, self._unsaved_blocks[request.row] = request.entry(offsets), request
+        else:
+            entry = request.entry(offsets, self._streams(request.row) if self._vectorized else None)
+        self._news.entries.append((request.row, request.start, entry))
+        self._bytes += entry.values.nbytes
+
+
+def _are_alike(stored: BlockRequest, proposed: BlockRequest) -> bool:
+    """To the last digits, in which machines may differ."""
+    return (
+        np.array_equal(stored.rows, proposed.rows)
+        and stored.batch.points.shape == proposed.batch.points.shape
+        and np.allclose(stored.asked, proposed.asked, SAME, 0, equal_nan=True)
+    )
 
 
 class MemoryRecorder:
@@ -103,30 +168,37 @@ class MemoryRecorder:
     ) -> None:
         self._stack, self._plan, self._header, self._vectorized = stack, plan, header, vectorized
         self._out: dict[int, list[Request]] = {}
+        self._blocks: list[Block] = []
         self._in_memory: dict[tuple[int, int], Array] = {}
         self._spilled: list[tuple[int, int]] = []
         self._spill: Any = None
         self._bytes = 0
 
-    def begin(self, job: Job, width: int) -> None:
-        job.resume()
+    def begin(self, job: Job, width: int, first: Request | None = None) -> None:
+        job.resume([] if first is None else [[first]], width)
+
+    def begin_block(self, block: Block) -> BlockRequest | None:
+        request = blocks.propose(self._plan, block)
+        self._out[request.row] = [request]
+        self._blocks.append(block)
+        return request
 
     def proposed(self, job: Job) -> None:
         self._out[job.row] = job.requests
 
-    def arrived(self, job: Job, request: Request, offsets: Array | slice, seconds: float) -> None:
+    def arrived(self, filled: list[tuple[Request, Offsets]], seconds: float) -> None:
         pass
 
-    def absorbed(self, job: Job, requests: list[Request]) -> None:
+    def absorbed(self, requests: list[Request], conclusion: Conclusion | None = None) -> None:
         for request in requests:
             if self._bytes + request.values.nbytes < _MEMORY_BYTES:
-                self._in_memory[job.row, request.start] = request.values
+                self._in_memory[request.row, request.start] = request.values
                 self._bytes += request.values.nbytes
                 continue
             self._spill = self._spill or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             np.save(self._spill, request.values)
-            self._spilled.append((job.row, request.start))
-        del self._out[job.row]
+            self._spilled.append((request.row, request.start))
+        del self._out[requests[0].row]
 
     def save(self, outputs: Outputs | None, *, if_due: bool = False) -> None:
         pass
@@ -140,20 +212,28 @@ class MemoryRecorder:
             offsets = np.flatnonzero(request.known)
             offsets = offsets[_is_sure(request, offsets)]
             kept[request.row, request.start] = offsets, request.values[offsets]  # type: ignore[assignment]
-        return partial(_proposed_again, self._plan, self._header(), outputs, kept, self._vectorized)
+        return partial(
+            _proposed_again, self._plan, self._header, outputs, self._blocks, kept, self._vectorized
+        )
 
 
 def _proposed_again(
     plan: BasePlan,
-    header: Header,
+    header: Callable[[], Header],
     outputs: Outputs | None,
+    begun: list[Block],
     kept: dict[tuple[int, int], Any],
     vectorized: bool,
 ) -> Ledger:
-    ledger = Ledger(header, outputs)
-    for row in sorted({row for row, _ in kept}):
+    ledger = Ledger(header(), outputs)
+    for block in begun:
+        together = blocks.propose(plan, block)
+        together.fill(*kept[together.row, 0])
+        for place, row in enumerate(block.rows):
+            ledger.requests[row].append(together.part(place, vectorized=vectorized))
+    for row in sorted({row for row, _ in kept if row >= 0}):
         job = Job(plan, row)
-        job.resume()
+        job.resume(in_rounds(ledger.requests[row]), ledger.width)
         while job.requests and (row, job.requests[0].start) in kept:
             ledger.requests[row] += job.requests
             for request in job.requests:

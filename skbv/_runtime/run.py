@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from skbv._calls.oracle import Caller
 from skbv._calls.workers import open_workers
 from skbv._core.evaluations import ROUND_FLOATS
 from skbv._core.outputs import NUMBER, Outputs
+from skbv._runtime import blocks
 from skbv._runtime.evaluator import Evaluator
 from skbv._runtime.jobs import Job
-from skbv._runtime.plan import BasePlan
+from skbv._runtime.plan import BasePlan, Block, BlockConclusion, open_journal
 from skbv._runtime.progress import progress_bar
 from skbv._runtime.recorder import FileRecorder, MemoryRecorder
 from skbv._runtime.study import Study
+from skbv._runtime.tasks import MOST_ROWS_OUT, Offsets, Packer
+from skbv._store.blocks import BlockRequest
 from skbv._store.header import Header, difference, fingerprint
 from skbv._store.journal import Journal, News
 from skbv._store.requests import Request
-from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import CheckpointError, OracleError, SkbvWarning
 
@@ -44,7 +49,8 @@ class Run:
 
     def __init__(self, plan: BasePlan, caller: Caller, options: RunOptions) -> None:
         self.plan, self._caller, self._options = plan, caller, options
-        self.jobs: list[Job] = []
+        self.jobs: list[Job] = []  # of the rows that go one by one
+        self._settled: list[BlockConclusion] = []
 
     @property
     def outputs(self) -> Outputs:
@@ -57,7 +63,9 @@ class Run:
 
     def so_far(self) -> Any:
         """The result from whatever has arrived, or else raise `TooFewEvaluations`."""
-        return self.plan.finish([job.so_far(self.outputs.width) for job in self.jobs], self.outputs)
+        jobs = sorted(self.jobs, key=lambda job: job.row)
+        alone = [job.so_far(self.outputs.width) for job in jobs]
+        return self.plan.finish([*alone, *self._settled], self.outputs)
 
     def rounds(self) -> Generator[None, None, None]:
         """Pauses after each round. Close it to stop early."""
@@ -76,16 +84,22 @@ class Run:
             progress_bar(options.progress, self.plan.budget * len(self.plan.x))
         )
         self._workers = open_workers(self._caller, options.n_jobs, options.timeout, stack)
-        self._evaluator = Evaluator(self.plan, self._caller, self._workers, self._arrived)
         self._recorder: FileRecorder | MemoryRecorder
         if options.checkpoint is None:
+            self._open_evaluator()
             self._recorder = MemoryRecorder(stack, self.plan, self._header_for_rescue, vectorized)
             return
-        journal = stack.enter_context(Journal(options.checkpoint))
+        journal = stack.enter_context(open_journal(options.checkpoint))
         header = self._continued(journal, journal.header) if journal.header else self._header()
         journal.write(header, None, News())
+        self._open_evaluator()  # only now is the seed known
         self._evaluator.outputs = journal.outputs
-        self._recorder = FileRecorder(journal, header, vectorized)
+        self._recorder = FileRecorder(journal, self.plan, header, vectorized)
+
+    def _open_evaluator(self) -> None:
+        plan, caller = self.plan, self._caller
+        self._packer = Packer(plan, caller, has_timeout=self._options.timeout is not None)
+        self._evaluator = Evaluator(plan, caller, self._workers, self._packer, self._arrived)
 
     def _header(self) -> Header:
         try:
@@ -129,40 +143,66 @@ class Run:
         return stored | header
 
     def _drive(self) -> Generator[None, None, None]:
+        is_alone = np.ones(len(self.plan.x), bool)
+        out: list[tuple[Block, BlockRequest]] = []
+        n_floats = 0
+        for i, block in enumerate(blocks.bounded_blocks(self.plan, lambda: self.outputs.width)):
+            if request := self._recorder.begin_block(block):
+                is_alone[block.rows] = False
+                self._bar.total -= self.plan.budget * len(block.rows) - request.n_missing
+                out.append((block, request))
+                n_floats += request.size * max(self.plan.x.shape[1], self.outputs.width)
+            # Small blocks go together, so that they too share calls.
+            if not i or n_floats > ROUND_FLOATS // 4:
+                yield from self._drive_blocks(out)
+                out, n_floats = [], 0
+        yield from self._drive_blocks(out)
+        yield from self._drive_rows(map(self._begin, np.flatnonzero(is_alone).tolist()))
+
+    def _drive_blocks(self, out: list[tuple[Block, BlockRequest]]) -> Generator[None, None, None]:
+        self._evaluator.evaluate([request for _, request in out])
+        unsettled = []
+        for block, request in out:
+            self._recorder.absorbed([request])
+            settled, places = blocks.conclude(self.plan, block, request)
+            self._settled += settled
+            unsettled += [(request, place) for place in places]
+        parts = (r.part(place, vectorized=self._caller.vectorized) for r, place in unsettled)
+        yield from self._drive_rows(self._begin(part.row, part) for part in parts)
+
+    def _drive_rows(self, waiting: Iterator[Job]) -> Generator[None, None, None]:
         plan, workers = self.plan, self._workers.count
-        # Rows advance side by side, so that small rounds still fill every worker.
-        fit_in_memory = max(1, 4 * ROUND_FLOATS // (plan.budget * plan.x.shape[1]))
-        window = 1 if workers == 1 else min(_ROWS_PER_WORKER * workers, fit_in_memory)
-        active: list[Job] = []
-        while True:
-            while len(active) < window and len(self.jobs) < len(plan.x):
-                active += [job for job in [self._begin()] if not job.done]
-            if not active:
-                return
+        # Rows advance side by side, so that small rounds still fill every call and every worker.
+        window = max(MOST_ROWS_OUT, _ROWS_PER_WORKER * workers)
+        window = window if workers > 1 or self._packer.shares_calls else 1
+        window = min(window, max(1, 4 * ROUND_FLOATS // (plan.budget * plan.x.shape[1])))
+        waiting, active = (job for job in waiting if not job.done), list[Job]()
+        while active := [*active, *islice(waiting, window - len(active))]:
             for job in active:
                 self._recorder.proposed(job)
-            self._evaluator.evaluate(active)
+            self._evaluator.evaluate([request for job in active for request in job.requests])
             for job in active:
                 requests = job.requests
                 self._evaluator.advance(job)
-                self._recorder.absorbed(job, requests)
+                self._recorder.absorbed(requests, job.conclusion)
                 self._bar.total -= job.done * (plan.budget - job.n_absorbed)
             active = [job for job in active if not job.done]
             del requests
             yield
 
-    def _begin(self) -> Job:
-        self.jobs.append(job := Job(self.plan, len(self.jobs)))
-        self._recorder.begin(job, self.outputs.width)
+    def _begin(self, row: int, first: Request | None = None) -> Job:
+        self.jobs.append(job := Job(self.plan, row))
+        self._recorder.begin(job, self.outputs.width, first)
         # Restored work took no time, so it must not count towards the time left.
         restored = job.n_absorbed + sum(r.size - r.n_missing for r in job.requests)
         self._bar.total -= self.plan.budget if job.done else restored
+        self._bar.total += 0 if first is None else self.plan.budget  # its block took that off
         return job
 
-    def _arrived(self, job: Job, request: Request, offsets: Array | slice, seconds: float) -> None:
-        self._recorder.arrived(job, request, offsets, seconds)
+    def _arrived(self, filled: list[tuple[Request, Offsets]], seconds: float) -> None:
+        self._recorder.arrived(filled, seconds)
         self._recorder.save(self._evaluator.outputs, if_due=True)
-        self._bar.update(len(request.known[offsets]))
+        self._bar.update(sum(len(request.known[offsets]) for request, offsets in filled))
 
     def _rescue(self, error: BaseException) -> None:
         """Save what can be saved, and hand everything over with the error."""
@@ -170,5 +210,7 @@ class Run:
             if not isinstance(error, CheckpointError):
                 self._recorder.save(self._evaluator.outputs)
         with suppress(CheckpointError):
-            if isinstance(error, OracleError | CheckpointError | KeyboardInterrupt):
+            if isinstance(
+                error, OracleError | CheckpointError | KeyboardInterrupt | SystemExit | MemoryError
+            ):
                 vars(error)["study"] = Study(self._recorder.rescue(self._evaluator.outputs))

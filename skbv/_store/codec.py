@@ -9,6 +9,10 @@ from typing import Any
 
 import numpy as np
 
+Stored: typing.TypeAlias = dict[str, Any]  # a row's conclusion as JSON
+# In place of a result: format 1 does not say whether a run stopped early or was cut off.
+MAY_HAVE_STOPPED = "may_have_stopped"
+
 
 def encode(value: Any) -> Any:
     """For dataclasses, arrays, mappings with text keys, lists, tuples and JSON's own values."""

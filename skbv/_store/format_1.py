@@ -4,25 +4,41 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from skbv._calls.streams import Streams
 from skbv._core.evaluations import Batch, runs_per_round
 from skbv._core.labels import hashable
 from skbv._core.outputs import Outputs
-from skbv._runtime.jobs import MAY_HAVE_STOPPED, Job, Stored
-from skbv._runtime.plan import BasePlan, call_size
+from skbv._store.codec import MAY_HAVE_STOPPED, Stored
 from skbv._store.database import Database
-from skbv._store.requests import Entry, Request
+from skbv._store.header import Header
+from skbv._store.requests import Entry, Request, call_size
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 
 _LARGEST_PILOT_RUN = 3  # evaluations; the release's step choice left less than this unspent
+
+
+class Planner(Protocol):
+    """What only a run's plan can say of its evaluations. `BasePlan` describes each."""
+
+    def streams(self, row: int) -> Streams: ...
+
+    def embedding(self, row: int) -> Any: ...
+
+    def released_runs(
+        self, row: int, points: Array, values: Array
+    ) -> tuple[int, Iterator[Batch]] | None: ...
+
+
+ReadPlan = Callable[[Header], Planner]
 
 
 @dataclass(frozen=True)
@@ -40,8 +56,8 @@ class _Row:
 
 
 class File:
-    def __init__(self, db: Database) -> None:
-        self._db = db
+    def __init__(self, db: Database, read_plan: ReadPlan) -> None:
+        self._db, self._read_plan = db, read_plan
         rows = list(db.query("SELECT key, CAST(json AS BLOB), crc FROM meta"))
         keys = {key for key, _, _ in rows}
         if keys - {"outputs"} != {"header"} or any(zlib.crc32(t) != crc for _, t, crc in rows):
@@ -62,10 +78,10 @@ class File:
         self._latest: tuple[int, list[Request]] | None = None
 
     @cached_property
-    def plan(self) -> BasePlan | None:
+    def plan(self) -> Planner | None:
         """None if it uses a class that is not imported. Its evaluations can still be read."""
         with suppress(CheckpointError):
-            return BasePlan.read(self.meta["header"])
+            return self._read_plan(self.meta["header"])
         return None
 
     def requests(self, row: int) -> list[Request]:
@@ -135,9 +151,9 @@ class File:
         present, told = np.flatnonzero(stored.present[own]), np.flatnonzero(stored.told[own])
         lines = points.reshape(batch.size, -1).copy()
         lines[present] = stored.points[own][present]
-        seeds = stored.seeds[own]
+        seeds: Array | Streams = stored.seeds[own]
         if len(present) < batch.size and self.plan:
-            seeds = Job(self.plan, row).request(batch, start, 0).seeds(np.arange(batch.size))
+            seeds = self.plan.streams(row)
         request = Request(
             Batch(lines.reshape(points.shape), batch.exploratory, batch.note),
             row=row,

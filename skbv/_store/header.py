@@ -6,12 +6,14 @@ import hashlib
 import json
 import reprlib
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import joblib
 import numpy as np
 import pandas as pd
 
+from skbv._core.forms import Form
 from skbv._core.labels import index_from_json, index_to_json, jsonable
 from skbv._core.points import Points
 from skbv._store.requests import Ids
@@ -43,12 +45,19 @@ def write_header(
         "index": index_to_json(points.index),
         "args": None,
     }
+    if points.form is not None:
+        header["form"] = points.form.to_json()
+    if points.keys is not None:
+        header["others"] = points.keys.tolist()
+    # The reader gives one and the same object for every NaN, so equal headers compare equal.
     return json.loads(json.dumps(header, default=jsonable))
 
 
 def read_points(header: Header) -> Points:
     columns, index = index_from_json(header["columns"]), index_from_json(header["index"])
-    return Points(np.array(header["x"]), header["many"], header["scalar"], columns, index)
+    form, keys = Form.from_json(header.get("form")), header.get("others")
+    points = Points(np.array(header["x"]), header["many"], header["scalar"], columns, index, form)
+    return replace(points, keys=None if keys is None else np.array(keys))
 
 
 def read_ids(header: Header) -> Ids:
@@ -76,6 +85,7 @@ def _pairs(
 ) -> Iterator[tuple[str, Any, Any]]:
     for key, name in _NAMES.items():
         yield name, stored[key], given[key]
+    yield "the other columns (by checksum)", stored.get("others"), given.get("others")
     for name, value in stored["settings"].items():
         if name not in may_change:
             yield name, value, given["settings"].get(name)

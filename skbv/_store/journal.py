@@ -8,6 +8,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ import numpy as np
 from skbv._core.evaluations import ROUND_FLOATS, Batch
 from skbv._core.labels import jsonable
 from skbv._core.outputs import Outputs
-from skbv._runtime.jobs import Stored
 from skbv._store import format_1
+from skbv._store.blocks import BlockRequest
+from skbv._store.codec import Stored
 from skbv._store.database import Database
 from skbv._store.header import Header
 from skbv._store.requests import Entry, Request
 from skbv._typing import Array
 
+_BLOCKS_KEPT = 16  # in memory, since the rows of several may take turns
 _TABLES = {
     "meta": "key TEXT PRIMARY KEY, json TEXT NOT NULL",
     "batches": "row INTEGER NOT NULL, round INTEGER NOT NULL, start INTEGER NOT NULL,"
@@ -46,16 +49,21 @@ class News:
 
 
 class Journal:
-    """An open file. One of format 1 reads like any other, and the first `write` migrates it."""
+    """An open file. One of format 1 reads like any other, and the first `write` migrates it.
 
-    def __init__(self, path: str | os.PathLike[str], *, read_only: bool = False) -> None:
+    `read_plan` makes a plan of a header, which that format needs.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], read_plan: format_1.ReadPlan, *, read_only: bool = False
+    ) -> None:
         self._db = Database(path, read_only=read_only)
         self.path, self.error = self._db.path, self._db.error
         self._old: format_1.File | None = None
         self._meta: dict[str, Any] = {}
         try:
             if self._db.version == 1:
-                self._old = format_1.File(self._db)
+                self._old = format_1.File(self._db, read_plan)
                 self._meta = self._old.meta
             self.reread()
         except BaseException:
@@ -86,13 +94,31 @@ class Journal:
         if self._old:
             rows = range(len(self._meta["header"]["x"]))
             return max(sum(request.size for request in self._old.requests(row)) for row in rows)
-        return max(self._sizes.values(), default=0)
+        return int(self._sizes.max(initial=0))
 
     def requests(self, row: int) -> Iterator[Request]:
         """With their values, as of the last `reread`."""
         if self._old:
             return iter(self._old.requests(row))
-        return map(self._read_request, self._batches.get(row, ()))
+        own = map(self._read_request, self._batches.get(row, ()))
+        if not self._in_block(row):
+            return own
+        block = self._kept_block(int(self._block_of[row]))
+        vectorized = self._meta["header"]["settings"]["vectorized"]
+        first = block.part(int(np.searchsorted(block.rows, row)), vectorized=vectorized)
+        return itertools.chain([self._with_entries(first)], own)
+
+    def block(self, first_row: int) -> BlockRequest | None:
+        """The one that begins with this row, if there is one."""
+        return self._read_block(first_row) if -1 - first_row in self._batches else None
+
+    def holds(self, rows: Array) -> Array:
+        """Whether each row has any points."""
+        return np.ones(len(rows), bool) if self._old else np.isin(rows, np.flatnonzero(self._sizes))
+
+    def holds_apart(self, rows: Array) -> Array:
+        """Whether each has points, values or a result other than in a block."""
+        return np.isin(rows, self._apart)
 
     def rounds(self, row: int) -> Iterator[list[Request]]:
         return in_rounds(self.requests(row))
@@ -124,19 +150,32 @@ class Journal:
         """Check every checksum, and note where each row's batches and entries are."""
         self._batches: dict[int, list[int]] = defaultdict(list)
         self._entries: dict[tuple[int, int], list[int]] = defaultdict(list)
-        self._sizes: dict[int, int] = defaultdict(int)
+        self._sizes = self._block_of = self._apart = np.empty(0, int)
+        self._kept_block = lru_cache(_BLOCKS_KEPT)(self._read_block)
         if self._db.version < 2:
             return
         self._meta = {key: json.loads(text) for _, key, text in self._db.checked_rows("meta")}
         if "header" not in self._meta:
             raise self._db.damaged("it lacks its settings")
-        for rowid, row, _, _, n_runs, run_size, *_ in self._db.checked_rows("batches"):
+        n_rows = len(self._meta["header"]["x"])
+        self._sizes, self._block_of = np.zeros(n_rows, int), np.full(n_rows, -1)
+        for rowid, row, _, _, n_runs, run_size, _, _, note, *_ in self._db.checked_rows("batches"):
             self._batches[row].append(rowid)
-            self._sizes[row] += n_runs * run_size
+            rows = [row] if row >= 0 else json.loads(note)["rows"]
+            self._sizes[rows] += n_runs * run_size // len(rows)
+            if row < 0:
+                self._block_of[rows] = rows[0]
         for rowid, row, start, *_ in self._db.checked_rows("entries"):
             self._entries[row, start].append(rowid)
-        for _ in self._db.checked_rows("results"):
-            pass
+        finished = (row for _, row, _ in self._db.checked_rows("results"))
+        self._apart = np.array([*self._batches, *(row for row, _ in self._entries), *finished], int)
+
+    def _in_block(self, row: int) -> bool:
+        """A release that knows no blocks would give the row a first batch of its own."""
+        if row >= len(self._block_of) or self._block_of[row] < 0:
+            return False
+        query = "SELECT 1 FROM batches WHERE row = ? AND start = 0"
+        return not (row in self._batches and list(self._db.query(query, row)))
 
     def _create(self) -> None:
         self._db.execute("DROP TABLE IF EXISTS meta")
@@ -154,8 +193,11 @@ class Journal:
     def _add(self, news: News) -> None:
         for r in news.requests:
             place = r.row, r.round_number, r.start, r.n_runs, r.run_size, r.call_size
-            note = json.dumps(dict(r.batch.note), default=_plain)
-            blobs = _blob(r.asked, "<f8"), _blob(r.seeds(np.arange(r.size)), "<i8")
+            if isinstance(r, BlockRequest):
+                about, seeds = {"rows": r.rows, "note": dict(r.batch.note)}, _blob(r.keys, "<f8")
+            else:
+                about, seeds = dict(r.batch.note), _blob(r.seeds(np.arange(r.size)), "<i8")
+            note, blobs = json.dumps(about, default=_plain), (_blob(r.asked, "<f8"), seeds)
             self._db.put("batches", *map(int, place), int(r.exploratory), note, *blobs)
         for row, start, whole in news.entries:
             n_parts = 1 + whole.values.size // ROUND_FLOATS  # SQLite limits a blob's size
@@ -182,7 +224,26 @@ class Journal:
             crn=self._meta["header"]["settings"]["crn"],
             seeds=np.frombuffer(blobs[1], "<i8"),
         )
-        for entry_rowid in self._entries.get((row, start), ()):
+        return self._with_entries(request)
+
+    def _read_block(self, first_row: int) -> BlockRequest:
+        (cells,) = self._db.query("SELECT * FROM batches WHERE row = ?", -1 - first_row)
+        *_, n_runs, run_size, call_size, exploratory, note, points, keys, _ = cells
+        about, header = json.loads(note), self._meta["header"]
+        points = np.frombuffer(points, "<f8").reshape(n_runs, run_size, -1)
+        block = BlockRequest(
+            Batch(points, bool(exploratory), about["note"]),
+            np.array(about["rows"]),
+            np.frombuffer(keys, "<f8").reshape(len(about["rows"]), -1),
+            seed=int(header["seed"]),
+            call_size=call_size,
+            crn=header["settings"]["crn"],
+        )
+        self._with_entries(block)
+        return block
+
+    def _with_entries(self, request: Request) -> Request:
+        for entry_rowid in self._entries.get((request.row, request.start), ()):
             (cells,) = self._db.query("SELECT * FROM entries WHERE rowid = ?", entry_rowid)
             offsets, values, really_run, seeds = cells[2:6]
             n = len(offsets) // 8

@@ -35,7 +35,7 @@ def _unsaved(ours: Request, theirs: Request, journal: Journal) -> tuple[list[Ent
     Each evaluation's values form a history, and one side's must begin with the other's.
     """
     same_place = ours.start == theirs.start and ours.batch.points.shape == theirs.batch.points.shape
-    if not (same_place and np.allclose(ours.asked, theirs.asked, rtol=SAME, atol=0)):
+    if not (same_place and np.allclose(ours.asked, theirs.asked, SAME, 0, equal_nan=True)):
         raise journal.error("holds other points for the same ids. Use another path.")
     n_ours, n_theirs = (_n_values(request) for request in (ours, theirs))
     shared = np.minimum(n_ours, n_theirs)

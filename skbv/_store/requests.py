@@ -11,6 +11,15 @@ from skbv._calls.streams import Streams
 from skbv._core.evaluations import Batch
 from skbv._typing import Array
 
+_LARGEST_CALL = 2**14  # points; larger calls fall out of the processor's cache
+_FEWEST_CALLS = 16  # so that even a small budget spreads over workers
+
+
+def call_size(n_evaluations: int, n_inputs: int) -> int:
+    size = int(np.clip(-(-n_evaluations // _FEWEST_CALLS), 8, _LARGEST_CALL))
+    # Given p points at once, a plain oracle such as x[0] * x[1] would pass as vectorized.
+    return size + (size == n_inputs)
+
 
 @dataclass(frozen=True)
 class Ids:
@@ -98,6 +107,11 @@ class Request:
         self.n_missing -= len(values) - int(np.count_nonzero(self.known[offsets]))
         self.known[offsets] = True
 
+    def forget(self, offsets: Array) -> None:
+        """So that they are evaluated again."""
+        self.n_missing += int(np.count_nonzero(self.known[offsets]))
+        self.known[offsets] = False
+
     def widen(self, width: int) -> None:
         if width > self.values.shape[1]:
             self.values = np.full((self.size, width), np.nan)
@@ -133,6 +147,10 @@ class Request:
             return self._seeds.seeds(self.stream_positions(offsets))
         return self._seeds[offsets]
 
+    def rows_at(self, offsets: Array) -> Array:
+        """The row of x to which each belongs."""
+        return np.full(len(offsets), self.row)
+
     def stream_positions(self, offsets: Array) -> Array:
         return self.start + (offsets - offsets % self.run_size if self.crn else offsets)
 
@@ -142,11 +160,20 @@ class Request:
         Under common random numbers, calls that share a stream hold the same runs in the same
         order, so that line i of each draws the same numbers.
         """
+        return self._calls(0, self.size)
+
+    def _calls(self, low: int, high: int) -> Iterator[tuple[slice, int]]:
         span = self.call_size * self._stride
-        for first in range(0, self.size, span):
-            stop = min(first + span, self.size)
+        for first in range(low, high, span):
+            stop = min(first + span, high)
             for offset in range(self._stride):
-                yield slice(first + offset, stop, self._stride), self.start + first
+                yield slice(first + offset, stop, self._stride), self.start + first - low
+
+    def stretches(self, size: int) -> Iterator[Array | slice]:
+        """What is missing, for calls of up to `size` points that may hold other rows' too."""
+        if self.n_missing == self.size <= size:
+            return iter([slice(0, self.size)])
+        return (call for call, _ in self.calls() if not self.known[call].all())
 
     @property
     def _stride(self) -> int:

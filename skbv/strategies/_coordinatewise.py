@@ -22,7 +22,7 @@ class Central(Strategy):
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
         moves = [steps * (sides >= 0), -steps * (sides <= 0)] if sides.any() else [steps, -steps]
-        return _along_axes(x, moves, centre=False)
+        return along_axes(x, moves, centre=False)
 
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
@@ -42,12 +42,12 @@ class Forward(Strategy):
         return p + 1
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
-        return _along_axes(x, [steps * sides], centre=True)
+        return along_axes(x, [steps * sides], centre=True)
 
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
-        return _secants(points, values, 0)[1]
+        return secants(points, values, 0)[1]
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,12 @@ class Second(Strategy):
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
         first, second = np.where(sides, sides, 1), np.where(sides, sides / 2, -1)
-        return _along_axes(x, [steps * first, steps * second], centre=True)
+        return along_axes(x, [steps * first, steps * second], centre=True)
 
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
-        (a, slope_a), (b, slope_b) = (_secants(points, values, block) for block in (0, 1))
+        (a, slope_a), (b, slope_b) = (secants(points, values, block) for block in (0, 1))
         return 2 * (slope_a - slope_b) / (a - b)
 
 
@@ -122,7 +122,7 @@ class Hessian(Second):
         return entries
 
 
-def _along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
+def along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
     """A block of p points for each ``(n, p)`` move, then perhaps ``x`` itself."""
     n, p = moves[0].shape
     size = len(moves) * p + centre
@@ -140,7 +140,7 @@ def _moved(points: Array, values: Array, block: int) -> tuple[Array, Array]:
     return points[:, rows].diagonal(axis1=1, axis2=2)[:, None], values[:, rows].swapaxes(1, 2)
 
 
-def _secants(points: Array, values: Array, block: int) -> tuple[Array, Array]:
+def secants(points: Array, values: Array, block: int) -> tuple[Array, Array]:
     """From the last point, which is ``x`` as it was run."""
     position, value = _moved(points, values, block)
     distance = position - points[:, -1:]

@@ -11,6 +11,7 @@ import numpy as np
 
 from skbv._core.domain import Domain
 from skbv._models.schedule import Schedule, Scheduler
+from skbv._procedures.weighted.three_points import ThreePoints
 from skbv._procedures.weighted.whole_inputs import with_whole_inputs
 from skbv._typing import Array
 from skbv.strategies import Hessian, Strategy
@@ -32,7 +33,8 @@ class Group(NamedTuple):
 class Design:
     """Everything about the runs at one point that is fixed before they start.
 
-    Whole-number inputs ignore their `sides` and `d`: they step by 1, both ways if they can.
+    A side is 0 for both ways, ±1 for one, or ±2 for `ThreePoints`. Whole-number inputs ignore
+    their `sides` and `d`: they step by 1, to `whole_side` if they can.
     """
 
     site: Domain
@@ -46,10 +48,13 @@ class Design:
     # (k, p), known roughly. They are taken off every run and put back on its quotients, so that
     # along random directions they are no noise to each other.
     slopes: Array | None = None
+    whole_side: int = 0
 
     @cached_property
     def stencil(self) -> Strategy:
         """The strategy, made to move whole-number inputs by whole steps."""
+        if (np.abs(self.sides) == 2).any():
+            return ThreePoints()
         return with_whole_inputs(self.strategy, self.site.is_whole)
 
     @property
@@ -58,8 +63,9 @@ class Design:
 
     @cached_property
     def run_sides(self) -> Array:
-        whole = self.site.is_whole
-        return np.where(whole, self.site.open_sides(0), self.sides) if whole.any() else self.sides
+        if not (whole := self.site.is_whole).any():
+            return self.sides
+        return np.where(whole, self.site.open_sides(self.whole_side), self.sides)
 
     @cached_property
     def entry_inputs(self) -> tuple[Array, Array]:
@@ -73,7 +79,7 @@ class Design:
         """Inputs that are forced to one side have their own schedule, as do whole numbers."""
         whole, (first, second) = self.site.is_whole, self.entry_inputs
         first_order = np.zeros_like(whole)
-        first_order[~whole] = self.strategy.first_order(self.sides[~whole])
+        first_order[~whole] = self.strategy.first_order(np.fmod(self.sides[~whole], 2))
         kinds = np.where(whole, 2, first_order)
         entry_kinds, groups = np.minimum(kinds[first], kinds[second]), []
         for kind in np.unique(kinds).tolist():
@@ -121,8 +127,9 @@ class Design:
         return {
             "d": self.d.tolist(),
             "sides": self.sides.tolist(),
-            "q2": self.scheduler.q2,
+            **self.scheduler.to_note(),
             "offset": np.asarray(self.offset).tolist(),
+            "whole_side": self.whole_side,
         } | ({} if self.slopes is None else {"slopes": self.slopes.tolist()})
 
     def with_note(self, note: Mapping[str, Any]) -> Design:
@@ -130,9 +137,10 @@ class Design:
             self,
             d=np.array(note["d"], dtype=float),
             sides=np.array(note["sides"], dtype=int),
-            scheduler=self.scheduler.with_q2(note["q2"]),
+            scheduler=self.scheduler.with_note(note),
             offset=np.array(note["offset"], dtype=float),
             slopes=np.array(note["slopes"], dtype=float) if "slopes" in note else None,
+            whole_side=note.get("whole_side", 0),
         )
 
     @property
@@ -148,13 +156,13 @@ class Design:
                 f"A second derivative needs three values of {site.names[i]}, and its bounds "
                 f"({site.low[i]:g}, {site.high[i]:g}) hold two. Widen them, or fix it."
             )
-        largest = room / (widest * self.strategy.reach)
+        largest = room / (widest * self.strategy.reach * np.abs(self.sides).clip(1))
         too_wide = np.flatnonzero(~whole & (self.d > largest * (1 + 1e-12)))
         for i in too_wide[np.argsort(largest[too_wide])][:1]:
             raise ValueError(
                 f"d={self.d[i]:g} would step {site.names[i]} = {site.x[i]:g} outside its bounds "
-                f"({site.low[i]:g}, {site.high[i]:g}). The largest d that fits is "
-                f"{_rounded_down(largest[i])}. Use that, d='auto', or a one-sided strategy."
+                f"({site.low[i]:g}, {site.high[i]:g}) whichever way it went. The largest d "
+                f"that fits is {_rounded_down(largest[i])}. Use that, or d='auto'."
             )
         least = LEAST_ULPS * np.spacing(np.abs(site.x)) / narrowest
         for i in np.flatnonzero(~whole & (self.d < least))[:1]:

@@ -11,22 +11,6 @@ from skbv._typing import Array
 
 _GLANCE = 64  # runs; nearly every noisy oracle shows its noise in so few
 
-ROUGH = (
-    "The quotients for {name} vary with the step as a rough function's do, and most at the "
-    "narrowest steps. Rounding, a solver's tolerance or a fixed seed would do that, and the "
-    "estimate may be far off. Raise d, or use d='auto'."
-)
-FLAT = (
-    "Moving {name} never changed the output. It may have no effect, or only a rare one; or every "
-    "step stayed on one tread of a staircase. Then raise d or use d='auto', or if it is a whole "
-    "number, name it in integrality."
-)
-REPEATED = (
-    "The oracle repeats exactly, so runs at one step of {name} are no more evidence than one, and "
-    "the interval leaves out both the bias and any rounding, solver tolerance or fixed seed. Use "
-    "d='auto', or skbv.gradient."
-)
-
 
 @dataclass(frozen=True)
 class Repeats:
@@ -43,7 +27,9 @@ class Repeats:
             changed = (values[0] != values[-1]).astype(np.float32)
             responds = responds | (changed.T @ (points[0] != site.x).astype(np.float32) > 0)
         are_exact = self.are_exact
-        for n_runs in (_GLANCE, len(points)) if one_step else ():
+        for n_runs in (
+            sorted({min(_GLANCE, len(points)), len(points)}) if one_step and len(points) > 1 else ()
+        ):
             if are_exact is None or are_exact.any():
                 agree = _repeats_agree(points[:n_runs], values[:n_runs])
                 are_exact = are_exact if agree is None else agree & (are_exact is None or are_exact)
@@ -56,5 +42,5 @@ def _repeats_agree(points: Array, values: Array) -> Array | None:
     # Sorting by one irregular mixture of the inputs brings equal points together.
     order = np.argsort(offsets @ np.sqrt(np.arange(2, 2 + points.shape[2])), axis=0)[..., None]
     same = ~np.diff(np.take_along_axis(offsets, order, axis=0), axis=0).any(axis=2)
-    changes = np.diff(np.take_along_axis(values, order, axis=0), axis=0)[same]
+    changes = np.diff(values[order[..., 0], np.arange(values.shape[1])], axis=0)[same]
     return np.asarray(~(np.abs(changes) > 0).any(axis=0)) if len(changes) else None

@@ -27,11 +27,12 @@ class OutputTotals:
     unit: float  # the narrowest planned step of that input
     mean_moves: Array  # (p,), how far each input moves in that view, in steps
     level: LevelSums
+    rows: tuple[int, ...] = ()  # see `Totals`; it leads the next two
     level_scatter: Array | None = None  # (1, k, k)
     slope_scatter: Array | None = None  # (entries, k, k)
 
     @classmethod
-    def start(cls, design: Design) -> OutputTotals:
+    def start(cls, design: Design, rows: tuple[int, ...] = ()) -> OutputTotals:
         """A run's evaluations at x, if it has any; or else those that move no whole number."""
         site, steps = design.site, design.steps(np.array([design.n_runs - 1]))
         # Any direction will do, since only the evaluations that never move are sought.
@@ -44,7 +45,7 @@ class OutputTotals:
         shares, unit = used / used.sum(), float(steps[0, moved])
         mean_moves = shares @ np.abs(points[0] - site.x) / steps[0]
         return cls(
-            shares, None if at_x.any() else moved, order, unit, mean_moves, LevelSums.empty()
+            shares, None if at_x.any() else moved, order, unit, mean_moves, LevelSums.empty(), rows
         )
 
     def with_values(self, steps: Array, values: Array) -> OutputTotals:
@@ -54,12 +55,14 @@ class OutputTotals:
         means = np.tensordot(values, self.shares[used], (1, 0))
         sizes = np.ones(len(means)) if self.moved is None else steps[:, self.moved] / self.unit
         scatter = _with_scatter(
-            self.level_scatter, means[:, :, None], np.broadcast_to(1, len(means))
+            self.level_scatter, means[:, :, None], np.broadcast_to(1, len(means)), self.rows
         )
         return replace(self, level=self.level.add(sizes**self.order, means), level_scatter=scatter)
 
     def with_quotients(self, quotients: Array, weights: Array) -> OutputTotals:
-        return replace(self, slope_scatter=_with_scatter(self.slope_scatter, quotients, weights))
+        return replace(
+            self, slope_scatter=_with_scatter(self.slope_scatter, quotients, weights, self.rows)
+        )
 
     def complete(self, inference: Inference, design: Design) -> Inference:
         """With the level, and the correlations between outputs."""
@@ -77,28 +80,34 @@ class OutputTotals:
         stderr, correlation = np.hypot(found.noise, doubt), None
         if self.level_scatter is not None:
             share = np.divide(found.noise, stderr, out=np.ones_like(stderr), where=stderr > 0)
-            correlation = correlation_of(self.level_scatter[0]) * np.outer(share, share)
-            np.fill_diagonal(correlation, 1)
+            share = share.reshape(*self.rows, -1, 1)
+            correlation = correlation_of(self.level_scatter[..., 0, :, :]) * (
+                share * share.swapaxes(-1, -2)
+            )
+            np.einsum("...ii->...i", correlation)[:] = 1
         return replace(
             inference,
             level=found.value,
             level_stderr=stderr,
-            level_bias=np.where(found.sees_bias, 0, np.nan),
+            level_bias=np.broadcast_to(np.where(found.sees_bias, 0, np.nan), stderr.shape),
             level_doubt=doubt,
             level_correlation=correlation,
             output_correlation=between,
         )
 
 
-def _with_scatter(scatter: Array | None, series: Array, weights: Array) -> Array | None:
+def _with_scatter(
+    scatter: Array | None, series: Array, weights: Array, rows: tuple[int, ...]
+) -> Array | None:
     """Add the ``(entries, k, k)`` scatter of an ``(n, k, entries)`` series' weighted noise."""
-    n, k, n_entries = series.shape
+    series = series.reshape(len(series), *rows, -1, series.shape[2])
+    n, (k, n_entries) = len(series), series.shape[-2:]
     size = n_entries * k**2
     if k == 1 or n < 2 or size > MOST_OUTPUT_PAIRS:
         return scatter
     stride = max(1, n // max(_LEAST_RUNS, _MOST_PRODUCTS // size))
     # Successive differences drop the mean and the slowly changing bias alike.
-    changes = (series[1::stride] - series[:-1:stride]) * weights[1::stride, None, None]
-    changes = np.ascontiguousarray(np.nan_to_num(changes, copy=False).T)
-    fresh = stride * changes @ changes.swapaxes(1, 2)
+    changes = np.moveaxis(series[1::stride] - series[:-1:stride], (0, -2), (-1, -2))
+    changes = np.ascontiguousarray(np.nan_to_num(changes * weights[1::stride], copy=False))
+    fresh = stride * changes @ changes.swapaxes(-1, -2)
     return fresh if scatter is None else scatter + fresh

@@ -141,8 +141,8 @@ class WeightedSum:
 
     def design_of(self, note: Mapping[str, Any]) -> Design:
         """The design of a note's runs, for as many runs as the budget now allows."""
-        n_runs = (self.budget - note["before"]) // self.design.run_size
-        return replace(self.design.with_note(note), n_runs=n_runs)
+        design = self.design.with_note(note)
+        return replace(design, n_runs=(self.budget - note["before"]) // design.run_size)
 
     def steps_after(self, notes: Sequence[Mapping[str, Any]]) -> tuple[Schedule, Array] | None:
         """The first group's schedule and its steps for ``d = 1``, if the notes change them."""

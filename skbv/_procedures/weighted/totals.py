@@ -4,26 +4,22 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from skbv._core.inference import Inference, QuotientCurve, correlation_of
 from skbv._models.sums import Bins, Summary, WeightedSums, summarize
 from skbv._procedures.weighted.design import Design, as_slice
-from skbv._procedures.weighted.grain import FLAT, REPEATED, ROUGH, Repeats
+from skbv._procedures.weighted.grain import Repeats
 from skbv._procedures.weighted.outputs import OutputTotals
+from skbv._procedures.weighted.signs import warning_texts
+from skbv._procedures.weighted.three_points import ThreePoints
 from skbv._typing import Array
 from skbv.strategies import Central, Direct, RandomDirections
 
 # The most floats in the correlation between entries: 64 MB. Beyond it none is kept.
 MOST_ENTRY_PAIRS = 2**23
-_MOST_NAMED = 5  # inputs in one warning
-
-_MISFIT = (
-    "The quotients for {name} do not fit theta + B * step**{q1:g}, so the risk ratio does not hold "
-    "and the interval may not cover. The widest steps are probably too wide: lower d or K, raise "
-    "n0, or use AdaptiveFD. If the function is rounded or otherwise rough, raise d instead."
-)
 
 
 @dataclass(frozen=True)
@@ -35,13 +31,18 @@ class _Stretch:
 
 
 class Totals:
-    """The `add` methods change it, so a procedure calls them on a `copy`."""
+    """The `add` methods change it, so a procedure calls them on a `copy`.
 
-    def __init__(self, design: Design) -> None:
-        self._design = design
+    With `n_rows`, the outputs are those of so many rows side by side, at which no run failed. The
+    inference is then stacked.
+    """
+
+    def __init__(self, design: Design, n_rows: int | None = None) -> None:
+        self._design, self._n_rows = design, n_rows
+        self._rows = () if n_rows is None else (n_rows,)
         self._stretches: list[_Stretch] = []
         self._scatter: Array | None = None
-        self._outputs = OutputTotals.start(design)
+        self._outputs = OutputTotals.start(design, self._rows)
         self._whole_numbers, self._repeats = np.array(True), Repeats()
         self._n_outputs = 1
         self.n_runs = 0
@@ -71,13 +72,15 @@ class Totals:
         one_step = self._design.groups[0].schedule.constant
         self._repeats = self._repeats.add(self._design.site, points, values, one_step=one_step)
         self._outputs = self._outputs.with_values(steps, values)
-        self._whole_numbers = ~(values[0] % 1 > 0).any(axis=0)
+        self._whole_numbers = ~(values[0] > np.floor(values[0])).any(axis=0)
 
     def add_quotients(self, first: int, quotients: Array, first_steps: Array, n_made: int) -> None:
         """Of these ``(n, k, entries)`` quotients, `n_made` are of runs that have been made."""
         design, (n, k, n_entries) = self._design, quotients.shape
         if not (self._stretches and _are_same(self._stretches[-1].first_steps, first_steps)):
-            fresh = [WeightedSums(g.schedule, k * len(g.entries)) for g in design.groups]
+            fresh = [
+                WeightedSums(g.schedule, k * len(g.entries), self._n_rows) for g in design.groups
+            ]
             self._stretches.append(_Stretch(first_steps, fresh))
         for group, sums in zip(design.groups, self._stretches[-1].sums):
             sums.add(first, quotients[:, :, as_slice(group.entries, n_entries)].reshape(n, -1))
@@ -85,7 +88,9 @@ class Totals:
         weights = design.groups[0].schedule.weights[first : first + n]
         self._outputs = self._outputs.with_quotients(quotients, weights)
         independent = isinstance(design.strategy, Central) and not design.site.crn
-        if n_entries > 1 and n > 1 and not independent and k * n_entries**2 <= MOST_ENTRY_PAIRS:
+        independent &= not isinstance(design.stencil, ThreePoints)  # whose inputs share f(x)
+        fits = k // (self._n_rows or 1) * n_entries**2 <= MOST_ENTRY_PAIRS
+        if n_entries > 1 and n > 1 and not independent and fits:
             # Successive differences drop the mean and the slowly changing bias alike.
             changes = np.diff(quotients, axis=0).swapaxes(0, 1)
             changes *= weights[1:, None]
@@ -99,79 +104,110 @@ class Totals:
         k, (first, second) = self._n_outputs, design.entry_inputs
         units = np.sqrt(design.d[first]) * np.sqrt(design.d[second])
         units = np.where(first == second, design.multipliers[first], units)
-        fields, warnings = np.empty((9, k, len(first))), np.full((k, len(first)), "", dtype=object)
+        summaries = [self._summary(design, index) for index in range(len(design.groups))]
         curves: list[QuotientCurve | None] = [None] * len(first)
-        for index, (_, entries, schedule, is_whole) in enumerate(design.groups):
-            s = self._summary(design, index)
-            bias = np.where(np.isnan(s.value), np.nan, 0.0) if is_whole else s.bias
-            summary = [s.value, s.stderr, bias, s.total_stderr, s.dof, s.risk_ratio]
-            fields[:, :, entries] = np.reshape([*summary, s.misfit, s.noise, s.grain], (9, k, -1))
+        signs = np.zeros((k, len(first)), np.int8)
+        for (_, entries, _, is_whole), s in zip(design.groups, summaries):
             for position, entry in enumerate(entries):
-                own = np.s_[..., position :: len(entries)]
-                curves[entry] = QuotientCurve(
-                    units[entry] * (np.ones(len(s.steps)) if is_whole else s.steps[own].max(1)),
-                    *(table[own] for table in (s.counts, s.means, s.mean_stderr, s.fitted)),
-                )
-            signs = {_MISFIT: s.misfit.reshape(k, -1)}
-            if doubts_grain and not is_whole:
-                signs |= self._signs_of_grain(design, entries, s)
-            warnings[:, entries] = _warnings(design, entries, signs, schedule.bias_order)
-        value, stderr, bias, total_stderr, dof, risk_ratio, misfit, noise, grain = fields
-        unseen = self._one_unseen_event(design) * (self._whole_numbers[:, None] & (value == 0))
-        stderr, total_stderr = (np.where(e == 0, unseen, e) for e in (stderr, total_stderr))
-        gain = _noise_gain(design)
+                curves[entry] = self._curve(s, position, len(entries), units[entry], is_whole)
+            found = [_by_output(s.misfit, k, len(entries))]
+            found += (
+                self._signs_of_grain(design, entries, s) if doubts_grain and not is_whole else []
+            )
+            for number, where in enumerate(found, start=1):
+                if where.any():
+                    signs[:, entries] = np.where(where, number, signs[:, entries])
+
+        def joined(name: str) -> Array:
+            parts = [
+                _by_output(getattr(s, name), k, len(g.entries))
+                for g, s in zip(design.groups, summaries)
+            ]
+            order = np.argsort(np.concatenate([group.entries for group in design.groups]))
+            return parts[0] if len(parts) == 1 else np.hstack(parts)[:, order]
+
+        value, stderr, bias, total_stderr, grain = map(
+            joined, ("value", "stderr", "bias", "total_stderr", "grain")
+        )
+        if design.groups[-1].is_whole:
+            counts = np.isin(np.arange(len(first)), design.groups[-1].entries)
+            bias = np.where(counts, np.where(np.isnan(value), np.nan, 0.0), bias)
+        if self._whole_numbers.any():
+            unseen = self._one_unseen_event(design) * (self._whole_numbers[:, None] & (value == 0))
+            stderr, total_stderr = (np.where(e == 0, unseen, e) for e in (stderr, total_stderr))
+        gain, is_rough = _noise_gain(design), grain > 0
         diagnostics = {
-            "noise": np.where(grain > 0, np.nan, noise) / gain,
-            "grain": np.where(grain > 0, grain, np.nan) / gain,
-            "fits": np.where(np.isnan(bias) & (warnings == ""), np.nan, warnings == ""),
-            "warning": warnings,
+            "noise": _where(is_rough, np.nan, joined("noise") / gain),
+            "grain": _where(is_rough, grain / gain, np.nan),
+            "fits": _where(signs > 0, 0.0, _where(np.isnan(bias), np.nan, 1.0)),
+            "warning": warning_texts(design, signs.reshape(self._n_rows or 1, -1, len(first))),
         }
+        if not self._rows:
+            diagnostics["warning"] = diagnostics["warning"][0]
         inference = Inference(
             value=value,
             stderr=stderr,
             correlation=None if self._scatter is None else correlation_of(self._scatter),
             bias=bias,
             total_stderr=total_stderr,
-            dof=dof,
+            dof=joined("dof"),
             step=self._stretches[0].first_steps,
             level=np.full(k, np.nan),
             level_stderr=np.full(k, np.nan),
             curves=curves,
             d=design.d,
-            risk_ratio=risk_ratio,
-            doubts=[text for text in dict.fromkeys(warnings.flat) if text],
+            risk_ratio=joined("risk_ratio"),
+            doubts=[]
+            if self._rows
+            else [t for t in dict.fromkeys(diagnostics["warning"].flat) if t],
             diagnostics=diagnostics,
             # Where the bias model fits, all that is unknown of the bias is sampling noise.
-            bias_doubt=np.where(misfit + grain > 0, total_stderr, 0),
+            bias_doubt=_where(joined("misfit") | is_rough, total_stderr, 0.0),
         )
-        return self._outputs.complete(inference, design)
+        inference = self._outputs.complete(inference, design)
+        return _stacked(inference, self._n_rows) if self._n_rows else inference
 
-    def _signs_of_grain(self, design: Design, entries: Array, s: Summary) -> dict[str, Array]:
+    def _curve(
+        self, s: Summary, position: int, n_entries: int, unit: float, is_whole: bool
+    ) -> QuotientCurve:
+        def own(table: Array) -> Array:
+            table = np.broadcast_to(table, s.means.shape)[:, position::n_entries]
+            return np.moveaxis(table.reshape(len(table), *self._rows, -1), 0, -2)
+
+        widest = s.steps[:, 0] if self._rows else own(s.steps).max(1)
+        steps = unit * (np.ones(len(widest)) if is_whole else widest)
+        return QuotientCurve(
+            np.broadcast_to(steps, (*self._rows, len(steps))),
+            *map(own, (s.counts, s.means, s.mean_stderr, s.fitted)),
+        )
+
+    def _signs_of_grain(self, design: Design, entries: Array, s: Summary) -> list[Array]:
+        """Rough, repeated and flat, as `warning_texts` numbers them."""
         shape, repeats = (self._n_outputs, len(entries)), self._repeats
         first, second = (inputs[entries] for inputs in design.entry_inputs)
-        responds = np.broadcast_to(repeats.responds, (self._n_outputs, len(design.d)))
-        is_zero = ((s.value == 0) & (s.stderr == 0)).reshape(shape)
-        # In a Jacobian, an input that moves some outputs and not others is nothing to doubt.
-        is_zero &= is_zero.all(axis=0) | is_zero.all(axis=1, keepdims=True)
+        is_flat = ((s.value == 0) & (s.stderr == 0)).reshape(*self._rows, -1, len(entries))
         if design.site.crn and design.strategy.derivative > 1:  # as for any straight function
-            is_zero[:] = False
+            is_flat[:] = False
+        if is_flat.any():
+            # In a Jacobian, an input that moves some outputs and not others is nothing to doubt.
+            is_flat &= is_flat.all(axis=-2, keepdims=True) | is_flat.all(axis=-1, keepdims=True)
+            responds = np.broadcast_to(repeats.responds, (self._n_outputs, len(design.d)))
+            is_flat = is_flat.reshape(shape) & ~(responds[:, first] & responds[:, second])
         are_exact = np.array([False]) if repeats.are_exact is None else repeats.are_exact
-        return {
-            ROUGH: s.grain.reshape(shape) > 0,
-            REPEATED: are_exact[:, None] & ~np.isnan(s.value).reshape(shape),
-            FLAT: is_zero & ~(responds[:, first] & responds[:, second]),
-        }
+        is_repeated = are_exact[:, None] & ~np.isnan(s.value).reshape(shape)
+        return [_by_output(s.grain > 0, *shape), is_repeated, is_flat.reshape(shape)]
 
     def _summary(self, design: Design, index: int) -> Summary:
         """With the planned weights if the runs are the planned ones, and else with the best."""
         _, entries, schedule, _ = design.groups[index]
         first, second = (inputs[entries] for inputs in design.entry_inputs)
         ratios = [s.first_steps / design.steps(np.arange(1))[0] for s in self._stretches]
-        ratios = [np.tile(np.sqrt(r[first] * r[second]), self._n_outputs) for r in ratios]
+        ratios = [np.sqrt(r[first] * r[second]) for r in ratios]
         sums = [stretch.sums[index] for stretch in self._stretches]
         if self.n_runs == design.n_runs and len(sums) == 1 and _are_same(ratios[0], 1.0):
             bins = sums[0].bins()
         else:
+            ratios = [np.tile(ratio, self._n_outputs) for ratio in ratios]
             bins = Bins.joined([part.bins(ratio) for part, ratio in zip(sums, ratios)])
         return summarize(bins, schedule, self.n_runs, crn=design.site.crn)
 
@@ -188,21 +224,33 @@ def _are_same(steps: Array, others: Array | float) -> bool:
     return bool((np.abs(steps / others - 1) < 1e-13).all())
 
 
-def _warnings(design: Design, entries: Array, signs: dict[str, Array], q1: float) -> Array:
-    """For each output and entry, the text of the last of the `signs` that it shows."""
-    shown = np.zeros(signs[_MISFIT].shape, dtype=int)
-    for number, where in enumerate(signs.values(), start=1):
-        shown[where] = number
-    texts = [""]
-    for number, text in enumerate(signs, start=1):
-        names = [_entry_name(design, entry) for entry in entries[(shown == number).any(axis=0)]]
-        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        texts.append(text.format(name=", ".join(names[:_MOST_NAMED]) + more, q1=q1))
-    return np.array(texts, dtype=object)[shown]
+def _where(condition: Array, chosen: Array | float, other: Array | float) -> Array:
+    """`np.where`, but a number that holds throughout takes no memory."""
+    if condition.any() and not condition.all():
+        return np.where(condition, chosen, other)
+    return np.broadcast_to(chosen if condition.any() else other, condition.shape)
 
 
-def _entry_name(design: Design, entry: int) -> str:
-    return " by ".join(dict.fromkeys(design.site.names[i[entry]] for i in design.entry_inputs))
+def _by_output(columns: Array, k: int, n_entries: int) -> Array:
+    return np.broadcast_to(columns, k * n_entries).reshape(k, n_entries)
+
+
+def _stacked(flat: Inference, m: int) -> Inference:
+    """With the m rows taken out of the axis of outputs. What is not named here has them already."""
+
+    def by_row(array: Array | None) -> Any:
+        return None if array is None else array.reshape(m, -1, *array.shape[1:])
+
+    names = ["value", "stderr", "bias", "total_stderr", "dof", "risk_ratio", "correlation"]
+    names += ["bias_doubt", "level", "level_stderr", "level_bias", "level_doubt"]
+    arrays = {name: by_row(getattr(flat, name)) for name in names}
+    arrays |= {
+        name: np.broadcast_to(getattr(flat, name), (m, len(flat.step))) for name in ("step", "d")
+    }
+    diagnostics = {
+        name: part.reshape(arrays["value"].shape) for name, part in flat.diagnostics.items()
+    }
+    return replace(flat, diagnostics=diagnostics, **arrays)
 
 
 @np.errstate(all="ignore")
