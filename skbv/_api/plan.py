@@ -327,6 +327,7 @@ class Plan(BasePlan):
             labelled=points.is_labelled or outputs.labelled,
             symmetric=symmetric,
             form=points.form,
+            points=points if points.many else None,
         )
         is_gradient = not self.is_direct and self.strategy.derivative == 1
         alone = {

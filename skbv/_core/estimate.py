@@ -15,6 +15,8 @@ import pandas as pd
 
 from skbv._checks import check_level
 from skbv._core import chain_rule
+from skbv._core.average import Pool, average
+from skbv._core.grouping import read_groups, read_weights, twins_of
 from skbv._core.inference import Inference
 from skbv._core.intervals import half_width
 from skbv._core.layout import Layout
@@ -84,7 +86,7 @@ class Estimate:
     @property
     def covariance(self) -> Any:
         """The noise's covariance between inputs: a ``(p, p)`` for each row and output."""
-        return self._layout.present_pairs(self._rows.gather(_covariance_of))
+        return self._layout.present_pairs(self._rows.covariance())
 
     @property
     def step(self) -> Any:
@@ -168,6 +170,51 @@ class Estimate:
             "step": np.broadcast_to(self._entry_steps()[:, None], value.shape),
         }
         return self._tidy(columns)
+
+    def average(self, by: Any = None, weights: Any = None) -> Estimate:
+        """The mean over the rows: for a fitted model, the average marginal effect.
+
+        Its interval covers the oracle's noise, which averages away, and the bias, which does not.
+        It leaves out the sampling error of the rows, and of any model that was fitted to them.
+        Missing entries are left out.
+
+        Parameters
+        ----------
+        by : label, array, Series, or a list of them, optional
+            Average each group of rows: by a column of ``X``, a level of its index, or a value for
+            each row. Rows that lack the value are a group too.
+        weights : label, array or Series, optional
+            A weight for each row, 0 or above.
+
+        Returns
+        -------
+        Estimate
+            Like that at one point, or with a row for each group.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import skbv
+        >>> shops = pd.DataFrame({"price": [1.0, 2.0, 6.0], "town": ["a", "a", "b"]})
+        >>> result = skbv.gradient(lambda x: x["price"] ** 2, shops, call_with="pandas")
+        >>> result.average(by="town").value["price"].round(3).to_dict()
+        {'a': 3.0, 'b': 12.0}
+        """
+        layout = self._layout
+        if layout.rows is None:
+            raise ValueError("average needs rows of points, and this estimate is at one point.")
+        groups, labels = read_groups(by, layout.rows, layout.points)
+        pooled = (
+            groups,
+            read_weights(weights, layout.rows, layout.points),
+            twins_of(layout.points, len(groups)),
+        )
+        stacked = average(self._rows, *pooled)
+        answers = RowAnswers([(np.arange(len(stacked.value)), stacked)], {})
+        x = None if self._x is None else Pool(*pooled, ~np.isnan(self._x)).mean(self._x)
+        kind = Elasticities if isinstance(self, Elasticities) else Estimate
+        layout = replace(layout, rows=labels, points=None)
+        return kind(answers, layout, x, self.n_evaluations, self.n_failed)
 
     def compose(self, func: Callable[[Any], Any]) -> Estimate:
         """The gradient of a function of the outputs' means, such as their ratio.
@@ -355,14 +402,6 @@ def _level_of(answer: Inference) -> Inference:
         risk_ratio=None,
         diagnostics={},
     )
-
-
-def _covariance_of(answer: Inference) -> Array:
-    """Any rows pass for further outputs."""
-    p, correlation = answer.stderr.shape[-1], answer.correlation
-    correlation = None if correlation is None else correlation.reshape(-1, p, p)
-    flat = replace(answer, stderr=answer.stderr.reshape(-1, p), correlation=correlation)
-    return flat.covariance.reshape(*answer.stderr.shape, p)
 
 
 def _column(name: str, answer: Inference) -> Array:

@@ -12,6 +12,7 @@ import pandas as pd
 from skbv._core.forms import Form
 from skbv._core.labels import product
 from skbv._core.outputs import NUMBER, Outputs
+from skbv._core.points import Points
 from skbv._typing import Array
 
 
@@ -30,6 +31,7 @@ class Layout:
     symmetric: bool = False
     scalar_name: str = "x"  # how a table names a lone value
     form: Form | None = None  # of a point that is no vector. Tables name its entries instead
+    points: Points | None = None  # those of the rows, for grouping by their columns
 
     @property
     def row_axes(self) -> list[pd.Index]:

@@ -60,6 +60,12 @@ class Points:
     def n_columns(self) -> int:
         return self.size if self.table is None else len(self.table.labels)
 
+    def column(self, label: Any) -> pd.Series:
+        """One of X's, input or not."""
+        if self.table is None:
+            return pd.Series(self.values[:, self.names.index(label)], name=label)
+        return self.table.join(self.values, self.others)[label]
+
     def first(self) -> Points:
         index, keys, others = (
             None if part is None else part[:1] for part in (self.index, self.keys, self.others)

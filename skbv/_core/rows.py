@@ -73,6 +73,17 @@ class RowAnswers(Sequence[Inference]):
             whole[at] = got
         return whole
 
+    def covariance(self) -> Array:
+        return self.gather(_covariance_of)
+
+
+def _covariance_of(answer: Inference) -> Array:
+    """Any rows pass for further outputs."""
+    p, correlation = answer.stderr.shape[-1], answer.correlation
+    correlation = None if correlation is None else correlation.reshape(-1, p, p)
+    flat = replace(answer, stderr=answer.stderr.reshape(-1, p), correlation=correlation)
+    return flat.covariance.reshape(*answer.stderr.shape, p)
+
 
 def map_arrays(change: Callable[[Array], Array], value: Any) -> Any:
     """An inference, with every array in it changed."""
