@@ -5,7 +5,10 @@ from skbv._api.adaptive import AdaptiveFD
 from skbv._api.base import GradientEstimator
 from skbv._api.baseline import BaselineFD
 from skbv._api.compare import compare
+from skbv._api.constraints import OutputConstraint
+from skbv._api.fit import Fit, FitWarning
 from skbv._api.functions import gradient, hessian
+from skbv._api.least_squares import least_squares, least_squares_study
 from skbv._api.minimize import minimize, minimize_study
 from skbv._api.recursive import AveragedFD, RecursiveFD
 from skbv._api.two_decay import MinimaxCalibrator, TwoDecayWeightedFD
@@ -23,10 +26,13 @@ __all__ = [
     "BaselineFD",
     "CheckpointError",
     "Estimate",
+    "Fit",
+    "FitWarning",
     "GradientEstimator",
     "InputUncertainty",
     "MinimaxCalibrator",
     "OracleError",
+    "OutputConstraint",
     "RecursiveFD",
     "Study",
     "TwoDecayWeightedFD",
@@ -36,6 +42,8 @@ __all__ = [
     "gradient",
     "hessian",
     "input_uncertainty",
+    "least_squares",
+    "least_squares_study",
     "minimize",
     "minimize_study",
     "plots",

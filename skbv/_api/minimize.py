@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
 import os
-from collections.abc import Callable, Iterable, Sized
-from contextlib import closing
+from collections.abc import Callable
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from skbv._api.adaptive import AdaptiveFD
 from skbv._api.base import GradientEstimator
 from skbv._api.minimize_plan import MinimizePlan, Options
-from skbv._api.scipy_protocol import check_constraints, check_unused, takes_result, values_only
-from skbv._checks import check_budget, draw_seed
-from skbv._core.points import read_points
-from skbv._runtime.plan import Conclusion
+from skbv._api.scipy_protocol import check_unused, values_only
+from skbv._api.searching import search, search_study
 from skbv._runtime.study import Study
 from skbv._typing import Oracle, RandomStateLike
-from skbv.exceptions import OracleError
 
 
 def minimize(
@@ -30,9 +23,12 @@ def minimize(
     *,
     budget: float,
     bounds: Any = None,
+    constraints: Any = (),
+    objective: Any = None,
     maximize: bool = False,
     x_scale: Any = None,
     integrality: Any = None,
+    log_scale: Any = None,
     max_step: Any = None,
     tol: float | None = None,
     maxiter: int | None = None,
@@ -48,7 +44,6 @@ def minimize(
     progress: bool | str | None = None,
     callback: Callable[..., Any] | None = None,
     random_state: RandomStateLike = None,
-    constraints: Any = (),
     **ignored: Any,
 ) -> OptimizeResult:
     """Find a local minimum of the mean of a noisy function, with no step or gain to set.
@@ -58,20 +53,30 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns one noisy number. It may name ``rng`` or ``seed``.
+        ``fun(x, *args)`` returns one noisy number, or several for `objective` and
+        `OutputConstraint` to choose from. It may name ``rng`` or ``seed``.
     x0 : float, 1-D, Series or dict
-        The start, which must lie within `bounds`.
+        The start, which must lie within `bounds`. If it breaks a known constraint, it is moved.
     args : tuple, optional
     budget : int
         The most evaluations of `fun`; at least 20.
     bounds : optional
         As for `GradientEstimator`, or any iterable of ``(low, high)`` pairs.
+    constraints : constraint or list of constraints, optional
+        SciPy's ``LinearConstraint``, ``NonlinearConstraint`` and dicts, which must be exact and
+        cheap, and `OutputConstraint`. `fun` is never run outside the linear ones, nor outside an
+        inequality with ``keep_feasible``.
+    objective : label, int or callable, optional
+        The label or position of the output to minimize, or a function of the outputs' means as
+        `Estimate.compose` takes.
     maximize : bool, default=False
         Find a maximum instead. ``fun``, ``jac`` and ``history`` keep the sign of `fun`.
     x_scale : float, one for each input, or dict, optional
         A change of about this size matters. The search starts this wide; it is never a limit.
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers.
+    log_scale : bool for each input, or list of labels, optional
+        The positive inputs to search on a logarithmic scale.
     max_step : float, one for each input, or dict, optional
         The furthest that an input may move in one step, or be evaluated from a round's centre.
     tol : float, optional
@@ -91,12 +96,10 @@ def minimize(
     callback : callable, optional
         Called after each round with the best supported point, as ``callback(x)``, or as
         ``callback(intermediate_result)`` if its parameter has that name. Raise ``StopIteration``
-        to stop.
-    constraints : optional
-        Must be empty: only bounds can be honoured.
+        to stop, which gives status 99.
     **ignored
-        Whatever else SciPy passes, such as ``hess``. Any that is set gives a warning, and one that
-        looks like a misspelt parameter is a ``TypeError``.
+        Whatever else SciPy passes, such as ``hess``. Any that is set gives a warning, except
+        ``jac=True``. One that looks like a misspelt parameter is a ``TypeError``.
 
     Returns
     -------
@@ -104,7 +107,8 @@ def minimize(
         ``x``, the best point that the evidence supports; ``fun`` and ``fun_stderr``, from fresh
         evaluations at ``x``; ``gain`` and ``gain_stderr``, the improvement on `x0`;
         ``resolution``, the most that a point nearby is likely to be better by; ``jac`` and
-        ``jac_stderr``; ``success`` and ``message``; ``nfev``, ``n_failed`` and ``nit``; and
+        ``jac_stderr``; ``success`` and ``message``; ``nfev``, ``n_failed`` and ``nit``;
+        ``constraints``, a DataFrame with each one's value, interval, limits and price; and
         ``history``, a DataFrame with a row for each round.
 
     Raises
@@ -122,15 +126,13 @@ def minimize(
     >>> result.x.round(1), round(result.gain), result.success
     (array([ 1., -2.]), 5, True)
     """
-    check_constraints(constraints)
-    check_unused(ignored, inspect.signature(minimize).parameters)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function or None; got callback={callback!r}.")
-    plan = _plan(
+    oracle = values_only(fun, ignored.get("jac"))
+    check_unused(ignored if oracle is fun else ignored | {"jac": None}, minimize)
+    plan = MinimizePlan.of_call(
         x0,
         estimator,
-        Options(estimator is not None, maximize, max_step, tol, maxiter),
-        oracle=values_only(fun, ignored.get("jac")),
+        Options(maximize, max_step, tol, maxiter, log_scale, objective, constraints),
+        oracle=oracle,
         budget=budget,
         bounds=bounds,
         x_scale=x_scale,
@@ -146,22 +148,7 @@ def minimize(
         progress=progress,
         random_state=random_state,
     )
-    run = plan.run(args=args if isinstance(args, tuple) else (args,))
-    try:
-        with closing(run.rounds()) as rounds:
-            for _ in rounds:
-                if callback and _asks_to_stop(callback, plan, run.jobs[0].so_far(1)):
-                    return _stopped(run.so_far(), "The callback raised StopIteration.")
-    except (Exception, KeyboardInterrupt) as error:
-        if run.jobs:
-            reason = "Interrupted." if isinstance(error, KeyboardInterrupt) else f"Failed: {error}"
-            vars(error)["result"] = _stopped(plan.summarize(run.jobs[0].so_far(1)), reason)
-            if isinstance(error, OracleError | KeyboardInterrupt):
-                error.add_note(
-                    "The best point so far, and the history, are in this error's result."
-                )
-        raise
-    return run.so_far()
+    return search(plan, args, callback)
 
 
 def minimize_study(
@@ -169,9 +156,12 @@ def minimize_study(
     *,
     budget: float,
     bounds: Any = None,
+    constraints: Any = (),
+    objective: Any = None,
     maximize: bool = False,
     x_scale: Any = None,
     integrality: Any = None,
+    log_scale: Any = None,
     max_step: Any = None,
     tol: float | None = None,
     maxiter: int | None = None,
@@ -185,9 +175,10 @@ def minimize_study(
 
     Parameters
     ----------
-    x0, budget, bounds, maximize, x_scale, integrality, max_step, tol, maxiter, max_rounds
-        As for `minimize`.
-    estimator, crn, on_failure, random_state
+    x0, budget, bounds, constraints, objective, maximize, x_scale, integrality, log_scale
+        As for `minimize`. A saved study cannot hold functions: if `constraints` or `objective` has
+        any, a new process must make this call again before `Study.load`.
+    max_step, tol, maxiter, max_rounds, estimator, crn, on_failure, random_state
         Likewise.
 
     Returns
@@ -205,10 +196,10 @@ def minimize_study(
     >>> float(study.result().x["price"].round(3))
     3.0
     """
-    plan = _plan(
+    plan = MinimizePlan.of_call(
         x0,
         estimator,
-        Options(estimator is not None, maximize, max_step, tol, maxiter),
+        Options(maximize, max_step, tol, maxiter, log_scale, objective, constraints),
         oracle=None,
         budget=budget,
         bounds=bounds,
@@ -219,43 +210,4 @@ def minimize_study(
         on_failure=on_failure,
         random_state=random_state,
     )
-    plan.seed = draw_seed(plan.estimator.random_state)
-    return Study._new(plan.header())
-
-
-def _plan(
-    x0: Any,
-    template: GradientEstimator | None,
-    options: Options,
-    *,
-    oracle: Oracle | None,
-    budget: float,
-    **given: Any,
-) -> MinimizePlan:
-    if not isinstance(template, GradientEstimator | None):
-        raise TypeError(
-            f"estimator must be one of skbv's, such as AdaptiveFD(None); got {template!r}."
-        )
-    if isinstance(given["bounds"], Iterable) and not isinstance(given["bounds"], Sized):
-        given["bounds"] = list(given["bounds"])
-    settings = AdaptiveFD(None) if template is None else copy.copy(template)
-    settings.set_params(oracle=oracle, budget=check_budget(budget))
-    settings.set_params(**{name: value for name, value in given.items() if value is not None})
-    return MinimizePlan(settings, read_points(x0), 0, options)
-
-
-def _asks_to_stop(callback: Callable[..., Any], plan: MinimizePlan, so_far: Conclusion) -> bool:
-    best = plan.best(so_far)
-    try:
-        if takes_result(callback):
-            callback(intermediate_result=best)
-        else:
-            callback(best.x)
-    except StopIteration:
-        return True
-    return False
-
-
-def _stopped(result: OptimizeResult, message: str) -> OptimizeResult:
-    result.update(success=False, status=1, message=message)
-    return result
+    return search_study(plan)

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,32 +13,21 @@ from skbv._typing import Oracle
 
 # Options of SciPy's own methods that are spelt much like one of ours, and are no slip.
 _SCIPY_OPTIONS = ("atol", "ftol", "gtol", "rtol", "xtol", "stepmx", "scale", "xrtol")
+STOPPED_BY_CALLBACK = 99  # the status
 _CLOSE = 0.75  # difflib's ratio: one letter wrong in four
 
 
-def check_constraints(constraints: Any) -> None:
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise ValueError(
-            f"skbv.minimize cannot honour constraints={constraints!r}. For a constraint on x "
-            "alone, change the variables so that it becomes a bound, or return 1e20 where it is "
-            "broken. For one on the mean of a noisy output g, minimize f + price * g, and raise "
-            "the price until the mean of g is within its limit; a penalty such as max(g, 0) on "
-            "single values would be biased."
-        )
-
-
-def check_unused(ignored: dict[str, Any], parameters: Collection[str]) -> None:
-    known = [name for name in parameters if name != "ignored"]
+def check_unused(ignored: dict[str, Any], function: Callable[..., Any]) -> None:
+    known = [name for name in inspect.signature(function).parameters if name != "ignored"]
     for name in (name for name in ignored if name not in _SCIPY_OPTIONS):
         for meant in difflib.get_close_matches(name.lower(), known, n=1, cutoff=_CLOSE):
             raise TypeError(
-                f"minimize() got an unexpected keyword argument {name!r}. Did you mean {meant!r}?"
+                f"{function.__name__}() got an unexpected keyword argument {name!r}. Did you mean {meant!r}?"
             )
     unused = [name for name, value in ignored.items() if value is not None and value is not False]
     if unused:
-        warnings.warn(
-            f"skbv.minimize does not use {', '.join(unused)}.", OptimizeWarning, stacklevel=3
-        )
+        message = f"skbv.{function.__name__} does not use {', '.join(unused)}."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
 
 
 def takes_result(callback: Callable[..., Any]) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy import sparse
 
 from skbv._typing import Array
 
@@ -13,20 +14,22 @@ from skbv._typing import Array
 LEVEL, ODD, EVEN = range(3)
 _COEFFICIENTS = np.array([[1, 0, 0], [0, 0.5, -0.5], [-1, 0.5, 0.5]])
 
-_CELLS = 8  # the repeats of a row are averaged down to this many, so that its size is fixed
+# The repeats of a row are averaged down to this many, so that its size is fixed. With more outputs
+# than that, two cells show the noise as well.
+_CELLS = 8
 
 
 @dataclass(frozen=True)
 class Contrasts:
     points: Array  # (rows, 1 or 3, inputs)
     kinds: Array  # (rows,)
-    values: Array  # (rows, cells): each is the mean of some repeats
+    values: Array  # (rows, cells, outputs): each is the mean of some repeats
     counts: Array  # (rows, cells): of how many; 0 for an empty cell
 
     @classmethod
     def of_runs(cls, points: Array, values: Array, *, paired: bool) -> Contrasts:
-        """From ``(runs, evaluations, inputs)`` points. Rows that a NaN enters are left out."""
-        n_runs, length, p = points.shape
+        """Both start ``(runs, evaluations)``. Rows that a NaN enters are left out."""
+        (n_runs, length, p), k = points.shape, values.shape[2]
         if paired:
             # Each two neighbours are set against the run's first point.
             pairs = [(i, i + 1) for i in range(length % 2, length - 1, 2)]
@@ -36,11 +39,11 @@ class Contrasts:
             kinds, members = np.tile(table[:, 0], n_runs), table[:, 1:]
             members[table[:, 0] == ODD, 0] = members[table[:, 0] == ODD, 1]
             points = points[:, members].reshape(-1, 3, p)
-            values = np.sum(values[:, members].reshape(-1, 3) * _COEFFICIENTS[kinds], axis=1)
+            values = np.sum(values[:, members].reshape(-1, 3, k) * _COEFFICIENTS[kinds, :, None], 1)
         else:
-            points, values = points.reshape(-1, 1, p), values.ravel()
+            points, values = points.reshape(-1, 1, p), values.reshape(-1, k)
             kinds = np.full(len(values), LEVEL)
-        known = ~np.isnan(values)
+        known = ~np.isnan(values).any(axis=1)
         return _gathered(points[known], kinds[known], values[known])
 
     @classmethod
@@ -70,10 +73,13 @@ def _gathered(points: Array, kinds: Array, values: Array) -> Contrasts:
     rows = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
     order = np.argsort(rows, kind="stable")
     starts = np.searchsorted(rows[order], np.arange(len(numbers)))
-    cells = rows[order] * _CELLS + (np.arange(len(rows)) - starts[rows[order]]) % _CELLS
-    first, size = order[starts], len(numbers) * _CELLS
-    counts = np.bincount(cells, minlength=size).reshape(-1, _CELLS)
+    k = values.shape[1]
+    n_cells = _CELLS if k <= _CELLS else 2
+    cells = rows[order] * n_cells + (np.arange(len(rows)) - starts[rows[order]]) % n_cells
+    first, size = order[starts], len(numbers) * n_cells
+    counts = np.bincount(cells, minlength=size).reshape(-1, n_cells)
     # Summed about the first repeat, so that equal values have exactly their own mean.
-    sums = np.bincount(cells, (values - values[first][rows])[order], size).reshape(-1, _CELLS)
-    means = values[first, None] + sums / counts.clip(1)
+    members = sparse.csr_array((np.ones(len(rows)), (cells, order)), shape=(size, len(rows)))
+    sums = (members @ (values - values[first[rows]])).reshape(-1, n_cells, k)
+    means = values[first, None] + sums / counts.clip(1)[..., None]
     return Contrasts(points[first], kinds[first], means, counts)

@@ -57,6 +57,10 @@ class Ellipsoid:
         rows = self.matrix / self.widths[:, None]
         return rows.T @ (curvatures[:, None] * rows)
 
+    def curvature(self, matrix: Array) -> Array:
+        """A ``(p, p)`` matrix in the form that goes with this ellipsoid."""
+        return matrix if self.may_turn else matrix.diagonal()
+
     def scaled(self, factor: float) -> Ellipsoid:
         return Ellipsoid(self.matrix * factor, self.inverse / factor)
 
@@ -91,6 +95,13 @@ class Ellipsoid:
             self.inverse + (1 / factor - 1) * np.outer(along, along @ self.inverse),
         )
 
+    def section(self, inputs: Array) -> Array:
+        """Columns that span the moves of the chosen inputs alone, and are orthonormal in z."""
+        basis = np.zeros((len(inputs), inputs.sum()))
+        if inputs.any():
+            basis[inputs] = np.linalg.inv(np.linalg.qr(dense(self.inverse)[:, inputs], mode="r"))
+        return basis
+
     def with_axes(self, inputs: Array, widths: Array) -> Ellipsoid:
         """The chosen inputs take these widths, and move independently of all others."""
         if not self.may_turn:
@@ -101,6 +112,10 @@ class Ellipsoid:
             inverse[others] = np.linalg.qr(self.inverse[:, ~inputs], mode="r")
             matrix[others] = np.linalg.inv(inverse[others])
         return Ellipsoid(matrix, inverse)
+
+
+def dense(curvature: Array) -> Array:
+    return np.diag(curvature) if curvature.ndim == 1 else curvature
 
 
 def spectrum(curvature: Array) -> tuple[Array, Array | None]:

@@ -88,5 +88,6 @@ def _size_trend(bulk: Surface, rows: Contrasts) -> Array | None:
 
 def _slopes_differ(mean: Surface, guide: Surface) -> bool:
     """Hausman's test of the precise slope against the unbiased one."""
-    scores = (mean.gradient - guide.gradient * guide.unit / mean.unit) / mean.stderrs(LINEAR)
+    gaps = mean.coefficients(LINEAR) - guide.coefficients(LINEAR) * guide.unit / mean.unit
+    scores = gaps[:, 0] / mean.stderrs(LINEAR)
     return bool(special.chdtrc(len(scores), scores @ scores) < _SLOPES_LEVEL)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, block_diag, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from skbv._typing import Array
@@ -24,7 +24,7 @@ _VARIANCE_STEPS = 8
 
 @dataclass(frozen=True)
 class Posterior:
-    mean: Array
+    mean: Array  # (columns, outputs); the outputs share the covariance
     # The covariance is block diagonal: root.T @ root for each block of columns.
     roots: tuple[tuple[slice, Array], ...]
 
@@ -41,9 +41,9 @@ class Posterior:
         return np.concatenate([np.einsum("ij,ij->j", root, root) for _, root in self.roots])
 
     def covariance(self, columns: Array) -> Array:
-        """Of the marked columns, where there is one block."""
-        part = self.roots[0][1][:, columns]
-        return part.T @ part
+        """Of the marked columns."""
+        parts = [root[:, columns[block]] for block, root in self.roots]
+        return block_diag(*(part.T @ part for part in parts))
 
 
 def regress(design: Array, values: Array, variances: Array, priors: Array) -> Posterior:
@@ -60,11 +60,12 @@ def regress(design: Array, values: Array, variances: Array, priors: Array) -> Po
     def precision(vector: Array) -> Array:
         return (weighted @ vector) @ weighted + vector / priors
 
-    target = (values * weights) @ weighted
+    target = weighted.T @ (values * weights[:, None])
     if len(blocks) == 1:
         return Posterior(solve_blocks(target), roots)
     whole, by_blocks = (LinearOperator((size, size), f) for f in (precision, solve_blocks))
-    return Posterior(cg(whole, target, M=by_blocks, rtol=1e-8, maxiter=_MOST_CG_STEPS)[0], roots)
+    means = [cg(whole, one, M=by_blocks, rtol=1e-8, maxiter=_MOST_CG_STEPS)[0] for one in target.T]
+    return Posterior(np.column_stack(means), roots)
 
 
 def _root(weighted: Array, priors: Array) -> Array:
@@ -85,7 +86,7 @@ def leave_one_out(
     fitted, doubt = design @ posterior.mean, posterior.variance(design)
     # Leverages summed over blocks are rough, and may pass 1.
     freedom = (1 - doubt / variances).clip(1e-6 if len(posterior.roots) == 1 else 0.1)
-    return fitted, values - (values - fitted) / freedom, doubt / freedom
+    return fitted, values - (values - fitted) / freedom[:, None], doubt / freedom
 
 
 def group_variances(posterior: Posterior, priors: Array, groups: Array) -> Array:
@@ -96,8 +97,10 @@ def group_variances(posterior: Posterior, priors: Array, groups: Array) -> Array
     """
     variances, sizes = posterior.variances, np.bincount(groups).clip(1)
     determined = np.bincount(groups, (1 - variances / priors).clip(0))
-    squares = np.bincount(groups, posterior.mean**2) + np.bincount(groups, variances) / sizes
-    return (squares / (determined + 1 - determined / sizes))[groups]
+    sizes = sizes * (k := posterior.mean.shape[1])
+    squares = np.bincount(groups, np.mean(posterior.mean**2, axis=1))
+    squares += np.bincount(groups, variances) / sizes
+    return (squares / (determined + 1 / k - determined / sizes))[groups]
 
 
 def variance_components(

@@ -83,6 +83,7 @@ def fit_scatter(
     between: tuple[Array, Array],
     within: tuple[Array, Array],
     floor: Array,
+    least_noise: float,
 ) -> Scatter:
     """From sums of squares and their degrees of freedom, about the fit and among the repeats."""
     repeated = within[1] > 0
@@ -90,7 +91,7 @@ def fit_scatter(
     of_repeats = np.column_stack([noise.shapes, np.zeros_like(misfit.shapes)])[repeated]
     squares, dof = (np.concatenate([a, b[repeated]]) for a, b in zip(between, within))
     shapes = np.concatenate([of_means, of_repeats])
-    floors = np.concatenate([floor, floor[repeated]])
+    floors = np.concatenate([floor + least_noise / counts, floor[repeated] + least_noise])
     powers = np.concatenate([noise.powers, misfit.powers])
 
     def fit(limits: Array) -> tuple[Array, Array, float]:
@@ -113,7 +114,7 @@ def fit_scatter(
     credit = 1 - _CHANCE_DEVIANCE / max(plain_deviance - deviance, _CHANCE_DEVIANCE)
     noise_sizes, misfit_sizes = sizes[: len(noise.powers)], sizes[len(noise.powers) :]
     return Scatter(
-        noise.shapes @ noise_sizes,
+        noise.shapes @ noise_sizes + least_noise,
         misfit.shapes @ misfit_sizes + floor,
         misfit_sizes[:2],
         plain_growth + credit * (growth - plain_growth),

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._models.surfaces.surface import Surface
+from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.tails import CLEARLY
 from skbv._procedures.descent import adaptation
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
@@ -14,23 +15,29 @@ from skbv._procedures.descent.state import Aim, State
 from skbv._procedures.descent.step import Step
 from skbv._typing import Array
 
-CLEARLY = 3.0  # standard deviations by which one point must differ from another to count
 _RETREAT, _RETREAT_TRUST = 0.6, 2.0  # the ellipsoid's factor and the longest step after a bad one
 _MOSTLY = 0.6  # of the points: if more fail, that is no edge beside x but too wide an ellipsoid
 _TOO_WIDE = 0.4  # its factor then
 _EDGE_PINCH, _EDGE_FACTOR = 0.4, 1.0  # across an edge that is in view, and the least all round
+_LEVEL_SHARE = 0.4  # of a round, for repeats of its centre where the level there matters
 _FLAT_FACTOR = 2.0  # of an ellipsoid in which all values were the same
 _THOROUGHNESS = 1.5  # the growth of a round that searches a plateau, or again where one stalled
 
 
 def onward(
-    settings: Settings, state: State, round_: Round, surface: Surface, step: Step, pinned: Array
+    settings: Settings,
+    state: State,
+    rounds: list[Round],
+    responses: list[Response],
+    step: Step,
+    pinned: Array,
 ) -> Aim:
-    aim, shape = state.aim, adaptation.reshaped(surface, step, pinned)
+    """`rounds` and `responses` have an entry for each figure."""
+    aim, round_, shape = state.aim, rounds[0], adaptation.reshaped(step, pinned)
     length = float(shape.radius((step.x - aim.x) * ~pinned))
-    factor = adaptation.widening(surface, step, length, pinned)
+    factor = adaptation.widening(step, length, responses[0].surface.scatter)
     moves, beyond = round_.points - aim.x, state.terrain.beyond_edge(round_.values)
-    if round_.is_flat:
+    if all(one.is_flat for one in rounds):
         factor = _FLAT_FACTOR
     elif beyond.sum() > _MOSTLY * moves.any(axis=1).sum():
         factor = _TOO_WIDE
@@ -38,15 +45,33 @@ def onward(
         # Flattened against an edge, the ellipsoid can slide along it.
         shape, factor = shape.pinched(outward, _EDGE_PINCH), max(factor, _EDGE_FACTOR)
     growth = adaptation.round_growth(step, factor) if state.terrain.has_varied else _THOROUGHNESS
-    highest = np.fmax.reduce(round_.values_at(aim.x))
+    shape = shape.scaled(factor)
+    if settings.region.is_hard.any() and (drawn := round_.widths(aim.x)).all():
+        shape = shape.within(adaptation.MOST_FACTOR * drawn)  # there may be no room for more
     return Aim(
         step.x,
-        adaptation.confined(shape.scaled(factor), step.x, settings),
+        adaptation.confined(shape, step.x, settings),
         max(min(aim.size * growth, state.n_evaluations), aim.least_size),
         aim.least_size,
-        ceiling=float(highest + CLEARLY * surface.scatter * surface.unit),
+        ceilings=_ceilings(settings, aim.x, rounds, responses, step),
         trust=2 * aim.trust,
+        centre_share=_LEVEL_SHARE if step.concession or responses[0].is_curved else 0.0,
     )
+
+
+def heights(settings: Settings, rounds: list[Round], x: Array) -> list[Array]:
+    """At x: the objective's values, and how far those of each limit's figure lie beyond it."""
+    own, *others = (one.values_at(x) for one in rounds)
+    return [own, *(limit.excess(values).clip(0) for limit, values in zip(settings.limits, others))]
+
+
+def _ceilings(
+    settings: Settings, x: Array, rounds: list[Round], responses: list[Response], step: Step
+) -> tuple[float, ...]:
+    highest = np.array([np.fmax.reduce(values) for values in heights(settings, rounds, x)])
+    highest += [CLEARLY * response.quadratic.scatter * response.unit for response in responses]
+    highest[0] += step.rise * responses[0].unit
+    return tuple(highest.tolist())
 
 
 def retreat(settings: Settings, state: State) -> State:
@@ -56,7 +81,9 @@ def retreat(settings: Settings, state: State) -> State:
     ellipsoid = adaptation.confined(aim.ellipsoid.scaled(_RETREAT), back, settings)
     return replace(
         state,
-        aim=Aim(back, ellipsoid, aim.size, aim.least_size, trust=_RETREAT_TRUST),
+        aim=replace(
+            aim, x=back, ellipsoid=ellipsoid, ceilings=(), trust=_RETREAT_TRUST, is_settled=False
+        ),
         terrain=replace(terrain, poles=terrain.poles | landed),
         n_idle=state.n_idle + (not terrain.is_noisy),
     )
@@ -66,7 +93,7 @@ def restart(settings: Settings, state: State, x: Array, scale: float) -> State:
     """Descend again from x, with this multiple of the first widths."""
     size = _THOROUGHNESS * state.aim.least_size
     aim = Aim(x, adaptation.first_ellipsoid(settings, x, scale), size, size)
-    return replace(state, aim=aim, is_checked=False, record=np.inf, n_idle=0)
+    return replace(state, aim=aim, is_checked=False, record=(np.inf, np.inf), n_idle=0)
 
 
 def follow(settings: Settings, aim: Aim, round_: Round, x: Array) -> Aim:

@@ -31,17 +31,20 @@ def repeats(points: Array, n: int) -> Array:
 
 
 def surrounding(
-    n: int, domain: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator
+    n: int, domain: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator, centre_share: float = 0
 ) -> tuple[Array, Array]:
     """n evaluations: repeats of the point, and runs of opposite points around it."""
     x, p = domain.x, len(domain.x)
+    n_extra = min(int(centre_share * n), max(n - least_size(domain), 0))
     if domain.crn:  # each run starts at x, against which its pairs are measured
         per_run = 2 if p > 1 and n >= 10 else 1
-        n_runs = n // (2 * per_run + 1)
+        n_runs = (n - n_extra) // (2 * per_run + 1)
         pairs = _pairs(n_runs * per_run, domain, ellipsoid, rng).reshape(n_runs, 2 * per_run, p)
         runs = np.concatenate([repeats(x, n_runs), pairs], axis=1)
     else:
-        runs = _pairs(max(n - max(2, int(_CENTRE_SHARE * n)), 0) // 2, domain, ellipsoid, rng)
+        runs = _pairs(
+            max(n - max(2, int(_CENTRE_SHARE * n), n_extra), 0) // 2, domain, ellipsoid, rng
+        )
     return repeats(x, n - runs.shape[0] * runs.shape[1]), runs
 
 

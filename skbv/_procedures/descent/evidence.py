@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from skbv._core.domain import Domain
-from skbv._models.surfaces.polynomial import BOWL
-from skbv._models.surfaces.surface import NEAR, Surface
+from skbv._models.surfaces.figures import SumOfSquares
+from skbv._models.surfaces.regression import Regression
+from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.surface import NEAR
 from skbv._models.surfaces.tails import mean_and_stderr
 from skbv._procedures.descent.reading import Round
-from skbv._procedures.descent.state import Iterate
+from skbv._procedures.descent.settings import Settings
+from skbv._procedures.descent.state import Iterate, State
 from skbv._procedures.descent.step import Step
 from skbv._procedures.descent.terrain import Terrain
 from skbv._typing import Array
@@ -19,7 +21,7 @@ _LOCATED = 0.05  # the resolution, over the noise and over the least likely rise
 _STEADY = 3.0  # where the variance grows faster than this power, a narrower look would see more
 
 
-def fresh_value(values: Array, surface: Surface, terrain: Terrain) -> tuple[float, float]:
+def fresh_value(values: Array, response: Response, terrain: Terrain) -> tuple[float, float]:
     """The mean of some repeats, and its standard error.
 
     Their own scatter may be far below the noise if they are few, or if it comes in rare events.
@@ -27,22 +29,25 @@ def fresh_value(values: Array, surface: Surface, terrain: Terrain) -> tuple[floa
     tails, n = terrain.tails, np.count_nonzero(~np.isnan(values))
     fun, stderr = mean_and_stderr(values, trim=tails.may_trim)
     if n and (n < _FEW or (tails.are_random and not tails.may_trim)):
-        stderr = float(np.fmax(stderr, terrain.is_noisy * surface.unit * surface.noise / n**0.5))
+        noise = terrain.is_noisy * response.unit * response.quadratic.noise
+        stderr = float(np.fmax(stderr, noise / n**0.5))
     return fun, stderr
 
 
 def appraise(
-    x: Array,
-    round_: Round,
-    surface: Surface,
-    step: Step,
-    start: Iterate,
-    domain: Domain,
-    terrain: Terrain,
+    settings: Settings, state: State, rounds: list[Round], response: Response, step: Step
 ) -> Iterate:
-    """The value is from fresh evaluations at x alone, so the choice of x does not flatter it."""
-    unit = surface.unit
-    fun, stderr = fresh_value(round_.values_at(x), surface, terrain)
+    """Values are from fresh evaluations at x alone, so the choice of x does not flatter them."""
+    x, start, terrain, domain = state.aim.x, state.start, state.terrain, settings.domain
+    (round_, *others), unit, quadratic = rounds, response.unit, step.quadratic
+    fun, stderr = fresh_value(round_.values_at(x), response, terrain)
+    regression = None
+    if isinstance(settings.objective, SumOfSquares):
+        region = settings.region
+        normals = region.jacobian(x, domain, response.ellipsoid.widths)[region.is_equality]
+        regression = Regression.of(response.surface, normals, step.x - x)
+        if terrain.is_noisy:  # a few repeats say little of a square
+            fun, stderr = response.level, unit * response.level_stderr
 
     # The gain over the start, by the most precise of the ways that are open.
     gains = [(start.fun - fun, float(np.hypot(start.fun_stderr, stderr)))]
@@ -50,26 +55,32 @@ def appraise(
         gains = [(0.0, 0.0)]
     elif domain.crn and len(paired := round_.differences(x, domain.x)) > 2:
         gains = [mean_and_stderr(paired)]
-    if 0 < surface.ellipsoid.radius(domain.x - x) < NEAR:
+    if 0 < response.ellipsoid.radius(domain.x - x) < NEAR:
         # x was chosen to be low on much the same surface, which favours it by about `step.noise`.
-        (change,), (error,) = surface.change((domain.x - x)[None])
+        (change,), (error,), _ = response.predict((domain.x - x)[None])
         gains.append((unit * (change - step.noise), unit * np.hypot(error, step.noise)))
     gain, gain_stderr = min(gains, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf))
 
-    is_fine = step.resolution < _LOCATED * surface.noise
+    is_fine = step.resolution < _LOCATED * quadratic.noise or regression is not None
     return Iterate(
         x,
         fun,
         stderr,
-        *surface.slopes(),
+        *response.quadratic.slopes(),
         gain=float(gain),
         gain_stderr=float(gain_stderr),
         resolution=unit * step.resolution,
         is_falling=step.gain > 2 * step.chance_gain(0.99),
-        is_located=is_sharp(surface, step) and is_fine and surface.growth < _STEADY,
+        is_located=is_sharp(step) and is_fine and quadratic.noise_growth < _STEADY,
+        concession=unit * step.concession,
+        limits=tuple(
+            limit.measure(one.values_at(x), are_events=are_events)
+            for limit, one, are_events in zip(settings.limits, others, terrain.are_events)
+        ),
+        prices=step.prices,
+        regression=regression,
     )
 
 
-def is_sharp(surface: Surface, step: Step) -> bool:
-    rise = surface.coefficients(BOWL)[0] - 3 * surface.stderrs(BOWL)[0]
-    return bool(step.resolution < _LOCATED * rise)
+def is_sharp(step: Step) -> bool:
+    return bool(step.resolution < _LOCATED * step.quadratic.rise)

@@ -10,8 +10,9 @@ import numpy as np
 from skbv._core.evaluations import Batch, Evaluations
 from skbv._models.surfaces.tails import mean_and_stderr
 from skbv._procedures.descent.adaptation import first_ellipsoid
-from skbv._procedures.descent.design import least_size
-from skbv._procedures.descent.proposal import next_round
+from skbv._procedures.descent.chart import Chart
+from skbv._procedures.descent.design import least_size, repeats
+from skbv._procedures.descent.proposal import MOST_REPEATS, next_round
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import Aim, Iterate, Row, State
@@ -19,8 +20,6 @@ from skbv._procedures.descent.terrain import Terrain
 from skbv._procedures.descent.update import absorb_round
 from skbv._procedures.descent.verdict import Minimum, best_supported, verdict
 from skbv._typing import Array
-
-_STANDSTILL_REPEATS = 100  # for a standard error that is a tenth of the noise
 
 
 @dataclass(frozen=True)
@@ -30,16 +29,19 @@ class Descent:
     def start(self) -> State:
         x, size = self.settings.domain.x, least_size(self.settings.domain)
         aim, unseen = Aim(x, first_ellipsoid(self.settings, x), size, size), Iterate.unseen(x)
-        return State(aim, Terrain((x, x), np.zeros(len(x), bool)), unseen, unseen, unseen)
+        terrain = Terrain(
+            (x, x), np.zeros(len(x), bool), are_events=(True,) * len(self.settings.limits)
+        )
+        return State(aim, terrain, unseen, unseen, unseen)
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
-        round_ = Round.read(evaluations, maximize=self.settings.maximize)
-        if not round_.batches:
+        if not (evaluations := [batch for batch in evaluations if batch.size]):
             return state
-        state = replace(state, n_evaluations=state.n_evaluations + len(round_.values))
-        state = absorb_round(self.settings, state, round_)
+        rounds = [Round.read(evaluations, figure) for figure in self.settings.figures]
+        state = replace(state, n_evaluations=state.n_evaluations + len(rounds[0].values))
+        state = absorb_round(self.settings, state, rounds)
         best = best_supported(state)
-        row = Row(state.n_evaluations, best.x, best.fun, best.fun_stderr)
+        row = Row(state.n_evaluations, best.x, best.fun, best.fun_stderr, best.limits)
         return replace(state, history=(*state.history, row))
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
@@ -50,23 +52,68 @@ class Descent:
 
 
 @dataclass(frozen=True)
+class Charted:
+    """A descent in the chart's coordinates, which takes and gives points of the inputs."""
+
+    descent: Descent
+    chart: Chart
+
+    def start(self) -> State:
+        return self.descent.start()
+
+    def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
+        known = [state.start.x, state.last.x, state.aim.x]
+        read = [replace(b, points=self.chart.to_coordinates(b.points, known)) for b in evaluations]
+        return self.descent.absorb(state, read)
+
+    def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        batches = self.descent.propose(state, remaining, rng)
+        return [replace(batch, points=self._inputs(batch.points)) for batch in batches]
+
+    def infer(self, state: State) -> Minimum:
+        """Of the slope, only the part along the linear equalities is known."""
+        best = (minimum := self.descent.infer(state)).best
+        tangents = self.chart.tangents(best.x)
+        scales = np.abs(tangents).max(axis=0)
+        inverse = np.linalg.pinv(tangents / scales) / scales[:, None]
+        best = replace(
+            best,
+            x=self._inputs(best.x),
+            gradient=best.gradient @ inverse,
+            gradient_stderr=np.sqrt(best.gradient_stderr**2 @ inverse**2),
+            regression=best.regression and best.regression.mapped(tangents, inverse),
+        )
+        history = tuple(replace(row, x=self._inputs(row.x)) for row in minimum.history)
+        return replace(minimum, best=best, history=history)
+
+    def _inputs(self, points: Array) -> Array:
+        return self.chart.to_inputs(points).clip(self.chart.inputs.low, self.chart.inputs.high)
+
+
+@dataclass(frozen=True)
 class Standstill:
-    """With no input free to move, only the value is left to measure. The state is the values."""
+    """With nothing free to move, only the figures are left to measure. The state is the batches."""
 
-    maximize: bool
+    settings: Settings
 
-    def start(self) -> Array:
-        return np.empty(0)
+    def start(self) -> list[Evaluations]:
+        return []
 
-    def absorb(self, state: Array, evaluations: Sequence[Evaluations]) -> Array:
-        return np.concatenate([state, *(batch.values[..., 0].ravel() for batch in evaluations)])
+    def absorb(self, state: list[Evaluations], new: Sequence[Evaluations]) -> list[Evaluations]:
+        return [*state, *new]
 
-    def propose(self, state: Array, remaining: int, rng: np.random.Generator) -> list[Batch]:
-        n = 0 if len(state) else min(remaining, _STANDSTILL_REPEATS)
-        return [Batch(np.empty((n, 1, 0)))] if n else []
+    def propose(self, state: list[Evaluations], left: int, rng: np.random.Generator) -> list[Batch]:
+        n = 0 if state else min(left, MOST_REPEATS)
+        return [Batch(repeats(self.settings.domain.x, n))] if n else []
 
-    def infer(self, state: Array) -> Minimum:
-        fun, stderr = mean_and_stderr(-state if self.maximize else state)
-        none = np.empty(0)
-        best = Iterate(none, fun, stderr, none, none, gain=0.0, gain_stderr=0.0, resolution=0.0)
-        return Minimum(best, (), True, "Every input is fixed by its bounds.")
+    def infer(self, state: list[Evaluations]) -> Minimum:
+        settings, x = self.settings, self.settings.domain.x
+        if not state:
+            return Minimum(Iterate.unseen(x), (), False, "x0 has no value yet.")
+        own, *others = (Round.read(state, figure) for figure in settings.figures)
+        limits = tuple(
+            limit.measure(one.values, are_events=one.are_events)
+            for limit, one in zip(settings.limits, others)
+        )
+        best = Iterate(x, *mean_and_stderr(own.values), 0 * x, 0 * x, 0.0, 0.0, 0.0, limits=limits)
+        return Minimum(best, (), best.is_feasible, "Every input is fixed by bounds or equalities.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from skbv._core.evaluations import Batch, runs_per_round
 from skbv._procedures.descent import design
+from skbv._procedures.descent.limits import CHECK_SHARE
 from skbv._procedures.descent.reading import PROBES, START, TEMPLATE
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import State
@@ -16,7 +17,7 @@ _LEAST_ROUND = 8  # two repeats and three pairs
 _LARGEST_ROUND = 0.1  # of the budget, so that there are always several steps
 # Repeats of a point that seems settled. Fewer would too often miss a cost that comes one time in
 # twenty; and as they are wasted on an exact function, they take a share of the budget at most.
-_MOST_REPEATS, _REPEATS_SHARE = 120, 0.05
+MOST_REPEATS, _REPEATS_SHARE = 120, 0.05
 _PROBE_CLEARANCE = 3.0  # widths within which the pairs have looked already
 
 Role = str | None
@@ -31,12 +32,19 @@ def next_round(
     if is_over or remaining <= 0 or rounds_left <= 0 or n_rounds >= (settings.maxiter or np.inf):
         return []
     budget, most = state.n_evaluations + remaining, runs_per_round(1, len(state.aim.x))
-    reserve = min(_reserve(budget), most // 2)
+    n_confirming = int(min(state.aim.n_confirming, CHECK_SHARE * budget))
+    reserve = min(max(_reserve(budget), n_confirming), most // 2)
     spare = remaining - reserve
     if state.aim.is_settled:
-        parts = _settled_check(settings, state, min(remaining, most), budget, rng)
+        n = min(remaining, most)
+        n_confirming = min(n_confirming, n // 2)
+        parts = _settled_check(settings, state, n - n_confirming, budget, rng)
+        parts.append((START, design.repeats(state.aim.x, n_confirming)))
     elif n_rounds and (spare < _LEAST_ROUND or rounds_left == 1):
-        parts = _final_check(settings, state, min(remaining, reserve + _LEAST_ROUND), rng)
+        n = min(remaining, reserve + _LEAST_ROUND)
+        n_around = min(n, _reserve(budget) + _LEAST_ROUND)
+        parts = _final_check(settings, state, n_around, rng)
+        parts.append((START, design.repeats(state.aim.x, n - n_around)))
     else:
         size = state.aim.size * (2 if settings.template else 1)
         size = max(
@@ -44,6 +52,9 @@ def next_round(
         )
         size = spare if spare < 1.5 * size else size  # rather than leave a scrap
         parts = _stepping(settings, state, min(max(int(size), _LEAST_ROUND), most, remaining), rng)
+    if len(hard := settings.region.hard):
+        domain, ellipsoid = settings.around(state.aim.x), state.aim.ellipsoid
+        parts = [(role, hard.pulled_in(points, domain, ellipsoid, rng)) for role, points in parts]
     return [
         Batch(points, _explores(settings, state, points), {"role": role} if role else {})
         for role, points in parts
@@ -64,7 +75,8 @@ def _stepping(
     if settings.template:
         runs = design.template_runs(settings.template, n // 2, domain, ellipsoid.widths, rng)
         parts, n = [(TEMPLATE, runs)], n - runs.shape[0] * runs.shape[1]
-    return [*((None, points) for points in design.surrounding(n, domain, ellipsoid, rng)), *parts]
+    around = design.surrounding(n, domain, ellipsoid, rng, state.aim.centre_share)
+    return [*((None, points) for points in around), *parts]
 
 
 def _final_check(
@@ -75,7 +87,7 @@ def _final_check(
     probes = _probes(settings, state, n // 3, _PROBE_CLEARANCE * ellipsoid.widths, rng)
     n -= probes.shape[0] * probes.shape[1]
     n_runs = n // 3 if state.terrain.is_noisy else 0
-    around = design.surrounding(n - 2 * n_runs, domain, ellipsoid, rng)
+    around = design.surrounding(n - 2 * n_runs, domain, ellipsoid, rng, state.aim.centre_share)
     return [
         *((None, points) for points in around),
         _start(settings, state, n_runs),
@@ -88,7 +100,7 @@ def _settled_check(
 ) -> list[tuple[Role, Array]]:
     """Repeats that would show any noise that was missed, and probes at all distances."""
     x, is_noisy = state.aim.x, state.terrain.is_noisy
-    n_repeats = min(max(int(_REPEATS_SHARE * budget), 2), _MOST_REPEATS, (n + 1) // 2)
+    n_repeats = min(max(int(_REPEATS_SHARE * budget), 2), MOST_REPEATS, (n + 1) // 2)
     probes = _probes(settings, state, n - n_repeats, np.zeros(len(x)), rng)
     n_runs = n_repeats // 3 if is_noisy else 0
     at_x = design.repeats(x, n_repeats - 2 * n_runs)
@@ -107,6 +119,7 @@ def _probes(
     points = design.probes(
         n // n_runs - 1, settings.around(x), settings.first_widths, narrowest, rng
     )
+    points = points[settings.region.allows(points)]
     return design.repeats(np.vstack([x, points]), n_runs if len(points) else 0)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from skbv._core.evaluations import Evaluations
 from skbv._models.surfaces.contrasts import Contrasts
+from skbv._models.surfaces.figures import Figure, Mean, pseudovalues
 from skbv._models.surfaces.surface import ROUNDING
 from skbv._typing import Array
 
@@ -25,6 +26,7 @@ class Runs:
     points: Array  # (runs, evaluations, inputs)
     values: Array  # (runs, evaluations), with NaN for a failure
     role: str | None
+    columns: Array | None = None  # (runs, evaluations, outputs), if the figure is no plain mean
 
     def at(self, x: Array) -> Array:
         return (self.points == x).all(axis=2)
@@ -32,14 +34,27 @@ class Runs:
 
 @dataclass(frozen=True)
 class Round:
-    """Lower values are better."""
+    """As it bears on one figure."""
 
     batches: list[Runs]
 
     @classmethod
-    def read(cls, evaluations: Sequence[Evaluations], *, maximize: bool) -> Round:
-        sign, batches = -1 if maximize else 1, [batch for batch in evaluations if batch.size]
-        return cls([Runs(b.points, sign * b.values[..., 0], b.note.get("role")) for b in batches])
+    def read(cls, evaluations: Sequence[Evaluations], figure: Figure) -> Round:
+        points, roles = [b.points for b in evaluations], [b.note.get("role") for b in evaluations]
+        columns = [figure.columns(batch.values) for batch in evaluations]
+        if isinstance(figure, Mean):
+            return cls(list(map(Runs, points, (part[..., 0] for part in columns), roles)))
+        flat, at = (np.vstack([np.concatenate(b) for b in part]) for part in (columns, points))
+        works, values = np.isfinite(flat).all(axis=1), np.full(len(flat), np.nan)
+        places = np.unique(at, axis=0, return_inverse=True)[1].ravel()
+        for place in np.unique(places[works]):
+            repeats = works & (places == place)
+            values[repeats] = pseudovalues(figure, flat[repeats])
+        if (is_undefined := works & ~np.isfinite(values)).any():  # as a ratio is, with no events
+            values[is_undefined] = figure.values(flat[works].mean(axis=0)[None])
+        parts = np.split(values, np.cumsum([batch.size for batch in evaluations])[:-1])
+        shaped = (part.reshape(batch.shape[:2]) for part, batch in zip(parts, points))
+        return cls(list(map(Runs, points, shaped, roles, columns)))
 
     @cached_property
     def points(self) -> Array:
@@ -56,6 +71,10 @@ class Round:
     @property
     def is_flat(self) -> bool:
         return bool((self.values == self.values[0]).all())
+
+    @property
+    def are_events(self) -> bool:
+        return bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
 
     def rounding_at(self, x: Array) -> float:
         return float(ROUNDING * np.fmax.reduce(np.abs(self.values_at(x))))
@@ -94,29 +113,29 @@ class Round:
             else np.inf
         )
 
-    def best_probe(self, level: float, *, paired: bool) -> tuple[Array, Array, float] | None:
-        """The centre, the probe that most surely improves on it, and by how much at least."""
-        for batch in self.batches:
-            if batch.role == PROBES and batch.points.shape[1] > 1:
-                gains = (batch.values[:, :1] if paired else level) - batch.values[:, 1:]
-                sure = np.nan_to_num(gains.min(axis=0) - 2 * np.ptp(gains, axis=0), nan=-np.inf)
-                centre, probe = batch.points[0, [0, 1 + sure.argmax()]]
-                return centre, probe, float(sure.max())
-        return None
+    @property
+    def probes(self) -> Runs | None:
+        """Each run has the centre, and then all the probes."""
+        return next((b for b in self.batches if b.role == PROBES and b.points.shape[1] > 1), None)
 
     def rows(self, *, paired: bool, edge: float | None, worst: float) -> Contrasts:
         """Given an `edge`, failures and values above it count as the worst of the others.
 
         The edge of the domain then looks like a kink, which the descent can follow. Where there are
-        no others they count as `worst`. With no `edge`, failures are left out.
+        no others they count as `worst`. With no `edge`, or several outputs, they are left out.
         """
         parts = []
         for batch in self.batches:
             values = batch.values
+            if batch.columns is not None:
+                works = values <= (np.inf if edge is None else edge)
+                columns = np.where(works[..., None], batch.columns, np.nan)
+                parts.append(Contrasts.of_runs(batch.points, columns, paired=paired))
+                continue
             if edge is not None and not (works := values <= edge).all():
                 known = np.where(works, values, np.nan)
                 filler = np.fmax.reduce(known, axis=1 if paired else None, keepdims=True)
                 filler = filler if paired else np.where(np.isnan(filler), worst, filler)
                 values = known if batch.role == PROBES else np.where(works, values, filler)
-            parts.append(Contrasts.of_runs(batch.points, values, paired=paired))
+            parts.append(Contrasts.of_runs(batch.points, values[..., None], paired=paired))
         return Contrasts.joined(parts)

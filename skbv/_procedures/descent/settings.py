@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from skbv._core.domain import Domain
+from skbv._models.surfaces.figures import Figure, Mean
+from skbv._procedures.descent.limits import Limit
+from skbv._procedures.descent.region import Region
 from skbv._typing import Array
 from skbv.strategies import Strategy
 
@@ -28,18 +31,28 @@ class Template:
 @dataclass(frozen=True)
 class Settings:
     domain: Domain
-    maximize: bool = False
+    objective: Figure = field(default_factory=Mean)  # less is better
+    limits: tuple[Limit, ...] = ()
+    region: Region = field(default_factory=Region.everywhere)
+    budget: float = np.inf
+    maximize: bool = False  # for the wording of messages
     tol: float | None = None
     maxiter: int | None = None
     max_rounds: int | None = None
     max_step: Array | None = None
     template: Template | None = None
+    logged: Array | bool = False  # the coordinates that are logarithms, which start at 0
+
+    @property
+    def figures(self) -> list[Figure]:
+        return [self.objective, *(limit.figure for limit in self.limits)]
 
     @cached_property
     def first_widths(self) -> Array:
         """Wide, so that the search sees the lie of the land before its detail."""
         domain = self.domain
         size, span = _pooled_sizes(domain.x), domain.high - domain.low
+        size = np.where(self.logged, np.log(10), size)
         widths = np.where(
             span <= _FORMAL_BOUNDS * np.maximum(size, 1), _OF_SPAN * span, _OF_SIZE * size
         )

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._models.surfaces.surface import Surface
-from skbv._procedures.descent.aiming import CLEARLY, restart
+from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.tails import CLEARLY
+from skbv._procedures.descent.aiming import restart
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import State
@@ -23,19 +24,22 @@ _RESTART_SCALE = 0.1  # of the first widths
 _PROGRESS = 1e-8  # of the gain: the least that makes another restart worth while
 
 
-def is_settled(settings: Settings, state: State, round_: Round, step: Step) -> bool:
-    last, terrain = state.last, state.terrain
+def is_settled(settings: Settings, state: State, rounds: list[Round], step: Step) -> bool:
+    last, terrain, round_ = state.last, state.terrain, rounds[0]
     if state.n_idle >= _MOST_IDLE or (state.aim.is_settled and not terrain.is_noisy):
         return True
     is_early = len(state.history) + 1 < _LEAST_ROUNDS or terrain.tails.is_provisional
-    if is_early or round_.is_flat:
+    if is_early or all(one.is_flat for one in rounds):
         return False
     unrest = np.abs(step.x - last.x) + step.blur * state.aim.ellipsoid.widths * ~step.blocked
     small = _SMALL_GAIN * last.gain * (np.median(unrest / settings.first_widths) <= _SMALL_STEP)
-    return bool(last.resolution <= max(settings.tol or 0, 4 * round_.rounding_at(last.x), small))
+    return bool(
+        last.resolution + last.concession
+        <= max(settings.tol or 0, 4 * round_.rounding_at(last.x), small)
+    )
 
 
-def settle(settings: Settings, state: State, surface: Surface) -> State:
+def settle(settings: Settings, state: State, scatter: float) -> State:
     """Aim a check at the incumbent.
 
     On a kink or an edge, though, the ellipsoid can shrink too soon, and probes miss the way along
@@ -43,23 +47,31 @@ def settle(settings: Settings, state: State, surface: Surface) -> State:
     """
     point, terrain = state.incumbent, state.terrain
     state = replace(state, last=point)
-    is_rough = surface.scatter > _ROUGH and terrain.has_varied and not terrain.is_noisy
+    is_rough = scatter > _ROUGH and terrain.has_varied and not terrain.is_noisy
     is_new = point.fun < state.stalled_at - max(_PROGRESS * point.gain, settings.tol or 0)
     if is_rough and is_new and not state.aim.is_settled:
         return restart(settings, replace(state, stalled_at=point.fun), point.x, _RESTART_SCALE)
     return replace(state, aim=replace(state.aim, x=point.x, is_settled=True))
 
 
-def heed_probes(settings: Settings, state: State, round_: Round, surface: Surface) -> State:
+def heed_probes(
+    settings: Settings, state: State, rounds: list[Round], responses: list[Response]
+) -> State:
     """Go on from a probe that is clearly better, with an ellipsoid as wide as it was far."""
     point, is_noisy, crn = state.incumbent, state.terrain.is_noisy, settings.domain.crn
-    if not (found := round_.best_probe(point.fun, paired=crn)):
+    if not (runs := rounds[0].probes):
         return state
-    centre, probe, gain = found
-    margin = round_.rounding_at(centre) + (point.resolution if is_noisy else settings.tol or 0)
-    if is_noisy and not crn:
-        margin += CLEARLY * surface.noise * surface.unit
-    if not gain > margin:
+    noise, *noises = (CLEARLY * one.quadratic.noise * one.unit * is_noisy for one in responses)
+    gains = (runs.values[:, :1] if crn else point.fun) - runs.values[:, 1:]
+    gains = np.nan_to_num(gains.min(axis=0) - 2 * np.ptp(gains, axis=0), nan=-np.inf)
+    if not point.is_feasible:
+        gains[:] = np.inf
+    for limit, one, margin in zip(settings.limits, rounds[1:], noises):
+        excess = limit.excess((one.probes or runs).values[:, 1:])
+        gains[~(excess <= -margin).all(axis=0)] = -np.inf
+    centre, probe = runs.points[0, [0, 1 + gains.argmax()]]
+    margin = point.resolution + point.concession + noise * (not crn) if is_noisy else settings.tol
+    if not gains.max() > rounds[0].rounding_at(centre) + (margin or 0):
         return state
     beaten = replace(point, is_falling=True, is_located=False, resolution=np.inf)
     scale = np.max(np.abs(probe - centre) / settings.first_widths)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from skbv._models.surfaces.contrasts import Contrasts
 from skbv._models.surfaces.ellipsoid import Ellipsoid
+from skbv._models.surfaces.regression import Regression
+from skbv._procedures.descent.limits import Measurement
 from skbv._procedures.descent.terrain import Terrain
 from skbv._typing import Array
 
@@ -27,6 +29,19 @@ class Iterate:
     is_falling: bool = True  # the slope stands out from its error
     is_located: bool = False  # the rise all round, and the noise, dwarf the resolution
     is_guided: bool = False  # the way here is sure, though rare costs blur the mean
+    concession: float = 0.0  # what the margins of simulated constraints cost, beyond the resolution
+    limits: tuple[Measurement, ...] = ()
+    prices: Array = field(default_factory=lambda: np.empty(0))  # of the subproblem's rows
+    regression: Regression | None = None  # if the objective is a sum of squares
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Without noise, lower is better."""
+        return sum(limit.doubt for limit in self.limits), np.inf if np.isnan(self.fun) else self.fun
+
+    @property
+    def is_feasible(self) -> bool:
+        return not self.rank[0]
 
     @classmethod
     def unseen(cls, x: Array) -> Iterate:
@@ -41,6 +56,7 @@ class Row:
     x: Array
     fun: float
     fun_stderr: float
+    limits: tuple[Measurement, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,9 +67,11 @@ class Aim:
     ellipsoid: Ellipsoid
     size: float  # in evaluations
     least_size: float
-    ceiling: float = np.inf  # if x is worse than this, the step to it is taken back
+    ceilings: tuple[float, ...] = ()  # if a figure is worse at x, the step to it is taken back
     trust: float = np.inf  # the radius of the longest step
     is_settled: bool = False  # nothing is left to gain nearby, so it should look further off
+    centre_share: float = 0.0  # of the round, if the level at x matters as well as the slope
+    n_confirming: float = 0.0  # the repeats of x that would show that it meets the limits
 
 
 @dataclass(frozen=True)
@@ -63,10 +81,11 @@ class State:
     start: Iterate
     last: Iterate  # the last point that a step led to and was not taken back from
     incumbent: Iterate  # that one, or without noise the best so far
-    window: Contrasts | None = None  # the latest evaluations, newest first
+    windows: tuple[Contrasts, ...] = ()  # each figure's latest evaluations, newest first
+    confirmed: Iterate | None = None  # the last point whose check showed that it meets the limits
     is_checked: bool = False  # the last round looked further off, and found nothing better
     stalled_at: float = np.inf  # the value at which it last settled on a rough spot
-    record: float = np.inf  # the lowest value since the last restart
+    record: tuple[float, float] = (np.inf, np.inf)  # the lowest rank since the last restart
     n_idle: int = 0  # rounds since it was set, if there is no noise
     n_evaluations: int = 0
     history: tuple[Row, ...] = ()

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import optimize, special
 
 from skbv._core.domain import Domain
-from skbv._models.surfaces.ellipsoid import Ellipsoid, from_spectrum, spectrum
-from skbv._models.surfaces.surface import Surface
+from skbv._models.surfaces.ellipsoid import Ellipsoid, dense, from_spectrum, spectrum
+from skbv._models.surfaces.quadratic import Quadratic
+from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.tails import CLEARLY, CONFIDENCE
 from skbv._typing import Array
 
 # The radii of the steps that are weighed against each other.
-_LENGTHS = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])
+LENGTHS = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])
 # No curvature counts as less than this many standard errors of the slope, so that noise alone moves
 # the point by a fraction of the ellipsoid.
 _LEAST_CURVATURE = 2.0
-_CAUTION = 0.5  # standard errors added to each step's predicted value
+CAUTION = 0.5  # standard errors added to each step's predicted value
 _WORST_CONDITION = 1e14  # beyond it the least curvature is rounding
-_VISIBLE, _CLEAR = 3.0, 30.0  # in standard errors of an input's slope
+_CLEAR = 30.0  # in standard errors of an input's slope
 _APPROACH = 0.75  # of the way to a bound, in one step
 _LANDING = 0.15  # the widths from a bound within which a step may end on it
 
@@ -29,11 +31,15 @@ class Step:
     """Gains are in the surface's unit."""
 
     x: Array
+    quadratic: Quadratic  # under constraints, that of the Lagrangian
     gain: float  # of Newton's step
     noise: float  # what `gain` would be on average at the minimum, by the slope's error alone
     blur: float  # the radius of that error's effect on the step
     n_free: int
     blocked: Array  # the inputs that press against a bound
+    prices: Array = field(default_factory=lambda: np.empty(0))  # in the user's units
+    concession: float = 0.0  # what the margins of simulated constraints cost
+    rise: float = 0.0  # how much worse they may make the objective
 
     def chance_gain(self, level: float) -> float:
         """What the slope's error stays below with this probability."""
@@ -42,7 +48,7 @@ class Step:
 
     @property
     def resolution(self) -> float:
-        return float((np.sqrt(self.gain) + np.sqrt(self.chance_gain(0.95))) ** 2)
+        return float((np.sqrt(self.gain) + np.sqrt(self.chance_gain(CONFIDENCE))) ** 2)
 
 
 def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, exact: bool) -> Domain:
@@ -57,76 +63,78 @@ def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, exact:
     return replace(around, low=low, high=high)
 
 
-def without_idle(box: Domain, surface: Surface, start: Array) -> Domain:
+def without_idle(box: Domain, quadratic: Quadratic, start: Array) -> Domain:
     """Hold the inputs that show no effect while others clearly do, at their start if it is near.
 
     Their widths grow in search of an effect, so noise would carry them far.
     """
-    widths, curvatures = surface.ellipsoid.widths, np.abs(surface.axis_curvatures())
-    slopes, errors = (part * widths / surface.unit for part in surface.slopes())
-    idle = np.maximum(np.abs(slopes), curvatures / 2) < _VISIBLE * errors
+    widths, curvatures = quadratic.ellipsoid.widths, np.abs(quadratic.axis_curvatures())
+    slopes, errors = (part * widths / quadratic.unit for part in quadratic.slopes())
+    idle = np.maximum(np.abs(slopes), curvatures / 2) < CLEARLY * errors
     idle &= np.max(curvatures / errors) > _CLEAR
     held = np.where(np.abs(start - box.x) < 2 * widths, start.clip(box.low, box.high), box.x)
     return replace(box, low=np.where(idle, held, box.low), high=np.where(idle, held, box.high))
 
 
 def choose_step(
-    surface: Surface, box: Domain, domain: Domain, pinned: Array, trust: float = np.inf
+    response: Response, box: Domain, domain: Domain, pinned: Array, trust: float = np.inf
 ) -> Step:
     """Of the steps within `box`, that whose predicted value, plus its likely error, is least.
 
     What is left to gain is judged within the whole `domain`.
     """
-    ellipsoid, x, whole = surface.ellipsoid, box.x, domain.is_whole
-    values, directions = spectrum(surface.hessian)
-    covariance = variances = surface.gradient_covariance
-    if directions is not None:
-        variances = np.sum(directions * (covariance @ directions), axis=0).clip(0)
-    curvatures = np.maximum(np.abs(values), _LEAST_CURVATURE * np.sqrt(variances))
-    curvatures = curvatures.clip(curvatures.max() / _WORST_CONDITION)
-    bowl = _Bowl(ellipsoid, surface.gradient, curvatures, directions)
-
+    quadratic, ellipsoid, x, whole = response.quadratic, response.ellipsoid, box.x, domain.is_whole
+    bowl, (values, directions) = Bowl.of(quadratic), spectrum(quadratic.hessian)
     newton = bowl.minimum(0.0, domain.low - x, domain.high - x, whole)
     blocked = (newton <= domain.low - x) | (newton >= domain.high - x)
-    low, high, slope = box.low - x, box.high - x, _free_slope(surface, x, domain, pinned)
-    moves = [np.zeros_like(x), newton / max(1, ellipsoid.radius(newton) / _LENGTHS[-1])]
-    moves += [bowl.minimum(slope / length, low, high, whole) for length in _LENGTHS]
+    low, high, slope = box.low - x, box.high - x, _free_slope(quadratic, x, domain, pinned)
+    moves = [np.zeros_like(x), newton / max(1, ellipsoid.radius(newton) / LENGTHS[-1])]
+    moves += [bowl.minimum(slope / length, low, high, whole) for length in LENGTHS]
     if values.min() < 0:  # on a ridge or a saddle the slope shows no way down
         least = 1.0 * (np.arange(len(x)) == values.argmin())
         down = ellipsoid.moves(least if directions is None else directions @ least)
         moves += [down, -down]
     candidates = np.clip(np.where(whole, np.round(moves), moves), low, high)
     candidates = candidates[ellipsoid.radius(candidates * (~pinned & (low < high))) <= trust]
-    change, error = surface.change(candidates)
-    move = candidates[
-        np.argmin(change + _CAUTION * error + surface.extrapolation_error(candidates))
-    ]
+    change, error, misfit = response.predict(candidates)
+    move = candidates[np.argmin(change + CAUTION * error + misfit)]
 
     # A bound settles an input only if the slope that presses it there is beyond doubt.
-    slopes, errors = surface.slopes()
-    free = ~(blocked & (np.abs(slopes) > _VISIBLE * errors)) & ~pinned
+    slopes, errors = quadratic.slopes()
+    free = ~(blocked & (np.abs(slopes) > CLEARLY * errors)) & ~pinned
     landing = np.select([move <= low, move >= high], [box.low, box.high], x + move)
     gain = max(-bowl.value(newton), 0)
-    return Step(landing, gain, *bowl.errors(covariance, free), int(free.sum()), blocked)
+    return Step(landing, quadratic, gain, *bowl.errors(free), int(free.sum()), blocked)
 
 
-def _free_slope(surface: Surface, x: Array, domain: Domain, pinned: Array) -> float:
+def _free_slope(quadratic: Quadratic, x: Array, domain: Domain, pinned: Array) -> float:
     """The size of the gradient, without the pull of inputs that cannot follow it."""
-    gradient, slopes = surface.gradient, surface.ellipsoid.slopes(surface.gradient)
+    gradient, slopes = quadratic.gradient, quadratic.ellipsoid.slopes(quadratic.gradient)
     stuck = pinned | np.where(slopes > 0, x <= domain.low, x >= domain.high)
     if stuck.any() and not stuck.all():
-        gradient = surface.ellipsoid.gradient(slopes * ~stuck)
+        gradient = quadratic.ellipsoid.gradient(slopes * ~stuck)
     return float(np.sqrt(np.mean(gradient**2)))
 
 
 @dataclass(frozen=True)
-class _Bowl:
+class Bowl:
     """A convex quadratic in the ellipsoid's z, with its Hessian as a spectrum."""
 
     ellipsoid: Ellipsoid
     gradient: Array
+    covariance: Array  # of the gradient
     curvatures: Array
     directions: Array | None
+
+    @classmethod
+    def of(cls, quadratic: Quadratic) -> Bowl:
+        values, directions = spectrum(quadratic.hessian)
+        covariance = variances = quadratic.covariance
+        if directions is not None:
+            variances = np.sum(directions * (covariance @ directions), axis=0).clip(0)
+        curvatures = np.maximum(np.abs(values), _LEAST_CURVATURE * np.sqrt(variances))
+        curvatures = curvatures.clip(curvatures.max() / _WORST_CONDITION)
+        return cls(quadratic.ellipsoid, quadratic.gradient, covariance, curvatures, directions)
 
     def value(self, move: Array) -> float:
         z = self.ellipsoid.units(move)
@@ -164,17 +172,25 @@ class _Bowl:
         move[free] = np.select(ends, [low[free], high[free]], found.x / scale)
         return move.clip(low, high)
 
-    def errors(self, covariance: Array, free: Array) -> tuple[float, float]:
+    def errors(self, free: Array) -> tuple[float, float]:
         """The mean loss, and the radius of the step, from the slope's error in the free inputs."""
-        if self.directions is None:
-            losses = covariance / self.curvatures * free
-            return float(losses.sum() / 2), float(np.sqrt(np.mean(losses / self.curvatures)))
-        if free.all():
-            inverse = from_spectrum(1 / self.curvatures, self.directions)
-        else:
-            basis = np.linalg.qr(self.ellipsoid.inverse[:, free])[0]
-            hessian = basis.T @ from_spectrum(self.curvatures, self.directions) @ basis
-            inverse = basis @ np.linalg.solve(hessian, basis.T)
-        spread = inverse @ covariance
-        blur = np.sqrt(abs(np.sum(spread * inverse)) / len(free))
+        if self.directions is not None:
+            return self.errors_within(np.linalg.qr(self.ellipsoid.inverse[:, free])[0])
+        losses = self.covariance / self.curvatures * free
+        return float(losses.sum() / 2), float(np.sqrt(np.mean(losses / self.curvatures)))
+
+    def errors_within(self, basis: Array) -> tuple[float, float]:
+        """The same for moves in z along these orthonormal columns."""
+        inverse = self._inverse_within(basis)
+        spread = inverse @ dense(self.covariance)
+        blur = np.sqrt(abs(np.sum(spread * inverse)) / len(basis))
         return float(abs(np.trace(spread)) / 2), float(blur)
+
+    def gain_within(self, basis: Array) -> float:
+        return float(self.gradient @ self._inverse_within(basis) @ self.gradient / 2)
+
+    def _inverse_within(self, basis: Array) -> Array:
+        if basis.shape[1] == len(basis):
+            return dense(from_spectrum(1 / self.curvatures, self.directions))
+        hessian = basis.T @ dense(from_spectrum(self.curvatures, self.directions)) @ basis
+        return basis @ np.linalg.solve(hessian, basis.T)

@@ -23,9 +23,11 @@ class Terrain:
     is_erratic: bool = False  # a point has both worked and failed, so failures mark no edge
     is_noisy: bool = False  # repeats of a point have differed
     tails: Tails = field(default_factory=Tails)
+    are_events: tuple[bool, ...] = ()  # for each limit: all its values have been 0 or 1
 
-    def after(self, round_: Round, x: Array, gain: float, *, has_worked: bool) -> Terrain:
-        """The round is about x. `gain` is that of the search so far."""
+    def after(self, rounds: list[Round], x: Array, gain: float, *, has_worked: bool) -> Terrain:
+        """The round is about x, and read for each figure. `gain` is that of the search so far."""
+        round_, *others = rounds
         values, here = round_.values, round_.values_at(x)
         known, worked = here[~np.isnan(here)], round_.points[~np.isnan(values)]
         edge = round_.penalty_level(known.min(), abs(gain)) if len(known) else np.inf
@@ -39,12 +41,19 @@ class Terrain:
             ),
             edge=edge,
             worst=worst,
-            has_varied=self.has_varied or not round_.is_flat or abs(worst - self.worst) > 0,
+            has_varied=self.has_varied
+            or not all(one.is_flat for one in rounds)
+            or abs(worst - self.worst) > 0,
             has_failed=self.has_failed or len(worked) < len(values),
             is_erratic=self.is_erratic
             or ((has_worked or len(known) > 0) and not all(here <= edge)),
-            is_noisy=self.is_noisy or (len(known) > 1 and bool(moments_of(known).deviation)),
+            is_noisy=self.is_noisy or any(_differ(one.values_at(x)) for one in rounds),
+            are_events=tuple(was and one.are_events for was, one in zip(self.are_events, others)),
         )
 
     def beyond_edge(self, values: Array) -> Array:
         return ~(values <= self.edge) & (not self.is_erratic)
+
+
+def _differ(repeats: Array) -> bool:
+    return len(repeats) > 1 and bool(moments_of(repeats).deviation)

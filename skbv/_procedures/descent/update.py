@@ -7,98 +7,151 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._models.surfaces.contrasts import Contrasts
+from skbv._models.surfaces.figures import Figure, Function, Mean
 from skbv._models.surfaces.outliers import fit_mean
 from skbv._models.surfaces.polynomial import n_terms
-from skbv._models.surfaces.surface import FURTHEST, Surface, SurfaceFitter, radii
+from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.surface import FURTHEST, SurfaceFitter, radii
 from skbv._procedures.descent import aiming, settling
 from skbv._procedures.descent.adaptation import pinned_inputs
 from skbv._procedures.descent.evidence import appraise, fresh_value, is_sharp
+from skbv._procedures.descent.limits import CHECK_SHARE, Side
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
-from skbv._procedures.descent.state import Iterate, State
+from skbv._procedures.descent.state import Aim, Iterate, State
 from skbv._procedures.descent.step import Step, choose_step, step_box, without_idle
+from skbv._procedures.descent.subproblem import Subproblem
 from skbv._typing import Array
 
 # The window's rows. Rounds grow and their rows are limited, so it holds most of the evaluations.
-_LEAST_ROWS, _ROWS_PER_TERM, _MOST_FLOATS = 600, 2, 2**22
+_LEAST_ROWS, _MOST_FLOATS = 600, 2**22
 
 
-def absorb_round(settings: Settings, state: State, round_: Round) -> State:
-    x, crn = round_.centre(state.aim.x), settings.domain.crn
+def absorb_round(settings: Settings, state: State, rounds: list[Round]) -> State:
+    """The round is read once for each figure: the objective, and then those of the limits."""
+    round_, crn = rounds[0], settings.domain.crn
+    x = round_.centre(state.aim.x)
     aim = state.aim if (x == state.aim.x).all() else aiming.follow(settings, state.aim, round_, x)
     is_revisit = bool((x == state.last.x).all())
-    terrain = state.terrain.after(round_, x, state.incumbent.gain, has_worked=is_revisit)
-    edge = None if terrain.is_erratic else terrain.edge
-    new = round_.rows(paired=crn, edge=edge, worst=terrain.worst)
-    rows = Contrasts.joined([new, state.window]) if state.window else new
-    size = _window_size(rows, aim.ellipsoid.may_turn)
-    state = replace(state, aim=aim, terrain=terrain, window=rows[:size], is_checked=False)
+    terrain = state.terrain.after(rounds, x, state.incumbent.gain, has_worked=is_revisit)
+    edges = [None if terrain.is_erratic else terrain.edge] + [None] * len(settings.limits)
+    news = [one.rows(paired=crn, edge=e, worst=terrain.worst) for one, e in zip(rounds, edges)]
+    rows = [Contrasts.joined([new, old]) for new, old in zip(news, state.windows)] or news
+    size = _window_size(rows[0], aim.ellipsoid.may_turn)
+    windows = tuple(part[:size] for part in rows)
+    state = replace(state, aim=aim, terrain=terrain, windows=windows, is_checked=False)
 
-    here, is_near = round_.values_at(x), radii(rows, x, aim.ellipsoid) < FURTHEST
-    if not len(here):  # part of a round, which can only add to the window
+    heights = aiming.heights(settings, rounds, x)
+    if not len(heights[0]):  # part of a round, which can only add to the window
         return state
-    if not (is_near.any() and np.any(here <= (np.inf if is_revisit else aim.ceiling))):
+    nears = [np.flatnonzero(radii(part, x, aim.ellipsoid) < FURTHEST) for part in rows]
+    ceilings = aim.ceilings if aim.ceilings and not is_revisit else [np.inf] * len(rows)
+    if not all(len(n) and np.any(h <= top) for n, h, top in zip(nears, heights, ceilings)):
         return aiming.retreat(settings, state)
 
-    window = rows[np.flatnonzero(is_near)[:size]]
+    windows = tuple(part[near[:size]] for part, near in zip(rows, nears))
     pinned = pinned_inputs(aim.ellipsoid, settings.domain.is_whole)
-    fitter = SurfaceFitter(window, x, aim.ellipsoid, pinned)
-    if terrain.is_noisy and not crn:  # outliers that are alike everywhere cancel within a run
-        surface, guide, tails = fit_mean(fitter, int(is_near[: len(new)].sum()), terrain.tails)
-        terrain = replace(terrain, tails=tails)
+    objective = settings.objective
+    # Outliers that are alike everywhere cancel within a run.
+    if isinstance(objective, Mean) and terrain.is_noisy and not crn:
+        fitter = SurfaceFitter(windows[0], x, aim.ellipsoid, pinned)
+        surface, other, tails = fit_mean(
+            fitter, int(np.sum(nears[0] < len(news[0]))), terrain.tails
+        )
+        terrain, response = replace(terrain, tails=tails), Response(objective, surface, pinned)
+        guide = response if other is surface else Response(objective, other, pinned)
     else:
-        surface = guide = fitter.fit()
-    state = replace(state, terrain=terrain, window=window, is_checked=round_.is_check)
-    return _advance(settings, state, round_, surface, guide, pinned)
+        response = guide = _fit(objective, windows[0], aim, pinned)
+    others = [
+        _fit(limit.figure, window, aim, pinned, are_events * limit.event_sd)
+        for limit, window, are_events in zip(settings.limits, windows[1:], terrain.are_events)
+    ]
+    state = replace(state, terrain=terrain, windows=windows, is_checked=round_.is_check)
+    return _advance(settings, state, rounds, [response, *others], guide, pinned)
 
 
 def _window_size(rows: Contrasts, may_turn: bool) -> int:
     _, per_row, p = rows.points.shape
-    wanted = max(_LEAST_ROWS, _ROWS_PER_TERM * n_terms(p, may_turn))
-    return min(wanted, max(_MOST_FLOATS // (per_row * p), 1))
+    return min(max(_LEAST_ROWS, 2 * n_terms(p, may_turn)), max(_MOST_FLOATS // (per_row * p), 1))
+
+
+def _fit(figure: Figure, rows: Contrasts, aim: Aim, pinned: Array, least_sd: float = 0) -> Response:
+    if isinstance(figure, Function):
+        (figure, rows), least_sd = figure.standardized(rows), 0
+    return Response(
+        figure, SurfaceFitter(rows, aim.x, aim.ellipsoid, pinned, least_sd).fit(), pinned
+    )
 
 
 def _advance(
-    settings: Settings, state: State, round_: Round, surface: Surface, guide: Surface, pinned: Array
+    settings: Settings,
+    state: State,
+    rounds: list[Round],
+    responses: list[Response],
+    guide: Response,
+    pinned: Array,
 ) -> State:
-    """The `guide` says where to step. All else is judged by the mean's own `surface`."""
-    step = guided = _step(settings, state, surface, pinned)
-    if guide is not surface:
-        guided = _step(settings, state, guide, pinned)
+    """The `guide` says where to step. All else is judged by the objective's own response."""
+    response, sides = responses[0], _sides(settings, state, rounds[0], responses[1:])
+    step = guided = _step(settings, state, response, sides, pinned)
+    if guide is not response:
+        guided = _step(settings, state, guide, sides, pinned)
         step = replace(step, x=guided.x)
-    domain, terrain, start = settings.domain, state.terrain, state.start
-    fun, stderr = fresh_value(round_.values_at(domain.x), surface, terrain)
+    fun, stderr = fresh_value(rounds[0].values_at(settings.domain.x), response, state.terrain)
     if np.isfinite(stderr):
-        start = replace(start, fun=fun, fun_stderr=stderr)
-    point = appraise(state.aim.x, round_, surface, step, start, domain, terrain)
-    is_guided = state.last.is_guided or (guide is not surface and is_sharp(guide, guided))
-    state = _visit(replace(state, start=start), replace(point, is_guided=is_guided))
+        state = replace(state, start=replace(state.start, fun=fun, fun_stderr=stderr))
+    point = appraise(settings, state, rounds, response, step)
+    is_guided = state.last.is_guided or (guide is not response and is_sharp(guided))
+    state = _visit(state, replace(point, is_guided=is_guided))
 
-    if settling.is_settled(settings, state, round_, step):
-        state = settling.settle(settings, state, surface)
+    if settling.is_settled(settings, state, rounds, step):
+        state = settling.settle(settings, state, response.surface.scatter)
     else:
-        state = replace(state, aim=aiming.onward(settings, state, round_, surface, step, pinned))
-    return settling.heed_probes(settings, state, round_, surface)
+        state = replace(state, aim=aiming.onward(settings, state, rounds, responses, step, pinned))
+    n_confirming = max((side.runs_to_confirm(state.aim.x - point.x) for side in sides), default=0)
+    state = replace(state, aim=replace(state.aim, n_confirming=n_confirming))
+    return settling.heed_probes(settings, state, rounds, responses)
 
 
-def _step(settings: Settings, state: State, surface: Surface, pinned: Array) -> Step:
+def _sides(
+    settings: Settings, state: State, round_: Round, responses: list[Response]
+) -> list[Side]:
+    budget, limits = settings.budget, zip(settings.limits, responses, state.terrain.are_events)
+    n_check = max(min(CHECK_SHARE * budget, budget - state.n_evaluations), len(round_.values))
+    return [
+        Side(position, response, sign, bound, noise, n_check)
+        for position, (limit, response, are_events) in enumerate(limits)
+        for noise in [limit.event_sd / response.unit if are_events else response.quadratic.noise]
+        for sign, bound in ((-1, limit.low), (1, limit.high))
+        if np.isfinite(bound)
+    ]
+
+
+def _step(
+    settings: Settings, state: State, response: Response, sides: list[Side], pinned: Array
+) -> Step:
     aim, terrain, domain = state.aim, state.terrain, settings.domain
     around, widths = settings.around(aim.x), aim.ellipsoid.widths
     box = step_box(around, domain, widths, terrain.poles, exact=not terrain.is_noisy)
-    return choose_step(surface, without_idle(box, surface, domain.x), domain, pinned, aim.trust)
+    if sides or len(settings.region) or response.is_curved:
+        return Subproblem(response, sides, settings.region, box, domain, pinned, aim.trust).step()
+    box = without_idle(box, response.quadratic, domain.x)
+    return choose_step(response, box, domain, pinned, aim.trust)
 
 
 def _visit(state: State, point: Iterate) -> State:
     start, incumbent, is_noisy = state.start, state.incumbent, state.terrain.is_noisy
     if (point.x == start.x).all() or np.isnan(start.fun):
         start = point = replace(point, gain=0.0, gain_stderr=0.0)
-    if is_noisy or not point.fun >= incumbent.fun or (point.x == incumbent.x).all():
+    is_first = np.isnan(incumbent.fun)
+    if is_noisy or is_first or point.rank < incumbent.rank or (point.x == incumbent.x).all():
         incumbent = point
     return replace(
         state,
         start=start,
         last=point,
         incumbent=incumbent,
-        record=min(state.record, point.fun),
-        n_idle=0 if is_noisy or point.fun < state.record else state.n_idle + 1,
+        confirmed=point if state.is_checked and point.is_feasible else state.confirmed,
+        record=min(state.record, point.rank),
+        n_idle=0 if is_noisy or point.rank < state.record else state.n_idle + 1,
     )

@@ -28,6 +28,8 @@ class Minimum:
 def best_supported(state: State) -> Iterate:
     """The incumbent if it beats the start, or is a clear minimum that the start does not beat."""
     point = state.incumbent
+    if point.limits:  # the start need not meet them
+        return point if point.is_feasible or not state.confirmed else state.confirmed
     needed = -_SUPPORT if point.is_located or point.is_guided else _SUPPORT
     if not point.gain < needed * point.gain_stderr:
         return point
@@ -48,7 +50,9 @@ def verdict(settings: Settings, state: State) -> tuple[bool, str]:
         return False, f"x0 has no value yet. A first round takes {state.aim.size:.0f} evaluations."
     if not state.terrain.has_varied:
         return False, "Every evaluation gave the same value. Start elsewhere, or set x_scale."
-    found = f"fresh evaluations around x found nothing better by more than {best.resolution:.2g}."
+    if not point.is_feasible:
+        return False, "The last point tried may not meet the constraints."
+    found = f"fresh evaluations around x found nothing better by more than {best.resolution + best.concession:.2g}."
     is_best = best is point or -point.gain <= point.resolution  # or as good as the start
     if state.is_checked and state.aim.is_settled:
         if not is_best:
@@ -59,13 +63,14 @@ def verdict(settings: Settings, state: State) -> tuple[bool, str]:
     ended = "The budget is spent"
     if n_rounds >= (settings.max_rounds or np.inf):
         ended = f"It reached max_rounds={settings.max_rounds}"
-    sure_gain = point.gain - 2 * point.gain_stderr
+    # From a start that breaks a limit, the way leads uphill.
+    sure_gain = (abs(point.gain) if point.limits else point.gain) - 2 * point.gain_stderr
     if point.is_falling and not point.resolution < _NEGLIGIBLE * sure_gain:
         return False, f"The objective was still {moving}. It needs more evaluations, or rounds."
     if not state.is_checked:
         return False, "No round has confirmed x. It needs more evaluations, or rounds."
-    if settings.tol is not None and point.resolution > settings.tol:
-        left = f"{ended} with up to {point.resolution:.2g} left to gain, above tol."
+    if settings.tol is not None and (most := point.resolution + point.concession) > settings.tol:
+        left = f"{ended} with up to {most:.2g} left to gain, above tol."
         return False, left + _advice(state, settings.tol)
     if (is_best and point.is_located) or point.resolution < _USEFUL * sure_gain:
         return True, f"{ended}, and {found}"

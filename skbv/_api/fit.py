@@ -1,0 +1,59 @@
+"""The result of `least_squares`."""
+
+from __future__ import annotations
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from skbv._checks import check_level
+from skbv.exceptions import SkbvWarning
+
+
+class FitWarning(SkbvWarning, OptimizeWarning):
+    """The data cannot tell some parameters apart, or the model does not fit them."""
+
+
+class Fit(OptimizeResult):
+    """What `least_squares` returns: SciPy's result, which prints as a table of parameters."""
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters, with their errors and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            That of the intervals. They are Student's where the misfit has scaled the errors, and
+            symmetric in the logarithm for a parameter in ``log_scale``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: ``value``, ``stderr``, ``low`` and ``high``, and the parts of
+            the standard error that come ``from_data`` and ``from_simulation``.
+        """
+        x, stderr, data, simulation = (
+            np.ravel(self[name])
+            for name in ("x", "x_stderr", "x_stderr_data", "x_stderr_simulation")
+        )
+        with np.errstate(all="ignore"):
+            # Welch and Satterthwaite's, with the simulation's part taken as known.
+            dof = np.fmax(self["_dof"] * (stderr / data) ** 4, 1) if self["_dof"] else np.inf
+            reach = special.stdtrit(dof, (1 + check_level(level)) / 2) * stderr
+            low, high = (
+                np.where(self["_logged"], x * np.exp(sign * reach / x), x + sign * reach)
+                for sign in (-1, 1)
+            )
+        columns = {"value": x, "stderr": stderr, "low": low, "high": high}
+        return pd.DataFrame(
+            columns | {"from_data": data, "from_simulation": simulation}, self["_names"]
+        )
+
+    def __repr__(self) -> str:
+        table = self.to_frame().rename(columns={"low": "2.5%", "high": "97.5%"})
+        totals = f"cost {self.cost:.4g}, {self.nfev:,} evaluations, success {self.success}"
+        text = table.to_string(float_format="{:.5g}".format)
+        return "\n".join([text, totals, textwrap.fill(self.message, 100)])

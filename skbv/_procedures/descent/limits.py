@@ -1,0 +1,81 @@
+"""Limits on figures that only the simulator can measure, and what it takes to be sure of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skbv._models.surfaces.figures import Figure
+from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.tails import CLEARLY, CONFIDENCE, confidence_limits, mean_and_stderr
+from skbv._typing import Array
+
+CHECK_SHARE = 0.5  # of the budget: the most for that check. About this makes the margin least
+_ASSURANCE = 1.0  # standard deviations by which a point should pass its final check
+
+
+@dataclass(frozen=True)
+class Limit:
+    figure: Figure
+    low: float
+    high: float
+
+    @property
+    def event_sd(self) -> float:
+        """If the figure is the chance of an event: the noise at the limit."""
+        chances = np.clip([self.low, self.high], 0, 1)
+        return float(np.sqrt(chances * (1 - chances)).max())
+
+    def excess(self, values: Array) -> Array:
+        return np.maximum(self.low - values, values - self.high)
+
+    def measure(self, values: Array, *, are_events: bool) -> Measurement:
+        low, high = confidence_limits(values, CONFIDENCE, are_events=are_events)
+        excess = max(self.low - low, high - self.high)
+        return Measurement(*mean_and_stderr(values), low, high, max(excess, 0.0))
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Of a limit's figure, from fresh evaluations. `low` and `high` are one-sided bounds."""
+
+    value: float
+    stderr: float
+    low: float
+    high: float
+    doubt: float  # how far they reach beyond the limit; 0 if it holds
+
+
+@dataclass(frozen=True)
+class Side:
+    """One end of a limit on the surface of its figure, in that surface's unit."""
+
+    position: int  # of the limit
+    response: Response
+    sign: int  # 1 for an upper end
+    bound: float
+    noise: float  # of one evaluation
+    n_check: float  # the evaluations that the final check can have
+
+    @property
+    def slack(self) -> float:
+        return self.sign * (self.bound - self.response.level) / self.response.unit
+
+    def excess(self, moves: Array, jumps: Array) -> Array:
+        """Beyond where the final check is likely to pass. `jumps` marks steps of whole numbers."""
+        response, quadratic = self.response, self.response.quadratic
+        change, error, misfit = response.predict(moves, with_level=True)
+        variance = error**2 + jumps * max(quadratic.scatter**2 - quadratic.noise**2, 0)
+        stderr = self.noise / self.n_check**0.5
+        margin = special.ndtri(CONFIDENCE) * stderr + _ASSURANCE * np.sqrt(stderr**2 + variance)
+        return self.sign * change - self.slack + margin + misfit
+
+    def runs_to_confirm(self, move: Array) -> float:
+        """For a check that is all but sure to pass; none where the limit is broken."""
+        (change,), (error,), _ = self.response.predict(move[None], with_level=True)
+        if (slack := self.slack - self.sign * change) <= 0:
+            return 0.0
+        needed = (special.ndtri(CONFIDENCE) + CLEARLY) * self.noise
+        return float(needed / max(slack - error, slack / 2)) ** 2
