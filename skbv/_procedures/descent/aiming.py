@@ -59,6 +59,19 @@ def onward(
     )
 
 
+def stay_if_promising(settings: Settings, state: State, rounds: list[Round]) -> State:
+    """Halfway through a check, keep to its point if a second half like the first would pass.
+
+    Only giving up depends on these values, so they do not flatter the point that is kept.
+    """
+    x = state.last.x
+    held = tuple(one.values_at(x) for one in rounds[1:])
+    for limit, values, are_events in zip(settings.limits, held, state.terrain.are_events):
+        if limit.measure(np.tile(values, 2), are_events=are_events).doubt:
+            return state
+    return replace(state, aim=replace(state.aim, x=x, held=held))
+
+
 def heights(settings: Settings, rounds: list[Round], x: Array) -> list[Array]:
     """At x: the objective's values, and how far those of each limit's figure lie beyond it."""
     own, *others = (one.values_at(x) for one in rounds)
@@ -82,7 +95,7 @@ def retreat(settings: Settings, state: State) -> State:
     return replace(
         state,
         aim=replace(
-            aim, x=back, ellipsoid=ellipsoid, ceilings=(), trust=_RETREAT_TRUST, is_settled=False
+            aim, x=back, ellipsoid=ellipsoid, ceilings=(), held=(), trust=_RETREAT_TRUST, is_settled=False
         ),
         terrain=replace(terrain, poles=terrain.poles | landed),
         n_idle=state.n_idle + (not terrain.is_noisy),
@@ -101,5 +114,5 @@ def follow(settings: Settings, aim: Aim, round_: Round, x: Array) -> Aim:
     ratios = round_.widths(x) / aim.ellipsoid.widths
     ellipsoid = aim.ellipsoid.stretched(np.where(ratios > 0, ratios, 1))
     return replace(
-        aim, x=x, ellipsoid=adaptation.confined(ellipsoid, x, settings), is_settled=False
+        aim, x=x, ellipsoid=adaptation.confined(ellipsoid, x, settings), held=(), is_settled=False
     )

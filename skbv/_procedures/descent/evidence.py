@@ -74,8 +74,10 @@ def appraise(
         is_located=is_sharp(step) and is_fine and quadratic.noise_growth < _STEADY,
         concession=unit * step.concession,
         limits=tuple(
-            limit.measure(one.values_at(x), are_events=are_events)
-            for limit, one, are_events in zip(settings.limits, others, terrain.are_events)
+            limit.measure(np.append(held, one.values_at(x)), are_events=are_events)
+            for limit, one, held, are_events in zip(
+                settings.limits, others, state.aim.held or [[]] * len(others), terrain.are_events
+            )
         ),
         prices=step.prices,
         regression=regression,

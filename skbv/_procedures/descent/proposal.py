@@ -7,7 +7,7 @@ import numpy as np
 from skbv._core.evaluations import Batch, runs_per_round
 from skbv._procedures.descent import design
 from skbv._procedures.descent.limits import CHECK_SHARE
-from skbv._procedures.descent.reading import PROBES, START, TEMPLATE
+from skbv._procedures.descent.reading import LIMITS, PROBES, START, TEMPLATE
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import State
 from skbv._procedures.descent.verdict import is_unbounded
@@ -40,6 +40,8 @@ def next_round(
         n_confirming = min(n_confirming, n // 2)
         parts = _settled_check(settings, state, n - n_confirming, budget, rng)
         parts.append((START, design.repeats(state.aim.x, n_confirming)))
+    elif spare < _LEAST_ROUND and rounds_left > 1 and _is_long(state, remaining, reserve, budget):
+        parts = [(LIMITS, design.repeats(state.aim.x, remaining // 2))]
     elif n_rounds and (spare < _LEAST_ROUND or rounds_left == 1):
         n = min(remaining, reserve + _LEAST_ROUND)
         n_around = min(n, _reserve(budget) + _LEAST_ROUND)
@@ -60,6 +62,11 @@ def next_round(
         for role, points in parts
         if points.size
     ]
+
+
+def _is_long(state: State, remaining: int, reserve: int, budget: int) -> bool:
+    """A long check is made in halves, so that a point that will fail it can still be moved."""
+    return not state.aim.held and 3 * remaining > 2 * reserve > 6 * _reserve(budget)
 
 
 def _reserve(budget: int) -> int:
