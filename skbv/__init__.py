@@ -6,7 +6,7 @@ from skbv._api.base import GradientEstimator
 from skbv._api.baseline import BaselineFD
 from skbv._api.compare import compare
 from skbv._api.constraints import OutputConstraint
-from skbv._api.fit import Fit, FitWarning
+from skbv._api.fit import Fit
 from skbv._api.functions import gradient, hessian
 from skbv._api.least_squares import least_squares, least_squares_study
 from skbv._api.minimize import minimize, minimize_study
@@ -27,7 +27,6 @@ __all__ = [
     "CheckpointError",
     "Estimate",
     "Fit",
-    "FitWarning",
     "GradientEstimator",
     "InputUncertainty",
     "MinimaxCalibrator",

@@ -12,6 +12,7 @@ __all__ = [
     "CalibrationWarning",
     "CheckpointError",
     "FailedRunsWarning",
+    "FitWarning",
     "OracleError",
     "OracleOutputError",
     "SharedNoiseWarning",
@@ -27,7 +28,7 @@ class OracleError(RuntimeError):
     study : Study or None
         Everything that an estimator had evaluated before the failure.
     result : OptimizeResult or None
-        Where `skbv.minimize` had got to.
+        Where `skbv.minimize` or `skbv.least_squares` had got to.
     """
 
     study: Any = None  # not typed as Study, whose own module raises these errors
@@ -60,6 +61,10 @@ class CalibrationWarning(SkbvWarning):
 
 class BiasModelWarning(SkbvWarning):
     """The data contradict the smoothness that the estimate and its interval assume."""
+
+
+class FitWarning(SkbvWarning):
+    """The data cannot tell some parameters apart, or the model does not fit them."""
 
 
 class FailedRunsWarning(SkbvWarning):

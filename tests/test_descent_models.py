@@ -10,8 +10,10 @@ from scipy import stats
 from skbv._models.surfaces import ridge
 from skbv._models.surfaces.contrasts import EVEN, LEVEL, ODD, Contrasts
 from skbv._models.surfaces.ellipsoid import Ellipsoid
+from skbv._models.surfaces.figures import Mean
 from skbv._models.surfaces.outliers import Tails, fit_mean
 from skbv._models.surfaces.polynomial import CUBES, QUARTIC, SKEW, Polynomial, n_terms
+from skbv._models.surfaces.response import Response
 from skbv._models.surfaces.surface import SurfaceFitter
 from skbv._models.surfaces.tails import are_balanced, mean_and_stderr
 
@@ -30,9 +32,13 @@ def fitter(oracle, rng, n=100, *, paired=False):
     """Opposite pairs and repeats around 0, in the unit ball of two inputs."""
     moves = stats.uniform_direction(2).rvs(n, random_state=rng) * rng.uniform(0.7, 1.8, (n, 1))
     points = np.stack([0 * moves, moves, -moves], axis=1)
-    rows = Contrasts.of_runs(points, oracle(points), paired=paired)
+    rows = Contrasts.of_runs(points, oracle(points)[..., None], paired=paired)
     ball = Ellipsoid.along_axes(np.ones(2), may_turn=True)
     return SurfaceFitter(rows, np.zeros(2), ball, np.zeros(2, bool))
+
+
+def response(surface):
+    return Response(Mean(), surface, np.zeros(2, bool))
 
 
 def quadratic(x):
@@ -78,7 +84,7 @@ def test_the_polynomials_hessian_is_that_of_its_terms(p, may_turn):
 def regression(n, size):
     rng = np.random.default_rng(0)
     variances, priors = rng.uniform(0.5, 2, n), rng.uniform(0.1, 1, size)
-    return rng.normal(size=(n, size)), rng.normal(size=n), variances, priors
+    return rng.normal(size=(n, size)), rng.normal(size=(n, 2)), variances, priors
 
 
 @pytest.mark.parametrize("by_blocks", [False, True])
@@ -87,7 +93,7 @@ def test_the_regression_solves_the_normal_equations(by_blocks, monkeypatch):
     design, values, variances, priors = data = regression(400, 100)
     covariance = np.linalg.inv(design.T @ (design / variances[:, None]) + np.diag(1 / priors))
     posterior = ridge.regress(*data)
-    np.testing.assert_allclose(posterior.mean, covariance @ design.T @ (values / variances), 1e-4)
+    np.testing.assert_allclose(posterior.mean, covariance @ (design.T / variances) @ values, 1e-4)
     np.testing.assert_allclose(
         posterior.variances, covariance.diagonal(), 0.3 if by_blocks else 1e-8
     )
@@ -108,7 +114,7 @@ def test_the_priors_find_each_groups_size():
     truth, design = rng.normal(size=80) * np.where(groups, 0.1, 3), rng.normal(size=(2000, 80))
     values, priors = design @ truth + rng.normal(size=2000), np.ones(80)
     for _ in range(3):
-        posterior = ridge.regress(design, values, np.ones(2000), priors)
+        posterior = ridge.regress(design, values[:, None], np.ones(2000), priors)
         priors = ridge.group_variances(posterior, priors, groups)
     np.testing.assert_allclose(priors[[0, 40]], np.mean(truth.reshape(2, 40) ** 2, axis=1), 0.3)
 
@@ -126,8 +132,8 @@ def test_repeats_are_gathered_without_loss(seed):
     rng = np.random.default_rng(seed)
     points, values = rng.integers(3, size=(60, 1, 1)).astype(float), rng.normal(size=(60, 1))
     values[rng.random(60) < 0.1] = np.nan
-    rows = Contrasts.of_runs(points, values, paired=False)
-    for point, cells, counts in zip(rows.points[:, 0, 0], rows.values, rows.counts):
+    rows = Contrasts.of_runs(points, values[..., None], paired=False)
+    for point, cells, counts in zip(rows.points[:, 0, 0], rows.values[..., 0], rows.counts):
         assert cells @ counts == pytest.approx(np.nansum(values[points[..., 0] == point]))
     assert rows.counts.sum() == np.isfinite(values).sum()
 
@@ -136,8 +142,9 @@ def test_repeats_are_gathered_without_loss(seed):
 def test_shared_noise_cancels_in_all_but_the_levels(length):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(3, length, 2))
-    rows = Contrasts.of_runs(points, quadratic(points) + rng.normal(size=(3, 1)), paired=True)
-    errors = rows.values[:, 0] - rows.combine(quadratic(rows.points)[..., None])[:, 0]
+    values = quadratic(points) + rng.normal(size=(3, 1))
+    rows = Contrasts.of_runs(points, values[..., None], paired=True)
+    errors = rows.values[:, 0, 0] - rows.combine(quadratic(rows.points)[..., None])[:, 0]
     assert len(rows) == 3 * length
     np.testing.assert_array_equal(np.abs(errors) < 1e-12, np.isin(rows.kinds, [ODD, EVEN]))
     assert np.sum(rows.kinds == LEVEL) == 3
@@ -145,7 +152,7 @@ def test_shared_noise_cancels_in_all_but_the_levels(length):
 
 @pytest.mark.parametrize("paired", [False, True])
 def test_an_exact_quadratic_is_recovered(paired):
-    surface = fitter(quadratic, np.random.default_rng(0), 10, paired=paired).fit()
+    surface = response(fitter(quadratic, np.random.default_rng(0), 10, paired=paired).fit()).quadratic
     np.testing.assert_allclose(surface.slopes()[0], SLOPE, atol=1e-6)
     np.testing.assert_allclose(surface.unit * surface.hessian, [[2, 1], [1, 2]], atol=1e-5)
 
@@ -156,7 +163,7 @@ def test_the_slope_is_that_of_the_mean_and_its_error_is_honest():
     def skewed(x):
         return quadratic(x) + (4 + x[..., 0]) * (rng.exponential(size=x.shape[:-1]) - 1) / 4
 
-    slopes, errors = np.moveaxis([fitter(skewed, rng).fit().slopes() for _ in range(60)], 1, 0)
+    slopes, errors = np.moveaxis([response(fitter(skewed, rng).fit()).quadratic.slopes() for _ in range(60)], 1, 0)
     assert_mean(slopes, SLOPE)
     assert np.mean(((slopes - SLOPE) / errors) ** 2) < stats.chi2.isf(FALSE_ALARM, 120) / 120
 
@@ -199,11 +206,11 @@ def test_each_kind_of_outlier_has_its_due(wild, is_trimmed, tilt):
     around = fitter(oracle, rng, 300)
     surface, guide, tails = fit_mean(around, len(around.rows), Tails(are_random=True))
     assert tails.may_trim == is_trimmed
-    slopes, errors = surface.slopes()
+    slopes, errors = response(surface).quadratic.slopes()
     assert (np.abs(slopes - SLOPE - [tilt, 0]) < Z * errors).all()
     # The rate of 60 events is known to 13%.
     np.testing.assert_allclose(
-        guide.slopes()[0], np.add(SLOPE, [tilt, 0]), atol=0.02 + 0.13 * Z * tilt
+        response(guide).quadratic.slopes()[0], np.add(SLOPE, [tilt, 0]), atol=0.02 + 0.13 * Z * tilt
     )
 
 

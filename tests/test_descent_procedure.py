@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
-from test_descent_models import SLOPE, fitter, quadratic
+from test_descent_models import SLOPE, fitter, quadratic, response
 
 from skbv._core.domain import Domain
 from skbv._core.evaluations import Evaluations
@@ -58,9 +58,9 @@ def test_absorbing_is_pure():
     descent = Descent(Settings(domain([3, -2])))
     end, rounds = drive(descent, 200)
     before = replay(descent, rounds[:-1])
-    window, aim = pickle.dumps(before.window), pickle.dumps(before.aim)
+    window, aim = pickle.dumps(before.windows), pickle.dumps(before.aim)
     np.testing.assert_array_equal(descent.absorb(before, rounds[-1]).aim.x, end.aim.x)
-    assert (pickle.dumps(before.window), pickle.dumps(before.aim)) == (window, aim)
+    assert (pickle.dumps(before.windows), pickle.dumps(before.aim)) == (window, aim)
 
 
 @pytest.mark.parametrize("crn", [False, True])
@@ -128,7 +128,7 @@ def test_any_run_keeps_to_its_limits(inputs, bounds, oracle, template, max_round
 
 @pytest.mark.parametrize(("low", "high"), [(-9, 9), (-0.5, 9), (-0.5, 0.1)])
 def test_the_step_is_the_quadratics_minimum_in_the_box(low, high):
-    box, surface = domain([0, 0], low, high), fitter(quadratic, np.random.default_rng(0), 10).fit()
+    box, surface = domain([0, 0], low, high), response(fitter(quadratic, np.random.default_rng(0), 10).fit())
     slow = optimize.minimize(quadratic, [0, 0], bounds=[(low, high)] * 2)
     step = choose_step(surface, box, box, NONE)
     np.testing.assert_allclose(step.x, slow.x, atol=1e-4)
@@ -139,13 +139,13 @@ def test_a_bound_settles_an_input_only_if_the_slope_is_clear():
     rng, box = np.random.default_rng(0), domain([0, 0], np.array([0, -9]), np.array([9, 0]))
     clear = fitter(lambda x: x @ SLOPE + rng.normal(0, 0.1, x.shape[:-1]), rng).fit()
     hidden = fitter(lambda x: x @ SLOPE + rng.normal(0, 100, x.shape[:-1]), rng).fit()
-    assert choose_step(clear, box, box, NONE).resolution == 0
-    assert choose_step(hidden, box, box, NONE).resolution * hidden.unit > 1
+    assert choose_step(response(clear), box, box, NONE).resolution == 0
+    assert choose_step(response(hidden), box, box, NONE).resolution * hidden.unit > 1
 
 
 def test_the_shape_makes_the_bowl_round():
-    box, surface = domain([0, 0]), fitter(quadratic, np.random.default_rng(0), 10).fit()
-    matrix = adaptation.reshaped(surface, choose_step(surface, box, box, NONE), NONE).matrix
+    box, surface = domain([0, 0]), response(fitter(quadratic, np.random.default_rng(0), 10).fit())
+    matrix = adaptation.reshaped(choose_step(surface, box, box, NONE), NONE).matrix
     assert np.linalg.cond(matrix.T @ [[2, 1], [1, 2]] @ matrix) < 1.05
 
 

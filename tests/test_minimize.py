@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -166,8 +168,11 @@ def test_scipy_protocol():
     assert (stopped.success, stopped.nit) == (False, 3)
     np.testing.assert_array_equal(stopped.x, results[-1].x)
 
-    with pytest.raises(ValueError, match="cannot honour constraints"):
-        through_scipy(constraints={"type": "eq", "fun": np.sum})
+    assert stopped.status == 99
+
+    on_plane = through_scipy(constraints={"type": "eq", "fun": np.sum}, tol=0.01)
+    assert on_plane.success
+    assert on_plane.x.sum() == pytest.approx(0, abs=1e-12)
     with pytest.warns(optimize.OptimizeWarning, match="does not use jac"):
         through_scipy(jac=np.sin, tol=1)
 
@@ -196,7 +201,7 @@ def test_jac_true_through_scipy_keeps_the_noise():
         return noisy(bowl)(x, rng), np.zeros(3)
 
     options = {"budget": 400, "random_state": 0}
-    with pytest.warns(optimize.OptimizeWarning, match="does not use jac"):
+    with warnings.catch_warnings(action="error"):
         result = optimize.minimize(both, [0, 0, 0], jac=True, method=skbv.minimize, options=options)
     pd.testing.assert_frame_equal(result.history, minimize(budget=400).history)
 

@@ -7,14 +7,9 @@ import textwrap
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 
 from skbv._checks import check_level
-from skbv.exceptions import SkbvWarning
-
-
-class FitWarning(SkbvWarning, OptimizeWarning):
-    """The data cannot tell some parameters apart, or the model does not fit them."""
 
 
 class Fit(OptimizeResult):

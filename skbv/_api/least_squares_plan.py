@@ -12,7 +12,7 @@ from scipy import special
 from scipy.optimize import OptimizeResult
 
 from skbv._api.base import GradientEstimator
-from skbv._api.fit import Fit, FitWarning
+from skbv._api.fit import Fit
 from skbv._api.minimize_plan import MinimizePlan, Options
 from skbv._api.observations import Matched, Observations
 from skbv._api.plan import read_estimator
@@ -26,6 +26,7 @@ from skbv._runtime.plan import Conclusion
 from skbv._store import header as headers
 from skbv._typing import Array
 from skbv._warn import warn
+from skbv.exceptions import FitWarning
 
 _MOST_PARAMETERS = 80  # the surface learns how they go together up to here
 _FIT_LEVEL = 0.001  # of the test of the misfit: a right model is seldom blamed

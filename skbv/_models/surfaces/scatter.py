@@ -17,7 +17,6 @@ from skbv._models.surfaces.ellipsoid import Ellipsoid
 from skbv._models.surfaces.ridge import variance_components
 from skbv._typing import Array
 
-CREDIT = True
 MISFIT_POWER = 6  # a quadratic misses a smooth function by the cube of the radius
 # Noise that grows with the height has at most twice its size. Without a limit, a height that is
 # itself only noise could explain any variance.
@@ -113,8 +112,7 @@ def fit_scatter(
     # close together. It counts only as far as it explains more than plain noise does.
     plain, plain_growth, plain_deviance = fit(np.where(powers <= _PLAIN_POWER, limits, 0))
     credit = 1 - _CHANCE_DEVIANCE / max(plain_deviance - deviance, _CHANCE_DEVIANCE)
-    if CREDIT:
-        sizes = plain + credit * (sizes - plain)
+    sizes = plain + credit * (sizes - plain)
     noise_sizes, misfit_sizes = sizes[: len(noise.powers)], sizes[len(noise.powers) :]
     return Scatter(
         noise.shapes @ noise_sizes + least_noise,
