@@ -152,7 +152,9 @@ def test_shared_noise_cancels_in_all_but_the_levels(length):
 
 @pytest.mark.parametrize("paired", [False, True])
 def test_an_exact_quadratic_is_recovered(paired):
-    surface = response(fitter(quadratic, np.random.default_rng(0), 10, paired=paired).fit()).quadratic
+    surface = response(
+        fitter(quadratic, np.random.default_rng(0), 10, paired=paired).fit()
+    ).quadratic
     np.testing.assert_allclose(surface.slopes()[0], SLOPE, atol=1e-6)
     np.testing.assert_allclose(surface.unit * surface.hessian, [[2, 1], [1, 2]], atol=1e-5)
 
@@ -163,7 +165,9 @@ def test_the_slope_is_that_of_the_mean_and_its_error_is_honest():
     def skewed(x):
         return quadratic(x) + (4 + x[..., 0]) * (rng.exponential(size=x.shape[:-1]) - 1) / 4
 
-    slopes, errors = np.moveaxis([response(fitter(skewed, rng).fit()).quadratic.slopes() for _ in range(60)], 1, 0)
+    slopes, errors = np.moveaxis(
+        [response(fitter(skewed, rng).fit()).quadratic.slopes() for _ in range(60)], 1, 0
+    )
     assert_mean(slopes, SLOPE)
     assert np.mean(((slopes - SLOPE) / errors) ** 2) < stats.chi2.isf(FALSE_ALARM, 120) / 120
 

@@ -128,7 +128,10 @@ def test_any_run_keeps_to_its_limits(inputs, bounds, oracle, template, max_round
 
 @pytest.mark.parametrize(("low", "high"), [(-9, 9), (-0.5, 9), (-0.5, 0.1)])
 def test_the_step_is_the_quadratics_minimum_in_the_box(low, high):
-    box, surface = domain([0, 0], low, high), response(fitter(quadratic, np.random.default_rng(0), 10).fit())
+    box, surface = (
+        domain([0, 0], low, high),
+        response(fitter(quadratic, np.random.default_rng(0), 10).fit()),
+    )
     slow = optimize.minimize(quadratic, [0, 0], bounds=[(low, high)] * 2)
     step = choose_step(surface, box, box, NONE)
     np.testing.assert_allclose(step.x, slow.x, atol=1e-4)

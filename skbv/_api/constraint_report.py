@@ -44,7 +44,7 @@ class ConstraintReport:
     def table(self) -> pd.DataFrame:
         best, rows = self.minimum.best, self.space.rows
         values, prices = rows.values(best.x[None])[0], self.space.prices(best.prices)
-        holds = ~rows.broken(best.x) if rows.constraints else []
+        holds = ~rows.broken(best.x) if rows.constraints else np.empty(0, bool)
         known = zip(
             values, 0 * values, values, values, rows.each("lb"), rows.each("ub"), prices, holds
         )
@@ -85,8 +85,8 @@ class ConstraintReport:
             doubts.append(f"{name} is {row.value:.6g} ± {row.stderr:.2g}, and must be {limit}")
         if ((table["high"] < table["lb"]) | (table["low"] > table["ub"])).any():
             return False, (
-                f"No feasible point was found: at x, {'; '.join(doubts)}. Check that the limits can "
-                "be met within the bounds, start elsewhere, or raise the budget."
+                f"No feasible point was found: at x, {'; '.join(doubts)}. Check that the limits "
+                "can be met within the bounds, start elsewhere, or raise the budget."
             )
         return False, (
             f"Fresh evaluations could not confirm that x is feasible: {'; '.join(doubts)}. "

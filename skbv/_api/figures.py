@@ -1,4 +1,4 @@
-"""From the user's choice of outputs to figures, once the first evaluation has shown their layout."""
+"""From the user's choice of outputs to figures, once an evaluation has shown their layout."""
 
 from __future__ import annotations
 
@@ -57,8 +57,8 @@ def _of_flat_means(name: str, given: Any, outputs: Outputs, sign: int) -> Callab
             return np.nan
         except (LookupError, TypeError, AttributeError) as error:
             raise OracleOutputError(
-                f"{name} raised {error!r}. It is given the means of {outputs}, in the form that fun "
-                "returns them, with a Series for a dict."
+                f"{name} raised {error!r}. It is given the means of {outputs}, in the form that "
+                "fun returns them, with a Series for a dict."
             ) from error
         if np.size(value) != 1 or np.asarray(value).dtype.kind not in "iuf":
             raise OracleOutputError(f"{name} must return one number; got {value!r}.")

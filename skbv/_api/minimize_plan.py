@@ -255,9 +255,10 @@ class MinimizePlan(Plan):
     def _objective(self, outputs: Outputs) -> Figure:
         if (choice := self.options.objective) is None and outputs.width != 1:
             raise OracleOutputError(
-                f"minimize needs one number from fun; got {outputs}. Set objective= to one of them, "
-                "or to a function of their means. To match them to data, use skbv.least_squares: "
-                "a sum of squares of single runs would also minimize their variance."
+                f"minimize needs one number from fun; got {outputs}. Set objective= to one of "
+                "them, or to a function of their means. To match them to data, use "
+                "skbv.least_squares: a sum of squares of single runs would also minimize their "
+                "variance."
             )
         if choice is None:
             return Mean(0, self._sign)

@@ -1,4 +1,4 @@
-"""The data that a simulator is fitted to, their errors, and the outputs that they are matched to."""
+"""The data that a simulator is fitted to, their errors, and the outputs that they match."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ class Observations:
 
     @classmethod
     def read(cls, observed: Any, sigma: Any) -> Observations:
+        values: Array
         if (
             observed is None
             and (sigma is None or np.ndim(sigma) == 0)

@@ -22,7 +22,8 @@ def check_unused(ignored: dict[str, Any], function: Callable[..., Any]) -> None:
     for name in (name for name in ignored if name not in _SCIPY_OPTIONS):
         for meant in difflib.get_close_matches(name.lower(), known, n=1, cutoff=_CLOSE):
             raise TypeError(
-                f"{function.__name__}() got an unexpected keyword argument {name!r}. Did you mean {meant!r}?"
+                f"{function.__name__}() got an unexpected keyword argument {name!r}. "
+                f"Did you mean {meant!r}?"
             )
     unused = [name for name, value in ignored.items() if value is not None and value is not False]
     if unused:

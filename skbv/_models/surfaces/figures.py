@@ -73,7 +73,7 @@ class Function:
         return np.array([self.function(row) for row in means * self.scales])
 
     def standardized(self, rows: Contrasts) -> tuple[Function, Contrasts]:
-        """With outputs of like spread, so that one surface suits all, and unused ones held still."""
+        """With outputs of like spread, so that one surface suits all. Unused ones stand still."""
         is_level = rows.kinds == LEVEL
         levels = rows.values[is_level if is_level.any() else ..., 0]
         middle = levels.mean(axis=0)

@@ -28,7 +28,7 @@ class Regression:
     # Both covariances leave out the directions that the data say nothing of.
     data_covariance: Array  # for data with errors of size 1
     simulation_covariance: Array
-    # Columns that span those directions, and the others. Each is as long as the simulation resolves.
+    # Columns that span those directions, and the others, each as long as the simulation resolves.
     undetermined: Array
     determined: Array
 

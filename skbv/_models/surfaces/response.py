@@ -156,6 +156,6 @@ def _bias_and_growth(surface: Surface, pinned: Array, *, is_bowl: bool) -> tuple
         growth += share * (MISFIT_POWER - growth)
     if is_bowl:
         # How far the rise falls short of growing as the squared radius: 1 for a cone, 2 for a well.
-        opposed = -np.vdot(surface.coefficients(QUARTIC), surface.coefficients(BOWL))
+        opposed = -np.sum(surface.coefficients(QUARTIC) * surface.coefficients(BOWL))
         growth += np.clip(2 * opposed / (bowl**2 + (2 * surface.stderrs(BOWL)[0]) ** 2), 0, 2)
     return float(bias), float(min(growth, MISFIT_POWER))

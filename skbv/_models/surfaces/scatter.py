@@ -110,9 +110,8 @@ def fit_scatter(
     sizes, growth, deviance = fit(limits)
     # Parts that cannot be negative show some growth by chance, which would keep the points too
     # close together. It counts only as far as it explains more than plain noise does.
-    plain, plain_growth, plain_deviance = fit(np.where(powers <= _PLAIN_POWER, limits, 0))
+    _, plain_growth, plain_deviance = fit(np.where(powers <= _PLAIN_POWER, limits, 0))
     credit = 1 - _CHANCE_DEVIANCE / max(plain_deviance - deviance, _CHANCE_DEVIANCE)
-    sizes = plain + credit * (sizes - plain)
     noise_sizes, misfit_sizes = sizes[: len(noise.powers)], sizes[len(noise.powers) :]
     return Scatter(
         noise.shapes @ noise_sizes + least_noise,

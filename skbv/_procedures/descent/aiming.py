@@ -95,7 +95,13 @@ def retreat(settings: Settings, state: State) -> State:
     return replace(
         state,
         aim=replace(
-            aim, x=back, ellipsoid=ellipsoid, ceilings=(), held=(), trust=_RETREAT_TRUST, is_settled=False
+            aim,
+            x=back,
+            ellipsoid=ellipsoid,
+            ceilings=(),
+            held=(),
+            trust=_RETREAT_TRUST,
+            is_settled=False,
         ),
         terrain=replace(terrain, poles=terrain.poles | landed),
         n_idle=state.n_idle + (not terrain.is_noisy),

@@ -61,6 +61,7 @@ def appraise(
         gains.append((unit * (change - step.noise), unit * np.hypot(error, step.noise)))
     gain, gain_stderr = min(gains, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf))
 
+    earlier = state.aim.held or [np.empty(0)] * len(others)
     is_fine = step.resolution < _LOCATED * quadratic.noise or regression is not None
     return Iterate(
         x,
@@ -76,7 +77,7 @@ def appraise(
         limits=tuple(
             limit.measure(np.append(held, one.values_at(x)), are_events=are_events)
             for limit, one, held, are_events in zip(
-                settings.limits, others, state.aim.held or [[]] * len(others), terrain.are_events
+                settings.limits, others, earlier, terrain.are_events
             )
         ),
         prices=step.prices,

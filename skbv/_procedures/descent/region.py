@@ -49,7 +49,7 @@ class Region:
         return np.nan_to_num(sizes, nan=np.inf).clip(0)
 
     def allows(self, points: Array) -> Array:
-        return ~self.violations(self.excess(points)).any(axis=1)
+        return self.violations(self.excess(points)).sum(axis=1) == 0
 
     def jacobian(self, x: Array, domain: Domain, widths: Array) -> Array:
         """``(rows, inputs)``, by differences within the bounds."""

@@ -70,8 +70,8 @@ def heed_probes(
         excess = limit.excess((one.probes or runs).values[:, 1:])
         gains[~(excess <= -margin).all(axis=0)] = -np.inf
     centre, probe = runs.points[0, [0, 1 + gains.argmax()]]
-    margin = point.resolution + point.concession + noise * (not crn) if is_noisy else settings.tol
-    if not gains.max() > rounds[0].rounding_at(centre) + (margin or 0):
+    doubt = point.resolution + point.concession + noise * (not crn)
+    if not gains.max() > rounds[0].rounding_at(centre) + (doubt if is_noisy else settings.tol or 0):
         return state
     beaten = replace(point, is_falling=True, is_located=False, resolution=np.inf)
     scale = np.max(np.abs(probe - centre) / settings.first_widths)

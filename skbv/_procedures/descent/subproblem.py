@@ -46,8 +46,8 @@ class Subproblem:
         end = relaxed = self._solve(self.box)
         if whole.any():
             end = self._on_lattice(relaxed)
-        end = self.region.projected(end, self.box, self.objective.ellipsoid)
-        options = np.array([x] if end is None else [end, x])
+        inside = self.region.projected(end, self.box, self.objective.ellipsoid)
+        options = np.array([x] if inside is None else [inside, x])
         end = options[self._best(options)]
 
         prices, normals, blocked = self._prices(relaxed)
@@ -211,7 +211,7 @@ class Subproblem:
         high = np.where(np.append(is_met, end >= self.box.high), np.inf, 0)
         # A limit that had to stretch has the elastic price.
         is_stretched = (values[1:] > DIFFERENCE_STEP) & (np.arange(len(equal)) >= len(self.region))
-        prices = _ELASTIC_PRICE * np.append(is_stretched, np.zeros(len(end)))
+        prices = np.append(_ELASTIC_PRICE * is_stretched, np.zeros(len(end)))
         if (free := (low < high) & (prices == 0)).any():
             target, ends = -slopes[0] - prices @ normals, (low[free], high[free])
             prices[free] = optimize.lsq_linear(normals[free].T, target, ends, method="bvls").x

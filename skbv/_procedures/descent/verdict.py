@@ -52,7 +52,8 @@ def verdict(settings: Settings, state: State) -> tuple[bool, str]:
         return False, "Every evaluation gave the same value. Start elsewhere, or set x_scale."
     if not point.is_feasible:
         return False, "The last point tried may not meet the constraints."
-    found = f"fresh evaluations around x found nothing better by more than {best.resolution + best.concession:.2g}."
+    left_over = best.resolution + best.concession
+    found = f"fresh evaluations around x found nothing better by more than {left_over:.2g}."
     is_best = best is point or -point.gain <= point.resolution  # or as good as the start
     if state.is_checked and state.aim.is_settled:
         if not is_best:
