@@ -1,9 +1,20 @@
+import datetime
 import io
+import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_identical, estimate, every_estimator, seeded_sine_sum, small_budget
+from helpers import (
+    assert_close,
+    assert_identical,
+    estimate,
+    every_estimator,
+    seeded_sine_sum,
+    small_budget,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -48,7 +59,7 @@ def test_a_study_gives_the_same_estimate_across_saves(estimator, params, tmp_pat
 @given(st.permutations(range(12)), st.integers(0, 12), st.integers(0, 12))
 def test_any_order_in_parts_with_repeats(order, first, second):
     study = small_study()
-    values = evaluate(study.ask()).iloc[order]
+    values = evaluate(study.ask()).loc[order]
     study.tell(values.iloc[:first])
     assert sorted(study.ask().index) == sorted(order[first:])
     study.tell(values.iloc[min(first, second) :])
@@ -108,7 +119,7 @@ def test_round_trips(trip):
 )
 def test_a_bad_row_is_named_and_nothing_is_applied(column, cell, message):
     study = small_study()
-    table = study.ask().join(evaluate(study.ask())).reset_index().astype(object)
+    table = study.ask().join(evaluate(study.ask())).sort_index().reset_index().astype(object)
     table.loc[5, column] = cell
     with pytest.raises(ValueError, match=message):
         study.tell(table)
@@ -179,7 +190,7 @@ def test_save_never_overwrites_other_work(tmp_path):
 
 def test_points_that_were_rounded_before_running_are_refused():
     study = skbv.BaselineFD(None, d=0.002, budget=20).study({"p": 0.004})
-    table = study.ask().assign(value=1.0)
+    table = study.ask().sort_index().assign(value=1.0)
     with pytest.raises(ValueError, match=r"Row 1 .* has p=0.01, but ask\(\) gave 0.005"):
         study.tell(table.round(2))
     assert len(study.ask()) == 20
@@ -190,3 +201,75 @@ def test_points_that_were_rounded_before_running_are_refused():
 def test_a_checkpoint_of_a_seemingly_exact_oracle_replays_without_it(tmp_path):
     result = skbv.gradient(lambda x, seed: np.sin(x), 1.0, checkpoint=tmp_path / "run.db")
     assert_identical(Study.load(tmp_path / "run.db").result(), result)
+
+
+@pytest.mark.parametrize("estimator", [BaselineFD, AdaptiveFD])
+def test_machines_that_take_turns_do_not_make_a_slope(estimator):
+    study, rng = estimator(None, budget=400, random_state=0).study(1.0), np.random.default_rng(0)
+    while not study.done:
+        x = study.ask()["x"]
+        study.tell(2 * x + 0.5 * (np.arange(len(x)) % 2) + rng.normal(0, 0.1, len(x)))
+    assert_close(study.result(), 2)
+
+
+def test_the_order_of_ask_is_kept_through_telling_and_saving(tmp_path):
+    study = small_study()
+    asked = study.ask()
+    assert not asked.index.is_monotonic_increasing
+    pd.testing.assert_frame_equal(study.ask(5), asked.iloc[:5])
+    study.tell(evaluate(asked.iloc[:3]))
+    study.save(tmp_path / "study.db")
+    pd.testing.assert_frame_equal(Study.load(tmp_path / "study.db").ask(), asked.iloc[3:])
+
+
+DAYS = pd.date_range("2024-03-30", periods=3)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index(DAYS.date),
+        pd.Index([datetime.time(9), datetime.time(9, 30), "closed"]),
+        DAYS.tz_localize("Europe/Berlin"),
+        DAYS.to_period("D"),
+        DAYS - DAYS[0],
+        pd.interval_range(0, 3, closed="left"),
+        pd.IntervalIndex.from_breaks([-np.inf, 0.1, 2, np.inf]),
+        pd.interval_range(DAYS[0], periods=3),
+        pd.interval_range(DAYS[0].tz_localize("Europe/Berlin"), periods=3),
+        pd.CategoricalIndex(pd.cut([1, 5, 9], 3)),
+        pd.CategoricalIndex(pd.period_range("2024-01", periods=3, freq="M")),
+        pd.CategoricalIndex(["2024-01-01", "(0, 1]", "c"]),
+        pd.Index(["2024-01-01", "(0, 1]", "09:00:00"]),
+        pd.MultiIndex.from_arrays([DAYS.date, pd.interval_range(0, 3)]),
+    ],
+)
+@pytest.mark.parametrize("axis", ["rows", "inputs", "outputs"])
+def test_labels_come_back_as_they_were(labels, axis, tmp_path):
+    x = {"rows": pd.DataFrame({"a": [1.0, 2, 3]}, labels), "inputs": pd.Series([1.0, 2, 3], labels)}
+    study = BaselineFD(None, d=1, budget=12).study(x.get(axis, 1.0))
+    asked, rng = study.ask(), np.random.default_rng(0)
+    shape = labels if axis == "outputs" else ["y"]
+    values = pd.DataFrame(rng.normal(size=(len(asked), len(shape))), asked.index, shape)
+    study.tell(values if axis == "outputs" else values["y"])
+    study.save(tmp_path / "study.db")
+    back = Study.load(tmp_path / "study.db").result().value.index
+    assert (back.tolist(), list(map(str, back))) == (labels.tolist(), list(map(str, labels)))
+
+
+def test_copying_a_checkpoint_from_inside_its_run_keeps_the_lock(tmp_path):
+    path, answers = tmp_path / "run.db", []
+    intruder = "import sys; from skbv._store.database import Database; Database(sys.argv[1])"
+
+    def oracle(x, rng):
+        if not answers:
+            shutil.copy(path, tmp_path / "copy.db")
+            answers.append(
+                subprocess.run([sys.executable, "-c", intruder, path], capture_output=True)
+            )
+        return x + rng.normal()
+
+    estimate(BaselineFD, oracle, 1.0, d=1, budget=12, checkpoint=path)
+    assert b"in use by another process" in answers[0].stderr
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["copy.db", "run.db"]
+    assert not Study.load(tmp_path / "copy.db").done

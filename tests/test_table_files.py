@@ -1,16 +1,20 @@
 """A file gives the same values as the clean table, however it was saved; or else a clear error."""
 
 import io
+import warnings
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
 
 from skbv import BaselineFD
 from skbv._tables import files, header, table
+from skbv.exceptions import SkbvWarning
 
 CLEAN = "id,value\n0,150.0\n1,-2.5\n2,1234.5\n3,0.125\n"
 VALUES = [150.0, -2.5, 1234.5, 0.125]
@@ -96,7 +100,7 @@ def test_other_columns_may_show_a_decimal_mark_but_not_thousands():
 )
 def test_the_code_page_is_the_one_that_spells_the_labels(label, page):
     asked = BaselineFD(None, d=1, budget=4, random_state=0).study({label: 1}).ask()
-    content = asked.assign(cost=VALUES).to_csv().encode(page)
+    content = asked.sort_index().assign(cost=VALUES).to_csv().encode(page)
     assert told(content, {label: 1})["value"].tolist() == VALUES
 
 
@@ -164,3 +168,95 @@ def test_tables_past_the_limits_are_refused(monkeypatch):
     monkeypatch.setattr(files, "MOST_FILE_BYTES", 20)
     with pytest.raises(ValueError, match="larger than the limit"):
         told(CLEAN)
+
+
+@pytest.mark.parametrize("form", ["{!r}", "{:.4f}", "{:.6e}", "{:g}", "{:.0f}"])
+@pytest.mark.parametrize("tail", ["", ",done"])
+def test_a_file_that_is_cut_off_gives_the_right_value_or_says_so(form, tail):
+    numbers = [1534.2500123456789, 2871.0937512345677, 1900.1000198765432, 2468.1357924680136]
+    whole = column([form.format(number) + tail for number in numbers], ",")
+    whole = whole.replace("value", "value" + tail)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        right = told(whole[:-1])["value"]  # a whole file needs no last line break
+        for end in range(whole.rindex("\n3,") + 2, len(whole)):
+            try:
+                got = told(whole[:end], on_failure="skip")["value"]
+            except (ValueError, SkbvWarning) as error:
+                said = str(error)
+                assert "Line 5" in said
+            else:
+                np.testing.assert_allclose(got, right, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'id,value,note\n0,1,ok\n1,2,"late\n2,3,ok\n3,4,ok\n',
+        'id,value,note\n0,1,ok\n1,2,"late\n2,3,ok\n3,4,"fine"\n',
+        'id,note,value\n0,ok,1\n1,"late,2\n2,"ok",3\n',
+        'id,value\n0,1\n1,"2.5',
+    ],
+)
+def test_an_unclosed_quote_is_named(content):
+    with pytest.raises(ValueError, match=r"Line 3 .*never closed"):
+        told(content)
+
+
+def with_formulas(result):
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["id", "time", "cost"])
+        for row in (1, 2):
+            sheet.write_row(row, 0, [row, 1.5])
+            sheet.write_formula(row, 2, "=B2*2", None, result)
+    return buffer.getvalue()
+
+
+def test_formulas_that_were_never_calculated_are_refused():
+    rows = [["id", "time", "cost"], [0, 1.5, "=B2*2"]]
+    for content in (with_formulas(0), workbook(a=rows), workbook(a=[rows[0], ["=1", "=2", "=3"]])):
+        with pytest.raises(ValueError, match=r"Row 2 .*never calculated"):
+            told(content, on_failure="skip")
+    assert told(with_formulas(3))["cost"].tolist() == [3, 3]
+    assert told(with_formulas(0), columns="time")["value"].tolist() == [1.5, 1.5]
+    written = zipfile.ZipFile(io.BytesIO(with_formulas(0)))
+    with zipfile.ZipFile(saved := io.BytesIO(), "w") as as_excel_saves:
+        for name in written.namelist():
+            as_excel_saves.writestr(name, written.read(name).replace(b'fullCalcOnLoad="1"', b""))
+    assert told(saved.getvalue())["cost"].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("£1,200.50", "-$3", "1.200,50 €", "USD 12", "R$ 5,10", "12.5 kg", "3 m/s2", "20°C"),
+        *("[3.2]", "[1, 2]", "np.float64(3.2)", "tensor([3.2])", "<0.01", "3.2 ± 0.1", "12.5-"),
+    ],
+)
+def test_an_output_in_any_dress_is_not_dropped(cell):
+    content = f"id;time;cost\n0;1;{cell}\n1;2;n/a\n"
+    with pytest.raises(ValueError, match=r"Line 2 .*under 'cost'.*columns="):
+        told(content)
+    assert told(content, columns="time")["value"].tolist() == [1, 2]
+
+
+def test_notes_beside_an_output_are_passed_over():
+    notes = "node 7;2024-01-05;12:30:05;2024-01-05T12:30:05Z;v1.2;10.0.0.7;out_3.log;5 Jan 2024"
+    names = ";".join("abcdefgh")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert told(f"id;cost;{names}\n0;1;{notes}\n1;2;{notes}\n")["value"].tolist() == [1, 2]
+    with pytest.warns(SkbvWarning, match="'cost' holds text"):
+        told("id;time;cost\n0;1;about 3.5\n1;2;about 4.5\n")
+
+
+@pytest.mark.parametrize(
+    "error", ["#N/D", "#¡DIV/0!", "#¿NOMBRE?", "#ДЕЛ/0!", "#NV", "#HIÁNYZIK", "#VÆRDI!", "Err:502"]
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_spreadsheets_errors_are_failures_in_any_language(error, encoding):
+    for content in (f"id;value\n0;1\n1;{error}\n", f"value;id\n1;0\n#Note!\n{error};1\n"):
+        got = told(content.encode(encoding), on_failure="skip")["value"]
+        np.testing.assert_equal(got.tolist(), [1, np.nan])

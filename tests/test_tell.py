@@ -83,8 +83,12 @@ def test_an_id_column_may_be_named():
 
 def test_a_series_without_a_name_or_an_index_is_taken_in_order_with_a_warning():
     study, table = product_study()
-    with pytest.warns(SkbvWarning, match="taken for their ids"):
-        study.tell(pd.Series(table.sort_values("id")["value"].tolist()))
+    with pytest.warns(SkbvWarning, match="in the order of ask"):
+        study.tell(pd.Series(study.ask().eval("a * b").tolist()))
+    np.testing.assert_allclose(study.result().value, [3, 2])
+    study, table = product_study()
+    with pytest.warns(SkbvWarning, match="id_column='run_id'"):
+        study.tell(table.sort_values("id").rename(columns={"id": "run_id"})[["run_id", "value"]])
     np.testing.assert_allclose(study.result().value, [3, 2])
 
 
@@ -208,3 +212,18 @@ def test_values_of_any_shape_by_id(tmp_path):
     values = [oracle(a).to_numpy().ravel() for a in rest["x"]]
     study.tell(as_file(pd.DataFrame(values, rest.index, columns)))
     assert_identical(study.result(), estimator.fit(1.0).estimate())
+
+
+def test_a_lone_output_keeps_its_name(tmp_path):
+    study, table = product_study()
+    table = table.set_index("id").rename(columns={"value": "cost"}).assign(time=7.0)
+    study.tell(table[["cost"]][:4])
+    study.save(tmp_path / "study.db")
+    study = Study.load(tmp_path / "study.db")
+    with pytest.raises(ValueError, match="named 'time', but the earlier ones were named 'cost'"):
+        study.tell(table[["time"]][4:])
+    with pytest.warns(SkbvWarning, match="named 'price'"):
+        study.tell(table["cost"][4:6].rename("price"))
+    study.tell(table[6:12])
+    study.tell(table[["cost"]].add_suffix("s"), columns="costs")
+    np.testing.assert_allclose(study.result().value, [3, 2])

@@ -13,6 +13,7 @@ from skbv._checks import check_budget, check_choice, check_count, check_flag
 from skbv._core.outputs import NUMBER
 from skbv._procedures.protocol import TooFewEvaluations
 from skbv._runtime.ledger import Ledger, Lines
+from skbv._runtime.telling.asking import pending_in_order
 from skbv._runtime.telling.checks import record
 from skbv._runtime.telling.columns import check_labels
 from skbv._runtime.telling.identity import SeedIndex
@@ -132,9 +133,10 @@ class Study:
         -------
         DataFrame
             By ``id``: a column for each input, and ``seed``. Seed the simulator with ``seed``;
-            under ``crn=True``, rows that must share randomness share it.
+            under ``crn=True``, rows that must share randomness share it. The rows are shuffled,
+            so that machines that take turns do not split the plus from the minus points.
         """
-        ids = self._ledger.pending_ids()[: None if n is None else check_count("n", n, least=0)]
+        ids = pending_in_order(self._ledger, None if n is None else check_count("n", n, least=0))
         return self._points(self._ledger.look_up(ids))
 
     def tell(

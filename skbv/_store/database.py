@@ -10,10 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from skbv._store.lock import WriterLock
 from skbv.exceptions import CheckpointError
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = 0x736B6276  # "skbv"
+_IN_USE = "is in use by another process. Wait for it to end, or use another path."
 
 
 class Database:
@@ -27,11 +29,13 @@ class Database:
             raise FileNotFoundError(f"There is no study at {self.path}.")
         with self._explained():
             self._db = sqlite3.connect(self.path, timeout=0.2, isolation_level=None)
+        self._lock: WriterLock | None = None
         try:
             with self._explained():
-                # The operating system drops this lock when the process dies, however it dies.
+                # The operating system drops these locks when the process dies, however it dies.
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
                 self._db.execute("BEGIN" if read_only else "BEGIN EXCLUSIVE")
+                self._lock = WriterLock(self.path, read_only=read_only)
                 self.version = self._read_version()
                 self._db.execute("ROLLBACK")
         except BaseException:
@@ -39,6 +43,8 @@ class Database:
             raise
 
     def close(self) -> None:
+        if self._lock:
+            self._lock.release()
         self._db.close()
 
     def query(self, statement: str, *parameters: Any) -> Iterator[Any]:
@@ -107,10 +113,12 @@ class Database:
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except BlockingIOError as error:
+            raise self.error(_IN_USE) from error
         except (sqlite3.Error, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
-                problem = "is in use by another process. Wait for it to end, or use another path."
+                problem = _IN_USE
             elif code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
                 problem = f"cannot be written ({error}). If the disk is full, free some space."
             elif code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM):

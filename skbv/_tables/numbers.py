@@ -16,13 +16,17 @@ from skbv._tables.table import Table
 from skbv._typing import Array
 
 MARKS = (".", ",")
+FORMULA = re.compile(r"=[^=\n].*")  # as text, in place of its result
 _OTHER = {".": ",", ",": "."}
 _FLAGS = re.MULTILINE | re.IGNORECASE | re.ASCII
 _EXPONENT = r"(?:[edq][+-]?\d+)?"  # Fortran writes D, or Q
-# What programs and spreadsheets write for a value that is missing or could not be computed.
-_MISSING = (
-    r"n/?a|<na>|null|none|[+-]?nan(?:q|\(\w+\))?|-?1\.#(?:qnan|ind|inf)0*|#n/a|#nv|#[\w/]+[!?]"
+# A spreadsheet's errors in any language, such as #DIV/0!, #¿NOMBRE? and #N/D. Four tongues write
+# "not available" with neither a slash nor a mark at its end. LibreOffice has numbers too.
+ERROR_VALUE = (
+    r"(?u:#[¡¿]?[\w/.]+[!?]|#[^\W\d]/[^\W\d]|#(?:NV|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI)|Err:\d{3})"
 )
+# What programs write for a value that is missing or could not be computed.
+_MISSING = rf"n/?a|<na>|null|none|[+-]?nan(?:q|\(\w+\))?|-?1\.#(?:qnan|ind|inf)0*|{ERROR_VALUE}"
 _WORDS = rf"true|false|[+-]?inf(?:inity)?|{_MISSING}"
 
 
@@ -42,7 +46,17 @@ _GROUPS = {
     for m in MARKS
 }
 _ANY_NUMBER = re.compile(rf"{_POINT}|{_COMMA}", _FLAGS)
-_MEANT_AS_NUMBER = re.compile(rf"^\(?(?:{_POINT}|{_COMMA}) ?[%)]?$", _FLAGS)
+_MEANT_AS_NUMBER = re.compile(
+    rf"^(?:\(?(?:{_POINT}|{_COMMA}) ?[%)]?|[+-]?inf|{ERROR_VALUE}|{FORMULA.pattern})$", _FLAGS
+)
+# A number in some dress: brackets, a type, a currency or a bound before it; a unit, an error bar or
+# more numbers after it. Names such as "node 7", dates and times have none of these forms.
+_DRESSED = re.compile(
+    r"^(?:[\w.]+\()?[\[({<>=~≈≤≥'+ -]*(?:[A-Z]{0,3}[$¢-¥₠-₿]|(?-i:[A-Z]{3} |kr\.? ?|Fr\. ?))? ?"
+    rf"(?:{_POINT}|{_COMMA})(?:[^\d\n]{{1,12}}\d?|.*[\])}}]| ?(?:±|\+/?-).*)?$",
+    _FLAGS,
+)
+_FRACTION = re.compile(r"^[^\d\n]*\d+[.,]\d+[^\d\n]*$", _FLAGS)
 _BEYOND_PLAIN = re.compile(r"[^\d.eE+\n-]")
 _TO_ASCII = {
     **{code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFF5F)},
@@ -73,7 +87,13 @@ class Numbers:
     def holds_any(self, column: int) -> bool:
         """Whether some cell is meant as a number, well written or not."""
         numbers, _, _, text = _split(self._table.columns[column])
-        return bool(not np.isnan(numbers).all() or _MEANT_AS_NUMBER.search(text))
+        is_plain = not np.isnan(numbers).all() or _MEANT_AS_NUMBER.search(text)
+        return bool(is_plain or _fits_most(_DRESSED, text))
+
+    def may_hold_any(self, column: int) -> bool:
+        """Whether the cells are words around a fraction that varies, as in ``cost: 3.2``."""
+        text = _split(self._table.columns[column])[3]
+        return _fits_most(_FRACTION, text) and len(set(_FRACTION.findall(text))) > 1
 
     def read(self, column: int, *, is_echo: bool = False) -> tuple[Array, Array]:
         """The floats, with NaN for blanks; and which cells hold something else.
@@ -130,6 +150,12 @@ class Numbers:
     @cached_property
     def _texts(self) -> list[str]:
         return [_split(cells)[3] for cells in self._table.columns]
+
+
+def _fits_most(pattern: re.Pattern[str], text: str) -> bool:
+    """A few may fit by chance, as a hash such as 12ab does."""
+    filled = re.sub(rf"^(?:{_MISSING})$", "", text, flags=_FLAGS).split("\n")
+    return 2 * len(pattern.findall(text)) > sum(map(bool, filled))
 
 
 def _first_proven(text: str) -> str | None:

@@ -27,10 +27,12 @@ class Table:
     # A spreadsheet in a land of decimal commas may have written it, so that 6.123 could be 6123.
     may_group_by_point: bool = False
 
+    def place(self, row: int) -> str:
+        return self.where.replace("{}", str(self.places[row]), 1)
+
     def refusal(self, row: int, problem: str, id_: Any = None) -> ValueError:
-        place = self.where.replace("{}", str(self.places[row]), 1)
         which = "" if id_ is None else f" (id {id_})"
-        return ValueError(f"{place}{which} {problem} Nothing was recorded.")
+        return ValueError(f"{self.place(row)}{which} {problem} Nothing was recorded.")
 
 
 def table_of(given: Any, as_columns: Collection[Any] = ()) -> Table:

@@ -11,6 +11,7 @@ from itertools import islice
 
 import charset_normalizer
 
+from skbv._tables.cut_off import check_last_row
 from skbv._tables.header import (
     MOST_FILE_CELLS,
     ROWS_SEARCHED,
@@ -21,7 +22,7 @@ from skbv._tables.header import (
     find_header,
 )
 from skbv._tables.names import folded
-from skbv._tables.numbers import is_number
+from skbv._tables.numbers import ERROR_VALUE, is_number
 from skbv._tables.table import Table
 
 _SPACES = " "
@@ -38,7 +39,8 @@ _CODE_PAGES = [
     f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)
 ]
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
-_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r"\s*#")
+_ERROR_CELL = re.compile(rf"\s*{ERROR_VALUE}(?![\w/])")
 
 
 def decode(data: bytes, known: Collection[str], encoding: str | None) -> str:
@@ -101,13 +103,19 @@ def read_text(text: str, name: str, known: Collection[str]) -> Table:
         )
     dialect = max(dialects, key=lambda d: (d.fit > 0, count_known(d.header[1], known), d.fit))
     separator, where = dialect.separator, f"Line {{}} of {name}"
-    return build_table(
+    table = build_table(
         dialect.header,
         _rows(text, separator, where, comments_until=dialect.header[0]),
         where,
         has_gaps=separator != _SPACES,
         may_group_by_point=separator in ("\t", ";"),
     )
+    last_line = text[max(text.rfind("\n"), text.rfind("\r")) + 1 :]
+    n_breaks = text.count("\n") + text.count("\r") - text.count("\r\n")
+    # A closing quote or a space shows that the last cell is whole.
+    if len(table.places) and table.places[-1] > n_breaks and last_line[-1] not in '" ':
+        check_last_row(table, next(_rows(last_line, separator, where, comments_until=0))[1])
+    return table
 
 
 def _try(text: str, separator: str, known: Collection[str]) -> _Dialect | None:
@@ -135,17 +143,25 @@ def _try(text: str, separator: str, known: Collection[str]) -> _Dialect | None:
 def _rows(text: str, separator: str, where: str, comments_until: int) -> Iterator[Row]:
     """Up to the line `comments_until`, a comment is read as a row: it may be the header."""
 
+    has_ended = False
+
     def lines() -> Iterator[str]:
+        nonlocal has_ended
         for place, match in enumerate(_LINE.finditer(text), 1):
             line = match[0]
-            if "#" in line and (comment := _COMMENT.match(line)):
+            if "#" in line and (comment := _COMMENT.match(line)) and not _starts_with_error(line):
                 line = line[comment.end() :] if place <= comments_until else ""
             yield line.replace("\t", " ").strip() if separator == _SPACES else line
+        has_ended = True
 
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
     place = 1
     try:
         for cells in reader:
+            if has_ended:  # the reader looked for more, since a quote was open
+                raise csv.Error("the file ends inside quotes")
+            if reader.line_num > place and any(_holds_rows(cell, separator) for cell in cells):
+                raise csv.Error("a quoted cell runs on over other rows")
             if cells:
                 yield place, cells
             place = reader.line_num + 1
@@ -154,3 +170,17 @@ def _rows(text: str, separator: str, where: str, comments_until: int) -> Iterato
             f"{where.replace('{}', str(place), 1)} cannot be read ({error}). Look for a quote "
             "that is never closed. Nothing was recorded."
         ) from error
+
+
+def _starts_with_error(line: str) -> bool:
+    cell = _ERROR_CELL.match(line)
+    return bool(cell and cell[0].isupper())
+
+
+def _holds_rows(cell: str, separator: str) -> bool:
+    """Whether a cell of several lines has one that starts like a row, or has an id and a value."""
+    for line in cell.splitlines()[1:]:
+        numbers = [is_number(part.strip('"')) for part in line.split(separator)]
+        if len(numbers) > 1 and (numbers[0] or sum(numbers) > 1):
+            return True
+    return False

@@ -1,9 +1,10 @@
 """Excel workbooks."""
 
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -14,6 +15,10 @@ from skbv._tables.table import Table
 
 # A cell takes about 50 bytes of XML, so this is near the limit on cells.
 _MOST_UNPACKED_BYTES = 2**30
+# Parts of the archive, and what to look for in them.
+_FORMULA = "worksheets/", re.compile(rb"<(?:\w+:)?f[ >]")
+# A library that cannot calculate asks the next program to. Excel clears this when it saves.
+_STALE = "workbook.xml", re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)"')
 
 
 def read_workbook(data: bytes, name: str, known: Collection[str], sheet: str | None) -> Table:
@@ -24,12 +29,17 @@ def read_workbook(data: bytes, name: str, known: Collection[str], sheet: str | N
         try:
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 unpacked = sum(part.file_size for part in archive.infolist())
-            if unpacked > _MOST_UNPACKED_BYTES:
-                raise ValueError(f"it unpacks to {unpacked:,} bytes, above the limit of 1 GiB")
+                if unpacked > _MOST_UNPACKED_BYTES:
+                    raise ValueError(f"it unpacks to {unpacked:,} bytes, above the limit of 1 GiB")
+                has_formulas, is_stale = (_has(archive, *mark) for mark in (_FORMULA, _STALE))
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            source = has_formulas and openpyxl.load_workbook(io.BytesIO(data), read_only=True)
         except Exception as error:  # each layer of the format has errors of its own
             raise _unreadable(name, error) from error
-        sheets = {page.title: _rows(page, name) for page in book.worksheets}
+        sheets = {
+            page.title: _rows(_cells(page, source and source[page.title], is_stale), name)
+            for page in book.worksheets
+        }
         if sheet is not None and sheet not in sheets:
             raise ValueError(f"{name} has no sheet {sheet!r}; it has {list(sheets)}.")
         heads = {t: list(islice(sheets[t], ROWS_SEARCHED)) for t in sheets if sheet in (None, t)}
@@ -66,10 +76,31 @@ def _choose(heads: dict[str, list[Row]], name: str, known: Collection[str]) -> t
     return best[0], headers[best[0]]
 
 
-def _rows(sheet: Any, name: str) -> Iterator[Row]:
+def _has(archive: zipfile.ZipFile, part: str, mark: re.Pattern[bytes]) -> bool:
+    return any(mark.search(archive.read(name)) for name in archive.namelist() if part in name)
+
+
+def _cells(sheet: Any, source: Any, is_stale: bool) -> Iterator[Sequence[Any]]:
+    """Each row's values. A formula of `source` that was never calculated stays as its text."""
+
+    def shown(result: Any, cell: Any) -> Any:
+        is_lacking = result.value is None and result.data_type != "str"  # which is that of =""
+        if cell.data_type == "f" and (is_lacking or (is_stale and result.value == 0)):
+            return getattr(cell.value, "text", None) or str(cell.value)
+        return result.value
+
     sheet.reset_dimensions()  # some programs write wrong ones
+    if not source:
+        yield from sheet.iter_rows(values_only=True)
+        return
+    source.reset_dimensions()
+    for results, cells in zip(sheet.iter_rows(), source.iter_rows()):
+        yield list(map(shown, results, cells))
+
+
+def _rows(sheet: Iterator[Sequence[Any]], name: str) -> Iterator[Row]:
     try:
-        for place, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        for place, cells in enumerate(sheet, 1):
             if width := filled_width(cells):
                 yield place, cells[:width]
     except Exception as error:

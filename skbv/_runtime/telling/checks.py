@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skbv._runtime.ledger import Ledger, Lines
+from skbv._runtime.telling.columns import LONE_OUTPUT
 from skbv._runtime.telling.told import Told
 from skbv._store.merging import agree
 from skbv._typing import Array
@@ -52,6 +53,8 @@ def record(
     if len(news):
         really_run = np.where(is_moved, told.points, lines.points)
         ledger.record(told.ids[news], told.values[news], told.outputs, really_run[news])
+        if told.name and np.isfinite(told.values).any():
+            ledger.header = ledger.header | {LONE_OUTPUT: told.name}
 
 
 def is_rounding(got: Array, asked: Array) -> Array:

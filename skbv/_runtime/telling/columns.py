@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 from skbv._core.outputs import NUMBER, Outputs
-from skbv._tables.names import assign, is_unnamed, looks_like_id, trimmed
+from skbv._tables.names import assign, folded, is_unnamed, looks_like_id, trimmed
 from skbv._tables.numbers import Numbers
 from skbv._tables.table import Table
 from skbv._typing import Array
+from skbv._warn import warn
+from skbv.exceptions import SkbvWarning
+
+LONE_OUTPUT = "lone_output"  # in a study's header: the name under which its one output was told
 
 
 def check_labels(names: Sequence[Any]) -> None:
@@ -34,10 +38,14 @@ class Columns:
         known: Outputs | None,
         chosen: Any,
         id_column: Any,
+        told_as: str | None,
     ) -> None:
         self._table, self._numbers, self._inputs = table, numbers, inputs
         self._known, self._chosen = known, chosen
         self._wanted = [] if known is None or not known.axes else known.columns
+        self._told_as = told_as if chosen is None else None
+        if self._told_as not in (None, "value", *inputs):
+            self._wanted = [told_as]
         if chosen is not None:
             self._wanted = chosen if isinstance(chosen, list) else [chosen]
         id_name = "id" if id_column is None else id_column
@@ -94,6 +102,26 @@ class Columns:
             raise ValueError(f"The table repeats a column: {table.names}. Keep one of each.")
         return columns, NUMBER if len(columns) == 1 else _vector(names)
 
+    def lone_name(self, columns: list[int], outputs: Outputs) -> str | None:
+        """The name to remember for a lone output. It must be the one that it had before."""
+        name = self._table.names[columns[0]]
+        # Arithmetic on a column of `ask` keeps that column's name.
+        is_accident = self._table.outputs and name in (*self._inputs, "seed")
+        if outputs.axes or not isinstance(name, str) or is_accident:
+            return None
+        if self._told_as is None:
+            return trimmed(name)
+        if folded(name) not in (folded(self._told_as), "value"):
+            problem = (
+                f"These values are named {name!r}, but the earlier ones were named "
+                f"{self._told_as!r}. If they are the same output, name them 'value', or pass a "
+                f"table with columns={name!r}."
+            )
+            if not (self._table.outputs or folded(self._told_as) == "value"):
+                raise ValueError(f"{problem} Nothing was recorded.")
+            warn(problem, SkbvWarning)  # neither a Series's name nor "value" says much
+        return None
+
     def _unclaimed(self, ids: Array, also: list[int]) -> list[int]:
         """Those with numbers; or failing any, all, since every run may have failed."""
         names, others = self._table.names, sorted({*self._free, *also} - {*self.may_be_ids})
@@ -103,6 +131,13 @@ class Columns:
             numeric = [
                 c for c in numeric if not np.array_equal(self._numbers.read(c)[0], ids, True)
             ]
+        for column in others if numeric else ():
+            if column not in numeric and self._numbers.may_hold_any(column):
+                warn(
+                    f"The column {names[column]!r} holds text, and is left out. If it is an "
+                    "output, write bare numbers in it; if not, name the outputs with columns=.",
+                    SkbvWarning,
+                )
         if not (numeric or others):
             raise ValueError(
                 f"The table has no values: its columns are {names}. Add a column named 'value', "

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from skbv._runtime.ledger import Ledger
+from skbv._runtime.telling.asking import first_asked
 from skbv._runtime.telling.columns import Columns
 from skbv._tables.names import folded, is_unnamed
 from skbv._tables.numbers import Numbers
@@ -71,6 +72,14 @@ def likely_ids(table: Table, columns: Columns, numbers: Numbers, ledger: Ledger)
             )
         else:  # a scheduler's own numbers would not be just those that are out
             is_sure = np.array_equal(np.sort(ids), ledger.pending_ids())
+            if is_sure and len(ids) > 1 and np.array_equal(ids, np.arange(len(ids))):
+                name = table.names[candidates[0]]
+                warn(
+                    f"{name!r} runs 0, 1, 2..., and is taken for the ids. If it only counts rows "
+                    "the result is wrong, since ask() shuffles its ids: keep those. If it does "
+                    f"hold them, pass id_column={name!r}.",
+                    SkbvWarning,
+                )
         return table.columns[candidates[0]] if is_sure else None
     if candidates or index is None or index.nlevels > 1:
         return None
@@ -78,13 +87,15 @@ def likely_ids(table: Table, columns: Columns, numbers: Numbers, ledger: Ledger)
         # A column of a table has a name. A Series without one may be from a dict by id.
         if table.names != [None]:
             return None
-        if index.start == 0:
+        if index.equals(pd.RangeIndex(len(index))):
             warn(
-                "These values have the index 0, 1, 2..., which is taken for their ids. If it only "
-                "counts rows, the result is wrong unless they are in the order of ask(). To be "
-                "sure, pass pd.Series(values, index=asked.index), or a dict by id.",
+                "These values have the index 0, 1, 2..., which only counts rows, so they are taken "
+                "in the order of ask(). That is not the order of the ids. To be sure, pass "
+                "pd.Series(values, index=asked.index), or a dict by id.",
                 SkbvWarning,
             )
+            ids = first_asked(ledger, len(index))
+            return np.concatenate([ids, np.arange(len(ids), len(index))])
     return _level(table, 0)
 
 

@@ -10,9 +10,9 @@ from skbv._core.outputs import Outputs
 from skbv._runtime.ledger import Ledger
 from skbv._runtime.telling import identity
 from skbv._runtime.telling.checks import is_rounding
-from skbv._runtime.telling.columns import Columns
+from skbv._runtime.telling.columns import LONE_OUTPUT, Columns
 from skbv._runtime.telling.told import Told
-from skbv._tables.numbers import Numbers
+from skbv._tables.numbers import FORMULA, Numbers
 from skbv._tables.table import Table
 from skbv._typing import Array
 
@@ -25,7 +25,15 @@ class Reader:
 
     def read(self, table: Table, chosen: Any, id_column: Any, decimal: str | None) -> Told:
         numbers = Numbers(table, decimal)
-        columns = Columns(table, numbers, self.inputs, self.ledger.outputs, chosen, id_column)
+        columns = Columns(
+            table,
+            numbers,
+            self.inputs,
+            self.ledger.outputs,
+            chosen,
+            id_column,
+            self.ledger.header.get(LONE_OUTPUT),
+        )
         echoes = {name: numbers.read(c, is_echo=True)[0] for name, c in columns.echoes.items()}
         blank = np.broadcast_to(np.nan, len(table.places))
         points = np.column_stack([echoes.get(name, blank) for name in self.inputs])
@@ -36,6 +44,7 @@ class Reader:
         value_columns, outputs = columns.values(ids, not_echoes)
         points[:, [name not in columns.echoes for name in self.inputs]] = np.nan
         values, unreadable = map(np.column_stack, zip(*map(numbers.read, value_columns)))
+        _check_formulas(table, columns.id, value_columns, ids, unreadable)
 
         # A row with neither id nor value is a gap, a note or a line of units.
         rows = np.flatnonzero(~np.isnan(ids) | ~np.isnan(values).all(axis=1))
@@ -53,14 +62,16 @@ class Reader:
             outputs,
             points[rows],
             seeds[rows],
+            columns.lone_name(value_columns, outputs),
         )
         for entry, position in np.argwhere(unreadable[rows])[:1]:
             column = value_columns[position]
             raise told.refusal(
                 entry,
                 f"has {table.columns[column][rows[entry]]!r} under {table.names[column]!r}, which "
-                "is not a number written like the others. Write it so, leave it blank for a "
-                "failure, or pass the right decimal=.",
+                "is not a number written like the others. Write it so, without a unit, leave "
+                "it blank for a failure, or pass the right decimal=. If that column is no output, "
+                "name those that are with columns=.",
             )
         return self._in_known_layout(told, outputs)
 
@@ -121,6 +132,24 @@ class Reader:
                 f"These values hold {given}, but the earlier ones held {known}. Name the value "
                 "columns with columns=. Nothing was recorded."
             ) from None
+
+
+def _check_formulas(
+    table: Table, id_column: int | None, value_columns: list[int], ids: Array, unreadable: Array
+) -> None:
+    """In the ids, or in the values of a row that has one. A line of totals may have them."""
+    rows, positions = np.nonzero(unreadable & ~np.isnan(ids)[:, None])
+    places = [(row, value_columns[position]) for row, position in zip(rows[:1], positions)]
+    if id_column is not None:
+        places += [(row, id_column) for row in np.flatnonzero(np.isnan(ids))]
+    for row, column in places:
+        if FORMULA.fullmatch(cell := str(table.columns[column][row])):
+            raise table.refusal(
+                row,
+                f"has the formula {cell} under {table.names[column]!r}, which was never "
+                "calculated. Open the file in a spreadsheet, recalculate and save it; or write "
+                "numbers in place of formulas.",
+            )
 
 
 def _is_whole(ids: Array) -> Array:

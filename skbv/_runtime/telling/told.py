@@ -18,6 +18,7 @@ class Told:
     outputs: Outputs | None  # None while all have failed
     points: Array  # (n, p), as they came back; NaN where they did not, as in `seeds`
     seeds: Array
+    name: str | None  # that of a lone output's column
 
     def refusal(self, entry: int, problem: str) -> ValueError:
         return self.table.refusal(self.rows[entry], problem, self.ids[entry])
