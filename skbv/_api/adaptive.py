@@ -14,7 +14,7 @@ from skbv._core.inference import Inference
 from skbv._core.points import Points, per_coordinate
 from skbv._procedures.adaptive.pace import Policy, Tolerance
 from skbv._procedures.adaptive.procedure import Adaptive, least_budget
-from skbv._procedures.adaptive.state import Setting
+from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.weighted.design import LEAST_ULPS
 from skbv._typing import Array
 from skbv.strategies import Strategy
@@ -101,7 +101,7 @@ class AdaptiveFD(GradientEstimator):
         is_exact = is_level or np.all(error <= _RELEASED_EXACT * np.abs(value).max())
         tolerance = self._tolerance()
         return bool(
-            is_exact or (tolerance and tolerance.is_met(value, error / _RELEASED_WIDTH, dof))
+            is_exact or (tolerance and tolerance.is_met(value, error / _RELEASED_WIDTH, dof).all())
         )
 
     def _tolerance(self) -> Tolerance | None:

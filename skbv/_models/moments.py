@@ -70,3 +70,27 @@ def pool(parts: Sequence[Moments], groups: Array) -> Moments:
     fourth = kurtosis * within**2 + 6 * within * between + between**2
     kurtosis = np.add.reduceat(share * fourth, starts) / np.where(size > 0, second, 1) ** 2
     return Moments(total, pooled_mean, size * np.sqrt(second), kurtosis)
+
+
+def moments_of_stretches(samples: Array, starts: Array) -> Moments:
+    """Of each stretch of the last axis from one start to the next, leaving out NaN."""
+    sizes, is_nan = np.diff(starts, append=samples.shape[-1]), np.isnan(samples)
+    n, origin = sizes + np.zeros((*samples.shape[:-1], 1)), samples[..., starts]
+    if has_nan := is_nan.any():
+        n = n - np.add.reduceat(is_nan, starts, axis=-1, dtype=float)
+        origin = np.nan_to_num(np.fmax.reduceat(samples, starts, axis=-1))
+
+    def mean_of(values: Array) -> Array:
+        if has_nan:
+            values[is_nan] = 0
+        return np.add.reduceat(values, starts, axis=-1) / np.maximum(n, 1)
+
+    # Measuring from one of the values keeps the deviation of equal values exactly 0.
+    centred = samples - origin.repeat(sizes, axis=-1)
+    shift = mean_of(centred)
+    centred -= shift.repeat(sizes, axis=-1)
+    size = mean_of(np.abs(centred, out=centred))
+    centred /= np.where(size > 0, size, 1).repeat(sizes, axis=-1)
+    second = mean_of(np.square(centred, out=centred))
+    kurtosis = mean_of(np.square(centred, out=centred)) / np.where(size > 0, second, 1) ** 2
+    return Moments(n, origin + shift, size * np.sqrt(second), kurtosis)

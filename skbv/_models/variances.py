@@ -8,7 +8,7 @@ from scipy import special
 from skbv._typing import Array
 
 PRIOR_DOF = 24.0  # what the neighbours' verdict is worth, in degrees of freedom
-_REACH = 0.7  # in log step
+REACH = 0.7  # in log step
 OUTLIER = 10.0  # times the typical variance: the most that one sample adds to a pool
 _SCEPTICISM = 10.0
 
@@ -32,7 +32,7 @@ def typical_variance(sample: Array, dof: Array, *, unbiased: bool = True) -> Arr
 
 
 def closeness_of(log_steps: Array) -> Array:
-    return np.exp(-np.abs(log_steps[:, None] - log_steps) / _REACH)
+    return np.exp(-np.abs(log_steps[:, None] - log_steps) / REACH)
 
 
 def smooth_variances(

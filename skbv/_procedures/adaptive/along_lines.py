@@ -2,173 +2,196 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections import Counter
 
 import numpy as np
 
 from skbv._core.evaluations import Batch
-from skbv._procedures.adaptive.exact import repeats_for_rare_events
-from skbv._procedures.adaptive.experiment import Experiment
-from skbv._procedures.adaptive.lines import AT_X, CORNERS, LineKey, Probe
-from skbv._procedures.adaptive.orders import Orders, least_repeats, spread
+from skbv._models.lines.kriging import fill_up
+from skbv._procedures.adaptive.acquire import Orders, Search, first_orders
+from skbv._procedures.adaptive.beliefs import chunks
+from skbv._procedures.adaptive.lines import FIRST_SPACING
 from skbv._procedures.adaptive.pace import Pace
-from skbv._procedures.adaptive.pilot import Pilot
-from skbv._procedures.adaptive.planning import Planner
 from skbv._procedures.adaptive.state import State
-from skbv._procedures.adaptive.steps import first_probes
 from skbv._typing import Array
 
-_GROWTH = 1.8  # of a line's runs in one round, at least
-# An oracle is taken as exact only after so many evaluations, which show an event of chance 1 in
-# 100 almost surely. Under common random numbers events are rarer, and get the whole share.
-_RARE_EVENT_SHARE, _RARE_EVENT_EVALUATIONS = 0.2, 420
-_CONFIRMING_LINES = 3  # that repeat a run, however small the budget
-_HURRIED = 4  # with so few rounds left, that search shares its round with new steps
+_GROWTH, _SEARCH_GROWTH = 2.3, 0.5  # of a line's runs in one round: at least; and while in doubt
+# A new step gets the root of the allowance over this, so that the search costs a falling share.
+_SEARCH_DIVISOR, _MOST_REPEATS = 32, 12
+_FIRST_PROBES = {1: 6, 2: 6, 3: 4, 4: 4}  # by the rounds left
+_FEW_RUNS = 20  # an allowance with which a line begins on two probes, and not three
+# An oracle is taken as exact only after this share of the budget, up to so many evaluations.
+# Under common random numbers it is known to draw some, and events are rarer.
+_RARE_EVENT_SEARCH = {False: (0.3, 420), True: (0.9, 2500)}
 _DIAGONAL_FIRST = 0.2  # of its runs, before the Hessian's other entries take their shapes from it
-_FIRST_PROBES = {1: 6, 2: 6, 3: 4, 4: 4, 5: 3}  # by the rounds left; with more rounds, 2
-_GROWTH_AFTER_FIRST = 2.5  # where rounds are limited
+
+
+def with_mixed_lines(state: State, pace: Pace) -> State:
+    """They begin once the axes have shown their lengths, or the rounds are running out."""
+    setting, beliefs, p = state.setting, state.beliefs, state.setting.p
+    is_late = pace.rounds_left is not None and pace.rounds_left <= state.n_rounds + 1
+    has_shown = (
+        state.n_runs * setting.run_sizes >= min(_DIAGONAL_FIRST * pace.share, pace.share - 3)
+    ) & beliefs.is_fitted
+    has_shown |= beliefs.is_exact & (state.n_rounds > 2)
+    if state.lines.has_begun.all() or not (is_late or has_shown[:p].all()):
+        return state
+    tried = state.record.proven[:p].max(axis=1)
+    steps = np.minimum(beliefs.plain_length[:p] / 2, np.where(tried, tried / 2, np.inf))
+    steps, sides = state.ladders.nearest(np.arange(p), steps)
+    return state.with_rectangles(steps[setting.pairs], sides[setting.pairs])
+
+
+def unfinished(state: State, pace: Pace) -> Array:
+    """The lines that are not within any tolerance. Exact ones may yet want no runs."""
+    beliefs = state.beliefs
+    if not (pace.tolerance and beliefs.curves):
+        return np.ones(pace.n_lines, bool)
+    curves, summary = beliefs.curves, beliefs.posterior.summary
+    unit = curves.unit / state.lines.step_unit[curves.line] ** state.setting.degree
+    dof = 1 / (1 / curves.dof + summary.inverse_dof)
+    is_met = pace.tolerance.is_met(summary.value * unit, summary.scale * unit, dof, curves.dof)
+    return ~beliefs.is_fitted | beliefs.is_exact | beliefs.any_curve(~is_met)
+
+
+def allowances(state: State, lines: Array, spare: int) -> Array:
+    """The runs left to each line: `lines` get equal evaluations in all, and a first run at least."""
+    sizes, n_left = state.setting.run_sizes[lines], np.zeros(len(lines), int)
+    spent = state.n_runs[lines] * sizes
+    if len(spent):
+        first = sizes * (spent == 0)
+        more = fill_up(
+            (spent + first)[None], np.ones((1, len(spent))), np.array(max(spare - first.sum(), 0))
+        )[0]
+        whole = more // sizes
+        # What rounding leaves over goes to those that were nearest to another run.
+        order = np.argsort(whole - more / sizes, kind="stable")
+        whole[order] += np.cumsum(sizes[order]) <= more.sum() - whole @ sizes + 1e-6
+        n_left[lines] = whole + (spent == 0)
+    return n_left
 
 
 class LineRound:
-    def __init__(self, state: State, pace: Pace, pilot: Pilot) -> None:
-        self._state, self._pace, self._pilot = state, pace, pilot
-        self._exact_orders: dict[LineKey, Orders] = {}
-        lines = [*state.experiments.values(), *self._new_mixed_lines()]
-        self._n_waiting = pace.n_lines - len(lines)
-        self.unfinished = [own for own in lines if self._needs_more(own)]
+    def __init__(self, state: State, pace: Pace, n_left: Array, most: Array) -> None:
+        """Each line has `n_left` runs, of which this round may take `most`."""
+        self._state, self._pace, self._n_left = state, pace, n_left
+        self._most = np.minimum(n_left, most) * state.lines.has_begun
+        setting = state.setting
+        # Only repeats of a run show the noise of a difference.
+        self._least_repeats = 1 + (setting.domain.crn or setting.is_direct)
+        wanted = round(math.sqrt(pace.share / setting.run_sizes[0] / _SEARCH_DIVISOR))
+        self._repeats = min(max(wanted, self._least_repeats), _MOST_REPEATS)
 
-    def batches(
-        self, lines: list[Experiment], waiting: list[Experiment], spare: int, room: int
-    ) -> list[Batch]:
-        """Lines get equal allowances. Those furthest behind go first, while memory has `room`.
-
-        The `waiting` lines get no runs in this round, but keep their shares.
-        """
-        lines = sorted(lines, key=lambda own: own.n_evaluations)
-        spent = np.sort([own.n_evaluations for own in [*lines, *waiting]])
-        # The level to which the spare evaluations would raise all the lines that are below it.
-        levels = (spare + np.cumsum(spent)) / (np.arange(len(spent)) + 1 + self._n_waiting)
-        level, orders = levels.min(initial=math.inf), []
-        owed = CORNERS * self._n_waiting
-        owed += sum(own.line.run_size for own in [*lines, *waiting] if not own.n_runs)
-        for own in lines:
-            size = own.line.run_size
-            owed -= 0 if own.n_runs else size  # every line must get its first run
-            free = max(spare - owed, 0 if own.n_runs else min(size, spare))
-            n_left = math.ceil((level - own.n_evaluations) / size)
-            n_left = min(max(n_left, self._pilot.runs(own) - own.n_runs), free // size)
-            if n_left < 1 or room < size:
-                continue
-            for probe, wanted in self._orders(own, own.n_runs + n_left, room // size).items():
-                if n_runs := min(wanted, free // size):
-                    orders.append((own, probe, n_runs))
-                    spare, free, room = (left - n_runs * size for left in (spare, free, room))
-        return _as_batches(orders)
-
-    def _new_mixed_lines(self) -> list[Experiment]:
-        state, pace, axes = self._state, self._pace, self._state.axes
-        if len(state.experiments) == pace.n_lines:
+    def batches(self, spare: int, room: int) -> list[Batch]:
+        """The lines that are furthest behind go first, while memory has `room`."""
+        state, sizes = self._state, self._state.setting.run_sizes
+        waiting = np.flatnonzero(self._most > 0)
+        waiting = waiting[np.argsort((state.n_runs * sizes)[waiting], kind="stable")]
+        parts: list[Orders] = []
+        limit = min(spare, max(room, sizes.max()))
+        while len(waiting) and sum(part.n_runs @ sizes[part.line] for part in parts) < limit:
+            likely = np.minimum(self._most, 2 * state.n_runs + 2 * self._repeats) * sizes
+            n_lines = max(np.searchsorted(np.cumsum(likely[waiting]), limit, side="right"), 1)
+            lines, waiting = waiting[:n_lines], waiting[n_lines:]
+            parts += [Orders(*map(np.ravel, orders)) for orders in self._orders(np.sort(lines))]
+        if not parts:
             return []
-        is_late = pace.rounds_left is not None and pace.rounds_left <= state.n_rounds + 1
-        enough = _DIAGONAL_FIRST * pace.share
-        if not is_late and any(
-            own.n_evaluations < enough and self._needs_more(own) for own in axes
+        orders = Orders(*map(np.concatenate, zip(*parts)))
+        # No line may overrun its allowance, whatever its curves want together.
+        order = np.argsort(orders.line, kind="stable")
+        line, step, side, n_runs = (part[order] for part in orders)
+        before = np.cumsum(n_runs) - n_runs
+        n_runs = np.clip(self._most[line] - before + before[np.searchsorted(line, line)], 0, n_runs)
+        cost = n_runs * sizes[line]
+        if cost.sum() > limit:
+            n_runs = np.floor(np.cumsum(n_runs) * limit / cost.sum()).astype(int)
+            n_runs = np.diff(n_runs, prepend=0)
+            n_runs *= np.cumsum(n_runs * sizes[line]) <= spare
+        return _as_batches(
+            state, Orders(*(part[n_runs > 0] for part in (line, step, side, n_runs)))
+        )
+
+    def _orders(self, lines: Array) -> list[Orders]:
+        state, beliefs = self._state, self._state.beliefs
+        parts = [self._first(new)] if len(new := lines[~beliefs.is_fitted[lines]]) else []
+        if beliefs.curves:
+            rows = np.flatnonzero(np.isin(beliefs.curves.line, lines))
+            for chunk in chunks(state.record, beliefs.curves.line[rows]):
+                parts += self._further(rows[chunk])
+        return parts
+
+    def _first(self, lines: Array) -> Orders:
+        pace, n_left, state = self._pace, self._n_left[lines], self._state
+        n_probes = _FIRST_PROBES.get(pace.rounds_left or 0, 2 + (n_left.max() >= _FEW_RUNS))
+        n_runs = n_probes * self._repeats + 0 * n_left
+        if pace.rounds_left:
+            n_runs = np.maximum(n_runs, n_left // _GROWTH ** (pace.rounds_left - 1))
+        n_runs = np.minimum(n_runs, self._most[lines]).astype(int)
+        n_probes = int(np.clip(n_runs.max() // self._least_repeats, 1, n_probes))
+        orders = first_orders(state, lines, n_probes, n_runs)
+        is_mixed = (state.lines.is_mixed & ~state.lines.is_whole)[lines]
+        narrower = state.lines.size[lines[is_mixed]] / (3 * FIRST_SPACING)
+        orders.step[is_mixed, 0] = state.ladders.probes(lines[is_mixed], narrower)[0]
+        return orders
+
+    def _further(self, rows: Array) -> list[Orders]:
+        state, pace, curves = self._state, self._pace, self._state.beliefs.curves
+        assert curves is not None
+        line, is_exact = curves.line[rows], np.isinf(curves.dof[rows])
+        made, allowance = state.n_runs[line], state.n_runs[line] + self._n_left[line]
+        search, parts = Search(state, rows, allowance), []
+        is_surveying = np.zeros(len(rows), bool)
+        if is_exact.any() or (
+            np.abs(search.readings.mean).max() > 30 * search.readings.deviation.min()
         ):
-            return []
-        steps, sides = np.transpose(
-            [own.ladder.usual_probe(state.beliefs.plain_length(own)) for own in axes]
-        )
-        steps = np.minimum(steps, [own.ladder.widest_tried / 2 or math.inf for own in axes])
-        pairs = [
-            list(key)
-            for key in itertools.combinations(range(len(axes)), 2)
-            if key not in state.experiments
-        ]
-        return [
-            state.setting.mixed_experiment(
-                tuple(key), steps[key], sides[key].astype(int), state.record
+            new = search.new_steps
+            is_surveying = new.n_runs.any(axis=1)
+            parts.append(
+                new._replace(
+                    n_runs=new.n_runs * np.where(is_exact, 1, self._least_repeats)[:, None]
+                )
             )
-            for key in pairs
-        ]
-
-    def _needs_more(self, own: Experiment) -> bool:
-        own.check_can_move()
-        tolerance = self._pace.tolerance
-        if not (own.has_readings and (tolerance or own.repeats_exactly) and own.steering):
-            return True
-        planner = Planner(
-            own, self._state.beliefs.posteriors(own), max(self._fair_runs(own), own.n_runs + 1)
-        )
-        if own.repeats_exactly:
-            self._exact_orders[own.line.key] = self._without_noise(own, planner)
-            return bool(self._exact_orders[own.line.key])
-        assert tolerance is not None
-        fits, units = self._state.beliefs.posteriors(own), own.table.target_unit
-        states = [
-            (fit.value * units[j], fit.uncertainty * units[j], fit.readings.dof)
-            for j, fit in fits.items()
-        ]
-        return bool(planner.survey()) or not tolerance.is_met(*np.transpose(states))
-
-    def _fair_runs(self, own: Experiment) -> int:
-        return self._pace.budget // self._pace.n_lines // own.line.run_size
-
-    def _without_noise(self, own: Experiment, planner: Planner) -> Orders:
-        """A smooth cost with an occasional penalty looks exact until the penalty strikes."""
-        pace, record = self._pace, self._state.record
-        wanted = _RARE_EVENT_SHARE * pace.share * pace.n_lines
-        is_paired = own.domain.crn and record.noise.deviation.any()
-        if not is_paired:
-            wanted = min(wanted, _RARE_EVENT_EVALUATIONS) - record.n_runs.get(AT_X, 0)
-        n_runs = int(wanted / pace.n_lines / own.line.run_size) - own.n_runs
-        if not record.has_repeats_off_x and own.line.key[-1] < _CONFIRMING_LINES:
-            n_runs = max(n_runs, 1)
-        is_hurried = (pace.rounds_left or math.inf) <= _HURRIED
-        if n_runs > 0 and not (is_paired or is_hurried):
-            return repeats_for_rare_events(own, self._state.beliefs.length(own), n_runs)
-        # Paired events fall between a run's evaluations, so the scale must be known first.
-        orders = planner.next_runs(0, may_stretch=True)
-        if orders and not is_hurried:
-            return orders
-        return orders + repeats_for_rare_events(
-            own, self._state.beliefs.length(own), n_runs - orders.total()
-        )
-
-    def _orders(self, own: Experiment, allowance: int, most: int) -> Orders:
-        pace, n_left, pilot_runs = self._pace, allowance - own.n_runs, self._pilot.runs(own)
-        if not own.steering:
-            n_probes = _FIRST_PROBES.get(pace.rounds_left or 0, 2)
-            n_runs = n_probes * least_repeats(own, pace.share / own.line.run_size)
-            if pace.rounds_left:
-                n_runs = max(n_runs, int(n_left / _GROWTH_AFTER_FIRST ** (pace.rounds_left - 1)))
-                if pilot_runs and pace.rounds_left > 1:
-                    n_runs = min(n_runs, max(pilot_runs // 2, n_probes))
-            n_runs = min(n_runs, n_left)
-            prior, is_scouted = self._state.beliefs.prior(own), self._pilot.follows_scouts(own)
-            probes = first_probes(own, prior, min(n_probes, n_runs), is_scouted=is_scouted)
-            return spread(probes, n_runs)
-        if own.repeats_exactly:
-            return self._exact_orders.get(own.line.key, Counter())
-        n_round = pace.round_size(own.n_runs, allowance, _GROWTH)
-        if own.n_runs < pilot_runs and pace.rounds_left != 1:
-            n_round = min(n_round, pilot_runs - own.n_runs)
-        planner = Planner(own, self._state.beliefs.posteriors(own), allowance)
-        return planner.next_runs(min(n_round, most), may_stretch=not pace.rounds_left)
+        if (is_all_exact := state.beliefs.is_exact[line]).any():
+            share, most = _RARE_EVENT_SEARCH[
+                state.setting.domain.crn and not state.record.noise.deviation.any()
+            ]
+            wanted = min(share * pace.share * pace.n_lines, most) - state.record.n_runs[-1]
+            wanted = wanted / pace.n_lines // state.setting.run_sizes[line] - made
+            wanted = np.where(is_surveying & (pace.rounds_left != 1), wanted // 3, wanted)
+            is_first = np.searchsorted(curves.line, line) == rows
+            # Ties at x alone prove little: a payoff that is often 0 ties there by chance.
+            wanted = np.maximum(wanted, (line < 3) & (search.readings.count.max(axis=1) < 2))
+            parts.append(search.repeats(np.maximum(wanted, 0) * is_all_exact * is_first))
+        if not is_exact.all():
+            n_round = pace.round_size(made, allowance, _GROWTH)
+            if not pace.rounds_left:
+                n_search = np.maximum(max(2 * self._repeats, 3), _SEARCH_GROWTH * made)
+                n_round = np.where(
+                    search.is_in_doubt | is_surveying, np.minimum(n_round, n_search), n_round
+                )
+            n_round = np.minimum(n_round, self._most[line])
+            n_noisy = np.bincount(curves.line, np.isfinite(curves.dof))[line]
+            parts.append(
+                search.orders(
+                    np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact, self._least_repeats
+                )
+            )
+        return parts
 
 
-def _as_batches(orders: list[tuple[Experiment, Probe, int]]) -> list[Batch]:
+def _as_batches(state: State, orders: Orders) -> list[Batch]:
     """Each exploratory probe is a batch of its own, so that an exception spoils nothing else."""
-    safe: dict[int, list[tuple[Array, int]]] = {}
-    risky = []
-    for position, (own, probe, n_runs) in enumerate(orders):
-        run = own.line.points(probe)
-        # A `Direct` oracle is never run at x itself, so its first failure is the one to raise.
-        stands_for_x = own.line.run_size == 1 and not own.n_runs and not position
-        if own.ladder.is_exploratory(probe) and not stands_for_x:
-            risky.append(Batch(run[None].repeat(n_runs, axis=0), exploratory=True))
-        else:
-            safe.setdefault(len(run), []).append((run, n_runs))
-    by_size = (zip(*entries) for entries in safe.values())
-    return [*(Batch(np.repeat(runs, counts, axis=0)) for runs, counts in by_size), *risky]
+    is_risky = state.ladders.is_exploratory(*orders[:3])
+    # A `Direct` oracle is never run at x itself, so its first failure is the one to raise.
+    is_risky[:1] &= not (state.setting.is_direct and not state.n_evaluations)
+    batches = []
+    for is_mixed in (False, True):
+        if (own := state.lines.is_mixed[orders.line] == is_mixed).any():
+            line, step, side, n_runs = (part[own] for part in orders)
+            runs, risky = state.lines.points(line, step, side), is_risky[own]
+            batches.append(Batch(runs[~risky].repeat(n_runs[~risky], axis=0)))
+            batches += [
+                Batch(run[None].repeat(n, axis=0), True)
+                for run, n in zip(runs[risky], n_runs[risky])
+            ]
+    return [batch for batch in batches if batch.size]

@@ -1,75 +1,197 @@
-"""What each line's readings say, once the inputs have taught each other."""
+"""The posteriors of the curves that steer, once the inputs have taught each other."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from skbv._models.lengths import LengthPrior, Population
-from skbv._models.posterior import Posterior
-from skbv._models.quantiles import quantiles
-from skbv._procedures.adaptive.experiment import Experiment
-from skbv._procedures.adaptive.lines import LineKey
+from skbv._models.lines.kernels import IS_WARPED
+from skbv._models.lines.lengths import LengthPrior
+from skbv._models.lines.posterior import Posterior, fit
+from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._procedures.adaptive.lines import Lines
+from skbv._procedures.adaptive.record import Record
+from skbv._procedures.adaptive.table import readings_of
+from skbv._typing import Array
 
+MOST_STEERING_OUTPUTS = 6
+_CHUNK = 3000  # curves times their probes squared: more would fall out of the processor's cache
 _USUAL_LEVEL = 0.4  # the quantile of the length to go by: too short costs less than too long
-# Of the prior that an input shares with the others. Silence, with no bound to set a scale, may be
-# that of a faint, short wave.
-_MODEST_LEVEL, _SILENT_LEVEL = 0.6, 0.25
 _WARPED, _WARPED_LENGTH = 0.8, 2.0  # a chance, and times the distance to the bound
 
 
+class Curves(NamedTuple):
+    """Arrays with an entry for each fitted curve, which is their first axis."""
+
+    line: Array
+    output: Array
+    unit: Array
+    dof: Array
+    is_silent: Array  # no reading has shown any change
+    table: Array  # of `Posterior`
+
+    def take(self, rows: Array) -> Curves:
+        return Curves(*(part[rows] for part in self))
+
+
+@dataclass(frozen=True)
 class Beliefs:
-    """Worked out on demand, and kept for as long as no line has new runs."""
+    lines: Lines
+    record: Record
+    curves: Curves | None = None  # in order of line
 
-    def __init__(self, population: Population, axes: Sequence[Experiment]) -> None:
-        self._population, self._axes = population, axes
-        self._posteriors: dict[LineKey, dict[int, Posterior]] = {}
-        self._lengths: dict[LineKey, float] = {}
-        self._modest_lengths: dict[LineKey, float] = {}
+    def updated(self, lines: Lines, record: Record, changed: Array) -> Beliefs:
+        """With the `changed` lines fitted again, from where the last fit left them."""
+        changed = changed[record.by_line[2][changed] > 0]
+        if not len(changed):
+            return Beliefs(lines, record, self.curves)
+        before = self if lines is self.lines else Beliefs(lines, self.record, self.curves)
+        parts = [part for part, _ in before.fitted(record, *_steering(record, lines, changed))]
+        if self.curves:
+            parts.append(self.curves.take(~np.isin(self.curves.line, changed)))
+        if not parts:
+            return Beliefs(lines, record)
+        curves = Curves(*map(np.concatenate, zip(*parts)))
+        return Beliefs(lines, record, curves.take(np.lexsort([curves.output, curves.line])))
 
-    def prior(self, own: Experiment) -> LengthPrior:
-        """For the line's length, with what the other axes have shown."""
-        return self._axis_priors[own.line.key[0]] if len(own.line.key) == 1 else own.prior
+    def fitted(
+        self, record: Record, line: Array, output: Array
+    ) -> Iterator[tuple[Curves, Readings]]:
+        """In chunks, and without the curves for which failures have left no reading."""
+        for rows in chunks(record, line):
+            readings = readings_of(record, self.lines, line[rows], output[rows])
+            if not (usable := readings.is_present.any(axis=(1, 2))).all():
+                rows, readings = rows[usable], readings.take(usable)
+            if len(rows):
+                table, is_silent = self.fit(readings, line[rows]), ~readings.has_changed.any(axis=1)
+                yield (
+                    Curves(line[rows], output[rows], readings.unit, readings.dof, is_silent, table),
+                    readings,
+                )
 
-    def posteriors(self, own: Experiment) -> dict[int, Posterior]:
-        """For the line's steering outputs."""
-        if own.line.key not in self._posteriors:
-            prior = self.prior(own).in_units_of(own.ladder.unit)
-            fits = {output: fit.given(prior) for output, fit in own.steering.items()}
-            self._posteriors[own.line.key] = fits
-        return self._posteriors[own.line.key]
+    def fit(self, readings: Readings, line: Array) -> Array:
+        """The `Curves.table` of other readings along these lines."""
+        focus = self._focus[line] - np.log2(readings.step_unit)
+        return fit(readings, self.prior_in_units(line), focus).swapaxes(0, 1)
 
-    def length(self, own: Experiment) -> float:
-        """For the output that bends soonest."""
-        if own.line.key not in self._lengths:
-            lengths = [
-                quantiles(fit.lengths, fit.chances, [_USUAL_LEVEL])[0] * own.ladder.unit
-                for fit in self.posteriors(own).values()
-            ]
-            self._lengths[own.line.key] = float(min(lengths or [self._guess(own, _USUAL_LEVEL)]))
-        return self._lengths[own.line.key]
+    def posterior_of(self, line: Array, table: Array) -> Posterior:
+        return Posterior.under(table.swapaxes(0, 1), self.prior_in_units(line))
 
-    def plain_length(self, own: Experiment) -> float:
-        """A logarithm is straight only to the axis's model. To others it bends within the room."""
-        room, fits = min(own.line.room), self.posteriors(own).values()
-        is_warped = room > 0 and any(fit.chance_warped > _WARPED for fit in fits)
-        return min(self.length(own), _WARPED_LENGTH * room if is_warped else np.inf)
-
-    def modest_length(self, own: Experiment) -> float:
-        """For joint runs. An input that is straight could go far alone, but bends the others."""
-        if own.line.key not in self._modest_lengths:
-            is_silent = own.length_evidence is not None and own.length_evidence.is_silent
-            level = _SILENT_LEVEL if is_silent and np.isinf(min(own.line.room)) else _MODEST_LEVEL
-            length = min(self.plain_length(own), self._guess(own, level))
-            self._modest_lengths[own.line.key] = length
-        return self._modest_lengths[own.line.key]
-
-    def _guess(self, own: Experiment, level: float) -> float:
-        return 2.0 ** float(self.prior(own).quantiles(np.array([level]))[0])
+    def readings(self, rows: Array) -> Readings:
+        assert self.curves is not None
+        line, output, unit = (part[rows] for part in self.curves[:3])
+        return readings_of(self.record, self.lines, line, output, unit)
 
     @cached_property
-    def _axis_priors(self) -> list[LengthPrior]:
-        evidence = [own.length_evidence if len(self._axes) > 1 else None for own in self._axes]
-        return self._population.priors(evidence)
+    def posterior(self) -> Posterior:
+        assert self.curves is not None
+        return self.posterior_of(self.curves.line, self.curves.table)
+
+    @cached_property
+    def prior(self) -> LengthPrior:
+        """For each line's length, with what the other axes have shown."""
+        population, curves = self.lines.setting.population, self.curves
+        axes = population.alone
+        if curves and len(axes.mass) > 1:
+            inputs, rows = np.unique(curves.line, return_index=True)
+            inputs, rows = (part[inputs < len(axes.mass)] for part in (inputs, rows))
+            shift = np.log2(self.lines.step_unit[inputs])
+            own = Posterior(curves.table[rows].swapaxes(0, 1), np.empty(0)).components
+            weights = np.exp(own.log_weight - own.log_weight.max(axis=1, keepdims=True))
+            likelihood = axes.likelihood(
+                own.low + shift[:, None], own.high + shift[:, None], weights
+            )
+            # Every line leans a little to lengths far beyond its steps, for their simplicity. Over
+            # many inputs that would add up to a certainty that no reading has earned.
+            in_sight = (
+                axes.octaves < np.log2(self.record.proven[inputs].max(axis=1) + 1e-300)[:, None] + 2
+            )
+            likelihood = np.minimum(likelihood, (likelihood * in_sight).max(axis=1)[:, None] + 1e-3)
+            axes = population.given(inputs, likelihood, curves.is_silent[rows])
+        return self.lines.prior(axes) if len(self.lines.rectangles) else axes
+
+    def prior_in_units(self, line: Array) -> LengthPrior:
+        return self.prior.take(line)._replace(shift=np.log2(self.lines.step_unit[line, None]))
+
+    @cached_property
+    def is_fitted(self) -> Array:
+        return self.any_curve(True)
+
+    @cached_property
+    def is_exact(self) -> Array:
+        """For each line: no curve of it has noise."""
+        return self.is_fitted & ~self.any_curve(
+            self.curves is not None and np.isfinite(self.curves.dof)
+        )
+
+    def any_curve(self, event: Array | bool) -> Array:
+        found = np.zeros(self.lines.setting.n_lines, bool)
+        if self.curves:
+            found[self.curves.line[event & (self.curves.line >= 0)]] = True
+        return found
+
+    @cached_property
+    def length(self) -> Array:
+        """For each line, that of the output that bends soonest."""
+        return 2.0 ** self._lengths(_USUAL_LEVEL)
+
+    @cached_property
+    def plain_length(self) -> Array:
+        """A logarithm is straight only to the axis's model. To others it bends within the room."""
+        if not self.curves:
+            return self.length
+        room, posterior = self.lines.room.min(axis=1), self.posterior
+        is_warped = posterior.chance_of(IS_WARPED[posterior.hypotheses.shape.astype(int)]) > _WARPED
+        return np.minimum(
+            self.length,
+            np.where(self.any_curve(is_warped) & (room > 0), _WARPED_LENGTH * room, np.inf),
+        )
+
+    @cached_property
+    def _focus(self) -> Array:
+        return self._lengths(0.5)
+
+    def _lengths(self, level: float) -> Array:
+        octaves = np.full(self.lines.setting.n_lines, np.nan)
+        if self.curves:
+            own = self.posterior.quantile(self.posterior.hypotheses.length, level)
+            np.fmin.at(
+                octaves, self.curves.line, np.log2(own * self.lines.step_unit[self.curves.line])
+            )
+        if np.isnan(octaves).any():
+            octaves = np.where(
+                np.isnan(octaves), self.prior.quantiles(np.array([level]))[:, 0], octaves
+            )
+        return octaves
+
+
+def chunks(record: Record, line: Array) -> list[Array]:
+    """Positions among these curves, in groups with about the same number of probes."""
+    sizes = record.by_line[2][line]
+    order = np.argsort(sizes, kind="stable")
+    groups = np.cumsum((sizes[order] + 2) ** 2) // _CHUNK
+    return np.split(order, np.flatnonzero(np.diff(groups)) + 1) if len(line) else []
+
+
+def _steering(record: Record, lines: Lines, changed: Array) -> tuple[Array, Array]:
+    """Of very many outputs, a spread of those that respond: from the most bent to the straightest."""
+    alive = np.flatnonzero(record.alive)
+    if len(alive) <= MOST_STEERING_OUTPUTS or lines.setting.steers_by_all_outputs:
+        return changed.repeat(len(alive)), np.tile(alive, len(changed))
+    outputs = []
+    for line in changed.tolist():
+        readings = readings_of(record, lines, np.full(len(alive), line), alive)
+        sizes = (np.abs(readings.mean) - SIGNIFICANT * readings.stderr).max(axis=1).clip(0)
+        is_silent = ~sizes.any(axis=1)
+        order = np.lexsort(
+            [sizes[:, 1] / (sizes.sum(axis=1) + 1e-300), readings.is_exact, is_silent]
+        )
+        last = max((~is_silent).sum(), MOST_STEERING_OUTPUTS) - 1
+        outputs.append(
+            alive[order[np.linspace(0, last, MOST_STEERING_OUTPUTS).round().astype(int)]]
+        )
+    return changed.repeat(MOST_STEERING_OUTPUTS), np.concatenate(outputs)

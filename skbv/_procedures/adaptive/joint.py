@@ -12,9 +12,9 @@ import numpy as np
 
 from skbv._core.domain import Domain
 from skbv._core.evaluations import Batch
-from skbv._models import orthogonal
-from skbv._models.joint import JointFit
-from skbv._models.stages import MOST_FOR_LEAST_SQUARES
+from skbv._models.joint_runs import orthogonal
+from skbv._models.joint_runs.slopes import JointFit
+from skbv._models.joint_runs.stages import MOST_FOR_LEAST_SQUARES
 from skbv._procedures.adaptive.joint_record import JointRecord
 from skbv._typing import Array
 from skbv.strategies import SPSA, RandomDirections

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from skbv._core.evaluations import Evaluations
-from skbv._models.noise import PooledNoise
-from skbv._models.stages import Stage, regress
+from skbv._models.joint_runs.stages import Stage, regress
+from skbv._models.lines.noise import PooledNoise
 from skbv._procedures.adaptive.record import Record
 from skbv._typing import Array
 

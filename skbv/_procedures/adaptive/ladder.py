@@ -1,162 +1,135 @@
-"""The steps that a line may take: a geometric ladder, cut off by bounds and by failures."""
+"""The steps that the lines may take: geometric ladders, cut off by bounds and by failures."""
 
 from __future__ import annotations
 
-import math
+from functools import cached_property
 
 import numpy as np
 
-from skbv._procedures.adaptive.lines import Line, Probe, rounded_radius
+from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import Record
+from skbv._procedures.adaptive.table import whole_probes
+from skbv._procedures.weighted.design import LEAST_ULPS
 from skbv._typing import Array
+from skbv.exceptions import OracleError
 
-# Four rungs make about √2. No power of the ratio is whole, so a periodic function cannot hide.
-_RATIO = 1.09
-FINE, USUAL, COARSE = 2, 4, 12  # strides, in rungs
+RATIO = 1.41  # of two rungs. No power of it is whole, so a periodic function cannot hide
 _TOWARDS_BOUND = 0.9  # of the distance to it: the bound itself is often a pole
-_LEAST_ULPS = 64
-_DEEPEST = 1e-30  # of the input's size, where no last digit sets a limit
+_DEEPEST = 1e-30  # of a line's size, where no last digit sets a limit
 # In natural scales. Further out, a straight function has little to give and a simulator may hang.
-_FURTHEST_IF_SLOPED, _FURTHEST_IF_FLAT = 30.0, 1e5
-# In the lengths that the axes have shown. Beyond, a mixed derivative that has faded looks like 0.
-_FURTHEST_IF_MIXED = 2.0
+FURTHEST_IF_SLOPED, _FURTHEST_IF_FLAT = 30.0, 1e5
 _WELL_BEYOND = 4.0  # times the room: a one-sided step must be this much wider to make up for it
 _BACK_OFF = 30.0  # after failures, while no step has worked yet
-_HOPELESS = 1e-6  # of the input's size: an oracle that fails at this step allows no step
+_HOPELESS = 1e-6  # of a line's size: an oracle that fails at this step allows no step
 _FAILURES_IF_FLAKY = 3
+_SIDES = np.array([0, 1, -1])  # so that a side indexes its own column
 
 
-class Ladder:
-    def __init__(self, line: Line, record: Record, usual_length: float) -> None:
-        self._line = line
-        below, above = line.room
-        clearance = 1.0 if line.is_whole else _TOWARDS_BOUND
-        room = {0: min(below, above), 1: above, -1: below}
-        self.size = abs(line.origin) or usual_length
-        self.natural_scale = max(abs(line.origin), usual_length, 1.0)
-        is_mixed = len(line.key) > 1
-        self._furthest_if_flat = _FURTHEST_IF_MIXED * usual_length if is_mixed else math.inf
-        self.least = max(_LEAST_ULPS * float(np.spacing(abs(line.origin))), _DEEPEST * self.size)
+class Ladders:
+    """Arrays have an entry for each line, and perhaps a column for each side."""
+
+    def __init__(self, lines: Lines, record: Record) -> None:
+        self._lines, self._record = lines, record
+        self.natural_scale = np.maximum(np.maximum(lines.origin, lines.size), 1.0)
         furthest = _FURTHEST_IF_FLAT * self.natural_scale
-        widest = {side: min(clearance * room[side], line.max_step, furthest) for side in room}
-        roomier = 1 if above >= below else -1
-        self.least = min(1.0 if line.is_whole else self.least, widest[roomier])
-        if line.is_whole and is_mixed:
-            self.least = line.max_step
-        sides = [line.side, -line.side] if line.side else [0, roomier, -roomier]
-        self._sides = [side for side in sides[: 1 if is_mixed else 3] if widest[side] >= self.least]
+        room = _by_side(lines.room) * np.where(lines.is_whole, 1, _TOWARDS_BOUND)[:, None]
+        room = np.minimum(room, np.minimum(lines.max_step, furthest)[:, None])
+        room[lines.is_mixed] *= lines.side[lines.is_mixed, None] == _SIDES
+        least = np.maximum(4 * LEAST_ULPS * np.spacing(lines.origin), _DEEPEST * lines.size)
+        if lines.is_whole.any():
+            least = np.where(lines.is_whole, whole_probes(lines, np.arange(len(least)))[0], least)
+            room[:, 1:] *= (
+                (room[:, 1:] >= lines.setting.degree)
+                | ~lines.is_whole[:, None]
+                | lines.is_mixed[:, None]
+            )
+        self.least = np.minimum(least, room.max(axis=1))
+        roomier = np.where(room[:, 1] >= room[:, -1], 1, -1)
+        second = np.where(lines.side, -lines.side, roomier)
+        self._preference = np.column_stack([lines.side, second, -second])
+        self.proven = _by_side(record.proven)
+        self.limits = self._after_failures(room * (room >= self.least[:, None]))
+        self.widest = self.limits.max(axis=1)
+        everywhere = np.arange(len(least))
+        self.preferred_side = self._side(everywhere, self.least)
         # The widest step on the preferred side is a rung, so that none of the room is wasted.
-        anchor = widest[self._sides[0]]
-        self.unit = anchor if anchor < furthest else 0.93 * self.size
+        anchor = room[everywhere, self.preferred_side]
+        self._unit = np.where((anchor < furthest) & (anchor > 0), anchor, 0.93 * lines.size)
 
-        offsets = [t for reading in record.rows.get(line.key, {}) for t in reading.offsets]
-        self._proven = self._proven_steps(record)
-        self._has_failed = line.key in record.failures and not record.is_flaky
-        self.widest_tried = max(map(abs, offsets), default=0.0)
-        self._limits = {side: self._limit(side, widest[side], record) for side in self._sides}
+    def check_can_move(self) -> None:
+        for line in np.flatnonzero(self.widest < self.least)[:1].tolist():
+            raise OracleError(
+                f"Too many failures: the oracle works at x, but failed at every step tried for "
+                f"{self._lines.setting.name(line)}. Each input must be free to move alone, while "
+                "the others stay put. If inputs are tied, as shares that add up to 1 are, "
+                "normalize them inside the oracle. Mark whole numbers with integrality=, or fix an "
+                "input by equal bounds."
+            )
 
-    def furthest(self, sloped_at: float | None) -> float:
-        """The widest step worth taking, given the narrowest at which a slope has shown."""
-        if sloped_at is None:
-            return min(self.widest, self._furthest_if_flat)
-        return min(self.widest, _FURTHEST_IF_SLOPED * max(self.natural_scale, sloped_at))
-
-    @property
-    def widest(self) -> float:
-        return max(self._limits.values())
-
-    def widest_on(self, side: int) -> float:
-        return self._limits.get(side, 0.0)
-
-    def safe_on(self, side: int) -> float:
+    @cached_property
+    def safe(self) -> Array:
         """For runs that must not fail: once one has, no wider than a step that has worked."""
-        proven = self._proven[side] if self._has_failed else math.inf
-        return min(self.widest_on(side), proven)
+        safe, failed = self.limits.copy(), [failure.line for failure in self._record.failures]
+        if not self._record.is_flaky:
+            safe[failed] = np.minimum(safe, self.proven)[failed]
+        return safe
 
-    @property
-    def preferred_side(self) -> int:
-        return next(
-            (side for side in self._sides if self._limits[side] >= self.least), self._sides[0]
-        )
+    def rung(self, lines: Array, steps: Array) -> Array:
+        return np.log(steps / self._unit[lines]) / np.log(RATIO)
 
-    @property
-    def is_hopeless(self) -> bool:
-        return self.widest < self.least
+    def at_rung(self, lines: Array, rungs: Array) -> Array:
+        return self._unit[lines] * RATIO**rungs
 
-    def probe(self, step: float, stride: int = USUAL) -> Probe:
-        """The run at the allowed rung nearest to `step`: on the preferred side if there is room."""
-        rung = round(self._rung(min(max(step, self.least), self.widest)) / stride) * stride
-        rung = min(rung, math.floor(self._rung(self.widest) + 1e-9))
-        step = max(self.unit * _RATIO**rung, self.least)
-        side = next(side for side in self._sides if step <= self._limits[side] * (1 + 1e-9))
-        return Probe(self._exact(min(step, self._limits[side]), side), side)
+    def nearest(self, lines: Array, steps: Array) -> tuple[Array, Array]:
+        """The probe at the nearest rung. Only well beyond a near bound is it one-sided."""
+        widest = self.limits[lines, self.preferred_side[lines]]
+        steps = np.where(steps < _WELL_BEYOND * widest, np.minimum(steps, widest), steps)
+        return self.probes(lines, self.at_rung(lines, self.rung(lines, steps).round()))
 
-    def on_side(self, step: float, side: int) -> Probe:
-        """Off the ladder, for predictions."""
-        return Probe(self._exact(max(step, self.least), side), side)
+    def probes(self, lines: Array, steps: Array) -> tuple[Array, Array]:
+        """The nearest steps that x can take without rounding, on the preferred side if it can."""
+        own = self._lines
+        steps = np.minimum(np.maximum(steps, self.least[lines]), self.widest[lines])
+        sides = self._side(lines, steps)
+        steps, origin = np.minimum(steps, self.limits[lines, sides]), own.origin[lines]
+        exact = (origin + steps) - origin
+        exact = np.where(exact <= steps, exact, exact - np.spacing(origin + steps))
+        if own.is_whole.any():
+            multiple = np.where(sides, own.setting.degree, 1)
+            whole = np.maximum(steps + 1e-9, multiple) // multiple * multiple
+            exact = np.where(own.is_whole[lines], whole, exact)
+        return np.where(own.is_mixed[lines], steps, exact), sides
 
-    def within_bounds(self, step: float) -> float:
-        """Only a step that is well beyond a near bound is taken, the other way alone."""
-        widest = self.widest_on(self.preferred_side)
-        return min(step, widest) if step < _WELL_BEYOND * widest else step
-
-    def usual_probe(self, length: float) -> Probe:
-        return self.probe(self.within_bounds(length / 2))
-
-    def between(self, low: float, high: float, stride: int) -> list[Probe]:
-        low, high = (min(max(end, self.least), self.widest) for end in (low, high))
-        first, last = (round(self._rung(end) / stride) for end in (low, high))
-        steps = self.unit * _RATIO ** (stride * np.arange(first, last + 1.0))
-        return list(dict.fromkeys(self.probe(step, stride) for step in steps.tolist()))
-
-    def is_proven(self, probe: Probe) -> bool:
-        return probe.step <= self._proven[probe.side] * (1 + 1e-9)
-
-    def is_exploratory(self, probe: Probe) -> bool:
+    def is_exploratory(self, lines: Array, steps: Array, sides: Array) -> Array:
         """Far out, an oracle that has worked once may still overflow on its next draw."""
-        return not self.is_proven(probe) or probe.step > _FURTHEST_IF_SLOPED * self.natural_scale
+        is_far = steps > FURTHEST_IF_SLOPED * self.natural_scale[lines]
+        return is_far | (steps > self.proven[lines, sides] * (1 + 1e-6))
 
-    def _rung(self, step: float) -> float:
-        return math.log(step / self.unit, _RATIO)
+    def _side(self, lines: Array, steps: Array) -> Array:
+        first, second, third = np.moveaxis(self._preference[lines], -1, 0)
+        fits = [steps <= self.limits[lines, side] * (1 + 1e-9) for side in (first, second)]
+        return np.where(fits[0], first, np.where(fits[1], second, third))
 
-    def _exact(self, step: float, side: int) -> float:
-        """A step that x can take either way without rounding."""
-        line = self._line
-        if len(line.key) > 1:
-            return rounded_radius(step) if line.is_whole else rounded_radius(step * (1 - 1e-4))
-        if line.is_whole:
-            multiple = line.degrees[-1] if side else 1
-            return float(max(step + 1e-9, multiple) // multiple * multiple)
-        exact = (abs(line.origin) + step) - abs(line.origin)
-        return exact if exact <= step else exact - float(np.spacing(abs(line.origin) + step))
+    def _after_failures(self, limits: Array) -> Array:
+        tallies: dict[tuple[int, int, float], Array] = {}
+        for line, side, step, *counts in self._record.failures:
+            tallies[line, side, step] = tallies.get((line, side, step), 0) + np.array(counts)
+        for (line, side, step), (n_runs, n_failed) in tallies.items():
+            least, size, proven = self.least[line], self._lines.size[line], self.proven[line, side]
+            is_last_resort = self._lines.is_whole[line] and step < 2 * least
+            if (
+                self._record.is_flaky or is_last_resort
+            ) and not _FAILURES_IF_FLAKY <= n_runs == n_failed:
+                continue
+            works_elsewhere = self.proven[line].any() and step < size / _BACK_OFF**2
+            limit = max(step / _BACK_OFF, least)
+            if proven:
+                limit = max(min(step / RATIO, np.sqrt(step) * np.sqrt(proven)), least)
+            elif works_elsewhere or step < max(_HOPELESS * size, 2 * least):
+                limit = 0.0
+            limits[line, side] = min(limits[line, side], limit)
+        return limits
 
-    def _proven_steps(self, record: Record) -> dict[int, float]:
-        offsets = [0.0]
-        if record.moments is not None and (rows := record.rows.get(self._line.key)):
-            works = record.moments.n[list(rows.values())].max(axis=1).tolist()
-            offsets += [t for reading, ok in zip(rows, works) if ok for t in reading.offsets]
-        return {1: max(offsets), -1: -min(offsets), 0: min(max(offsets), -min(offsets))}
 
-    def _limit(self, side: int, widest: float, record: Record) -> float:
-        tallies: dict[float, Array] = {}
-        for probe, *counts in record.failures.get(self._line.key, ()):
-            if probe.side == side:
-                tallies[probe.step] = tallies.get(probe.step, 0) + np.array(counts)
-        blocked = [
-            step
-            for step, (n_runs, n_failed) in tallies.items()
-            if not record.is_flaky or _FAILURES_IF_FLAKY <= n_runs == n_failed
-        ]
-        if not blocked:
-            return widest
-        failed_at, proven = min(blocked), self._proven[side]
-        if self._line.is_whole and not proven:  # no narrower step is left to try after the least
-            n_failed = sum(n for step, (_, n) in tallies.items() if step < 2 * self.least)
-            return max(failed_at / _BACK_OFF, self.least) * (n_failed < _FAILURES_IF_FLAKY)
-        if proven:
-            between = min(widest, failed_at / _RATIO**USUAL, math.sqrt(failed_at * proven))
-            return max(between, self.least)
-        works_elsewhere = max(self._proven.values()) > 0 and failed_at < self.size / _BACK_OFF**2
-        if works_elsewhere or failed_at < _HOPELESS * self.size:
-            return 0.0
-        return min(widest, failed_at / _BACK_OFF)
+def _by_side(below_and_above: Array) -> Array:
+    return np.column_stack([below_and_above.min(axis=1), below_and_above[:, ::-1]])

@@ -1,218 +1,195 @@
-"""Lines through x: which points a run along one takes, and what its values read of the function."""
+"""Lines through x. Each entry of the result is a derivative at 0 along one of them.
+
+The p axes come first. A Hessian adds a *mixed* line for each pair of inputs, whose runs take the
+four corners of a rectangle. With r the geometric mean of its half-sides, an eighth of the corners'
+alternating sum is ``H r² / 2`` and terms of higher order, where H is the mixed derivative. For a
+`Direct` oracle, with ``s = delta ** q1``, the target is the slope at 0 of ``s * oracle(delta)``.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from skbv._core.domain import Domain
+from skbv._models.lines.lengths import LengthPrior, Population
 from skbv._typing import Array
-from skbv.strategies import Direct, Strategy
+from skbv.strategies import Direct, Hessian, Strategy
 
-LineKey = tuple[int, ...]  # the inputs that move
-AT_X: LineKey = ()
 CORNERS = 4  # the evaluations in a mixed line's run
 # Of the way to a bound, for runs that move several inputs: no model of theirs allows for a pole.
 JOINTLY_TOWARDS_BOUND = 0.7
-
-
-class Probe(NamedTuple):
-    """A kind of run along a line."""
-
-    step: float
-    side: int  # 0 for both
-
-
-class Reading(NamedTuple):
-    """``coefficients @ f(x + offsets)``: a value, or a difference of the given order."""
-
-    offsets: tuple[float, ...]
-    coefficients: tuple[float, ...]
-    order: int = 0
-
-    @property
-    def distance(self) -> float:
-        return abs(self.offsets[0])
-
-
-CENTRE = Reading((0.0,), (1.0,))
-
-
-class Run(NamedTuple):
-    """What one run measures."""
-
-    line: LineKey
-    offsets: tuple[float, ...]  # of its evaluations
-    readings: tuple[Reading, ...]
-    transform: Array | None  # from its values to its readings; None if they are the same
+FIRST_SPACING = 2.5  # the least ratio of a line's first two steps
+_FURTHEST_MIXED = 20.0  # in usual steps: far out, a mixed derivative that has faded looks like 0
 
 
 @dataclass(frozen=True)
-class Line:
-    """One entry of the result, as a derivative at 0 of a function of one variable."""
+class Setting:
+    """What stays fixed while the runs arrive."""
 
-    key: LineKey
-    name: str
-    degrees: range  # of the Taylor terms that are unknown; the last is the target
-    origin: float  # the input's own value, whose last digit limits the steps
-    room: tuple[float, float]  # below and above
-    side: int  # preferred
-    max_step: float
-    is_whole: bool
-    run_size: int
-    points: Callable[[Probe], Array]  # (evaluations, inputs)
-    noise_power: float | None = None  # of the step, in a difference's variance, where it is known
-    step_power: float = 1.0  # the variable is the user's step to this power
+    domain: Domain
+    strategy: Strategy
+    max_step: Array  # (p,), infinite where there is no limit
+    steers_by_all_outputs: bool = False
 
+    @property
+    def p(self) -> int:
+        return len(self.domain.x)
 
-def stencil(probe: Probe, derivative: int) -> tuple[float, ...]:
-    step, side = probe
-    if side:
-        return (side * step, 0.0) if derivative == 1 else (side * step, side * step / 2, 0.0)
-    return (step, -step) if derivative == 1 else (step, -step, 0.0)
+    @property
+    def is_direct(self) -> bool:
+        return isinstance(self.strategy, Direct)
 
+    @property
+    def degree(self) -> int:
+        return 1 if self.is_direct else self.strategy.derivative
 
-def stencil_of(line: Line, side: int) -> tuple[Array, Array]:
-    """Three offsets, and the weights on them that give the difference quotient at step 1."""
-    degrees = line.degrees
-    offsets = np.array(stencil(Probe(1, side), degrees[-1])[: len(degrees)])
-    terms = [offsets**degree / math.factorial(degree) for degree in degrees]
-    weights = np.linalg.solve(terms, np.eye(len(degrees))[-1])
-    return np.pad(offsets, (0, 3 - len(offsets))), np.pad(weights, (0, 3 - len(offsets)))
+    @property
+    def step_power(self) -> float:
+        """A line's variable is the user's step to this power."""
+        return self.strategy.q1 if self.is_direct else 1.0
 
+    @cached_property
+    def pairs(self) -> Array:
+        """``(m, 2)``: the inputs of the mixed lines."""
+        return np.transpose(np.triu_indices(self.p * isinstance(self.strategy, Hessian), 1))
 
-def axis(domain: Domain, i: int, strategy: Strategy, max_step: float) -> Line:
-    x, low, high = float(domain.x[i]), float(domain.low[i]), float(domain.high[i])
-    is_whole = bool(domain.is_whole[i])
+    @property
+    def n_lines(self) -> int:
+        return self.p + len(self.pairs)
 
-    def points(probe: Probe) -> Array:
-        offsets = stencil(probe, strategy.derivative)
-        run = np.tile(domain.x, (len(offsets), 1))
-        run[:, i] += offsets
-        return run
+    @cached_property
+    def entries(self) -> Array:
+        """The line of each entry of the result."""
+        if not len(self.pairs):
+            return np.arange(self.p)
+        lines = np.diag(np.arange(self.p))
+        lines[tuple(self.pairs.T)] = np.arange(self.p, self.n_lines)
+        return lines[np.triu_indices(self.p)]
 
-    return Line(
-        key=(i,),
-        name=domain.names[i],
-        degrees=range(strategy.derivative + 1),
-        origin=x,
-        room=(x - low, high - x),
-        side=0 if is_whole else strategy.side,
-        max_step=max_step,
-        is_whole=is_whole,
-        run_size=strategy.derivative + 1,
-        points=points,
-    )
+    @cached_property
+    def run_sizes(self) -> Array:
+        along_axis = 1 if self.is_direct else self.degree + 1
+        return np.repeat([along_axis, CORNERS], [self.p, len(self.pairs)])
 
+    @cached_property
+    def population(self) -> Population:
+        domain = self.domain
+        hints = np.full(self.p, np.nan) if domain.x_scale is None else domain.x_scale
+        return Population(domain.x, domain.low, domain.high, hints)
 
-def direct(strategy: Direct, max_step: float) -> Line:
-    """With ``s = delta ** q1``, the target is the slope at 0 of ``s * oracle(delta)``."""
-    return Line(
-        key=(0,),
-        name="delta",
-        degrees=range(1, 2),
-        origin=0.0,
-        room=(0.0, math.inf),
-        side=1,
-        max_step=max_step**strategy.q1,
-        is_whole=False,
-        run_size=1,
-        points=lambda probe: np.array([[probe.step ** (1 / strategy.q1)]]),
-        noise_power=2 - 2 * strategy.q2 / strategy.q1,
-        step_power=strategy.q1,
-    )
+    def name(self, line: int) -> str:
+        inputs = [line] if line < self.p else self.pairs[line - self.p]
+        return " and ".join(self.domain.names[i] for i in inputs)
 
 
-def mixed(domain: Domain, inputs: LineKey, steps: Array, sides: Array, room: Array) -> Line:
-    """Two inputs move to the corners of a rectangle, whose shape is that of `steps`.
+@dataclass(frozen=True)
+class Lines:
+    """Arrays with an entry for each line."""
 
-    With r the geometric mean of its half-sides, an eighth of the corners' alternating sum is
-    ``H r² / 2`` and terms of higher order, where H is the mixed derivative.
-    """
-    columns, is_whole = list(inputs), domain.is_whole[list(inputs)]
-    half = np.where(sides, 0.5, 1.0)  # of the step
-    # A whole-number input's difference is taken at step 1, however far the other moves.
-    power = np.where(is_whole, 0, 2 / max(1, (~is_whole).sum()))
-    usual = np.where(is_whole, 1, steps)
-    radius = math.sqrt(np.prod(usual * half))
+    setting: Setting
+    # (m, 2), for each mixed line: the two inputs' usual steps, NaN until it has begun, and sides.
+    rectangles: Array
+    rectangle_sides: Array
 
-    def points(probe: Probe) -> Array:
-        step = usual * (probe.step / radius) ** power
-        near, far = np.where(sides, 0, -step), np.where(sides, sides * step, step)
-        run = np.tile(domain.x, (CORNERS, 1))
-        run[:, columns] += [far, [far[0], near[1]], [near[0], far[1]], near]
-        return run
+    @classmethod
+    def start(cls, setting: Setting) -> Lines:
+        return cls(setting, np.full(setting.pairs.shape, np.nan), np.zeros_like(setting.pairs))
 
-    widest = radius * np.min(((room / usual) ** (1 / power.clip(1)))[~is_whole], initial=np.inf)
-    return Line(
-        key=inputs,
-        name=" and ".join(domain.names[i] for i in inputs),
-        degrees=range(2, 3),
-        origin=float(radius * np.max(np.abs(domain.x[columns]) / usual)),
-        room=(0.0 if sides.any() else math.inf, math.inf),
-        side=int(sides.any()),
-        max_step=radius if is_whole.all() else float(widest),
-        is_whole=bool(is_whole.all()),
-        run_size=CORNERS,
-        points=points,
-        noise_power=None if domain.crn else 0.0,
-    )
+    @cached_property
+    def is_mixed(self) -> Array:
+        return np.arange(self.setting.n_lines) >= self.setting.p
 
+    @cached_property
+    def has_begun(self) -> Array:
+        return np.append(np.ones(self.setting.p, bool), ~np.isnan(self.rectangles[:, 0]))
 
-def read_run(points: Array, domain: Domain, strategy: Strategy) -> Run | None:
-    """What a run at these points measures, or None if it keeps to no line."""
-    if isinstance(strategy, Direct):
-        # Twelve digits, so that the power undoes the root that gave delta.
-        s = float(f"{points[0, 0] ** strategy.q1:.12g}")
-        return Run((0,), (s,), (Reading((s,), (1.0,), 1),), np.array([[s]]))
-    moves = points - domain.x
-    line = tuple(np.flatnonzero(moves.any(axis=0)).tolist())
-    if len(line) == 2 and len(points) == CORNERS:
-        return _read_corners(line, moves[:, line])
-    if len(line) > 1:
-        return None
-    offsets = tuple(moves[:, line[0] if line else 0].tolist())
-    return Run(line, offsets, *_read_axis(offsets, domain.crn))
+    @cached_property
+    def is_whole(self) -> Array:
+        whole = self.setting.domain.is_whole
+        return np.append(whole, whole[self.setting.pairs].all(axis=1))
 
+    @cached_property
+    def size(self) -> Array:
+        """A length that is natural to it."""
+        return np.append(2.0 ** self.setting.population.references[:, 0], 3 * self._radius)
 
-@lru_cache(maxsize=4096)
-def _read_axis(offsets: tuple[float, ...], crn: bool) -> tuple[tuple[Reading, ...], Array | None]:
-    if not crn or len(offsets) == 1:
-        return tuple(Reading((offset,), (1.0,)) for offset in offsets), None
-    # Shared noise cancels in differences, so those are what vary independently.
-    sign = -1 if max(offsets) <= 0 else 1
-    t = tuple(sorted(set(offsets), key=lambda offset: (offset == 0, -sign * offset)))
-    if len(t) == 1:
-        readings = [Reading(t, (1.0,))]
-    elif len(t) == 2 and t[1]:
-        readings = [Reading(t, (0.5, -0.5), 1), Reading(t, (0.5, 0.5))]
-    elif len(t) == 2:
-        readings = [Reading(t, (1.0, -1.0), 1), CENTRE]
-    elif t[0] * t[1] < 0:
-        readings = [Reading(t[:2], (0.5, -0.5), 1), Reading(t, (1.0, 1.0, -2.0), 2), CENTRE]
-    else:
-        readings = [Reading(t[::2], (1.0, -1.0), 1), Reading(t, (1.0, -2.0, 1.0), 2), CENTRE]
-    transform = np.zeros((len(readings), len(offsets)))
-    for row, reading in zip(transform, readings):
-        row[[offsets.index(offset) for offset in reading.offsets]] = reading.coefficients
-    return tuple(readings), transform
+    @cached_property
+    def step_unit(self) -> Array:
+        return 2.0 ** np.log2(self.size).round()
 
+    @cached_property
+    def origin(self) -> Array:
+        """The input's own size, whose last digit limits the steps."""
+        x = np.abs(self.setting.domain.x)
+        return np.append(x, self._radius * (x[self.setting.pairs] / self._usual).max(axis=1))
 
-def rounded_radius(radius: float) -> float:
-    """So that a mixed probe's reading has one name, however x rounds its moves."""
-    return float(f"{radius:.5g}")
+    @cached_property
+    def room(self) -> Array:
+        """``(lines, 2)``, below and above."""
+        domain, is_shifted = self.setting.domain, self.rectangle_sides.any(axis=1)
+        mixed = np.where(is_shifted[:, None], [0, np.inf], np.inf)
+        return np.vstack([np.column_stack([domain.x - domain.low, domain.high - domain.x]), mixed])
 
+    @cached_property
+    def side(self) -> Array:
+        """The preferred one, with 0 for both."""
+        setting = self.setting
+        return np.append(
+            np.full(setting.p, setting.strategy.side), self.rectangle_sides.any(axis=1)
+        )
 
-def _read_corners(line: LineKey, moves: Array) -> Run:
-    sides = moves[0] - moves[3]
-    exact = math.sqrt(abs(sides[0])) * math.sqrt(abs(sides[1])) / 2
-    r = rounded_radius(exact)
-    is_central = moves.all()
-    reading = Reading((r, -r), (0.5, 0.5), 2) if is_central else Reading((r,), (1.0,), 2)
-    transform = np.sign(sides).prod() * (r / exact) ** 2 * np.array([[1, -1, -1, 1]]) / 8
-    return Run(line, (r, -r, r, -r) if is_central else (r,) * CORNERS, (reading,), transform)
+    @cached_property
+    def max_step(self) -> Array:
+        setting, sides, pairs = self.setting, self.rectangle_sides, self.setting.pairs
+        below, above = np.moveaxis(self.room[pairs], 2, 0)
+        room = np.minimum(np.where(sides > 0, np.inf, below), np.where(sides < 0, np.inf, above))
+        room = np.minimum(JOINTLY_TOWARDS_BOUND * room, setting.max_step[pairs]) / self._usual
+        growth = np.minimum(room, _FURTHEST_MIXED) ** (1 / np.maximum(self._powers, 1))
+        growth = np.where(self._powers > 0, growth, np.inf).min(axis=1)
+        mixed = self._radius * np.where(np.isinf(growth), 1, growth)
+        return np.append(setting.max_step**setting.step_power, mixed)
+
+    def prior(self, axes: LengthPrior) -> LengthPrior:
+        mixed = self.setting.population.for_pairs(self.size[self.setting.p :])
+        return LengthPrior(axes.octaves, np.vstack([axes.mass, mixed]))
+
+    def offsets(self, lines: Array, steps: Array, sides: Array) -> Array:
+        """``(..., 2)``: a probe's two points off x, of which the second may be x itself."""
+        is_halved = (self.setting.degree == 2) & ~self.is_mixed[lines]
+        first = np.where(sides, sides * steps, steps)
+        return np.stack([first, first * np.where(sides, is_halved / 2, -1)], axis=-1)
+
+    def points(self, lines: Array, steps: Array, sides: Array) -> Array:
+        """``(probes, evaluations, p)``, for lines that are all axes or all mixed."""
+        setting, rows = self.setting, np.arange(len(lines))
+        if setting.is_direct:
+            return steps[:, None, None] ** (1 / setting.step_power)
+        runs = np.tile(setting.domain.x, (len(lines), setting.run_sizes[lines[0]], 1))
+        if not self.is_mixed[lines[0]]:
+            runs[rows, :2, lines] += self.offsets(lines, steps, sides)
+            return runs
+        own = lines - setting.p
+        steps = self._usual[own] * (steps / self._radius[own])[:, None] ** self._powers[own]
+        sides = self.rectangle_sides[own]
+        ends = np.stack([np.where(sides, sides * steps, steps), np.where(sides, 0, -steps)], axis=2)
+        runs[rows, :, setting.pairs[own, 0]] += ends[:, 0, [0, 0, 1, 1]]
+        runs[rows, :, setting.pairs[own, 1]] += ends[:, 1, [0, 1, 0, 1]]
+        return runs
+
+    @cached_property
+    def _usual(self) -> Array:
+        is_whole = self.setting.domain.is_whole[self.setting.pairs]
+        return np.where(is_whole | np.isnan(self.rectangles), 1, self.rectangles)
+
+    @cached_property
+    def _radius(self) -> Array:
+        return np.sqrt(self._usual / (1 + np.abs(self.rectangle_sides))).prod(axis=1)
+
+    @cached_property
+    def _powers(self) -> Array:
+        """A whole-number input's difference is taken at step 1, however far the other moves."""
+        is_real = ~self.setting.domain.is_whole[self.setting.pairs]
+        return is_real * 2 / np.maximum(is_real.sum(axis=1, keepdims=True), 1)

@@ -21,9 +21,12 @@ class Tolerance:
     atol: float
     rtol: float
 
-    def is_met(self, value: Array, error: Array, dof: Array) -> bool:
+    def is_met(
+        self, value: Array, error: Array, dof: Array, noise_dof: Array | None = None
+    ) -> Array:
         width = half_width(np.zeros_like(error), error, dof, 0.95)
-        return bool(np.all((dof >= _LEAST_DOF) & (width <= self.atol + self.rtol * np.abs(value))))
+        is_measured = (dof if noise_dof is None else noise_dof) >= _LEAST_DOF
+        return is_measured & (width <= self.atol + self.rtol * np.abs(value))
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,15 @@ class Pace:
         share = self.budget / self.n_lines
         return min(share, _EXPECTED_WITH_TOLERANCE) if self.tolerance else share
 
-    def round_size(self, made: float, allowance: float, least_growth: float) -> int:
+    def round_size(
+        self, made: Array | float, allowance: Array | float, least_growth: float
+    ) -> Array:
         """The runs to add now to those `made`, on the way to `allowance`."""
-        ratio = allowance / max(made, 1)
-        growth = min(max(ratio ** (1 / 3), least_growth), _MOST_GROWTH)
+        ratio = allowance / np.maximum(made, 1)
+        growth = np.minimum(np.maximum(ratio ** (1 / 3), least_growth), _MOST_GROWTH)
         if self.tolerance:
             growth = _CAUTIOUS_GROWTH
         if self.rounds_left:
-            growth = max(growth, ratio ** (1 / self.rounds_left))
-        target = allowance if _LAST_ROUND * growth > ratio else growth * max(made, 1)
-        return max(1, round(target - made))
+            growth = np.maximum(growth, ratio ** (1 / self.rounds_left))
+        target = np.where(_LAST_ROUND * growth > ratio, allowance, growth * np.maximum(made, 1))
+        return np.maximum(1, np.round(target - made)).astype(int)

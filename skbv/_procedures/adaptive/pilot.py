@@ -6,14 +6,11 @@ scouts have shown of the length that inputs share.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
-from skbv._procedures.adaptive.experiment import Experiment
-from skbv._procedures.adaptive.lines import LineKey
 from skbv._procedures.adaptive.pace import Pace, Policy
 from skbv._procedures.adaptive.state import State
+from skbv._typing import Array
 from skbv.strategies import RandomDirections
 
 _SIZE, _POWER = 0.5, 0.57  # runs along each axis, from its share of the evaluations
@@ -36,32 +33,25 @@ class Pilot:
         self.may_join = pace.n_lines > 1 and (self.is_asked or may_pay)
         self.is_skipped = self.may_join and pace.share < _FEWEST_FOR_PILOT[self.is_asked]
         runs = _SIZE * pace.share**_POWER * min(_FEW / pace.n_lines, 1) ** _SHARING
-        self.usual_runs = max(round(runs), _LEAST_RUNS) * self.may_join
+        self.runs = max(round(runs), _LEAST_RUNS) * self.may_join
 
-    def runs(self, own: Experiment) -> int:
-        return max(self.usual_runs, _SCOUT_RUNS * (own.line.key in self._scouts))
+    def wanted(self, unfinished: Array) -> Array:
+        """The runs along each line that must come before all others."""
+        state, rounds_left = self._state, self._pace.rounds_left
+        is_late = rounds_left and state.n_rounds >= max(1, (state.n_rounds + rounds_left) // 2)
+        if state.joint.n_evaluations or self.is_skipped or is_late or rounds_left == 1:
+            return 0 * state.n_runs
+        unfinished = unfinished & ~state.beliefs.is_exact
+        scouting = np.maximum(_SCOUT_RUNS * self._is_scout() - state.n_runs, 0) * unfinished
+        return scouting if scouting.any() else np.maximum(self.runs - state.n_runs, 0) * unfinished
 
-    def follows_scouts(self, own: Experiment) -> bool:
-        return bool(self._scouts) and len(own.line.key) == 1 and own.line.key not in self._scouts
-
-    def waited_for(self, lines: list[Experiment]) -> list[Experiment]:
-        """The lines whose runs must come before all others."""
-        n_rounds, rounds_left = self._state.n_rounds, self._pace.rounds_left
-        if self._state.joint.n_evaluations or self.is_skipped:
-            return []
-        if rounds_left and n_rounds >= max(1, (n_rounds + rounds_left) // 2):
-            return []
-        behind = [own for own in lines if own.n_runs < self.runs(own)]
-        scouts = [
-            own for own in behind if own.line.key in self._scouts and own.n_runs < _SCOUT_RUNS
-        ]
-        return scouts or behind
-
-    @cached_property
-    def _scouts(self) -> set[LineKey]:
-        pace, x = self._pace, self._state.setting.domain.x
-        cost = self._state.axes[0].line.run_size * _SCOUT_RUNS * len(_SCOUT_LEVELS)
-        if cost > _SCOUTS_SHARE * pace.budget or len(x) <= _FEW or pace.rounds_left:
-            return set()
-        order = np.argsort(np.abs(x), kind="stable")
-        return {(i,) for i in order[(_SCOUT_LEVELS * len(x)).astype(int)].tolist()}
+    def _is_scout(self) -> Array:
+        pace, setting = self._pace, self._state.setting
+        is_scout, order = (
+            np.zeros(pace.n_lines, bool),
+            np.argsort(np.abs(setting.domain.x), kind="stable"),
+        )
+        cost = setting.run_sizes[0] * _SCOUT_RUNS * len(_SCOUT_LEVELS)
+        if cost <= _SCOUTS_SHARE * pace.budget and setting.p > _FEW and not pace.rounds_left:
+            is_scout[order[(_SCOUT_LEVELS * setting.p).astype(int)]] = True
+        return is_scout

@@ -10,14 +10,14 @@ import numpy as np
 
 from skbv._core.evaluations import Batch, Evaluations, runs_per_round
 from skbv._core.inference import Inference
-from skbv._procedures.adaptive.along_lines import LineRound
-from skbv._procedures.adaptive.experiment import Experiment
-from skbv._procedures.adaptive.inference import infer
-from skbv._procedures.adaptive.lines import AT_X, CORNERS
+from skbv._procedures.adaptive import along_lines
+from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.pace import Pace, Policy
 from skbv._procedures.adaptive.pilot import Pilot
-from skbv._procedures.adaptive.state import LAST_ROUND_OF, Setting, State
+from skbv._procedures.adaptive.report import infer
+from skbv._procedures.adaptive.state import LAST_ROUND_OF, State
 from skbv._procedures.adaptive.together import JointRound
+from skbv._typing import Array
 from skbv.exceptions import OracleError
 from skbv.strategies import (
     Backward,
@@ -51,7 +51,7 @@ class Adaptive:
         # Past the last round, only a larger budget is worth another wait: not a few leftovers.
         if remaining < 1 or state.ended_budget >= state.n_evaluations + remaining:
             return []
-        n_lines = len(self.setting.keys)
+        n_lines = self.setting.n_lines
         rounds_left = policy.max_rounds and max(policy.max_rounds - state.n_rounds, 1)
         pace = Pace(state.n_evaluations + remaining, n_lines, policy.tolerance, rounds_left)
         pilot = Pilot(state, policy, pace)
@@ -62,25 +62,50 @@ class Adaptive:
         # Where rounds are limited, the user has chosen waiting time over memory.
         room = spare if rounds_left else 2 * runs_per_round(2, p)
 
-        lines, joint = LineRound(state, pace, pilot), JointRound(state, pace, pilot)
-        unfinished, waiting, together = lines.unfinished, [], None
-        if movers := joint.movers(unfinished):
-            others = _without(unfinished, movers)
-            owed = sum(max(pace.budget // n_lines - own.n_evaluations, 0) for own in others)
-            share = max(spare - owed, 0)
-            if (together := joint.batches(movers, share, room, rng)) is not None:
-                unfinished, spare = others, spare - share * bool(together)
-        elif rounds_left != 1 and (first := pilot.waited_for(unfinished)):
-            unfinished, waiting = first, _without(unfinished, first)
-        batches = [*at_x, *lines.batches(unfinished, waiting, spare, room), *(together or [])]
+        state = along_lines.with_mixed_lines(state, pace)
+        state.ladders.check_can_move()
+        unfinished, together = along_lines.unfinished(state, pace), []
+        first = pilot.wanted(unfinished)
+        joint = JointRound(state, pace, pilot)
+        if not first.any() and len(movers := joint.movers(unfinished)):
+            others = unfinished.copy()
+            others[movers] = False
+            owed = (pace.budget // n_lines - state.n_runs * self.setting.run_sizes)[others]
+            share = max(spare - int(owed.clip(0)[~joint.is_settled[others]].sum()), 0)
+            if (runs := joint.batches(movers, share, room, rng)) is not None:
+                unfinished, together = others, runs
+                spare -= (
+                    sum(batch.size for batch in runs)
+                    if joint.is_settled[others].all()
+                    else share * bool(runs)
+                )
+        batches = [
+            *at_x,
+            *self._along_lines(state, pace, unfinished, first, spare, room),
+            *together,
+        ]
         if batches and rounds_left == 1:
             batches[0] = replace(batches[0], note={LAST_ROUND_OF: pace.budget})
         return batches
 
+    def _along_lines(
+        self, state: State, pace: Pace, lines: Array, first: Array, spare: int, room: int
+    ) -> list[Batch]:
+        """What the exact lines turn out not to want goes to the others."""
+        n_left = along_lines.allowances(state, lines, spare)
+        batches = along_lines.LineRound(
+            state, pace, n_left, first if first.any() else n_left
+        ).batches(spare, room)
+        if not batches and first.any():
+            return self._along_lines(state, pace, lines, 0 * first, spare, room)
+        if not batches and (is_spent := lines & state.beliefs.is_exact & (n_left > 0)).any():
+            return self._along_lines(state, pace, lines & ~is_spent, first, spare, room)
+        return batches
+
     def _at_x(self, state: State, pace: Pace, n_axes: int, remaining: int) -> list[Batch]:
         """These are not exploratory, so an oracle that fails here raises at once."""
-        line, n_tried = state.axes[0].line, state.record.n_runs.get(AT_X, 0)
-        if state.record.centre or 0 not in line.degrees:
+        n_tried, sizes = state.record.n_runs[-1], self.setting.run_sizes
+        if state.record.centre or self.setting.is_direct:
             return []
         n = int(np.clip(math.sqrt(pace.budget) / 2, *_REPEATS_AT_X))
         if n_tried >= min(_TRIES_AT_X * n, pace.budget // 2):
@@ -88,17 +113,12 @@ class Adaptive:
                 f"Too many failures: the oracle failed in all {n_tried} evaluations at x itself. "
                 "Mend it, or choose a point where it works."
             )
-        needed = line.run_size * n_axes + CORNERS * (pace.n_lines - len(state.axes))
+        needed = int(sizes[0] * n_axes + sizes[self.setting.p :].sum())
         n = min(max(min(n, remaining - needed), LEAST_AT_X), remaining)
         return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))]
 
     def infer(self, state: State) -> Inference:
         return infer(state)
-
-
-def _without(lines: list[Experiment], unwanted: list[Experiment]) -> list[Experiment]:
-    keys = {own.line.key for own in unwanted}
-    return [own for own in lines if own.line.key not in keys]
 
 
 def least_budget(strategy: Strategy, p: int) -> int:

@@ -1,236 +1,194 @@
-"""One line's part of the record, as the readings that the models take."""
+"""Some curves' part of the record, as the readings that the model takes."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
+from skbv._models.lines.noise import PooledNoise, difference_variances, value_variances
+from skbv._models.lines.readings import Readings, contrasts
 from skbv._models.moments import Moments
-from skbv._models.noise import PooledNoise, difference_variances, value_variances
-from skbv._models.readings import Readings
-from skbv._procedures.adaptive.lines import AT_X, CENTRE, Line, Probe, Reading, Run, stencil_of
-from skbv._procedures.adaptive.record import Record
+from skbv._procedures.adaptive.lines import Lines
+from skbv._procedures.adaptive.record import READINGS, VALUES, Record
 from skbv._typing import Array
 
 _EPS = float(np.finfo(float).eps)
-_RANGE = 1e40  # of the values, either side of their median: products of them must not overflow
-_MOST_READINGS = 160  # the cost is cubic. Only the odd steps of a foreign file could pass it
-_WIDTH = 3  # the most offsets in a reading
+_RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
+_JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
+_THIN = 6.0  # the most squared standard errors by which such a run then counts
+_SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
 
 
-class Table:
-    """The readings made along a line, and those that the `planned` probes would add."""
+def readings_of(
+    record: Record, lines: Lines, line: Array, output: Array, unit: Array | None = None
+) -> Readings:
+    """For the curves of these lines and outputs, which must have probes that worked."""
+    assert record.moments is not None
+    setting, (order, starts, sizes) = lines.setting, record.by_line
+    slots = np.arange(sizes[line].max())
+    rows = order[starts[line, None] + np.minimum(slots, sizes[line, None] - 1)]
+    n, mean, deviation, kurtosis = (part[rows, :, output[:, None]] for part in record.moments)
+    n = n * (slots < sizes[line, None])[..., None]
+    centre = Moments(*(part[0, 0, output] for part in record.moments))
+    step_unit, is_paired = lines.step_unit[line], record.probes[rows, 3] > 0
+    points = record.probes[rows, 1:3] / step_unit[:, None, None]
 
-    def __init__(
-        self,
-        line: Line,
-        record: Record,
-        read: Callable[[Probe], Run],
-        step_unit: float,
-        planned: Sequence[Probe] = (),
-    ) -> None:
-        assert record.moments is not None
-        self._line, self._record, self._read, self.step_unit = line, record, read, step_unit
-        rows = dict(record.rows.get(line.key, {}))
-        if len(rows) > _MOST_READINGS:
-            counts = record.moments.n.max(axis=1)
-            rows = dict(sorted(rows.items(), key=lambda item: -counts[item[1]])[:_MOST_READINGS])
-        self._has_level = 0 in line.degrees
-        if self._has_level:
-            rows[CENTRE] = record.rows.get(AT_X, {}).get(CENTRE, -1)
-        rows = {key: -1 for probe in planned for key in read(probe).readings} | rows
-        self.keys = sorted(rows, key=lambda key: (key.distance, key.order or 3, key.offsets))
-        self._position = {key: position for position, key in enumerate(self.keys)}
-        taken = np.array([rows[key] for key in self.keys])
-        self._raw = Moments(*(part * (taken >= 0)[:, None] for part in record.moments.take(taken)))
-        self._order = np.array([key.order for key in self.keys])
-        self._offsets, self._coefficients = _padded(self.keys)
-        self._offsets /= step_unit
-        self._readings: dict[int, Readings] = {}
-        self.origin = record.centre.mean if record.centre else np.zeros(self._raw.n.shape[1])
+    # A probe that has worked on one side only is one reading of that side.
+    has = n[..., VALUES] > 0
+    is_lone = ~is_paired & ~has.all(axis=2)
+    offsets = np.where(is_lone[..., None], points[..., :1] * [1, 0], points)
+    offsets[..., 0] *= np.where(is_lone & has[..., 1], -1, 1)
+    coefficients = contrasts(offsets, setting.degree)
+    is_axis = ~lines.is_mixed[line] & (not setting.is_direct)
+    is_present = np.where(is_paired, n[..., READINGS.start] > 0, has.any(axis=2))
+    coefficients *= (is_present[..., None] & (is_axis[:, None] | [True, False])[:, None])[..., None]
+    on_values = np.where(is_lone[..., None, None], has[:, :, None] * [[1], [0]], coefficients)
+    # Without x in its run, a paired probe's second reading is a value, and no difference.
+    is_level = is_paired[..., None] & [False, setting.degree == 1]
+    rises = (mean[..., VALUES] - centre.mean[:, None, None]) * has
+    within = mean[..., READINGS] - is_level * centre.mean[:, None, None]
+    means = np.where(is_paired[..., None], within, (on_values * rises[:, :, None]).sum(axis=3))
+    present = coefficients[..., 0] != 0
+    means = means * present
+    if unit is None:
+        unit = _typical(np.maximum(np.abs(means), deviation[..., VALUES] * has), centre.mean)
 
-    def readings(self, output: int) -> Readings:
-        """In units of `step_unit` and of the output's `unit`."""
-        if output not in self._readings:
-            (variance, dof), line = self._noise, self._line
-            self._readings[output] = Readings(
-                offsets=self._offsets,
-                coefficients=self._coefficients,
-                channel=self._channel,
-                mean=self._moments.mean[:, output],
-                count=self._moments.n[:, output],
-                variance=variance[:, output],
-                floor=self._floor[:, output],
-                dof=float(dof[output]),
-                degrees=line.degrees,
-                room=(line.room[0] / self.step_unit, line.room[1] / self.step_unit),
-                difference=self._difference,
-            )
-        return self._readings[output]
+    def scaled(values: Array) -> Array:
+        own = unit.reshape(-1, *[1] * (values.ndim - 1))
+        return np.minimum(np.maximum(values, -_RANGE * own), _RANGE * own) / own
 
-    @cached_property
-    def unit(self) -> Array:
-        """For each output, the typical size of its changes."""
-        sizes = np.sort(np.maximum(np.abs(self._rise), self._raw.deviation), axis=0)
-        middle = (len(sizes) + (sizes == 0).sum(axis=0)) // 2
-        typical = np.take_along_axis(sizes, np.minimum(middle, len(sizes) - 1)[None], axis=0)[0]
-        return np.where(typical > 0, typical, np.where(self.origin, np.abs(self.origin), 1.0))
+    means, distance = scaled(means), np.abs(offsets[..., 0])
+    moments = Moments(n, mean, scaled(deviation), kurtosis)
+    # The oracle's own arithmetic on x moves the value too, by the slope times x's last digit.
+    size = np.abs(means).sum(axis=2)
+    slope = np.maximum(size / distance, (size / distance)[:, :1])
+    size += scaled(np.abs(centre.mean) + 3 * centre.deviation)[:, None]
+    floor = (_EPS * (size + slope * (lines.origin[line] / step_unit)[:, None])) ** 2 + _RANGE**-2
 
-    @property
-    def target_unit(self) -> Array:
-        return self.unit / self.step_unit ** self._line.degrees[-1]
+    pool = PooledNoise(*(np.asarray(part)[output] for part in record.noise))
+    pool = pool._replace(deviation=scaled(pool.deviation))
+    at_x = centre._replace(deviation=scaled(centre.deviation))
+    samples = (
+        np.hstack([a[:, None], b[..., VALUES].reshape(len(b), -1)]) for a, b in zip(at_x, moments)
+    )
+    where = np.hstack([0 * unit[:, None], points.reshape(len(points), -1)])
+    variances, dof = value_variances(Moments(*samples), where, pool)
+    # A count that has never varied may be of something rare: allow for one unseen event.
+    is_count = np.broadcast_to(record.is_count, len(record.alive))[output]
+    may_be_rare = is_count & (np.abs(means).max(axis=(1, 2)) * unit <= 1) & ~variances.any(axis=1)
+    unseen = np.minimum(1 / unit, _RANGE) ** 2 / (n.sum(axis=(1, 2)) + centre.n + 2)
+    variances += (may_be_rare * unseen)[:, None]
+    of_value, of_values = variances[:, 0], variances[:, 1:].reshape(points.shape)
 
-    @property
-    def repeats_exactly(self) -> Array:
-        """For each output. This is the one place that decides it, by the values alone."""
-        return np.isinf(self._noise[1])
-
-    @property
-    def bendiness(self) -> Array:
-        """For each output, roughly how far its readings are from a parabola, over its rise."""
-        terms = (self._coefficients * self._offsets ** np.arange(3)[:, None, None]).sum(axis=2).T
-        size = np.abs(terms).max(axis=0).clip(1e-300)
-        mean = self._moments.mean
-        misfit = mean - terms / size @ np.linalg.lstsq(terms / size, mean, rcond=None)[0]
-        excess = np.abs(misfit) - 2 * np.sqrt(self._noise[0] / self._moments.n.clip(1))
-        return excess.max(axis=0) / np.abs(mean).max(axis=0).clip(1e-300)
-
-    def gains(self, probes: Sequence[Probe]) -> Array:
-        """``(readings, probes)``: what one run adds to each reading's count."""
-        gains = np.zeros((len(self.keys), len(probes)))
-        for column, probe in enumerate(probes):
-            gains[self._rows(probe), column] = 1
-        return gains
-
-    def n_runs(self, probe: Probe) -> int:
-        counts = self._counts
-        return min(counts.get(key, 0) for key in self._read(probe).readings if key != CENTRE)
-
-    @cached_property
-    def made(self) -> list[Probe]:
-        """The probes that have runs, narrowest first."""
-        probes: list[Probe] = []
-        for step in dict.fromkeys(key.distance for key in self.keys if key.distance):
-            sides = [0, 1, -1] if self._has_level else [self._line.side]
-            probes += itertools.islice(
-                filter(self.n_runs, (Probe(step, side) for side in sides)), 1
-            )
-        return probes
-
-    @cached_property
-    def _counts(self) -> dict[Reading, int]:
-        return dict(zip(self.keys, self._raw.n.max(axis=1).astype(int).tolist()))
-
-    @cached_property
-    def made_quotients(self) -> Array:
-        return self.quotients(self.made)
-
-    def quotients(self, probes: Sequence[Probe]) -> Array:
-        """``(probes, readings)``: each probe's difference quotient, as weights on the readings."""
-        terms = self.readings(0).terms
-        rows = np.array([self._rows(probe) for probe in probes], int).reshape(-1, terms.shape[1])
-        size = np.abs(terms[rows]).max(axis=1, keepdims=True)
-        weights = np.zeros((len(probes), len(terms)))
-        np.put_along_axis(
-            weights, rows, np.linalg.inv(terms[rows] / size)[:, -1] / size[..., -1], 1
+    errors = _variance_of_mean(of_values, n[..., VALUES], pool.kurtosis[:, None, None])
+    noise = (on_values**2 * errors[:, :, None]).sum(axis=3)
+    cross = (on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired
+    on_centre = coefficients.sum(axis=3) * (is_level | ~is_paired[..., None])
+    run_variance = (on_values[:, :, 0] ** 2 * of_values).sum(axis=2)
+    run_variance += on_centre[..., 0] ** 2 * of_value[:, None]
+    count = np.where(is_paired, n[..., READINGS.start], n[..., VALUES].max(axis=2))
+    power = np.zeros(len(line))
+    if is_paired.any():
+        # Mere rounding in a difference is no noise, and would hide rare jumps.
+        varied = moments.deviation[..., READINGS] ** 2 > 30 * floor[..., None]
+        own = Moments(*(part[..., READINGS] * is_paired[..., None] for part in moments))
+        own = own._replace(deviation=own.deviation * varied)
+        has_ties = ((own.mean[..., 0] == 0) & (own.n[..., 0] > 0)).any(axis=1)
+        may_jump = is_count | has_ties | (pool.kurtosis > _JUMPY)
+        paired, paired_dof, paired_power = _paired_variances(
+            lines, own, distance, of_value, pool.kurtosis, may_jump
         )
-        return weights
+        noise = np.where(is_paired[..., None], paired / np.maximum(own.n, 1), noise)
+        run_variance = np.where(is_paired, paired[..., 0], run_variance)
+        has_pairs = is_paired.any(axis=1)
+        dof, power = np.where(has_pairs, paired_dof, dof), paired_power * has_pairs
 
-    def _rows(self, probe: Probe) -> list[int]:
-        return [self._position[key] for key in self._read(probe).readings]
+    # This is the one place that decides, by the values alone, that a curve repeats exactly.
+    is_exact = ~(run_variance * is_present).any(axis=1)
+    readings = Readings(
+        degree=setting.degree,
+        offsets=offsets,
+        coefficients=coefficients,
+        mean=means,
+        noise=np.where(present, noise + 2 * floor[..., None], 1),
+        shared=-on_centre * np.sqrt(of_value / np.maximum(centre.n, 1))[:, None, None],
+        cross=cross * present[..., 1],
+        count=count,
+        run_variance=run_variance,
+        floor=floor,
+        noise_power=power,
+        dof=np.where(is_exact, np.inf, np.maximum(dof, 2)),
+        deviation=np.sqrt(of_value),
+        has_slope=is_axis & (setting.degree == 2),
+        step_unit=step_unit,
+        unit=unit,
+        room=np.where(is_axis[:, None], lines.room[line] / step_unit[:, None], np.inf),
+        whole=_whole_offsets(lines, line) / step_unit[:, None],
+    )
+    return _without_slope(readings) if setting.degree == 2 else readings
 
-    @cached_property
-    def _rise(self) -> Array:
-        is_value = (self._order == 0)[:, None]
-        return (self._raw.mean - self.origin * is_value) * (self._raw.n > 0)
 
-    @cached_property
-    def _moments(self) -> Moments:
-        n, _, deviation, kurtosis = self._raw
-        mean, deviation = (
-            np.clip(part, -_RANGE * self.unit, _RANGE * self.unit) / self.unit
-            for part in (self._rise, deviation)
+def _paired_variances(
+    lines: Lines, own: Moments, distance: Array, of_value: Array, kurtosis: Array, may_jump: Array
+) -> tuple[Array, Array, Array]:
+    """Of both readings that are taken within a run; and the first's dof and power of the step."""
+    setting, (b, _, _) = lines.setting, own.n.shape
+    strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
+    powers = np.arange(2 * setting.degree + 1.0) if is_shared else np.zeros(1)
+    powers = np.tile(powers + setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1), (b, 1))
+    # Rare jumps of size J give values whose variance times kurtosis is J².
+    share = np.where(may_jump, 1, own.deviation[..., 0].any(axis=1) / 4)
+    jump = np.sqrt(of_value * kurtosis / 3 * share) * is_shared
+    first, second = (Moments(*(part[..., r] for part in own)) for r in (0, 1))
+    variance, dof, power = difference_variances(first, distance, powers, jump)
+    variance = np.where(dof[:, None] > 0, variance, of_value[:, None])
+    other = of_value[:, None] + second.deviation**2 / 2
+    if setting.degree == 2:
+        other = np.where(
+            dof[:, None] > 0, difference_variances(second, distance, powers, jump)[0], other
         )
-        return Moments(n, mean, deviation, kurtosis)
-
-    @cached_property
-    def _floor(self) -> Array:
-        moments, distance = self._moments, np.abs(self._offsets[:, :1])
-        size = np.abs(moments.mean) + np.minimum(np.abs(self.origin) / self.unit, _RANGE)
-        if self._record.centre:
-            size += 3 * np.minimum(self._record.centre.deviation / self.unit, _RANGE)
-        # The oracle's own arithmetic on x moves the value too, by the slope times x's last digit.
-        slope = np.abs(moments.mean) / np.where(distance, distance, np.inf)
-        size += (
-            np.fmax(slope, slope[min(1, len(slope) - 1)])
-            * abs(self._line.origin)
-            / self.step_unit
-            / 3
-        )
-        gain = (self._coefficients**2).sum(axis=1, keepdims=True)
-        return gain * (_EPS * size) ** 2 + _RANGE**-2
-
-    @cached_property
-    def _noise(self) -> tuple[Array, Array]:
-        record, moments, order = self._record, self._moments, self._order
-        # Mere rounding in a paired difference is no noise, and would hide rare jumps.
-        varied = moments.deviation**2 > 10 * self._floor * (order > 0)[:, None]
-        moments = moments._replace(deviation=moments.deviation * varied)
-        pool = PooledNoise(np.minimum(record.noise.deviation / self.unit, _RANGE), record.noise.dof)
-        variance, of_value, dof = np.empty_like(moments.n), pool.deviation**2, pool.dof
-        if self._has_level:
-            rows = order == 0
-            shared = pool if len(record.rows) > 2 else None
-            variance[rows], dof = value_variances(
-                moments.take(rows), self._offsets[rows, 0], shared
-            )
-            of_value = variance[0]
-        for difference in sorted(set(order.tolist()) - {0}):
-            rows, known = order == difference, self._line.noise_power
-            own = moments.take(rows)
-            has_ties = ((own.mean == 0) & (own.n > 0)).any(axis=0)
-            variance[rows], dof = difference_variances(
-                own,
-                np.abs(self._offsets[rows, 0]),
-                [known] if known is not None else list(range(2 * difference + 1)),
-                of_value,
-                record.is_count | has_ties,
-            )
-        telling = order > 0 if order.any() else order == 0
-        is_silent = ~variance[telling].any(axis=0)
-        # A count that has never varied may be of something rare: allow for one unseen event.
-        changes = np.abs(self._rise).max(axis=0)
-        may_be_rare = is_silent & record.is_count & (changes <= 1)
-        unseen = np.minimum(1 / self.unit, _RANGE) ** 2 / (moments.n.sum(axis=0) + 2)
-        variance = np.where(may_be_rare, np.maximum(variance, unseen), variance)
-        return variance, np.where(is_silent & ~may_be_rare, np.inf, dof.clip(2))
-
-    @cached_property
-    def _channel(self) -> Array:
-        is_one_sided = self._offsets[:, 0] * self._offsets[:, 1] >= 0
-        return 3 * self._order + 1 + np.sign(self._offsets[:, 0]).astype(int) * is_one_sided
-
-    @cached_property
-    def _difference(self) -> tuple[Array, Array] | None:
-        line = self._line
-        if not line.is_whole:
-            return None
-        if len(line.key) > 1:
-            return self._offsets[0], 2 * self._coefficients[0] / self._offsets[0, 0] ** 2
-        degree, (below, above) = line.degrees[-1], line.room
-        side = line.side or (0 if min(below, above) >= 1 else 1 if above >= 1 else -1)
-        side = -side if side and (below, above)[side > 0] < 1 else side
-        (offsets, weights), step = stencil_of(line, side), (degree if side else 1) / self.step_unit
-        return offsets * step, weights / step**degree
+    return np.stack([variance, other], axis=2), dof, power
 
 
-def _padded(keys: Sequence[Reading]) -> tuple[Array, Array]:
-    table = [
-        [*part, *[0.0] * (_WIDTH - len(part))]
-        for key in keys
-        for part in (key.offsets, key.coefficients)
-    ]
-    return np.array(table[::2]), np.array(table[1::2])
+def _variance_of_mean(variance: Array, n: Array, kurtosis: Array) -> Array:
+    """With heavy tails one run can move a thin sample's mean by many of its standard errors."""
+    n = np.maximum(n, 1)
+    return variance / n * (1 + (kurtosis - 3) / (_THIN * n))
+
+
+def _typical(sizes: Array, level: Array) -> Array:
+    """For each curve, the median size of the changes that are not 0."""
+    sizes = np.sort(sizes.reshape(len(sizes), -1), axis=1)
+    middle = np.minimum((sizes.shape[1] + (sizes == 0).sum(axis=1)) // 2, sizes.shape[1] - 1)
+    typical = sizes[np.arange(len(sizes)), middle]
+    return np.where(typical > 0, typical, np.where(level, np.abs(level), 1.0))
+
+
+def whole_probes(lines: Lines, line: Array) -> tuple[Array, Array]:
+    """The step and the side of the quotient that is a whole-number line's target."""
+    (below, above), side, degree = lines.room[line].T, lines.side[line], lines.setting.degree
+    roomier, room = np.where(above >= below, 1, -1), np.where(side > 0, above, below)
+    side = np.where(np.where(side, room >= degree, np.minimum(below, above) >= 1), side, roomier)
+    return np.where(lines.is_mixed[line], lines.max_step[line], np.where(side, degree, 1)), side
+
+
+def _whole_offsets(lines: Lines, line: Array) -> Array:
+    if not lines.is_whole.any():
+        return np.zeros((len(line), 2))
+    return lines.offsets(line, *whole_probes(lines, line)) * lines.is_whole[line, None]
+
+
+def _without_slope(readings: Readings) -> Readings:
+    """Less a rough slope, which would otherwise pass for the size of a second derivative."""
+    most_run = readings.distance[np.arange(len(readings.count)), readings.count.argmax(axis=1)]
+    is_near = readings.distance <= _SLOPE_WITHIN * most_run[:, None]
+    is_near[:, :2] = True
+    weights = (is_near / readings.stderr.max(axis=2))[..., None, None]
+    columns = np.stack([readings.of_power(1), readings.terms], axis=3) * weights
+    columns = columns.reshape(len(columns), -1, 2)
+    size = np.abs(columns).max(axis=1) + 1e-300
+    values = (readings.mean * weights[..., 0]).reshape(len(columns), -1, 1)
+    slope = (np.linalg.pinv(columns / size[:, None]) @ values)[:, 0, 0] / size[:, 0]
+    slope = np.where(readings.has_slope & columns[..., 0].any(axis=1), slope, 0)
+    return replace(readings, mean=readings.mean - slope[:, None, None] * readings.of_power(1))

@@ -7,15 +7,17 @@ import math
 import numpy as np
 
 from skbv._core.evaluations import Batch
-from skbv._models.joint import JointFit
-from skbv._models.readings import SIGNIFICANT
-from skbv._procedures.adaptive.experiment import MOST_STEERING_OUTPUTS, Experiment
+from skbv._models.joint_runs.slopes import JointFit
+from skbv._models.lines.readings import SIGNIFICANT
+from skbv._procedures.adaptive.acquire import Search
+from skbv._procedures.adaptive.beliefs import MOST_STEERING_OUTPUTS
 from skbv._procedures.adaptive.joint import JointPlanner
+from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED
 from skbv._procedures.adaptive.lines import JOINTLY_TOWARDS_BOUND
 from skbv._procedures.adaptive.pace import Pace
 from skbv._procedures.adaptive.pilot import Pilot
-from skbv._procedures.adaptive.planning import Planner
 from skbv._procedures.adaptive.state import State
+from skbv._typing import Array
 from skbv.strategies import SPSA, RandomDirections
 
 _LONGEST_PILOT = 3  # times the usual, for an input whose scale stays in doubt
@@ -27,7 +29,9 @@ _HORIZON = 4  # times the evaluations so far: how far to plan if a tolerance may
 # In log variance. An axis learns its shape as it goes, and ends this far below its forecast.
 _MARGIN = 0.5
 _COMPARED_AXES = 5
-_TOO_LATE = 0.5  # of the budget, to begin joint runs
+# Of the prior that an input shares with the others. Silence, with no bound to set a scale, may be
+# that of a faint, short wave.
+_MODEST_LEVELS = np.array([0.6, 0.25])
 # Of all joint runs: those that try one radius, and those that must be left when a trial begins.
 _TRIAL_SHARE, _KEPT_SHARE = 0.05, 0.55
 _HURRIED = 2  # with so few rounds left, none is spent on one radius alone
@@ -38,26 +42,39 @@ class JointRound:
     def __init__(self, state: State, pace: Pace, pilot: Pilot) -> None:
         self._state, self._pace, self._pilot = state, pace, pilot
 
-    def movers(self, lines: list[Experiment]) -> list[Experiment]:
+    def movers(self, unfinished: Array) -> Array:
         """The inputs that are ready to move together, once the pilot is over."""
-        pilot = self._pilot
-        if not pilot.may_join:
-            return []
-        if pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1):
+        state, pilot, lines = self._state, self._pilot, np.flatnonzero(unfinished)
+        if pilot.may_join and (
+            pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1)
+        ):
             return lines
-        if pilot.waited_for(lines) or (not pilot.is_asked and self._keeps_to_axes):
-            return []
-        movers = [own for own in lines if self._is_ready(own)]
-        return movers if len(movers) > 1 else []
+        # Axes or joint runs are chosen once, as the pilot ends.
+        is_open = (
+            pilot.is_asked
+            or state.joint.n_evaluations
+            or np.median(state.n_runs) <= _LONGEST_PILOT * pilot.runs
+        )
+        if not (pilot.may_join and is_open and state.beliefs.curves):
+            return lines[:0]
+        lines = lines[self._is_ready()[lines]]
+        return lines if len(lines) > 1 else lines[:0]
+
+    @property
+    def is_settled(self) -> Array:
+        """The lines that will want few more runs, if any."""
+        return self._state.beliefs.is_exact & (
+            self._state.n_runs > _LONGEST_PILOT * self._pilot.runs
+        )
 
     def batches(
-        self, movers: list[Experiment], share: int, room: int, rng: np.random.Generator
+        self, movers: Array, share: int, room: int, rng: np.random.Generator
     ) -> list[Batch] | None:
         """With `share` evaluations left for these inputs. None if the axes promise more."""
         state, pace = self._state, self._pace
         planner = joint_planner(state, movers)
         size, block = planner.strategy.run_size(len(movers)), planner.block
-        made = (sum(own.n_evaluations for own in movers) + state.joint.n_evaluations) / size
+        made = (2 * state.n_runs[movers].sum() + state.joint.n_evaluations) / size
         n_left, has_choice = share // size, not (self._pilot.is_asked or self._pilot.is_skipped)
         if n_left < (block if has_choice and not state.joint.stages else 1):
             return None if has_choice else []
@@ -81,101 +98,115 @@ class JointRound:
         if not state.joint.stages and pace.rounds_left != 1 and n_left >= 2 * planner.block:
             # Nothing shows the bias as cheaply as a few runs that are too wide.
             radius, inner_share = radius * (2 if inner_share < 0.5 else 1), 0.6
-        n_round = max(pace.round_size(made, made + n_left, _GROWTH) // block, 2) * block
+        n_round = max(int(pace.round_size(made, made + n_left, _GROWTH)) // block, 2) * block
         if n_left - n_round < block or pace.rounds_left == 1:
             n_round = n_left
         return planner.batches(radius, inner_share, min(n_round, most), rng)
 
-    @property
-    def _keeps_to_axes(self) -> bool:
-        """Joint runs have been turned down for so long that it is no use asking again."""
-        state = self._state
-        return not state.joint.n_evaluations and state.n_evaluations > _TOO_LATE * self._pace.budget
-
-    def _is_ready(self, own: Experiment) -> bool:
-        if not own.steering or own.table.repeats_exactly[list(own.steering)].any():
-            return False
-        is_asked, posteriors = self._pilot.is_asked, self._state.beliefs.posteriors(own).values()
+    def _is_ready(self) -> Array:
+        state, pilot, beliefs = self._state, self._pilot, self._state.beliefs
+        assert beliefs.curves is not None
+        posterior, lines = beliefs.posterior, np.arange(state.setting.p)
+        doubt = posterior.chance_of(posterior.is_unresolved | (posterior.hypotheses.rough_size > 0))
+        is_ready = ~beliefs.any_curve(doubt >= _SUSPECT)
+        is_ready |= pilot.is_asked & (state.n_runs > _LONGEST_PILOT * pilot.runs)
         # Runs that are all on one side of x would bias every other input's slope too.
-        if _side(self._state, own, _LEAST_ROOM) or (own.line.is_whole and not is_asked):
-            return False
-        if is_asked and own.n_runs > _LONGEST_PILOT * self._pilot.usual_runs:
-            return True
-        return all(fit.chance_of_grain + fit.chance_unresolved < _SUSPECT for fit in posteriors)
+        is_ready &= state.ladders.probes(lines, modest_lengths(state) / _LEAST_ROOM)[1] == 0
+        is_ready &= beliefs.is_fitted & ~beliefs.any_curve(np.isinf(beliefs.curves.dof))
+        return is_ready & (pilot.is_asked | ~state.lines.is_whole)
 
     def _is_met(self, fits: dict[int, JointFit]) -> bool:
         assert self._pace.tolerance is not None
         dof = np.sum([stage.dof for stage in self._state.joint.stages], axis=0)
-        return all(self._pace.tolerance.is_met(*fit.slopes[:2], dof[j]) for j, fit in fits.items())
+        return all(
+            self._pace.tolerance.is_met(*fit.slopes[:2], dof[j]).all() for j, fit in fits.items()
+        )
 
-    def _on_axes(self, movers: list[Experiment], planner: JointPlanner, n_runs: int) -> float:
+    def _on_axes(self, movers: Array, planner: JointPlanner, n_runs: int) -> float:
         """The mean log variance that these runs would give along the axes, judged by a few."""
-        rows = np.unique(np.linspace(0, len(movers) - 1, _COMPARED_AXES).round().astype(int))
-        planners = [
-            Planner(
-                own, self._state.beliefs.posteriors(own), own.n_runs + max(n_runs // len(movers), 1)
-            )
-            for own in (movers[row] for row in rows)
-        ]
+        state, curves = self._state, self._state.beliefs.curves
+        assert curves is not None
+        few = np.unique(np.linspace(0, len(movers) - 1, _COMPARED_AXES).round().astype(int))
+        rows = np.flatnonzero(np.isin(curves.line, movers[few]))
+        search = Search(
+            state, rows, state.n_runs[curves.line[rows]] + max(n_runs // len(movers), 1)
+        )
+        log_variances = search.allocation[1].log_variance + 2 * np.log(search.readings.target_unit)
         # Go by the change over each input's own step, so that units do not matter.
         log_squares = 2 * np.log(planner.reference)
-        log_variances = [own.expected_log_variance() for own in planners] + log_squares[rows]
-        return float(log_variances.mean() - log_squares.mean())
+        return float(log_variances.mean() + log_squares[few].mean() - log_squares.mean())
 
 
-def _side(state: State, own: Experiment, least_room: float) -> int:
-    """Both ways, unless the length is over `least_room` times the room."""
-    return own.ladder.probe(state.beliefs.modest_length(own) / least_room).side
+def modest_lengths(state: State) -> Array:
+    """For joint runs. An input that is straight could go far alone, but bends the others."""
+    beliefs = state.beliefs
+    is_silent = beliefs.is_fitted & ~beliefs.any_curve(
+        beliefs.curves is not None and ~beliefs.curves.is_silent
+    )
+    usual, short = beliefs.prior.quantiles(_MODEST_LEVELS).T
+    guess = np.where(is_silent & np.isinf(state.lines.room.min(axis=1)), short, usual)
+    return np.minimum(beliefs.plain_length, 2.0**guess)
 
 
-def _joint_side(state: State, own: Experiment) -> int:
-    """Both ways, unless a bound leaves far too little room. A mere guess at that needs more."""
-    fits = state.beliefs.posteriors(own).values()
-    is_known = any(abs(fit.value) > SIGNIFICANT * fit.uncertainty for fit in fits)
-    return _side(state, own, _LEAST_ROOM if is_known else _LEAST_ROOM**3)
+def axis_slopes(state: State) -> tuple[Array, Array]:
+    """``(k, p)`` values and errors of the curves that steer, with 0 and infinity for the others."""
+    shape, curves = (len(state.record.alive), state.setting.p), state.beliefs.curves
+    value, error = np.zeros(shape), np.full(shape, np.inf)
+    if curves:
+        summary, unit = (
+            state.beliefs.posterior.summary,
+            curves.unit / state.lines.step_unit[curves.line],
+        )
+        value[curves.output, curves.line] = summary.value * unit
+        error[curves.output, curves.line] = summary.deviation * unit
+    return value, error
 
 
-def _clear_of_bounds(own: Experiment, side: int) -> float:
-    room = own.line.room[int(side > 0)] if side else min(own.line.room)
-    return room if own.line.is_whole else JOINTLY_TOWARDS_BOUND * room
-
-
-def joint_planner(state: State, movers: list[Experiment]) -> JointPlanner:
-    setting, record = state.setting, state.record
-    sides = np.array([_joint_side(state, own) for own in movers])
-    lengths = np.array([state.beliefs.modest_length(own) for own in movers])
-    room = [
-        min(own.ladder.widest_on(side), own.ladder.furthest(0.0), _clear_of_bounds(own, side))
-        for own, side in zip(movers, sides)
-    ]
+def joint_planner(state: State, movers: Array) -> JointPlanner:
+    setting, record, ladders = state.setting, state.record, state.ladders
+    lengths, is_known = modest_lengths(state)[movers], False
+    if state.beliefs.curves:
+        value, error = axis_slopes(state)
+        is_known = (np.abs(value) > SIGNIFICANT * error).any(axis=0)[movers]
+    # Both ways, unless a bound leaves far too little room. A mere guess at that needs more.
+    sides = ladders.probes(movers, lengths / np.where(is_known, _LEAST_ROOM, _LEAST_ROOM**3))[1]
+    below, above = state.lines.room[movers].T
+    room = np.where(sides, np.where(sides > 0, above, below), np.minimum(below, above))
+    room = np.minimum(
+        room * np.where(state.lines.is_whole[movers], 1, JOINTLY_TOWARDS_BOUND),
+        ladders.limits[movers, sides],
+    )
+    room = np.minimum(room, FURTHEST_IF_SLOPED * ladders.natural_scale[movers])
     return JointPlanner(
         setting.domain,
         setting.strategy if isinstance(setting.strategy, RandomDirections) else SPSA(),
         state.joint,
-        columns=np.array([own.line.key[0] for own in movers]),
-        shape=np.minimum(lengths, 2 * np.array(room)) * _FIRST_RADIUS * len(movers) ** -_CROWDING,
-        room=np.array(room),
+        columns=movers,
+        shape=np.minimum(lengths, 2 * room) * _FIRST_RADIUS * len(movers) ** -_CROWDING,
+        room=room,
         sides=sides,
         repeats_exactly=bool(record.centre and not record.noise.deviation.any()),
     )
 
 
-def joint_fits(
-    state: State, movers: list[Experiment], planner: JointPlanner
-) -> dict[int, JointFit]:
+def joint_fits(state: State, movers: Array, planner: JointPlanner) -> dict[int, JointFit]:
     """For the outputs that steer."""
-    stages = [stage.of_inputs(planner.columns) for stage in state.joint.stages]
-    outputs = list(movers[0].steering)
+    stages, curves = [stage.of_inputs(movers) for stage in state.joint.stages], state.beliefs.curves
+    outputs = curves.output[curves.line == movers[0]].tolist() if curves else []
     if stages and not outputs:
         outputs = np.flatnonzero(stages[0].deviation)[:MOST_STEERING_OUTPUTS].tolist()
-    lengths, fits = np.array([state.beliefs.modest_length(own) for own in movers]), {}
-    for output in outputs:
-        value, error = np.zeros(len(movers)), np.full(len(movers), np.inf)
-        for i, own in enumerate(movers):
-            if posterior := state.beliefs.posteriors(own).get(output):
-                unit = own.table.target_unit[output]
-                value[i], error[i] = posterior.value * unit, posterior.uncertainty * unit
-        fits[output] = JointFit(
-            stages, output, planner.reference, lengths, value, error, state.change_noise[output]
+    if not outputs:
+        return {}
+    lengths, (value, error) = modest_lengths(state)[movers], axis_slopes(state)
+    return {
+        j: JointFit(
+            stages,
+            j,
+            planner.reference,
+            lengths,
+            value[j, movers],
+            error[j, movers],
+            state.change_noise[j],
         )
-    return fits
+        for j in outputs
+    }

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skbv._models import fading
-from skbv._models.fading import Fadings
-from skbv._models.quantiles import normal_equivalent, quantile_rows
-from skbv._models.stages import Stage
+from skbv._models.calibration import summarize
+from skbv._models.joint_runs import fading
+from skbv._models.joint_runs.fading import Fadings
+from skbv._models.joint_runs.stages import Stage
+from skbv._models.quantiles import quantiles
 from skbv._typing import Array
 
 # The expected rate, over the squared step in lengths: an input's own, and that due to the others,
@@ -31,17 +32,16 @@ _NOISIEST = 1e12  # an error, over the usual one, that stands for no reading at 
 _FINEST = 1e-7  # of the largest change: the least error that the arithmetic can resolve
 _AT_ONCE = 256  # inputs: enough to learn the population from, and few enough for the memory
 _NEGLIGIBLE = 1e-4  # of the best hypothesis's chance
-_CAUTION = 1.08  # the radii were chosen by these same data
 _BELIEFS = (np.arange(10) + 0.5) / 10
 _RATE_DOUBT = np.array([0.7, 0.5])  # of the common fading and of its square, in a forecast
-_MOST_WARINESS = 2.5  # the most by which a large error adds to a hypothesis's weight in an interval
 
 
 class Slopes(NamedTuple):
     """Arrays with an entry for each input."""
 
     value: Array
-    error: Array  # the deviation of a normal with the same 95% interval
+    error: Array  # the scale of Student's distribution
+    inverse_dof: Array
     shrinkage: Array  # how far the population has drawn the value towards 0
     weights: Array  # (p, 1 + stages), on the axis and on each stage
 
@@ -107,9 +107,9 @@ class JointFit:
         parts = [
             self._slopes(likely, rows) for rows in np.split(inputs, inputs[_AT_ONCE::_AT_ONCE])
         ]
-        value, error, shrinkage, weights = map(np.concatenate, zip(*parts))
+        value, error, inverse_dof, shrinkage, weights = map(np.concatenate, zip(*parts))
         unit = self._to_slope
-        return Slopes(value * unit, error * unit, shrinkage * unit, weights)
+        return Slopes(value * unit, error * unit, inverse_dof, shrinkage * unit, weights)
 
     def log_variances(self, radii: Array, n_runs: Array) -> tuple[Array, Array]:
         """``(beliefs, designs)``: a typical slope's log variance after ``(designs, 2)`` runs.
@@ -150,7 +150,7 @@ class JointFit:
         shown, rest = fadings.moments(radii**2, radii * self._shifts.max())
         bias2 = (((shown - 1) @ weights) ** 2 + rest @ weights @ weights) * sizes[:, None] ** 2
         # What is unknown of the other slopes, or has faded, is noise to each.
-        unknown = np.sum((self.slopes.error / self._to_slope) ** 2) / _CAUTION**2
+        unknown = np.sum((self.slopes.error / self._to_slope) ** 2)
         faded = ((shown - 1) ** 2 + np.einsum("...ii->...i", rest)) * sizes[:, None, None] ** 2
         others = unknown + (len(self._values) - 1) * faded
         noise = (self._run_variances(radii) / radii**2 + others) @ variances
@@ -179,7 +179,8 @@ class JointFit:
     def _beliefs(self) -> tuple[Fadings, Array]:
         """Quantiles of the fading, by its rate, each with the slopes' root mean square."""
         chances = self._population.sum(axis=1)
-        rows = quantile_rows(self._fadings.rate, chances, _BELIEFS)
+        rows = np.argsort(self._fadings.rate)
+        rows = rows[quantiles(np.arange(len(rows)), chances[rows], _BELIEFS)]
         logs = self._population[rows] @ np.log(self._sizes) / chances[rows]
         return self._fadings.take(rows), np.exp(logs)
 
@@ -191,19 +192,19 @@ class JointFit:
         means = (chances * fits.mean).sum(axis=1) / by_fading
         squares = chances * (fits.variance + (fits.mean - means[:, None]) ** 2)
         deviations = np.sqrt(squares.sum(axis=1) / by_fading) + 1e-300
-        # Precise hypotheses count for more, since accuracy is judged beside what is possible.
-        votes = by_fading / np.sqrt(deviations)
-        value = (votes * means).sum(axis=0) / votes.sum(axis=0)
-        # For the interval it is the other way round: a miss is worse than needless width.
-        usual = np.exp((by_fading * np.log(deviations)).sum(axis=0))
-        doubts = by_fading * np.minimum(deviations / usual, _MOST_WARINESS)
-        error = normal_equivalent(doubts.T, (means - value).T, deviations.T)
+        value, error, inverse_dof, _ = summarize(by_fading.T, means.T, deviations.T)
         # The interval must hold for an input that is unlike the others too.
         floor = 1 / (1 / self._noise[inputs]).sum(axis=1)
         rough = (self._values[inputs] / self._noise[inputs]).sum(axis=1) * floor
         pull = (chances * floor / (floor + self._sizes[:, None] ** 2)).sum(axis=(0, 1))
-        error = np.maximum(_CAUTION * error, np.sqrt(floor))
-        return Slopes(value, error, pull * rough, np.einsum("hsp,hspm->pm", chances, fits.weights))
+        error = np.maximum(error, np.sqrt(floor))
+        return Slopes(
+            value,
+            error,
+            inverse_dof,
+            pull * rough,
+            np.einsum("hsp,hspm->pm", chances, fits.weights),
+        )
 
     def _fit(self, fadings: Fadings, inputs: Array) -> _Fits:
         """Generalized least squares for each slope, and then its prior."""

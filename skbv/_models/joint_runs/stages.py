@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbv._models.noise import PooledNoise
+from skbv._models.lines.noise import PooledNoise
 from skbv._typing import Array
 
 MOST_FOR_LEAST_SQUARES = 1024  # inputs; its cost is cubic

@@ -1,0 +1,1 @@
+"""The model of runs that move many inputs at once."""

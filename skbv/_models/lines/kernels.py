@@ -1,0 +1,239 @@
+"""Covariances between readings, for each form that a function may have along a line.
+
+The function is its Taylor terms at x, up to the target, plus a remainder: a stationary Gaussian
+process less its own terms of those degrees. The process is a sum of sinusoids whose variances
+follow its spectral density ([RW]_, section 4.2.1). Taking the Taylor terms off each sinusoid keeps
+full precision near x, where subtracting covariances would cancel it all.
+"""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skbv._models.lines.readings import Readings, contrasts
+from skbv._typing import Array
+
+# The quadrature's nodes, in octaves above the inverse of the length.
+NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])
+_SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
+# Box-Cox powers of the distance to the bounds, in which a shape may be stationary.
+POWERS = np.array([1.0, 1.0, 1.0, 0.0, 0.65])
+# In place of sines and cosines, these bases have sigmoids, with bumps or with rounded ramps.
+LEVELLING, STRAIGHTENING = 1, 2
+_POWER_DOUBT = np.array([0.0, 0.0, 0.0, 0.1, 0.3])
+_POLE_DOUBT = 0.1  # the relative error of taking the bound for the pole
+# A bound that is this near, against the steps, is no pole, and the pole is put further off.
+_ON_BOUND, _MOVED_POLE = 1e-3, 0.15
+
+
+class Shape(NamedTuple):
+    spectrum: Array  # the variance at each node, for a slope of variance 1
+    prior: float
+    basis: int = 0  # an index into POWERS
+    symmetric: bool = False  # odd about x for a slope, or even for a curvature
+
+
+def _spectrum(density: Array) -> Array:
+    mass = density * 2.0**NODES * np.gradient(NODES)
+    return mass / (mass @ 4.0**NODES)
+
+
+_SQUARED_EXPONENTIAL = _spectrum(np.exp(-(4.0**NODES) / 2))  # smooth everywhere, like a sine
+_RATIONAL_QUADRATIC = _spectrum(np.exp(-1.3 * 2.0**NODES))  # poles off the line, like tanh
+_MATERN = _spectrum((1 + 4.0**NODES / 3) ** -3)  # just two derivatives
+_LEVELLING = _spectrum(2.0**NODES * np.exp(-3 * 2.0**NODES))
+SHAPES = (
+    Shape(_RATIONAL_QUADRATIC, 1.0),
+    Shape(_SQUARED_EXPONENTIAL, 1.0),
+    Shape(_MATERN, 0.4),
+    Shape(_LEVELLING, 0.6, LEVELLING),
+    Shape(_LEVELLING, 0.15, LEVELLING, symmetric=True),
+    Shape(_LEVELLING, 0.4, STRAIGHTENING),
+    Shape(_SQUARED_EXPONENTIAL, 1.5, basis=3),
+    Shape(_SQUARED_EXPONENTIAL, 0.7, basis=4),
+)
+SPECTRA, PRIORS, BASES, _SYMMETRIC = (np.array(part) for part in zip(*SHAPES))
+IS_WARPED = POWERS[BASES] != 1
+_FREQUENCIES = 2.0**NODES
+# By degree and shape, the deviation of each odd and even wave.
+_SCALES = np.sqrt(SPECTRA)[..., None] * (
+    np.eye(2, dtype=bool)[:, None, None] | ~_SYMMETRIC[:, None, None]
+)
+_SCALES = _SCALES.reshape(2, len(SHAPES), -1)
+
+
+class Roughness(IntEnum):
+    """Computational noise, which repeats exactly ([MW]_). Each kind integrates the one before."""
+
+    WHITE = 0  # rounding, or a solver's tolerance
+    BROWNIAN = 1  # a frequency in a fixed sample, or a tree model
+    BROWNIAN_SLOPE = 2  # a mean of payoffs with kinks, over fixed paths
+
+
+class Hypotheses(NamedTuple):
+    """``(b, h)`` arrays, in the units of the readings."""
+
+    shape: Array  # an index into SHAPES
+    length: Array
+    amplitude: Array
+    roughness: Array  # a Roughness
+    rough_size: Array  # 0 for none
+    kink_place: Array  # signed
+    kink_size: Array  # the deviation of the change in slope there; 0 for none
+    kink_shift: Array  # and of the change in value
+
+    def rough_at(self, distance: Array) -> Array:
+        """About the deviation of the roughness, that far from x."""
+        return self.rough_size * distance ** np.maximum(self.roughness - 0.5, 0)
+
+
+class Smooth(NamedTuple):
+    """For ``(b, h)`` shapes and lengths, at amplitude 1."""
+
+    covariance: Array  # (b, h, n, n), of the remainder's readings
+    terms: Array  # (b, h, n), what a target of 1 adds to them
+    links: Array  # (b, h, n), their covariances with the process's own derivative at x
+    variance: Array  # (b, h), of that derivative
+
+
+class Kernels:
+    """For all the readings, or with `first_only` for the first of each probe."""
+
+    def __init__(self, readings: Readings, *, first_only: bool = False) -> None:
+        self.readings, (b, s) = readings, readings.count.shape
+        coefficients = readings.coefficients[:, :, : 2 - first_only]
+        self._points = readings.offsets.reshape(b, -1)
+        self._reader = (coefficients[:, :, :, None] * np.eye(s)[:, None, :, None]).reshape(
+            b, -1, 2 * s
+        )
+        self._terms = readings.terms[:, :, : 2 - first_only].reshape(b, -1)
+        if readings.is_whole.any():
+            # Take off the remainder's own quotient, so that the Taylor term alone is the target.
+            whole, degree = readings.whole, readings.degree
+            stencil = contrasts(whole, degree)[:, 0] * readings.is_whole[:, None]
+            term = (stencil * whole**degree).sum(axis=1, keepdims=True) / degree + 1e-300
+            own = self._terms[:, :, None] * (stencil / term)[:, None]
+            self._points = np.hstack([self._points, whole])
+            self._reader = np.concatenate([self._reader, -own], axis=2)
+
+    def waves(self, bases: Array, frequencies: Array) -> Array:
+        """``(b, n, g, 2)`` readings of the remainders of an odd and an even wave.
+
+        `frequencies` is ``(b, g)``, and `bases` is that or ``(g,)``.
+        """
+        t = self._points[..., None]
+        if (POWERS[bases] != 1).any():
+            t = self._coordinates[np.arange(len(t))[:, None], bases].swapaxes(1, 2)
+        z, degree = t * frequencies[:, None], self.readings.degree
+        square, waves = z * z, np.empty((*z.shape, 2))
+        is_near, bases = square < _SERIES_RADIUS**2, bases[..., None, :]
+        series = z * square * (square * (1 / 120 - square / 5040) - 1 / 6)
+        odd, even = np.where(is_near, series, np.sin(z) - z), -2 * np.sin(z / 2) ** 2
+        # The others are z / r, with 1 / (2 r²) or -r, for r = sqrt(1 + z²).
+        root = np.sqrt(1 + square)
+        other = -square / np.where(bases == LEVELLING, 2 + 2 * square, 1 + root)
+        if degree == 2:
+            series = square**2 * (1 / 24 - square * (1 / 720 - square / 40320))
+            even = np.where(is_near, series, even + square / 2)
+            other *= np.where(bases == LEVELLING, -square, other / 2)
+        is_periodic = (bases != LEVELLING) & (bases != STRAIGHTENING)
+        waves[..., 0] = np.where(is_periodic, odd, -z * square / (root * (1 + root)))
+        waves[..., 1] = np.where(is_periodic, even, other)
+        return (self._reader @ waves.reshape(*z.shape[:2], -1)).reshape(len(z), -1, z.shape[2], 2)
+
+    def smooth(self, shapes: Array, lengths: Array, waves: Array | None = None) -> Smooth:
+        """`shapes` may be ``(h,)``. `waves` are those at each length's `NODES`, if known."""
+        degree, frequencies = self.readings.degree, _FREQUENCIES / lengths[..., None]
+        bases, (b, h) = BASES[shapes], lengths.shape
+        if waves is None:
+            waves = self.waves(bases.repeat(len(NODES), axis=-1), frequencies.reshape(b, -1))
+        features = waves.reshape(b, -1, h, 2 * len(NODES)).swapaxes(1, 2)
+        features = features * _SCALES[degree - 1, shapes][..., None, :]
+        own = _SCALES[0, shapes, ::2] * frequencies**degree
+        links = (features[..., degree - 1 :: 2] @ own[..., None])[..., 0] * (-1) ** (degree - 1)
+        terms = self._terms[:, None]
+        if IS_WARPED[shapes].any():
+            terms, doubts = (part[np.arange(b)[:, None], bases] for part in self._warp_terms)
+            features = np.concatenate([features, doubts / lengths[..., None, None]], axis=3)
+        terms = np.broadcast_to(terms, links.shape)
+        return Smooth(features @ features.swapaxes(2, 3), terms, links, (own * own).sum(axis=2))
+
+    def nuisance(self, shapes: Array) -> Array:
+        """``(b, h, n, n)``, of a second derivative's unknown slope: wide enough to be flat."""
+        readings, (below, above) = self.readings, self._poles
+        sizes = ((np.abs(readings.mean) + readings.stderr) * readings.is_present).max(axis=2)
+        size = 2 * (sizes / readings.distance).max(axis=1) * readings.has_slope
+        # A slope in a warped coordinate must add nothing to the curvature in the plain one.
+        u, curvature = self._coordinates, (1 - POWERS) * (1 / above - 1 / below)
+        slope = (u - curvature[..., None] * u * u / 2) @ self._reader.swapaxes(1, 2)
+        slope = (slope * size[:, None, None])[np.arange(len(u))[:, None], BASES[shapes]]
+        return slope[..., None] * slope[..., None, :]
+
+    @cached_property
+    def rough(self) -> Array:
+        """``(b, kinds, n, n)``, at size 1, for each `Roughness`."""
+        s, t = self._points[:, :, None], self._points[:, None]
+        near, far = np.minimum(abs(s), abs(t)) * (s * t > 0), np.maximum(abs(s), abs(t))
+        kinds = np.stack([(1.0 + (s == t)) * (s * t != 0), near, near**2 * (3 * far - near) / 6], 1)
+        return self._reader[:, None] @ kinds @ self._reader[:, None].swapaxes(2, 3)
+
+    def kinks(self, place: Array, size: Array, shift: Array) -> Array:
+        """``(b, h, n, n)``: beyond each place the slope changes, and the value may too."""
+        beyond = self._points[:, None] * np.sign(place)[..., None] - np.abs(place)[..., None]
+        features = np.maximum(beyond, 0) * size[..., None], (beyond > 0) * shift[..., None]
+        read = self._reader[:, None] @ np.stack(features, axis=3)
+        return read @ read.swapaxes(2, 3)
+
+    def covariance(self, hypotheses: Hypotheses) -> tuple[Array, Array]:
+        """``(b, h, n, n)``, without the noise, and the ``(b, h, n)`` readings of the target."""
+        smooth = self.smooth(hypotheses.shape.astype(int), hypotheses.length)
+        total = smooth.covariance * hypotheses.amplitude[..., None, None] ** 2
+        if hypotheses.rough_size.any():
+            kinds = self.rough[np.arange(len(total))[:, None], hypotheses.roughness.astype(int)]
+            total += kinds * hypotheses.rough_size[..., None, None] ** 2
+        if hypotheses.kink_size.any():
+            total += self.kinks(*hypotheses[-3:])
+        return total, smooth.terms
+
+    @cached_property
+    def _poles(self) -> tuple[Array, Array]:
+        """``(b, 1)`` distances below and above x at which the warp is infinite."""
+        room, reach = self.readings.room, self.readings.distance[:, -1:]
+        poles = np.where(room > _ON_BOUND * reach, room, _MOVED_POLE * reach)
+        poles = np.minimum(poles, reach / _ON_BOUND**2)
+        return poles[:, :1], poles[:, 1:]
+
+    def _warp(self, powers: Array, pole_factor: float = 1.0) -> Array:
+        """``(b, powers, points)``: a coordinate that is stretched near the bounds, of slope 1 at x.
+
+        Rates, prices and shares tend to act through their logarithm, their log-odds or a power.
+        """
+        below, above = (pole_factor * pole[..., None] for pole in self._poles)
+        t = self._points[:, None]
+        # A run on a bound, or beyond a moved pole, must stay finite.
+        lower, upper = (
+            special.boxcox1p(np.maximum(part, -0.999), powers[:, None])
+            for part in (t / below, -t / above)
+        )
+        return (lower - upper) / (1 / below + 1 / above)
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        return np.where(POWERS[:, None] == 1, self._points[:, None], self._warp(POWERS))
+
+    @cached_property
+    def _warp_terms(self) -> tuple[Array, Array]:
+        """For each warp: the target's readings, and the remainders of another power or pole."""
+        u, degree = self._coordinates, self.readings.degree
+        others = [self._warp(POWERS + sign * _POWER_DOUBT) for sign in (1, -1)]
+        doubts = np.stack([*others, self._warp(POWERS, 1 + _POLE_DOUBT)], axis=3) - u[..., None]
+        doubts *= (degree == 1) * (POWERS != 1)[:, None, None] / 2
+        reader = self._reader[:, None]
+        terms = (reader @ u[..., None] ** degree)[..., 0] / degree
+        terms[:, POWERS == 1] = self._terms[:, None]
+        return terms, reader @ doubts

@@ -1,0 +1,106 @@
+"""The variance of one run at each probe, borrowing strength from the probes nearby.
+
+A thin sample's variance is unreliable, and for a 0/1 output often 0. So each is the posterior scale
+under an inverse chi-squared prior that is centred on its neighbours' variances.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._models.moments import Moments
+from skbv._models.variances import OUTLIER, PRIOR_DOF, REACH, least_variances, typical_variance
+from skbv._typing import Array
+
+_OTHER_SIDE = 0.3  # the weight of a neighbour across x
+_POOLED_DOF = 12.0  # what all the probes of a curve are worth to each, however far apart
+_MOST_BORROWED_DOF = 30.0  # from other lines, along which the noise may differ
+_QUIETEST = 0.05  # of the variance at x: a sample that never varied may only have been lucky
+_JUMP_ODDS = 10.0  # in deviance: jumps are heavy-tailed, so a faster fall must be clearly better
+_EXPOSED = 4.0  # times a step: wider ones may have stepped over a jump that it would see
+
+
+class PooledNoise(NamedTuple):
+    """Of one value, for each output."""
+
+    deviation: Array
+    dof: Array  # as for normal noise
+    kurtosis: Array | float = 3.0
+
+
+def pooled_noise(moments: Moments) -> PooledNoise:
+    """From ``(samples, outputs)`` moments."""
+    unit = moments.deviation.max(axis=0, initial=0)
+    dof = np.maximum(moments.n - 1, 0)
+    sample = (moments.deviation / np.where(unit > 0, unit, 1)) ** 2 * moments.n / np.maximum(dof, 1)
+    total, most = dof.sum(axis=0), OUTLIER * typical_variance(sample, dof)
+    variance = (dof * np.minimum(sample, most)).sum(axis=0) / np.maximum(total, 1)
+    kurtosis = _kurtosis(moments, axis=0)
+    return PooledNoise(unit * np.sqrt(variance), total * 2 / (kurtosis - 1), kurtosis)
+
+
+def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tuple[Array, Array]:
+    """For ``(b, m)`` samples of values, the first at x, and ``(b,)`` pools. Also their dof."""
+    squares, dof = _as_if_normal(moments)
+    own = dof.sum(axis=1)
+    borrowed = np.minimum(np.maximum(pool.dof - own, 0), _MOST_BORROWED_DOF)
+    squares[:, 0] += borrowed * pool.deviation**2
+    dof[:, 0] += borrowed
+    logs = np.log(np.maximum(np.abs(offsets), np.abs(offsets[:, 1:2])))
+    sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, _OTHER_SIDE)
+    variance = _smoothed(logs, squares, dof, sides)
+    return np.maximum(variance, _QUIETEST * variance[:, :1]), own + borrowed
+
+
+def difference_variances(
+    moments: Moments, distance: Array, powers: Array, jump: Array
+) -> tuple[Array, Array, Array]:
+    """For ``(b, s)`` samples whose variance goes as the distance to one of ``(b, c)`` powers.
+
+    Under common random numbers the power is 2 where a run is Lipschitz, and 1 where it jumps. Such
+    a jump falls within a step in proportion to its width, so one more than was seen is allowed
+    for, of size `jump`. Returns the variances, their dof and the likeliest power.
+    """
+    squares, dof = _as_if_normal(moments)
+    logs, rows = np.log(distance), np.arange(len(distance))
+    logs -= logs[:, -1:]
+    trends = np.exp(np.maximum(powers[:, :, None] * logs[:, None], -300))
+    deviance = dof.sum(axis=1)[:, None] * np.log((squares[:, None] / trends).sum(axis=2) + 1e-300)
+    deviance += powers * ((logs * dof).sum(axis=1)[:, None] * squares.any(axis=1)[:, None])
+    best = (deviance + _JUMP_ODDS * powers).argmin(axis=1)
+    trend = trends[rows, best]
+    variance = _smoothed(logs, squares / trend, dof, 1.0) * trend
+    is_near = distance[:, None] <= _EXPOSED * distance[:, :, None]
+    exposure = (is_near * (distance * moments.n)[:, None]).sum(axis=2) + distance
+    return variance + jump[:, None] ** 2 * distance / exposure, dof.sum(axis=1), powers[rows, best]
+
+
+def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> Array:
+    """Never towards a neighbour that has exploded, nor below what a sample's own data prove."""
+    sample = squares / np.maximum(dof, 1e-9)
+    ceiling = OUTLIER * np.maximum(sample, typical_variance(sample.T, dof.T)[:, None])
+    weights = np.exp(np.abs(logs[:, :, None] - logs[:, None]) / -REACH) * sides
+    weights += _POOLED_DOF / np.maximum(dof.sum(axis=1), _POOLED_DOF)[:, None, None]
+    weights *= dof[:, None]
+    neighbours = (weights * np.minimum(sample[:, None], ceiling[:, :, None])).sum(axis=2)
+    neighbours /= weights.sum(axis=2) + 1e-300
+    shrunk = (squares + PRIOR_DOF * neighbours) / (dof + PRIOR_DOF)
+    # Where repeats plainly contradict their neighbours, the noise is changing: believe them.
+    return np.where((dof >= 1) & (shrunk <= least_variances(squares, dof)), sample, shrunk)
+
+
+def _as_if_normal(moments: Moments) -> tuple[Array, Array]:
+    """Sums of squares and degrees of freedom, both cut to what they would be worth if normal.
+
+    A sample variance has relative variance ``(kurtosis - 1) / n``, where a normal's has 2 / n. With
+    rare events the kurtosis is the runs for each event, so that it is events that count.
+    """
+    worth = 2 / (_kurtosis(moments, axis=1)[:, None] - 1)
+    return moments.n * moments.deviation**2 * worth, np.maximum(moments.n - 1, 0) * worth
+
+
+def _kurtosis(moments: Moments, axis: int) -> Array:
+    weights = moments.n * (moments.deviation > 0)
+    return np.maximum((weights * moments.kurtosis).sum(axis) / np.maximum(weights.sum(axis), 1), 3)

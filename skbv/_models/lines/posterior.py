@@ -1,0 +1,206 @@
+"""The belief about each curve: hypotheses and windows, averaged by marginal likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skbv._models.calibration import Summary, summarize
+from skbv._models.lines import gp
+from skbv._models.lines.hypotheses import NEAR_FOCUS, Family, Grids
+from skbv._models.lines.kernels import Hypotheses, Roughness
+from skbv._models.lines.lengths import LengthPrior
+from skbv._models.lines.readings import Readings
+from skbv._models.quantiles import quantile_columns
+from skbv._typing import Array
+
+_KEPT = 96  # components for each curve
+_MOST_MOVES = 2  # of the focus, towards the likely lengths
+_FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further out all look alike
+# A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
+_HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
+_SUSPECT, _LOUD = 0.3, 30.0  # a chance of an early end, and a signal-to-noise ratio: try roughness
+# A plateau is this many times shorter than the length that it shows, and than the window.
+_STRAIGHT, _FEWEST_PLATEAUS = 8.0, 6.0
+_LOG_PLATEAU_PRIOR = -3.0
+_LOG_COARSE_PRIOR = -4.0  # of roughness that is as large as the function's own change
+ROUNDING = 12**-0.5  # the deviation of rounding to a unit
+
+
+class Components(NamedTuple):
+    """``(b, m)`` arrays, for pairs of a hypothesis and a window, in the units of the readings."""
+
+    log_weight: Array  # with all priors but the length's
+    mean: Array  # of the target
+    deviation: Array
+    inside: Array  # the window's last distance; 0 if no reading is within the function's scale
+    outside: Array  # the first distance beyond it
+    low: Array  # the range of octaves that the length stands for
+    high: Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A mixture of normals for each curve's target."""
+
+    table: Array  # (fields, b, m): those of `Components`, and then those of `Hypotheses`
+    chances: Array  # (b, m)
+
+    @classmethod
+    def under(cls, table: Array, prior: LengthPrior) -> Posterior:
+        own = Components(*table[: len(Components._fields)])
+        return cls(table, _normalized(own.log_weight + np.log(prior.between(own.low, own.high))))
+
+    def take(self, rows: Array) -> Posterior:
+        return Posterior(self.table[:, rows], self.chances[rows])
+
+    @cached_property
+    def components(self) -> Components:
+        return Components(*self.table[: len(Components._fields)])
+
+    @cached_property
+    def hypotheses(self) -> Hypotheses:
+        return Hypotheses(*self.table[len(Components._fields) :])
+
+    @cached_property
+    def summary(self) -> Summary:
+        return summarize(self.chances, self.components.mean, self.components.deviation)
+
+    @cached_property
+    def is_unresolved(self) -> Array:
+        """For each component: even the narrowest step is beyond the function's scale."""
+        return self.components.inside == 0
+
+    def chance_of(self, event: Array) -> Array:
+        return (self.chances * event).sum(axis=1)
+
+    def quantile(self, values: Array, level: float = 0.5) -> Array:
+        columns = quantile_columns(values, self.chances, np.array([level]))[:, 0]
+        return values[np.arange(len(values)), columns]
+
+    def sample(self, size: int, by: Array, weights: Array | None = None) -> Posterior:
+        """The components at evenly spaced quantiles of `by`: a systematic sample."""
+        weights = self.chances if weights is None else weights
+        columns = quantile_columns(by, weights, (np.arange(size) + 0.5) / size)
+        table = self.table[:, np.arange(len(by))[:, None], columns]
+        return Posterior(table, np.full(columns.shape, 1 / size))
+
+
+def fit(readings: Readings, prior: LengthPrior, focus: Array, moves: int = _MOST_MOVES) -> Array:
+    """A `Posterior.table`. The prior and the focus are in octaves of the readings' step unit."""
+    ends = np.log2(readings.distance[:, [0, -1]]) + _FOCUS_RANGE
+    # While nothing shows, a faint function nearby must stay in view.
+    ends[:, 1] = np.where(
+        readings.has_changed.any(axis=1), ends[:, 1], ends[:, 0] + _FOCUS_RANGE[1] - 1
+    )
+    focus = np.minimum(np.maximum(focus, ends[:, 0]), ends[:, 1]).round()
+    table = _table(readings, prior, focus)
+    posterior = Posterior.under(table, prior)
+    lengths = np.log2(posterior.hypotheses.length)
+    best = np.minimum(np.maximum(posterior.quantile(lengths), ends[:, 0]), ends[:, 1]).round()
+    is_near = posterior.chance_of(np.abs(lengths - focus[:, None]) < NEAR_FOCUS) > 0.05
+    rows = np.flatnonzero((np.abs(best - focus) >= NEAR_FOCUS) & ~is_near)
+    if moves and len(rows):
+        table[:, rows] = fit(readings.take(rows), prior.take(rows), best[rows], moves - 1)
+    return table
+
+
+def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
+    grids = Grids(readings, focus)
+    smooth = grids.smooth()
+    table = _likeliest(readings, prior, smooth)
+    posterior = Posterior.under(table, prior)
+    own = posterior.components
+    ends_early = posterior.chance_of(
+        np.isfinite(own.outside) | (posterior.hypotheses.kink_size > 0)
+    )
+    is_loud = np.abs(readings.mean).max(axis=(1, 2)) > _LOUD * readings.deviation
+    is_suspect = (readings.is_exact | (is_loud & (ends_early > _SUSPECT))) & ~readings.is_whole
+    if not is_suspect.any():
+        return table
+    rough = _with_plateaus(grids.rough(), smooth, readings, prior)
+    rough.log_prior[~is_suspect] = -1e100
+    both = np.concatenate([table, _likeliest(readings, prior, rough)], axis=2)
+    order = np.argsort(-Posterior.under(both, prior).chances, axis=1, kind="stable")[:, :_KEPT]
+    return both[:, np.arange(len(order))[:, None], order]
+
+
+def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
+    """The table of the best pairs of a hypothesis and a window."""
+    hypotheses, low, high, log_prior, _ = family
+    own, fits = np.array([low, high, *hypotheses]), np.array(family.fits)
+    distance, (b, h, s) = readings.distance, fits.shape[1:]
+
+    # The chance that a shape holds out to each probe, and so that it ends just after.
+    lasting = np.zeros((b, h, s + 2))
+    far = (distance[:, None] / (_ENDING_LENGTHS * hypotheses.length[..., None])) ** 2
+    lasting[..., 0], lasting[..., 1:-1] = 1, 1 - _ENDING_SHARE * far / (1 + far)
+    lasting[..., 1:-1] *= ((2 * distance / distance[:, :1]) ** -_HAZARD)[:, None]
+    log_weight = np.log(lasting[..., :-1] - lasting[..., 1:] + 1e-100) + log_prior[..., None]
+    log_weight += gp.log_beyond(readings)[:, None]
+    log_weight[..., 1:] += fits[0]
+    # With no reading in the window, nothing narrows the amplitude down to those that were tried.
+    is_plain = (hypotheses.rough_size + hypotheses.kink_size == 0) & ~readings.is_whole[:, None]
+    log_weight[..., 0] += np.where(is_plain, 1, -1e100)
+
+    # Other inputs may yet change the prior, so it has only half its say in what is kept.
+    ranks = (log_weight + np.log(prior.between(low, high))[..., None] / 2).reshape(b, -1)
+    rows = np.arange(b)[:, None]
+    which, window = np.divmod(np.argpartition(-ranks, _KEPT - 1, axis=1)[:, :_KEPT], s + 1)
+    _, mean, variance, scale = fits[:, rows, which, np.maximum(window - 1, 0)]
+    low, high, *fields = own[:, rows, which]
+    chosen, is_seen = Hypotheses(*fields), window > 0
+    size = np.sqrt(np.where(is_seen, scale, 1))
+    chosen = chosen._replace(amplitude=size * chosen.amplitude, rough_size=size * chosen.rough_size)
+    unseen = chosen.amplitude / np.minimum(chosen.length, distance[:, :1]) ** readings.degree
+    ends = np.hstack([np.zeros((b, 1)), distance, np.full((b, 1), np.inf)])
+    is_below = chosen.length < distance[:, :1] / 2
+    components = Components(
+        log_weight[rows, which, window],
+        mean * is_seen,
+        np.where(is_seen, np.sqrt(variance), unseen),
+        ends[rows, window] * ~(is_below & ~readings.is_whole[:, None]),
+        ends[rows, window + 1],
+        low,
+        high,
+    )
+    return np.stack([*components, *chosen])
+
+
+def _with_plateaus(rough: Family, smooth: Family, readings: Readings, prior: LengthPrior) -> Family:
+    """Between near points computational noise vanishes, and a narrow step sees a clean, wrong slope.
+
+    So the readings out to some distance may lie on a plateau: a straight function with a slope of
+    its own. The hypothesis is then judged by the readings beyond, given those.
+    """
+    distance, own, fits = readings.distance[:, None], rough.hypotheses, rough.fits
+
+    def evidence(family: Family) -> Array:
+        log_prior = family.log_prior + np.log(prior.between(family.low, family.high))
+        return family.fits.log_likelihood + log_prior[..., None]
+
+    length, amplitude = smooth.hypotheses.length[..., None], smooth.hypotheses.amplitude[..., None]
+    is_straight = (length > _STRAIGHT * distance) | (amplitude**2 < 1e4 * readings.floor[:, None])
+    plateau = special.logsumexp(np.where(is_straight, evidence(smooth), -1e100), axis=1)
+    gain = plateau[:, None] + _LOG_PLATEAU_PRIOR - fits.log_likelihood
+    gain = np.maximum.accumulate(np.maximum(gain, 0), axis=2)
+    last = (_FEWEST_PLATEAUS * distance <= distance.swapaxes(1, 2)).sum(axis=2)[:, None] - 1
+    gain = np.take_along_axis(gain, np.maximum(last, 0), axis=2) * (last >= 0)
+
+    # White noise is small beside the function's own change, or else it is the function.
+    extent = np.minimum(distance, own.length[..., None])
+    change = np.abs(fits.mean) * extent**readings.degree
+    change += own.amplitude[..., None] * (extent / own.length[..., None]) ** 2 * np.sqrt(fits.scale)
+    unit = own.rough_at(own.length)[..., None] * np.sqrt(fits.scale) / ROUNDING
+    is_coarse = (own.roughness == Roughness.WHITE)[..., None] & (change < _FEWEST_PLATEAUS * unit)
+    log_likelihood = fits.log_likelihood + gain + _LOG_COARSE_PRIOR * is_coarse
+    return rough._replace(fits=fits._replace(log_likelihood=log_likelihood))
+
+
+def _normalized(logs: Array) -> Array:
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)

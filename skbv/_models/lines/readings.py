@@ -1,0 +1,155 @@
+"""What was measured along the lines, as noisy contrasts of the function."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skbv._typing import Array
+
+SIGNIFICANT = 3.5  # standard errors
+
+
+def contrasts(offsets: Array, degree: int) -> Array:
+    """``(..., 2, 2)`` weights on a probe's two points for its two readings.
+
+    The first reading is the numerator of the difference quotient. On both sides of x, the second is
+    the part of the other parity, which tells of the length. An offset of 0 is x itself.
+    """
+    odd, even, none = [0.5, -0.5], [0.5, 0.5], [0.0, 0.0]
+    table = [[odd, even] if degree == 1 else [even, odd], [[1, 0], none], [[1, -2], none]]
+    kinds = np.sign(offsets[..., 0]) * np.sign(offsets[..., 1])
+    return np.array(table)[kinds.astype(int) + 1]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """``coefficients @ (f(x + offsets) - f(x))`` plus noise, for probes in order of distance.
+
+    Offsets are in `step_unit` and values in `unit`, so that nothing overflows. A reading that is
+    missing has coefficients of 0, a mean of 0 and a noise of 1, and so tells nothing.
+    """
+
+    degree: int  # of the derivative that is the target
+    offsets: Array  # (b, s, 2), the further first
+    coefficients: Array  # (b, s, 2, 2)
+    mean: Array  # (b, s, 2), as are the next two
+    noise: Array  # the variance of the mean, with rounding but without `shared`
+    shared: Array  # its loading on the error of the mean at x, which all probes share
+    cross: Array  # (b, s), as are the next three: the covariance of a probe's two readings
+    count: Array  # of runs
+    run_variance: Array  # of the first reading in one run
+    floor: Array  # the variance of rounding in one value, which no averaging removes
+    noise_power: Array  # (b,), as are the next five: of the step, in `run_variance`
+    dof: Array  # behind the variances; infinite for a curve that repeats exactly
+    deviation: Array  # of one value at x
+    has_slope: Array  # a second derivative's readings hold an unknown slope too
+    step_unit: Array
+    unit: Array
+    room: Array  # (b, 2), to the bounds below and above
+    # (b, 2): for a whole-number input the target is the quotient at these offsets; else they are 0.
+    whole: Array
+
+    def take(self, rows: Array) -> Readings:
+        chosen: dict[str, Any] = {f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]}
+        return replace(self, **chosen)
+
+    @cached_property
+    def distance(self) -> Array:
+        return np.abs(self.offsets[..., 0])
+
+    @cached_property
+    def is_present(self) -> Array:
+        return self.coefficients[..., 0] != 0
+
+    @cached_property
+    def is_exact(self) -> Array:
+        return np.isinf(self.dof)
+
+    @cached_property
+    def is_whole(self) -> Array:
+        return self.whole[:, 0] != 0
+
+    @cached_property
+    def target_unit(self) -> Array:
+        return self.unit / self.step_unit**self.degree
+
+    @cached_property
+    def stderr(self) -> Array:
+        return np.sqrt(self.noise + self.shared**2)
+
+    @cached_property
+    def terms(self) -> Array:
+        """``(b, s, 2)``: what a target of 1 adds to each reading."""
+        return self.of_power(self.degree)
+
+    def of_power(self, power: int) -> Array:
+        return (self.coefficients * self.offsets[:, :, None] ** power).sum(3) / math.factorial(
+            power
+        )
+
+    @cached_property
+    def has_changed(self) -> Array:
+        """``(b, s)``: beyond doubt, though there are many readings and the noise is estimated."""
+        return (np.abs(self.mean) > SIGNIFICANT * self.stderr).any(axis=2)
+
+    @cached_property
+    def noise_matrix(self) -> Array:
+        b, s = self.count.shape
+        shared, first = self.shared.reshape(b, -1), 2 * np.arange(s)
+        matrix = shared[:, :, None] * shared[:, None]
+        np.einsum("bii->bi", matrix)[:] += self.noise.reshape(b, -1)
+        matrix[:, first, first + 1] += self.cross
+        matrix[:, first + 1, first] += self.cross
+        return matrix
+
+    def variance_at(self, offsets: Array) -> tuple[Array, Array]:
+        """The `run_variance` and `floor` of ``(b, c, 2)`` other probes, from the nearest ones."""
+
+        def log_gain(offsets: Array) -> Array:
+            first = contrasts(offsets, self.degree)[:, :, 0]
+            gain = (first**2).sum(axis=2) + first.sum(axis=2) ** 2
+            # The more that a run's values share their noise, the less its stencil matters.
+            return np.log(gain) * (1 - power / (2 * self.degree)) + power * np.log(
+                np.abs(offsets[..., 0])
+            )
+
+        power = self.noise_power[:, None]
+        gaps = np.abs(np.log(np.abs(offsets[..., :1]) / self.distance[:, None]))
+        weights = self.is_present[:, None, :, 0] / (gaps + 0.1) ** 4 + 1e-300
+        weights /= weights.sum(axis=2, keepdims=True)
+        known = np.log(self.run_variance + 1e-200) - log_gain(self.offsets), np.log(self.floor)
+        variance, floor = np.moveaxis(weights @ np.stack(known, axis=2), 2, 0)
+        return np.exp(variance + log_gain(offsets)), np.exp(floor)
+
+    def planned(self, offsets: Array) -> Readings:
+        """One run, yet to be made, of each of ``(b, c, 2)`` other probes."""
+        variance, floor = self.variance_at(offsets)
+        zeros = np.zeros(offsets.shape)
+        coefficients = contrasts(offsets, self.degree) * [[1], [0]]
+        return replace(
+            self,
+            offsets=offsets,
+            coefficients=coefficients,
+            mean=zeros,
+            noise=np.stack([variance + floor, 1 + 0 * floor], axis=2),
+            shared=zeros,
+            cross=0 * floor,
+            count=0 * floor,
+            run_variance=variance,
+            floor=floor,
+        )
+
+    def joined(self, other: Readings) -> tuple[Readings, Array]:
+        """With the probes of both, and the place of each probe in the result."""
+        order = np.argsort(np.hstack([self.distance, other.distance]), axis=1, kind="stable")
+        rows = np.arange(len(order))[:, None]
+        both: dict[str, Any] = {
+            f.name: np.hstack([getattr(self, f.name), getattr(other, f.name)])[rows, order]
+            for f in fields(self)[1:10]
+        }
+        return replace(self, **both), np.argsort(order, axis=1)

@@ -1,0 +1,303 @@
+"""The search for a step: which runs each curve wants next."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._models.lines.kriging import Allocation, allocate, reach
+from skbv._models.lines.posterior import Posterior
+from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED, RATIO
+from skbv._procedures.adaptive.lines import FIRST_SPACING
+from skbv._procedures.adaptive.record import MOST_PROBES
+from skbv._procedures.adaptive.state import State
+from skbv._procedures.adaptive.table import whole_probes
+from skbv._typing import Array
+
+# The first steps are this share of the lengths between these quantiles of the prior.
+_FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
+_HYPOTHESES, _CANDIDATES = 10, 12
+_BELOW, _ABOVE = 4.0, 2.0  # how far the candidates reach beyond the suitable steps
+_SETTLED = 10.0  # the spread of the suitable steps below which the search is over
+# Times the widest step so far: once the function has shown, and while it has not.
+_WIDENING, _SILENT_WIDENING = 2.9, (4.0, 64.0)
+_MOST_BIAS = 1.0  # times the target
+_LEAST_SHARE = 0.04  # of a round: each further probe slows every later fit
+_RESOLUTION = 1e7  # the model resolves a bend to about seven digits
+_PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
+_EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
+_SUSPECT = 0.2  # a chance of an abrupt end that calls for a look beyond it
+_EXPLOSIVE = 3.0  # a quotient that grows this much is no staircase's
+_SURVEY_GAP = 0.35  # in log step
+_PLATEAUS = 100.0  # times that distance: far enough to see a function beneath a staircase
+
+
+class Orders(NamedTuple):
+    """Arrays of one shape: so many runs of each probe, the most useful first."""
+
+    line: Array
+    step: Array
+    side: Array
+    n_runs: Array
+
+
+def first_orders(state: State, lines: Array, n_probes: int, n_runs: Array) -> Orders:
+    """Before any reading: a few steps that are spread over the likely lengths."""
+    ladders, own = state.ladders, state.lines
+    levels = np.linspace(*_FIRST_LEVELS, 2 * n_probes + 1)[1::2]
+    steps = _FIRST_SHARE * 2.0 ** state.beliefs.prior.take(lines).quantiles(levels)
+    if not state.beliefs.curves:  # the input's own size is the safest guess
+        steps[:, 0] = np.minimum(steps[:, 0], _FIRST_SHARE * own.size[lines])
+    lines = lines[:, None] + np.zeros(n_probes, int)
+    widest = ladders.nearest(lines[:, -1:], steps[:, -1:])[0]
+    spacing = FIRST_SPACING ** (
+        np.arange(n_probes)[::-1] / max(n_probes - 1, 1) * (1 + (n_probes > 2) / 2)
+    )
+    steps, sides = ladders.nearest(lines, np.minimum(steps, widest / spacing))
+    if (is_whole := own.is_whole[lines[:, 0]]).any():
+        steps[is_whole, 0], sides[is_whole, 0] = whole_probes(own, lines[is_whole, 0])
+    return Orders(lines, steps, sides, dealt(np.ones(steps.shape), n_runs))
+
+
+def dealt(shares: Array, n_runs: Array) -> Array:
+    """Whole numbers that go as each row of `shares`, and add up to its `n_runs`."""
+    edges = np.cumsum(shares, axis=1)
+    edges = np.floor(edges / (edges[:, -1:] + 1e-300) * n_runs[:, None] + 0.5 + 1e-9)
+    return np.diff(edges, axis=1, prepend=0).astype(int)
+
+
+class Search:
+    """For some of the fitted curves, whose lines may each make `allowance` runs in all."""
+
+    def __init__(self, state: State, rows: Array, allowance: Array) -> None:
+        assert state.beliefs.curves is not None
+        self._state, self._ladders, self._allowance = state, state.ladders, allowance
+        self.line = state.beliefs.curves.line[rows]
+        self.readings, self.posterior = (
+            state.beliefs.readings(rows),
+            state.beliefs.posterior.take(rows),
+        )
+        self._unit = self.readings.step_unit
+
+    @cached_property
+    def sample(self) -> Posterior:
+        """In order of the suitable step. Lengths below all steps are drawn from the prior."""
+        sample = self.posterior.sample(_HYPOTHESES, self._suitable(self.posterior))
+        if sample.is_unresolved.any():
+            prior = self._state.beliefs.prior_in_units(self.line)
+            own, length = sample.components, sample.hypotheses.length
+            high = np.minimum(own.high, np.log2(self.readings.distance[:, :1]).round() - 1)
+            levels = (np.cumsum(sample.is_unresolved, axis=1) - 0.5).clip(0)
+            levels /= sample.is_unresolved.sum(axis=1, keepdims=True).clip(1)
+            low = np.where(
+                own.outside == self.readings.distance[:, :1], -1e3, np.minimum(own.low, high - 1)
+            )
+            levels = prior.between(low - 1e3, low) + levels * prior.between(low, high)
+            length[:] = np.where(sample.is_unresolved, 2.0 ** prior.quantiles(levels), length)
+        return sample
+
+    @cached_property
+    def suitable(self) -> Array:
+        """``(b, hypotheses)`` steps."""
+        return np.sort(self._suitable(self.sample), axis=1)
+
+    @cached_property
+    def furthest(self) -> Array:
+        """Widen only while the data say that wider helps, and faster the longer nothing shows."""
+        readings, ladders = self.readings, self._ladders
+        widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
+        shown = np.where(readings.has_changed, readings.distance, np.inf).min(axis=1)
+        growth = np.clip(readings.is_present[..., 0].sum(axis=1) ** 2 / 2, *_SILENT_WIDENING)
+        sloped = np.minimum(_WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
+        furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
+        furthest = np.minimum(furthest, self._turning)
+        return np.minimum(furthest, ladders.widest[self.line] / self._unit)
+
+    @cached_property
+    def _turning(self) -> Array:
+        """The first step whose quotient is mostly bias.
+
+        A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
+        """
+        readings, summary = self.readings, self.posterior.summary
+        terms, size = readings.terms[..., 0], np.abs(summary.value) + SIGNIFICANT * summary.scale
+        bias = np.abs(readings.mean[..., 0] - summary.value[:, None] * terms)
+        has_turned = bias - SIGNIFICANT * readings.stderr[..., 0] > _MOST_BIAS * size[
+            :, None
+        ] * np.abs(terms)
+        return np.where(has_turned, readings.distance, np.inf).min(axis=1)
+
+    @property
+    def is_in_doubt(self) -> Array:
+        low, high = np.minimum(self.suitable[:, [1, -2]], self.furthest[:, None] * 1e3).T
+        is_held_back = (low > self.furthest) & (self.furthest > 1.5 * self.readings.distance[:, -1])
+        return (np.minimum(high, self.furthest) > _SETTLED * low) | is_held_back
+
+    @cached_property
+    def allocation(self) -> tuple[Orders, Allocation]:
+        """Of all the runs that are left, among candidates on the ladder."""
+        readings, ladders, line = self.readings, self._ladders, self.line[:, None]
+        high = np.minimum(_ABOVE * self.suitable[:, -2], self.furthest)
+        # Noise that shrinks with the step makes narrow ones cheap.
+        low = np.minimum(self.suitable[:, 0], high / 2) / _BELOW ** (1 + readings.noise_power / 2)
+        low, high = (ladders.rung(line, (end * self._unit)[:, None]) for end in (low, high))
+        stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (_CANDIDATES + 1), 1)))
+        rungs = stride * (np.floor(high / stride + 0.3) - np.arange(_CANDIDATES)[::-1])
+        steps, sides = ladders.probes(line, ladders.at_rung(line, rungs))
+        planned = readings.planned(
+            self._state.lines.offsets(line, steps, sides) / self._unit[:, None, None]
+        )
+        gaps = np.abs(np.log(readings.distance[..., None] / planned.distance[:, None]))
+        is_nearest = (gaps.argmin(axis=2)[..., None] == np.arange(_CANDIDATES)) & (
+            gaps < np.log(RATIO)
+        )
+        made = (readings.count[:, None] @ is_nearest)[:, 0]
+        n_left = np.maximum(self._allowance - self._state.n_runs[self.line], 1)
+        return Orders(line + 0 * sides, steps, sides, made), allocate(
+            planned, self.sample, made, n_left
+        )
+
+    def orders(self, n_runs: Array, least_repeats: int) -> Orders:
+        """For curves with noise."""
+        orders, (shares, _) = self.allocation
+        least = np.maximum(_LEAST_SHARE, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
+        shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
+        return orders._replace(n_runs=dealt(shares, n_runs))
+
+    @cached_property
+    def new_steps(self) -> Orders:
+        """For curves that repeat exactly, or whose roughness is louder than their noise.
+
+        Only a new step tells anything, so the steps are drawn from the posterior, off the ladder.
+        """
+        readings, posterior, suitable = self.readings, self.posterior, self.suitable
+        summary, narrowest = posterior.summary, readings.distance[:, 0]
+        n_probes = readings.is_present[..., 0].sum(axis=1)
+        is_rough = posterior.chance_of(posterior.hypotheses.rough_size > 0) > 0.5
+        is_lost = posterior.chance_of(posterior.is_unresolved) > _SUSPECT
+        high = np.minimum(suitable[:, -3] * np.where(is_rough, 1.3, 1), self.furthest)
+        # Going down by even strides shows where any roughness begins, before it is trodden on.
+        high = np.where(is_rough, high, np.maximum(high, np.minimum(narrowest / 2, 1e3 * high)))
+        low = np.minimum(suitable[:, 1], high) / np.where(is_rough, _BELOW, 2)
+        low = np.where(
+            is_lost, low, np.maximum(low, np.minimum(narrowest / _DESCENT, high / _BELOW))
+        )
+        rounding = (
+            np.sqrt(readings.floor[:, 0])
+            / np.minimum(suitable[:, _HYPOTHESES // 2], self.furthest) ** readings.degree
+        )
+        is_done = summary.scale < np.maximum(_PRECISE * np.abs(summary.value), 10 * rounding)
+        is_done = np.where(readings.is_exact, is_done & ~is_rough & (n_probes >= 4), ~is_rough)
+
+        # The golden ratio puts each round's steps between those of the rounds before.
+        places = (np.arange(_EXACT_AT_ONCE) + (n_probes * 0.618 % 1)[:, None]) / _EXACT_AT_ONCE
+        refining = self._untried(low, high, places, 0.01)
+        refining.n_runs[is_done] = 0
+        surveying = self._untried(*self._survey(), np.linspace(0, 1, _EXACT_AT_ONCE), _SURVEY_GAP)
+        is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
+        orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
+        room = (MOST_PROBES - n_probes) * ~readings.is_whole
+        return orders._replace(
+            n_runs=orders.n_runs * (np.cumsum(orders.n_runs, axis=1) <= room[:, None])
+        )
+
+    def _untried(self, low: Array, high: Array, places: Array, least_gap: float) -> Orders:
+        """One run of each step in a geometric range that is unlike any so far."""
+        line, unit = self.line[:, None], self._unit[:, None]
+        steps = (
+            unit * np.maximum(low, high)[:, None] * (low / np.maximum(low, high))[:, None] ** places
+        )
+        steps, sides = self._ladders.probes(line, steps)
+        gaps = np.abs(np.log(steps[..., None] / (self.readings.distance * unit)[:, None]))
+        is_new = (gaps.min(axis=2) > least_gap) & (low < high)[:, None]
+        is_new[:, 1:] &= np.diff(np.floor(np.log(steps) / least_gap)) < 0
+        return Orders(line + 0 * sides, steps, sides, is_new.astype(int))
+
+    def repeats(self, n_runs: Array) -> Orders:
+        """In search of rare events. One must fall between paired evaluations, so go wide."""
+        readings, line = self.readings, self.line[:, None]
+        length = self.posterior.quantile(self.posterior.hypotheses.length)
+        rank = np.cumsum(
+            (readings.distance <= length[:, None]) & readings.is_present[..., 0], axis=1
+        )
+        shares = (rank > rank[:, -1:] - 3) & (np.diff(rank, axis=1, prepend=0) > 0)
+        shares[:, 0] |= ~shares.any(axis=1)
+        steps, sides = self._ladders.probes(line, readings.distance * self._unit[:, None])
+        return Orders(line + 0 * sides, steps, sides, dealt(shares, n_runs))
+
+    def _survey(self) -> tuple[Array, Array]:
+        """A narrow step counts only if it predicts wider ones: the range that is yet to be tried.
+
+        Without noise nothing else would lead the steps off a plateau. So they go on towards the
+        length, and far beyond a window that ends well within it.
+        """
+        readings, posterior = self.readings, self.posterior
+        own, length = posterior.components, posterior.hypotheses.length
+        end = np.where(
+            posterior.hypotheses.kink_size > 0, np.abs(posterior.hypotheses.kink_place), np.inf
+        )
+        end = np.minimum(end, own.outside)
+        is_flat = readings.is_exact & ~readings.has_changed[:, 0]
+        is_abrupt = (
+            end < np.where(is_flat[:, None], np.inf, length / _BELOW)
+        ) & ~posterior.is_unresolved
+        abrupt_end = replace(posterior, chances=posterior.chances * is_abrupt + 1e-300).quantile(
+            end
+        )
+        widest, natural = (
+            readings.distance[:, -1],
+            self._ladders.natural_scale[self.line] / self._unit,
+        )
+        stop = np.where(readings.has_changed.any(axis=1), natural, np.inf)
+        stop = np.minimum(stop, posterior.quantile(length) / 8) * readings.is_exact
+        is_loud = readings.is_exact | (
+            np.abs(readings.mean).max(axis=(1, 2)) > 30 * readings.deviation
+        )
+        quotients = np.abs(readings.mean).sum(axis=2) / readings.distance * readings.has_changed
+        first = quotients[np.arange(len(quotients)), readings.has_changed.argmax(axis=1)]
+        is_loud &= readings.is_exact | (quotients.max(axis=1) < _EXPLOSIVE * first)
+        is_suspect = (posterior.chance_of(is_abrupt) > _SUSPECT) & is_loud
+        stop = np.where(
+            is_suspect,
+            np.minimum(
+                _PLATEAUS * abrupt_end, FURTHEST_IF_SLOPED * np.maximum(natural, abrupt_end)
+            ),
+            stop,
+        )
+        stop = np.minimum(
+            stop,
+            np.minimum(_SILENT_WIDENING[1] * widest, self._ladders.widest[self.line] / self._unit),
+        )
+        return np.where(is_suspect, abrupt_end, 1.5 * widest), stop
+
+    def _suitable(self, posterior: Posterior) -> Array:
+        return suitable_steps(self.readings, posterior, self._allowance)
+
+
+def suitable_steps(readings: Readings, posterior: Posterior, n_runs: Array) -> Array:
+    """For each component, about the step at which its bias would show through the noise.
+
+    This is a heuristic. The fit takes off the first terms of the bias, so the step falls slowly
+    with the noise.
+    """
+    own, degree = posterior.hypotheses, readings.degree
+    rows, busiest = np.arange(len(n_runs)), readings.count.argmax(axis=1)
+    growth = (own.length / readings.distance[rows, busiest, None]) ** readings.noise_power[:, None]
+    noise = (readings.run_variance[rows, busiest] / n_runs)[:, None] * growth + readings.floor[
+        :, :1
+    ]
+    loudness = own.amplitude / np.sqrt(noise + own.rough_at(own.length) ** 2)
+    share = np.minimum(
+        2 * loudness ** (-1 / (degree + 5)), (_RESOLUTION / loudness) ** (1 / (degree + 2))
+    )
+    end = np.where(
+        posterior.is_unresolved,
+        np.minimum(own.length, posterior.components.outside) / 2,
+        reach(posterior),
+    )
+    end = np.minimum(end, np.where(own.kink_size > 0, np.abs(own.kink_place), np.inf))
+    return np.minimum(own.length * np.minimum(share, 1.3), end)
