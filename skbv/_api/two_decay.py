@@ -119,8 +119,11 @@ class TwoDecayWeightedFD(WeightedEstimator):
     K: float = 2.0
     eta: float | None = None
 
-    def _schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
-        calibrator = MinimaxCalibrator(q1, q2, self.K, n0).fit(n)
+    def _settings(self) -> dict[str, float]:
+        return super()._settings() | {"K": check_positive("K", self.K)}
+
+    def _schedule(self, n: int, q1: float, q2: float, n0: float, K: float = 2.0) -> Schedule:
+        calibrator = MinimaxCalibrator(q1, q2, K, n0).fit(n)
         if self.eta is not None:
             return Schedule(calibrator.weights_, check_positive("eta", self.eta), q1, q2, n0)
         risk = calibrator.risk_ratio_

@@ -103,8 +103,12 @@ class WeightedEstimator(GradientEstimator):
     def _scheduler(self, plan: Plan) -> Scheduler:
         q1 = check_positive("q1", plan.strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", plan.strategy.q2 if self.q2 is None else self.q2)
-        n0 = check_positive("n0", self.n0, or_zero=True)
-        return Scheduler(self._schedule, q1, q1 if plan.strategy.side else 1.0, q2, n0)
+        one_sided_q1 = q1 if plan.strategy.side else 1.0
+        return Scheduler(self._schedule, q1, one_sided_q1, q2, self._settings())
+
+    def _settings(self) -> dict[str, float]:
+        """What `_schedule` takes by name, and a pilot may change."""
+        return {"n0": check_positive("n0", self.n0, or_zero=True)}
 
     def _designer(self, plan: Plan) -> Callable[[Domain], Design]:
         """With ``d="auto"``, the design's d is 1 until a pilot replaces it."""
@@ -112,7 +116,7 @@ class WeightedEstimator(GradientEstimator):
         scheduler(n_runs, False)
         # Common random numbers take q2 to a half of the strategy's, or towards 0.
         shares = (1 / 2, 1 / 16) if plan.crn and self.q2 is None else ()
-        others = tuple(scheduler.with_q2(share * scheduler.q2) for share in shares)
+        others = tuple(scheduler.with_note({"q2": share * scheduler.q2}) for share in shares)
 
         is_bounded = _is_bounded(plan)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ NO_SPREAD = 1e-12  # steps whose biases vary by less, in mean square, are one st
 _MOST_BINS = 10
 _SMALLEST_BIN = 5
 _MOST_KEPT = 4  # schedules; each holds a weight for every run
+_STRETCHES, _STAND_IN = 14, 4000  # in a profile; and the most runs from which one is made
+# What a pilot weighs: n0 as a share of the runs, the last of which is the baseline, and K.
+_N0_SHARES, _CAPS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 10]), (1.0, 1.25, 1.55, 2.0, 4.0)
 
 
 @dataclass(frozen=True)
@@ -109,31 +112,71 @@ class Schedule:
         return np.array([*edges, self.n_runs])
 
 
-@dataclass(frozen=True)
-class Scheduler:
-    """One estimator's schedule for any number of runs. `make` takes n, q1, q2 and n0."""
+class Profile(NamedTuple):
+    """A schedule in a few stretches of runs with nearly one step."""
 
-    make: Callable[[int, float, float, float], Schedule]
+    steps: Array  # over the widest
+    weights: Array  # summed
+    squared_weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scheduler:
+    """One estimator's schedule for any number of runs. `make` takes n, q1, q2 and the settings."""
+
+    make: Callable[..., Schedule]
     q1: float
     one_sided_q1: float
     q2: float
-    n0: float
-    _kept: dict[tuple[int, float, float], Schedule] = field(default_factory=dict, compare=False)
+    settings: Mapping[str, float]  # n0, and perhaps K
+    _kept: dict[tuple, Schedule] = field(default_factory=dict)
+    _variants: dict[int, list["Scheduler"]] = field(default_factory=dict, init=False)
 
     def __call__(self, n_runs: int, first_order: bool) -> Schedule:
-        key = n_runs, self.one_sided_q1 if first_order else self.q1, self.q2
-        schedule = self._kept.pop(key, None) or self.make(*key, self.n0)
+        orders = self.one_sided_q1 if first_order else self.q1, self.q2
+        key = n_runs, *orders, *self.settings.values()
+        schedule = self._kept.pop(key, None) or self.make(n_runs, *orders, **self.settings)
         self._kept[key] = schedule
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
         return schedule
 
-    def with_q2(self, q2: float) -> "Scheduler":
-        return replace(self, q2=q2)
+    def variants(self, n_runs: int) -> list["Scheduler"]:
+        """Those that a pilot may choose from: K is a cap, and n0 a floor."""
+        if n_runs not in self._variants:
+            # The narrowest range of steps that a short stand-in can have; see `profile`.
+            least = (n_runs / min(n_runs, _STAND_IN) - 1) / 2
+            starts = np.maximum(np.round(least + _N0_SHARES * n_runs), self.settings["n0"])
+            notes = [{"n0": n0} for n0 in np.unique(starts).tolist()]
+            if cap := self.settings.get("K"):
+                caps = sorted({min(cap, K) for K in (*_CAPS, cap)})
+                notes = [note | {"K": K} for note in notes for K in caps]
+            if self(n_runs, False).constant:
+                notes = [{}]
+            self._variants[n_runs] = [self.with_note(note) for note in notes]
+        return self._variants[n_runs]
+
+    def profile(self, n_runs: int, first_order: bool) -> Profile:
+        """Of a shorter schedule with the same range of steps, if this one is long."""
+        n = min(n_runs, _STAND_IN)
+        n0 = max((self.settings["n0"] + 0.5) * n / n_runs - 0.5, 0)
+        schedule = replace(self, settings={**self.settings, "n0": n0}, _kept={})(n, first_order)
+        cuts = np.geomspace(1 + n0, n + 1 + n0, _STRETCHES + 1) - 1 - n0
+        owner = np.searchsorted(cuts[1:-1], np.arange(n) + 0.5)
+        weights, order = schedule.weights, schedule.bias_order
+        # Each stretch is placed so that it keeps its leading bias.
+        biases = (schedule.steps(range(n)) / schedule.widest) ** order
+        size, bias, total, squares = (
+            np.bincount(owner, part, _STRETCHES)
+            for part in (np.abs(weights), np.abs(weights) * biases, weights, weights**2)
+        )
+        steps = np.minimum.accumulate(np.where(size > 0, bias / (size + 1e-300), 1)) ** (1 / order)
+        return Profile(steps, total, squares * n / n_runs)
 
     def to_note(self) -> dict[str, Any]:
         """What a pilot may have chosen."""
-        return {"q2": self.q2}
+        return {"q2": self.q2, **self.settings}
 
     def with_note(self, note: Mapping[str, Any]) -> "Scheduler":
-        return self.with_q2(note["q2"])
+        settings = {name: note.get(name, value) for name, value in self.settings.items()}
+        return replace(self, q2=note.get("q2", self.q2), settings=settings)

@@ -36,14 +36,14 @@ class Kriging:
         known = np.where(made & readings.is_present[..., 0], readings.distance, np.inf)
         ends = np.maximum(reach(sample), known.min(axis=1, keepdims=True))
         self._is_known = (known[:, None] <= np.minimum(ends, 1e300)[..., None]).repeat(2, axis=2)
-        self._system = self.covariance + readings.noise_matrix[:, None]
+        self.system = self.covariance + readings.noise_matrix[:, None]
         self.values = readings.mean.reshape(b, 1, -1)
 
     def solve(self, right: Array) -> tuple[Array, Array]:
         """The ``(b, m, n)`` weights for the target; and `right`, ``(b, m, n, r)``, times the
         inverse covariance of the residuals."""
         both = np.concatenate([self.terms[..., None], right], axis=3)
-        solved = _solve(self._system, both, self._is_known)
+        solved = _solve(self.system, both, self._is_known)
         loadings = self.terms[:, :, None] @ solved
         weights = solved[..., :1] / (loadings[..., :1] + 1e-300)
         return weights[..., 0], solved[..., 1:] - weights * loadings[..., 1:]

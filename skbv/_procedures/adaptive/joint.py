@@ -25,6 +25,7 @@ _DOUBTS = 0.25, 0.75  # the quantiles that are worth a trial
 _FIRST_TRIAL, _NEW_RADIUS = 1.42, 1.9  # the widest; and the ratio at which a radius is a new one
 _INNER_RADIUS = 0.5  # of the outer. The two together show the bias
 _INNER_SHARES = np.array([0.2, 0.5, 0.75, 0.9])  # never 0: a bias that no model has must show
+_MOSTLY = 0.8
 _LEAST_RADIUS = 1 / 32  # of the first, for an oracle that repeats exactly: narrower may be a tread
 
 
@@ -131,9 +132,13 @@ class JointPlanner:
             steps = np.where(limit > 0, np.minimum(steps, limit), steps)
         return np.where(self.domain.is_whole[self.columns], np.maximum(steps // 1, 1), steps)
 
+    def allows(self, radii: Array) -> Array:
+        """Which of these ascending radii the room mostly leaves whole. The first always counts."""
+        reached = self._steps(radii[:, None] * self.reference) / self.reference
+        return (reached.mean(axis=1) > _MOSTLY * radii) | (radii == radii[0])
+
     def _allowed_radii(self) -> Array:
-        reached = [np.mean(self._steps(r * self.reference) / self.reference) / r for r in _RADII]
-        radii = _RADII[(np.array(reached) > 0.8) | (_RADII[0] == _RADII)]
+        radii = _RADII[self.allows(_RADII)]
         if self.repeats_exactly:
             least = _LEAST_RADIUS * np.median(self.shape / self.reference)
             radii = radii[radii >= min(least, radii[-1])]

@@ -6,14 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._core.inference import Inference, QuotientCurve
-from skbv._models.readings import Readings
-from skbv._models.stages import Stage
-from skbv._models.weighing import Weighing
-from skbv._procedures.adaptive.doubts import warning_about
-from skbv._procedures.adaptive.experiment import Experiment
-from skbv._procedures.adaptive.inference import infer_axes, with_joint_runs
-from skbv._procedures.adaptive.lines import stencil_of
+from skbv._core.inference import Inference
+from skbv._models.joint_runs.stages import Stage
+from skbv._models.lines.readings import Readings
+from skbv._procedures.adaptive.doubts import TEXTS, doubts
+from skbv._procedures.adaptive.joint_report import with_joint_runs
+from skbv._procedures.adaptive.report import every_curve, infer_axes
 from skbv._procedures.adaptive.state import State
 from skbv._procedures.adaptive.together import joint_planner
 from skbv._procedures.weighted.design import Design
@@ -21,29 +19,30 @@ from skbv._typing import Array
 from skbv.strategies import RandomDirections
 
 _BINNING = 0.02  # of a bin's bias: its runs have a range of steps, and are placed at one
+_PILOT_DOF = 3.0  # what the pilot's noise is worth beside the runs' own
 
 
 def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     if pilot.record.moments is None:
         return runs
-    pilot = pilot.refreshed()
     axes = infer_axes(pilot)
     first, second = design.entry_inputs
     diagonal = np.flatnonzero(first == second)
+    warnings = axes.diagnostics["warning"]
     if isinstance(design.strategy, RandomDirections):
-        truth, error = _along_directions(runs, design, pilot, axes)
-        warnings = axes.diagnostics["warning"]
+        truth, error, inverse_dof = _along_directions(runs, design, pilot, axes)
     else:
-        truth, error, warnings = _along_axes(runs, design, pilot, diagonal)
-        warnings = np.where(warnings == "", axes.diagnostics["warning"], warnings)
+        truth, error, inverse_dof, doubt = _along_axes(runs, design, pilot, diagonal)
+        warnings = warnings.copy()
+        for j, i in np.argwhere(doubt > 0).tolist():
+            warnings[j, i] = TEXTS[int(doubt[j, i])].format(name=design.site.names[i])
     is_known = np.isfinite(error) & ~design.site.is_whole
     bias, total_stderr, dof = runs.bias.copy(), runs.total_stderr.copy(), runs.dof.copy()
     bias[:, diagonal] = np.where(is_known, runs.value[:, diagonal] - truth, bias[:, diagonal])
     total_stderr[:, diagonal] = np.where(is_known, error, total_stderr[:, diagonal])
+    noise_dof = np.nan_to_num(dof[:, diagonal]).clip(0) + np.nan_to_num(axes.dof, nan=2)
     dof[:, diagonal] = np.where(
-        is_known,
-        np.nan_to_num(dof[:, diagonal]).clip(0) + np.nan_to_num(axes.dof, nan=2, posinf=np.inf),
-        dof[:, diagonal],
+        is_known, 1 / (1 / noise_dof + inverse_dof + 1e-300), dof[:, diagonal]
     )
 
     # A mixed entry at one step cannot see its bias. It is taken to be like the diagonal's.
@@ -58,9 +57,9 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     for name in axes.diagnostics.keys() - {"warning", "fits"}:
         column = axes.diagnostics[name]
         diagnostics.setdefault(name, column[:, first].copy())[:, diagonal] = column
-    # Where the line's model gives the interval, a misfit of the leading term alone is no doubt.
+    # The line's model knows more of grain than the sum does. A misfit of the bias law stands.
     texts = diagnostics["warning"]
-    texts[:, diagonal] = np.where(is_known | (warnings != ""), warnings, texts[:, diagonal])
+    texts[:, diagonal] = np.where(warnings != "", warnings, texts[:, diagonal])
     diagnostics["fits"] = texts == ""
     return replace(
         runs,
@@ -78,75 +77,64 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     )
 
 
-def _along_axes(
-    runs: Inference, design: Design, pilot: State, diagonal: Array
-) -> tuple[Array, Array, Array]:
-    """The posterior mean and error of each target, and any warnings."""
-    shape = len(runs.value), len(diagonal)
-    truth, error, warnings = (
-        np.full(shape, np.nan),
-        np.full(shape, np.nan),
-        np.full(shape, "", object),
-    )
-    for i, own in enumerate(pilot.axes):
-        curve, prior = (
-            runs.curves[diagonal[i]],
-            pilot.beliefs.prior(own).in_units_of(own.ladder.unit),
-        )
-        if curve is None or not own.has_readings:
-            continue
-        for j in np.flatnonzero(own.record.alive).tolist():
-            readings = own.table.readings(j)
-            readings = readings[readings.count > 0].joined(
-                _as_readings(own, int(design.run_sides[i]), curve, j, readings)
+def _along_axes(runs: Inference, design: Design, pilot: State, diagonal: Array) -> Array:
+    """``(4, k, p)``: each target's posterior mean, error and inverse dof, and any doubt."""
+    found, beliefs = np.full((4, len(runs.value), len(diagonal)), np.nan), pilot.beliefs
+    curves = [runs.curves[entry] for entry in diagonal]
+    n_bins = max((len(curve.steps) for curve in curves if curve), default=0)
+    bins = np.full((4, *found.shape[1:], n_bins), np.nan)
+    for i, curve in enumerate(curves):
+        if curve:
+            parts = np.broadcast_arrays(
+                curve.steps, curve.n_runs.T, curve.quotients.T, curve.stderr.T
             )
-            if readings.n_needed <= len(readings.mean):
-                weighing = Weighing(readings, prior)
-                posterior, unit = weighing.posterior, own.table.target_unit[j]
-                truth[j, i], error[j, i] = posterior.value * unit, posterior.uncertainty * unit
-                warnings[j, i] = warning_about(own, posterior, weighing)
-    return truth, error, warnings
+            bins[:, :, i, : len(curve.steps)] = parts
+    for own, readings in every_curve(pilot):
+        sides = design.run_sides[own.line]
+        more = _as_readings(readings, pilot, own.line, sides, bins[:, own.output, own.line])
+        readings = readings.joined(more)[0]
+        readings = replace(readings, dof=readings.dof + more.count.sum(axis=1))
+        posterior = beliefs.posterior_of(own.line, beliefs.fit(readings, own.line))
+        summary, unit = posterior.summary, readings.target_unit
+        doubt = doubts(readings, posterior, crn=design.site.crn)
+        found[:, own.output, own.line] = (
+            summary.value * unit,
+            summary.scale * unit,
+            summary.inverse_dof,
+            doubt,
+        )
+    return found
 
 
-def _as_readings(
-    own: Experiment, side: int, curve: QuotientCurve, output: int, like: Readings
-) -> Readings:
+def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: Array) -> Readings:
     """The mean quotients of the weighted runs, in the form that the line's model takes."""
-    usable = np.isfinite(curve.quotients[:, output])
-    table, degree = own.table, like.degree
-    steps = curve.steps[usable] ** own.line.step_power / table.step_unit
-    offsets, coefficients = stencil_of(own.line, side)
-    quotients, stderr = (
-        part[usable, output] / table.target_unit[output] for part in (curve.quotients, curve.stderr)
-    )
+    steps, n_runs, quotients, stderr = bins
+    is_usable = np.isfinite(quotients * steps)
+    steps = steps**pilot.setting.step_power / like.step_unit[:, None]
+    steps = np.where(is_usable, steps, like.distance[:, -1:])
+    planned = like.planned(pilot.lines.offsets(line[:, None], steps, sides[:, None]))
+    to_reading = planned.terms[..., 0] / like.target_unit[:, None]
+    mean, error, n_runs = (np.nan_to_num(part) * is_usable for part in (quotients, stderr, n_runs))
     # Where the runs were too few to vary, or happened not to, go by the pilot's noise.
-    rows = np.flatnonzero(like.terms[:, -1])
-    guess = np.interp(steps, like.distance[rows], like.variance[rows]) * (
-        coefficients @ coefficients
-    )
-    guess /= curve.n_runs[usable, output]
-    variance, dof = (
-        np.nan_to_num(stderr * steps**degree) ** 2,
-        curve.n_runs[usable, output].sum() - 1,
-    )
-    binning = _BINNING * np.ptp(quotients) * (steps / steps.max()) ** 2 if len(steps) > 1 else 0
+    dof = (n_runs.sum(axis=1, keepdims=True) - 1) * (error > 0)
+    variance = dof * (error * to_reading) ** 2 + _PILOT_DOF * planned.run_variance / n_runs.clip(1)
+    spread = np.ptp(np.where(is_usable, mean, mean[:, :1]), axis=1, keepdims=True)
+    binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_reading
+    noise = variance / (dof + _PILOT_DOF) + 4 * planned.floor + binning**2
     return replace(
-        like,
-        offsets=steps[:, None] * offsets,
-        coefficients=np.tile(coefficients, (len(steps), 1)),
-        channel=np.full(len(steps), like.channel.max() + 1),
-        mean=quotients * steps**degree,
-        count=np.ones_like(steps),
-        variance=np.where(variance > 0, (dof * variance + 3 * guess) / (dof + 3), guess),
-        floor=4 * np.interp(steps, like.distance, like.floor) + (binning * steps**degree) ** 2,
+        planned,
+        coefficients=planned.coefficients * is_usable[..., None, None],
+        mean=(mean * to_reading)[..., None] * [1, 0],
+        noise=np.stack([np.where(is_usable, noise, 1), 1 + 0 * noise], axis=2),
+        count=n_runs,
     )
 
 
 def _along_directions(
     runs: Inference, design: Design, pilot: State, axes: Inference
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Each bin of the weighted runs is one more stage."""
-    planner, curves = joint_planner(pilot, pilot.axes), runs.curves
+    planner, curves = joint_planner(pilot, np.arange(len(design.d))), runs.curves
     moved = np.flatnonzero(~design.site.is_whole)
     k, p = runs.value.shape
     stages = list(pilot.joint.stages)
@@ -172,4 +160,4 @@ def _along_directions(
             )
         )
     together = with_joint_runs(axes, pilot, stages)
-    return together.value - together.bias, together.total_stderr
+    return together.value - together.bias, together.total_stderr, 1 / together.dof
