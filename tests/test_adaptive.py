@@ -222,12 +222,14 @@ def test_outputs_of_unlike_noise_share_the_runs():
 
 
 @paper_estimators
-def test_the_chosen_d_can_be_reused(estimator):
+def test_the_chosen_schedule_can_be_reused(estimator):
     oracle = Recording()
     fitted = estimator(oracle, budget=2000, random_state=0).fit({"a": 1, "b": 2})
     chosen = fitted.estimate()
     assert len(oracle.points) == chosen.n_evaluations <= 2000
-    reused = estimate(estimator, sine_sum, {"a": 1, "b": 2}, d=chosen.d, budget=4 * fitted.n_runs_)
+    reused = estimate(
+        estimator, sine_sum, {"a": 1, "b": 2}, **chosen.params, budget=4 * fitted.n_runs_
+    )
     np.testing.assert_allclose(reused.step, chosen.step)
 
 

@@ -213,7 +213,7 @@ def test_too_small_a_budget_is_refused_and_names_one_that_works():
 @pytest.mark.parametrize("crn", [False, True])
 @pytest.mark.parametrize("budget", [12, 15, 24])
 def test_the_least_budgets_give_every_entry(budget, crn):
-    with pytest.warns(match="only two steps along x1") if crn else contextlib.nullcontext():
+    with pytest.warns(match="only two steps|narrow enough") if crn else contextlib.nullcontext():
         result = hessian(noisy(wave, 0.01), budget=budget, crn=crn)
     assert np.isfinite(result.value).all()
     assert result.n_evaluations <= budget

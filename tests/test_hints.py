@@ -82,7 +82,7 @@ def test_a_count_is_evaluated_whole_and_its_slope_is_a_difference(estimator, str
     servers, rates = np.transpose(oracle.points)
     assert np.all(servers % 1 == 0)
     assert np.any(rates % 1)
-    assert_close(result, cost_slopes(3, 2.0))
+    assert_close(result, cost_slopes(3, 2.0, below=strategy != "forward"))
     assert result.total_stderr[0] < 0.04  # the derivative is 0.2 away
 
 

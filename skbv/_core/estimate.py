@@ -122,8 +122,29 @@ class Estimate:
         return table.astype({"fits": float}).astype({"fits": "boolean"})
 
     @property
+    def params(self) -> dict[str, Any]:
+        """What ``d="auto"`` chose, to pass back as arguments and so pay for the pilot only once.
+
+        They are ``d``, ``n0``, ``q2`` and, for `TwoDecayWeightedFD`, ``K``. Of several rows they
+        are the first's. It is empty for `AdaptiveFD`.
+        """
+        first = self._answers[0]
+        if first.d is None:
+            return {}
+        d = replace(self._layout, rows=None).by_input().present(first.d[None])
+        chosen = first.diagnostics.keys() & {"K", "n0", "q2"}
+        return {"d": d} | {
+            name: float(np.nanmax(first.diagnostics[name])) for name in sorted(chosen)
+        }
+
+    @property
     def risk_ratio(self) -> Any:
-        """An estimator's ``risk_ratio_``, for the runs really made. None for `AdaptiveFD`."""
+        """The paper's worst-case ratio for the schedule that ran. None for `AdaptiveFD`.
+
+        It compares with a baseline that has the same ``d`` and ``n0``, where the bias law holds.
+        `BaselineFD` with ``d="auto"`` finds a step of its own, so this is no gain over that: for
+        such a comparison, use `compare`.
+        """
         ratio = self._stack("risk_ratio")
         return None if ratio is None else self._layout.present(ratio)
 

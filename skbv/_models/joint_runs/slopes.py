@@ -80,7 +80,8 @@ class JointFit:
         best = errors.min(axis=1)
         self._unit = float(np.median(best[np.isfinite(best)])) if np.isfinite(best).any() else 1.0
         self._values, self._to_slope = values / self._unit, self._unit / reference
-        self._noise = np.clip(np.nan_to_num(errors / self._unit, nan=np.inf), 1e-12, _NOISIEST) ** 2
+        errors = np.fmin(errors, _NOISIEST * self._unit) / self._unit
+        self._noise = errors.clip(1 / _NOISIEST) ** 2
         self._stages, self._output, self._pure = stages, output, deviation / self._unit
         # The axes come first, as a stage of radius 0.
         own = np.column_stack([np.zeros(p), *(stage.steps / reference for stage in stages)]) ** 2

@@ -23,7 +23,7 @@ _MOST_MOVES = 2  # of the focus, towards the likely lengths
 _FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further out all look alike
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
-_SUSPECT, _LOUD = 0.3, 30.0  # a chance of an early end, and a signal-to-noise ratio: try roughness
+_SUSPECT = 0.3  # a chance of an early end at which roughness is tried
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, _FEWEST_PLATEAUS = 8.0, 6.0
 _LOG_PLATEAU_PRIOR = -3.0
@@ -75,6 +75,10 @@ class Posterior:
         """For each component: even the narrowest step is beyond the function's scale."""
         return self.components.inside == 0
 
+    @cached_property
+    def is_rough(self) -> Array:
+        return self.chance_of(self.hypotheses.rough_size > 0) > 0.5
+
     def chance_of(self, event: Array) -> Array:
         return (self.chances * event).sum(axis=1)
 
@@ -118,8 +122,9 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
     ends_early = posterior.chance_of(
         np.isfinite(own.outside) | (posterior.hypotheses.kink_size > 0)
     )
-    is_loud = np.abs(readings.mean).max(axis=(1, 2)) > _LOUD * readings.deviation
-    is_suspect = (readings.is_exact | (is_loud & (ends_early > _SUSPECT))) & ~readings.is_whole
+    is_suspect = (
+        readings.is_exact | (readings.is_loud & (ends_early > _SUSPECT))
+    ) & ~readings.is_whole
     if not is_suspect.any():
         return table
     rough = _with_plateaus(grids.rough(), smooth, readings, prior)

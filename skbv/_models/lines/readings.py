@@ -12,6 +12,7 @@ import numpy as np
 from skbv._typing import Array
 
 SIGNIFICANT = 3.5  # standard errors
+LOUD = 30.0  # deviations of one value: a change beside which roughness could show
 
 
 def contrasts(offsets: Array, degree: int) -> Array:
@@ -96,6 +97,10 @@ class Readings:
     def has_changed(self) -> Array:
         """``(b, s)``: beyond doubt, though there are many readings and the noise is estimated."""
         return (np.abs(self.mean) > SIGNIFICANT * self.stderr).any(axis=2)
+
+    @cached_property
+    def is_loud(self) -> Array:
+        return self.is_exact | (np.abs(self.mean).max(axis=(1, 2)) > LOUD * self.deviation)
 
     @cached_property
     def noise_matrix(self) -> Array:

@@ -177,7 +177,7 @@ class Search:
         readings, posterior, suitable = self.readings, self.posterior, self.suitable
         summary, narrowest = posterior.summary, readings.distance[:, 0]
         n_probes = readings.is_present[..., 0].sum(axis=1)
-        is_rough = posterior.chance_of(posterior.hypotheses.rough_size > 0) > 0.5
+        is_rough = posterior.is_rough
         is_lost = posterior.chance_of(posterior.is_unresolved) > _SUSPECT
         high = np.minimum(suitable[:, -3] * np.where(is_rough, 1.3, 1), self.furthest)
         # Going down by even strides shows where any roughness begins, before it is trodden on.
@@ -254,12 +254,12 @@ class Search:
         )
         stop = np.where(readings.has_changed.any(axis=1), natural, np.inf)
         stop = np.minimum(stop, posterior.quantile(length) / 8) * readings.is_exact
-        is_loud = readings.is_exact | (
-            np.abs(readings.mean).max(axis=(1, 2)) > 30 * readings.deviation
-        )
+
         quotients = np.abs(readings.mean).sum(axis=2) / readings.distance * readings.has_changed
         first = quotients[np.arange(len(quotients)), readings.has_changed.argmax(axis=1)]
-        is_loud &= readings.is_exact | (quotients.max(axis=1) < _EXPLOSIVE * first)
+        is_loud = readings.is_exact | readings.is_loud & (
+            quotients.max(axis=1) < _EXPLOSIVE * first
+        )
         is_suspect = (posterior.chance_of(is_abrupt) > _SUSPECT) & is_loud
         stop = np.where(
             is_suspect,

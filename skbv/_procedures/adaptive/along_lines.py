@@ -141,9 +141,7 @@ class LineRound:
         made, allowance = state.n_runs[line], state.n_runs[line] + self._n_left[line]
         search, parts = Search(state, rows, allowance), []
         is_surveying = np.zeros(len(rows), bool)
-        if is_exact.any() or (
-            np.abs(search.readings.mean).max() > 30 * search.readings.deviation.min()
-        ):
+        if search.readings.is_loud.any():
             new = search.new_steps
             is_surveying = new.n_runs.any(axis=1)
             parts.append(
@@ -161,7 +159,7 @@ class LineRound:
             is_first = np.searchsorted(curves.line, line) == rows
             # Ties at x alone prove little: a payoff that is often 0 ties there by chance.
             wanted = np.maximum(wanted, (line < 3) & (search.readings.count.max(axis=1) < 2))
-            parts.append(search.repeats(np.maximum(wanted, 0) * is_all_exact * is_first))
+            parts.insert(0, search.repeats(np.maximum(wanted, 0) * is_all_exact * is_first))
         if not is_exact.all():
             n_round = pace.round_size(made, allowance, _GROWTH)
             if not pace.rounds_left:

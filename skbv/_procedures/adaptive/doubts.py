@@ -6,7 +6,7 @@ import numpy as np
 
 from skbv._models.lines.kernels import Roughness
 from skbv._models.lines.posterior import ROUNDING, Posterior
-from skbv._models.lines.readings import Readings
+from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._typing import Array
 
 _LIKE_WHOLE = 0.55, 1.9  # plateaus of a width in this range may be those of int() or round()
@@ -49,13 +49,14 @@ def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
         & (readings.is_present[..., 0].sum(axis=1) <= 2)
     )
 
+    # Flat, and then a sudden change on each side.
     on_sides = readings.mean[..., :1] + readings.mean[..., 1:] * [1, -1]
-    edges = np.where(
-        (on_sides != 0) & readings.is_present[..., 1:], distance[..., None], np.inf
-    ).min(axis=1)
-    is_plateau = readings.is_exact & (edges.min(axis=1) > distance[:, 0])
-    is_plateau &= (edges.max(axis=1) < _BOTH_EDGES * edges.min(axis=1)) & (
-        posterior.chance_of(own.rough_size > 0) < 0.5
+    is_sudden = np.abs(on_sides) > LOUD * readings.deviation[:, None, None]
+    edges = np.where(is_sudden & readings.is_present[..., 1:], distance[..., None], np.inf)
+    near, far = np.sort(edges.min(axis=1)).T
+    is_plateau = ~readings.has_changed[:, 0] & (near <= first_change[:, 0]) & ~posterior.is_rough
+    is_plateau &= (far < _BOTH_EDGES * near) & (
+        np.abs(value) <= SIGNIFICANT * posterior.summary.scale
     )
 
     is_white = (own.roughness == Roughness.WHITE) & (own.rough_size > 0)
@@ -67,5 +68,5 @@ def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
     )
     is_staircase = (readings.degree == 1) & (posterior.chance_of(is_white) > 0.5)
     is_staircase &= (_LIKE_WHOLE[0] < width) & (width < _LIKE_WHOLE[1])
-    signs = [is_broken, is_unchecked, is_plateau, is_staircase]
-    return np.select(signs, [1, 2, 3, 4]) * ~readings.is_whole
+    signs = [is_unchecked, is_broken, is_plateau, is_staircase]
+    return np.select(signs, [2, 1, 3, 4]) * ~readings.is_whole

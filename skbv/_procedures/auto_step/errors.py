@@ -57,9 +57,12 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     for name in axes.diagnostics.keys() - {"warning", "fits"}:
         column = axes.diagnostics[name]
         diagnostics.setdefault(name, column[:, first].copy())[:, diagonal] = column
-    # The line's model knows more of grain than the sum does. A misfit of the bias law stands.
-    texts = diagnostics["warning"]
-    texts[:, diagonal] = np.where(warnings != "", warnings, texts[:, diagonal])
+    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
+    texts, is_rough = diagnostics["warning"], axes.diagnostics["grain"] > 0
+    texts[:, diagonal] = np.where(is_rough | (warnings != ""), warnings, texts[:, diagonal])
+    diagnostics |= {
+        name: np.full(texts.shape, value) for name, value in design.scheduler.to_note().items()
+    }
     diagnostics["fits"] = texts == ""
     return replace(
         runs,
