@@ -18,6 +18,7 @@ import skbv
 
 DEFAULTS = {"budget": 240, "random_state": 1}
 POINT, ROWS = [1.0, 2.0], [[1.0, 2.0], [0.5, -1.0], [2.0, 0.25]]
+TABLE = np.arange(68).reshape(34, 2) / 32
 
 
 def noisy(x, seed):
@@ -67,6 +68,7 @@ class Case:
 
 TWO_DECAY, BASELINE = "TwoDecayWeightedFD", "BaselineFD"
 SPSA, CRN, VECTORIZED = {"strategy": "spsa"}, {"crn": True}, {"vectorized": True}
+FORWARD_COUNT = {"strategy": "forward", "integrality": [False, True]}
 CASES = {
     "adaptive-centre": Case(stop=3),
     "adaptive-early": Case(stop=21),
@@ -102,6 +104,11 @@ CASES = {
     "corrected-study": Case(TWO_DECAY, params={"d": 0.3}, stop=101, is_study=True, mistypes=True),
     "minimize-middle": Case("minimize", stop=101, x=(-1.0, -2.0)),
     "minimize-done": Case("minimize", x=(-1.0, -2.0)),
+    "numeric-count": Case(BASELINE, params=FORWARD_COUNT | {"d": 0.3}, stop=101),
+    # Enough rows for format 3 to keep them in blocks.
+    "numeric-table": Case("RecursiveFD", params={"d": 0.3, "budget": 12}, x=TABLE, stop=203),
+    # From format 3 on.
+    "numeric-near-bound": Case(TWO_DECAY, params={"d": 0.3, "bounds": (0.99, None)}, stop=101),
 }
 
 

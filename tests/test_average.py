@@ -141,6 +141,19 @@ def test_a_rows_warning_reaches_its_groups_diagnostics():
     assert [text.partition(" ")[0] for text in said] == ["100%", "50%", ""]
 
 
+def test_derived_estimates_carry_no_doubt_in_the_units_of_a_slope():
+    def averages(unit):
+        oracle = lambda x: unit * np.exp(3 * x.sum(axis=1))  # noqa: E731
+        x = np.column_stack([X, X])[:40]
+        result = estimate(RecursiveFD, oracle, x, d=0.5, budget=400, vectorized=True)
+        assert not result.diagnostics["fits"].any()
+        variance = skbv.input_uncertainty(result, [1, 1])
+        parts = [result.elasticities(), result.output, variance]
+        return [np.ravel(part.average().total_stderr)[0] for part in parts]
+
+    np.testing.assert_allclose(averages(1000), np.multiply(averages(1), [1, 1e3, 1e6]), rtol=1e-4)
+
+
 def test_other_estimates_average_too():
     def oracle(x):
         return {"u": x[:, 0] ** 2 * x[:, 1], "v": x[:, 1]}

@@ -160,7 +160,7 @@ def test_a_damaged_file_is_refused(path, damage):
 
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [("PRAGMA user_version = 3", "newer format 3"), ("PRAGMA application_id = 0", "not an skbv")],
+    [("PRAGMA user_version = 4", "newer format 4"), ("PRAGMA application_id = 0", "not an skbv")],
 )
 def test_a_newer_or_foreign_database_is_refused(path, statement, message):
     run(path)

@@ -286,7 +286,8 @@ def test_online_estimates_that_fail_hand_over_their_runs():
     with pytest.raises(OracleError) as caught:
         list(RecursiveFD(oracle, d=0.5, budget=400, random_state=0).fit([1, 2]).iter_estimates())
     study = caught.value.study
-    np.testing.assert_array_equal(study.evaluations()[["x0", "x1"]], oracle.points)
+    kept = study.evaluations()[["x0", "x1"]].to_numpy()
+    assert sorted(map(tuple, kept)) == sorted(map(tuple, oracle.points))
     assert finish(study).n_evaluations == 400
 
 

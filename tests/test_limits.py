@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import Recording, estimate, every_estimator, small_budget
 
-from skbv import BaselineFD, OracleError, RecursiveFD
+from skbv import AdaptiveFD, BaselineFD, OracleError, RecursiveFD
 from skbv._core.hints import read_integrality, read_x_scale
 from skbv._core.points import read_points
 
@@ -45,6 +45,22 @@ def test_runs_and_studies_that_would_not_fit():
         BaselineFD(None, d=1, budget=20_000).fit(np.ones(5001))
     with pytest.raises(ValueError, match="study's pending points"):
         BaselineFD(None, d=1, budget=1e6).study(np.ones((40, 2)))
+
+
+def test_adaptive_rounds_are_not_taken_to_be_even():
+    params = {"budget": 24_000_000, "max_rounds": 2}
+    with pytest.raises(ValueError, match=r"264,000,000 .* max_rounds=None"):
+        AdaptiveFD(Recording(fail_from=0), **params).fit(np.ones(10))
+    assert BaselineFD(None, d=1, **params).fit(np.ones(10)).n_runs_ == 1_200_000
+
+
+def test_blocks_allow_more_rows_than_go_one_by_one():
+    x, params = np.ones((400_000, 7)), {"d": 1, "budget": 14}
+    assert BaselineFD(None, **params).fit(x).n_runs_ == 1
+    with pytest.raises(ValueError, match=r"400,000 rows .* along the axes allows more"):
+        BaselineFD(None, strategy="spsa", **params).fit(x)
+    with pytest.raises(ValueError, match="limit of 10,000,000"):
+        BaselineFD(None, d=1).fit(np.ones((400_000, 26)))
 
 
 def test_too_many_outputs_end_the_run_at_its_first_call():

@@ -174,7 +174,7 @@ def test_a_kill_while_writing_leaves_what_was_there(is_first_save, tmp_path):
     Study.load(sample.path).save(target)
     sample.assert_kept(Study.load(target).evaluations())
     with closing(sqlite3.connect(target)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)
 
 
 def test_a_damaged_format_1_file_is_refused(tmp_path):

@@ -93,6 +93,8 @@ def test_a_block_with_several_outputs_and_a_fixed_input_composes(row_by_row):
     x = np.where([False, True, False], 1, X)
     results = [run(RecursiveFD, two_outputs, x, **params) for run in (estimate, row_by_row)]
     assert_same(*results)
+    assert_same(*(result.elasticities() for result in results))
+    assert_same(*(result.average(by=np.arange(40) % 3) for result in results))
     products = (result.compose(lambda y: y["y"] * y["square"]).to_frame() for result in results)
     pd.testing.assert_frame_equal(*products, rtol=1e-5)
 

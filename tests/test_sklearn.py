@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import PAPER, assert_identical, every_estimator, noisy, sine_sum, small_budget
+from helpers import (
+    PAPER,
+    Recording,
+    assert_identical,
+    every_estimator,
+    noisy,
+    sine_sum,
+    small_budget,
+)
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
@@ -33,6 +41,8 @@ class Oracle:
 @parametrize_with_checks(
     [
         *(estimator(Oracle(), d=0.5, budget=40) for estimator in PAPER),
+        BaselineFD(Oracle(), d=0.5, budget=4, inputs=[0]),
+        AdaptiveFD(Oracle(), budget=8, max_rounds=1, inputs=[-1]),
         AdaptiveFD(Oracle(), budget=44, max_rounds=1),  # the checks make thousands of estimates
     ],
     expected_failed_checks=lambda _: {"check_fit1d": ONE_POINT, "check_fit2d_predict1d": ONE_POINT},
@@ -118,6 +128,16 @@ def test_feature_names_are_right_before_any_transform(output, strategy, names):
         assert union.get_feature_names_out().tolist() == [f"baselinefd__{name}" for name in names]
     np.testing.assert_array_equal(calls, FRAME[:1])
     assert union.transform(FRAME).shape == (3, len(names))
+
+
+@pytest.mark.parametrize("in_pipeline", [False, True])
+def test_a_notebooks_display_runs_nothing(in_pipeline):
+    oracle = Recording(lambda x, rng: {"u": 1, "v": 2})
+    gradients = BaselineFD(oracle, d=1, budget=4)
+    shown = (make_pipeline(gradients) if in_pipeline else gradients).fit(FRAME)
+    assert "BaselineFD" in shown._repr_mimebundle_()["text/html"]
+    assert not oracle.points
+    assert len(shown.get_feature_names_out()) == 4
 
 
 def test_polars_in_and_out():

@@ -141,11 +141,15 @@ def test_bad_inputs_are_named(inputs, message):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("n_rows", [2, 40])
-def test_an_oracle_that_passes_a_gap_on_blanks_that_row(vectorized, n_rows):
+@pytest.mark.parametrize("inputs", [None, [0]])
+def test_an_oracle_that_passes_a_gap_on_blanks_that_row(vectorized, n_rows, inputs, tmp_path):
     x = np.ones((n_rows, 2))
+    params = EXACT | {"vectorized": vectorized, "inputs": inputs, "checkpoint": tmp_path / "run.db"}
     x[0, 1] = np.nan
     with pytest.warns(FailedRunsWarning, match="no value at 1 rows"):
-        result = estimate(BaselineFD, lambda x: x.sum(axis=-1), x, vectorized=vectorized, **EXACT)
+        result = estimate(BaselineFD, lambda x: x.sum(axis=-1), x, **params)
+    with pytest.warns(FailedRunsWarning, match="no value at 1 rows"):
+        assert_identical(result, Study.load(params["checkpoint"]).result())
     assert np.isnan(result.value[0]).all()
     np.testing.assert_allclose(result.value[1:], 1)
 

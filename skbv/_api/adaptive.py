@@ -61,6 +61,7 @@ class AdaptiveFD(GradientEstimator):
     rtol: float | None = None
 
     _may_choose_strategy: ClassVar[bool] = True
+    _rounds_grow: ClassVar[bool] = True
 
     def _per_coordinate(self, points: Points) -> dict[str, Array]:
         if self.max_step is None:

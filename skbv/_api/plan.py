@@ -74,6 +74,7 @@ class Plannable(Parameters, metaclass=ABCMeta):
     """What a plan asks of an estimator."""
 
     _may_choose_strategy: ClassVar[bool] = False  # whether it takes strategy="auto"
+    _rounds_grow: ClassVar[bool] = False  # or else they share the budget evenly
 
     @abstractmethod
     def _prepare(self, plan: Plan) -> ProcedureFactory:
@@ -126,6 +127,8 @@ class Plan(BasePlan):
         self.max_rounds = None if rounds is None else check_count("max_rounds", rounds)
         if self.max_rounds:
             limits.check_rounds(self.budget, points.size, self.max_rounds)
+            if prepare and estimator._rounds_grow:
+                limits.check_growing_rounds(self.budget, points.size)
         self.timeout = None if timeout is None else check_positive("timeout", timeout)
         self.x_scale = read_x_scale(estimator.x_scale, points)
         self.integrality = read_integrality(estimator.integrality, points)
@@ -206,6 +209,10 @@ class Plan(BasePlan):
         if self._has_gaps:
             x = np.where(np.isnan(x), np.nan, x)  # a NaN may have any of many bit patterns
         return x if keys is None else np.concatenate([x, keys[rows, None]], axis=-1)
+
+    def has_gap(self, row: int) -> bool:
+        keys = self.points.keys
+        return bool(np.isnan(self.x[row]).any() or (keys is not None and keys[row] < 0))
 
     @property
     def others(self) -> pd.DataFrame | None:
@@ -288,7 +295,7 @@ class Plan(BasePlan):
             warn(_failures_message(n_skipped, n_evaluations), FailedRunsWarning)
         if n_undefined := sum(row.result is None for row in conclusions):
             warn(
-                f"The oracle gave no value at {n_undefined:,} rows that lack an input, so all "
+                f"The oracle gave no value at {n_undefined:,} rows that have a gap, so all "
                 "their slopes are NaN. Fill in the gaps, or have the oracle do so.",
                 FailedRunsWarning,
             )

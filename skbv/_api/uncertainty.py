@@ -107,8 +107,10 @@ def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
         dof=answer.dof.min(axis=1, keepdims=True),
         step=np.array([np.nan]),
         d=None,
+        risk_ratio=None,
         curves=[None],
         diagnostics={},
+        bias_doubt=None,
     )
     return propagated, parts
 

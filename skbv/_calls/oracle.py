@@ -38,6 +38,11 @@ class Task:
     tolerant: bool  # go on after a failure
     others: pd.DataFrame | None = None  # the columns that ride along, for each point
 
+    def has_gap(self, lines: slice) -> Array:
+        """NaN at a point that lacks a value is no error: most formulas pass it on."""
+        in_others = self.others is not None and self.others.iloc[lines].isna().any(axis=1)
+        return np.asarray(np.isnan(self.points[lines]).any(axis=1) | in_others)
+
     def cut_short(self, results: list[Any], outputs: Outputs | None, crash: Crash) -> Outcome:
         """The outcome if the call after these results never returned."""
         if not self.tolerant:
@@ -153,7 +158,8 @@ class Caller:
             before_call([], None)
         try:
             output = call(self._present(task), *keys)
-            values, outputs = read_many(in_order(output, task.points, self.names), m)
+            output = in_order(output, task.points, self.names, had_index=self.call_with == "pandas")
+            values, outputs = read_many(output, m)
         except BaseException as error:
             if _can_skip(error, task):
                 return Outcome(np.full((m, 1), np.nan), None, tolerated=error)
@@ -278,18 +284,13 @@ def _failing_on_exit(call: Oracle) -> Oracle:
 def _read(value: Any, outcome: Outcome, task: Task, call: int) -> Any:
     values, outputs = read_one(value)
     if not np.isfinite(values).all():
-        if not (task.tolerant or has_gap(task.points[call])):
+        if not (task.tolerant or task.has_gap(slice(call, call + 1))[0]):
             raise NotFinite(value)
         if outputs is NUMBER:
             return np.nan  # a bare NaN reports a failure whatever the usual shape
     outcome.outputs = outcome.outputs or outputs
     values = outcome.outputs.align(values, outputs)
     return values[0] if outputs is NUMBER else values
-
-
-def has_gap(points: Array) -> Array:
-    """NaN at a point that lacks an input is no error: most formulas pass it on."""
-    return np.asarray(np.isnan(points).any(axis=-1))
 
 
 def _can_skip(error: BaseException, task: Task) -> bool:

@@ -63,12 +63,13 @@ def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns, pd.DataFram
 
 
 def row_keys(others: pd.DataFrame) -> Array:
-    """A hash of each row, as a whole number that a float and JSON can hold."""
+    """A hash of each row, as a whole number that a float and JSON can hold. Below 0 for a gap."""
     try:
         hashes = pd.util.hash_pandas_object(others, index=False)
     except TypeError:  # cells such as lists
         hashes = pd.util.hash_pandas_object(others.astype(str), index=False)
-    return (hashes.to_numpy() >> np.uint64(11)).astype(float)
+    keys = (hashes.to_numpy() >> np.uint64(11)).astype(float)
+    return np.where(others.isna().any(axis=1), -1 - keys, keys)
 
 
 def in_days(value: Any) -> float:

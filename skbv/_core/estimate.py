@@ -21,7 +21,7 @@ from skbv._core.inference import Inference
 from skbv._core.intervals import half_width
 from skbv._core.layout import Layout
 from skbv._core.outputs import read_one
-from skbv._core.rows import RowAnswers
+from skbv._core.rows import RowAnswers, as_outputs
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, OracleOutputError
@@ -310,7 +310,7 @@ class Estimate:
         """
         if self._x is None:
             raise ValueError("Elasticities need a gradient, and this estimate is not one.")
-        answers = list(map(chain_rule.elasticities, self._answers, self._x))
+        answers = self._rows.map_at(_elasticities_of, self._x)
         return Elasticities(answers, self._layout, None, self.n_evaluations, self.n_failed)
 
     def quotients(self) -> pd.DataFrame:
@@ -405,6 +405,16 @@ class Elasticities(Estimate):
     """Slopes in the logarithms, which `input_uncertainty` takes with relative variances."""
 
 
+def _elasticities_of(answer: Inference, x: Array) -> Inference:
+    shape = answer.value.shape
+    x = np.broadcast_to(x[..., None, :], shape).reshape(-1, shape[-1])
+    found = chain_rule.elasticities(as_outputs(answer), x)
+    names = ("value", "stderr", "bias", "total_stderr")
+    arrays = {name: getattr(found, name).reshape(shape) for name in names}
+    arrays["correlation"] = np.reshape(np.asarray(found.correlation), (*shape, -1))
+    return replace(answer, curves=[None] * shape[-1], bias_doubt=None, **arrays)
+
+
 def _level_of(answer: Inference) -> Inference:
     """The mean at x, as if it were the slope in one input."""
     stderr = answer.level_stderr[..., None]
@@ -422,6 +432,7 @@ def _level_of(answer: Inference) -> Inference:
         d=None,
         risk_ratio=None,
         diagnostics={},
+        bias_doubt=None,
     )
 
 

@@ -39,6 +39,13 @@ def check_rounds(budget: int, n_inputs: int, max_rounds: int) -> None:
     _check(n_floats, MOST_HELD_FLOATS // 2, "numbers in one round", remedy)
 
 
+def check_growing_rounds(budget: int, n_inputs: int) -> None:
+    """Under `max_rounds`, the last may take most of the budget, and is held several times over."""
+    remedy = "Set max_rounds=None, lower the budget, or use TwoDecayWeightedFD."
+    what = "numbers in the points and values of AdaptiveFD with max_rounds"
+    _check(budget * (n_inputs + 1), MOST_HELD_FLOATS // 4, what, remedy)
+
+
 def check_study(n_rows: int, n_inputs: int, budget: int) -> None:
     """A study has a round out for every row at once."""
     check_rows_alone(n_rows, n_inputs)

@@ -178,10 +178,10 @@ def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
     return values.reshape(m, -1), Outputs(axes) if axes else NUMBER
 
 
-def in_order(output: Any, points: Array, names: list[Any]) -> Any:
+def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -> Any:
     """A vectorized call's pandas output, with its rows put back in the order of the points."""
     if isinstance(output, Mapping):
-        return {key: in_order(part, points, names) for key, part in output.items()}
+        return {k: in_order(part, points, names, had_index=had_index) for k, part in output.items()}
     if not isinstance(output, pd.Series | pd.DataFrame) or len(output) != len(points):
         return output
     index, positions = output.index, np.arange(len(points))
@@ -192,7 +192,9 @@ def in_order(output: Any, points: Array, names: list[Any]) -> Any:
     if labels.name not in names and labels.dtype.kind in "iu":
         order = np.argsort(labels.to_numpy())
         if np.array_equal(labels[order], positions):
-            return output.iloc[order]
+            # Looking a count up in a table, as in costs[n], gives such labels by chance.
+            is_lookup = not had_index and (labels.to_numpy() == points.T).all(axis=1).any()
+            return output if is_lookup else output.iloc[order]
     for level, name in enumerate(index.names):
         keys = index.get_level_values(level)
         is_input = name in names and keys.dtype.kind in "iuf"

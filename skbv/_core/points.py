@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import filterfalse, islice
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Points:
     form: Form | None = None  # of one point that is no vector; `columns` then name its entries
     table: Columns | None = None  # unless every column is an input and a plain number
     others: pd.DataFrame | None = None  # with `table`: the columns that are no inputs
-    keys: Array | None = None  # (m,), which tell rows apart by those columns
+    keys: Array | None = None  # (m,), which tell rows apart by those; below 0 if one is missing
 
     @property
     def size(self) -> int:
@@ -164,7 +165,14 @@ def _as_rows(X: Any, has_inputs: bool) -> Any:
                 return _floats(cells[None])
         return pd.DataFrame([cells]) if X.size else _floats(cells[None])
     rows = X if X.ndim > 1 else X.reshape(1, -1)
-    return pd.DataFrame(rows) if has_inputs and X.dtype == object and X.size else _floats(rows)
+    if not (has_inputs and X.dtype == object and X.size):
+        return _floats(rows)
+    for cell in islice(filterfalse(pd.api.types.is_scalar, rows.flat), 1):
+        raise TypeError(
+            f"X holds {cell!r}, and in an array each argument must be a string, a date or a "
+            "number. Pass a DataFrame, whose other columns may hold anything."
+        )
+    return pd.DataFrame(rows).infer_objects()
 
 
 def _floats(rows: Any) -> Array:

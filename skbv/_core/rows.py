@@ -58,6 +58,11 @@ class RowAnswers(Sequence[Inference]):
         blocks = [(rows, change(stacked)) for rows, stacked in self._blocks]
         return RowAnswers(blocks, {row: change(one) for row, one in self._alone.items()})
 
+    def map_at(self, change: Callable[[Inference, Array], Inference], x: Array) -> RowAnswers:
+        """Like `map`, with each part's own rows of `x`."""
+        blocks = [(rows, change(stacked, x[rows])) for rows, stacked in self._blocks]
+        return RowAnswers(blocks, {row: change(one, x[row]) for row, one in self._alone.items()})
+
     def gather(self, get: Callable[[Inference], Array | None]) -> Any:
         """An array from each part, by row. It is NaN where a part has none, or None if all do."""
         places: list[Any] = [*(rows for rows, _ in self._blocks), *self._alone]
@@ -74,15 +79,17 @@ class RowAnswers(Sequence[Inference]):
         return whole
 
     def covariance(self) -> Array:
-        return self.gather(_covariance_of)
+        return self.gather(lambda part: as_outputs(part).covariance.reshape(*part.value.shape, -1))
 
 
-def _covariance_of(answer: Inference) -> Array:
-    """Any rows pass for further outputs."""
-    p, correlation = answer.stderr.shape[-1], answer.correlation
-    correlation = None if correlation is None else correlation.reshape(-1, p, p)
-    flat = replace(answer, stderr=answer.stderr.reshape(-1, p), correlation=correlation)
-    return flat.covariance.reshape(*answer.stderr.shape, p)
+def as_outputs(answer: Inference) -> Inference:
+    """With any rows passing for further outputs, in its slopes, levels and their errors."""
+    n_axes = answer.value.ndim - 1
+    names = ["value", "stderr", "bias", "total_stderr", "correlation"]
+    arrays = {
+        name: getattr(answer, name) for name in [*names, "level", "level_stderr", "level_doubt"]
+    }
+    return replace(answer, **map_arrays(lambda a: a.reshape(-1, *a.shape[n_axes:]), arrays))
 
 
 def map_arrays(change: Callable[[Array], Array], value: Any) -> Any:

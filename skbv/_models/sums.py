@@ -285,7 +285,7 @@ def _variances(
     powers = np.linspace(0, most, 5).tolist() if crn else [0, most / 2, most]
     if len(log_steps) == 1:  # it has no neighbours to borrow from
         return squares / dof.clip(1)
-    if not (crn or dof.sum() > 100 * dof.shape[1]):
-        return smooth_variances(log_steps, squares, dof)
-    trend = np.exp(np.outer(log_steps - log_steps[-1], fit_power(log_steps, squares, dof, powers)))
-    return smooth_variances(log_steps, squares / trend, dof) * trend
+    has_trend = crn or dof.sum() > 100 * dof.shape[1]
+    power = fit_power(log_steps, squares, dof, powers) if has_trend else 0
+    trend = np.exp(np.outer(log_steps - log_steps[-1], power))
+    return smooth_variances(log_steps, squares / trend, dof, unbiased=False) * trend

@@ -41,16 +41,18 @@ def smooth_variances(
     dof: Array,
     closeness: Array | None = None,
     pooled_dof: float = 0.0,
+    *,
+    unbiased: bool = True,
 ) -> Array:
     """Variances ``(b, c)`` from sums of squares at b steps, for c independent columns.
 
     A thin sample's variance is unreliable, and for a 0/1 output often 0. It is shrunk towards its
     neighbours', but not towards one that has exploded, nor below what its own data prove.
     Where most samples are thin, give `pooled_dof`: among the neighbours, all the steps together
-    then count for that at least. Without it, the result is what releases report for a numeric d.
+    then count for that at least. `unbiased` is that of `typical_variance`, which sets the ceiling.
     """
     sample = squares / np.maximum(dof, 1)
-    ceiling = OUTLIER * np.maximum(sample, typical_variance(sample, dof, unbiased=pooled_dof > 0))
+    ceiling = OUTLIER * np.maximum(sample, typical_variance(sample, dof, unbiased=unbiased))
     if closeness is None:
         closeness = closeness_of(log_steps)
     votes = (closeness[:, :, None] + np.maximum(0.01, pooled_dof / dof.sum(axis=0).clip(1))) * dof

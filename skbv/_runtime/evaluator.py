@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from skbv._calls.oracle import Caller, Crash, NotFinite, Outcome, Task, has_gap
+from skbv._calls.oracle import Caller, Crash, NotFinite, Outcome, Task
 from skbv._calls.shared_noise import BETWEEN_ROWS, RowWatch
 from skbv._calls.workers import Workers
 from skbv._core.outputs import VECTORIZED_CONTRACT, Outputs
@@ -84,7 +84,7 @@ class Evaluator:
             values = self.outputs.align(values, outcome.outputs)
         finite, stopped_at = np.isfinite(values), task.points[len(values) :]
         are_finite, usable = bool(finite.all()), None
-        excused = np.zeros(1, bool) if are_finite else has_gap(task.points[: len(values)])
+        excused = np.zeros(1, bool) if are_finite else task.has_gap(slice(len(values)))
         if not (are_finite or task.tolerant or (finite.all(axis=1) | excused).all()):
             usable = np.asarray(finite.all(axis=1) | excused)
             first = int(np.argmin(usable))

@@ -37,6 +37,7 @@ class Job:
         self.n_absorbed = self.n_failed = self.n_skipped = 0
         self._n_counted = self._n_void = self._position = self._round_number = 0
         self._has_value = False
+        self._stored: Iterator[list[Request]] = iter(())
 
     @property
     def done(self) -> bool:
@@ -44,21 +45,22 @@ class Job:
 
     @property
     def _is_undefined(self) -> bool:
-        """The row lacks an input, and the oracle has given nothing but NaN for it."""
+        """The row lacks a value, and the oracle has given nothing but NaN for it."""
         is_void = self.n_absorbed > 0 and not self._has_value
-        return is_void and bool(np.isnan(self.plan.x[self.row]).any())
+        return is_void and self.plan.has_gap(self.row)
 
     @one_thread()
     def resume(
         self, rounds: Iterable[list[Request]] = (), width: int = 1, stored: Stored | None = None
     ) -> None:
-        """Go on from stored rounds, of which the last may be out, and any stored conclusion."""
+        """Go on from stored rounds, of which any may be out, and any stored conclusion."""
         earlier = self._read(stored)
         was_finished = stored is not None and stored["budget"] >= self.plan.budget
         if earlier and was_finished:
             self.conclusion = earlier
             return
-        self._absorb_all(rounds, width)
+        self._stored = iter(rounds)
+        self._absorb_stored(width)
         if was_finished and stored and stored.get(MAY_HAVE_STOPPED):
             was_finished = self._meets_released_stop(width)
         if not (self.requests or was_finished):
@@ -72,8 +74,8 @@ class Job:
             return self.plan.released_stop(self.so_far(width).result)
         return False
 
-    def _absorb_all(self, rounds: Iterable[list[Request]], width: int) -> None:
-        for requests in rounds:
+    def _absorb_stored(self, width: int) -> None:
+        for requests in self._stored:
             self.requests = requests
             if any(request.n_missing for request in requests):
                 return
@@ -83,6 +85,9 @@ class Job:
     def advance(self, width: int) -> None:
         """Absorb the round that is out, whose values are `width` outputs wide, and go on."""
         self._absorb(width)
+        self._absorb_stored(width)
+        if self.requests:
+            return
         if self._n_counted >= _FAILURE_SAMPLE and not self._is_undefined:
             check_failure_rate(self._n_void, self._n_counted)
         self._propose()

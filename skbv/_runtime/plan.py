@@ -26,7 +26,7 @@ from skbv.exceptions import CheckpointError
 class Conclusion:
     """One row's result, and what it cost."""
 
-    result: Any  # None if the row lacks an input, and the oracle passes its NaN on
+    result: Any  # None if the row lacks a value, and the oracle passes its NaN on
     budget: int  # for a larger one, the procedure is asked again
     n_evaluations: int
     n_failed: int
@@ -102,6 +102,10 @@ class BasePlan(ABC):
     def stream_keys(self, rows: int | Array) -> Array:
         """The floats that tell each row's randomness from another's."""
         return self.x[rows]
+
+    def has_gap(self, row: int) -> bool:
+        """Whether the row lacks a value, in an input or in a column that rides along."""
+        return False
 
     def streams(self, row: int) -> Streams:
         return Streams(self.seed, self.stream_keys(row))

@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import lru_cache, partial
-from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from skbv._core.outputs import Outputs
 from skbv._runtime import blocks
 from skbv._runtime.jobs import Job, store
 from skbv._runtime.ledger import Ledger
+from skbv._runtime.outages import forget_doomed, without_outage
 from skbv._runtime.plan import BasePlan, Block, Conclusion
 from skbv._runtime.tasks import MOST_ROWS_OUT, Offsets
 from skbv._store.blocks import BlockRequest
@@ -37,21 +37,6 @@ def _is_sure(request: Request, offsets: Array) -> Array:
     Until the round is absorbed it is not kept, so that a resumed run tries it again.
     """
     return np.isfinite(request.values[offsets]).all(axis=1) | (not request.exploratory)
-
-
-def _forget_outages(requests: list[Request]) -> None:
-    """A row cannot finish if most of its runs failed, so a resumed run makes those again."""
-    counted = [request for request in requests if not request.exploratory]
-    if all(request.is_sound for request in counted):
-        return
-    n_rows = len(counted[0].rows) if isinstance(counted[0], BlockRequest) else 1
-    known = [r.known.reshape(n_rows, -1) for r in counted]
-    failed = [
-        k & ~np.isfinite(r.values).any(axis=1).reshape(k.shape) for r, k in zip(counted, known)
-    ]
-    is_doomed = 2 * np.hstack(failed).sum(axis=1) > np.hstack(known).sum(axis=1)
-    for request, own in zip(counted, failed):
-        request.forget(np.flatnonzero(own & is_doomed[:, None]))
 
 
 class FileRecorder:
@@ -78,9 +63,8 @@ class FileRecorder:
             self._news.results[job.row] = store(job.conclusion)
 
     def _stored_rounds(self, row: int, *, is_finished: bool) -> Iterator[list[Request]]:
-        for requests, later in pairwise(chain(self._journal.rounds(row), [[]])):
-            if not (later or is_finished):
-                _forget_outages(requests)
+        read = partial(self._journal.rounds, row)
+        for requests in read() if is_finished else without_outage(read):
             self._last_start[row] = requests[-1].start
             yield requests
 
@@ -94,7 +78,7 @@ class FileRecorder:
             return request
         if stored is None or not _are_alike(stored, request):
             return None
-        _forget_outages([stored])
+        forget_doomed([stored])
         # The block says nothing of a row that has gone on alone. As a failure, it is handed on.
         apart = stored.offsets_of(np.flatnonzero(self._journal.holds_apart(block.rows)))
         stored.fill(apart, np.full((len(apart), 1), np.nan))

@@ -13,7 +13,7 @@ from typing import Any
 from skbv._store.lock import WriterLock
 from skbv.exceptions import CheckpointError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = 0x736B6276  # "skbv"
 _IN_USE = "is in use by another process. Wait for it to end, or use another path."
 

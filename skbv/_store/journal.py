@@ -101,7 +101,7 @@ class Journal:
         if self._old:
             return iter(self._old.requests(row))
         own = map(self._read_request, self._batches.get(row, ()))
-        if not self._in_block(row):
+        if row >= len(self._block_of) or self._block_of[row] < 0:
             return own
         block = self._kept_block(int(self._block_of[row]))
         vectorized = self._meta["header"]["settings"]["vectorized"]
@@ -169,13 +169,6 @@ class Journal:
             self._entries[row, start].append(rowid)
         finished = (row for _, row, _ in self._db.checked_rows("results"))
         self._apart = np.array([*self._batches, *(row for row, _ in self._entries), *finished], int)
-
-    def _in_block(self, row: int) -> bool:
-        """A release that knows no blocks would give the row a first batch of its own."""
-        if row >= len(self._block_of) or self._block_of[row] < 0:
-            return False
-        query = "SELECT 1 FROM batches WHERE row = ? AND start = 0"
-        return not (row in self._batches and list(self._db.query(query, row)))
 
     def _create(self) -> None:
         self._db.execute("DROP TABLE IF EXISTS meta")
