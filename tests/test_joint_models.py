@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import Z
+from helpers import FALSE_ALARM, Z
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from skbv._models import fading, noise, orthogonal, stages
-from skbv._models.joint import JointFit
+from skbv._models.joint_runs import fading, orthogonal, stages
+from skbv._models.joint_runs.slopes import JointFit
+from skbv._models.lines import noise
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -121,6 +122,6 @@ def test_the_fit_of_each_slope_is_that_of_a_dense_gaussian_model():
 def test_stages_in_which_the_slopes_have_faded_prove_no_small_slopes():
     x = np.linspace(-1, 1, 16)
     fit, _ = joint_fit(lambda moves: np.exp(-((x / 4 + moves) ** 2).sum(axis=1)), [1, 2], 16, 0.01)
-    value, error, *_ = fit.slopes
+    value, error, inverse_dof, *_ = fit.slopes
     slopes = -x / 2 * np.exp(-x @ x / 16)
-    assert np.all(np.abs(value - slopes) < Z * error)
+    assert np.all(np.abs(value - slopes) < stats.t.isf(FALSE_ALARM / 2, 1 / inverse_dof) * error)

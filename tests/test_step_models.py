@@ -2,54 +2,88 @@
 
 import decimal
 import math
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import Z
+from helpers import PAPER, Z
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
-from skbv._models import evidence, hypotheses, kernels, kriging, lengths, noise
-from skbv._models.kernels import SHAPES, Kernels, Roughness
-from skbv._models.moments import moments_of, pool
-from skbv._models.posterior import Components, Posterior
-from skbv._models.quantiles import normal_equivalent, quantiles
-from skbv._models.readings import Readings
-from skbv._models.weighing import Weighing
+from skbv._models.calibration import summarize
+from skbv._models.lines import gp, kernels, kriging, noise, risk
+from skbv._models.lines.kernels import Hypotheses, Kernels, Roughness
+from skbv._models.lines.lengths import Population
+from skbv._models.lines.posterior import Components, Posterior, fit
+from skbv._models.lines.readings import Readings, contrasts
+from skbv._models.moments import moments_of, moments_of_stretches, pool
+from skbv._models.quantiles import quantiles
+from skbv._models.schedule import Profile, Scheduler
 
 seeds = st.integers(0, 2**31)
 both_degrees = pytest.mark.parametrize("degree", [1, 2])
+every_side = pytest.mark.parametrize("side", [0, 1, -1])
 STEPS = np.array([0.2, 0.45, 0.9, 1.7])
-
-
-def values_of(f, steps=STEPS, degree=1, sd=0.01, seed=0, **fields):
-    """Readings at x and at each step to both sides, with one run each."""
-    t = np.array([0, *np.outer(steps, [1, -1]).ravel()])
-    mean, ones = f(t) + np.random.default_rng(seed).normal(0, sd, len(t)), np.ones(len(t))
-    readings = Readings(
-        offsets=np.outer(t, [1, 0, 0]),
-        coefficients=np.outer(ones, [1, 0, 0]),
-        channel=np.sign(t).astype(int) % 3,
-        mean=mean - mean[0],
-        count=ones,
-        variance=sd**2 * ones,
-        floor=1e-30 * ones,
-        dof=100.0 if sd else math.inf,
-        degrees=range(degree + 1),
-    )
-    return replace(readings, **fields)
+PLAIN, WARPED = 0, int(np.flatnonzero(kernels.POWERS[kernels.BASES] == 0)[0])
 
 
 def wave(t):
     return np.sin(t + 0.6)
 
 
-def one_hypothesis(shape=kernels.PLAIN, exponent=0, amplitude=1.3, **more):
-    return hypotheses.grid(
-        [shape], (exponent, exponent - 0.5, exponent + 0.5), amplitude, 0.0, **more
+def probes(steps, degree=1, side=0):
+    return np.outer(steps, [side, side * (degree == 2) / 2] if side else [1, -1])[None]
+
+
+def readings_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
+    """One curve, with one run of each probe and one evaluation at x."""
+    offsets, ones, rng = probes(steps, degree, side), np.ones(1), np.random.default_rng(seed)
+    coefficients, by_probe = contrasts(offsets, degree), np.ones((1, len(steps)))
+    off_x = coefficients * (offsets != 0)[:, :, None]
+    rises = rng.normal(f(offsets), sd) - rng.normal(f(0.0), sd)
+    variance, shared = sd**2 * (off_x**2).sum(axis=3), -sd * off_x.sum(axis=3)
+    readings = Readings(
+        degree=degree,
+        offsets=offsets,
+        coefficients=coefficients,
+        mean=(off_x * rises[:, :, None]).sum(axis=3),
+        noise=np.where(coefficients[..., 0] != 0, variance + 1e-31, 1),
+        shared=shared,
+        cross=0 * by_probe,
+        count=by_probe,
+        run_variance=(variance + shared**2)[..., 0],
+        floor=1e-31 * by_probe,
+        noise_power=0 * ones,
+        dof=ones * (12 if sd else np.inf),
+        deviation=sd * ones,
+        has_slope=ones * degree == 2,
+        step_unit=ones,
+        unit=ones,
+        room=np.full((1, 2), np.inf),
+        whole=np.zeros((1, 2)),
     )
+    return replace(readings, **fields)
+
+
+def reader(readings):
+    """Points, the last of which is x, and the matrix that turns values there into readings."""
+    matrix = np.zeros((2 * readings.count.size,) * 2)
+    for i, block in enumerate(readings.coefficients[0]):
+        matrix[2 * i : 2 * i + 2, 2 * i : 2 * i + 2] = block
+    return np.append(readings.offsets, 0), np.column_stack([matrix, -matrix.sum(axis=1)])
+
+
+def hypothesis(shape=PLAIN, length=1.0, amplitude=1.3, **others):
+    fields = dict.fromkeys(Hypotheses._fields, 0.0) | others
+    fields |= {"shape": shape, "length": length, "amplitude": amplitude}
+    return Hypotheses(**{name: np.full((1, 1), float(value)) for name, value in fields.items()})
+
+
+def certain_of(own, inside=1e3, outside=np.inf):
+    fields = dict.fromkeys(Components._fields, 0.0)
+    fields |= {"deviation": 1.0, "inside": inside, "outside": outside}
+    return Posterior(np.array([*np.reshape([*fields.values()], (-1, 1, 1)), *own]), np.ones((1, 1)))
 
 
 @given(seeds, st.sampled_from([1e-200, 1.0, 1e200]), st.sampled_from([0, 0.3]))
@@ -94,295 +128,318 @@ def test_weighted_quantiles_are_those_of_repeated_values(seed):
     np.testing.assert_array_equal(quantiles(values, repeats, levels), expected)
 
 
-@given(seeds)
-def test_the_normal_equivalent_has_the_mixtures_interval(seed):
+@given(seeds, st.sampled_from([0, 0.3]))
+def test_the_moments_of_stretches_are_those_of_each_alone(seed, share_missing):
+    rng, starts = np.random.default_rng(seed), np.array([0, 1, 6, 13])
+    samples = np.where(rng.random((2, 20)) < share_missing, np.nan, rng.exponential(size=(2, 20)))
+    expected = [moments_of(part) for part in np.split(samples, starts[1:], axis=1)]
+    np.testing.assert_allclose(moments_of_stretches(samples, starts), np.moveaxis(expected, 0, 2))
+
+
+@given(seeds, st.sampled_from([0.2, 0.7]))
+def test_a_summary_has_the_mixtures_own_intervals(seed, spread):
     rng = np.random.default_rng(seed)
-    chances, (means, deviations) = rng.dirichlet(np.ones(4)), rng.lognormal(0, 3, (2, 4))
+    chances, means = rng.dirichlet(np.full(12, 3)), rng.normal(0, spread, 12)
+    deviations = rng.lognormal(0, spread, 12)
+    summary = summarize(chances[None], means[None], deviations[None])
+    (value,), (scale,), (inverse_dof,), (weights,) = summary
 
-    def beyond(width):
-        return chances @ (
-            stats.norm.sf(width, means, deviations) + stats.norm.cdf(-width, means, deviations)
-        )
+    def chance_within(width):
+        low, high = stats.norm.cdf([[value - width], [value + width]], means, deviations)
+        return chances @ (high - low)
 
-    width = optimize.brentq(lambda width: beyond(width) - 0.05, 0, 1e9)
-    assert 1.96 * normal_equivalent(chances, means, deviations) == pytest.approx(width, rel=0.01)
+    assert value == pytest.approx(weights @ means)
+    for level, tolerance in (0.8, 0.05), (0.95, 0.01), (0.99, 0.015):
+        width = scale * stats.t.isf((1 - level) / 2, 1 / inverse_dof)
+        assert chance_within(width) == pytest.approx(level, abs=tolerance)
+    assert chance_within(1.96 * summary.deviation[0]) == pytest.approx(0.95, abs=0.01)
 
 
-def slow_remainder(s, t, degree):
-    """By finite differences of the kernel in 80 digits. Also the link with the derivative at 0."""
-    with decimal.localcontext(prec=80):
-        h = decimal.Decimal("1e-12")
-        value, slope = {0 * h: 1}, {h: 1 / (2 * h), -h: -1 / (2 * h)}
-        derivatives = [value, slope, {h: 1 / h**2, 0 * h: -2 / h**2, -h: 1 / h**2}]
-
-        def remainder(point):
-            point = decimal.Decimal(point)
-            return [(point, 1)] + [
-                (at, -weight * point**d / math.factorial(d))
-                for d in range(degree + 1)
-                for at, weight in derivatives[d].items()
-            ]
-
-        def covariance(one, other):
-            return float(sum(a * b * (-((u - v) ** 2) / 2).exp() for u, a in one for v, b in other))
-
-        return covariance(remainder(s), remainder(t)), covariance(
-            remainder(s), derivatives[degree].items()
-        )
+@pytest.mark.parametrize("unit", [1e-100, 1, 1e100])
+def test_the_summary_of_one_normal_is_that_normal(unit):
+    value, scale, inverse_dof, _ = summarize(*np.reshape([1, 3 * unit, 2 * unit], (3, 1, 1)))
+    np.testing.assert_allclose([value / unit, scale / unit], [[3], [2]], rtol=1e-3)
+    assert inverse_dof < 0.01
 
 
 @both_degrees
-def test_remainder_kernels_keep_their_digits_near_x(degree):
-    s = np.array([-30, -1.5, -0.3, -1e-5, 1e-3, 0.04, 0.05, 0.32, 2.0])
-    (covariances,), (links,) = kernels.remainder_kernels(s[None], degree)
-    expected = np.array([[slow_remainder(a, b, degree) for b in s] for a in s])
-    sizes = np.sqrt(np.diag(expected[..., 0]))
-    np.testing.assert_allclose(
-        (covariances - expected[..., 0]) / np.outer(sizes, sizes), 0, atol=1e-9
-    )
-    np.testing.assert_allclose(links, expected[:, 0, 1], rtol=1e-9)
+@every_side
+def test_a_probes_first_reading_is_a_difference_quotient(degree, side):
+    polynomial = np.polynomial.Polynomial([2, -3, 5][: degree + 1])
+    readings = readings_of(polynomial, degree=degree, side=side, sd=0)
+    quotients = readings.mean[..., 0] / readings.terms[..., 0]
+    np.testing.assert_allclose(quotients, polynomial.deriv(degree)(0))
 
 
-def stationary_kernel(shape, exponent):
-    octaves = 2.0 ** (exponent + kernels._OCTAVES)
+def slow_waves(basis, z, degree):
+    """The odd and the even wave, less their Taylor terms, in 60 digits."""
+    with decimal.localcontext(prec=60):
+        z = decimal.Decimal(z)
+        root, series = (1 + z * z).sqrt(), [z**n / math.factorial(n) for n in range(1, 120)]
+        odd, even = {
+            kernels.LEVELLING: (z / root, (1 / root**2 - 1) / 2),
+            kernels.STRAIGHTENING: (z / root, 1 - root),
+            0: (sum(series[::4]) - sum(series[2::4]), sum(series[3::4]) - sum(series[1::4])),
+        }[basis]
+        return float(odd - z), float(even + (degree == 2) * z * z / 2)
+
+
+@both_degrees
+@pytest.mark.parametrize("basis", [0, kernels.LEVELLING, kernels.STRAIGHTENING])
+def test_waves_keep_their_digits_near_x(basis, degree):
+    steps = np.array([1e-7, 1e-3, 0.049, 0.051, 0.3, 2, 15])
+    readings = readings_of(wave, steps, degree)
+    waves = Kernels(readings).waves(np.array([basis]), np.ones((1, 1))).reshape(-1, 2, 2)
+    expected = [slow_waves(basis, step, degree) for step in steps]
+    np.testing.assert_allclose(waves.sum(axis=1), expected, rtol=1e-9)
+
+
+def stationary_kernel(shape, length):
+    frequencies = 2.0**kernels.NODES / length
     return lambda s, t: (
-        np.exp(-((np.subtract.outer(s, t)[..., None] / octaves) ** 2) / 2) @ SHAPES[shape].mixture
+        np.cos(np.subtract.outer(s, t)[..., None] * frequencies) @ kernels.SPECTRA[shape]
     )
 
 
-def derivative_at_0(degree, h):
-    """Points, and weights on them."""
-    t = h * np.arange(-3, 4)
-    return t, np.linalg.solve(np.vander(t, increasing=True).T, np.eye(7)[degree]) * math.factorial(
-        degree
-    )
+def derivatives_at_0(degree, h=0.01):
+    """Points, and for each derivative up to `degree` the weights on them."""
+    t = h * np.arange(-4, 5)
+    weights = np.linalg.inv(np.vander(t / h, increasing=True))
+    return t, np.array([weights[d] * math.factorial(d) / h**d for d in range(degree + 1)])
+
+
+def test_one_spectrum_is_that_of_the_squared_exponential_kernel():
+    t = np.linspace(0, 2, 9)
+    shapes = np.flatnonzero(kernels.BASES == 0)
+    falls = np.array([stationary_kernel(shape, 1.0)(0, t) for shape in shapes])
+    assert np.abs(falls - falls[:, :1] - np.expm1(-t * t / 2)).max(axis=1).min() < 0.03
 
 
 @both_degrees
-@pytest.mark.parametrize("shape", range(4))
-def test_smooth_shapes_are_stationary_processes_less_their_taylor_terms(shape, degree):
-    readings = values_of(wave, degree=degree)
-    t, near = readings.offsets[:, 0], derivative_at_0(0, 0.02)[0]
-    derivatives = np.array([derivative_at_0(d, 0.02)[1] for d in readings.degrees])
-    to_remainder = np.hstack([np.eye(len(t)), -readings.terms @ derivatives])
-    to_target, points, kernel = (
-        np.append(0 * t, derivatives[-1]),
-        np.append(t, near),
-        stationary_kernel(shape, 1),
-    )
-    dense = kernel(points, points) + SHAPES[shape].symmetric * (-1) ** degree * kernel(
-        points, -points
-    )
-    smooth = Kernels(readings).smooth(np.array([shape]), np.array([1]))
-    np.testing.assert_allclose(
-        smooth.covariances[0], to_remainder @ dense @ to_remainder.T, rtol=1e-3, atol=1e-6
-    )
-    np.testing.assert_allclose(
-        smooth.links[0], to_remainder @ dense @ to_target, rtol=1e-3, atol=1e-6
-    )
-    assert smooth.own[0] == pytest.approx(to_target @ dense @ to_target, rel=1e-3)
+@every_side
+@pytest.mark.parametrize("shape", np.flatnonzero(kernels.BASES == 0))
+def test_smooth_shapes_are_stationary_processes_less_their_taylor_terms(shape, degree, side):
+    readings = readings_of(wave, degree=degree, side=side)
+    (t, read), (near, derivatives) = reader(readings), derivatives_at_0(degree)
+    taylor = np.column_stack([t**d / math.factorial(d) for d in range(degree + 1)])
+    to_remainder = read @ np.hstack([np.eye(len(t)), -taylor @ derivatives])
+    to_target, points = np.append(0 * t, derivatives[-1]), np.append(t, near)
+    dense = stationary_kernel(shape, 2.0)(points, points)
+    smooth = Kernels(readings).smooth(np.array([shape]), np.full((1, 1), 2.0))
+    covariance, terms, links, variance = (part[0, 0] for part in smooth)
+    tolerances = {"rtol": 1e-3, "atol": 1e-6}
+    np.testing.assert_allclose(covariance, to_remainder @ dense @ to_remainder.T, **tolerances)
+    np.testing.assert_allclose(links, to_remainder @ dense @ to_target, **tolerances)
+    np.testing.assert_allclose(terms, read @ taylor[:, -1])
+    assert variance == pytest.approx(to_target @ dense @ to_target, rel=1e-3)
 
 
-def test_a_warped_shape_is_a_plain_one_in_the_logarithm():
-    readings, rows = values_of(wave, room=(2.0, math.inf)), np.array([0])
-    in_logs = replace(readings, offsets=2 * np.log1p(readings.offsets / 2))
-    warped = Kernels(readings).smooth(rows + kernels.PLAIN_WARPED[0], rows)
-    np.testing.assert_allclose(warped.covariances, Kernels(in_logs).smooth(rows, rows).covariances)
-    np.testing.assert_allclose(Kernels(readings).terms[1], in_logs.terms)
+def test_a_warped_shape_makes_a_logarithm_straight():
+    readings = readings_of(lambda t: 2 * np.log(2 + t), sd=0, room=np.array([[2, np.inf]]))
+    terms = Kernels(readings).smooth(np.array([WARPED]), np.ones((1, 1))).terms
+    np.testing.assert_allclose(terms.ravel(), readings.mean.ravel(), rtol=1e-4)
 
 
-def test_rough_kernels():
-    readings = values_of(wave)
-    t, rough = readings.offsets[:, 0], Kernels(readings).rough
-    np.testing.assert_array_equal(rough[Roughness.WHITE], np.eye(len(t)))
-    brownian = (np.add.outer(abs(t), abs(t)) - abs(np.subtract.outer(t, t))) / 2
-    np.testing.assert_allclose(rough[Roughness.BROWNIAN], brownian, atol=1e-15)
-    np.testing.assert_allclose(rough[Roughness.KINK_AT_X], np.outer(abs(t), abs(t)))
+@every_side
+def test_roughness_and_kinks_are_those_of_simulated_functions(side):
+    readings, rng, n = readings_of(wave, side=side), np.random.default_rng(0), 4000
+    (t, read), own, grid = reader(readings), Kernels(readings), np.arange(-170, 171)
+    at, middles = np.round(100 * t).astype(int) + 170, (grid[1:] - 0.5) / 100
+    beyond = np.maximum(t[:, None] * np.sign(middles) - np.abs(middles), 0)
+    shocks = rng.standard_normal((len(grid), n))
+    kink = np.maximum(-0.3 - t, 0)[:, None] * 2 * shocks[0] + (t < -0.3)[:, None] * shocks[1] / 2
+    for values, covariance in [
+        (shocks[at], own.rough[0, Roughness.WHITE]),
+        ((beyond > 0) @ shocks[1:] / 10, own.rough[0, Roughness.BROWNIAN]),
+        (beyond @ shocks[1:] / 10, own.rough[0, Roughness.BROWNIAN_SLOPE]),
+        (kink, own.kinks(*np.reshape([-0.3, 2, 0.5], (3, 1, 1)))[0, 0]),
+    ]:
+        sizes = np.sqrt(np.diag(covariance))
+        errors = np.abs((read @ values) @ (read @ values).T / n - covariance)
+        assert np.all(errors <= Z * np.sqrt(2 / n) * np.outer(sizes, sizes) + 1e-12)
 
 
-def least_squares(terms, covariance, values):
-    """Generalized: the weights for each term, their covariance, and the restricted likelihood."""
-    precision = np.linalg.inv(covariance)
-    spread = np.linalg.inv(terms.T @ precision @ terms)
-    weights = precision @ terms @ spread
-    fit = stats.multivariate_normal(terms @ (values @ weights), covariance).logpdf(values)
-    return weights, spread, fit + np.linalg.slogdet(2 * np.pi * spread)[1] / 2
+def least_squares(terms, covariance):
+    """Generalized: the weights for one term, and their variance."""
+    solved = np.linalg.solve(covariance, terms)
+    return solved / (solved @ terms), 1 / (solved @ terms)
 
 
-@both_degrees
-@pytest.mark.parametrize("rough", [{}, {"roughness": Roughness.BROWNIAN, "rough_size": 0.02}])
-def test_each_window_matches_a_dense_fit(degree, rough, monkeypatch):
-    monkeypatch.setattr(evidence, "_with_prior_on_trend", lambda flat, *_: flat)
-    readings = values_of(wave, degree=degree)
-    own, hypothesis = Kernels(readings), one_hypothesis(kernels.GENERAL, noise_factor=2.0, **rough)
-    windows = evidence.Windows(own)
-    covariance = evidence.covariances(own, hypothesis)[0] + 2 * np.diag(readings.noise)
-    np.testing.assert_array_equal(windows.inside, STEPS[1:])
-    for end, *fit in zip(windows.inside, *np.squeeze(windows.fit(hypothesis))):
-        n = np.sum(readings.distance <= end)
-        weights, spread, likelihood = least_squares(
-            readings.terms[:n], covariance[:n, :n], readings.mean[:n]
-        )
-        np.testing.assert_allclose(
-            fit, [likelihood, readings.mean[:n] @ weights[:, -1], spread[-1, -1]], rtol=1e-6
-        )
+def windows(readings, own_variance=None):
+    """The fits; and for each window its values, terms, covariance, links and own variance."""
+    smooth, n = Kernels(readings).smooth(np.array([PLAIN]), np.ones((1, 1))), readings.mean.size
+    covariance, terms, links, own = (part[0, 0] for part in smooth)
+    if own_variance:
+        links, own = 0 * links, own_variance
+    covariance, matrices = covariance + readings.noise_matrix[0], gp.bordered(readings, 1)
+    matrices[0, 0, : n + 2, :n] = np.vstack([covariance, terms, links])
+    fits = gp.fit_windows(readings, matrices, np.full((1, 1), own), np.full((1, 1), 1e9))
+    rows = [np.flatnonzero(readings.is_present.ravel()[:end]) for end in range(2, n + 1, 2)]
+    values = readings.mean.ravel()
+    dense = [(values[r], terms[r], covariance[np.ix_(r, r)], links[r], own) for r in rows]
+    return zip(np.squeeze(fits).T, dense)
 
 
 @both_degrees
-@pytest.mark.parametrize(("priors", "trend_size"), [([1, 0], 0), ([0, 1], 2)])
-def test_the_prior_on_a_trend_gives_an_ordinary_gaussian_process(
-    degree, priors, trend_size, monkeypatch
-):
-    monkeypatch.setattr(evidence, "_TREND_PRIORS", np.array(priors))
-    monkeypatch.setattr(evidence, "_ANY_TREND", 0)
-    readings, kernel = values_of(wave, degree=degree), stationary_kernel(kernels.PLAIN, 0)
-    t, trend, (near, stencil) = (
-        readings.offsets[:, 0],
-        readings.terms[:, -1],
-        derivative_at_0(degree, 0.03),
-    )
-    own = stencil @ kernel(near, near) @ stencil
-    covariance = kernel(t, t) + trend_size * own * np.outer(trend, trend) + np.diag(readings.noise)
-    link = kernel(t, near) @ stencil + trend_size * own * trend
-    # The terms of lower degree stay free.
-    lower = readings.terms[:, :-1]
-    system = np.block([[covariance, lower], [lower.T, np.zeros((degree, degree))]])
-    weights = np.linalg.solve(system, np.pad(link, (0, degree)))[: len(t)]
-    variance = (1 + trend_size) * own - 2 * weights @ link + weights @ covariance @ weights
-    expected = least_squares(lower, covariance, readings.mean)[2], weights @ readings.mean, variance
-    fits = evidence.Windows(Kernels(readings)).fit(one_hypothesis(amplitude=1.0))
-    np.testing.assert_allclose(np.squeeze(fits)[:, -1], expected, rtol=1e-3)
+@every_side
+def test_with_a_vague_trend_each_window_is_students_regression(degree, side):
+    readings, gaps = readings_of(wave, degree=degree, side=side), []
+    for (log_likelihood, mean, variance, scale), dense in windows(readings, own_variance=1e12):
+        values, terms, covariance, *_ = dense
+        weights, spread = least_squares(terms, covariance)
+        errors = values - terms * (weights @ values)
+        misfit, (dof,) = errors @ np.linalg.solve(covariance, errors), readings.dof
+        assert scale == pytest.approx((dof + misfit) / (dof + len(values) - 1))
+        assert (mean, variance) == pytest.approx((weights @ values, spread * scale), rel=1e-5)
 
-
-def certain_of(hypothesis, readings, inside=STEPS[-1], outside=math.inf):
-    components = Components(*(np.array([part]) for part in (0, 0.0, 0.0, 1.0, inside, outside, 0)))
-    posterior = Posterior(readings, hypothesis, components, lengths.around(1.0), 0.0, 0.0)
-    return kriging.Kriging(posterior, readings, 3)
+        student = stats.multivariate_t(shape=covariance, df=dof)
+        targets = mean + np.sqrt(variance) * np.linspace(-40, 40, 801)
+        density = integrate.trapezoid(student.pdf(values - np.outer(targets, terms)), targets)
+        # The prior's density at so small a trend goes as one over its deviation.
+        gaps.append(log_likelihood - np.log(density) + np.log(1e12 * scale) / 2)
+    assert np.ptp(gaps) < 1e-4
 
 
 @both_degrees
-def test_kriging_is_least_squares_within_the_window(degree):
-    readings, hypothesis, n = values_of(wave, degree=degree), one_hypothesis(), 7
-    (weights,), (variances,) = certain_of(hypothesis, readings, *STEPS[2:]).weights(readings.noise)
-    covariance = evidence.covariances(Kernels(readings), hypothesis)[0] + np.diag(readings.noise)
-    expected, spread, _ = least_squares(readings.terms[:n], covariance[:n, :n], readings.mean[:n])
-    np.testing.assert_allclose(weights, np.pad(expected, [(0, 2), (0, 0)]), atol=1e-6)
-    np.testing.assert_allclose(variances, np.diag(spread), rtol=1e-6)
+@pytest.mark.parametrize("trend", ["_NO_TREND", "_LIKE_TREND"])
+def test_with_one_prior_on_the_trend_it_is_an_ordinary_gaussian_process(degree, trend, monkeypatch):
+    for name in ("_NO_TREND", "_LIKE_TREND", "_ANY_TREND"):
+        monkeypatch.setattr(gp, name, float(name == trend))
+    monkeypatch.setattr(gp, "_MOST_DOF", np.inf)
+    readings = readings_of(wave, degree=degree, dof=np.array([1e8]))
+    for fits, (values, terms, covariance, links, own) in windows(readings):
+        prior = own * (1 if trend == "_NO_TREND" else 3)
+        total = covariance + np.outer(terms, prior * terms + links) + np.outer(links, terms)
+        gain = np.linalg.solve(total, prior * terms + links)
+        likelihood = stats.multivariate_normal(cov=total).logpdf(values)
+        expected = likelihood, gain @ values, prior - gain @ (prior * terms + links)
+        np.testing.assert_allclose(fits[:3], expected, rtol=1e-4, atol=1e-5)
 
 
-def test_kriging_predicts_the_bias_of_quotients():
-    readings, hypothesis = values_of(wave), one_hypothesis()
-    quotients = np.pad(np.kron(np.diag(0.5 / STEPS), [1, -1]), [(0, 0), (1, 0)])
-    (means,), (spread,) = certain_of(hypothesis, readings).errors(quotients)
-    # A wide prior on the free terms stands for a flat one.
-    remainder = evidence.covariances(Kernels(readings), hypothesis)[0]
-    covariance = remainder + 1e5 * readings.terms @ readings.terms.T + np.diag(readings.noise)
-    gain = np.linalg.solve(covariance, remainder @ quotients.T).T
-    np.testing.assert_allclose(means, gain @ readings.mean, rtol=1e-3)
-    np.testing.assert_allclose(spread, (quotients - gain) @ remainder @ quotients.T, rtol=1e-3)
+@every_side
+def test_kriging_is_least_squares_within_the_window(side):
+    readings, own, n = readings_of(wave, side=side), hypothesis(), 6
+    right = readings.mean.reshape(1, 1, -1, 1)
+    weights, solved = kriging.Kriging(readings, certain_of(own, *STEPS[2:])).solve(right)
+    covariance, terms = (part[0, 0] for part in Kernels(readings).covariance(own))
+    system, values = (covariance + readings.noise_matrix[0])[:n, :n], right.ravel()[:n]
+    expected, _ = least_squares(terms[:n], system)
+    residuals = np.linalg.solve(system, values - terms[:n] * (expected @ values))
+    np.testing.assert_allclose(weights.ravel(), np.pad(expected, (0, 2)), atol=1e-6)
+    np.testing.assert_allclose(solved.ravel(), np.pad(residuals, (0, 2)), atol=1e-5)
 
 
 @pytest.mark.parametrize("sd", [0.003, 0.3])
 def test_the_allocation_is_nearly_the_best(sd):
-    readings, n_left = values_of(wave, sd=sd), 200
-    sample, gains = (
-        certain_of(one_hypothesis(), readings),
-        np.pad(np.kron(np.eye(4), [[1], [1]]), [(1, 0), (0, 0)]),
-    )
+    steps, own, n_left = np.geomspace(0.02, 2, 8), hypothesis(), 200
+    planned, made = readings_of(wave, sd=sd).planned(probes(steps)), np.ones((1, 8))
+    covariance = Kernels(planned).covariance(own)[0][0, 0, ::2, ::2]
 
     def log_variance(shares):
-        counts = readings.count + gains @ shares * n_left / shares.sum()
-        return np.log(sample.weights(readings.variance / counts)[1][0, -1])
+        errors = sd**2 / 2 / (1 + shares * n_left / shares.sum())
+        return np.log(least_squares(steps, covariance + np.diag(errors))[1])
 
-    shares, _ = kriging.allocate([sample], gains, np.ones(4), n_left)
-    best = optimize.minimize(log_variance, np.full(4, 0.25), bounds=[(1e-9, 1)] * 4).fun
-    assert log_variance(shares) < best + 0.1 < log_variance(np.ones(4))
-
-
-@given(seeds, st.integers(0, 1000))
-def test_whole_runs_add_up_and_keep_to_their_shares(seed, n):
-    shares = np.random.default_rng(seed).dirichlet(np.full(6, 0.3))
-    runs = kriging.whole_runs(shares, n)
-    assert runs.sum() == n
-    assert np.all(np.abs(runs - n * shares) <= 1)
+    (shares,), (forecast,) = kriging.allocate(planned, certain_of(own), made, np.array([n_left]))
+    best = optimize.minimize(log_variance, np.full(8, 0.1), bounds=[(1e-9, 1)] * 8).fun
+    even = log_variance(np.ones(8))
+    assert log_variance(shares) - best < (even - best) / 2
+    assert forecast == pytest.approx(log_variance(shares), abs=0.15)
 
 
-@pytest.mark.parametrize(
-    ("f", "sd", "has_grain"),
-    [(wave, 1e-3, False), (wave, 0, False), (lambda t: wave(t).round(3), 0, True)],
-    ids=["noisy", "exact", "rounded"],
-)
-def test_weighing_finds_the_slope_and_any_grain(f, sd, has_grain):
-    readings = values_of(f, np.geomspace(0.003, 1.5, 12), sd=sd)
-    posterior = Weighing(readings, lengths.around(1.0)).posterior
-    assert abs(posterior.value - np.cos(0.6)) < Z * posterior.uncertainty < 0.02
-    assert (posterior.chance_of_grain > 0.5) == has_grain
+@given(seeds, st.integers(1, 100))
+def test_filling_up_levels_the_totals_and_takes_nothing_back(seed, n_left):
+    made, wanted = np.random.default_rng(seed).lognormal(1, 1, (2, 1, 6))
+    more = kriging.fill_up(made, wanted, np.array([[n_left]]))
+    levels = (made + more) / wanted
+    assert more.sum() == pytest.approx(n_left)
+    assert more.min() >= 0
+    np.testing.assert_allclose(levels[more > 0], levels.min())
 
 
-@pytest.mark.parametrize(
-    ("extra", "kind"),
-    [
-        (np.zeros_like, Roughness.NONE),
-        (np.abs, Roughness.KINK_AT_X),
-        (np.sign, Roughness.JUMP_AT_X),
-    ],
-)
-def test_weighing_names_a_break_at_x(extra, kind):
-    readings = values_of(lambda t: wave(t) + extra(t), np.geomspace(0.003, 1.5, 8), sd=1e-4)
-    weighing = Weighing(readings, lengths.around(1.0))
-    assert weighing.break_at_x(weighing.posterior) == kind
+def scheduler_of(estimator, n0):
+    own = estimator(None, n0=n0)
+    return Scheduler(own._schedule, 2.0, 1.0, 1.0, own._settings())
 
 
-def test_a_length_prior_is_a_mixture_of_normals():
-    prior, levels = lengths.around(8.0), np.array([0.1, 0.5, 0.8])
-
-    def density(octaves):
-        return prior.weights @ stats.norm.pdf(octaves, prior.centres, prior.spreads)
-
-    low, high = np.array([-40.0, 2.0]), np.array([3.0, 5.5])
-    masses = [integrate.quad(density, *ends)[0] for ends in zip(low, high)]
-    np.testing.assert_allclose(prior.mass(low, high), masses, rtol=1e-6)
-    np.testing.assert_allclose(
-        prior.mass(levels - np.inf, prior.quantiles(levels)), levels, atol=0.03
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.CalibrationWarning")
+@pytest.mark.parametrize(("n_runs", "n0"), [(60, 0), (1000, 30), (50_000, 500)])
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("estimator", PAPER)
+def test_the_predicted_risk_of_a_schedule_is_its_mse(estimator, side, n_runs, n0):
+    """So many precise readings leave no doubt about the bias. The runs to come are noisier."""
+    scheduler, sd, top = scheduler_of(estimator, n0=n0), 0.3, 1.2
+    readings = readings_of(wave, np.geomspace(0.05, 1.5, 9), sd=1e-6)
+    readings = replace(readings, run_variance=np.full((1, 9), sd**2 / 2))
+    profile = Profile(*(part[None] for part in scheduler.profile(n_runs, bool(side))))
+    predicted = risk.Candidates(profile, 2 - side).log_risks(
+        readings, certain_of(hypothesis()), probes(top * risk.NODES, side=side)
     )
-    cut = prior.within(low[1], high[1], levels)
-    np.testing.assert_allclose(prior.mass(0 * cut + low[1], cut) / masses[1], levels, atol=0.04)
-    np.testing.assert_allclose(prior.in_units_of(4).mass(low - 2, high - 2), masses, rtol=1e-6)
+    schedule, is_usual = scheduler(n_runs, bool(side)), risk.DEPTHS > 0.02
+    steps = np.outer(top * risk.DEPTHS[is_usual], schedule.steps(range(n_runs)) / schedule.widest)
+    widths = steps * (2 - side)
+    bias = (wave(steps) - wave(steps - widths)) / widths - np.cos(0.6)
+    mse = (bias @ schedule.weights) ** 2 + 2 * sd**2 / widths**2 @ schedule.weights**2
+    np.testing.assert_allclose(np.exp(predicted[0, 0, is_usual]), mse, rtol=0.15)
+
+
+def test_the_predicted_risk_counts_the_doubt_about_the_bias():
+    readings, own, nodes = readings_of(wave, sd=0.05), hypothesis(), probes(risk.NODES)
+    one_step = risk.Candidates(Profile(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))), 2)
+    predicted = one_step.log_risks(readings, certain_of(own), nodes)[0, 0, 0]
+    # A wide prior on the slope stands for a flat one. The last probe is the one that is planned.
+    both, n = readings_of(wave, np.append(STEPS, 1.0)), 2 * len(STEPS)
+    remainder, terms = (part[0, 0] for part in Kernels(both).covariance(own))
+    total = remainder[:n, :n] + 1e5 * np.outer(terms[:n], terms[:n]) + readings.noise_matrix[0]
+    gain = np.linalg.solve(total, remainder[n, :n])
+    expected = (gain @ readings.mean.ravel()) ** 2 + remainder[n, n] - gain @ remainder[n, :n]
+    assert np.exp(predicted) == pytest.approx(expected, rel=1e-3)
 
 
 def unbounded(x, hints=np.nan):
-    return lengths.Population(*np.broadcast_arrays(np.array(x), -np.inf, np.inf, hints))
+    return Population(*np.broadcast_arrays(np.array(x, float), -np.inf, np.inf, hints))
 
 
-def seen_near(length):
-    edges = np.arange(-40.0, 41)
-    likelihood = stats.norm.pdf(edges, np.log2(length), 0.5)
-    return lengths.LengthEvidence(edges - 0.5, edges + 0.5, likelihood, is_silent=False)
+@pytest.mark.parametrize(
+    ("f", "sd", "is_rough"),
+    [(wave, 1e-3, False), (wave, 0, False), (lambda t: wave(t).round(3), 0, True)],
+    ids=["noisy", "exact", "rounded"],
+)
+def test_the_posterior_finds_the_slope_and_any_roughness(f, sd, is_rough):
+    readings, prior = readings_of(f, np.geomspace(0.003, 1.5, 12), sd=sd), unbounded([1]).alone
+    posterior = Posterior.under(fit(readings, prior, np.zeros(1)), prior)
+    assert abs(posterior.summary.value - np.cos(0.6)) < Z * posterior.summary.deviation < 0.02
+    assert posterior.is_rough == is_rough
 
 
-def median_length(prior):
-    return 2 ** prior.quantiles(np.array([0.5]))[0]
+def median_lengths(prior):
+    return 2 ** prior.quantiles(np.array([0.5]))[:, 0]
 
 
 def test_a_hint_outweighs_the_inputs_size():
-    population = unbounded([1e4, 1e4], [np.nan, 0.1])
-    assert 2e3 < median_length(population.own(0)) < 2e4
-    assert 0.05 < median_length(population.own(1)) < 0.2
+    lengths = median_lengths(unbounded([1e4, 1e4], [np.nan, 0.1]).alone)
+    np.testing.assert_allclose(np.log10(lengths / [1e4, 0.1]), 0, atol=0.7)
+
+
+def taught(x, seen):
+    """The priors, once the first inputs have shown these lengths."""
+    population = unbounded(x)
+    likelihood = stats.norm.pdf(population.alone.octaves, np.log2(seen)[:, None], 0.5)
+    return population.given(np.arange(len(seen)), likelihood, np.zeros(len(seen), bool))
 
 
 @pytest.mark.parametrize(
     ("seen", "expected"), [([0.1, 1, 10, 100], 1000), ([5, 5, 5, 5], 5)], ids=["sizes", "one unit"]
 )
 def test_inputs_teach_another_its_length(seen, expected):
-    priors = unbounded([1, 10, 100, 1e3, 1e4]).priors([*map(seen_near, seen), None])
-    assert expected / 2 < median_length(priors[-1]) < 2 * expected
-    np.testing.assert_allclose([prior.weights.sum() for prior in priors], 1, atol=0.02)
+    prior = taught([1, 10, 100, 1e3, 1e4], seen)
+    assert expected / 2 < median_lengths(prior)[-1] < 2 * expected
+    np.testing.assert_allclose(prior.mass.sum(axis=1), 1, atol=0.02)
 
 
 def test_an_input_does_not_teach_itself():
-    population, others = unbounded([1.0, 2.0, 3.0]), [seen_near(0.3)] * 2
-    first, second = (population.priors([own, *others])[0] for own in (None, seen_near(100)))
-    np.testing.assert_allclose(astuple(first), astuple(second))
+    first, second = (taught([1, 2, 3], [own, 0.3, 0.3]).mass for own in (0.3, 100))
+    np.testing.assert_allclose(first[0], second[0])
+    assert not np.allclose(first[1], second[1])
 
 
 def test_pooled_noise_is_the_pooled_sample_variance():
@@ -397,26 +454,42 @@ def test_with_rare_events_it_is_the_events_that_count():
     assert noise.pooled_noise(moments_of(samples)).dof == pytest.approx(2 * 5, rel=0.05)
 
 
+def normal_samples(sd, n):
+    return moments_of(sd[..., None] * np.random.default_rng(0).standard_normal((*sd.shape, n)))
+
+
+NO_POOL = noise.PooledNoise(np.zeros(1), np.zeros(1))
+
+
 @pytest.mark.parametrize("growth", [0, 1])
 def test_the_variances_of_values_follow_the_noise(growth):
-    offsets = values_of(wave).offsets[:, 0]
+    offsets = np.append(0, probes(STEPS))[None]
     sd = np.exp(growth * offsets / 2)
-    samples = sd[:, None, None] * np.random.default_rng(0).standard_normal((len(sd), 1, 400))
-    variance, _ = noise.value_variances(moments_of(samples), offsets, None)
-    np.testing.assert_allclose(np.log(variance[:, 0] / sd**2), 0, atol=Z * np.sqrt(2 / 400))
+    variance, _ = noise.value_variances(normal_samples(sd, 400), offsets, NO_POOL)
+    np.testing.assert_allclose(np.log(variance / sd**2), 0, atol=Z * np.sqrt(2 / 400))
+
+
+def test_thin_samples_borrow_their_variance_without_bias():
+    offsets = np.tile(np.append(0, probes(STEPS)), (500, 1))
+    variance, _ = noise.value_variances(normal_samples(1 + 0 * offsets, 3), offsets, NO_POOL)
+    assert variance.mean() == pytest.approx(1, rel=0.1)
+    assert variance.std() < 0.6  # that of each sample's own is 1
 
 
 @pytest.mark.parametrize("power", [0, 1, 2])
 def test_the_variances_of_differences_follow_their_power_to_a_new_step(power):
-    distance = np.array([0.001, 0.01, 0.03, 0.1, 0.3, 1.0])
-    samples = distance[:, None, None] ** (power / 2) * np.random.default_rng(0).standard_normal(
-        (6, 1, 400)
+    distance = np.array([[0.001, 0.01, 0.03, 0.1, 0.3, 1.0]])
+    samples = normal_samples(np.where(distance > 0.001, distance ** (power / 2), np.nan), 400)
+    variance, _, found = noise.difference_variances(
+        samples, distance, np.array([[0, 1, 2]]), np.zeros(1)
     )
-    samples[0] = np.nan
-    nothing = np.zeros(1)
-    variance, _ = noise.difference_variances(
-        moments_of(samples), distance, [0, 1, 2], nothing, nothing > 0
+    assert found == power
+    np.testing.assert_allclose(np.log(variance / distance**power), 0, atol=Z * np.sqrt(2 / 400))
+
+
+def test_pairs_that_never_differed_allow_for_one_unseen_jump():
+    distance, n, jump = np.array([[0.5]]), 200, 50.0
+    variance, *_ = noise.difference_variances(
+        moments_of(np.zeros((1, 1, n))), distance, np.array([[0, 1, 2]]), np.array([jump])
     )
-    np.testing.assert_allclose(
-        np.log(variance[:, 0] / distance**power), 0, atol=Z * np.sqrt(2 / 400)
-    )
+    assert variance == pytest.approx(jump**2 / n, rel=0.01)
