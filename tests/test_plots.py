@@ -162,3 +162,25 @@ def test_plots_follow_the_style_and_leave_it_alone(ax):
         assert to_hex(ax.patches[0].get_facecolor()) == to_hex("C0")
         assert to_hex(ax.collections[0].get_color()) == "#ffffff"
         assert dict(plt.rcParams) == before
+
+
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+def test_a_blank_says_why():
+    def oracle(x, rng):
+        return np.array([1 + x, x, np.nan]) + 0.1 * rng.normal(size=3)
+
+    def said(ax):
+        return " ".join([ax.get_xlabel(), *(text.get_text() for text in ax.texts)])
+
+    options = {"d": 0.5, "budget": 100, "on_failure": "skip", "random_state": 0}
+    result = skbv.BaselineFD(oracle, **options).fit(0.0).estimate()
+    ratios = result.compose(lambda y: [y[0], y[0] / y[1]])
+    for plot in (plots.plot_sensitivities, plots.plot_heatmap, plots.plot_trajectory):
+        assert "too few runs succeeded" in said(plot(result))
+        assert "may be undefined" in said(plot(ratios))
+        assert "no " not in said(plot(result.compose(lambda y: y[:2])))
+    rows = {text.get_position()[1]: text.get_text() for text in plots.plot_tornado(result).texts}
+    assert list(rows) == [1, 2]
+    assert ("told from 0" in rows[1], "succeeded" in rows[2]) == (True, True)
+    with pytest.raises(ValueError, match="may be undefined"):
+        plots.plot_tornado(ratios, 1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbv._core.chain_rule import UNSTABLE
 from skbv._core.estimate import Elasticities, Estimate
 from skbv._typing import Array
 
@@ -16,6 +17,7 @@ def entries(result: Estimate, level: float) -> pd.DataFrame:
     """`Estimate.to_frame`, with ``is_clear`` for the entries that noise cannot explain.
 
     Those that ``must_show`` may bend the scale to be seen. A small elasticity should look small.
+    ``gap`` says why an entry has no value or no bounds, and is empty for the others.
     """
     if not isinstance(result, Estimate):
         raise TypeError(f"result must be an Estimate; got {type(result).__name__}.")
@@ -24,7 +26,32 @@ def entries(result: Estimate, level: float) -> pd.DataFrame:
     return table.assign(
         is_clear=(table["low"] > 0) | (table["high"] < 0),
         must_show=is_firm & (not isinstance(result, Elasticities)),
+        gap=_gaps(result, table),
     )
+
+
+def _gaps(result: Estimate, table: pd.DataFrame) -> Array | str:
+    is_blank, is_whole = table["value"].isna(), np.isfinite(table["high"])
+    if is_whole.all():
+        return ""
+    warnings = result.diagnostics["warning"]
+    has_mean = np.isfinite(result._stack("level"))[..., None]
+    has_mean = result._tidy({"": np.broadcast_to(has_mean, result._stack("value").shape)})[""]
+    reasons = {
+        "": is_whole,
+        "no bounds: the composed function may be undefined": [UNSTABLE in w for w in warnings],
+        "no elasticity: the mean cannot be told from 0": (
+            is_blank & has_mean.to_numpy() & isinstance(result, Elasticities)
+        ),
+        "no estimate: too few runs succeeded": is_blank,
+    }
+    conditions = [np.asarray(where, bool) for where in reasons.values()]
+    return np.select(conditions, list(reasons), "no bounds: too little evidence")
+
+
+def gaps(reasons: Any) -> list[str]:
+    """The distinct ones, as lines for an axis."""
+    return [reason for reason in pd.unique(np.ravel(reasons)) if reason]
 
 
 def matching(labels: list[tuple[Any, ...]], key: Any, name: str) -> Array:

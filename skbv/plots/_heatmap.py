@@ -11,7 +11,7 @@ from skbv._core.estimate import Estimate
 from skbv._core.labels import product
 from skbv._typing import Array
 from skbv.plots import _canvas as canvas
-from skbv.plots._entries import entries, interval, quantity
+from skbv.plots._entries import entries, gaps, interval, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +82,8 @@ def plot_heatmap(
     is_dark = (colours[..., :3] @ [0.299, 0.587, 0.114] < 0.5) & (colours[..., 3] > 0)
     _hatch(ax, ~is_clear & ~np.isnan(values))
     if not is_clear.all():
-        ax.set_xlabel(f"hatched: the {interval(result, level)} includes 0", usetex=False)
+        notes = [f"hatched: the {interval(result, level)} includes 0", *gaps(table["gap"])]
+        ax.set_xlabel("\n".join(notes), usetex=False)
     room = canvas.size_in_points(ax) / values.shape[::-1]
     size = min(canvas.tick_font_size(), *room / [canvas.width_of(numbers) + 0.8, 1.5])
     if annotate or (

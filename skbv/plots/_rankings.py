@@ -10,7 +10,7 @@ import pandas as pd
 from skbv._checks import check_count
 from skbv._core.estimate import Elasticities, Estimate
 from skbv.plots import _canvas as canvas
-from skbv.plots._entries import entries, interval, matching, quantity, tuples
+from skbv.plots._entries import entries, gaps, interval, matching, quantity, tuples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,10 +80,8 @@ def plot_tornado(
         if table.index.nlevels > depth:
             table = table.droplevel(list(range(depth)))
     if table["value"].isna().all():
-        raise ValueError(
-            "The output's mean cannot be told from 0, so it has no elasticities. Use "
-            "plot_sensitivities."
-        )
+        reasons = "; ".join(gaps(table["gap"]))
+        raise ValueError(f"There are no elasticities to draw ({reasons}). Use plot_sensitivities.")
     table = table.sort_values("value", key=np.abs, ascending=False, kind="stable")
     table = table.iloc[: None if top is None else check_count("top", top)]
 
@@ -114,6 +112,11 @@ def _finish(ax: Axes, table: pd.DataFrame, label: str) -> None:
     for row in np.flatnonzero(np.isinf(table["high"])).tolist():  # an interval without ends
         ax.axhline(row, linestyle=":", **canvas.guide())
     canvas.label_rows(ax, canvas.texts(table.index))
+    size = ax.get_yticklabels()[0].get_fontsize() if len(table) else None
+    look: dict[str, Any] = {"fontsize": size, "style": "italic", "usetex": False, "clip_on": True}
+    for row in map(int, ax.get_yticks()):  # those whose labels were not thinned out
+        if gap := table["gap"].iloc[row]:
+            ax.text(0.01, row, gap, transform=ax.get_yaxis_transform(), va="bottom", **look)
     ax.set_xlabel(label, usetex=False)
     if linear := canvas.linear_range(table.loc[table["must_show"], "value"].to_numpy()):
         ax.set_xscale("symlog", linthresh=linear)

@@ -11,7 +11,7 @@ from skbv._core.estimate import Estimate
 from skbv._core.labels import product
 from skbv._typing import Array
 from skbv.plots import _canvas as canvas
-from skbv.plots._entries import entries, interval, matching, quantity, tuples
+from skbv.plots._entries import entries, gaps, interval, matching, quantity, tuples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +58,8 @@ def plot_trajectory(
     table, along = entries(result, level), _time_axis(result)
     axes = result._layout.tidy_axes()
     parts = table[["value", "low", "high", "is_clear", "must_show"]].to_numpy(float).T
-    parts = np.moveaxis(parts.reshape(5, *map(len, axes)), along + 1, -1)
+    shape = tuple(map(len, axes))
+    parts = np.moveaxis(parts.reshape(5, *shape), along + 1, -1)
     time = axes.pop(along)
     labels = tuples(product(axes)) if axes else [()]
     chosen, labels = _choose(labels, output, inputs)
@@ -85,7 +86,9 @@ def plot_trajectory(
     if isinstance(x, pd.DatetimeIndex):
         _date_ticks(ax)
     time_name = getattr(result._layout.axes[along] if times is None else times, "name", None)
-    ax.set_xlabel(canvas.texts([time_name or ""])[0], usetex=False)
+    reasons = np.moveaxis(table["gap"].to_numpy().reshape(shape), along, -1)
+    notes = gaps(reasons.reshape(-1, len(time))[chosen])
+    ax.set_xlabel("\n".join([*canvas.texts([time_name or ""]), *notes]), usetex=False)
     ax.set_ylabel(f"{quantity(result)}, with {interval(result, level)}", usetex=False)
     if output is not None:
         ax.set_title(canvas.texts([output])[0], usetex=False)
