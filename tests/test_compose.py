@@ -110,6 +110,65 @@ def test_polynomials_of_means_near_zero_are_no_cause_for_doubt(func):
     assert not chain_rule.compose(inference([[1], [2]], [0, 0], 0.1, 1.0), func).doubts
 
 
+@pytest.mark.parametrize(
+    ("func", "level", "truth"),
+    [
+        (lambda y: y.max(keepdims=True), [0.1, 0], 1),
+        (lambda y: y[:1].clip(0), [0.1, 5], 1),
+        (lambda y: abs(y[:1] - y[1]), [0.1, 0], 3),
+        (lambda y: np.interp(y[:1], [-99, 0, 99], [-99, 0, 130]), [0.1, 5], 130 / 99),
+    ],
+)
+def test_a_kink_is_covered_from_either_side(func, level, truth):
+    rng, covered, slopes = np.random.default_rng(0), [], np.array([[1.0], [-2.0]])
+    apart = {"level_correlation": np.eye(2), "level_is_apart": True}
+    for errors in rng.standard_normal((100, 2, 2)):
+        answer = inference(slopes + 0.02 * errors[:, :1], level + errors[:, 1], 0.02, 1.0, **apart)
+        composed = chain_rule.compose(answer, func)
+        assert not composed.doubts
+        covered.append(abs(composed.value.item() - truth) < 1.96 * composed.total_stderr.item() < 9)
+    assert np.mean(covered) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(covered))
+    far = inference(slopes, [50, 5], 0.02, 1.0, **apart)
+    assert chain_rule.compose(far, func).total_stderr.item() < 0.05
+
+
+def test_a_figure_that_is_flat_here_is_unsure_near_its_kink():
+    composed = chain_rule.compose(inference([[1]], [-1], 0.02, 1.0), lambda y: y.clip(0))
+    assert (composed.level.item(), composed.value.item()) == (0, 0)
+    assert min(composed.level_stderr.item(), composed.total_stderr.item()) > 0.3
+
+
+@pytest.mark.parametrize("limits", [np.linspace(1, 4, 4), np.linspace(1, 4, 31)])
+def test_a_quantile_from_a_distribution_function_is_bounded(limits):
+    def below(x, rng):
+        return (rng.exponential(x, (len(x), 5))[:, :, None] <= limits).mean(axis=1)
+
+    def quantile(shares):
+        return np.interp(0.9, shares, limits)
+
+    ends = [quantile(1 - np.exp(-limits / x)) for x in (1 - 1e-6, 1 + 1e-6)]
+    results = repeated(BaselineFD, below, [1.0], 20, d=0.4, budget=2000, vectorized=True)
+    slopes = [result.compose(quantile) for result in results]
+    assert_covers(slopes, np.diff(ends) / 2e-6)
+    assert max(slope.total_stderr.item() for slope in slopes) < 5
+
+
+def test_a_ratios_interval_is_no_wider_than_it_need_be():
+    def small_shop(x, rng):
+        visits = rng.poisson(8 * np.sqrt(x[:, 0]))
+        return {"visits": visits, "sales": rng.binomial(visits, 0.4)}
+
+    options = {"d": 0.3, "budget": 1000, "vectorized": True}
+    results = repeated(skbv.TwoDecayWeightedFD, small_shop, [1.0], 400, **options)
+    ratios = [result.compose(conversion) for result in results]
+    assert_covers(ratios, [0])
+    error = np.sqrt(np.mean([ratio.value.item() ** 2 for ratio in ratios]))
+    assert np.mean([ratio.total_stderr.item() for ratio in ratios]) < 1.27 * error
+    for tied in ({"crn": True}, {"strategy": "forward"}, {"bounds": (1, None)}):
+        result = estimate(skbv.RecursiveFD, small_shop, [1.0], **options, **tied)
+        assert not result._answers[0].level_is_apart
+
+
 def test_a_denominator_that_may_be_zero_gets_a_warning():
     def oracle(x, rng):
         return {"cost": 1 + x, "gain": x + rng.standard_normal()}

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from skbv._core.inference import MOST_OUTPUT_PAIRS, Inference, correlation_of, remainder
 from skbv._typing import Array
@@ -14,15 +16,18 @@ _EPS = np.finfo(float).eps
 _RELATIVE_STEP = _EPS ** (1 / 3)  # balances a central difference's rounding and bias
 # The means are moved by this many standard errors, to see how the function bends around them.
 _NEAR, _FAR = 1.0, 2.5
+_POLE_REACH = 6.0  # standard errors; a ratio fails the probes above with its denominator so near 0
+_SCOUTS, _DRAWS = 4, 400  # random moves of the means: to find a kink, and then to measure it
+_SCAN, _ZOOMS = 16, 4  # a search for a pole: the intervals of one pass, and the passes
 _ROUNDING_SHARE = 1e-4  # of a difference quotient, which is never taken for bending
 _LEAST_STEPS = 3  # for a curve of quotients to show how it bends
 # Means that were each fitted on their own share only about this much of their noise's correlation.
 _ALIKE = 0.75
 
 UNSTABLE = (
-    "The function given to compose changes abruptly within the uncertainty of the output means: "
-    "a denominator may be zero. Its slope cannot be bounded. Raise the budget, or compose "
-    "another figure, such as the inverse ratio."
+    "The function given to compose is infinite or undefined within the uncertainty of the output "
+    "means: a denominator may be zero, or a root or logarithm may have no value. Its slope cannot "
+    "be bounded. Raise the budget, or compose another figure, such as the inverse ratio."
 )
 
 
@@ -51,15 +56,15 @@ def elasticities(answer: Inference, x: Array) -> Inference:
 def compose(answer: Inference, function: Function) -> Inference:
     """The chain rule ``J(level) @ value``, with the errors of both factors.
 
-    How the errors of the levels go with those of the slopes is not known, and under common random
-    numbers they do. So `total_stderr` adds the two, which holds for any correlation.
+    Under common random numbers or one-sided steps, the errors of the levels go with those of the
+    slopes, by how much is not known. `total_stderr` then adds the two, which holds for any
+    correlation.
     """
     answer = replace(answer, level_correlation=_level_correlation(answer))
     with np.errstate(all="ignore"):  # a pole is reported below
         local = _Local.around(answer, function)
         jacobian, jacobian_error = local.jacobian()
         used = (jacobian != 0) | local.may_depend(jacobian)
-        from_levels, unstable = _from_levels(answer, local, jacobian, used.any(axis=0))
 
         doubt = answer.bias_doubt
         if doubt is None:
@@ -69,6 +74,10 @@ def compose(answer: Inference, function: Function) -> Inference:
         doubt = _product(abs(jacobian), doubt) * _surviving_share(answer, jacobian, noise)
         doubt += _product(jacobian_error, abs(answer.value))
         total = np.hypot(_combined(jacobian, total_noise, answer.output_correlation), doubt)
+
+        levels = _Levels(answer, local, jacobian, used.any(axis=0))
+        from_levels, past_kinks, unstable = levels.errors(total)
+        add = np.hypot if answer.level_is_apart else np.add
 
         level_errors = answer.level_stderr[:, None]
         between = None if answer.level_correlation is None else answer.level_correlation[None]
@@ -81,11 +90,11 @@ def compose(answer: Inference, function: Function) -> Inference:
             value=_product(jacobian, answer.value),
             stderr=np.hypot(noise, from_levels),
             bias=_product(jacobian, answer.bias),
-            total_stderr=np.where(unstable[:, None], np.inf, total + from_levels),
+            total_stderr=np.where(unstable[:, None], np.inf, add(total, from_levels)),
             dof=np.array([answer.dof[own].min(axis=0, initial=np.inf) for own in used]),
             step=answer.step,
             level=function(answer.level),
-            level_stderr=np.where(unstable, np.inf, level_stderr),
+            level_stderr=np.where(unstable, np.inf, np.maximum(level_stderr, past_kinks)),
             curves=[None] * len(answer.curves),
             correlation=_between_inputs(answer, jacobian),
             d=answer.d,
@@ -93,7 +102,7 @@ def compose(answer: Inference, function: Function) -> Inference:
             diagnostics=_diagnostics(answer, used, unstable),
             output_correlation=_correlation(jacobian, answer.stderr, answer.output_correlation),
             level_correlation=None if level_correlation is None else level_correlation[0],
-            bias_doubt=doubt + from_levels,
+            bias_doubt=add(doubt, from_levels),
             level_doubt=np.sqrt(_product(jacobian**2, level_doubt[:, None] ** 2))[:, 0],
             level_bias=None
             if level_bias is None
@@ -111,8 +120,8 @@ def _surviving_share(answer: Inference, jacobian: Array, noise: Array) -> Array:
     """``(r, p)``: how much of the outputs' doubts about their biases is left in each figure.
 
     Biases may all lean one way, however the noise cancels. But where the outputs' quotients are
-    seen to bend alike at every step, as a ratio's parts often do, what is unseen should too. To
-    that comes the share of the noise that is left, which shows how unlike their weights are.
+    seen to bend alike at every step, as a ratio's parts often do, what is unseen should too. No
+    less is left than of the noise, which shows how unlike their weights are.
     """
     share = noise / _product(abs(jacobian), answer.stderr)
     for i, curve in enumerate(answer.curves):
@@ -127,9 +136,8 @@ def _surviving_share(answer: Inference, jacobian: Array, noise: Array) -> Array:
         )
         # Each step counts alike once it stands out of the noise, or the widest would decide alone.
         weights = 1 / np.hypot(parts, 1)
-        share[:, i] += np.linalg.norm(left * weights, axis=1) / np.linalg.norm(
-            parts * weights, axis=1
-        )
+        seen = np.linalg.norm(left * weights, axis=1) / np.linalg.norm(parts * weights, axis=1)
+        share[:, i] = np.maximum(share[:, i], seen)
     # A feature too fine for the steps may hide in one output alone, so grant half, in logarithms.
     return np.sqrt(np.fmin(share, 1))
 
@@ -173,38 +181,132 @@ class _Local:
         return self.slopes(nearby, np.eye(len(self.level))) != 0
 
 
-def _from_levels(
-    answer: Inference, local: _Local, jacobian: Array, used: Array
-) -> tuple[Array, Array]:
-    """The ``(r, p)`` error due to that of the means, and which figures it leaves unbounded."""
-    stderr = np.where(used & np.isfinite(answer.level_stderr), answer.level_stderr, 0)
-    slopes = np.where(used[:, None], np.nan_to_num(answer.value), 0)
-    centre = local.slopes(answer.level, slopes)
-    # What the slope would be if its terms did not cancel.
-    size = _product(abs(jacobian), abs(slopes) + np.nan_to_num(answer.stderr, posinf=0))
-    unstable = np.array(~np.isfinite(jacobian).all(axis=1))
+class _Levels:
+    """What the errors of the means do to the figures.
 
-    def probe(move: Array) -> Array:
+    The delta method serves where the slopes are linear in them. A kink, as in ``np.interp`` or
+    ``max``, is bounded by a parametric bootstrap. A pole is not bounded at all.
+    """
+
+    def __init__(self, answer: Inference, local: _Local, jacobian: Array, used: Array) -> None:
+        self._answer, self._local, self._jacobian, self._used = answer, local, jacobian, used
+        self._stderr = np.nan_to_num(answer.level_stderr, posinf=0)
+        self._slopes = np.nan_to_num(answer.value)
+        self._centre = local.slopes(answer.level, self._slopes)
+        # What the slope would be if its terms did not cancel.
+        self._size = _product(
+            abs(jacobian), abs(self._slopes) + np.nan_to_num(answer.stderr, posinf=0)
+        )
+        self._rng = np.random.default_rng(0)  # for integration: the result is not to vary
+        # For each figure that is far from linear: by how much at most, and for which move.
+        self._steepest: dict[int, tuple[float, Array]] = {}
+
+    def errors(self, slope_errors: Array) -> tuple[Array, Array, Array]:
+        """Those that come to the ``(r, p)`` slopes; kinked figures' own; and which have a pole."""
+        errors = self._by_delta_method()
+        has_pole = np.array(~np.isfinite(self._jacobian).all(axis=1))
+        is_kinked = self._finds_kinks(np.hypot(slope_errors, errors))
+        for figure, (_, move) in self._steepest.items():
+            has_pole[figure] |= self._finds_pole(figure, _POLE_REACH * move)
+            is_kinked[figure] = True
+        if not (is_kinked & ~has_pole).any():
+            return errors, np.zeros(len(errors)), has_pole
+        sampled, own = self._by_bootstrap()
+        has_pole |= is_kinked & np.isinf(own)
+        return np.where(is_kinked[:, None], sampled, errors), np.where(is_kinked, own, 0), has_pole
+
+    def _by_delta_method(self) -> Array:
+        correlation = self._answer.level_correlation
+        moves = _independent_moves(self._stderr * self._used, correlation)
+        changes = np.reshape([self._probe(move) for move in moves.T], (-1, *self._centre.shape))
+        # A sum of many means is near 0 for no single move, so each figure's steepest is tried too.
+        for pull in np.nan_to_num(self._jacobian) @ moves:
+            if np.count_nonzero(pull) > 1:
+                self._probe(moves @ pull / np.linalg.norm(pull))
+        return np.linalg.norm(changes, ord=1 if correlation is None else 2, axis=0)
+
+    def _probe(self, move: Array) -> Array:
         """The slopes' change for this move of the means. Marks those that are far from linear."""
         changes = []
         for distance in (_NEAR, _FAR):
-            up, down = (
-                local.slopes(answer.level + t * move, slopes) for t in (distance, -distance)
-            )
-            allowed = size + _ROUNDING_SHARE * (abs(up) + abs(down))
-            is_linear = (abs(up + down - 2 * centre) <= allowed) | np.isnan(size)
-            unstable[~is_linear.all(axis=1)] = True
+            up, down = self._either_way(distance * move)
+            bend = np.nan_to_num(abs(up + down - 2 * self._centre), nan=np.inf, posinf=np.inf)
+            allowed = self._size + _ROUNDING_SHARE * (abs(up) + abs(down))
+            is_linear = (bend <= allowed) | np.isnan(self._size)
+            for figure in np.flatnonzero(~is_linear.all(axis=1)).tolist():
+                if (most := bend[figure].max()) > self._steepest.get(figure, (0,))[0]:
+                    self._steepest[figure] = most, move
             changes.append((up - down) / (2 * distance))
         return changes[0]
 
-    moves = _independent_moves(stderr, answer.level_correlation)
-    changes = np.reshape([probe(move) for move in moves.T], (-1, *centre.shape))
-    # A sum of many means is near 0 for no single move, so each figure's steepest is tried too.
-    for pull in np.nan_to_num(jacobian) @ moves:
-        if np.count_nonzero(pull) > 1:
-            probe(moves @ pull / np.linalg.norm(pull))
-    is_bound = answer.level_correlation is None
-    return np.linalg.norm(changes, ord=1 if is_bound else 2, axis=0), unstable
+    def _finds_pole(self, figure: int, reach: Array) -> bool:
+        """Whether it is undefined along this line, or has a peak that grows on a closer look."""
+        # A little off the means, since 0 / y shows no pole.
+        middle = self._answer.level + self._level_draws(1)[0] / _SCAN
+
+        def scan(places: Array) -> Array:
+            return np.array([self._local.function(middle + t * reach)[figure] for t in places])
+
+        ends, places, passes = scan(np.array([-1, 1])), np.linspace(-1, 1, _SCAN + 1), []
+        for _ in range(_ZOOMS):
+            passes.append(abs(scan(places) - np.interp(places, [-1, 1], ends)))
+            top = int(passes[-1].argmax())
+            places = np.linspace(places[max(top - 1, 0)], places[min(top + 1, _SCAN)], _SCAN + 1)
+        # Two places of the first pass may lie close to the pole by chance.
+        foot = np.sort(passes[0])[-3] + _RELATIVE_STEP * abs(ends).max()
+        return not np.max(passes) <= _SCAN * foot
+
+    def _finds_kinks(self, errors: Array) -> Array:
+        """All means are moved, since past a kink the figure may use others than it does here."""
+        found, most = np.zeros(len(errors), bool), _FAR * self._stderr
+        # No mean moves further than in a probe, since the function may have no value there.
+        for move in (_POLE_REACH * self._level_draws(_SCOUTS)).clip(-most, most):
+            up, down = self._either_way(move)
+            allowed = errors + _ROUNDING_SHARE * self._size
+            found |= (abs(up + down - 2 * self._centre) > allowed).any(axis=1)
+        return found
+
+    def _by_bootstrap(self) -> tuple[Array, Array]:
+        """The slopes are drawn too, since those past a kink may be the noisier."""
+        answer, local = self._answer, self._local
+        errors, between = np.nan_to_num(answer.total_stderr, posinf=0), answer.output_correlation
+        noises = [
+            column * self._rng.standard_normal((_DRAWS, len(column)))
+            if between is None
+            else self._draws(_DRAWS, _independent_moves(column, between[i]))
+            for i, column in enumerate(errors.T)
+        ]
+        points = answer.level + self._level_draws(_DRAWS)
+        changes = [
+            local.slopes(at, slopes) - self._jacobian @ slopes
+            for at, slopes in zip(points, self._slopes + np.stack(noises, axis=-1))
+        ]
+        figures = np.array(list(map(local.function, points)))
+        return _as_stderr(np.array(changes)), _as_stderr(figures - local.function(answer.level))
+
+    def _either_way(self, move: Array) -> list[Array]:
+        return [self._local.slopes(self._answer.level + m, self._slopes) for m in (move, -move)]
+
+    def _level_draws(self, n: int) -> Array:
+        if self._answer.level_correlation is not None:
+            return self._draws(n, self._all_moves)
+        # Errors that all lean one way add up to at most this many times independent ones.
+        worst = np.sqrt(max(1, self._used.sum()))
+        return worst * self._stderr * self._rng.standard_normal((n, len(self._stderr)))
+
+    @cached_property
+    def _all_moves(self) -> Array:
+        return _independent_moves(self._stderr, self._answer.level_correlation)
+
+    def _draws(self, n: int, moves: Array) -> Array:
+        """``(n, k)``, normal."""
+        return self._rng.standard_normal((n, moves.shape[1])) @ moves.T
+
+
+def _as_stderr(errors: Array) -> Array:
+    """That of a normal law with the same 95% point; one-sided, as errors past a kink are."""
+    sizes = np.nan_to_num(abs(errors), nan=np.inf, posinf=np.inf)
+    return np.quantile(sizes, 0.95, axis=0, method="higher") / special.ndtri(0.95)
 
 
 def _independent_moves(stderr: Array, correlation: Array | None) -> Array:

@@ -247,8 +247,8 @@ class Estimate:
         ----------
         func : callable
             Takes the means in the form that the oracle returns, with a Series for a dict of
-            numbers. Returns whatever an oracle may: one figure or several. It must be smooth near
-            the means and have no noise.
+            numbers. Returns whatever an oracle may: one figure or several. It must be continuous
+            near the means and have no noise. It may have kinks, as ``np.interp`` and ``max`` do.
 
         Returns
         -------
@@ -258,8 +258,8 @@ class Estimate:
         Warns
         -----
         BiasModelWarning
-            If a denominator may be zero, or `func` is otherwise abrupt within the uncertainty of
-            the means. That figure's intervals are then infinite.
+            If a denominator may be zero, or `func` is otherwise undefined within the uncertainty
+            of the means. That figure's intervals are then infinite.
 
         Examples
         --------

@@ -55,6 +55,9 @@ class Inference:
     # any doubt about it counted in level_stderr.
     level_bias: Array | None = None
     level_doubt: Array | None = None  # (k,), the part of level_stderr that is no sampling noise
+    # Whether the errors of the levels are uncorrelated with those of the slopes, as the sums and
+    # differences of unpaired evaluations on both sides of x are.
+    level_is_apart: bool = False
 
     @property
     def general_doubts(self) -> list[str]:

@@ -91,6 +91,7 @@ class OutputTotals:
             level_stderr=stderr,
             level_bias=np.broadcast_to(np.where(found.sees_bias, 0, np.nan), stderr.shape),
             level_doubt=doubt,
+            level_is_apart=self.moved is not None and self.order == 2 and not design.site.crn,
             level_correlation=correlation,
             output_correlation=between,
         )
