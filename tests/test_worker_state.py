@@ -1,5 +1,6 @@
 """Workers give the answer of a serial run, or a message that names the cause."""
 
+import dataclasses
 import decimal
 import enum
 import importlib
@@ -15,6 +16,7 @@ import joblib
 import numpy as np
 import pytest
 import sklearn
+import threadpoolctl
 from distributed import Client, LocalCluster, get_worker
 from helpers import estimate
 from scipy import stats
@@ -203,6 +205,19 @@ def test_a_scripts_classes_come_home_as_themselves():
     with pytest.raises(OracleError) as caught:
         slope(jams)
     assert isinstance(caught.value.__cause__, Jam)
+
+
+def test_a_scripts_dataclass_keeps_its_fields():
+    @dataclasses.dataclass
+    class Rates:
+        gain: float = 2.0
+
+    assert slope(lambda x: x * sum(dataclasses.astuple(Rates()))) == 2
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="Accelerate has no limit to set.")
+def test_threadpoolctl_finds_the_blas_that_it_is_to_limit():
+    assert any(pool["user_api"] == "blas" for pool in threadpoolctl.threadpool_info())
 
 
 def test_copied_generators_are_found_wherever_they_are(module):
