@@ -35,6 +35,48 @@ def ax():
     plt.close("all")
 
 
+def effects_of(n_rows):
+    table = pd.DataFrame({"town": np.resize(["u", "v"], n_rows), "b": 1.0, "a": range(n_rows)})
+    table["day"] = pd.Timestamp("2020") + pd.to_timedelta(table["a"], "D")
+    params = {"d": 1, "budget": 18, "vectorized": True, "call_with": "pandas"}
+    oracle = noisy(lambda t: np.column_stack([t["b"], t["a"].fillna(0) ** 2]), sd=0.01)
+    return estimate(BaselineFD, oracle, table.assign(a=table["a"].mask(table["a"] == 0)), **params)
+
+
+def test_plot_effects(ax):
+    result = effects_of(6)
+    assert plots.plot_effects(result, (1, "a"), by="town", weights="b", ax=ax) is ax
+    np.testing.assert_allclose(ax.containers[0][0].get_xydata(), [[2, 4], [4, 8]], atol=0.05)
+    drawn = [line.get_ydata()[0] for line in ax.lines if line.get_label()[:2] in ("u:", "v:")]
+    np.testing.assert_array_equal(drawn, np.asarray(result.average(by="town"))[:, 1, 1])
+    assert (ax.get_xlabel(), len(ax.patches), ax.containers[0].has_yerr) == ("a", 2, True)
+    for params, message in [
+        ({"entry": "a"}, r"use one of \[\(0, 'b'\)"),
+        ({"against": "c"}, "'c'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plots.plot_effects(result, ax=ax, **params)
+
+
+@pytest.mark.parametrize(
+    ("params", "first"),
+    [({"entry": (0, "day")}, np.datetime64("2020")), ({"against": "town"}, "u")],
+)
+def test_effects_against_dates_and_text(ax, params, first):
+    plots.plot_effects(effects_of(6), ax=ax, **params)
+    assert ax.containers[0][0].get_xdata()[0] == first
+
+
+def test_effects_of_many_rows_are_sampled_and_averaged_whole(ax, monkeypatch):
+    monkeypatch.setattr("skbv.plots._effects._MOST_DOTS", 30)
+    result = effects_of(200)
+    plots.plot_effects(result, (1, "a"), ax=ax)
+    assert 10 < len(ax.containers[0][0].get_xdata()) < 60
+    assert shown(ax.get_legend().get_texts()) == ["all rows: 200"]
+    with pytest.raises(ValueError, match="200 groups"):
+        plots.plot_effects(result, by="day", ax=ax)
+
+
 def test_plot_sensitivities(ax):
     result = estimate(BaselineFD, sine_sum, {"$a_$": 1, "b": 2}, d=1, budget=40)
     assert plots.plot_sensitivities(result, ax=ax) is ax

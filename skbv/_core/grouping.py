@@ -20,7 +20,7 @@ def read_groups(by: Any, rows: pd.Index, points: Points | None) -> tuple[Array, 
     )
     if isinstance(by := as_pandas(by), pd.DataFrame):
         by, is_several = [column for _, column in by.items()], True
-    keys = [_column("by", key, rows, points) for key in (by if is_several and by else [by])]
+    keys = [read_column("by", key, rows, points) for key in (by if is_several and by else [by])]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
     return grouped.ngroup().to_numpy(), grouped.size().index
 
@@ -28,7 +28,7 @@ def read_groups(by: Any, rows: pd.Index, points: Points | None) -> tuple[Array, 
 def read_weights(weights: Any, rows: pd.Index, points: Points | None) -> Array:
     if weights is None:
         return np.ones(len(rows))
-    column = _column("weights", weights, rows, points)
+    column = read_column("weights", weights, rows, points)
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     for row in np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))[:1]:
         raise ValueError(
@@ -55,7 +55,7 @@ def _names(key: Any, rows: pd.Index, points: Points | None) -> bool:
     )
 
 
-def _column(name: str, key: Any, rows: pd.Index, points: Points | None) -> pd.Series:
+def read_column(name: str, key: Any, rows: pd.Index, points: Points | None) -> pd.Series:
     """A value for each row, by position."""
     if _names(key, rows, points):
         is_column = points is not None and points.labels is not None and key in points.labels

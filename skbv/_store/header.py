@@ -38,7 +38,7 @@ def write_header(
         "estimator": estimator,
         "settings": settings,
         "seed": str(seed),
-        "x": points.values.tolist(),
+        "x": None,
         "many": points.many,
         "scalar": points.scalar,
         "columns": index_to_json(points.columns),
@@ -50,7 +50,8 @@ def write_header(
     if points.keys is not None:
         header["others"] = points.keys.tolist()
     # The reader gives one and the same object for every NaN, so equal headers compare equal.
-    return json.loads(json.dumps(header, default=jsonable))
+    x = np.where(np.isnan(points.values), np.array(json.loads("NaN"), object), points.values)
+    return json.loads(json.dumps(header, default=jsonable)) | {"x": x.tolist()}
 
 
 def read_points(header: Header) -> Points:

@@ -3,6 +3,7 @@
 They follow the current matplotlib style, and need matplotlib, which the ``plot`` extra installs.
 """
 
+from skbv.plots._effects import plot_effects
 from skbv.plots._estimators import plot_mse, plot_risk_ratio, plot_weights
 from skbv.plots._heatmap import plot_heatmap
 from skbv.plots._history import plot_history
@@ -12,6 +13,7 @@ from skbv.plots._trajectory import plot_trajectory
 
 __all__ = [
     "plot_diagnostics",
+    "plot_effects",
     "plot_heatmap",
     "plot_history",
     "plot_mse",
