@@ -9,14 +9,7 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
-from joblib import (
-    Parallel,
-    ParallelBackendBase,
-    cpu_count,
-    delayed,
-    effective_n_jobs,
-    parallel_config,
-)
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs, parallel_config
 
 from skbv._calls.isolation import Isolation
 from skbv._calls.oracle import Caller, Outcome, Task
@@ -47,7 +40,7 @@ def open_workers(
 ) -> "Workers":
     with parallel_config() as config:  # which changes nothing, and gives what is in force
         backend: Any = config["backend"]
-    if isinstance(backend, ParallelBackendBase):
+    if hasattr(backend, "effective_n_jobs"):  # or else none was chosen
         kind, in_threads = type(backend).__name__, getattr(backend, "uses_threads", False)
     else:
         kind, in_threads = "LokyBackend", config["prefer"] == "threads"
