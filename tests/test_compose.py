@@ -98,6 +98,16 @@ def test_a_denominator_near_zero_leaves_the_slope_unbounded(z, numerator):
     assert not composed(z + 10).doubts
 
 
+def test_a_pole_is_found_however_near_it_is_and_however_the_means_covary():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        z, r = rng.choice([-1, 1], 2) * 10 ** rng.uniform(-4, [0.5, 0])
+        between = np.eye(3) + r * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+        level = [rng.normal() * 10 ** rng.uniform(-1, 2), z, 1]
+        answer = inference(np.ones((3, 1)), level, 0.1, 1.0, level_correlation=between)
+        assert chain_rule.compose(answer, ratio).doubts, (level, r)
+
+
 def test_a_denominator_that_sums_many_outputs_is_watched_too():
     answer = inference(
         np.ones((100, 1)), np.full(100, 0.2), 0.1, 1.0, level_correlation=np.eye(100)

@@ -199,15 +199,21 @@ class _Levels:
         )
         self._rng = np.random.default_rng(0)  # for integration: the result is not to vary
         # For each figure that is far from linear: by how much at most, and for which move.
-        self._steepest: dict[int, tuple[float, Array]] = {}
+        self._bent: dict[int, tuple[float, Array]] = {}
+        self._steepest: dict[int, Array] = {}  # the move that changes each figure most
 
     def errors(self, slope_errors: Array) -> tuple[Array, Array, Array]:
         """Those that come to the ``(r, p)`` slopes; kinked figures' own; and which have a pole."""
         errors = self._by_delta_method()
         has_pole = np.array(~np.isfinite(self._jacobian).all(axis=1))
         is_kinked = self._finds_kinks(np.hypot(slope_errors, errors))
-        for figure, (_, move) in self._steepest.items():
-            has_pole[figure] |= self._finds_pole(figure, _POLE_REACH * move)
+        for figure, move in self._steepest.items():
+            ends = [self._local.function(self._answer.level + t * move) for t in (_FAR, -_FAR)]
+            if ends[0][figure] < ends[1][figure]:  # it rises here, so it has turned or jumped
+                has_pole[figure] |= self._finds_pole(figure, _FAR * move)
+        for figure, (_, move) in self._bent.items():
+            lines = move, self._steepest.get(figure, move)
+            has_pole[figure] |= any(self._finds_pole(figure, _POLE_REACH * one) for one in lines)
             is_kinked[figure] = True
         if not (is_kinked & ~has_pole).any():
             return errors, np.zeros(len(errors)), has_pole
@@ -220,9 +226,10 @@ class _Levels:
         moves = _independent_moves(self._stderr * self._used, correlation)
         changes = np.reshape([self._probe(move) for move in moves.T], (-1, *self._centre.shape))
         # A sum of many means is near 0 for no single move, so each figure's steepest is tried too.
-        for pull in np.nan_to_num(self._jacobian) @ moves:
+        for figure, pull in enumerate(np.nan_to_num(self._jacobian) @ moves):
             if np.count_nonzero(pull) > 1:
-                self._probe(moves @ pull / np.linalg.norm(pull))
+                self._steepest[figure] = moves @ pull / np.linalg.norm(pull)
+                self._probe(self._steepest[figure])
         return np.linalg.norm(changes, ord=1 if correlation is None else 2, axis=0)
 
     def _probe(self, move: Array) -> Array:
@@ -234,8 +241,8 @@ class _Levels:
             allowed = self._size + _ROUNDING_SHARE * (abs(up) + abs(down))
             is_linear = (bend <= allowed) | np.isnan(self._size)
             for figure in np.flatnonzero(~is_linear.all(axis=1)).tolist():
-                if (most := bend[figure].max()) > self._steepest.get(figure, (0,))[0]:
-                    self._steepest[figure] = most, move
+                if (most := bend[figure].max()) > self._bent.get(figure, (0,))[0]:
+                    self._bent[figure] = most, move
             changes.append((up - down) / (2 * distance))
         return changes[0]
 
