@@ -22,12 +22,13 @@ class Case:
     """In the shape's own units."""
 
     simulate: Callable  # (t, rng) -> one value
-    t: float
-    truth: float
+    t: float | np.ndarray
+    truth: float | np.ndarray
     params: dict = field(default_factory=dict)
     offset: float = 0.0  # of the input's origin, in the shape's lengths
     takes_rng: bool = True
     by_study: bool = False
+    bounds: tuple | None = None  # low and high, for all inputs
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,9 @@ class Problem:
 
     shape: str
     case: Case
-    length: float
+    length: float | np.ndarray
     size: float
-    origin: float
+    origin: float | np.ndarray
     params: dict
 
     @property
@@ -53,6 +54,13 @@ class Problem:
     @property
     def oracle(self):
         return self.simulate if self.case.takes_rng else lambda x: self.simulate(x, None)
+
+    @property
+    def bounds(self):
+        if self.case.bounds is None:
+            return None
+        low, high = (self.origin + self.length * end for end in self.case.bounds)
+        return list(zip(low, high)) if np.ndim(low) else (low, high)
 
     def simulate(self, x, rng):
         return self.size * self.case.simulate((x - self.origin) / self.length, rng)
@@ -158,6 +166,80 @@ def skewed(shape, t, draw):
     return Case(simulate, t, slope(shape, t))
 
 
+def rounded_and_noisy(shape, t, draw):
+    """Noise that is far fainter than the rounding."""
+    digits = int(draw.integers(2, 5))
+    sd = 10 ** (-digits - draw.uniform(1.5, 4))
+    return Case(lambda t, rng: rng.normal(round(float(shape(t)), digits), sd), t, slope(shape, t))
+
+
+def fixed_paths(shape, t, draw):
+    """An option's gamma, from paths that are drawn once."""
+    sample = draw.standard_normal(int(10 ** draw.uniform(3.5, 4.5)))
+    case = repeatable(lambda t: np.maximum(t - sample, 0).mean(), t, stats.norm.pdf(t))
+    return replace(case, params={"strategy": "second"})
+
+
+def capacity(shape, t, draw):
+    """The slope changes a little to one side."""
+    side, change = draw.choice([-1, 1]), draw.choice([-1, 1]) * draw.uniform(0.5, 2)
+    gap, sd = 10 ** draw.uniform(-1.3, -0.3), 10 ** draw.uniform(-2.5, -1)
+
+    def simulate(u, rng):
+        return rng.normal(shape(u) + change * max(side * (u - t) - gap, 0), sd)
+
+    return Case(simulate, t, slope(shape, t))
+
+
+def near_bound(shape, t, draw):
+    """On a bound, or nearer to it than a good step."""
+    case = (noisy if draw.random() < 0.7 else exact)(shape, t, draw)
+    near, far = 10 ** draw.uniform(-4, -0.5) * draw.integers(2), draw.choice([2, np.inf])
+    return replace(case, bounds=(t - near, t + far) if draw.integers(2) else (t - far, t + near))
+
+
+def power_law(shape, t, draw):
+    """A power of the distance to a bound, at which the slope may be infinite."""
+    power, t = draw.choice([-1, 0.3, 0.5, 0.75, 0.9, 1.2, 1.5]), 10 ** draw.uniform(-2, 0)
+    sd = t**power * 10 ** draw.uniform(-2, 0)
+    truth = power * t ** (power - 1)
+    return Case(lambda t, rng: rng.normal(abs(t) ** power, sd), t, truth, bounds=(0, np.inf))
+
+
+def several_inputs(shape, t, draw):
+    """Each acts alone and through a sum of all, in units of its own, and perhaps within a box."""
+    p, sd = int(draw.integers(2, 9)), 10 ** draw.uniform(-3, -1)
+    t, weights = draw.uniform(-1.5, 1.5, p), draw.normal(0, p**-0.5, p)
+    return Case(
+        lambda t, rng: rng.normal(shape(t).sum() + np.sin(t @ weights), sd),
+        t,
+        slope(shape, t) + weights * np.cos(t @ weights),
+        {"budget": p * int(draw.choice([30, 150]))},
+        bounds=(-2, 2) if draw.integers(2) else None,
+    )
+
+
+def paired_smooth(shape, t, draw):
+    """Common random numbers cancel one noise, and leave another that scales the function."""
+    sd = 10 ** draw.uniform(-2, -0.3)
+
+    def simulate(t, rng):
+        return shape(t) * rng.normal(1, sd) + rng.standard_normal()
+
+    return Case(simulate, t, slope(shape, t), {"crn": True})
+
+
+def paired_rare(shape, t, draw):
+    """A rare penalty under common random numbers, so that few pairs straddle it."""
+    threshold, cost = t + draw.uniform(2, 2.6), draw.uniform(10, 50)
+
+    def simulate(t, rng):
+        return shape(t) + cost * (t + rng.standard_normal() > threshold)
+
+    truth = slope(shape, t) + cost * stats.norm.pdf(threshold - t)
+    return Case(simulate, t, truth, {"crn": True, "budget": 1000})
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
@@ -174,6 +256,14 @@ KINDS = {
         rare_by_study,
         paired_jumps,
         skewed,
+        rounded_and_noisy,
+        fixed_paths,
+        capacity,
+        near_bound,
+        power_law,
+        several_inputs,
+        paired_smooth,
+        paired_rare,
     )
 }
 
@@ -183,7 +273,8 @@ def random(kind, seed, number):
     draw = np.random.default_rng([seed, *kind.encode(), number])
     shape = str(draw.choice(list(SHAPES)))
     case = KINDS[kind](SHAPES[shape], draw.uniform(-1.5, 1.5), draw)
-    length, size = 10 ** draw.uniform(-4, 4), 10 ** draw.uniform(-6, 6)
+    length = 10 ** draw.uniform(-4, 4, np.shape(case.t) or None)
+    size = 10 ** draw.uniform(-6, 6)
     origin = length * (case.offset or draw.choice([0, 1, 3, 10]))
     params = {"budget": int(draw.choice([200, 1000]))} | case.params
     return Problem(shape, case, length, size, origin, params)
