@@ -21,6 +21,7 @@ GRADIENT_STRATEGIES = [
 # A correct implementation fails one statistical assertion for about one seed in 10,000.
 FALSE_ALARM = 1e-4
 Z = stats.norm.isf(FALSE_ALARM / 2)
+LEVELS = 0.8, 0.95, 0.99
 
 every_estimator = pytest.mark.parametrize("estimator", ALL)
 paper_estimators = pytest.mark.parametrize("estimator", PAPER)
@@ -76,9 +77,33 @@ def assert_close(result, truth):
 
 def assert_covers(results, truth, rate=0.95):
     """The 95% intervals cover no less often than `rate` allows, by the binomial distribution."""
-    low, high = np.moveaxis([result.confidence_interval() for result in results], 1, 0)
-    hits = ((low <= np.asarray(truth)) & (np.asarray(truth) <= high)).sum(axis=0)
+    hits = hits_of(results, truth, 0.95).sum(axis=0)
     assert np.all(hits >= stats.binom.ppf(FALSE_ALARM, len(results), rate)), hits
+
+
+def hits_of(results, truth, level):
+    low, high = np.moveaxis([result.confidence_interval(level) for result in results], 1, 0)
+    return (low <= np.asarray(truth)) & (np.asarray(truth) <= high)
+
+
+def assert_enough_hits(hits, level):
+    least = stats.binom.ppf(FALSE_ALARM, np.size(hits), level)
+    assert np.sum(hits) >= least, f"{np.sum(hits)} of {np.size(hits)} cover at {level:.0%}"
+
+
+def assert_honest(results, truth):
+    """Pooled over entries, intervals of each level cover, unless they come with a warning."""
+    fits = np.reshape([r.diagnostics["fits"] for r in results], (-1, *np.shape(results[0].value)))
+    assert fits.mean() > 0.5, "Warnings on everything are no use."
+    for level in LEVELS:
+        hits = hits_of(results, truth, level) | ~fits
+        # A Hessian's mixed entries count once.
+        is_hessian = hits.ndim == 3 and np.array_equal(truth, np.transpose(truth))
+        assert_enough_hits(hits[:, *np.triu_indices(len(truth))] if is_hessian else hits, level)
+
+
+def root_mean_square_error(results, truth):
+    return np.sqrt(np.mean([(np.asarray(r.value) - truth) ** 2 for r in results], axis=0))
 
 
 def assert_mean(samples, expected):

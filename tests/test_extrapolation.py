@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, noisy
+from helpers import Recording, assert_close, assert_honest, noisy, repeated
 
 import skbv
 
@@ -15,10 +15,17 @@ def total_log(x):
 
 @pytest.mark.parametrize(("strategy", "low"), [("central", 1), ("auto", 1), ("spsa", 0)])
 def test_a_logarithm_whose_pole_is_near_the_bound(strategy, low):
-    settings = {"bounds": (low, None), "budget": 400, "vectorized": True, "random_state": 0}
-    result = skbv.gradient(noisy(total_log, 0.05), STOCKS, strategy=strategy, **settings)
-    assert_close(result, 1 / STOCKS)
-    assert np.all(result.total_stderr < 0.1 / STOCKS)
+    settings = {"bounds": (low, None), "budget": 400, "vectorized": True, "strategy": strategy}
+    results = repeated(skbv.AdaptiveFD, noisy(total_log, 0.05), STOCKS, 10, **settings)
+    assert_honest(results, 1 / STOCKS)
+    assert np.all([result.total_stderr < 0.1 / STOCKS for result in results])
+
+
+@pytest.mark.parametrize("power", [0.1, 0.9])
+def test_a_power_close_to_its_bound_is_not_taken_for_a_line_or_a_logarithm(power):
+    settings = {"bounds": (0, None), "budget": 1000, "vectorized": True}
+    results = repeated(skbv.AdaptiveFD, noisy(lambda x: x**power, 0.02), 0.01, 40, **settings)
+    assert_honest(results, power * 0.01 ** (power - 1))
 
 
 def test_one_exact_round_of_joint_runs():
@@ -51,10 +58,29 @@ def test_a_far_step_that_worked_once_may_overflow_later():
 
 
 @pytest.mark.filterwarnings("error::skbv.exceptions.BiasModelWarning")
-@pytest.mark.parametrize("seed", range(12))
-def test_an_explosion_far_out_is_not_taken_for_a_kink_at_x(seed):
-    result = skbv.gradient(noisy(np.exp, 1), 1.0, budget=400, vectorized=True, random_state=seed)
-    assert_close(result, np.e)
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.CalibrationWarning")
+@pytest.mark.parametrize(
+    ("estimator", "budget", "repeats"),
+    [
+        (skbv.AdaptiveFD, 400, 40),
+        (skbv.TwoDecayWeightedFD, 2000, 40),
+        (skbv.RecursiveFD, 2000, 15),
+        (skbv.AveragedFD, 2000, 15),
+    ],
+)
+def test_an_explosion_far_out_is_kept_clear_of(estimator, budget, repeats):
+    oracle = Recording(noisy(np.exp, 1))
+    results = repeated(estimator, oracle, 1.0, repeats, budget=budget, vectorized=True)
+    assert_honest(results, np.e)
+    assert max(abs(result.value - np.e) for result in results) < 0.6
+    assert np.concatenate(oracle.points).max() < 12  # a real simulator might overflow, or hang
+
+
+def test_steps_stop_widening_once_a_quotient_is_mostly_bias():
+    """Far out the cubic can be taken off exactly, and the wave is lost beside it."""
+    oracle = noisy(lambda x: x**3 + 0.3 * np.sin(2 * x), 0.5)
+    results = repeated(skbv.AdaptiveFD, oracle, 0.5, 40, budget=1000, vectorized=True)
+    assert_honest(results, 0.75 + 0.6 * np.cos(1))
 
 
 def test_ties_at_x_do_not_make_a_payoff_exact():

@@ -294,10 +294,10 @@ def test_online_estimates_that_fail_hand_over_their_runs():
 @pytest.mark.parametrize(
     ("run", "constant", "value"),
     [
-        (skbv.gradient, "adaptive.steps._FIRST_SHARE", 0.1),
+        (skbv.gradient, "adaptive.ladder.RATIO", 1.2),
         (
             lambda f, x, **params: BaselineFD(f, **params).fit(x).estimate(),
-            "adaptive.ladder._RATIO",
+            "adaptive.ladder.RATIO",
             1.2,
         ),
         (skbv.minimize, "descent.adaptation._ROUND_GROWTH", 2.0),

@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    LEVELS,
     PAPER,
     Recording,
     assert_close,
     assert_covers,
+    assert_enough_hits,
+    assert_honest,
     assert_identical,
     estimate,
+    hits_of,
     noisy,
     repeated,
     small_budget,
@@ -42,9 +46,43 @@ def hessian(oracle, x=X, **params):
 
 def test_intervals_cover_and_are_narrow():
     params = {"strategy": "hessian", "budget": 1500, "vectorized": True}
-    results = repeated(AdaptiveFD, noisy(wave, 0.02), X, 6, **params)
+    results = repeated(AdaptiveFD, noisy(wave, 0.02), X, 40, **params)
     assert_covers(results, wave_hessian(X))
+    assert_honest(results, wave_hessian(X))
     assert np.median([result.total_stderr for result in results], axis=0).max() < 0.04
+
+
+@pytest.mark.parametrize(
+    "rounded",
+    [lambda x: wave(x).round(4), lambda x: wave(x.round(3))],
+    ids=["output", "inputs"],
+)
+def test_the_mixed_entries_of_a_rounded_function(rounded):
+    """Close up, the corners of a rectangle cancel exactly, as if the inputs did not interact."""
+    rows = np.random.default_rng(0).uniform(0.2, 1.2, (12, 2))
+    result = hessian(lambda x: rounded(x), rows, vectorized=True)
+    truth = np.array([wave_hessian(row) for row in rows])
+    for level in LEVELS:
+        assert_enough_hits(hits_of([result], truth, level)[0, :, 0, 1], level)
+    assert np.median(result.total_stderr[:, 0, 1]) < 0.03
+    assert np.abs(result.value - truth)[:, 0, 1].max() < 0.1
+
+
+def test_rtol_stops_when_every_entry_is_within_it():
+    params = {"strategy": "hessian", "budget": 100_000, "vectorized": True}
+    loose, tight = (
+        repeated(AdaptiveFD, noisy(wave, 0.01), X, n, rtol=rtol, **params)
+        for n, rtol in [(12, 0.1), (1, 0.02)]
+    )
+    for results, rtol in (loose, 0.1), (tight, 0.02):
+        for result in results:
+            half_width = result.confidence_interval()[1] - result.value
+            assert np.all(half_width <= 1.01 * rtol * np.abs(result.value))
+    assert_honest(loose + tight, wave_hessian(X))
+    assert max(result.n_evaluations for result in loose) < tight[0].n_evaluations < 50_000
+    assert_identical(
+        hessian(noisy(wave, 0.01), budget=100_000, vectorized=True, rtol=0.1), loose[0]
+    )
 
 
 def test_it_is_symmetric_with_its_errors():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Recording, assert_close, assert_covers, estimate, noisy, repeated, small_budget
+from helpers import Recording, assert_close, assert_honest, estimate, noisy, repeated, small_budget
 
 from skbv import AdaptiveFD, TwoDecayWeightedFD
 
@@ -25,9 +25,9 @@ def test_x_scale_sets_the_first_steps(estimator):
 
 @both_kinds
 def test_x_scale_makes_a_small_budget_do_where_x_misleads(estimator):
-    results = repeated(
-        estimator, noisy(lambda x: np.sin(x - 1e6), 0.05), 1e6, 7, budget=30, x_scale=1
-    )
+    oracle = noisy(lambda x: np.sin(x - 1e6), 0.05)
+    results = repeated(estimator, oracle, 1e6, 20, budget=30, x_scale=1)
+    assert_honest(results, 1)
     assert np.median([abs(result.value - 1) for result in results]) < 0.1
 
 
@@ -36,9 +36,9 @@ def test_x_scale_makes_a_small_budget_do_where_x_misleads(estimator):
 )
 def test_a_hint_a_hundred_times_off_is_no_limit(estimator, x_scale):
     results = repeated(
-        estimator, noisy(np.sin, 0.05), 1.0, 4, budget=1000, x_scale=x_scale, vectorized=True
+        estimator, noisy(np.sin, 0.05), 1.0, 25, budget=1000, x_scale=x_scale, vectorized=True
     )
-    assert_covers(results, np.cos(1))
+    assert_honest(results, np.cos(1))
     assert max(result.total_stderr for result in results) < 0.05
 
 
@@ -108,8 +108,8 @@ def test_without_noise_the_difference_is_exact(estimator, f):
 
 def test_a_count_that_is_rough_from_one_number_to_the_next():
     oracle = noisy(lambda n: n / 10 + (n % 3 == 0), 0.1)
-    results = repeated(AdaptiveFD, oracle, 20, 6, integrality=True, budget=400, vectorized=True)
-    assert_covers(results, 0.6)
+    results = repeated(AdaptiveFD, oracle, 20, 40, integrality=True, budget=400, vectorized=True)
+    assert_honest(results, 0.6)
 
 
 def test_a_large_count_takes_wider_whole_steps():

@@ -7,9 +7,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import assert_close, estimate, noisy, small_budget
+from helpers import FALSE_ALARM, assert_close, estimate, noisy, small_budget
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from skbv import AdaptiveFD, TwoDecayWeightedFD
 
@@ -102,12 +103,14 @@ def errors_in_order(inputs, outputs, seed):
 
 
 @cache
-def usual_errors():
-    return np.median([errors_in_order([0, 1, 2], [0, 1], seed) for seed in range(3)], axis=0)
+def log_errors(inputs, outputs):
+    """For each seed, a mean over the entries. No two orders share a seed."""
+    own = np.random.default_rng([*inputs, *outputs]).integers(2**31, size=12).tolist()
+    return [np.log(errors_in_order(list(inputs), list(outputs), seed)).mean() for seed in own]
 
 
-@few
-@given(inputs=st.permutations([0, 1, 2]), outputs=st.permutations([1, 0]), seed=seeds)
-def test_the_order_of_inputs_and_outputs(inputs, outputs, seed):
-    ratios = errors_in_order(inputs, outputs, seed) / usual_errors()
-    assert abs(np.median(np.log(ratios))) < np.log(LUCK) / 2  # luck averages out over the entries
+@pytest.mark.parametrize(("inputs", "outputs"), [((1, 2, 0), (0, 1)), ((2, 1, 0), (1, 0))], ids=str)
+def test_the_order_of_inputs_and_outputs(inputs, outputs):
+    """The errors have the same distribution over seeds, by Welch's test."""
+    changed, usual = log_errors(inputs, outputs), log_errors((0, 1, 2), (0, 1))
+    assert stats.ttest_ind(changed, usual, equal_var=False).pvalue > FALSE_ALARM

@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 from helpers import (
     FALSE_ALARM,
+    LEVELS,
     assert_close,
+    assert_enough_hits,
     estimate,
     every_estimator,
     noisy,
@@ -168,14 +170,43 @@ def test_diagnostics_give_the_scale_in_each_inputs_units():
     np.testing.assert_allclose(np.log10(result.diagnostics["scale"] / lengths), 0, atol=0.7)
 
 
-def test_a_slice_of_the_benchmark(monkeypatch):
+@pytest.fixture
+def trust(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples" / "benchmarks")
-    trust = importlib.import_module("trust")
-    cases = trust.run(trust.trust_problems.KINDS, n_cases=2, seed=2718)
-    for event, rate in [
-        (cases["silent miss"], 0.01),
-        (~cases["covered"], 0.1),
-        (cases["warned"], 0.1),
-    ]:
+    return importlib.import_module("trust")
+
+
+def assert_trustworthy(cases):
+    for event, rate in (cases["silent miss"], 0.005), (cases["warned"], 0.05):
         assert event.sum() <= stats.binom.isf(FALSE_ALARM, len(cases), rate), cases[event]
-    assert cases["width"].median() < 0.02
+    for level in LEVELS:
+        assert_enough_hits(cases[f"{level:.0%}"] | cases["warned"], level)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "n_cases", "widest"),
+    [
+        (["exact", "far_origin", "symmetric", "peak", "near_bound"], 8, 0.01),
+        (["rounded", "rounded_input", "solver", "rounded_and_noisy"], 8, 0.002),
+        (["fixed_seed"], 25, 0.03),
+        (["rare", "rare_by_study", "paired_jumps", "skewed"], 5, 0.5),
+    ],
+    ids=["scales", "grain", "fixed seed", "rare events"],
+)
+def test_a_slice_of_the_benchmark(trust, kinds, n_cases, widest):
+    cases = trust.run(kinds, n_cases, seed=2718)
+    assert_trustworthy(cases)
+    assert cases["width"].median() < widest
+
+
+@pytest.mark.parametrize(("estimator", "n_cases"), [("AdaptiveFD", 50), ("TwoDecayWeightedFD", 30)])
+def test_intervals_cover_about_as_often_as_they_say(trust, estimator, n_cases):
+    """Too wide is a fault too: they must not cover as intervals a quarter wider would."""
+    cases = trust.run(["noisy", "paired_smooth", "several_inputs"], n_cases, 314, estimator)
+    assert_trustworthy(cases)
+    for level in LEVELS:
+        too_often = 2 * stats.norm.cdf(1.25 * stats.norm.isf((1 - level) / 2)) - 1
+        assert cases[f"{level:.0%}"].sum() <= stats.binom.isf(FALSE_ALARM, len(cases), too_often)
+    # A normal error's median size is this share of its 95% half-width.
+    usual = stats.norm.isf(0.25) / stats.norm.isf(0.025)
+    assert_enough_hits(cases["error"] > usual * cases["width"] / 1.25, 0.5)

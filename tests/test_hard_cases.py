@@ -1,0 +1,78 @@
+"""Simulators that invite a narrow interval around a wrong answer, each over many seeds."""
+
+import numpy as np
+import pytest
+from helpers import (
+    LEVELS,
+    assert_close,
+    assert_enough_hits,
+    assert_honest,
+    estimate,
+    every_estimator,
+    hits_of,
+    noisy,
+    repeated,
+    root_mean_square_error,
+    small_budget,
+)
+from scipy import stats
+
+import skbv
+from skbv import AdaptiveFD
+
+# `assert_honest` reads the warnings from each result.
+pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
+SETTINGS = {"budget": 1000, "vectorized": True}
+
+
+def test_a_capacity_just_ahead():
+    oracle = noisy(lambda x: np.minimum(x, 105), 5)
+    assert_honest(repeated(AdaptiveFD, oracle, 100.0, 60, **SETTINGS), 1)
+
+
+def test_a_rare_cost_under_common_random_numbers():
+    """Pairs that never differed say little about a jump that single runs did show."""
+
+    def oracle(x, rng):
+        return x + 50 * (x + rng.standard_normal(len(x)) > 3.5)
+
+    results = repeated(AdaptiveFD, oracle, 1.0, 100, crn=True, **SETTINGS)
+    assert_honest(results, 1 + 50 * stats.norm.pdf(2.5))
+
+
+def test_a_gamma_from_fixed_paths_allows_for_their_sampling_error():
+    def gamma(seed):
+        growth = np.random.default_rng(seed).lognormal(-0.02, 0.2, 20_000)
+        params = {"budget": 100, "strategy": "second", "bounds": (0, None)}
+        return estimate(AdaptiveFD, lambda x: np.maximum(x * growth - 100, 0).mean(), 100, **params)
+
+    results, truth = [gamma(seed) for seed in range(30)], stats.norm.pdf(0.1) / 20
+    assert_honest(results, truth)
+    assert root_mean_square_error(results, truth) < 0.1 * truth
+
+
+@every_estimator
+@pytest.mark.parametrize("x", [1e-310, -5e-324])
+def test_a_subnormal_x_is_as_good_as_zero(estimator, x):
+    result = estimate(estimator, noisy(np.sin, 0.01), x, **SETTINGS)
+    assert_close(result, 1)
+    assert result.total_stderr < 0.02
+
+
+def test_a_ratio_of_small_counts_is_covered_without_waste():
+    def shop(price, rng):
+        visits = rng.poisson(20 / np.sqrt(price))
+        return {"visits": visits, "sales": rng.binomial(visits, 1 / (1 + price))}
+
+    results = repeated(AdaptiveFD, shop, 2.0, 60, bounds=(0, None), **SETTINGS)
+    ratios = [result.compose(lambda y: y["sales"] / y["visits"]) for result in results]
+    for level in LEVELS:
+        assert_enough_hits(hits_of(ratios, -1 / 9, level), level)
+    width = np.median([np.ptp(ratio.confidence_interval()) for ratio in ratios])
+    assert width < 6 * root_mean_square_error(ratios, -1 / 9)  # 3.9 times, for a normal error
+
+
+def test_a_warning_is_also_in_the_diagnostics():
+    with pytest.warns(skbv.exceptions.BiasModelWarning, match="kink"):
+        result = estimate(AdaptiveFD, noisy(np.abs, 0.001), 0.0, **SETTINGS)
+    assert not result.diagnostics["fits"].any()
