@@ -1,8 +1,8 @@
 """Marginal effects of a fitted logistic pipeline: skbv, differences by hand, and marginaleffects.
 
 Each method runs in a process of its own, so that the peak memory is its own. Its CPU time is set
-against that of the model's predictions within the same run. The table has seven numbers and a text
-column, and the exact slopes follow from the model's coefficients.
+against that of the model's predictions within the same run. The table has seven numbers, and
+perhaps a text column. The exact slopes follow from the model's coefficients.
 """
 
 import argparse
@@ -28,6 +28,7 @@ import skbv
 INPUTS = list("abcdefg")
 STEP = 1e-4
 N_TRAINING = 3000
+REPEATS = 3
 
 
 class Timed:
@@ -97,13 +98,17 @@ def measure(method, n_rows, has_text):
     warnings.simplefilter("ignore")
     table, model, exact = problem(n_rows, has_text)
     method(table[:50], model)  # imports and caches are no part of the time
-    model.seconds, start = 0.0, process_time()
-    slopes = method(table, model)
-    seconds = process_time() - start
+    times = []
+    for _ in range(REPEATS):
+        model.seconds, start = 0.0, process_time()
+        slopes = method(table, model)
+        seconds = process_time() - start
+        times.append([seconds, seconds / model.seconds])
+    seconds, ratio = np.median(times, axis=0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,
-        "over its predictions": seconds / model.seconds,
+        "over its predictions": ratio,
         "peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
         "largest error": np.abs(slopes - exact).max(),
     }

@@ -27,12 +27,12 @@ from skbv._procedures.weighted.procedure import NOTE, Pauses, WeightedSum, batch
 from skbv._procedures.weighted.recognition import recognise, released_n_runs
 from skbv._procedures.weighted.rows import WeightedRows, suits_blocks
 from skbv._procedures.weighted.sides import sides_at
-from skbv._procedures.weighted.whole_inputs import with_whole_inputs
 from skbv._runtime.plan import open_journal
 from skbv._store.header import difference
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
 from skbv.strategies import RandomDirections
+from skbv.strategies._whole_inputs import with_whole_inputs
 
 _FEWEST_ROWS = 32  # for blocks; fewer gain little, and alone they are the same to the last digit
 
@@ -144,7 +144,7 @@ class WeightedEstimator(GradientEstimator):
             return lambda site: AutoStep(weighted_sum(site))
         for rows, shared in self._shared_designs(plan):
             # Each check is of one input, and fails first at its lowest or its highest value.
-            x = _free_inputs(plan, rows)
+            x = np.asfortranarray(_free_inputs(plan, rows))  # whose columns reduce far faster
             for extreme in (x.min(axis=0), x.max(axis=0))[: len(rows)]:
                 replace(shared, site=replace(shared.site, x=extreme)).check()
         return lambda site: replace(weighted_sum(site), doubts_grain=True)

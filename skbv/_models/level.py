@@ -71,7 +71,11 @@ class LevelSums:
 
     def extrapolated(self) -> Level:
         """By a parabola, or by a lower degree if the steps are too alike for one."""
-        mean, line, parabola = map(self._fit, range(_DEGREE + 1))
+        mean = self._fit(0)
+        if not (self.powers[0] > 2).any():  # a line would leave nothing to measure the noise by
+            k = len(mean[0])
+            return Level(self.origin + mean[0], mean[1], np.zeros(k), np.zeros(k, bool))
+        line, parabola = map(self._fit, range(1, _DEGREE + 1))
         usable = [fit[2] < _MOST_INFLATION for fit in (parabola, line)]
         value, noise = (np.select(usable, [parabola[i], line[i]], mean[i]) for i in (0, 1))
         # As far as the last term stands out of the noise, the next one may matter as much.

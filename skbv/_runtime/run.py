@@ -59,7 +59,9 @@ class Run:
     def result(self) -> Any:
         for _ in self.rounds():
             pass
-        return self.so_far()
+        result = self.so_far()
+        self._settled = []  # a run is in a cycle with its evaluator, and may outlive the result
+        return result
 
     def so_far(self) -> Any:
         """The result from whatever has arrived, or else raise `TooFewEvaluations`."""

@@ -11,10 +11,10 @@ import numpy as np
 
 from skbv._core.domain import Domain
 from skbv._models.schedule import Schedule, Scheduler
-from skbv._procedures.weighted.three_points import ThreePoints
-from skbv._procedures.weighted.whole_inputs import with_whole_inputs
 from skbv._typing import Array
 from skbv.strategies import Hessian, Strategy
+from skbv.strategies._three_points import ThreePoints
+from skbv.strategies._whole_inputs import with_whole_inputs
 
 # Below this many units in the last place of x, a step is mostly rounding error.
 LEAST_ULPS = 16

@@ -132,10 +132,8 @@ class WeightedSum:
             raise TooFewEvaluations(min(_LEAST_RUNS * self.design.run_size, self.budget))
         if state.quotients is not None and totals.n_runs < design.n_runs:
             design = replace(design, n_runs=totals.n_runs)
-            return totals.for_prefix(design, state.quotients).inference(
-                design, doubts_grain=self.doubts_grain
-            )
-        if (n_more := min(_LEAST_RUNS, design.n_runs) - totals.n_runs) > 0:
+            totals = totals.for_prefix(design, state.quotients)
+        elif (n_more := min(_LEAST_RUNS, design.n_runs) - totals.n_runs) > 0:
             raise TooFewEvaluations(n_more * design.run_size)
         return totals.inference(design, doubts_grain=self.doubts_grain)
 

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from skbv._core.inference import Inference, QuotientCurve, correlation_of
+from skbv._core.rows import as_rows
 from skbv._models.sums import Bins, Summary, WeightedSums, summarize
 from skbv._procedures.weighted.design import Design, as_slice
 from skbv._procedures.weighted.grain import Repeats
 from skbv._procedures.weighted.outputs import OutputTotals
 from skbv._procedures.weighted.signs import warning_texts
-from skbv._procedures.weighted.three_points import ThreePoints
 from skbv._typing import Array
 from skbv.strategies import Central, Direct, RandomDirections
+from skbv.strategies._three_points import ThreePoints
 
 # The most floats in the correlation between entries: 64 MB. Beyond it none is kept.
 MOST_ENTRY_PAIRS = 2**23
@@ -165,7 +165,7 @@ class Totals:
             bias_doubt=_where(joined("misfit") | is_rough, total_stderr, 0.0),
         )
         inference = self._outputs.complete(inference, design)
-        return _stacked(inference, self._n_rows) if self._n_rows else inference
+        return as_rows(inference, self._n_rows) if self._n_rows else inference
 
     def _curve(
         self, s: Summary, position: int, n_entries: int, unit: float, is_whole: bool
@@ -233,24 +233,6 @@ def _where(condition: Array, chosen: Array | float, other: Array | float) -> Arr
 
 def _by_output(columns: Array, k: int, n_entries: int) -> Array:
     return np.broadcast_to(columns, k * n_entries).reshape(k, n_entries)
-
-
-def _stacked(flat: Inference, m: int) -> Inference:
-    """With the m rows taken out of the axis of outputs. What is not named here has them already."""
-
-    def by_row(array: Array | None) -> Any:
-        return None if array is None else array.reshape(m, -1, *array.shape[1:])
-
-    names = ["value", "stderr", "bias", "total_stderr", "dof", "risk_ratio", "correlation"]
-    names += ["bias_doubt", "level", "level_stderr", "level_bias", "level_doubt"]
-    arrays = {name: by_row(getattr(flat, name)) for name in names}
-    arrays |= {
-        name: np.broadcast_to(getattr(flat, name), (m, len(flat.step))) for name in ("step", "d")
-    }
-    diagnostics = {
-        name: part.reshape(arrays["value"].shape) for name, part in flat.diagnostics.items()
-    }
-    return replace(flat, diagnostics=diagnostics, **arrays)
 
 
 @np.errstate(all="ignore")

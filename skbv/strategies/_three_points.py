@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skbv._typing import Array
-from skbv.strategies import Central
-from skbv.strategies._coordinatewise import along_axes, secants
+from skbv.strategies._coordinatewise import Central, along_axes, secants
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skbv._typing import Array
-from skbv.strategies import Central, Strategy
+from skbv.strategies._base import Strategy
+from skbv.strategies._coordinatewise import Central
 
 
 def with_whole_inputs(strategy: Strategy, whole: Array) -> Strategy:
