@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,11 +11,14 @@ import numpy as np
 from skbv._api.base import GradientEstimator
 from skbv._api.plan import Plan, ProcedureFactory
 from skbv._checks import check_positive
+from skbv._core.domain import Domain
 from skbv._core.inference import Inference
 from skbv._core.points import Points, per_coordinate
 from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.pace import Policy, Tolerance
 from skbv._procedures.adaptive.procedure import Adaptive, least_budget
+from skbv._procedures.adaptive.rows import LearnedRows
+from skbv._procedures.protocol import BlockDesign
 from skbv._procedures.weighted.design import LEAST_ULPS
 from skbv._typing import Array
 from skbv.strategies import Strategy
@@ -88,12 +92,27 @@ class AdaptiveFD(GradientEstimator):
                     f"max_step={max_step[i]:g} leaves {site.names[i]}, a whole number, no room to "
                     f"move. Raise it to {plan.strategy.derivative} or more."
                 )
-        limits = np.full(plan.n_free, np.inf) if max_step is None else max_step
+        if max_step is not None and (min_step := plan.free_part("min_step")) is not None:
+            for i in np.flatnonzero(min_step > max_step)[:1]:
+                raise ValueError(
+                    f"min_step={min_step[i]:g} is above max_step={max_step[i]:g} for "
+                    f"{plan.site(0).names[i]}. Lower the one, or raise the other."
+                )
         policy = Policy(plan.is_auto, self._tolerance(), plan.max_rounds)
+        return lambda site: Adaptive(self._setting(plan, site), policy)
+
+    def _setting(self, plan: Plan, site: Domain) -> Setting:
+        max_step = plan.free_part("max_step")
+        limits = np.full(plan.n_free, np.inf) if max_step is None else max_step
         # A tolerance must hold for every output, so every output has a say in the steps.
-        return lambda site: Adaptive(
-            Setting(site, plan.strategy, limits, bool(policy.tolerance)), policy
-        )
+        return Setting(site, plan.strategy, limits, bool(self._tolerance()))
+
+    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
+        """A tolerance ends each row's work in its own time, so it has no fixed design."""
+        if not plan.start.is_pilots or self._tolerance():
+            return ()
+        design = LearnedRows.if_suited(self._setting(plan, plan.site(0)), plan.budget)
+        return [(np.arange(len(plan.x)), design)] if design else ()
 
     def _released_stop(self, result: Inference) -> bool:
         alive = ~np.isnan(result.value)

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbv._api.features import SeenOutputs, feature_names, probe_outputs
 from skbv._api.plan import Plan, Plannable
+from skbv._api.sharing import Memory, run_pilot
 from skbv._calls.workers import check_n_jobs
 from skbv._checks import check_flag, draw_seed
 from skbv._core import limits
@@ -52,10 +53,18 @@ class GradientEstimator(TransformerMixin, Plannable):
     x_scale : float, one for each input, or dict by label, optional
         A change of about this size matters. It is a hint for where the choice of steps starts,
         and never a limit. A numeric ``d`` has no use for it.
+    min_step : float, or one for each input, optional
+        No input moves by less, unless a bound forces it. It gives the trend across finer detail.
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers. The oracle gets whole numbers there, as `int` under
         ``call_with="keywords"``. Their slope is ``(f(x + 1) - f(x - 1)) / 2``, one-sided on a
         bound or with a one-sided `strategy`.
+    pilot_rows : int, optional
+        `fit` runs the oracle on this many rows of ``X``, and learns the steps and the noise. Later
+        rows start from that alone, which is far faster. A numeric ``d`` has no use for it.
+    warm_start : bool, default=False
+        Each `estimate` or `jac` starts from what the one before learned, as suits the points of
+        an optimization loop. `fit` forgets it.
     vectorized : bool, default=False
         The oracle takes ``(m, p)`` points, or ``(m,)`` for a scalar x, and returns ``(m,)`` or
         ``(m, k)``.
@@ -88,11 +97,8 @@ class GradientEstimator(TransformerMixin, Plannable):
         Their labels, if all are strings.
     """
 
-    def _calibrate(self, plan: Plan) -> None:
-        """Set this class's own fitted attributes."""
-
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the settings and remember `X`. The oracle is not called.
+        """Check the settings and remember `X`. The oracle is called only with `pilot_rows`.
 
         Parameters
         ----------
@@ -115,7 +121,12 @@ class GradientEstimator(TransformerMixin, Plannable):
             draw_seed(self.random_state)
         if self.oracle is not None:
             plan.caller()
-        self._calibrate(plan)
+        check_flag("warm_start", self.warm_start)
+        memory = run_pilot(self, plan)
+        plan = memory.plan(self, points, warm=False) if memory.params else plan
+        plan.estimator._calibrate(plan)
+        calibrated = {k: v for k, v in vars(plan.estimator).items() if k.endswith("_")}
+        vars(self).update(calibrated, _memory=memory)
         self._points, self.n_features_in_ = points, points.n_columns
         self._seen = SeenOutputs()
         self.__dict__.pop("feature_names_in_", None)
@@ -124,7 +135,7 @@ class GradientEstimator(TransformerMixin, Plannable):
         return self
 
     def estimate(self, X: Any = None, *, random_state: RandomStateLike = None) -> Estimate:
-        """Run the oracle and estimate its gradient. The estimator is left unchanged.
+        """Run the oracle and estimate its gradient. Only `warm_start` keeps anything of it.
 
         Parameters
         ----------
@@ -139,7 +150,8 @@ class GradientEstimator(TransformerMixin, Plannable):
             The gradient at each point, with its interval.
         """
         check_is_fitted(self)
-        return Plan(self, self._resolve(X)).run(random_state).result()
+        plan = self._plan(self._resolve(X), warm=self.warm_start)
+        return self._learned_from(plan, plan.run(random_state).result())
 
     def transform(self, X: Any) -> Array:
         """The gradient at each row of `X`.
@@ -162,7 +174,7 @@ class GradientEstimator(TransformerMixin, Plannable):
             return row.set_axis([X.name]) if is_named else row
         if points.many:
             validate_data(self, X, reset=False, skip_check_array=True)
-        run = Plan(self, points).run()
+        run = self._plan(points).run()
         gradients = np.asarray(run.result()).reshape(len(points.values), -1)
         self._seen.outputs = run.outputs
         return gradients
@@ -219,9 +231,9 @@ class GradientEstimator(TransformerMixin, Plannable):
         is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
         if is_like_fitted and given.form is None and self._points.form is None:
             points = self._resolve(x)
-        plan = Plan(self, points)
+        plan = self._plan(points, warm=self.warm_start)
         run = plan.run(args=args)
-        gradient = np.asarray(run.result())
+        gradient = np.asarray(self._learned_from(plan, run.result()))
         if run.outputs.shape == (1,):
             gradient = gradient.squeeze(axis=int(points.many))
         if isinstance(self.strategy, Direct):
@@ -248,7 +260,7 @@ class GradientEstimator(TransformerMixin, Plannable):
         Study
             With nothing told yet.
         """
-        plan = Plan(self, self._resolve(X), draw_seed(self.random_state))
+        plan = self._plan(self._resolve(X), seed=draw_seed(self.random_state))
         limits.check_study(len(plan.x), plan.points.size, plan.budget)
         if plan.points.keys is not None and len(plan.x) > 1:
             raise ValueError(
@@ -269,6 +281,16 @@ class GradientEstimator(TransformerMixin, Plannable):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def _plan(self, points: Points, *, warm: bool = False, seed: int = 0) -> Plan:
+        if check_flag("warm_start", warm):
+            vars(self).setdefault("_memory", Memory())
+        return getattr(self, "_memory", Memory()).plan(self, points, warm=warm, seed=seed)
+
+    def _learned_from(self, plan: Plan, result: Estimate) -> Estimate:
+        if plan.start.learns:
+            self._memory.learn(result._answers)
+        return result
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:
         one_point |= check_flag("one_point", self.one_point)

@@ -37,7 +37,7 @@ def probe_outputs(estimator: Plannable, points: Points) -> Outputs:
     if _is_displaying():
         raise RuntimeError("The oracle's outputs are unknown until it has run.")
     quiet = copy.copy(estimator).set_params(checkpoint=None, progress=False)
-    plan = Plan(quiet, points.first(), prepare=False)
+    plan = Plan(quiet, points.take(np.arange(1)), prepare=False)
     delta = min(plan.per_coordinate.values(), key=np.min, default=np.ones(1))
     plan.build = lambda site: AllFixed(delta if plan.is_direct else site.x)
     for seed in reversed(range(_MOST_TRIES if plan.skip_failures else 1)):

@@ -42,8 +42,10 @@ def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
         that it pays, and ``"central"`` keeps to the axes. See `skbv.strategies`.
     x_scale : float, one for each input, or dict by label, optional
         A change of about this size matters. It is a hint, and never a limit.
-    max_step : float, or one for each input, optional
-        The furthest that an input may move.
+    min_step, max_step : float, or one for each input, optional
+        The least and the furthest that an input may move. A bound may force a smaller move.
+    pilot_rows : int, optional
+        Learn the steps on this many rows of `x`, and apply them to all, which is far faster.
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers. Their slope is ``(f(x + 1) - f(x - 1)) / 2``.
     atol, rtol : float, optional

@@ -20,7 +20,10 @@ class Parameters(BaseEstimator):
     one_point: bool = False
     bounds: Any = None
     x_scale: Any = None
+    min_step: Any = None
     integrality: Any = None
+    pilot_rows: int | None = None
+    warm_start: bool = False
     vectorized: bool = False
     call_with: str = "array"
     crn: bool = False

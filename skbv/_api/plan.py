@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import json
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
@@ -32,7 +33,7 @@ from skbv._core.hints import read_integrality, read_x_scale, whole_bounds
 from skbv._core.inference import Inference
 from skbv._core.layout import Layout
 from skbv._core.outputs import Outputs
-from skbv._core.points import Points
+from skbv._core.points import Points, per_coordinate
 from skbv._core.rows import (
     RowAnswers,
     blanked,
@@ -42,11 +43,13 @@ from skbv._core.rows import (
     unknown,
     with_fixed_inputs,
 )
+from skbv._core.start import Start
 from skbv._procedures.fixed import AllFixed
 from skbv._procedures.protocol import BlockDesign, Procedure
 from skbv._runtime.embedding import Beside, Embedding, InsideBox
 from skbv._runtime.plan import BasePlan, Block, BlockConclusion, Conclusion
 from skbv._runtime.run import Run, RunOptions
+from skbv._store import codec
 from skbv._store.header import Header, find_subclass, read_points, write_header
 from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
@@ -68,6 +71,8 @@ _NOT_STORED: tuple[str, ...] = (
 )
 # These say how to read X, and the header has what was read.
 _NOT_STORED += ("inputs", "one_point")
+# And these say where the start comes from, and the header has the start.
+_NOT_STORED += ("pilot_rows", "warm_start")
 
 
 class Plannable(Parameters, metaclass=ABCMeta):
@@ -86,6 +91,13 @@ class Plannable(Parameters, metaclass=ABCMeta):
         Their inputs that are free to move are the same. Any other rows go one by one.
         """
         return ()
+
+    def _calibrate(self, plan: Plan) -> None:
+        """Set this class's own fitted attributes."""
+
+    def _shared_choice(self, plan: Plan, answers: Sequence[Inference]) -> dict[str, Any]:
+        """Parameters for all later rows, from the answers at a pilot's."""
+        return {}
 
     def _released_runs(
         self, plan: Plan, row: int, points: Array, values: Array
@@ -109,9 +121,16 @@ class Plan(BasePlan):
     result_type: ClassVar[type] = Inference
 
     def __init__(
-        self, estimator: Plannable, points: Points, seed: int = 0, *, prepare: bool = True
+        self,
+        estimator: Plannable,
+        points: Points,
+        seed: int = 0,
+        *,
+        start: Start | None = None,
+        prepare: bool = True,
     ) -> None:
         self.estimator, self.points, self.seed = copy.copy(estimator), points, seed
+        self.start = start or Start()
         self.budget = check_budget(estimator.budget)
         # With strategy="auto" the procedure may leave the axes, along which it starts.
         self.is_auto = estimator._may_choose_strategy and _is_auto(estimator.strategy)
@@ -140,7 +159,10 @@ class Plan(BasePlan):
         if self._has_gaps:
             self.free = self.free & ~self._missing.all(axis=0)
         delta = Points(np.zeros((1, 1)), many=False, scalar=True)
-        self.per_coordinate = estimator._per_coordinate(delta if self.is_direct else points)
+        moved = delta if self.is_direct else points
+        self.per_coordinate = estimator._per_coordinate(moved)
+        if estimator.min_step is not None:
+            self.per_coordinate["min_step"] = per_coordinate("min_step", estimator.min_step, moved)
         self.build: ProcedureFactory = lambda site: AllFixed()
         # Rows that lack some inputs have fewer to move, so each such pattern has a plan of its own.
         self._parts: dict[bytes, Plan] = {}
@@ -179,9 +201,12 @@ class Plan(BasePlan):
         return self.per_coordinate[name][self.free] if name in self.per_coordinate else None
 
     def site(self, row: int) -> Domain:
+        least = self.per_coordinate.get("min_step")
         if self.is_direct:
             zero = np.zeros(1)
-            return Domain(zero, zero, zero + np.inf, ["delta"], crn=False)
+            return Domain(
+                zero, zero, zero + np.inf, ["delta"], False, None, None, least, self.start
+            )
         free = self._free_at(row)
         return Domain(
             self.x[row, free],
@@ -191,6 +216,8 @@ class Plan(BasePlan):
             self.crn,
             x_scale=None if self.x_scale is None else self.x_scale[free],
             integrality=self.integrality[free] if self.integrality[free].any() else None,
+            min_step=None if least is None else least[free],
+            start=self.start.of_inputs(free),
         )
 
     def procedure(self, row: int) -> Procedure[Any, Any]:
@@ -257,11 +284,24 @@ class Plan(BasePlan):
             "integrality": self.integrality.tolist() if self.integrality.any() else None,
         }
         name = type(self.estimator).__name__
-        return write_header(self.kind, name, settings, self.seed, self.points)
+        header = write_header(self.kind, name, settings, self.seed, self.points)
+        is_cold = (
+            not self.start.learns and self.start.experience is None and self.start.bias is None
+        )
+        return (
+            header
+            if is_cold
+            else header | {"start": json.loads(json.dumps(codec.encode(self.start)))}
+        )
 
     @classmethod
     def from_header(cls, header: Header) -> Self:
-        return cls(read_estimator(header), read_points(header), int(header["seed"]))
+        return cls(
+            read_estimator(header),
+            read_points(header),
+            int(header["seed"]),
+            start=_read_start(header),
+        )
 
     def check_outputs(self, outputs: Outputs) -> None:
         n_rows, p = self.x.shape
@@ -274,12 +314,16 @@ class Plan(BasePlan):
             raise OracleOutputError(*error.args) from None
 
     def continuing(self, header: Header) -> Self:
-        """In format 1 the default strategy was central, so a run under it keeps to the axes."""
-        was_default = "format_1_budget" in header and header["settings"]["strategy"][0] == "Central"
-        if not (self.is_auto and was_default and header["kind"] == self.kind):
+        """It starts as the file's run did. In format 1 the default strategy kept to the axes."""
+        if header["kind"] != self.kind or len(header["x"][0]) != self.points.size:
             return self
-        estimator = copy.copy(self.estimator).set_params(strategy="central")
-        return type(self)(estimator, self.points, self.seed)
+        estimator = copy.copy(self.estimator)
+        was_default = "format_1_budget" in header and header["settings"]["strategy"][0] == "Central"
+        if self.is_auto and was_default:
+            estimator.set_params(strategy="central")
+        elif header.get("start") == self.header().get("start"):
+            return self
+        return type(self)(estimator, self.points, self.seed, start=_read_start(header))
 
     def released_runs(
         self, row: int, points: Array, values: Array
@@ -400,6 +444,10 @@ def read_estimator(header: Header) -> Any:
         name, fields = settings["strategy"]
         settings["strategy"] = find_subclass(Strategy, name)(**fields)
     return type(estimator)(None, **settings)
+
+
+def _read_start(header: Header) -> Start:
+    return codec.decode(header["start"], Start) if "start" in header else Start()
 
 
 def _is_auto(strategy: Any) -> bool:

@@ -48,7 +48,7 @@ class OnlineEstimator(WeightedEstimator):
             From the runs so far. The last is that of `estimate`.
         """
         check_is_fitted(self)
-        plan = Plan(self, self._resolve(X))
+        plan = self._plan(self._resolve(X))
         if len(plan.x) > 1:
             raise ValueError(f"iter_estimates takes one point; got {len(plan.x)} rows. Pass one.")
         if self.checkpoint is not None:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skbv._api.base import GradientEstimator
 from skbv._api.plan import Plan, ProcedureFactory
@@ -17,6 +19,7 @@ from skbv._checks import check_positive
 from skbv._core import limits
 from skbv._core.domain import Domain
 from skbv._core.evaluations import Batch
+from skbv._core.inference import Inference
 from skbv._core.points import Points, per_coordinate
 from skbv._core.rows import group_rows
 from skbv._models.schedule import Schedule, Scheduler
@@ -34,6 +37,7 @@ from skbv.exceptions import CheckpointError
 from skbv.strategies import RandomDirections
 from skbv.strategies._whole_inputs import with_whole_inputs
 
+_MOST_OF_BOX = 0.4  # for a step that must fit one way or the other at every row
 _FEWEST_ROWS = 32  # for blocks; fewer gain little, and alone they are the same to the last digit
 
 
@@ -90,7 +94,11 @@ class WeightedEstimator(GradientEstimator):
         p = max(plan.n_free, 1)
         run_size = with_whole_inputs(plan.strategy, plan.site(0).is_whole).run_size(p)
         limits.check_run(run_size, plan.points.size)
-        pilot = 0 if "d" in plan.per_coordinate else pilot_budget(plan.strategy, p, plan.budget)
+        pilot = (
+            0
+            if "d" in plan.per_coordinate
+            else pilot_budget(plan.strategy, p, plan.budget, plan.start)
+        )
         if plan.budget < run_size + pilot:
             extra = f", and d='auto' needs {pilot} more to choose the step" if pilot else ""
             raise ValueError(
@@ -142,12 +150,33 @@ class WeightedEstimator(GradientEstimator):
 
         if "d" not in plan.per_coordinate:
             return lambda site: AutoStep(weighted_sum(site))
+        is_chosen = plan.start.is_pilots
         for rows, shared in self._shared_designs(plan):
             # Each check is of one input, and fails first at its lowest or its highest value.
             x = np.asfortranarray(_free_inputs(plan, rows))  # whose columns reduce far faster
             for extreme in (x.min(axis=0), x.max(axis=0))[: len(rows)]:
                 replace(shared, site=replace(shared.site, x=extreme)).check()
-        return lambda site: replace(weighted_sum(site), doubts_grain=True)
+        return lambda site: replace(weighted_sum(site), doubts_grain=not is_chosen)
+
+    def _shared_choice(self, plan: Plan, answers: Sequence[Inference]) -> dict[str, Any]:
+        """The schedule of the median row, at the median widest steps of the rows that chose it."""
+        chosen = [(answer.chosen, answer.step) for answer in answers if answer.chosen]
+        if not chosen:
+            return {}
+        params = sorted((own for own, _ in chosen), key=lambda own: own["n0"])[len(chosen) // 2]
+        widest = pd.DataFrame([step for own, step in chosen if own == params]).median().to_numpy()
+        if not plan.is_direct:
+            width = (plan.box.high - plan.box.low) / plan.strategy.reach
+            widest = np.where(plan.box.free, np.minimum(widest, _MOST_OF_BOX * width), 1)
+        if np.isnan(widest).any():
+            return {}
+        numeric = copy.copy(self).set_params(**params, d=1.0)
+        unit = Plan(numeric, plan.points, prepare=False)
+        schedule = numeric._scheduler(unit)(numeric._n_runs(unit), False)
+        d = np.maximum(
+            widest / schedule.widest, plan.per_coordinate.get("min_step", 0) / schedule.narrowest
+        )
+        return params | {"d": d}
 
     def _shared_designs(self, plan: Plan) -> list[tuple[Array, Design]]:
         """With a numeric d, the rows that step alike, and their design at the first of them."""

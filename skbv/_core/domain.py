@@ -1,9 +1,10 @@
 """A point, and where its inputs may move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from skbv._core.start import Start
 from skbv._typing import Array
 
 
@@ -18,6 +19,12 @@ class Domain:
     crn: bool
     x_scale: Array | None = None  # NaN where the user gave no hint
     integrality: Array | None = None  # True for the inputs that are whole numbers
+    min_step: Array | None = None
+    start: Start = field(default_factory=Start)
+
+    @property
+    def least_step(self) -> Array:
+        return np.zeros(len(self.x)) if self.min_step is None else self.min_step
 
     @property
     def is_whole(self) -> Array:

@@ -132,10 +132,7 @@ class Estimate:
         if first.d is None:
             return {}
         d = replace(self._layout, rows=None).by_input().present(first.d[None])
-        chosen = first.diagnostics.keys() & {"K", "n0", "q2"}
-        return {"d": d} | {
-            name: float(np.nanmax(first.diagnostics[name])) for name in sorted(chosen)
-        }
+        return {"d": d} | first.chosen
 
     @property
     def risk_ratio(self) -> Any:

@@ -58,6 +58,13 @@ class Inference:
     # Whether the errors of the levels are uncorrelated with those of the slopes, as the sums and
     # differences of unpaired evaluations on both sides of x are.
     level_is_apart: bool = False
+    experience: Array | None = None  # (k, p, figures), if the `Start` asked for it
+
+    @property
+    def chosen(self) -> dict[str, float]:
+        """The parameters besides d that a pilot has chosen."""
+        names = sorted(self.diagnostics.keys() & {"K", "n0", "q2"})
+        return {name: float(np.nanmax(self.diagnostics[name])) for name in names}
 
     @property
     def general_doubts(self) -> list[str]:
@@ -117,6 +124,7 @@ def with_fixed(inference: Inference, free: Array, *, symmetric: bool = False) ->
         diagnostics={name: spread(part, np.nan) for name, part in inference.diagnostics.items()},
         output_correlation=spread(inference.output_correlation, axis=0),
         bias_doubt=spread(inference.bias_doubt),
+        experience=spread(inference.experience, np.nan, axis=1, where=free),
     )
 
 

@@ -67,11 +67,10 @@ class Points:
             return pd.Series(self.values[:, self.names.index(label)], name=label)
         return self.table.join(self.values, self.others)[label]
 
-    def first(self) -> Points:
-        index, keys, others = (
-            None if part is None else part[:1] for part in (self.index, self.keys, self.others)
-        )
-        return replace(self, values=self.values[:1], index=index, keys=keys, others=others)
+    def take(self, rows: Array) -> Points:
+        index, keys = (None if part is None else part[rows] for part in (self.index, self.keys))
+        others = None if self.others is None else self.others.iloc[rows]
+        return replace(self, values=self.values[rows], index=index, keys=keys, others=others)
 
     def present(self, values: Array) -> Any:
         """A number for each input, in the form in which one point was given."""

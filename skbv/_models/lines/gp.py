@@ -19,7 +19,7 @@ from skbv._typing import Array
 
 JITTER = 1e-13  # of each variance: a factorization in doubles can resolve no finer
 # The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
-_EXACT_DOF, _MOST_DOF = 2.0, 40.0
+EXACT_DOF, MOST_DOF = 2.0, 40.0
 # The target is the process's own derivative plus a trend. The priors of none; of one like that
 # derivative; and, as a density times size, of one of any size at all.
 _NO_TREND, _LIKE_TREND, _ANY_TREND = 0.45, 0.4, 0.004
@@ -49,7 +49,7 @@ def fit_windows(readings: Readings, matrices: Array, own_variance: Array, length
     matrices[:, :, -1, :n] = readings.mean.reshape(len(matrices), 1, n)
     # NumPy has no stacked triangular solver, but the rows of a border come out solved.
     np.einsum("bhii->bhi", matrices)[..., n:] = 1e300
-    factor = _cholesky(matrices)
+    factor = cholesky(matrices)
     terms, links, values = np.moveaxis(factor[:, :, n:, :n], 2, 0).copy()
     precision = np.cumsum(terms * terms, axis=2) + 1e-200
     mean = np.cumsum(terms * values, axis=2) / precision
@@ -63,7 +63,7 @@ def fit_windows(readings: Readings, matrices: Array, own_variance: Array, length
     misfit, with_values, with_terms, explained = np.cumsum(parts[..., ::2] + parts[..., 1::2], 3)
     mean, variance = mean[..., 1::2], 1 / precision[..., 1::2]
 
-    prior_dof = np.where(readings.is_exact, _EXACT_DOF, np.minimum(readings.dof, _MOST_DOF))
+    prior_dof = np.where(readings.is_exact, EXACT_DOF, np.minimum(readings.dof, MOST_DOF))
     prior_dof = prior_dof[:, None, None]
     n_errors = np.maximum(np.cumsum(readings.is_present.sum(axis=2), axis=1) - 1, 0)[:, None]
     dof = prior_dof + n_errors
@@ -113,7 +113,7 @@ def log_beyond(readings: Readings) -> Array:
     return logs
 
 
-def _cholesky(matrices: Array) -> Array:
+def cholesky(matrices: Array) -> Array:
     diagonal = np.einsum("bhii->bhi", matrices)
     for jitter in JITTER * 100.0 ** np.arange(7):
         diagonal *= 1 + jitter

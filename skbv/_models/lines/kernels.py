@@ -91,6 +91,12 @@ class Hypotheses(NamedTuple):
         """About the deviation of the roughness, that far from x."""
         return self.rough_size * distance ** np.maximum(self.roughness - 0.5, 0)
 
+    def times(self, step: Array | float, unit: Array | float) -> Hypotheses:
+        """With distances multiplied by `step`, and values by `unit`."""
+        rough_unit = unit / step ** np.maximum(self.roughness - 0.5, 0)
+        factors = 1, step, unit, 1, rough_unit, step, unit / step, unit
+        return Hypotheses(*(part * factor for part, factor in zip(self, factors)))
+
 
 class Smooth(NamedTuple):
     """For ``(b, h)`` shapes and lengths, at amplitude 1."""

@@ -27,7 +27,7 @@ class PooledNoise(NamedTuple):
 
     deviation: Array
     dof: Array  # as for normal noise
-    kurtosis: Array | float = 3.0
+    kurtosis: Array
 
 
 def pooled_noise(moments: Moments) -> PooledNoise:

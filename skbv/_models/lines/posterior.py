@@ -129,6 +129,7 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
         return table
     rough = _with_plateaus(grids.rough(), smooth, readings, prior)
     rough.log_prior[~is_suspect] = -1e100
+    table[0] -= 1e3 * readings.is_staircase[:, None]
     both = np.concatenate([table, _likeliest(readings, prior, rough)], axis=2)
     order = np.argsort(-Posterior.under(both, prior).chances, axis=1, kind="stable")[:, :_KEPT]
     return both[:, np.arange(len(order))[:, None], order]

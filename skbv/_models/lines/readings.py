@@ -103,6 +103,26 @@ class Readings:
         return self.is_exact | (np.abs(self.mean).max(axis=(1, 2)) > LOUD * self.deviation)
 
     @cached_property
+    def is_staircase(self) -> Array:
+        """The function is constant beside x, but steps further out on every side that was tried.
+
+        Its slope there is 0, but that is not the one that users mean.
+        """
+        if self.degree == 2 or self.deviation.all():
+            return np.zeros(len(self.mean), bool)
+        is_pair, sides = self.is_present[..., 1:], np.sign(self.offsets[..., :1]) == [1, -1]
+        tried = is_pair | (sides & self.is_present[..., :1])
+        rises = self.mean[..., 1:] + self.mean[..., :1] * np.where(is_pair, [1, -1], 1)
+        moved = tried & (rises**2 > LOUD * self.floor[..., None])
+        nearest = np.take_along_axis(tried & ~moved, tried.argmax(axis=1)[:, None], axis=1)[:, 0]
+        return (
+            nearest.any(axis=1)
+            & moved.any(axis=1).all(axis=1)
+            & (self.deviation == 0)
+            & ~self.is_whole
+        )
+
+    @cached_property
     def noise_matrix(self) -> Array:
         b, s = self.count.shape
         shared, first = self.shared.reshape(b, -1), 2 * np.arange(s)

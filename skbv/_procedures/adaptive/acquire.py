@@ -24,11 +24,11 @@ _HYPOTHESES, _CANDIDATES = 10, 12
 _BELOW, _ABOVE = 4.0, 2.0  # how far the candidates reach beyond the suitable steps
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
 # Times the widest step so far: once the function has shown, and while it has not.
-_WIDENING, _SILENT_WIDENING = 2.9, (4.0, 64.0)
+WIDENING, _SILENT_WIDENING = 2.9, (4.0, 64.0)
 _MOST_BIAS = 1.0  # times the target
 _LEAST_SHARE = 0.04  # of a round: each further probe slows every later fit
 _RESOLUTION = 1e7  # the model resolves a bend to about seven digits
-_PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
+PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
 _EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
 _SUSPECT = 0.2  # a chance of an abrupt end that calls for a look beyond it
 _EXPLOSIVE = 3.0  # a quotient that grows this much is no staircase's
@@ -50,14 +50,18 @@ def first_orders(state: State, lines: Array, n_probes: int, n_runs: Array) -> Or
     ladders, own = state.ladders, state.lines
     levels = np.linspace(*_FIRST_LEVELS, 2 * n_probes + 1)[1::2]
     steps = _FIRST_SHARE * 2.0 ** state.beliefs.prior.take(lines).quantiles(levels)
-    if not state.beliefs.curves:  # the input's own size is the safest guess
+    if not (
+        state.beliefs.curves or state.setting.is_warm
+    ):  # the input's own size is the safest guess
         steps[:, 0] = np.minimum(steps[:, 0], _FIRST_SHARE * own.size[lines])
+    steps = np.minimum(steps, FURTHEST_IF_SLOPED * ladders.natural_scale[lines, None])
     lines = lines[:, None] + np.zeros(n_probes, int)
     widest = ladders.nearest(lines[:, -1:], steps[:, -1:])[0]
     spacing = FIRST_SPACING ** (
         np.arange(n_probes)[::-1] / max(n_probes - 1, 1) * (1 + (n_probes > 2) / 2)
     )
-    steps, sides = ladders.nearest(lines, np.minimum(steps, widest / spacing))
+    steps = np.maximum(np.minimum(steps, widest / spacing), ladders.least[lines] * spacing[::-1])
+    steps, sides = ladders.nearest(lines, steps)
     if (is_whole := own.is_whole[lines[:, 0]]).any():
         steps[is_whole, 0], sides[is_whole, 0] = whole_probes(own, lines[is_whole, 0])
     return Orders(lines, steps, sides, dealt(np.ones(steps.shape), n_runs))
@@ -112,7 +116,7 @@ class Search:
         widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
         shown = np.where(readings.has_changed, readings.distance, np.inf).min(axis=1)
         growth = np.clip(readings.is_present[..., 0].sum(axis=1) ** 2 / 2, *_SILENT_WIDENING)
-        sloped = np.minimum(_WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
+        sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
         furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
         furthest = np.minimum(furthest, self._turning)
         return np.minimum(furthest, ladders.widest[self.line] / self._unit)
@@ -190,7 +194,7 @@ class Search:
             np.sqrt(readings.floor[:, 0])
             / np.minimum(suitable[:, _HYPOTHESES // 2], self.furthest) ** readings.degree
         )
-        is_done = summary.scale < np.maximum(_PRECISE * np.abs(summary.value), 10 * rounding)
+        is_done = summary.scale < np.maximum(PRECISE * np.abs(summary.value), 10 * rounding)
         is_done = np.where(readings.is_exact, is_done & ~is_rough & (n_probes >= 4), ~is_rough)
 
         # The golden ratio puts each round's steps between those of the rounds before.

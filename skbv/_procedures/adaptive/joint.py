@@ -126,7 +126,9 @@ class JointPlanner:
     def _steps(self, wanted: Array) -> Array:
         """The nearest that keep every direction within the room."""
         reach = self.strategy.reach / math.sqrt(self._moments[1]) * (1 + (self.sides != 0))
-        steps = np.minimum(wanted, self.room / reach)
+        steps = np.minimum(
+            np.maximum(wanted, self.domain.least_step[self.columns]), self.room / reach
+        )
         if (failed := self.record.failed_steps) is not None:
             limit = failed[self.columns] / (2 if self.record.stages else 4)
             steps = np.where(limit > 0, np.minimum(steps, limit), steps)

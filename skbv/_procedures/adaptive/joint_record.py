@@ -46,9 +46,9 @@ class JointRecord:
             failed_steps = np.sqrt(np.mean(moves**2, axis=0))
         if failed.all() or (batch.exploratory and failed.mean() > _FAILURE_SHARE):
             return JointRecord(self.stages, n_evaluations, failed_steps)
-        noise = PooledNoise(np.zeros(k), np.zeros(k))
+        noise = PooledNoise(*np.zeros((3, k)))
         if record.centre and not (crn and is_pair):
-            noise = PooledNoise(record.noise.deviation / math.sqrt(1 + is_pair), record.noise.dof)
+            noise = record.noise._replace(deviation=record.noise.deviation / math.sqrt(1 + is_pair))
         stage = regress(moves, shifts, changes, self.slopes(k, len(x)), noise, level=not is_pair)
         for like in [old for old in self.stages if old.is_like(stage)][:1]:
             stages = tuple(like.merged(stage) if old is like else old for old in self.stages)

@@ -14,7 +14,7 @@ from skbv._typing import Array
 from skbv.exceptions import OracleError
 
 RATIO = 1.41  # of two rungs. No power of it is whole, so a periodic function cannot hide
-_TOWARDS_BOUND = 0.9  # of the distance to it: the bound itself is often a pole
+TOWARDS_BOUND = 0.9  # of the distance to it: the bound itself is often a pole
 _DEEPEST = 1e-30  # of a line's size, where no last digit sets a limit
 # In natural scales. Further out, a straight function has little to give and a simulator may hang.
 FURTHEST_IF_SLOPED, _FURTHEST_IF_FLAT = 30.0, 1e5
@@ -32,10 +32,11 @@ class Ladders:
         self._lines, self._record = lines, record
         self.natural_scale = np.maximum(np.maximum(lines.origin, lines.size), 1.0)
         furthest = _FURTHEST_IF_FLAT * self.natural_scale
-        room = _by_side(lines.room) * np.where(lines.is_whole, 1, _TOWARDS_BOUND)[:, None]
+        room = _by_side(lines.room) * np.where(lines.is_whole, 1, TOWARDS_BOUND)[:, None]
         room = np.minimum(room, np.minimum(lines.max_step, furthest)[:, None])
         room[lines.is_mixed] *= lines.side[lines.is_mixed, None] == _SIDES
         least = np.maximum(4 * LEAST_ULPS * np.spacing(lines.origin), _DEEPEST * lines.size)
+        least = np.maximum(least, lines.min_step * (1 + 1e-9))
         if lines.is_whole.any():
             least = np.where(lines.is_whole, whole_probes(lines, np.arange(len(least)))[0], least)
             room[:, 1:] *= (

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from skbv._core.domain import Domain
+from skbv._models.lines.experience import unpack
 from skbv._models.lines.lengths import LengthPrior, Population
 from skbv._typing import Array
 from skbv.strategies import Direct, Hessian, Strategy
@@ -78,7 +79,16 @@ class Setting:
     def population(self) -> Population:
         domain = self.domain
         hints = np.full(self.p, np.nan) if domain.x_scale is None else domain.x_scale
-        return Population(domain.x, domain.low, domain.high, hints)
+        learned = None
+        if domain.start.experience is not None:  # that of the output that bends soonest
+            octaves = unpack(domain.start.experience)[1].octave
+            soonest = np.nan_to_num(octaves.mean(axis=2), nan=np.inf).argmin(axis=0)
+            learned = octaves[soonest, np.arange(self.p)]
+        return Population(domain.x, domain.low, domain.high, hints, learned)
+
+    @property
+    def is_warm(self) -> bool:
+        return self.domain.start.experience is not None
 
     def name(self, line: int) -> str:
         inputs = [line] if line < self.p else self.pairs[line - self.p]
@@ -151,6 +161,15 @@ class Lines:
         growth = np.where(self._powers > 0, growth, np.inf).min(axis=1)
         mixed = self._radius * np.where(np.isinf(growth), 1, growth)
         return np.append(setting.max_step**setting.step_power, mixed)
+
+    @cached_property
+    def min_step(self) -> Array:
+        """A second derivative to one side takes half a step too."""
+        setting, least = self.setting, self.setting.domain.least_step
+        is_halved = np.isfinite(self.room[: setting.p]).any(axis=1) & (setting.degree == 2)
+        growth = (least[setting.pairs] / self._usual) ** (1 / np.maximum(self._powers, 1))
+        mixed = self._radius * (growth * (self._powers > 0)).max(axis=1)
+        return np.append((least * (1 + is_halved)) ** setting.step_power, mixed)
 
     def prior(self, axes: LengthPrior) -> LengthPrior:
         mixed = self.setting.population.for_pairs(self.size[self.setting.p :])

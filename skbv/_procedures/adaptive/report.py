@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._core.inference import MOST_OUTPUT_PAIRS, Inference, QuotientCurve, correlation_of
+from skbv._models.lines.experience import N_FIGURES, experience_of
 from skbv._models.lines.kriging import Kriging, reach
 from skbv._models.lines.posterior import Posterior
 from skbv._models.lines.readings import Readings
@@ -22,6 +23,7 @@ from skbv._typing import Array
 
 _HYPOTHESES = 6
 _MOST_CORRELATIONS = 10**7  # floats, between inputs
+_MOST_LEARNED = 20_000  # curves; each takes a kilobyte and a half to remember
 _ARITHMETIC = 1e-14  # the relative error of the fit's own rounding
 
 
@@ -79,9 +81,15 @@ def infer_axes(state: State) -> Inference:
     k, entries = len(record.alive), setting.entries
     table = np.full((len(Figures._fields), k, setting.n_lines), np.nan)
     probes = np.full((len(ByProbe._fields), k, len(order) + 1), np.nan)
+    learns = setting.domain.start.learns and k * setting.p <= _MOST_LEARNED
+    experience = np.full((k, setting.n_lines, N_FIGURES), np.nan) if learns else None
     for curves, readings in every_curve(state):
         posterior = state.beliefs.posterior_of(curves.line, curves.table)
         table[:, curves.output, curves.line], by_probe = figures(readings, posterior, state)
+        if experience is not None:
+            prior, kurtosis = state.beliefs.prior_in_units(curves.line), record.noise.kurtosis
+            own_experience = experience_of(readings, posterior, prior, kurtosis[curves.output])
+            experience[curves.output, curves.line] = own_experience
         slots = np.arange(readings.count.shape[1])
         slots = np.where(slots < sizes[curves.line, None], starts[curves.line, None] + slots, -1)
         probes[:, curves.output[:, None], slots] = by_probe
@@ -119,6 +127,7 @@ def infer_axes(state: State) -> Inference:
             for i in entries.tolist()
         ],
         correlation=correlation,
+        experience=None if experience is None else experience[:, : setting.p],
         doubts=[text for text in warnings.T.ravel() if text],
         diagnostics={
             "noise": np.where(np.isnan(own.noise), record.noise.deviation[:, None], own.noise),
@@ -177,7 +186,7 @@ def figures(readings: Readings, posterior: Posterior, state: State) -> tuple[Fig
     ), ByProbe(
         readings.count,
         readings.mean[..., 0] * to_quotient,
-        readings.stderr[..., 0] * to_quotient.__abs__(),
+        readings.stderr[..., 0] * np.abs(to_quotient),
         np.where(is_modelled, (readings.mean - errors)[..., 0] * to_quotient, np.nan),
         *np.moveaxis(shares, 2, 0),
     )

@@ -13,7 +13,7 @@ from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import READINGS, VALUES, Record
 from skbv._typing import Array
 
-_EPS = float(np.finfo(float).eps)
+EPS = float(np.finfo(float).eps)
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
 _THIN = 6.0  # the most squared standard errors by which such a run then counts
@@ -64,7 +64,7 @@ def readings_of(
     size = np.abs(means).sum(axis=2)
     slope = np.maximum(size / distance, (size / distance)[:, :1])
     size += scaled(np.abs(centre.mean) + 3 * centre.deviation)[:, None]
-    floor = (_EPS * (size + slope * (lines.origin[line] / step_unit)[:, None])) ** 2 + _RANGE**-2
+    floor = (EPS * (size + slope * (lines.origin[line] / step_unit)[:, None])) ** 2 + _RANGE**-2
 
     pool = PooledNoise(*(np.asarray(part)[output] for part in record.noise))
     pool = pool._replace(deviation=scaled(pool.deviation))

@@ -39,7 +39,10 @@ def choose_design(design: Design, pilot: State) -> Design:
         design = replace(design, sides=np.unique(sides, axis=0)[chosen])
         widest = steps[..., best][chosen]
     design = replace(design, scheduler=variants[best])
-    return replace(design, d=widest / design.step_range()[0])
+    first, last = design.step_range()
+    room = design.site.room(design.sides) / design.strategy.reach
+    least = np.minimum(design.site.least_step / last, room / first)
+    return replace(design, d=np.maximum(widest / first, least))
 
 
 def _sides(pilot: State) -> Array:

@@ -77,6 +77,7 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
         bias_doubt=None,
         level_bias=None,
         level_doubt=None,
+        experience=axes.experience,
     )
 
 

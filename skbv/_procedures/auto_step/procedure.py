@@ -10,6 +10,7 @@ import numpy as np
 
 from skbv._core.evaluations import Batch, Evaluations
 from skbv._core.inference import Inference
+from skbv._core.start import Start
 from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.pace import Policy
 from skbv._procedures.adaptive.procedure import LEAST_AT_X, Adaptive, least_budget
@@ -24,10 +25,12 @@ _LARGEST_SHARE = 0.3
 _PILOT_POWER = 0.72  # of the evaluations for each input: its share falls as the budget grows
 # Along random directions the pilot's slopes also take noise out of the runs, so it earns more.
 _DIRECTIONAL_FACTOR = 1.7
+_WARM_FACTOR = 0.6  # a warm pilot need not search for the scale
 
 
-def pilot_budget(strategy: Strategy, p: int, budget: int) -> int:
+def pilot_budget(strategy: Strategy, p: int, budget: int, start: Start) -> int:
     factor = _DIRECTIONAL_FACTOR if isinstance(strategy, RandomDirections) else 1.0
+    factor *= 1 if start.experience is None else _WARM_FACTOR
     wanted = factor * min(_LARGEST_SHARE * budget, p * (budget / p) ** _PILOT_POWER)
     least = least_budget(_pilot_strategy(strategy), p)
     least = LEAST_AT_X if isinstance(strategy, RandomDirections) else least

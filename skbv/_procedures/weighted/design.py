@@ -164,6 +164,14 @@ class Design:
                 f"({site.low[i]:g}, {site.high[i]:g}) whichever way it went. The largest d "
                 f"that fits is {_rounded_down(largest[i])}. Use that, or d='auto'."
             )
+        is_forced = self.d * widest > room * (1 - 1e-9) / self.strategy.reach
+        for i in np.flatnonzero(
+            ~whole & ~is_forced & (self.d * narrowest < site.least_step * (1 - 1e-9))
+        )[:1]:
+            raise ValueError(
+                f"d={self.d[i]:g} gives {site.names[i]} a step of {self.d[i] * narrowest[i]:.3g}, "
+                f"below min_step={site.least_step[i]:g}. Raise d, or use d='auto'."
+            )
         least = LEAST_ULPS * np.spacing(np.abs(site.x)) / narrowest
         for i in np.flatnonzero(~whole & (self.d < least))[:1]:
             raise ValueError(

@@ -55,4 +55,6 @@ class WeightedRows:
         totals = Totals(design, m).copy(m * k)
         totals.add_values(steps, self._moves.points, np.moveaxis(values, 0, 2).reshape(n, size, -1))
         totals.add_quotients(0, quotients, steps[0], n)
-        return totals.inference(design, doubts_grain=True), np.ones(m, bool)
+        return totals.inference(design, doubts_grain=not design.site.start.is_pilots), np.ones(
+            m, bool
+        )

@@ -135,6 +135,12 @@ class Totals:
         if self._whole_numbers.any():
             unseen = self._one_unseen_event(design) * (self._whole_numbers[:, None] & (value == 0))
             stderr, total_stderr = (np.where(e == 0, unseen, e) for e in (stderr, total_stderr))
+        is_unseen = np.zeros(value.shape, bool)
+        if (usual := design.site.start.bias) is not None:
+            usual = np.tile(usual, (self._n_rows or 1, 1))
+            is_unseen = np.isnan(bias) & ~np.isnan(usual)
+            total_stderr = np.where(is_unseen, np.hypot(total_stderr, usual), total_stderr)
+            bias = np.where(is_unseen, 0, bias)
         gain, is_rough = _noise_gain(design), grain > 0
         diagnostics = {
             "noise": _where(is_rough, np.nan, joined("noise") / gain),
@@ -162,7 +168,7 @@ class Totals:
             else [t for t in dict.fromkeys(diagnostics["warning"].flat) if t],
             diagnostics=diagnostics,
             # Where the bias model fits, all that is unknown of the bias is sampling noise.
-            bias_doubt=_where(joined("misfit") | is_rough, total_stderr, 0.0),
+            bias_doubt=_where(joined("misfit") | is_rough | is_unseen, total_stderr, 0.0),
         )
         inference = self._outputs.complete(inference, design)
         return as_rows(inference, self._n_rows) if self._n_rows else inference

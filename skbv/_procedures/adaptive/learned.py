@@ -1,0 +1,164 @@
+"""One input's probes at many rows, as a pilot's experience chooses them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._models.lines.experience import N_DRAWS, Facts, unpack
+from skbv._models.lines.fixed_design import FixedDesign
+from skbv._models.lines.kernels import Hypotheses
+from skbv._models.lines.readings import Readings
+from skbv._procedures.adaptive.acquire import PRECISE, WIDENING, dealt
+from skbv._procedures.adaptive.beliefs import MOST_STEERING_OUTPUTS
+from skbv._procedures.adaptive.ladder import TOWARDS_BOUND
+from skbv._procedures.adaptive.lines import Setting
+from skbv._typing import Array
+
+# Over the widest step. With noise, a few wide runs show the bias of the others. Without, every run
+# has a step of its own, in the same range.
+_NARROWEST, _WIDE_SHARE = 0.5, 0.2
+_ROUGH_SHARE = 0.25  # of the draws. With so many, a point that looked smooth was on a plateau
+_CANDIDATES = 2.0 ** -np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24)])[::-1]
+# The shares of a step that a near bound may leave. Each pair of them has a design of its own.
+_SHARES = np.append(0, 2.0 ** np.arange(-4, 0.1, 1 / 3))
+
+
+def is_rough(experience: Array) -> Array:
+    return np.mean(unpack(experience)[0].rough_size > 0, axis=-1) >= _ROUGH_SHARE
+
+
+class LearnedLine:
+    """Arrays have a leading axis of outputs. `n_at_x` evaluations at x serve all inputs."""
+
+    def __init__(
+        self, setting: Setting, line: int, experience: Array, n_runs: int, n_at_x: int
+    ) -> None:
+        self._setting, self._line, self._n_at_x = setting, line, n_at_x
+        hypotheses, draws, facts = unpack(experience)
+        self.is_whole, self.is_noisy = setting.domain.is_whole[line], facts.run_deviation.any()
+        # Rough draws stand in for the others, and one draw will do for a smooth, exact function.
+        kept = ~is_rough(experience)[:, None] | (hypotheses.rough_size > 0)
+        n_draws = N_DRAWS if self.is_noisy or is_rough(experience).any() else 1
+        ranks = (np.arange(n_draws) + 0.5) / n_draws * kept.sum(axis=1, keepdims=True)
+        chosen = np.arange(len(kept))[:, None], (kept.cumsum(1)[:, None] < ranks[..., None]).sum(2)
+        self._step_unit = facts.widest.max()
+        self.unit = np.maximum(np.median(draws.size, axis=1) * self._step_unit, facts.rounding)
+        self.facts: Facts = facts
+        self.usual_slope = self.unit / self._step_unit
+        own = hypotheses.times(1 / self._step_unit, 1 / self.unit[:, None])
+        self._hypotheses = Hypotheses(*(part[chosen] for part in own))
+        self._reach = np.where(n_draws > 1, draws.reach[chosen], np.inf) / self._step_unit
+        self._size = draws.size[chosen] * self._step_unit / self.unit[:, None]
+        self._room = np.array([facts.below.min(), facts.above.min()])
+
+        n_probes = 1 if self.is_whole else 2 if self.is_noisy else n_runs
+        shares = np.array([1 - _WIDE_SHARE, _WIDE_SHARE]) if self.is_noisy else np.ones(n_probes)
+        self.counts = 1 + dealt(shares[None, :n_probes], np.array([n_runs - n_probes]))[0]
+        self._pattern = np.geomspace(1, _NARROWEST, n_probes)[::-1]
+        self.widest = 1.0 if self.is_whole else self._best_step()
+        self._designs: dict[int, FixedDesign] = {}
+
+    def kinds(self, x: Array) -> Array:
+        """For each row, a number for how far the bounds cut its steps short."""
+        domain, line = self._setting.domain, self._line
+        return self._kinds(x - domain.low[line], domain.high[line] - x, self.widest)
+
+    def offsets(self, kinds: Array, widest: Array | float | None = None) -> Array:
+        """``(m, probes, 2)``, above and below x."""
+        widest = np.reshape(self.widest if widest is None else widest, (-1, 1, 1))
+        shares, pattern = (
+            _SHARES[np.stack(np.divmod(kinds, len(_SHARES)), 1)],
+            self._pattern[:, None],
+        )
+        if self.is_whole:
+            return (shares[:, None] == 1) * np.array([1.0, -1.0])
+        # Noisy runs gain by crowding at the bound, where exact ones would only repeat each other.
+        steps = np.minimum(pattern, shares[:, None]) if self.is_noisy else pattern * shares[:, None]
+        return widest * steps * [1, -1]
+
+    def design(self, kind: int) -> FixedDesign:
+        if kind not in self._designs:
+            outputs = np.arange(len(self.unit))
+            self._designs[kind] = self._fixed(self.offsets(kind + 0 * outputs), outputs)
+        return self._designs[kind]
+
+    def run_variance(self, offsets: Array, outputs: Array) -> Array:
+        """Of the first reading of ``(b, probes, 2)`` probes, in `unit`."""
+        step, deviation, power = (part[outputs, None] for part in self.facts[2:5])
+        growth = (np.ptp(offsets, axis=2) / (2 * step)) ** power
+        # Unpaired noise is better known from single values, whatever the pilot's stencil was.
+        if not self._setting.domain.crn:
+            deviation = np.where(deviation > 0, self.facts.deviation[outputs, None] / 2**0.5, 0)
+        return (deviation / self.unit[outputs, None]) ** 2 * growth
+
+    def _kinds(self, below: Array, above: Array, widest: Array | float) -> Array:
+        side, reach = self._setting.strategy.side, 1.0 if self.is_whole else TOWARDS_BOUND
+        up, down = (
+            np.searchsorted(_SHARES, reach * room / widest, "right") - 1 for room in (above, below)
+        )
+        # A one-sided strategy turns only where the other way has more room.
+        keeps = side * (up - down) >= 0
+        up, down = (
+            up * ((side == 0) | (keeps == (side > 0))),
+            down * ((side == 0) | (keeps == (side < 0))),
+        )
+        return up * len(_SHARES) + down
+
+    def _best_step(self) -> float:
+        """For a row with the usual room. Of steps that are precise enough, the narrowest."""
+        setting, line = self._setting, self._line
+        top = min(WIDENING * self._step_unit, setting.max_step[line], 2 * self._room.max())
+        least = setting.domain.least_step[line] / _NARROWEST
+        steps = np.maximum(top * _CANDIDATES, min(least, top))
+        outputs = np.flatnonzero((self.facts.run_deviation > 0) == self.is_noisy)
+        outputs = outputs[:: -(-len(outputs) // MOST_STEERING_OUTPUTS)]
+        offsets = self.offsets(self._kinds(*self._room, steps), steps).repeat(len(outputs), axis=0)
+        outputs = np.tile(outputs, len(steps))
+        risks = np.maximum(
+            self._fixed(offsets, outputs).risks(), (PRECISE * self._size[outputs]) ** 2
+        )
+        risks = np.log((risks**_P).mean(axis=1)).reshape(len(steps), -1).mean(axis=1) / _P
+        return float(steps[risks.argmin()])
+
+    def _fixed(self, offsets: Array, outputs: Array) -> FixedDesign:
+        facts, unit, crn = self.facts, self.unit[outputs], self._setting.domain.crn
+        variance, of_value = self.run_variance(offsets, outputs), facts.deviation[outputs] / unit
+        floor = (facts.rounding[outputs] / unit)[:, None] ** 2 + 0 * variance
+        # Halved differences and means. With x itself in an exact pair, the two are one reading.
+        has_mean = (offsets.all(axis=2) | (of_value > 0)[:, None]) & (not self.is_whole)
+        present = np.stack([has_mean | True, has_mean], axis=2)
+        noise = np.stack([variance, of_value[:, None] ** 2 / (2 - crn) + 0 * variance], axis=2)
+        reach = np.abs(offsets).max(axis=1)[:, ::-1]
+        # A side that is cut short has its bound just beyond.
+        room = np.where(reach < reach.max(axis=1, keepdims=True), 0, self._room)
+        offsets = offsets / self._step_unit
+        order = np.argsort(-np.abs(offsets), axis=2, kind="stable")
+        coefficients = np.array([[0.5, -0.5], [0.5, 0.5]]) * present[..., None]
+        readings = Readings(
+            degree=1,
+            offsets=np.take_along_axis(offsets, order, axis=2),
+            coefficients=np.take_along_axis(coefficients, order[:, :, None], axis=3),
+            mean=0 * noise,
+            noise=np.where(present, noise / self.counts[:, None] + floor[..., None], 1),
+            shared=present * [0, 1] * of_value[:, None, None] / self._n_at_x**0.5,
+            cross=0 * variance,
+            count=self.counts + 0 * variance,
+            run_variance=variance,
+            floor=floor,
+            noise_power=facts.noise_power[outputs],
+            dof=np.inf + unit,
+            deviation=of_value,
+            has_slope=unit < 0,
+            step_unit=self._step_unit + 0 * unit,
+            unit=unit,
+            room=np.maximum(room, reach / TOWARDS_BOUND) / self._step_unit,
+            whole=offsets[:, 0] * self.is_whole,
+        )
+        hypotheses = Hypotheses(*(part[outputs] for part in self._hypotheses))
+        if self.is_whole:  # the quotient is the target
+            hypotheses = hypotheses.times(1.0, 0.0)._replace(shape=0 * hypotheses.shape)
+        reach = self._reach[outputs] + (np.inf if self.is_whole else 0)
+        return FixedDesign(readings, hypotheses, reach, self._size[outputs])
+
+
+_P = 0.3
