@@ -25,6 +25,7 @@ from skbv._typing import Array
 # which grows as a power of their number: 0 if they add up, and 1 if they act as one.
 _OWN_RATE, _CROWDED_RATE, _CROWDING = 0.6, 1.0, 0.45
 
+_TEMPERING = 0.7  # of the likelihood: the inputs' departures from a fading are not independent
 _N_SIZES, _SIZE_RANGE, _ABOVE_SEEN = 11, 200.0, 5.0  # the last two beside the largest quotient
 _SIZE_SPREAD = 0.8  # of log sizes within the population
 _FAINTEST = 0.8  # of one run's noise: the least change over a length that slopes should make
@@ -73,6 +74,9 @@ class JointFit:
         `deviation` is the noise of one run's change, as measured along the axes.
         """
         p = len(reference)
+        # Axes that show no slope were all drawn to 0 by one prior, so together they count as one.
+        is_faint = np.isfinite(axis_error) & (np.abs(axis_value) < 2 * axis_error)
+        axis_error = axis_error * np.where(is_faint, np.sqrt(is_faint.sum()), 1)
         values = np.column_stack([axis_value, *(stage.quotients[output] for stage in stages)])
         errors = np.column_stack([axis_error, *(stage.stderr[output] for stage in stages)])
         values, errors = np.nan_to_num(values) * reference[:, None], errors * reference[:, None]
@@ -174,7 +178,7 @@ class JointFit:
         # more likely faded.
         faintest = (_FAINTEST * self._pure) ** 2 * np.maximum(fadings.rate, self._in_lengths / 2)
         prior = fadings.log_prior[:, None] - np.log1p((faintest[:, None] / self._sizes**2) ** 2)
-        return special.softmax(logs + prior)
+        return special.softmax(_TEMPERING * logs + prior)
 
     @cached_property
     def _beliefs(self) -> tuple[Fadings, Array]:

@@ -18,7 +18,7 @@ from skbv._models.quantiles import quantile_columns
 from skbv._typing import Array
 
 N_DRAWS = 16
-_IN_SIGHT = 3.0  # octaves beyond the widest step. All longer lengths look alike, as straight
+_IN_SIGHT = 2.0  # octaves beyond the widest step. All longer lengths look alike, as straight
 
 
 class Draws(NamedTuple):
@@ -42,6 +42,7 @@ class Facts(NamedTuple):
     widest: Array
     below: Array  # the room to the bounds
     above: Array
+    is_silent: Array  # no reading showed any change
 
 
 N_FIGURES = N_DRAWS * (len(Hypotheses._fields) + len(Draws._fields)) + len(Facts._fields)
@@ -81,6 +82,7 @@ def experience_of(
         readings.noise_power,
         sizes[1] * readings.unit,
         *(np.hstack([widest, readings.room]) * step_unit).T,
+        ~readings.has_changed.any(axis=1),
     )
     return np.column_stack([*sample.hypotheses.times(step_unit, unit), *draws, *facts])
 
@@ -102,7 +104,9 @@ def _pooled(points: Array) -> Array:
     # Importance weights: each point's draws, as if their prior had been the others' verdict.
     weights = (1 - SURPRISE) * density / (DRIFT * (2 * np.pi) ** 0.5) / draws.prior + SURPRISE
     evidence = weights.mean(axis=2, keepdims=True)
-    chances = special.softmax(np.log(evidence).sum(axis=(1, 2)))
+    # Points share faintness as they do length, so the silence of many proves no more than one's.
+    worth = np.where(facts.is_silent, 1 / max(facts.is_silent.sum(), 1), 1)
+    chances = special.softmax(np.log(evidence[..., 0]) @ worth)
     weights = np.tensordot(chances, weights / evidence, 1).reshape(1, -1)
     levels = (np.arange(N_DRAWS) + 0.5) / N_DRAWS
     chosen = quantile_columns(draws.octave.reshape(1, -1), weights, levels)[0]

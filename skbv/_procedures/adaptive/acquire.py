@@ -50,9 +50,7 @@ def first_orders(state: State, lines: Array, n_probes: int, n_runs: Array) -> Or
     ladders, own = state.ladders, state.lines
     levels = np.linspace(*_FIRST_LEVELS, 2 * n_probes + 1)[1::2]
     steps = _FIRST_SHARE * 2.0 ** state.beliefs.prior.take(lines).quantiles(levels)
-    if not (
-        state.beliefs.curves or state.setting.is_warm
-    ):  # the input's own size is the safest guess
+    if not state.beliefs.curves:  # the input's own size is the safest guess
         steps[:, 0] = np.minimum(steps[:, 0], _FIRST_SHARE * own.size[lines])
     steps = np.minimum(steps, FURTHEST_IF_SLOPED * ladders.natural_scale[lines, None])
     lines = lines[:, None] + np.zeros(n_probes, int)

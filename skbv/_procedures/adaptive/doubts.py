@@ -51,10 +51,14 @@ def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
 
     # Flat, and then a sudden change on each side.
     on_sides = readings.mean[..., :1] + readings.mean[..., 1:] * [1, -1]
-    is_sudden = np.abs(on_sides) > LOUD * readings.deviation[:, None, None]
+    is_sudden = (
+        np.abs(on_sides)
+        > LOUD * np.hypot(readings.deviation[:, None], readings.floor**0.5)[..., None]
+    )
     edges = np.where(is_sudden & readings.is_present[..., 1:], distance[..., None], np.inf)
     near, far = np.sort(edges.min(axis=1)).T
     is_plateau = ~readings.has_changed[:, 0] & (near <= first_change[:, 0]) & ~posterior.is_rough
+    is_plateau &= readings.degree == 1
     is_plateau &= (far < _BOTH_EDGES * near) & (
         np.abs(value) <= SIGNIFICANT * posterior.summary.scale
     )

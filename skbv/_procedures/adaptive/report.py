@@ -93,7 +93,7 @@ def infer_axes(state: State) -> Inference:
         slots = np.arange(readings.count.shape[1])
         slots = np.where(slots < sizes[curves.line, None], starts[curves.line, None] + slots, -1)
         probes[:, curves.output[:, None], slots] = by_probe
-    own, shares = Figures(*table[:, :, entries]), np.nan_to_num(probes[-2:])
+    own, shares = Figures(*table.take(entries, axis=2)), np.nan_to_num(probes[-2:])
     steps = np.abs(record.probes[order, 1]) ** (1 / setting.step_power)
     spans = [slice(start, start + size) for start, size in zip(starts.tolist(), sizes.tolist())]
     influence, counts = np.abs(shares[0]).sum(axis=0), np.nan_to_num(probes[0])

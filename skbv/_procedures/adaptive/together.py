@@ -35,6 +35,7 @@ _MODEST_LEVELS = np.array([0.6, 0.25])
 # Of all joint runs: those that try one radius, and those that must be left when a trial begins.
 _TRIAL_SHARE, _KEPT_SHARE = 0.05, 0.55
 _HURRIED = 2  # with so few rounds left, none is spent on one radius alone
+_FEWEST_TO_LEARN = 36  # joint runs: fewer cannot find their radius and then gain by it
 _FEWEST_RUNS = 8  # in a stage that cannot tell all the slopes apart
 
 
@@ -76,7 +77,7 @@ class JointRound:
         size, block = planner.strategy.run_size(len(movers)), planner.block
         made = (2 * state.n_runs[movers].sum() + state.joint.n_evaluations) / size
         n_left, has_choice = share // size, not (self._pilot.is_asked or self._pilot.is_skipped)
-        if n_left < (block if has_choice and not state.joint.stages else 1):
+        if n_left < (max(block, _FEWEST_TO_LEARN) if has_choice and not state.joint.stages else 1):
             return None if has_choice else []
         fits = joint_fits(state, movers, planner)
         if pace.tolerance and state.joint.stages and self._is_met(fits):
