@@ -74,18 +74,19 @@ def test_the_value_is_the_calibrated_sum_of_the_runs():
 def test_quotients_that_do_not_fit_the_bias_law_warn_and_the_interval_shows_it(d):
     """The oracle changes after any pilot, as if that had missed a ripple."""
 
-    def run(ripple):
+    def run(ripple, seed=0):
         def oracle(x, rng):
             is_late = d != "auto" or len(recording.points) > 600
             return cubic(x, rng) + ripple * is_late * np.sin(25 * (x - 0.5))
 
         recording = Recording(oracle)
-        return estimate(TwoDecayWeightedFD, recording, 0.5, d=d, budget=2000)
+        return estimate(TwoDecayWeightedFD, recording, 0.5, d=d, budget=2000, random_state=seed)
 
     with pytest.warns(BiasModelWarning):
         misfit = run(ripple=2)
     assert not misfit.diagnostics["fits"].any()
-    assert np.ptp(misfit.confidence_interval()) > 1.5 * np.ptp(run(0).confidence_interval())
+    usual = np.median([np.ptp(run(0, seed).confidence_interval()) for seed in range(5)])
+    assert np.ptp(misfit.confidence_interval()) > 1.5 * usual
 
 
 def test_two_decay_beats_the_baseline_where_the_bias_law_holds():
@@ -102,6 +103,8 @@ def test_two_decay_beats_the_baseline_where_the_bias_law_holds():
     gains = (theirs - ours).ravel()
     assert gains.mean() > Z / 2 * gains.std() / np.sqrt(len(gains))
     assert_honest(two_decay, slopes)
+    widths = [np.ptp(result.confidence_interval(), axis=0) for result in two_decay]
+    assert np.median(widths) < 6 * np.sqrt(ours.mean())  # 3.9 times, for a normal error
 
 
 @paper_estimators

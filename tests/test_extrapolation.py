@@ -76,7 +76,7 @@ def test_an_explosion_far_out_is_kept_clear_of(estimator, budget, repeats):
     assert np.concatenate(oracle.points).max() < 12  # a real simulator might overflow, or hang
 
 
-def test_steps_stop_widening_once_a_quotient_is_mostly_bias():
+def test_a_wave_beside_a_cubic_is_not_lost():
     """Far out the cubic can be taken off exactly, and the wave is lost beside it."""
     oracle = noisy(lambda x: x**3 + 0.3 * np.sin(2 * x), 0.5)
     results = repeated(skbv.AdaptiveFD, oracle, 0.5, 40, budget=1000, vectorized=True)

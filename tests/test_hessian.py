@@ -60,7 +60,7 @@ def test_intervals_cover_and_are_narrow():
 def test_the_mixed_entries_of_a_rounded_function(rounded):
     """Close up, the corners of a rectangle cancel exactly, as if the inputs did not interact."""
     rows = np.random.default_rng(0).uniform(0.2, 1.2, (12, 2))
-    result = hessian(lambda x: rounded(x), rows, vectorized=True)
+    result = hessian(lambda x: rounded(x), rows, budget=250, vectorized=True)
     truth = np.array([wave_hessian(row) for row in rows])
     for level in LEVELS:
         assert_enough_hits(hits_of([result], truth, level)[0, :, 0, 1], level)

@@ -110,6 +110,7 @@ def test_a_count_that_is_rough_from_one_number_to_the_next():
     oracle = noisy(lambda n: n / 10 + (n % 3 == 0), 0.1)
     results = repeated(AdaptiveFD, oracle, 20, 40, integrality=True, budget=400, vectorized=True)
     assert_honest(results, 0.6)
+    assert np.median([result.total_stderr for result in results]) < 0.02
 
 
 def test_a_large_count_takes_wider_whole_steps():

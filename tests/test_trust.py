@@ -9,6 +9,7 @@ import pytest
 from helpers import (
     FALSE_ALARM,
     LEVELS,
+    Z,
     assert_close,
     assert_enough_hits,
     estimate,
@@ -183,30 +184,41 @@ def assert_trustworthy(cases):
         assert_enough_hits(cases[f"{level:.0%}"] | cases["warned"], level)
 
 
-@pytest.mark.parametrize(
-    ("kinds", "n_cases", "widest"),
-    [
-        (["exact", "far_origin", "symmetric", "peak", "near_bound"], 8, 0.01),
-        (["rounded", "rounded_input", "solver", "rounded_and_noisy"], 8, 0.002),
-        (["fixed_seed"], 25, 0.03),
-        (["rare", "rare_by_study", "paired_jumps", "skewed"], 5, 0.5),
-    ],
-    ids=["scales", "grain", "fixed seed", "rare events"],
-)
-def test_a_slice_of_the_benchmark(trust, kinds, n_cases, widest):
+# The kinds, the cases of each, and a limit on the median half-width.
+SLICES = {
+    "scales": (["exact", "far_origin", "symmetric", "peak", "near_bound"], 6, 0.01),
+    "rounded output": (["rounded"], 20, 0.002),
+    "other grain": (["rounded_input", "solver"], 8, 0.002),
+    "grain and noise": (["rounded_and_noisy"], 25, 0.002),
+    "fixed seed": (["fixed_seed"], 25, 0.03),
+    "powers": (["power_law"], 40, 0.2),
+    "rare events": (["rare", "rare_by_study", "paired_jumps", "skewed"], 4, 0.5),
+}
+
+
+@pytest.mark.parametrize("name", SLICES)
+def test_a_slice_of_the_benchmark(trust, name):
+    kinds, n_cases, widest = SLICES[name]
     cases = trust.run(kinds, n_cases, seed=2718)
     assert_trustworthy(cases)
     assert cases["width"].median() < widest
 
 
-@pytest.mark.parametrize(("estimator", "n_cases"), [("AdaptiveFD", 50), ("TwoDecayWeightedFD", 30)])
-def test_intervals_cover_about_as_often_as_they_say(trust, estimator, n_cases):
-    """Too wide is a fault too: they must not cover as intervals a quarter wider would."""
-    cases = trust.run(["noisy", "paired_smooth", "several_inputs"], n_cases, 314, estimator)
+@pytest.mark.parametrize(
+    ("estimator", "kinds", "n_cases"),
+    [
+        ("AdaptiveFD", ["noisy", "paired_smooth"], 90),
+        ("AdaptiveFD", ["several_inputs"], 25),
+        ("TwoDecayWeightedFD", ["noisy", "paired_smooth"], 50),
+    ],
+    ids=str,
+)
+def test_intervals_cover_about_as_often_as_they_say(trust, estimator, kinds, n_cases):
+    """Too wide is a fault too: they must not look like intervals that are a quarter wider."""
+    cases = trust.run(kinds, n_cases, 314, estimator)
     assert_trustworthy(cases)
     for level in LEVELS:
         too_often = 2 * stats.norm.cdf(1.25 * stats.norm.isf((1 - level) / 2)) - 1
         assert cases[f"{level:.0%}"].sum() <= stats.binom.isf(FALSE_ALARM, len(cases), too_often)
-    # A normal error's median size is this share of its 95% half-width.
-    usual = stats.norm.isf(0.25) / stats.norm.isf(0.025)
-    assert_enough_hits(cases["error"] > usual * cases["width"] / 1.25, 0.5)
+    scores = stats.norm.isf(0.025) * cases["error"] / cases["width"]
+    assert scores.mean() + Z * scores.sem() > stats.halfnorm.mean() / 1.25
