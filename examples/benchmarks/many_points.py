@@ -143,10 +143,10 @@ if __name__ == "__main__":
     parser.add_argument("--random", type=int, help="use random tasks of this seed")
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()
-    n = 3 if options.quick else options.rows
+    n = PILOT_ROWS + 2 if options.quick else options.rows
     tasks = standard(n) if options.random is None else random(n, options.random)
     if options.quick:
-        tasks, options.alone = list(itertools.islice(tasks, 0, 4, 3)), True
+        tasks = itertools.islice(tasks, 0, 4, 3)  # one table and one loop
     warnings.simplefilter("ignore", skbv.exceptions.SkbvWarning)
     table = pd.DataFrame({name: score(task, options.alone) for name, task in tasks}).T
     print(table.to_string(float_format="{:.3g}".format))
