@@ -201,7 +201,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     n_accuracy = 0 if options.kinds else None
     if options.quick:
-        options.kinds, options.cases, options.n_jobs, n_accuracy = ["rounded"], 1, 1, 1
+        options.kinds, options.cases, options.n_jobs, n_accuracy = ["noisy"], 1, 1, 1
     results = Parallel(options.n_jobs)(
         delayed(attempt)(name, options.seed, number, options.kinds or kinds, n_accuracy)
         for name in [WHOLE, *options.ingredients]
