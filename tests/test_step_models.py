@@ -305,7 +305,7 @@ def test_with_a_vague_trend_each_window_is_students_regression(degree, side):
 def test_with_one_prior_on_the_trend_it_is_an_ordinary_gaussian_process(degree, trend, monkeypatch):
     for name in ("_NO_TREND", "_LIKE_TREND", "_ANY_TREND"):
         monkeypatch.setattr(gp, name, float(name == trend))
-    monkeypatch.setattr(gp, "_MOST_DOF", np.inf)
+    monkeypatch.setattr(gp, "MOST_DOF", np.inf)
     readings = readings_of(wave, degree=degree, dof=np.array([1e8]))
     for fits, (values, terms, covariance, links, own) in windows(readings):
         prior = own * (1 if trend == "_NO_TREND" else 3)
@@ -458,7 +458,7 @@ def normal_samples(sd, n):
     return moments_of(sd[..., None] * np.random.default_rng(0).standard_normal((*sd.shape, n)))
 
 
-NO_POOL = noise.PooledNoise(np.zeros(1), np.zeros(1))
+NO_POOL = noise.PooledNoise(np.zeros(1), np.zeros(1), np.full(1, 3.0))
 
 
 @pytest.mark.parametrize("growth", [0, 1])

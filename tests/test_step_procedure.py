@@ -4,12 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import Z
+from helpers import FALSE_ALARM, Z
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skbv._core.domain import Domain
 from skbv._core.evaluations import Batch, Evaluations
+from skbv._core.intervals import half_width
 from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.pace import Pace, Policy, Tolerance
 from skbv._procedures.adaptive.procedure import Adaptive, least_budget
@@ -51,7 +52,8 @@ def points_of(rounds):
 
 
 def assert_right(result, truth, widest):
-    assert np.all(np.abs(result.value - truth) < Z * result.total_stderr)
+    width = half_width(result.bias, result.total_stderr, result.dof, 1 - FALSE_ALARM)
+    assert np.all(np.abs(result.value - truth) < width)
     assert result.total_stderr.max() < widest
 
 
