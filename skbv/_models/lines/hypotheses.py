@@ -33,7 +33,7 @@ _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any oth
 # this share of one run's noise, and so many standard errors of all the runs together.
 _FAINTEST, _VISIBLE = 0.25, 4.0
 _OUTER_GAP = 1.4  # e-folds, beyond the first and the last amplitude
-_KINK_DENSITY = 0.003  # on each side, for each e-fold of distance
+_KINK_DENSITY = 0.01  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
 _KINK_CELLS, _KINK_EDGES = np.searchsorted(_OCTAVES, [0, 3]), np.array([-2, 3, 60])
 # Rounding and tolerances are common in oracles that repeat exactly, and seldom show through noise.

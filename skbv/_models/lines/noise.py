@@ -16,6 +16,7 @@ from skbv._typing import Array
 
 _OTHER_SIDE = 0.3  # the weight of a neighbour across x
 _POOLED_DOF = 12.0  # what all the probes of a curve are worth to each, however far apart
+_WIDER = 0.3  # the weight there of a wider probe, whose noise may no longer be that near x
 _MOST_BORROWED_DOF = 30.0  # from other lines, along which the noise may differ
 _QUIETEST = 0.05  # of the variance at x: a sample that never varied may only have been lucky
 _JUMP_ODDS = 10.0  # in deviance: jumps are heavy-tailed, so a faster fall must be clearly better
@@ -82,7 +83,8 @@ def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> 
     sample = squares / np.maximum(dof, 1e-9)
     ceiling = OUTLIER * np.maximum(sample, typical_variance(sample.T, dof.T)[:, None])
     weights = np.exp(np.abs(logs[:, :, None] - logs[:, None]) / -REACH) * sides
-    weights += _POOLED_DOF / np.maximum(dof.sum(axis=1), _POOLED_DOF)[:, None, None]
+    pooled = np.where(logs[:, None] < logs[:, :, None] + REACH, 1, _WIDER)
+    weights += pooled * _POOLED_DOF / np.maximum(pooled @ dof[..., None], _POOLED_DOF)
     weights *= dof[:, None]
     neighbours = (weights * np.minimum(sample[:, None], ceiling[:, :, None])).sum(axis=2)
     neighbours /= weights.sum(axis=2) + 1e-300

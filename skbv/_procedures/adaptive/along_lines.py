@@ -33,7 +33,7 @@ def with_mixed_lines(state: State, pace: Pace) -> State:
     has_shown = (
         state.n_runs * setting.run_sizes >= min(_DIAGONAL_FIRST * pace.share, pace.share - 3)
     ) & beliefs.is_fitted
-    has_shown |= beliefs.is_exact & (state.n_rounds > 2)
+    has_shown |= (beliefs.is_exact & (state.n_rounds > 2)) | ~unfinished(state, pace)
     if state.lines.has_begun.all() or not (is_late or has_shown[:p].all()):
         return state
     tried = state.record.proven[:p].max(axis=1)
