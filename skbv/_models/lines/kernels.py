@@ -210,7 +210,9 @@ class Kernels:
     def _poles(self) -> tuple[Array, Array]:
         """``(b, 1)`` distances below and above x at which the warp is infinite."""
         room, reach = self.readings.room, self.readings.distance[:, -1:]
-        poles = np.where(room > _ON_BOUND * reach, room, _MOVED_POLE * reach)
+        poles = np.where(
+            room > _ON_BOUND * self.readings.distance[:, :1], room, _MOVED_POLE * reach
+        )
         poles = np.minimum(poles, reach / _ON_BOUND**2)
         return poles[:, :1], poles[:, 1:]
 

@@ -12,9 +12,9 @@ from scipy import special
 from skbv._models.calibration import Summary, summarize
 from skbv._models.lines import gp
 from skbv._models.lines.hypotheses import NEAR_FOCUS, Family, Grids
-from skbv._models.lines.kernels import Hypotheses, Roughness
+from skbv._models.lines.kernels import Hypotheses
 from skbv._models.lines.lengths import LengthPrior
-from skbv._models.lines.readings import Readings
+from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._models.quantiles import quantile_columns
 from skbv._typing import Array
 
@@ -25,10 +25,8 @@ _FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further 
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
 _SUSPECT = 0.3  # a chance of an early end at which roughness is tried
 # A plateau is this many times shorter than the length that it shows, and than the window.
-_STRAIGHT, _FEWEST_PLATEAUS = 8.0, 6.0
+_STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
 _LOG_PLATEAU_PRIOR = -3.0
-_LOG_COARSE_PRIOR = -4.0  # of roughness that is as large as the function's own change
-ROUNDING = 12**-0.5  # the deviation of rounding to a unit
 
 
 class Components(NamedTuple):
@@ -122,14 +120,14 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
     ends_early = posterior.chance_of(
         np.isfinite(own.outside) | (posterior.hypotheses.kink_size > 0)
     )
-    is_suspect = (
-        readings.is_exact | (readings.is_loud & (ends_early > _SUSPECT))
-    ) & ~readings.is_whole
+    is_staircase = np.isfinite(readings.plateau)
+    is_suspect = readings.is_exact | is_staircase | (readings.is_loud & (ends_early > _SUSPECT))
+    is_suspect &= ~readings.is_whole
     if not is_suspect.any():
         return table
     rough = _with_plateaus(grids.rough(), smooth, readings, prior)
     rough.log_prior[~is_suspect] = -1e100
-    table[0] -= 1e3 * readings.is_staircase[:, None]
+    table[0, is_staircase] = -1e99
     both = np.concatenate([table, _likeliest(readings, prior, rough)], axis=2)
     order = np.argsort(-Posterior.under(both, prior).chances, axis=1, kind="stable")[:, :_KEPT]
     return both[:, np.arange(len(order))[:, None], order]
@@ -178,33 +176,27 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
 
 
 def _with_plateaus(rough: Family, smooth: Family, readings: Readings, prior: LengthPrior) -> Family:
-    """Between near points computational noise vanishes, and a narrow step sees a clean, wrong slope.
+    """Computational noise vanishes close up, and a narrow step sees a clean, wrong slope.
 
     So the readings out to some distance may lie on a plateau: a straight function with a slope of
     its own. The hypothesis is then judged by the readings beyond, given those.
     """
-    distance, own, fits = readings.distance[:, None], rough.hypotheses, rough.fits
+    distance, fits = readings.distance[:, None], rough.fits
 
     def evidence(family: Family) -> Array:
         log_prior = family.log_prior + np.log(prior.between(family.low, family.high))
         return family.fits.log_likelihood + log_prior[..., None]
 
     length, amplitude = smooth.hypotheses.length[..., None], smooth.hypotheses.amplitude[..., None]
-    is_straight = (length > _STRAIGHT * distance) | (amplitude**2 < 1e4 * readings.floor[:, None])
+    is_flat = amplitude**2 < (SIGNIFICANT * LOUD) ** 2 * readings.floor[:, None]
+    is_straight = (length > _STRAIGHT * distance) | is_flat
     plateau = special.logsumexp(np.where(is_straight, evidence(smooth), -1e100), axis=1)
     gain = plateau[:, None] + _LOG_PLATEAU_PRIOR - fits.log_likelihood
     gain = np.maximum.accumulate(np.maximum(gain, 0), axis=2)
-    last = (_FEWEST_PLATEAUS * distance <= distance.swapaxes(1, 2)).sum(axis=2)[:, None] - 1
+    last = (FEWEST_PLATEAUS * distance <= distance.swapaxes(1, 2)).sum(axis=2)[:, None] - 1
     gain = np.take_along_axis(gain, np.maximum(last, 0), axis=2) * (last >= 0)
 
-    # White noise is small beside the function's own change, or else it is the function.
-    extent = np.minimum(distance, own.length[..., None])
-    change = np.abs(fits.mean) * extent**readings.degree
-    change += own.amplitude[..., None] * (extent / own.length[..., None]) ** 2 * np.sqrt(fits.scale)
-    unit = own.rough_at(own.length)[..., None] * np.sqrt(fits.scale) / ROUNDING
-    is_coarse = (own.roughness == Roughness.WHITE)[..., None] & (change < _FEWEST_PLATEAUS * unit)
-    log_likelihood = fits.log_likelihood + gain + _LOG_COARSE_PRIOR * is_coarse
-    return rough._replace(fits=fits._replace(log_likelihood=log_likelihood))
+    return rough._replace(fits=fits._replace(log_likelihood=fits.log_likelihood + gain))
 
 
 def _normalized(logs: Array) -> Array:

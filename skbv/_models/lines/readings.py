@@ -103,24 +103,30 @@ class Readings:
         return self.is_exact | (np.abs(self.mean).max(axis=(1, 2)) > LOUD * self.deviation)
 
     @cached_property
-    def is_staircase(self) -> Array:
-        """The function is constant beside x, but steps further out on every side that was tried.
+    def plateau(self) -> Array:
+        """How far the function takes to step on both sides, if it is constant beside x; else inf.
 
-        Its slope there is 0, but that is not the one that users mean.
+        Its slope there is 0, but on a staircase users mean the trend.
         """
-        if self.degree == 2 or self.deviation.all():
-            return np.zeros(len(self.mean), bool)
+        if self.degree == 2 or not self.is_loud.any():
+            return np.full(len(self.mean), np.inf)
         is_pair, sides = self.is_present[..., 1:], np.sign(self.offsets[..., :1]) == [1, -1]
-        tried = is_pair | (sides & self.is_present[..., :1])
-        rises = self.mean[..., 1:] + self.mean[..., :1] * np.where(is_pair, [1, -1], 1)
-        moved = tried & (rises**2 > LOUD * self.floor[..., None])
-        nearest = np.take_along_axis(tried & ~moved, tried.argmax(axis=1)[:, None], axis=1)[:, 0]
-        return (
-            nearest.any(axis=1)
-            & moved.any(axis=1).all(axis=1)
-            & (self.deviation == 0)
-            & ~self.is_whole
-        )
+        tried, distance = is_pair | (sides & self.is_present[..., :1]), self.distance[..., None]
+        rises = np.abs(self.mean[..., 1:] + self.mean[..., :1] * np.where(is_pair, [1, -1], 1))
+        noise = np.hypot(self.deviation[:, None], self.floor**0.5)[..., None]
+        moved = tried & (rises > 2 * SIGNIFICANT * noise)
+        edges = np.where(moved, distance, np.inf).min(axis=1, keepdims=True)
+        flat = (distance * (tried & (distance < edges))).max(axis=1, keepdims=True)
+        # A parabola through the first change would have shown at the step before.
+        is_sudden = (distance == edges) & (rises * (flat / distance) ** 2 > LOUD * noise)
+        # A second plateau on one side will do too, if the function then moves on.
+        gaps = np.abs(np.diff(rises, axis=1)) / noise[:, 1:]
+        are_moved = moved[:, 1:] & moved[:, :-1] & (distance[:, 1:] > 1.01 * distance[:, :-1])
+        has_tied = np.cumsum(are_moved & (gaps < SIGNIFICANT), axis=1) > 0
+        steps_on = (has_tied & are_moved & (gaps > LOUD)).any(axis=1) & self.is_exact[:, None]
+        on_both = np.where(is_sudden.any(axis=(1, 2)), edges.max(axis=(1, 2)), np.inf)
+        on_one = np.where(steps_on, edges[:, 0], np.inf).min(axis=1)
+        return np.where(self.is_whole, np.inf, np.minimum(on_both, on_one))
 
     @cached_property
     def noise_matrix(self) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,10 +29,10 @@ _LEAST_SHARE = 0.04  # of a round: each further probe slows every later fit
 _RESOLUTION = 1e7  # the model resolves a bend to about seven digits
 PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
 _EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
-_SUSPECT = 0.2  # a chance of an abrupt end that calls for a look beyond it
-_EXPLOSIVE = 3.0  # a quotient that grows this much is no staircase's
+_EXACT_ROUNDS = 4  # that a small budget must last, so that a descent can be thought better of
+_GOLDEN = 0.618
+_SUSPECT = 0.2  # a chance that no step was narrow enough, which calls for a leap down
 _SURVEY_GAP = 0.35  # in log step
-_PLATEAUS = 100.0  # times that distance: far enough to see a function beneath a staircase
 
 
 class Orders(NamedTuple):
@@ -180,11 +179,11 @@ class Search:
         summary, narrowest = posterior.summary, readings.distance[:, 0]
         n_probes = readings.is_present[..., 0].sum(axis=1)
         is_rough = posterior.is_rough
-        is_lost = posterior.chance_of(posterior.is_unresolved) > _SUSPECT
-        high = np.minimum(suitable[:, -3] * np.where(is_rough, 1.3, 1), self.furthest)
+        is_lost = ~is_rough & (posterior.chance_of(posterior.is_unresolved) > _SUSPECT)
+        high = np.minimum(np.where(is_rough, 1.3 * suitable[:, -2], suitable[:, -3]), self.furthest)
         # Going down by even strides shows where any roughness begins, before it is trodden on.
         high = np.where(is_rough, high, np.maximum(high, np.minimum(narrowest / 2, 1e3 * high)))
-        low = np.minimum(suitable[:, 1], high) / np.where(is_rough, _BELOW, 2)
+        low = np.where(is_rough, high / _BELOW, np.minimum(suitable[:, 1], high) / 2)
         low = np.where(
             is_lost, low, np.maximum(low, np.minimum(narrowest / _DESCENT, high / _BELOW))
         )
@@ -196,10 +195,11 @@ class Search:
         is_done = np.where(readings.is_exact, is_done & ~is_rough & (n_probes >= 4), ~is_rough)
 
         # The golden ratio puts each round's steps between those of the rounds before.
-        places = (np.arange(_EXACT_AT_ONCE) + (n_probes * 0.618 % 1)[:, None]) / _EXACT_AT_ONCE
+        n_new = int(np.clip(self._allowance.min() // _EXACT_ROUNDS, 2, _EXACT_AT_ONCE))
+        places = (np.arange(n_new) + (n_probes * _GOLDEN % 1)[:, None]) / n_new
         refining = self._untried(low, high, places, 0.01)
         refining.n_runs[is_done] = 0
-        surveying = self._untried(*self._survey(), np.linspace(0, 1, _EXACT_AT_ONCE), _SURVEY_GAP)
+        surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), _SURVEY_GAP)
         is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
         orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
         room = (MOST_PROBES - n_probes) * ~readings.is_whole
@@ -235,46 +235,14 @@ class Search:
         """A narrow step counts only if it predicts wider ones: the range that is yet to be tried.
 
         Without noise nothing else would lead the steps off a plateau. So they go on towards the
-        length, and far beyond a window that ends well within it.
+        length, and without end while nothing changes.
         """
-        readings, posterior = self.readings, self.posterior
-        own, length = posterior.components, posterior.hypotheses.length
-        end = np.where(
-            posterior.hypotheses.kink_size > 0, np.abs(posterior.hypotheses.kink_place), np.inf
-        )
-        end = np.minimum(end, own.outside)
-        is_flat = readings.is_exact & ~readings.has_changed[:, 0]
-        is_abrupt = (
-            end < np.where(is_flat[:, None], np.inf, length / _BELOW)
-        ) & ~posterior.is_unresolved
-        abrupt_end = replace(posterior, chances=posterior.chances * is_abrupt + 1e-300).quantile(
-            end
-        )
-        widest, natural = (
-            readings.distance[:, -1],
-            self._ladders.natural_scale[self.line] / self._unit,
-        )
-        stop = np.where(readings.has_changed.any(axis=1), natural, np.inf)
-        stop = np.minimum(stop, posterior.quantile(length) / 8) * readings.is_exact
-
-        quotients = np.abs(readings.mean).sum(axis=2) / readings.distance * readings.has_changed
-        first = quotients[np.arange(len(quotients)), readings.has_changed.argmax(axis=1)]
-        is_loud = readings.is_exact | readings.is_loud & (
-            quotients.max(axis=1) < _EXPLOSIVE * first
-        )
-        is_suspect = (posterior.chance_of(is_abrupt) > _SUSPECT) & is_loud
-        stop = np.where(
-            is_suspect,
-            np.minimum(
-                _PLATEAUS * abrupt_end, FURTHEST_IF_SLOPED * np.maximum(natural, abrupt_end)
-            ),
-            stop,
-        )
-        stop = np.minimum(
-            stop,
-            np.minimum(_SILENT_WIDENING[1] * widest, self._ladders.widest[self.line] / self._unit),
-        )
-        return np.where(is_suspect, abrupt_end, 1.5 * widest), stop
+        readings, posterior, ladders = self.readings, self.posterior, self._ladders
+        widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
+        stop = np.minimum(natural, posterior.quantile(posterior.hypotheses.length) / _BELOW / 2)
+        stop = np.where(readings.has_changed.any(axis=1), stop, np.inf) * readings.is_exact
+        stop = np.minimum(stop, _SILENT_WIDENING[1] * widest)
+        return _ABOVE * widest, np.minimum(stop, ladders.widest[self.line] / self._unit)
 
     def _suitable(self, posterior: Posterior) -> Array:
         return suitable_steps(self.readings, posterior, self._allowance)

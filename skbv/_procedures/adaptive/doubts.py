@@ -5,26 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._models.lines.kernels import Roughness
-from skbv._models.lines.posterior import ROUNDING, Posterior
-from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
+from skbv._models.lines.posterior import FEWEST_PLATEAUS, Posterior
+from skbv._models.lines.readings import Readings
 from skbv._typing import Array
 
 _LIKE_WHOLE = 0.55, 1.9  # plateaus of a width in this range may be those of int() or round()
-_BOTH_EDGES = 30.0  # a plateau's far edge is within this many times the distance to its near one
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
 TEXTS = (
     "",
     "The function looks as if it has a kink or a jump at x along {name}, where it would have no "
     "derivative; or else no step was narrow enough to show its scale. Move x off it, or use "
-    "strategy='forward' or 'backward' for one side's slope. If it is only steep there, give x_scale "
-    f"or a larger budget. {_IF_A_COUNT}",
+    "strategy='forward' or 'backward' for one side's slope. If it is only steep there, give "
+    f"x_scale or a larger budget. {_IF_A_COUNT}",
     "The budget allowed only two steps along {name}, too few to check the scale of a second "
     "derivative. Raise the budget, or give x_scale.",
-    "Along {name} the function is constant near x, and changes on both sides: is it rounded? The "
-    f"slope given, 0, is that of the plateau. {_IF_A_COUNT} If the output is rounded, return more "
-    "digits. For the trend across plateaus, give min_step.",
-    "Along {name} the function is a staircase with treads about 1 wide, as if the oracle rounds that "
-    f"input. The slope given is that of a curve through it. {_IF_A_COUNT}",
+    "Along {name} the function is constant near x, where its slope is 0, and changes on both "
+    "sides. The slope given is a rough trend across a few wide plateaus. If the output is rounded, "
+    f"return more digits. {_IF_A_COUNT}",
+    "Along {name} the function is a staircase with plateaus about 1 wide, as if the oracle rounds "
+    f"that input. The slope given is that of a curve through it. {_IF_A_COUNT}",
 )
 
 
@@ -49,28 +48,14 @@ def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
         & (readings.is_present[..., 0].sum(axis=1) <= 2)
     )
 
-    # Flat, and then a sudden change on each side.
-    on_sides = readings.mean[..., :1] + readings.mean[..., 1:] * [1, -1]
-    is_sudden = (
-        np.abs(on_sides)
-        > LOUD * np.hypot(readings.deviation[:, None], readings.floor**0.5)[..., None]
-    )
-    edges = np.where(is_sudden & readings.is_present[..., 1:], distance[..., None], np.inf)
-    near, far = np.sort(edges.min(axis=1)).T
-    is_plateau = ~readings.has_changed[:, 0] & (near <= first_change[:, 0]) & ~posterior.is_rough
-    is_plateau &= readings.degree == 1
-    is_plateau &= (far < _BOTH_EDGES * near) & (
-        np.abs(value) <= SIGNIFICANT * posterior.summary.scale
-    )
+    extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
+    is_plateau = np.isfinite(readings.plateau) & (FEWEST_PLATEAUS * readings.plateau > 2 * extent)
 
     is_white = (own.roughness == Roughness.WHITE) & (own.rough_size > 0)
     width = (
-        posterior.quantile(own.rough_size)
-        / ROUNDING
-        / (np.abs(value) + 1e-200)
-        * readings.step_unit
+        posterior.quantile(own.rough_size) * 12**0.5 / (np.abs(value) + 1e-200) * readings.step_unit
     )
     is_staircase = (readings.degree == 1) & (posterior.chance_of(is_white) > 0.5)
     is_staircase &= (_LIKE_WHOLE[0] < width) & (width < _LIKE_WHOLE[1])
-    signs = [is_unchecked, is_broken, is_plateau, is_staircase]
-    return np.select(signs, [2, 1, 3, 4]) * ~readings.is_whole
+    signs = [is_unchecked, is_broken, is_staircase, is_plateau]
+    return np.select(signs, [2, 1, 4, 3]) * ~readings.is_whole

@@ -165,7 +165,9 @@ def figures(readings: Readings, posterior: Posterior, state: State) -> tuple[Fig
     unit, target_unit = readings.unit, readings.target_unit
     scale = np.maximum(summary.scale, _ARITHMETIC * np.abs(summary.value))
     dof = 1 / (1 / np.minimum(readings.dof + 2 * s, 1e9) + summary.inverse_dof)
-    scale = np.where(readings.is_exact, np.maximum(scale, summary.deviation), scale)
+    # Without noise the dof are reported as infinite, so the scale takes on Student's variance.
+    spread = summary.deviation * np.sqrt(1 + 2 / readings.is_present.sum(axis=(1, 2)))
+    scale = np.where(readings.is_exact, np.maximum(scale, spread), scale)
     at_x = np.abs(readings.shared).max(axis=(1, 2)) * unit * (np.nan if centre is None else 1)
     is_made = readings.is_present[..., 0]
     to_quotient = target_unit[:, None] / np.where(is_made, readings.terms[..., 0], np.nan)

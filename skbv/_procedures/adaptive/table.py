@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._models.lines.noise import PooledNoise, difference_variances, value_variances
-from skbv._models.lines.readings import Readings, contrasts
+from skbv._models.lines.readings import LOUD, Readings, contrasts
 from skbv._models.moments import Moments
 from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import READINGS, VALUES, Record
@@ -16,7 +16,6 @@ from skbv._typing import Array
 EPS = float(np.finfo(float).eps)
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
-_THIN = 6.0  # the most squared standard errors by which such a run then counts
 _SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
 
 
@@ -81,7 +80,7 @@ def readings_of(
     variances += (may_be_rare * unseen)[:, None]
     of_value, of_values = variances[:, 0], variances[:, 1:].reshape(points.shape)
 
-    errors = _variance_of_mean(of_values, n[..., VALUES], pool.kurtosis[:, None, None])
+    errors = of_values / np.maximum(n[..., VALUES], 1)
     noise = (on_values**2 * errors[:, :, None]).sum(axis=3)
     cross = (on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired
     on_centre = coefficients.sum(axis=3) * (is_level | ~is_paired[..., None])
@@ -91,7 +90,7 @@ def readings_of(
     power = np.zeros(len(line))
     if is_paired.any():
         # Mere rounding in a difference is no noise, and would hide rare jumps.
-        varied = moments.deviation[..., READINGS] ** 2 > 30 * floor[..., None]
+        varied = moments.deviation[..., READINGS] ** 2 > LOUD * floor[..., None]
         own = Moments(*(part[..., READINGS] * is_paired[..., None] for part in moments))
         own = own._replace(deviation=own.deviation * varied)
         has_ties = ((own.mean[..., 0] == 0) & (own.n[..., 0] > 0)).any(axis=1)
@@ -149,12 +148,6 @@ def _paired_variances(
             dof[:, None] > 0, difference_variances(second, distance, powers, jump)[0], other
         )
     return np.stack([variance, other], axis=2), dof, power
-
-
-def _variance_of_mean(variance: Array, n: Array, kurtosis: Array) -> Array:
-    """With heavy tails one run can move a thin sample's mean by many of its standard errors."""
-    n = np.maximum(n, 1)
-    return variance / n * (1 + (kurtosis - 3) / (_THIN * n))
 
 
 def _typical(sizes: Array, level: Array) -> Array:
