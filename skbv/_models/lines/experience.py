@@ -42,6 +42,7 @@ class Facts(NamedTuple):
     widest: Array
     below: Array  # the room to the bounds
     above: Array
+    power: Array
     is_silent: Array  # no reading showed any change
 
 
@@ -82,6 +83,7 @@ def experience_of(
         readings.noise_power,
         sizes[1] * readings.unit,
         *(np.hstack([widest, readings.room]) * step_unit).T,
+        readings.power,
         ~readings.has_changed.any(axis=1),
     )
     return np.column_stack([*sample.hypotheses.times(step_unit, unit), *draws, *facts])

@@ -15,6 +15,7 @@ from skbv._models.lines.kernels import (
     NODES,
     PRIORS,
     STRAIGHTENING,
+    WARP_RANGE,
     Hypotheses,
     Kernels,
 )
@@ -25,7 +26,6 @@ from skbv._typing import Array
 # They are spread further, where that is needed to reach well beyond all the steps.
 _OCTAVES = np.array([-9, -6.5, -4.7, -3.2, -2, -1, 0, 1, 2, 3.3, 5, 7.5, 14])
 NEAR_FOCUS, _BEYOND_STEPS = 2, np.array([-3, 4])
-_WARP_RANGE = 30.0  # a bound further off than this many times the widest step warps nothing
 # Amplitudes are tried about the size that the bend suggests, and about that of the whole rise.
 _TIMES_BEND, _TIMES_RISE = np.array([0.4, 1.5]), np.array([0.3, 1.1])
 _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
@@ -99,7 +99,7 @@ class Grids:
     def __init__(self, readings: Readings, focus: Array) -> None:
         self._readings, self._focus, self._kernels = readings, focus[:, None], Kernels(readings)
         self._rows = np.arange(len(focus))[:, None]
-        self._may_warp = readings.room.min(axis=1) < _WARP_RANGE * readings.distance[:, -1]
+        self._may_warp = readings.room.min(axis=1) < WARP_RANGE * readings.distance[:, -1]
         self._may_warp &= ~readings.is_whole
         self._shapes, self._cells, bases, nodes, cells, which = _pairs(bool(self._may_warp.any()))
         ends = np.log2(readings.distance[:, [0, -1]]) + _BEYOND_STEPS - self._focus

@@ -21,12 +21,14 @@ from skbv._typing import Array
 # The quadrature's nodes, in octaves above the inverse of the length.
 NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])
 _SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
-# Box-Cox powers of the distance to the bounds, in which a shape may be stationary.
-POWERS = np.array([1.0, 1.0, 1.0, 0.0, 0.65])
+# Box-Cox powers of the distance to the bounds, in which a shape may be stationary. The last is
+# each curve's own, which is sought about the usual one, to this relative error in the readings.
+POWERS = np.array([1.0, 1.0, 1.0, 0.0, np.nan])
+_USUAL_POWER, _POWER_SPACINGS, _POWER_FIT = 0.4, (0.5, 0.07, 0.01), 0.01
 # In place of sines and cosines, these bases have sigmoids, with bumps or with rounded ramps.
 LEVELLING, STRAIGHTENING = 1, 2
-_POWER_DOUBT = np.array([0.0, 0.0, 0.0, 0.1, 0.3])
-_POLE_DOUBT = 0.1  # the relative error of taking the bound for the pole
+_POWER_DOUBT = np.array([0.0, 0.0, 0.0, 0.2, 1.0])  # a power that was fitted must not be trusted
+_POLE_DOUBT = 0.5  # the relative error of taking the bound for the pole
 # A bound that is this near, against the steps, is no pole, and the pole is put further off.
 _ON_BOUND, _MOVED_POLE = 1e-3, 0.15
 
@@ -55,9 +57,10 @@ SHAPES = (
     Shape(_LEVELLING, 0.15, LEVELLING, symmetric=True),
     Shape(_LEVELLING, 0.4, STRAIGHTENING),
     Shape(_SQUARED_EXPONENTIAL, 1.5, basis=3),
-    Shape(_SQUARED_EXPONENTIAL, 0.7, basis=4),
+    Shape(_SQUARED_EXPONENTIAL, 0.3, basis=4),
 )
 SPECTRA, PRIORS, BASES, _SYMMETRIC = (np.array(part) for part in zip(*SHAPES))
+WARP_RANGE = 30.0  # a bound further off than this many times the widest step warps nothing
 IS_WARPED = POWERS[BASES] != 1
 _FREQUENCIES = 2.0**NODES
 # By degree and shape, the deviation of each odd and even wave.
@@ -175,7 +178,7 @@ class Kernels:
         sizes = ((np.abs(readings.mean) + readings.stderr) * readings.is_present).max(axis=2)
         size = 2 * (sizes / readings.distance).max(axis=1) * readings.has_slope
         # A slope in a warped coordinate must add nothing to the curvature in the plain one.
-        u, curvature = self._coordinates, (1 - POWERS) * (1 / above - 1 / below)
+        u, curvature = self._coordinates, (1 - self._powers) * (1 / above - 1 / below)
         slope = (u - curvature[..., None] * u * u / 2) @ self._reader.swapaxes(1, 2)
         slope = (slope * size[:, None, None])[np.arange(len(u))[:, None], BASES[shapes]]
         return slope[..., None] * slope[..., None, :]
@@ -206,15 +209,33 @@ class Kernels:
             total += self.kinks(*hypotheses[-3:])
         return total, smooth.terms
 
+    def likeliest_power(self) -> Array:
+        """For each curve, the Box-Cox power under which it is straightest, by least squares."""
+        readings, rows = self.readings, np.arange(len(self._points))
+        errors = readings.stderr + _POWER_FIT * np.abs(readings.mean)
+        values, errors = (
+            part.reshape(len(rows), 1, -1) for part in (readings.mean / errors, errors)
+        )
+        best = np.full(len(rows), _USUAL_POWER)
+        for spacing in _POWER_SPACINGS:
+            powers = best[:, None] + spacing * np.arange(-4, 5)
+            terms = self._warp(powers) @ self._reader.swapaxes(1, 2) / errors
+            explained = (terms * values).sum(axis=2) ** 2 / ((terms**2).sum(axis=2) + 1e-300)
+            best = powers[rows, (explained - (powers - _USUAL_POWER) ** 2).argmax(axis=1)]
+        return best
+
     @cached_property
     def _poles(self) -> tuple[Array, Array]:
         """``(b, 1)`` distances below and above x at which the warp is infinite."""
-        room, reach = self.readings.room, self.readings.distance[:, -1:]
-        poles = np.where(
-            room > _ON_BOUND * self.readings.distance[:, :1], room, _MOVED_POLE * reach
-        )
-        poles = np.minimum(poles, reach / _ON_BOUND**2)
+        room, distance = self.readings.room, self.readings.distance
+        poles = np.where(room > _ON_BOUND * distance[:, :1], room, _MOVED_POLE * distance[:, -1:])
+        poles = np.minimum(poles, distance[:, -1:] / _ON_BOUND**2)
         return poles[:, :1], poles[:, 1:]
+
+    @cached_property
+    def _powers(self) -> Array:
+        """``(b, bases)``."""
+        return np.where(np.isnan(POWERS), self.readings.power[:, None], POWERS)
 
     def _warp(self, powers: Array, pole_factor: float = 1.0) -> Array:
         """``(b, powers, points)``: a coordinate that is stretched near the bounds, of slope 1 at x.
@@ -225,21 +246,22 @@ class Kernels:
         t = self._points[:, None]
         # A run on a bound, or beyond a moved pole, must stay finite.
         lower, upper = (
-            special.boxcox1p(np.maximum(part, -0.999), powers[:, None])
+            special.boxcox1p(np.maximum(part, _ON_BOUND - 1), powers[..., None])
             for part in (t / below, -t / above)
         )
         return (lower - upper) / (1 / below + 1 / above)
 
     @cached_property
     def _coordinates(self) -> Array:
-        return np.where(POWERS[:, None] == 1, self._points[:, None], self._warp(POWERS))
+        return np.where(POWERS[:, None] == 1, self._points[:, None], self._warp(self._powers))
 
     @cached_property
     def _warp_terms(self) -> tuple[Array, Array]:
         """For each warp: the target's readings, and the remainders of another power or pole."""
-        u, degree = self._coordinates, self.readings.degree
-        others = [self._warp(POWERS + sign * _POWER_DOUBT) for sign in (1, -1)]
-        doubts = np.stack([*others, self._warp(POWERS, 1 + _POLE_DOUBT)], axis=3) - u[..., None]
+        u, degree, powers = self._coordinates, self.readings.degree, self._powers
+        others = [self._warp(powers + sign * _POWER_DOUBT) for sign in (1, -1)]
+        others.append(self._warp(powers, 1 + _POLE_DOUBT))
+        doubts = np.stack(others, axis=3) - u[..., None]
         doubts *= (degree == 1) * (POWERS != 1)[:, None, None] / 2
         reader = self._reader[:, None]
         terms = (reader @ u[..., None] ** degree)[..., 0] / degree

@@ -23,10 +23,11 @@ _MOST_MOVES = 2  # of the focus, towards the likely lengths
 _FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further out all look alike
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
-_SUSPECT = 0.3  # a chance of an early end at which roughness is tried
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
 _LOG_PLATEAU_PRIOR = -3.0
+# A heuristic: real roughness is not stationary, and errors under it run this much larger.
+_ROUGH_DOUBT = 1.35
 
 
 class Components(NamedTuple):
@@ -115,19 +116,12 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
     grids = Grids(readings, focus)
     smooth = grids.smooth()
     table = _likeliest(readings, prior, smooth)
-    posterior = Posterior.under(table, prior)
-    own = posterior.components
-    ends_early = posterior.chance_of(
-        np.isfinite(own.outside) | (posterior.hypotheses.kink_size > 0)
-    )
-    is_staircase = np.isfinite(readings.plateau)
-    is_suspect = readings.is_exact | is_staircase | (readings.is_loud & (ends_early > _SUSPECT))
-    is_suspect &= ~readings.is_whole
+    is_suspect = readings.is_loud & ~readings.is_whole
     if not is_suspect.any():
         return table
     rough = _with_plateaus(grids.rough(), smooth, readings, prior)
     rough.log_prior[~is_suspect] = -1e100
-    table[0, is_staircase] = -1e99
+    table[0, np.isfinite(readings.plateau)] = -1e99
     both = np.concatenate([table, _likeliest(readings, prior, rough)], axis=2)
     order = np.argsort(-Posterior.under(both, prior).chances, axis=1, kind="stable")[:, :_KEPT]
     return both[:, np.arange(len(order))[:, None], order]
@@ -166,7 +160,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
     components = Components(
         log_weight[rows, which, window],
         mean * is_seen,
-        np.where(is_seen, np.sqrt(variance), unseen),
+        np.where(is_seen, np.sqrt(variance), unseen) * _ROUGH_DOUBT ** (chosen.rough_size > 0),
         ends[rows, window] * ~(is_below & ~readings.is_whole[:, None]),
         ends[rows, window + 1],
         low,

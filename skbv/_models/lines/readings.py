@@ -54,6 +54,7 @@ class Readings:
     room: Array  # (b, 2), to the bounds below and above
     # (b, 2): for a whole-number input the target is the quotient at these offsets; else they are 0.
     whole: Array
+    power: Array  # (b,), of the distance to the bounds, that the function most nearly follows
 
     def take(self, rows: Array) -> Readings:
         chosen: dict[str, Any] = {f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]}
@@ -126,7 +127,7 @@ class Readings:
         steps_on = (has_tied & are_moved & (gaps > LOUD)).any(axis=1) & self.is_exact[:, None]
         on_both = np.where(is_sudden.any(axis=(1, 2)), edges.max(axis=(1, 2)), np.inf)
         on_one = np.where(steps_on, edges[:, 0], np.inf).min(axis=1)
-        return np.where(self.is_whole, np.inf, np.minimum(on_both, on_one))
+        return np.where(self.is_whole | ~self.is_loud, np.inf, np.minimum(on_both, on_one))
 
     @cached_property
     def noise_matrix(self) -> Array:

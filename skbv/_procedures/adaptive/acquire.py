@@ -240,8 +240,8 @@ class Search:
         readings, posterior, ladders = self.readings, self.posterior, self._ladders
         widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
         stop = np.minimum(natural, posterior.quantile(posterior.hypotheses.length) / _BELOW / 2)
-        stop = np.where(readings.has_changed.any(axis=1), stop, np.inf) * readings.is_exact
-        stop = np.minimum(stop, _SILENT_WIDENING[1] * widest)
+        stop = np.where(readings.has_changed.any(axis=1), stop, np.inf)
+        stop = np.minimum(stop, _SILENT_WIDENING[1] * widest) * readings.is_exact
         return _ABOVE * widest, np.minimum(stop, ladders.widest[self.line] / self._unit)
 
     def _suitable(self, posterior: Posterior) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from skbv._typing import Array
 
 MOST_STEERING_OUTPUTS = 6
 _CHUNK = 3000  # curves times their probes squared: more would fall out of the processor's cache
+_MOST_KEPT = 8  # chunks of readings
 _USUAL_LEVEL = 0.4  # the quantile of the length to go by: too short costs less than too long
 _WARPED, _WARPED_LENGTH = 0.8, 2.0  # a chance, and times the distance to the bound
 
@@ -43,6 +44,8 @@ class Beliefs:
     lines: Lines
     record: Record
     curves: Curves | None = None  # in order of line
+    # Those of this record that the fit has made already, by their lines and outputs.
+    _readings: dict[bytes, Readings] = field(default_factory=dict, compare=False)
 
     def updated(self, lines: Lines, record: Record, changed: Array) -> Beliefs:
         """With the `changed` lines fitted again, from where the last fit left them."""
@@ -50,13 +53,17 @@ class Beliefs:
         if not len(changed):
             return Beliefs(lines, record, self.curves)
         before = self if lines is self.lines else Beliefs(lines, self.record, self.curves)
-        parts = [part for part, _ in before.fitted(record, *_steering(record, lines, changed))]
+        fitted = list(before.fitted(record, *_steering(record, lines, changed)))
+        parts, made = (
+            [part for part, _ in fitted],
+            {_key(*own[:2]): its for own, its in fitted[:_MOST_KEPT]},
+        )
         if self.curves:
             parts.append(self.curves.take(~np.isin(self.curves.line, changed)))
         if not parts:
             return Beliefs(lines, record)
         curves = Curves(*map(np.concatenate, zip(*parts)))
-        return Beliefs(lines, record, curves.take(np.lexsort([curves.output, curves.line])))
+        return Beliefs(lines, record, curves.take(np.lexsort([curves.output, curves.line])), made)
 
     def fitted(
         self, record: Record, line: Array, output: Array
@@ -84,7 +91,8 @@ class Beliefs:
     def readings(self, rows: Array) -> Readings:
         assert self.curves is not None
         line, output, unit = (part[rows] for part in self.curves[:3])
-        return readings_of(self.record, self.lines, line, output, unit)
+        made = self._readings.get(_key(line, output))
+        return made or readings_of(self.record, self.lines, line, output, unit)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -177,8 +185,12 @@ def chunks(record: Record, line: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(groups)) + 1) if len(line) else []
 
 
+def _key(line: Array, output: Array) -> bytes:
+    return line.tobytes() + output.tobytes()
+
+
 def _steering(record: Record, lines: Lines, changed: Array) -> tuple[Array, Array]:
-    """Of very many outputs, a spread of those that respond: from the most bent to the straightest."""
+    """Of very many outputs, a spread of those that respond, from the most bent to the least."""
     alive = np.flatnonzero(record.alive)
     if len(alive) <= MOST_STEERING_OUTPUTS or lines.setting.steers_by_all_outputs:
         return changed.repeat(len(alive)), np.tile(alive, len(changed))

@@ -32,7 +32,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
     for j in np.flatnonzero(np.any([stage.deviation > 0 for stage in stages], axis=0)).tolist():
         scale = axes.diagnostics["scale"][j, moved]
         lengths = np.fmin(usual, scale)
-        axis_error = np.nan_to_num(deviation[j, moved], nan=np.inf)
+        axis_error = np.nan_to_num(deviation[j, moved], nan=np.inf, posinf=np.inf)
         fit = JointFit(
             stages, j, reference, lengths, axes.value[j, moved], axis_error, state.change_noise[j]
         )

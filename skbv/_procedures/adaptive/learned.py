@@ -153,6 +153,7 @@ class LearnedLine:
             unit=unit,
             room=np.maximum(room, reach / TOWARDS_BOUND) / self._step_unit,
             whole=offsets[:, 0] * self.is_whole,
+            power=facts.power[outputs],
         )
         hypotheses = Hypotheses(*(part[outputs] for part in self._hypotheses))
         if self.is_whole:  # the quotient is the target

@@ -127,6 +127,10 @@ def infer_axes(state: State) -> Inference:
             for i in entries.tolist()
         ],
         correlation=correlation,
+        level_is_apart=not setting.domain.crn
+        and bool(
+            record.probes[order, 2].all() and np.all(record.proven[:, 0] == record.proven[:, 1])
+        ),
         experience=None if experience is None else experience[:, : setting.p],
         doubts=[text for text in warnings.T.ravel() if text],
         diagnostics={

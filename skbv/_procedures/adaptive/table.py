@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skbv._models.lines.kernels import WARP_RANGE, Kernels
 from skbv._models.lines.noise import PooledNoise, difference_variances, value_variances
 from skbv._models.lines.readings import LOUD, Readings, contrasts
 from skbv._models.moments import Moments
@@ -124,7 +125,10 @@ def readings_of(
         unit=unit,
         room=np.where(is_axis[:, None], lines.room[line] / step_unit[:, None], np.inf),
         whole=_whole_offsets(lines, line) / step_unit[:, None],
+        power=0 * unit,
     )
+    if (readings.room.min(axis=1) < WARP_RANGE * distance[:, -1]).any():
+        readings = replace(readings, power=Kernels(readings).likeliest_power())
     return _without_slope(readings) if setting.degree == 2 else readings
 
 
