@@ -109,7 +109,7 @@ class AdaptiveFD(GradientEstimator):
 
     def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
         """A tolerance ends each row's work in its own time, so it has no fixed design."""
-        if not plan.start.is_pilots or self._tolerance():
+        if not plan.start.fixes_steps or self._tolerance():
             return ()
         design = LearnedRows.if_suited(self._setting(plan, plan.site(0)), plan.budget)
         return [(np.arange(len(plan.x)), design)] if design else ()

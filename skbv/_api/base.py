@@ -289,7 +289,7 @@ class GradientEstimator(TransformerMixin, Plannable):
 
     def _learned_from(self, plan: Plan, result: Estimate) -> Estimate:
         if plan.start.learns:
-            self._memory.learn(result._answers)
+            self._memory.learn(plan.start, result._answers)
         return result
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:

@@ -23,7 +23,10 @@ from skbv.exceptions import BiasModelWarning
 from skbv.strategies import Direct
 
 _SPREADS = 2.0  # standard deviations of the rows: about the length over which a fitted model bends
-_MOST_POOLED = 32  # rows of one warm call
+_REMEMBERED = 16  # points of a loop
+# After so many points a loop tries fixed steps. It then keeps to the kind that gave smaller errors,
+# but for every so many points, as fixed steps learn nothing. They are worth this much for speed.
+_FIRST_POINTS, _RETRY, _SPEED = 4, {True: 6, False: 20}, 1.1
 
 
 @dataclass
@@ -32,25 +35,44 @@ class Memory:
 
     start: Start = field(default_factory=Start)  # the pilot's
     params: dict[str, Any] = field(default_factory=dict)  # those that the pilot chose
-    latest: Array | None = None  # the experience of the last warm call
+    lessons: list[Array] = field(default_factory=list)  # the experiences of the last warm points
+    experience: Array | None = None  # and their pool
+    errors: dict[bool, Array] = field(
+        default_factory=dict
+    )  # the latest, by whether steps were fixed
+    n_points: int = 0  # since the steps last failed to suit
 
     def plan(self, estimator: Plannable, points: Points, *, warm: bool, seed: int = 0) -> Plan:
         start = self.start if estimator.pilot_rows else Start()
-        if warm and not start.is_pilots:
-            start = Start(self.latest, learns=True)
+        if warm and start.experience is None and start.bias is None:
+            start = Start(self.experience, self._should_fix_steps(), learns=True)
         # `jac` takes any point, also one unlike those before.
+        known = self.params.get("d") if start.experience is None else start.experience[0]
         n_inputs = 1 if isinstance(estimator.strategy, Direct) else points.size
-        known = start.experience[0] if start.experience is not None else self.params.get("d")
         if known is not None and len(known) != n_inputs:
             start = Start(learns=warm)
         if start.bias is not None:
             estimator = copy.copy(estimator).set_params(**self.params)
         return Plan(estimator, points, seed, start=start)
 
-    def learn(self, answers: Sequence[Inference]) -> None:
-        rows = np.linspace(0, len(answers) - 1, min(len(answers), _MOST_POOLED)).astype(int)
-        if (experience := _pooled([answers[row] for row in rows])) is not None:
-            self.latest = experience
+    def learn(self, start: Start, answers: Sequence[Inference]) -> None:
+        rows = np.linspace(0, len(answers) - 1, min(len(answers), _REMEMBERED)).astype(int)
+        answers = [answers[row] for row in rows]
+        new = [answer.experience for answer in answers if answer.experience is not None]
+        is_stale = bool(new) and start.fixes_steps and True in self.errors
+        if is_stale or (new and self.lessons and new[0].shape != self.lessons[0].shape):
+            self.lessons, self.errors, self.n_points = self.lessons[-1:] * is_stale, {}, 0
+        self.errors[not new], self.n_points = answers[0].total_stderr, self.n_points + 1
+        if new:
+            self.lessons = [*self.lessons, *new][-_REMEMBERED:]
+            self.experience = pooled(self.lessons)
+
+    def _should_fix_steps(self) -> bool:
+        if self.n_points < _FIRST_POINTS or len(self.errors) < 2:
+            return self.n_points >= _FIRST_POINTS
+        fixed, free = (np.log(self.errors[kind] + 1e-300) for kind in (True, False))
+        is_better = bool(np.nansum(fixed - free - np.log(_SPEED)) < 0)
+        return is_better != (self.n_points % _RETRY[is_better] == 0)
 
 
 def run_pilot(estimator: Plannable, plan: Plan) -> Memory:
@@ -75,11 +97,12 @@ def run_pilot(estimator: Plannable, plan: Plan) -> Memory:
     own = Plan(pilot, plan.points.take(rows), start=Start(learns=True))
     with warnings.catch_warnings(action="ignore", category=BiasModelWarning):
         answers = list(own.run().result()._answers)
-        if not (params := estimator._shared_choice(own, answers)):
-            return Memory(Start(_pooled(answers), is_pilots=True))
+    if not (params := estimator._shared_choice(own, answers)):
+        known = [answer.experience for answer in answers if answer.experience is not None]
+        return Memory(Start(pooled(known) if known else None, fixes_steps=True))
     biases = np.array([np.hypot(a.bias, remainder(a.total_stderr, a.stderr)) for a in answers])
     bias = np.ma.median(np.ma.masked_invalid(biases), axis=0).filled(np.nan)
-    return Memory(Start(is_pilots=True, bias=bias), params)
+    return Memory(Start(bias=bias), params)
 
 
 def _hints(plan: Plan) -> Any:
@@ -90,8 +113,3 @@ def _hints(plan: Plan) -> Any:
     if plan.x_scale is not None:
         hints = np.where(np.isnan(plan.x_scale), hints, plan.x_scale)
     return {name: hint for name, hint in zip(plan.points.names, hints.tolist()) if hint > 0} or None
-
-
-def _pooled(answers: Sequence[Inference]) -> Array | None:
-    known = [answer.experience for answer in answers if answer.experience is not None]
-    return pooled(known) if known else None

@@ -150,7 +150,7 @@ class WeightedEstimator(GradientEstimator):
 
         if "d" not in plan.per_coordinate:
             return lambda site: AutoStep(weighted_sum(site))
-        is_chosen = plan.start.is_pilots
+        is_chosen = plan.start.bias is not None
         for rows, shared in self._shared_designs(plan):
             # Each check is of one input, and fails first at its lowest or its highest value.
             x = np.asfortranarray(_free_inputs(plan, rows))  # whose columns reduce far faster

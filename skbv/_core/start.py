@@ -12,7 +12,7 @@ class Start:
     """Arrays have an axis of outputs and then one of inputs, with NaN for what is unknown."""
 
     experience: Array | None = None  # see `skbv._models.lines.experience`
-    is_pilots: bool = False  # it is of rows like these, and so may fix their steps
+    fixes_steps: bool = False  # the experience is to choose every step in advance
     bias: Array | None = None  # the usual size of that of a numeric d which a pilot chose
     learns: bool = False  # the result is to hold an experience of its own
 

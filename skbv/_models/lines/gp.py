@@ -20,10 +20,9 @@ from skbv._typing import Array
 JITTER = 1e-13  # of each variance: a factorization in doubles can resolve no finer
 # The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
 EXACT_DOF, MOST_DOF = 2.0, 40.0
-# The target is the process's own derivative plus a trend. The priors of none; of one like that
-# derivative; and, as a density times size, of one of any size at all.
-_NO_TREND, _LIKE_TREND, _ANY_TREND = 0.45, 0.4, 0.004
-_ONE_SCALE = 4.0  # lengths: a trend that outlasts these makes two scales, which is rare
+# The target is the process's own derivative, and perhaps a trend. The prior of none; and, as a
+# density times size, that of a trend of any size at all.
+_NO_TREND, _ANY_TREND = 0.85, 0.004
 _VAGUE = 0.02  # density times size, for an error that could be of any size over five decades
 _BEST_EXTRAPOLATION = 0.01
 
@@ -43,7 +42,7 @@ def bordered(readings: Readings, *sizes: int) -> Array:
     return np.zeros((b, *sizes, 2 * s + 3, 2 * s + 3))
 
 
-def fit_windows(readings: Readings, matrices: Array, own_variance: Array, length: Array) -> Fits:
+def fit_windows(readings: Readings, matrices: Array, own_variance: Array) -> Fits:
     """`matrices` are `bordered`, hold the noise too, and are overwritten."""
     n = matrices.shape[-1] - 3
     matrices[:, :, -1, :n] = readings.mean.reshape(len(matrices), 1, n)
@@ -77,20 +76,14 @@ def fit_windows(readings: Readings, matrices: Array, own_variance: Array, length
     own, exposure = own_variance[..., None], 1 + with_terms
     trend, with_target = exposure * mean - with_values, exposure * variance
     spread = exposure * with_target + np.maximum(own - explained, JITTER * own)
-    lasts = 1 / (1 + (readings.distance[:, None] / (_ONE_SCALE * length[..., None])) ** 2)
-    total = _ANY_TREND / (np.abs(trend) + np.sqrt((spread + 2 * own) * scale))
-    squares, gain, gain2 = trend**2 / (2 * scale), 0.0 * trend, 0.0 * trend
-    for prior, width in (_NO_TREND, 1 / spread), (_LIKE_TREND * lasts, 1 / (spread + 2 * own)):
-        chance = prior * np.exp(np.maximum(-squares * width, -300))
-        chance *= np.sqrt(width / (2 * math.pi * scale))
-        total += chance
-        gain += chance * width
-        gain2 += chance * width * (with_target * width)
-    gain *= with_target / total
-    doubt = np.maximum(gain2 * with_target / total - gain**2, 0) * trend**2
-    left = np.maximum(variance - gain * with_target, 1e-6 * variance)
-    log_likelihood += np.log(total * np.sqrt(variance) + 1e-300)
-    return Fits(log_likelihood, mean - gain * trend, left * scale + doubt, scale)
+    some = _ANY_TREND / (np.abs(trend) + np.sqrt((spread + 2 * own) * scale))
+    none = _NO_TREND * np.exp(np.maximum(-(trend**2) / (2 * scale * spread), -300))
+    none /= np.sqrt(2 * math.pi * scale * spread)
+    share, gain = none / (some + none), with_target / spread
+    left = np.maximum(variance - share * gain * with_target, 1e-6 * variance) * scale
+    left += share * (1 - share) * (gain * trend) ** 2
+    log_likelihood += np.log((some + none) * np.sqrt(variance) + 1e-300)
+    return Fits(log_likelihood, mean - share * gain * trend, left, scale)
 
 
 def log_beyond(readings: Readings) -> Array:

@@ -13,8 +13,8 @@ from skbv._models.lines.kernels import (
     IS_WARPED,
     LEVELLING,
     NODES,
+    POWERS,
     PRIORS,
-    STRAIGHTENING,
     WARP_RANGE,
     Hypotheses,
     Kernels,
@@ -132,6 +132,11 @@ class Grids:
         priors = (priors[..., None] * widths[:, self._cells]).reshape(len(logs), -1)
         pairs = np.arange(len(self._cells)).repeat(logs.shape[2])
         amplitudes, cells = np.exp(logs)[:, self._cells].reshape(priors.shape), self._cells[pairs]
+        # A power that was fitted to these readings may drift by as much as the slope itself.
+        least = (
+            self._steepest * self._lengths[:, cells] * np.isnan(POWERS)[BASES[self._shapes[pairs]]]
+        )
+        amplitudes = np.maximum(amplitudes, least)
         none = np.zeros((3, *priors.shape))
         plain = _Grid(
             pairs,
@@ -217,14 +222,18 @@ class Grids:
         else:
             kinds = self._kernels.rough[self._rows, grid.rough[0].astype(int)]
             covariances += kinds * grid.rough[1][..., None, None] ** 2
-        # A ramp is a trend that lasts.
-        lasting = lengths * np.where(BASES[shapes] == STRAIGHTENING, 1e3, 1)
-        fits = gp.fit_windows(readings, matrices, power * smooth.variance[:, pairs], lasting)
+        fits = gp.fit_windows(readings, matrices, power * smooth.variance[:, pairs])
         hypotheses = Hypotheses(
             shapes + 0 * power, lengths, grid.amplitudes, *grid.rough, *grid.kink
         )
         log_prior = np.log(grid.priors / (1 + self._faintest / power))
         return Family(hypotheses, grid.low, grid.high, log_prior, fits)
+
+    @property
+    def _steepest(self) -> Array:
+        readings = self._readings
+        sure = np.abs(readings.mean[..., 0]) - SIGNIFICANT * readings.stderr[..., 0]
+        return (sure / readings.distance).max(axis=1, keepdims=True)
 
     @cached_property
     def _faintest(self) -> Array:

@@ -23,12 +23,10 @@ NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])
 _SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
 # Box-Cox powers of the distance to the bounds, in which a shape may be stationary. The last is
 # each curve's own, which is sought about the usual one, to this relative error in the readings.
-POWERS = np.array([1.0, 1.0, 1.0, 0.0, np.nan])
+POWERS = np.array([1.0, 1.0, 0.0, np.nan])
 _USUAL_POWER, _POWER_SPACINGS, _POWER_FIT = 0.4, (0.5, 0.07, 0.01), 0.01
-# In place of sines and cosines, these bases have sigmoids, with bumps or with rounded ramps.
-LEVELLING, STRAIGHTENING = 1, 2
-_POWER_DOUBT = np.array([0.0, 0.0, 0.0, 0.2, 1.0])  # a power that was fitted must not be trusted
-_POLE_DOUBT = 0.5  # the relative error of taking the bound for the pole
+LEVELLING = 1  # this basis has sigmoids and bumps in place of sines and cosines
+_DRIFT = np.array([0.7, 0.25, 0.06, 0.012])  # of the power, for each power of the log distance
 # A bound that is this near, against the steps, is no pole, and the pole is put further off.
 _ON_BOUND, _MOVED_POLE = 1e-3, 0.15
 
@@ -47,17 +45,14 @@ def _spectrum(density: Array) -> Array:
 
 _SQUARED_EXPONENTIAL = _spectrum(np.exp(-(4.0**NODES) / 2))  # smooth everywhere, like a sine
 _RATIONAL_QUADRATIC = _spectrum(np.exp(-1.3 * 2.0**NODES))  # poles off the line, like tanh
-_MATERN = _spectrum((1 + 4.0**NODES / 3) ** -3)  # just two derivatives
 _LEVELLING = _spectrum(2.0**NODES * np.exp(-3 * 2.0**NODES))
 SHAPES = (
     Shape(_RATIONAL_QUADRATIC, 1.0),
     Shape(_SQUARED_EXPONENTIAL, 1.0),
-    Shape(_MATERN, 0.4),
     Shape(_LEVELLING, 0.6, LEVELLING),
     Shape(_LEVELLING, 0.15, LEVELLING, symmetric=True),
-    Shape(_LEVELLING, 0.4, STRAIGHTENING),
-    Shape(_SQUARED_EXPONENTIAL, 1.5, basis=3),
-    Shape(_SQUARED_EXPONENTIAL, 0.3, basis=4),
+    Shape(_SQUARED_EXPONENTIAL, 1.5, basis=2),
+    Shape(_SQUARED_EXPONENTIAL, 0.3, basis=3),
 )
 SPECTRA, PRIORS, BASES, _SYMMETRIC = (np.array(part) for part in zip(*SHAPES))
 WARP_RANGE = 30.0  # a bound further off than this many times the widest step warps nothing
@@ -143,16 +138,13 @@ class Kernels:
         is_near, bases = square < _SERIES_RADIUS**2, bases[..., None, :]
         series = z * square * (square * (1 / 120 - square / 5040) - 1 / 6)
         odd, even = np.where(is_near, series, np.sin(z) - z), -2 * np.sin(z / 2) ** 2
-        # The others are z / r, with 1 / (2 r²) or -r, for r = sqrt(1 + z²).
-        root = np.sqrt(1 + square)
-        other = -square / np.where(bases == LEVELLING, 2 + 2 * square, 1 + root)
+        # The others are z / r and 1 / (2 r²), for r = sqrt(1 + z²).
+        root, bump = np.sqrt(1 + square), -square / (2 + 2 * square)
         if degree == 2:
             series = square**2 * (1 / 24 - square * (1 / 720 - square / 40320))
-            even = np.where(is_near, series, even + square / 2)
-            other *= np.where(bases == LEVELLING, -square, other / 2)
-        is_periodic = (bases != LEVELLING) & (bases != STRAIGHTENING)
-        waves[..., 0] = np.where(is_periodic, odd, -z * square / (root * (1 + root)))
-        waves[..., 1] = np.where(is_periodic, even, other)
+            even, bump = np.where(is_near, series, even + square / 2), -square * bump
+        waves[..., 0] = np.where(bases == LEVELLING, -z * square / (root * (1 + root)), odd)
+        waves[..., 1] = np.where(bases == LEVELLING, bump, even)
         return (self._reader @ waves.reshape(*z.shape[:2], -1)).reshape(len(z), -1, z.shape[2], 2)
 
     def smooth(self, shapes: Array, lengths: Array, waves: Array | None = None) -> Smooth:
@@ -237,12 +229,12 @@ class Kernels:
         """``(b, bases)``."""
         return np.where(np.isnan(POWERS), self.readings.power[:, None], POWERS)
 
-    def _warp(self, powers: Array, pole_factor: float = 1.0) -> Array:
+    def _warp(self, powers: Array) -> Array:
         """``(b, powers, points)``: a coordinate that is stretched near the bounds, of slope 1 at x.
 
         Rates, prices and shares tend to act through their logarithm, their log-odds or a power.
         """
-        below, above = (pole_factor * pole[..., None] for pole in self._poles)
+        below, above = (pole[..., None] for pole in self._poles)
         t = self._points[:, None]
         # A run on a bound, or beyond a moved pole, must stay finite.
         lower, upper = (
@@ -257,12 +249,11 @@ class Kernels:
 
     @cached_property
     def _warp_terms(self) -> tuple[Array, Array]:
-        """For each warp: the target's readings, and the remainders of another power or pole."""
-        u, degree, powers = self._coordinates, self.readings.degree, self._powers
-        others = [self._warp(powers + sign * _POWER_DOUBT) for sign in (1, -1)]
-        others.append(self._warp(powers, 1 + _POLE_DOUBT))
-        doubts = np.stack(others, axis=3) - u[..., None]
-        doubts *= (degree == 1) * (POWERS != 1)[:, None, None] / 2
+        """For each warp: the target's readings, and the remainders of a power that drifts."""
+        u, degree, (below, above) = self._coordinates, self.readings.degree, self._poles
+        logs = u[:, POWERS == 0] * (1 / below + 1 / above)[..., None]
+        doubts = u[..., None] * logs[..., None] ** np.arange(1, 1 + len(_DRIFT)) * _DRIFT
+        doubts *= (degree == 1) * (POWERS != 1)[:, None, None]
         reader = self._reader[:, None]
         terms = (reader @ u[..., None] ** degree)[..., 0] / degree
         terms[:, POWERS == 1] = self._terms[:, None]

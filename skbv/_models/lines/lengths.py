@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-140  # and one this small is 0: the square of a step would under
 # A family of inputs has lengths near one multiple of one kind of reference.
 _MULTIPLES = np.arange(-9, 10)
 _FAMILY_SPREAD, _FAMILY_SHARE = 0.8, 0.85
-DRIFT, SURPRISE = 0.7, 0.1  # from point to point: of a length, and the chance of any length at all
+DRIFT, SURPRISE = 0.7, 0.3  # from point to point: of a length, and the chance of any length at all
 
 
 class LengthPrior(NamedTuple):

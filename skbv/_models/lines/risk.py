@@ -18,7 +18,7 @@ DEPTHS = 2.0 ** -np.concatenate([np.arange(0, 3, 0.125), np.arange(3, 7, 0.25), 
 _HYPOTHESES = 16
 # A heuristic: the hypotheses' risks are averaged to this power. Their mean would heed only the
 # gloomiest, under which no design does well.
-_RISK_POWER = -0.3
+RISK_POWER = -0.3
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class Candidates:
         noise = np.array([self._on_nodes(1, q) @ row for q, row in zip(powers, variance)])
         floor = planned.floor + posterior.quantile(own.rough_at(own.length))[:, None] ** 2
         noise += floor / terms**2 @ self._on_nodes(2, -2.0 * readings.degree).T
-        risks = ((bias2 + noise[:, None]) ** _RISK_POWER).mean(axis=1)
-        return np.log(risks).reshape(len(risks), -1, len(DEPTHS)) / _RISK_POWER
+        risks = ((bias2 + noise[:, None]) ** RISK_POWER).mean(axis=1)
+        return np.log(risks).reshape(len(risks), -1, len(DEPTHS)) / RISK_POWER
 
     def _on_nodes(self, kind: int, power: float) -> Array:
         """``(v * depths, NODES)``: the weights, their squares or their sizes, moved to the nodes.

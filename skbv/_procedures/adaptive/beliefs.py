@@ -104,7 +104,7 @@ class Beliefs:
         """For each line's length, with what the other axes have shown."""
         population, curves = self.lines.setting.population, self.curves
         axes = population.alone
-        if curves and len(axes.mass) > 1 and not self.lines.setting.is_warm:
+        if curves and len(axes.mass) > 1:
             inputs, rows = np.unique(curves.line, return_index=True)
             inputs, rows = (part[inputs < len(axes.mass)] for part in (inputs, rows))
             shift = np.log2(self.lines.step_unit[inputs])

@@ -8,6 +8,7 @@ from skbv._models.lines.experience import N_DRAWS, Facts, unpack
 from skbv._models.lines.fixed_design import FixedDesign
 from skbv._models.lines.kernels import Hypotheses
 from skbv._models.lines.readings import Readings
+from skbv._models.lines.risk import RISK_POWER
 from skbv._procedures.adaptive.acquire import PRECISE, WIDENING, dealt
 from skbv._procedures.adaptive.beliefs import MOST_STEERING_OUTPUTS
 from skbv._procedures.adaptive.ladder import TOWARDS_BOUND
@@ -117,7 +118,9 @@ class LearnedLine:
         risks = np.maximum(
             self._fixed(offsets, outputs).risks(), (PRECISE * self._size[outputs]) ** 2
         )
-        risks = np.log((risks**_P).mean(axis=1)).reshape(len(steps), -1).mean(axis=1) / _P
+        # Without noise the steps can hedge for nothing, so the gloomy hypotheses get more say.
+        power = RISK_POWER if self.is_noisy else -RISK_POWER
+        risks = np.log((risks**power).mean(axis=1)).reshape(len(steps), -1).mean(axis=1) / power
         return float(steps[risks.argmin()])
 
     def _fixed(self, offsets: Array, outputs: Array) -> FixedDesign:
@@ -160,6 +163,3 @@ class LearnedLine:
             hypotheses = hypotheses.times(1.0, 0.0)._replace(shape=0 * hypotheses.shape)
         reach = self._reach[outputs] + (np.inf if self.is_whole else 0)
         return FixedDesign(readings, hypotheses, reach, self._size[outputs])
-
-
-_P = 0.3

@@ -81,16 +81,10 @@ class Setting:
         hints = np.full(self.p, np.nan) if domain.x_scale is None else domain.x_scale
         learned = None
         if domain.start.experience is not None:  # that of the output that bends soonest
-            _, draws, facts = unpack(domain.start.experience)
-            # Silence would lead to wider steps, and those to more silence.
-            octaves = np.where(facts.is_silent[..., None], np.nan, draws.octave)
+            octaves = unpack(domain.start.experience)[1].octave
             soonest = np.nan_to_num(octaves.mean(axis=2), nan=np.inf).argmin(axis=0)
             learned = octaves[soonest, np.arange(self.p)]
         return Population(domain.x, domain.low, domain.high, hints, learned)
-
-    @property
-    def is_warm(self) -> bool:
-        return self.domain.start.experience is not None
 
     def name(self, line: int) -> str:
         inputs = [line] if line < self.p else self.pairs[line - self.p]

@@ -52,10 +52,6 @@ class Pilot:
             np.argsort(np.abs(setting.domain.x), kind="stable"),
         )
         cost = setting.run_sizes[0] * _SCOUT_RUNS * len(_SCOUT_LEVELS)
-        if (
-            cost <= _SCOUTS_SHARE * pace.budget
-            and setting.p > _FEW
-            and not (pace.rounds_left or setting.is_warm)
-        ):
+        if cost <= _SCOUTS_SHARE * pace.budget and setting.p > _FEW and not pace.rounds_left:
             is_scout[order[(_SCOUT_LEVELS * setting.p).astype(int)]] = True
         return is_scout

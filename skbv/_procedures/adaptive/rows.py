@@ -24,6 +24,7 @@ _EXACT_RUNS = {False: 2, True: 10}  # for each input, by whether the function is
 _PILOT_DOF = 6.0  # what the pilot's noise is worth at another row
 # A row goes on alone if its misfit has no more than this chance, and its error is not negligible.
 _UNLIKE, _NEGLIGIBLE = 1e-3, 1e-6
+_latest: dict[tuple, LearnedRows] = {}
 
 
 class LearnedRows:
@@ -52,7 +53,23 @@ class LearnedRows:
         else:
             n_runs = min(n_runs, _EXACT_RUNS[bool(is_rough(experience).any())])
         fits = n_runs >= 2 and n_at_x + setting.p * n_runs <= runs_per_round(2, setting.p)
-        return cls(setting, experience, n_runs, n_at_x) if fits else None
+        if not fits:
+            return None
+        # Loops and pipelines ask again and again, and choosing the steps is most of the work.
+        domain = setting.domain
+        parts = (
+            experience,
+            domain.low,
+            domain.high,
+            domain.is_whole,
+            domain.least_step,
+            setting.max_step,
+        )
+        key = budget, domain.crn, setting.strategy.side, *(part.tobytes() for part in parts)
+        if (design := _latest.get(key)) is None:
+            _latest.clear()
+            design = _latest[key] = cls(setting, experience, n_runs, n_at_x)
+        return design
 
     def propose(self, x: Array) -> Batch:
         (m, p), first = x.shape, self._n_at_x

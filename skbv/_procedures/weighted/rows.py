@@ -55,6 +55,6 @@ class WeightedRows:
         totals = Totals(design, m).copy(m * k)
         totals.add_values(steps, self._moves.points, np.moveaxis(values, 0, 2).reshape(n, size, -1))
         totals.add_quotients(0, quotients, steps[0], n)
-        return totals.inference(design, doubts_grain=not design.site.start.is_pilots), np.ones(
+        return totals.inference(design, doubts_grain=design.site.start.bias is None), np.ones(
             m, bool
         )
