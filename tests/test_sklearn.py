@@ -43,6 +43,8 @@ class Oracle:
         *(estimator(Oracle(), d=0.5, budget=40) for estimator in PAPER),
         BaselineFD(Oracle(), d=0.5, budget=4, inputs=[0]),
         AdaptiveFD(Oracle(), budget=8, max_rounds=1, inputs=[-1]),
+        AdaptiveFD(Oracle(), budget=44, pilot_rows=1, min_step=0.01, random_state=0),
+        BaselineFD(Oracle(), budget=100, pilot_rows=1, warm_start=True, random_state=0),
         AdaptiveFD(Oracle(), budget=44, max_rounds=1),  # the checks make thousands of estimates
     ],
     expected_failed_checks=lambda _: {"check_fit1d": ONE_POINT, "check_fit2d_predict1d": ONE_POINT},

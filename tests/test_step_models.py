@@ -62,6 +62,7 @@ def readings_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
         unit=ones,
         room=np.full((1, 2), np.inf),
         whole=np.zeros((1, 2)),
+        power=0 * ones,
     )
     return replace(readings, **fields)
 
@@ -178,14 +179,13 @@ def slow_waves(basis, z, degree):
         root, series = (1 + z * z).sqrt(), [z**n / math.factorial(n) for n in range(1, 120)]
         odd, even = {
             kernels.LEVELLING: (z / root, (1 / root**2 - 1) / 2),
-            kernels.STRAIGHTENING: (z / root, 1 - root),
             0: (sum(series[::4]) - sum(series[2::4]), sum(series[3::4]) - sum(series[1::4])),
         }[basis]
         return float(odd - z), float(even + (degree == 2) * z * z / 2)
 
 
 @both_degrees
-@pytest.mark.parametrize("basis", [0, kernels.LEVELLING, kernels.STRAIGHTENING])
+@pytest.mark.parametrize("basis", [0, kernels.LEVELLING])
 def test_waves_keep_their_digits_near_x(basis, degree):
     steps = np.array([1e-7, 1e-3, 0.049, 0.051, 0.3, 2, 15])
     readings = readings_of(wave, steps, degree)
@@ -240,6 +240,12 @@ def test_a_warped_shape_makes_a_logarithm_straight():
     np.testing.assert_allclose(terms.ravel(), readings.mean.ravel(), rtol=1e-4)
 
 
+@pytest.mark.parametrize("power", [-1, 0.3, 0.9, 1.5])
+def test_the_power_of_a_law_is_found(power):
+    readings = readings_of(lambda t: (2 + t) ** power, sd=1e-6, room=np.array([[2, np.inf]]))
+    assert Kernels(readings).likeliest_power() == pytest.approx(power, abs=0.02)
+
+
 @every_side
 def test_roughness_and_kinks_are_those_of_simulated_functions(side):
     readings, rng, n = readings_of(wave, side=side), np.random.default_rng(0), 4000
@@ -273,7 +279,7 @@ def windows(readings, own_variance=None):
         links, own = 0 * links, own_variance
     covariance, matrices = covariance + readings.noise_matrix[0], gp.bordered(readings, 1)
     matrices[0, 0, : n + 2, :n] = np.vstack([covariance, terms, links])
-    fits = gp.fit_windows(readings, matrices, np.full((1, 1), own), np.full((1, 1), 1e9))
+    fits = gp.fit_windows(readings, matrices, np.full((1, 1), own))
     rows = [np.flatnonzero(readings.is_present.ravel()[:end]) for end in range(2, n + 1, 2)]
     values = readings.mean.ravel()
     dense = [(values[r], terms[r], covariance[np.ix_(r, r)], links[r], own) for r in rows]
@@ -301,14 +307,12 @@ def test_with_a_vague_trend_each_window_is_students_regression(degree, side):
 
 
 @both_degrees
-@pytest.mark.parametrize("trend", ["_NO_TREND", "_LIKE_TREND"])
-def test_with_one_prior_on_the_trend_it_is_an_ordinary_gaussian_process(degree, trend, monkeypatch):
-    for name in ("_NO_TREND", "_LIKE_TREND", "_ANY_TREND"):
-        monkeypatch.setattr(gp, name, float(name == trend))
+def test_without_a_trend_it_is_an_ordinary_gaussian_process(degree, monkeypatch):
+    monkeypatch.setattr(gp, "_NO_TREND", 1.0)
+    monkeypatch.setattr(gp, "_ANY_TREND", 0.0)
     monkeypatch.setattr(gp, "MOST_DOF", np.inf)
     readings = readings_of(wave, degree=degree, dof=np.array([1e8]))
-    for fits, (values, terms, covariance, links, own) in windows(readings):
-        prior = own * (1 if trend == "_NO_TREND" else 3)
+    for fits, (values, terms, covariance, links, prior) in windows(readings):
         total = covariance + np.outer(terms, prior * terms + links) + np.outer(links, terms)
         gain = np.linalg.solve(total, prior * terms + links)
         likelihood = stats.multivariate_normal(cov=total).logpdf(values)

@@ -65,22 +65,18 @@ INGREDIENTS = {
     "squared exponential": without_shapes(
         lambda shape: shape.spectrum is kernels._SQUARED_EXPONENTIAL and not shape.basis
     ),
-    "Matern": without_shapes(lambda shape: shape.spectrum is kernels._MATERN),
     "levelling shapes": without_shapes(lambda shape: shape.basis == kernels.LEVELLING),
     "symmetric shape": without_shapes(lambda shape: shape.symmetric),
-    "ramps": without_shapes(lambda shape: shape.basis == kernels.STRAIGHTENING),
     "log warp": without_shapes(lambda shape: kernels.POWERS[shape.basis] == 0),
-    "power warp": without_shapes(lambda shape: 0 < kernels.POWERS[shape.basis] < 1),
-    "doubt about warps": zero(f"{LINES}.kernels._POWER_DOUBT", f"{LINES}.kernels._POLE_DOUBT"),
+    "power warp": without_shapes(lambda shape: np.isnan(kernels.POWERS[shape.basis])),
+    "doubt about warps": zero(f"{LINES}.kernels._DRIFT"),
     "kinks": zero(f"{LINES}.hypotheses._KINK_DENSITY"),
     "white roughness": without_roughness(Roughness.WHITE),
     "Brownian roughness": without_roughness(Roughness.BROWNIAN),
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
     "roughness under noise": zero(f"{LINES}.hypotheses._ROUGH_IF_NOISY"),
     "plateaus": {f"{LINES}.posterior._LOG_PLATEAU_PRIOR": lambda _: -1e100},
-    "prior against coarse grain": zero(f"{LINES}.posterior._LOG_COARSE_PRIOR"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
-    "trend of like size": zero(f"{LINES}.gp._LIKE_TREND"),
     "prior against faintness": zero(
         f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"
     ),
@@ -88,7 +84,6 @@ INGREDIENTS = {
         f"{LINES}.lengths.Population.given": lambda _: lambda population, *_: population.alone
     },
     "tilting": zero("skbv._models.calibration._LOSS_POWER"),
-    "heavy tails in thin samples": {f"{ADAPTIVE}.table._THIN": lambda _: np.inf},
     "unseen jump": {
         f"{ADAPTIVE}.table.difference_variances": lambda own: (
             lambda moments, distance, powers, jump: own(moments, distance, powers, 0 * jump)
@@ -98,7 +93,6 @@ INGREDIENTS = {
         f"{ADAPTIVE}.along_lines._RARE_EVENT_SEARCH": lambda own: dict.fromkeys(own, (0, 0))
     },
     "stop at the turning step": {f"{ADAPTIVE}.acquire._MOST_BIAS": lambda _: 1e100},
-    "survey beyond an abrupt end": {f"{ADAPTIVE}.acquire._PLATEAUS": lambda _: 1.0},
 }
 
 

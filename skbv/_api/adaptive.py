@@ -17,8 +17,8 @@ from skbv._core.points import Points, per_coordinate
 from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.pace import Policy, Tolerance
 from skbv._procedures.adaptive.procedure import Adaptive, least_budget
-from skbv._procedures.adaptive.rows import LearnedRows
-from skbv._procedures.protocol import BlockDesign
+from skbv._procedures.adaptive.rows import LearnedFirst, LearnedRows
+from skbv._procedures.protocol import BlockDesign, Procedure
 from skbv._procedures.weighted.design import LEAST_ULPS
 from skbv._typing import Array
 from skbv.strategies import Strategy
@@ -99,7 +99,13 @@ class AdaptiveFD(GradientEstimator):
                     f"{plan.site(0).names[i]}. Lower the one, or raise the other."
                 )
         policy = Policy(plan.is_auto, self._tolerance(), plan.max_rounds)
-        return lambda site: Adaptive(self._setting(plan, site), policy)
+        design = self._learned_rows(plan)
+
+        def procedure(site: Domain) -> Procedure[Any, Inference]:
+            adaptive = Adaptive(self._setting(plan, site), policy)
+            return LearnedFirst(design, adaptive) if design else adaptive
+
+        return procedure
 
     def _setting(self, plan: Plan, site: Domain) -> Setting:
         max_step = plan.free_part("max_step")
@@ -107,11 +113,14 @@ class AdaptiveFD(GradientEstimator):
         # A tolerance must hold for every output, so every output has a say in the steps.
         return Setting(site, plan.strategy, limits, bool(self._tolerance()))
 
-    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
+    def _learned_rows(self, plan: Plan) -> LearnedRows | None:
         """A tolerance ends each row's work in its own time, so it has no fixed design."""
         if not plan.start.fixes_steps or self._tolerance():
-            return ()
-        design = LearnedRows.if_suited(self._setting(plan, plan.site(0)), plan.budget)
+            return None
+        return LearnedRows.if_suited(self._setting(plan, plan.site(0)), plan.budget)
+
+    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
+        design = self._learned_rows(plan)
         return [(np.arange(len(plan.x)), design)] if design else ()
 
     def _released_stop(self, result: Inference) -> bool:

@@ -126,7 +126,7 @@ class GradientEstimator(TransformerMixin, Plannable):
         plan = memory.plan(self, points, warm=False) if memory.params else plan
         plan.estimator._calibrate(plan)
         calibrated = {k: v for k, v in vars(plan.estimator).items() if k.endswith("_")}
-        vars(self).update(calibrated, _memory=memory)
+        self.__dict__.update(calibrated, _memory=memory)
         self._points, self.n_features_in_ = points, points.n_columns
         self._seen = SeenOutputs()
         self.__dict__.pop("feature_names_in_", None)
@@ -284,12 +284,12 @@ class GradientEstimator(TransformerMixin, Plannable):
 
     def _plan(self, points: Points, *, warm: bool = False, seed: int = 0) -> Plan:
         if check_flag("warm_start", warm):
-            vars(self).setdefault("_memory", Memory())
+            self.__dict__.setdefault("_memory", Memory())
         return getattr(self, "_memory", Memory()).plan(self, points, warm=warm, seed=seed)
 
     def _learned_from(self, plan: Plan, result: Estimate) -> Estimate:
         if plan.start.learns:
-            self._memory.learn(plan.start, result._answers)
+            self.__dict__["_memory"].learn(plan.start, result._answers)
         return result
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:

@@ -18,6 +18,7 @@ from skbv._models.quantiles import quantile_columns
 from skbv._typing import Array
 
 N_DRAWS = 16
+ARITHMETIC = 1e4  # times the rounding: repeats that differ by less are not worth more runs
 _IN_SIGHT = 2.0  # octaves beyond the widest step. All longer lengths look alike, as straight
 
 
@@ -74,17 +75,20 @@ def experience_of(
         np.hypot(own.mean, own.deviation) * readings.target_unit[:, None],
     )
     busiest = np.arange(len(unit)), readings.count.argmax(axis=1)
-    sizes = readings.run_variance[busiest] ** 0.5, readings.floor[busiest] ** 0.5
+    run_deviation, rounding = readings.run_variance[busiest] ** 0.5, readings.floor[busiest] ** 0.5
+    is_noisy = np.maximum(run_deviation, readings.deviation) > ARITHMETIC * rounding
     facts = Facts(
-        readings.deviation * readings.unit,
+        readings.deviation * readings.unit * is_noisy,
         kurtosis,
         readings.distance[busiest] * readings.step_unit,
-        sizes[0] * readings.unit,
+        run_deviation * readings.unit * is_noisy,
         readings.noise_power,
-        sizes[1] * readings.unit,
-        *(np.hstack([widest, readings.room]) * step_unit).T,
+        np.maximum(rounding, run_deviation * ~is_noisy) * readings.unit,
+        widest[:, 0] * readings.step_unit,
+        readings.room[:, 0] * readings.step_unit,
+        readings.room[:, 1] * readings.step_unit,
         readings.power,
-        ~readings.has_changed.any(axis=1),
+        readings.is_silent,
     )
     return np.column_stack([*sample.hypotheses.times(step_unit, unit), *draws, *facts])
 

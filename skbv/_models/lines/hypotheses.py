@@ -172,7 +172,7 @@ class Grids:
             (self._edges[:, cells], self._edges[:, cells + 1]),
             np.zeros((3, *priors.shape)),
         )
-        return self._fitted(_Grid(plain[pair], *edges, amplitudes, priors, rough, none))
+        return self._fitted(_Grid(plain[pair], edges[0], edges[1], amplitudes, priors, rough, none))
 
     def _kinked(self) -> _Grid:
         """A change of slope on one side, in each gap between the probes, or before the first."""
@@ -193,7 +193,9 @@ class Grids:
         )
         cells, edges = _KINK_CELLS[option], self._focus + _KINK_EDGES[[option, option + 1]][:, None]
         pairs = np.searchsorted(self._cells[self._shapes == 0], cells)
-        return _Grid(pairs, *edges, self._sizes[1][:, cells, 0] / 2, priors, 0 * kink[:2], kink)
+        return _Grid(
+            pairs, edges[0], edges[1], self._sizes[1][:, cells, 0] / 2, priors, 0 * kink[:2], kink
+        )
 
     def _fitted(self, grid: _Grid) -> Family:
         readings, smooth, pairs, n = (

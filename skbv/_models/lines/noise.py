@@ -69,7 +69,7 @@ def difference_variances(
     logs -= logs[:, -1:]
     trends = np.exp(np.maximum(powers[:, :, None] * logs[:, None], -300))
     deviance = dof.sum(axis=1)[:, None] * np.log((squares[:, None] / trends).sum(axis=2) + 1e-300)
-    deviance += powers * ((logs * dof).sum(axis=1)[:, None] * squares.any(axis=1)[:, None])
+    deviance += powers * ((logs * dof).sum(axis=1) * squares.any(axis=1))[:, None]
     best = (deviance + _JUMP_ODDS * powers).argmin(axis=1)
     trend = trends[rows, best]
     variance = _smoothed(logs, squares / trend, dof, 1.0) * trend

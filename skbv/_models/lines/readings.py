@@ -97,7 +97,11 @@ class Readings:
     @cached_property
     def has_changed(self) -> Array:
         """``(b, s)``: beyond doubt, though there are many readings and the noise is estimated."""
-        return (np.abs(self.mean) > SIGNIFICANT * self.stderr).any(axis=2)
+        return (np.abs(self.mean) - SIGNIFICANT * self.stderr).max(axis=2) > 0
+
+    @cached_property
+    def is_silent(self) -> Array:
+        return ~self.has_changed.max(axis=1)
 
     @cached_property
     def is_loud(self) -> Array:

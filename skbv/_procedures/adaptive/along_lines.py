@@ -55,7 +55,7 @@ def unfinished(state: State, pace: Pace) -> Array:
 
 
 def allowances(state: State, lines: Array, spare: int) -> Array:
-    """The runs left to each line: `lines` get equal evaluations in all, and a first run at least."""
+    """The runs left to each line: `lines` get equal evaluations in all, and a run at least."""
     sizes, n_left = state.setting.run_sizes[lines], np.zeros(len(lines), int)
     spent = state.n_runs[lines] * sizes
     if len(spent):
@@ -143,7 +143,7 @@ class LineRound:
         is_surveying = np.zeros(len(rows), bool)
         if search.readings.is_loud.any():
             new = search.new_steps
-            is_surveying = new.n_runs.any(axis=1)
+            is_surveying = new.n_runs.max(axis=1) > 0
             parts.append(
                 new._replace(
                     n_runs=new.n_runs * np.where(is_exact, 1, self._least_repeats)[:, None]

@@ -71,10 +71,10 @@ class Beliefs:
         """In chunks, and without the curves for which failures have left no reading."""
         for rows in chunks(record, line):
             readings = readings_of(record, self.lines, line[rows], output[rows])
-            if not (usable := readings.is_present.any(axis=(1, 2))).all():
+            if not (usable := readings.is_present.max(axis=(1, 2))).all():
                 rows, readings = rows[usable], readings.take(usable)
             if len(rows):
-                table, is_silent = self.fit(readings, line[rows]), ~readings.has_changed.any(axis=1)
+                table, is_silent = self.fit(readings, line[rows]), readings.is_silent
                 yield (
                     Curves(line[rows], output[rows], readings.unit, readings.dof, is_silent, table),
                     readings,

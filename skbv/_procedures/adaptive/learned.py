@@ -15,13 +15,14 @@ from skbv._procedures.adaptive.ladder import TOWARDS_BOUND
 from skbv._procedures.adaptive.lines import Setting
 from skbv._typing import Array
 
-# Over the widest step. With noise, a few wide runs show the bias of the others. Without, every run
-# has a step of its own, in the same range.
-_NARROWEST, _WIDE_SHARE = 0.5, 0.2
+# With noise: steps over the widest, and their shares of the runs. The widest shows the bias of the
+# next, and the narrowest a row that bends far sooner. In no simple ratio can a period hide.
+_STEPS, _RUNS = np.array([0.17, 0.54, 1]), np.array([0.03, 0.8, 0.17])
+_CHECKED = 6  # runs that can spare one for the narrowest
 _ROUGH_SHARE = 0.25  # of the draws. With so many, a point that looked smooth was on a plateau
 _CANDIDATES = 2.0 ** -np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 24)])[::-1]
 # The shares of a step that a near bound may leave. Each pair of them has a design of its own.
-_SHARES = np.append(0, 2.0 ** np.arange(-4, 0.1, 1 / 3))
+_SHARES = np.append(0, 2.0 ** (np.arange(-12, 1) / 3))
 
 
 def is_rough(experience: Array) -> Array:
@@ -52,10 +53,13 @@ class LearnedLine:
         self._size = draws.size[chosen] * self._step_unit / self.unit[:, None]
         self._room = np.array([facts.below.min(), facts.above.min()])
 
-        n_probes = 1 if self.is_whole else 2 if self.is_noisy else n_runs
-        shares = np.array([1 - _WIDE_SHARE, _WIDE_SHARE]) if self.is_noisy else np.ones(n_probes)
-        self.counts = 1 + dealt(shares[None, :n_probes], np.array([n_runs - n_probes]))[0]
-        self._pattern = np.geomspace(1, _NARROWEST, n_probes)[::-1]
+        if self.is_noisy and not self.is_whole:
+            first = int(n_runs < _CHECKED)
+            self._pattern, shares = _STEPS[first:], _RUNS[first:]
+        else:  # every run has a step of its own
+            self._pattern = np.geomspace(1, _STEPS[1], 1 if self.is_whole else n_runs)[::-1]
+            shares = np.ones(len(self._pattern))
+        self.counts = 1 + dealt(shares[None], np.array([n_runs - len(shares)]))[0]
         self.widest = 1.0 if self.is_whole else self._best_step()
         self._designs: dict[int, FixedDesign] = {}
 
@@ -75,7 +79,8 @@ class LearnedLine:
             return (shares[:, None] == 1) * np.array([1.0, -1.0])
         # Noisy runs gain by crowding at the bound, where exact ones would only repeat each other.
         steps = np.minimum(pattern, shares[:, None]) if self.is_noisy else pattern * shares[:, None]
-        return widest * steps * [1, -1]
+        least = np.minimum(self._setting.domain.least_step[self._line], widest * shares[:, None])
+        return np.maximum(widest * steps, least) * [1, -1]
 
     def design(self, kind: int) -> FixedDesign:
         if kind not in self._designs:
@@ -109,11 +114,13 @@ class LearnedLine:
         """For a row with the usual room. Of steps that are precise enough, the narrowest."""
         setting, line = self._setting, self._line
         top = min(WIDENING * self._step_unit, setting.max_step[line], 2 * self._room.max())
-        least = setting.domain.least_step[line] / _NARROWEST
+        least = setting.domain.least_step[line] / _STEPS[1]
         steps = np.maximum(top * _CANDIDATES, min(least, top))
         outputs = np.flatnonzero((self.facts.run_deviation > 0) == self.is_noisy)
         outputs = outputs[:: -(-len(outputs) // MOST_STEERING_OUTPUTS)]
-        offsets = self.offsets(self._kinds(*self._room, steps), steps).repeat(len(outputs), axis=0)
+        offsets = self.offsets(self._kinds(self._room[0], self._room[1], steps), steps).repeat(
+            len(outputs), axis=0
+        )
         outputs = np.tile(outputs, len(steps))
         risks = np.maximum(
             self._fixed(offsets, outputs).risks(), (PRECISE * self._size[outputs]) ** 2

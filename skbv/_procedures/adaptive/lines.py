@@ -135,8 +135,8 @@ class Lines:
     @cached_property
     def room(self) -> Array:
         """``(lines, 2)``, below and above."""
-        domain, is_shifted = self.setting.domain, self.rectangle_sides.any(axis=1)
-        mixed = np.where(is_shifted[:, None], [0, np.inf], np.inf)
+        domain, is_shifted = self.setting.domain, self.rectangle_sides.any(axis=1, keepdims=True)
+        mixed = np.where(is_shifted, [0, np.inf], np.inf)
         return np.vstack([np.column_stack([domain.x - domain.low, domain.high - domain.x]), mixed])
 
     @cached_property

@@ -20,6 +20,7 @@ VALUES, READINGS, _CHANNELS = slice(0, 2), slice(2, 4), 4
 MOST_PROBES = 40  # of a line, since the cost is cubic
 _SAMPLE = 256  # runs: enough to tell whether an output is a count, or how outputs correlate
 _FEWEST_FOR_CORRELATION = 4  # runs
+_LAST_DIGITS = 1e-15
 _KEY_DIGITS = 1e11  # steps that agree so far are one
 
 
@@ -86,7 +87,7 @@ class Record:
         proven, rows = np.zeros((len(self.n_runs) - 1, 2)), self.by_line[0]
         if self.moments is not None:
             line, far, other, is_paired = self.probes[rows].T
-            works = self.moments.n[rows].any(axis=2)
+            works = self.moments.n[rows].max(axis=2) > 0
             ends = np.column_stack([far, other]) * np.where(
                 is_paired[:, None], works[:, 2:3], works[:, VALUES]
             )
@@ -117,13 +118,16 @@ class Record:
         if self.moments is not None:
             old[:, : _CHANNELS * len(self.probes)] = np.reshape(self.moments, (len(old), -1, k))
         moments = pool([Moments(*old), new], np.append(np.arange(n_cells), cells[cells >= 0]))
+        # A matrix product's last digit depends on a row's place in the batch. That is no noise.
+        level = np.maximum(np.abs(moments.mean), np.abs(moments.mean[0]))
+        moments.deviation[moments.deviation < _LAST_DIGITS * level] = 0
         sample = values[:: len(values) // _SAMPLE + 1]
         return replace(
             record,
             numbers=numbers,
             probes=probes,
             moments=Moments(*(part.reshape(-1, _CHANNELS, k) for part in moments)),
-            is_count=self.is_count & ~(sample % 1 > 0).any(axis=(0, 1)),
+            is_count=self.is_count & ~(sample % 1 > 0).max(axis=(0, 1)),
             correlations=self._correlations(runs, samples, sizes) if k > 1 else {},
         )
 
@@ -132,7 +136,7 @@ class Record:
 
         A probe is its line, its two offsets, and whether its readings are taken within a run.
         """
-        e, is_paired = runs.offsets.shape[1], runs.weights.any(axis=(1, 2))[:, None]
+        e, is_paired = runs.offsets.shape[1], runs.weights[:, 0].any(axis=1, keepdims=True)
         offsets = np.pad(runs.offsets, [(0, 0), (0, width - e)], constant_values=1)
         is_value, distance = np.arange(width) < e, np.abs(offsets)
         far = np.where(is_paired, runs.probe[:, :1], distance)
@@ -159,7 +163,7 @@ class Record:
         """A failure on one side rules out stepping both ways, but not the other way alone."""
         is_nan = np.isnan(runs.values)
         alive = ~is_nan.all(axis=(0, 1)) if self.moments is None else self.alive
-        failed = (is_nan[..., alive] if is_nan.shape[2] > 1 and alive.any() else is_nan).any(axis=2)
+        failed = (is_nan[..., alive] if is_nan.shape[2] > 1 and alive.any() else is_nan).max(axis=2)
         n_failed = np.add.reduceat(failed.any(axis=1), runs.starts, dtype=int)
         blamed = np.logical_or.reduceat(failed, runs.starts) * np.sign(runs.offsets)
         failures = list(self.failures)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from skbv._core.evaluations import Batch, runs_per_round
+from skbv._core.evaluations import Batch, Evaluations, runs_per_round
 from skbv._core.inference import Inference, QuotientCurve
-from skbv._models.lines.experience import unpack
+from skbv._core.rows import row_of
+from skbv._models.lines.experience import ARITHMETIC, unpack
 from skbv._models.lines.fixed_design import RowFits
 from skbv._models.lines.gp import EXACT_DOF, MOST_DOF
 from skbv._procedures.adaptive.learned import LearnedLine, is_rough
 from skbv._procedures.adaptive.lines import Setting
+from skbv._procedures.adaptive.procedure import Adaptive
+from skbv._procedures.adaptive.state import State
 from skbv._procedures.adaptive.table import EPS
 from skbv._typing import Array
 from skbv.exceptions import OracleOutputError
@@ -96,8 +101,10 @@ class LearnedRows:
         kinds = [line.kinds(x[:, i]) for i, line in enumerate(self._lines)]
         noise, dof = self._noise(runs, kinds)
 
-        is_exact = (self._facts.deviation == 0).all(axis=1)
-        is_settled = ~(values[is_exact, 0, 0] != values[is_exact, 1, 0]).any(axis=0)
+        # An output that the pilot took for exact must repeat at x.
+        rounding = EPS * np.abs(level) + self._facts.rounding.max(axis=1, keepdims=True)
+        repeats = np.abs(values[:, 0, 0] - values[:, 1, 0]) <= ARITHMETIC * rounding
+        is_settled = (repeats | self._facts.deviation.any(axis=1, keepdims=True)).all(axis=0)
         figures, curves = np.empty((6, p, k, m)), []
         for i, line in enumerate(self._lines):
             means = runs[:, i]
@@ -170,6 +177,41 @@ class LearnedRows:
                 "warning": everywhere(np.array("", object)),
             },
         )
+
+
+@dataclass(frozen=True)
+class LearnedFirst:
+    """The same for one row, as in a study. Its state is the answer, or else that of `adaptive`."""
+
+    design: LearnedRows
+    adaptive: Adaptive
+
+    def start(self) -> State | Inference:
+        return self.adaptive.start()
+
+    def absorb(
+        self, state: State | Inference, evaluations: Sequence[Evaluations]
+    ) -> State | Inference:
+        assert isinstance(state, State)
+        x, (batch, *others) = self.adaptive.setting.domain.x[None], evaluations
+        is_own = not (state.n_rounds or others) and np.isfinite(batch.values).all()
+        if is_own and np.array_equal(batch.points, self.design.propose(x).points):
+            stacked, is_settled = self.design.infer(x, batch.points[None], batch.values[None])
+            if is_settled[0]:
+                return row_of(stacked, 0)
+        return self.adaptive.absorb(state, evaluations)
+
+    def propose(
+        self, state: State | Inference, remaining: int, rng: np.random.Generator
+    ) -> list[Batch]:
+        if isinstance(state, Inference):
+            return []
+        if state.n_rounds:
+            return self.adaptive.propose(state, remaining, rng)
+        return [self.design.propose(self.adaptive.setting.domain.x[None])]
+
+    def infer(self, state: State | Inference) -> Inference:
+        return state if isinstance(state, Inference) else self.adaptive.infer(state)
 
 
 def _fitted(line: LearnedLine, kinds: Array, means: Array, noise: Array, dof: Array) -> RowFits:

@@ -70,7 +70,7 @@ def _read(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
         offsets = moves[:, :, 0] ** setting.step_power
         weights[:, 0] = offsets
         return 0 * rows, offsets, offsets * [1, 0], weights
-    moved = moves.any(axis=1)
+    moved = (moves != 0).max(axis=1)
     n_moved, first = moved.sum(axis=1), moved.argmax(axis=1)
     line = np.where(n_moved == 1, first, np.where(n_moved, OFF_LINES, AT_X))
     offsets = moves[rows, :, first]

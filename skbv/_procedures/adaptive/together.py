@@ -165,10 +165,10 @@ def axis_slopes(state: State) -> tuple[Array, Array]:
 
 def joint_planner(state: State, movers: Array) -> JointPlanner:
     setting, record, ladders = state.setting, state.record, state.ladders
-    lengths, is_known = modest_lengths(state)[movers], False
+    lengths, is_known = modest_lengths(state)[movers], np.zeros(len(movers), bool)
     if state.beliefs.curves:
         value, error = axis_slopes(state)
-        is_known = (np.abs(value) > SIGNIFICANT * error).any(axis=0)[movers]
+        is_known = (np.abs(value) > SIGNIFICANT * error).max(axis=0)[movers]
     # Both ways, unless a bound leaves far too little room. A mere guess at that needs more.
     sides = ladders.probes(movers, lengths / np.where(is_known, _LEAST_ROOM, _LEAST_ROOM**3))[1]
     below, above = state.lines.room[movers].T

@@ -61,7 +61,9 @@ def _along_axes(
     power, tried = pilot.setting.step_power, pilot.record.proven.max(axis=1)
     top = np.minimum(_WIDEST * beliefs.length, _BEYOND_PILOT * tried)
     top = np.where(tried > 0, top, beliefs.length / 2)
-    room = np.where(ladders.safe.any(axis=1)[:, None], ladders.safe, ladders.limits)[lines, sides]
+    room = np.where(ladders.safe.any(axis=1, keepdims=True), ladders.safe, ladders.limits)[
+        lines, sides
+    ]
     top = np.maximum(np.minimum(top, room), ladders.least)
     regret = np.zeros((len(sides), len(variants), len(DEPTHS)))
     least = np.zeros(len(sides))
