@@ -18,13 +18,14 @@ import skbv
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in (ROOT / "examples").rglob("*.py") if not p.stem.endswith("_problems"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEEDS = {"simopt_suite": "simopt", "calibration_suite": "optimagic"}
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example(script, tmp_path):
-    if script.stem == "simopt_suite" and not importlib.util.find_spec("simopt"):
-        pytest.skip("It needs the extra simopt.")
+    if script.stem in NEEDS and not importlib.util.find_spec(NEEDS[script.stem]):
+        pytest.skip(f"It needs {NEEDS[script.stem]}, which the extra test leaves out.")
     command = [sys.executable, script, "--quick"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

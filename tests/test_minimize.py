@@ -185,7 +185,7 @@ def test_scipy_protocol():
         ({"maximize": "yes"}, "maximize must be True or False"),
         ({"max_step": 0}, "max_step must be"),
         ({"max_step": 0.5, "integrality": [True] * 3}, "cannot move x0"),
-        ({"x0": np.zeros((2, 3))}, "one point"),
+        ({"x0": pd.DataFrame(np.zeros((2, 3)))}, "one point"),
         ({"bounds": (1, 2)}, "outside its bounds"),
         ({"fun": lambda x: x}, "one number"),
         ({"estimator": AdaptiveFD(None, strategy="second")}, "needs gradients"),

@@ -1,4 +1,4 @@
-"""`minimize` beside CMA-ES on the 21 unimodal functions of COCO's noisy suite, f101 to f121.
+"""`minimize` beside CMA-ES, PyBADS and Optuna on COCO's unimodal noisy functions, f101 to f121.
 
 All runs start at 0 in the box [-5, 5], with 2, 5 or 10 inputs. A run's score is the noise-free gap
 at the point that it returns, over that at the start. A case is the median of its instances.
@@ -11,7 +11,7 @@ import cocoex
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from optimizers import run_cma
+from optimizers import peer_scores, run_cma
 
 import skbv
 
@@ -28,6 +28,7 @@ FAMILIES = [
 ]
 NOISES = ["Gaussian", "uniform", "Cauchy"]
 SOLVERS = ["skbv", "CMA-ES", "CMA-ES, noise handler"]
+FEW, INSTANCES = 30, [1, 2, 3]  # the evaluations for each input, and the runs, of the slow peers
 LIMITS = 1e-8, 1e3  # of a case's score; the first is COCO's own final target
 TIE = 2  # scores within this factor are level
 
@@ -50,15 +51,46 @@ def gap(function, p, instance, x):
     return max(np.median([noisy(x) for _ in range(51)]) - 1000 - 1.01e-8 - exact.best_value(), 0)
 
 
+def pybads(noisy, start, budget, seed):
+    from pybads import BADS
+
+    options = {"uncertainty_handling": True, "max_fun_evals": budget, "random_seed": seed}
+    boxes = [start + end for end in (-5, 5, -4, 4)]  # the bounds, and where the optimum may lie
+    search = BADS(lambda x: noisy(np.ravel(x)), start, *boxes, options=options | {"display": "off"})
+    return search.optimize()["x"].ravel()
+
+
+def optuna_tpe(noisy, start, budget, seed):
+    """With its default sampler, and its best trial as the result."""
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    names = [f"x{i}" for i in range(len(start))]
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    study.enqueue_trial(dict(zip(names, start)))
+    study.optimize(lambda trial: noisy([trial.suggest_float(n, -5, 5) for n in names]), budget)
+    return np.array([study.best_params[name] for name in names])
+
+
+SLOW_PEERS = {"PyBADS": pybads, "Optuna": optuna_tpe}
+
+
 def run(solver, function, p, per_input, instance):
     noisy, start, budget = problem(function, p, instance), np.zeros(p), per_input * (p + 1)
     if solver == "skbv":
         options = {"bounds": (-5, 5), "budget": budget, "random_state": instance}
         result = skbv.minimize(lambda x: noisy(x), start, **options)
         x, success = result.x, result.success
+    elif solver in SLOW_PEERS:
+        x, success = SLOW_PEERS[solver](noisy, start, budget, instance), False
     else:
         handler = solver.endswith("handler")
         x, success = run_cma(noisy, start, (-5, 5), budget, instance, handler), False
+    score = gap(function, p, instance, x) / gap(function, p, instance, start)
+    return labels(solver, function, p, per_input) | {"score": score, "success": success}
+
+
+def labels(solver, function, p, per_input):
     family, noise = divmod(function - 101, 3)
     return {
         "solver": solver,
@@ -66,9 +98,21 @@ def run(solver, function, p, per_input, instance):
         "noise": f"{'severe' if family > 1 else 'mild'} {NOISES[noise]}",
         "family": FAMILIES[family][0],
         "p": p,
-        "score": gap(function, p, instance, x) / gap(function, p, instance, start),
-        "success": success,
     }
+
+
+def slow_peers(functions, sizes, instances, again):
+    def scores(peer, case):
+        return [run(peer, *map(int, case.split()), FEW, i)["score"] for i in INSTANCES]
+
+    cases = {f"{function} {p}": (function, p) for function in functions for p in sizes}
+    table = peer_scores("coco", SLOW_PEERS, list(cases), scores, again=again)
+    return [
+        labels(peer, *cases[case], FEW) | {"score": score, "success": False}
+        for (case, peer), found in table.stack().items()
+        for instance, score in zip(INSTANCES, found)
+        if instance in instances
+    ]
 
 
 def report(runs):
@@ -77,7 +121,7 @@ def report(runs):
     for levels in (["budget", "noise"], ["budget", "family"], ["budget", "p"], ["budget"]):
         print(np.exp(logs.groupby(levels).mean()).to_string(float_format="{:.1e}".format), "\n")
     for peer in logs.columns.drop("skbv", errors="ignore") if "skbv" in logs else ():
-        for budget, lead in (logs[peer] - logs["skbv"]).groupby("budget"):
+        for budget, lead in (logs[peer] - logs["skbv"]).dropna().groupby("budget"):
             wins, losses = (lead > np.log(TIE)).sum(), (lead < -np.log(TIE)).sum()
             print(
                 f"Against {peer} at {budget}: {np.exp(-lead.mean()):.2g} times its gap; "
@@ -92,12 +136,18 @@ def report(runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--solvers", nargs="+", default=SOLVERS, choices=SOLVERS)
-    parser.add_argument("--instances", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--instances", nargs="+", type=int, default=INSTANCES)
+    parser.add_argument("--budgets", nargs="+", type=int, default=[FEW, 100, 1000])
+    parser.add_argument("--peers", action="store_true", help="run PyBADS and Optuna again")
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()
-    grid = range(101, 122), (2, 5, 10), (100, 1000), options.instances
+    functions, sizes = range(101, 122), (2, 5, 10)
     if options.quick:
-        grid, options.n_jobs = ([101, 118], [2], [50], [1]), 1
-    settings = itertools.product(options.solvers, *grid)
-    report(pd.DataFrame(Parallel(options.n_jobs)(delayed(run)(*one) for one in settings)))
+        functions, sizes = [101, 118], [2]
+        options.budgets, options.instances, options.n_jobs = [FEW], [1], 1
+    grid = itertools.product(options.solvers, functions, sizes, options.budgets, options.instances)
+    runs = Parallel(options.n_jobs)(delayed(run)(*one) for one in grid)
+    if FEW in options.budgets:
+        runs += slow_peers(functions, sizes, options.instances, options.peers)
+    report(pd.DataFrame(runs))

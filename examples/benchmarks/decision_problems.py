@@ -75,7 +75,11 @@ class Decision:
 def stock(x, rng):
     """The cost of what is left over, the demand that is met, and all of it, in usual days."""
     demand = rng.normal(DEMAND, DEMAND / 4)
-    return HOLDING @ (x - demand).clip(0), np.sum(np.minimum(x, demand) / DEMAND), sum(demand / DEMAND)
+    return (
+        HOLDING @ (x - demand).clip(0),
+        np.sum(np.minimum(x, demand) / DEMAND),
+        sum(demand / DEMAND),
+    )
 
 
 def stock_means(x):

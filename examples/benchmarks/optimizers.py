@@ -4,6 +4,8 @@ Each cell is the median over seeds. Peers work in the unit box, which suits thei
 """
 
 import argparse
+import json
+from pathlib import Path
 
 import numpy as np
 import optimizer_problems
@@ -11,6 +13,20 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import skbv
+
+
+def peer_scores(suite, peers, cases, run, *, again):
+    """A list of scores for each case and peer, from `run(peer, case)`.
+
+    Slow peers need not run for every change to skbv, so their scores are kept in `peers/`.
+    """
+    path = Path(__file__).parent / "peers" / f"{suite}.json"
+    stored = json.loads(path.read_text())
+    if again:
+        for peer in peers:
+            stored[peer] |= {case: [float(f"{s:.3g}") for s in run(peer, case)] for case in cases}
+            path.write_text(json.dumps(stored, separators=(",", ":")) + "\n")
+    return pd.DataFrame(stored).loc[cases, list(peers)]
 
 
 def in_unit_box(solver):

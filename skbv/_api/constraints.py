@@ -181,11 +181,14 @@ def _read_ends(given: Any, n_rows: int, name: str) -> tuple[Array, Array, Array]
 
 
 def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[Array], Array]:
-    """It takes an array, as in SciPy; or if it needs them, the inputs with their labels."""
+    """It takes x in the form of x0, or as an array as in SciPy, or with labels: what works."""
     if not callable(function):
         raise TypeError(f"{name} needs a function of x; got {function!r}.")
     calls = [lambda x: function(x.copy(), *args)]
-    if points.columns is not None:
+    if (form := points.form) is not None:
+        calls.insert(0, lambda x: function(form.restore(x.copy()), *args))
+        calls.append(lambda x: function(*args, **form.restore(x.copy())))
+    elif points.columns is not None:
         calls.append(lambda x: function(pd.Series(x, points.columns), *args))
         calls.append(lambda x: function(*args, **dict(zip(points.names, x.tolist()))))
     if points.scalar:

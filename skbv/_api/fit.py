@@ -31,7 +31,7 @@ class Fit(OptimizeResult):
             the standard error that come ``from_data`` and ``from_simulation``.
         """
         x, stderr, data, simulation = (
-            np.ravel(self[name])
+            np.ravel(form.flatten(self[name]) if (form := self["_form"]) else self[name])
             for name in ("x", "x_stderr", "x_stderr_data", "x_stderr_simulation")
         )
         with np.errstate(all="ignore"):

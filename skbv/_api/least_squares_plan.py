@@ -89,6 +89,7 @@ class LeastSquaresPlan(MinimizePlan):
         outputs, unknown = self._known_outputs(), np.full((self.n_free, self.n_free), np.nan)
         logged = np.broadcast_to(self.options.log_scale or False, self.points.size)
         result.update(_names=self.points.names, _logged=logged, _dof=0, undetermined=[])
+        result["_form"] = self.points.form
         if not (regression and outputs):
             empty = np.empty(0)
             result.update(
@@ -128,14 +129,15 @@ class LeastSquaresPlan(MinimizePlan):
         labels = product(layout.indexes)[matched.present] if layout.labelled else None
         if labels is not None:
             fun, stderr = pd.Series(fun, labels), pd.Series(stderr, labels)
-        if labels is not None or self.points.columns is not None:
+        if labels is not None or self.points.is_labelled:
             jac = pd.DataFrame(jac, labels, self.points.names)
         return fields | {"fun": fun, "fun_stderr": stderr, "jac": jac, "cost": cost}
 
     def _errors(self, data: Array, simulation: Array) -> dict[str, Any]:
         covariance: Any = np.zeros((self.points.size,) * 2)
         covariance[np.ix_(self.free, self.free)] = data + simulation
-        if (labels := self.points.columns) is not None:
+        if self.points.is_labelled:
+            labels = self.points.columns
             covariance = pd.DataFrame(covariance, labels, labels)
         parts = {"": data + simulation, "_data": data, "_simulation": simulation}
         return {"x_cov": covariance} | {

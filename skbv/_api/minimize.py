@@ -55,8 +55,9 @@ def minimize(
     fun : callable
         ``fun(x, *args)`` returns one noisy number, or several for `objective` and
         `OutputConstraint` to choose from. It may name ``rng`` or ``seed``.
-    x0 : float, 1-D, Series or dict
+    x0 : float, array of any shape, Series, or dict of numbers and arrays
         The start, which must lie within `bounds`. If it breaks a known constraint, it is moved.
+        `fun`, the constraints' functions and the result have points of the same form.
     args : tuple, optional
     budget : int
         The most evaluations of `fun`; at least 20.

@@ -85,13 +85,14 @@ class MinimizePlan(Plan):
         settings = AdaptiveFD(None) if template is None else copy.copy(template)
         settings.set_params(oracle=oracle, budget=check_budget(budget))
         settings.set_params(**{name: value for name, value in given.items() if value is not None})
-        return cls(settings, read_points(x0), 0, replace(options, template=template is not None))
+        points = read_points(x0, one_point=True)
+        return cls(settings, points, 0, replace(options, template=template is not None))
 
     def __init__(
         self, estimator: GradientEstimator, points: Points, seed: int, options: Options
     ) -> None:
         if points.many:
-            raise ValueError(f"x0 must be one point; got shape {points.values.shape}. Flatten it.")
+            raise ValueError(f"x0 must be one point; got {len(points.values)} rows. Pass one row.")
         super().__init__(estimator, points, seed, prepare=False)
         if self.is_direct or self.strategy.derivative != 1:
             raise ValueError(
@@ -322,10 +323,7 @@ class MinimizePlan(Plan):
         return whole
 
     def _present(self, free_part: Array, fixed: Array | float) -> Any:
-        points, whole = self.points, self._whole(free_part, fixed)
-        if points.columns is not None:
-            return pd.Series(whole, index=points.columns)
-        return whole[0] if points.scalar else whole
+        return self.points.present(self._whole(free_part, fixed))
 
 
 def _check_simulated(simulated: list[OutputConstraint]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbv._api.fit import Fit
 from skbv._core.estimate import Elasticities, Estimate
 from skbv._core.frames import as_pandas
 from skbv._core.inference import Inference
@@ -50,9 +51,9 @@ def input_uncertainty(result: Estimate, covariance: Any) -> InputUncertainty:
     ----------
     result : Estimate
         The gradient ``g``.
-    covariance : array, DataFrame, Series or dict
-        ``(p, p)``, or the ``p`` variances of independent inputs. Labels are matched to the
-        gradient's.
+    covariance : array, DataFrame, Series, dict or Fit
+        ``(p, p)``, or the ``p`` variances of independent inputs, or a result of `least_squares`,
+        whose ``x_cov`` is taken. Labels are matched to the gradient's.
 
     Returns
     -------
@@ -123,6 +124,10 @@ def _indexed(frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
 
 
 def _read_covariance(covariance: Any, layout: Layout, p: int) -> Array:
+    if isinstance(covariance, Fit):
+        if not np.isfinite(np.asarray(covariance.x_cov)).all():
+            raise ValueError(f"The fit's errors are not all finite. {covariance.message}")
+        covariance = covariance.x_cov
     is_indexed = isinstance(covariance, pd.DataFrame)
     covariance = as_pandas(covariance)
     if isinstance(covariance, pd.DataFrame) and not is_indexed:

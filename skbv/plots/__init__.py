@@ -5,6 +5,7 @@ They follow the current matplotlib style, and need matplotlib, which the ``plot`
 
 from skbv.plots._effects import plot_effects
 from skbv.plots._estimators import plot_mse, plot_risk_ratio, plot_weights
+from skbv.plots._fit import plot_fit
 from skbv.plots._heatmap import plot_heatmap
 from skbv.plots._history import plot_history
 from skbv.plots._rankings import plot_sensitivities, plot_tornado
@@ -14,6 +15,7 @@ from skbv.plots._trajectory import plot_trajectory
 __all__ = [
     "plot_diagnostics",
     "plot_effects",
+    "plot_fit",
     "plot_heatmap",
     "plot_history",
     "plot_mse",

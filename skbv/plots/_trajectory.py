@@ -71,7 +71,7 @@ def plot_trajectory(
     coloured = np.sort(np.lexsort([-peaks, -clear_peaks])[:_MOST_COLOURS])
     is_crowded = sum(len(names[i]) for i in coloured) > _LEGEND_INSIDE or len(names) > 5
     ax = canvas.axes(ax, width=42 + is_crowded * (canvas.width_of(names) + 5))
-    x, handles = _positions(time, times), []
+    x, handles = positions(time, times), []
     for i in coloured:
         (line,) = ax.plot(x, values[i], label=names[i])
         ax.fill_between(x, low[i], high[i], color=line.get_color(), alpha=0.2, linewidth=0)
@@ -84,7 +84,7 @@ def plot_trajectory(
     if linear := canvas.linear_range(clear_peaks[coloured] * must_show[coloured].any(axis=1)):
         ax.set_yscale("symlog", linthresh=linear)
     if isinstance(x, pd.DatetimeIndex):
-        _date_ticks(ax)
+        date_ticks(ax)
     time_name = getattr(result._layout.axes[along] if times is None else times, "name", None)
     reasons = np.moveaxis(table["gap"].to_numpy().reshape(shape), along, -1)
     notes = gaps(reasons.reshape(-1, len(time))[chosen])
@@ -127,7 +127,7 @@ def _choose(
     return chosen, [label[depth:] for label, keep in zip(labels, chosen) if keep]
 
 
-def _positions(time: pd.Index, times: Any) -> Any:
+def positions(time: pd.Index, times: Any) -> Any:
     if times is not None and len(times) != len(time):
         raise ValueError(f"times has {len(times)} entries, but the trajectory has {len(time)}.")
     time = time if times is None else pd.Index(times)
@@ -136,7 +136,7 @@ def _positions(time: pd.Index, times: Any) -> Any:
     return time if time.dtype.kind in "iufM" else canvas.texts(time)
 
 
-def _date_ticks(ax: Axes) -> None:
+def date_ticks(ax: Axes) -> None:
     from matplotlib.dates import ConciseDateFormatter
 
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
