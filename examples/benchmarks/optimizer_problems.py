@@ -164,3 +164,36 @@ def more():
             [(-5, 5)] * 6,
         ),
     }
+
+
+_PROFILES = [
+    lambda z: z**2 / 2,
+    lambda z: np.exp(z.clip(max=30)) - z - 1,
+    lambda z: np.logaddexp(z, -z) - np.log(2),
+    lambda z: z**2 / 8 + z**4 / 4,
+    lambda z: np.logaddexp(0, 3 * z - np.log(2)) - z - np.log(1.5),
+    lambda z: np.log1p(z**2),
+]
+
+
+def drawn(seed):
+    """A random problem whose least value is 0: its size, shape, valley, units and noise."""
+    rng = np.random.default_rng(seed)
+    p = rng.choice([1, 2, 3, 5, 8])
+    axes = np.linalg.qr(rng.normal(size=(p, p)))[0] * rng.uniform(0.3, 1.5, p)
+    profiles, units = rng.choice(_PROFILES, p), 10 ** rng.uniform(-2, 2, p)
+    best, bend = rng.normal(size=p), rng.choice([0, 0.3])
+
+    def mean(x):
+        z = (x / units - best) @ axes
+        z[1:] += bend * z[:-1] ** 2
+        return sum(profile(part) for profile, part in zip(profiles, z))
+
+    x0 = units * (best + rng.choice([-1, 1], p) * rng.uniform(0.7, 2, p))
+    sd, is_skewed = mean(x0) * 10 ** rng.uniform(-2.5, -0.3), rng.random() < 0.3
+
+    def oracle(x, rng):
+        return mean(x) + sd * (rng.exponential() - 1 if is_skewed else rng.standard_normal())
+
+    low, high = (units * (best + side * rng.uniform(2.5, 6, p)) for side in (-1, 1))
+    return Problem(oracle, mean, list(x0), list(zip(low, high)))

@@ -38,12 +38,12 @@ class OutputConstraint:
     --------
     >>> import skbv
     >>> def shop(stock, rng):
-    ...     return {"stock": stock, "short": rng.normal(100, 10) - stock}
-    >>> spare = skbv.OutputConstraint("short", ub=-10)
+    ...     return {"stock": stock, "sold out": rng.normal(100, 10) > stock}
+    >>> rarely = skbv.OutputConstraint("sold out", ub=0.1)
     >>> result = skbv.minimize(
-    ...     shop, 130.0, objective="stock", constraints=spare, budget=4000, random_state=0
+    ...     shop, 130.0, objective="stock", constraints=rarely, budget=4000, random_state=0
     ... )
-    >>> bool(110 < result.x < 112), result.success
+    >>> bool(112.8 < result.x < 117), result.success
     (True, True)
     """
 

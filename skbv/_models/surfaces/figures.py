@@ -14,6 +14,7 @@ from skbv._models.surfaces.surface import Surface
 from skbv._typing import Array
 
 DIFFERENCE_STEP = np.finfo(float).eps ** 0.25  # relative; it suits second differences too
+_LEAST_SPREAD = 0.1  # of a component, over an output's; else rounding and misfit would be magnified
 
 
 @dataclass(frozen=True)
@@ -64,31 +65,36 @@ class Function:
     """Any smooth function of all the means."""
 
     function: Callable[[Array], float]
-    scales: Array | float = 1.0  # it takes the columns times these
 
     def columns(self, outputs: Array) -> Array:
         return outputs
 
     def values(self, means: Array) -> Array:
-        return np.array([self.function(row) for row in means * self.scales])
+        return np.array([self.function(row) for row in means])
 
-    def standardized(self, rows: Contrasts) -> tuple[Function, Contrasts]:
-        """With outputs of like spread, so that one surface suits all. Unused ones stand still."""
-        is_level = rows.kinds == LEVEL
-        levels = rows.values[is_level if is_level.any() else ..., 0]
-        middle = levels.mean(axis=0)
-        scales = np.abs(levels - middle).mean(axis=0) + DIFFERENCE_STEP**2 * np.abs(middle)
+    def whitened(self, rows: Contrasts) -> tuple[Function, Contrasts]:
+        """In terms of the principal components of the outputs that it uses, all of like spread.
+
+        Else noise that cancels in the figure, as it does in a ratio, would hide its misfit.
+        """
+        is_level = (rows.kinds == LEVEL)[:, None]
+        middle = rows.values[:, 0].T @ is_level[:, 0] / max(is_level.sum(), 1)
+        cells = rows.values - (middle * is_level)[:, None]
+        scales = np.abs(cells[:, 0]).mean(axis=0) + DIFFERENCE_STEP**2 * np.abs(middle)
         scales[scales == 0] = 1
         # Beside the middle, where a factor that happens to be 0 no longer hides the others.
         beside = middle + scales * np.linspace(1, 2, len(scales))
         is_used = self.values(beside + np.diag(scales)) != self.values(beside[None])
-        values = np.where(is_used, rows.values, middle * is_level[:, None, None])
-        return replace(self, scales=scales), replace(rows, values=values / scales)
+        cells = cells * is_used / scales
+        _, sizes, axes = np.linalg.svd(cells[:, 0] / len(rows) ** 0.5, full_matrices=False)
+        sizes, axes = sizes.clip(_LEAST_SPREAD)[: is_used.sum() or 1], axes[: is_used.sum() or 1]
+        figure = Function(lambda means: self.function(middle + means * sizes @ axes * scales))
+        return figure, replace(rows, values=cells @ axes.T / sizes)
 
     def expansion(self, surface: Surface) -> Expansion:
         """By central differences. The curvature is taken only where the inputs move the means."""
         level, k = surface.level, len(surface.origin)
-        step = DIFFERENCE_STEP * max(surface.unit, min(1, np.abs(level).max()))
+        step = DIFFERENCE_STEP * max(surface.unit, 1)
 
         def at(moves: Array) -> Array:
             return self.values(level + moves.reshape(-1, k)).reshape(moves.shape[:-1])

@@ -29,7 +29,7 @@ _LEAST_ERROR = 1e-5  # of a typical value; less would make the normal equations 
 _FLAT_PRIOR = 1e4  # in variances of a typical value
 _FIRST_VARIANCE = 0.01  # in its squares
 _TINY = 1e-60  # a variance that stands for zero, and whose powers stay finite
-_PASSES, _TRIMMING_PASSES = 4, 6
+_PASSES = 4
 # Where the polynomial is exact, each pass prunes more terms and the variance falls by decades.
 # While it falls to less than this share, the passes go on, up to this multiple of their number.
 _FALLING, _PATIENCE = 0.5, 4
@@ -116,8 +116,10 @@ class SurfaceFitter:
         least = _LEAST_ERROR * np.maximum(1, _largest(self._cells[:, 0]) * self._jumps)
         self._floor = least**2 + rounding**2
 
-    def fit(self, *, trim: bool = False, bulk: Surface | None = None) -> Surface:
-        """With `trim`, outliers are left out.
+    def fit(
+        self, *, is_bowl: bool = True, trim: bool = False, bulk: Surface | None = None
+    ) -> Surface:
+        """The rise of a bowl is never shrunk. With `trim`, outliers are left out.
 
         Given the `bulk`, which is such a fit, they count as noise that is alike everywhere: a few
         events cannot show how their variance changes from place to place.
@@ -130,15 +132,14 @@ class SurfaceFitter:
         scatter, kept = self._first_guess(shared, trim=trim)
         priors = np.full(len(groups), 1 / rows.points.shape[2])
         taper = (self._radius / _BANDWIDTH) ** _TAPER_POWER
-        passes = _TRIMMING_PASSES if trim else _PASSES
-        passes, usual = passes if len(groups) < _MANY_TERMS else passes // 2, np.inf
+        passes, usual = _PASSES if len(groups) < _MANY_TERMS else _PASSES // 2, np.inf
         for done in range(_PATIENCE * passes):
             means, counts = _row_means(cells, rows.counts * kept)
             before, usual = usual, _middle(scatter.of_mean(rows.counts.sum(axis=1))[self._sloping])
             if done >= passes and usual > _FALLING * before:
                 break
             priors[groups == CONSTANT] = _FLAT_PRIOR * (1 + usual + shared)
-            if cells.shape[2] == 1:
+            if is_bowl:
                 priors[groups == BOWL] = _FLAT_PRIOR * (1 + usual)
             # The slope is shrunk only where there are too few rows to determine it.
             priors[groups == LINEAR] = np.maximum(priors[groups == LINEAR], usual)
@@ -201,14 +202,13 @@ class SurfaceFitter:
         weights = self.rows.counts * kept
         means, counts = _row_means(errors, weights)
         within = np.sum(weights * _rms(errors - means[:, None]) ** 2, axis=1)
-        relevance = 1 / (1 + (self._radius / (2 * _BANDWIDTH)) ** 4)
         presence = kept.max(axis=1)
         return fit_scatter(
             noise,
             misfit,
             np.maximum(counts, 1),
-            (relevance * presence * (share * _rms(means)) ** 2, relevance * presence * share),
-            (relevance * within, relevance * (kept.sum(axis=1) - presence)),
+            (presence * (share * _rms(means)) ** 2, presence * share),
+            (within, kept.sum(axis=1) - presence),
             self._floor,
             self._least_noise,
         )

@@ -7,7 +7,7 @@ import numpy as np
 from skbv._models.surfaces.ellipsoid import Ellipsoid, from_spectrum, spectrum
 from skbv._models.surfaces.scatter import MISFIT_POWER
 from skbv._procedures.descent.settings import Settings
-from skbv._procedures.descent.step import Step
+from skbv._procedures.descent.step import LEAST_CURVATURE, Step
 from skbv._typing import Array
 
 _MOST_TO_TURN = 80  # inputs; beyond, the time of the matrices would outgrow that of the fit
@@ -21,22 +21,22 @@ _AT_LIMIT = 1.01
 
 # The shape.
 _STRETCHES = 0.25, 2.0  # in one round; too narrow is the cheaper mistake
-_SLOPE_FLOOR, _ERROR_FLOOR = 0.1, 1.5  # a curvature below this much of either says little
+_SLOPE_FLOOR = 0.1  # a curvature below this much of the slope says little
 
 # The size.
 _BREAK_EVEN = 2.0  # a variance that grows as the squared radius leaves the slope's error as it is
 _RATE = 0.3  # of the logarithm of the size, for each power of the radius away from breaking even
-_STEP_COVER, _BLUR_COVER = 0.5, 2.0  # the ellipsoid spans this much of the step, and of its error
+_STEP_COVER, _BLUR_COVER = 0.5, 2.5  # the ellipsoid spans this much of the step, and of its error
 # Widening cures the error of steady noise, but not of noise that grows, and it worsens misfit.
 _MOST_FOR_BLUR = (_BREAK_EVEN, 4, 4.5, MISFIT_POWER), (1.5, 1.0, 0.75, 0.7)
 _HASTE = 3.0  # the most that it widens for precision alone, in errors of the step
-_DROWNED = 10.0  # the noise over a typical value
+_ENOUGH = 0.13  # an error of the step that costs little beside a limit's margin
 MOST_FACTOR = 4.0
 
 # The round.
 _ROUND_GROWTH = 1.25
 _WEAK, _STRONG = 3.0, 10.0  # a step's gain, over what noise alone would show
-_SLOW, _FAST = 0.75, 0.6  # factors by which the ellipsoid shrinks
+_SLOW = 0.75  # a factor by which the ellipsoid shrinks
 
 
 def first_ellipsoid(settings: Settings, x: Array, scale: float = 1.0) -> Ellipsoid:
@@ -68,7 +68,7 @@ def reshaped(step: Step, pinned: Array) -> Ellipsoid:
     quadratic, ellipsoid, moving = step.quadratic, step.quadratic.ellipsoid, ~pinned
     mask = np.outer(moving, moving) if ellipsoid.may_turn else moving
     slope = 0 if step.blocked.any() else np.sqrt(np.mean(quadratic.gradient[moving] ** 2))
-    floor = _SLOPE_FLOOR * slope + _ERROR_FLOOR * np.mean(quadratic.errors[moving])
+    floor = _SLOPE_FLOOR * slope + LEAST_CURVATURE * np.mean(quadratic.errors[moving])
     values, directions = spectrum(quadratic.hessian * mask)
     curvature = from_spectrum(np.hypot(values, floor), directions)
 
@@ -84,11 +84,10 @@ def reshaped(step: Step, pinned: Array) -> Ellipsoid:
     return ellipsoid
 
 
-def widening(step: Step, length: float, scatter: float) -> float:
+def widening(step: Step, length: float) -> float:
     """The factor for the ellipsoid's size, after a step of this radius.
 
     The size heads for where the minimum is located best, but keeps the step and its error in view.
-    `scatter` is over a typical value.
     """
     growth = step.quadratic.error_growth
     blur = min(_BLUR_COVER * step.blur, np.interp(growth, *_MOST_FOR_BLUR))
@@ -96,13 +95,13 @@ def widening(step: Step, length: float, scatter: float) -> float:
     # Too wide an ellipsoid can pass over a dip in a bowl, and then fits well. So the sharper the
     # minimum is already, the more slowly it widens, and the more evidence of a bias can build up.
     best = min(np.exp(_RATE * (_BREAK_EVEN - growth)), 1 + _HASTE * step.blur)
-    # Rare costs may dwarf the other values, which rise as the square of the width.
-    drowned = (scatter / _DROWNED) ** 0.5 if growth < _BREAK_EVEN else 0
-    return float(min(max(best, in_view, drowned), MOST_FACTOR))
+    if step.concession:  # a limit's level matters more than any slope, and width would bias it
+        best = min(best, max(step.blur / _ENOUGH, _STRETCHES[0]) ** 0.5)
+    return float(min(max(best, in_view), MOST_FACTOR))
 
 
 def round_growth(step: Step, widened: float) -> float:
     """Larger rounds once neither steps nor a narrower ellipsoid make headway."""
-    if step.gain <= _WEAK * step.noise and _SLOW < widened < MOST_FACTOR:
+    if step.gain <= _WEAK * step.noise and widened > _SLOW:
         return _ROUND_GROWTH
-    return 1 / _ROUND_GROWTH if step.gain > _STRONG * step.noise or widened < _FAST else 1.0
+    return 1 / _ROUND_GROWTH if step.gain > _STRONG * step.noise else 1.0

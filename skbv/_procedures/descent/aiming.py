@@ -15,12 +15,10 @@ from skbv._procedures.descent.state import Aim, State
 from skbv._procedures.descent.step import Step
 from skbv._typing import Array
 
-_RETREAT, _RETREAT_TRUST = 0.6, 2.0  # the ellipsoid's factor and the longest step after a bad one
+_SHRINK = 0.5  # of an ellipsoid that has proved too wide; its inverse, of one that shows nothing
+_RETREAT_TRUST = 2.0  # the longest step after a bad one
 _MOSTLY = 0.6  # of the points: if more fail, that is no edge beside x but too wide an ellipsoid
-_TOO_WIDE = 0.4  # its factor then
-_EDGE_PINCH, _EDGE_FACTOR = 0.4, 1.0  # across an edge that is in view, and the least all round
-_LEVEL_SHARE = 0.4  # of a round, for repeats of its centre where the level there matters
-_FLAT_FACTOR = 2.0  # of an ellipsoid in which all values were the same
+_LEVEL_SHARE = 0.65  # of a round, for repeats of its centre where the level there matters
 _THOROUGHNESS = 1.5  # the growth of a round that searches a plateau, or again where one stalled
 
 
@@ -35,15 +33,15 @@ def onward(
     """`rounds` and `responses` have an entry for each figure."""
     aim, round_, shape = state.aim, rounds[0], adaptation.reshaped(step, pinned)
     length = float(shape.radius((step.x - aim.x) * ~pinned))
-    factor = adaptation.widening(step, length, responses[0].surface.scatter)
+    factor = adaptation.widening(step, length)
     moves, beyond = round_.points - aim.x, state.terrain.beyond_edge(round_.values)
     if all(one.is_flat for one in rounds):
-        factor = _FLAT_FACTOR
+        factor = 1 / _SHRINK
     elif beyond.sum() > _MOSTLY * moves.any(axis=1).sum():
-        factor = _TOO_WIDE
+        factor = _SHRINK
     elif (outward := shape.units(moves[beyond].sum(axis=0))).any():
         # Flattened against an edge, the ellipsoid can slide along it.
-        shape, factor = shape.pinched(outward, _EDGE_PINCH), max(factor, _EDGE_FACTOR)
+        shape, factor = shape.pinched(outward, _SHRINK), max(factor, 1)
     growth = adaptation.round_growth(step, factor) if state.terrain.has_varied else _THOROUGHNESS
     shape = shape.scaled(factor)
     if settings.region.is_hard.any() and (drawn := round_.widths(aim.x)).all():
@@ -57,19 +55,6 @@ def onward(
         trust=2 * aim.trust,
         centre_share=_LEVEL_SHARE if step.concession or responses[0].is_curved else 0.0,
     )
-
-
-def stay_if_promising(settings: Settings, state: State, rounds: list[Round]) -> State:
-    """Halfway through a check, keep to its point if a second half like the first would pass.
-
-    Only giving up depends on these values, so they do not flatter the point that is kept.
-    """
-    x = state.last.x
-    held = tuple(one.values_at(x) for one in rounds[1:])
-    for limit, values, are_events in zip(settings.limits, held, state.terrain.are_events):
-        if limit.measure(np.tile(values, 2), are_events=are_events).doubt:
-            return state
-    return replace(state, aim=replace(state.aim, x=x, held=held))
 
 
 def heights(settings: Settings, rounds: list[Round], x: Array) -> list[Array]:
@@ -91,17 +76,11 @@ def retreat(settings: Settings, state: State) -> State:
     """Go back to the last point, for a fresh and closer look and a shorter step."""
     aim, back, domain, terrain = state.aim, state.last.x, settings.domain, state.terrain
     landed = (aim.x != back) & ((aim.x <= domain.low) | (aim.x >= domain.high))
-    ellipsoid = adaptation.confined(aim.ellipsoid.scaled(_RETREAT), back, settings)
+    ellipsoid = adaptation.confined(aim.ellipsoid.scaled(_SHRINK), back, settings)
     return replace(
         state,
         aim=replace(
-            aim,
-            x=back,
-            ellipsoid=ellipsoid,
-            ceilings=(),
-            held=(),
-            trust=_RETREAT_TRUST,
-            is_settled=False,
+            aim, x=back, ellipsoid=ellipsoid, ceilings=(), trust=_RETREAT_TRUST, is_settled=False
         ),
         terrain=replace(terrain, poles=terrain.poles | landed),
         n_idle=state.n_idle + (not terrain.is_noisy),
@@ -120,5 +99,5 @@ def follow(settings: Settings, aim: Aim, round_: Round, x: Array) -> Aim:
     ratios = round_.widths(x) / aim.ellipsoid.widths
     ellipsoid = aim.ellipsoid.stretched(np.where(ratios > 0, ratios, 1))
     return replace(
-        aim, x=x, ellipsoid=adaptation.confined(ellipsoid, x, settings), held=(), is_settled=False
+        aim, x=x, ellipsoid=adaptation.confined(ellipsoid, x, settings), is_settled=False
     )

@@ -7,6 +7,7 @@ import numpy as np
 from skbv._models.surfaces.figures import SumOfSquares
 from skbv._models.surfaces.regression import Regression
 from skbv._models.surfaces.response import Response
+from skbv._models.surfaces.scatter import PLAIN_POWER
 from skbv._models.surfaces.surface import NEAR
 from skbv._models.surfaces.tails import mean_and_stderr
 from skbv._procedures.descent.reading import Round
@@ -18,7 +19,6 @@ from skbv._typing import Array
 
 _FEW = 10  # repeats
 _LOCATED = 0.05  # the resolution, over the noise and over the least likely rise to radius 1
-_STEADY = 3.0  # where the variance grows faster than this power, a narrower look would see more
 
 
 def fresh_value(values: Array, response: Response, terrain: Terrain) -> tuple[float, float]:
@@ -61,7 +61,7 @@ def appraise(
         gains.append((unit * (change - step.noise), unit * np.hypot(error, step.noise)))
     gain, gain_stderr = min(gains, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf))
 
-    earlier = state.aim.held or [np.empty(0)] * len(others)
+    # Where the variance grows faster than that of plain noise, a narrower look would see more.
     is_fine = step.resolution < _LOCATED * quadratic.noise or regression is not None
     return Iterate(
         x,
@@ -72,13 +72,11 @@ def appraise(
         gain_stderr=float(gain_stderr),
         resolution=unit * step.resolution,
         is_falling=step.gain > 2 * step.chance_gain(0.99),
-        is_located=is_sharp(step) and is_fine and quadratic.noise_growth < _STEADY,
+        is_located=is_sharp(step) and is_fine and quadratic.noise_growth < PLAIN_POWER,
         concession=unit * step.concession,
         limits=tuple(
-            limit.measure(np.append(held, one.values_at(x)), are_events=are_events)
-            for limit, one, held, are_events in zip(
-                settings.limits, others, earlier, terrain.are_events
-            )
+            limit.measure(one.values_at(x), are_events=are_events)
+            for limit, one, are_events in zip(settings.limits, others, terrain.are_events)
         ),
         prices=step.prices,
         regression=regression,

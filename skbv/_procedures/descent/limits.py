@@ -12,8 +12,8 @@ from skbv._models.surfaces.response import Response
 from skbv._models.surfaces.tails import CLEARLY, CONFIDENCE, confidence_limits, mean_and_stderr
 from skbv._typing import Array
 
-CHECK_SHARE = 0.5  # of the budget: the most for that check. About this makes the margin least
-_ASSURANCE = 1.0  # standard deviations by which a point should pass its final check
+CHECK_SHARE = 0.55  # of the budget: the most for the final check. About this makes the margin least
+_ASSURANCE = 0.8  # standard deviations by which a point should pass it, so that four in five do
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,12 @@ class Side:
     def slack(self) -> float:
         return self.sign * (self.bound - self.response.level) / self.response.unit
 
+    @property
+    def blur(self) -> float:
+        """The radius of the error of a step of radius 1 toward it."""
+        slope, error = self.response.quadratic.gradient, self.response.quadratic.errors
+        return float(error.mean() / (np.linalg.norm(slope) + 2 * error.mean()))
+
     def excess(self, moves: Array, jumps: Array) -> Array:
         """Beyond where the final check is likely to pass. `jumps` marks steps of whole numbers."""
         response, quadratic = self.response, self.response.quadratic
@@ -73,9 +79,8 @@ class Side:
         return self.sign * change - self.slack + margin + misfit
 
     def runs_to_confirm(self, move: Array) -> float:
-        """For a check that is all but sure to pass; none where the limit is broken."""
+        """For a check that is all but sure to show on which side of the limit the move ends."""
         (change,), (error,), _ = self.response.predict(move[None], with_level=True)
-        if (slack := self.slack - self.sign * change) <= 0:
-            return 0.0
+        distance = abs(self.slack - self.sign * change)
         needed = (special.ndtri(CONFIDENCE) + CLEARLY) * self.noise
-        return float(needed / max(slack - error, slack / 2)) ** 2
+        return float(needed / (max(distance - error, distance / 2) or 1)) ** 2

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._core.evaluations import Batch, runs_per_round
+from skbv._models.surfaces.surface import NEAR
 from skbv._procedures.descent import design
 from skbv._procedures.descent.limits import CHECK_SHARE
-from skbv._procedures.descent.reading import LIMITS, PROBES, START, TEMPLATE
+from skbv._procedures.descent.reading import PROBES, START, TEMPLATE
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import State
 from skbv._procedures.descent.verdict import is_unbounded
@@ -18,7 +19,6 @@ _LARGEST_ROUND = 0.1  # of the budget, so that there are always several steps
 # Repeats of a point that seems settled. Fewer would too often miss a cost that comes one time in
 # twenty; and as they are wasted on an exact function, they take a share of the budget at most.
 MOST_REPEATS, _REPEATS_SHARE = 120, 0.05
-_PROBE_CLEARANCE = 3.0  # widths within which the pairs have looked already
 
 Role = str | None
 
@@ -40,8 +40,6 @@ def next_round(
         n_confirming = min(n_confirming, n // 2)
         parts = _settled_check(settings, state, n - n_confirming, budget, rng)
         parts.append((START, design.repeats(state.aim.x, n_confirming)))
-    elif spare < _LEAST_ROUND and rounds_left > 1 and _is_long(state, remaining, reserve, budget):
-        parts = [(LIMITS, design.repeats(state.aim.x, remaining // 2))]
     elif n_rounds and (spare < _LEAST_ROUND or rounds_left == 1):
         n = min(remaining, reserve + _LEAST_ROUND)
         n_around = min(n, _reserve(budget) + _LEAST_ROUND)
@@ -62,11 +60,6 @@ def next_round(
         for role, points in parts
         if points.size
     ]
-
-
-def _is_long(state: State, remaining: int, reserve: int, budget: int) -> bool:
-    """A long check is made in halves, so that a point that will fail it can still be moved."""
-    return not state.aim.held and 3 * remaining > 2 * reserve > 6 * _reserve(budget)
 
 
 def _reserve(budget: int) -> int:
@@ -91,7 +84,7 @@ def _final_check(
 ) -> list[tuple[Role, Array]]:
     """The last step's point, afresh: against its surroundings, the start, and probes."""
     domain, ellipsoid = settings.around(state.aim.x), state.aim.ellipsoid
-    probes = _probes(settings, state, n // 3, _PROBE_CLEARANCE * ellipsoid.widths, rng)
+    probes = _probes(settings, state, n // 3, 2 * NEAR * ellipsoid.widths, rng)
     n -= probes.shape[0] * probes.shape[1]
     n_runs = n // 3 if state.terrain.is_noisy else 0
     around = design.surrounding(n - 2 * n_runs, domain, ellipsoid, rng, state.aim.centre_share)

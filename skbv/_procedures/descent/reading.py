@@ -15,7 +15,7 @@ from skbv._models.surfaces.surface import ROUNDING
 from skbv._typing import Array
 
 # A batch's role, as its note has it. One with none is drawn from the ellipsoid.
-LIMITS, PROBES, START, TEMPLATE = "limits", "probes", "start", "template"
+PROBES, START, TEMPLATE = "probes", "start", "template"
 
 # A value this many times further above the centre's than is usual is a penalty, and no height.
 _PENALTY = 1e4

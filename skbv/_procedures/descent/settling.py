@@ -13,6 +13,7 @@ from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import State
 from skbv._procedures.descent.step import Step
+from skbv._procedures.descent.verdict import NEGLIGIBLE
 
 _MOST_IDLE = 12  # rounds without a better value, after which an exact function has stalled
 _LEAST_ROUNDS = 3  # before settling; the first may be far too wide to show anything
@@ -21,15 +22,13 @@ _LEAST_ROUNDS = 3  # before settling; the first may be far too wide to show anyt
 _SMALL_GAIN, _SMALL_STEP = 1e-17, 1e-6
 _ROUGH = 0.03  # the misfit over the values' spread; a smooth function's vanishes with the ellipsoid
 _RESTART_SCALE = 0.1  # of the first widths
-_PROGRESS = 1e-8  # of the gain: the least that makes another restart worth while
 
 
 def is_settled(settings: Settings, state: State, rounds: list[Round], step: Step) -> bool:
     last, terrain, round_ = state.last, state.terrain, rounds[0]
     if state.n_idle >= _MOST_IDLE or (state.aim.is_settled and not terrain.is_noisy):
         return True
-    is_early = len(state.history) + 1 < _LEAST_ROUNDS or terrain.tails.is_provisional
-    if is_early or all(one.is_flat for one in rounds):
+    if len(state.history) + 1 < _LEAST_ROUNDS or all(one.is_flat for one in rounds):
         return False
     unrest = np.abs(step.x - last.x) + step.blur * state.aim.ellipsoid.widths * ~step.blocked
     small = _SMALL_GAIN * last.gain * (np.median(unrest / settings.first_widths) <= _SMALL_STEP)
@@ -48,7 +47,7 @@ def settle(settings: Settings, state: State, scatter: float) -> State:
     point, terrain = state.incumbent, state.terrain
     state = replace(state, last=point)
     is_rough = scatter > _ROUGH and terrain.has_varied and not terrain.is_noisy
-    is_new = point.fun < state.stalled_at - max(_PROGRESS * point.gain, settings.tol or 0)
+    is_new = point.fun < state.stalled_at - max(NEGLIGIBLE * point.gain, settings.tol or 0)
     if is_rough and is_new and not state.aim.is_settled:
         return restart(settings, replace(state, stalled_at=point.fun), point.x, _RESTART_SCALE)
     return replace(state, aim=replace(state.aim, x=point.x, is_settled=True))

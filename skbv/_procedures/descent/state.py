@@ -71,7 +71,6 @@ class Aim:
     trust: float = np.inf  # the radius of the longest step
     is_settled: bool = False  # nothing is left to gain nearby, so it should look further off
     centre_share: float = 0.0  # of the round, if the level at x matters as well as the slope
-    held: tuple[Array, ...] = ()  # each limit's values from the first half of a check of x
     n_confirming: float = 0.0  # the repeats of x that would show that it meets the limits
 
 

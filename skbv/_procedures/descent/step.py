@@ -18,7 +18,7 @@ from skbv._typing import Array
 LENGTHS = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])
 # No curvature counts as less than this many standard errors of the slope, so that noise alone moves
 # the point by a fraction of the ellipsoid.
-_LEAST_CURVATURE = 2.0
+LEAST_CURVATURE = 2.0
 CAUTION = 0.5  # standard errors added to each step's predicted value
 _WORST_CONDITION = 1e14  # beyond it the least curvature is rounding
 _CLEAR = 30.0  # in standard errors of an input's slope
@@ -34,7 +34,7 @@ class Step:
     quadratic: Quadratic  # under constraints, that of the Lagrangian
     gain: float  # of Newton's step
     noise: float  # what `gain` would be on average at the minimum, by the slope's error alone
-    blur: float  # the radius of that error's effect on the step
+    blur: float  # the radius of that error's effect on the step; about the curvature's error too
     n_free: int
     blocked: Array  # the inputs that press against a bound
     prices: Array = field(default_factory=lambda: np.empty(0))  # in the user's units
@@ -48,7 +48,10 @@ class Step:
 
     @property
     def resolution(self) -> float:
-        return float((np.sqrt(self.gain) + np.sqrt(self.chance_gain(CONFIDENCE))) ** 2)
+        """An upper limit on the gain, for the errors of the slope and then of the curvature."""
+        bias = 2 * self.quadratic.bias / self.quadratic.errors.mean()  # it is only a likely size
+        hidden = self.chance_gain(CONFIDENCE) * (1 + bias**2)
+        return float((np.sqrt(self.gain) + np.sqrt(hidden)) ** 2 * (1 + 2 * self.blur))
 
 
 def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, exact: bool) -> Domain:
@@ -87,7 +90,7 @@ def choose_step(
     bowl, (values, directions) = Bowl.of(quadratic), spectrum(quadratic.hessian)
     newton = bowl.minimum(0.0, domain.low - x, domain.high - x, whole)
     blocked = (newton <= domain.low - x) | (newton >= domain.high - x)
-    low, high, slope = box.low - x, box.high - x, _free_slope(quadratic, x, domain, pinned)
+    low, high, slope = box.low - x, box.high - x, np.sqrt(np.mean(quadratic.gradient**2))
     moves = [np.zeros_like(x), newton / max(1, ellipsoid.radius(newton) / LENGTHS[-1])]
     moves += [bowl.minimum(slope / length, low, high, whole) for length in LENGTHS]
     if values.min() < 0:  # on a ridge or a saddle the slope shows no way down
@@ -107,15 +110,6 @@ def choose_step(
     return Step(landing, quadratic, gain, *bowl.errors(free), int(free.sum()), blocked)
 
 
-def _free_slope(quadratic: Quadratic, x: Array, domain: Domain, pinned: Array) -> float:
-    """The size of the gradient, without the pull of inputs that cannot follow it."""
-    gradient, slopes = quadratic.gradient, quadratic.ellipsoid.slopes(quadratic.gradient)
-    stuck = pinned | np.where(slopes > 0, x <= domain.low, x >= domain.high)
-    if stuck.any() and not stuck.all():
-        gradient = quadratic.ellipsoid.gradient(slopes * ~stuck)
-    return float(np.sqrt(np.mean(gradient**2)))
-
-
 @dataclass(frozen=True)
 class Bowl:
     """A convex quadratic in the ellipsoid's z, with its Hessian as a spectrum."""
@@ -132,7 +126,7 @@ class Bowl:
         covariance = variances = quadratic.covariance
         if directions is not None:
             variances = np.sum(directions * (covariance @ directions), axis=0).clip(0)
-        curvatures = np.maximum(np.abs(values), _LEAST_CURVATURE * np.sqrt(variances))
+        curvatures = np.maximum(np.abs(values), LEAST_CURVATURE * np.sqrt(variances))
         curvatures = curvatures.clip(curvatures.max() / _WORST_CONDITION)
         return cls(quadratic.ellipsoid, quadratic.gradient, covariance, curvatures, directions)
 

@@ -64,19 +64,24 @@ class Subproblem:
         (change,), _, (misfit,) = self.objective.predict((end - x)[None])
         limit_prices, slacks = prices[len(self.region) :], np.array([s.slack for s in self.sides])
         margins = self._excess(x[None])[0, len(self.region) :] + slacks
-        concession = float(limit_prices @ margins)
-        gain = max(-change - concession, limit_prices @ (-slacks - margins).clip(0), 0)
+        # A point within a margin of where it should be has arrived, and so may concede two.
+        margin_cost = float(limit_prices @ margins)
+        gain = max(-change - margin_cost, limit_prices @ (-slacks - margins).clip(0), 0)
         if not whole.any():
             gain = max(gain, bowl.gain_within(tangents))
+        noise, blur = bowl.errors_within(tangents)
+        for side in itertools.compress(self.sides, limit_prices):
+            blur = max(blur, side.blur)
         return Step(
             end,
             lagrangian,
             float(gain),
-            *bowl.errors_within(tangents),
+            noise,
+            blur,
             n_free=tangents.shape[1],
             blocked=blocked != 0,
             prices=prices * self.objective.unit / self._units,
-            concession=concession,
+            concession=2 * margin_cost,
             rise=float(2 * max(change, 0) + misfit) if self.sides else 0.0,
         )
 

@@ -16,7 +16,7 @@ from skbv._procedures.descent import aiming, settling
 from skbv._procedures.descent.adaptation import pinned_inputs
 from skbv._procedures.descent.evidence import appraise, fresh_value, is_sharp
 from skbv._procedures.descent.limits import CHECK_SHARE, Side
-from skbv._procedures.descent.reading import LIMITS, Round
+from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import Aim, Iterate, State
 from skbv._procedures.descent.step import Step, choose_step, step_box, without_idle
@@ -75,11 +75,14 @@ def _window_size(rows: Contrasts, may_turn: bool) -> int:
     return min(max(_LEAST_ROWS, 2 * n_terms(p, may_turn)), max(_MOST_FLOATS // (per_row * p), 1))
 
 
-def _fit(figure: Figure, rows: Contrasts, aim: Aim, pinned: Array, least_sd: float = 0) -> Response:
+def _fit(
+    figure: Figure, rows: Contrasts, aim: Aim, pinned: Array, least_sd: float | None = None
+) -> Response:
     if isinstance(figure, Function):
-        (figure, rows), least_sd = figure.standardized(rows), 0
+        (figure, rows), least_sd = figure.whitened(rows), 0
+    fitter = SurfaceFitter(rows, aim.x, aim.ellipsoid, pinned, least_sd or 0)
     return Response(
-        figure, SurfaceFitter(rows, aim.x, aim.ellipsoid, pinned, least_sd).fit(), pinned
+        figure, fitter.fit(is_bowl=least_sd is None and isinstance(figure, Mean)), pinned
     )
 
 
@@ -108,8 +111,6 @@ def _advance(
         state = settling.settle(settings, state, response.surface.scatter)
     else:
         state = replace(state, aim=aiming.onward(settings, state, rounds, responses, step, pinned))
-    if rounds[0].batches[0].role == LIMITS:
-        state = aiming.stay_if_promising(settings, state, rounds)
     n_confirming = max((side.runs_to_confirm(state.aim.x - point.x) for side in sides), default=0)
     state = replace(state, aim=replace(state.aim, n_confirming=n_confirming))
     return settling.heed_probes(settings, state, rounds, responses)

@@ -12,7 +12,7 @@ from skbv._procedures.descent.state import Iterate, Row, State
 _VAST = 1e100  # beyond it, variances would soon overflow
 _SUPPORT = 1.5  # standard errors of gain that it takes to give up the start
 _USEFUL = 0.1  # of the gain: a coarser resolution leaves open that much is left
-_NEGLIGIBLE = 1e-6  # of the gain: a slope that promises less is no reason to report a failure
+NEGLIGIBLE = 1e-6  # of the gain: less is no reason to start again, or to report a failure
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def verdict(settings: Settings, state: State) -> tuple[bool, str]:
         ended = f"It reached max_rounds={settings.max_rounds}"
     # From a start that breaks a limit, the way leads uphill.
     sure_gain = (abs(point.gain) if point.limits else point.gain) - 2 * point.gain_stderr
-    if point.is_falling and not point.resolution < _NEGLIGIBLE * sure_gain:
+    if point.is_falling and not point.resolution < NEGLIGIBLE * sure_gain:
         return False, f"The objective was still {moving}. It needs more evaluations, or rounds."
     if not state.is_checked:
         return False, "No round has confirmed x. It needs more evaluations, or rounds."
