@@ -121,6 +121,36 @@ def test_plot_history(ax):
     np.testing.assert_array_equal(line.get_ydata(), result.history["fun"])
 
 
+@pytest.mark.parametrize("n_limits", [1, 2])
+def test_plot_history_shows_the_constraints(n_limits, ax):
+    limits = [skbv.OutputConstraint(i + 1, lb=0.5) for i in range(n_limits)]
+    call = {"objective": 0, "constraints": limits, "budget": 200, "random_state": 0}
+    result = skbv.minimize(noisy(lambda x: np.append(x @ x, x)), [2, 3], **call)
+    first, *_, limit = plots.plot_history(result, ax=ax).figure.axes[-1].lines
+    values = result.history["constraint output 1"]
+    room = (values - 0.5) / (values - 0.5).abs().max()
+    np.testing.assert_allclose(first.get_ydata(), values if n_limits == 1 else room)
+    assert limit.get_ydata()[0] == (0.5 if n_limits == 1 else 0)
+    assert "output 1" in shown(ax.get_legend().get_texts())
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, dict])
+def test_plot_fit(form, ax):
+    def curves(x):
+        return form({"a": pd.Series(x * HOURS, HOURS), "b": pd.Series(x + HOURS, HOURS)})
+
+    observed = curves(3.0)
+    observed["b"] = observed["b"].mask(HOURS == 0.5)
+    fit = skbv.least_squares(curves, 1.0, observed=observed, sigma=0.1, budget=60, random_state=0)
+    line = plots.plot_fit(fit, "b", ax=ax).lines[0]
+    np.testing.assert_allclose(line.get_ydata(), 3 + line.get_xdata(), rtol=1e-5)
+    assert len(line.get_xdata()) == 2
+    assert (ax.get_xlabel(), len(ax.containers)) == ("hours", 1)
+    with pytest.raises(ValueError, match=r"one of \['a', 'b'\]"):
+        plots.plot_fit(fit, "c", ax=ax)
+    assert plots.plot_history(fit, ax=ax).get_ylabel() == "cost"
+
+
 def test_a_heat_map_hatches_what_noise_could_explain(ax):
     result = linear([[1, 0, -2], [0, 3, 1]], "abc")
     assert plots.plot_heatmap(result, level=0.9999, ax=ax) is ax

@@ -62,7 +62,7 @@ def _of_flat_means(name: str, given: Any, outputs: Outputs, sign: int) -> Callab
             ) from error
         if np.size(value) != 1 or np.asarray(value).dtype.kind not in "iuf":
             raise OracleOutputError(f"{name} must return one number; got {value!r}.")
-        return sign * float(np.ravel(value)[0])
+        return sign * float(np.ravel(value)[0]) if np.isfinite(value) else np.nan
 
     function(np.linspace(0.3, 0.6, outputs.width))  # so that a slip shows at the first evaluation
     return function

@@ -103,7 +103,7 @@ class Function:
         basis, step = orth(surface.coefficients(LINEAR).T).T, step / DIFFERENCE_STEP**0.5
         sums, gaps = step * (basis[:, None] + basis), step * (basis[:, None] - basis)
         hessian = (at(sums) + at(-sums) - at(gaps) - at(-gaps)) * (surface.unit / step / 2) ** 2
-        gradient, hessian = (np.nan_to_num(d, posinf=0, neginf=0) for d in (gradient, hessian))
+        gradient, hessian = np.nan_to_num(gradient), np.nan_to_num(hessian)
         unit = float(np.abs(gradient).max() + np.abs(hessian).max(initial=0)) or 1.0
         value = float(at(np.zeros(k)))
         return Expansion(

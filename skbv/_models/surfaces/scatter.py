@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from skbv._models.surfaces.contrasts import EVEN, LEVEL, ODD, Contrasts
 from skbv._models.surfaces.ellipsoid import Ellipsoid
@@ -20,6 +21,7 @@ MISFIT_POWER = 6  # a quadratic misses a smooth function by the cube of the radi
 # Noise that grows with the height has at most twice its size. Without a limit, a height that is
 # itself only noise could explain any variance.
 _MOST_RELATIVE_VARIANCE = 4.0
+_NOISE_LEVEL = 0.995  # of the upper confidence limit that repeats set
 PLAIN_POWER = 3  # plain noise is steady, or grows as that of common random numbers does
 _CHANCE_DEVIANCE = 2.0  # about what the other parts explain when they are not there
 
@@ -100,6 +102,11 @@ def fit_scatter(
         return sizes, growth, float(dof @ np.log(variances) + np.sum(squares / variances))
 
     limits = np.concatenate([noise.limits, misfit.limits])
+    # Steady noise is no larger than the repeats allow, though it could stand in for steady misfit.
+    # That does not hold if misfit is limited: the noise then has rare events, which repeats miss.
+    seen, n_seen = (part @ (noise.shapes[:, 0] > 0) for part in within)
+    if n_seen >= 1 and np.isinf(misfit.limits).all():
+        limits[0] = seen / special.chdtri(n_seen, _NOISE_LEVEL)
     sizes, growth, deviance = fit(limits)
     # Parts that cannot be negative show some growth by chance, which would keep the points too
     # close together. It counts only as far as it explains more than plain noise does.

@@ -18,7 +18,7 @@ from skbv._typing import Array
 _SHRINK = 0.5  # of an ellipsoid that has proved too wide; its inverse, of one that shows nothing
 _RETREAT_TRUST = 2.0  # the longest step after a bad one
 _MOSTLY = 0.6  # of the points: if more fail, that is no edge beside x but too wide an ellipsoid
-_LEVEL_SHARE = 0.65  # of a round, for repeats of its centre where the level there matters
+_LEVEL_SHARE = 0.4  # of a round, for repeats of its centre where the level there matters
 _THOROUGHNESS = 1.5  # the growth of a round that searches a plateau, or again where one stalled
 
 

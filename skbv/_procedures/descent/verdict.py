@@ -73,7 +73,9 @@ def verdict(settings: Settings, state: State) -> tuple[bool, str]:
     if settings.tol is not None and (most := point.resolution + point.concession) > settings.tol:
         left = f"{ended} with up to {most:.2g} left to gain, above tol."
         return False, left + _advice(state, settings.tol)
-    if (is_best and point.is_located) or point.resolution < _USEFUL * sure_gain:
+    # A search need not be finer than the margins of its limits.
+    useful = max(_USEFUL * sure_gain, min(2 * point.concession, sure_gain / 2))
+    if (is_best and point.is_located) or point.resolution < useful:
         return True, f"{ended}, and {found}"
     return False, (
         f"The noise hides whether x is the best point: the last one tried gains {point.gain:.2g} ± "
