@@ -116,11 +116,11 @@ def test_decisions(name, most, crn):
 
 
 def test_success_means_that_a_simulated_constraint_holds():
-    results = [minimize(desk, **SHORT_WAIT, budget=600, random_state=seed) for seed in range(30)]
+    results = [minimize(desk, **SHORT_WAIT, budget=1000, random_state=seed) for seed in range(30)]
     x = np.array([result.x[0] for result in results if result.success])
     assert len(x) >= stats.binom.ppf(FALSE_ALARM, 30, 0.7)
     assert np.sum(x < 4) <= stats.binom.isf(FALSE_ALARM, 30, 0.05) / 2
-    assert np.median(x) < 5.3
+    assert np.median(x) < 5
     rows = pd.concat(result.constraints for result in results)
     errors = (rows.value - [1 / result.x[0] for result in results]) / rows.stderr
     assert abs(errors.mean()) < Z / 30**0.5

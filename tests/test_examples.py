@@ -18,7 +18,7 @@ import skbv
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in (ROOT / "examples").rglob("*.py") if not p.stem.endswith("_problems"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEEDS = {"simopt_suite": "simopt", "calibration_suite": "optimagic"}
+NEEDS = {"simopt_suite": "simopt", "simopt_constrained": "simopt", "calibration_suite": "optimagic"}
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 
 

@@ -42,21 +42,23 @@ def make(name, budget):
     return problem_directory[name](fixed_factors={"budget": budget})
 
 
-def costs(problem, x, stream, first, n):
-    """n replications, with the sign that makes less better."""
+def replicate(problem, x, stream, first, n):
+    """n rows: the objective, with the sign that makes less better, and any noisy constraints."""
     from mrg32k3a.mrg32k3a import MRG32k3a
     from simopt.base import Solution
 
-    solution = Solution(tuple(map(float, x)), problem)
+    number = int if problem.variable_type.name == "DISCRETE" else float
+    solution = Solution(tuple(map(number, x)), problem)
     sources = range(problem.model.n_rngs)
     solution.attach_rngs([MRG32k3a(s_ss_sss_index=[stream, i, first]) for i in sources], copy=False)
     problem.simulate(solution, n)
-    return -problem.minmax[0] * np.asarray(solution.objectives)[:n, 0]
+    limits = solution.stoch_constraints if problem.n_stochastic_constraints else np.empty((n, 0))
+    return np.hstack([-problem.minmax[0] * np.asarray(solution.objectives), limits])[:n]
 
 
 def ours(problem, crn, repeat):
     def cost(x, seed):
-        return costs(problem, x, repeat + 3, int(seed) % 2**47, 1)[0]
+        return replicate(problem, x, repeat + 3, int(seed) % 2**47, 1)[0, 0]
 
     result = skbv.minimize(
         cost,
@@ -83,7 +85,7 @@ def theirs(problem, peer, repeats):
 
 def runs_on(name, budget, repeats, n_scoring):
     def score(x):
-        return costs(make(name, budget), x, 0, 0, n_scoring).mean()
+        return replicate(make(name, budget), x, 0, 0, n_scoring).mean()
 
     found = {
         solver: [ours(make(name, budget), crn, repeat) for repeat in range(repeats)]

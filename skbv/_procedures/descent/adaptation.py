@@ -30,7 +30,7 @@ _STEP_COVER, _BLUR_COVER = 0.5, 2.5  # the ellipsoid spans this much of the step
 # Widening cures the error of steady noise, but not of noise that grows, and it worsens misfit.
 _MOST_FOR_BLUR = (_BREAK_EVEN, 4, 4.5, MISFIT_POWER), (1.5, 1.0, 0.75, 0.7)
 _HASTE = 3.0  # the most that it widens for precision alone, in errors of the step
-_ENOUGH = 0.13  # an error of the step that costs little beside a limit's margin
+_ENOUGH = 0.09  # an error of the step that costs little beside a limit's margin
 MOST_FACTOR = 4.0
 
 # The round.
@@ -84,7 +84,7 @@ def reshaped(step: Step, pinned: Array) -> Ellipsoid:
     return ellipsoid
 
 
-def widening(step: Step, length: float) -> float:
+def widening(step: Step, length: float, *, has_events: bool) -> float:
     """The factor for the ellipsoid's size, after a step of this radius.
 
     The size heads for where the minimum is located best, but keeps the step and its error in view.
@@ -96,7 +96,8 @@ def widening(step: Step, length: float) -> float:
     # minimum is already, the more slowly it widens, and the more evidence of a bias can build up.
     best = min(np.exp(_RATE * (_BREAK_EVEN - growth)), 1 + _HASTE * step.blur)
     if step.concession:  # a limit's level matters more than any slope, and width would bias it
-        best = min(best, max(step.blur / _ENOUGH, _STRETCHES[0]) ** 0.5)
+        enough = _ENOUGH * (1 + has_events)  # a chance soon flattens out, which its noise hides
+        best = min(best, max(step.blur / enough, _STRETCHES[0]) ** 0.5)
     return float(min(max(best, in_view), MOST_FACTOR))
 
 

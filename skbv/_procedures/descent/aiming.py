@@ -18,7 +18,8 @@ from skbv._typing import Array
 _SHRINK = 0.5  # of an ellipsoid that has proved too wide; its inverse, of one that shows nothing
 _RETREAT_TRUST = 2.0  # the longest step after a bad one
 _MOSTLY = 0.6  # of the points: if more fail, that is no edge beside x but too wide an ellipsoid
-_LEVEL_SHARE = 0.4  # of a round, for repeats of its centre where the level there matters
+# Of a round, for repeats of its centre: the level there sets a square's slope, and decides a limit.
+_LEVEL_SHARE, _LIMIT_SHARE = 0.4, 0.55
 _THOROUGHNESS = 1.5  # the growth of a round that searches a plateau, or again where one stalled
 
 
@@ -33,7 +34,7 @@ def onward(
     """`rounds` and `responses` have an entry for each figure."""
     aim, round_, shape = state.aim, rounds[0], adaptation.reshaped(step, pinned)
     length = float(shape.radius((step.x - aim.x) * ~pinned))
-    factor = adaptation.widening(step, length)
+    factor = adaptation.widening(step, length, has_events=any(state.terrain.are_events))
     moves, beyond = round_.points - aim.x, state.terrain.beyond_edge(round_.values)
     if all(one.is_flat for one in rounds):
         factor = 1 / _SHRINK
@@ -53,7 +54,7 @@ def onward(
         aim.least_size,
         ceilings=_ceilings(settings, aim.x, rounds, responses, step),
         trust=2 * aim.trust,
-        centre_share=_LEVEL_SHARE if step.concession or responses[0].is_curved else 0.0,
+        centre_share=_LIMIT_SHARE if step.concession else _LEVEL_SHARE * responses[0].is_curved,
     )
 
 

@@ -14,6 +14,7 @@ from skbv._typing import Array
 _RADII = 0.5, 1.3  # a range, so that a cubic can be told from the slope
 _CENTRE_SHARE = 0.12  # of a round, for the repeats that tell noise from misfit
 _CLEARANCE = 0.9  # of the way to a bound, where there may be a pole
+_LEAST_OF_CUT = 0.8  # of that
 _LEAST_DISTINCT = 24  # pairs in a large round; the rest are repeats, which cost the fit nothing
 _PROBE_SCALES = 0.1 ** np.arange(4)
 
@@ -48,7 +49,7 @@ def surrounding(
 
 
 def _pairs(n: int, domain: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) -> Array:
-    p = len(domain.x)
+    x, p = domain.x, len(domain.x)
     if not n:
         return np.empty((0, 2, p))
     distinct = min(n, 2 * max(_LEAST_DISTINCT // 2, p, n_terms(p, ellipsoid.may_turn) // 8))
@@ -56,7 +57,11 @@ def _pairs(n: int, domain: Domain, ellipsoid: Ellipsoid, rng: np.random.Generato
     moves = ellipsoid.moves(_directions(distinct, ellipsoid, rng) * radii[:, None])
     # Whole steps would hide the fine moves of the other inputs, so most pairs leave them out.
     moves[np.ix_(np.arange(distinct) % 3 > 0, pinned_inputs(ellipsoid, domain.is_whole))] = 0
-    return _moved(np.stack([moves, -moves], axis=1), domain)[np.arange(n) % distinct]
+    moves = np.stack([moves, -moves], axis=1)
+    inside = _cut_short(moves, domain)
+    if (is_cut := (inside != moves) & ~domain.is_whole).any():  # so that they do not pile up
+        inside[is_cut] *= rng.uniform(_LEAST_OF_CUT, 1, is_cut.sum())
+    return _legal(x + inside, domain)[np.arange(n) % distinct]
 
 
 def _directions(n: int, ellipsoid: Ellipsoid, rng: np.random.Generator) -> Array:
@@ -83,7 +88,7 @@ def template_runs(
         steps = np.minimum(steps, template.max_step / strategy.reach)
     sides = domain.open_sides(strategy.side)
     steps = np.minimum(steps, _CLEARANCE * domain.room(sides) / strategy.reach)
-    return _moved(strategy.points(0 * domain.x, steps, sides, rng), domain)
+    return _legal(strategy.points(domain.x, steps, sides, rng), domain)
 
 
 def probes(
@@ -96,13 +101,16 @@ def probes(
     chosen = rng.permutation(len(axis))[: max(n, 0) // 2]
     moves = np.zeros((len(chosen), len(widest)))
     moves[np.arange(len(chosen)), axis[chosen]] = distances[scale, axis][chosen]
-    points = _moved(np.concatenate([moves, -moves]), domain)
+    points = _legal(domain.x + _cut_short(np.concatenate([moves, -moves]), domain), domain)
     distinct = {point.tobytes(): point for point in points if (point != domain.x).any()}
     return np.reshape(list(distinct.values()), (-1, len(widest)))
 
 
-def _moved(moves: Array, domain: Domain) -> Array:
-    """The points that these moves lead to, if they stop short of the bounds."""
-    x, low, high = domain.x, domain.low, domain.high
-    points = x + moves.clip(_CLEARANCE * (low - x), _CLEARANCE * (high - x))
-    return np.where(domain.is_whole, np.round(points), points).clip(low, high)
+def _cut_short(moves: Array, domain: Domain) -> Array:
+    return moves.clip(_CLEARANCE * (domain.low - domain.x), _CLEARANCE * (domain.high - domain.x))
+
+
+def _legal(points: Array, domain: Domain) -> Array:
+    if domain.is_whole.any():
+        points = np.where(domain.is_whole, np.round(points), points)
+    return points.clip(domain.low, domain.high)

@@ -13,7 +13,7 @@ from skbv._models.surfaces.tails import CLEARLY, CONFIDENCE, confidence_limits, 
 from skbv._typing import Array
 
 CHECK_SHARE = 0.55  # of the budget: the most for the final check. About this makes the margin least
-_ASSURANCE = 0.8  # standard deviations by which a point should pass it, so that four in five do
+_ASSURANCE = 0.85  # standard deviations by which a point should pass it, so that four in five do
 
 
 @dataclass(frozen=True)
