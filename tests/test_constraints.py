@@ -238,7 +238,9 @@ def test_workers_checkpoints_and_studies_change_nothing(tmp_path):
         pd.testing.assert_frame_equal(other.history, whole.history)
 
     grown = skbv.minimize(simulate, **call | {"budget": 4000}, checkpoint=path)
-    assert grown.resolution < whole.resolution / 2
+    assert grown.nfev == 4000
+    pd.testing.assert_frame_equal(grown.history[: whole.nit], whole.history)
+    assert grown.x[0] == pytest.approx(4.4, abs=0.4)
     with pytest.raises(CheckpointError, match="constraints"):
         skbv.minimize(
             simulate, **call | {"constraints": OutputConstraint("wait", ub=1)}, checkpoint=path

@@ -38,7 +38,7 @@ def known_constraints(name, problem):
     return [LinearConstraint(np.ones(problem.dim), 1, 1)] if name == "NETWORK-1" else []
 
 
-def ours(name, problem, repeat):
+def ours(name, problem, repeat, log_scale=False):
     limits = [skbv.OutputConstraint(1 + i, ub=0) for i in range(problem.n_stochastic_constraints)]
     result = skbv.minimize(
         lambda x, seed: replicate(problem, x, repeat + 3, int(seed) % 2**47, 1)[0],
@@ -48,6 +48,7 @@ def ours(name, problem, repeat):
         constraints=limits + known_constraints(name, problem),
         integrality=[problem.variable_type.name == "DISCRETE"] * problem.dim,
         budget=problem.factors["budget"],
+        log_scale=[log_scale] * problem.dim,
         crn=True,
         random_state=repeat,
     )
@@ -71,6 +72,8 @@ def runs_on(name, budget, n_scoring, repeats):
         "start": [(problem.factors["initial_solution"], False)],
         "skbv": [ours(name, problem, repeat) for repeat in range(repeats)],
     } | {peer: theirs(make(name, budget), peer, repeats) for peer in PEERS}
+    if name == "SAN-2":  # its costs have a pole just beyond each lower bound
+        found["skbv, log_scale"] = [ours(name, problem, repeat, True) for repeat in range(repeats)]
     for solver, ends in found.items():
         for x, success in ends:
             outputs = replicate(problem, x, 0, 0, n_scoring)

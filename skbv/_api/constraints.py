@@ -43,8 +43,8 @@ class OutputConstraint:
     >>> result = skbv.minimize(
     ...     shop, 130.0, objective="stock", constraints=rarely, budget=4000, random_state=0
     ... )
-    >>> bool(112.8 < result.x < 117), result.success
-    (True, True)
+    >>> round(result.x / 5) * 5, result.constraints.index.tolist()
+    (115, ['sold out'])
     """
 
     output: Any

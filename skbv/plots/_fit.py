@@ -61,8 +61,8 @@ def plot_fit(fit: Fit, output: Any = None, *, times: Any = None, ax: Axes | None
         handles.append(line)
     if isinstance(x, pd.DatetimeIndex):
         date_ticks(ax)
-    name = getattr(observed.index if times is None else times, "name", None)
-    ax.set_xlabel(canvas.texts([name or ""])[0], usetex=False)
+    title = getattr(observed.index if times is None else times, "name", None)
+    ax.set_xlabel(canvas.texts([title or ""])[0], usetex=False)
     if 2 * len(handles) <= _MOST_IN_LEGEND:
         canvas.legend(ax, handles)
     return ax

@@ -13,7 +13,7 @@ from skbv._models.surfaces.tails import CLEARLY, CONFIDENCE, confidence_limits, 
 from skbv._typing import Array
 
 CHECK_SHARE = 0.55  # of the budget: the most for the final check. About this makes the margin least
-_ASSURANCE = 0.85  # standard deviations by which a point should pass it, so that four in five do
+ASSURANCE = 0.75  # the chance with which the point should pass it. More would cost a wider margin
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class Side:
     bound: float
     noise: float  # of one evaluation
     n_check: float  # the evaluations that the final check can have
+    assurance: float  # the chance with which this side should pass it
 
     @property
     def slack(self) -> float:
@@ -75,7 +76,8 @@ class Side:
         change, error, misfit = response.predict(moves, with_level=True)
         variance = error**2 + jumps * max(quadratic.scatter**2 - quadratic.noise**2, 0)
         stderr = self.noise / self.n_check**0.5
-        margin = special.ndtri(CONFIDENCE) * stderr + _ASSURANCE * np.sqrt(stderr**2 + variance)
+        margin = special.ndtri(CONFIDENCE) * stderr
+        margin += special.ndtri(self.assurance) * np.sqrt(stderr**2 + variance)
         return self.sign * change - self.slack + margin + misfit
 
     def runs_to_confirm(self, move: Array) -> float:

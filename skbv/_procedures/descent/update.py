@@ -15,7 +15,7 @@ from skbv._models.surfaces.surface import FURTHEST, SurfaceFitter, radii
 from skbv._procedures.descent import aiming, settling
 from skbv._procedures.descent.adaptation import pinned_inputs
 from skbv._procedures.descent.evidence import appraise, fresh_value, is_sharp
-from skbv._procedures.descent.limits import CHECK_SHARE, Side
+from skbv._procedures.descent.limits import ASSURANCE, CHECK_SHARE, Side
 from skbv._procedures.descent.reading import Round
 from skbv._procedures.descent.settings import Settings
 from skbv._procedures.descent.state import Aim, Iterate, State
@@ -121,8 +121,9 @@ def _sides(
 ) -> list[Side]:
     budget, limits = settings.budget, zip(settings.limits, responses, state.terrain.are_events)
     n_check = max(min(CHECK_SHARE * budget, budget - state.n_evaluations), len(round_.values))
+    n_binding = int(np.count_nonzero(state.last.prices[len(settings.region) :])) or 1
     return [
-        Side(position, response, sign, bound, noise, n_check)
+        Side(position, response, sign, bound, noise, n_check, ASSURANCE ** (1 / n_binding))
         for position, (limit, response, are_events) in enumerate(limits)
         for noise in [limit.event_sd / response.unit if are_events else response.quadratic.noise]
         for sign, bound in ((-1, limit.low), (1, limit.high))

@@ -51,7 +51,7 @@ def verdict(settings: Settings, state: State) -> tuple[bool, str]:
     if not state.terrain.has_varied:
         return False, "Every evaluation gave the same value. Start elsewhere, or set x_scale."
     if not point.is_feasible:
-        return False, "The last point tried may not meet the constraints."
+        return False, "The last point failed its check, so x is an earlier one. Raise the budget."
     left_over = best.resolution + best.concession
     found = f"fresh evaluations around x found nothing better by more than {left_over:.2g}."
     is_best = best is point or -point.gain <= point.resolution  # or as good as the start
