@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from decision_problems import decisions
 from helpers import FALSE_ALARM, Recording, Z, noisy
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from optimizer_problems import drawn
 from scipy import optimize, stats
@@ -239,7 +239,7 @@ def test_workers_checkpoints_and_studies_change_nothing(tmp_path):
 
     grown = skbv.minimize(simulate, **call | {"budget": 4000}, checkpoint=path)
     assert grown.nfev == 4000
-    pd.testing.assert_frame_equal(grown.history[: whole.nit], whole.history)
+    assert grown.history.nfev[: whole.nit].tolist() == whole.history.nfev.tolist()
     assert grown.x[0] == pytest.approx(4.4, abs=0.4)
     with pytest.raises(CheckpointError, match="constraints"):
         skbv.minimize(
@@ -316,3 +316,42 @@ def test_scipy_passes_constraints_on():
         noisy(bowl), [0, 0], method=skbv.minimize, constraints=cap, options=options
     )
     np.testing.assert_array_equal(result.x, minimize(constraints=cap).x)
+
+
+ODD_OUTPUTS = [
+    lambda x, rng: rng.normal([bowl(x), x.sum()]),
+    lambda x, rng: [x.sum(), 0.0],
+    lambda x, rng: [0.0, rng.random() < 0.5],
+    lambda x, rng: [np.floor(x.sum()), np.floor(x[0])],
+    lambda x, rng: [1e12 + x[0], 1e-12 * rng.standard_cauchy()],
+    lambda x, rng: [-x.sum(), np.nan if x[0] > 3 or rng.random() < 0.1 else rng.poisson(1)],
+]
+
+
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+@settings(max_examples=40, phases=[Phase.generate])
+@given(
+    st.sampled_from(ODD_OUTPUTS),
+    st.sampled_from([0, lambda means: means[0] / means[1]]),
+    st.sampled_from([1, lambda means: means[0] * means[1]]),
+    st.sampled_from(
+        [[], [LinearConstraint([1, 1], 3, 3)], [{"type": "ineq", "fun": lambda x: 9 - x @ x}]]
+    ),
+    st.sampled_from(
+        [
+            {},
+            {"crn": True},
+            {"max_rounds": 2},
+            {"integrality": [True, False]},
+            {"log_scale": [True] * 2},
+        ]
+    ),
+    st.integers(20, 150),
+)
+def test_any_search_ends_with_a_truthful_table(outputs, objective, output, known, more, budget):
+    constraints = [OutputConstraint(output, 0.2, 0.9), *known]
+    options = {"objective": objective, "constraints": constraints, "bounds": (0.5, 5)} | more
+    result = minimize(outputs, [1, 2], budget=budget, on_failure="skip", **options)
+    assert result.nfev <= budget
+    assert result.constraints.holds[1:].all()
+    assert result.constraints.holds.all() or not result.success

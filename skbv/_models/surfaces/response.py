@@ -15,7 +15,7 @@ from skbv._models.surfaces.figures import Figure
 from skbv._models.surfaces.polynomial import BOWL, CONSTANT, CUBES, LINEAR, QUARTIC, SKEW
 from skbv._models.surfaces.quadratic import Quadratic
 from skbv._models.surfaces.scatter import MISFIT_POWER
-from skbv._models.surfaces.surface import Surface
+from skbv._models.surfaces.surface import TINY, Surface
 from skbv._models.surfaces.tails import CLEARLY
 from skbv._typing import Array
 
@@ -106,7 +106,7 @@ class Response:
             # Noise in the outputs' slopes would pass for curvature.
             outer = ellipsoid.curvature(curved.gram[square]) - curved.slope_trace * covariance
             from_level = curved.level_noise[1:, 1:][square] * surface.posterior.variances[0]
-            slope_weight = curved.slope_noise[0, 0]
+            slope_weight = curved.slope_noise[0, 0] + TINY
             covariance = slope_weight * covariance + ellipsoid.curvature(from_level)
             hessian = hessian + outer
             rise += np.sum(outer.diagonal() if ellipsoid.may_turn else outer) / 2

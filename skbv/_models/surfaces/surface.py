@@ -28,7 +28,7 @@ _BANDWIDTH, _TAPER_POWER = 1.8, 10
 _LEAST_ERROR = 1e-5  # of a typical value; less would make the normal equations singular
 _FLAT_PRIOR = 1e4  # in variances of a typical value
 _FIRST_VARIANCE = 0.01  # in its squares
-_TINY = 1e-60  # a variance that stands for zero, and whose powers stay finite
+TINY = 1e-60  # a variance that stands for zero, and whose powers stay finite
 _PASSES = 4
 # Where the polynomial is exact, each pass prunes more terms and the variance falls by decades.
 # While it falls to less than this share, the passes go on, up to this multiple of their number.
@@ -145,7 +145,7 @@ class SurfaceFitter:
             priors[groups == LINEAR] = np.maximum(priors[groups == LINEAR], usual)
             variances = scatter.of_mean(counts) + usual * taper
             posterior = regress(self._design, means, variances, priors)
-            priors = group_variances(posterior, priors, groups).clip(_TINY)
+            priors = group_variances(posterior, priors, groups).clip(TINY)
 
             fitted, predicted, doubt = leave_one_out(posterior, self._design, means, variances)
             errors = cells - predicted[:, None]
@@ -192,7 +192,7 @@ class SurfaceFitter:
         scatter = Scatter(_FIRST_VARIANCE + shared * self._levels, misfit, np.zeros(2), radius)
         if not trim:
             return scatter, 1.0 * self._filled
-        spread = np.maximum(1, radius**2) * max(robust_sd(cells[near][self._filled[near]]), _TINY)
+        spread = np.maximum(1, radius**2) * max(robust_sd(cells[near][self._filled[near]]), TINY)
         return scatter, trimming_weights(cells / spread[:, None]) * self._filled
 
     def _scatter(

@@ -26,7 +26,7 @@ _SLOPE_FLOOR = 0.1  # a curvature below this much of the slope says little
 # The size.
 _BREAK_EVEN = 2.0  # a variance that grows as the squared radius leaves the slope's error as it is
 _RATE = 0.3  # of the logarithm of the size, for each power of the radius away from breaking even
-_STEP_COVER, _BLUR_COVER = 0.5, 2.5  # the ellipsoid spans this much of the step, and of its error
+_STEP_COVER, _BLUR_COVER = 0.5, 2.0  # the ellipsoid spans this much of the step, and of its error
 # Widening cures the error of steady noise, but not of noise that grows, and it worsens misfit.
 _MOST_FOR_BLUR = (_BREAK_EVEN, 4, 4.5, MISFIT_POWER), (1.5, 1.0, 0.75, 0.7)
 _HASTE = 3.0  # the most that it widens for precision alone, in errors of the step

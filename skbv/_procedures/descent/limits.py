@@ -13,7 +13,7 @@ from skbv._models.surfaces.tails import CLEARLY, CONFIDENCE, confidence_limits, 
 from skbv._typing import Array
 
 CHECK_SHARE = 0.55  # of the budget: the most for the final check. About this makes the margin least
-ASSURANCE = 0.75  # the chance with which the point should pass it. More would cost a wider margin
+ASSURANCE = 0.79  # the chance with which the point should pass it. More would cost a wider margin
 
 
 @dataclass(frozen=True)

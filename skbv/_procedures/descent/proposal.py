@@ -32,8 +32,8 @@ def next_round(
     if is_over or remaining <= 0 or rounds_left <= 0 or n_rounds >= (settings.maxiter or np.inf):
         return []
     budget, most = state.n_evaluations + remaining, runs_per_round(1, len(state.aim.x))
-    n_confirming = int(min(state.aim.n_confirming, CHECK_SHARE * budget))
-    reserve = min(max(_reserve(budget), n_confirming), most // 2)
+    n_confirming = int(min(state.aim.n_confirming, CHECK_SHARE * budget - _reserve(budget)))
+    reserve = min(_reserve(budget) + n_confirming, most // 2)
     spare = remaining - reserve
     if state.aim.is_settled:
         n = min(remaining, most)
