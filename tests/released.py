@@ -109,6 +109,8 @@ CASES = {
     "numeric-table": Case("RecursiveFD", params={"d": 0.3, "budget": 12}, x=TABLE, stop=203),
     # From format 3 on.
     "numeric-near-bound": Case(TWO_DECAY, params={"d": 0.3, "bounds": (0.99, None)}, stop=101),
+    "adaptive-piloted": Case(params={"budget": 60, "pilot_rows": 2}, x=TABLE, stop=700),
+    "auto-schedule": Case(TWO_DECAY, params={"budget": 600, "min_step": 0.01}, stop=401),
 }
 
 

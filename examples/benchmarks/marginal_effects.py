@@ -76,6 +76,11 @@ def numeric_d(table, model, **params):
     return skbv.BaselineFD(model.predict, progress=False, **params).fit_transform(table)
 
 
+def pilot_rows(table, model):
+    params = {"call_with": "pandas", "vectorized": True, "progress": False, "random_state": 0}
+    return skbv.AdaptiveFD(model.predict, pilot_rows=20, **params).fit_transform(table)
+
+
 def with_checkpoint(table, model):
     with tempfile.TemporaryDirectory() as folder:
         return numeric_d(table, model, checkpoint=Path(folder, "run.db"))
@@ -114,7 +119,12 @@ def measure(method, n_rows, has_text):
     }
 
 
-METHODS = {"by hand": by_hand, "numeric d": numeric_d, "numeric d, checkpoint": with_checkpoint}
+METHODS = {
+    "by hand": by_hand,
+    "numeric d": numeric_d,
+    "pilot_rows": pilot_rows,
+    "numeric d, checkpoint": with_checkpoint,
+}
 if importlib.util.find_spec("marginaleffects"):
     METHODS["marginaleffects"] = peer
 
@@ -124,7 +134,9 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
-    n_rows, names = (500, ["numeric d"]) if options.quick else (options.rows, options.methods)
+    n_rows, names = (
+        (500, ["numeric d", "pilot_rows"]) if options.quick else (options.rows, options.methods)
+    )
     context, figures = multiprocessing.get_context("spawn"), {}
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for kind, has_text in [("numbers", False), ("with text", True)]:

@@ -114,7 +114,7 @@ class GradientEstimator(TransformerMixin, Plannable):
             The fitted estimator.
         """
         points = self._read(X)
-        plan = Plan(self, points)
+        plan = Plan(self, points, prepare=self.pilot_rows is None)
         check_n_jobs(self.n_jobs)
         check_progress(self.progress)
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState):
@@ -123,7 +123,7 @@ class GradientEstimator(TransformerMixin, Plannable):
             plan.caller()
         check_flag("warm_start", self.warm_start)
         memory = run_pilot(self, plan)
-        plan = memory.plan(self, points, warm=False) if memory.params else plan
+        plan = plan if self.pilot_rows is None else memory.plan(self, points, warm=False)
         plan.estimator._calibrate(plan)
         calibrated = {k: v for k, v in vars(plan.estimator).items() if k.endswith("_")}
         self.__dict__.update(calibrated, _memory=memory)

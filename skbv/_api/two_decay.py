@@ -93,7 +93,7 @@ class TwoDecayWeightedFD(WeightedEstimator):
     ----------
     K : float, default=2.0
         The largest inflation of the steps. Higher lowers the risk ratio, but relies on the bias
-        model at wider steps.
+        model at wider steps. With ``d="auto"`` it is a cap.
     eta : float, optional
         Overrides the inflation, and leaves the weights as calibrated.
 

@@ -52,10 +52,11 @@ class WeightedEstimator(GradientEstimator):
     d : "auto", float, or one for each input, default="auto"
         The conventional step is ``d * (n + n0) ** -alpha`` for n runs, with
         ``alpha = 1 / (2 * (q1 + q2))``. ``"auto"`` spends part of the budget to choose it, and the
-        result reports its choice. An input that a numeric `d` would take past a bound steps the
-        other way only.
+        result's ``params`` hold its choice. An input that a numeric `d` would take past a bound
+        steps the other way only.
     n0 : float, default=0
-        Narrows the first steps, at the cost of most of the two-decay estimator's gain.
+        Narrows the first steps, at the cost of most of the two-decay estimator's gain. With
+        ``d="auto"`` it is a floor.
     q1, q2 : float, optional
         The orders of the bias and of the noise; by default the strategy's. With ``d="auto"`` and
         ``crn=True`` the pilot may find a lower `q2`, for which the weights are then recalibrated.
@@ -72,6 +73,8 @@ class WeightedEstimator(GradientEstimator):
         The worst ratio, over all B and sigma, of the leading-order MSE to that of the baseline
         with the same ``d``, at this budget. If `checkpoint` holds runs from a smaller budget,
         this and `weights_` are for the steps that were, and will be, really taken.
+        With ``d="auto"`` and no `pilot_rows`, all four describe the schedule before a pilot has
+        chosen, and the result's ``risk_ratio`` is that of the one that ran.
     """
 
     d: Any = "auto"

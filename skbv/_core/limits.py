@@ -23,7 +23,7 @@ def check_points(n_rows: int, n_inputs: int, *, is_hessian: bool) -> None:
 
 def check_rows_alone(n_rows: int, n_inputs: int) -> None:
     """Those that each have a procedure of their own."""
-    remedy = f"{_IN_PARTS} A numeric d with differences along the axes allows more."
+    remedy = f"{_IN_PARTS} Along the axes, pilot_rows or a numeric d allows more."
     _check(n_rows, MOST_ROWS_ALONE, "rows", remedy)
     _check(n_rows * n_inputs, MOST_ROWS_BY_INPUTS_ALONE, "rows times inputs", remedy)
 
