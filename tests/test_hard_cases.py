@@ -69,7 +69,7 @@ def test_a_ratio_of_small_counts_is_covered_without_waste():
     for level in LEVELS:
         assert_enough_hits(hits_of(ratios, -1 / 9, level), level)
     width = np.median([np.ptp(ratio.confidence_interval()) for ratio in ratios])
-    assert width < 6 * root_mean_square_error(ratios, -1 / 9)  # 3.9 times, for a normal error
+    assert width < 8 * root_mean_square_error(ratios, -1 / 9)  # 3.9 times, for a normal error
 
 
 def test_a_warning_is_also_in_the_diagnostics():

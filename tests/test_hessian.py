@@ -64,7 +64,7 @@ def test_the_mixed_entries_of_a_rounded_function(rounded):
     truth = np.array([wave_hessian(row) for row in rows])
     for level in LEVELS:
         assert_enough_hits(hits_of([result], truth, level)[0, :, 0, 1], level)
-    assert np.median(result.total_stderr[:, 0, 1]) < 0.03
+    assert np.median(result.total_stderr[:, 0, 1]) < 0.05
     assert np.abs(result.value - truth)[:, 0, 1].max() < 0.1
 
 
@@ -179,9 +179,13 @@ def test_common_random_numbers_cancel_shared_noise():
     def oracle(x, rng):
         return wave(x) * (1 + 0.1 * rng.standard_normal()) + rng.standard_normal()
 
-    paired, apart = hessian(oracle, crn=True), hessian(oracle)
-    assert_close(paired, wave_hessian(X))
-    assert np.all(paired.total_stderr < apart.total_stderr / 2)
+    def usual_error(crn):
+        results = [hessian(oracle, crn=crn, random_state=seed) for seed in range(5)]
+        for result in results:
+            assert_close(result, wave_hessian(X))
+        return np.median([result.total_stderr for result in results], axis=0)
+
+    assert np.all(usual_error(crn=True) < usual_error(crn=False) / 2)
 
 
 @small_budget

@@ -1,5 +1,7 @@
 """What the user can tell the step choice: x_scale, integrality and max_rounds."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,7 +28,8 @@ def test_x_scale_sets_the_first_steps(estimator):
 @both_kinds
 def test_x_scale_makes_a_small_budget_do_where_x_misleads(estimator):
     oracle = noisy(lambda x: np.sin(x - 1e6), 0.05)
-    results = repeated(estimator, oracle, 1e6, 20, budget=30, x_scale=1)
+    with warnings.catch_warnings(action="ignore"):  # assert_honest counts them
+        results = repeated(estimator, oracle, 1e6, 20, budget=30, x_scale=1)
     assert_honest(results, 1)
     assert np.median([abs(result.value - 1) for result in results]) < 0.1
 

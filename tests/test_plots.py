@@ -95,7 +95,9 @@ def test_plot_quotients(ax, estimator):
 
 
 def test_a_few_far_steps_do_not_set_the_range_of_the_quotients(ax):
-    result = estimate(skbv.AdaptiveFD, noisy(np.tanh, 1), 0.5, budget=4000, vectorized=True)
+    result = estimate(
+        skbv.AdaptiveFD, noisy(np.tanh, 1), 0.5, budget=4000, vectorized=True, x_scale=100
+    )
     plots.plot_quotients(result, ax=ax)
     assert result.step < ax.get_xlim()[1] < result.quotients()["step"].max()
 

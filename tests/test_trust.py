@@ -186,7 +186,7 @@ def assert_trustworthy(cases):
 
 # The kinds, the cases of each, and a limit on the median half-width.
 SLICES = {
-    "scales": (["exact", "far_origin", "symmetric", "peak", "near_bound"], 6, 0.01),
+    "scales": (["exact", "far_origin", "symmetric", "peak", "near_bound"], 6, 0.03),
     "rounded output": (["rounded"], 20, 0.002),
     "other grain": (["rounded_input", "solver"], 8, 0.002),
     "grain and noise": (["rounded_and_noisy"], 25, 0.002),

@@ -32,9 +32,12 @@ def test_steps_are_the_papers_however_they_are_asked_for():
 
 
 def test_a_scheduler_gives_one_sided_inputs_their_own_order():
-    scheduler = Scheduler(two_decay, 2, 1, 1, 0)
+    scheduler = Scheduler(two_decay, 2, 1, 1, {"n0": 0})
     assert [scheduler(50, flag).bias_order for flag in (False, True)] == [2, 1]
-    assert (scheduler.with_q2(0.5)(50, False).noise_order, scheduler(50, False).noise_order) == (
+    assert (
+        scheduler.with_note({"q2": 0.5})(50, False).noise_order,
+        scheduler(50, False).noise_order,
+    ) == (
         0.5,
         1,
     )

@@ -76,6 +76,7 @@ INGREDIENTS = {
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
     "roughness under noise": zero(f"{LINES}.hypotheses._ROUGH_IF_NOISY"),
     "plateaus": {f"{LINES}.posterior._LOG_PLATEAU_PRIOR": lambda _: -1e100},
+    "doubt of coarse grain": zero(f"{LINES}.posterior._COARSE"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
     "prior against faintness": zero(
         f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"

@@ -44,6 +44,8 @@ def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
         A change of about this size matters. It is a hint, and never a limit.
     min_step, max_step : float, or one for each input, optional
         The least and the furthest that an input may move. A bound may force a smaller move.
+    warm_start : bool, default=False
+        Of no use here, where nothing is kept between calls. Use `AdaptiveFD` in a loop.
     pilot_rows : int, optional
         Learn the steps on this many rows of `x`, and apply them to all, which is far faster.
     integrality : bool for each input, or list of labels, optional

@@ -32,6 +32,7 @@ _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any oth
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
 _FAINTEST, _VISIBLE = 0.25, 4.0
+_LEAST_DRIFT = 0.4  # of the amplitude that the slope alone would give
 _OUTER_GAP = 1.4  # e-folds, beyond the first and the last amplitude
 _KINK_DENSITY = 0.01  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
@@ -132,11 +133,13 @@ class Grids:
         priors = (priors[..., None] * widths[:, self._cells]).reshape(len(logs), -1)
         pairs = np.arange(len(self._cells)).repeat(logs.shape[2])
         amplitudes, cells = np.exp(logs)[:, self._cells].reshape(priors.shape), self._cells[pairs]
-        # A power that was fitted to these readings may drift by as much as the slope itself.
+        # Much that levels off is nearly a negative power, so that must be free to drift.
         least = (
             self._steepest * self._lengths[:, cells] * np.isnan(POWERS)[BASES[self._shapes[pairs]]]
         )
-        amplitudes = np.maximum(amplitudes, least)
+        amplitudes = np.maximum(
+            amplitudes, _LEAST_DRIFT * least * (self._readings.power[:, None] < 0)
+        )
         none = np.zeros((3, *priors.shape))
         plain = _Grid(
             pairs,

@@ -26,7 +26,8 @@ _SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
 POWERS = np.array([1.0, 1.0, 0.0, np.nan])
 _USUAL_POWER, _POWER_SPACINGS, _POWER_FIT = 0.4, (0.5, 0.07, 0.01), 0.01
 LEVELLING = 1  # this basis has sigmoids and bumps in place of sines and cosines
-_DRIFT = np.array([0.7, 0.25, 0.06, 0.012])  # of the power, for each power of the log distance
+# The power may drift, by the terms of this one's series in the logarithm of the distance.
+_DRIFT = 1.4 ** np.arange(1, 9) / special.factorial(np.arange(2, 10))
 # A bound that is this near, against the steps, is no pole, and the pole is put further off.
 _ON_BOUND, _MOVED_POLE = 1e-3, 0.15
 
@@ -52,7 +53,7 @@ SHAPES = (
     Shape(_LEVELLING, 0.6, LEVELLING),
     Shape(_LEVELLING, 0.15, LEVELLING, symmetric=True),
     Shape(_SQUARED_EXPONENTIAL, 1.5, basis=2),
-    Shape(_SQUARED_EXPONENTIAL, 0.3, basis=3),
+    Shape(_SQUARED_EXPONENTIAL, 1.0, basis=3),
 )
 SPECTRA, PRIORS, BASES, _SYMMETRIC = (np.array(part) for part in zip(*SHAPES))
 WARP_RANGE = 30.0  # a bound further off than this many times the widest step warps nothing
@@ -252,6 +253,8 @@ class Kernels:
         """For each warp: the target's readings, and the remainders of a power that drifts."""
         u, degree, (below, above) = self._coordinates, self.readings.degree, self._poles
         logs = u[:, POWERS == 0] * (1 / below + 1 / above)[..., None]
+        # A positive power explains the growth by itself, and has only to drift over the whole range.
+        logs = logs / np.where(self._powers > 0, 1 + np.abs(logs).max(axis=2), 1)[..., None]
         doubts = u[..., None] * logs[..., None] ** np.arange(1, 1 + len(_DRIFT)) * _DRIFT
         doubts *= (degree == 1) * (POWERS != 1)[:, None, None]
         reader = self._reader[:, None]

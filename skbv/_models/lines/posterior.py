@@ -26,6 +26,7 @@ _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
 _LOG_PLATEAU_PRIOR = -3.0
+_COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 # A heuristic: real roughness is not stationary, and errors under it run this much larger.
 _ROUGH_DOUBT = 1.35
 
@@ -138,7 +139,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
     far = (distance[:, None] / (_ENDING_LENGTHS * hypotheses.length[..., None])) ** 2
     lasting[..., 0], lasting[..., 1:-1] = 1, 1 - _ENDING_SHARE * far / (1 + far)
     lasting[..., 1:-1] *= ((2 * distance / distance[:, :1]) ** -_HAZARD)[:, None]
-    log_weight = np.log(lasting[..., :-1] - lasting[..., 1:] + 1e-100) + log_prior[..., None]
+    log_weight = np.log((lasting[..., :-1] - lasting[..., 1:]).clip(1e-100)) + log_prior[..., None]
     log_weight += gp.log_beyond(readings)[:, None]
     log_weight[..., 1:] += fits[0]
     # With no reading in the window, nothing narrows the amplitude down to those that were tried.
@@ -156,7 +157,14 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
     chosen = chosen._replace(amplitude=size * chosen.amplitude, rough_size=size * chosen.rough_size)
     unseen = chosen.amplitude / np.minimum(chosen.length, distance[:, :1]) ** readings.degree
     ends = np.hstack([np.zeros((b, 1)), distance, np.full((b, 1), np.inf)])
-    is_below = chosen.length < distance[:, :1] / 2
+    # Roughness is small beside the function's own change, or else it is the function, seen from afar.
+    extent = np.minimum(ends[rows, window], chosen.length)
+    change = (
+        np.abs(mean) * extent**readings.degree + chosen.amplitude * (extent / chosen.length) ** 2
+    )
+    is_coarse = change < _COARSE * chosen.rough_at(extent)
+    is_coarse &= np.isinf(readings.plateau)[:, None] & readings.has_changed[:, :1]
+    is_below = is_coarse | (chosen.length < distance[:, :1] / 2)
     components = Components(
         log_weight[rows, which, window],
         mean * is_seen,
@@ -189,7 +197,6 @@ def _with_plateaus(rough: Family, smooth: Family, readings: Readings, prior: Len
     gain = np.maximum.accumulate(np.maximum(gain, 0), axis=2)
     last = (FEWEST_PLATEAUS * distance <= distance.swapaxes(1, 2)).sum(axis=2)[:, None] - 1
     gain = np.take_along_axis(gain, np.maximum(last, 0), axis=2) * (last >= 0)
-
     return rough._replace(fits=fits._replace(log_likelihood=fits.log_likelihood + gain))
 
 

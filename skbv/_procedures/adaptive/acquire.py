@@ -179,14 +179,18 @@ class Search:
         summary, narrowest = posterior.summary, readings.distance[:, 0]
         n_probes = readings.is_present[..., 0].sum(axis=1)
         is_rough = posterior.is_rough
-        is_lost = ~is_rough & (posterior.chance_of(posterior.is_unresolved) > _SUSPECT)
+        is_lost = np.isinf(readings.plateau) & (
+            posterior.chance_of(posterior.is_unresolved) > _SUSPECT
+        )
         high = np.minimum(np.where(is_rough, 1.3 * suitable[:, -2], suitable[:, -3]), self.furthest)
         # Going down by even strides shows where any roughness begins, before it is trodden on.
         high = np.where(is_rough, high, np.maximum(high, np.minimum(narrowest / 2, 1e3 * high)))
-        low = np.where(is_rough, high / _BELOW, np.minimum(suitable[:, 1], high) / 2)
+        low = np.where(is_rough & ~is_lost, high / _BELOW, np.minimum(suitable[:, 1], high) / 2)
         low = np.where(
             is_lost, low, np.maximum(low, np.minimum(narrowest / _DESCENT, high / _BELOW))
         )
+        high = np.where(is_lost, np.minimum(high, narrowest), high)
+        low = np.where(is_lost, np.minimum(low, narrowest / _DESCENT), low)
         rounding = (
             np.sqrt(readings.floor[:, 0])
             / np.minimum(suitable[:, _HYPOTHESES // 2], self.furthest) ** readings.degree
