@@ -1,4 +1,4 @@
-"""`minimize` with known and simulated constraints, a choice of objective, and logarithmic scales."""
+"""`minimize` with known and simulated constraints, an objective, and logarithmic scales."""
 
 import subprocess
 import sys
@@ -181,6 +181,12 @@ def test_inputs_that_span_decades(seed):
     assert logged.success
     assert decades(logged.x) < 1e-3
     assert not plain.success or decades(plain.x) < 0.1 * plain.gain
+
+
+def test_a_logarithmic_search_moves_a_hundredfold_at_most():
+    oracle = Recording(noisy(lambda x: -np.log(x[0]), 0.01))
+    result = minimize(oracle, [1.0], log_scale=[True], budget=100)
+    assert 1e6 < result.x[0] <= np.max(oracle.points) <= 100.001**result.nit
 
 
 def test_the_resolution_covers_what_is_left():

@@ -24,7 +24,7 @@ def report_nist(problems):
     table = pd.DataFrame(rows, ["digits of x", "digits of x_stderr", "evaluations"]).T
     is_right = (table["digits of x"] >= 4) & (table["digits of x_stderr"] >= 3)
     print(f"NIST: {is_right.sum()} of {len(table)} fits have 4 digits of x, and 3 of its error")
-    print("Medians:", table.median().round(1).to_dict())
+    print("Their medians:", table[is_right].median().round(1).to_dict())
     print(table[~is_right].round(1).to_string(), "\n")
 
 

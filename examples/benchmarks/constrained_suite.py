@@ -107,7 +107,7 @@ def report(runs, peers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 10], metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 20], metavar=("FIRST", "END"))
     parser.add_argument("--peers", action="store_true", help="run the peers again")
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()

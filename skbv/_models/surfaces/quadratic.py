@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbv._models.surfaces.ellipsoid import Ellipsoid, dense
+from skbv._models.surfaces.ellipsoid import Ellipsoid
 from skbv._typing import Array
 
 
@@ -68,5 +68,5 @@ class Quadratic:
     def _along_axes(self, matrix: Array) -> Array:
         if not self.ellipsoid.may_turn:
             return matrix
-        scaled = dense(self.ellipsoid.inverse) * self.ellipsoid.widths
+        scaled = self.ellipsoid.inverse * self.ellipsoid.widths
         return np.sum(scaled * (matrix @ scaled), axis=0)

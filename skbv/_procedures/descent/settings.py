@@ -16,6 +16,7 @@ from skbv.strategies import Strategy
 
 _OF_SPAN, _OF_SIZE = 0.2, 0.3  # a first width, as a share of its input's range or of its size
 _LOG_VARIANCE = np.pi**2 / 8  # of the logarithms of the sizes of normal draws with one scale
+_MOST_FACTOR = 100.0  # of one move on a logarithmic scale, where a long step would overflow
 _FORMAL_BOUNDS = 100.0  # times the start's size: wider bounds say nothing of an input's scale
 
 
@@ -63,9 +64,9 @@ class Settings:
     @cached_property
     def reach(self) -> Array:
         """The furthest that each input may move at once."""
-        if self.max_step is None:
-            return np.full(len(self.domain.x), np.inf)
-        return np.where(self.domain.is_whole, np.floor(self.max_step), self.max_step)
+        most = np.full(len(self.domain.x), np.inf) if self.max_step is None else self.max_step
+        most = np.where(self.logged, most.clip(max=np.log(_MOST_FACTOR)), most)
+        return np.where(self.domain.is_whole, np.floor(most), most)
 
     def around(self, x: Array) -> Domain:
         """Where a round at x, or a step from it, may go."""

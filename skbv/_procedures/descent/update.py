@@ -51,9 +51,9 @@ def absorb_round(settings: Settings, state: State, rounds: list[Round]) -> State
 
     windows = tuple(part[near[:size]] for part, near in zip(rows, nears))
     pinned = pinned_inputs(aim.ellipsoid, settings.domain.is_whole)
-    objective = settings.objective
+    objective, is_mean = settings.objective, isinstance(settings.objective, Mean)
     # Outliers that are alike everywhere cancel within a run.
-    if isinstance(objective, Mean) and terrain.is_noisy and not crn:
+    if is_mean and terrain.is_noisy and not crn:
         fitter = SurfaceFitter(windows[0], x, aim.ellipsoid, pinned)
         surface, other, tails = fit_mean(
             fitter, int(np.sum(nears[0] < len(news[0]))), terrain.tails
@@ -61,7 +61,7 @@ def absorb_round(settings: Settings, state: State, rounds: list[Round]) -> State
         terrain, response = replace(terrain, tails=tails), Response(objective, surface, pinned)
         guide = response if other is surface else Response(objective, other, pinned)
     else:
-        response = guide = _fit(objective, windows[0], aim, pinned)
+        response = guide = _fit(objective, windows[0], aim, pinned, is_bowl=is_mean)
     others = [
         _fit(limit.figure, window, aim, pinned, are_events * limit.event_sd)
         for limit, window, are_events in zip(settings.limits, windows[1:], terrain.are_events)
@@ -76,14 +76,18 @@ def _window_size(rows: Contrasts, may_turn: bool) -> int:
 
 
 def _fit(
-    figure: Figure, rows: Contrasts, aim: Aim, pinned: Array, least_sd: float | None = None
+    figure: Figure,
+    rows: Contrasts,
+    aim: Aim,
+    pinned: Array,
+    least_sd: float = 0,
+    *,
+    is_bowl: bool = False,
 ) -> Response:
     if isinstance(figure, Function):
         (figure, rows), least_sd = figure.whitened(rows), 0
-    fitter = SurfaceFitter(rows, aim.x, aim.ellipsoid, pinned, least_sd or 0)
-    return Response(
-        figure, fitter.fit(is_bowl=least_sd is None and isinstance(figure, Mean)), pinned
-    )
+    fitter = SurfaceFitter(rows, aim.x, aim.ellipsoid, pinned, least_sd)
+    return Response(figure, fitter.fit(is_bowl=is_bowl), pinned)
 
 
 def _advance(
