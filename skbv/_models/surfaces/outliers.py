@@ -20,6 +20,7 @@ from skbv._models.surfaces.tails import are_balanced
 from skbv._typing import Array
 
 _REMEMBERED = 100  # outliers
+_CONVINCING = 30
 _DOMINANT = 10.0  # a `tail` beyond that of skewed noise; a lognormal's is about 3
 _SIZES_LEVEL = 0.01  # of the test that the outliers' sizes depend on their place
 _SLOPES_LEVEL = 0.1  # of the test that they tilt the mean; lenient, as the mean is what is wanted
@@ -35,6 +36,11 @@ class Tails:
     @property
     def may_trim(self) -> bool:
         return are_balanced(self.outliers)
+
+    @property
+    def is_provisional(self) -> bool:
+        """Outliers are left out, on a record so short that it may yet prove lopsided."""
+        return self.may_trim and len(self.outliers) < _CONVINCING
 
 
 def fit_mean(fitter: SurfaceFitter, n_new: int, tails: Tails) -> tuple[Surface, Surface, Tails]:

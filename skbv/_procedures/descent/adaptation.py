@@ -30,6 +30,7 @@ _STEP_COVER, _BLUR_COVER = 0.5, 2.0  # the ellipsoid spans this much of the step
 # Widening cures the error of steady noise, but not of noise that grows, and it worsens misfit.
 _MOST_FOR_BLUR = (_BREAK_EVEN, 4, 4.5, MISFIT_POWER), (1.5, 1.0, 0.75, 0.7)
 _HASTE = 3.0  # the most that it widens for precision alone, in errors of the step
+_DROWNED = 10.0  # the noise over a typical value
 _ENOUGH = 0.09  # an error of the step that costs little beside a limit's margin
 MOST_FACTOR = 4.0
 
@@ -84,10 +85,11 @@ def reshaped(step: Step, pinned: Array) -> Ellipsoid:
     return ellipsoid
 
 
-def widening(step: Step, length: float, *, has_events: bool) -> float:
+def widening(step: Step, length: float, scatter: float, *, has_events: bool) -> float:
     """The factor for the ellipsoid's size, after a step of this radius.
 
     The size heads for where the minimum is located best, but keeps the step and its error in view.
+    `scatter` is over a typical value.
     """
     growth = step.quadratic.error_growth
     blur = min(_BLUR_COVER * step.blur, np.interp(growth, *_MOST_FOR_BLUR))
@@ -98,7 +100,9 @@ def widening(step: Step, length: float, *, has_events: bool) -> float:
     if step.concession:  # a limit's level matters more than any slope, and width would bias it
         enough = _ENOUGH * (1 + has_events)  # a chance soon flattens out, which its noise hides
         best = min(best, max(step.blur / enough, _STRETCHES[0]) ** 0.5)
-    return float(min(max(best, in_view), MOST_FACTOR))
+    # Rare costs may dwarf the other values, which rise as the square of the width.
+    drowned = (scatter / _DROWNED) ** 0.5 if growth < _BREAK_EVEN else 0
+    return float(min(max(best, in_view, drowned), MOST_FACTOR))
 
 
 def round_growth(step: Step, widened: float) -> float:

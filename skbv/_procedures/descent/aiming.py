@@ -34,7 +34,8 @@ def onward(
     """`rounds` and `responses` have an entry for each figure."""
     aim, round_, shape = state.aim, rounds[0], adaptation.reshaped(step, pinned)
     length = float(shape.radius((step.x - aim.x) * ~pinned))
-    factor = adaptation.widening(step, length, has_events=any(state.terrain.are_events))
+    scatter, has_events = responses[0].surface.scatter, any(state.terrain.are_events)
+    factor = adaptation.widening(step, length, scatter, has_events=has_events)
     moves, beyond = round_.points - aim.x, state.terrain.beyond_edge(round_.values)
     if all(one.is_flat for one in rounds):
         factor = 1 / _SHRINK

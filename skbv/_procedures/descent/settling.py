@@ -28,7 +28,8 @@ def is_settled(settings: Settings, state: State, rounds: list[Round], step: Step
     last, terrain, round_ = state.last, state.terrain, rounds[0]
     if state.n_idle >= _MOST_IDLE or (state.aim.is_settled and not terrain.is_noisy):
         return True
-    if len(state.history) + 1 < _LEAST_ROUNDS or all(one.is_flat for one in rounds):
+    is_early = len(state.history) + 1 < _LEAST_ROUNDS or terrain.tails.is_provisional
+    if is_early or all(one.is_flat for one in rounds):
         return False
     unrest = np.abs(step.x - last.x) + step.blur * state.aim.ellipsoid.widths * ~step.blocked
     small = _SMALL_GAIN * last.gain * (np.median(unrest / settings.first_widths) <= _SMALL_STEP)
