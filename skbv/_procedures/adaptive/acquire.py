@@ -19,6 +19,7 @@ from skbv._typing import Array
 
 # The first steps are this share of the lengths between these quantiles of the prior.
 _FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
+_SHORT = np.array([0.07, 0.2])  # likewise, for a curve that stays silent
 _HYPOTHESES, _CANDIDATES = 10, 12
 _BELOW, _ABOVE = 4.0, 2.0  # how far the candidates reach beyond the suitable steps
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
@@ -168,6 +169,12 @@ class Search:
         least = np.maximum(_LEAST_SHARE, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
         shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
         return orders._replace(n_runs=dealt(shares, n_runs))
+
+    def near_orders(self, n_runs: Array) -> Orders:
+        """Steps for short lengths. A bump that every step has overshot looks flat to the model."""
+        line, prior = self.line[:, None], self._state.beliefs.prior.take(self.line)
+        steps, sides = self._ladders.nearest(line, _FIRST_SHARE * 2.0 ** prior.quantiles(_SHORT))
+        return Orders(line + 0 * sides, steps, sides, dealt(np.ones(steps.shape), n_runs))
 
     @cached_property
     def new_steps(self) -> Orders:

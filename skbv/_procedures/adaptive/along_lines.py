@@ -19,6 +19,7 @@ _GROWTH, _SEARCH_GROWTH = 2.3, 0.5  # of a line's runs in one round: at least; a
 # A new step gets the root of the allowance over this, so that the search costs a falling share.
 _SEARCH_DIVISOR, _MOST_REPEATS = 32, 12
 _FIRST_PROBES = {1: 6, 2: 6, 3: 4, 4: 4}  # by the rounds left
+_NEAR_PARTS = 3  # one of so many runs stays near x while a curve is silent
 _FEW_RUNS = 20  # an allowance with which a line begins on two probes, and not three
 # An oracle is taken as exact only after this share of the budget, up to so many evaluations.
 # Under common random numbers it is known to draw some, and events are rarer.
@@ -169,11 +170,10 @@ class LineRound:
                 )
             n_round = np.minimum(n_round, self._most[line])
             n_noisy = np.bincount(curves.line, np.isfinite(curves.dof))[line]
-            parts.append(
-                search.orders(
-                    np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact, self._least_repeats
-                )
-            )
+            n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact
+            n_near = n_round // _NEAR_PARTS * (search.readings.is_silent & (made >= _FEW_RUNS))
+            parts.append(search.orders(n_round - n_near, self._least_repeats))
+            parts += [search.near_orders(n_near)] if n_near.any() else []
         return parts
 
 
