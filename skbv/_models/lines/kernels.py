@@ -161,7 +161,9 @@ class Kernels:
         terms = self._terms[:, None]
         if IS_WARPED[shapes].any():
             terms, doubts = (part[np.arange(b)[:, None], bases] for part in self._warp_terms)
-            features = np.concatenate([features, doubts / lengths[..., None, None]], axis=3)
+            features = np.concatenate(
+                [features, doubts / lengths[..., None, None] ** degree], axis=3
+            )
         terms = np.broadcast_to(terms, links.shape)
         return Smooth(features @ features.swapaxes(2, 3), terms, links, (own * own).sum(axis=2))
 
@@ -255,8 +257,8 @@ class Kernels:
         logs = u[:, POWERS == 0] * (1 / below + 1 / above)[..., None]
         # A positive power explains the growth by itself, and has only to drift over the whole range.
         logs = logs / np.where(self._powers > 0, 1 + np.abs(logs).max(axis=2), 1)[..., None]
-        doubts = u[..., None] * logs[..., None] ** np.arange(1, 1 + len(_DRIFT)) * _DRIFT
-        doubts *= (degree == 1) * (POWERS != 1)[:, None, None]
+        doubts = u[..., None] ** degree * logs[..., None] ** np.arange(1, 1 + len(_DRIFT)) * _DRIFT
+        doubts *= (POWERS != 1)[:, None, None] / degree
         reader = self._reader[:, None]
         terms = (reader @ u[..., None] ** degree)[..., 0] / degree
         terms[:, POWERS == 1] = self._terms[:, None]

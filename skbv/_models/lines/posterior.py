@@ -101,6 +101,7 @@ def fit(readings: Readings, prior: LengthPrior, focus: Array, moves: int = _MOST
     ends[:, 1] = np.where(
         readings.has_changed.any(axis=1), ends[:, 1], ends[:, 0] + _FOCUS_RANGE[1] - 1
     )
+    ends[:, 0] = np.log2(np.maximum(readings.distance[:, 0], readings.calm))
     focus = np.minimum(np.maximum(focus, ends[:, 0]), ends[:, 1]).round()
     table = _table(readings, prior, focus)
     posterior = Posterior.under(table, prior)
@@ -141,6 +142,8 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
     lasting[..., 1:-1] *= ((2 * distance / distance[:, :1]) ** -_HAZARD)[:, None]
     log_weight = np.log((lasting[..., :-1] - lasting[..., 1:]).clip(1e-100)) + log_prior[..., None]
     log_weight += gp.log_beyond(readings)[:, None]
+    # A faint, short wave beneath a plain, long one makes two scales, which is rare.
+    log_weight -= np.log1p((readings.calm[:, None] / hypotheses.length) ** 2)[..., None]
     log_weight[..., 1:] += fits[0]
     # With no reading in the window, nothing narrows the amplitude down to those that were tried.
     is_plain = (hypotheses.rough_size + hypotheses.kink_size == 0) & ~readings.is_whole[:, None]

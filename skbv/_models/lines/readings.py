@@ -104,6 +104,15 @@ class Readings:
         return ~self.has_changed.max(axis=1)
 
     @cached_property
+    def calm(self) -> Array:
+        """The widest step that would have shown the first change, and did not; else 0."""
+        rows, first = np.arange(len(self.mean)), self.has_changed.argmax(axis=1)
+        size = np.abs(self.mean[rows, first]).max(axis=1, keepdims=True)
+        bound = ((np.abs(self.mean) + 2 * self.stderr) * self.is_present).max(axis=2)
+        is_calm = (np.arange(bound.shape[1]) < first[:, None]) & (bound < size)
+        return (self.distance * is_calm).max(axis=1) * ~self.is_exact
+
+    @cached_property
     def is_loud(self) -> Array:
         return self.is_exact | (np.abs(self.mean).max(axis=(1, 2)) > LOUD * self.deviation)
 
