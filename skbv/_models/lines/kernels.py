@@ -59,10 +59,12 @@ SPECTRA, PRIORS, BASES, _SYMMETRIC = (np.array(part) for part in zip(*SHAPES))
 WARP_RANGE = 30.0  # a bound further off than this many times the widest step warps nothing
 IS_WARPED = POWERS[BASES] != 1
 _FREQUENCIES = 2.0**NODES
-# By degree and shape, the deviation of each odd and even wave.
-_SCALES = np.sqrt(SPECTRA)[..., None] * (
-    np.eye(2, dtype=bool)[:, None, None] | ~_SYMMETRIC[:, None, None]
-)
+# By degree and shape, the deviation of each odd and even wave. A curvature is more exposed to fine
+# detail, as in a sum of ramps, so its sigmoids have slower tails.
+_SLOW_TAILS = _spectrum(2.0**NODES / (1 + 2 * 4.0**NODES) ** 3)
+_IS_SLOW = (BASES == LEVELLING) & ~_SYMMETRIC
+_SCALES = np.sqrt([SPECTRA, np.where(_IS_SLOW[:, None], _SLOW_TAILS, SPECTRA)])[..., None]
+_SCALES = _SCALES * (np.eye(2, dtype=bool)[:, None, None] | ~_SYMMETRIC[:, None, None])
 _SCALES = _SCALES.reshape(2, len(SHAPES), -1)
 
 
@@ -156,7 +158,7 @@ class Kernels:
             waves = self.waves(bases.repeat(len(NODES), axis=-1), frequencies.reshape(b, -1))
         features = waves.reshape(b, -1, h, 2 * len(NODES)).swapaxes(1, 2)
         features = features * _SCALES[degree - 1, shapes][..., None, :]
-        own = _SCALES[0, shapes, ::2] * frequencies**degree
+        own = _SCALES[degree - 1, shapes, degree - 1 :: 2] * frequencies**degree
         links = (features[..., degree - 1 :: 2] @ own[..., None])[..., 0] * (-1) ** (degree - 1)
         terms = self._terms[:, None]
         if IS_WARPED[shapes].any():
