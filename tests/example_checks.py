@@ -56,7 +56,7 @@ def likelihood_errors(printed):
 
 
 def optimization_loop(printed):
-    for label in ("skbv.minimize", "BFGS with jac", "descent by hand"):
+    for label in ("skbv.minimize", "BFGS with jac", "Adam with jac"):
         np.testing.assert_allclose(numbers(printed, label), [0, 1], atol=0.3)
 
 

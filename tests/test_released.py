@@ -31,6 +31,8 @@ class Sample:
     def __init__(self, name, folder):
         self.name, self.case, self.expected = name, CASES[name.split("/")[1]], EXPECTED[name]
         self.path = Path(shutil.copy(DATA / f"{name}.db", folder))
+        for pilot in DATA.glob(f"{name}.db.pilot"):
+            shutil.copy(pilot, folder)
         self.told = Study.load(self.path).evaluations()
 
     def resume(self, **changes):

@@ -17,6 +17,7 @@ from skbv._typing import Array
 EPS = float(np.finfo(float).eps)
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
+_FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
 _SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
 
 
@@ -69,11 +70,14 @@ def readings_of(
     pool = PooledNoise(*(np.asarray(part)[output] for part in record.noise))
     pool = pool._replace(deviation=scaled(pool.deviation))
     at_x = centre._replace(deviation=scaled(centre.deviation))
-    samples = (
-        np.hstack([a[:, None], b[..., VALUES].reshape(len(b), -1)]) for a, b in zip(at_x, moments)
+    samples = Moments(
+        *(
+            np.hstack([a[:, None], b[..., VALUES].reshape(len(b), -1)])
+            for a, b in zip(at_x, moments)
+        )
     )
     where = np.hstack([0 * unit[:, None], points.reshape(len(points), -1)])
-    variances, dof = value_variances(Moments(*samples), where, pool)
+    variances, dof = value_variances(samples, where, pool)
     # A count that has never varied may be of something rare: allow for one unseen event.
     is_count = np.broadcast_to(record.is_count, len(record.alive))[output]
     may_be_rare = is_count & (np.abs(means).max(axis=(1, 2)) * unit <= 1) & ~variances.any(axis=1)
@@ -96,9 +100,10 @@ def readings_of(
         own = own._replace(deviation=own.deviation * varied)
         has_ties = ((own.mean[..., 0] == 0) & (own.n[..., 0] > 0)).any(axis=1)
         may_jump = is_count | has_ties | (pool.kurtosis > _JUMPY)
-        paired, paired_dof, paired_power = _paired_variances(
-            lines, own, distance, of_value, pool.kurtosis, may_jump
-        )
+        # Rare jumps of size J give values whose variance times kurtosis is about J².
+        share = np.where(may_jump, 1, own.deviation[..., 0].any(axis=1) / 4)
+        jump = np.maximum(np.sqrt(of_value * pool.kurtosis / 3 * share), _lone_jump(samples))
+        paired, paired_dof, paired_power = _paired_variances(lines, own, distance, of_value, jump)
         noise = np.where(is_paired[..., None], paired / np.maximum(own.n, 1), noise)
         run_variance = np.where(is_paired, paired[..., 0], run_variance)
         has_pairs = is_paired.any(axis=1)
@@ -133,16 +138,14 @@ def readings_of(
 
 
 def _paired_variances(
-    lines: Lines, own: Moments, distance: Array, of_value: Array, kurtosis: Array, may_jump: Array
+    lines: Lines, own: Moments, distance: Array, of_value: Array, jump: Array
 ) -> tuple[Array, Array, Array]:
     """Of both readings that are taken within a run; and the first's dof and power of the step."""
     setting, (b, _, _) = lines.setting, own.n.shape
     strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
     powers = np.arange(2 * setting.degree + 1.0) if is_shared else np.zeros(1)
     powers = np.tile(powers + setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1), (b, 1))
-    # Rare jumps of size J give values whose variance times kurtosis is J².
-    share = np.where(may_jump, 1, own.deviation[..., 0].any(axis=1) / 4)
-    jump = np.sqrt(of_value * kurtosis / 3 * share) * is_shared
+    jump = jump * is_shared
     first, second = (Moments(*(part[..., r] for part in own)) for r in (0, 1))
     variance, dof, power = difference_variances(first, distance, powers, jump)
     variance = np.where(dof[:, None] > 0, variance, of_value[:, None])
@@ -152,6 +155,14 @@ def _paired_variances(
             dof[:, None] > 0, difference_variances(second, distance, powers, jump)[0], other
         )
     return np.stack([variance, other], axis=2), dof, power
+
+
+def _lone_jump(values: Moments) -> Array:
+    """Where many repeats tie and yet some differ: the jump, widened by the rule of three."""
+    repeats = np.maximum(values.n - 1, 0)
+    has_ties = (repeats * (values.deviation == 0)).sum(axis=1) > _FEWEST_TIES
+    # This is the distance between the two values of a sample that has no others.
+    return _RULE_OF_THREE * has_ties * (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
 
 
 def _typical(sizes: Array, level: Array) -> Array:
