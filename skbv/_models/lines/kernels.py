@@ -257,7 +257,7 @@ class Kernels:
         """For each warp: the target's readings, and the remainders of a power that drifts."""
         u, degree, (below, above) = self._coordinates, self.readings.degree, self._poles
         logs = u[:, POWERS == 0] * (1 / below + 1 / above)[..., None]
-        # A positive power explains the growth by itself, and has only to drift over the whole range.
+        # A positive power explains the growth itself, and need only drift over the whole range.
         logs = logs / np.where(self._powers > 0, 1 + np.abs(logs).max(axis=2), 1)[..., None]
         doubts = u[..., None] ** degree * logs[..., None] ** np.arange(1, 1 + len(_DRIFT)) * _DRIFT
         doubts *= (POWERS != 1)[:, None, None] / degree

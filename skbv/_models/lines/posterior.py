@@ -160,7 +160,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
     chosen = chosen._replace(amplitude=size * chosen.amplitude, rough_size=size * chosen.rough_size)
     unseen = chosen.amplitude / np.minimum(chosen.length, distance[:, :1]) ** readings.degree
     ends = np.hstack([np.zeros((b, 1)), distance, np.full((b, 1), np.inf)])
-    # Roughness is small beside the function's own change, or else it is the function, seen from afar.
+    # Roughness is small beside the function's own change, or else it is the function from afar.
     extent = np.minimum(ends[rows, window], chosen.length)
     change = (
         np.abs(mean) * extent**readings.degree + chosen.amplitude * (extent / chosen.length) ** 2
