@@ -57,7 +57,7 @@ def test_adaptive_rounds_are_not_taken_to_be_even():
 def test_blocks_allow_more_rows_than_go_one_by_one():
     x, params = np.ones((400_000, 7)), {"d": 1, "budget": 14}
     assert BaselineFD(None, **params).fit(x).n_runs_ == 1
-    with pytest.raises(ValueError, match=r"400,000 rows .* along the axes allows more"):
+    with pytest.raises(ValueError, match=r"400,000 rows .* or a numeric d allows more"):
         BaselineFD(None, strategy="spsa", **params).fit(x)
     with pytest.raises(ValueError, match="limit of 10,000,000"):
         BaselineFD(None, d=1).fit(np.ones((400_000, 26)))

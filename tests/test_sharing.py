@@ -149,6 +149,8 @@ def test_the_papers_estimators_pay_for_one_pilot(estimator):
     assert fitted.n_runs_ == 30  # all of the budget
     assert np.ptp(result.d, axis=0).max() == 0
     assert result.covers_bias
+    again = estimator(noisy(waves, 0.05), **SETTINGS | result.params).fit(ROWS[:40]).estimate()
+    np.testing.assert_allclose(again.value, result.value)
     np.testing.assert_allclose(result.risk_ratio, fitted.risk_ratio_)
 
 

@@ -26,7 +26,7 @@ _FIRST_TRIAL, _NEW_RADIUS = 1.42, 1.9  # the widest; and the ratio at which a ra
 _INNER_RADIUS = 0.5  # of the outer. The two together show the bias
 _INNER_SHARES = np.array([0.2, 0.5, 0.75, 0.9])  # never 0: a bias that no model has must show
 _MOSTLY = 0.8
-_LEAST_RADIUS = 1 / 32  # of the first, for an oracle that repeats exactly: narrower may be a tread
+_LEAST_RADIUS = 1 / 32  # of the first, for an exact oracle: narrower may be a plateau
 
 
 class Forecast(NamedTuple):

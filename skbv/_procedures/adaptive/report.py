@@ -120,7 +120,9 @@ def infer_axes(state: State) -> Inference:
         level_stderr=level_stderr,
         curves=[
             QuotientCurve(
-                steps[spans[i]], counts[:, spans[i]].T, *probes[1:4, :, spans[i]].swapaxes(1, 2)
+                steps[spans[i]],
+                counts[:, spans[i]].T,
+                *probes[1:4, :, spans[i]].swapaxes(1, 2).copy(),
             )
             if sizes[i]
             else None

@@ -148,6 +148,9 @@ class Totals:
             "fits": _where(signs > 0, 0.0, _where(np.isnan(bias), np.nan, 1.0)),
             "warning": warning_texts(design, signs.reshape(self._n_rows or 1, -1, len(first))),
         }
+        if usual is not None:
+            chosen = design.scheduler.to_note().items()
+            diagnostics |= {name: np.broadcast_to(own, value.shape) for name, own in chosen}
         if not self._rows:
             diagnostics["warning"] = diagnostics["warning"][0]
         inference = Inference(
