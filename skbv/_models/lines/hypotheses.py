@@ -35,8 +35,6 @@ _FAINTEST, _VISIBLE = 0.25, 4.0
 _LEAST_DRIFT = 0.4  # of the amplitude that the slope alone would give
 _OUTER_GAP = 1.4  # e-folds, beyond the first and the last amplitude
 _KINK_DENSITY = 0.01  # on each side, for each e-fold of distance
-# The octaves below the focus down to which that holds, for a function otherwise bent or straight.
-_KINK_NEAR = np.array([1, 4])
 _KINK_AT_X = 2e-4
 _KINK_CELLS, _KINK_EDGES = np.searchsorted(_OCTAVES, [0, 3]), np.array([-2, 3, 60])
 # Rounding and tolerances are common in oracles that repeat exactly, and seldom show through noise.
@@ -191,9 +189,11 @@ class Grids:
         # The kink's place within its gap is unknown, which shifts the values beyond.
         size = 2 * slopes[:, gap]
         kink = np.array([middle[:, gap] * (2 * side - 1), size, size * width[:, gap] / 12**0.5])
-        near = 2.0 ** (self._focus - _KINK_NEAR[option])
-        priors = _KINK_DENSITY * width[:, gap] / (middle[:, gap] + near) + 1e-100
-        priors += _KINK_AT_X * (gap == 0)
+        priors = (
+            (_KINK_DENSITY * width / (middle + 2.0 ** (self._focus - 1)))[:, gap]
+            + _KINK_AT_X * (gap == 0)
+            + 1e-100
+        )
         cells, edges = _KINK_CELLS[option], self._focus + _KINK_EDGES[[option, option + 1]][:, None]
         pairs = np.searchsorted(self._cells[self._shapes == 0], cells)
         return _Grid(
