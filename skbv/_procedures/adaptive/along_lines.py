@@ -15,7 +15,7 @@ from skbv._procedures.adaptive.pace import Pace
 from skbv._procedures.adaptive.state import State
 from skbv._typing import Array
 
-_GROWTH, _SEARCH_GROWTH = 2.3, 0.5  # of a line's runs in one round: at least; and while in doubt
+_GROWTH, _SEARCH_GROWTH = 4.5, 0.5  # of a line's runs in one round: at least; and while in doubt
 # A new step gets the root of the allowance over this, so that the search costs a falling share.
 _SEARCH_DIVISOR, _MOST_REPEATS = 32, 12
 _FIRST_PROBES = {1: 6, 2: 6, 3: 4, 4: 4}  # by the rounds left
