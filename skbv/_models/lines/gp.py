@@ -22,7 +22,7 @@ JITTER = 1e-13  # of each variance: a factorization in doubles can resolve no fi
 EXACT_DOF, MOST_DOF = 2.0, 40.0
 # The target is the process's own derivative, and perhaps a trend. The prior of none; and, as a
 # density times size, that of a trend of any size at all.
-_NO_TREND, _ANY_TREND = 0.85, 0.004
+_NO_TREND, _ANY_TREND = 0.75, 0.02
 _VAGUE = 0.02  # density times size, for an error that could be of any size over five decades
 _BEST_EXTRAPOLATION = 0.01
 

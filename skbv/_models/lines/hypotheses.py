@@ -8,18 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._models.lines import gp
-from skbv._models.lines.kernels import (
-    BASES,
-    IS_WARPED,
-    LEVELLING,
-    NODES,
-    POWERS,
-    PRIORS,
-    WARP_RANGE,
-    Hypotheses,
-    Kernels,
-)
+from skbv._models.lines.kernels import Hypotheses, Kernels
 from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_WARPED, NODES, POWER
+from skbv._models.lines.warps import may_warp
 from skbv._typing import Array
 
 # Lengths, in octaves from a focus. Those far off need only be able to draw the focus to them.
@@ -57,31 +49,31 @@ class _Pairs(NamedTuple):
 
     shapes: Array
     cells: Array  # indices into _OCTAVES
-    bases: Array  # of the waves
+    coordinates: Array  # of the waves
     nodes: Array
     of_cells: Array
     waves: Array  # the index of each pair's, node by node
 
 
 @cache
-def _pairs(may_warp: bool) -> _Pairs:
+def _pairs(with_warps: bool) -> _Pairs:
     """Every shape near the focus, and the first at all lengths."""
-    shapes, cells = np.indices((len(BASES), len(_OCTAVES)))
+    shapes, cells = np.indices((len(IS_LOCAL), len(_OCTAVES)))
     octaves, is_far = _OCTAVES[cells], np.abs(_OCTAVES[cells]) > NEAR_FOCUS
     wanted = ~is_far | ((shapes == 0) & ((octaves > 0) | np.isin(cells, [0, 2])))
-    # Warping may make a function straight, and one that levels off may do so within most steps.
+    # Warping may make a function straight. A bend may be far sharper than the steps show, and
+    # the first local shape stands for a jump.
     wanted |= IS_WARPED[shapes] & np.isin(cells, [9, 11])
-    wanted |= (BASES[shapes] == LEVELLING) & (
-        (cells == 0) | ((PRIORS[shapes] > 0.5) & (cells < 11))
-    )
-    wanted &= ~IS_WARPED[shapes] | (may_warp & (octaves > -NEAR_FOCUS))
+    wanted &= ~IS_WARPED[shapes] | (with_warps & (octaves > -NEAR_FOCUS))
+    is_sharp = (octaves < NEAR_FOCUS) & ((cells > 1) | (shapes == IS_LOCAL.argmax()))
+    wanted = np.where(IS_LOCAL[shapes], is_sharp, wanted)
     shapes, cells, own = shapes[wanted], cells[wanted], (is_far * (1 + cells))[wanted]
-    keys = (BASES[shapes] + len(BASES) * own)[:, None] + 1j * (NODES - _OCTAVES[cells, None])
+    coordinates = EACH.coordinate[shapes]
+    keys = (coordinates + 3 * own)[:, None] + 1j * (NODES - _OCTAVES[cells, None])
     _, first, waves = np.unique(keys, return_index=True, return_inverse=True)
     pairs, nodes = np.divmod(first, len(NODES))
-    return _Pairs(
-        shapes, cells, BASES[shapes[pairs]], 2.0 ** NODES[nodes], cells[pairs], waves.ravel()
-    )
+    nodes = 2.0 ** NODES[nodes]
+    return _Pairs(shapes, cells, coordinates[pairs], nodes, cells[pairs], waves.ravel())
 
 
 class _Grid(NamedTuple):
@@ -100,9 +92,8 @@ class Grids:
     def __init__(self, readings: Readings, focus: Array) -> None:
         self._readings, self._focus, self._kernels = readings, focus[:, None], Kernels(readings)
         self._rows = np.arange(len(focus))[:, None]
-        self._may_warp = readings.room.min(axis=1) < WARP_RANGE * readings.distance[:, -1]
-        self._may_warp &= ~readings.is_whole
-        self._shapes, self._cells, bases, nodes, cells, which = _pairs(bool(self._may_warp.any()))
+        self._may_warp = may_warp(readings)
+        self._shapes, self._cells, warps, nodes, cells, which = _pairs(bool(self._may_warp.any()))
         ends = np.log2(readings.distance[:, [0, -1]]) + _BEYOND_STEPS - self._focus
         stretch = np.maximum(
             (np.abs(ends) * (ends * [-1, 1] > 0) - NEAR_FOCUS)
@@ -116,27 +107,27 @@ class Grids:
             -1e3,
             np.ceil((octaves[:, 1:] + octaves[:, :-1]) / 2),
         )
-        waves = self._kernels.waves(bases, nodes / self._lengths[:, cells]).take(which, axis=2)
+        waves = self._kernels.waves(warps, nodes / self._lengths[:, cells]).take(which, axis=2)
         self._smooth = self._kernels.smooth(self._shapes, self._lengths[:, self._cells], waves)
 
     def smooth(self) -> Family:
         """Shapes by lengths by amplitudes, and then those with a kink."""
-        bend, rise = self._sizes
+        (bend, rise), shapes = self._sizes, self._shapes
         logs = np.sort(np.log(np.concatenate([bend * _TIMES_BEND, rise * _TIMES_RISE], axis=2)))
         gaps = np.full((*logs.shape[:2], logs.shape[2] + 1), _OUTER_GAP)
         gaps[..., 1:-1] = logs[..., 1:] - logs[..., :-1] + 1e-3
-        widths = (gaps[..., 1:] + gaps[..., :-1]) * (_SIZE_DENSITY / 2)
-        priors = (
-            PRIORS[self._shapes] * (self._may_warp[:, None] | ~IS_WARPED[self._shapes]) + 1e-100
+        # A local shape has so few terms that one amplitude, the last, stands for a wide range.
+        sizes = np.concatenate([np.exp(logs), _TIMES_RISE[-1] * rise], axis=2)
+        widths = np.concatenate([gaps[..., 1:] + gaps[..., :-1], 3 * gaps[..., :1]], axis=2) / 2
+        pairs, which = np.nonzero(
+            IS_LOCAL[shapes, None] == (np.arange(sizes.shape[2]) == logs.shape[2])
         )
-        priors /= priors @ (self._cells[:, None] == self._cells)
-        priors = (priors[..., None] * widths[:, self._cells]).reshape(len(logs), -1)
-        pairs = np.arange(len(self._cells)).repeat(logs.shape[2])
-        amplitudes, cells = np.exp(logs)[:, self._cells].reshape(priors.shape), self._cells[pairs]
+        priors = EACH.prior[shapes] * (self._may_warp[:, None] | ~IS_WARPED[shapes]) + 1e-100
+        priors *= _SIZE_DENSITY / (priors @ (self._cells[:, None] == self._cells))
+        cells = self._cells[pairs]
+        priors, amplitudes = priors[:, pairs] * widths[:, cells, which], sizes[:, cells, which]
         # Much that levels off is nearly a negative power, so that must be free to drift.
-        least = (
-            self._steepest * self._lengths[:, cells] * np.isnan(POWERS)[BASES[self._shapes[pairs]]]
-        )
+        least = self._steepest * self._lengths[:, cells] * (EACH.coordinate[shapes[pairs]] == POWER)
         amplitudes = np.maximum(
             amplitudes, _LEAST_DRIFT * least * (self._readings.power[:, None] < 0)
         )

@@ -15,7 +15,7 @@ from skbv._models.lines.posterior import Posterior
 from skbv._models.lines.readings import Readings
 from skbv._typing import Array
 
-_SWEEPS, _SWEEP_POWER = 4, 0.8
+_SWEEPS = 2  # more would crowd the runs onto fewer steps, and gain nothing
 
 
 def reach(sample: Posterior) -> Array:
@@ -74,7 +74,7 @@ def allocate(planned: Readings, sample: Posterior, made: Array, n_left: Array) -
         solved = _solve(covariance, terms[..., None], is_known)[..., 0]
         precision = (solved * terms).sum(axis=2, keepdims=True)
         benefit = (solved**2 / precision).mean(axis=1) * noise / (made + more) + 1e-300
-        wanted = (made + more) * (benefit / benefit.max(axis=1, keepdims=True)) ** _SWEEP_POWER
+        wanted = (made + more) * benefit / benefit.max(axis=1, keepdims=True)
         more = fill_up(made, wanted + 1e-100, n_left) + 1e-3 * n_left / made.shape[1]
     return Allocation(more / more.sum(axis=1, keepdims=True), -np.log(precision).mean(axis=(1, 2)))
 

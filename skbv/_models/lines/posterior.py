@@ -18,7 +18,7 @@ from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._models.quantiles import quantile_columns
 from skbv._typing import Array
 
-_KEPT = 96  # components for each curve
+_KEPT = 64  # components for each curve
 _MOST_MOVES = 2  # of the focus, towards the likely lengths
 _FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further out all look alike
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.

@@ -81,6 +81,14 @@ class Readings:
         return self.unit / self.step_unit**self.degree
 
     @cached_property
+    def reader(self) -> Array:
+        """``(b, 2 s, 2 s)``: from the changes at all the probes' points to their readings."""
+        b, s = self.count.shape
+        return (self.coefficients[:, :, :, None] * np.eye(s)[:, None, :, None]).reshape(
+            b, 2 * s, -1
+        )
+
+    @cached_property
     def stderr(self) -> Array:
         return np.sqrt(self.noise + self.shared**2)
 

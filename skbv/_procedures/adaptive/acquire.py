@@ -9,7 +9,7 @@ import numpy as np
 
 from skbv._models.lines.kriging import Allocation, allocate, reach
 from skbv._models.lines.posterior import Posterior
-from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._models.lines.readings import Readings
 from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED, RATIO
 from skbv._procedures.adaptive.lines import FIRST_SPACING
 from skbv._procedures.adaptive.record import MOST_PROBES
@@ -24,9 +24,8 @@ _HYPOTHESES, _CANDIDATES = 10, 12
 _BELOW, _ABOVE = 4.0, 2.0  # how far the candidates reach beyond the suitable steps
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
 # Times the widest step so far: once the function has shown, and while it has not.
-WIDENING, _SILENT_WIDENING = 2.9, (4.0, 64.0)
-_MOST_BIAS = 1.0  # times the target
-_LEAST_SHARE = 0.04  # of a round: each further probe slows every later fit
+WIDENING, _SILENT_WIDENING = 4.2, (4.0, 64.0)
+_LEAST_SHARE = 0.03  # of a round: each further probe slows every later fit
 _RESOLUTION = 1e7  # the model resolves a bend to about seven digits
 PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
 _EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
@@ -116,22 +115,7 @@ class Search:
         growth = np.clip(readings.is_present[..., 0].sum(axis=1) ** 2 / 2, *_SILENT_WIDENING)
         sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
         furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
-        furthest = np.minimum(furthest, self._turning)
         return np.minimum(furthest, ladders.widest[self.line] / self._unit)
-
-    @cached_property
-    def _turning(self) -> Array:
-        """The first step whose quotient is mostly bias.
-
-        A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
-        """
-        readings, summary = self.readings, self.posterior.summary
-        terms, size = readings.terms[..., 0], np.abs(summary.value) + SIGNIFICANT * summary.scale
-        bias = np.abs(readings.mean[..., 0] - summary.value[:, None] * terms)
-        has_turned = bias - SIGNIFICANT * readings.stderr[..., 0] > _MOST_BIAS * size[
-            :, None
-        ] * np.abs(terms)
-        return np.where(has_turned, readings.distance, np.inf).min(axis=1)
 
     @property
     def is_in_doubt(self) -> Array:

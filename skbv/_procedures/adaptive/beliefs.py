@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbv._models.lines.kernels import IS_WARPED
 from skbv._models.lines.lengths import LengthPrior
 from skbv._models.lines.posterior import Posterior, fit
 from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._models.lines.shapes import IS_WARPED
 from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import Record
 from skbv._procedures.adaptive.table import readings_of

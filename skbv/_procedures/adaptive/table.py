@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._models.lines.kernels import WARP_RANGE, Kernels
 from skbv._models.lines.noise import PooledNoise, difference_variances, value_variances
 from skbv._models.lines.readings import LOUD, Readings, contrasts
+from skbv._models.lines.warps import likeliest_power, may_warp
 from skbv._models.moments import Moments
 from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import READINGS, VALUES, Record
@@ -132,8 +132,8 @@ def readings_of(
         whole=_whole_offsets(lines, line) / step_unit[:, None],
         power=0 * unit,
     )
-    if (readings.room.min(axis=1) < WARP_RANGE * distance[:, -1]).any():
-        readings = replace(readings, power=Kernels(readings).likeliest_power())
+    if may_warp(readings).any():
+        readings.power[:] = likeliest_power(readings)
     return _without_slope(readings) if setting.degree == 2 else readings
 
 
