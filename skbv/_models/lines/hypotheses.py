@@ -65,7 +65,9 @@ def _pairs(with_warps: bool) -> _Pairs:
     # the first local shape stands for a jump.
     wanted |= IS_WARPED[shapes] & np.isin(cells, [9, 11])
     wanted &= ~IS_WARPED[shapes] | (with_warps & (octaves > -NEAR_FOCUS))
-    is_sharp = (octaves < NEAR_FOCUS) & ((cells > 1) | (shapes == IS_LOCAL.argmax()))
+    is_sharp = (octaves < NEAR_FOCUS) & (
+        (cells > 1) | ((EACH.place == 0) & (EACH.trend == 0))[shapes]
+    )
     wanted = np.where(IS_LOCAL[shapes], is_sharp, wanted)
     shapes, cells, own = shapes[wanted], cells[wanted], (is_far * (1 + cells))[wanted]
     coordinates = EACH.coordinate[shapes]

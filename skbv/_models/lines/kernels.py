@@ -20,7 +20,10 @@ from skbv._typing import Array
 
 _SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
 _PURITY = 0.3  # a power law drifts less the straighter it is: as this power of its length
-_AT_X = softplus(-EACH.place, 7)
+# By degree and shape, the deviation of each sine and cosine.
+_PARITIES = np.eye(2, dtype=bool)[:, None, None] | ~EACH.is_symmetric[:, None, None]
+_WAVES = (np.sqrt(EACH.spectrum)[..., None] * _PARITIES).reshape(2, len(IS_LOCAL), -1)
+_AT_X = softplus(-EACH.place, 8)
 
 
 class Roughness(IntEnum):
@@ -108,7 +111,7 @@ class Kernels:
         # Each feature has an independent normal coefficient, and a derivative of its own at x.
         scales = np.sqrt(EACH.spectrum[shapes])
         features = [waves.reshape(b, -1, h, 2 * len(NODES)).swapaxes(1, 2)]
-        features[0] = features[0] * scales.repeat(2, axis=-1)[..., None, :]
+        features[0] = features[0] * _WAVES[degree - 1, shapes][..., None, :]
         own = scales * frequencies**degree * (-1) ** (degree - 1)
         links = (features[0][..., degree - 1 :: 2] @ own[..., None])[..., 0]
         variance = (own * own).sum(axis=2) + (EACH.trend[shapes] / lengths**degree) ** 2

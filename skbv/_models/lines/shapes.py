@@ -18,7 +18,7 @@ from skbv._typing import Array
 # The quadrature's nodes, in octaves above the inverse of the length.
 NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4])
 PLAIN, LOGARITHM, POWER = range(3)  # the coordinates; the power is each curve's own
-RAMP, STEP = range(2)  # as derivatives of the softplus
+RAMP, STEP, BUMP = range(3)  # as derivatives of the softplus
 # The next derivatives are added in these shares, and move a bend, widen it and skew it.
 _FLEXIBILITY = np.array([1, 0.8, 0.8, 0.3])
 # Where a bend is, in its own widths from x, and the prior of each place.
@@ -33,8 +33,9 @@ class Shape(NamedTuple):
     # A local shape is ``bend @ softplus(sharpness * x - place)``, with normal coefficients.
     place: float = 0
     sharpness: float = 0
-    bend: Array = np.zeros(STEP + len(_FLEXIBILITY))
+    bend: Array = np.zeros(BUMP + len(_FLEXIBILITY))
     trend: float = 0  # the deviation of a straight line that is added
+    is_symmetric: bool = False  # odd about x for a slope, or even for a curvature
 
 
 def softplus(z: Array, n: int) -> Array:
@@ -42,9 +43,9 @@ def softplus(z: Array, n: int) -> Array:
     step = special.expit(z)
     bump = step - step * step
     odd = bump * (1 - 2 * step)
-    parts = [np.logaddexp(0, z), step, bump, odd, bump * (1 - 6 * bump)]
+    parts = [np.logaddexp(0, z), step, bump, odd, bump * (1 - 6 * bump), odd * (1 - 12 * bump)]
     if n > len(parts):
-        parts += [odd * (1 - 12 * bump), bump * (1 - 30 * bump * (1 - 4 * bump))]
+        parts += [bump * (1 - 30 * bump * (1 - 4 * bump)), odd * (1 - 60 * bump * (1 - 6 * bump))]
     return np.stack(parts[:n], axis=-1)
 
 
@@ -59,7 +60,7 @@ _RATIONAL_QUADRATIC = _spectrum(np.exp(-1.7 * 2.0**NODES))  # poles off the line
 
 def _local(order: int, place: float) -> Shape:
     """Its length goes by the distance to its poles, and within that it rises as the others do."""
-    sharpness, bend = 1.2 * np.hypot(place, np.pi), np.roll(np.append(_FLEXIBILITY, 0), order)
+    sharpness, bend = 1.2 * np.hypot(place, np.pi), np.roll(np.append(_FLEXIBILITY, [0, 0]), order)
     values = softplus(np.linspace(-1, 1) * sharpness - place, len(bend))
     rise = np.sqrt(np.mean((values - softplus(np.array(-place), len(bend))) ** 2 @ bend**2))
     spectrum = _BACKGROUND * _RATIONAL_QUADRATIC
@@ -75,6 +76,8 @@ SHAPES = (
     Shape(_SQUARED_EXPONENTIAL, 1.5, LOGARITHM),
     Shape(_SQUARED_EXPONENTIAL, 1.0, POWER),
     *(_local(order, place) for order in (RAMP, STEP) for place in _PLACES if place),
+    *(_local(BUMP, place) for place in (0, 2, -2)),
+    Shape(_spectrum(np.exp(-1.2 * 2.0**NODES) / 2.0**NODES), 0.15, is_symmetric=True),
 )
 EACH = Shape(*map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
 IS_WARPED, IS_LOCAL = EACH.coordinate != PLAIN, EACH.bend.any(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from skbv._models.lines.kriging import Allocation, allocate, reach
 from skbv._models.lines.posterior import Posterior
-from skbv._models.lines.readings import Readings
+from skbv._models.lines.readings import SIGNIFICANT, Readings
 from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED, RATIO
 from skbv._procedures.adaptive.lines import FIRST_SPACING
 from skbv._procedures.adaptive.record import MOST_PROBES
@@ -115,7 +115,21 @@ class Search:
         growth = np.clip(readings.is_present[..., 0].sum(axis=1) ** 2 / 2, *_SILENT_WIDENING)
         sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
         furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
-        return np.minimum(furthest, ladders.widest[self.line] / self._unit)
+        return np.minimum(
+            np.minimum(furthest, self._turning), ladders.widest[self.line] / self._unit
+        )
+
+    @property
+    def _turning(self) -> Array:
+        """The first step whose quotient is mostly bias.
+
+        A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
+        """
+        readings, summary = self.readings, self.posterior.summary
+        terms, size = readings.terms[..., 0], np.abs(summary.value) + SIGNIFICANT * summary.scale
+        bias = np.abs(readings.mean[..., 0] - summary.value[:, None] * terms)
+        bias -= SIGNIFICANT * readings.stderr[..., 0]
+        return np.where(bias > size[:, None] * np.abs(terms), readings.distance, np.inf).min(axis=1)
 
     @property
     def is_in_doubt(self) -> Array:

@@ -98,7 +98,7 @@ def readings_of(
         varied = moments.deviation[..., READINGS] ** 2 > LOUD * floor[..., None]
         own = Moments(*(part[..., READINGS] * is_paired[..., None] for part in moments))
         own = own._replace(deviation=own.deviation * varied)
-        has_ties = ((own.mean[..., 0] == 0) & (own.n[..., 0] > 0)).any(axis=1)
+        has_ties = (own.mean[:, 0, 0] == 0) & (own.n[:, 0, 0] > 0)
         may_jump = is_count | has_ties | (pool.kurtosis > _JUMPY)
         # Rare jumps of size J give values whose variance times kurtosis is about J².
         share = np.where(may_jump, 1, own.deviation[..., 0].any(axis=1) / 4)
