@@ -49,7 +49,7 @@ class _Pairs(NamedTuple):
 
     shapes: Array
     cells: Array  # indices into _OCTAVES
-    coordinates: Array  # of the waves
+    of_shapes: Array  # of the waves
     nodes: Array
     of_cells: Array
     waves: Array  # the index of each pair's, node by node
@@ -61,21 +61,24 @@ def _pairs(with_warps: bool) -> _Pairs:
     shapes, cells = np.indices((len(IS_LOCAL), len(_OCTAVES)))
     octaves, is_far = _OCTAVES[cells], np.abs(_OCTAVES[cells]) > NEAR_FOCUS
     wanted = ~is_far | ((shapes == 0) & ((octaves > 0) | np.isin(cells, [0, 2])))
-    # Warping may make a function straight. A bend may be far sharper than the steps show, and
-    # the first local shape stands for a jump.
+    # Warping may make a function straight, and one that levels off may do so within most steps.
     wanted |= IS_WARPED[shapes] & np.isin(cells, [9, 11])
     wanted &= ~IS_WARPED[shapes] | (with_warps & (octaves > -NEAR_FOCUS))
-    is_sharp = (octaves < NEAR_FOCUS) & (
-        (cells > 1) | ((EACH.place == 0) & (EACH.trend == 0))[shapes]
+    is_plain = ~IS_LOCAL & ~EACH.is_symmetric
+    wanted |= (EACH.levels_off & ~IS_LOCAL)[shapes] & (
+        (cells == 0) | (is_plain[shapes] & (cells < 11))
     )
-    wanted = np.where(IS_LOCAL[shapes], is_sharp, wanted)
+    # A ramp may be far sharper than the steps show.
+    wanted |= (EACH.trend > 0)[shapes] & (cells > 1)
+    wanted &= ~IS_LOCAL[shapes] | (octaves < NEAR_FOCUS)
     shapes, cells, own = shapes[wanted], cells[wanted], (is_far * (1 + cells))[wanted]
-    coordinates = EACH.coordinate[shapes]
-    keys = (coordinates + 3 * own)[:, None] + 1j * (NODES - _OCTAVES[cells, None])
+    keys = ((EACH.coordinate + 3 * EACH.levels_off)[shapes] + 4 * own)[:, None] + 1j * (
+        NODES - _OCTAVES[cells, None]
+    )
     _, first, waves = np.unique(keys, return_index=True, return_inverse=True)
     pairs, nodes = np.divmod(first, len(NODES))
     nodes = 2.0 ** NODES[nodes]
-    return _Pairs(shapes, cells, coordinates[pairs], nodes, cells[pairs], waves.ravel())
+    return _Pairs(shapes, cells, shapes[pairs], nodes, cells[pairs], waves.ravel())
 
 
 class _Grid(NamedTuple):
@@ -95,7 +98,7 @@ class Grids:
         self._readings, self._focus, self._kernels = readings, focus[:, None], Kernels(readings)
         self._rows = np.arange(len(focus))[:, None]
         self._may_warp = may_warp(readings)
-        self._shapes, self._cells, warps, nodes, cells, which = _pairs(bool(self._may_warp.any()))
+        self._shapes, self._cells, shapes, nodes, cells, which = _pairs(bool(self._may_warp.any()))
         ends = np.log2(readings.distance[:, [0, -1]]) + _BEYOND_STEPS - self._focus
         stretch = np.maximum(
             (np.abs(ends) * (ends * [-1, 1] > 0) - NEAR_FOCUS)
@@ -109,7 +112,7 @@ class Grids:
             -1e3,
             np.ceil((octaves[:, 1:] + octaves[:, :-1]) / 2),
         )
-        waves = self._kernels.waves(warps, nodes / self._lengths[:, cells]).take(which, axis=2)
+        waves = self._kernels.waves(shapes, nodes / self._lengths[:, cells]).take(which, axis=2)
         self._smooth = self._kernels.smooth(self._shapes, self._lengths[:, self._cells], waves)
 
     def smooth(self) -> Family:

@@ -83,23 +83,27 @@ class Kernels:
             self._points = np.hstack([self._points, whole])
             self._reader = np.concatenate([self._reader, -own], axis=2)
 
-    def waves(self, coordinates: Array, frequencies: Array) -> Array:
-        """``(b, n, g, 2)`` readings of the remainders of a sine and a cosine.
+    def waves(self, shapes: Array, frequencies: Array) -> Array:
+        """``(b, n, g, 2)`` readings of the remainders of an odd and an even wave.
 
-        `frequencies` is ``(b, g)``, and `coordinates` is that or ``(g,)``.
+        `frequencies` is ``(b, g)``, and `shapes` is that or ``(g,)``.
         """
         t = self._points[..., None]
-        if coordinates.any():
-            t = self._warps.coordinates[self._rows, coordinates].swapaxes(1, 2)
+        if IS_WARPED[shapes].any():
+            t = self._warps.coordinates[self._rows, EACH.coordinate[shapes]].swapaxes(1, 2)
         z = t * frequencies[:, None]
         square, waves = z * z, np.empty((*z.shape, 2))
         is_near = square < _SERIES_RADIUS**2
         series = z * square * (square * (1 / 120 - square / 5040) - 1 / 6)
-        waves[..., 0], even = np.where(is_near, series, np.sin(z) - z), -2 * np.sin(z / 2) ** 2
+        odd, even = np.where(is_near, series, np.sin(z) - z), -2 * np.sin(z / 2) ** 2
+        # The sigmoid is z / r and the bump 1 / (2 r²), for r = sqrt(1 + z²).
+        root, bump = np.sqrt(1 + square), -square / (2 + 2 * square)
         if self.readings.degree == 2:
             series = square**2 * (1 / 24 - square * (1 / 720 - square / 40320))
-            even = np.where(is_near, series, even + square / 2)
-        waves[..., 1] = even
+            even, bump = np.where(is_near, series, even + square / 2), -square * bump
+        levels_off = EACH.levels_off[shapes][..., None, :]
+        waves[..., 0] = np.where(levels_off, -z * square / (root * (1 + root)), odd)
+        waves[..., 1] = np.where(levels_off, bump, even)
         return (self._reader @ waves.reshape(*z.shape[:2], -1)).reshape(len(z), -1, z.shape[2], 2)
 
     def smooth(self, shapes: Array, lengths: Array, waves: Array | None = None) -> Smooth:
@@ -107,7 +111,7 @@ class Kernels:
         degree, frequencies = self.readings.degree, 2.0**NODES / lengths[..., None]
         coordinates, (b, h) = EACH.coordinate[shapes], lengths.shape
         if waves is None:
-            waves = self.waves(coordinates.repeat(len(NODES), axis=-1), frequencies.reshape(b, -1))
+            waves = self.waves(shapes.repeat(len(NODES), axis=-1), frequencies.reshape(b, -1))
         # Each feature has an independent normal coefficient, and a derivative of its own at x.
         scales = np.sqrt(EACH.spectrum[shapes])
         features = [waves.reshape(b, -1, h, 2 * len(NODES)).swapaxes(1, 2)]

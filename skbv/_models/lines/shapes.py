@@ -16,14 +16,14 @@ from scipy import special
 from skbv._typing import Array
 
 # The quadrature's nodes, in octaves above the inverse of the length.
-NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4])
+NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])
 PLAIN, LOGARITHM, POWER = range(3)  # the coordinates; the power is each curve's own
 RAMP, STEP, BUMP = range(3)  # as derivatives of the softplus
 # The next derivatives are added in these shares, and move a bend, widen it and skew it.
 _FLEXIBILITY = np.array([1, 0.8, 0.8, 0.3])
 # Where a bend is, in its own widths from x, and the prior of each place.
 _PLACES = {0: 0.3, 2: 0.24, -2: 0.24, 5: 0.11, -5: 0.11}
-_BACKGROUND = 0.01  # the variance of the stationary part that every local shape has too
+_BACKGROUND = 0.03  # the variance of the stationary part that every local shape has too
 
 
 class Shape(NamedTuple):
@@ -35,6 +35,7 @@ class Shape(NamedTuple):
     sharpness: float = 0
     bend: Array = np.zeros(BUMP + len(_FLEXIBILITY))
     trend: float = 0  # the deviation of a straight line that is added
+    levels_off: bool = False  # it has sigmoids and bumps in place of sines and cosines
     is_symmetric: bool = False  # odd about x for a slope, or even for a curvature
 
 
@@ -55,7 +56,8 @@ def _spectrum(density: Array) -> Array:
 
 
 _SQUARED_EXPONENTIAL = _spectrum(np.exp(-(4.0**NODES) / 2))  # smooth everywhere, like a sine
-_RATIONAL_QUADRATIC = _spectrum(np.exp(-1.7 * 2.0**NODES))  # poles off the line, like tanh
+_RATIONAL_QUADRATIC = _spectrum(np.exp(-1.5 * 2.0**NODES))  # poles off the line, like tanh
+_LEVELLING = _spectrum(2.0**NODES * np.exp(-3 * 2.0**NODES))
 
 
 def _local(order: int, place: float) -> Shape:
@@ -63,21 +65,22 @@ def _local(order: int, place: float) -> Shape:
     sharpness, bend = 1.2 * np.hypot(place, np.pi), np.roll(np.append(_FLEXIBILITY, [0, 0]), order)
     values = softplus(np.linspace(-1, 1) * sharpness - place, len(bend))
     rise = np.sqrt(np.mean((values - softplus(np.array(-place), len(bend))) ** 2 @ bend**2))
-    spectrum = _BACKGROUND * _RATIONAL_QUADRATIC
-    return Shape(spectrum, _PLACES[place], PLAIN, place, sharpness, bend / rise / 2, order == RAMP)
+    spectrum = _BACKGROUND * _LEVELLING
+    return Shape(
+        spectrum, _PLACES[place], PLAIN, place, sharpness, bend / rise / 2, order == RAMP, True
+    )
 
 
 # Saved pilots name shapes by their positions here, so add any new one at the end.
 SHAPES = (
     Shape(_RATIONAL_QUADRATIC, 1.0),
     Shape(_SQUARED_EXPONENTIAL, 1.0),
-    _local(STEP, 0),
-    _local(RAMP, 0),
+    Shape(_LEVELLING, 0.6, levels_off=True),
+    Shape(_LEVELLING, 0.15, levels_off=True, is_symmetric=True),
     Shape(_SQUARED_EXPONENTIAL, 1.5, LOGARITHM),
     Shape(_SQUARED_EXPONENTIAL, 1.0, POWER),
-    *(_local(order, place) for order in (RAMP, STEP) for place in _PLACES if place),
-    *(_local(BUMP, place) for place in (0, 2, -2)),
-    Shape(_spectrum(np.exp(-1.2 * 2.0**NODES) / 2.0**NODES), 0.15, is_symmetric=True),
+    *(_local(order, place) for order in (RAMP, STEP) for place in _PLACES),
+    *(_local(BUMP, place) for place in (2, -2)),
 )
 EACH = Shape(*map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
 IS_WARPED, IS_LOCAL = EACH.coordinate != PLAIN, EACH.bend.any(axis=1)

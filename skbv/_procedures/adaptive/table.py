@@ -18,6 +18,7 @@ EPS = float(np.finfo(float).eps)
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
 _FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
+_THIN = 0.5
 _SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
 
 
@@ -85,7 +86,8 @@ def readings_of(
     variances += (may_be_rare * unseen)[:, None]
     of_value, of_values = variances[:, 0], variances[:, 1:].reshape(points.shape)
 
-    errors = of_values / np.maximum(n[..., VALUES], 1)
+    runs = np.maximum(n[..., VALUES], 1)
+    errors = of_values / runs * (1 + _THIN * (pool.kurtosis - 3)[:, None, None] / runs)
     noise = (on_values**2 * errors[:, :, None]).sum(axis=3)
     cross = (on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired
     on_centre = coefficients.sum(axis=3) * (is_level | ~is_paired[..., None])
