@@ -10,25 +10,22 @@ import numpy as np
 from skbv._models.lines import gp
 from skbv._models.lines.kernels import Hypotheses, Kernels
 from skbv._models.lines.readings import SIGNIFICANT, Readings
-from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_WARPED, NODES, POWER
+from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_WARPED, NODES
 from skbv._models.lines.warps import may_warp
 from skbv._typing import Array
 
 # Lengths, in octaves from a focus. Those far off need only be able to draw the focus to them.
 # They are spread further, where that is needed to reach well beyond all the steps.
 _OCTAVES = np.array([-9, -6.5, -4.7, -3.2, -2, -1, 0, 1, 2, 3.3, 5, 7.5, 14])
-NEAR_FOCUS, _BEYOND_STEPS = 2, np.array([-3, 4])
-# Amplitudes are tried about the size that the bend suggests, and about that of the whole rise.
-_TIMES_BEND, _TIMES_RISE = np.array([0.4, 1.5]), np.array([0.3, 1.1])
+NEAR_FOCUS = 2
+# Amplitudes run from a share of the size that the bend suggests to a multiple of the whole rise.
+_AMPLITUDES = np.log([0.15, 2.4])
 _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
 _FAINTEST, _VISIBLE = 0.25, 4.0
-_LEAST_DRIFT = 0.4  # of the amplitude that the slope alone would give
-_OUTER_GAP = 1.4  # e-folds, beyond the first and the last amplitude
 _KINK_DENSITY = 0.01  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
-_KINK_CELLS, _KINK_EDGES = np.searchsorted(_OCTAVES, [0, 3]), np.array([-2, 3, 60])
 # Rounding and tolerances are common in oracles that repeat exactly, and seldom show through noise.
 _ROUGH_IF_EXACT, _ROUGH_IF_NOISY = 0.1, 0.005
 _ROUGH_LEVELS = np.array([0.0, 0.2, 0.5, 0.8])  # among the irregularities
@@ -45,14 +42,18 @@ class Family(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    """Of a shape and a length, with the waves that they share."""
+    """Of a shape and a length."""
 
     shapes: Array
     cells: Array  # indices into _OCTAVES
-    of_shapes: Array  # of the waves
-    nodes: Array
-    of_cells: Array
-    waves: Array  # the index of each pair's, node by node
+    waves: Array  # the index of each pair's, node by node, among the distinct ones
+    wave_shapes: Array
+    wave_nodes: Array
+    wave_cells: Array
+    # For each amplitude that is tried: its pair, its place in their range, and its share of that.
+    owners: Array
+    levels: Array
+    shares: Array
 
 
 @cache
@@ -61,34 +62,25 @@ def _pairs(with_warps: bool) -> _Pairs:
     shapes, cells = np.indices((len(IS_LOCAL), len(_OCTAVES)))
     octaves, is_far = _OCTAVES[cells], np.abs(_OCTAVES[cells]) > NEAR_FOCUS
     wanted = ~is_far | ((shapes == 0) & ((octaves > 0) | np.isin(cells, [0, 2])))
-    # Warping may make a function straight, and one that levels off may do so within most steps.
+    # Warping may make a function straight.
     wanted |= IS_WARPED[shapes] & np.isin(cells, [9, 11])
     wanted &= ~IS_WARPED[shapes] | (with_warps & (octaves > -NEAR_FOCUS))
-    is_plain = ~IS_LOCAL & ~EACH.is_symmetric
-    wanted |= (EACH.levels_off & ~IS_LOCAL)[shapes] & (
-        (cells == 0) | (is_plain[shapes] & (cells < 11))
-    )
-    # A ramp may be far sharper than the steps show.
-    wanted |= (EACH.trend > 0)[shapes] & (cells > 1)
-    wanted &= ~IS_LOCAL[shapes] | (octaves < NEAR_FOCUS)
+    # One that levels off may do so within most steps, and a ramp may be far sharper than they show.
+    wanted |= EACH.levels_off[shapes] & ((cells == 0) | ~EACH.is_symmetric[shapes] & (cells < 11))
+    is_sharp = np.where(EACH.trend[shapes], cells > 1, ~is_far) & (octaves < NEAR_FOCUS)
+    wanted = np.where(IS_LOCAL[shapes], is_sharp, wanted)
     shapes, cells, own = shapes[wanted], cells[wanted], (is_far * (1 + cells))[wanted]
-    keys = ((EACH.coordinate + 3 * EACH.levels_off)[shapes] + 4 * own)[:, None] + 1j * (
-        NODES - _OCTAVES[cells, None]
-    )
+
+    bases = (EACH.coordinate + 3 * EACH.levels_off)[shapes] + 4 * own
+    keys = bases[:, None] + 1j * (NODES - _OCTAVES[cells, None])
     _, first, waves = np.unique(keys, return_index=True, return_inverse=True)
     pairs, nodes = np.divmod(first, len(NODES))
-    nodes = 2.0 ** NODES[nodes]
-    return _Pairs(shapes, cells, shapes[pairs], nodes, cells[pairs], waves.ravel())
-
-
-class _Grid(NamedTuple):
-    pairs: Array  # (h,)
-    low: Array  # (b, h), as are the next three
-    high: Array
-    amplitudes: Array
-    priors: Array
-    rough: Array  # (2, b, h), the fields of `Hypotheses`
-    kink: Array  # (3, b, h)
+    # Only the sinusoids near the focus have so many terms that the amplitude matters much.
+    counts = np.where((own > 0) | EACH.levels_off[shapes], 1, 3)
+    owners, ranks = np.nonzero(np.arange(counts.max()) < counts[:, None])
+    distinct = shapes[pairs], 2.0 ** NODES[nodes], cells[pairs]
+    shares = 1 / counts[owners]
+    return _Pairs(shapes, cells, waves.ravel(), *distinct, owners, (ranks + 0.5) * shares, shares)
 
 
 class Grids:
@@ -96,63 +88,46 @@ class Grids:
 
     def __init__(self, readings: Readings, focus: Array) -> None:
         self._readings, self._focus, self._kernels = readings, focus[:, None], Kernels(readings)
-        self._rows = np.arange(len(focus))[:, None]
-        self._may_warp = may_warp(readings)
-        self._shapes, self._cells, shapes, nodes, cells, which = _pairs(bool(self._may_warp.any()))
-        ends = np.log2(readings.distance[:, [0, -1]]) + _BEYOND_STEPS - self._focus
-        stretch = np.maximum(
-            (np.abs(ends) * (ends * [-1, 1] > 0) - NEAR_FOCUS)
-            / (np.abs(_OCTAVES[[0, -2]]) - NEAR_FOCUS),
-            1,
-        )
+        self._rows, self._may_warp = np.arange(len(focus))[:, None], may_warp(readings)
+        self._pairs = pairs = _pairs(bool(self._may_warp.any()))
+        ends = (np.log2(readings.distance[:, [0, -1]]) - self._focus) * [-1, 1] + [3, 4]
+        stretch = np.maximum((ends - NEAR_FOCUS) / (np.abs(_OCTAVES[[0, -2]]) - NEAR_FOCUS), 1)
         near = _OCTAVES.clip(-NEAR_FOCUS, NEAR_FOCUS)
         octaves = self._focus + near + (_OCTAVES - near) * stretch[:, 1 * (_OCTAVES > 0)]
         self._lengths, self._edges = 2.0**octaves, np.full((len(focus), len(_OCTAVES) + 1), 1e3)
-        self._edges[:, 0], self._edges[:, 1:-1] = (
-            -1e3,
-            np.ceil((octaves[:, 1:] + octaves[:, :-1]) / 2),
-        )
-        waves = self._kernels.waves(shapes, nodes / self._lengths[:, cells]).take(which, axis=2)
-        self._smooth = self._kernels.smooth(self._shapes, self._lengths[:, self._cells], waves)
+        self._edges[:, 0] *= -1
+        self._edges[:, 1:-1] = np.ceil((octaves[:, 1:] + octaves[:, :-1]) / 2)
+        frequencies = pairs.wave_nodes / self._lengths[:, pairs.wave_cells]
+        waves = self._kernels.waves(pairs.wave_shapes, frequencies).take(pairs.waves, axis=2)
+        self._smooth = self._kernels.smooth(pairs.shapes, self._lengths[:, pairs.cells], waves)
 
     def smooth(self) -> Family:
         """Shapes by lengths by amplitudes, and then those with a kink."""
-        (bend, rise), shapes = self._sizes, self._shapes
-        logs = np.sort(np.log(np.concatenate([bend * _TIMES_BEND, rise * _TIMES_RISE], axis=2)))
-        gaps = np.full((*logs.shape[:2], logs.shape[2] + 1), _OUTER_GAP)
-        gaps[..., 1:-1] = logs[..., 1:] - logs[..., :-1] + 1e-3
-        # A local shape has so few terms that one amplitude, the last, stands for a wide range.
-        sizes = np.concatenate([np.exp(logs), _TIMES_RISE[-1] * rise], axis=2)
-        widths = np.concatenate([gaps[..., 1:] + gaps[..., :-1], 3 * gaps[..., :1]], axis=2) / 2
-        pairs, which = np.nonzero(
-            IS_LOCAL[shapes, None] == (np.arange(sizes.shape[2]) == logs.shape[2])
-        )
+        shapes, cells, *_, owners, levels, shares = self._pairs
         priors = EACH.prior[shapes] * (self._may_warp[:, None] | ~IS_WARPED[shapes]) + 1e-100
-        priors *= _SIZE_DENSITY / (priors @ (self._cells[:, None] == self._cells))
-        cells = self._cells[pairs]
-        priors, amplitudes = priors[:, pairs] * widths[:, cells, which], sizes[:, cells, which]
-        # Much that levels off is nearly a negative power, so that must be free to drift.
-        least = self._steepest * self._lengths[:, cells] * (EACH.coordinate[shapes[pairs]] == POWER)
-        amplitudes = np.maximum(
-            amplitudes, _LEAST_DRIFT * least * (self._readings.power[:, None] < 0)
-        )
-        none = np.zeros((3, *priors.shape))
-        plain = _Grid(
-            pairs,
-            self._edges[:, cells],
-            self._edges[:, cells + 1],
-            amplitudes,
-            priors,
-            none[:2],
-            none,
-        )
-        return self._fitted(
-            _Grid(*(np.concatenate(both, -1) for both in zip(plain, self._kinked())))
-        )
+        priors *= _SIZE_DENSITY / (priors @ (cells[:, None] == cells))
+        bend, rise = np.log(self._sizes)[:, :, cells[owners]]
+        is_local = IS_LOCAL[shapes[owners]]  # its one bend is its whole rise
+        low = np.where(is_local, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
+        span = np.where(is_local, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
+
+        kinks, kink_priors = self._kinks()
+        cell, n_kinks = _OCTAVES.searchsorted(1), kink_priors.shape[1]
+        pairs = np.append(owners, np.full(n_kinks, cells[shapes == 0].searchsorted(cell)))
+        own = self._plain(pairs)
+        own.amplitude[:, :-n_kinks] = np.exp(low + span * levels)
+        own.amplitude[:, -n_kinks:] = self._sizes[1][:, cell, None] / 2
+        for part, values in zip(own[-3:], kinks):
+            part[:, -n_kinks:] = values
+        priors = np.concatenate([priors[:, owners] * span * shares, kink_priors], axis=1)
+        family = self._fitted(pairs, own, priors, self._kernels.kinks(*kinks))
+        # Beside a kink, this one length stands for all that are not short.
+        family.low[:, -n_kinks:], family.high[:, -n_kinks:] = self._focus - NEAR_FOCUS, 1e3
+        return family
 
     def rough(self) -> Family:
         """Each kind of roughness, at about the sizes of the readings' own irregularities."""
-        readings = self._readings
+        readings, (shapes, cells, *_) = self._readings, self._pairs
         sizes, distance = _irregularities(readings)
         kinds = np.arange(readings.degree + 1)
         sizes = np.sort(sizes[:, None] / distance[:, None] ** np.maximum(kinds - 0.5, 0)[:, None])
@@ -160,81 +135,53 @@ class Grids:
         ranks = (n_seen[:, None] * _ROUGH_LEVELS).astype(int)[:, None]
         sizes = np.nan_to_num(np.take_along_axis(sizes, ranks, axis=2), posinf=1.0)
         sizes[..., 0] /= 5  # a smooth part may hide it at all steps so far
-        plain = np.flatnonzero((self._shapes < 2) & (_OCTAVES[self._cells] >= -NEAR_FOCUS))
+        plain = np.flatnonzero((shapes < 2) & (_OCTAVES[cells] >= -NEAR_FOCUS))
         pair, kind, level = np.indices((len(plain), *sizes.shape[1:])).reshape(3, -1)
-        cells = self._cells[plain[pair]]
         prior = np.where(readings.is_exact, _ROUGH_IF_EXACT, _ROUGH_IF_NOISY) * (n_seen > 0)
-        priors = prior[:, None] * _SIZE_DENSITY**2 + np.full(len(cells), 1e-100)
-        amplitudes = np.sqrt(np.prod(self._sizes, axis=0))[:, cells, 0] / 1.5
-        rough = np.array([kind + 0 * self._rows, sizes[:, kind, level]])
-        edges, none = (
-            (self._edges[:, cells], self._edges[:, cells + 1]),
-            np.zeros((3, *priors.shape)),
-        )
-        return self._fitted(_Grid(plain[pair], edges[0], edges[1], amplitudes, priors, rough, none))
+        own = self._plain(plain[pair])
+        own.amplitude[:] = np.sqrt(np.prod(self._sizes, axis=0))[:, cells[plain[pair]]] / 1.5
+        own.roughness[:], own.rough_size[:] = kind, sizes[:, kind, level]
+        added = self._kernels.rough[:, kind] * own.rough_size[..., None, None] ** 2
+        return self._fitted(plain[pair], own, prior[:, None] * _SIZE_DENSITY**2 + 1e-100, added)
 
-    def _kinked(self) -> _Grid:
+    def _plain(self, pairs: Array) -> Hypotheses:
+        own = Hypotheses(*np.zeros((len(Hypotheses._fields), len(self._rows), len(pairs))))
+        own.shape[:] = self._pairs.shapes[pairs]
+        own.length[:] = self._lengths[:, self._pairs.cells[pairs]]
+        return own
+
+    def _kinks(self) -> tuple[Array, Array]:
         """A change of slope on one side, in each gap between the probes, or before the first."""
         readings = self._readings
         far, width = readings.distance, readings.distance.copy()
         width[:, 1:] -= far[:, :-1]
         middle = far - width / 2
-        slopes = ((np.abs(readings.mean) + readings.stderr) * readings.is_present).max(axis=2) / far
+        slopes = 2 * readings.most / far
         slopes[:, :-1] = np.maximum(slopes[:, :-1], slopes[:, 1:])
-        side, option, gap = np.indices((2, len(_KINK_CELLS), far.shape[1])).reshape(3, -1)
+        priors = _KINK_DENSITY * width / (middle + 2.0 ** (self._focus - 1)) + 1e-100
+        priors[:, 0] += _KINK_AT_X
         # The kink's place within its gap is unknown, which shifts the values beyond.
-        size = 2 * slopes[:, gap]
-        kink = np.array([middle[:, gap] * (2 * side - 1), size, size * width[:, gap] / 12**0.5])
-        priors = (
-            (_KINK_DENSITY * width / (middle + 2.0 ** (self._focus - 1)))[:, gap]
-            + _KINK_AT_X * (gap == 0)
-            + 1e-100
-        )
-        cells, edges = _KINK_CELLS[option], self._focus + _KINK_EDGES[[option, option + 1]][:, None]
-        pairs = np.searchsorted(self._cells[self._shapes == 0], cells)
-        return _Grid(
-            pairs, edges[0], edges[1], self._sizes[1][:, cells, 0] / 2, priors, 0 * kink[:2], kink
-        )
+        both = np.array([middle, slopes, slopes * width / 12**0.5, priors]).repeat(2, axis=2)
+        both[0, :, ::2] *= -1
+        return both[:3], both[3]
 
-    def _fitted(self, grid: _Grid) -> Family:
-        readings, smooth, pairs, n = (
-            self._readings,
-            self._smooth,
-            grid.pairs,
-            self._smooth.links.shape[2],
-        )
-        power, shapes, lengths = (
-            grid.amplitudes**2,
-            self._shapes[pairs],
-            self._lengths[:, self._cells[pairs]],
-        )
-        scaled, fixed = gp.bordered(readings, len(self._cells)), gp.bordered(readings, 1)
+    def _fitted(self, pairs: Array, own: Hypotheses, priors: Array, added: Array) -> Family:
+        """The covariances of the last hypotheses have these `added` to them."""
+        readings, smooth, power = self._readings, self._smooth, own.amplitude**2
+        n, cells = smooth.links.shape[2], self._pairs.cells[pairs]
+        scaled, fixed = gp.bordered(readings, smooth.links.shape[1]), gp.bordered(readings, 1)
         scaled[..., :n, :n], scaled[:, :, n + 1, :n] = smooth.covariance, smooth.links
         fixed[:, 0, :n, :n] = readings.noise_matrix
         matrices = scaled.take(pairs, axis=1)
         matrices *= power[..., None, None]
         matrices += fixed
         matrices[:, :, n, :n] = smooth.terms[:, pairs]
-        covariances = matrices[..., :n, :n]
+        matrices[:, -added.shape[1] :, :n, :n] += added
         if readings.degree == 2:
-            covariances += self._kernels.nuisance(shapes)
-        if n_kinks := np.count_nonzero(grid.kink[1, 0]):
-            covariances[:, -n_kinks:] += self._kernels.kinks(*grid.kink[..., -n_kinks:])
-        else:
-            kinds = self._kernels.rough[self._rows, grid.rough[0].astype(int)]
-            covariances += kinds * grid.rough[1][..., None, None] ** 2
+            matrices[..., :n, :n] += self._kernels.nuisance(self._pairs.shapes[pairs])
         fits = gp.fit_windows(readings, matrices, power * smooth.variance[:, pairs])
-        hypotheses = Hypotheses(
-            shapes + 0 * power, lengths, grid.amplitudes, *grid.rough, *grid.kink
-        )
-        log_prior = np.log(grid.priors / (1 + self._faintest / power))
-        return Family(hypotheses, grid.low, grid.high, log_prior, fits)
-
-    @property
-    def _steepest(self) -> Array:
-        readings = self._readings
-        sure = np.abs(readings.mean[..., 0]) - SIGNIFICANT * readings.stderr[..., 0]
-        return (sure / readings.distance).max(axis=1, keepdims=True)
+        log_prior = np.log(priors / (1 + self._faintest / power))
+        return Family(own, self._edges[:, cells], self._edges[:, cells + 1], log_prior, fits)
 
     @cached_property
     def _faintest(self) -> Array:
@@ -246,22 +193,22 @@ class Grids:
         return (share * noise)[:, None]
 
     @cached_property
-    def _sizes(self) -> tuple[Array, Array]:
-        """``(b, lengths, 1)``: the bend and the rise within each length, or carried on to it."""
+    def _sizes(self) -> Array:
+        """``(2, b, lengths)``: the bend and the rise within each length, or carried on to it."""
         readings, degree = self._readings, self._readings.degree
         present = readings.is_present
         error, (first, terms) = readings.stderr, (readings.mean[..., 0], readings.terms[..., 0])
         # A wide reading must not be able to fit itself, so none counts for more than an earlier.
         weights = terms / np.maximum.accumulate(error[..., 0] ** 2 * present[..., 0] + 1e-200, 1)
-        fitted = np.cumsum(weights * first, axis=1) / (np.cumsum(weights * terms, axis=1) + 1e-200)
-        bends = np.abs(readings.mean - fitted[..., None] * readings.terms) * [3, 2]
-        seen = np.maximum(np.stack([bends, np.abs(readings.mean)]) - error, 0).max(axis=3)
+        fitted = (weights * first).cumsum(axis=1) / ((weights * terms).cumsum(axis=1) + 1e-200)
+        bends = (readings.mean - fitted[..., None] * readings.terms) * [3, 2]
+        seen = np.maximum(np.abs([bends, readings.mean]) - error, 0).max(axis=3)
         least = np.minimum.accumulate(np.where(present, error, 1e60).min(axis=2), axis=1)
         within = (readings.distance[:, None] <= 1.5 * self._lengths[..., None]).sum(axis=2)
         last = np.maximum(within - 1, 0)
-        bend, rise = (np.maximum.accumulate(seen, axis=2) + least)[:, self._rows, last]
+        sizes = (np.maximum.accumulate(seen, axis=2) + least)[:, self._rows, last]
         beyond = np.maximum(self._lengths / readings.distance[self._rows, last], 1)
-        return (bend * beyond ** (degree + 1))[..., None], (rise * beyond**degree)[..., None]
+        return sizes * [beyond ** (degree + 1), beyond**degree]
 
 
 def _irregularities(readings: Readings) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ _PURITY = 0.3  # a power law drifts less the straighter it is: as this power of 
 # By degree and shape, the deviation of each sine and cosine.
 _PARITIES = np.eye(2, dtype=bool)[:, None, None] | ~EACH.is_symmetric[:, None, None]
 _WAVES = (np.sqrt(EACH.spectrum)[..., None] * _PARITIES).reshape(2, len(IS_LOCAL), -1)
-_AT_X = softplus(-EACH.place, 8)
+_AT_X = softplus(-EACH.place, 7)
 
 
 class Roughness(IntEnum):
@@ -146,8 +146,7 @@ class Kernels:
     def nuisance(self, shapes: Array) -> Array:
         """``(b, h, n, n)``, of a second derivative's unknown slope: wide enough to be flat."""
         readings = self.readings
-        sizes = ((np.abs(readings.mean) + readings.stderr) * readings.is_present).max(axis=2)
-        size = 2 * (sizes / readings.distance).max(axis=1) * readings.has_slope
+        size = 2 * (readings.most / readings.distance).max(axis=1) * readings.has_slope
         slope = self._warps.slopes() @ self._reader.swapaxes(1, 2) * size[:, None, None]
         slope = slope[self._rows, EACH.coordinate[shapes]]
         return slope[..., None] * slope[..., None, :]

@@ -25,6 +25,7 @@ _FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further 
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
+_STRAINED = 0.1
 _LOG_PLATEAU_PRIOR = -3.0
 _COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 # A heuristic: real roughness is not stationary, and errors under it run this much larger.
@@ -119,6 +120,17 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
     smooth = grids.smooth()
     table = _likeliest(readings, prior, smooth)
     is_suspect = readings.is_loud & ~readings.is_whole
+    if (is_suspect & ~readings.is_exact).any():
+        # Under noise, roughness shows as a shape that ends, or as one far shorter than the steps.
+        plain, widest = Posterior.under(table, prior), readings.distance[:, -1:]
+        is_strained = (
+            np.minimum(plain.components.inside, _STRAIGHT * plain.hypotheses.length) < widest
+        )
+        is_suspect &= (
+            readings.is_exact
+            | np.isfinite(readings.plateau)
+            | (plain.chance_of(is_strained) > _STRAINED)
+        )
     if not is_suspect.any():
         return table
     rough = _with_plateaus(grids.rough(), smooth, readings, prior)

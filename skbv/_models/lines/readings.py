@@ -93,6 +93,11 @@ class Readings:
         return np.sqrt(self.noise + self.shared**2)
 
     @cached_property
+    def most(self) -> Array:
+        """``(b, s)``: about the largest change that a probe's readings allow."""
+        return ((np.abs(self.mean) + self.stderr) * self.is_present).max(axis=2)
+
+    @cached_property
     def terms(self) -> Array:
         """``(b, s, 2)``: what a target of 1 adds to each reading."""
         return self.of_power(self.degree)

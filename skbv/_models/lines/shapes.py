@@ -16,14 +16,14 @@ from scipy import special
 from skbv._typing import Array
 
 # The quadrature's nodes, in octaves above the inverse of the length.
-NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])
+NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4])
 PLAIN, LOGARITHM, POWER = range(3)  # the coordinates; the power is each curve's own
-RAMP, STEP, BUMP = range(3)  # as derivatives of the softplus
+RAMP, STEP = range(2)  # as derivatives of the softplus
 # The next derivatives are added in these shares, and move a bend, widen it and skew it.
-_FLEXIBILITY = np.array([1, 0.8, 0.8, 0.3])
+_FLEXIBILITY = np.array([1, 1, 1, 0.4])
 # Where a bend is, in its own widths from x, and the prior of each place.
-_PLACES = {0: 0.3, 2: 0.24, -2: 0.24, 5: 0.11, -5: 0.11}
-_BACKGROUND = 0.03  # the variance of the stationary part that every local shape has too
+_PLACES = {0: 0.4, 2.7: 0.3, -2.7: 0.3}
+_BACKGROUND = 0.02  # the variance of the stationary part that every local shape has too
 
 
 class Shape(NamedTuple):
@@ -33,7 +33,7 @@ class Shape(NamedTuple):
     # A local shape is ``bend @ softplus(sharpness * x - place)``, with normal coefficients.
     place: float = 0
     sharpness: float = 0
-    bend: Array = np.zeros(BUMP + len(_FLEXIBILITY))
+    bend: Array = np.zeros(STEP + len(_FLEXIBILITY))
     trend: float = 0  # the deviation of a straight line that is added
     levels_off: bool = False  # it has sigmoids and bumps in place of sines and cosines
     is_symmetric: bool = False  # odd about x for a slope, or even for a curvature
@@ -44,9 +44,9 @@ def softplus(z: Array, n: int) -> Array:
     step = special.expit(z)
     bump = step - step * step
     odd = bump * (1 - 2 * step)
-    parts = [np.logaddexp(0, z), step, bump, odd, bump * (1 - 6 * bump), odd * (1 - 12 * bump)]
+    parts = [np.logaddexp(0, z), step, bump, odd, bump * (1 - 6 * bump)]
     if n > len(parts):
-        parts += [bump * (1 - 30 * bump * (1 - 4 * bump)), odd * (1 - 60 * bump * (1 - 6 * bump))]
+        parts += [odd * (1 - 12 * bump), bump * (1 - 30 * bump * (1 - 4 * bump))]
     return np.stack(parts[:n], axis=-1)
 
 
@@ -57,12 +57,12 @@ def _spectrum(density: Array) -> Array:
 
 _SQUARED_EXPONENTIAL = _spectrum(np.exp(-(4.0**NODES) / 2))  # smooth everywhere, like a sine
 _RATIONAL_QUADRATIC = _spectrum(np.exp(-1.5 * 2.0**NODES))  # poles off the line, like tanh
-_LEVELLING = _spectrum(2.0**NODES * np.exp(-3 * 2.0**NODES))
+_LEVELLING = _spectrum(4.0**NODES * np.exp(-4.5 * 2.0**NODES))
 
 
 def _local(order: int, place: float) -> Shape:
     """Its length goes by the distance to its poles, and within that it rises as the others do."""
-    sharpness, bend = 1.2 * np.hypot(place, np.pi), np.roll(np.append(_FLEXIBILITY, [0, 0]), order)
+    sharpness, bend = 1.2 * np.hypot(place, np.pi), np.roll(np.append(_FLEXIBILITY, 0), order)
     values = softplus(np.linspace(-1, 1) * sharpness - place, len(bend))
     rise = np.sqrt(np.mean((values - softplus(np.array(-place), len(bend))) ** 2 @ bend**2))
     spectrum = _BACKGROUND * _LEVELLING
@@ -80,7 +80,6 @@ SHAPES = (
     Shape(_SQUARED_EXPONENTIAL, 1.5, LOGARITHM),
     Shape(_SQUARED_EXPONENTIAL, 1.0, POWER),
     *(_local(order, place) for order in (RAMP, STEP) for place in _PLACES),
-    *(_local(BUMP, place) for place in (2, -2)),
 )
 EACH = Shape(*map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
 IS_WARPED, IS_LOCAL = EACH.coordinate != PLAIN, EACH.bend.any(axis=1)
