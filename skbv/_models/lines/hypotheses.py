@@ -10,7 +10,7 @@ import numpy as np
 from skbv._models.lines import gp
 from skbv._models.lines.kernels import Hypotheses, Kernels
 from skbv._models.lines.readings import SIGNIFICANT, Readings
-from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_WARPED, NODES
+from skbv._models.lines.shapes import EACH, IS_RAMP, IS_WARPED, NODES
 from skbv._models.lines.warps import may_warp
 from skbv._typing import Array
 
@@ -59,7 +59,7 @@ class _Pairs(NamedTuple):
 @cache
 def _pairs(with_warps: bool) -> _Pairs:
     """Every shape near the focus, and the first at all lengths."""
-    shapes, cells = np.indices((len(IS_LOCAL), len(_OCTAVES)))
+    shapes, cells = np.indices((len(IS_RAMP), len(_OCTAVES)))
     octaves, is_far = _OCTAVES[cells], np.abs(_OCTAVES[cells]) > NEAR_FOCUS
     wanted = ~is_far | ((shapes == 0) & ((octaves > 0) | np.isin(cells, [0, 2])))
     # Warping may make a function straight.
@@ -67,8 +67,7 @@ def _pairs(with_warps: bool) -> _Pairs:
     wanted &= ~IS_WARPED[shapes] | (with_warps & (octaves > -NEAR_FOCUS))
     # One that levels off may do so within most steps, and a ramp may be far sharper than they show.
     wanted |= EACH.levels_off[shapes] & ((cells == 0) | ~EACH.is_symmetric[shapes] & (cells < 11))
-    is_sharp = np.where(EACH.trend[shapes], cells > 1, ~is_far) & (octaves < NEAR_FOCUS)
-    wanted = np.where(IS_LOCAL[shapes], is_sharp, wanted)
+    wanted &= ~IS_RAMP[shapes] | ((cells > 1) & (octaves < NEAR_FOCUS))
     shapes, cells, own = shapes[wanted], cells[wanted], (is_far * (1 + cells))[wanted]
 
     bases = (EACH.coordinate + 3 * EACH.levels_off)[shapes] + 4 * own
@@ -107,9 +106,9 @@ class Grids:
         priors = EACH.prior[shapes] * (self._may_warp[:, None] | ~IS_WARPED[shapes]) + 1e-100
         priors *= _SIZE_DENSITY / (priors @ (cells[:, None] == cells))
         bend, rise = np.log(self._sizes)[:, :, cells[owners]]
-        is_local = IS_LOCAL[shapes[owners]]  # its one bend is its whole rise
-        low = np.where(is_local, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
-        span = np.where(is_local, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
+        is_ramp = IS_RAMP[shapes[owners]]  # its one bend is its whole rise
+        low = np.where(is_ramp, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
+        span = np.where(is_ramp, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
 
         kinks, kink_priors = self._kinks()
         cell, n_kinks = _OCTAVES.searchsorted(1), kink_priors.shape[1]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._models.lines.readings import Readings, contrasts
-from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_WARPED, NODES, softplus
+from skbv._models.lines.shapes import EACH, IS_RAMP, IS_WARPED, NODES, softplus
 from skbv._models.lines.warps import Warps
 from skbv._typing import Array
 
@@ -22,8 +22,8 @@ _SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
 _PURITY = 0.3  # a power law drifts less the straighter it is: as this power of its length
 # By degree and shape, the deviation of each sine and cosine.
 _PARITIES = np.eye(2, dtype=bool)[:, None, None] | ~EACH.is_symmetric[:, None, None]
-_WAVES = (np.sqrt(EACH.spectrum)[..., None] * _PARITIES).reshape(2, len(IS_LOCAL), -1)
-_AT_X = softplus(-EACH.place, 7)
+_WAVES = (np.sqrt(EACH.spectrum)[..., None] * _PARITIES).reshape(2, len(IS_RAMP), -1)
+_AT_X = softplus(-EACH.place, 6)
 
 
 class Roughness(IntEnum):
@@ -118,8 +118,8 @@ class Kernels:
         features[0] = features[0] * _WAVES[degree - 1, shapes][..., None, :]
         own = scales * frequencies**degree * (-1) ** (degree - 1)
         links = (features[0][..., degree - 1 :: 2] @ own[..., None])[..., 0]
-        variance = (own * own).sum(axis=2) + (EACH.trend[shapes] / lengths**degree) ** 2
-        if IS_LOCAL[shapes].any():
+        variance = (own * own).sum(axis=2) + IS_RAMP[shapes] / lengths ** (2 * degree)
+        if IS_RAMP[shapes].any():
             bends, own = self._bends(shapes, lengths)
             features.append(bends)
             links += (bends @ own[..., None])[..., 0]
@@ -133,11 +133,11 @@ class Kernels:
         return Smooth(joined @ joined.swapaxes(2, 3), terms + 0 * links, links, variance)
 
     def _bends(self, shapes: Array, lengths: Array) -> tuple[Array, Array]:
-        """The ``(b, h, n, terms)`` readings of local shapes' remainders, and their derivatives."""
+        """The ``(b, h, n, terms)`` readings of ramps' remainders, and their derivatives."""
         degree, place, bend = self.readings.degree, EACH.place[shapes], EACH.bend[shapes]
         n, rate = bend.shape[-1], (EACH.sharpness[shapes] / lengths)[..., None]
         z, at_x = self._points[:, None] * rate, _AT_X[shapes][..., None, :]
-        rest = softplus(z - place[..., None], n) - at_x[..., :n]
+        rest = softplus(z - place[..., None]) - at_x[..., :n]
         for power in range(1, degree + 1):
             rest -= (z**power / power)[..., None] * at_x[..., power : n + power]
         own = at_x[..., 0, degree : n + degree] * bend * rate**degree

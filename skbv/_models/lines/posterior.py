@@ -20,7 +20,7 @@ from skbv._typing import Array
 
 _KEPT = 64  # components for each curve
 _MOST_MOVES = 2  # of the focus, towards the likely lengths
-_FOCUS_RANGE = 0, 5  # octaves above the narrowest and the widest step; further out all look alike
+_FOCUS_BEYOND = 5, 1  # octaves above the widest step, without noise and with: the rest look alike
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
 # A plateau is this many times shorter than the length that it shows, and than the window.
@@ -97,17 +97,15 @@ class Posterior:
 
 def fit(readings: Readings, prior: LengthPrior, focus: Array, moves: int = _MOST_MOVES) -> Array:
     """A `Posterior.table`. The prior and the focus are in octaves of the readings' step unit."""
-    ends = np.log2(readings.distance[:, [0, -1]]) + _FOCUS_RANGE
     # While nothing shows, a faint function nearby must stay in view.
-    ends[:, 1] = np.where(
-        readings.has_changed.any(axis=1), ends[:, 1], ends[:, 0] + _FOCUS_RANGE[1] - 1
-    )
-    ends[:, 0] = np.log2(np.maximum(readings.distance[:, 0], readings.calm))
-    focus = np.minimum(np.maximum(focus, ends[:, 0]), ends[:, 1]).round()
+    widest = np.where(readings.is_silent, 4 * readings.distance[:, 0], readings.distance[:, -1])
+    lowest = np.log2(np.maximum(readings.distance[:, 0], readings.calm))
+    highest = np.log2(widest) + np.where(readings.is_exact, *_FOCUS_BEYOND)
+    focus = np.minimum(np.maximum(focus, lowest), highest).round()
     table = _table(readings, prior, focus)
     posterior = Posterior.under(table, prior)
     lengths = np.log2(posterior.hypotheses.length)
-    best = np.minimum(np.maximum(posterior.quantile(lengths), ends[:, 0]), ends[:, 1]).round()
+    best = np.minimum(np.maximum(posterior.quantile(lengths), lowest), highest).round()
     is_near = posterior.chance_of(np.abs(lengths - focus[:, None]) < NEAR_FOCUS) > 0.05
     rows = np.flatnonzero((np.abs(best - focus) >= NEAR_FOCUS) & ~is_near)
     if moves and len(rows):

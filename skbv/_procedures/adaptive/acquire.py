@@ -141,7 +141,7 @@ class Search:
     def allocation(self) -> tuple[Orders, Allocation]:
         """Of all the runs that are left, among candidates on the ladder."""
         readings, ladders, line = self.readings, self._ladders, self.line[:, None]
-        high = np.minimum(_ABOVE * self.suitable[:, -2], self.furthest)
+        high = np.minimum(2 * _ABOVE * self.suitable[:, -2], self.furthest)
         # Noise that shrinks with the step makes narrow ones cheap.
         low = np.minimum(self.suitable[:, 0], high / 2) / _BELOW ** (1 + readings.noise_power / 2)
         low, high = (ladders.rung(line, (end * self._unit)[:, None]) for end in (low, high))
