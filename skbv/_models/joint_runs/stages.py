@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -68,11 +69,12 @@ def regress(
     quotients, stderr = guess.copy(), np.full(guess.shape, np.inf)
     deviation, dof = np.zeros((2, len(guess)))
     surprise = changes - moves @ guess.T
-    patterns, which = np.unique(np.isnan(changes).T, axis=0, return_inverse=True)
-    for index, failed in enumerate(patterns):
-        if (~failed).sum() < 1 + 2 * level:
+    alike = defaultdict(list)
+    for output, failed in enumerate(np.isnan(changes).T):
+        alike[failed.tobytes()].append(output)
+    for outputs in alike.values():
+        if (~(failed := np.isnan(changes[:, outputs[0]]))).sum() < 1 + 2 * level:
             continue
-        outputs = np.flatnonzero(which.ravel() == index)
         rows, targets = design[~failed], surprise[~failed][:, outputs]
         if level:
             rows, targets = rows - rows.mean(axis=0), targets - targets.mean(axis=0)

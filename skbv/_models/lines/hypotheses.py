@@ -62,9 +62,9 @@ def _pairs(with_warps: bool) -> _Pairs:
     shapes, cells = np.indices((len(IS_RAMP), len(_OCTAVES)))
     octaves, is_far = _OCTAVES[cells], np.abs(_OCTAVES[cells]) > NEAR_FOCUS
     wanted = ~is_far | ((shapes == 0) & ((octaves > 0) | np.isin(cells, [0, 2])))
-    # Warping may make a function straight.
-    wanted |= IS_WARPED[shapes] & np.isin(cells, [9, 11])
-    wanted &= ~IS_WARPED[shapes] | (with_warps & (octaves > -NEAR_FOCUS))
+    # Warping may make a function straight, and it shortens the steps that go far from a bound.
+    is_warped = (np.abs(octaves) < NEAR_FOCUS) | np.isin(cells, [3, 9, 11])
+    wanted = np.where(IS_WARPED[shapes], with_warps & is_warped, wanted)
     # One that levels off may do so within most steps, and a ramp may be far sharper than they show.
     wanted |= EACH.levels_off[shapes] & ((cells == 0) | ~EACH.is_symmetric[shapes] & (cells < 11))
     wanted &= ~IS_RAMP[shapes] | ((cells > 1) & (octaves < NEAR_FOCUS))

@@ -93,17 +93,20 @@ class Kernels:
             t = self._warps.coordinates[self._rows, EACH.coordinate[shapes]].swapaxes(1, 2)
         z = t * frequencies[:, None]
         square, waves = z * z, np.empty((*z.shape, 2))
+        # The sigmoid is z / r and the bump 1 / (2 r²), for r = sqrt(1 + z²). A sine and a cosine
+        # take much the same form in the tangent of half the angle.
+        is_wave = ~EACH.levels_off[shapes][..., None, :]
+        tangent = np.tan(z / 2, out=z.copy(), where=is_wave)
+        r2 = 1 + tangent * tangent
         is_near = square < _SERIES_RADIUS**2
         series = z * square * (square * (1 / 120 - square / 5040) - 1 / 6)
-        odd, even = np.where(is_near, series, np.sin(z) - z), -2 * np.sin(z / 2) ** 2
-        # The sigmoid is z / r and the bump 1 / (2 r²), for r = sqrt(1 + z²).
-        root, bump = np.sqrt(1 + square), -square / (2 + 2 * square)
+        sine = np.where(is_near, series, 2 * tangent / r2 - z)
+        waves[..., 0] = np.where(is_wave, sine, -z * square / (r2 + np.sqrt(r2)))
+        even = tangent * tangent / r2 * np.where(is_wave, -2, -0.5)
         if self.readings.degree == 2:
             series = square**2 * (1 / 24 - square * (1 / 720 - square / 40320))
-            even, bump = np.where(is_near, series, even + square / 2), -square * bump
-        levels_off = EACH.levels_off[shapes][..., None, :]
-        waves[..., 0] = np.where(levels_off, -z * square / (root * (1 + root)), odd)
-        waves[..., 1] = np.where(levels_off, bump, even)
+            even = np.where(is_wave, np.where(is_near, series, even + square / 2), -square * even)
+        waves[..., 1] = even
         return (self._reader @ waves.reshape(*z.shape[:2], -1)).reshape(len(z), -1, z.shape[2], 2)
 
     def smooth(self, shapes: Array, lengths: Array, waves: Array | None = None) -> Smooth:

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skbv._models.calibration import Summary, summarize
 from skbv._models.lines import gp
@@ -205,7 +204,7 @@ def _with_plateaus(rough: Family, smooth: Family, readings: Readings, prior: Len
     length, amplitude = smooth.hypotheses.length[..., None], smooth.hypotheses.amplitude[..., None]
     is_flat = amplitude**2 < (SIGNIFICANT * LOUD) ** 2 * readings.floor[:, None]
     is_straight = (length > _STRAIGHT * distance) | is_flat
-    plateau = special.logsumexp(np.where(is_straight, evidence(smooth), -1e100), axis=1)
+    plateau = np.logaddexp.reduce(np.where(is_straight, evidence(smooth), -1e100), axis=1)
     gain = plateau[:, None] + _LOG_PLATEAU_PRIOR - fits.log_likelihood
     gain = np.maximum.accumulate(np.maximum(gain, 0), axis=2)
     last = (FEWEST_PLATEAUS * distance <= distance.swapaxes(1, 2)).sum(axis=2)[:, None] - 1

@@ -29,13 +29,15 @@ _DIAGONAL_FIRST = 0.2  # of its runs, before the Hessian's other entries take th
 
 def with_mixed_lines(state: State, pace: Pace) -> State:
     """They begin once the axes have shown their lengths, or the rounds are running out."""
+    if state.lines.has_begun.all():
+        return state
     setting, beliefs, p = state.setting, state.beliefs, state.setting.p
     is_late = pace.rounds_left is not None and pace.rounds_left <= state.n_rounds + 1
     has_shown = (
         state.n_runs * setting.run_sizes >= min(_DIAGONAL_FIRST * pace.share, pace.share - 3)
     ) & beliefs.is_fitted
     has_shown |= (beliefs.is_exact & (state.n_rounds > 2)) | ~unfinished(state, pace)
-    if state.lines.has_begun.all() or not (is_late or has_shown[:p].all()):
+    if not (is_late or has_shown[:p].all()):
         return state
     tried = state.record.proven[:p].max(axis=1)
     steps = np.minimum(beliefs.plain_length[:p] / 2, np.where(tried, tried / 2, np.inf))
@@ -116,7 +118,9 @@ class LineRound:
         state, beliefs = self._state, self._state.beliefs
         parts = [self._first(new)] if len(new := lines[~beliefs.is_fitted[lines]]) else []
         if beliefs.curves:
-            rows = np.flatnonzero(np.isin(beliefs.curves.line, lines))
+            rows = np.flatnonzero(
+                np.bincount(lines, minlength=self._pace.n_lines)[beliefs.curves.line]
+            )
             for chunk in chunks(state.record, beliefs.curves.line[rows]):
                 parts += self._further(rows[chunk])
         return parts
@@ -142,7 +146,7 @@ class LineRound:
         made, allowance = state.n_runs[line], state.n_runs[line] + self._n_left[line]
         search, parts = Search(state, rows, allowance), []
         is_surveying = np.zeros(len(rows), bool)
-        if search.readings.is_loud.any():
+        if (is_exact | search.posterior.is_rough).any():
             new = search.new_steps
             is_surveying = new.n_runs.max(axis=1) > 0
             parts.append(

@@ -47,7 +47,7 @@ class Ladders:
         self.least = np.minimum(least, room.max(axis=1))
         roomier = np.where(room[:, 1] >= room[:, -1], 1, -1)
         second = np.where(lines.side, -lines.side, roomier)
-        self._preference = np.column_stack([lines.side, second, -second])
+        self._preference = np.array([lines.side, second, -second])
         self.proven = _by_side(record.proven)
         self.limits = self._after_failures(room * (room >= self.least[:, None]))
         self.widest = self.limits.max(axis=1)
@@ -107,7 +107,7 @@ class Ladders:
         return is_far | (steps > self.proven[lines, sides] * (1 + 1e-6))
 
     def _side(self, lines: Array, steps: Array) -> Array:
-        first, second, third = np.moveaxis(self._preference[lines], -1, 0)
+        first, second, third = self._preference[:, lines]
         fits = [steps <= self.limits[lines, side] * (1 + 1e-9) for side in (first, second)]
         return np.where(fits[0], first, np.where(fits[1], second, third))
 

@@ -49,7 +49,8 @@ class Adaptive:
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
         policy, p = self.policy, len(self.setting.domain.x)
         # Past the last round, only a larger budget is worth another wait: not a few leftovers.
-        if remaining < 1 or state.ended_budget >= state.n_evaluations + remaining:
+        least = self.setting.strategy.run_size(1) if state.record.centre else 1
+        if remaining < least or state.ended_budget >= state.n_evaluations + remaining:
             return []
         n_lines = self.setting.n_lines
         rounds_left = policy.max_rounds and max(policy.max_rounds - state.n_rounds, 1)

@@ -137,7 +137,7 @@ class Record:
         A probe is its line, its two offsets, and whether its readings are taken within a run.
         """
         e, is_paired = runs.offsets.shape[1], runs.weights[:, 0].any(axis=1, keepdims=True)
-        offsets = np.pad(runs.offsets, [(0, 0), (0, width - e)], constant_values=1)
+        offsets = np.hstack([runs.offsets, np.ones((len(is_paired), width - e))])
         is_value, distance = np.arange(width) < e, np.abs(offsets)
         far = np.where(is_paired, runs.probe[:, :1], distance)
         other = np.where(is_paired, runs.probe[:, 1:], -distance)

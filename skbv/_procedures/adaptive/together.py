@@ -46,9 +46,9 @@ class JointRound:
     def movers(self, unfinished: Array) -> Array:
         """The inputs that are ready to move together, once the pilot is over."""
         state, pilot, lines = self._state, self._pilot, np.flatnonzero(unfinished)
-        if pilot.may_join and (
-            pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1)
-        ):
+        if not pilot.may_join:
+            return lines[:0]
+        if pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1):
             return lines
         # Axes or joint runs are chosen once, as the pilot ends.
         is_open = (
@@ -56,7 +56,7 @@ class JointRound:
             or state.joint.n_evaluations
             or np.median(state.n_runs) <= _LONGEST_PILOT * pilot.runs
         )
-        if not (pilot.may_join and is_open and state.beliefs.curves):
+        if not (is_open and state.beliefs.curves):
             return lines[:0]
         lines = lines[self._is_ready()[lines]]
         return lines if len(lines) > 1 else lines[:0]
