@@ -24,7 +24,7 @@ _FOCUS_BEYOND = 5, 1  # octaves above the widest step, without noise and with: t
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 3.0
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
-_STRAINED = 0.1
+SUSPECT = 0.2  # a chance of trouble that is worth looking into
 _LOG_PLATEAU_PRIOR = -3.0
 _COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 # A heuristic: real roughness is not stationary, and errors under it run this much larger.
@@ -41,6 +41,7 @@ class Components(NamedTuple):
     outside: Array  # the first distance beyond it
     low: Array  # the range of octaves that the length stands for
     high: Array
+    scale: Array  # of the covariance: about 1 where the noise explains the residuals
 
 
 @dataclass(frozen=True)
@@ -118,16 +119,7 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
     table = _likeliest(readings, prior, smooth)
     is_suspect = readings.is_loud & ~readings.is_whole
     if (is_suspect & ~readings.is_exact).any():
-        # Under noise, roughness shows as a shape that ends, or as one far shorter than the steps.
-        plain, widest = Posterior.under(table, prior), readings.distance[:, -1:]
-        is_strained = (
-            np.minimum(plain.components.inside, _STRAIGHT * plain.hypotheses.length) < widest
-        )
-        is_suspect &= (
-            readings.is_exact
-            | np.isfinite(readings.plateau)
-            | (plain.chance_of(is_strained) > _STRAINED)
-        )
+        is_suspect &= readings.is_exact | _is_strained(Posterior.under(table, prior), readings)
     if not is_suspect.any():
         return table
     rough = _with_plateaus(grids.rough(), smooth, readings, prior)
@@ -136,6 +128,16 @@ def _table(readings: Readings, prior: LengthPrior, focus: Array) -> Array:
     both = np.concatenate([table, _likeliest(readings, prior, rough)], axis=2)
     order = np.argsort(-Posterior.under(both, prior).chances, axis=1, kind="stable")[:, :_KEPT]
     return both[:, np.arange(len(order))[:, None], order]
+
+
+def _is_strained(smooth: Posterior, readings: Readings) -> Array:
+    """Under noise, roughness shows as a misfit, or as a shape that ends or is very short."""
+    own = smooth.components
+    is_short = (
+        np.minimum(own.inside, _STRAIGHT * smooth.hypotheses.length) < readings.distance[:, -1:]
+    )
+    chance = smooth.chance_of(is_short | (own.scale > 1 + 2 * np.sqrt(2 / gp.MOST_DOF)))
+    return (chance > SUSPECT) | np.isfinite(readings.plateau)
 
 
 def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
@@ -185,6 +187,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, family: Family) -> Array:
         ends[rows, window + 1],
         low,
         high,
+        size**2,
     )
     return np.stack([*components, *chosen])
 

@@ -130,6 +130,13 @@ class Readings:
         return self.is_exact | (np.abs(self.mean).max(axis=(1, 2)) > LOUD * self.deviation)
 
     @cached_property
+    def rises(self) -> Array:
+        """``(b, s, 2)``: a slope's readings as changes above and below x, or NaN if not tried."""
+        is_pair, sides = self.is_present[..., 1:], np.sign(self.offsets[..., :1]) == [1, -1]
+        rises = self.mean[..., 1:] + self.mean[..., :1] * np.where(is_pair, [1, -1], 1)
+        return np.where(is_pair | (sides & self.is_present[..., :1]), rises, np.nan)
+
+    @cached_property
     def plateau(self) -> Array:
         """How far the function takes to step on both sides, if it is constant beside x; else inf.
 
@@ -137,11 +144,9 @@ class Readings:
         """
         if self.degree == 2 or not self.is_loud.any():
             return np.full(len(self.mean), np.inf)
-        is_pair, sides = self.is_present[..., 1:], np.sign(self.offsets[..., :1]) == [1, -1]
-        tried, distance = is_pair | (sides & self.is_present[..., :1]), self.distance[..., None]
-        rises = np.abs(self.mean[..., 1:] + self.mean[..., :1] * np.where(is_pair, [1, -1], 1))
+        rises, tried, distance = np.abs(self.rises), ~np.isnan(self.rises), self.distance[..., None]
         noise = np.hypot(self.deviation[:, None], self.floor**0.5)[..., None]
-        moved = tried & (rises > 2 * SIGNIFICANT * noise)
+        moved = rises > 2 * SIGNIFICANT * noise
         edges = np.where(moved, distance, np.inf).min(axis=1, keepdims=True)
         flat = (distance * (tried & (distance < edges))).max(axis=1, keepdims=True)
         # A parabola through the first change would have shown at the step before.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._models.lines.kriging import Allocation, allocate, reach
-from skbv._models.lines.posterior import Posterior
+from skbv._models.lines.posterior import SUSPECT, Posterior
 from skbv._models.lines.readings import SIGNIFICANT, Readings
 from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED, RATIO
 from skbv._procedures.adaptive.lines import FIRST_SPACING
@@ -31,7 +31,6 @@ PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
 _EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
 _EXACT_ROUNDS = 4  # that a small budget must last, so that a descent can be thought better of
 _GOLDEN = 0.618
-_SUSPECT = 0.2  # a chance that no step was narrow enough, which calls for a leap down
 _SURVEY_GAP = 0.35  # in log step
 
 
@@ -185,7 +184,7 @@ class Search:
         n_probes = readings.is_present[..., 0].sum(axis=1)
         is_rough = posterior.is_rough
         is_lost = np.isinf(readings.plateau) & (
-            posterior.chance_of(posterior.is_unresolved) > _SUSPECT
+            posterior.chance_of(posterior.is_unresolved) > SUSPECT
         )
         high = np.minimum(np.where(is_rough, 1.3 * suitable[:, -2], suitable[:, -3]), self.furthest)
         # Going down by even strides shows where any roughness begins, before it is trodden on.

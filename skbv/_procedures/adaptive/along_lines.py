@@ -170,6 +170,9 @@ class LineRound:
             if not pace.rounds_left:
                 n_search = np.maximum(max(2 * self._repeats, 3), _SEARCH_GROWTH * made)
                 n_round = np.where(
+                    search.readings.is_silent, np.minimum(n_round, 2 * n_search), n_round
+                )
+                n_round = np.where(
                     search.is_in_doubt | is_surveying, np.minimum(n_round, n_search), n_round
                 )
             n_round = np.minimum(n_round, self._most[line])

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from skbv._models.lines.kernels import Roughness
-from skbv._models.lines.posterior import FEWEST_PLATEAUS, Posterior
-from skbv._models.lines.readings import Readings
+from skbv._models.lines.posterior import FEWEST_PLATEAUS, SUSPECT, Posterior
+from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._models.lines.shapes import IS_RAMP
 from skbv._typing import Array
 
-_LIKE_WHOLE = 0.55, 1.9  # plateaus of a width in this range may be those of int() or round()
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
 TEXTS = (
     "",
@@ -27,9 +26,9 @@ TEXTS = (
 )
 
 
-def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
-    """For each curve, an index into `TEXTS`."""
-    own, distance, value = posterior.hypotheses, readings.distance, posterior.summary.value
+def doubts(readings: Readings, posterior: Posterior, origin: Array, *, crn: bool) -> Array:
+    """For each curve, an index into `TEXTS`. `origin` is where its input stands."""
+    own, distance = posterior.hypotheses, readings.distance
     first_change = np.where(readings.has_changed, distance, np.inf).min(axis=1, keepdims=True)
     is_at_x = (
         (own.kink_size > 0) & (np.abs(own.kink_place) < first_change) & np.isfinite(first_change)
@@ -38,6 +37,9 @@ def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
         readings.is_present[..., 1].any(axis=1, keepdims=True) & readings.has_changed[:, :1]
         | ~readings.is_exact[:, None]
     )
+    # So is a ramp whose bend lies within the first step to show anything, and is straight far beyond.
+    sharpest = np.minimum(2 * first_change, posterior.components.inside / FEWEST_PLATEAUS)
+    is_at_x |= IS_RAMP[own.shape.astype(int)] & (own.length < sharpest)
     is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5
 
     # Paired runs show no level, so two wide steps can agree with a curvature of any size.
@@ -51,11 +53,19 @@ def doubts(readings: Readings, posterior: Posterior, *, crn: bool) -> Array:
     extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
     is_plateau = np.isfinite(readings.plateau) & (FEWEST_PLATEAUS * readings.plateau > 2 * extent)
 
-    is_white = (own.roughness == Roughness.WHITE) & (own.rough_size > 0)
-    width = (
-        posterior.quantile(own.rough_size) * 12**0.5 / (np.abs(value) + 1e-200) * readings.step_unit
-    )
-    is_staircase = (readings.degree == 1) & (posterior.chance_of(is_white) > 0.5)
-    is_staircase &= (_LIKE_WHOLE[0] < width) & (width < _LIKE_WHOLE[1])
+    is_staircase = posterior.is_rough & (readings.degree == 1)
+    for row in np.flatnonzero(is_staircase):
+        is_staircase[row] = _is_rounded(readings.take(np.array([row])), origin[row])
     signs = [is_unchecked, is_broken, is_staircase, is_plateau]
     return np.select(signs, [2, 1, 4, 3]) * ~readings.is_whole
+
+
+def _is_rounded(curve: Readings, origin: float) -> bool:
+    """Whether neighbouring points tie just where `int` or `round` would make them equal."""
+    points = origin + np.append(0, curve.distance[..., None] * curve.step_unit * [1, -1])
+    values = np.append(0, curve.rises)
+    order = np.argsort(points + 0 * values)[: np.isfinite(values).sum()]
+    noise = np.sqrt(curve.deviation**2 + curve.floor.max())
+    ties = np.abs(np.diff(values[order])) < 2 * SIGNIFICANT * noise
+    alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0
+    return bool(ties.sum() > 1 and (ties == alike).mean(axis=1).max() > 1 - SUSPECT / 2)

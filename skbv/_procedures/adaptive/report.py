@@ -85,7 +85,9 @@ def infer_axes(state: State) -> Inference:
     experience = np.full((k, setting.n_lines, N_FIGURES), np.nan) if learns else None
     for curves, readings in every_curve(state):
         posterior = state.beliefs.posterior_of(curves.line, curves.table)
-        table[:, curves.output, curves.line], by_probe = figures(readings, posterior, state)
+        table[:, curves.output, curves.line], by_probe = figures(
+            readings, posterior, state, curves.line
+        )
         if experience is not None:
             prior, kurtosis = state.beliefs.prior_in_units(curves.line), record.noise.kurtosis
             own_experience = experience_of(readings, posterior, prior, kurtosis[curves.output])
@@ -151,7 +153,9 @@ def infer_axes(state: State) -> Inference:
     )
 
 
-def figures(readings: Readings, posterior: Posterior, state: State) -> tuple[Figures, ByProbe]:
+def figures(
+    readings: Readings, posterior: Posterior, state: State, line: Array
+) -> tuple[Figures, ByProbe]:
     """The value is the posterior's. Its noise is that of the linear estimator that is its mean."""
     summary, own, (b, s) = posterior.summary, posterior.hypotheses, readings.count.shape
     sample = posterior.sample(_HYPOTHESES, posterior.components.deviation, summary.weights)
@@ -189,7 +193,12 @@ def figures(readings: Readings, posterior: Posterior, state: State) -> tuple[Fig
         grain=posterior.quantile(own.rough_at(own.length)) * unit,
         scale=(posterior.quantile(own.length) * readings.step_unit)
         ** (1 / state.setting.step_power),
-        doubt=doubts(readings, posterior, crn=state.setting.domain.crn),
+        doubt=doubts(
+            readings,
+            posterior,
+            state.setting.domain.x.take(line, mode="clip"),
+            crn=state.setting.domain.crn,
+        ),
         on_centre=on_centre,
     ), ByProbe(
         readings.count,

@@ -8,6 +8,7 @@ import numpy as np
 
 from skbv._core.evaluations import Batch
 from skbv._models.joint_runs.slopes import JointFit
+from skbv._models.lines.posterior import SUSPECT
 from skbv._models.lines.readings import SIGNIFICANT
 from skbv._procedures.adaptive.acquire import Search
 from skbv._procedures.adaptive.beliefs import MOST_STEERING_OUTPUTS
@@ -21,7 +22,6 @@ from skbv._typing import Array
 from skbv.strategies import SPSA, RandomDirections
 
 _LONGEST_PILOT = 3  # times the usual, for an input whose scale stays in doubt
-_SUSPECT = 0.3  # a chance of grain, or of an unresolved scale, that keeps an input on its axis
 _FIRST_RADIUS, _CROWDING = 0.45, 0.15  # in lengths, and the power of p by which it falls
 _LEAST_ROOM = 16.0  # the length over the room, beyond which an input steps one way only
 _GROWTH = 2.2  # of the evaluations in one round, at least
@@ -109,7 +109,7 @@ class JointRound:
         assert beliefs.curves is not None
         posterior, lines = beliefs.posterior, np.arange(state.setting.p)
         doubt = posterior.chance_of(posterior.is_unresolved | (posterior.hypotheses.rough_size > 0))
-        is_ready = ~beliefs.any_curve(doubt >= _SUSPECT)
+        is_ready = ~beliefs.any_curve(doubt >= SUSPECT)
         is_ready |= pilot.is_asked & (state.n_runs > _LONGEST_PILOT * pilot.runs)
         # Runs that are all on one side of x would bias every other input's slope too.
         is_ready &= state.ladders.probes(lines, modest_lengths(state) / _LEAST_ROOM)[1] == 0

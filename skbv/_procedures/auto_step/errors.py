@@ -100,7 +100,7 @@ def _along_axes(runs: Inference, design: Design, pilot: State, diagonal: Array) 
         readings = replace(readings, dof=readings.dof + more.count.sum(axis=1))
         posterior = beliefs.posterior_of(own.line, beliefs.fit(readings, own.line))
         summary, unit = posterior.summary, readings.target_unit
-        doubt = doubts(readings, posterior, crn=design.site.crn)
+        doubt = doubts(readings, posterior, design.site.x[own.line], crn=design.site.crn)
         found[:, own.output, own.line] = (
             summary.value * unit,
             summary.scale * unit,
