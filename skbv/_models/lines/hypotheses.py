@@ -74,8 +74,8 @@ def _pairs(with_warps: bool) -> _Pairs:
     keys = bases[:, None] + 1j * (NODES - _OCTAVES[cells, None])
     _, first, waves = np.unique(keys, return_index=True, return_inverse=True)
     pairs, nodes = np.divmod(first, len(NODES))
-    # Only the sinusoids near the focus have so many terms that the amplitude matters much.
-    counts = np.where((own > 0) | EACH.levels_off[shapes], 1, 3)
+    # The amplitude matters most to sinusoids near the focus, which have the most terms.
+    counts = np.where(EACH.levels_off[shapes], 1, 3 - (own > 0))
     owners, ranks = np.nonzero(np.arange(counts.max()) < counts[:, None])
     distinct = shapes[pairs], 2.0 ** NODES[nodes], cells[pairs]
     shares = 1 / counts[owners]
