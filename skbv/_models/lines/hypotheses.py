@@ -24,8 +24,9 @@ _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any oth
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
 _FAINTEST, _VISIBLE = 0.25, 4.0
-_KINK_DENSITY = 0.01  # on each side, for each e-fold of distance
+_KINK_DENSITY = 0.015  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
+_BESIDE_KINKS = -1, 2
 # Rounding and tolerances are common in oracles that repeat exactly, and seldom show through noise.
 _ROUGH_IF_EXACT, _ROUGH_IF_NOISY = 0.1, 0.005
 _ROUGH_LEVELS = np.array([0.0, 0.2, 0.5, 0.8])  # among the irregularities
@@ -110,18 +111,19 @@ class Grids:
         low = np.where(is_ramp, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
         span = np.where(is_ramp, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
 
+        # A kink is added to the first shape, at the focus and at a length that is nearly straight.
         kinks, kink_priors = self._kinks()
-        cell, n_kinks = _OCTAVES.searchsorted(1), kink_priors.shape[1]
-        pairs = np.append(owners, np.full(n_kinks, cells[shapes == 0].searchsorted(cell)))
+        beside = _OCTAVES.searchsorted(_BESIDE_KINKS).repeat(kink_priors.shape[1] // 2)
+        pairs, n_kinks = np.append(owners, cells[shapes == 0].searchsorted(beside)), len(beside)
         own = self._plain(pairs)
-        own.amplitude[:, :-n_kinks] = np.exp(low + span * levels)
-        own.amplitude[:, -n_kinks:] = self._sizes[1][:, cell, None] / 2
+        own.amplitude[:] = np.hstack([np.exp(low + span * levels), self._sizes[1][:, beside] / 2])
         for part, values in zip(own[-3:], kinks):
             part[:, -n_kinks:] = values
-        priors = np.concatenate([priors[:, owners] * span * shares, kink_priors], axis=1)
+        priors = np.hstack([priors[:, owners] * span * shares, kink_priors])
         family = self._fitted(pairs, own, priors, self._kernels.kinks(*kinks))
-        # Beside a kink, this one length stands for all that are not short.
-        family.low[:, -n_kinks:], family.high[:, -n_kinks:] = self._focus - NEAR_FOCUS, 1e3
+        # Between them, those two stand for all lengths that are not short.
+        family.low[:, -n_kinks:] -= 2
+        family.high[:, -n_kinks:] += np.where(beside > beside[0], 1e3, 0)
         return family
 
     def rough(self) -> Family:
@@ -160,7 +162,8 @@ class Grids:
         priors = _KINK_DENSITY * width / (middle + 2.0 ** (self._focus - 1)) + 1e-100
         priors[:, 0] += _KINK_AT_X
         # The kink's place within its gap is unknown, which shifts the values beyond.
-        both = np.array([middle, slopes, slopes * width / 12**0.5, priors]).repeat(2, axis=2)
+        both = np.array([middle, slopes, slopes * width / 12**0.5, priors])
+        both = np.tile(both.repeat(2, axis=2), 2)
         both[0, :, ::2] *= -1
         return both[:3], both[3]
 

@@ -19,7 +19,7 @@ from skbv._typing import Array
 
 # The first steps are this share of the lengths between these quantiles of the prior.
 _FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
-_SHORT = np.array([0.07, 0.2])  # likewise, for a curve that stays silent
+_SHORT = np.array([0.08, 0.3, 0.6])  # likewise, for a curve that stays silent
 _HYPOTHESES, _CANDIDATES = 10, 12
 _BELOW, _ABOVE = 4.0, 2.0  # how far the candidates reach beyond the suitable steps
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
