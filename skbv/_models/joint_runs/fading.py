@@ -35,7 +35,6 @@ _RATES, _SHARES, _SCATTERS, _PRIORS = (np.array(part) for part in zip(*_SPECTRA)
 # Typical rates, in octaves from the expected one. The lowest stand for functions that are straight.
 _OCTAVES = np.concatenate([[-24, -16, -11, -8, -6.5], np.arange(-5, 4, 0.5), [4.2, 5, 6, 7.5]])
 _DOUBT, _STRAIGHT = 2.2, 0.04  # in octaves; and the prior of rates far below those expected
-_SECOND_SCALE = 1.5  # octaves above the expected rate
 _HIGHER_ORDERS = np.array([0.35, 0.3])  # for the terms that no spectrum has quite right
 _SHIFT_BIAS = 2.0  # a centre off x biases at first order
 
@@ -83,6 +82,4 @@ def around(expected_rate: float) -> Fadings:
     prior = density * widths / (density @ widths) + _STRAIGHT * is_low / is_low.sum()
     spectrum, row = np.divmod(np.arange(len(_SPECTRA) * len(prior)), len(prior))
     rates = expected_rate * 2.0 ** _OCTAVES[row]
-    # A trend beside a part that fades far sooner than expected makes two scales, which is rare.
-    two_scales = (_RATES == 0).any(axis=1)[spectrum] * 4.0 ** (_OCTAVES[row] - _SECOND_SCALE)
-    return Fadings(rates, spectrum, np.log(_PRIORS[spectrum] * prior[row] / (1 + two_scales)))
+    return Fadings(rates, spectrum, np.log(_PRIORS[spectrum] * prior[row]))

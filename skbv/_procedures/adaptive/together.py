@@ -95,14 +95,10 @@ class JointRound:
         if forecast.trial_radius and may_wait and n_left >= max(2 * n_trial, _KEPT_SHARE * n_all):
             return planner.batches(forecast.trial_radius, 0.0, min(n_trial, most), rng)
 
-        radius, inner_share = forecast.radius, forecast.inner_share
-        if not state.joint.stages and pace.rounds_left != 1 and n_left >= 2 * planner.block:
-            # Nothing shows the bias as cheaply as a few runs that are too wide.
-            radius, inner_share = radius * (2 if inner_share < 0.5 else 1), 0.6
         n_round = max(int(pace.round_size(made, made + n_left, _GROWTH)) // block, 2) * block
         if n_left - n_round < block or pace.rounds_left == 1:
             n_round = n_left
-        return planner.batches(radius, inner_share, min(n_round, most), rng)
+        return planner.batches(forecast.radius, forecast.inner_share, min(n_round, most), rng)
 
     def _is_ready(self) -> Array:
         state, pilot, beliefs = self._state, self._pilot, self._state.beliefs
