@@ -51,7 +51,7 @@ def _spectrum(density: Array) -> Array:
 
 
 _SQUARED_EXPONENTIAL = _spectrum(np.exp(-(4.0**NODES) / 2))  # smooth everywhere, like a sine
-_RATIONAL_QUADRATIC = _spectrum(np.exp(-1.5 * 2.0**NODES))  # poles off the line, like tanh
+_MATERN = _spectrum((1 + 4.0**NODES / 2) ** -4)  # of order 7/2: fine detail may ride on a trend
 _LEVELLING = _spectrum(4.0**NODES * np.exp(-4.5 * 2.0**NODES))
 
 
@@ -65,7 +65,7 @@ def _ramp(place: float, prior: float) -> Shape:
 
 # Saved pilots name shapes by their positions here, so add any new one at the end.
 SHAPES = (
-    Shape(_RATIONAL_QUADRATIC, 1.0),
+    Shape(_MATERN, 1.0),
     Shape(_SQUARED_EXPONENTIAL, 1.0),
     Shape(_LEVELLING, 0.6, levels_off=True),
     Shape(_LEVELLING, 0.15, levels_off=True, is_symmetric=True),
