@@ -25,7 +25,6 @@ pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.
 SETTINGS = {"budget": 1000, "vectorized": True}
 
 
-@pytest.mark.xfail(reason="A kink just within the steps passes for a bend: 80 to 85% are covered.")
 def test_a_capacity_just_ahead():
     oracle = noisy(lambda x: np.minimum(x, 105), 5)
     assert_honest(repeated(AdaptiveFD, oracle, 100.0, 60, **SETTINGS), 1)

@@ -9,7 +9,7 @@ from scipy import optimize
 from skbv import MinimaxCalibrator, theory
 from skbv._models.schedule import Schedule, Scheduler
 from skbv._models.sums import Bins, WeightedSums, summarize
-from skbv._models.variances import fit_power, smooth_variances
+from skbv._models.variances import likeliest_power, smooth_variances
 
 
 def two_decay(n, q1=2, q2=1, n0=0):
@@ -114,7 +114,7 @@ def test_the_stderr_is_the_exact_one_on_average_and_noise_is_no_grain():
 def test_the_law_of_the_variance_is_found(power):
     log_steps, dof = np.linspace(-2, 0, 6), np.full((6, 20), 200)
     squares = np.exp(power * log_steps)[:, None] * np.random.default_rng(0).chisquare(dof)
-    assert (fit_power(log_steps, squares, dof, [0, 1, 2]) == power).all()
+    assert (likeliest_power(log_steps, squares.T, dof.T, np.arange(3)) == power).all()
 
 
 def test_thin_variances_borrow_from_their_neighbours_and_full_ones_do_not():

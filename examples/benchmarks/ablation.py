@@ -27,7 +27,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import skbv
-from skbv._models.lines import kernels
+from skbv._models.lines import shapes
 from skbv._models.lines.kernels import Roughness
 
 LINES, ADAPTIVE = "skbv._models.lines", "skbv._procedures.adaptive"
@@ -36,11 +36,10 @@ CLEAR_OVERALL, CLEAR_IN_A_KIND = 2.0, 3.0  # values of z; there are many kinds t
 BUDGETS = 60, 300, 2000
 
 
-def without_shapes(is_left_out):
-    chosen = np.array([is_left_out(shape) for shape in kernels.SHAPES])
-    if not chosen.any():
+def without_shapes(chosen):
+    if not np.any(chosen):
         raise LookupError("The model has no such shape any more.")
-    return {f"{LINES}.hypotheses.PRIORS": lambda priors: priors * ~chosen}
+    return {f"{LINES}.hypotheses.EACH": lambda each: each._replace(prior=each.prior * ~chosen)}
 
 
 def without_roughness(kind):
@@ -62,14 +61,14 @@ def zero(*names):
 # For each ingredient, the names to patch, and how each new value follows from the old.
 INGREDIENTS = {
     WHOLE: {},
-    "squared exponential": without_shapes(
-        lambda shape: shape.spectrum is kernels._SQUARED_EXPONENTIAL and not shape.basis
-    ),
-    "levelling shapes": without_shapes(lambda shape: shape.basis == kernels.LEVELLING),
-    "symmetric shape": without_shapes(lambda shape: shape.symmetric),
-    "log warp": without_shapes(lambda shape: kernels.POWERS[shape.basis] == 0),
-    "power warp": without_shapes(lambda shape: np.isnan(kernels.POWERS[shape.basis])),
-    "doubt about warps": zero(f"{LINES}.kernels._DRIFT"),
+    "Matérn shape": without_shapes(np.arange(len(shapes.SHAPES)) == 0),
+    "squared exponential": without_shapes(np.arange(len(shapes.SHAPES)) == 1),
+    "levelling shapes": without_shapes(shapes.EACH.levels_off & ~shapes.IS_RAMP),
+    "symmetric shape": without_shapes(shapes.EACH.is_symmetric),
+    "ramps": without_shapes(shapes.IS_RAMP),
+    "log warp": without_shapes(shapes.EACH.coordinate == shapes.LOGARITHM),
+    "power warp": without_shapes(shapes.EACH.coordinate == shapes.POWER),
+    "doubt about warps": zero(f"{LINES}.warps._DRIFT"),
     "kinks": zero(f"{LINES}.hypotheses._KINK_DENSITY"),
     "white roughness": without_roughness(Roughness.WHITE),
     "Brownian roughness": without_roughness(Roughness.BROWNIAN),
@@ -77,6 +76,13 @@ INGREDIENTS = {
     "roughness under noise": zero(f"{LINES}.hypotheses._ROUGH_IF_NOISY"),
     "plateaus": {f"{LINES}.posterior._LOG_PLATEAU_PRIOR": lambda _: -1e100},
     "doubt of coarse grain": zero(f"{LINES}.posterior._COARSE"),
+    "doubt of grain's size": {f"{LINES}.posterior._ROUGH_DOUBT": lambda _: 1.0},
+    "doubt of thin samples": zero(f"{ADAPTIVE}.table._THIN"),
+    "prior against two scales": {
+        f"{LINES}.readings.Readings.calm": lambda _: property(
+            lambda readings: 0 * readings.dof.clip(0, 1)
+        )
+    },
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
     "prior against faintness": zero(
         f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"
@@ -93,19 +99,17 @@ INGREDIENTS = {
     "rare-event search": {
         f"{ADAPTIVE}.along_lines._RARE_EVENT_SEARCH": lambda own: dict.fromkeys(own, (0, 0))
     },
-    "stop at the turning step": {f"{ADAPTIVE}.acquire._MOST_BIAS": lambda _: 1e100},
+    "near steps in silence": {f"{ADAPTIVE}.along_lines._NEAR_PARTS": lambda _: 10**9},
+    "stop at the turning step": {f"{ADAPTIVE}.acquire.Search._turning": lambda _: np.inf},
 }
 
 
 @contextlib.contextmanager
 def left_out(ingredient):
     """A name that has gone raises AttributeError."""
-    pairs = pkgutil.resolve_name(f"{LINES}.hypotheses._pairs")  # its cache depends on the priors
     with contextlib.ExitStack() as stack:
         for name, change in INGREDIENTS[ingredient].items():
             stack.enter_context(mock.patch(name, change(pkgutil.resolve_name(name))))
-        pairs.cache_clear()
-        stack.callback(pairs.cache_clear)
         yield
 
 

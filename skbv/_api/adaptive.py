@@ -14,12 +14,12 @@ from skbv._checks import check_positive
 from skbv._core.domain import Domain
 from skbv._core.inference import Inference
 from skbv._core.points import Points, per_coordinate
+from skbv._models.limits import LEAST_ULPS
 from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.pace import Policy, Tolerance
 from skbv._procedures.adaptive.procedure import Adaptive, least_budget
 from skbv._procedures.adaptive.rows import LearnedFirst, LearnedRows
 from skbv._procedures.protocol import BlockDesign, Procedure
-from skbv._procedures.weighted.design import LEAST_ULPS
 from skbv._typing import Array
 from skbv.strategies import Strategy
 

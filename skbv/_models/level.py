@@ -7,9 +7,9 @@ from functools import reduce
 
 import numpy as np
 
+from skbv._models.limits import CACHED_FLOATS
 from skbv._typing import Array
 
-_CHUNK = 2**14  # runs whose powers fit in the processor's cache
 _DEGREE = 2  # the first power of the step removes most of the bias, and the next nearly all
 # Steps that barely differ would multiply the noise by more than this, and show no bias in return.
 _MOST_INFLATION = 12.0
@@ -44,8 +44,8 @@ class LevelSums:
 
     def add(self, sizes: Array, values: Array) -> LevelSums:
         """With these ``(n, k)`` values, in which NaN is a failure."""
-        if len(sizes) > _CHUNK:
-            parts = (slice(start, start + _CHUNK) for start in range(0, len(sizes), _CHUNK))
+        if len(sizes) > (n := CACHED_FLOATS // 2):
+            parts = (slice(start, start + n) for start in range(0, len(sizes), n))
             return reduce(lambda sums, part: sums.add(sizes[part], values[part]), parts, self)
         origin = self.origin
         if np.isnan(origin).any():

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from skbv._models.schedule import Schedule
-from skbv._models.variances import PRIOR_DOF, fit_power, smooth_variances
+from skbv._models.limits import CACHED_FLOATS
+from skbv._models.schedule import NO_SPREAD, Schedule
+from skbv._models.variances import PRIOR_DOF, likeliest_power, smooth_variances
 from skbv._typing import Array
 from skbv.theory._risk import least_risk_bias
 
-_CHUNK_FLOATS = 2**15
 _CHANGES_SAMPLED = 2**12  # runs of each chunk, which are plenty to measure a correlation
 _MISFIT_LEVEL = 1e-4
 _LEAST_CORRELATION = 0.5  # between successive runs; two rare events in a row give up to this
@@ -80,7 +80,7 @@ class WeightedSums:
 
     def add(self, first: int, quotients: Array) -> None:
         """Take in the ``(n, c)`` quotients of the runs from `first` on. NaN is a failed run."""
-        chunk = max(64, _CHUNK_FLOATS * self._n_rows // quotients.shape[1])
+        chunk = max(64, CACHED_FLOATS * self._n_rows // quotients.shape[1])
         for index, (low, high) in enumerate(zip(self._edges, self._edges[1:])):
             stop = min(high, first + len(quotients))
             for start in range(max(low, first), stop, chunk):
@@ -175,7 +175,7 @@ def summarize(bins: Bins, schedule: Schedule, n_runs: int, *, crn: bool) -> Summ
     # The weighted regression of q on m.
     mean_m, mean_q = um.sum(0) / u.sum(0), (u * means).sum(0) / u.sum(0)
     spread = (within_mm + u * (bin_m - mean_m) ** 2).sum(0)
-    has_slope = (spread > 1e-12 * umm.sum(0)) & (counts.sum(0) > 2)
+    has_slope = (spread > NO_SPREAD * umm.sum(0)) & (counts.sum(0) > 2)
     slope = np.where(has_slope, (within_mq + u * (bin_m - mean_m) * means).sum(0) / spread, 0)
     fitted = mean_q + slope * (bin_m - mean_m)
     # A baseline whose budget grew has several steps, but too close together to show the bias.
@@ -282,10 +282,10 @@ def _variances(
 ) -> Array:
     # Common random numbers, or random directions, make the noise fall more slowly than q2 says.
     most = 2 * noise_order
-    powers = np.linspace(0, most, 5).tolist() if crn else [0, most / 2, most]
+    powers = np.linspace(0, most, 5 if crn else 3)
     if len(log_steps) == 1:  # it has no neighbours to borrow from
         return squares / dof.clip(1)
     has_trend = crn or dof.sum() > 100 * dof.shape[1]
-    power = fit_power(log_steps, squares, dof, powers) if has_trend else 0
+    power = likeliest_power(log_steps, squares.T, dof.T, powers) if has_trend else 0
     trend = np.exp(np.outer(log_steps - log_steps[-1], power))
-    return smooth_variances(log_steps, squares / trend, dof, unbiased=False) * trend
+    return smooth_variances(log_steps, squares / trend, dof) * trend

@@ -18,6 +18,7 @@ from skbv._models.calibration import summarize
 from skbv._models.joint_runs import fading
 from skbv._models.joint_runs.fading import Fadings
 from skbv._models.joint_runs.stages import Stage
+from skbv._models.lines.posterior import SAMPLE
 from skbv._models.quantiles import quantiles
 from skbv._typing import Array
 
@@ -33,7 +34,6 @@ _NOISIEST = 1e12  # an error, over the usual one, that stands for no reading at 
 _FINEST = 1e-7  # of the largest change: the least error that the arithmetic can resolve
 _AT_ONCE = 256  # inputs: enough to learn the population from, and few enough for the memory
 _NEGLIGIBLE = 1e-4  # of the best hypothesis's chance
-_BELIEFS = (np.arange(10) + 0.5) / 10
 _RATE_DOUBT = np.array([0.7, 0.5])  # of the common fading and of its square, in a forecast
 
 
@@ -185,7 +185,9 @@ class JointFit:
         """Quantiles of the fading, by its rate, each with the slopes' root mean square."""
         chances = self._population.sum(axis=1)
         rows = np.argsort(self._fadings.rate)
-        rows = rows[quantiles(np.arange(len(rows)), chances[rows], _BELIEFS)]
+        rows = rows[
+            quantiles(np.arange(len(rows)), chances[rows], (np.arange(SAMPLE) + 0.5) / SAMPLE)
+        ]
         logs = self._population[rows] @ np.log(self._sizes) / chances[rows]
         return self._fadings.take(rows), np.exp(logs)
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbv._models.limits import ROUNDING
 from skbv._models.lines.noise import PooledNoise
+from skbv._models.variances import FOREIGN_DOF
 from skbv._typing import Array
 
 MOST_FOR_LEAST_SQUARES = 1024  # inputs; its cost is cubic
-_PRIOR_DOF = 6.0  # the most that the noise along the axes is worth here: interactions add to it
 _SAME_STEPS = 0.15  # the relative difference within which stages are merged
-_ROUNDING = 4 * float(np.finfo(float).eps)
 
 
 class Stage(NamedTuple):
@@ -78,12 +78,12 @@ def regress(
         rows, targets = design[~failed], surprise[~failed][:, outputs]
         if level:
             rows, targets = rows - rows.mean(axis=0), targets - targets.mean(axis=0)
-        rounding = _ROUNDING * np.abs(changes[~failed][:, outputs]).max(axis=0) + 1e-300
+        rounding = ROUNDING * np.abs(changes[~failed][:, outputs]).max(axis=0) + 1e-300
         unit = np.maximum(np.abs(targets).max(axis=0), noise.deviation[outputs]) + rounding
         slopes, spreads, left, freedom = _fit(rows, targets / unit, len(rows) - level)
         pure, prior_dof = (
             (noise.deviation[outputs] / unit) ** 2,
-            noise.dof[outputs].clip(0, _PRIOR_DOF),
+            noise.dof[outputs].clip(0, FOREIGN_DOF),
         )
         prior_dof = prior_dof * (pure > 0)
         variance = np.maximum((left + prior_dof * pure) / (freedom + prior_dof), 0.8 * pure)

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skbv._models.limits import JITTER
 from skbv._models.lines.readings import SIGNIFICANT, Readings
 from skbv._typing import Array
 
-JITTER = 1e-13  # of each variance: a factorization in doubles can resolve no finer
 # The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
 EXACT_DOF, MOST_DOF = 2.0, 40.0
 # The target is the process's own derivative, and perhaps a trend. The prior of none; and, as a

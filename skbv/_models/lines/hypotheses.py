@@ -26,7 +26,7 @@ _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any oth
 _FAINTEST, _VISIBLE = 0.25, 4.0
 _KINK_DENSITY = 0.015  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
-_BESIDE_KINKS = -1, 2
+_BESIDE_KINKS = -1, 2  # octaves from the focus: the lengths of the shape to which a kink is added
 # Rounding and tolerances are common in oracles that repeat exactly, and seldom show through noise.
 _ROUGH_IF_EXACT, _ROUGH_IF_NOISY = 0.1, 0.005
 _ROUGH_LEVELS = np.array([0.0, 0.2, 0.5, 0.8])  # among the irregularities
@@ -111,7 +111,6 @@ class Grids:
         low = np.where(is_ramp, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
         span = np.where(is_ramp, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
 
-        # A kink is added to the first shape, at the focus and at a length that is nearly straight.
         kinks, kink_priors = self._kinks()
         beside = _OCTAVES.searchsorted(_BESIDE_KINKS).repeat(kink_priors.shape[1] // 2)
         pairs, n_kinks = np.append(owners, cells[shapes == 0].searchsorted(beside)), len(beside)

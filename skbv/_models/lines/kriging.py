@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbv._models.lines.gp import JITTER
+from skbv._models.limits import JITTER
 from skbv._models.lines.kernels import Kernels
 from skbv._models.lines.posterior import Posterior
 from skbv._models.lines.readings import Readings

@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._models.moments import Moments
-from skbv._models.variances import OUTLIER, PRIOR_DOF, REACH, least_variances, typical_variance
+from skbv._models.variances import (
+    OUTLIER,
+    PRIOR_DOF,
+    REACH,
+    least_variances,
+    likeliest_power,
+    typical_variance,
+)
 from skbv._typing import Array
 
-_OTHER_SIDE = 0.3  # the weight of a neighbour across x
-_POOLED_DOF = 12.0  # what all the probes of a curve are worth to each, however far apart
-_WIDER = 0.3  # the weight there of a wider probe, whose noise may no longer be that near x
-_MOST_BORROWED_DOF = 30.0  # from other lines, along which the noise may differ
+_UNLIKE = 0.3  # the weight of a probe across x, or of a far wider one: the noise may differ there
 _QUIETEST = 0.05  # of the variance at x: a sample that never varied may only have been lucky
-_JUMP_ODDS = 10.0  # in deviance: jumps are heavy-tailed, so a faster fall must be clearly better
 _EXPOSED = 4.0  # times a step: wider ones may have stepped over a jump that it would see
 
 
@@ -46,11 +49,11 @@ def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tupl
     """For ``(b, m)`` samples of values, the first at x, and ``(b,)`` pools. Also their dof."""
     squares, dof = _as_if_normal(moments)
     own = dof.sum(axis=1)
-    borrowed = np.minimum(np.maximum(pool.dof - own, 0), _MOST_BORROWED_DOF)
+    borrowed = np.minimum(np.maximum(pool.dof - own, 0), PRIOR_DOF)
     squares[:, 0] += borrowed * pool.deviation**2
     dof[:, 0] += borrowed
     logs = np.log(np.maximum(np.abs(offsets), np.abs(offsets[:, 1:2])))
-    sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, _OTHER_SIDE)
+    sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, _UNLIKE)
     variance = _smoothed(logs, squares, dof, sides)
     return np.maximum(variance, _QUIETEST * variance[:, :1]), own + borrowed
 
@@ -58,24 +61,20 @@ def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tupl
 def difference_variances(
     moments: Moments, distance: Array, powers: Array, jump: Array
 ) -> tuple[Array, Array, Array]:
-    """For ``(b, s)`` samples whose variance goes as the distance to one of ``(b, c)`` powers.
+    """For ``(b, s)`` samples whose variance goes as the distance to one of these powers.
 
     Under common random numbers the power is 2 where a run is Lipschitz, and 1 where it jumps. Such
     a jump falls within a step in proportion to its width, so one more than was seen is allowed
     for, of size `jump`. Returns the variances, their dof and the likeliest power.
     """
     squares, dof = _as_if_normal(moments)
-    logs, rows = np.log(distance), np.arange(len(distance))
-    logs -= logs[:, -1:]
-    trends = np.exp(np.maximum(powers[:, :, None] * logs[:, None], -300))
-    deviance = dof.sum(axis=1)[:, None] * np.log((squares[:, None] / trends).sum(axis=2) + 1e-300)
-    deviance += powers * ((logs * dof).sum(axis=1) * squares.any(axis=1))[:, None]
-    best = (deviance + _JUMP_ODDS * powers).argmin(axis=1)
-    trend = trends[rows, best]
+    logs = np.log(distance / distance[:, -1:])
+    power = likeliest_power(logs, squares, dof, powers)
+    trend = np.exp(np.maximum(power[:, None] * logs, -300))
     variance = _smoothed(logs, squares / trend, dof, 1.0) * trend
     is_near = distance[:, None] <= _EXPOSED * distance[:, :, None]
     exposure = (is_near * (distance * moments.n)[:, None]).sum(axis=2) + distance
-    return variance + jump[:, None] ** 2 * distance / exposure, dof.sum(axis=1), powers[rows, best]
+    return variance + jump[:, None] ** 2 * distance / exposure, dof.sum(axis=1), power
 
 
 def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> Array:
@@ -83,8 +82,9 @@ def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> 
     sample = squares / np.maximum(dof, 1e-9)
     ceiling = OUTLIER * np.maximum(sample, typical_variance(sample.T, dof.T)[:, None])
     weights = np.exp(np.abs(logs[:, :, None] - logs[:, None]) / -REACH) * sides
-    pooled = np.where(logs[:, None] < logs[:, :, None] + REACH, 1, _WIDER)
-    weights += pooled * _POOLED_DOF / np.maximum(pooled @ dof[..., None], _POOLED_DOF)
+    pooled = np.where(logs[:, None] < logs[:, :, None] + REACH, 1, _UNLIKE)
+    # However far apart, all the probes together count for half of the prior.
+    weights += pooled / np.maximum(2 * pooled @ dof[..., None] / PRIOR_DOF, 1)
     weights *= dof[:, None]
     neighbours = (weights * np.minimum(sample[:, None], ceiling[:, :, None])).sum(axis=2)
     neighbours /= weights.sum(axis=2) + 1e-300

@@ -17,7 +17,7 @@ from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._models.quantiles import quantile_columns
 from skbv._typing import Array
 
-_KEPT = 64  # components for each curve
+_KEPT, SAMPLE = 64, 10  # components for each curve, and those of them that stand for all
 _MOST_MOVES = 2  # of the focus, towards the likely lengths
 _FOCUS_BEYOND = 5, 1  # octaves above the widest step, without noise and with: the rest look alike
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.

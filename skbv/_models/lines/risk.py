@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skbv._models.lines.experience import N_DRAWS
 from skbv._models.lines.kriging import Kriging, reach
 from skbv._models.lines.posterior import Posterior
 from skbv._models.lines.readings import Readings
@@ -15,7 +16,6 @@ from skbv._typing import Array
 # Over the widest step allowed: the steps at which the bias is predicted, and the widest run's.
 NODES = 2.0 ** -np.array([7, 5.5, 4.2, 3.3, 2.6, 2, 1.5, 1.1, 0.7, 0.35, 0])
 DEPTHS = 2.0 ** -np.concatenate([np.arange(0, 3, 0.125), np.arange(3, 7, 0.25), np.arange(7, 30)])
-_HYPOTHESES = 16
 # A heuristic: the hypotheses' risks are averaged to this power. Their mean would heed only the
 # gloomiest, under which no design does well.
 RISK_POWER = -0.3
@@ -32,7 +32,7 @@ class Candidates:
     def log_risks(self, readings: Readings, posterior: Posterior, nodes: Array) -> Array:
         """``(b, v, depths)``, for ``(b, NODES, 2)`` offsets of the probes at the nodes."""
         planned, own = readings.planned(nodes), posterior.hypotheses
-        sample = posterior.sample(_HYPOTHESES, np.minimum(reach(posterior), own.length))
+        sample = posterior.sample(N_DRAWS, np.minimum(reach(posterior), own.length))
         squares = _bias_products(readings, planned, sample)
         # Past the end of its window a hypothesis promises nothing.
         size = np.abs(posterior.summary.value) + posterior.summary.deviation

@@ -8,7 +8,7 @@ which any stationary shape would mistake for a gentle bend.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -75,5 +75,5 @@ SHAPES = (
     _ramp(2.7, 0.3),
     _ramp(-2.7, 0.3),
 )
-EACH = Shape(*map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
+EACH: Any = Shape(*map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
 IS_WARPED, IS_RAMP = EACH.coordinate != PLAIN, EACH.bend.any(axis=1)

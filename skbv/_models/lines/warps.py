@@ -63,7 +63,7 @@ class Warps:
 
 def likeliest_power(readings: Readings) -> Array:
     """For each curve, the power under which it is straightest, by least squares on a grid."""
-    b, s = readings.count.shape
+    b = len(readings.count)
     warps, rows = Warps(readings, readings.offsets.reshape(b, -1)), np.arange(b)
     errors = readings.stderr + _POWER_FIT * np.abs(readings.mean)
     values = (readings.mean / errors).reshape(b, -1, 1)

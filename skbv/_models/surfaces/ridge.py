@@ -12,13 +12,13 @@ import numpy as np
 from scipy.linalg import blas, block_diag, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from skbv._models.limits import JITTER
 from skbv._typing import Array
 
 # Beyond this many columns the posterior is taken as independent between blocks of columns, which
 # makes the time linear in their number. Its mean is still solved for as a whole.
 _MOST_COLUMNS, _BLOCK = 1000, 64
 _MOST_CG_STEPS = 40
-_JITTER = 1e-13  # on a unit diagonal, so that rounding cannot make the precision indefinite
 _VARIANCE_STEPS = 8
 
 
@@ -74,7 +74,7 @@ def _root(weighted: Array, priors: Array) -> Array:
     scale = diagonal**-0.5
     precision *= scale
     precision *= scale[:, None]
-    np.fill_diagonal(precision, 1 + _JITTER * len(scale))
+    np.fill_diagonal(precision, 1 + JITTER * len(scale))
     factor, _ = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0] * scale
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skbv._models.limits import ROUNDING
 from skbv._models.surfaces.contrasts import LEVEL, ODD, Contrasts
 from skbv._models.surfaces.ellipsoid import Ellipsoid
 from skbv._models.surfaces.polynomial import BOWL, CONSTANT, LINEAR, Polynomial
@@ -19,7 +20,6 @@ from skbv._models.surfaces.scatter import MISFIT_POWER, Parts, Scatter, fit_scat
 from skbv._models.surfaces.tails import GROSS, robust_sd, trimming_weights
 from skbv._typing import Array
 
-ROUNDING = 4 * np.finfo(float).eps
 NEAR = 1.5  # the radius within which points are drawn
 FURTHEST = 12.0  # the radius beyond which a row's weight is too small to matter
 # Misfit that the noise hides is still a bias, so a row's weight is halved at this radius whatever

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.constants import golden
 
 from skbv._models.lines.kriging import Allocation, allocate, reach
-from skbv._models.lines.posterior import SUSPECT, Posterior
+from skbv._models.lines.posterior import SAMPLE, SUSPECT, Posterior
 from skbv._models.lines.readings import SIGNIFICANT, Readings
 from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED, RATIO
 from skbv._procedures.adaptive.lines import FIRST_SPACING
@@ -20,18 +21,15 @@ from skbv._typing import Array
 # The first steps are this share of the lengths between these quantiles of the prior.
 _FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
 _SHORT = np.array([0.08, 0.3, 0.6])  # likewise, for a curve that stays silent
-_HYPOTHESES, _CANDIDATES = 10, 12
-_BELOW, _ABOVE = 4.0, 2.0  # how far the candidates reach beyond the suitable steps
+_CANDIDATES = 12
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
-# Times the widest step so far: once the function has shown, and while it has not.
-WIDENING, _SILENT_WIDENING = 4.2, (4.0, 64.0)
+WIDENING = 4.0  # how far new steps may reach beyond those so far, or beyond the suitable ones
+_SILENT_WIDENING = 64.0  # the most, while the function has not shown
 _LEAST_SHARE = 0.03  # of a round: each further probe slows every later fit
 _RESOLUTION = 1e7  # the model resolves a bend to about seven digits
 PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
 _EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
 _EXACT_ROUNDS = 4  # that a small budget must last, so that a descent can be thought better of
-_GOLDEN = 0.618
-_SURVEY_GAP = 0.35  # in log step
 
 
 class Orders(NamedTuple):
@@ -86,7 +84,7 @@ class Search:
     @cached_property
     def sample(self) -> Posterior:
         """In order of the suitable step. Lengths below all steps are drawn from the prior."""
-        sample = self.posterior.sample(_HYPOTHESES, self._suitable(self.posterior))
+        sample = self.posterior.sample(SAMPLE, self._suitable(self.posterior))
         if sample.is_unresolved.any():
             prior = self._state.beliefs.prior_in_units(self.line)
             own, length = sample.components, sample.hypotheses.length
@@ -111,7 +109,9 @@ class Search:
         readings, ladders = self.readings, self._ladders
         widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
         shown = np.where(readings.has_changed, readings.distance, np.inf).min(axis=1)
-        growth = np.clip(readings.is_present[..., 0].sum(axis=1) ** 2 / 2, *_SILENT_WIDENING)
+        growth = np.clip(
+            readings.is_present[..., 0].sum(axis=1) ** 2 / 2, WIDENING, _SILENT_WIDENING
+        )
         sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
         furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
         return np.minimum(
@@ -140,9 +140,9 @@ class Search:
     def allocation(self) -> tuple[Orders, Allocation]:
         """Of all the runs that are left, among candidates on the ladder."""
         readings, ladders, line = self.readings, self._ladders, self.line[:, None]
-        high = np.minimum(2 * _ABOVE * self.suitable[:, -2], self.furthest)
+        high = np.minimum(WIDENING * self.suitable[:, -2], self.furthest)
         # Noise that shrinks with the step makes narrow ones cheap.
-        low = np.minimum(self.suitable[:, 0], high / 2) / _BELOW ** (1 + readings.noise_power / 2)
+        low = np.minimum(self.suitable[:, 0], high / 2) / WIDENING ** (1 + readings.noise_power / 2)
         low, high = (ladders.rung(line, (end * self._unit)[:, None]) for end in (low, high))
         stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (_CANDIDATES + 1), 1)))
         rungs = stride * (np.floor(high / stride + 0.3) - np.arange(_CANDIDATES)[::-1])
@@ -189,25 +189,25 @@ class Search:
         high = np.minimum(np.where(is_rough, 1.3 * suitable[:, -2], suitable[:, -3]), self.furthest)
         # Going down by even strides shows where any roughness begins, before it is trodden on.
         high = np.where(is_rough, high, np.maximum(high, np.minimum(narrowest / 2, 1e3 * high)))
-        low = np.where(is_rough & ~is_lost, high / _BELOW, np.minimum(suitable[:, 1], high) / 2)
+        low = np.where(is_rough & ~is_lost, high / WIDENING, np.minimum(suitable[:, 1], high) / 2)
         low = np.where(
-            is_lost, low, np.maximum(low, np.minimum(narrowest / _DESCENT, high / _BELOW))
+            is_lost, low, np.maximum(low, np.minimum(narrowest / _DESCENT, high / WIDENING))
         )
         high = np.where(is_lost, np.minimum(high, narrowest), high)
         low = np.where(is_lost, np.minimum(low, narrowest / _DESCENT), low)
         rounding = (
             np.sqrt(readings.floor[:, 0])
-            / np.minimum(suitable[:, _HYPOTHESES // 2], self.furthest) ** readings.degree
+            / np.minimum(suitable[:, SAMPLE // 2], self.furthest) ** readings.degree
         )
         is_done = summary.scale < np.maximum(PRECISE * np.abs(summary.value), 10 * rounding)
         is_done = np.where(readings.is_exact, is_done & ~is_rough & (n_probes >= 4), ~is_rough)
 
         # The golden ratio puts each round's steps between those of the rounds before.
         n_new = int(np.clip(self._allowance.min() // _EXACT_ROUNDS, 2, _EXACT_AT_ONCE))
-        places = (np.arange(n_new) + (n_probes * _GOLDEN % 1)[:, None]) / n_new
+        places = (np.arange(n_new) + (n_probes * golden % 1)[:, None]) / n_new
         refining = self._untried(low, high, places, 0.01)
         refining.n_runs[is_done] = 0
-        surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), _SURVEY_GAP)
+        surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), np.log(RATIO))
         is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
         orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
         room = (MOST_PROBES - n_probes) * ~readings.is_whole
@@ -247,10 +247,10 @@ class Search:
         """
         readings, posterior, ladders = self.readings, self.posterior, self._ladders
         widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
-        stop = np.minimum(natural, posterior.quantile(posterior.hypotheses.length) / _BELOW / 2)
-        stop = np.where(readings.has_changed.any(axis=1), stop, np.inf)
-        stop = np.minimum(stop, _SILENT_WIDENING[1] * widest) * readings.is_exact
-        return _ABOVE * widest, np.minimum(stop, ladders.widest[self.line] / self._unit)
+        stop = np.minimum(natural, posterior.quantile(posterior.hypotheses.length) / WIDENING / 2)
+        stop = np.where(readings.is_silent, np.inf, stop)
+        stop = np.minimum(stop, _SILENT_WIDENING * widest) * readings.is_exact
+        return 2 * widest, np.minimum(stop, ladders.widest[self.line] / self._unit)
 
     def _suitable(self, posterior: Posterior) -> Array:
         return suitable_steps(self.readings, posterior, self._allowance)

@@ -169,12 +169,8 @@ class LineRound:
             n_round = pace.round_size(made, allowance, _GROWTH)
             if not pace.rounds_left:
                 n_search = np.maximum(max(2 * self._repeats, 3), _SEARCH_GROWTH * made)
-                n_round = np.where(
-                    search.readings.is_silent, np.minimum(n_round, 2 * n_search), n_round
-                )
-                n_round = np.where(
-                    search.is_in_doubt | is_surveying, np.minimum(n_round, n_search), n_round
-                )
+                doubts = [search.is_in_doubt | is_surveying, search.readings.is_silent]
+                n_round = np.minimum(n_round, np.select(doubts, [n_search, 2 * n_search], n_round))
             n_round = np.minimum(n_round, self._most[line])
             n_noisy = np.bincount(curves.line, np.isfinite(curves.dof))[line]
             n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact

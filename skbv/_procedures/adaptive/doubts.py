@@ -37,7 +37,7 @@ def doubts(readings: Readings, posterior: Posterior, origin: Array, *, crn: bool
         readings.is_present[..., 1].any(axis=1, keepdims=True) & readings.has_changed[:, :1]
         | ~readings.is_exact[:, None]
     )
-    # So is a ramp whose bend lies within the first step to show anything, and is straight far beyond.
+    # So is a ramp that bends within the first step to show anything, and is straight far beyond.
     sharpest = np.minimum(2 * first_change, posterior.components.inside / FEWEST_PLATEAUS)
     is_at_x |= IS_RAMP[own.shape.astype(int)] & (own.length < sharpest)
     is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5

@@ -6,15 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from skbv._models.limits import LEAST_ULPS, TOWARDS_BOUND
 from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import Record
 from skbv._procedures.adaptive.table import whole_probes
-from skbv._procedures.weighted.design import LEAST_ULPS
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 
 RATIO = 1.41  # of two rungs. No power of it is whole, so a periodic function cannot hide
-TOWARDS_BOUND = 0.9  # of the distance to it: the bound itself is often a pole
 _DEEPEST = 1e-30  # of a line's size, where no last digit sets a limit
 # In natural scales. Further out, a straight function has little to give and a simulator may hang.
 FURTHEST_IF_SLOPED, _FURTHEST_IF_FLAT = 30.0, 1e5

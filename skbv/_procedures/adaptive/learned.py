@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from skbv._models.limits import TOWARDS_BOUND
 from skbv._models.lines.experience import N_DRAWS, Facts, unpack
 from skbv._models.lines.fixed_design import FixedDesign
 from skbv._models.lines.kernels import Hypotheses
@@ -11,7 +12,6 @@ from skbv._models.lines.readings import Readings
 from skbv._models.lines.risk import RISK_POWER
 from skbv._procedures.adaptive.acquire import PRECISE, WIDENING, dealt
 from skbv._procedures.adaptive.beliefs import MOST_STEERING_OUTPUTS
-from skbv._procedures.adaptive.ladder import TOWARDS_BOUND
 from skbv._procedures.adaptive.lines import Setting
 from skbv._typing import Array
 
@@ -39,8 +39,9 @@ class LearnedLine:
         hypotheses, draws, facts = unpack(experience)
         self.is_whole, self.is_noisy = setting.domain.is_whole[line], facts.run_deviation.any()
         # Rough draws stand in for the others, and one draw will do for a smooth, exact function.
-        kept = ~is_rough(experience)[:, None] | (hypotheses.rough_size > 0)
-        n_draws = N_DRAWS if self.is_noisy or is_rough(experience).any() else 1
+        rough = is_rough(experience)
+        kept = ~rough[:, None] | (hypotheses.rough_size > 0)
+        n_draws = N_DRAWS if self.is_noisy or rough.any() else 1
         ranks = (np.arange(n_draws) + 0.5) / n_draws * kept.sum(axis=1, keepdims=True)
         chosen = np.arange(len(kept))[:, None], (kept.cumsum(1)[:, None] < ranks[..., None]).sum(2)
         self._step_unit = facts.widest.max()

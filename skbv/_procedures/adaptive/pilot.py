@@ -15,7 +15,6 @@ from skbv.strategies import RandomDirections
 
 _SIZE, _POWER = 0.5, 0.57  # runs along each axis, from its share of the evaluations
 _FEW, _SHARING = 5, 0.25  # more inputs than this teach each other, and each needs fewer runs
-_LEAST_RUNS = 2  # one step cannot show a bend
 # In evaluations for each input. With fewer, joint runs begin from the prior alone.
 _FEWEST_FOR_PILOT = {True: 8, False: 5}  # by whether the user asked for random directions
 _SCOUT_LEVELS = np.array([0.15, 0.5, 0.85])  # among the inputs' sizes, which may set their lengths
@@ -33,7 +32,7 @@ class Pilot:
         self.may_join = pace.n_lines > 1 and (self.is_asked or may_pay)
         self.is_skipped = self.may_join and pace.share < _FEWEST_FOR_PILOT[self.is_asked]
         runs = _SIZE * pace.share**_POWER * min(_FEW / pace.n_lines, 1) ** _SHARING
-        self.runs = max(round(runs), _LEAST_RUNS) * self.may_join
+        self.runs = max(round(runs), 2) * self.may_join  # one step cannot show a bend
 
     def wanted(self, unfinished: Array) -> Array:
         """The runs along each line that must come before all others."""

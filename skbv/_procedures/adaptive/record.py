@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._core.inference import MOST_OUTPUT_PAIRS, correlation_of
+from skbv._models.limits import ROUNDING
 from skbv._models.lines.noise import PooledNoise, pooled_noise
 from skbv._models.moments import Moments, moments_of, moments_of_stretches, pool
 from skbv._procedures.adaptive.runs import AT_X, Stretches
@@ -20,7 +21,6 @@ VALUES, READINGS, _CHANNELS = slice(0, 2), slice(2, 4), 4
 MOST_PROBES = 40  # of a line, since the cost is cubic
 _SAMPLE = 256  # runs: enough to tell whether an output is a count, or how outputs correlate
 _FEWEST_FOR_CORRELATION = 4  # runs
-_LAST_DIGITS = 1e-15
 _KEY_DIGITS = 1e11  # steps that agree so far are one
 
 
@@ -120,7 +120,7 @@ class Record:
         moments = pool([Moments(*old), new], np.append(np.arange(n_cells), cells[cells >= 0]))
         # A matrix product's last digit depends on a row's place in the batch. That is no noise.
         level = np.maximum(np.abs(moments.mean), np.abs(moments.mean[0]))
-        moments.deviation[moments.deviation < _LAST_DIGITS * level] = 0
+        moments.deviation[moments.deviation < ROUNDING * level] = 0
         sample = values[:: len(values) // _SAMPLE + 1]
         return replace(
             record,
@@ -137,7 +137,7 @@ class Record:
         A probe is its line, its two offsets, and whether its readings are taken within a run.
         """
         e, is_paired = runs.offsets.shape[1], runs.weights[:, 0].any(axis=1, keepdims=True)
-        offsets = np.hstack([runs.offsets, np.ones((len(is_paired), width - e))])
+        offsets = np.hstack([runs.offsets, np.ones((len(runs.line), width - e))])
         is_value, distance = np.arange(width) < e, np.abs(offsets)
         far = np.where(is_paired, runs.probe[:, :1], distance)
         other = np.where(is_paired, runs.probe[:, 1:], -distance)

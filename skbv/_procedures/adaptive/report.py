@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._core.inference import MOST_OUTPUT_PAIRS, Inference, QuotientCurve, correlation_of
+from skbv._models.limits import JITTER, MOST_FLOATS
 from skbv._models.lines.experience import N_FIGURES, experience_of
 from skbv._models.lines.kriging import Kriging, reach
-from skbv._models.lines.posterior import Posterior
+from skbv._models.lines.posterior import SAMPLE, Posterior
 from skbv._models.lines.readings import Readings
 from skbv._procedures.adaptive.beliefs import Curves, chunks
 from skbv._procedures.adaptive.doubts import TEXTS, doubts
@@ -20,11 +21,6 @@ from skbv._procedures.adaptive.runs import AT_X
 from skbv._procedures.adaptive.state import State
 from skbv._procedures.protocol import TooFewEvaluations
 from skbv._typing import Array
-
-_HYPOTHESES = 6
-_MOST_CORRELATIONS = 10**7  # floats, between inputs
-_MOST_LEARNED = 20_000  # curves; each takes a kilobyte and a half to remember
-_ARITHMETIC = 1e-14  # the relative error of the fit's own rounding
 
 
 class Figures(NamedTuple):
@@ -81,7 +77,7 @@ def infer_axes(state: State) -> Inference:
     k, entries = len(record.alive), setting.entries
     table = np.full((len(Figures._fields), k, setting.n_lines), np.nan)
     probes = np.full((len(ByProbe._fields), k, len(order) + 1), np.nan)
-    learns = setting.domain.start.learns and k * setting.p <= _MOST_LEARNED
+    learns = setting.domain.start.learns and k * setting.p * N_FIGURES <= MOST_FLOATS // 2
     experience = np.full((k, setting.n_lines, N_FIGURES), np.nan) if learns else None
     for curves, readings in every_curve(state):
         posterior = state.beliefs.posterior_of(curves.line, curves.table)
@@ -158,9 +154,9 @@ def figures(
 ) -> tuple[Figures, ByProbe]:
     """The value is the posterior's. Its noise is that of the linear estimator that is its mean."""
     summary, own, (b, s) = posterior.summary, posterior.hypotheses, readings.count.shape
-    sample = posterior.sample(_HYPOTHESES, posterior.components.deviation, summary.weights)
+    sample = posterior.sample(SAMPLE, posterior.components.deviation, summary.weights)
     kriging, shared = Kriging(readings, sample), readings.shared.reshape(b, 1, -1)
-    right = np.stack([kriging.values, shared], axis=3).repeat(_HYPOTHESES, axis=1)
+    right = np.stack([kriging.values, shared], axis=3).repeat(SAMPLE, axis=1)
     weights, solved = kriging.solve(right)
     weights, (residuals, _) = weights.mean(axis=1), np.moveaxis(solved, 3, 0)
     stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, readings.noise_matrix, weights)) + 1e-300
@@ -173,7 +169,7 @@ def figures(
     errors = (readings.noise_matrix @ residuals.mean(axis=1)[..., None]).reshape(b, s, 2)
 
     unit, target_unit = readings.unit, readings.target_unit
-    scale = np.maximum(summary.scale, _ARITHMETIC * np.abs(summary.value))
+    scale = np.maximum(summary.scale, JITTER * np.abs(summary.value))
     dof = 1 / (1 / np.minimum(readings.dof + 2 * s, 1e9) + summary.inverse_dof)
     # Without noise the dof are reported as infinite, so the scale takes on Student's variance.
     spread = summary.deviation * np.sqrt(1 + 2 / readings.is_present.sum(axis=(1, 2)))
@@ -226,7 +222,7 @@ def _level(axes: Figures, record: Record) -> tuple[Array, Array]:
 def _input_correlation(on_centre: Array) -> Array | None:
     """Unpaired lines are linked by the evaluations at x, which they share."""
     k, p = on_centre.shape
-    if k * p * p > _MOST_CORRELATIONS or p == 1:
+    if k * p * p > MOST_FLOATS or p == 1:
         return None
     shared = np.nan_to_num(on_centre)
     correlation = shared[:, :, None] * shared[:, None, :]

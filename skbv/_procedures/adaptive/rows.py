@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,21 +13,21 @@ from scipy import special
 from skbv._core.evaluations import Batch, Evaluations, runs_per_round
 from skbv._core.inference import Inference, QuotientCurve
 from skbv._core.rows import row_of
+from skbv._models.limits import EPS
 from skbv._models.lines.experience import ARITHMETIC, unpack
 from skbv._models.lines.fixed_design import RowFits
 from skbv._models.lines.gp import EXACT_DOF, MOST_DOF
+from skbv._models.variances import FOREIGN_DOF
 from skbv._procedures.adaptive.learned import LearnedLine, is_rough
 from skbv._procedures.adaptive.lines import Setting
 from skbv._procedures.adaptive.procedure import Adaptive
 from skbv._procedures.adaptive.state import State
-from skbv._procedures.adaptive.table import EPS
 from skbv._typing import Array
 from skbv.exceptions import OracleOutputError
 from skbv.strategies import Backward, Central, Forward
 
 _AXIAL = Central, Forward, Backward
 _EXACT_RUNS = {False: 2, True: 10}  # for each input, by whether the function is rough
-_PILOT_DOF = 6.0  # what the pilot's noise is worth at another row
 # A row goes on alone if its misfit has no more than this chance, and its error is not negligible.
 _UNLIKE, _NEGLIGIBLE = 1e-3, 1e-6
 _latest: dict[tuple, LearnedRows] = {}
@@ -134,8 +135,9 @@ class LearnedRows:
             return np.broadcast_to(1.0, squares.shape), np.full((k, p), EXACT_DOF)
         for i, line in enumerate(self._lines):
             outputs, probes = np.flatnonzero(is_noisy[:, i]), line.counts.cumsum()[:-1]
+            offsets = line.offsets(kinds[i])
             for j in outputs.tolist():
-                expected = line.run_variance(line.offsets(kinds[i]), np.array([j])).T
+                expected = line.run_variance(offsets, np.array([j])).T
                 # Under common random numbers only the differences have the noise that matters.
                 own = runs[j, i, :, : 2 - self._crn] / line.unit[j]
                 for part, variance in zip(np.split(own, probes), expected):
@@ -143,9 +145,9 @@ class LearnedRows:
             dof[outputs, i] = (n - len(line.counts)) * (2 - self._crn)
         worth = 2 / (self._facts.kurtosis[..., None] - 1)
         squares, dof = squares * worth, dof * worth
-        total = _PILOT_DOF + dof.sum(axis=1, keepdims=True)
-        at_row = (_PILOT_DOF + squares.sum(axis=1, keepdims=True)) / total
-        borrowed = np.minimum(total - dof, _PILOT_DOF if self._crn else MOST_DOF)
+        total = FOREIGN_DOF + dof.sum(axis=1, keepdims=True)
+        at_row = (FOREIGN_DOF + squares.sum(axis=1, keepdims=True)) / total
+        borrowed = np.minimum(total - dof, FOREIGN_DOF if self._crn else MOST_DOF)
         noise = (borrowed * at_row + squares) / (borrowed + dof)
         dof = np.minimum(borrowed + dof, MOST_DOF)[..., 0]
         return np.where(is_noisy[..., None], noise, 1), np.where(is_noisy, dof, EXACT_DOF)
@@ -179,39 +181,41 @@ class LearnedRows:
         )
 
 
+class Settled(NamedTuple):
+    answer: Inference
+    evaluations: Sequence[Evaluations]
+
+
 @dataclass(frozen=True)
 class LearnedFirst:
-    """The same for one row, as in a study. Its state is the answer, or else that of `adaptive`."""
+    """The same for one row, as in a study. If that does not settle it, `adaptive` goes on."""
 
     design: LearnedRows
     adaptive: Adaptive
 
-    def start(self) -> State | Inference:
+    def start(self) -> State | Settled:
         return self.adaptive.start()
 
-    def absorb(
-        self, state: State | Inference, evaluations: Sequence[Evaluations]
-    ) -> State | Inference:
-        assert isinstance(state, State)
+    def absorb(self, state: State | Settled, evaluations: Sequence[Evaluations]) -> State | Settled:
+        if isinstance(state, Settled):  # by a value that was corrected after later rounds were run
+            state = self.adaptive.absorb(self.adaptive.start(), state.evaluations)
         x, (batch, *others) = self.adaptive.setting.domain.x[None], evaluations
         is_own = not (state.n_rounds or others) and np.isfinite(batch.values).all()
         if is_own and np.array_equal(batch.points, self.design.propose(x).points):
             stacked, is_settled = self.design.infer(x, batch.points[None], batch.values[None])
             if is_settled[0]:
-                return row_of(stacked, 0)
+                return Settled(row_of(stacked, 0), evaluations)
         return self.adaptive.absorb(state, evaluations)
 
-    def propose(
-        self, state: State | Inference, remaining: int, rng: np.random.Generator
-    ) -> list[Batch]:
-        if isinstance(state, Inference):
+    def propose(self, state: State | Settled, left: int, rng: np.random.Generator) -> list[Batch]:
+        if isinstance(state, Settled):
             return []
         if state.n_rounds:
-            return self.adaptive.propose(state, remaining, rng)
+            return self.adaptive.propose(state, left, rng)
         return [self.design.propose(self.adaptive.setting.domain.x[None])]
 
-    def infer(self, state: State | Inference) -> Inference:
-        return state if isinstance(state, Inference) else self.adaptive.infer(state)
+    def infer(self, state: State | Settled) -> Inference:
+        return state.answer if isinstance(state, Settled) else self.adaptive.infer(state)
 
 
 def _fitted(line: LearnedLine, kinds: Array, means: Array, noise: Array, dof: Array) -> RowFits:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skbv._models.limits import EPS
 from skbv._models.lines.noise import PooledNoise, difference_variances, value_variances
 from skbv._models.lines.readings import LOUD, Readings, contrasts
 from skbv._models.lines.warps import likeliest_power, may_warp
@@ -14,11 +15,10 @@ from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import READINGS, VALUES, Record
 from skbv._typing import Array
 
-EPS = float(np.finfo(float).eps)
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
 _FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
-_THIN = 0.5
+_THIN = 0.5  # a heuristic: the share of its excess kurtosis by which a mean's variance is raised
 _SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
 
 
@@ -143,10 +143,10 @@ def _paired_variances(
     lines: Lines, own: Moments, distance: Array, of_value: Array, jump: Array
 ) -> tuple[Array, Array, Array]:
     """Of both readings that are taken within a run; and the first's dof and power of the step."""
-    setting, (b, _, _) = lines.setting, own.n.shape
+    setting = lines.setting
     strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
     powers = np.arange(2 * setting.degree + 1.0) if is_shared else np.zeros(1)
-    powers = np.tile(powers + setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1), (b, 1))
+    powers += setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1)
     jump = jump * is_shared
     first, second = (Moments(*(part[..., r] for part in own)) for r in (0, 1))
     variance, dof, power = difference_variances(first, distance, powers, jump)

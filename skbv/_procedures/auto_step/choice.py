@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _BEYOND_PILOT = 1.5  # times its widest step: further out the bias is guesswork
 _WIDEST = 6.0  # in lengths
 _RADII = 2.0 ** np.arange(-5, 1.6, 1 / 3)  # for the widest joint run, of the pilot's widest
 _NEARLY = 0.01  # in log MSE. Of such steps the widest is least exposed to rare jumps
+# Every row of a table weighs the same candidates. A scheduler holds its estimator, hence weakly.
+_known: WeakKeyDictionary[Scheduler, dict[tuple, Candidates]] = WeakKeyDictionary()
 
 
 def choose_design(design: Design, pilot: State) -> Design:
@@ -31,12 +34,12 @@ def choose_design(design: Design, pilot: State) -> Design:
     if isinstance(design.strategy, RandomDirections):
         design, best, widest = _along_directions(design, pilot, variants)
     else:
-        sides = _sides(pilot)
-        options = [_along_axes(design, pilot, variants, own) for own in np.unique(sides, axis=0)]
+        sides = np.unique(_sides(pilot), axis=0)
+        options = [_along_axes(design, pilot, variants, own) for own in sides]
         risks, steps = (np.array(part) for part in zip(*options))
         best = int(risks.min(axis=0).sum(axis=0).argmin())
         chosen = risks[..., best].argmin(axis=0), np.arange(len(design.d))
-        design = replace(design, sides=np.unique(sides, axis=0)[chosen])
+        design = replace(design, sides=sides[chosen])
         widest = steps[..., best][chosen]
     design = replace(design, scheduler=variants[best])
     first, last = design.step_range()
@@ -94,13 +97,12 @@ def _along_axes(
     return risks.min(axis=2), (top[:, None] * DEPTHS[depths]) ** (1 / power)
 
 
-@lru_cache(maxsize=8)
-def _candidates(
-    variants: tuple[Scheduler, ...], n_runs: int, first_order: bool, order: int, power: float
-) -> Candidates:
-    """Every row of a table weighs the same ones."""
-    steps, *weights = map(np.array, zip(*(own.profile(n_runs, first_order) for own in variants)))
-    return Candidates(Profile(steps**power, *weights), order)
+def _candidates(variants: tuple[Scheduler, ...], *key: Any) -> Candidates:
+    n_runs, first_order, order, power = key
+    if key not in (known := _known.setdefault(variants[-1], {})):
+        steps, *weights = map(np.array, zip(*(v.profile(n_runs, first_order) for v in variants)))
+        known[key] = Candidates(Profile(steps**power, *weights), order)
+    return known[key]
 
 
 def _along_directions(

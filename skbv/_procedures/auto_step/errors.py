@@ -9,6 +9,7 @@ import numpy as np
 from skbv._core.inference import Inference
 from skbv._models.joint_runs.stages import Stage
 from skbv._models.lines.readings import Readings
+from skbv._models.variances import FOREIGN_DOF
 from skbv._procedures.adaptive.doubts import TEXTS, doubts
 from skbv._procedures.adaptive.joint_report import with_joint_runs
 from skbv._procedures.adaptive.report import every_curve, infer_axes
@@ -19,7 +20,6 @@ from skbv._typing import Array
 from skbv.strategies import RandomDirections
 
 _BINNING = 0.02  # of a bin's bias: its runs have a range of steps, and are placed at one
-_PILOT_DOF = 3.0  # what the pilot's noise is worth beside the runs' own
 
 
 def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
@@ -121,10 +121,10 @@ def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: 
     mean, error, n_runs = (np.nan_to_num(part) * is_usable for part in (quotients, stderr, n_runs))
     # Where the runs were too few to vary, or happened not to, go by the pilot's noise.
     dof = (n_runs.sum(axis=1, keepdims=True) - 1) * (error > 0)
-    variance = dof * (error * to_reading) ** 2 + _PILOT_DOF * planned.run_variance / n_runs.clip(1)
+    variance = dof * (error * to_reading) ** 2 + FOREIGN_DOF * planned.run_variance / n_runs.clip(1)
     spread = np.ptp(np.where(is_usable, mean, mean[:, :1]), axis=1, keepdims=True)
     binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_reading
-    noise = variance / (dof + _PILOT_DOF) + 4 * planned.floor + binning**2
+    noise = variance / (dof + FOREIGN_DOF) + 4 * planned.floor + binning**2
     return replace(
         planned,
         coefficients=planned.coefficients * is_usable[..., None, None],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from skbv._models.limits import LEAST_ULPS
 from skbv._models.surfaces.ellipsoid import Ellipsoid, from_spectrum, spectrum
 from skbv._models.surfaces.scatter import MISFIT_POWER
 from skbv._procedures.descent.settings import Settings
@@ -14,7 +15,6 @@ _MOST_TO_TURN = 80  # inputs; beyond, the time of the matrices would outgrow tha
 
 # The limits of a width.
 _WHOLE_WIDTH = 0.8  # the least at which most draws round to a neighbouring whole number
-_LEAST_ULPS = 64
 _MOST_OF_SPAN = 0.4  # of the range between the bounds, or most draws would be cut off by them
 _MOST_GROWTH = 300.0  # beyond the distance travelled, so that an input with no effect stays finite
 _AT_LIMIT = 1.01
@@ -52,7 +52,7 @@ def confined(ellipsoid: Ellipsoid, x: Array, settings: Settings) -> Ellipsoid:
     domain, first = settings.domain, settings.first_widths
     widest = _MOST_OF_SPAN * np.minimum(domain.high - domain.low, 2 * settings.reach)
     ellipsoid = ellipsoid.within(widest.clip(max=_MOST_GROWTH * first.clip(1) + abs(x - domain.x)))
-    least = np.maximum(_LEAST_ULPS * np.spacing(np.abs(x)), 1e-100 * first)
+    least = np.maximum(4 * LEAST_ULPS * np.spacing(np.abs(x)), 1e-100 * first)
     least = np.where(domain.is_whole, _WHOLE_WIDTH, least)
     narrow = ellipsoid.widths < _AT_LIMIT * least
     return ellipsoid.with_axes(narrow, least) if narrow.any() else ellipsoid

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._core.domain import Domain
+from skbv._models.limits import TOWARDS_BOUND
 from skbv._models.surfaces.ellipsoid import Ellipsoid
 from skbv._models.surfaces.polynomial import n_terms
 from skbv._procedures.descent.adaptation import pinned_inputs
@@ -13,8 +14,7 @@ from skbv._typing import Array
 
 _RADII = 0.5, 1.3  # a range, so that a cubic can be told from the slope
 _CENTRE_SHARE = 0.12  # of a round, for the repeats that tell noise from misfit
-_CLEARANCE = 0.9  # of the way to a bound, where there may be a pole
-_LEAST_OF_CUT = 0.8  # of that
+_LEAST_OF_CUT = 0.8  # of a move that a bound has cut short
 _LEAST_DISTINCT = 24  # pairs in a large round; the rest are repeats, which cost the fit nothing
 _PROBE_SCALES = 0.1 ** np.arange(4)
 
@@ -87,7 +87,7 @@ def template_runs(
     if template.max_step is not None:
         steps = np.minimum(steps, template.max_step / strategy.reach)
     sides = domain.open_sides(strategy.side)
-    steps = np.minimum(steps, _CLEARANCE * domain.room(sides) / strategy.reach)
+    steps = np.minimum(steps, TOWARDS_BOUND * domain.room(sides) / strategy.reach)
     return _legal(strategy.points(domain.x, steps, sides, rng), domain)
 
 
@@ -107,7 +107,9 @@ def probes(
 
 
 def _cut_short(moves: Array, domain: Domain) -> Array:
-    return moves.clip(_CLEARANCE * (domain.low - domain.x), _CLEARANCE * (domain.high - domain.x))
+    return moves.clip(
+        TOWARDS_BOUND * (domain.low - domain.x), TOWARDS_BOUND * (domain.high - domain.x)
+    )
 
 
 def _legal(points: Array, domain: Domain) -> Array:

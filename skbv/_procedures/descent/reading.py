@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from skbv._core.evaluations import Evaluations
+from skbv._models.limits import ROUNDING
 from skbv._models.surfaces.contrasts import Contrasts
 from skbv._models.surfaces.figures import Figure, Mean, pseudovalues
-from skbv._models.surfaces.surface import ROUNDING
 from skbv._typing import Array
 
 # A batch's role, as its note has it. One with none is drawn from the ellipsoid.

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skbv._models.limits import MOST_FLOATS
 from skbv._models.surfaces.contrasts import Contrasts
 from skbv._models.surfaces.figures import Figure, Function, Mean
 from skbv._models.surfaces.outliers import fit_mean
@@ -24,7 +25,7 @@ from skbv._procedures.descent.subproblem import Subproblem
 from skbv._typing import Array
 
 # The window's rows. Rounds grow and their rows are limited, so it holds most of the evaluations.
-_LEAST_ROWS, _MOST_FLOATS = 600, 2**22
+_LEAST_ROWS = 600
 
 
 def absorb_round(settings: Settings, state: State, rounds: list[Round]) -> State:
@@ -72,7 +73,7 @@ def absorb_round(settings: Settings, state: State, rounds: list[Round]) -> State
 
 def _window_size(rows: Contrasts, may_turn: bool) -> int:
     _, per_row, p = rows.points.shape
-    return min(max(_LEAST_ROWS, 2 * n_terms(p, may_turn)), max(_MOST_FLOATS // (per_row * p), 1))
+    return min(max(_LEAST_ROWS, 2 * n_terms(p, may_turn)), max(MOST_FLOATS // (2 * per_row * p), 1))
 
 
 def _fit(

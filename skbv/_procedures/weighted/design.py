@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbv._core.domain import Domain
+from skbv._models.limits import LEAST_ULPS
 from skbv._models.schedule import Schedule, Scheduler
 from skbv._typing import Array
 from skbv.strategies import Hessian, Strategy
 from skbv.strategies._three_points import ThreePoints
 from skbv.strategies._whole_inputs import with_whole_inputs
-
-# Below this many units in the last place of x, a step is mostly rounding error.
-LEAST_ULPS = 16
 
 
 class Group(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 
 from skbv._core.evaluations import Batch, Evaluations, runs_per_round
 from skbv._core.inference import Inference
+from skbv._models.limits import MOST_FLOATS
 from skbv._models.schedule import Schedule
 from skbv._procedures.protocol import TooFewEvaluations
 from skbv._procedures.weighted.design import Design
@@ -19,7 +20,6 @@ from skbv._procedures.weighted.totals import Totals
 from skbv._typing import Array
 
 NOTE = "weighted_sum"  # the key of its notes, which docs/format.md specifies
-_MOST_QUOTIENTS = 2**23  # at once
 _LEAST_RUNS = 3  # one each for the value, the bias and the noise
 
 
@@ -177,7 +177,7 @@ def _batch_size(design: Design) -> int:
 def _in_parts(batch: Evaluations, n_entries: int) -> Iterator[tuple[range, Evaluations]]:
     """A batch was sized for its points, and with many outputs its quotients are far larger."""
     planned = range(batch.note[NOTE]["first"], batch.note[NOTE]["stop"])
-    size = max(2, _MOST_QUOTIENTS // (batch.values.shape[2] * n_entries))
+    size = max(2, MOST_FLOATS // (batch.values.shape[2] * n_entries))
     for start in range(0, len(planned), size):
         own, runs = slice(start, start + size), None
         if batch.runs is not None:

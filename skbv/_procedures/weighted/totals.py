@@ -9,6 +9,7 @@ import numpy as np
 
 from skbv._core.inference import Inference, QuotientCurve, correlation_of
 from skbv._core.rows import as_rows
+from skbv._models.limits import MOST_FLOATS
 from skbv._models.sums import Bins, Summary, WeightedSums, summarize
 from skbv._procedures.weighted.design import Design, as_slice
 from skbv._procedures.weighted.grain import Repeats
@@ -17,9 +18,6 @@ from skbv._procedures.weighted.signs import warning_texts
 from skbv._typing import Array
 from skbv.strategies import Central, Direct, RandomDirections
 from skbv.strategies._three_points import ThreePoints
-
-# The most floats in the correlation between entries: 64 MB. Beyond it none is kept.
-MOST_ENTRY_PAIRS = 2**23
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ class Totals:
         self._outputs = self._outputs.with_quotients(quotients, weights)
         independent = isinstance(design.strategy, Central) and not design.site.crn
         independent &= not isinstance(design.stencil, ThreePoints)  # whose inputs share f(x)
-        fits = k // (self._n_rows or 1) * n_entries**2 <= MOST_ENTRY_PAIRS
+        fits = k // (self._n_rows or 1) * n_entries**2 <= MOST_FLOATS
         if n_entries > 1 and n > 1 and not independent and fits:
             # Successive differences drop the mean and the slowly changing bias alike.
             changes = np.diff(quotients, axis=0).swapaxes(0, 1)
@@ -251,10 +249,7 @@ def _noise_gain(design: Design) -> Array:
     It is NaN along random directions, where the other inputs' slopes are noise too.
     """
     size, n_entries = design.run_size, len(design.entry_inputs[0])
-    if (
-        isinstance(design.strategy, RandomDirections)
-        or size * max(size, n_entries) > MOST_ENTRY_PAIRS
-    ):
+    if isinstance(design.strategy, RandomDirections) or size * max(size, n_entries) > MOST_FLOATS:
         return np.array(np.nan)
     run = design.site.x, design.steps(np.array([design.n_runs - 1])), design.run_sides
     points = design.stencil.points(*run, np.random.default_rng(0))
