@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import skbv
-from skbv import AdaptiveFD, BaselineFD, OracleError, TwoDecayWeightedFD
+from skbv import AdaptiveFD, BaselineFD, TwoDecayWeightedFD
 
 pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
 ROWS = np.random.default_rng(0).uniform(0.5, 2.5, (300, 2))
@@ -163,8 +163,9 @@ def test_a_piloted_run_resumes(estimator, share, tmp_path):
 
     whole, path = Recording(), tmp_path / "run.db"
     expected = run(whole)
-    with pytest.raises(OracleError):
-        run(first := Recording(fail_from=int(share * len(whole.points))), checkpoint=path)
+    first = Recording(fail_from=int(share * len(whole.points)), error=KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        run(first, checkpoint=path)
     np.testing.assert_allclose(run(second := Recording(), checkpoint=path).value, expected.value)
     assert len(first.points) + len(second.points) == len(whole.points)
     np.testing.assert_allclose(skbv.Study.load(path).result().value, expected.value)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 from skbv._models.calibration import summarize
-from skbv._models.lines import gp, kernels, kriging, noise, risk
+from skbv._models.lines import gp, kriging, noise, risk, shapes, warps
 from skbv._models.lines.kernels import Hypotheses, Kernels, Roughness
 from skbv._models.lines.lengths import Population
 from skbv._models.lines.posterior import Components, Posterior, fit
@@ -25,7 +25,13 @@ seeds = st.integers(0, 2**31)
 both_degrees = pytest.mark.parametrize("degree", [1, 2])
 every_side = pytest.mark.parametrize("side", [0, 1, -1])
 STEPS = np.array([0.2, 0.45, 0.9, 1.7])
-PLAIN, WARPED = 0, int(np.flatnonzero(kernels.POWERS[kernels.BASES] == 0)[0])
+EACH = shapes.EACH
+PLAIN, WARPED, LEVELLING = (
+    0,
+    EACH.coordinate.tolist().index(shapes.LOGARITHM),
+    EACH.levels_off.argmax(),
+)
+STATIONARY = np.flatnonzero(~(EACH.levels_off | shapes.IS_WARPED))
 
 
 def wave(t):
@@ -178,14 +184,14 @@ def slow_waves(basis, z, degree):
         z = decimal.Decimal(z)
         root, series = (1 + z * z).sqrt(), [z**n / math.factorial(n) for n in range(1, 120)]
         odd, even = {
-            kernels.LEVELLING: (z / root, (1 / root**2 - 1) / 2),
+            LEVELLING: (z / root, (1 / root**2 - 1) / 2),
             0: (sum(series[::4]) - sum(series[2::4]), sum(series[3::4]) - sum(series[1::4])),
         }[basis]
         return float(odd - z), float(even + (degree == 2) * z * z / 2)
 
 
 @both_degrees
-@pytest.mark.parametrize("basis", [0, kernels.LEVELLING])
+@pytest.mark.parametrize("basis", [0, LEVELLING])
 def test_waves_keep_their_digits_near_x(basis, degree):
     steps = np.array([1e-7, 1e-3, 0.049, 0.051, 0.3, 2, 15])
     readings = readings_of(wave, steps, degree)
@@ -195,9 +201,9 @@ def test_waves_keep_their_digits_near_x(basis, degree):
 
 
 def stationary_kernel(shape, length):
-    frequencies = 2.0**kernels.NODES / length
+    frequencies = 2.0**shapes.NODES / length
     return lambda s, t: (
-        np.cos(np.subtract.outer(s, t)[..., None] * frequencies) @ kernels.SPECTRA[shape]
+        np.cos(np.subtract.outer(s, t)[..., None] * frequencies) @ EACH.spectrum[shape]
     )
 
 
@@ -210,14 +216,13 @@ def derivatives_at_0(degree, h=0.01):
 
 def test_one_spectrum_is_that_of_the_squared_exponential_kernel():
     t = np.linspace(0, 2, 9)
-    shapes = np.flatnonzero(kernels.BASES == 0)
-    falls = np.array([stationary_kernel(shape, 1.0)(0, t) for shape in shapes])
+    falls = np.array([stationary_kernel(shape, 1.0)(0, t) for shape in STATIONARY])
     assert np.abs(falls - falls[:, :1] - np.expm1(-t * t / 2)).max(axis=1).min() < 0.03
 
 
 @both_degrees
 @every_side
-@pytest.mark.parametrize("shape", np.flatnonzero(kernels.BASES == 0))
+@pytest.mark.parametrize("shape", STATIONARY)
 def test_smooth_shapes_are_stationary_processes_less_their_taylor_terms(shape, degree, side):
     readings = readings_of(wave, degree=degree, side=side)
     (t, read), (near, derivatives) = reader(readings), derivatives_at_0(degree)
@@ -234,6 +239,32 @@ def test_smooth_shapes_are_stationary_processes_less_their_taylor_terms(shape, d
     assert variance == pytest.approx(to_target @ dense @ to_target, rel=1e-3)
 
 
+@both_degrees
+@every_side
+@pytest.mark.parametrize("shape", np.flatnonzero(shapes.IS_RAMP))
+def test_a_ramp_is_a_softplus_and_its_derivatives_less_their_taylor_terms(shape, degree, side):
+    readings, own, length = readings_of(wave, degree=degree, side=side), shapes.SHAPES[shape], 2.0
+    (t, read), (near, derivatives) = reader(readings), derivatives_at_0(degree)
+    nudges, weights = derivatives_at_0(len(own.bend) - 1, h=0.1)
+
+    def terms(t):
+        z = own.sharpness * t / length - own.place
+        return np.logaddexp(0, z[:, None] + nudges) @ weights.T * own.bend
+
+    at_x = derivatives @ terms(near)
+    taylor = np.column_stack([t**d / math.factorial(d) for d in range(degree + 1)])
+    rest = read @ (terms(t) - taylor @ at_x)
+    whole, background = (
+        Kernels(readings).smooth(np.array([one]), np.full((1, 1), length))
+        for one in (shape, LEVELLING)
+    )
+    share = own.spectrum[0] / EACH.spectrum[LEVELLING, 0]
+    covariance, _, links, variance = ((a - share * b)[0, 0] for a, b in zip(whole, background))
+    np.testing.assert_allclose(covariance, rest @ rest.T, rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(links, rest @ at_x[-1], rtol=1e-3, atol=1e-6)
+    assert variance == pytest.approx(at_x[-1] @ at_x[-1] + length ** (-2 * degree), rel=1e-3)
+
+
 def test_a_warped_shape_makes_a_logarithm_straight():
     readings = readings_of(lambda t: 2 * np.log(2 + t), sd=0, room=np.array([[2, np.inf]]))
     terms = Kernels(readings).smooth(np.array([WARPED]), np.ones((1, 1))).terms
@@ -243,7 +274,7 @@ def test_a_warped_shape_makes_a_logarithm_straight():
 @pytest.mark.parametrize("power", [-1, 0.3, 0.9, 1.5])
 def test_the_power_of_a_law_is_found(power):
     readings = readings_of(lambda t: (2 + t) ** power, sd=1e-6, room=np.array([[2, np.inf]]))
-    assert Kernels(readings).likeliest_power() == pytest.approx(power, abs=0.02)
+    assert warps.likeliest_power(readings) == pytest.approx(power, abs=0.02)
 
 
 @every_side
@@ -484,9 +515,7 @@ def test_thin_samples_borrow_their_variance_without_bias():
 def test_the_variances_of_differences_follow_their_power_to_a_new_step(power):
     distance = np.array([[0.001, 0.01, 0.03, 0.1, 0.3, 1.0]])
     samples = normal_samples(np.where(distance > 0.001, distance ** (power / 2), np.nan), 400)
-    variance, _, found = noise.difference_variances(
-        samples, distance, np.array([[0, 1, 2]]), np.zeros(1)
-    )
+    variance, _, found = noise.difference_variances(samples, distance, np.arange(3), np.zeros(1))
     assert found == power
     np.testing.assert_allclose(np.log(variance / distance**power), 0, atol=Z * np.sqrt(2 / 400))
 
@@ -494,6 +523,6 @@ def test_the_variances_of_differences_follow_their_power_to_a_new_step(power):
 def test_pairs_that_never_differed_allow_for_one_unseen_jump():
     distance, n, jump = np.array([[0.5]]), 200, 50.0
     variance, *_ = noise.difference_variances(
-        moments_of(np.zeros((1, 1, n))), distance, np.array([[0, 1, 2]]), np.array([jump])
+        moments_of(np.zeros((1, 1, n))), distance, np.arange(3), np.array([jump])
     )
     assert variance == pytest.approx(jump**2 / n, rel=0.01)

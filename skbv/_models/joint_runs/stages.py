@@ -72,7 +72,7 @@ def regress(
     alike = defaultdict(list)
     for output, failed in enumerate(np.isnan(changes).T):
         alike[failed.tobytes()].append(output)
-    for outputs in alike.values():
+    for outputs in map(np.array, alike.values()):
         if (~(failed := np.isnan(changes[:, outputs[0]]))).sum() < 1 + 2 * level:
             continue
         rows, targets = design[~failed], surprise[~failed][:, outputs]

@@ -75,5 +75,5 @@ SHAPES = (
     _ramp(2.7, 0.3),
     _ramp(-2.7, 0.3),
 )
-EACH: Any = Shape(*map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
+EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
 IS_WARPED, IS_RAMP = EACH.coordinate != PLAIN, EACH.bend.any(axis=1)

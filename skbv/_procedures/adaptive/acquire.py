@@ -120,7 +120,7 @@ class Search:
 
     @property
     def _turning(self) -> Array:
-        """The first step whose quotient is mostly bias.
+        """The step from which on all quotients are mostly bias.
 
         A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
         """
@@ -128,7 +128,9 @@ class Search:
         terms, size = readings.terms[..., 0], np.abs(summary.value) + SIGNIFICANT * summary.scale
         bias = np.abs(readings.mean[..., 0] - summary.value[:, None] * terms)
         bias -= SIGNIFICANT * readings.stderr[..., 0]
-        return np.where(bias > size[:, None] * np.abs(terms), readings.distance, np.inf).min(axis=1)
+        is_near = (bias <= size[:, None] * np.abs(terms)) & readings.is_present[..., 0]
+        last = (readings.distance * is_near).max(axis=1, keepdims=True)
+        return np.where(readings.distance > last, readings.distance, np.inf).min(axis=1)
 
     @property
     def is_in_doubt(self) -> Array:

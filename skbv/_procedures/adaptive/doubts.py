@@ -40,6 +40,12 @@ def doubts(readings: Readings, posterior: Posterior, origin: Array, *, crn: bool
     # So is a ramp that bends within the first step to show anything, and is straight far beyond.
     sharpest = np.minimum(2 * first_change, posterior.components.inside / FEWEST_PLATEAUS)
     is_at_x |= IS_RAMP[own.shape.astype(int)] & (own.length < sharpest)
+    # A shape that holds for the narrowest step alone, however loud that is, has predicted nothing.
+    is_at_x |= (
+        (posterior.components.inside == first_change)
+        & (first_change == distance[:, :1])
+        & (posterior.components.outside < np.inf)
+    )
     is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5
 
     # Paired runs show no level, so two wide steps can agree with a curvature of any size.
@@ -68,4 +74,6 @@ def _is_rounded(curve: Readings, origin: float) -> bool:
     noise = np.sqrt(curve.deviation**2 + curve.floor.max())
     ties = np.abs(np.diff(values[order])) < 2 * SIGNIFICANT * noise
     alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0
-    return bool(ties.sum() > 1 and (ties == alike).mean(axis=1).max() > 1 - SUSPECT / 2)
+    return bool(
+        1 < ties.sum() < len(ties) - 1 and (ties == alike).mean(axis=1).max() > 1 - SUSPECT / 2
+    )

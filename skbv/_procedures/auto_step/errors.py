@@ -33,7 +33,7 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
         truth, error, inverse_dof = _along_directions(runs, design, pilot, axes)
     else:
         truth, error, inverse_dof, doubt = _along_axes(runs, design, pilot, diagonal)
-        warnings = warnings.copy()
+        warnings = np.full(doubt.shape, "", object)
         for j, i in np.argwhere(doubt > 0).tolist():
             warnings[j, i] = TEXTS[int(doubt[j, i])].format(name=design.site.names[i])
     is_known = np.isfinite(error) & ~design.site.is_whole
@@ -96,9 +96,8 @@ def _along_axes(runs: Inference, design: Design, pilot: State, diagonal: Array) 
     for own, readings in every_curve(pilot):
         sides = design.run_sides[own.line]
         more = _as_readings(readings, pilot, own.line, sides, bins[:, own.output, own.line])
-        readings = readings.joined(more)[0]
-        readings = replace(readings, dof=readings.dof + more.count.sum(axis=1))
-        posterior = beliefs.posterior_of(own.line, beliefs.fit(readings, own.line))
+        both = replace(readings.joined(more)[0], dof=readings.dof + more.count.sum(axis=1))
+        posterior = beliefs.posterior_of(own.line, beliefs.fit(both, own.line))
         summary, unit = posterior.summary, readings.target_unit
         doubt = doubts(readings, posterior, design.site.x[own.line], crn=design.site.crn)
         found[:, own.output, own.line] = (
