@@ -15,7 +15,7 @@ from helpers import (
     root_mean_square_error,
     small_budget,
 )
-from scipy import stats
+from scipy import special, stats
 
 import skbv
 from skbv import AdaptiveFD
@@ -25,9 +25,22 @@ pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.
 SETTINGS = {"budget": 1000, "vectorized": True}
 
 
-def test_a_capacity_just_ahead():
-    oracle = noisy(lambda x: np.minimum(x, 105), 5)
-    assert_honest(repeated(AdaptiveFD, oracle, 100.0, 60, **SETTINGS), 1)
+@pytest.mark.parametrize(
+    ("mean", "sd", "x"),
+    [
+        (lambda x: np.minimum(x, 105), 5, 100.0),
+        (lambda x: 3 * np.maximum(x, 18.5) - 2 * x, 4, 20.0),
+    ],
+    ids=["a capacity ahead", "a floor behind"],
+)
+def test_a_kink_just_beside_x(mean, sd, x):
+    assert_honest(repeated(AdaptiveFD, noisy(mean, sd), x, 100, **SETTINGS), 1)
+
+
+def test_a_step_that_rides_on_a_trend():
+    """Far out the trend is all that shows, and a smooth shape that fits it would miss the step."""
+    oracle = noisy(lambda x: 20 * np.exp(-x / 4) * special.expit(2 - x), 2.5)
+    assert_honest(repeated(AdaptiveFD, oracle, 2.0, 60, **SETTINGS), -7.5 * np.exp(-0.5))
 
 
 def test_a_rare_cost_under_common_random_numbers():
@@ -69,7 +82,7 @@ def test_a_ratio_of_small_counts_is_covered_without_waste():
     for level in LEVELS:
         assert_enough_hits(hits_of(ratios, -1 / 9, level), level)
     width = np.median([np.ptp(ratio.confidence_interval()) for ratio in ratios])
-    assert width < 8 * root_mean_square_error(ratios, -1 / 9)  # 3.9 times, for a normal error
+    assert width < 7 * root_mean_square_error(ratios, -1 / 9)  # 3.9 times, for a normal error
 
 
 def test_a_warning_is_also_in_the_diagnostics():

@@ -378,7 +378,7 @@ def test_the_allocation_is_nearly_the_best(sd):
     best = optimize.minimize(log_variance, np.full(8, 0.1), bounds=[(1e-9, 1)] * 8).fun
     even = log_variance(np.ones(8))
     assert log_variance(shares) - best < (even - best) / 2
-    assert forecast == pytest.approx(log_variance(shares), abs=0.15)
+    assert log_variance(shares) < forecast < (log_variance(shares) + even) / 2  # one sweep behind
 
 
 @given(seeds, st.integers(1, 100))

@@ -68,6 +68,7 @@ def test_the_same_through_ask_and_tell(estimator, name):
 
 
 @every_estimator
+@pytest.mark.filterwarnings("ignore:The quotients for x do not fit")  # true of the steeper one
 def test_outputs_that_bend_over_unlike_lengths(estimator):
     oracle = noisy(lambda x: np.tanh(np.outer(x, [1, 100])), 0.001)
     result = estimate(estimator, oracle, 0.0, budget=2000, vectorized=True)
@@ -144,6 +145,13 @@ def test_an_input_that_the_oracle_truncates_points_to_integrality(estimator, ser
     assert "integrality" in said["servers"]
     assert not said["rate"]
     assert result.diagnostics["fits"].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("x", [3, 5, 8.4, 12, 20.7])
+@pytest.mark.parametrize("whole", [int, round])
+def test_a_rounded_input_is_recognized_wherever_it_stands(whole, x):
+    with pytest.warns(BiasModelWarning, match="integrality"):
+        estimate(AdaptiveFD, lambda n: 150 / whole(n), x, bounds=(1, None), budget=500)
 
 
 @both_kinds

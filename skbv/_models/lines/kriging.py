@@ -51,7 +51,7 @@ class Kriging:
 
 class Allocation(NamedTuple):
     shares: Array  # (b, c), of the runs that are left
-    log_variance: Array  # (b,), of the target, that they would leave
+    log_variance: Array  # (b,), of the target, that about these would leave
 
 
 def allocate(planned: Readings, sample: Posterior, made: Array, n_left: Array) -> Allocation:

@@ -52,7 +52,7 @@ def _spectrum(density: Array) -> Array:
 
 _SQUARED_EXPONENTIAL = _spectrum(np.exp(-(4.0**NODES) / 2))  # smooth everywhere, like a sine
 _MATERN = _spectrum((1 + 4.0**NODES / 2) ** -4)  # of order 7/2: fine detail may ride on a trend
-_LEVELLING = _spectrum(4.0**NODES * np.exp(-4.5 * 2.0**NODES))
+_LEVELLING = _spectrum(2.0**NODES * np.exp(-3 * 2.0**NODES))
 
 
 def _ramp(place: float, prior: float) -> Shape:

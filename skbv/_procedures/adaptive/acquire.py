@@ -22,6 +22,7 @@ from skbv._typing import Array
 _FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
 _SHORT = np.array([0.08, 0.3, 0.6])  # likewise, for a curve that stays silent
 _CANDIDATES = 12
+FEW_RUNS = 20  # of a line: too few for a third probe at the start, or for silence to mean much
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
 WIDENING = 4.0  # how far new steps may reach beyond those so far, or beyond the suitable ones
 _SILENT_WIDENING = 64.0  # the most, while the function has not shown
@@ -168,6 +169,16 @@ class Search:
         least = np.maximum(_LEAST_SHARE, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
         shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
         return orders._replace(n_runs=dealt(shares, n_runs))
+
+    @property
+    def may_be_overshot(self) -> Array:
+        """Nothing shows, or else a mixed derivative does not: it can fade while the rest grows."""
+        summary = self.posterior.summary
+        is_faint = np.abs(summary.value) < SIGNIFICANT * summary.deviation
+        is_tried = self._state.n_runs[self.line] >= FEW_RUNS
+        return np.where(
+            self._state.lines.is_mixed[self.line], is_faint, self.readings.is_silent & is_tried
+        )
 
     def near_orders(self, n_runs: Array) -> Orders:
         """Steps for short lengths. A bump that every step has overshot looks flat to the model."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from skbv._core.evaluations import Batch
 from skbv._models.lines.kriging import fill_up
-from skbv._procedures.adaptive.acquire import Orders, Search, first_orders
+from skbv._procedures.adaptive.acquire import FEW_RUNS, Orders, Search, first_orders
 from skbv._procedures.adaptive.beliefs import chunks
 from skbv._procedures.adaptive.lines import FIRST_SPACING
 from skbv._procedures.adaptive.pace import Pace
@@ -19,8 +19,7 @@ _GROWTH, _SEARCH_GROWTH = 4.5, 0.5  # of a line's runs in one round: at least; a
 # A new step gets the root of the allowance over this, so that the search costs a falling share.
 _SEARCH_DIVISOR, _MOST_REPEATS = 32, 12
 _FIRST_PROBES = {1: 6, 2: 6, 3: 4, 4: 4}  # by the rounds left
-_NEAR_PARTS = 3  # one of so many runs stays near x while a curve is silent
-_FEW_RUNS = 20  # an allowance with which a line begins on two probes, and not three
+_NEAR_PARTS = 3  # one of so many runs stays near x while the steps may have overshot
 # An oracle is taken as exact only after this share of the budget, up to so many evaluations.
 # Under common random numbers it is known to draw some, and events are rarer.
 _RARE_EVENT_SEARCH = {False: (0.3, 420), True: (0.9, 2500)}
@@ -127,7 +126,7 @@ class LineRound:
 
     def _first(self, lines: Array) -> Orders:
         pace, n_left, state = self._pace, self._n_left[lines], self._state
-        n_probes = _FIRST_PROBES.get(pace.rounds_left or 0, 2 + (n_left.max() >= _FEW_RUNS))
+        n_probes = _FIRST_PROBES.get(pace.rounds_left or 0, 2 + (n_left.max() >= FEW_RUNS))
         n_runs = n_probes * self._repeats + 0 * n_left
         if pace.rounds_left:
             n_runs = np.maximum(n_runs, n_left // _GROWTH ** (pace.rounds_left - 1))
@@ -174,7 +173,7 @@ class LineRound:
             n_round = np.minimum(n_round, self._most[line])
             n_noisy = np.bincount(curves.line, np.isfinite(curves.dof))[line]
             n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact
-            n_near = n_round // _NEAR_PARTS * (search.readings.is_silent & (made >= _FEW_RUNS))
+            n_near = n_round // _NEAR_PARTS * search.may_be_overshot
             parts.append(search.orders(n_round - n_near, self._least_repeats))
             parts += [search.near_orders(n_near)] if n_near.any() else []
         return parts
