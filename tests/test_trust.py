@@ -1,6 +1,7 @@
 """Ordinary simulators on which a small step gives a wrong answer and a narrow interval."""
 
 import importlib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -68,10 +69,11 @@ def test_the_same_through_ask_and_tell(estimator, name):
 
 
 @every_estimator
-@pytest.mark.filterwarnings("ignore:The quotients for x do not fit")  # true of the steeper one
 def test_outputs_that_bend_over_unlike_lengths(estimator):
     oracle = noisy(lambda x: np.tanh(np.outer(x, [1, 100])), 0.001)
-    result = estimate(estimator, oracle, 0.0, budget=2000, vectorized=True)
+    with warnings.catch_warnings():  # at one d for both, the steeper one's bias is no parabola
+        warnings.filterwarnings("ignore", "The quotients for x do not fit")
+        result = estimate(estimator, oracle, 0.0, budget=2000, vectorized=True)
     assert_right(result, np.reshape([1, 100], result.value.shape), 0.05)
 
 

@@ -23,7 +23,7 @@ _AMPLITUDES = np.log([0.15, 2.4])
 _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
-_FAINTEST, _VISIBLE = 0.25, 4.0
+_FAINTEST, _VISIBLE = 0.25, 6.0
 _KINK_DENSITY = 0.015  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
 _BESIDE_KINKS = -1, 2  # octaves from the focus: the lengths of the shape to which a kink is added

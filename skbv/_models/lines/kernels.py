@@ -23,6 +23,9 @@ _PURITY = 0.3  # a power law drifts less the straighter it is: as this power of 
 # By degree and shape, the deviation of each sine and cosine.
 _PARITIES = np.eye(2, dtype=bool)[:, None, None] | ~EACH.is_symmetric[:, None, None]
 _WAVES = (np.sqrt(EACH.spectrum)[..., None] * _PARITIES).reshape(2, len(IS_RAMP), -1)
+# Beyond so many lengths a process has forgotten x, which a few sinusoids never do. There half its
+# variance is added as white noise.
+_IN_PHASE, _WHITE = 12.0, EACH.spectrum.sum(axis=1) / 2 * ~(EACH.levels_off | IS_WARPED)
 _AT_X = softplus(-EACH.place, 6)
 
 
@@ -133,7 +136,11 @@ class Kernels:
             purity = (1 + lengths / (8 * self.readings.distance[:, -1:])) ** _PURITY
             features.append(drifts / (purity * lengths**degree)[..., None, None])
         joined = np.concatenate(features, axis=3)
-        return Smooth(joined @ joined.swapaxes(2, 3), terms + 0 * links, links, variance)
+        covariance = joined @ joined.swapaxes(2, 3)
+        far = ((self._points[:, None] / (_IN_PHASE * lengths[..., None])) ** 2).clip(max=1)
+        white = (far * far) ** 4 * _WHITE[shapes][..., None]
+        np.einsum("bhii->bhi", covariance)[:] += white @ self._reader.swapaxes(1, 2) ** 2
+        return Smooth(covariance, terms + 0 * links, links, variance)
 
     def _bends(self, shapes: Array, lengths: Array) -> tuple[Array, Array]:
         """The ``(b, h, n, terms)`` readings of ramps' remainders, and their derivatives."""

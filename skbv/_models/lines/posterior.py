@@ -98,7 +98,7 @@ class Posterior:
 def fit(readings: Readings, prior: LengthPrior, focus: Array, moves: int = _MOST_MOVES) -> Array:
     """A `Posterior.table`. The prior and the focus are in octaves of the readings' step unit."""
     # While nothing shows, a faint function nearby must stay in view.
-    widest = np.where(readings.is_silent, 4 * readings.distance[:, 0], readings.distance[:, -1])
+    widest = np.where(readings.is_silent, 8 * readings.distance[:, 0], readings.distance[:, -1])
     lowest = np.log2(np.maximum(readings.distance[:, 0], readings.calm))
     highest = np.log2(widest) + np.where(readings.is_exact, *_FOCUS_BEYOND)
     focus = np.minimum(np.maximum(focus, lowest), highest).round()
