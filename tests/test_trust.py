@@ -117,6 +117,14 @@ def test_grain_on_one_term_of_a_sum(estimator, digits):
     assert_right(result, np.exp(0.35) / 2 + np.cos(0.7), 0.02)
 
 
+def test_a_clean_slope_on_a_plateau_is_not_believed():
+    def oracle(x):
+        return np.exp(x / 2) + round(np.sin(x), 2)
+
+    for x in np.linspace(0.2, 1.2, 20):
+        assert_close(estimate(AdaptiveFD, oracle, x, budget=300), np.exp(x / 2) / 2 + np.cos(x))
+
+
 @both_kinds
 def test_grain_beneath_faint_noise(estimator):
     result = estimate(estimator, noisy(lambda x: round(np.sin(x), 3), 1e-6), 0.5, budget=1000)

@@ -10,7 +10,7 @@ import numpy as np
 from skbv._models.lines import gp
 from skbv._models.lines.kernels import Hypotheses, Kernels
 from skbv._models.lines.readings import SIGNIFICANT, Readings
-from skbv._models.lines.shapes import EACH, IS_RAMP, IS_WARPED, NODES
+from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_RAMP, IS_WARPED, NODES
 from skbv._models.lines.warps import may_warp
 from skbv._typing import Array
 
@@ -68,7 +68,7 @@ def _pairs(with_warps: bool) -> _Pairs:
     wanted = np.where(IS_WARPED[shapes], with_warps & is_warped, wanted)
     # One that levels off may do so within most steps, and a ramp may be far sharper than they show.
     wanted |= EACH.levels_off[shapes] & ((cells == 0) | ~EACH.is_symmetric[shapes] & (cells < 11))
-    wanted &= ~IS_RAMP[shapes] | ((cells > 1) & (octaves < NEAR_FOCUS))
+    wanted &= ~IS_LOCAL[shapes] | ((cells > 3 - 2 * IS_RAMP[shapes]) & (octaves < NEAR_FOCUS))
     shapes, cells, own = shapes[wanted], cells[wanted], (is_far * (1 + cells))[wanted]
 
     bases = (EACH.coordinate + 3 * EACH.levels_off)[shapes] + 4 * own
@@ -107,9 +107,9 @@ class Grids:
         priors = EACH.prior[shapes] * (self._may_warp[:, None] | ~IS_WARPED[shapes]) + 1e-100
         priors *= _SIZE_DENSITY / (priors @ (cells[:, None] == cells))
         bend, rise = np.log(self._sizes)[:, :, cells[owners]]
-        is_ramp = IS_RAMP[shapes[owners]]  # its one bend is its whole rise
-        low = np.where(is_ramp, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
-        span = np.where(is_ramp, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
+        is_local = IS_LOCAL[shapes[owners]]  # its one bend is its whole rise
+        low = np.where(is_local, rise + np.log(2), np.minimum(bend, rise)) + _AMPLITUDES[0]
+        span = np.where(is_local, rise + np.log(2), np.maximum(bend, rise)) + _AMPLITUDES[1] - low
 
         kinks, kink_priors = self._kinks()
         beside = _OCTAVES.searchsorted(_BESIDE_KINKS).repeat(kink_priors.shape[1] // 2)

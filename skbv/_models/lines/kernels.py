@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._models.lines.readings import Readings, contrasts
-from skbv._models.lines.shapes import EACH, IS_RAMP, IS_WARPED, NODES, softplus
+from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_RAMP, IS_WARPED, NODES, softplus
 from skbv._models.lines.warps import Warps
 from skbv._typing import Array
 
@@ -125,7 +125,7 @@ class Kernels:
         own = scales * frequencies**degree * (-1) ** (degree - 1)
         links = (features[0][..., degree - 1 :: 2] @ own[..., None])[..., 0]
         variance = (own * own).sum(axis=2) + IS_RAMP[shapes] / lengths ** (2 * degree)
-        if IS_RAMP[shapes].any():
+        if IS_LOCAL[shapes].any():
             bends, own = self._bends(shapes, lengths)
             features.append(bends)
             links += (bends @ own[..., None])[..., 0]
@@ -143,7 +143,7 @@ class Kernels:
         return Smooth(covariance, terms + 0 * links, links, variance)
 
     def _bends(self, shapes: Array, lengths: Array) -> tuple[Array, Array]:
-        """The ``(b, h, n, terms)`` readings of ramps' remainders, and their derivatives."""
+        """The ``(b, h, n, terms)`` readings of local shapes' remainders, and their derivatives."""
         degree, place, bend = self.readings.degree, EACH.place[shapes], EACH.bend[shapes]
         n, rate = bend.shape[-1], (EACH.sharpness[shapes] / lengths)[..., None]
         z, at_x = self._points[:, None] * rate, _AT_X[shapes][..., None, :]

@@ -1,9 +1,9 @@
 """The forms that a function may have along a line, each as a Gaussian prior at length 1.
 
 A *stationary* shape is a sum of sinusoids whose variances follow its spectral density ([RW]_,
-section 4.2.1), in x itself or in a Box-Cox transform of the distance to the bounds. A *ramp*
-bends in one place, as a softplus does. A sharp one close to x is a capacity or a strike price,
-which any stationary shape would mistake for a gentle bend.
+section 4.2.1), in x itself or in a Box-Cox transform of the distance to the bounds. A *local* one
+bends in one place: it is a softplus *ramp*, or a logistic step. A sharp ramp close to x is a
+capacity or a strike price, which any stationary shape would mistake for a gentle bend.
 """
 
 from __future__ import annotations
@@ -29,7 +29,8 @@ class Shape(NamedTuple):
     coordinate: int = PLAIN
     levels_off: bool = False  # it has sigmoids and bumps in place of sines and cosines
     is_symmetric: bool = False  # odd about x for a slope, or even for a curvature
-    # A ramp is ``bend @ softplus(sharpness * x - place)``, with normal coefficients, plus a line.
+    # A local shape is ``bend @ softplus(sharpness * x - place)``, with normal coefficients. A ramp
+    # has a straight line added too.
     place: float = 0
     sharpness: float = 0
     bend: Array = 0 * _FLEXIBILITY
@@ -74,6 +75,8 @@ SHAPES = (
     _ramp(0, 0.4),
     _ramp(2.7, 0.3),
     _ramp(-2.7, 0.3),
+    # A logistic step. With less beside it, it would be too sure of steps that only resemble one.
+    _ramp(0, 0.3)._replace(spectrum=0.1 * _LEVELLING, bend=np.array([0, 1.1, 0.9, 0.9])),
 )
 EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
-IS_WARPED, IS_RAMP = EACH.coordinate != PLAIN, EACH.bend.any(axis=1)
+IS_WARPED, IS_LOCAL, IS_RAMP = EACH.coordinate != PLAIN, EACH.bend.any(axis=1), EACH.bend[:, 0] > 0
