@@ -243,3 +243,18 @@ def test_no_input_moves_by_less_than_min_step(estimator, strategy, sd):
 def test_a_bound_forces_a_step_below_min_step():
     result = skbv.gradient(np.exp, 0.5, bounds=(0.4, 0.6), min_step=1, budget=50)
     assert result.value == pytest.approx(np.exp(0.5), rel=0.06)
+
+
+def test_a_value_may_be_corrected_after_a_piloted_row_went_on_alone():
+    study = piloted(waves, budget=60).study(ROWS[0])
+
+    def values_for(asked):
+        return pd.Series(waves(asked.drop(columns="seed").to_numpy()), asked.index)
+
+    right = values_for(study.ask())
+    study.tell(right + (right.index == right.index.max()))
+    later = study.ask()
+    assert len(later)
+    study.tell(values_for(later))
+    study.tell(right, replace=True)
+    np.testing.assert_allclose(np.ravel(study.result().value), np.cos(ROWS[0]), rtol=1e-6)
