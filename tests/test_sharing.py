@@ -257,4 +257,6 @@ def test_a_value_may_be_corrected_after_a_piloted_row_went_on_alone():
     assert len(later)
     study.tell(values_for(later))
     study.tell(right, replace=True)
+    while not study.done:
+        study.tell(values_for(study.ask()))
     np.testing.assert_allclose(np.ravel(study.result().value), np.cos(ROWS[0]), rtol=1e-6)

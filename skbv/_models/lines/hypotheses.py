@@ -23,7 +23,7 @@ _AMPLITUDES = np.log([0.15, 2.4])
 _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
-_FAINTEST, _VISIBLE = 0.25, 6.0
+_FAINTEST, _VISIBLE = 0.25, 3.5
 _KINK_DENSITY = 0.015  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
 _BESIDE_KINKS = -1, 2  # octaves from the focus: the lengths of the shape to which a kink is added
@@ -105,6 +105,8 @@ class Grids:
         """Shapes by lengths by amplitudes, and then those with a kink."""
         shapes, cells, *_, owners, levels, shares = self._pairs
         priors = EACH.prior[shapes] * (self._may_warp[:, None] | ~IS_WARPED[shapes]) + 1e-100
+        # A curvature is seldom that of one bend alone, and to assume so would be too sure.
+        priors[:, IS_LOCAL[shapes] & (self._readings.degree == 2)] = 1e-100
         priors *= _SIZE_DENSITY / (priors @ (cells[:, None] == cells))
         bend, rise = np.log(self._sizes)[:, :, cells[owners]]
         is_local = IS_LOCAL[shapes[owners]]  # its one bend is its whole rise

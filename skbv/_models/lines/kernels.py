@@ -14,15 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._models.lines.readings import Readings, contrasts
-from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_RAMP, IS_WARPED, NODES, softplus
+from skbv._models.lines.shapes import EACH, IS_LOCAL, IS_RAMP, IS_WARPED, NODES, SPECTRA, softplus
 from skbv._models.lines.warps import Warps
 from skbv._typing import Array
 
 _SERIES_RADIUS = 0.05  # below it, three terms of a series beat the closed form
-_PURITY = 0.3  # a power law drifts less the straighter it is: as this power of its length
 # By degree and shape, the deviation of each sine and cosine.
 _PARITIES = np.eye(2, dtype=bool)[:, None, None] | ~EACH.is_symmetric[:, None, None]
-_WAVES = (np.sqrt(EACH.spectrum)[..., None] * _PARITIES).reshape(2, len(IS_RAMP), -1)
+_WAVES = (np.sqrt(SPECTRA)[..., None] * _PARITIES).reshape(2, len(IS_RAMP), -1)
 # Beyond so many lengths a process has forgotten x, which a few sinusoids never do. There half its
 # variance is added as white noise.
 _IN_PHASE, _WHITE = 12.0, EACH.spectrum.sum(axis=1) / 2 * ~(EACH.levels_off | IS_WARPED)
@@ -119,7 +118,7 @@ class Kernels:
         if waves is None:
             waves = self.waves(shapes.repeat(len(NODES), axis=-1), frequencies.reshape(b, -1))
         # Each feature has an independent normal coefficient, and a derivative of its own at x.
-        scales = np.sqrt(EACH.spectrum[shapes])
+        scales = np.sqrt(SPECTRA[degree - 1, shapes])
         features = [waves.reshape(b, -1, h, 2 * len(NODES)).swapaxes(1, 2)]
         features[0] = features[0] * _WAVES[degree - 1, shapes][..., None, :]
         own = scales * frequencies**degree * (-1) ** (degree - 1)
@@ -133,8 +132,7 @@ class Kernels:
         terms = self._terms[:, None]
         if IS_WARPED[shapes].any():
             terms, drifts = (part[self._rows, coordinates] for part in self._warp_terms)
-            purity = (1 + lengths / (8 * self.readings.distance[:, -1:])) ** _PURITY
-            features.append(drifts / (purity * lengths**degree)[..., None, None])
+            features.append(drifts / (lengths**degree)[..., None, None])
         joined = np.concatenate(features, axis=3)
         covariance = joined @ joined.swapaxes(2, 3)
         far = ((self._points[:, None] / (_IN_PHASE * lengths[..., None])) ** 2).clip(max=1)

@@ -79,4 +79,8 @@ SHAPES = (
     _ramp(0, 0.3)._replace(spectrum=0.1 * _LEVELLING, bend=np.array([0, 1.1, 0.9, 0.9])),
 )
 EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
+# By degree. A curvature is more exposed to fine detail, as in a sum of ramps, so for it the shape
+# that levels off has slower tails.
+SPECTRA = np.array([EACH.spectrum, EACH.spectrum])
+SPECTRA[1, EACH.levels_off.argmax()] = _spectrum(2.0**NODES / (1 + 2 * 4.0**NODES) ** 3)
 IS_WARPED, IS_LOCAL, IS_RAMP = EACH.coordinate != PLAIN, EACH.bend.any(axis=1), EACH.bend[:, 0] > 0

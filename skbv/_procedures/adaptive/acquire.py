@@ -24,7 +24,7 @@ _SHORT = np.array([0.08, 0.3, 0.6])  # likewise, for a curve that stays silent
 _CANDIDATES = 12
 FEW_RUNS = 20  # of a line: too few for a third probe at the start, or for silence to mean much
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
-WIDENING = 4.0  # how far new steps may reach beyond those so far, or beyond the suitable ones
+WIDENING = 4.0  # how far new steps may reach beyond those so far, or below the suitable ones
 _SILENT_WIDENING = 64.0  # the most, while the function has not shown
 _LEAST_SHARE = 0.03  # of a round: each further probe slows every later fit
 _RESOLUTION = 1e7  # the model resolves a bend to about seven digits
@@ -113,6 +113,7 @@ class Search:
         growth = np.clip(
             readings.is_present[..., 0].sum(axis=1) ** 2 / 2, WIDENING, _SILENT_WIDENING
         )
+        growth[readings.noise_power > 0] = 2  # noise that grows with the step leaves little to gain
         sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
         furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
         return np.minimum(
@@ -143,7 +144,7 @@ class Search:
     def allocation(self) -> tuple[Orders, Allocation]:
         """Of all the runs that are left, among candidates on the ladder."""
         readings, ladders, line = self.readings, self._ladders, self.line[:, None]
-        high = np.minimum(WIDENING * self.suitable[:, -2], self.furthest)
+        high = np.minimum(2 * self.suitable[:, -2], self.furthest)
         # Noise that shrinks with the step makes narrow ones cheap.
         low = np.minimum(self.suitable[:, 0], high / 2) / WIDENING ** (1 + readings.noise_power / 2)
         low, high = (ladders.rung(line, (end * self._unit)[:, None]) for end in (low, high))
