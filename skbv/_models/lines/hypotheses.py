@@ -23,7 +23,7 @@ _AMPLITUDES = np.log([0.15, 2.4])
 _SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
-_FAINTEST, _VISIBLE = 0.25, 3.5
+_FAINTEST, _VISIBLE = 0.25, 4.0
 _KINK_DENSITY = 0.015  # on each side, for each e-fold of distance
 _KINK_AT_X = 2e-4
 _BESIDE_KINKS = -1, 2  # octaves from the focus: the lengths of the shape to which a kink is added
@@ -58,7 +58,7 @@ class _Pairs(NamedTuple):
 
 
 @cache
-def _pairs(with_warps: bool) -> _Pairs:
+def _pairs(degree: int, with_warps: bool) -> _Pairs:
     """Every shape near the focus, and the first at all lengths."""
     shapes, cells = np.indices((len(IS_RAMP), len(_OCTAVES)))
     octaves, is_far = _OCTAVES[cells], np.abs(_OCTAVES[cells]) > NEAR_FOCUS
@@ -75,8 +75,8 @@ def _pairs(with_warps: bool) -> _Pairs:
     keys = bases[:, None] + 1j * (NODES - _OCTAVES[cells, None])
     _, first, waves = np.unique(keys, return_index=True, return_inverse=True)
     pairs, nodes = np.divmod(first, len(NODES))
-    # The amplitude matters most to sinusoids near the focus, which have the most terms.
-    counts = np.where(EACH.levels_off[shapes], 1, 3 - (own > 0))
+    # The amplitude matters most to the shapes with the most terms, and to a curvature.
+    counts = np.where((EACH.levels_off if degree == 1 else IS_LOCAL)[shapes], 1, 3 - (own > 0))
     owners, ranks = np.nonzero(np.arange(counts.max()) < counts[:, None])
     distinct = shapes[pairs], 2.0 ** NODES[nodes], cells[pairs]
     shares = 1 / counts[owners]
@@ -89,7 +89,7 @@ class Grids:
     def __init__(self, readings: Readings, focus: Array) -> None:
         self._readings, self._focus, self._kernels = readings, focus[:, None], Kernels(readings)
         self._rows, self._may_warp = np.arange(len(focus))[:, None], may_warp(readings)
-        self._pairs = pairs = _pairs(bool(self._may_warp.any()))
+        self._pairs = pairs = _pairs(readings.degree, bool(self._may_warp.any()))
         ends = (np.log2(readings.distance[:, [0, -1]]) - self._focus) * [-1, 1] + [3, 4]
         stretch = np.maximum((ends - NEAR_FOCUS) / (np.abs(_OCTAVES[[0, -2]]) - NEAR_FOCUS), 1)
         near = _OCTAVES.clip(-NEAR_FOCUS, NEAR_FOCUS)
@@ -105,8 +105,8 @@ class Grids:
         """Shapes by lengths by amplitudes, and then those with a kink."""
         shapes, cells, *_, owners, levels, shares = self._pairs
         priors = EACH.prior[shapes] * (self._may_warp[:, None] | ~IS_WARPED[shapes]) + 1e-100
-        # A curvature is seldom that of one bend alone, and to assume so would be too sure.
-        priors[:, IS_LOCAL[shapes] & (self._readings.degree == 2)] = 1e-100
+        # A logistic step would be too sure of a curvature.
+        priors[:, (IS_LOCAL & ~IS_RAMP)[shapes] & (self._readings.degree == 2)] = 1e-100
         priors *= _SIZE_DENSITY / (priors @ (cells[:, None] == cells))
         bend, rise = np.log(self._sizes)[:, :, cells[owners]]
         is_local = IS_LOCAL[shapes[owners]]  # its one bend is its whole rise

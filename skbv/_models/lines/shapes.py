@@ -16,7 +16,7 @@ from scipy import special
 from skbv._typing import Array
 
 # The quadrature's nodes, in octaves above the inverse of the length.
-NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4])
+NODES = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])
 PLAIN, LOGARITHM, POWER = range(3)  # the coordinates; the power is each curve's own
 # A ramp's derivatives are added in these shares. They move it, widen it and skew it.
 _FLEXIBILITY = np.array([1, 1, 1, 0.4])

@@ -113,7 +113,6 @@ class Search:
         growth = np.clip(
             readings.is_present[..., 0].sum(axis=1) ** 2 / 2, WIDENING, _SILENT_WIDENING
         )
-        growth[readings.noise_power > 0] = 2  # noise that grows with the step leaves little to gain
         sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * np.maximum(natural, shown))
         furthest = np.where(np.isinf(shown), np.maximum(growth * widest, natural / 2), sloped)
         return np.minimum(

@@ -160,9 +160,10 @@ def _paired_variances(
 
 
 def _lone_jump(values: Moments) -> Array:
-    """Where many repeats tie and yet some differ: the jump, widened by the rule of three."""
+    """Where those at x and many other repeats tie, yet some differ: the jump, by the rule of three."""
     repeats = np.maximum(values.n - 1, 0)
     has_ties = (repeats * (values.deviation == 0)).sum(axis=1) > _FEWEST_TIES
+    has_ties &= values.deviation[:, 0] == 0  # far out, any function may be constant
     # This is the distance between the two values of a sample that has no others.
     return _RULE_OF_THREE * has_ties * (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
 
