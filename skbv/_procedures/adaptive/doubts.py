@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._models.lines.posterior import FEWEST_PLATEAUS, SUSPECT, Posterior
-from skbv._models.lines.readings import SIGNIFICANT, Readings
-from skbv._models.lines.shapes import IS_RAMP
+from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
+from skbv._models.lines.shapes import EACH, IS_RAMP
 from skbv._typing import Array
 
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
@@ -40,12 +40,12 @@ def doubts(readings: Readings, posterior: Posterior, origin: Array, *, crn: bool
     # So is a ramp that bends within the first step to show anything, and is straight far beyond.
     sharpest = np.minimum(2 * first_change, posterior.components.inside / FEWEST_PLATEAUS)
     is_at_x |= IS_RAMP[own.shape.astype(int)] & (own.length < sharpest)
-    # A shape that holds for the narrowest step alone, however loud that is, has predicted nothing.
-    is_at_x |= (
-        (posterior.components.inside == first_change)
-        & (first_change == distance[:, :1])
-        & (posterior.components.outside < np.inf)
-    )
+    # The narrowest step is loud, yet it is about all that the shape has to go by: a jump.
+    is_loud = np.abs(readings.mean[:, :1, 0]) > LOUD * readings.stderr[:, :1, 0]
+    inside, outside = posterior.components.inside, posterior.components.outside
+    has_levelled = EACH.levels_off[own.shape.astype(int)] & (FEWEST_PLATEAUS * own.length < inside)
+    is_at_x |= is_loud & has_levelled & (own.length < 2 * distance[:, :1])
+    is_at_x |= is_loud & (inside == distance[:, :1]) & (outside < np.inf)
     is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5
 
     # Paired runs show no level, so two wide steps can agree with a curvature of any size.

@@ -8,6 +8,7 @@ import numpy as np
 
 from skbv._core.inference import Inference
 from skbv._models.joint_runs.stages import Stage
+from skbv._models.limits import JITTER
 from skbv._models.lines.readings import Readings
 from skbv._models.variances import FOREIGN_DOF
 from skbv._procedures.adaptive.doubts import TEXTS, doubts
@@ -102,7 +103,7 @@ def _along_axes(runs: Inference, design: Design, pilot: State, diagonal: Array) 
         doubt = doubts(readings, posterior, design.site.x[own.line], crn=design.site.crn)
         found[:, own.output, own.line] = (
             summary.value * unit,
-            summary.scale * unit,
+            np.maximum(summary.scale, 10 * JITTER * np.abs(summary.value)) * unit,
             summary.inverse_dof,
             doubt,
         )
