@@ -241,7 +241,8 @@ def test_smooth_shapes_are_stationary_processes_less_their_taylor_terms(shape, d
 
 @every_side
 @pytest.mark.parametrize("shape", np.flatnonzero(shapes.IS_RAMP))
-def test_a_ramp_is_a_softplus_and_its_derivatives_less_their_taylor_terms(shape, side, degree=1):
+def test_a_ramp_is_a_softplus_and_its_derivatives_less_their_taylor_terms(shape, side):
+    degree = 1
     readings, own, length = readings_of(wave, degree=degree, side=side), shapes.SHAPES[shape], 2.0
     (t, read), (near, derivatives) = reader(readings), derivatives_at_0(degree)
     nudges, weights = derivatives_at_0(len(own.bend) - 1, h=0.1)

@@ -160,7 +160,7 @@ def _paired_variances(
 
 
 def _lone_jump(values: Moments) -> Array:
-    """Where those at x and many other repeats tie, yet some differ: the jump, by the rule of three."""
+    """Where many repeats tie, at x too, yet some differ: the jump, by the rule of three."""
     repeats = np.maximum(values.n - 1, 0)
     has_ties = (repeats * (values.deviation == 0)).sum(axis=1) > _FEWEST_TIES
     has_ties &= values.deviation[:, 0] == 0  # far out, any function may be constant
