@@ -22,11 +22,20 @@ def test_a_logarithm_whose_pole_is_near_the_bound(strategy):
 
 
 def test_logarithms_under_spsa():
-    """The inputs share one bias of about 1%, so each is judged alone. They cover 88%."""
+    """Their quotients grow faster than a polynomial's, and the inputs share any bias."""
     settings = {"bounds": (0, None), "budget": 400, "vectorized": True, "strategy": "spsa"}
-    results = repeated(skbv.AdaptiveFD, noisy(total_log, 0.05), STOCKS, 60, **settings)
-    assert_covers(results, 1 / STOCKS, rate=0.88)
+    results = repeated(skbv.AdaptiveFD, noisy(total_log, 0.05), STOCKS, 40, **settings)
+    assert_honest(results, 1 / STOCKS)
+    assert abs(np.mean([result.value * STOCKS for result in results]) - 1) < 0.007
     assert np.all([result.total_stderr < 0.1 / STOCKS for result in results])
+
+
+@pytest.mark.parametrize("estimator", [skbv.TwoDecayWeightedFD, skbv.AdaptiveFD])
+def test_roots_that_show_only_from_far_away_are_not_taken_for_lines(estimator):
+    x = STOCKS[:5]
+    settings = {"bounds": (0, None), "budget": 1000, "vectorized": True, "strategy": "central"}
+    oracle = noisy(lambda stocks: np.sqrt(stocks / x).mean(axis=1), 0.8)
+    assert_covers(repeated(estimator, oracle, x, 12, **settings), 0.1 / x)
 
 
 @pytest.mark.parametrize("power", [0.1, 0.9])

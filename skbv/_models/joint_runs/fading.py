@@ -29,7 +29,7 @@ _SPECTRA = (
     _Spectrum((0.0, 0.8, 4.0, 20.0), (0.6, 0.27, 0.1, 0.03), 1.0, 0.15),  # a trend stays
     _Spectrum((0.0, 1.0, 4.0, 16.0), (0.99, 0.006, 0.003, 0.001), 1.0, 0.1),  # and is nearly all
     _Spectrum((-1.2, 0.0, 1.2, 5.0), (0.3, 0.45, 0.24, 0.01), 1.0, 0.15),
-    _Spectrum((-0.5, -1.0, -1.6, 1.0), (0.3, 0.43, 0.25, 0.02), 1.0, 0.15),
+    _Spectrum((0.0, -0.5, -2.0, -8.0), (0.4, 0.36, 0.18, 0.06), 0.35, 0.15),  # as towards a pole
 )
 _RATES, _SHARES, _SCATTERS, _PRIORS = (np.array(part) for part in zip(*_SPECTRA))
 # Typical rates, in octaves from the expected one. The lowest stand for functions that are straight.

@@ -27,7 +27,7 @@ NEAR_FOCUS = 2
 _FROM_POLE = 0.4
 _BESIDE_KINKS = 1, 7.5  # between them, these stand for all lengths that are not short
 # Amplitudes run from a share of the size that the bend suggests to a multiple of the whole rise.
-_AMPLITUDES = np.log([0.2, 4])
+_AMPLITUDES = np.array([0.2, 4])
 # Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
 # this share of one run's noise, and so many standard errors of all the runs together.
 _FAINTEST, _VISIBLE = 0.3, 4.0
@@ -91,10 +91,9 @@ def grid_around(readings: Readings, prior: LengthPrior, focus: Array) -> Grid:
     shapes, lengths = layout.shapes[layout.pair], lengths[:, layout.cells]
     smooth, terms = kernels.smooth(layout.shapes, lengths)
 
-    faintest = _faintest(readings)
-    least, most = _amplitudes(readings, lengths, terms, IS_LAW[layout.shapes], faintest)
-    span = (most - least)[:, layout.pair]
-    amplitude = np.exp(least[:, layout.pair] + span * layout.level)
+    least, most, faintest = _amplitudes(readings, layout.shapes, lengths, terms)[..., layout.pair]
+    span = np.log(most / least)
+    amplitude = least * np.exp(span * layout.level)
     priors = priors[:, layout.irregularity] * layout.share
     priors *= SIZE_DENSITY * np.where(layout.irregularity, 1, span)
     priors *= (is_warpable[:, None] | ~IS_LAW[shapes]) / (1 + (faintest / amplitude) ** 2)
@@ -130,17 +129,19 @@ def _lengths(readings: Readings, prior: LengthPrior, focus: Array) -> tuple[Arra
     return 2.0 ** np.concatenate([octaves, pole + _FROM_POLE], axis=1), low, high
 
 
-def _amplitudes(
-    readings: Readings, lengths: Array, terms: Array, is_law: Array, faintest: Array
-) -> tuple[Array, Array]:
-    """The logarithms of the least and the most that are plausible, for ``(b, pairs)`` lengths."""
-    bend, rise = _sizes(readings, lengths)
+def _amplitudes(readings: Readings, shapes: Array, lengths: Array, terms: Array) -> Array:
+    """``(3, b, pairs)``: the least and the most to try, and the faintest to show."""
+    (bend, rise), faintest = _sizes(readings, lengths), _faintest(readings) + 0 * lengths
     least, most = np.minimum(bend, rise), np.maximum(np.maximum(bend, rise), 2 * faintest)
-    if is_law.any():  # far steps bound a law's size better than near ones do
+    if (is_law := IS_LAW[shapes]).any():
+        # A law goes on growing beyond its length, so far steps bound its size, and may show it.
+        growth = np.abs(terms[..., ::2]) / lengths[..., None] ** readings.degree + 1e-100
         sizes = np.where(readings.is_present[..., 0], readings.most, np.inf)[:, None]
-        target = (sizes / (np.abs(terms[..., ::2]) + 1e-100)).min(axis=2)
-        least = np.minimum(least, np.where(is_law, target * lengths**readings.degree, np.inf))
-    return np.log(least) + _AMPLITUDES[0], np.log(most) + _AMPLITUDES[1]
+        least = np.where(is_law, np.minimum(least, (sizes / growth).min(axis=2)), least)
+        faintest /= np.where(is_law, growth.max(axis=2).clip(1), 1)
+    # A law's amplitude is that of its drift, which is only a part of what is seen.
+    ends = _AMPLITUDES[:, None, None] * [least, most] / np.where(is_law, EACH.trend[shapes], 1)
+    return np.array([*ends, faintest])
 
 
 def _sizes(readings: Readings, lengths: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ _TERMS = np.arange(1, 9)
 _DETAIL = 0.025
 # A curvature feels narrower details than a slope does, so there is a second bump: by these factors.
 _SMALLER, _NARROWER = 0.07, 2.5
+_POWERS = 0, -1, -0.5, 0.25, 0.5, 0.75, 0.95, 1.5
 
 
 class Shape(NamedTuple):
@@ -49,8 +50,8 @@ SHAPES = (
     Shape(0.03, 0.5, 1e-9, 1.15j, is_real=True, is_ramp=True),
     Shape(0.02, 0.3, 1e-9, 1.2j, is_real=True),  # a step
     Shape(0.02, 0.55, 1e-9, 1.2j, is_real=True, is_symmetric=True),
-    Shape(0.09, 0.43, trend=6, power=0),
-    *(Shape(0.09, 0.43, trend=6, power=power) for power in (-1, -0.5, 0.25, 0.5, 0.75, 0.95, 1.5)),
+    # A law drifts only so far, or steps far beyond its length would speak against every law.
+    *(Shape(0.15, 0.8, 1e-9, 1.3j, trend=3, is_real=True, power=power) for power in _POWERS),
 )
 EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
 IS_LAW = ~np.isnan(EACH.power)

@@ -12,6 +12,7 @@ import numpy as np
 from skbv._models.lines.lengths import IN_SIGHT, LengthPrior
 from skbv._models.lines.posterior import Posterior, fit
 from skbv._models.lines.readings import Readings
+from skbv._models.lines.shapes import IS_LAW
 from skbv._procedures.adaptive.lines import Lines
 from skbv._procedures.adaptive.record import Record
 from skbv._procedures.adaptive.table import readings_of
@@ -102,9 +103,12 @@ class Beliefs:
             own = curves.take(curves.line < len(axes.mass))
             inputs, starts = np.unique(own.line, return_index=True)
             shift = np.log2(self.lines.step_unit[own.line, None])
-            found = Posterior(own.table.swapaxes(0, 1), np.empty(0)).components
+            posterior = Posterior(own.table.swapaxes(0, 1), np.empty(0))
+            found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
+            # A law allows any long length, but inputs that follow laws speak for their poles'.
+            high = np.where(is_law, found.low + 2 * IN_SIGHT, found.high)
             weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
-            likelihood = axes.likelihood(found.low + shift, found.high + shift, weights)
+            likelihood = axes.likelihood(found.low + shift, high + shift, weights)
             likelihood = np.add.reduceat(likelihood / likelihood.max(1, keepdims=True), starts)
             # Every line leans a little to lengths far beyond its steps, for their simplicity. Over
             # many inputs that would add up to a certainty that no reading has earned.
