@@ -1,4 +1,5 @@
 import math
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -283,6 +284,44 @@ def test_a_ratio_is_covered_when_the_steps_are_chosen(estimator, crn):
     ratios = [r.compose(conversion) for r in repeated(estimator, shop, [1, 1], 8, crn=crn, **SHOP)]
     assert_covers(ratios, [0, -0.25])
     assert_covers([ratio.output for ratio in ratios], 0.5)
+
+
+def two_policies(x, rng):
+    """They share a loud noise, and differ by a small, sharp step."""
+    old = np.sin(x[:, 0]) + 0.3 * rng.standard_normal(len(x))
+    change = 0.03 * np.tanh(5 * (x[:, 0] - 2) + 0.5) + 0.02 * rng.standard_normal(len(x))
+    return {"old": old, "new": old + change}
+
+
+def gain(y):
+    return y["new"] - y["old"]
+
+
+@pytest.mark.parametrize("estimator", [skbv.AdaptiveFD, skbv.TwoDecayWeightedFD])
+def test_a_quiet_difference_may_bend_where_its_loud_parts_do_not_seem_to(estimator):
+    results = repeated(estimator, two_policies, [2.0], 20, budget=1000, vectorized=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        gains = [result.compose(gain) for result in results]
+    assert_covers(gains, [0.15 / np.cosh(0.5) ** 2])
+    is_doubted = [not one.diagnostics["fits"].all() for one in gains]
+    assert len(caught) == sum(is_doubted)
+    for result, one in zip(results, gains):
+        assert one.value.item() == pytest.approx(gain(result.value.T).item())
+
+
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+@pytest.mark.parametrize("estimator", [skbv.AdaptiveFD, skbv.TwoDecayWeightedFD])
+def test_a_figure_is_fitted_itself_beside_fixed_inputs_and_after_pickling(estimator):
+    def oracle(x, rng):
+        return two_policies(x[:, 1:], rng)
+
+    options = {"budget": 1000, "vectorized": True, "bounds": [(1, 1), (None, None)]}
+    result = estimate(estimator, oracle, [1.0, 2.0], **options)
+    difference = pickle.loads(pickle.dumps(result)).compose(gain)
+    assert_identical(difference, result.compose(gain))
+    assert difference.value[0] == difference.total_stderr[0] == 0
+    assert difference.total_stderr[1] > 10 * difference.stderr[1]
 
 
 @every_estimator

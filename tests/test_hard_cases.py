@@ -106,9 +106,7 @@ def test_a_ratio_of_small_counts_is_covered():
     for level in LEVELS:
         assert_enough_hits(hits_of(ratios, -1 / 9, level), level)
     width = np.median([np.ptp(ratio.confidence_interval()) for ratio in ratios])
-    stderr = np.median([ratio.stderr for ratio in ratios])
-    assert root_mean_square_error(ratios, -1 / 9) < 1.5 * stderr
-    assert width < 9 * stderr  # noise alone takes 3.9 times, and doubt about the bias the rest
+    assert width < 6.5 * root_mean_square_error(ratios, -1 / 9)  # noise alone takes 3.9 times
 
 
 def test_a_warning_is_also_in_the_diagnostics():

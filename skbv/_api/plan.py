@@ -47,6 +47,7 @@ from skbv._core.start import Start
 from skbv._models.lines.experience import if_readable
 from skbv._procedures.fixed import AllFixed
 from skbv._procedures.protocol import BlockDesign, Procedure
+from skbv._procedures.refit import refit
 from skbv._runtime.embedding import Beside, Embedding, InsideBox
 from skbv._runtime.plan import BasePlan, Block, BlockConclusion, Conclusion
 from skbv._runtime.run import Run, RunOptions
@@ -397,6 +398,7 @@ class Plan(BasePlan):
             self.x if is_gradient else None,
             sum(row.n_evaluations for row in conclusions),
             sum(row.n_failed for row in conclusions),
+            _refit=refit,
         )
 
     def _alone(

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from skbv._core.inference import MOST_OUTPUT_PAIRS, Inference, correlation_of, remainder
+from skbv._core.inference import MOST_OUTPUT_PAIRS, Inference, Slopes, correlation_of, remainder
 from skbv._typing import Array
 
 Function = Callable[[Array], Array]  # from k means to r figures
+Refit = Callable[[Inference, Array], Slopes]  # of sums of the outputs, with (r, k) weights
 
 _EPS = np.finfo(float).eps
 _RELATIVE_STEP = _EPS ** (1 / 3)  # balances a central difference's rounding and bias
@@ -53,12 +54,12 @@ def elasticities(answer: Inference, x: Array) -> Inference:
     )
 
 
-def compose(answer: Inference, function: Function) -> Inference:
+def compose(answer: Inference, function: Function, refit: Refit | None = None) -> Inference:
     """The chain rule ``J(level) @ value``, with the errors of both factors.
 
     Under common random numbers or one-sided steps, the errors of the levels go with those of the
     slopes, by how much is not known. `total_stderr` then adds the two, which holds for any
-    correlation.
+    correlation. Where a figure can be fitted itself, that fit gives the bias and the error.
     """
     answer = replace(answer, level_correlation=_level_correlation(answer))
     with np.errstate(all="ignore"):  # a pole is reported below
@@ -72,8 +73,17 @@ def compose(answer: Inference, function: Function) -> Inference:
         total_noise = remainder(answer.total_stderr, doubt)
         noise = _combined(jacobian, answer.stderr, answer.output_correlation)
         doubt = _product(abs(jacobian), doubt) * _surviving_share(answer, jacobian, noise)
-        doubt += _product(jacobian_error, abs(answer.value))
-        total = np.hypot(_combined(jacobian, total_noise, answer.output_correlation), doubt)
+        rounding = _product(jacobian_error, abs(answer.value))
+        doubt += rounding
+        total_noise = _combined(jacobian, total_noise, answer.output_correlation)
+        total = np.hypot(total_noise, doubt)
+        value, bias = _product(jacobian, answer.value), _product(jacobian, answer.bias)
+        dof = _dof(answer, jacobian, used)
+
+        own = _refitted(answer, refit, jacobian, np.isfinite(total + dof) & (noise > 0))
+        is_own = np.isfinite(own.stderr)
+        total = np.where(is_own, np.maximum(own.stderr, total_noise) + rounding, total)
+        doubt = np.where(is_own, remainder(total, total_noise), doubt)
 
         levels = _Levels(answer, local, jacobian, used.any(axis=0))
         from_levels, past_kinks, unstable = levels.errors(total)
@@ -86,20 +96,21 @@ def compose(answer: Inference, function: Function) -> Inference:
         level_correlation = _correlation(jacobian, level_errors, between)
         level_doubt = remainder(answer.level_stderr, answer.level_noise)
         level_bias = answer.level_bias
+        news = dict.fromkeys([*own.warning.flat, UNSTABLE * bool(unstable.any())])
         return Inference(
-            value=_product(jacobian, answer.value),
+            value=value,
             stderr=np.hypot(noise, from_levels),
-            bias=_product(jacobian, answer.bias),
+            bias=np.where(is_own, value - own.value, bias),
             total_stderr=np.where(unstable[:, None], np.inf, add(total, from_levels)),
-            dof=_dof(answer, jacobian, used),
+            dof=np.where(is_own, own.dof, dof),
             step=answer.step,
             level=function(answer.level),
             level_stderr=np.where(unstable, np.inf, np.maximum(level_stderr, past_kinks)),
             curves=[None] * len(answer.curves),
             correlation=_between_inputs(answer, jacobian),
             d=answer.d,
-            doubts=[*answer.general_doubts, *[UNSTABLE] * bool(unstable.any())],
-            diagnostics=_diagnostics(answer, used, unstable),
+            doubts=[*answer.general_doubts, *filter(None, news)],
+            diagnostics=_diagnostics(answer, used, unstable, own.warning),
             output_correlation=_correlation(jacobian, answer.stderr, answer.output_correlation),
             level_correlation=None if level_correlation is None else level_correlation[0],
             bias_doubt=add(doubt, from_levels),
@@ -108,6 +119,20 @@ def compose(answer: Inference, function: Function) -> Inference:
             if level_bias is None
             else _product(jacobian, level_bias[:, None])[:, 0],
         )
+
+
+def _refitted(answer: Inference, refit: Refit | None, jacobian: Array, is_noisy: Array) -> Slopes:
+    """``(r, p)``: each figure's own fit, where it has noise and uses several outputs; else NaN."""
+    value, stderr, dof = np.full((3, *is_noisy.shape), np.nan)
+    found = Slopes(value, stderr, dof, np.full(is_noisy.shape, "", object))
+    figures = np.flatnonzero(is_noisy.any(axis=1) & (np.count_nonzero(jacobian, axis=1) > 1))
+    if refit and answer.runs and len(figures):
+        cells = np.ix_(figures, answer.runs.entries)
+        # A whole number's quotient is its own target, and has no bias.
+        is_wanted = is_noisy[cells] & ~answer.runs.domain.is_whole
+        for whole, part in zip(found, refit(answer, jacobian[figures])):
+            whole[cells] = np.where(is_wanted, part, whole[cells])
+    return found
 
 
 def _level_correlation(answer: Inference) -> Array | None:
@@ -381,16 +406,19 @@ def _between_inputs(answer: Inference, jacobian: Array) -> Array | None:
     return correlation_of(np.tensordot(weights, answer.correlation, 1))
 
 
-def _diagnostics(answer: Inference, used: Array, unstable: Array) -> dict[str, Array]:
-    """A figure inherits the doubts about the outputs that it uses."""
+def _diagnostics(answer: Inference, used: Array, unstable: Array, news: Array) -> dict[str, Array]:
+    """A figure inherits the doubts about the outputs that it uses, and may have `news` too."""
     k, p = answer.value.shape
     fits = np.asarray(answer.diagnostics.get("fits", np.full((k, p), np.nan)), float)
     said = answer.diagnostics.get("warning", np.full((k, p), ""))
     warnings = [
-        [" ".join(filter(None, dict.fromkeys([*texts, UNSTABLE * bad]))) for texts in said[own].T]
-        for own, bad in zip(used, unstable.tolist())
+        [
+            " ".join(filter(None, dict.fromkeys([*texts, UNSTABLE * bad])))
+            for texts in np.vstack([said[own], new]).T
+        ]
+        for own, bad, new in zip(used, unstable.tolist(), news)
     ]
     return {
-        "fits": np.array([fits[own].min(axis=0, initial=1) for own in used]),
+        "fits": np.where(news == "", [fits[own].min(axis=0, initial=1) for own in used], 0),
         "warning": np.array(warnings, dtype=object).reshape(len(used), p),
     }

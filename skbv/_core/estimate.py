@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -57,6 +57,7 @@ class Estimate:
     _x: Array | None  # None unless the values are first derivatives
     n_evaluations: int
     n_failed: int
+    _refit: chain_rule.Refit | None = field(default=None, kw_only=True)
 
     @property
     def value(self) -> Any:
@@ -256,7 +257,8 @@ class Estimate:
         -----
         BiasModelWarning
             If a denominator may be zero, or `func` is otherwise undefined within the uncertainty
-            of the means. That figure's intervals are then infinite.
+            of the means. That figure's intervals are then infinite. Also if a figure seems to have
+            a kink or a jump that the noise hid in the outputs.
 
         Examples
         --------
@@ -288,9 +290,11 @@ class Estimate:
             except (ArithmeticError, ValueError):  # outside its domain, as math.log is at -1
                 return np.full(figures.width, np.nan)
 
-        answers = [chain_rule.compose(answer, function) for answer in self._answers]
-        if any(chain_rule.UNSTABLE in answer.doubts for answer in answers):
-            warn(chain_rule.UNSTABLE, BiasModelWarning)
+        answers = [chain_rule.compose(answer, function, self._refit) for answer in self._answers]
+        new = {text for answer in answers for text in answer.doubts}
+        new -= {text for answer in self._answers for text in answer.doubts} - {chain_rule.UNSTABLE}
+        if new:
+            warn("\n".join(sorted(new)), BiasModelWarning)
         labelled = self._layout.labelled or figures.labelled
         layout = replace(self._layout, outputs=figures, labelled=labelled)
         return replace(self, _answers=answers, _layout=layout)
@@ -409,7 +413,7 @@ def _elasticities_of(answer: Inference, x: Array) -> Inference:
     names = ("value", "stderr", "bias", "total_stderr")
     arrays = {name: getattr(found, name).reshape(shape) for name in names}
     arrays["correlation"] = np.reshape(np.asarray(found.correlation), (*shape, -1))
-    return replace(answer, curves=[None] * shape[-1], bias_doubt=None, **arrays)
+    return replace(answer, curves=[None] * shape[-1], bias_doubt=None, runs=None, **arrays)
 
 
 def _level_of(answer: Inference) -> Inference:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from skbv._core.domain import Domain
 from skbv._typing import Array
 
 # The most floats in `Inference.output_correlation` or `level_correlation`: 32 MB for each point.
@@ -21,6 +22,35 @@ class QuotientCurve:
     quotients: Array
     stderr: Array
     fitted: Array
+
+
+class Slopes(NamedTuple):
+    """What a fit says of them, as arrays with a row for each output."""
+
+    value: Array  # with no bias that the fit can see
+    stderr: Array  # in all
+    dof: Array
+    warning: Array
+
+    @classmethod
+    def of(cls, answer: "Inference") -> "Slopes":
+        warning = answer.diagnostics["warning"]
+        return cls(answer.value - answer.bias, answer.total_stderr, answer.dof, warning)
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """Enough of the runs behind an answer to fit other figures than its k outputs."""
+
+    domain: Domain
+    entries: Array  # (p,), the places of the domain's inputs in the answer
+    probes: Array  # as `Record` has these three, along the axes
+    moments: Array
+    is_count: Array
+    # (1, k, k), of the values' noise; or (p + 1, k, k), of each input's paired differences first.
+    correlations: Array
+    stages: list[tuple]  # of joint runs
+    sides: Array | None = None  # (p,), if the answer's curves are those of a weighted sum
 
 
 @dataclass(frozen=True)
@@ -55,9 +85,10 @@ class Inference:
     # any doubt about it counted in level_stderr.
     level_bias: Array | None = None
     level_doubt: Array | None = None  # (k,), the part of level_stderr that is no sampling noise
-    # Whether the errors of the levels are uncorrelated with those of the slopes, as the sums and
-    # differences of unpaired evaluations on both sides of x are.
+    # Whether the errors of the levels are all but uncorrelated with those of the slopes, as the
+    # sums and differences of unpaired evaluations on both sides of x are.
     level_is_apart: bool = False
+    runs: RunSummary | None = None
     experience: Array | None = None  # (k, p, figures), if the `Start` asked for it
 
     @property
@@ -124,6 +155,7 @@ def with_fixed(inference: Inference, free: Array, *, symmetric: bool = False) ->
         diagnostics={name: spread(part, np.nan) for name, part in inference.diagnostics.items()},
         output_correlation=spread(inference.output_correlation, axis=0),
         bias_doubt=spread(inference.bias_doubt),
+        runs=inference.runs and replace(inference.runs, entries=np.flatnonzero(entries)),
         experience=spread(inference.experience, np.nan, axis=1, where=free),
     )
 

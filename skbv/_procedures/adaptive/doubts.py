@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skbv._models.lines.posterior import FEWEST_PLATEAUS, Posterior
@@ -50,6 +52,14 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
         is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
     signs = [is_unchecked, is_broken, is_staircase, is_plateau]
     return np.select(signs, [2, 1, 4, 3]) * ~readings.is_whole
+
+
+def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
+    """The texts for ``(k, entries)`` doubts."""
+    warnings = np.full(doubt.shape, "", object)
+    for j, entry in np.argwhere(doubt > 0).tolist():
+        warnings[j, entry] = TEXTS[int(doubt[j, entry])].format(name=name(entry))
+    return warnings
 
 
 def _is_rounded(curve: Readings, origin: float) -> bool:

@@ -15,7 +15,7 @@ from skbv._procedures.adaptive.state import State
 from skbv._procedures.adaptive.together import modest_lengths
 from skbv._typing import Array
 
-_JOINT_OVERLAP = 0.95  # outputs weigh the stages a little differently, so errors cancel only so far
+JOINT_OVERLAP = 0.95  # outputs weigh the stages a little differently, so errors cancel only so far
 
 
 def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> Inference:
@@ -63,7 +63,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
     if between_outputs is not None and noise is not None:
         on_axis, jointly = axis_share.T, np.sqrt(1 - axis_share.T.clip(max=1) ** 2)
         between_outputs = between_outputs * on_axis[:, :, None] * on_axis[:, None, :]
-        between_outputs += _JOINT_OVERLAP * noise * jointly[:, :, None] * jointly[:, None, :]
+        between_outputs += JOINT_OVERLAP * noise * jointly[:, :, None] * jointly[:, None, :]
         np.einsum("pkk->pk", between_outputs)[:] = 1
     return replace(
         axes,

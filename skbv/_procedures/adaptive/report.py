@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skbv._core.inference import MOST_OUTPUT_PAIRS, Inference, QuotientCurve, correlation_of
+from skbv._core.inference import (
+    MOST_OUTPUT_PAIRS,
+    Inference,
+    QuotientCurve,
+    RunSummary,
+    correlation_of,
+)
+from skbv._core.start import Start
 from skbv._models.limits import JITTER, MOST_FLOATS
 from skbv._models.lines.experience import N_FIGURES, experience_of
 from skbv._models.lines.kriging import Kriging, reach
 from skbv._models.lines.posterior import SAMPLE, Posterior
 from skbv._models.lines.readings import Readings
 from skbv._procedures.adaptive.beliefs import Curves, chunks
-from skbv._procedures.adaptive.doubts import TEXTS, doubts
+from skbv._procedures.adaptive.doubts import as_warnings, doubts
 from skbv._procedures.adaptive.joint_report import with_joint_runs
-from skbv._procedures.adaptive.record import Record
+from skbv._procedures.adaptive.record import VALUES, Record
 from skbv._procedures.adaptive.runs import AT_X
 from skbv._procedures.adaptive.state import State
 from skbv._procedures.protocol import TooFewEvaluations
@@ -99,11 +107,7 @@ def infer_axes(state: State) -> Inference:
         QuotientCurve(steps[s], counts[:, s].T, *probes[1:4, :, s].swapaxes(1, 2).copy())
         for s in spans
     ]
-    warnings = np.full(own.value.shape, "", object)
-    for j, entry in np.argwhere(own.doubt > 0).tolist():
-        text = TEXTS[int(own.doubt[j, entry])]
-        warnings[j, entry] = text.format(name=setting.name(entries[entry]))
-    is_central = record.probes[order, 2].all() and np.array_equal(*record.proven.T)
+    warnings = as_warnings(own.doubt, lambda entry: setting.name(entries[entry]))
     at_x = record.correlations.get(AT_X)
     level, level_stderr = _level(Figures(*table[:, :, : setting.p]), record)
     correlation = _input_correlation(own.on_centre) if not setting.domain.crn else None
@@ -118,7 +122,8 @@ def infer_axes(state: State) -> Inference:
         level_stderr=level_stderr,
         curves=[quotient_curves[i] if sizes[i] else None for i in entries.tolist()],
         correlation=correlation,
-        level_is_apart=bool(is_central and not setting.domain.crn),
+        level_is_apart=not setting.domain.crn and _is_mostly_across(record, shares[0]),
+        runs=_run_summary(state),
         experience=None if experience is None else experience[:, : setting.p],
         doubts=[text for text in warnings.T.ravel() if text],
         diagnostics={
@@ -198,6 +203,33 @@ def _level(axes: Figures, record: Record) -> tuple[Array, Array]:
     weights = (best[:, None] / errors) ** 2
     shift = (weights * np.nan_to_num(axes.level)).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
     return np.where(centre.n > 0, centre.mean + shift, np.nan), best
+
+
+def _is_mostly_across(record: Record, shares: Array) -> bool:
+    """Whether steps to both sides of x make most of each slope's noise."""
+    order, starts, _ = record.by_line
+    is_across = record.cells[0, order, VALUES].all(axis=(1, 2))
+    is_across &= record.probes[order, 1] == -record.probes[order, 2]
+    across = np.add.reduceat(shares**2 * np.append(is_across, 0), starts, axis=1)
+    return bool(is_across.all() or across.min() > 0.5)
+
+
+def _run_summary(state: State) -> RunSummary | None:
+    """For slopes of several outputs that have had the same runs, and whose correlation is known."""
+    record, setting, sums = state.record, state.setting, state.record.correlations
+    if AT_X not in sums or setting.degree > 1 or np.ptp(record.cells[0], axis=2).any():
+        return None
+    inputs = np.arange(setting.p)
+    paired = [sums.get(i, sums[AT_X]) for i in inputs.tolist() if len(sums) > 1]
+    return RunSummary(
+        replace(setting.domain, start=Start()),
+        inputs,
+        record.probes,
+        record.cells,
+        record.is_count,
+        correlation_of(np.array([*paired, sums[AT_X]])),
+        list(state.joint.stages),
+    )
 
 
 def _input_correlation(on_centre: Array) -> Array | None:

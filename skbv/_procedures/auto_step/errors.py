@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._core.inference import Inference
+from skbv._core.inference import Inference, Slopes
 from skbv._models.joint_runs.stages import Stage
 from skbv._models.limits import JITTER
 from skbv._models.lines.readings import Readings
 from skbv._models.variances import FOREIGN_DOF
-from skbv._procedures.adaptive.doubts import TEXTS, doubts
+from skbv._procedures.adaptive.doubts import as_warnings, doubts
 from skbv._procedures.adaptive.joint_report import with_joint_runs
 from skbv._procedures.adaptive.report import every_curve, infer_axes
 from skbv._procedures.adaptive.state import State
@@ -29,22 +29,18 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     axes = infer_axes(pilot)
     first, second = design.entry_inputs
     diagonal = np.flatnonzero(first == second)
-    warnings, bins = axes.diagnostics["warning"], _bins(runs, diagonal)
+    bins = bins_of(runs, diagonal)
     if isinstance(design.strategy, RandomDirections):
-        truth, error, inverse_dof = _along_directions(bins, design, pilot, axes)
+        slopes, summary = _along_directions(bins, design, pilot, axes), None
     else:
-        truth, error, inverse_dof, doubt = _along_axes(bins, design, pilot)
-        warnings = np.full(doubt.shape, "", object)
-        for j, i in np.argwhere(doubt > 0).tolist():
-            warnings[j, i] = TEXTS[int(doubt[j, i])].format(name=design.site.names[i])
+        slopes = along_axes(bins, design.run_sides, pilot)
+        summary = None if runs.output_correlation is None else axes.runs
+    truth, error, _, warnings = slopes
     is_known = np.isfinite(error) & ~design.site.is_whole
     bias, total_stderr, dof = runs.bias.copy(), runs.total_stderr.copy(), runs.dof.copy()
     bias[:, diagonal] = np.where(is_known, runs.value[:, diagonal] - truth, bias[:, diagonal])
     total_stderr[:, diagonal] = np.where(is_known, error, total_stderr[:, diagonal])
-    noise_dof = np.nan_to_num(dof[:, diagonal]).clip(0) + np.nan_to_num(axes.dof, nan=2)
-    dof[:, diagonal] = np.where(
-        is_known, 1 / (1 / noise_dof + inverse_dof + 1e-300), dof[:, diagonal]
-    )
+    dof[:, diagonal] = np.where(is_known, slopes.dof, dof[:, diagonal])
 
     # A mixed entry at one step cannot see its bias. It is taken to be like the diagonal's.
     root = np.sqrt(np.hypot(bias, total_stderr))[:, diagonal]
@@ -78,11 +74,12 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
         bias_doubt=None,
         level_bias=None,
         level_doubt=None,
+        runs=summary and replace(summary, sides=design.run_sides),
         experience=axes.experience,
     )
 
 
-def _bins(runs: Inference, entries: Array) -> Array:
+def bins_of(runs: Inference, entries: Array) -> Array:
     """``(4, k, p, b)``: each bin's step, runs, mean quotient and stderr, padded with NaN."""
     curves = [runs.curves[entry] for entry in entries]
     n_bins = max(len(curve.steps) for curve in curves if curve)
@@ -94,23 +91,22 @@ def _bins(runs: Inference, entries: Array) -> Array:
     return bins
 
 
-def _along_axes(bins: Array, design: Design, pilot: State) -> Array:
-    """``(4, k, p)``: each target's posterior mean, error and inverse dof, and any doubt."""
+def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
+    """From the pilot's readings and the bins together; NaN where the pilot has none."""
     found, beliefs = np.full((4, *bins.shape[1:3]), np.nan), pilot.beliefs
     for own, readings in every_curve(pilot):
-        sides = design.run_sides[own.line]
         more = _as_readings(readings, pilot, own.line, sides, bins[:, own.output, own.line])
         both = replace(readings.joined(more)[0], dof=readings.dof + more.count.sum(axis=1))
         posterior = beliefs.posterior_of(own.line, beliefs.fit(both, own.line))
         summary, unit = posterior.summary, readings.target_unit
-        doubt = doubts(readings, posterior, pilot, own.line)
         found[:, own.output, own.line] = (
             summary.value * unit,
             np.maximum(summary.scale, 10 * JITTER * np.abs(summary.value)) * unit,
-            summary.inverse_dof,
-            doubt,
+            1 / (1 / both.dof + summary.inverse_dof),
+            doubts(readings, posterior, pilot, own.line),
         )
-    return found
+    value, error, dof, doubt = found
+    return Slopes(value, error, dof, as_warnings(doubt, pilot.setting.domain.names.__getitem__))
 
 
 def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: Array) -> Readings:
@@ -119,7 +115,7 @@ def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: 
     is_usable = np.isfinite(quotients * steps)
     steps = steps**pilot.setting.step_power / like.step_unit[:, None]
     steps = np.where(is_usable, steps, like.distance[:, -1:])
-    planned = like.planned(pilot.lines.offsets(line[:, None], steps, sides[:, None]))
+    planned = like.planned(pilot.lines.offsets(line[:, None], steps, sides[line, None]))
     to_reading = planned.terms[..., 0] / like.target_unit[:, None]
     mean, error, n_runs = (np.nan_to_num(part) * is_usable for part in (quotients, stderr, n_runs))
     # Where the runs were too few to vary, or happened not to, go by the pilot's noise.
@@ -137,9 +133,7 @@ def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: 
     )
 
 
-def _along_directions(
-    bins: Array, design: Design, pilot: State, axes: Inference
-) -> tuple[Array, Array, Array]:
+def _along_directions(bins: Array, design: Design, pilot: State, axes: Inference) -> Slopes:
     """Each bin of the weighted runs is one more stage."""
     planner, is_moved = joint_planner(pilot, np.arange(len(design.d))), ~design.site.is_whole
     to_stage = is_moved * planner.reference / planner.nominal(planner.reference)
@@ -150,4 +144,4 @@ def _along_directions(
             stderr = np.where(is_moved & ~np.isnan(stderr), stderr, np.inf)
             stages.append(Stage(steps, design.sides * steps, quotients, stderr, ones, n * ones, n))
     together = with_joint_runs(axes, pilot, stages)
-    return together.value - together.bias, together.total_stderr, 1 / together.dof
+    return Slopes.of(together)
