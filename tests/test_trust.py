@@ -131,6 +131,17 @@ def test_grain_beneath_faint_noise(estimator):
     assert_right(result, np.cos(0.5), 0.01)
 
 
+def test_a_flat_part_under_noise_is_said_to_be_one():
+    """Noise may hide that it is one plateau of a staircase, whose trend the user means."""
+    oracle, n_warned = noisy(lambda x: max(abs(x) - 1, 0), 0.01), 0
+    for seed in range(12):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert_close(gradient(oracle, 0.1, budget=300, random_state=seed), 0)
+        n_warned += any("that of the flat part" in str(one.message) for one in caught)
+    assert n_warned >= stats.binom.ppf(FALSE_ALARM, 12, 0.9)
+
+
 def test_grain_along_one_input_leaves_the_other_precise():
     result = gradient(lambda x: np.sin(round(x[0], 3)) + np.exp(x[1]), [0.5, 0.3])
     assert_right(result, [np.cos(0.5), np.exp(0.3)], np.array([0.01, 1e-7]))

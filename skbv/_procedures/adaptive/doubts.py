@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skbv._models.lines.posterior import FEWEST_PLATEAUS, Posterior
-from skbv._models.lines.readings import SIGNIFICANT, Readings
+from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._models.lines.shapes import EACH
 from skbv._procedures.adaptive.state import State
 from skbv._typing import Array
@@ -27,6 +27,9 @@ TEXTS = (
     f"return more digits. {_IF_A_COUNT}",
     "Along {name} the function is a staircase with plateaus about 1 wide, as if the oracle rounds "
     f"that input. The slope given is that of a curve through it. {_IF_A_COUNT}",
+    "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
+    "is that of the flat part. If the output is rounded and you mean its trend, return more "
+    "digits, or give min_step.",
 )
 
 
@@ -47,11 +50,17 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
     is_plateau = np.isfinite(readings.plateau) & (FEWEST_PLATEAUS * readings.plateau > 2 * extent)
 
+    # Noise may hide that a plateau is one of many. Then no shape reaches to its edge.
+    is_cut_off = posterior.chance_of(posterior.components.inside < first_change) > 0.5
+    if (is_cut_off := is_cut_off & readings.is_loud & (readings.degree == 1)).any():
+        has_moved = np.abs(readings.rises) > LOUD * readings.deviation[:, None, None]
+        is_cut_off &= has_moved.any(axis=1).all(axis=1) & ~readings.is_exact
+
     is_staircase = posterior.is_rough & (readings.degree == 1)
     for row in np.flatnonzero(is_staircase):
         is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
-    signs = [is_unchecked, is_broken, is_staircase, is_plateau]
-    return np.select(signs, [2, 1, 4, 3]) * ~readings.is_whole
+    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off]
+    return np.select(signs, [2, 1, 4, 3, 5]) * ~readings.is_whole
 
 
 def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
