@@ -14,6 +14,7 @@ from helpers import (
     noisy,
     small_budget,
 )
+from scipy import stats
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -106,15 +107,16 @@ def test_a_rows_answer_does_not_depend_on_its_company(estimator):
     np.testing.assert_allclose(clone(fitted).fit(ROWS).transform(ROWS[:50]), together)
 
 
+@pytest.mark.parametrize("rate", [3, 8, 30])
 @pytest.mark.parametrize("sd", [0, 0.02])
-def test_rows_unlike_the_pilots_are_noticed(sd):
+def test_rows_unlike_the_pilots_are_noticed(sd, rate):
     def chirp(x):
-        return np.sin(np.where(x[:, 0] > 10, 8, 1) * x[:, 0])
+        return np.sin(np.where(x[:, 0] > 10, rate, 1) * x[:, 0])
 
     far = ROWS[:40, :1] + 20
     result = piloted(noisy(chirp, sd), ROWS[:, :1]).estimate(far)
     warned = result.diagnostics["warning"].to_numpy() != ""
-    assert_enough_hits(hits(result, 8 * np.cos(8 * far)) | warned, 0.8)
+    assert_enough_hits(hits(result, rate * np.cos(rate * far)) | warned, 0.95)
 
 
 def test_a_noisier_row_gets_a_wider_interval():
@@ -210,8 +212,10 @@ def test_a_warm_start_saves_the_search_for_a_scale():
         path = 5000 + np.linspace(0, 0.5, 30)[:, None]
         return np.array([fd.jac(x) - np.cos(x - 5000) for x in path])[10:]
 
-    warm, cold = (np.array([errors(own, seed) for seed in range(4)]) for own in (True, False))
-    assert np.mean(warm**2) < np.mean(cold**2) / 2
+    warm, cold = (np.array([errors(own, seed) for seed in range(8)]) for own in (True, False))
+    gains = np.log(np.mean(cold**2, axis=(1, 2)) / np.mean(warm**2, axis=(1, 2)))
+    assert gains.mean() - 2 * stats.sem(gains) > 0
+    assert gains.mean() + 2 * stats.sem(gains) > np.log(2)
 
 
 @pytest.mark.parametrize("factor", [30, 1 / 30])

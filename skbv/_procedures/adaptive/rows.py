@@ -31,6 +31,8 @@ _AXIAL = Central, Forward, Backward
 _EXACT_RUNS = {False: 2, True: 10}  # for each input, by whether the function is rough
 # A row goes on alone if its misfit has no more than this chance, and its error is not negligible.
 _UNLIKE, _NEGLIGIBLE = 1e-3, 1e-6
+# A heuristic: if it stays, the hypotheses have failed, and its error may be this many times theirs.
+_UNFORESEEN = 5.0
 _latest: dict[tuple, LearnedRows] = {}
 
 
@@ -116,10 +118,11 @@ class LearnedRows:
             fits = _fitted(line, kinds[i], means, noise[:, i], dof[:, i, None])
             steps = np.ptp(line.offsets(kinds[i][: 1 + m * bool(np.ptp(kinds[i]))]), axis=2) / 2
             rounding = EPS * (np.abs(level) + np.abs(x[:, i] * fits.value)) / steps[:, 0]
-            scale = np.maximum(fits.scale, rounding)
             most = special.fdtri(2 * len(line.counts) - 1, dof[:, i, None], 1 - _UNLIKE)
+            is_alike = fits.misfit <= most
+            scale = np.maximum(fits.scale * np.where(is_alike, 1, _UNFORESEEN), rounding)
             is_small = scale <= _NEGLIGIBLE * (np.abs(fits.value) + line.usual_slope[:, None])
-            is_settled &= ((fits.misfit <= most) | is_small).all(axis=0)
+            is_settled &= (is_alike | is_small).all(axis=0)
             deviation = self._facts.deviation[:, i, None] * np.sqrt(noise[:, i])
             parts = fits.value, np.minimum(fits.stderr, scale), scale, fits.dof, deviation
             figures[:, i] = np.broadcast_arrays(*parts, steps[:, 0])
