@@ -85,9 +85,7 @@ INGREDIENTS = {
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
     "roughness under noise": zero(f"{LINES}.irregularities._ROUGH_IF_NOISY"),
     "plateaus": {f"{LINES}.posterior._STRAIGHT": lambda _: np.inf},
-    "doubt of coarse grain": zero(f"{LINES}.posterior._COARSE"),
     "narrow bump": without("_SMALLER"),
-    "doubt of thin samples": zero(f"{ADAPTIVE}.table._THIN"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
     "prior against faintness": zero(
         f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"
@@ -106,7 +104,6 @@ INGREDIENTS = {
     },
     "near steps in silence": {f"{ADAPTIVE}.along_lines._NEAR_PARTS": lambda _: 10**9},
     "stop at the turning step": {f"{ADAPTIVE}.acquire.Search._turning": lambda _: np.inf},
-    "optimism": zero(f"{ADAPTIVE}.acquire._OPTIMISM"),
 }
 
 

@@ -28,7 +28,6 @@ _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 2.3
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
 SUSPECT = 0.2  # a chance of trouble that is worth looking into
-_COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 
 
 class Components(NamedTuple):
@@ -126,7 +125,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     prior_variance = own.target_variance(readings.degree)
     fits = gp.fit_windows(readings, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
-    if has_rough := own.rough_size.any():
+    if own.rough_size.any():
         log_weight += _plateaus(readings, grid, log_weight, log_length)
     log_weight = TEMPERING * (log_weight + gp.log_beyond(readings)[:, None])
     log_weight += _log_windows(distance, own.length) + grid.log_prior[..., None]
@@ -143,14 +142,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     ends = np.concatenate([distance, np.full((b, 1), np.inf)], axis=1)
     inside, outside = ends[rows, window], ends[rows, window + 1]
 
-    is_unresolved = own.nearest_bend < distance[:, :1]
-    if has_rough:
-        # Roughness is small beside the function's own change, or else it is the function from afar.
-        extent = np.minimum(inside, own.length)
-        change = np.abs(mean) * extent**readings.degree + own.amplitude * (extent / own.length) ** 2
-        may_be_coarse = np.isinf(readings.plateau)[:, None] & readings.has_changed[:, :1]
-        is_unresolved |= may_be_coarse & (change < _COARSE * own.rough_at(extent))
-    inside *= ~is_unresolved | readings.is_whole[:, None]
+    inside *= (own.nearest_bend >= distance[:, :1]) | readings.is_whole[:, None]
     components = Components(log_weight, mean, deviation, inside, outside, low, high)
     return Posterior(np.array([*components, *own]), _normalized(log_weight + log_length))
 

@@ -22,8 +22,6 @@ from skbv._typing import Array
 _FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
 _SHORT = np.array([0.08, 0.3, 0.6])  # likewise, for a curve that stays silent
 _CANDIDATES = 12
-# Runs go a little more to the hypotheses that they could pay off under: by this power of precision.
-_OPTIMISM = 0.25
 FEW_RUNS = 20  # of a line: too few for a third probe at the start, or for silence to mean much
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
 WIDENING = 4.0  # how far new steps may reach beyond those so far, or below the suitable ones
@@ -87,9 +85,8 @@ class Search:
     def sample(self) -> Posterior:
         """In order of length. Those that are below all steps are drawn from the prior."""
         posterior, narrowest = self.posterior, self.readings.distance[:, :1]
-        weights = posterior.chances * posterior.components.deviation**-_OPTIMISM
         order = np.minimum(posterior.hypotheses.length, posterior.components.inside)
-        sample = posterior.sample(SAMPLE, order, weights)
+        sample = posterior.sample(SAMPLE, order)
         if (is_lost := sample.is_unresolved & (sample.hypotheses.kink_size == 0)).any():
             prior = self._state.beliefs.prior_in_units(self.line)
             high = np.minimum(sample.components.high, np.log2(narrowest).round() - 1)

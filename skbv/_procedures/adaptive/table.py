@@ -17,7 +17,6 @@ from skbv._typing import Array
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
 _FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
-_THIN = 0.5  # a heuristic: the share of its excess kurtosis by which a mean's variance is raised
 _SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
 
 
@@ -70,8 +69,7 @@ def readings_of(
         variances += (may_be_rare * unseen)[:, None]
     at_x, of_values = variances[:, :1], variances[:, 1:].reshape(points.shape)
 
-    runs = np.maximum(moments.n[..., VALUES], 1)
-    errors = of_values / runs * (1 + _THIN * (pool.kurtosis - 3)[:, None, None] / runs)
+    errors = of_values / np.maximum(moments.n[..., VALUES], 1)
     noise = (on_values**2 @ errors[..., None])[..., 0]
     on_centre = coefficients.sum(axis=3) * is_from_centre
     cross = (on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired
