@@ -20,7 +20,7 @@ from skbv._typing import Array
 
 # The first steps are this share of the lengths between these quantiles of the prior.
 _FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
-_SHORT = np.array([0.08, 0.3, 0.6])  # likewise, for a curve that stays silent
+_SHORT = np.array([0.03, 0.12, 0.45])  # likewise, for a curve that stays silent
 _CANDIDATES = 12
 FEW_RUNS = 20  # of a line: too few for a third probe at the start, or for silence to mean much
 _SETTLED = 10.0  # the spread of the suitable steps below which the search is over
