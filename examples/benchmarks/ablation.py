@@ -73,7 +73,7 @@ INGREDIENTS = {
     WHOLE: {},
     "waves": without_shapes(np.arange(len(shapes.SHAPES)) == shapes.WAVE),
     "peaks": without_shapes(shapes.EACH.order == -1),
-    "levelling shapes": without_shapes(shapes.EACH.is_real & ~shapes.EACH.is_ramp),
+    "levelling shapes": without_shapes(shapes.EACH.is_real & ~shapes.EACH.is_ramp & ~shapes.IS_LAW),
     "symmetric shape": without_shapes(shapes.EACH.is_symmetric),
     "ramps": without_shapes(shapes.EACH.is_ramp),
     "power laws": without_shapes(shapes.IS_LAW),

@@ -42,9 +42,13 @@ class Hypotheses(NamedTuple):
     kink_shift: Array  # and of the change in value
 
     @property
+    def horizon(self) -> Array:
+        """A step beyond this distance sees the shape only from afar."""
+        return 2 * self.length
+
+    @property
     def nearest_bend(self) -> Array:
-        """A step beyond this distance sees the function only from afar."""
-        return np.where(self.kink_size, np.abs(self.kink_place), 2 * self.length)
+        return np.where(self.kink_size, np.abs(self.kink_place), self.horizon)
 
     def rough_at(self, distance: Array) -> Array:
         """About the deviation of the roughness, that far from x."""

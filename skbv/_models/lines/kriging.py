@@ -20,9 +20,9 @@ _SWEEPS = 2  # more would crowd the runs onto fewer steps, and gain nothing
 
 def reach(sample: Posterior) -> Array:
     """A shape ends somewhere between its window's last reading and the next."""
-    own, length = sample.components, sample.hypotheses.length
+    own, horizon = sample.components, sample.hypotheses.horizon
     between = np.sqrt(np.where(sample.is_unresolved, 1, own.inside) * own.outside) * 1.001
-    return np.where(sample.is_unresolved, np.minimum(2 * length, own.outside), between)
+    return np.where(sample.is_unresolved, np.minimum(horizon, own.outside), between)
 
 
 def _prior_precision(sample: Posterior, degree: int) -> Array:

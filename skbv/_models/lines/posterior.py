@@ -121,7 +121,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     """The best pairs of a hypothesis and a window."""
     own, distance = grid.hypotheses, readings.distance
     # Steps that see a shape only from afar cannot show its target to be far beyond the prior.
-    tail = np.where(2 * own.length < distance[:, :1], gp.MOST_DOF, 1)
+    tail = np.where(own.horizon < distance[:, :1], gp.MOST_DOF, 1)
     prior_variance = own.target_variance(readings.degree)
     fits = gp.fit_windows(readings, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
