@@ -181,7 +181,7 @@ def test_common_random_numbers_cancel_shared_noise():
         return wave(x) * (1 + 0.1 * rng.standard_normal()) + rng.standard_normal()
 
     def usual_error(crn):
-        results = [hessian(oracle, crn=crn, random_state=seed) for seed in range(5)]
+        results = [hessian(oracle, crn=crn, random_state=seed) for seed in range(12)]
         for result in results if crn else ():  # unpaired, the mixed entry is lost in the noise
             assert_close(result, wave_hessian(X))
         return np.median([result.total_stderr for result in results], axis=0)

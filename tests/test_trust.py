@@ -15,6 +15,7 @@ from helpers import (
     assert_enough_hits,
     estimate,
     every_estimator,
+    hits_of,
     noisy,
     small_budget,
 )
@@ -142,6 +143,18 @@ def test_a_flat_part_under_noise_is_said_to_be_one():
     assert n_warned >= stats.binom.ppf(FALSE_ALARM, 12, 0.9)
 
 
+def test_it_is_said_if_nothing_shows_along_any_input():
+    with pytest.warns(BiasModelWarning, match="No step along x showed any change"):
+        assert_close(gradient(noisy(lambda x: 0 * x, 1.0), 2.0), 0)
+    assert_close(gradient(noisy(lambda x: np.sin(x[0]), 0.1), [0.0, 2.0]), [1, 0])
+
+
+def test_a_sine_at_its_centre_of_symmetry():
+    oracle = noisy(np.sin, 0.01)
+    results = [gradient(oracle, 0.0, vectorized=True, random_state=seed) for seed in range(120)]
+    assert_enough_hits(hits_of(results, 1, 0.95), 0.95)
+
+
 def test_grain_along_one_input_leaves_the_other_precise():
     result = gradient(lambda x: np.sin(round(x[0], 3)) + np.exp(x[1]), [0.5, 0.3])
     assert_right(result, [np.cos(0.5), np.exp(0.3)], np.array([0.01, 1e-7]))
@@ -220,6 +233,7 @@ SLICES = {
     "other grain": (["rounded_input", "solver"], 8, 0.002),
     "grain and noise": (["rounded_and_noisy"], 25, 0.002),
     "fixed seed": (["fixed_seed"], 25, 0.03),
+    "a wiggle that far steps miss": (["dies_away"], 100, 0.1),
     "powers": (["power_law"], 40, 0.2),
     "rare events": (["rare", "rare_by_study", "paired_jumps", "skewed"], 4, 0.5),
 }

@@ -87,6 +87,7 @@ INGREDIENTS = {
     "plateaus": {f"{LINES}.posterior._STRAIGHT": lambda _: np.inf},
     "narrow bump": without("_SMALLER"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
+    "dying away": {f"{LINES}.beyond._DIES_AWAY": lambda _: 1e-300},
     "prior against faintness": zero(
         f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"
     ),

@@ -129,6 +129,12 @@ def symmetric(shape, t, draw):
     return replace(case, offset=10 ** draw.uniform(0, 4))
 
 
+def dies_away(shape, t, draw):
+    """A wiggle on a flat function, which the first steps overshoot."""
+    sd, offset = 10 ** draw.uniform(-2.5, -1), 10 ** draw.uniform(1, 2.2)
+    return Case(lambda t, rng: rng.normal(t * np.exp(-t * t), sd), 0.0, 1.0, offset=offset)
+
+
 def peak(shape, t, draw):
     """The curvature at the top of a narrow peak."""
     shape = SHAPES[("bump", "runge")[draw.integers(2)]]
@@ -251,6 +257,7 @@ KINDS = {
         fixed_seed,
         far_origin,
         symmetric,
+        dies_away,
         peak,
         rare,
         rare_by_study,

@@ -77,7 +77,7 @@ def experience_of(
         np.minimum(reach(sample), widest * 2**IN_SIGHT) * step_unit,
         np.hypot(own.mean, own.deviation) * readings.target_unit[:, None],
     )
-    busiest = np.arange(len(unit)), readings.count.argmax(axis=1)
+    busiest = readings.busiest
     run_deviation, rounding = readings.run_variance[busiest] ** 0.5, readings.floor[busiest] ** 0.5
     is_noisy = np.maximum(run_deviation, readings.deviation) > ARITHMETIC * rounding
     facts = Facts(

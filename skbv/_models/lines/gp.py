@@ -19,8 +19,6 @@ from skbv._typing import Array
 
 # The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
 EXACT_DOF, MOST_DOF = 2.0, 40.0
-_VAGUE = 0.04  # density times size, for an error that could be of any size over a few decades
-_BEST_EXTRAPOLATION = 0.01
 
 
 class Fits(NamedTuple):
@@ -74,26 +72,6 @@ def fit_windows(
     prior = np.maximum(prior, square / tail - variance)
     shrinkage = prior / (prior + variance)
     return Fits(log_likelihood, shrinkage * mean, shrinkage * variance, scale)
-
-
-def log_beyond(readings: Readings) -> Array:
-    """``(b, s)``: the likelihood of the readings beyond each probe, with no shape claimed.
-
-    Each follows the last as a constant, a line or a parabola would, with an error of any size.
-    """
-    mean, error, distance = readings.mean, readings.stderr, readings.distance[..., None]
-    # A tie earns no more than a small share of the least change that has been seen by then.
-    seen = np.maximum.accumulate(readings.least.max(axis=2).clip(0), axis=1)
-    first = seen[np.arange(len(seen)), (seen > 0).argmax(axis=1), None]
-    stair = first * np.isfinite(readings.plateau)[:, None]  # on stairs, ties are to be expected
-    error = error + (stair + _BEST_EXTRAPOLATION * np.maximum(seen, first))[..., None]
-    last, last_error, stretch = np.zeros((3, *mean.shape))
-    last[:, 1:], last_error[:, 1:] = mean[:, :-1], (error * readings.is_present)[:, :-1]
-    stretch[:, 1:] = distance[:, 1:] / distance[:, :-1]
-    stretch = stretch ** np.arange(3)[:, None, None, None]
-    density = (_VAGUE / (np.abs(mean - stretch * last) + error + stretch * last_error)).sum(axis=0)
-    within = (np.log(density) * readings.is_present).sum(axis=2).cumsum(axis=1)
-    return within[:, -1:] - within
 
 
 def cholesky(matrices: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from skbv._models.calibration import Summary, summarize
 from skbv._models.lines import gp
+from skbv._models.lines.beyond import log_beyond
 from skbv._models.lines.hypotheses import NEAR_FOCUS, Grid, grid_around
 from skbv._models.lines.kernels import Hypotheses
 from skbv._models.lines.lengths import LengthPrior
@@ -127,7 +128,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
     if own.rough_size.any():
         log_weight += _plateaus(readings, grid, log_weight, log_length)
-    log_weight = TEMPERING * (log_weight + gp.log_beyond(readings)[:, None])
+    log_weight = TEMPERING * (log_weight + log_beyond(readings)[:, None])
     log_weight += _log_windows(distance, own.length) + grid.log_prior[..., None]
 
     # Other inputs may yet change the prior, so it has only half its say in what is kept.

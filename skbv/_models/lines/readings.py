@@ -122,6 +122,11 @@ class Readings:
         return self.least.max(axis=2) > 0
 
     @cached_property
+    def busiest(self) -> tuple[Array, Array]:
+        """An index of each curve's most run probe."""
+        return np.arange(len(self.count)), self.count.argmax(axis=1)
+
+    @cached_property
     def first_change(self) -> Array:
         """The distance of the nearest probe that has changed, or inf."""
         return np.where(self.has_changed, self.distance, np.inf).min(axis=1)

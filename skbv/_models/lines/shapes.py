@@ -49,7 +49,8 @@ SHAPES = (
     Shape(0.35, 0.5, -1, -0.95 + 1.35j, trend=2),
     Shape(0.03, 0.5, 1e-9, 1.15j, is_real=True, is_ramp=True),
     Shape(0.02, 0.3, 1e-9, 1.2j, is_real=True),  # a step
-    Shape(0.02, 0.9, 1e-9, 1.2j, is_real=True, is_symmetric=True),
+    # Symmetry is a coincidence, and readings that fit it gain much by that alone.
+    Shape(0.001, 0.75, 1e-9, 1.2j, is_real=True, is_symmetric=True),
     # A law drifts only so far, or steps far beyond its length would speak against every law.
     *(Shape(0.15, 0.8, 1e-9, 1.3j, trend=3, is_real=True, power=power) for power in _POWERS),
 )

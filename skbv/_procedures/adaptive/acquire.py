@@ -159,12 +159,11 @@ class Search:
 
     @property
     def may_be_overshot(self) -> Array:
-        """Nothing shows, or else a mixed derivative does not: it can fade while the rest grows."""
-        is_silent = self.readings.is_silent & (self._state.n_runs[self.line] >= FEW_RUNS)
-        if not (is_mixed := self._state.lines.is_mixed[self.line]).any():
-            return is_silent
-        summary = self.posterior.summary
-        return np.where(is_mixed, abs(summary.value) < SIGNIFICANT * summary.deviation, is_silent)
+        """No slope shows, nor anything where most runs went. A mixed derivative can fade alone."""
+        summary, state, readings = self.posterior.summary, self._state, self.readings
+        is_quiet = ~readings.has_changed[readings.busiest] & (state.n_runs[self.line] >= FEW_RUNS)
+        is_faint = abs(summary.value) < SIGNIFICANT * summary.deviation
+        return is_faint & (is_quiet | state.lines.is_mixed[self.line])
 
     def near_orders(self, n_runs: Array) -> Orders:
         """Steps for short lengths. A bump that every step has overshot looks flat to the model."""
@@ -251,9 +250,9 @@ def suitable_steps(readings: Readings, posterior: Posterior, n_runs: Array) -> A
     with the noise.
     """
     hypotheses, length, degree = posterior.hypotheses, posterior.hypotheses.length, readings.degree
-    busiest = np.arange(len(n_runs))[:, None], readings.count.argmax(axis=1)[:, None]
-    growth = (length / readings.distance[busiest]) ** readings.noise_power[:, None]
-    noise = readings.run_variance[busiest] / n_runs[:, None] * growth + readings.floor[:, :1]
+    step, variance = (part[readings.busiest] for part in (readings.distance, readings.run_variance))
+    growth = (length / step[:, None]) ** readings.noise_power[:, None]
+    noise = (variance / n_runs)[:, None] * growth + readings.floor[:, :1]
     ratio = hypotheses.amplitude / np.sqrt(noise + hypotheses.rough_at(length) ** 2)
     resolved = (_RESOLUTION / ratio) ** (1 / (degree + 2))
     share = np.minimum(2 * ratio ** (-1 / (degree + 5)), resolved)

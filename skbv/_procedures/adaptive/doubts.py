@@ -9,6 +9,7 @@ import numpy as np
 from skbv._models.lines.posterior import FEWEST_PLATEAUS, Posterior
 from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._models.lines.shapes import EACH
+from skbv._procedures.adaptive.ladder import FURTHEST_IF_SLOPED
 from skbv._procedures.adaptive.state import State
 from skbv._typing import Array
 
@@ -30,6 +31,8 @@ TEXTS = (
     "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
     "is that of the flat part. If the output is rounded and you mean its trend, return more "
     "digits, or give min_step.",
+    "No step along {name} showed any change, even far from x, so the function is taken as flat. "
+    "If it may have a narrow feature near x, give x_scale.",
 )
 
 
@@ -54,13 +57,18 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     is_cut_off = posterior.chance_of(posterior.components.inside < first_change) > 0.5
     if (is_cut_off := is_cut_off & readings.is_loud & (readings.degree == 1)).any():
         has_moved = np.abs(readings.rises) > LOUD * readings.deviation[:, None, None]
-        is_cut_off &= has_moved.any(axis=1).all(axis=1) & ~readings.is_exact
+        is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~readings.is_exact
+
+    # One idle input is no surprise. If all are, every step may have overshot.
+    far = FURTHEST_IF_SLOPED * state.ladders.natural_scale[line] / readings.step_unit
+    is_flat = readings.is_silent & (distance[:, -1] > far) & (readings.deviation > 0)
+    is_flat &= state.beliefs.curves is not None and state.beliefs.curves.is_silent.all()
 
     is_staircase = posterior.is_rough & (readings.degree == 1)
     for row in np.flatnonzero(is_staircase):
         is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
-    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off]
-    return np.select(signs, [2, 1, 4, 3, 5]) * ~readings.is_whole
+    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat]
+    return np.select(signs, [2, 1, 4, 3, 5, 6]) * ~readings.is_whole
 
 
 def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:

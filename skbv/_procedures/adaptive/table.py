@@ -174,7 +174,7 @@ def _typical(sizes: Array, level: Array) -> Array:
 
 def _without_slope(readings: Readings) -> Readings:
     """Less a rough slope, which would otherwise pass for the size of a second derivative."""
-    most_run = readings.distance[np.arange(len(readings.count)), readings.count.argmax(axis=1)]
+    most_run = readings.distance[readings.busiest]
     is_near = readings.distance <= _SLOPE_WITHIN * most_run[:, None]
     is_near[:, :2] = True
     weights, inner = is_near[..., None] / readings.stderr, "bsr,bsr->b"

@@ -1,0 +1,51 @@
+"""The likelihood of the readings beyond a window, where no shape is claimed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._models.lines.readings import Readings
+from skbv._typing import Array
+
+_VAGUE = 0.04  # density times size, for an error that could be of any size over a few decades
+_BEST_EXTRAPOLATION = 0.01
+# The chance that the function is constant on each side out there. Without it, the many far steps at
+# which a bump has died away would outvote the few that saw it.
+_DIES_AWAY = 0.02
+
+
+def log_beyond(readings: Readings) -> Array:
+    """``(b, s)``, for the window that ends at each probe."""
+    # A tie earns no more than a small share of the least change that has been seen by then.
+    seen = np.maximum.accumulate(readings.least.max(axis=2).clip(0), axis=1)
+    first = seen[np.arange(len(seen)), (seen > 0).argmax(axis=1), None]
+    stair = first * np.isfinite(readings.plateau)[:, None]  # on stairs, ties are to be expected
+    slack = (stair + _BEST_EXTRAPOLATION * np.maximum(seen, first))[..., None]
+    vague, constant = _if_vague(readings, slack), _if_constant(readings, slack)
+    beyond = np.zeros(seen.shape)
+    beyond[:, :-1] = np.logaddexp(vague, np.log(_DIES_AWAY) + constant)
+    return beyond
+
+
+def _if_vague(readings: Readings, slack: Array) -> Array:
+    """Each follows the last as a constant, a line or a parabola would, with any size of error."""
+    mean, error, present = readings.mean, readings.stderr + slack, readings.is_present
+    last, last_error = mean[:, :-1], (error * present)[:, :-1]
+    stretch = (readings.distance[:, 1:] / readings.distance[:, :-1])[..., None]
+    stretch = stretch ** np.arange(3)[:, None, None, None]
+    misses = np.abs(mean[:, 1:] - stretch * last) + error[:, 1:] + stretch * last_error
+    logs = np.log((_VAGUE / misses).sum(axis=0)) * present[:, 1:]
+    return logs.sum(axis=2)[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _if_constant(readings: Readings, slack: Array) -> Array:
+    """The furthest reading of each kind is of any size, and the rest go as the mean further out."""
+    parts = readings.mean, readings.noise + slack**2, readings.is_present
+    mean, variance, present = (part[:, :0:-1] for part in parts)
+    precision = (present / variance).cumsum(axis=1) + 1e-200
+    level = (present * mean / variance).cumsum(axis=1) / precision
+    spread = variance[:, 1:] + 1 / precision[:, :-1]
+    logs = np.log(_VAGUE / (np.abs(mean) + np.sqrt(variance)))
+    normal = -((mean[:, 1:] - level[:, :-1]) ** 2 / spread + np.log(2 * np.pi * spread)) / 2
+    logs[:, 1:] = np.where(present.cumsum(axis=1)[:, 1:] > 1, normal, logs[:, 1:])
+    return (logs * present).sum(axis=2).cumsum(axis=1)[:, ::-1]
