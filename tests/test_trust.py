@@ -143,6 +143,20 @@ def test_a_flat_part_under_noise_is_said_to_be_one():
     assert n_warned >= stats.binom.ppf(FALSE_ALARM, 12, 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:Along x the function")
+def test_a_wiggle_on_a_broad_curve_is_mostly_followed_or_warned_of():
+    def function(x):
+        u = (x - 2) / 0.15
+        return u * np.exp(-u * u) + 6 * np.sin(u / 20 + 0.5)
+
+    oracle, settings = noisy(function, 0.05), {"budget": 1000, "vectorized": True}
+    results = [gradient(oracle, 2.0, random_state=seed, **settings) for seed in range(80)]
+    is_warned = np.array([not result.diagnostics["fits"] for result in results])
+    hits = hits_of(results, (1 + 0.3 * np.cos(0.5)) / 0.15, 0.95)
+    assert_enough_hits(hits | is_warned, 0.9)
+    assert is_warned.mean() < 0.5 < hits.mean()
+
+
 def test_it_is_said_if_nothing_shows_along_any_input():
     with pytest.warns(BiasModelWarning, match="No step along x showed any change"):
         assert_close(gradient(noisy(lambda x: 0 * x, 1.0), 2.0), 0)

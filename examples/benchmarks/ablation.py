@@ -88,6 +88,7 @@ INGREDIENTS = {
     "narrow bump": without("_SMALLER"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
     "dying away": {f"{LINES}.beyond._DIES_AWAY": lambda _: 1e-300},
+    "another shape": {f"{LINES}.beyond._ANOTHER_SHAPE": lambda _: 1e-300},
     "prior against faintness": zero(
         f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"
     ),

@@ -88,10 +88,11 @@ def report(cases):
 
 if __name__ == "__main__":
     kinds = list(trust_problems.KINDS)
+    ordinary = [kind for kind in kinds if kind != "on_a_trend"]  # which no step need ever see
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=100, help="of each kind")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--kinds", nargs="+", default=kinds, choices=kinds)
+    parser.add_argument("--kinds", nargs="+", default=ordinary, choices=kinds)
     parser.add_argument("--estimator", default="AdaptiveFD")
     parser.add_argument("--show", action="store_true", help="list the silent misses")
     parser.add_argument("--n-jobs", type=int, default=-1)

@@ -135,6 +135,16 @@ def dies_away(shape, t, draw):
     return Case(lambda t, rng: rng.normal(t * np.exp(-t * t), sd), 0.0, 1.0, offset=offset)
 
 
+def on_a_trend(shape, t, draw):
+    """The same wiggle on a far broader shape, which the first steps see alone."""
+    case, height = dies_away(shape, t, draw), 10 ** draw.uniform(-2, 0)
+
+    def simulate(u, rng):
+        return case.simulate(u, rng) + 20 * height * shape(t + u / 20)
+
+    return replace(case, simulate=simulate, truth=1 + height * slope(shape, t))
+
+
 def peak(shape, t, draw):
     """The curvature at the top of a narrow peak."""
     shape = SHAPES[("bump", "runge")[draw.integers(2)]]
@@ -258,6 +268,7 @@ KINDS = {
         far_origin,
         symmetric,
         dies_away,
+        on_a_trend,
         peak,
         rare,
         rare_by_study,

@@ -12,6 +12,7 @@ _BEST_EXTRAPOLATION = 0.01
 # The chance that the function is constant on each side out there. Without it, the many far steps at
 # which a bump has died away would outvote the few that saw it.
 _DIES_AWAY = 0.02
+_ANOTHER_SHAPE = 0.18  # the weight of a change of shape there, as where a wiggle rides on a trend
 
 
 def log_beyond(readings: Readings) -> Array:
@@ -25,6 +26,19 @@ def log_beyond(readings: Readings) -> Array:
     beyond = np.zeros(seen.shape)
     beyond[:, :-1] = np.logaddexp(vague, np.log(_DIES_AWAY) + constant)
     return beyond
+
+
+def or_another_shape(beyond: Array, log_likelihood: Array, log_fit: Array, priors: Array) -> Array:
+    """`beyond`, if the readings there may also follow the leading hypothesis, given those within.
+
+    The other arguments are ``(b, h, s)`` logarithms. A heuristic: the leader stands for them all.
+    """
+    (b, s), rows = beyond.shape, np.arange(len(beyond))
+    best, end = np.divmod((log_fit + beyond[:, None] + priors).reshape(b, -1).argmax(axis=1), s)
+    within = log_likelihood[rows, best]
+    whole = (within + beyond)[rows, end] + priors[rows, best, end] + np.log(_ANOTHER_SHAPE)
+    either = np.logaddexp(beyond, whole[:, None] - within)
+    return np.where(np.arange(s) < end[:, None], either, beyond)
 
 
 def _if_vague(readings: Readings, slack: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from skbv._models.calibration import Summary, summarize
 from skbv._models.lines import gp
-from skbv._models.lines.beyond import log_beyond
+from skbv._models.lines.beyond import log_beyond, or_another_shape
 from skbv._models.lines.hypotheses import NEAR_FOCUS, Grid, grid_around
 from skbv._models.lines.kernels import Hypotheses
 from skbv._models.lines.lengths import LengthPrior
@@ -127,9 +127,11 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     fits = gp.fit_windows(readings, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
     if own.rough_size.any():
-        log_weight += _plateaus(readings, grid, log_weight, log_length)
-    log_weight = TEMPERING * (log_weight + log_beyond(readings)[:, None])
-    log_weight += _log_windows(distance, own.length) + grid.log_prior[..., None]
+        log_weight = log_weight + _plateaus(readings, grid, log_weight, log_length)
+    log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
+    priors = (log_prior + log_length[..., None]) / TEMPERING
+    beyond = or_another_shape(log_beyond(readings), fits.log_likelihood, log_weight, priors)
+    log_weight = TEMPERING * (log_weight + beyond[:, None]) + log_prior
 
     # Other inputs may yet change the prior, so it has only half its say in what is kept.
     (b, s), rows = distance.shape, np.arange(len(distance))[:, None]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skbv._models.lines.kernels import Roughness
 from skbv._models.lines.posterior import FEWEST_PLATEAUS, Posterior
 from skbv._models.lines.readings import LOUD, SIGNIFICANT, Readings
 from skbv._models.lines.shapes import EACH
@@ -33,6 +34,8 @@ TEXTS = (
     "digits, or give min_step.",
     "No step along {name} showed any change, even far from x, so the function is taken as flat. "
     "If it may have a narrow feature near x, give x_scale.",
+    "Along {name} the function has fine detail that is well above its noise. The answer is that "
+    "of the trend through it. If you mean the detail itself, give max_step.",
 )
 
 
@@ -64,11 +67,15 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     is_flat = readings.is_silent & (distance[:, -1] > far) & (readings.deviation > 0)
     is_flat &= state.beliefs.curves is not None and state.beliefs.curves.is_silent.all()
 
+    # Noise mostly hides grain. Beside rounding, what shows through may well be a feature at x.
+    is_brownian = (own.rough_size > 0) & (own.roughness != Roughness.WHITE)
+    has_detail = (posterior.chance_of(is_brownian) > 0.5) & ~readings.is_exact
+
     is_staircase = posterior.is_rough & (readings.degree == 1)
     for row in np.flatnonzero(is_staircase):
         is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
-    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat]
-    return np.select(signs, [2, 1, 4, 3, 5, 6]) * ~readings.is_whole
+    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat, has_detail]
+    return np.select(signs, [2, 1, 4, 3, 5, 6, 7]) * ~readings.is_whole
 
 
 def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
