@@ -205,8 +205,9 @@ def test_tolerances_stop_early(strategy, tolerance):
 @pytest.mark.parametrize("estimator", [AdaptiveFD, BaselineFD])
 @pytest.mark.parametrize(("f", "kind"), [(np.abs, "kink"), (np.sign, "jump")])
 def test_a_kink_or_jump_at_x_warns(estimator, f, kind):
-    with pytest.warns(BiasModelWarning, match=kind):
-        estimate(estimator, noisy(f, 0.01), 0.0, vectorized=True)
+    for seed in range(8):
+        with pytest.warns(BiasModelWarning, match=kind):
+            estimate(estimator, noisy(f, 0.01), 0.0, vectorized=True, random_state=seed)
 
 
 def test_a_kink_nearby_is_kept_clear_of():

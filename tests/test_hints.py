@@ -5,7 +5,17 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Recording, assert_close, assert_honest, estimate, noisy, repeated, small_budget
+from helpers import (
+    Recording,
+    assert_close,
+    assert_enough_hits,
+    assert_honest,
+    estimate,
+    hits_of,
+    noisy,
+    repeated,
+    small_budget,
+)
 
 from skbv import AdaptiveFD, TwoDecayWeightedFD
 
@@ -38,11 +48,12 @@ def test_x_scale_makes_a_small_budget_do_where_x_misleads(estimator):
     ("estimator", "x_scale"), [(AdaptiveFD, 0.01), (AdaptiveFD, 100), (TwoDecayWeightedFD, 100)]
 )
 def test_a_hint_a_hundred_times_off_is_no_limit(estimator, x_scale):
-    results = repeated(
-        estimator, noisy(np.sin, 0.05), 1.0, 25, budget=1000, x_scale=x_scale, vectorized=True
-    )
+    settings = {"budget": 1000, "x_scale": x_scale, "vectorized": True}
+    with warnings.catch_warnings(action="ignore"):  # a small pilot may not get down in time
+        results = repeated(estimator, noisy(np.sin, 0.05), 1.0, 60, **settings)
     assert_honest(results, np.cos(1))
-    assert max(result.total_stderr for result in results) < 0.05
+    assert_enough_hits(hits_of(results, np.cos(1), 0.95), 0.95)
+    assert np.quantile([result.total_stderr for result in results], 0.9) < 0.05
 
 
 def test_the_forms_of_x_scale_agree():

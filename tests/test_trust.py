@@ -13,6 +13,7 @@ from helpers import (
     Z,
     assert_close,
     assert_enough_hits,
+    assert_honest,
     estimate,
     every_estimator,
     hits_of,
@@ -143,18 +144,35 @@ def test_a_flat_part_under_noise_is_said_to_be_one():
     assert n_warned >= stats.binom.ppf(FALSE_ALARM, 12, 0.9)
 
 
-@pytest.mark.filterwarnings("ignore:Along x the function")
 def test_a_wiggle_on_a_broad_curve_is_mostly_followed_or_warned_of():
     def function(x):
         u = (x - 2) / 0.15
         return u * np.exp(-u * u) + 6 * np.sin(u / 20 + 0.5)
 
     oracle, settings = noisy(function, 0.05), {"budget": 1000, "vectorized": True}
-    results = [gradient(oracle, 2.0, random_state=seed, **settings) for seed in range(80)]
-    is_warned = np.array([not result.diagnostics["fits"] for result in results])
+    with warnings.catch_warnings(action="ignore"):
+        results = [gradient(oracle, 2.0, random_state=seed, **settings) for seed in range(80)]
+    is_warned = np.array([not result.diagnostics["fits"].all() for result in results])
     hits = hits_of(results, (1 + 0.3 * np.cos(0.5)) / 0.15, 0.95)
     assert_enough_hits(hits | is_warned, 0.9)
     assert is_warned.mean() < 0.5 < hits.mean()
+
+
+@pytest.mark.parametrize("sd", [0, 0.01])
+def test_a_wave_far_from_the_origin_is_not_taken_for_grain(sd):
+    places = np.geomspace(1e4, 1e8, 20)
+    with warnings.catch_warnings(action="ignore"):
+        results = [
+            gradient(noisy(lambda t, x=x: np.sin(t - x + 0.5), sd), x, random_state=seed)
+            for seed, x in enumerate(places)
+        ]
+    assert_honest(results, np.cos(0.5))
+
+
+@pytest.mark.parametrize(("x", "trend"), [(0.0, 0), (3.0, 0), (0.0, 1)])
+def test_a_jump_at_x_without_noise_is_no_steep_slope(x, trend):
+    with pytest.warns(BiasModelWarning, match="jump"):
+        gradient(lambda t: np.sign(t - x) + trend * np.sin(t - x), x)
 
 
 def test_it_is_said_if_nothing_shows_along_any_input():

@@ -85,6 +85,7 @@ INGREDIENTS = {
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
     "roughness under noise": zero(f"{LINES}.irregularities._ROUGH_IF_NOISY"),
     "plateaus": {f"{LINES}.posterior._STRAIGHT": lambda _: np.inf},
+    "coarse grain": zero(f"{LINES}.posterior._COARSE"),
     "narrow bump": without("_SMALLER"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
     "dying away": {f"{LINES}.beyond._DIES_AWAY": lambda _: 1e-300},

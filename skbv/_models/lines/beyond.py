@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from skbv._models.lines.readings import Readings
+from skbv._models.lines.readings import SIGNIFICANT, Readings
 from skbv._typing import Array
 
 _VAGUE = 0.04  # density times size, for an error that could be of any size over a few decades
@@ -55,11 +55,14 @@ def _if_vague(readings: Readings, slack: Array) -> Array:
 def _if_constant(readings: Readings, slack: Array) -> Array:
     """The furthest reading of each kind is of any size, and the rest go as the mean further out."""
     parts = readings.mean, readings.noise + slack**2, readings.is_present
-    mean, variance, present = (part[:, :0:-1] for part in parts)
+    mean, variance, present = (part[:, ::-1] for part in parts)
     precision = (present / variance).cumsum(axis=1) + 1e-200
     level = (present * mean / variance).cumsum(axis=1) / precision
     spread = variance[:, 1:] + 1 / precision[:, :-1]
     logs = np.log(_VAGUE / (np.abs(mean) + np.sqrt(variance)))
-    normal = -((mean[:, 1:] - level[:, :-1]) ** 2 / spread + np.log(2 * np.pi * spread)) / 2
+    squares = (mean[:, 1:] - level[:, :-1]) ** 2 / spread * present[:, 1:]
+    normal = -(squares + np.log(2 * np.pi * spread)) / 2
     logs[:, 1:] = np.where(present.cumsum(axis=1)[:, 1:] > 1, normal, logs[:, 1:])
-    return (logs * present).sum(axis=2).cumsum(axis=1)[:, ::-1]
+    # If the nearest probe has changed by that constant too, nothing died away: it is a jump at x.
+    is_jump = readings.has_changed[:, :1] & (squares[:, -1:].max(axis=2) < SIGNIFICANT**2)
+    return np.where(is_jump, -np.inf, (logs * present).sum(axis=2).cumsum(axis=1)[:, -2::-1])

@@ -29,6 +29,7 @@ _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 2.3
 # A plateau is this many times shorter than the length that it shows, and than the window.
 _STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
 SUSPECT = 0.2  # a chance of trouble that is worth looking into
+_COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 
 
 class Components(NamedTuple):
@@ -126,7 +127,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     prior_variance = own.target_variance(readings.degree)
     fits = gp.fit_windows(readings, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
-    if own.rough_size.any():
+    if has_rough := own.rough_size.any():
         log_weight = log_weight + _plateaus(readings, grid, log_weight, log_length)
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
     priors = (log_prior + log_length[..., None]) / TEMPERING
@@ -145,7 +146,14 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     ends = np.concatenate([distance, np.full((b, 1), np.inf)], axis=1)
     inside, outside = ends[rows, window], ends[rows, window + 1]
 
-    inside *= (own.nearest_bend >= distance[:, :1]) | readings.is_whole[:, None]
+    is_unresolved = own.nearest_bend < distance[:, :1]
+    if has_rough:
+        # Roughness is small beside the function's own change, or else it is a wave seen from afar.
+        extent = np.minimum(inside, own.length)
+        change = np.abs(mean) * extent**readings.degree + own.amplitude * (extent / own.length) ** 2
+        is_coarse = change < _COARSE * own.rough_at(extent)
+        is_unresolved |= is_coarse & np.isinf(readings.plateau)[:, None]
+    inside *= ~is_unresolved | readings.is_whole[:, None]
     components = Components(log_weight, mean, deviation, inside, outside, low, high)
     return Posterior(np.array([*components, *own]), _normalized(log_weight + log_length))
 
