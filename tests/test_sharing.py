@@ -51,6 +51,12 @@ def test_rows_after_a_pilot_are_accurate_and_covered(estimator):
     assert np.sqrt(np.mean((result.value - np.cos(ROWS)) ** 2)) < 0.05
 
 
+def test_digits_lost_in_arithmetic_cost_the_rows_no_more_runs():
+    clean, lossy = (piloted(lambda x, c=c: waves(x) + c - c).estimate() for c in (0, 1000))
+    assert lossy.n_evaluations < 1.5 * clean.n_evaluations
+    assert np.abs(lossy.value - np.cos(ROWS)).max() < 1e-6
+
+
 @pytest.mark.parametrize(
     "params",
     [

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._models.limits import TOWARDS_BOUND
-from skbv._models.lines.experience import N_DRAWS, Facts, unpack
+from skbv._models.lines.experience import ARITHMETIC, N_DRAWS, Facts, unpack
 from skbv._models.lines.fixed_design import FixedDesign
 from skbv._models.lines.kernels import Hypotheses
 from skbv._models.lines.readings import Readings
@@ -27,7 +27,10 @@ _SHARES = np.append(0, 2.0 ** (np.arange(-12, 1) / 3))
 
 
 def is_rough(experience: Array) -> Array:
-    return np.mean(unpack(experience)[0].rough_size > 0, axis=-1) >= _ROUGH_SHARE
+    """The grain of mere arithmetic does not count, since it is not worth more runs."""
+    hypotheses, _, facts = unpack(experience)
+    has_grain = hypotheses.rough_at(hypotheses.length) > ARITHMETIC * facts.rounding[..., None]
+    return has_grain.mean(axis=-1) >= _ROUGH_SHARE
 
 
 class LearnedLine:
