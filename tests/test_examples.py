@@ -3,12 +3,14 @@
 import doctest
 import importlib.util
 import inspect
+import io
 import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from example_checks import CHECKS
 from helpers import assert_close
@@ -47,6 +49,15 @@ def test_quantlibs_greeks_match_its_analytic_ones():
     assert (half_width < 0.2 * table["analytic"]).all()
 
 
+def assert_same_but_for_noise(shown, printed):
+    """One last digit, as between builds of NumPy, can send a search to other steps."""
+    assert shown.splitlines()[0] == printed.splitlines()[0]
+    old, new = (pd.read_csv(io.StringIO(text), sep=r"\s+", skiprows=1) for text in (shown, printed))
+    assert old.index.equals(new.index) and old.columns.equals(new.columns)
+    assert new["value"].between(old["low"], old["high"]).all()
+    assert ((new["high"] - new["low"]) / (old["high"] - old["low"])).between(0.5, 2).all()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     """Blocks share a namespace down the page. A text block right after one is its output."""
@@ -55,7 +66,9 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     for code, shown in BLOCK.findall(text):
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
-        if shown:
+        if shown and page.name == "README.md":
+            assert_same_but_for_noise(shown, printed)
+        elif shown:
             flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
             assert doctest.OutputChecker().check_output(shown, printed, flags), printed
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):

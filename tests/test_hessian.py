@@ -170,6 +170,13 @@ def test_bounds(bounds, sd):
     assert result.total_stderr.max() < (0.15 if sd else 1e-4)
 
 
+def test_a_curvature_beside_a_bound_is_seldom_vague():
+    params = {"strategy": "second", "bounds": (-2, 1.301), "budget": 200, "vectorized": True}
+    results = repeated(AdaptiveFD, noisy(np.sin, 0.001), 1.3, 30, **params)
+    assert_honest(results, -np.sin(1.3))
+    assert np.quantile([result.total_stderr for result in results], 0.9) < 0.15
+
+
 def test_max_step():
     oracle = Recording(noisy(wave, 0.001))
     assert_close(hessian(oracle, max_step=[0.1, 0.3]), wave_hessian(X))

@@ -38,7 +38,8 @@ def or_another_shape(beyond: Array, log_likelihood: Array, log_fit: Array, prior
     within = log_likelihood[rows, best]
     whole = (within + beyond)[rows, end] + priors[rows, best, end] + np.log(_ANOTHER_SHAPE)
     either = np.logaddexp(beyond, whole[:, None] - within)
-    return np.where(np.arange(s) < end[:, None], either, beyond)
+    # A window of one probe predicts nothing, so nothing could count against it.
+    return np.where((np.arange(s) > 0) & (np.arange(s) < end[:, None]), either, beyond)
 
 
 def _if_vague(readings: Readings, slack: Array) -> Array:
