@@ -53,7 +53,8 @@ def assert_same_but_for_noise(shown, printed):
     """One last digit, as between builds of NumPy, can send a search to other steps."""
     assert shown.splitlines()[0] == printed.splitlines()[0]
     old, new = (pd.read_csv(io.StringIO(text), sep=r"\s+", skiprows=1) for text in (shown, printed))
-    assert old.index.equals(new.index) and old.columns.equals(new.columns)
+    assert old.index.equals(new.index)
+    assert old.columns.equals(new.columns)
     assert new["value"].between(old["low"], old["high"]).all()
     assert ((new["high"] - new["low"]) / (old["high"] - old["low"])).between(0.5, 2).all()
 

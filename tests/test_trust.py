@@ -169,7 +169,8 @@ def test_a_wave_far_from_the_origin_is_not_taken_for_grain(sd):
     assert_honest(results, np.cos(0.5))
 
 
-@pytest.mark.parametrize(("x", "trend"), [(0.0, 0), (3.0, 0), (0.0, 1)])
+@pytest.mark.parametrize("x", [0.0, 3.0])
+@pytest.mark.parametrize("trend", [0, 1])
 def test_a_jump_at_x_without_noise_is_no_steep_slope(x, trend):
     with pytest.warns(BiasModelWarning, match="jump"):
         gradient(lambda t: np.sign(t - x) + trend * np.sin(t - x), x)

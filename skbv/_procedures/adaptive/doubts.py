@@ -50,7 +50,7 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     is_seen = readings.is_present[..., 1].any(axis=1) & readings.has_changed[:, 0]
     is_at_x &= (is_seen | ~readings.is_exact)[:, None]
     is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5
-    is_broken |= _takes_a_jump_for_a_slope(readings, posterior.summary.value)
+    is_broken |= _jumps_at_x(readings)
 
     # Paired runs show no level, so two wide steps can agree with a curvature of any size.
     is_unchecked = domain.crn & readings.has_slope & ~readings.is_exact & (readings.n_probes <= 2)
@@ -88,13 +88,14 @@ def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
     return warnings
 
 
-def _takes_a_jump_for_a_slope(readings: Readings, target: Array) -> Array:
-    """The narrowest probes all changed alike, and the slope is steep enough to be that change."""
+def _jumps_at_x(readings: Readings) -> Array:
+    """The narrowest probes all changed alike, and by too much for one stair of many."""
     mean, distance = readings.mean[..., 0], readings.distance
     slack = np.abs(mean[:, :1]) / LOUD
     is_alike = np.abs(mean - mean[:, :1]) + readings.stderr[..., 0] < slack
     is_level = (is_alike.cumprod(axis=1) * distance).max(axis=1) > _LEVEL_OVER * distance[:, 0]
-    return is_level & (np.abs(target) * distance[:, 0] > slack[:, 0]) & (readings.degree == 1)
+    is_large = FEWEST_PLATEAUS * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
+    return is_level & is_large & (readings.degree == 1)
 
 
 def _is_rounded(curve: Readings, origin: float) -> bool:
