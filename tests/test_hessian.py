@@ -193,7 +193,9 @@ def test_common_random_numbers_cancel_shared_noise():
             assert_close(result, wave_hessian(X))
         return np.median([result.total_stderr for result in results], axis=0)
 
-    assert np.all(usual_error(crn=True) < usual_error(crn=False) / 2)
+    ratios = usual_error(crn=True) / usual_error(crn=False)
+    assert np.diag(ratios).max() < 0.5
+    assert ratios[0, 1] < 1  # unpaired, its error is only the prior's
 
 
 @small_budget
