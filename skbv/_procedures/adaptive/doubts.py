@@ -17,19 +17,20 @@ from skbv._typing import Array
 _AS_IF_ROUNDED = 0.9  # the share of neighbours that must tie, or differ, as rounding would have it
 _LEVEL_OVER = 4.0  # a ratio of steps over which even a rounded slope must grow
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
+# No doubt, and then one text for each sign in `doubts`. The first that applies is given.
 TEXTS = (
     "",
+    "The budget allowed only two steps along {name}, too few to check the scale of a second "
+    "derivative. Raise the budget, or give x_scale.",
     "The function looks as if it has a kink or a jump at x along {name}, where it would have no "
     "derivative; or else no step was narrow enough to show its scale. Move x off it, or use "
     "strategy='forward' or 'backward' for one side's slope. If it is only steep there, give "
     f"x_scale or a larger budget. {_IF_A_COUNT}",
-    "The budget allowed only two steps along {name}, too few to check the scale of a second "
-    "derivative. Raise the budget, or give x_scale.",
+    "Along {name} the function is a staircase with plateaus about 1 wide, as if the oracle rounds "
+    f"that input. The slope given is that of a curve through it. {_IF_A_COUNT}",
     "Along {name} the function is constant near x, where its slope is 0, and changes on both "
     "sides. The slope given is a rough trend across a few wide plateaus. If the output is rounded, "
     f"return more digits. {_IF_A_COUNT}",
-    "Along {name} the function is a staircase with plateaus about 1 wide, as if the oracle rounds "
-    f"that input. The slope given is that of a curve through it. {_IF_A_COUNT}",
     "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
     "is that of the flat part. If the output is rounded and you mean its trend, return more "
     "digits, or give min_step.",
@@ -77,7 +78,7 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     for row in np.flatnonzero(is_staircase):
         is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
     signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat, has_detail]
-    return np.select(signs, [2, 1, 4, 3, 5, 6, 7]) * ~readings.is_whole
+    return np.select(signs, list(range(1, len(TEXTS)))) * ~readings.is_whole
 
 
 def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
