@@ -1,22 +1,22 @@
 """Gradients of noisy simulators, with intervals and no step to tune."""
 
 from skbv import exceptions, plots, problems, strategies, theory
-from skbv._api.adaptive import AdaptiveFD
-from skbv._api.base import GradientEstimator
-from skbv._api.baseline import BaselineFD
-from skbv._api.compare import compare
-from skbv._api.constraints import OutputConstraint
-from skbv._api.fit import Fit
-from skbv._api.functions import gradient, hessian
-from skbv._api.least_squares import least_squares, least_squares_study
-from skbv._api.minimize import minimize, minimize_study
-from skbv._api.recursive import AveragedFD, RecursiveFD
-from skbv._api.two_decay import MinimaxCalibrator, TwoDecayWeightedFD
-from skbv._api.uncertainty import InputUncertainty, input_uncertainty
-from skbv._api.weighted import WeightedEstimator
-from skbv._core.estimate import Estimate
-from skbv._runtime.study import Study
+from skbv.adaptive.estimator import AdaptiveFD
+from skbv.adaptive.functions import gradient, hessian
+from skbv.base.estimator import GradientEstimator
+from skbv.estimators.baseline import BaselineFD
+from skbv.estimators.compare import compare
+from skbv.estimators.recursive import AveragedFD, RecursiveFD
+from skbv.estimators.two_decay import MinimaxCalibrator, TwoDecayWeightedFD
+from skbv.estimators.weighted import WeightedEstimator
 from skbv.exceptions import CheckpointError, OracleError
+from skbv.optimize.constraints import OutputConstraint
+from skbv.optimize.fit import Fit
+from skbv.optimize.least_squares import least_squares, least_squares_study
+from skbv.optimize.minimize import minimize, minimize_study
+from skbv.optimize.uncertainty import InputUncertainty, input_uncertainty
+from skbv.results.estimate import Estimate
+from skbv.study.study import Study
 
 __version__ = "0.1.0"
 

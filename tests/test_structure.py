@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import skbv
-from skbv._store.codec import decode, encode
-from skbv._store.requests import Ids
+from skbv.study.store.codec import decode, encode
+from skbv.study.store.requests import Ids
 
 PACKAGE = Path(skbv.__file__).parent
 # Each may import those before it. Modules that are not named here come first.
-FOLDERS = ["theory", "strategies", "_core", "_models", "_procedures"]
-FOLDERS += ["_calls", "_tables", "_store", "_runtime", "_api", "plots"]
+FOLDERS = ["theory", "stats", "strategies", "inputs", "evaluation", "results", "study", "base"]
+FOLDERS += ["adaptive", "estimators", "optimize", "effects", "plots"]
 RANKS = {name: rank for rank, name in enumerate([*FOLDERS, "problems", "__init__"], start=1)}
 
 

@@ -27,10 +27,10 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import skbv
-from skbv._models.lines import shapes
-from skbv._models.lines.kernels import Roughness
+from skbv.adaptive.model import shapes
+from skbv.adaptive.model.kernels import Roughness
 
-LINES, ADAPTIVE = "skbv._models.lines", "skbv._procedures.adaptive"
+LINES, ADAPTIVE = "skbv.adaptive.model", "skbv.adaptive"
 WHOLE = "nothing"
 CLEAR_OVERALL, CLEAR_IN_A_KIND = 2.0, 3.0  # values of z; there are many kinds to choose from
 BUDGETS = 60, 300, 2000
@@ -96,7 +96,7 @@ INGREDIENTS = {
     "pooling of lengths": {
         f"{LINES}.lengths.Population.given": lambda _: lambda population, *_: population.alone
     },
-    "tilting": zero("skbv._models.calibration._LOSS_POWER"),
+    "tilting": zero("skbv.adaptive.model.calibration._LOSS_POWER"),
     "unseen jump": {
         f"{ADAPTIVE}.table.difference_variances": lambda own: (
             lambda moments, distance, powers, jump: own(moments, distance, powers, 0 * jump)

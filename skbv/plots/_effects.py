@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from skbv._core.estimate import Estimate
-from skbv._core.grouping import read_column, read_groups
 from skbv.plots import _canvas as canvas
 from skbv.plots._entries import interval, quantity
+from skbv.results.estimate import Estimate
+from skbv.results.grouping import read_column, read_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skbv._core.chain_rule import UNSTABLE
-from skbv._core.estimate import Elasticities, Estimate
 from skbv._typing import Array
+from skbv.results.chain_rule import UNSTABLE
+from skbv.results.estimate import Elasticities, Estimate
 
 _FIRM = 2  # half-widths from 0, which chance does not reach even among many entries
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from skbv._api.fit import Fit
+from skbv.optimize.fit import Fit
 from skbv.plots import _canvas as canvas
 from skbv.plots._trajectory import date_ticks, positions
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skbv._checks import check_count
-from skbv._core.estimate import Elasticities, Estimate
 from skbv.plots import _canvas as canvas
 from skbv.plots._entries import entries, gaps, interval, matching, quantity, tuples
+from skbv.results.estimate import Elasticities, Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
-from skbv._core.estimate import Estimate
-from skbv._models.quantiles import quantiles
 from skbv.plots import _canvas as canvas
 from skbv.plots._entries import entries
+from skbv.results.estimate import Estimate
+from skbv.stats.quantiles import quantiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from skbv._core.estimate import Estimate
-from skbv._core.labels import product
 from skbv._typing import Array
+from skbv.inputs.labels import product
 from skbv.plots import _canvas as canvas
 from skbv.plots._entries import entries, gaps, interval, matching, quantity, tuples
+from skbv.results.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,0 @@
-"""The public entry points: each reads arguments, picks a procedure and puts labels on."""

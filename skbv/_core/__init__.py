@@ -1,1 +1,0 @@
-"""Plain data: points, bounds, labels, evaluations and estimates."""

@@ -1,0 +1,111 @@
+"""When a curve's answer may not be the one that the user means, and what to do about it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.ladder import FURTHEST_IF_SLOPED
+from skbv.adaptive.model.kernels import Roughness
+from skbv.adaptive.model.posterior import FEWEST_PLATEAUS, Posterior
+from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings
+from skbv.adaptive.model.shapes import EACH
+from skbv.adaptive.state import State
+
+_AS_IF_ROUNDED = 0.9  # the share of neighbours that must tie, or differ, as rounding would have it
+_LEVEL_OVER = 4.0  # a ratio of steps over which even a rounded slope must grow
+_IF_A_COUNT = "If that input is a count, mark it with integrality=."
+# No doubt, and then one text for each sign in `doubts`. The first that applies is given.
+TEXTS = (
+    "",
+    "The budget allowed only two steps along {name}, too few to check the scale of a second "
+    "derivative. Raise the budget, or give x_scale.",
+    "The function looks as if it has a kink or a jump at x along {name}, where it would have no "
+    "derivative; or else no step was narrow enough to show its scale. Move x off it, or use "
+    "strategy='forward' or 'backward' for one side's slope. If it is only steep there, give "
+    f"x_scale or a larger budget. {_IF_A_COUNT}",
+    "Along {name} the function is a staircase with plateaus about 1 wide, as if the oracle rounds "
+    f"that input. The slope given is that of a curve through it. {_IF_A_COUNT}",
+    "Along {name} the function is constant near x, where its slope is 0, and changes on both "
+    "sides. The slope given is a rough trend across a few wide plateaus. If the output is rounded, "
+    f"return more digits. {_IF_A_COUNT}",
+    "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
+    "is that of the flat part. If the output is rounded and you mean its trend, return more "
+    "digits, or give min_step.",
+    "No step along {name} showed any change, even far from x, so the function is taken as flat. "
+    "If it may have a narrow feature near x, give x_scale.",
+    "Along {name} the function has fine detail that is well above its noise. The answer is that "
+    "of the trend through it. If you mean the detail itself, give max_step.",
+)
+
+
+def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) -> Array:
+    """For each curve, an index into `TEXTS`."""
+    own, distance, domain = posterior.hypotheses, readings.distance, state.setting.domain
+    first_change = readings.first_change[:, None]
+    is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
+    is_at_x = is_corner & (own.nearest_bend < first_change) & np.isfinite(first_change)
+    # Without noise, it takes a change at the narrowest step, and steps to both sides.
+    is_seen = readings.is_present[..., 1].any(axis=1) & readings.has_changed[:, 0]
+    is_at_x &= (is_seen | ~readings.is_exact)[:, None]
+    is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5
+    is_broken |= _jumps_at_x(readings)
+
+    # Paired runs show no level, so two wide steps can agree with a curvature of any size.
+    is_unchecked = domain.crn & readings.has_slope & ~readings.is_exact & (readings.n_probes <= 2)
+
+    extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
+    is_plateau = np.isfinite(readings.plateau) & (FEWEST_PLATEAUS * readings.plateau > 2 * extent)
+
+    # Noise may hide that a plateau is one of many. Then no shape reaches to its edge.
+    is_cut_off = posterior.chance_of(posterior.components.inside < first_change) > 0.5
+    if (is_cut_off := is_cut_off & readings.is_loud & (readings.degree == 1)).any():
+        has_moved = np.abs(readings.rises) > LOUD * readings.deviation[:, None, None]
+        is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~readings.is_exact
+
+    # One idle input is no surprise. If all are, every step may have overshot.
+    far = FURTHEST_IF_SLOPED * state.ladders.natural_scale[line] / readings.step_unit
+    is_flat = readings.is_silent & (distance[:, -1] > far) & (readings.deviation > 0)
+    is_flat &= state.beliefs.curves is not None and state.beliefs.curves.is_silent.all()
+
+    # Noise mostly hides grain. Beside rounding, what shows through may well be a feature at x.
+    is_brownian = (own.rough_size > 0) & (own.roughness != Roughness.WHITE)
+    has_detail = (posterior.chance_of(is_brownian) > 0.5) & ~readings.is_exact
+
+    is_staircase = posterior.is_rough & (readings.degree == 1)
+    for row in np.flatnonzero(is_staircase):
+        is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
+    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat, has_detail]
+    return np.select(signs, list(range(1, len(TEXTS)))) * ~readings.is_whole
+
+
+def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
+    """The texts for ``(k, entries)`` doubts."""
+    warnings = np.full(doubt.shape, "", object)
+    for j, entry in np.argwhere(doubt > 0).tolist():
+        warnings[j, entry] = TEXTS[int(doubt[j, entry])].format(name=name(entry))
+    return warnings
+
+
+def _jumps_at_x(readings: Readings) -> Array:
+    """The narrowest probes all changed alike, and by too much for one stair of many."""
+    mean, distance = readings.mean[..., 0], readings.distance
+    slack = np.abs(mean[:, :1]) / LOUD
+    is_alike = np.abs(mean - mean[:, :1]) + readings.stderr[..., 0] < slack
+    is_level = (is_alike.cumprod(axis=1) * distance).max(axis=1) > _LEVEL_OVER * distance[:, 0]
+    is_large = FEWEST_PLATEAUS * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
+    return is_level & is_large & (readings.degree == 1)
+
+
+def _is_rounded(curve: Readings, origin: float) -> bool:
+    """Whether neighbouring points tie just where `int` or `round` would make them equal."""
+    points = origin + np.append(0, curve.distance[..., None] * curve.step_unit * [1, -1])
+    values = np.append(0, curve.rises)
+    order = np.argsort(points + 0 * values)[: np.isfinite(values).sum()]
+    noise = np.sqrt(curve.deviation**2 + curve.floor.max())
+    ties = np.abs(np.diff(values[order])) < 2 * SIGNIFICANT * noise
+    alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0
+    agreement = (ties == alike).mean(axis=1).max()
+    return bool(1 < ties.sum() < len(ties) - 1 and agreement > _AS_IF_ROUNDED)

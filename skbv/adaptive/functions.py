@@ -1,0 +1,120 @@
+"""One call from an oracle to its derivatives."""
+
+from typing import Any
+
+from skbv._typing import Oracle
+from skbv.adaptive.estimator import AdaptiveFD
+from skbv.results.estimate import Estimate
+
+
+def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
+    """The gradient of a noisy `oracle` at `x`, with intervals and no step to tune.
+
+    It is short for ``AdaptiveFD(oracle, **params).fit(x).estimate()``.
+
+    Parameters
+    ----------
+    oracle : callable
+        One noisy evaluation: ``oracle(x)`` returns a number, an array, or a dict, Series or
+        DataFrame. If it names a parameter ``rng`` it gets a `numpy.random.Generator`, and if it
+        names ``seed``, an int in ``[1, 2**31)``.
+    x : float, 1-D, Series, dict, 2-D or DataFrame
+        A scalar, one point, or rows of points. Labels come back on the result. One point may
+        also be a dict of arrays and numbers, or an array with more axes.
+    budget : int, default=10_000
+        The most evaluations for one point.
+    inputs : list of labels or positions, optional
+        The columns to differentiate by. The others reach the oracle untouched. By default, every
+        number and date.
+    one_point : bool, default=False
+        Read a 2-D `x` as one point of that shape, and not as rows of points.
+    bounds : optional
+        ``(low, high)`` for all inputs, a list of pairs, `scipy.optimize.Bounds`, or a dict by
+        label. No evaluation leaves them. Give them wherever the simulator has a domain.
+    crn : bool, default=False
+        Common random numbers: the evaluations of one run share their ``rng`` or ``seed``.
+    vectorized : bool, default=False
+        The oracle takes m points at once, and returns m values along its first axis.
+    call_with : {"array", "pandas", "keywords"}, default="array"
+        The oracle gets an array; a Series (a DataFrame if vectorized); or a keyword for each label.
+    strategy : str or Strategy, default="auto"
+        Which points make up a run. ``"auto"`` moves several inputs at once where the data show
+        that it pays, and ``"central"`` keeps to the axes. See `skbv.strategies`.
+    x_scale : float, one for each input, or dict by label, optional
+        A change of about this size matters. It is a hint, and never a limit.
+    min_step, max_step : float, or one for each input, optional
+        The least and the furthest that an input may move. A bound may force a smaller move.
+    warm_start : bool, default=False
+        Of no use here, where nothing is kept between calls. Use `AdaptiveFD` in a loop.
+    pilot_rows : int, optional
+        Learn the steps on this many rows of `x`, and apply them to all, which is far faster.
+    integrality : bool for each input, or list of labels, optional
+        The inputs that are whole numbers. Their slope is ``(f(x + 1) - f(x - 1)) / 2``.
+    atol, rtol : float, optional
+        Stop once every 95% interval's half-width is at most ``atol + rtol * abs(value)``.
+    on_failure : {"raise", "skip"}, default="raise"
+        What to do about an exception, NaN or inf: raise `OracleError`, or leave the run out.
+    timeout : float, optional
+        Seconds for one call of the oracle. An overrun is ended, and is a failure.
+    n_jobs : int, optional
+        The number of workers, or -1 for all cores. The result does not depend on it.
+    max_rounds : int, optional
+        The most batches of evaluations that must wait for each other.
+    checkpoint : path, optional
+        A file in which evaluations are kept. Repeating the call resumes from it, and with a larger
+        `budget` spends only the difference.
+    progress : bool or "auto", default="auto"
+        A progress bar; by default only on long work in a terminal or notebook.
+    random_state : int, Generator or RandomState, optional
+        An int reproduces a result bit for bit.
+
+    Returns
+    -------
+    Estimate
+        Of shape ``(p,)`` for p inputs, or ``(*s, p)`` for an oracle that returns shape ``s``.
+
+    Examples
+    --------
+    >>> import skbv
+    >>> def simulate(x, rng):
+    ...     return x[0] * x[1] + 0.1 * rng.standard_normal()
+    >>> skbv.gradient(simulate, [2.0, 3.0], budget=1000, random_state=0).value.round(1)
+    array([3., 2.])
+    """
+    return _estimate("gradient", oracle, x, params)
+
+
+def hessian(oracle: Oracle, x: Any, **params: Any) -> Estimate:
+    """The symmetric matrix of second derivatives of a noisy `oracle` at `x`, with intervals.
+
+    Parameters
+    ----------
+    oracle : callable
+        One noisy evaluation, as for `gradient`.
+    x : float, 1-D, Series, dict, 2-D or DataFrame
+        A scalar, one point, or rows of points. Labels come back on both axes.
+    **params
+        Any parameter of `gradient` but ``strategy``.
+
+    Returns
+    -------
+    Estimate
+        Of shape ``(p, p)`` for p inputs, or ``(*s, p, p)`` for an oracle that returns shape ``s``.
+
+    Examples
+    --------
+    >>> import skbv
+    >>> def simulate(x, rng):
+    ...     return x[0] ** 2 * x[1] + x[1] ** 2 + 0.01 * rng.standard_normal()
+    >>> skbv.hessian(simulate, [2.0, 3.0], budget=1000, random_state=0).value.round(1)
+    array([[6., 4.],
+           [4., 2.]])
+    """
+    return _estimate("hessian", oracle, x, params, strategy="hessian")
+
+
+def _estimate(name: str, oracle: Oracle, x: Any, params: dict[str, Any], **fixed: Any) -> Estimate:
+    known = [key for key in AdaptiveFD(None).get_params() if key != "oracle" and key not in fixed]
+    for key in sorted(params.keys() - known)[:1]:
+        raise TypeError(f"{name}() has no parameter {key!r}. Use one of: {', '.join(known)}.")
+    return AdaptiveFD(oracle, **params, **fixed).fit(x).estimate()

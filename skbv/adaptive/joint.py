@@ -1,0 +1,166 @@
+"""Runs that move many inputs at once, so that every evaluation informs every slope."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.joint_record import JointRecord
+from skbv.adaptive.joint_runs import orthogonal
+from skbv.adaptive.joint_runs.slopes import JointFit
+from skbv.adaptive.joint_runs.stages import MOST_FOR_LEAST_SQUARES
+from skbv.evaluation.evaluations import Batch
+from skbv.inputs.domain import Domain
+from skbv.strategies import SPSA, RandomDirections
+
+_RADII = 2.0 ** np.arange(-4.5, 2.1, 0.5)  # of the widest so far: those that a round may take
+_UNTRIED = 2.9  # the widest at which all the runs may be staked, with no trial
+_DOUBTS = 0.25, 0.75  # the quantiles that are worth a trial
+_FIRST_TRIAL, _NEW_RADIUS = 1.42, 1.9  # the widest; and the ratio at which a radius is a new one
+_INNER_RADIUS = 0.5  # of the outer. The two together show the bias
+_INNER_SHARES = np.array([0.2, 0.5, 0.75, 0.9])  # never 0: a bias that no model has must show
+_MOSTLY = 0.8
+_LEAST_RADIUS = 1 / 32  # of the first, for an exact oracle: narrower may be a plateau
+
+
+class Forecast(NamedTuple):
+    """The best way to spend all the runs that are left."""
+
+    log_variance: float  # before any stage, a hopeful one: a trial costs little
+    radius: float
+    inner_share: float
+    trial_radius: float | None  # one that is worth a few runs first
+
+
+@dataclass(frozen=True)
+class JointPlanner:
+    """For the inputs in `columns`. The other arrays have an entry for each of those."""
+
+    domain: Domain
+    strategy: RandomDirections
+    record: JointRecord
+    columns: Array
+    shape: Array  # the steps at which to begin
+    room: Array  # the furthest that each may move
+    sides: Array
+    repeats_exactly: bool
+
+    @cached_property
+    def reference(self) -> Array:
+        """The steps at radius 1: the widest so far."""
+        if not self.record.stages:
+            return self._steps(self.shape)
+        widest = self.record.widest[self.columns]
+        if widest.all():
+            return widest
+        radius = np.median(widest[widest > 0] / self.shape[widest > 0]) if widest.any() else 1.0
+        return np.where(widest > 0, widest, self._steps(radius * self.shape))
+
+    @property
+    def block(self) -> int:
+        """The fewest runs that tell all the slopes apart, and show the noise too."""
+        p = len(self.columns)
+        return orthogonal.block_size(p) if self._is_orthogonal else p + 2 + p // 2
+
+    def forecast(self, fits: Sequence[JointFit], n_left: int) -> Forecast:
+        if not fits:
+            return Forecast(math.inf, 1.0, 0.5, None)
+        allowed = self._allowed_radii()
+        outer, share = (part.ravel() for part in np.meshgrid(allowed, _INNER_SHARES))
+        radii = outer[:, None] * [1, _INNER_RADIUS]
+        n_runs = n_left * np.column_stack([1 - share, share]) * self.efficiency
+        alone, risks = np.mean([fit.log_variances(radii, n_runs) for fit in fits], 0)
+        best = int(np.where(outer <= _UNTRIED, risks.mean(axis=0), np.inf).argmin())
+        log_variance = alone[:, best].mean()
+        if not self.record.stages:
+            hopeful = np.quantile(alone.min(axis=1), _DOUBTS[0])
+            return Forecast(hopeful, outer[best], share[best], min(outer[best], _FIRST_TRIAL))
+        trial = self._trial(outer[best], outer[risks.argmin(axis=1)])
+        return Forecast(log_variance, outer[best], share[best], trial)
+
+    def _trial(self, best: float, by_belief: Array) -> float | None:
+        """A radius that may well be the best, and is unlike any so far."""
+        steps = np.array([stage.steps[self.columns] for stage in self.record.stages])
+        narrowest = np.max(steps / self.reference, axis=1).min()
+        low, high = np.quantile(by_belief, _DOUBTS, method="nearest")
+        if low < narrowest / _NEW_RADIUS:
+            return float(low)
+        if high > _NEW_RADIUS:
+            return float(high)
+        return min(best, _INNER_RADIUS) if len(steps) == 1 else None
+
+    def batches(
+        self, radius: float, inner_share: float, n_runs: int, rng: np.random.Generator
+    ) -> list[Batch]:
+        n_blocks = n_runs // self.block
+        n_inner = min(round(inner_share * n_blocks), max(n_blocks - 1, 0)) * self.block
+        parts = [(radius, n_runs - n_inner), (_INNER_RADIUS * radius, n_inner)]
+        return [self._batch(self._steps(r * self.reference), n, rng) for r, n in parts if n]
+
+    @property
+    def _is_orthogonal(self) -> bool:
+        return type(self.strategy) is SPSA and len(self.columns) < MOST_FOR_LEAST_SQUARES
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        """A direction's mean square, and its fourth moment over that, for one component."""
+        p = len(self.columns)
+        sample = self.strategy.directions(max(2, 4096 // p), p, np.random.default_rng(0))
+        return self.strategy.mean_square(p), float(np.sum(sample**4) / np.sum(sample**2))
+
+    @property
+    def efficiency(self) -> float:
+        """The information in a run, beside that of SPSA's with the same bias."""
+        return self._moments[0] / self._moments[1]
+
+    def nominal(self, steps: Array) -> Array:
+        """What the strategy itself calls the step, for runs as near as may be to these."""
+        return self._steps(steps) / math.sqrt(self._moments[1]) * (1 + (self.sides != 0))
+
+    def _steps(self, wanted: Array) -> Array:
+        """The nearest that keep every direction within the room."""
+        reach = self.strategy.reach / math.sqrt(self._moments[1]) * (1 + (self.sides != 0))
+        steps = np.minimum(
+            np.maximum(wanted, self.domain.least_step[self.columns]), self.room / reach
+        )
+        if (failed := self.record.failed_steps) is not None:
+            limit = failed[self.columns] / (2 if self.record.stages else 4)
+            steps = np.where(limit > 0, np.minimum(steps, limit), steps)
+        return np.where(self.domain.is_whole[self.columns], np.maximum(steps // 1, 1), steps)
+
+    def allows(self, radii: Array) -> Array:
+        """Which of these ascending radii the room mostly leaves whole. The first always counts."""
+        reached = self._steps(radii[:, None] * self.reference) / self.reference
+        return (reached.mean(axis=1) > _MOSTLY * radii) | (radii == radii[0])
+
+    def _allowed_radii(self) -> Array:
+        radii = _RADII[self.allows(_RADII)]
+        if self.repeats_exactly:
+            least = _LEAST_RADIUS * np.median(self.shape / self.reference)
+            radii = radii[radii >= min(least, radii[-1])]
+        return radii
+
+    def _batch(self, steps: Array, n: int, rng: np.random.Generator) -> Batch:
+        x, columns, strategy = self.domain.x, self.columns, self.strategy
+        directions = (
+            orthogonal.signs(n, len(columns), rng)
+            if self._is_orthogonal
+            else strategy.directions(n, len(columns), rng)
+        )
+        unit = steps / math.sqrt(self._moments[1])
+        moves, centre = directions * unit, x[columns] + self.sides * strategy.reach * unit
+        is_whole = self.domain.is_whole[columns]
+        moves[:, is_whole] = np.copysign(steps[is_whole], moves[:, is_whole])
+        centre[is_whole] = (x[columns] + self.sides * steps)[is_whole]
+        points = np.tile(x, (n, strategy.run_size(len(columns)), 1))
+        points[:, 0, columns] = centre + moves
+        if not strategy.one_measurement:
+            points[:, 1, columns] = centre - moves
+        proven = self.record.widest[columns] if self.record.stages else 0.0
+        return Batch(points, exploratory=bool(np.any(steps > 1.05 * proven)))

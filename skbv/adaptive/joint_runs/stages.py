@@ -1,0 +1,114 @@
+"""From runs that move many inputs at once to a difference quotient for each input."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.model.noise import PooledNoise
+from skbv.stats.limits import ROUNDING
+from skbv.stats.variances import FOREIGN_DOF
+
+MOST_FOR_LEAST_SQUARES = 1024  # inputs; its cost is cubic
+_SAME_STEPS = 0.15  # the relative difference within which stages are merged
+
+
+class Stage(NamedTuple):
+    """Runs with much the same steps, for k outputs and p inputs."""
+
+    steps: Array  # (p,), 0 for an input that did not move
+    shifts: Array  # (p,), of the runs' centre from x
+    quotients: Array  # (k, p)
+    stderr: Array  # (k, p), infinite where nothing was learned
+    deviation: Array  # (k,), of one run's change
+    dof: Array  # (k,)
+    n_runs: int
+
+    def of_inputs(self, columns: Array) -> Stage:
+        steps, shifts, quotients, stderr = (part[..., columns] for part in self[:4])
+        return self._replace(steps=steps, shifts=shifts, quotients=quotients, stderr=stderr)
+
+    def is_like(self, other: Stage) -> bool:
+        return np.allclose(self.steps, other.steps, rtol=_SAME_STEPS, atol=0)
+
+    def merged(self, other: Stage) -> Stage:
+        least = np.minimum(self.stderr, other.stderr)
+        with np.errstate(invalid="ignore"):
+            ours, theirs = (np.nan_to_num(least / stage.stderr) ** 2 for stage in (self, other))
+        total = np.maximum(ours + theirs, 1)
+        share = other.n_runs / (self.n_runs + other.n_runs)
+        return Stage(
+            np.hypot(self.steps * (1 - share) ** 0.5, other.steps * share**0.5),
+            self.shifts,
+            (ours * self.quotients + theirs * other.quotients) / total,
+            least / np.sqrt(total),
+            np.hypot(self.deviation * (1 - share) ** 0.5, other.deviation * share**0.5),
+            self.dof + other.dof,
+            self.n_runs + other.n_runs,
+        )
+
+
+def regress(
+    moves: Array, shifts: Array, changes: Array, guess: Array, noise: PooledNoise, *, level: bool
+) -> Stage:
+    """Fit ``changes = moves @ slopes``, with ``(n, p)`` moves and ``(n, k)`` changes or NaN.
+
+    `guess` holds ``(k, p)`` slopes from earlier stages, and `noise` is that of one change. With
+    `level`, the changes have an unknown constant too.
+    """
+    size = np.abs(moves).max(axis=0)
+    moved = np.flatnonzero(size)
+    design = moves[:, moved] / size[moved]
+    # A cubic term biases the slope by the fourth moment of the moves over the second.
+    steps, squares = np.zeros(len(size)), design**2
+    steps[moved] = size[moved] * np.sqrt(np.einsum("np,np->p", squares, squares) / squares.sum(0))
+
+    quotients, stderr = guess.copy(), np.full(guess.shape, np.inf)
+    deviation, dof = np.zeros((2, len(guess)))
+    surprise = changes - moves @ guess.T
+    alike = defaultdict(list)
+    for output, failed in enumerate(np.isnan(changes).T):
+        alike[failed.tobytes()].append(output)
+    for outputs in map(np.array, alike.values()):
+        if (~(failed := np.isnan(changes[:, outputs[0]]))).sum() < 1 + 2 * level:
+            continue
+        rows, targets = design[~failed], surprise[~failed][:, outputs]
+        if level:
+            rows, targets = rows - rows.mean(axis=0), targets - targets.mean(axis=0)
+        rounding = ROUNDING * np.abs(changes[~failed][:, outputs]).max(axis=0) + 1e-300
+        unit = np.maximum(np.abs(targets).max(axis=0), noise.deviation[outputs]) + rounding
+        slopes, spreads, left, freedom = _fit(rows, targets / unit, len(rows) - level)
+        pure = (noise.deviation[outputs] / unit) ** 2
+        prior_dof = noise.dof[outputs].clip(0, FOREIGN_DOF) * (pure > 0)
+        variance = np.maximum((left + prior_dof * pure) / (freedom + prior_dof), 0.8 * pure)
+        deviation[outputs], dof[outputs] = unit * np.sqrt(variance) + rounding, freedom
+        quotients[np.ix_(outputs, moved)] += (slopes * unit).T / size[moved]
+        stderr[np.ix_(outputs, moved)] = deviation[outputs, None] * spreads / size[moved]
+    return Stage(steps, shifts, quotients, stderr, deviation, dof, len(moves))
+
+
+def _fit(design: Array, targets: Array, n: int) -> tuple[Array, Array, Array, int]:
+    """Slopes, their standard errors for unit noise, the residual squares, and their dof."""
+    p, totals = design.shape[1], np.einsum("np,np->p", design, design)
+    if p < n and p <= MOST_FOR_LEAST_SQUARES:
+        inverse = np.linalg.inv(design.T @ design + 1e-14 * n * np.eye(p))
+        # Random directions may be so nearly dependent that the plain contrasts do better.
+        if np.all(np.abs(np.diag(inverse) * totals - 1) < max(n / (n - p), 2) * 10):
+            slopes = inverse @ (design.T @ targets)
+            return (
+                slopes,
+                np.sqrt(np.diag(inverse)),
+                ((targets - design @ slopes) ** 2).sum(0),
+                n - p,
+            )
+    # Each input's contrast alone. What is unknown of the other slopes then counts as noise.
+    slopes = design.T @ targets / totals.clip(1e-300)[:, None]
+    return (
+        slopes,
+        np.where(totals > 1e-9, totals.clip(1e-9) ** -0.5, np.inf),
+        (targets**2).sum(0),
+        n,
+    )

@@ -1,0 +1,85 @@
+"""The fit of each hypothesis to the readings out to each probe, from one factorization.
+
+Readings are in order of distance, so the leading rows of the Cholesky factor ([RW]_, Algorithm 2.1)
+are the factor for a *window*: the readings out to some probe. The target is a regression
+coefficient ([RW]_, section 2.7). The scale of the whole covariance has an inverse gamma prior,
+which allows for noise that is only estimated, and makes the likelihood Student's.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skbv._typing import Array
+from skbv.adaptive.model.readings import Readings
+from skbv.stats.limits import JITTER
+
+# The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
+EXACT_DOF, MOST_DOF = 2.0, 40.0
+
+
+class Fits(NamedTuple):
+    """``(b, h, s)`` arrays."""
+
+    log_likelihood: Array  # of the readings in the window
+    mean: Array  # of the target
+    variance: Array
+    scale: Array  # of the covariance
+
+
+def fit_windows(
+    readings: Readings, covariance: Array, terms: Array, prior: Array, prior_tail: Array
+) -> Fits:
+    """The ``(b, h, n, n)`` covariances hold the noise.
+
+    The target's prior is Student's, with the squared scale `prior` and `prior_tail` dof.
+    """
+    b, h, n = terms.shape
+    # NumPy has no stacked triangular solver, but the rows of a border come out solved.
+    bordered = np.zeros((b, h, n + 2, n + 2))
+    bordered[:, :, :n, :n], bordered[:, :, n, :n] = covariance, terms
+    bordered[:, :, -1, :n] = readings.mean.reshape(b, 1, n)
+    bordered[:, :, n, n] = bordered[:, :, -1, -1] = 1e300
+    factor = cholesky(bordered)
+    terms, values = factor[:, :, n, :n], factor[:, :, -1, :n]
+    precision = (terms * terms).cumsum(axis=2) + 1e-200
+    mean = (terms * values).cumsum(axis=2) / precision
+    # Summing the errors of one-step predictions cancels nothing, as the usual formula would.
+    errors = (values[..., 1:] - terms[..., 1:] * mean[..., :-1]) ** 2
+    misfit = (errors * precision[..., :-1] / precision[..., 1:]).cumsum(axis=2)[..., ::2]
+    mean, precision = mean[..., 1::2], precision[..., 1::2]
+
+    prior_dof = np.where(readings.is_exact, EXACT_DOF, np.minimum(readings.dof, MOST_DOF))
+    prior_dof = prior_dof[:, None, None]
+    n_errors = np.maximum(readings.is_present.sum(axis=2).cumsum(axis=1) - 1, 0)[:, None]
+    dof = prior_dof + n_errors
+    scale = (prior_dof + misfit) / dof
+    constant = special.gammaln(dof / 2) - special.gammaln(prior_dof / 2)
+    constant += (prior_dof * np.log(prior_dof / dof) - n_errors * np.log(np.pi * dof)) / 2
+    pivots = factor.diagonal(axis1=2, axis2=3)
+    log_determinant = np.log(pivots[..., :n:2] * pivots[..., 1:n:2]).cumsum(axis=2)
+
+    # So far the target's prior is flat. Student's is taken as a normal that stretches to the data.
+    variance, prior, square = scale / precision, scale * prior[..., None], mean * mean
+    spread, tail = prior + variance, prior_tail[..., None]
+    constant = constant - special.betaln(tail / 2, 0.5)
+    log_likelihood = constant - log_determinant - dof / 2 * np.log(scale)
+    log_likelihood -= np.log(tail * spread * precision) / 2
+    log_likelihood -= (tail + 1) / 2 * np.log1p(square / (tail * spread))
+    prior = np.maximum(prior, square / tail - variance)
+    shrinkage = prior / (prior + variance)
+    return Fits(log_likelihood, shrinkage * mean, shrinkage * variance, scale)
+
+
+def cholesky(matrices: Array) -> Array:
+    diagonal = np.einsum("bhii->bhi", matrices)
+    for attempt in range(7):
+        diagonal *= 1 + JITTER * 100**attempt
+        try:
+            return np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("A covariance of the step model is not positive definite.")

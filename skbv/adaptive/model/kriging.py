@@ -1,0 +1,98 @@
+"""Best linear inference under a sample of hypotheses, for readings made or planned.
+
+This is universal kriging, with the target as the one regressor ([RW]_, equations 2.41 and 2.42).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.model.kernels import Kernels
+from skbv.adaptive.model.posterior import Posterior
+from skbv.adaptive.model.readings import Readings
+from skbv.stats.limits import JITTER
+
+_SWEEPS = 2  # more would crowd the runs onto fewer steps, and gain nothing
+
+
+def reach(sample: Posterior) -> Array:
+    """A shape ends somewhere between its window's last reading and the next."""
+    own, horizon = sample.components, sample.hypotheses.horizon
+    between = np.sqrt(np.where(sample.is_unresolved, 1, own.inside) * own.outside) * 1.001
+    return np.where(sample.is_unresolved, np.minimum(horizon, own.outside), between)
+
+
+def _prior_precision(sample: Posterior, degree: int) -> Array:
+    return 1 / np.maximum(sample.hypotheses.target_variance(degree), sample.components.mean**2)
+
+
+class Kriging:
+    """For ``(b, m)`` hypotheses. Only the readings that are `made`, ``(b, s)``, are known."""
+
+    def __init__(self, readings: Readings, sample: Posterior, made: Array | bool = True) -> None:
+        kernels, b = Kernels(readings), len(readings.mean)
+        self.covariance, self.terms = kernels.covariance(sample.hypotheses)
+        known = np.where(made & readings.is_present[..., 0], readings.distance, np.inf)
+        ends = np.maximum(reach(sample), known.min(axis=1, keepdims=True))
+        self._is_known = (known[:, None] <= np.minimum(ends, 1e300)[..., None]).repeat(2, axis=2)
+        self.system = self.covariance + readings.noise_matrix[:, None]
+        self._prior = _prior_precision(sample, readings.degree)[..., None, None]
+        self.values = readings.mean.reshape(b, 1, -1)
+
+    def solve(self, right: Array) -> tuple[Array, Array]:
+        """The ``(b, m, n)`` weights for the target; and `right`, ``(b, m, n, r)``, times the
+        inverse covariance of the residuals."""
+        both = np.concatenate([self.terms[..., None], right], axis=3)
+        solved = _solve(self.system, both, self._is_known)
+        loadings = self.terms[:, :, None] @ solved
+        weights = solved[..., :1] / (loadings[..., :1] + self._prior)
+        return weights[..., 0], solved[..., 1:] - weights * loadings[..., 1:]
+
+
+class Allocation(NamedTuple):
+    shares: Array  # (b, c), of the runs that are left
+    log_variance: Array  # (b,), of the target, that about these would leave
+
+
+def allocate(planned: Readings, sample: Posterior, made: Array, n_left: Array) -> Allocation:
+    """How to share more runs among probes, so as to minimize the expected log variance.
+
+    The log makes every hypothesis count by its relative gain; otherwise the pessimistic ones, whose
+    variance is large whatever is done, would pull all steps towards zero. While the length is in
+    doubt that spreads the runs, so one criterion both searches and refines. The sweeps are those
+    of the multiplicative algorithm for c-optimal designs.
+    """
+    covariance, terms = Kernels(planned, first_only=True).covariance(sample.hypotheses)
+    ends = np.maximum(reach(sample), planned.distance[:, :1])
+    is_known = planned.distance[:, None] <= ends[..., None]
+    diagonal = np.einsum("bmii->bmi", covariance)
+    fixed, n_left = diagonal + planned.floor[:, None], n_left[:, None]
+    prior = _prior_precision(sample, planned.degree)[..., None]
+    more = n_left / made.shape[1] + 0 * made
+    for _ in range(_SWEEPS):
+        noise = planned.run_variance / (made + more)
+        diagonal[:] = fixed + noise[:, None]
+        solved = _solve(covariance, terms[..., None], is_known)[..., 0]
+        precision = (solved * terms).sum(axis=2, keepdims=True) + prior
+        benefit = (solved**2 / precision).sum(axis=1) * noise / (made + more) + 1e-300
+        wanted = (made + more) * benefit / benefit.max(axis=1, keepdims=True)
+        more = fill_up(made, wanted + 1e-100, n_left) + 1e-3 * n_left / made.shape[1]
+    return Allocation(more / more.sum(axis=1, keepdims=True), -np.log(precision).mean(axis=(1, 2)))
+
+
+def fill_up(made: Array, wanted: Array, n_left: Array) -> Array:
+    """What to add so that each row's totals go as `wanted`, where none can be taken back."""
+    order, rows = (made / wanted).argsort(axis=1), np.arange(len(made))[:, None]
+    levels = (n_left + made[rows, order].cumsum(axis=1)) / wanted[rows, order].cumsum(axis=1)
+    return np.maximum(levels.min(axis=1, keepdims=True) * wanted - made, 0)
+
+
+def _solve(system: Array, right: Array, is_known: Array) -> Array:
+    """As if only the known rows were there, which may differ in scale by any amount."""
+    scale = (is_known / np.sqrt(np.einsum("bmii->bmi", system)))[..., None]
+    scaled = system * scale * scale.swapaxes(2, 3)
+    np.einsum("bmii->bmi", scaled)[:] = 1 + JITTER
+    return scale * np.linalg.solve(scaled, right * scale)

@@ -1,0 +1,105 @@
+"""The variance of one run at each probe, borrowing strength from the probes nearby."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.stats.moments import Moments
+from skbv.stats.variances import (
+    OUTLIER,
+    PRIOR_DOF,
+    REACH,
+    least_variances,
+    likeliest_power,
+    shrunk_variances,
+    typical_variance,
+)
+
+_UNLIKE = 0.3  # the weight of a probe across x, or of a far wider one: the noise may differ there
+_QUIETEST = 0.05  # of the variance at x: a sample that never varied may only have been lucky
+_EXPOSED = 4.0  # times a step: wider ones may have stepped over a jump that it would see
+
+
+class PooledNoise(NamedTuple):
+    """Of one value, for each output."""
+
+    deviation: Array
+    dof: Array  # as for normal noise
+    kurtosis: Array
+
+
+def pooled_noise(moments: Moments) -> PooledNoise:
+    """From ``(samples, outputs)`` moments."""
+    unit = moments.deviation.max(axis=0, initial=0)
+    dof = np.maximum(moments.n - 1, 0)
+    sample = (moments.deviation / np.where(unit > 0, unit, 1)) ** 2 * moments.n / np.maximum(dof, 1)
+    total, most = dof.sum(axis=0), OUTLIER * typical_variance(sample.T, dof.T).T
+    variance = (dof * np.minimum(sample, most)).sum(axis=0) / np.maximum(total, 1)
+    kurtosis = _kurtosis(moments, axis=0)
+    return PooledNoise(unit * np.sqrt(variance), total * as_if_normal(kurtosis), kurtosis)
+
+
+def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tuple[Array, Array]:
+    """For ``(b, m)`` samples of values, the first at x, and ``(b,)`` pools. Also their dof."""
+    squares, dof = _squares_and_dof(moments)
+    own = dof.sum(axis=1)
+    borrowed = np.minimum(np.maximum(pool.dof - own, 0), PRIOR_DOF)
+    squares[:, 0] += borrowed * pool.deviation**2
+    dof[:, 0] += borrowed
+    logs = np.log(np.maximum(np.abs(offsets), np.abs(offsets[:, 1:2])))
+    sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, _UNLIKE)
+    variance = _smoothed(logs, squares, dof, sides)
+    return np.maximum(variance, _QUIETEST * variance[:, :1]), own + borrowed
+
+
+def difference_variances(
+    moments: Moments, distance: Array, powers: Array, jump: Array
+) -> tuple[Array, Array, Array]:
+    """For ``(b, s)`` samples whose variance goes as the distance to one of these powers.
+
+    Under common random numbers the power is 2 where a run is Lipschitz, and 1 where it jumps. Such
+    a jump falls within a step in proportion to its width, so one more than was seen is allowed
+    for, of size `jump`. Returns the variances, their dof and the likeliest power.
+    """
+    squares, dof = _squares_and_dof(moments)
+    logs = np.log(distance / distance[:, -1:])
+    power = likeliest_power(logs, squares, dof, powers)
+    trend = np.exp(np.maximum(power[:, None] * logs, -300))
+    variance = _smoothed(logs, squares / trend, dof, 1.0) * trend
+    is_near = distance[:, None] <= _EXPOSED * distance[:, :, None]
+    exposure = (is_near * (distance * moments.n)[:, None]).sum(axis=2) + distance
+    return variance + jump[:, None] ** 2 * distance / exposure, dof.sum(axis=1), power
+
+
+def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> Array:
+    gaps = logs[:, None] - logs[:, :, None]
+    pooled = np.where(gaps < REACH, 1, _UNLIKE)
+    # However far apart, all the probes together count for half of the prior.
+    pooled /= np.maximum(2 * pooled @ dof[..., None] / PRIOR_DOF, 1)
+    closeness = np.exp(abs(gaps) / -REACH) * sides + pooled
+    shrunk = shrunk_variances(closeness, squares, dof, unbiased=True)
+    # Where repeats plainly contradict their neighbours, the noise is changing: believe them.
+    is_changing = (dof >= 1) & (shrunk <= least_variances(squares, dof))
+    return np.where(is_changing, squares / np.maximum(dof, 1), shrunk)
+
+
+def as_if_normal(kurtosis: Array) -> Array:
+    """What a degree of freedom is worth, beside one of normal noise.
+
+    A sample variance has relative variance ``(kurtosis - 1) / n``, where a normal's has 2 / n. With
+    rare events the kurtosis is the runs for each event, so that it is events that count.
+    """
+    return 2 / (kurtosis - 1)
+
+
+def _squares_and_dof(moments: Moments) -> tuple[Array, Array]:
+    worth = as_if_normal(_kurtosis(moments, axis=1)[:, None])
+    return moments.n * moments.deviation**2 * worth, np.maximum(moments.n - 1, 0) * worth
+
+
+def _kurtosis(moments: Moments, axis: int) -> Array:
+    weights = moments.n * (moments.deviation > 0)
+    return np.maximum((weights * moments.kurtosis).sum(axis) / np.maximum(weights.sum(axis), 1), 3)

@@ -1,0 +1,65 @@
+"""What the user allows, and how fast the budget is spent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.results.intervals import half_width
+
+_MOST_GROWTH = 6.0  # of the runs in one round, so that a poor choice wastes little
+_CAUTIOUS_GROWTH = 1.5  # where a tolerance may end the work at any time
+_LAST_ROUND = 1.3  # a round that would come this near the end takes all that is left
+_LEAST_DOF = 20  # for a tolerance to count as met: a few runs can agree by luck
+_EXPECTED_WITH_TOLERANCE = 1000  # evaluations for each line, when the budget is only a cap
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    atol: float
+    rtol: float
+
+    def is_met(
+        self, value: Array, error: Array, dof: Array, noise_dof: Array | None = None
+    ) -> Array:
+        width = half_width(np.zeros_like(error), error, dof, 0.95)
+        is_measured = (dof if noise_dof is None else noise_dof) >= _LEAST_DOF
+        return is_measured & (width <= self.atol + self.rtol * np.abs(value))
+
+
+@dataclass(frozen=True)
+class Policy:
+    may_move_together: bool = False
+    tolerance: Tolerance | None = None
+    max_rounds: int | None = None
+
+
+@dataclass(frozen=True)
+class Pace:
+    """For one round."""
+
+    budget: int  # in all
+    n_lines: int
+    tolerance: Tolerance | None
+    rounds_left: int | None  # with this one
+
+    @property
+    def share(self) -> float:
+        """The evaluations that one line may expect in all."""
+        share = self.budget / self.n_lines
+        return min(share, _EXPECTED_WITH_TOLERANCE) if self.tolerance else share
+
+    def round_size(
+        self, made: Array | float, allowance: Array | float, least_growth: float
+    ) -> Array:
+        """The runs to add now to those `made`, on the way to `allowance`."""
+        ratio = allowance / np.maximum(made, 1)
+        growth = np.minimum(np.maximum(ratio ** (1 / 3), least_growth), _MOST_GROWTH)
+        if self.tolerance:
+            growth = _CAUTIOUS_GROWTH
+        if self.rounds_left:
+            growth = np.maximum(growth, ratio ** (1 / self.rounds_left))
+        target = np.where(_LAST_ROUND * growth > ratio, allowance, growth * np.maximum(made, 1))
+        return np.maximum(1, np.round(target - made)).astype(int)

@@ -1,0 +1,54 @@
+"""The first runs along the axes, which come before any joint run.
+
+A few inputs, the scouts, go first and search for longer. The others then start from what the
+scouts have shown of the length that inputs share.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.pace import Pace, Policy
+from skbv.adaptive.state import State
+from skbv.strategies import RandomDirections
+
+_SIZE, _POWER = 0.5, 0.57  # runs along each axis, from its share of the evaluations
+_FEW, _SHARING = 5, 0.25  # more inputs than this teach each other, and each needs fewer runs
+# In evaluations for each input. With fewer, joint runs begin from the prior alone.
+_FEWEST_FOR_PILOT = {True: 8, False: 5}  # by whether the user asked for random directions
+_SCOUT_LEVELS = np.array([0.15, 0.5, 0.85])  # among the inputs' sizes, which may set their lengths
+_SCOUT_RUNS, _SCOUTS_SHARE = 4, 0.25  # the least for each; and the most of the budget for all
+
+
+class Pilot:
+    """For one round. Where the inputs may not move together, only scouts have runs in it."""
+
+    def __init__(self, state: State, policy: Policy, pace: Pace) -> None:
+        self._state, self._pace, setting = state, pace, state.setting
+        self.is_asked = isinstance(setting.strategy, RandomDirections)
+        # Under common random numbers the other inputs' noise would undo what is gained.
+        may_pay = policy.may_move_together and not setting.domain.crn
+        self.may_join = pace.n_lines > 1 and (self.is_asked or may_pay)
+        self.is_skipped = self.may_join and pace.share < _FEWEST_FOR_PILOT[self.is_asked]
+        runs = _SIZE * pace.share**_POWER * min(_FEW / pace.n_lines, 1) ** _SHARING
+        self.runs = max(round(runs), 2) * self.may_join  # one step cannot show a bend
+
+    def wanted(self, unfinished: Array) -> Array:
+        """The runs along each line that must come before all others."""
+        state, rounds_left = self._state, self._pace.rounds_left
+        is_late = rounds_left and state.n_rounds >= max(1, (state.n_rounds + rounds_left) // 2)
+        if state.joint.n_evaluations or self.is_skipped or is_late or rounds_left == 1:
+            return 0 * state.n_runs
+        unfinished = unfinished & ~state.beliefs.is_exact
+        scouting = np.maximum(_SCOUT_RUNS * self._is_scout() - state.n_runs, 0) * unfinished
+        return scouting if scouting.any() else np.maximum(self.runs - state.n_runs, 0) * unfinished
+
+    def _is_scout(self) -> Array:
+        pace, setting = self._pace, self._state.setting
+        is_scout = np.zeros(pace.n_lines, bool)
+        order = np.argsort(np.abs(setting.domain.x), kind="stable")
+        cost = setting.run_sizes[0] * _SCOUT_RUNS * len(_SCOUT_LEVELS)
+        if cost <= _SCOUTS_SHARE * pace.budget and setting.p > _FEW and not pace.rounds_left:
+            is_scout[order[(_SCOUT_LEVELS * setting.p).astype(int)]] = True
+        return is_scout

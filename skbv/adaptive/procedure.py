@@ -1,0 +1,130 @@
+"""The procedure behind `AdaptiveFD`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive import along_lines
+from skbv.adaptive.lines import Setting
+from skbv.adaptive.pace import Pace, Policy
+from skbv.adaptive.pilot import Pilot
+from skbv.adaptive.report import infer
+from skbv.adaptive.state import LAST_ROUND_OF, State
+from skbv.adaptive.together import JointRound
+from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
+from skbv.exceptions import OracleError
+from skbv.results.inference import Inference
+from skbv.strategies import (
+    Backward,
+    Central,
+    Direct,
+    Forward,
+    Hessian,
+    RandomDirections,
+    Second,
+    Strategy,
+)
+
+LEAST_AT_X = 2
+_REPEATS_AT_X = 4, 32  # the fewest and the most, where the budget allows
+_TRIES_AT_X = 4
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    setting: Setting
+    policy: Policy
+
+    def start(self) -> State:
+        return State.start(self.setting)
+
+    def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
+        return state.absorbed(evaluations)
+
+    def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        policy, p = self.policy, len(self.setting.domain.x)
+        least = self.setting.strategy.run_size(1) if state.record.centre else 1
+        # Past the last round, only a larger budget is worth another wait: not a few leftovers.
+        if remaining < least or state.ended_budget >= state.n_evaluations + remaining:
+            return []
+        n_lines = self.setting.n_lines
+        rounds_left = policy.max_rounds and max(policy.max_rounds - state.n_rounds, 1)
+        pace = Pace(state.n_evaluations + remaining, n_lines, policy.tolerance, rounds_left)
+        pilot = Pilot(state, policy, pace)
+        at_x = self._at_x(state, pace, 1 if pilot.is_skipped else p, remaining)
+        if at_x and state.n_evaluations and rounds_left != 1:
+            return at_x
+        spare = remaining - sum(batch.size for batch in at_x)
+        # Where rounds are limited, the user has chosen waiting time over memory.
+        room = spare if rounds_left else 2 * runs_per_round(2, p)
+
+        state = along_lines.with_mixed_lines(state, pace)
+        state.ladders.check_can_move()
+        unfinished, together = along_lines.unfinished(state, pace), []
+        first = pilot.wanted(unfinished)
+        joint = JointRound(state, pace, pilot)
+        if not first.any() and len(movers := joint.movers(unfinished)):
+            others = unfinished.copy()
+            others[movers] = False
+            owed = (pace.budget // n_lines - state.n_runs * self.setting.run_sizes)[others]
+            share = max(spare - int(owed.clip(0)[~joint.is_settled[others]].sum()), 0)
+            if (runs := joint.batches(movers, share, room, rng)) is not None:
+                unfinished, together = others, runs
+                is_alone = joint.is_settled[others].all()
+                spare -= sum(batch.size for batch in runs) if is_alone else share * bool(runs)
+        batches = at_x + self._along_lines(state, pace, unfinished, first, spare, room) + together
+        if batches and rounds_left == 1:
+            batches[0] = replace(batches[0], note={LAST_ROUND_OF: pace.budget})
+        return batches
+
+    def _along_lines(
+        self, state: State, pace: Pace, lines: Array, first: Array, spare: int, room: int
+    ) -> list[Batch]:
+        """What the exact lines turn out not to want goes to the others."""
+        n_left = along_lines.allowances(state, lines, spare)
+        most = first if first.any() else n_left
+        batches = along_lines.LineRound(state, pace, n_left, most).batches(spare, room)
+        if not batches and first.any():
+            return self._along_lines(state, pace, lines, 0 * first, spare, room)
+        if not batches and (is_spent := lines & state.beliefs.is_exact & (n_left > 0)).any():
+            return self._along_lines(state, pace, lines & ~is_spent, first, spare, room)
+        return batches
+
+    def _at_x(self, state: State, pace: Pace, n_axes: int, remaining: int) -> list[Batch]:
+        """These are not exploratory, so an oracle that fails here raises at once."""
+        n_tried, sizes = state.record.n_runs[-1], self.setting.run_sizes
+        if state.record.centre or self.setting.is_direct:
+            return []
+        n = int(np.clip(math.sqrt(pace.budget) / 2, *_REPEATS_AT_X))
+        if n_tried >= min(_TRIES_AT_X * n, pace.budget // 2):
+            raise OracleError(
+                f"Too many failures: the oracle failed in all {n_tried} evaluations at x itself. "
+                "Mend it, or choose a point where it works."
+            )
+        needed = int(sizes[0] * n_axes + sizes[self.setting.p :].sum())
+        n = min(max(min(n, remaining - needed), LEAST_AT_X), remaining)
+        return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))]
+
+    def infer(self, state: State) -> Inference:
+        return infer(state)
+
+
+def least_budget(strategy: Strategy, p: int) -> int:
+    """Enough at x to see the noise, and one run along each line that needs it."""
+    if isinstance(strategy, RandomDirections):
+        return LEAST_AT_X + 2 + strategy.one_measurement
+    if type(strategy) not in (Central, Forward, Backward, Second, Hessian, Direct):
+        raise ValueError(
+            f"Steps cannot be chosen from the data for strategy={strategy!r}. Use it in one of the "
+            "paper's estimators, with a numeric d."
+        )
+    if isinstance(strategy, Direct):
+        return LEAST_AT_X + 1
+    return (
+        LEAST_AT_X + p * (strategy.derivative + 1) + 2 * p * (p - 1) * isinstance(strategy, Hessian)
+    )

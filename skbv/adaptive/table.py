@@ -1,0 +1,189 @@
+"""Some curves' part of the record, as the readings that the model takes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.lines import Lines, Setting
+from skbv.adaptive.model.noise import PooledNoise, difference_variances, value_variances
+from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings, contrasts
+from skbv.adaptive.record import READINGS, VALUES, Record
+from skbv.stats.limits import EPS
+from skbv.stats.moments import Moments
+
+_RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
+_JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
+_FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
+_SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
+
+
+def readings_of(
+    record: Record, lines: Lines, line: Array, output: Array, unit: Array | None = None
+) -> Readings:
+    """For the curves of these lines and outputs, which must have probes that worked."""
+    setting, (order, starts, sizes) = lines.setting, record.by_line
+    slots, sizes = np.arange(sizes[line].max()), sizes[line, None]
+    rows = order[starts[line, None] + np.minimum(slots, sizes - 1)]
+    moments = Moments(*record.cells[:, rows, :, output[:, None]].transpose(2, 0, 1, 3))
+    moments.n[slots >= sizes] = 0
+    centre, step_unit = Moments(*record.cells[:, 0, 0, output]), lines.step_unit[line]
+    points = record.probes[rows, 1:3] / step_unit[:, None, None]
+    is_paired = record.probes[rows, 3] > 0
+    is_axis = ~lines.is_mixed[line] & (not setting.is_direct)
+    offsets, coefficients, on_values = _stencils(
+        points, moments.n, is_paired, is_axis, setting.degree
+    )
+
+    # Without x in its run, a paired probe's second reading is a value, and no difference.
+    is_from_centre = ~is_paired[..., None] | [False, setting.degree == 1]
+    level, present = centre.mean[:, None, None], coefficients[..., 0] != 0
+    rises = on_values @ (moments.mean[..., VALUES] - level)[..., None]
+    within = moments.mean[..., READINGS] - is_from_centre * level
+    means = np.where(is_paired[..., None], within, rises[..., 0]) * present
+    if unit is None:
+        spreads = moments.deviation[..., VALUES] * (moments.n[..., VALUES] > 0)
+        unit = _typical(np.maximum(np.abs(means), spreads), centre.mean)
+    means, distance = _in_unit(means, unit[:, None, None]), np.abs(offsets[..., 0])
+    moments = moments._replace(deviation=_in_unit(moments.deviation, unit[:, None, None]))
+    centre = centre._replace(deviation=_in_unit(centre.deviation, unit))
+
+    # The oracle's own arithmetic on x moves the value too, by the slope times x's last digit.
+    size = np.abs(means).sum(axis=2)
+    slope = np.maximum(size / distance, size[:, :1] / distance[:, :1])
+    size += (_in_unit(np.abs(centre.mean), unit) + 3 * centre.deviation)[:, None]
+    floor = (EPS * (size + slope * (lines.origin[line] / step_unit)[:, None])) ** 2 + _RANGE**-2
+
+    pool = PooledNoise(*np.array(record.noise)[:, output])
+    pool.deviation[:] = _in_unit(pool.deviation, unit)
+    off_x = np.array(moments)[..., VALUES].reshape(len(moments), len(line), -1)
+    values = Moments(*np.concatenate([np.array(centre)[..., None], off_x], axis=2))
+    places = np.concatenate([0 * unit[:, None], points.reshape(len(line), -1)], axis=1)
+    variances, dof = value_variances(values, places, pool)
+    if (is_count := record.is_count[output]).any():
+        # A count that has never varied may be of something rare: allow for one unseen event.
+        may_be_rare = is_count & (abs(means).max(axis=(1, 2)) * unit <= 1) & ~variances.any(axis=1)
+        unseen = np.minimum(1 / unit, _RANGE) ** 2 / (moments.n.sum(axis=(1, 2)) + centre.n + 2)
+        variances += (may_be_rare * unseen)[:, None]
+    at_x, of_values = variances[:, :1], variances[:, 1:].reshape(points.shape)
+
+    errors = of_values / np.maximum(moments.n[..., VALUES], 1)
+    noise = (on_values**2 @ errors[..., None])[..., 0]
+    on_centre = coefficients.sum(axis=3) * is_from_centre
+    cross = (on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired
+    run_variance = (on_values[:, :, 0] ** 2 * of_values).sum(axis=2) + on_centre[..., 0] ** 2 * at_x
+    count, power = moments.n[..., VALUES].max(axis=2), 0 * unit
+    if is_paired.any():
+        pairs = Moments(*np.array(moments)[..., READINGS] * is_paired[..., None])
+        # Mere rounding in a difference is no noise, and would hide rare jumps.
+        pairs.deviation[pairs.deviation**2 <= LOUD * floor[..., None]] = 0
+        jump = _unseen_jump(pairs, values, at_x[:, 0], pool.kurtosis, is_count)
+        paired, paired_dof, power = _paired_variances(setting, pairs, distance, at_x, jump)
+        noise = np.where(is_paired[..., None], paired / np.maximum(pairs.n, 1), noise)
+        run_variance = np.where(is_paired, paired[..., 0], run_variance)
+        count, has_pairs = np.where(is_paired, pairs.n[..., 0], count), is_paired.any(axis=1)
+        dof, power = np.where(has_pairs, paired_dof, dof), power * has_pairs
+
+    # This is the one place that decides, by the values alone, that a curve repeats exactly.
+    is_exact = ~(run_variance * present[..., 0]).any(axis=1)
+    readings = Readings(
+        degree=setting.degree,
+        offsets=offsets,
+        coefficients=coefficients,
+        mean=means,
+        noise=np.where(present, noise + 2 * floor[..., None], 1),
+        shared=-on_centre * np.sqrt(at_x / np.maximum(centre.n, 1)[:, None])[..., None],
+        cross=cross * present[..., 1],
+        count=count,
+        run_variance=run_variance,
+        floor=floor,
+        noise_power=power,
+        dof=np.where(is_exact, np.inf, np.maximum(dof, 2)),
+        deviation=np.sqrt(at_x[:, 0]),
+        has_slope=is_axis & (setting.degree == 2),
+        slope=0 * unit,
+        step_unit=step_unit,
+        unit=unit,
+        room=np.where(is_axis[:, None], lines.room[line] / step_unit[:, None], np.inf),
+        whole=lines.whole_offsets[line] / step_unit[:, None],
+    )
+    return _without_slope(readings) if setting.degree == 2 else readings
+
+
+def _stencils(
+    points: Array, n: Array, is_paired: Array, is_axis: Array, degree: int
+) -> tuple[Array, Array, Array]:
+    """The offsets, the coefficients, and the latter as weights on the values above and below x.
+
+    A probe that has worked on one side only is one reading of that side.
+    """
+    has = n[..., VALUES] > 0
+    is_lone = (~is_paired & ~has.all(axis=2))[..., None]
+    offsets = np.where(is_lone, (points * has).sum(axis=2, keepdims=True) * [1, 0], points)
+    is_present = np.where(is_paired, n[..., READINGS.start] > 0, has.any(axis=2))[..., None]
+    offsets = np.where(is_present, offsets, points)
+    is_present = is_present & (is_axis[:, None, None] | [True, False])
+    coefficients = contrasts(offsets, degree) * is_present[..., None]
+    on_values = np.where(is_lone[..., None], has[:, :, None] * [[1], [0]], coefficients)
+    return offsets, coefficients, on_values
+
+
+def _in_unit(values: Array, unit: Array) -> Array:
+    return np.minimum(np.maximum(values, -_RANGE * unit), _RANGE * unit) / unit
+
+
+def _paired_variances(
+    setting: Setting, pairs: Moments, distance: Array, at_x: Array, jump: Array
+) -> tuple[Array, Array, Array]:
+    """Of both readings that are taken within a run; and the first's dof and power of the step."""
+    strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
+    powers = np.arange(1.0 + 2 * setting.degree * is_shared)
+    powers += setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1)
+    first, second = (Moments(*(part[..., r] for part in pairs)) for r in (0, 1))
+    variance, dof, power = difference_variances(first, distance, powers, jump * is_shared)
+    other = plain = at_x + second.deviation**2 / 2
+    if setting.degree == 2:
+        other = difference_variances(second, distance, powers, jump * is_shared)[0]
+    both = np.where(dof[:, None] > 0, [variance, other], [at_x + 0 * plain, plain])
+    return both.transpose(1, 2, 0), dof, power
+
+
+def _unseen_jump(
+    pairs: Moments, values: Moments, variance: Array, kurtosis: Array, is_count: Array
+) -> Array:
+    """The size of one that pairs may have missed, by what the single values show."""
+    may_jump = is_count | (pairs.mean[:, 0, 0] == 0) & (pairs.n[:, 0, 0] > 0) | (kurtosis > _JUMPY)
+    # Rare jumps of size J give values whose variance times kurtosis is about J².
+    share = np.where(may_jump, 1, pairs.deviation[..., 0].any(axis=1) / 4)
+    # Where many repeats tie, at x too, yet some differ, take the distance between their two values.
+    has_ties = (np.maximum(values.n - 1, 0) * (values.deviation == 0)).sum(axis=1) > _FEWEST_TIES
+    has_ties &= values.deviation[:, 0] == 0  # far out, any function may be constant
+    lone = _RULE_OF_THREE * has_ties * (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
+    return np.maximum(np.sqrt(variance * kurtosis / 3 * share), lone)
+
+
+def _typical(sizes: Array, level: Array) -> Array:
+    """For each curve, the median size of the changes that are not 0."""
+    sizes = np.sort(sizes.reshape(len(sizes), -1), axis=1)
+    middle = np.minimum((sizes.shape[1] + (sizes == 0).sum(axis=1)) // 2, sizes.shape[1] - 1)
+    typical = sizes[np.arange(len(sizes)), middle]
+    return np.where(typical > 0, typical, np.where(level, np.abs(level), 1.0))
+
+
+def _without_slope(readings: Readings) -> Readings:
+    """Less a rough slope, which would otherwise pass for the size of a second derivative."""
+    most_run = readings.distance[readings.busiest]
+    is_near = readings.distance <= _SLOPE_WITHIN * most_run[:, None]
+    is_near[:, :2] = True
+    weights, inner = is_near[..., None] / readings.stderr, "bsr,bsr->b"
+    line, parabola = weights * readings.of_power(1), weights * readings.terms
+    overlap = np.einsum(inner, line, parabola) / (np.einsum(inner, parabola, parabola) + 1e-300)
+    line -= overlap[:, None, None] * parabola
+    size = np.sqrt(np.einsum(inner, line, line)) + 1e-100
+    score = np.einsum(inner, line, weights * readings.mean) / size
+    is_seen = readings.has_slope & (readings.is_present.sum(axis=(1, 2)) > 1)
+    slope = np.where(is_seen & (abs(score) > SIGNIFICANT), score / size, 0)
+    mean = readings.mean - slope[:, None, None] * readings.of_power(1)
+    return replace(readings, mean=mean, slope=slope)

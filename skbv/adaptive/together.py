@@ -1,0 +1,204 @@
+"""One round of joint runs: which inputs may move together, and whether that pays."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.acquire import Search
+from skbv.adaptive.beliefs import MOST_STEERING_OUTPUTS
+from skbv.adaptive.joint import JointPlanner
+from skbv.adaptive.joint_runs.slopes import JointFit
+from skbv.adaptive.ladder import FURTHEST_IF_SLOPED
+from skbv.adaptive.lines import JOINTLY_TOWARDS_BOUND
+from skbv.adaptive.model.posterior import SUSPECT
+from skbv.adaptive.model.readings import SIGNIFICANT
+from skbv.adaptive.pace import Pace
+from skbv.adaptive.pilot import Pilot
+from skbv.adaptive.state import State
+from skbv.evaluation.evaluations import Batch
+from skbv.strategies import SPSA, RandomDirections
+
+_LONGEST_PILOT = 3  # times the usual, for an input whose scale stays in doubt
+_FIRST_RADIUS, _CROWDING = 0.45, 0.15  # in lengths, and the power of p by which it falls
+_LEAST_ROOM = 16.0  # the length over the room, beyond which an input steps one way only
+_GROWTH = 2.2  # of the evaluations in one round, at least
+_HORIZON = 4  # times the evaluations so far: how far to plan if a tolerance may end the work
+# In log variance. An axis learns its shape as it goes, and ends this far below its forecast.
+_MARGIN = 0.5
+_COMPARED_AXES = 5
+# Of the prior that an input shares with the others. Silence, with no bound to set a scale, may be
+# that of a faint, short wave.
+_MODEST_LEVELS = np.array([0.6, 0.25])
+# Of all joint runs: those that try one radius, and those that must be left when a trial begins.
+_TRIAL_SHARE, _KEPT_SHARE = 0.05, 0.55
+_HURRIED = 2  # with so few rounds left, none is spent on one radius alone
+_FEWEST_TO_LEARN = 36  # joint runs: fewer cannot find their radius and then gain by it
+_FEWEST_RUNS = 8  # in a stage that cannot tell all the slopes apart
+
+
+class JointRound:
+    def __init__(self, state: State, pace: Pace, pilot: Pilot) -> None:
+        self._state, self._pace, self._pilot = state, pace, pilot
+
+    def movers(self, unfinished: Array) -> Array:
+        """The inputs that are ready to move together, once the pilot is over."""
+        state, pilot, lines = self._state, self._pilot, np.flatnonzero(unfinished)
+        if not pilot.may_join:
+            return lines[:0]
+        if pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1):
+            return lines
+        # Axes or joint runs are chosen once, as the pilot ends.
+        is_open = (
+            pilot.is_asked
+            or state.joint.n_evaluations
+            or np.median(state.n_runs) <= _LONGEST_PILOT * pilot.runs
+        )
+        if not (is_open and state.beliefs.curves):
+            return lines[:0]
+        lines = lines[self._is_ready()[lines]]
+        return lines if len(lines) > 1 else lines[:0]
+
+    @property
+    def is_settled(self) -> Array:
+        """The lines that will want few more runs, if any."""
+        return self._state.beliefs.is_exact & (
+            self._state.n_runs > _LONGEST_PILOT * self._pilot.runs
+        )
+
+    def batches(
+        self, movers: Array, share: int, room: int, rng: np.random.Generator
+    ) -> list[Batch] | None:
+        """With `share` evaluations left for these inputs. None if the axes promise more."""
+        state, pace = self._state, self._pace
+        planner = joint_planner(state, movers)
+        size, block = planner.strategy.run_size(len(movers)), planner.block
+        made = (2 * state.n_runs[movers].sum() + state.joint.n_evaluations) / size
+        n_left, has_choice = share // size, not (self._pilot.is_asked or self._pilot.is_skipped)
+        if n_left < (max(block, _FEWEST_TO_LEARN) if has_choice and not state.joint.stages else 1):
+            return None if has_choice else []
+        fits = joint_fits(state, movers, planner)
+        if pace.tolerance and state.joint.stages and self._is_met(fits):
+            return []
+
+        horizon = min(n_left, round(_HORIZON * made) + block) if pace.tolerance else n_left
+        forecast = planner.forecast(list(fits.values()), horizon)
+        if has_choice and self._on_axes(movers, planner, horizon) < forecast.log_variance + _MARGIN:
+            return None
+        n_all, most = horizon + state.joint.n_evaluations // size, max(room // size, 1)
+        if n_all < 2 * block:  # no stage can tell all the slopes apart
+            block = max(n_all // 4, _FEWEST_RUNS)
+        n_trial = max(round(_TRIAL_SHARE * n_all / block), 1) * block
+        may_wait = (pace.rounds_left or math.inf) > _HURRIED
+        if forecast.trial_radius and may_wait and n_left >= max(2 * n_trial, _KEPT_SHARE * n_all):
+            return planner.batches(forecast.trial_radius, 0.0, min(n_trial, most), rng)
+
+        n_round = max(int(pace.round_size(made, made + n_left, _GROWTH)) // block, 2) * block
+        if n_left - n_round < block or pace.rounds_left == 1:
+            n_round = n_left
+        return planner.batches(forecast.radius, forecast.inner_share, min(n_round, most), rng)
+
+    def _is_ready(self) -> Array:
+        state, pilot, beliefs = self._state, self._pilot, self._state.beliefs
+        assert beliefs.curves is not None
+        posterior, lines = beliefs.posterior, np.arange(state.setting.p)
+        doubt = posterior.chance_of(posterior.is_unresolved | (posterior.hypotheses.rough_size > 0))
+        is_ready = ~beliefs.any_curve(doubt >= SUSPECT)
+        is_ready |= pilot.is_asked & (state.n_runs > _LONGEST_PILOT * pilot.runs)
+        # Runs that are all on one side of x would bias every other input's slope too.
+        is_ready &= state.ladders.probes(lines, modest_lengths(state) / _LEAST_ROOM)[1] == 0
+        is_ready &= beliefs.is_fitted & ~beliefs.any_curve(np.isinf(beliefs.curves.dof))
+        return is_ready & (pilot.is_asked | ~state.lines.is_whole)
+
+    def _is_met(self, fits: dict[int, JointFit]) -> bool:
+        assert self._pace.tolerance is not None
+        dof = np.sum([stage.dof for stage in self._state.joint.stages], axis=0)
+        return all(
+            self._pace.tolerance.is_met(*fit.slopes[:2], dof[j]).all() for j, fit in fits.items()
+        )
+
+    def _on_axes(self, movers: Array, planner: JointPlanner, n_runs: int) -> float:
+        """The mean log variance that these runs would give along the axes, judged by a few."""
+        state, curves = self._state, self._state.beliefs.curves
+        assert curves is not None
+        few = np.unique(np.linspace(0, len(movers) - 1, _COMPARED_AXES).round().astype(int))
+        rows = np.flatnonzero(np.isin(curves.line, movers[few]))
+        allowance = state.n_runs[curves.line[rows]] + max(n_runs // len(movers), 1)
+        search = Search(state, rows, allowance)
+        log_variances = search.allocation[1].log_variance + 2 * np.log(search.readings.target_unit)
+        # Go by the change over each input's own step, so that units do not matter.
+        log_squares = 2 * np.log(planner.reference)
+        return float(log_variances.mean() + log_squares[few].mean() - log_squares.mean())
+
+
+def modest_lengths(state: State) -> Array:
+    """For joint runs. An input that is straight could go far alone, but bends the others."""
+    beliefs = state.beliefs
+    is_silent = beliefs.is_fitted
+    if beliefs.curves:
+        is_silent = is_silent & ~beliefs.any_curve(~beliefs.curves.is_silent)
+    usual, short = beliefs.prior.quantiles(_MODEST_LEVELS).T
+    guess = np.where(is_silent & np.isinf(state.lines.room.min(axis=1)), short, usual)
+    return np.minimum(beliefs.length, 2.0**guess)
+
+
+def axis_slopes(state: State) -> tuple[Array, Array]:
+    """``(k, p)`` values and errors of the curves that steer, with 0 and infinity for the others."""
+    shape, curves = (len(state.record.alive), state.setting.p), state.beliefs.curves
+    value, error = np.zeros(shape), np.full(shape, np.inf)
+    if curves:
+        summary = state.beliefs.posterior.summary
+        unit = curves.unit / state.lines.step_unit[curves.line]
+        value[curves.output, curves.line] = summary.value * unit
+        error[curves.output, curves.line] = summary.deviation * unit
+    return value, error
+
+
+def joint_planner(state: State, movers: Array) -> JointPlanner:
+    setting, record, ladders = state.setting, state.record, state.ladders
+    lengths, is_known = modest_lengths(state)[movers], np.zeros(len(movers), bool)
+    if state.beliefs.curves:
+        value, error = axis_slopes(state)
+        is_known = (np.abs(value) > SIGNIFICANT * error).max(axis=0)[movers]
+    # Both ways, unless a bound leaves far too little room. A mere guess at that needs more.
+    sides = ladders.probes(movers, lengths / np.where(is_known, _LEAST_ROOM, _LEAST_ROOM**3))[1]
+    below, above = state.lines.room[movers].T
+    room = np.where(sides, np.where(sides > 0, above, below), np.minimum(below, above))
+    room *= np.where(state.lines.is_whole[movers], 1, JOINTLY_TOWARDS_BOUND)
+    room = np.minimum(room, ladders.limits[movers, sides])
+    room = np.minimum(room, FURTHEST_IF_SLOPED * ladders.natural_scale[movers])
+    return JointPlanner(
+        setting.domain,
+        setting.strategy if isinstance(setting.strategy, RandomDirections) else SPSA(),
+        state.joint,
+        columns=movers,
+        shape=np.minimum(lengths, 2 * room) * _FIRST_RADIUS * len(movers) ** -_CROWDING,
+        room=room,
+        sides=sides,
+        repeats_exactly=bool(record.centre and not record.noise.deviation.any()),
+    )
+
+
+def joint_fits(state: State, movers: Array, planner: JointPlanner) -> dict[int, JointFit]:
+    """For the outputs that steer."""
+    stages, curves = [stage.of_inputs(movers) for stage in state.joint.stages], state.beliefs.curves
+    outputs = curves.output[curves.line == movers[0]].tolist() if curves else []
+    if stages and not outputs:
+        outputs = np.flatnonzero(stages[0].deviation)[:MOST_STEERING_OUTPUTS].tolist()
+    if not outputs:
+        return {}
+    lengths, (value, error) = modest_lengths(state)[movers], axis_slopes(state)
+    return {
+        j: JointFit(
+            stages,
+            j,
+            planner.reference,
+            lengths,
+            value[j, movers],
+            error[j, movers],
+            state.change_noise[j],
+        )
+        for j in outputs
+    }

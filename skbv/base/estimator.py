@@ -1,0 +1,304 @@
+"""What all five estimators share: their parameters and the scikit-learn interface."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skbv._checks import check_flag, draw_seed
+from skbv._typing import Array, RandomStateLike
+from skbv.base.features import SeenOutputs, feature_names, probe_outputs
+from skbv.base.plan import Plan, Plannable
+from skbv.base.sharing import Memory, run_pilot
+from skbv.evaluation import limits
+from skbv.evaluation.workers import check_n_jobs
+from skbv.inputs.frames import as_pandas
+from skbv.inputs.points import Points, read_points
+from skbv.results.estimate import Estimate
+from skbv.strategies import Direct
+from skbv.study.progress import check_progress
+from skbv.study.study import Study
+
+
+@dataclass(eq=False, repr=False)
+class GradientEstimator(TransformerMixin, Plannable):
+    """The base of every estimator, and the parameters that they share.
+
+    Parameters
+    ----------
+    oracle : callable or None
+        One noisy run: ``oracle(x)`` returns a number, a 1-D array, or a dict or Series. If it names
+        a parameter ``rng`` it gets a `numpy.random.Generator`, and if it names ``seed``, an int in
+        ``[1, 2**31)``. None is enough for `study`.
+    budget : int, default=10_000
+        The most evaluations for one point, pilot and failed ones included. At most 1e8.
+    strategy : str or Strategy, default="central"
+        Which points make up a run: ``"central"``, ``"forward"``, ``"backward"``, ``"second"``,
+        ``"hessian"``, ``"spsa"``, ``"spsa_one_measurement"``, ``"gaussian"``, ``"sphere"``, or an
+        object from `skbv.strategies`.
+    inputs : list of labels or positions, optional
+        The columns to differentiate by, and the only ones in the result and in settings for each
+        input. The others reach the oracle untouched. By default, every number and date.
+    one_point : bool, default=False
+        Read a 2-D ``X`` as one point of that shape, and not as rows of points.
+    bounds : optional
+        ``(low, high)`` for all inputs, a list of pairs, `scipy.optimize.Bounds`, or a dict by
+        label. None or inf is open. No evaluation leaves them; equal bounds fix an input.
+    x_scale : float, one for each input, or dict by label, optional
+        A change of about this size matters. It is a hint for where the choice of steps starts,
+        and never a limit. A numeric ``d`` has no use for it.
+    min_step : float, or one for each input, optional
+        No input moves by less, unless a bound forces it. It gives the trend across finer detail.
+    integrality : bool for each input, or list of labels, optional
+        The inputs that are whole numbers. The oracle gets whole numbers there, as `int` under
+        ``call_with="keywords"``. Their slope is ``(f(x + 1) - f(x - 1)) / 2``, one-sided on a
+        bound or with a one-sided `strategy`.
+    pilot_rows : int, optional
+        `fit` runs the oracle on this many rows of ``X``, and learns the steps and the noise. Later
+        rows start from that alone, which is far faster. A numeric ``d`` has no use for it.
+    warm_start : bool, default=False
+        Each `estimate` or `jac` starts from what the one before learned, as suits the points of
+        an optimization loop. `fit` forgets it.
+    vectorized : bool, default=False
+        The oracle takes ``(m, p)`` points, or ``(m,)`` for a scalar x, and returns ``(m,)`` or
+        ``(m, k)``.
+    call_with : {"array", "pandas", "keywords"}, default="array"
+        The oracle gets an array; a Series (a DataFrame if vectorized); or a keyword for each label.
+    crn : bool, default=False
+        Common random numbers: the evaluations of one run share their ``rng`` or ``seed``.
+    on_failure : {"raise", "skip"}, default="raise"
+        What to do about an exception, NaN or inf: raise `OracleError`, or leave the run out.
+    timeout : float, optional
+        Seconds for one call of the oracle, which then runs in a worker process. An overrun is
+        ended, with its child processes, and is a failure.
+    n_jobs : int, optional
+        The number of workers, or -1 for all cores. The result does not depend on it.
+    max_rounds : int, optional
+        The most batches of evaluations that must wait for each other.
+    checkpoint : path, optional
+        A file in which evaluations are kept. Repeating the call resumes from it, and with a larger
+        `budget` spends only the difference.
+    progress : bool or "auto", default="auto"
+        A progress bar; by default only on long work in a terminal or notebook.
+    random_state : int, Generator or RandomState, optional
+        An int reproduces a result bit for bit. Otherwise each call gets fresh noise.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+        The number of columns, inputs or not.
+    feature_names_in_ : ndarray of str
+        Their labels, if all are strings.
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the settings and remember `X`. The oracle is called only with `pilot_rows`.
+
+        Parameters
+        ----------
+        X : float, 1-D, Series, dict, 2-D or DataFrame
+            A scalar, one point, or rows of points. One point may also be a dict of arrays and
+            numbers, or an array with more axes.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        points = self._read(X)
+        plan = Plan(self, points, prepare=self.pilot_rows is None)
+        check_n_jobs(self.n_jobs)
+        check_progress(self.progress)
+        if not isinstance(self.random_state, np.random.Generator | np.random.RandomState):
+            draw_seed(self.random_state)
+        if self.oracle is not None:
+            plan.caller()
+        check_flag("warm_start", self.warm_start)
+        memory = run_pilot(self, plan)
+        plan = plan if self.pilot_rows is None else memory.plan(self, points, warm=False)
+        plan.estimator._calibrate(plan)
+        calibrated = {k: v for k, v in vars(plan.estimator).items() if k.endswith("_")}
+        self.__dict__.update(calibrated, _memory=memory)
+        self._points, self.n_features_in_ = points, points.n_columns
+        self._seen = SeenOutputs()
+        self.__dict__.pop("feature_names_in_", None)
+        if points.labels is not None and all(isinstance(name, str) for name in points.labels):
+            self.feature_names_in_ = np.asarray(points.labels, dtype=object)
+        return self
+
+    def estimate(self, X: Any = None, *, random_state: RandomStateLike = None) -> Estimate:
+        """Run the oracle and estimate its gradient. Only `warm_start` keeps anything of it.
+
+        Parameters
+        ----------
+        X : optional
+            As in `fit`; by default what was fitted. Labels are matched to the fitted ones.
+        random_state : optional
+            Overrides the estimator's for this call.
+
+        Returns
+        -------
+        Estimate
+            The gradient at each point, with its interval.
+        """
+        check_is_fitted(self)
+        plan = self._plan(self._resolve(X), warm=self.warm_start)
+        return self._learned_from(plan, plan.run(random_state).result())
+
+    def transform(self, X: Any) -> Array:
+        """The gradient at each row of `X`.
+
+        Parameters
+        ----------
+        X : 2-D or DataFrame
+            Rows of points; or one point, as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (m, p)
+            For k outputs, ``(m, k * p)``.
+        """
+        check_is_fitted(self)
+        points = self._resolve(X := as_pandas(X, keep_dtypes=True))
+        if isinstance(X, pd.Series):  # set_output would take its labels for those of the rows
+            row: Any = self.transform(dict(X.items()))
+            is_named = isinstance(row, pd.DataFrame) and X.name is not None
+            return row.set_axis([X.name]) if is_named else row
+        if points.many:
+            validate_data(self, X, reset=False, skip_check_array=True)
+        run = self._plan(points).run()
+        gradients = np.asarray(run.result()).reshape(len(points.values), -1)
+        self._seen.outputs = run.outputs
+        return gradients
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns of `transform`.
+
+        Only the oracle knows its outputs, so unless `transform` has run, it is evaluated once.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            Names for the inputs; by default those that were fitted.
+
+        Returns
+        -------
+        ndarray of str
+            ``d_<input>``, or for several outputs ``d_<output>_d_<input>``.
+        """
+        check_is_fitted(self)
+        points, names = self._points, self._points.names
+        if input_features is not None:
+            if len(input_features) != points.n_columns:
+                raise ValueError(
+                    f"input_features should have length equal to number of features "
+                    f"({points.n_columns}), got {len(input_features)}."
+                )
+            fitted = list(getattr(self, "feature_names_in_", input_features))
+            if list(input_features) != fitted:
+                raise ValueError(f"input_features is not equal to feature_names_in_, {fitted}.")
+            names = [fitted[position] for position in points.positions]
+        self._seen.outputs = self._seen.outputs or probe_outputs(self, points)
+        return feature_names(names, self._seen.outputs, self.strategy)
+
+    def jac(self, x: Any, *args: Any) -> Any:
+        """The gradient at `x` as a plain array, in the order of `x`. It needs no `fit`.
+
+        Pass it as ``jac=`` to `scipy.optimize.minimize`.
+
+        Parameters
+        ----------
+        x : float, array of any shape, Series or dict
+            One point.
+        *args
+            Further arguments for the oracle.
+
+        Returns
+        -------
+        ndarray or dict
+            Of shape ``(p,)``, or ``(k, p)`` for k outputs. An `x` with more axes has its shape in
+            place of p, and a dict with arrays in it gives a dict.
+        """
+        given = points = self._read(x, one_point=True)
+        is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
+        if is_like_fitted and given.form is None and self._points.form is None:
+            points = self._resolve(x)
+        plan = self._plan(points, warm=self.warm_start)
+        run = plan.run(args=args)
+        gradient = np.asarray(self._learned_from(plan, run.result()))
+        if run.outputs.shape == (1,):
+            gradient = gradient.squeeze(axis=int(points.many))
+        if isinstance(self.strategy, Direct):
+            return gradient
+        if points.form is not None:
+            is_flat = points.form.keys is not None and not plan.is_hessian
+            return points.form.restore(gradient) if is_flat else gradient
+        if points.scalar and not given.scalar:
+            return gradient[..., None]
+        if given.columns is not None and points.columns is not None:
+            return gradient[..., points.columns.get_indexer(given.columns)]
+        return gradient
+
+    def study(self, X: Any = None) -> Study:
+        """The same estimate by ask and tell, for a simulator that you run yourself.
+
+        Parameters
+        ----------
+        X : optional
+            As in `fit`; by default what was fitted.
+
+        Returns
+        -------
+        Study
+            With nothing told yet.
+        """
+        plan = self._plan(self._resolve(X), seed=draw_seed(self.random_state))
+        limits.check_study(len(plan.x), plan.points.size, plan.budget)
+        if plan.points.keys is not None and len(plan.x) > 1:
+            raise ValueError(
+                f"A study's tables hold only the inputs {plan.points.names}, and X has other "
+                "columns. Make a study for each row, or drop those columns."
+            )
+        if self.checkpoint is not None:
+            raise ValueError(
+                f"A study does not write to checkpoint={self.checkpoint!r}. Set checkpoint=None, "
+                "and use study.save(path) and Study.load(path)."
+            )
+        return Study._new(plan.header())
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_points")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _plan(self, points: Points, *, warm: bool = False, seed: int = 0) -> Plan:
+        if check_flag("warm_start", warm):
+            self.__dict__.setdefault("_memory", Memory())
+        return getattr(self, "_memory", Memory()).plan(self, points, warm=warm, seed=seed)
+
+    def _learned_from(self, plan: Plan, result: Estimate) -> Estimate:
+        if plan.start.learns:
+            self.__dict__["_memory"].learn(plan.start, result._answers)
+        return result
+
+    def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:
+        one_point |= check_flag("one_point", self.one_point)
+        owner = type(self).__name__
+        return read_points(X, inputs=self.inputs, one_point=one_point, fitted=fitted, owner=owner)
+
+    def _resolve(self, X: Any) -> Points:
+        if X is None and not hasattr(self, "_points"):
+            raise NotFittedError(f"This {type(self).__name__} has no point: pass X, or call fit.")
+        fitted = getattr(self, "_points", None)
+        return self._points if X is None else self._read(X, fitted=fitted)

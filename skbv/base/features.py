@@ -1,0 +1,72 @@
+"""The names of the columns that `transform` gives."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils import estimator_html_repr
+
+from skbv._typing import Array
+from skbv.base.fixed import AllFixed
+from skbv.base.plan import Plan, Plannable
+from skbv.exceptions import OracleError
+from skbv.inputs.outputs import NUMBER, Outputs
+from skbv.inputs.points import Points
+from skbv.strategies import Direct, Hessian, Strategy
+
+_MOST_TRIES = 10  # at most half of the evaluations may fail, so this many seldom all do
+
+
+@dataclass
+class SeenOutputs:
+    """`fit` may not call the oracle, and `transform` may not set attributes. It fills this in."""
+
+    outputs: Outputs | None = None
+
+
+def probe_outputs(estimator: Plannable, points: Points) -> Outputs:
+    """By one evaluation at the first point."""
+    if estimator.oracle is None:
+        return NUMBER
+    if _is_displaying():
+        raise RuntimeError("The oracle's outputs are unknown until it has run.")
+    quiet = copy.copy(estimator).set_params(checkpoint=None, progress=False)
+    plan = Plan(quiet, points.take(np.arange(1)), prepare=False)
+    delta = min(plan.per_coordinate.values(), key=np.min, default=np.ones(1))
+    plan.build = lambda site: AllFixed(delta if plan.is_direct else site.x)
+    for seed in reversed(range(_MOST_TRIES if plan.skip_failures else 1)):
+        run = plan.run(seed)
+        try:
+            list(run.rounds())
+            break
+        except OracleError:
+            if not seed:
+                raise
+    return run.outputs
+
+
+def _is_displaying() -> bool:
+    """scikit-learn's diagram asks for the names, also inside a pipeline, and can do without."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    return any(frame.f_code is estimator_html_repr.__code__ for frame, _ in frames)
+
+
+def feature_names(inputs: Sequence[Any], outputs: Outputs, strategy: str | Strategy) -> Array:
+    names = [_joined(name) if outputs.labelled else f"y{_joined(name)}" for name in outputs.columns]
+    if isinstance(strategy, Direct):
+        return np.array(names if outputs.axes else ["estimate"], dtype=object)
+    suffixes = [f"d_{name}" for name in inputs]
+    if isinstance(strategy, Hessian) or str(strategy).lower() == "hessian":
+        suffixes = [f"{first}_{second}" for first in suffixes for second in suffixes]
+    prefixes = [f"d_{name}_" for name in names] if outputs.axes else [""]
+    return np.array([prefix + suffix for prefix in prefixes for suffix in suffixes], dtype=object)
+
+
+def _joined(label: Any) -> str:
+    return "_".join(map(str, label)) if isinstance(label, tuple) else str(label)

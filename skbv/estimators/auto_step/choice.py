@@ -1,0 +1,133 @@
+"""The schedule, the sides and ``d`` at which one of the paper's estimators should do best."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.beliefs import chunks
+from skbv.adaptive.model.risk import DEPTHS, NODES, Candidates
+from skbv.adaptive.report import infer
+from skbv.adaptive.state import State
+from skbv.adaptive.together import joint_fits, joint_planner
+from skbv.estimators.schedule import Profile, Scheduler
+from skbv.estimators.weighted_sum.design import Design
+from skbv.strategies import RandomDirections
+from skbv.study.protocol import TooFewEvaluations
+
+_BEYOND_PILOT = 1.5  # times its widest step: further out the bias is guesswork
+_WIDEST = 6.0  # in lengths
+_RADII = 2.0 ** np.arange(-5, 1.6, 1 / 3)  # for the widest joint run, of the pilot's widest
+_NEARLY = 0.01  # in log MSE. Of such steps the widest is least exposed to rare jumps
+# Every row of a table weighs the same candidates. A scheduler holds its estimator, hence weakly.
+_known: WeakKeyDictionary[Scheduler, dict[tuple, Candidates]] = WeakKeyDictionary()
+
+
+def choose_design(design: Design, pilot: State) -> Design:
+    pilot.ladders.check_can_move()
+    orders = design.scheduler, *design.alternatives
+    variants = tuple(variant for own in orders for variant in own.variants(design.n_runs))
+    if isinstance(design.strategy, RandomDirections):
+        design, best, widest = _along_directions(design, pilot, variants)
+    else:
+        sides = np.unique(_sides(pilot), axis=0)
+        options = [_along_axes(design, pilot, variants, own) for own in sides]
+        risks, steps = (np.array(part) for part in zip(*options))
+        best = int(risks.min(axis=0).sum(axis=0).argmin())
+        chosen = risks[..., best].argmin(axis=0), np.arange(len(design.d))
+        design = replace(design, sides=sides[chosen])
+        widest = steps[..., best][chosen]
+    design = replace(design, scheduler=variants[best])
+    first, last = design.step_range()
+    room = design.site.room(design.sides) / design.strategy.reach
+    least = np.minimum(design.site.least_step / last, room / first)
+    return replace(design, d=np.maximum(widest / first, least))
+
+
+def _sides(pilot: State) -> Array:
+    """``(2, p)``: the preferred sides, and those that the lengths call for, if they have worked."""
+    ladders, lines = pilot.ladders, np.arange(pilot.setting.p)
+    sides = np.array([ladders.preferred_side, ladders.nearest(lines, pilot.beliefs.length / 2)[1]])
+    safest = np.where(ladders.safe[:, 1] >= ladders.safe[:, -1], 1, -1)
+    return np.where((ladders.safe[lines, sides] > 0) | ~ladders.safe.any(axis=1), sides, safest)
+
+
+def _along_axes(
+    design: Design, pilot: State, variants: tuple[Scheduler, ...], sides: Array
+) -> tuple[Array, Array]:
+    """``(p, variants)``: the expected log MSE at the best widest step, and that step."""
+    beliefs, ladders, lines = pilot.beliefs, pilot.ladders, np.arange(len(sides))
+    power, tried = pilot.setting.step_power, pilot.record.proven.max(axis=1)
+    top = np.minimum(_WIDEST * beliefs.length, _BEYOND_PILOT * tried)
+    top = np.where(tried > 0, top, beliefs.length / 2)
+    room = np.where(ladders.safe.any(axis=1, keepdims=True), ladders.safe, ladders.limits)[
+        lines, sides
+    ]
+    top = np.maximum(np.minimum(top, room), ladders.least)
+    regret = np.zeros((len(sides), len(variants), len(DEPTHS)))
+    least = np.zeros(len(sides))
+    if curves := beliefs.curves:
+        # Outputs without noise would gain without end from tiny steps, at the noisy ones' cost.
+        counts = np.isfinite(curves.dof) | beliefs.is_exact[curves.line]
+        counts &= ~pilot.lines.is_whole[curves.line]
+        shares = 1 / np.bincount(curves.line, counts).clip(1)
+        is_first_order = design.strategy.first_order(sides)
+        for is_one_sided in (False, True):
+            own = np.flatnonzero(counts & ((sides != 0)[curves.line] == is_one_sided))
+            for rows in (own[chunk] for chunk in chunks(pilot.record, curves.line[own])):
+                line, readings = curves.line[rows], beliefs.readings(rows)
+                order = 1 if is_one_sided or pilot.setting.is_direct else 2
+                flag = bool(is_first_order[line[0]])
+                candidates = _candidates(variants, design.n_runs, flag, order, power)
+                steps = (top[line] / readings.step_unit)[:, None] * NODES
+                nodes = pilot.lines.offsets(line[:, None], steps, sides[line, None])
+                risks = candidates.log_risks(readings, beliefs.posterior.take(rows), nodes)
+                narrowest = candidates.profiles.steps[:, -1:] * DEPTHS * top[line, None, None]
+                risks += 1e3 * (narrowest < ladders.least[line, None, None])
+                lowest = risks.min(axis=(1, 2))
+                excess = np.exp((risks - lowest[:, None, None]).clip(max=500))
+                np.add.at(regret, line, excess * shares[line, None, None])
+                np.add.at(least, line, lowest * shares[line])
+    risks = np.log(regret + ~regret.any(axis=(1, 2), keepdims=True)) + least[:, None, None]
+    depths = (risks <= risks.min(axis=2, keepdims=True) + _NEARLY).argmax(axis=2)
+    return risks.min(axis=2), (top[:, None] * DEPTHS[depths]) ** (1 / power)
+
+
+def _candidates(variants: tuple[Scheduler, ...], *key: Any) -> Candidates:
+    n_runs, first_order, order, power = key
+    if key not in (known := _known.setdefault(variants[-1], {})):
+        steps, *weights = map(np.array, zip(*(v.profile(n_runs, first_order) for v in variants)))
+        known[key] = Candidates(Profile(steps**power, *weights), order)
+    return known[key]
+
+
+def _along_directions(
+    design: Design, pilot: State, variants: tuple[Scheduler, ...]
+) -> tuple[Design, int, Array]:
+    """With the slopes that the pilot has found; the best variant; and its widest steps."""
+    inputs = np.arange(len(design.d))
+    planner = joint_planner(pilot, inputs)
+    design = replace(design, sides=planner.sides)
+    try:
+        seen = infer(pilot)
+        slopes = np.nan_to_num(seen.value * (seen.value**2 > seen.stderr**2))
+        design = replace(design, offset=np.nan_to_num(seen.level), slopes=slopes)
+    except TooFewEvaluations:
+        design = replace(design, offset=pilot.record.centre.mean if pilot.record.centre else 0.0)
+    if len(inputs) == 1 or not (fits := joint_fits(pilot, inputs, planner).values()):
+        risks, steps = _along_axes(design, pilot, variants, planner.sides)
+        best = int(risks.sum(axis=0).argmin())
+        widest = np.where(pilot.beliefs.is_fitted, steps[:, best], planner.reference)
+        return design, best, planner.nominal(widest)
+    risks = np.zeros((len(variants), len(_RADII)))
+    for row, variant in zip(risks, variants):
+        steps, weights, squares = variant.profile(design.n_runs, bool(planner.sides.any()))
+        for fit in fits:
+            row += fit.log_risks(_RADII[:, None] * steps, weights, squares / planner.efficiency)
+    risks[:, ~planner.allows(_RADII)] = np.inf
+    best, radius = divmod(int(risks.argmin()), len(_RADII))
+    return design, best, planner.nominal(planner.reference * _RADII[radius])

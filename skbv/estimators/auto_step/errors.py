@@ -1,0 +1,147 @@
+"""The pilot and the weighted runs together say more about the bias than either does alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.doubts import as_warnings, doubts
+from skbv.adaptive.joint_report import with_joint_runs
+from skbv.adaptive.joint_runs.stages import Stage
+from skbv.adaptive.model.readings import Readings
+from skbv.adaptive.report import every_curve, infer_axes
+from skbv.adaptive.state import State
+from skbv.adaptive.together import joint_planner
+from skbv.estimators.weighted_sum.design import Design
+from skbv.results.inference import Inference, Slopes
+from skbv.stats.limits import JITTER
+from skbv.stats.variances import FOREIGN_DOF
+from skbv.strategies import RandomDirections
+
+_BINNING = 0.02  # of a bin's bias: its runs have a range of steps, and are placed at one
+
+
+def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
+    if pilot.record.moments is None:
+        return runs
+    axes = infer_axes(pilot)
+    first, second = design.entry_inputs
+    diagonal = np.flatnonzero(first == second)
+    bins = bins_of(runs, diagonal)
+    if isinstance(design.strategy, RandomDirections):
+        slopes, summary = _along_directions(bins, design, pilot, axes), None
+    else:
+        slopes = along_axes(bins, design.run_sides, pilot)
+        summary = None if runs.output_correlation is None else axes.runs
+    truth, error, _, warnings = slopes
+    is_known = np.isfinite(error) & ~design.site.is_whole
+    bias, total_stderr, dof = runs.bias.copy(), runs.total_stderr.copy(), runs.dof.copy()
+    bias[:, diagonal] = np.where(is_known, runs.value[:, diagonal] - truth, bias[:, diagonal])
+    total_stderr[:, diagonal] = np.where(is_known, error, total_stderr[:, diagonal])
+    dof[:, diagonal] = np.where(is_known, slopes.dof, dof[:, diagonal])
+
+    # A mixed entry at one step cannot see its bias. It is taken to be like the diagonal's.
+    root = np.sqrt(np.hypot(bias, total_stderr))[:, diagonal]
+    unseen = np.isnan(bias) & (first != second) & is_known[:, first] & is_known[:, second]
+    total_stderr = np.where(
+        unseen, np.hypot(total_stderr, root[:, first] * root[:, second]), total_stderr
+    )
+    bias[unseen] = 0
+
+    diagnostics = {name: np.array(column) for name, column in runs.diagnostics.items()}
+    for name in axes.diagnostics.keys() - {"warning", "fits"}:
+        column = axes.diagnostics[name]
+        diagnostics.setdefault(name, column[:, first].copy())[:, diagonal] = column
+    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
+    texts, is_rough = diagnostics["warning"], axes.diagnostics["grain"] > 0
+    texts[:, diagonal] = np.where(is_rough | (warnings != ""), warnings, texts[:, diagonal])
+    diagnostics |= {
+        name: np.full(texts.shape, value) for name, value in design.scheduler.to_note().items()
+    }
+    diagnostics["fits"] = texts == ""
+    return replace(
+        runs,
+        bias=bias,
+        total_stderr=total_stderr,
+        dof=dof,
+        level=axes.level,
+        level_stderr=axes.level_stderr,
+        level_correlation=axes.level_correlation,
+        doubts=[text for text in dict.fromkeys(texts.T.flat) if text],
+        diagnostics=diagnostics,
+        bias_doubt=None,
+        level_bias=None,
+        level_doubt=None,
+        runs=summary and replace(summary, sides=design.run_sides),
+        experience=axes.experience,
+    )
+
+
+def bins_of(runs: Inference, entries: Array) -> Array:
+    """``(4, k, p, b)``: each bin's step, runs, mean quotient and stderr, padded with NaN."""
+    curves = [runs.curves[entry] for entry in entries]
+    n_bins = max(len(curve.steps) for curve in curves if curve)
+    bins = np.full((4, len(runs.value), len(entries), n_bins), np.nan)
+    for i, curve in enumerate(curves):
+        if curve:
+            parts = curve.steps, curve.n_runs.T, curve.quotients.T, curve.stderr.T
+            bins[:, :, i, : len(curve.steps)] = np.broadcast_arrays(*parts)
+    return bins
+
+
+def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
+    """From the pilot's readings and the bins together; NaN where the pilot has none."""
+    found, beliefs = np.full((4, *bins.shape[1:3]), np.nan), pilot.beliefs
+    for own, readings in every_curve(pilot):
+        more = _as_readings(readings, pilot, own.line, sides, bins[:, own.output, own.line])
+        both = replace(readings.joined(more)[0], dof=readings.dof + more.count.sum(axis=1))
+        posterior = beliefs.posterior_of(own.line, beliefs.fit(both, own.line))
+        summary, unit = posterior.summary, readings.target_unit
+        found[:, own.output, own.line] = (
+            summary.value * unit,
+            np.maximum(summary.scale, 10 * JITTER * np.abs(summary.value)) * unit,
+            1 / (1 / both.dof + summary.inverse_dof),
+            doubts(readings, posterior, pilot, own.line),
+        )
+    value, error, dof, doubt = found
+    return Slopes(value, error, dof, as_warnings(doubt, pilot.setting.domain.names.__getitem__))
+
+
+def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: Array) -> Readings:
+    """The mean quotients of the weighted runs, in the form that the line's model takes."""
+    steps, n_runs, quotients, stderr = bins
+    is_usable = np.isfinite(quotients * steps)
+    steps = steps**pilot.setting.step_power / like.step_unit[:, None]
+    steps = np.where(is_usable, steps, like.distance[:, -1:])
+    planned = like.planned(pilot.lines.offsets(line[:, None], steps, sides[line, None]))
+    to_reading = planned.terms[..., 0] / like.target_unit[:, None]
+    mean, error, n_runs = (np.nan_to_num(part) * is_usable for part in (quotients, stderr, n_runs))
+    # Where the runs were too few to vary, or happened not to, go by the pilot's noise.
+    dof = (n_runs.sum(axis=1, keepdims=True) - 1) * (error > 0)
+    variance = dof * (error * to_reading) ** 2 + FOREIGN_DOF * planned.run_variance / n_runs.clip(1)
+    spread = np.ptp(np.where(is_usable, mean, mean[:, :1]), axis=1, keepdims=True)
+    binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_reading
+    noise = variance / (dof + FOREIGN_DOF) + 4 * planned.floor + binning**2
+    return replace(
+        planned,
+        coefficients=planned.coefficients * is_usable[..., None, None],
+        mean=(mean * to_reading)[..., None] * [1, 0],
+        noise=np.stack([np.where(is_usable, noise, 1), 1 + 0 * noise], axis=2),
+        count=n_runs,
+    )
+
+
+def _along_directions(bins: Array, design: Design, pilot: State, axes: Inference) -> Slopes:
+    """Each bin of the weighted runs is one more stage."""
+    planner, is_moved = joint_planner(pilot, np.arange(len(design.d))), ~design.site.is_whole
+    to_stage = is_moved * planner.reference / planner.nominal(planner.reference)
+    stages, ones = list(pilot.joint.stages), np.ones(len(axes.value))
+    for steps, n_runs, quotients, stderr in np.moveaxis(bins, 3, 0):
+        if n := int(np.nanmax(n_runs[:, is_moved], initial=0)):
+            steps, quotients = np.nan_to_num(steps[0] * to_stage), np.nan_to_num(quotients)
+            stderr = np.where(is_moved & ~np.isnan(stderr), stderr, np.inf)
+            stages.append(Stage(steps, design.sides * steps, quotients, stderr, ones, n * ones, n))
+    together = with_joint_runs(axes, pilot, stages)
+    return Slopes.of(together)

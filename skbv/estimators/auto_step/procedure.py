@@ -1,0 +1,99 @@
+"""A pilot, and then the weighted sum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skbv.adaptive.lines import Setting
+from skbv.adaptive.pace import Policy
+from skbv.adaptive.procedure import LEAST_AT_X, Adaptive, least_budget
+from skbv.adaptive.state import State
+from skbv.estimators.auto_step.choice import choose_design
+from skbv.estimators.auto_step.errors import with_pilot
+from skbv.estimators.weighted_sum.procedure import SumState, WeightedSum, is_weighted
+from skbv.evaluation.evaluations import Batch, Evaluations
+from skbv.inputs.start import Start
+from skbv.results.inference import Inference
+from skbv.strategies import Hessian, RandomDirections, Second, Strategy
+from skbv.study.protocol import TooFewEvaluations
+
+_LARGEST_SHARE = 0.3
+_PILOT_POWER = 0.72  # of the evaluations for each input: its share falls as the budget grows
+# Along random directions the pilot's slopes also take noise out of the runs, so it earns more.
+_DIRECTIONAL_FACTOR = 1.7
+_WARM_FACTOR = 0.6  # a warm pilot need not search for the scale
+
+
+def pilot_budget(strategy: Strategy, p: int, budget: int, start: Start) -> int:
+    factor = _DIRECTIONAL_FACTOR if isinstance(strategy, RandomDirections) else 1.0
+    factor *= 1 if start.experience is None else _WARM_FACTOR
+    wanted = factor * min(_LARGEST_SHARE * budget, p * (budget / p) ** _PILOT_POWER)
+    least = least_budget(_pilot_strategy(strategy), p)
+    least = LEAST_AT_X if isinstance(strategy, RandomDirections) else least
+    return max(least, min(int(wanted), budget - strategy.run_size(p)))
+
+
+def _pilot_strategy(strategy: Strategy) -> Strategy:
+    """Each input has one d, so a Hessian's diagonal is enough to choose it."""
+    return Second() if type(strategy) is Hessian else strategy
+
+
+@dataclass(frozen=True)
+class AutoState:
+    pilot: State
+    sum: SumState
+
+
+@dataclass(frozen=True)
+class AutoStep:
+    """`weighted_sum` has everything but its sides and d, and its design has the planned n_runs."""
+
+    weighted_sum: WeightedSum
+
+    @cached_property
+    def _pilot(self) -> Adaptive:
+        design, rounds = self.weighted_sum.design, self.weighted_sum.max_rounds
+        setting = Setting(
+            design.site, _pilot_strategy(design.strategy), np.full(len(design.d), np.inf)
+        )
+        return Adaptive(setting, Policy(max_rounds=rounds and max(rounds - 1, 1)))
+
+    def start(self) -> AutoState:
+        return AutoState(self._pilot.start(), self.weighted_sum.start())
+
+    def absorb(self, state: AutoState, evaluations: Sequence[Evaluations]) -> AutoState:
+        pilot = state.pilot
+        if others := [batch for batch in evaluations if not is_weighted(batch)]:
+            pilot = self._pilot.absorb(pilot, others)
+        return AutoState(pilot, self.weighted_sum.absorb(state.sum, evaluations))
+
+    def propose(self, state: AutoState, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        weighted_sum, design = self.weighted_sum, self.weighted_sum.design
+        if rounds := weighted_sum.max_rounds:
+            weighted_sum = replace(weighted_sum, max_rounds=max(rounds - state.pilot.n_rounds, 1))
+        if state.sum.totals:
+            return weighted_sum.propose(state.sum, remaining, rng)
+        reserved = min(design.n_runs * design.run_size, remaining)
+        pilot = self._pilot.propose(state.pilot, remaining - reserved, rng)
+        if pilot and rounds != 1:
+            return pilot
+        if reserved < design.run_size:
+            return []
+        # With one round in all, the steps come from the prior, and the pilot only checks them.
+        design = choose_design(replace(design, n_runs=reserved // design.run_size), state.pilot)
+        return [*pilot, *weighted_sum.propose(state.sum, reserved, rng, design)]
+
+    def infer(self, state: AutoState) -> Inference:
+        try:
+            runs = self.weighted_sum.infer(state.sum)
+        except TooFewEvaluations:
+            if isinstance(self.weighted_sum.design.strategy, Hessian):
+                raise
+            pilot = self._pilot.infer(state.pilot)
+            return replace(pilot, d=choose_design(self.weighted_sum.design, state.pilot).d)
+        assert state.sum.totals is not None
+        return with_pilot(runs, state.sum.totals.design, state.pilot)

@@ -1,0 +1,83 @@
+"""The step model's fit to weighted sums of the outputs, as if the oracle had returned those.
+
+Outputs that bend alike have a difference that is far straighter than they are. If it is also far
+quieter, it may show a feature that their noise hides. Only a fit of its own tells either.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.joint_record import JointRecord
+from skbv.adaptive.joint_report import JOINT_OVERLAP
+from skbv.adaptive.joint_runs.stages import Stage
+from skbv.adaptive.lines import Setting
+from skbv.adaptive.record import READINGS
+from skbv.adaptive.report import infer
+from skbv.adaptive.runs import AT_X
+from skbv.adaptive.state import State
+from skbv.estimators.auto_step.errors import along_axes, bins_of
+from skbv.results.inference import Inference, RunSummary, Slopes
+from skbv.stats.limits import JITTER
+from skbv.stats.moments import Moments
+from skbv.strategies import Central
+
+
+def refit(answer: Inference, weights: Array) -> Slopes:
+    """For ``(r, k)`` weights, and the free inputs of an answer that has its `runs`."""
+    assert answer.runs is not None
+    runs, state = answer.runs, _state_of_sums(answer.runs, weights)
+    if runs.sides is None:
+        return Slopes.of(infer(state))
+    assert answer.output_correlation is not None
+    bins = bins_of(answer, runs.entries)
+    sums = bins[:, :1].repeat(len(weights), axis=1)
+    sums[2] = np.tensordot(weights, bins[2], 1)
+    for i, correlation in enumerate(answer.output_correlation[runs.entries]):
+        sums[3, :, i] = _deviations(weights, bins[3, :, i].T, correlation).T
+    return along_axes(sums, runs.sides, state)
+
+
+def _state_of_sums(runs: RunSummary, weights: Array) -> State:
+    (n, mean, deviation, kurtosis), is_used = runs.moments, weights != 0
+    at_x = runs.correlations[AT_X]
+    spread = _deviations(weights, deviation, at_x)
+    for line in range(len(runs.entries) * (len(runs.correlations) > 1)):
+        own = runs.probes[:, 0] == line, READINGS.start
+        spread[own] = _deviations(weights, deviation[own], runs.correlations[line])
+    kurtosis = (deviation * kurtosis) @ abs(weights.T) / (deviation @ abs(weights.T) + 1e-300)
+    moments = Moments(n[..., :1] + 0 * spread, mean @ weights.T, spread, kurtosis)
+
+    jointly = JOINT_OVERLAP * at_x + (1 - JOINT_OVERLAP) * np.eye(len(at_x))
+    stages = tuple(
+        stage._replace(
+            quotients=weights @ stage.quotients,
+            stderr=_deviations(weights, stage.stderr.T, jointly).T,
+            deviation=_deviations(weights, stage.deviation, jointly),
+            dof=np.where(is_used, stage.dof, np.inf).min(axis=1),
+        )
+        for stage in map(Stage._make, runs.stages)
+    )
+    inputs = np.arange(len(runs.entries))
+    state = State.start(Setting(runs.domain, Central(), np.full(len(inputs), np.inf)))
+    record = replace(
+        state.record, probes=runs.probes, moments=moments, is_count=is_used @ runs.is_count
+    )
+    beliefs = state.beliefs.updated(state.lines, record, inputs)
+    return replace(state, beliefs=beliefs, joint=JointRecord(stages))
+
+
+def _deviations(weights: Array, deviations: Array, correlation: Array) -> Array:
+    """``(..., r)``, of the sums, from the outputs' ``(..., k)``."""
+    sums = np.empty((*deviations.shape[:-1], len(weights)))
+    for figure, own in enumerate(weights):
+        used = np.flatnonzero(own)
+        terms = own[used] * deviations[..., used]
+        unit = abs(terms).max(axis=-1, keepdims=True)
+        terms = np.divide(terms, unit, out=np.ones(terms.shape), where=(unit > 0) & (unit < np.inf))
+        squares = (terms @ correlation[np.ix_(used, used)] * terms).sum(axis=-1)
+        sums[..., figure] = unit[..., 0] * np.sqrt(squares.clip(JITTER))
+    return sums

@@ -1,0 +1,269 @@
+"""Whatever an oracle returns becomes rows of floats with one fixed layout."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skbv._typing import Array
+from skbv.exceptions import OracleOutputError
+from skbv.inputs.frames import as_pandas
+from skbv.inputs.labels import index_from_json, index_to_json, product
+
+VECTORIZED_CONTRACT = (
+    "With vectorized=True the oracle takes m points at once and returns an array whose first axis "
+    "has length m; if it takes one point at a time, set vectorized=False."
+)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis of an evaluation. It holds tuples, which are cheap enough to make for each call."""
+
+    size: int
+    labels: tuple[Any, ...] | None = None
+    level_names: tuple[Any, ...] = field(default=(None,), compare=False)
+    is_keys: bool = field(default=False, compare=False)  # of a dict
+
+    @classmethod
+    def of(cls, labels: Iterable[Any]) -> Axis:
+        if isinstance(labels, pd.Index):
+            return cls(len(labels), tuple(labels.tolist()), tuple(labels.names))
+        keys = tuple(labels)
+        return cls(len(keys), keys, is_keys=isinstance(labels, Mapping))
+
+    @classmethod
+    def from_json(cls, stored: Any) -> Axis:
+        if isinstance(stored, int):
+            return cls(stored)
+        labels: Any = index_from_json(stored["labels"])
+        return replace(cls.of(labels), is_keys=stored["keys"])
+
+    def to_json(self) -> Any:
+        if self.labels is None:
+            return self.size
+        return {"labels": index_to_json(self.index), "keys": self.is_keys}
+
+    @property
+    def index(self) -> pd.Index:
+        if self.labels is None:
+            return pd.RangeIndex(self.size)
+        index = pd.Index(list(self.labels))
+        return index.set_names(self.level_names) if any(self.level_names) else index
+
+    def positions_in(self, given: Axis) -> list[int] | None:
+        """Where each label stands in `given`. As text, since a file may have kept them so."""
+        if given == self:
+            return list(range(self.size))
+        places = {str(label): place for place, label in enumerate(given.labels or ())}
+        ours = [str(label) for label in self.labels or ()]
+        if len(places) != given.size or sorted(places) != sorted(ours):
+            return None
+        return [places[label] for label in ours]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The layout of one evaluation, whose values are kept flat. A number has no axes."""
+
+    axes: tuple[Axis, ...] = ()
+
+    @classmethod
+    def vector(cls, size: int | None, names: Iterable[Any] | None = None) -> Outputs:
+        if size is None:
+            return NUMBER
+        return cls((Axis(size) if names is None else Axis.of(names),))
+
+    @classmethod
+    def from_json(cls, stored: list[Any]) -> Outputs:
+        return cls(tuple(map(Axis.from_json, stored))) if stored else NUMBER
+
+    def to_json(self) -> list[Any]:
+        return [axis.to_json() for axis in self.axes]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @cached_property
+    def width(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def size(self) -> int | None:
+        return self.width if self.axes else None
+
+    @property
+    def labelled(self) -> bool:
+        return any(axis.labels is not None for axis in self.axes)
+
+    @cached_property
+    def indexes(self) -> tuple[pd.Index, ...]:
+        return tuple(axis.index for axis in self.axes)
+
+    @property
+    def columns(self) -> list[Any]:
+        """A label for each value in a table: with several axes, a tuple."""
+        return product(self.indexes).tolist() if self.axes else ["value"]
+
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        return tuple(self.columns) if self.labelled else None
+
+    def align(self, values: Array, given: Outputs) -> Array:
+        """Values that came in the layout `given`, in this one."""
+        if given == self:
+            return values
+        orders: list[Any] = [ours.positions_in(its) for ours, its in zip(self.axes, given.axes)]
+        if given.shape != self.shape or None in orders:
+            raise OracleOutputError(
+                f"The oracle's output changed shape, from {self} to {given}. It must return the "
+                "same shape and names every time; use NaN for an output that is missing."
+            )
+        return values[..., np.arange(self.width).reshape(self.shape)[np.ix_(*orders)].ravel()]
+
+    def present(self, values: Array) -> Any:
+        """Flat values as an oracle would return them, but with a Series for a dict of numbers."""
+        if not self.axes:
+            return values[0]
+        first, *others = self.axes
+        shaped = values.reshape(self.shape).copy()
+        if not self.labelled:
+            return shaped
+        if not others:
+            return pd.Series(shaped, *self.indexes)
+        if len(others) == 1 and not first.is_keys:
+            return pd.DataFrame(shaped, *self.indexes)
+        return dict(zip(first.index, map(self._entry.present, shaped)))
+
+    @cached_property
+    def _entry(self) -> Outputs:
+        return Outputs(self.axes[1:])
+
+    def __str__(self) -> str:
+        if self.labelled:
+            labels = (reprlib.repr(axis.index.tolist()) for axis in self.axes)
+            return "the outputs " + " by ".join(labels)
+        return f"shape {self.shape}" if self.axes else "one number"
+
+
+NUMBER = Outputs()
+
+
+def read_one(output: Any) -> tuple[Array, Outputs]:
+    """The ``(k,)`` values of one plain call."""
+    values, axes = _read(output)
+    if not values.size:
+        raise OracleOutputError(
+            f"The oracle returned shape {values.shape}, which holds nothing. Return a number, an "
+            "array, or a dict, Series or DataFrame of numbers."
+        )
+    return values.reshape(-1), Outputs(axes) if axes else NUMBER
+
+
+def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
+    """The ``(m, k)`` values of one vectorized call."""
+    values, axes = _read_batch(as_pandas(output))
+    if not values.size or values.ndim == len(axes) or len(values) != m:
+        raise OracleOutputError(
+            f"The oracle returned shape {values.shape} for {m} points. {VECTORIZED_CONTRACT}"
+        )
+    return values.reshape(m, -1), Outputs(axes) if axes else NUMBER
+
+
+def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -> Any:
+    """A vectorized call's pandas output, with its rows put back in the order of the points."""
+    if isinstance(output, Mapping):
+        return {k: in_order(part, points, names, had_index=had_index) for k, part in output.items()}
+    if not isinstance(output, pd.Series | pd.DataFrame) or len(output) != len(points):
+        return output
+    index, positions = output.index, np.arange(len(points))
+    if index.equals(pd.RangeIndex(len(points))):
+        return output
+    # A groupby may put its keys in front of the rows' own labels.
+    labels = index.get_level_values(-1)
+    if labels.name not in names and labels.dtype.kind in "iu":
+        order = np.argsort(labels.to_numpy())
+        if np.array_equal(labels[order], positions):
+            # Looking a count up in a table, as in costs[n], gives such labels by chance.
+            is_lookup = not had_index and (labels.to_numpy() == points.T).all(axis=1).any()
+            return output if is_lookup else output.iloc[order]
+    for level, name in enumerate(index.names):
+        keys = index.get_level_values(level)
+        is_input = name in names and keys.dtype.kind in "iuf"
+        if is_input and not np.array_equal(keys, points[:, names.index(name)], equal_nan=True):
+            raise OracleOutputError(
+                f"The oracle returned its rows by {name!r}, in another order than it got them. "
+                "Keep the index that they came with, as groupby's transform does."
+            )
+    return output
+
+
+def _read(output: Any) -> tuple[Array, tuple[Axis, ...]]:
+    output = as_pandas(output)
+    if isinstance(output, pd.Series | pd.DataFrame):
+        return _floats(output), tuple(map(Axis.of, output.axes))
+    if not isinstance(output, Mapping):
+        values = _floats(output)
+        return values, tuple(map(Axis, values.shape))
+    if all(isinstance(part, float | int) for part in output.values()):
+        return np.array(list(output.values()), dtype=float), (Axis.of(output),)
+    return _stacked({key: _read(part) for key, part in output.items()}, axis=0)
+
+
+def _read_batch(output: Any) -> tuple[Array, tuple[Axis, ...]]:
+    """Values whose first axis is the batch, and their other axes."""
+    if isinstance(output, Mapping) and output:
+        parts = {key: _read_batch(as_pandas(part)) for key, part in output.items()}
+        return _stacked(parts, axis=min(1, *(values.ndim for values, _ in parts.values())))
+    values = _floats(output)
+    if isinstance(output, pd.DataFrame):
+        return values, (Axis.of(output.columns),)
+    return values, tuple(map(Axis, values.shape[1:]))
+
+
+def _stacked(
+    parts: dict[Any, tuple[Array, tuple[Axis, ...]]], axis: int
+) -> tuple[Array, tuple[Axis, ...]]:
+    first, (model, axes) = next(iter(parts.items()))
+    for key, (values, own_axes) in parts.items():
+        if values.shape != model.shape or own_axes != axes:
+            raise OracleOutputError(
+                f"The oracle returned a dict whose entries differ: {first!r} has shape "
+                f"{model.shape}, and {key!r} has shape {values.shape}"
+                f"{' with other labels' * (values.shape == model.shape)}. Give all entries one "
+                "shape and the same labels, or give each number its own key."
+            )
+    return np.stack([values for values, _ in parts.values()], axis), (Axis.of(parts), *axes)
+
+
+def _floats(output: Any) -> Array:
+    """A copy, since the oracle may reuse its buffer."""
+    if output is None:
+        raise OracleOutputError(
+            "The oracle returned None. Is a return statement missing? To report a failed run, "
+            "return NaN."
+        )
+    try:
+        if np.ma.isMaskedArray(output):
+            return np.ma.filled(output.astype(float), np.nan)
+        values = np.asarray(output)
+        if values.dtype.kind == "O":
+            return np.array([np.nan if v is pd.NA else float(v) for v in values.flat]).reshape(
+                values.shape
+            )
+        if values.dtype.kind in "biuf":
+            return values.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise OracleOutputError(
+        f"The oracle returned {reprlib.repr(output)}. Return real numbers: one, an array, or a "
+        "dict, Series or DataFrame of them."
+    )

@@ -1,0 +1,178 @@
+"""A calibration from one point with one seed, and the errors of its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.optimize import OptimizeResult
+
+from skbv._typing import Array
+from skbv._warn import warn
+from skbv.base.estimator import GradientEstimator
+from skbv.base.plan import read_estimator
+from skbv.exceptions import FitWarning
+from skbv.inputs.labels import product
+from skbv.inputs.outputs import Outputs
+from skbv.inputs.points import Points
+from skbv.optimize.fit import Fit
+from skbv.optimize.minimize_plan import MinimizePlan, Options
+from skbv.optimize.observations import Matched, Observations
+from skbv.optimize.surrogate.figures import Figure, SumOfSquares
+from skbv.optimize.surrogate.regression import Regression
+from skbv.optimize.surrogate.tails import CLEARLY
+from skbv.study.plan import Conclusion
+from skbv.study.store import header as headers
+
+_MOST_PARAMETERS = 80  # the surface learns how they go together up to here
+_FIT_LEVEL = 0.001  # of the test of the misfit: a right model is seldom blamed
+
+
+class LeastSquaresPlan(MinimizePlan):
+    """Its `Options.objective` is the `Observations`."""
+
+    kind: ClassVar[str] = "least_squares"
+
+    def __init__(
+        self, estimator: GradientEstimator, points: Points, seed: int, options: Options
+    ) -> None:
+        self.observations: Observations = options.objective
+        super().__init__(estimator, points, seed, replace(options, objective=None))
+        if not 0 < (n := len(self.space.domain.x)) <= _MOST_PARAMETERS:
+            raise ValueError(
+                f"least_squares fits 1 to {_MOST_PARAMETERS} parameters, but the bounds and "
+                f"equalities leave {n} free."
+            )
+
+    def _stored_options(self) -> dict[str, Any]:
+        return super()._stored_options() | {"observed": self.observations.to_json()}
+
+    @classmethod
+    def from_header(cls, header: headers.Header) -> Self:
+        observations = Observations.from_json(header["settings"]["descent_observed"])
+        options = replace(cls._read_options(header), objective=observations)
+        return cls(
+            read_estimator(header), headers.read_points(header), int(header["seed"]), options
+        )
+
+    @property
+    def _is_plain(self) -> bool:
+        return False
+
+    def _objective(self, outputs: Outputs) -> Figure:
+        return SumOfSquares(self.observations.matched(outputs).residuals)
+
+    def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> OptimizeResult:
+        if conclusions[0].result.best.regression:
+            self.check_outputs(outputs)
+        result = super().finish(conclusions, outputs)
+        if doubts := self._doubts(result):
+            warn(" ".join(doubts), FitWarning)
+        return result
+
+    def summarize(self, conclusion: Conclusion) -> OptimizeResult:
+        result = super().summarize(conclusion)
+        result.history = result.history.rename(columns={"fun": "cost", "fun_stderr": "cost_stderr"})
+        notes = self._doubts(result)
+        if result.dof <= 0 and self.observations.sigma is None and np.size(result.fun) > 0:
+            notes.append("No observations are left over to show the data's error: give sigma.")
+        result.message = " ".join([result.message, *notes])
+        return result
+
+    def best(self, conclusion: Conclusion) -> OptimizeResult:
+        result, regression = Fit(super().best(conclusion)), conclusion.result.best.regression
+        del result["jac_stderr"]
+        outputs, unknown = self._known_outputs(), np.full((self.n_free, self.n_free), np.nan)
+        logged = np.broadcast_to(self.options.log_scale or False, self.points.size)
+        result.update(_names=self.points.names, _logged=logged, _dof=0, undetermined=[])
+        result["_form"] = self.points.form
+        if not (regression and outputs):
+            empty = np.empty(0)
+            result.update(
+                fun=empty, fun_stderr=empty, jac=empty, cost=np.nan, dof=0, p_value=np.nan
+            )
+            result.update(self._errors(unknown, unknown))
+            return result
+        result.update(self._residuals(regression, self.observations.matched(outputs)))
+        dof = len(regression.residuals) - regression.determined.shape[1]
+        data, p_value = regression.data_covariance, np.nan
+        is_lost = _undetermined(regression)
+        if self.observations.sigma is not None:
+            p_value = _p_value(regression, dof) if dof > 0 else np.nan
+        elif dof > 0:
+            data, result["_dof"] = data * max(regression.misfit, 0) / dof, dof
+        else:
+            data = np.full_like(data, np.inf)
+        lost = np.where(is_lost[:, None] | is_lost, np.where(np.diag(is_lost), np.inf, np.nan), 0)
+        result.update(self._errors(data + lost, regression.simulation_covariance + lost))
+        names = [name for name, free in zip(self.points.names, self.free) if free]
+        result.update(
+            dof=dof, p_value=p_value, undetermined=[n for n, b in zip(names, is_lost) if b]
+        )
+        return result
+
+    def _residuals(self, regression: Regression, matched: Matched) -> dict[str, Any]:
+        fun, stderr = regression.residuals.copy(), regression.residual_stderr.copy()
+        jac = np.zeros((len(fun), self.points.size))
+        jac[:, self.free] = regression.jacobian
+        cost, layout, root = float(fun @ fun / 2), matched.layout, matched.root
+        sigma = root if root.ndim == 1 else np.linalg.norm(root, axis=1)
+        fields = {
+            "fitted": matched.in_layout(matched.means(fun)),
+            "observed": layout.present(matched.values),
+            "sigma": None if self.observations.sigma is None else matched.in_layout(sigma),
+        }
+        labels = product(layout.indexes)[matched.present] if layout.labelled else None
+        if labels is not None:
+            fun, stderr = pd.Series(fun, labels), pd.Series(stderr, labels)
+        if labels is not None or self.points.is_labelled:
+            jac = pd.DataFrame(jac, labels, self.points.names)
+        return fields | {"fun": fun, "fun_stderr": stderr, "jac": jac, "cost": cost}
+
+    def _errors(self, data: Array, simulation: Array) -> dict[str, Any]:
+        covariance: Any = np.zeros((self.points.size,) * 2)
+        covariance[np.ix_(self.free, self.free)] = data + simulation
+        if self.points.is_labelled:
+            labels = self.points.columns
+            covariance = pd.DataFrame(covariance, labels, labels)
+        parts = {"": data + simulation, "_data": data, "_simulation": simulation}
+        return {"x_cov": covariance} | {
+            f"x_stderr{name}": self._present(np.sqrt(part.diagonal().clip(0)), 0.0)
+            for name, part in parts.items()
+        }
+
+    def _doubts(self, result: OptimizeResult) -> list[str]:
+        doubts = []
+        if names := [repr(name) for name in result.undetermined]:
+            what = f"tell {' and '.join(names)} apart" if names[1:] else f"determine {names[0]}"
+            doubts.append(
+                f"The data cannot {what}: some change moves no output by more than the "
+                "simulation's error, so the standard error is infinite. Fix a parameter by its "
+                "bounds, add data that depend on it, or if the simulator is noisy raise the budget."
+            )
+        if result.p_value < _FIT_LEVEL:
+            doubts.append(
+                f"The model does not fit data of the stated sigma: chi-square is "
+                f"{2 * result.cost:.4g} on {result.dof} degrees of freedom, so the errors of the "
+                "parameters are too small. Check the model, sigma and the start."
+            )
+        return doubts
+
+
+def _undetermined(regression: Regression) -> Array:
+    """Those that move further along an undetermined direction than its own error explains."""
+    lost, seen = (
+        np.linalg.norm(m, axis=1) for m in (regression.undetermined, regression.determined)
+    )
+    ratios = lost / (seen + np.finfo(float).eps * lost + np.finfo(float).tiny)
+    return (ratios > 0) & (ratios >= min(CLEARLY, ratios.max() / 2))
+
+
+def _p_value(regression: Regression, dof: int) -> float:
+    """A chi-square's, with its variance raised by the simulation's own."""
+    scale = 1 + regression.misfit_variance / (2 * dof)
+    return float(special.chdtrc(dof / scale, max(regression.misfit, 0) / scale))

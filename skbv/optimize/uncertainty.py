@@ -1,0 +1,166 @@
+"""The variance of a simulation's output that is due to its uncertain inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skbv._typing import Array
+from skbv.inputs.frames import as_pandas
+from skbv.inputs.points import positions_by_label
+from skbv.optimize.fit import Fit
+from skbv.results.estimate import Elasticities, Estimate
+from skbv.results.inference import Inference
+from skbv.results.layout import Layout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InputUncertainty(Estimate):
+    """An `Estimate` of ``g' Λ g`` for each row and output, with each input's part in it."""
+
+    _parts: Array
+    _parts_layout: Layout
+
+    @property
+    def contributions(self) -> Any:
+        """Each input's ``g[i] * (Λ g)[i]``, less its noise. They add up to `value`.
+
+        With correlated inputs, one may be negative.
+        """
+        return self._parts_layout.present(self._parts)
+
+    @property
+    def shares(self) -> Any:
+        """`contributions` as fractions of `value`; NaN where that is not above 0."""
+        total = self._parts.sum(axis=-1, keepdims=True)
+        return self._parts_layout.present(self._parts / np.where(total > 0, total, np.nan))
+
+
+def input_uncertainty(result: Estimate, covariance: Any) -> InputUncertainty:
+    """The output variance ``g' Λ g`` caused by inputs that have the covariance ``Λ``.
+
+    Squaring a noisy gradient overstates it by ``trace(Λ Cov(g))``, which is subtracted; so the
+    value may be negative when the gradient is lost in its noise. The interval is by the delta
+    method.
+
+    Parameters
+    ----------
+    result : Estimate
+        The gradient ``g``.
+    covariance : array, DataFrame, Series, dict or Fit
+        ``(p, p)``, or the ``p`` variances of independent inputs, or a result of `least_squares`,
+        whose ``x_cov`` is taken. Labels are matched to the gradient's.
+
+    Returns
+    -------
+    InputUncertainty
+        For each row and output.
+
+    Examples
+    --------
+    >>> import skbv
+    >>> result = skbv.gradient(lambda a, b: 3 * a + b, {"a": 1, "b": 1}, call_with="keywords")
+    >>> variance = skbv.input_uncertainty(result, {"b": 16.0, "a": 1.0})
+    >>> round(float(variance), 6), variance.shares.round(2).to_dict()
+    (25.0, {'a': 0.36, 'b': 0.64})
+    """
+    if not isinstance(result, Estimate) or isinstance(result, InputUncertainty):
+        raise TypeError(f"result must be the Estimate of a gradient; got {type(result).__name__}.")
+    if result._x is None and not isinstance(result, Elasticities):
+        raise ValueError(
+            "input_uncertainty needs first derivatives, and this estimate holds others. Estimate "
+            "the gradient, with a strategy such as 'central'."
+        )
+    layout = result._layout
+    matrix = _read_covariance(covariance, layout, result._answers[0].value.shape[1])
+    answers, parts = zip(*(_propagate(answer, matrix) for answer in result._answers))
+    total_layout = replace(layout, inputs=None, scalar_name="variance")
+    return InputUncertainty(
+        answers, total_layout, None, result.n_evaluations, result.n_failed, np.stack(parts), layout
+    )
+
+
+def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
+    gradient, noise = answer.value, answer.covariance
+    pull = gradient @ matrix
+    parts = gradient * pull - (noise * matrix).sum(axis=2)
+    unknown_bias = (answer.total_stderr**2 - np.einsum("kii->ki", noise)).clip(0)
+
+    def variance(covariance: Array) -> Array:
+        # The second-order term keeps the interval from vanishing where the gradient does.
+        spread = matrix @ covariance
+        first_order = 4 * np.einsum("ki,kij,kj->k", pull, covariance, pull)
+        return (first_order + 2 * np.einsum("kij,kji->k", spread, spread))[:, None]
+
+    total = variance(noise + unknown_bias[:, :, None] * np.eye(len(matrix)))
+    bias = (2 * pull - answer.bias @ matrix) * answer.bias
+    propagated = replace(
+        answer,
+        value=parts.sum(axis=1, keepdims=True),
+        stderr=np.sqrt(variance(noise)),
+        correlation=None,
+        bias=bias.sum(axis=1, keepdims=True),
+        total_stderr=np.sqrt(total),
+        dof=answer.dof.min(axis=1, keepdims=True),
+        step=np.array([np.nan]),
+        d=None,
+        risk_ratio=None,
+        curves=[None],
+        diagnostics={},
+        bias_doubt=None,
+    )
+    return propagated, parts
+
+
+def _indexed(frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
+    """For a frame that had no index: a row of variances, or rows in the order of the columns."""
+    if len(frame) == 1:
+        return frame.iloc[0]
+    return frame.set_axis(frame.columns) if len(frame) == frame.shape[1] else frame
+
+
+def _read_covariance(covariance: Any, layout: Layout, p: int) -> Array:
+    if isinstance(covariance, Fit):
+        if not np.isfinite(np.asarray(covariance.x_cov)).all():
+            raise ValueError(f"The fit's errors are not all finite. {covariance.message}")
+        covariance = covariance.x_cov
+    is_indexed = isinstance(covariance, pd.DataFrame)
+    covariance = as_pandas(covariance)
+    if isinstance(covariance, pd.DataFrame) and not is_indexed:
+        covariance = _indexed(covariance)
+    if isinstance(covariance, Mapping):
+        covariance = pd.Series(covariance)
+    labels = layout.inputs
+    if isinstance(covariance, pd.Series | pd.DataFrame) and labels is not None:
+        for axis, given in enumerate(covariance.axes):
+            if not isinstance(given, pd.RangeIndex):
+                if isinstance(labels, pd.RangeIndex) and set(given) != set(labels):
+                    raise ValueError(
+                        f"covariance has the labels {list(given)}, but the gradient has none to "
+                        "match them to. Pass x as a Series, or covariance as a plain array."
+                    )
+                covariance = covariance.take(
+                    positions_by_label(given, labels, "covariance"), axis=axis
+                )
+    matrix = np.atleast_1d(np.asarray(covariance, dtype=float))
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.shape != (p, p) or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"covariance must be a finite {p}×{p} matrix, or {p} variances; got shape "
+            f"{np.shape(covariance)} with {np.count_nonzero(~np.isfinite(matrix))} NaN or inf."
+        )
+    # Judge the correlations, so that inputs in small units are held to the same standard.
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    correlation = matrix / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+        raise ValueError("covariance must be symmetric. Check that its rows and columns agree.")
+    if (least := np.linalg.eigvalsh(correlation)[0]) < -1e-6:
+        raise ValueError(
+            f"covariance must be positive semidefinite, but its correlations have the eigenvalue "
+            f"{least:.3g}. Check for a negative variance, or a correlation beyond ±1."
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,70 @@
+"""Procedures see only the inputs that are free to move, and the oracle sees them all."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.inputs.bounds import Box
+
+_FEW_COLUMNS = 4  # NumPy broadcasts slowly along a short last axis, so these go one by one
+
+
+class Embedding(Protocol):
+    def whole(self, points: Array) -> Array:
+        """A procedure's points as the oracle gets them. The argument is left as it was."""
+
+    def free_part(self, points: Array) -> Array:
+        """The reverse."""
+
+
+@dataclass(frozen=True)
+class InsideBox:
+    """For a block, `x` has its rows, which lack the same inputs, and points come by row."""
+
+    x: Array
+    box: Box
+    integrality: Array
+
+    @cached_property
+    def _free(self) -> Array:
+        return self.box.free & ~np.isnan(np.atleast_2d(self.x)[0])
+
+    def whole(self, points: Array) -> Array:
+        if not self._free.all():
+            moved, points = points, np.empty((*points.shape[:2], len(self._free)))
+            points[:] = self.x[..., None, :]
+            points[..., self._free] = moved
+        if self.integrality.any():
+            points = np.where(self.integrality, np.rint(points), points)
+        # Rounding may overshoot a bound by its last digit.
+        if _passes(points, self.box.low, 1) or _passes(points, self.box.high, -1):
+            return points.clip(self.box.low, self.box.high)
+        return points
+
+    def free_part(self, points: Array) -> Array:
+        return points if self._free.all() else points.compress(self._free, axis=-1)
+
+
+def _passes(points: Array, bounds: Array, inward: int) -> bool:
+    limited, extreme = np.flatnonzero(np.isfinite(bounds)), np.min if inward > 0 else np.max
+    if not len(limited) or (inward * (extreme(points) - bounds) >= 0).all():
+        return False
+    if len(limited) > _FEW_COLUMNS:
+        return bool((inward * (extreme(points, axis=(0, 1)) - bounds) < 0).any())
+    return any(inward * (extreme(points[..., i]) - bounds[i]) < 0 for i in limited)
+
+
+@dataclass(frozen=True)
+class Beside:
+    """For `Direct`: each point is ``x`` followed by the procedure's one input, delta."""
+
+    x: Array
+
+    def whole(self, points: Array) -> Array:
+        return np.dstack([np.tile(self.x, (*points.shape[:2], 1)), points])
+
+    def free_part(self, points: Array) -> Array:
+        return points[..., -1:]

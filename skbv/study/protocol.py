@@ -1,0 +1,71 @@
+"""What every procedure provides: three pure functions over a frozen state."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.evaluation.evaluations import Batch, Evaluations
+from skbv.results.inference import Inference
+
+State = TypeVar("State")
+Result = TypeVar("Result", covariant=True)
+
+
+class Procedure(Protocol[State, Result]):
+    """The evaluations are the only state that matters: resuming is `absorb` on what is stored.
+
+    A procedure holds settings. When the budget grows a new one is built, and absorbs what the old
+    one proposed. Its points have only the inputs that are free to move.
+    """
+
+    def start(self) -> State:
+        """The state before any evaluation."""
+
+    def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
+        """Take in one round, leaving `state` as it was.
+
+        The round may be incomplete, or have been proposed by another release or for another budget.
+        """
+
+    def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        """The next round, of at most `remaining` evaluations. It is empty once the work is done.
+
+        `rng` is keyed by the seed and by the number of evaluations so far.
+        """
+
+    def infer(self, state: State) -> Result:
+        """The result so far, or else raise `TooFewEvaluations`."""
+
+
+class BlockDesign(Protocol):
+    """A first round that is fixed in advance, for m rows at once and with no object for each.
+
+    A row's points and answer must depend on that row alone. A row that it does not settle, or in
+    which a run failed, goes on with its own `Procedure`, which absorbs its part of the batch first.
+    """
+
+    @property
+    def size(self) -> int:
+        """The evaluations for each row."""
+
+    def propose(self, x: Array) -> Batch:
+        """For ``(m, p)`` free inputs, the first row's runs, then the second's, and so on.
+
+        Its note is that of each row's part.
+        """
+
+    def infer(self, x: Array, points: Array, values: Array) -> tuple[Inference, Array]:
+        """The answers, stacked as `skbv.results.rows` describes, and which rows they settle.
+
+        `points` are ``(m, runs, evaluations, p)``, and `values`, all finite, ``(..., k)``.
+        """
+
+
+class TooFewEvaluations(Exception):
+    """There is no result until about `n_more` further evaluations are in."""
+
+    def __init__(self, n_more: int) -> None:
+        super().__init__(n_more)
+        self.n_more = n_more

@@ -1,0 +1,289 @@
+"""An estimate or a minimization whose evaluations are run by the user."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skbv._checks import check_budget, check_choice, check_count, check_flag
+from skbv.inputs.outputs import NUMBER
+from skbv.study.ledger import Ledger, Lines
+from skbv.study.protocol import TooFewEvaluations
+from skbv.study.store.header import Header, read_points
+from skbv.study.tables.files import is_file, read_file
+from skbv.study.tables.names import folded
+from skbv.study.tables.numbers import MARKS
+from skbv.study.tables.table import table_of
+from skbv.study.telling.asking import pending_in_order
+from skbv.study.telling.checks import record
+from skbv.study.telling.columns import check_labels
+from skbv.study.telling.identity import SeedIndex
+from skbv.study.telling.reading import Reader
+
+
+class Study:
+    """Ask for points, run them anywhere, and tell their values.
+
+    Get one from an estimator's ``study()``, from `minimize_study`, from `Study.load`, or from
+    ``OracleError.study``. Points come in rounds: those of the next round appear once
+    this one's are all told.
+
+    Examples
+    --------
+    >>> import skbv
+    >>> study = skbv.AdaptiveFD(None, budget=200).study({"a": 3.0})
+    >>> while not study.done:
+    ...     table = study.ask()
+    ...     study.tell(table["a"] ** 2)
+    >>> round(float(study.result()), 6)
+    6.0
+    """
+
+    def __init__(self, ledger: Ledger | Callable[[], Ledger]) -> None:
+        self._source, self._seed_index = ledger, SeedIndex()
+
+    @classmethod
+    def _new(cls, header: Header) -> Study:
+        study = cls(Ledger(header))
+        check_labels(study._inputs())
+        return study
+
+    @property
+    def _ledger(self) -> Ledger:
+        """That of a failed run takes time to build, and may never be wanted."""
+        if not isinstance(self._source, Ledger):
+            self._source = self._source()
+        return self._source
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Study:
+        """Open a saved study or a checkpoint. Telling it values does not change the file.
+
+        Parameters
+        ----------
+        path : path
+            A file from this release or any earlier one.
+
+        Returns
+        -------
+        Study
+        """
+        return cls(Ledger.load(path))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the values, the points that are out, and any result.
+
+        Parameters
+        ----------
+        path : path
+            A new file, or this study's own, which is added to. Any other file is refused.
+        """
+        self._ledger.save(path)
+
+    @property
+    def done(self) -> bool:
+        """Whether `result` is ready."""
+        return all(job.done for job in self._ledger.jobs)
+
+    @property
+    def budget(self) -> int:
+        """The most evaluations for each point. `extend` raises it."""
+        return self._ledger.header["settings"]["budget"]
+
+    def extend(self, budget: float) -> None:
+        """Raise the budget. Every value is kept, and so are the ids of the points that are out.
+
+        Parameters
+        ----------
+        budget : int
+            The new total for each point, with what is already spent.
+
+        Examples
+        --------
+        >>> import skbv
+        >>> study = skbv.RecursiveFD(None, d=0.1, budget=20).study({"a": 3.0})
+        >>> study.tell(study.ask()["a"] ** 2)
+        >>> study.extend(50)
+        >>> len(study.ask())
+        30
+        """
+        budget = check_budget(budget)
+        spent = max(sum(request.size for request in row) for row in self._ledger.requests)
+        if budget < spent:
+            raise ValueError(
+                f"budget={budget} is less than the {spent:,} evaluations that are already spent or "
+                "set out. extend takes the new total, not the increase; to stop here, call "
+                "result(partial=True)."
+            )
+        self._ledger.extend(budget)
+
+    def ask(self, n: int | None = None) -> pd.DataFrame:
+        """The pending evaluations. One stays pending until it is told, however often it is asked.
+
+        Parameters
+        ----------
+        n : int, optional
+            The most to return.
+
+        Returns
+        -------
+        DataFrame
+            By ``id``: a column for each input, and ``seed``. Seed the simulator with ``seed``;
+            under ``crn=True``, rows that must share randomness share it. The rows are shuffled,
+            so that machines that take turns do not split the plus from the minus points.
+        """
+        ids = pending_in_order(self._ledger, None if n is None else check_count("n", n, least=0))
+        return self._points(self._ledger.look_up(ids))
+
+    def tell(
+        self,
+        values: Any,
+        *,
+        columns: Any | None = None,
+        id_column: Any | None = None,
+        replace: bool = False,
+        on_failure: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        """Record values, in any order and in parts: all of them, or on an error none.
+
+        Rows are known by their ``id``, or else by the ``seed`` and point that `ask` gave. Points
+        that come back rounded are taken as those really run.
+
+        Parameters
+        ----------
+        values : path, open file, Series, DataFrame or dict by id
+            A file may be an Excel workbook, or text with commas, semicolons, tabs or spaces. A
+            blank or NaN value reports a failed evaluation.
+        columns : label or list of labels, optional
+            The column that holds the values, or a list for several outputs. By default: the
+            outputs told before, or else the column ``value``, or else every numeric column that
+            `ask` did not give.
+        id_column : label, optional
+            The column that holds the ids, if it is not named ``id``.
+        replace : bool, default=False
+            Correct values that were told before. A saved study keeps the old ones too.
+        on_failure : {"raise", "skip"}, optional
+            Whether to refuse these failures or to leave their runs out. By default, as the study
+            was made.
+        decimal : {".", ","}, optional
+            The decimal mark, for a table in which ``6.123`` could also be 6123.
+        encoding : str, optional
+            That of a text file, such as ``"cp1250"``. By default it is detected.
+        sheet : str, optional
+            The sheet of a workbook, if several hold tables.
+
+        Raises
+        ------
+        ValueError
+            If a row cannot be read, cannot be placed, or contradicts an earlier one. It names the
+            row, or the file's line.
+
+        Examples
+        --------
+        >>> import io
+        >>> import skbv
+        >>> study = skbv.BaselineFD(None, d=0.5, budget=2).study({"a": 3.0})
+        >>> study.tell(io.StringIO("id;value\\n1;6,25\\n0;21,25"))
+        >>> study.tell({0: 12.25}, replace=True)
+        >>> float(study.result())
+        6.0
+        """
+        ledger, inputs = self._ledger, self._inputs()
+        skip_failures = ledger.plan.skip_failures
+        if on_failure is not None:
+            skip_failures = check_choice("on_failure", on_failure, ("raise", "skip")) == "skip"
+        if decimal is not None:
+            check_choice("decimal", decimal, MARKS)
+        replace = check_flag("replace", replace)
+        if is_file(values):
+            chosen = columns if isinstance(columns, list) else [columns, id_column]
+            names = ["id", "seed", *inputs, *(ledger.outputs or NUMBER).columns, *chosen]
+            known = {folded(name) for name in names if name is not None}
+            table = read_file(values, known, encoding=encoding, sheet=sheet)
+        else:
+            table = table_of(values, as_columns=["seed", id_column])
+        if len(table.places):
+            ledger.jobs  # noqa: B018  # proposes the round that is due
+            told = Reader(ledger, inputs, self._seed_index).read(table, columns, id_column, decimal)
+            record(told, ledger, inputs, replace=replace, skip_failures=skip_failures)
+
+    def result(self, *, partial: bool = False) -> Any:
+        """The result, once the study is `done`.
+
+        Parameters
+        ----------
+        partial : bool, default=False
+            Do not wait: use what has been told so far, with the wider interval that it supports.
+
+        Returns
+        -------
+        Estimate or OptimizeResult
+
+        Raises
+        ------
+        RuntimeError
+            If there is no result yet. It says how many more evaluations are needed.
+        """
+        ledger, conclusions, n_more = self._ledger, [], 0
+        if not (check_flag("partial", partial) or self.done):
+            raise RuntimeError(
+                f"The study is not done: {len(ledger.pending_ids())} evaluations are pending. Call "
+                "ask() and tell() until done is True, or result(partial=True) for one so far."
+            )
+        for job in ledger.jobs:
+            try:
+                conclusions.append(job.so_far(ledger.width))
+            except TooFewEvaluations as lack:
+                n_more += max(1, lack.n_more)
+        if n_more:
+            n_rows = len(ledger.jobs)
+            rows = f" at {n_rows - len(conclusions)} of the {n_rows} points" * (n_rows > 1)
+            raise RuntimeError(
+                f"The {ledger.n_told:,} evaluations told so far are too few for a result{rows}: it "
+                f"needs about {n_more:,} more. Tell those that ask() gives first."
+            )
+        return ledger.plan.finish(conclusions, ledger.outputs or NUMBER)
+
+    def evaluations(self) -> pd.DataFrame:
+        """Every evaluation told so far.
+
+        Returns
+        -------
+        DataFrame
+            By ``id``: its point, ``seed``, and value or outputs. An output that is named like one
+            of the other columns gets ``" (output)"`` added.
+        """
+        ledger = self._ledger
+        lines = ledger.look_up(ledger.told_ids(), seeds_received=True)
+        points, columns = self._points(lines), (ledger.outputs or NUMBER).columns
+        labels = [f"{name} (output)" if name in points else name for name in columns]
+        labels = pd.Index(labels, tupleize_cols=False)
+        return pd.concat([points, pd.DataFrame(lines.values, points.index, labels)], axis=1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": self._ledger}
+
+    def __repr__(self) -> str:
+        ledger = self._ledger
+        return f"<Study for {ledger.header['estimator']}: {ledger.n_told:,} evaluations told>"
+
+    def _inputs(self) -> list[Any]:
+        """The names of a point's columns."""
+        header = self._ledger.header
+        names = read_points(header | {"x": header["x"][:1], "index": None}).names
+        return [*names, *["delta"] * self._ledger.is_direct]
+
+    def _points(self, lines: Lines) -> pd.DataFrame:
+        names = self._inputs()
+        check_labels(names)
+        table = pd.DataFrame(lines.points, index=pd.Index(lines.ids, name="id"), columns=names)
+        for i in np.flatnonzero(self._ledger.header["settings"].get("integrality") or []):
+            table.isetitem(i, lines.points[:, i].astype(np.int64))
+        return table.assign(seed=lines.seeds)

@@ -1,0 +1,196 @@
+"""Files that a release wrote open whole, and go on without repeating an evaluation."""
+
+import json
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_close, assert_identical
+from released import CASES, Counting, answer
+
+import skbv
+from skbv import CheckpointError, Study
+
+pytestmark = pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+DATA = Path(__file__).parents[1] / "data"
+EXPECTED = {
+    f"{listing.parent.name}/{name}": expected
+    for listing in sorted(DATA.glob("format-*/expected.json"))
+    for name, expected in json.loads(listing.read_text()).items()
+}
+
+
+class Sample:
+    def __init__(self, name, folder):
+        self.name, self.case, self.expected = name, CASES[name.split("/")[1]], EXPECTED[name]
+        self.path = Path(shutil.copy(DATA / f"{name}.db", folder))
+        for pilot in DATA.glob(f"{name}.db.pilot"):
+            shutil.copy(pilot, folder)
+        self.told = Study.load(self.path).evaluations()
+
+    def resume(self, **changes):
+        oracle = Counting(self.case.oracle)
+        result = self.case.run(oracle, checkpoint=self.path, **changes)
+        return result, oracle.calls
+
+    def assert_kept(self, evaluations):
+        pd.testing.assert_frame_equal(evaluations.loc[self.told.index], self.told, check_exact=True)
+
+    def assert_right(self, result):
+        if self.case.estimator == "minimize":
+            assert np.sin(result.x).sum() < -1.9
+            return
+        if "d" not in self.case.params:
+            assert_close(result, np.cos(self.case.x))
+        else:
+            # Another NumPy may round the steps' last digit otherwise than the one that wrote it.
+            released = pd.DataFrame(self.expected["result"])
+            np.testing.assert_allclose(result.to_frame(), released, rtol=1e-9, atol=1e-12)
+
+
+def samples(condition=lambda case: True):
+    names = [name for name in EXPECTED if condition(CASES[name.split("/")[1]])]
+    return pytest.mark.parametrize("sample", names, indirect=True)
+
+
+@pytest.fixture
+def sample(request, tmp_path):
+    return Sample(request.param, tmp_path)
+
+
+def n_evaluations(result):
+    return result.nfev if isinstance(result, dict) else result.n_evaluations
+
+
+@samples()
+def test_a_file_opens_whole_and_reading_leaves_it_as_it_was(sample):
+    assert sample.told.index.tolist() == sample.expected["ids"]
+    np.testing.assert_allclose(sample.told.sum(), sample.expected["sums"], rtol=1e-13)
+    assert sample.path.read_bytes() == (DATA / f"{sample.name}.db").read_bytes()
+
+
+@samples(lambda case: case.stop)
+def test_a_run_that_was_cut_off_finishes(sample):
+    result, calls = sample.resume()
+    assert len(sample.told) + len(calls) == n_evaluations(result)
+    assert not set(calls) & set(map(tuple, sample.told.iloc[:, :-1].to_numpy()))
+    sample.assert_kept(Study.load(sample.path).evaluations())
+    sample.assert_right(result)
+
+
+@samples(lambda case: not case.stop)
+def test_a_finished_run_calls_nothing_until_its_budget_grows(sample):
+    result, calls = sample.resume()
+    assert (calls, n_evaluations(result)) == ([], sample.expected["n_evaluations"])
+    sample.assert_right(result)
+    if not sample.name.startswith("format-1") and sample.case.estimator != "minimize":
+        np.testing.assert_allclose(result.to_frame(), pd.DataFrame(sample.expected["result"]), 1e-9)
+
+    if "budget" not in sample.case.params:  # the others stop early
+        grown, calls = sample.resume(budget=600)
+        assert 500 < len(sample.told) + len(calls) == n_evaluations(grown) <= 600
+        sample.assert_kept(Study.load(sample.path).evaluations())
+
+
+@samples(lambda case: case.is_study)
+def test_points_that_were_out_keep_their_ids(sample):
+    study, asked = Study.load(sample.path), pd.DataFrame(**sample.expected["asked"])
+    pd.testing.assert_frame_equal(study.ask().loc[asked.index], asked, check_names=False)
+    study.tell(answer(sample.case.oracle, asked.iloc[::2]))
+    study.save(sample.path)
+    study = Study.load(sample.path)
+    study.tell(answer(sample.case.oracle, asked.iloc[1::2]))
+    while not study.done:
+        study.tell(answer(sample.case.oracle, study.ask()))
+    sample.assert_kept(study.evaluations())
+    assert len(study.evaluations()) == n_evaluations(study.result())
+    sample.assert_right(study.result())
+
+
+@pytest.mark.parametrize("name", ["runs", "done", "baseline", "paired", "gaussian", "study"])
+def test_runs_after_a_pilot_go_on_at_their_own_steps(name, tmp_path):
+    sample = Sample(f"format-1/auto-{name}", tmp_path)
+    result, released = sample.resume()[0].to_frame(), pd.DataFrame(sample.expected["result"])
+    np.testing.assert_allclose(result["step"], released["step"], rtol=1e-8)
+    np.testing.assert_allclose(result["value"], released["value"], rtol=1e-8)
+
+
+def test_several_rows_keep_their_ids_when_the_budget_grows(tmp_path):
+    sample = Sample("format-1/numeric-rows", tmp_path)
+    grown, calls = sample.resume(budget=200)
+    assert len(calls) == 600 - len(sample.told)
+    assert_identical(Study.load(sample.path).result(), grown)
+    sample.assert_kept(Study.load(sample.path).evaluations())
+    fresh = sample.case.run(sample.case.oracle, budget=200)
+    np.testing.assert_allclose(grown.to_frame(), fresh.to_frame(), rtol=1e-9)
+
+
+def test_a_refused_call_does_not_migrate(tmp_path):
+    sample = Sample("format-1/numeric-done", tmp_path)
+    for change in ({"d": 0.2}, {"budget": 100}, {"integrality": [True, False]}):
+        with pytest.raises(CheckpointError):
+            sample.resume(**change)
+    assert sample.path.read_bytes() == (DATA / f"{sample.name}.db").read_bytes()
+
+
+KILLED_WHILE_WRITING = """
+import os, signal, sys, skbv
+from skbv.study.store.database import Database
+
+put = Database.put
+
+def put_and_die(self, table, *cells):
+    self.execute("PRAGMA cache_size = 1")  # so that pages reach the file before the commit
+    put(self, table, *cells)
+    if table == "entries":
+        self.execute("CREATE TABLE ballast AS SELECT zeroblob(1000000)")
+        os.kill(os.getpid(), signal.SIGKILL)
+
+study = skbv.Study.load(sys.argv[1])
+Database.put = put_and_die
+study.save(sys.argv[2])
+"""
+
+
+@pytest.mark.parametrize("is_first_save", [False, True])
+def test_a_kill_while_writing_leaves_what_was_there(is_first_save, tmp_path):
+    sample = Sample("format-1/numeric-spsa", tmp_path)
+    target = tmp_path / "new.db" if is_first_save else sample.path
+    command = [sys.executable, "-c", KILLED_WHILE_WRITING, sample.path, target]
+    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    assert target.stat().st_size > 500_000
+
+    if is_first_save:
+        with pytest.raises(CheckpointError, match="nothing was ever saved"):
+            Study.load(target)
+    else:
+        sample.assert_kept(Study.load(target).evaluations())
+        assert target.read_bytes() == (DATA / f"{sample.name}.db").read_bytes()
+    Study.load(sample.path).save(target)
+    sample.assert_kept(Study.load(target).evaluations())
+    with closing(sqlite3.connect(target)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)
+
+
+def test_a_damaged_format_1_file_is_refused(tmp_path):
+    sample = Sample("format-1/numeric-done", tmp_path)
+    with closing(sqlite3.connect(sample.path)) as db, db:
+        db.execute("UPDATE blocks SET outputs = zeroblob(length(outputs)) WHERE rowid = 1")
+    with pytest.raises(CheckpointError, match="damaged"):
+        sample.resume()
+
+
+def test_format_1_cannot_vouch_for_extra_arguments(tmp_path):
+    sample = Sample("format-1/numeric-done", tmp_path)
+    estimator = sample.case.make(lambda x, a, seed: 1 / 0, checkpoint=sample.path)
+    with pytest.warns(skbv.exceptions.SkbvWarning, match="extra arguments"):
+        estimator.jac(sample.case.x, 1)
+    with pytest.raises(CheckpointError, match="extra arguments"):
+        estimator.jac(sample.case.x, 5)
