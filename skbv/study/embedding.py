@@ -1,7 +1,7 @@
 """Procedures see only the inputs that are free to move, and the oracle sees them all."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +13,8 @@ _FEW_COLUMNS = 4  # NumPy broadcasts slowly along a short last axis, so these go
 
 
 class Embedding(Protocol):
-    def whole(self, points: Array) -> Array:
-        """A procedure's points as the oracle gets them. The argument is left as it was."""
+    def whole(self, points: Array, places: Array | None = None) -> Array:
+        """A procedure's points as the oracle gets them. In a block, `places` are the runs' rows."""
 
     def free_part(self, points: Array) -> Array:
         """The reverse."""
@@ -22,7 +22,7 @@ class Embedding(Protocol):
 
 @dataclass(frozen=True)
 class InsideBox:
-    """For a block, `x` has its rows, which lack the same inputs, and points come by row."""
+    """For a block, `x` has its rows, and an input that some of them lack counts as free."""
 
     x: Array
     box: Box
@@ -30,12 +30,12 @@ class InsideBox:
 
     @cached_property
     def _free(self) -> Array:
-        return self.box.free & ~np.isnan(np.atleast_2d(self.x)[0])
+        return self.box.free if self.x.ndim == 2 else self.box.free & ~np.isnan(self.x)
 
-    def whole(self, points: Array) -> Array:
+    def whole(self, points: Array, places: Array | None = None) -> Array:
         if not self._free.all():
             moved, points = points, np.empty((*points.shape[:2], len(self._free)))
-            points[:] = self.x[..., None, :]
+            points[:] = self.x if places is None else self.x[places, None]
             points[..., self._free] = moved
         if self.integrality.any():
             points = np.where(self.integrality, np.rint(points), points)
@@ -49,7 +49,8 @@ class InsideBox:
 
 
 def _passes(points: Array, bounds: Array, inward: int) -> bool:
-    limited, extreme = np.flatnonzero(np.isfinite(bounds)), np.min if inward > 0 else np.max
+    limited = np.flatnonzero(np.isfinite(bounds))
+    extreme = partial((np.fmin if inward > 0 else np.fmax).reduce, axis=None)
     if not len(limited) or (inward * (extreme(points) - bounds) >= 0).all():
         return False
     if len(limited) > _FEW_COLUMNS:
@@ -63,8 +64,9 @@ class Beside:
 
     x: Array
 
-    def whole(self, points: Array) -> Array:
-        return np.dstack([np.tile(self.x, (*points.shape[:2], 1)), points])
+    def whole(self, points: Array, places: Array | None = None) -> Array:
+        x = self.x if places is None else self.x[places, None]
+        return np.dstack([np.broadcast_to(x, (*points.shape[:2], x.shape[-1])), points])
 
     def free_part(self, points: Array) -> Array:
         return points[..., -1:]

@@ -35,12 +35,13 @@ def forget_doomed(requests: list[Request]) -> None:
     counted = [request for request in requests if not request.exploratory]
     if all(request.is_sound for request in counted):
         return
-    n_rows = len(counted[0].rows) if isinstance(counted[0], BlockRequest) else 1
-    known = np.hstack([request.known.reshape(n_rows, -1) for request in counted])
-    failed = [_failed(request).reshape(n_rows, -1) for request in counted]
-    is_doomed = 2 * np.hstack(failed).sum(axis=1) > known.sum(axis=1)
-    for request, own in zip(counted, failed):
-        request.forget(np.flatnonzero(own & is_doomed[:, None]))
+    if isinstance(block := counted[0], BlockRequest):
+        places, failed = block.places.repeat(block.run_size), _failed(block)
+        is_doomed = 2 * np.bincount(places, failed) > np.bincount(places, block.known)
+        block.forget(np.flatnonzero(failed & is_doomed[places]))
+    elif 2 * sum(_failed(r).sum() for r in counted) > sum(r.known.sum() for r in counted):
+        for request in counted:
+            request.forget(np.flatnonzero(_failed(request)))
 
 
 def _failed(request: Request) -> Array:

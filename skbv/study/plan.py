@@ -16,7 +16,7 @@ from skbv.evaluation.streams import Streams
 from skbv.exceptions import CheckpointError
 from skbv.inputs.outputs import Outputs
 from skbv.study.embedding import Embedding
-from skbv.study.protocol import BlockDesign, Procedure
+from skbv.study.protocol import BlockDesign, BlockProcedure, Procedure
 from skbv.study.store.header import Header
 from skbv.study.store.journal import Journal
 from skbv.study.store.requests import call_size
@@ -44,7 +44,7 @@ class Block(NamedTuple):
     """Rows that share a design, in rising order."""
 
     rows: Array
-    design: BlockDesign
+    design: BlockProcedure[Any] | BlockDesign
 
 
 class BasePlan(ABC):

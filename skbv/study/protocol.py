@@ -39,6 +39,37 @@ class Procedure(Protocol[State, Result]):
         """The result so far, or else raise `TooFewEvaluations`."""
 
 
+class BlockProcedure(Protocol[State]):
+    """The first rounds of m rows at once, in arrays and with no object for each row.
+
+    It keeps within each row's budget, and its proposals follow from `x` and the values alone. A row
+    that it does not settle goes on with its own `Procedure`, which first absorbs that row's runs of
+    every round, with their notes.
+    """
+
+    @property
+    def size(self) -> int:
+        """The most evaluations for one row in any one round, by which blocks are cut to memory."""
+
+    def start(self, x: Array) -> State:
+        """For the ``(m, p)`` inputs that bounds leave free.
+
+        A row has NaN where it lacks a value, and its points pass that NaN on to the oracle.
+        """
+
+    def propose(self, state: State) -> tuple[Array, Batch] | None:
+        """The next round, or None once it is done.
+
+        The array, `places`, has the row in the block of each run, in rising order.
+        """
+
+    def absorb(self, state: State, places: Array, evaluations: Evaluations) -> State:
+        """Take in one whole round, with NaN for failures. It may update `state` in place."""
+
+    def infer(self, state: State) -> tuple[Inference, Array]:
+        """The answers of all m rows, stacked as in `skbv.results.rows`, and which they settle."""
+
+
 class BlockDesign(Protocol):
     """A first round that is fixed in advance, for m rows at once and with no object for each.
 

@@ -13,12 +13,12 @@ import numpy as np
 from skbv._typing import Array
 from skbv.exceptions import OracleError
 from skbv.inputs.outputs import Outputs
-from skbv.study import blocks
+from skbv.study.blocks import BlockJob
 from skbv.study.jobs import Job, store
 from skbv.study.ledger import Ledger
 from skbv.study.outages import forget_doomed, without_outage
 from skbv.study.plan import BasePlan, Block, Conclusion
-from skbv.study.store.blocks import BlockRequest
+from skbv.study.store.blocks import BlockRequest, parts
 from skbv.study.store.header import Header
 from skbv.study.store.journal import Journal, News, in_rounds
 from skbv.study.store.merging import SAME
@@ -44,18 +44,18 @@ class FileRecorder:
         self._journal, self._plan, self._header = journal, plan, header
         self._vectorized = vectorized
         self._news = News()
-        self._unsaved_blocks: dict[int, BlockRequest] = {}
+        self._unsaved_blocks: dict[tuple[int, int], BlockRequest] = {}
         self._doubtful: dict[int, list[tuple[Request, Array]]] = {}
         self._last_start: dict[int, int] = {}
         self._streams = lru_cache(MOST_ROWS_OUT)(plan.streams)
         self._seconds, self._bytes = 0.0, 0
 
-    def begin(self, job: Job, width: int, first: Request | None = None) -> None:
+    def begin(self, job: Job, width: int, first: list[Request] | None = None) -> None:
         """`first` is the row's part of a block."""
         stored = self._journal.result(job.row)
         rounds: Iterator[list[Request]] = self._stored_rounds(job.row, is_finished=bool(stored))
-        if first is not None and not self._journal.holds_apart(np.array([job.row]))[0]:
-            rounds, self._last_start[job.row] = iter([[first]]), 0
+        if first and not self._journal.holds_apart(np.array([job.row]))[0]:
+            rounds, self._last_start[job.row] = in_rounds(first), first[-1].start
         job.resume(rounds, width, stored)
         if job.conclusion and not (
             stored and stored.get("result") and stored["budget"] == job.conclusion.budget
@@ -68,21 +68,30 @@ class FileRecorder:
             self._last_start[row] = requests[-1].start
             yield requests
 
-    def begin_block(self, block: Block) -> BlockRequest | None:
-        """None if the file holds these rows in another way, so that each must go on alone."""
-        request, stored = blocks.propose(self._plan, block), self._journal.block(int(block.rows[0]))
-        if stored is None and not self._journal.holds(block.rows).any():
+    def block_size(self, first_row: int) -> int:
+        return self._journal.block_size(first_row)
+
+    def apart(self, rows: Array) -> Array:
+        return self._journal.holds_apart(rows)
+
+    def begin_block(self, job: BlockJob, width: int) -> bool:
+        """False if the file holds these rows in another way, so that each must go on alone."""
+        if not (rounds := self._journal.block(int(job.rows[0]))):
+            return not self._journal.holds(job.rows).any()
+        forget_doomed([rounds[-1]])
+        for stored in rounds:
+            if not (job.request and _are_alike(stored, job.request)):
+                return False
+            job.request, self._last_start[stored.row] = stored, stored.start
+            if not stored.n_missing:
+                job.advance(width)
+        return not (job.request and self.apart(job.rows).any())
+
+    def proposed_block(self, request: BlockRequest) -> None:
+        if request.start > self._last_start.get(request.row, -1):
             self._news.requests.append(request)
-            self._unsaved_blocks[request.row] = request
+            self._unsaved_blocks[request.row, request.start] = request
             self._bytes += request.asked.nbytes
-            return request
-        if stored is None or not _are_alike(stored, request):
-            return None
-        forget_doomed([stored])
-        # The block says nothing of a row that has gone on alone. As a failure, it is handed on.
-        apart = stored.offsets_of(np.flatnonzero(self._journal.holds_apart(block.rows)))
-        stored.fill(apart, np.full((len(apart), 1), np.nan))
-        return stored
 
     def proposed(self, job: Job) -> None:
         if job.requests[0].start > self._last_start.get(job.row, -1):
@@ -116,9 +125,10 @@ class FileRecorder:
         ledger = Ledger.read(self._journal)
         ledger.outputs = outputs
         for block in self._unsaved_blocks.values():
-            for place in np.flatnonzero(~self._journal.holds_apart(block.rows)).tolist():
+            for place in np.flatnonzero(block.sizes * ~self.apart(block.rows)).tolist():
                 part = block.part(place, vectorized=self._vectorized)
-                ledger.requests[part.row] = [part]
+                earlier = [one for one in ledger.requests[part.row] if one.start < part.start]
+                ledger.requests[part.row] = [*earlier, part]
         requests = [request for request in self._news.requests if request.row >= 0]
         entries = [entry for entry in self._news.entries if entry[0] >= 0]
         ledger.include(News(requests, entries, self._news.results))
@@ -128,7 +138,8 @@ class FileRecorder:
         if not len(offsets):
             return
         if isinstance(request, BlockRequest):
-            entry, self._unsaved_blocks[request.row] = request.entry(offsets), request
+            entry = request.entry(offsets)
+            self._unsaved_blocks[request.row, request.start] = request
         else:
             entry = request.entry(offsets, self._streams(request.row) if self._vectorized else None)
         self._news.entries.append((request.row, request.start, entry))
@@ -139,6 +150,7 @@ def _are_alike(stored: BlockRequest, proposed: BlockRequest) -> bool:
     """To the last digits, in which machines may differ."""
     return (
         np.array_equal(stored.rows, proposed.rows)
+        and np.array_equal(stored.places, proposed.places)
         and stored.batch.points.shape == proposed.batch.points.shape
         and np.allclose(stored.asked, proposed.asked, SAME, 0, equal_nan=True)
     )
@@ -158,14 +170,21 @@ class MemoryRecorder:
         self._spill: Any = None
         self._bytes = 0
 
-    def begin(self, job: Job, width: int, first: Request | None = None) -> None:
-        job.resume([] if first is None else [[first]], width)
+    def begin(self, job: Job, width: int, first: list[Request] | None = None) -> None:
+        job.resume(in_rounds(first or ()), width)
 
-    def begin_block(self, block: Block) -> BlockRequest | None:
-        request = blocks.propose(self._plan, block)
+    def block_size(self, first_row: int) -> int:
+        return 0
+
+    def apart(self, rows: Array) -> Array:
+        return np.zeros(len(rows), bool)
+
+    def begin_block(self, job: BlockJob, width: int) -> bool:
+        self._blocks.append(job.block)
+        return True
+
+    def proposed_block(self, request: BlockRequest) -> None:
         self._out[request.row] = [request]
-        self._blocks.append(block)
-        return request
 
     def proposed(self, job: Job) -> None:
         self._out[job.row] = job.requests
@@ -211,10 +230,16 @@ def _proposed_again(
 ) -> Ledger:
     ledger = Ledger(header(), outputs)
     for block in begun:
-        together = blocks.propose(plan, block)
-        together.fill(*kept[together.row, 0])
+        together = BlockJob(plan, block)
+        rounds = []
+        while (out := together.request) and (out.row, out.start) in kept:
+            out.fill(*kept[out.row, out.start])
+            rounds.append(out)
+            if out.n_missing:
+                break
+            together.advance(ledger.width)
         for place, row in enumerate(block.rows):
-            ledger.requests[row].append(together.part(place, vectorized=vectorized))
+            ledger.requests[row] += parts(rounds, place, vectorized=vectorized)
     for row in sorted({row for row, _ in kept if row >= 0}):
         job = Job(plan, row)
         job.resume(in_rounds(ledger.requests[row]), ledger.width)

@@ -17,13 +17,13 @@ from skbv.evaluation.oracle import Caller
 from skbv.evaluation.workers import open_workers
 from skbv.exceptions import CheckpointError, OracleError, SkbvWarning
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study import blocks
+from skbv.study.blocks import BlockJob, bounded_blocks
 from skbv.study.evaluator import Evaluator
 from skbv.study.jobs import Job
-from skbv.study.plan import BasePlan, Block, BlockConclusion, open_journal
+from skbv.study.plan import BasePlan, BlockConclusion, open_journal
 from skbv.study.progress import progress_bar
 from skbv.study.recorder import FileRecorder, MemoryRecorder
-from skbv.study.store.blocks import BlockRequest
+from skbv.study.store.blocks import parts
 from skbv.study.store.header import Header, difference, fingerprint
 from skbv.study.store.journal import Journal, News
 from skbv.study.store.requests import Request
@@ -146,14 +146,16 @@ class Run:
 
     def _drive(self) -> Generator[None, None, None]:
         is_alone = np.ones(len(self.plan.x), bool)
-        out: list[tuple[Block, BlockRequest]] = []
+        out: list[BlockJob] = []
         n_floats = 0
-        for i, block in enumerate(blocks.bounded_blocks(self.plan, lambda: self.outputs.width)):
-            if request := self._recorder.begin_block(block):
+        cut = bounded_blocks(self.plan, lambda: self.outputs.width, self._recorder.block_size)
+        for i, block in enumerate(cut):
+            if self._recorder.begin_block(job := BlockJob(self.plan, block), self.outputs.width):
                 is_alone[block.rows] = False
-                self._bar.total -= self.plan.budget * len(block.rows) - request.n_missing
-                out.append((block, request))
-                n_floats += request.size * max(self.plan.x.shape[1], self.outputs.width)
+                self._bar.total -= self.plan.budget * len(block.rows)
+                out.append(job)
+                width = max(self.plan.x.shape[1], self.outputs.width)
+                n_floats += len(block.rows) * block.design.size * width
             # Small blocks go together, so that they too share calls.
             if not i or n_floats > ROUND_FLOATS // 4:
                 yield from self._drive_blocks(out)
@@ -161,16 +163,25 @@ class Run:
         yield from self._drive_blocks(out)
         yield from self._drive_rows(map(self._begin, np.flatnonzero(is_alone).tolist()))
 
-    def _drive_blocks(self, out: list[tuple[Block, BlockRequest]]) -> Generator[None, None, None]:
-        self._evaluator.evaluate([request for _, request in out])
+    def _drive_blocks(self, out: list[BlockJob]) -> Generator[None, None, None]:
+        while active := [(job, job.request) for job in out if job.request]:
+            for _, request in active:
+                self._recorder.proposed_block(request)
+                self._bar.total += request.n_missing
+            self._evaluator.evaluate([request for _, request in active])
+            for job, request in active:
+                self._recorder.absorbed([request])
+                job.advance(self.outputs.width)
         unsettled = []
-        for block, request in out:
-            self._recorder.absorbed([request])
-            settled, places = blocks.conclude(self.plan, block, request)
+        for job in out:
+            settled, places = job.conclude(self._recorder.apart(job.rows))
             self._settled += settled
-            unsettled += [(request, place) for place in places]
-        parts = (r.part(place, vectorized=self._caller.vectorized) for r, place in unsettled)
-        yield from self._drive_rows(self._begin(part.row, part) for part in parts)
+            unsettled += [(job, place) for place in places]
+        vectorized = self._caller.vectorized
+        yield from self._drive_rows(
+            self._begin(int(job.rows[place]), parts(job.rounds, place, vectorized=vectorized))
+            for job, place in unsettled
+        )
 
     def _drive_rows(self, waiting: Iterator[Job]) -> Generator[None, None, None]:
         plan, workers = self.plan, self._workers.count
@@ -192,7 +203,7 @@ class Run:
             del requests
             yield
 
-    def _begin(self, row: int, first: Request | None = None) -> Job:
+    def _begin(self, row: int, first: list[Request] | None = None) -> Job:
         self.jobs.append(job := Job(self.plan, row))
         self._recorder.begin(job, self.outputs.width, first)
         # Restored work took no time, so it must not count towards the time left.

@@ -176,7 +176,7 @@ def test_a_checkpoint_of_blocks_has_no_record_for_each_row(tmp_path):
     result, again = estimate(BaselineFD, mean, X, **params), Counting()
     assert_identical(result, estimate(BaselineFD, again, X, **params))
     with closing(sqlite3.connect(params["checkpoint"])) as db:
-        assert (again.sizes, db.execute("SELECT count(*) FROM batches").fetchone()) == ([], (2,))
+        assert (again.sizes, db.execute("SELECT count(*) FROM batches").fetchone()) == ([], (1,))
 
 
 def test_values_told_for_a_block_are_taken_up(tmp_path):

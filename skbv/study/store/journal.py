@@ -18,7 +18,7 @@ from skbv.evaluation.evaluations import ROUND_FLOATS, Batch
 from skbv.inputs.labels import jsonable
 from skbv.inputs.outputs import Outputs
 from skbv.study.store import format_1
-from skbv.study.store.blocks import BlockRequest
+from skbv.study.store.blocks import BlockRequest, parts
 from skbv.study.store.codec import Stored
 from skbv.study.store.database import Database
 from skbv.study.store.header import Header
@@ -105,12 +105,15 @@ class Journal:
             return own
         block = self._kept_block(int(self._block_of[row]))
         vectorized = self._meta["header"]["settings"]["vectorized"]
-        first = block.part(int(np.searchsorted(block.rows, row)), vectorized=vectorized)
-        return itertools.chain([self._with_entries(first)], own)
+        first = parts(block, int(np.searchsorted(block[0].rows, row)), vectorized=vectorized)
+        return itertools.chain(map(self._with_entries, first), own)
 
-    def block(self, first_row: int) -> BlockRequest | None:
-        """The one that begins with this row, if there is one."""
-        return self._read_block(first_row) if -1 - first_row in self._batches else None
+    def block(self, first_row: int) -> list[BlockRequest]:
+        """The rounds of the one that begins with this row, if there is one."""
+        return self._read_block(first_row)
+
+    def block_size(self, first_row: int) -> int:
+        return int(np.count_nonzero(self._block_of == first_row))
 
     def holds(self, rows: Array) -> Array:
         """Whether each row has any points."""
@@ -161,8 +164,9 @@ class Journal:
         self._sizes, self._block_of = np.zeros(n_rows, int), np.full(n_rows, -1)
         for rowid, row, _, _, n_runs, run_size, _, _, note, *_ in self._db.checked_rows("batches"):
             self._batches[row].append(rowid)
-            rows = [row] if row >= 0 else json.loads(note)["rows"]
-            self._sizes[rows] += n_runs * run_size // len(rows)
+            about = {"rows": [row]} if row >= 0 else json.loads(note)
+            rows = about["rows"]
+            self._sizes[rows] += _counts(about, n_runs) * run_size
             if row < 0:
                 self._block_of[rows] = rows[0]
         for rowid, row, start, *_ in self._db.checked_rows("entries"):
@@ -187,7 +191,8 @@ class Journal:
         for r in news.requests:
             place = r.row, r.round_number, r.start, r.n_runs, r.run_size, r.call_size
             if isinstance(r, BlockRequest):
-                about, seeds = {"rows": r.rows, "note": dict(r.batch.note)}, _blob(r.keys, "<f8")
+                about = {"rows": r.rows, "runs": r.sizes // r.run_size, "note": dict(r.batch.note)}
+                seeds = _blob(r.keys, "<f8")
             else:
                 about, seeds = dict(r.batch.note), _blob(r.seeds(np.arange(r.size)), "<i8")
             note, blobs = json.dumps(about, default=_plain), (_blob(r.asked, "<f8"), seeds)
@@ -219,21 +224,26 @@ class Journal:
         )
         return self._with_entries(request)
 
-    def _read_block(self, first_row: int) -> BlockRequest:
-        (cells,) = self._db.query("SELECT * FROM batches WHERE row = ?", -1 - first_row)
-        *_, n_runs, run_size, call_size, exploratory, note, points, keys, _ = cells
-        about, header = json.loads(note), self._meta["header"]
-        points = np.frombuffer(points, "<f8").reshape(n_runs, run_size, -1)
-        block = BlockRequest(
-            Batch(points, bool(exploratory), about["note"]),
-            np.array(about["rows"]),
-            np.frombuffer(keys, "<f8").reshape(len(about["rows"]), -1),
-            seed=int(header["seed"]),
-            call_size=call_size,
-            crn=header["settings"]["crn"],
-        )
-        self._with_entries(block)
-        return block
+    def _read_block(self, first_row: int) -> list[BlockRequest]:
+        rounds: list[BlockRequest] = []
+        for rowid in self._batches.get(-1 - first_row, ()):
+            (cells,) = self._db.query("SELECT * FROM batches WHERE rowid = ?", rowid)
+            *_, n_runs, run_size, call_size, exploratory, note, points, keys, _ = cells
+            about, header = json.loads(note), self._meta["header"]
+            points, m = np.frombuffer(points, "<f8"), len(about["rows"])
+            request = BlockRequest(
+                Batch(points.reshape(n_runs, run_size, -1), bool(exploratory), about["note"]),
+                np.array(about["rows"]),
+                np.arange(m).repeat(_counts(about, n_runs)),
+                np.frombuffer(keys, "<f8").reshape(m, -1),
+                after=rounds[-1] if rounds else None,
+                seed=int(header["seed"]),
+                call_size=call_size,
+                crn=header["settings"]["crn"],
+            )
+            self._with_entries(request)
+            rounds.append(request)
+        return rounds
 
     def _with_entries(self, request: Request) -> Request:
         for entry_rowid in self._entries.get((request.row, request.start), ()):
@@ -249,6 +259,11 @@ class Journal:
                 )
             )
         return request
+
+
+def _counts(about: dict[str, Any], n_runs: int) -> Array:
+    """The runs of each row of a block. In format 3 all rows have as many."""
+    return np.array(about.get("runs", n_runs // len(about["rows"])))
 
 
 def in_rounds(requests: Any) -> Iterator[list[Request]]:

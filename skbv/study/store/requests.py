@@ -11,12 +11,12 @@ from skbv._typing import Array
 from skbv.evaluation.evaluations import Batch
 from skbv.evaluation.streams import Streams
 
-_LARGEST_CALL = 2**14  # points; larger calls fall out of the processor's cache
+LARGEST_CALL = 2**14  # points; larger calls fall out of the processor's cache
 _FEWEST_CALLS = 16  # so that even a small budget spreads over workers
 
 
 def call_size(n_evaluations: int, n_inputs: int) -> int:
-    size = int(np.clip(-(-n_evaluations // _FEWEST_CALLS), 8, _LARGEST_CALL))
+    size = int(np.clip(-(-n_evaluations // _FEWEST_CALLS), 8, LARGEST_CALL))
     # Given p points at once, a plain oracle such as x[0] * x[1] would pass as vectorized.
     return size + (size == n_inputs)
 
