@@ -20,7 +20,7 @@ from skbv.study.protocol import TooFewEvaluations
 from skbv.study.run import Run
 from skbv.theory import averaged_weights, recursive_c, recursive_eta, recursive_weights
 from skbv.theory._asymptotic import check_gains_add_up, check_recursion_converges
-from skbv.theory._risk import bias_and_variance_ratios, step_decay
+from skbv.theory._weighted import bias_and_variance_ratios, step_decay
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

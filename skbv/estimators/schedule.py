@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.theory._risk import least_risk_bias, risk_ratio, step_decay
+from skbv.theory._weighted import least_risk_bias, risk_ratio, step_decay
 
 NO_SPREAD = 1e-12  # steps whose biases vary by less, in mean square, are one step
 _MOST_BINS = 10

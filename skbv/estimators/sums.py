@@ -21,7 +21,7 @@ from skbv.stats.variances import (
     likeliest_power,
     shrunk_variances,
 )
-from skbv.theory._risk import least_risk_bias
+from skbv.theory._weighted import least_risk_bias
 
 _CHANGES_SAMPLED = 2**12  # runs of each chunk, which are plenty to measure a correlation
 _MISFIT_LEVEL = 1e-4

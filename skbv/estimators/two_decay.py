@@ -14,7 +14,7 @@ from skbv.estimators.schedule import Schedule
 from skbv.estimators.weighted import WeightedEstimator
 from skbv.exceptions import CalibrationWarning
 from skbv.theory import asymptotic_two_decay_ratio
-from skbv.theory._two_decay import calibrate
+from skbv.theory._weighted import calibrate
 
 
 @dataclass(eq=False, repr=False)

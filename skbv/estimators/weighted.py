@@ -19,6 +19,7 @@ from skbv.base.estimator import GradientEstimator
 from skbv.base.plan import Plan, ProcedureFactory
 from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
 from skbv.estimators.schedule import Schedule, Scheduler
+from skbv.estimators.stencils import with_whole_inputs
 from skbv.estimators.weighted_sum.design import Design
 from skbv.estimators.weighted_sum.procedure import NOTE, Pauses, WeightedSum, batches_of
 from skbv.estimators.weighted_sum.recognition import recognise, released_n_runs
@@ -32,7 +33,6 @@ from skbv.inputs.points import Points, per_coordinate
 from skbv.results.inference import Inference
 from skbv.results.rows import group_rows
 from skbv.strategies import RandomDirections
-from skbv.strategies._whole_inputs import with_whole_inputs
 from skbv.study.plan import open_journal
 from skbv.study.protocol import BlockDesign
 from skbv.study.store.header import difference

@@ -1,15 +1,17 @@
-"""Leading-order MSEs and minimax ratios as the number of runs grows."""
+"""The baseline, recursive and averaged estimators as the runs grow many (Sections 3 and 4.2)."""
 
 import math
 
 from skbv._checks import check_positive
-from skbv.theory._risk import step_decay
+from skbv.theory._weighted import step_decay
 
 
 def asymptotic_baseline_mse(
     n: float, d: float, *, B: float, sigma: float, q1: float = 2, q2: float = 1
 ) -> float:
     """The MSE of the mean of ``n`` runs at step ``d * n ** -alpha``.
+
+    Theorem 1 and equation (10) of the paper.
 
     Parameters
     ----------
@@ -46,6 +48,8 @@ def asymptotic_recursive_mse(
 
     It is inf where ``beta = 1`` and ``c <= q1 * alpha``: the error then falls at a slower rate.
 
+    Theorem 2 of the paper.
+
     Parameters
     ----------
     n : float
@@ -79,6 +83,8 @@ def asymptotic_averaged_mse(
 ) -> float:
     """The averaged estimator's MSE, which is the same for any ``c > 0`` and ``0 < beta < 1``.
 
+    Theorem 5 of the paper.
+
     Parameters
     ----------
     n : float
@@ -101,6 +107,8 @@ def asymptotic_averaged_mse(
 def optimal_d(*, B: float, sigma: float, q1: float = 2, q2: float = 1) -> float:
     """The baseline's best ``d``, for one who knows B and sigma.
 
+    It minimizes equation (10) of the paper, and so attains equation (9).
+
     Parameters
     ----------
     B, sigma : float
@@ -119,6 +127,8 @@ def optimal_d(*, B: float, sigma: float, q1: float = 2, q2: float = 1) -> float:
 
 def recursive_c(q1: float = 2, q2: float = 1) -> float:
     """The recursive estimator's minimax ``c`` when it keeps the baseline's ``d`` (``eta = 1``).
+
+    Theorem 3 of the paper.
 
     Parameters
     ----------
@@ -140,6 +150,8 @@ def recursive_c(q1: float = 2, q2: float = 1) -> float:
 
 def recursive_eta(q1: float = 2, q2: float = 1, *, c: float = 1.0) -> float:
     """The minimax inflation of the recursive estimator, and at ``c = 1`` of the averaged one.
+
+    It solves equation (20) of the paper. At ``c = 1`` that gives Theorems 4 and 6.
 
     Parameters
     ----------
@@ -167,6 +179,8 @@ def recursive_eta(q1: float = 2, q2: float = 1, *, c: float = 1.0) -> float:
 def asymptotic_recursive_ratio(q1: float = 2, q2: float = 1, *, keep_d: bool = False) -> float:
     """The recursive estimator's minimax risk ratio, with the best ``eta`` or with ``eta = 1``.
 
+    Theorem 4 of the paper, or with `keep_d` Theorem 3.
+
     Parameters
     ----------
     q1, q2 : float, default=2 and 1
@@ -191,6 +205,8 @@ def asymptotic_recursive_ratio(q1: float = 2, q2: float = 1, *, keep_d: bool = F
 def asymptotic_averaged_ratio(q1: float = 2, q2: float = 1) -> float:
     """The averaged estimator's minimax risk ratio, which equals the recursive one's.
 
+    Theorem 6 of the paper.
+
     Parameters
     ----------
     q1, q2 : float, default=2 and 1
@@ -204,28 +220,8 @@ def asymptotic_averaged_ratio(q1: float = 2, q2: float = 1) -> float:
     return asymptotic_recursive_ratio(q1, q2)
 
 
-def asymptotic_two_decay_ratio(q1: float = 2, q2: float = 1, *, K: float = 2.0) -> float:
-    """The limit of the two-decay estimator's risk ratio.
-
-    It is approached like ``1 / log(n)``, so no real budget attains it: see
-    `skbv.MinimaxCalibrator` for the ratio at yours.
-
-    Parameters
-    ----------
-    q1, q2 : float, default=2 and 1
-        The orders of the bias and of the noise.
-    K : float, default=2.0
-        The largest inflation of the steps.
-
-    Returns
-    -------
-    float
-        The worst ratio of its MSE to the baseline's, as the runs grow many.
-    """
-    return 2 * q1 * step_decay(q1, q2) * check_positive("K", K) ** (-2 * q2)
-
-
 def check_gains_add_up(beta: float) -> None:
+    """Refuse ``beta > 1``, which Proposition 1 shows to be inconsistent."""
     if check_positive("beta", beta) > 1:
         raise ValueError(
             f"beta={beta!r} is inconsistent: above 1 the gains have a finite sum, so the "
@@ -234,6 +230,7 @@ def check_gains_add_up(beta: float) -> None:
 
 
 def check_recursion_converges(beta: float, q1: float, q2: float) -> None:
+    """Refuse gains for which Proposition 1 shows the recursion to be inconsistent."""
     check_gains_add_up(beta)
     least = 2 * q2 * step_decay(q1, q2)
     if beta <= least:
@@ -246,5 +243,6 @@ def check_recursion_converges(beta: float, q1: float, q2: float) -> None:
 def _baseline_terms(
     n: float, d: float, B: float, sigma: float, q1: float, q2: float
 ) -> tuple[float, float]:
+    """The squared bias and the variance in equation (8)."""
     step = check_positive("d", d) * check_positive("n", n) ** -step_decay(q1, q2)
     return (B * step**q1) ** 2, sigma**2 / (n * step ** (2 * q2))

@@ -1,4 +1,4 @@
-"""The recursive and averaged estimators, unrolled into weights."""
+"""The recursive and averaged estimators, unrolled into weights (Section 4.2)."""
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -12,6 +12,8 @@ def recursive_weights(n: int, *, c: float = 1.0, beta: float = 1.0, n0: float = 
 
     The gain is ``c * (j + n0) ** -beta``. The share that the recursion leaves on ``theta[0]`` is
     spread over the runs in proportion, so the weights sum to 1 and no starting value is needed.
+
+    Equation (15) of the paper, written as a sum of the form (21).
 
     Parameters
     ----------
@@ -42,6 +44,8 @@ def averaged_weights(n: int, *, c: float = 1.0, beta: float = 0.5, n0: float = 0
 
     The starting value is removed as in `recursive_weights`.
 
+    Equation (16) of the paper, written as a sum of the form (21).
+
     Parameters
     ----------
     n : int
@@ -63,11 +67,13 @@ def averaged_weights(n: int, *, c: float = 1.0, beta: float = 0.5, n0: float = 0
 
 
 def _gains(n: int, c: float, beta: float, n0: float) -> Array:
+    """The gamma of equation (15), for each run."""
     runs = np.arange(1, check_count("n", n) + 1) + check_positive("n0", n0, or_zero=True)
     return check_positive("c", c) * runs ** -check_positive("beta", beta)
 
 
 def _normalized(weights: Array, c: float) -> Array:
+    """Scaled to sum to 1, which removes the starting value of equation (15)."""
     total = weights.sum()
     if not abs(total) > 1e-8 * np.abs(weights).sum():
         raise ValueError(

@@ -11,11 +11,10 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.estimators.schedule import Schedule, Scheduler
+from skbv.estimators.stencils import ThreePoints, with_whole_inputs
 from skbv.inputs.domain import Domain
 from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Hessian, Strategy
-from skbv.strategies._three_points import ThreePoints
-from skbv.strategies._whole_inputs import with_whole_inputs
 
 
 class Group(NamedTuple):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skbv._typing import Array
+from skbv.estimators.stencils import ThreePoints
 from skbv.estimators.sums import Bin, Summary, WeightedSums, summarize
 from skbv.estimators.weighted_sum.design import Design, Group
 from skbv.estimators.weighted_sum.grain import Repeats
@@ -16,7 +17,6 @@ from skbv.estimators.weighted_sum.signs import warning_texts
 from skbv.results.inference import Inference, QuotientCurve, correlation_of
 from skbv.stats.limits import MOST_FLOATS
 from skbv.strategies import Central, Direct, RandomDirections
-from skbv.strategies._three_points import ThreePoints
 
 
 @dataclass(frozen=True)
