@@ -1,142 +1,182 @@
-"""A mixed table: the columns that are inputs, and those that ride along to the oracle."""
+"""A table's columns on their way to floats, and back to what the user gave.
+
+A *passthrough* column is no input, and is never converted. A date or duration counts in days. It
+is moved by adding to the user's own column, so that pandas keeps its dtype, unit and time zone.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Integral
+from functools import reduce
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_hashable, is_numeric_dtype
 
 from skbv._typing import Array
 
-_MICROSECONDS_A_DAY = 86_400e6
-_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "complex")
+_DAY = np.timedelta64(1, "D")
+# The kind of input that a column is, by what pandas infers that it holds.
+_KINDS = {
+    **dict.fromkeys(["floating", "integer", "mixed-integer-float", "decimal"], "number"),
+    **dict.fromkeys(["datetime", "datetime64"], "time"),
+    **dict.fromkeys(["timedelta", "timedelta64"], "duration"),
+    "date": "date",
+    "boolean": "boolean",
+}
+_IN_DAYS = ("time", "date", "duration")
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Where the inputs stand among all the columns of ``X``."""
+    """Where the inputs stand among all the columns of ``X``, and what they hold."""
 
     labels: pd.Index  # of all columns; their positions if X has no labels
-    positions: Array  # of each input
-    times: Mapping[int, Any]  # by input, the dtypes of dates and durations, which count in days
+    positions: Array  # (p,), of each input
+    kinds: Array  # (p,), each a value of `_KINDS`
+    dtypes: list[Any]  # of each input
+    times: Mapping[int, Any]  # the inputs that count in days, with the time zone of each, or None
 
     @property
-    def other_positions(self) -> Array:
-        return np.setdiff1d(np.arange(len(self.labels)), self.positions)
+    def kept(self) -> Array:
+        """The positions of the columns that `join` needs: the passthrough ones, and the times."""
+        numbers = np.delete(self.positions, list(self.times))
+        return np.setdiff1d(np.arange(len(self.labels)), numbers)
 
-    def join(self, points: Array, others: pd.DataFrame) -> pd.DataFrame:
-        """The whole table again, with these values of the inputs."""
-        parts = dict(zip(self.other_positions, (column.array for _, column in others.items())))
-        for i, position in enumerate(self.positions):
-            is_time = i in self.times
-            parts[position] = _from_days(points[:, i], self.times[i]) if is_time else points[:, i]
-        # With its dtype given, a column of objects is not taken for text or dates.
-        series = {at: pd.Series(parts[at], dtype=parts[at].dtype) for at in sorted(parts)}
-        return pd.DataFrame(series, copy=False).set_axis(self.labels, axis=1)
+    def join(self, x: Array, others: Any, whole: Array | None = None) -> pd.DataFrame:
+        """The whole table, from ``(m, p)`` values of the inputs and m rows of the kept columns.
+
+        Numbers are NumPy's floats unless `whole` says which inputs are whole numbers. Those then
+        have their own dtype, and the others the 64-bit floats of their own dtype's family.
+        """
+        parts = {}
+        if others is not None:
+            parts = dict(others.reset_index(drop=True).set_axis(self.kept, axis=1).items())
+        for i, (position, kind, dtype) in enumerate(zip(self.positions, self.kinds, self.dtypes)):
+            if i in self.times:
+                parts[position] = _moved_to(x[:, i], parts[position], kind)
+            elif kind == "boolean":
+                parts[position] = _cast(x[:, i], "boolean", bool if whole is None else dtype)
+            elif whole is None or dtype == np.float64:
+                parts[position] = x[:, i]
+            else:
+                parts[position] = _cast(x[:, i], dtype if whole[i] else _floats_like(dtype))
+        return pd.DataFrame(dict(sorted(parts.items())), copy=False).set_axis(self.labels, axis=1)
+
+    def in_days(self, i: int, value: Any) -> Any:
+        """A setting of an input that counts in days. A time without a zone is in the column's."""
+        if value is None or (isinstance(value, Real) and not isinstance(value, np.timedelta64)):
+            return value
+        if self.kinds[i] == "duration" or kind_of(pd.Series([value])) == "duration":
+            return pd.Timedelta(value) / _DAY
+        moment = pd.Timestamp(value)
+        moment = moment if moment.tz else moment.tz_localize(self.times[i])
+        return _to_days(pd.Series([moment]), "time")[0]
 
 
-def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns, pd.DataFrame]:
-    """The inputs' values, with NaN for those that are missing; their places; and the rest."""
-    if inputs is None:
-        found = {at: _as_input(table.iloc[:, at]) for at in range(table.shape[1])}
-        chosen = {at: column for at, column in found.items() if column is not None}
-    else:
-        chosen = {at: _chosen(table.iloc[:, at]) for at in _positions(inputs, table.columns)}
-    if not chosen:
+def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
+    """The ``(m, p)`` values of the inputs, with NaN for any that are missing, and their places."""
+    chosen = range(table.shape[1]) if inputs is None else find_columns(inputs, table.columns)
+    values, found, times = [], [], {}
+    for position in chosen:
+        column = table.iloc[:, position]
+        kind = "date" if column.name in table.attrs.get("dates", ()) else kind_of(column)
+        if kind is None and inputs is None:
+            continue
+        if kind is None and column.notna().any():
+            raise ValueError(
+                f"The input {column.name!r} holds {column.dropna().iloc[0]!r}, of dtype "
+                f"{column.dtype}, which has no slope. Convert it to numbers or dates, or leave it "
+                "out of inputs. For the effect of a category, use skbv.marginal_effects."
+            )
+        if kind in _IN_DAYS:
+            times[len(values)] = getattr(next(iter(column.dropna()), None), "tzinfo", None)
+            values.append(_to_days(column, kind))
+        else:
+            values.append(column.to_numpy(dtype=float, na_value=np.nan))
+        found.append((position, kind or "number", column.dtype))
+    if not found:
         raise ValueError(
             "X must hold real numbers or dates to differentiate by, and its columns "
             f"{list(table.columns)} hold neither. Convert some, as with pandas.to_numeric."
         )
-    values, times = np.empty((len(table), len(chosen))), {}
-    for i, column in enumerate(chosen.values()):
-        if column.dtype.kind in "mM":
-            values[:, i], times[i] = _to_days(column), column.dtype
-        else:
-            values[:, i] = column.to_numpy(dtype=float, na_value=np.nan)
-    columns = Columns(table.columns, np.array(list(chosen)), times)
-    return values, columns, table.iloc[:, columns.other_positions].reset_index(drop=True).copy()
+    positions, kinds, dtypes = zip(*found)
+    columns = Columns(table.columns, np.array(positions), np.array(kinds), list(dtypes), times)
+    return np.column_stack(values), columns
 
 
-def row_keys(others: pd.DataFrame) -> Array:
-    """A hash of each row, as a whole number that a float and JSON can hold. Below 0 for a gap."""
-    try:
-        hashes = pd.util.hash_pandas_object(others, index=False)
-    except TypeError:  # cells such as lists
-        hashes = pd.util.hash_pandas_object(others.astype(str), index=False)
-    keys = (hashes.to_numpy() >> np.uint64(11)).astype(float)
-    return np.where(others.isna().any(axis=1), -1 - keys, keys)
+def kind_of(column: pd.Series) -> str | None:
+    """One of the values of `_KINDS`, or None for a column that has no slope, such as text."""
+    inferred = infer_dtype(column)
+    if inferred == "complex":
+        raise ValueError(f"X must hold real numbers, and {column.name!r} is complex. Split it.")
+    return _KINDS.get(inferred, "number" if is_numeric_dtype(column.dtype) else None)
 
 
-def in_days(value: Any) -> float:
-    """A date or duration that bounds a column of them."""
-    column = _as_input(pd.Series([value]))
-    if column is None:
-        column = pd.to_datetime(pd.Series([value]))
-    return float(_to_days(column)[0]) if column.dtype.kind in "mM" else float(value)
-
-
-def _positions(inputs: Any, labels: pd.Index) -> list[int]:
-    """A label wins over a position."""
+def find_columns(inputs: Any, labels: pd.Index) -> list[int]:
+    """The positions of the columns that `inputs` names or masks. A label wins over a position."""
     is_one = not np.iterable(inputs) or isinstance(inputs, str)
     given = [inputs] if is_one or (isinstance(inputs, tuple) and inputs in labels) else list(inputs)
-    if len(given) == len(labels) and all(isinstance(flag, bool | np.bool_) for flag in given):
+    if len(given) == len(labels) and infer_dtype(given) == "boolean":
         given = list(labels[np.array(given)])
-    places, positions = {label: at for at, label in enumerate(labels)}, []
+    places: dict[Any, int] = {at: at % len(labels) for at in range(-len(labels), len(labels))}
+    places |= {label: at for at, label in enumerate(labels)}
     for one in given:
-        is_flag = isinstance(one, bool | np.bool_)
-        if pd.api.types.is_hashable(one) and one in places and not is_flag:
-            positions.append(places[one])
-        elif isinstance(one, Integral) and not is_flag and -len(labels) <= int(one) < len(labels):
-            positions.append(int(one) % len(labels))
-        else:
+        if isinstance(one, bool | np.bool_) or not is_hashable(one) or one not in places:
             raise ValueError(
                 f"inputs names {one!r}, which is not among the columns {list(labels)}. Use their "
                 "labels or positions."
             )
+    positions = [places[one] for one in given]
     if not positions or len(set(positions)) < len(positions):
         raise ValueError(f"inputs must name one or more columns, each once; got inputs={inputs!r}.")
     return positions
 
 
-def _as_input(column: pd.Series) -> pd.Series | None:
-    """None unless it holds numbers, dates or durations."""
-    kind = infer_dtype(column) if column.dtype == object else None
-    if kind == "complex" or column.dtype.kind == "c":
-        raise ValueError(f"X must hold real numbers, and {column.name!r} is complex. Split it.")
-    if kind in _NUMBERS or is_numeric_dtype(column.dtype) or column.dtype.kind in "mM":
-        return column
-    if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column)
-    return pd.to_timedelta(column) if kind in ("timedelta", "timedelta64") else None
+def row_keys(others: pd.DataFrame) -> Array:
+    """A hash of each row that a float and JSON can hold. It is negative if a value is missing."""
+    try:
+        hashes = pd.util.hash_pandas_object(others, index=False)
+    except (TypeError, NotImplementedError):  # Cells such as lists have no hash, but they print.
+        hashes = pd.util.hash_pandas_object(others.astype(object).astype(str), index=False)
+    keys = (hashes.to_numpy() >> np.uint64(11)).astype(float)
+    return np.where(others.isna().any(axis=1), -1 - keys, keys)
 
 
-def _chosen(column: pd.Series) -> pd.Series:
-    if (found := _as_input(column)) is not None:
-        return found
-    if column.isna().all():
-        return pd.Series(np.nan, column.index)
-    raise ValueError(
-        f"The input {column.name!r} holds {column.dropna().iloc[0]!r}, of dtype {column.dtype}, "
-        "which has no slope. Convert it to numbers or dates, or leave it out of inputs."
-    )
+def _floats_like(dtype: Any) -> str:
+    """A small step would be lost in 32 bits, so an input that is moved always has 64."""
+    if isinstance(dtype, pd.ArrowDtype):
+        return "double[pyarrow]"
+    return "float64" if isinstance(dtype, np.dtype | pd.SparseDtype) else "Float64"
 
 
-def _to_days(column: pd.Series) -> Array:
-    if getattr(column.dt, "tz", None) is not None:
-        column = column.dt.tz_convert(None)
-    times = column.to_numpy(dtype=f"{column.dtype.kind}8[us]")
-    return np.where(np.isnat(times), np.nan, times.astype(np.int64) / _MICROSECONDS_A_DAY)
+def _cast(values: Array, *dtypes: Any) -> pd.Series:
+    """To each dtype in turn. They stay floats if one cannot hold them, as uint8 cannot hold -1."""
+    floats = pd.Series(values, copy=False)
+    with suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
+        cast = reduce(pd.Series.astype, dtypes, floats).where(floats.notna())
+        if np.array_equal(cast.to_numpy(float, na_value=np.nan), values, equal_nan=True):
+            return cast
+    return floats
 
 
-def _from_days(days: Array, dtype: Any) -> Any:
-    """To the microsecond, also for a column that counts in whole seconds or days."""
-    ticks = np.rint(np.nan_to_num(days) * _MICROSECONDS_A_DAY).astype(np.int64)
-    times = pd.Series(ticks.view(f"{dtype.kind}8[us]")).mask(np.isnan(days))
-    if (zone := getattr(dtype, "tz", None)) is not None:
-        times = times.dt.tz_localize("UTC").dt.tz_convert(zone)
-    return (times.dt.as_unit("ns") if "[ns" in str(dtype) else times).array
+def _to_days(column: pd.Series, kind: str) -> Array:
+    """Since 1970 in UTC, for times and dates."""
+    if column.dtype == object or kind == "date":
+        column = pd.to_timedelta(column) if kind == "duration" else pd.to_datetime(column, utc=True)
+    times = column.to_numpy(dtype="m8[us]" if kind == "duration" else "M8[us]")
+    return times.view("m8[us]") / _DAY
+
+
+def _moved_to(days: Array, column: pd.Series, kind: str) -> pd.Series:
+    """To the nearest tick of the column's own unit. A value that is not moved stays as it was."""
+    unit = "D" if kind == "date" else "us" if column.dtype == object else column.dt.unit
+    ticks = np.nan_to_num(days - _to_days(column, kind)) * (_DAY / np.timedelta64(1, unit))
+    moves = pd.Series(np.rint(ticks).astype(f"m8[{unit}]"))
+    if column.dtype == object:
+        return column.mask(column.notna(), column.dropna() + moves[column.notna()].astype(object))
+    return (column + moves).astype(column.dtype)

@@ -1,10 +1,13 @@
-"""One point that is no vector: an array of any shape, or a dict of arrays and numbers."""
+"""One point that is no vector: an array of any shape, or a dict of arrays, which may nest."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -13,78 +16,95 @@ import pandas as pd
 from skbv._typing import Array
 from skbv.inputs.labels import hashable
 
+Path = tuple[Any, ...]  # the keys that lead to a leaf; empty for a lone array
+
+
+def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Everything in nested dicts that is not itself a dict, with its path."""
+    if isinstance(tree, Mapping):
+        for key, branch in tree.items():
+            yield from leaves(branch, (*path, key))
+    else:
+        yield path, tree
+
 
 @dataclass(frozen=True)
 class Form:
-    """The inputs are the parts' entries, one part after the other and each in C order."""
+    """The inputs are the leaves' entries, one leaf after the other and each in C order.
+
+    `of`, `flatten` and `restore` take a microsecond or two for each leaf, so a loop may call them
+    at every step. Two forms are equal if they have the same paths and shapes, in the same order.
+    """
 
     shapes: tuple[tuple[int, ...], ...]
-    keys: tuple[Any, ...] | None = None  # None for a lone array
+    paths: tuple[Path, ...] = ((),)
+    booleans: frozenset[Path] = field(default=frozenset(), compare=False)
 
     @classmethod
     def of(cls, x: Any) -> Form:
-        if isinstance(x, Mapping):
-            return cls(tuple(np.shape(part) for part in x.values()), tuple(x))
-        return cls((np.shape(x),))
+        arrays = {path: np.asarray(leaf) for path, leaf in leaves(x)}
+        booleans = frozenset(path for path, array in arrays.items() if array.dtype == bool)
+        return cls(tuple(array.shape for array in arrays.values()), tuple(arrays), booleans)
 
     @classmethod
     def from_json(cls, stored: list[Any] | None) -> Form | None:
-        return None if stored is None else cls(*map(hashable, stored))
+        if stored is None:
+            return None
+        shapes, keys, *nested = hashable(stored)
+        return cls(shapes, *nested) if nested or keys is None else cls(shapes, tuple(zip(keys)))
 
     def to_json(self) -> list[Any]:
-        return [self.shapes, self.keys]
+        """The shapes and the keys, and then the paths if any dict nests."""
+        is_nested = any(len(path) != 1 for path in self.paths if path)
+        return [self.shapes, self.keys, self.paths] if is_nested else [self.shapes, self.keys]
 
-    @property
+    @cached_property
+    def keys(self) -> tuple[Any, ...] | None:
+        """Those of the outermost dict; None for a lone array."""
+        return tuple(dict.fromkeys(path[0] for path in self.paths)) if self.paths[0] else None
+
+    @cached_property
+    def parts(self) -> list[tuple[Path, tuple[int, ...], slice]]:
+        """Each leaf's path, its shape, and its place among the inputs."""
+        ends = pairwise(accumulate(map(math.prod, self.shapes), initial=0))
+        return list(zip(self.paths, self.shapes, (slice(*pair) for pair in ends)))
+
+    @cached_property
     def labels(self) -> pd.Index:
-        """Such as ``w[0, 1]``."""
+        """One for each input, such as ``layer.w[0, 1]``."""
         names = [
-            f"{key}{list(place)}" if shape else key
-            for key, shape, _ in self._parts()
+            f"{name_of(path)}{list(place)}" if shape else name_of(path)
+            for path, shape, _ in self.parts
             for place in np.ndindex(shape)
         ]
         return pd.Index(names, tupleize_cols=False)
 
     def flatten(self, x: Any) -> Array:
-        parts = [x] if self.keys is None else [x[key] for key in self.keys]
-        return np.concatenate([np.ravel(part) for part in parts])
+        """The ``(p,)`` entries of a point of this form, whatever the order of its keys."""
+        return np.concatenate([reduce(getitem, path, x) for path in self.paths], axis=None)
 
-    def restore(self, flat: Array) -> Any:
-        """The last axis in this form. Any others lead each part."""
-        parts = {
-            key: flat[..., entries].reshape(flat.shape[:-1] + shape)[()]
-            for key, shape, entries in self._parts()
-        }
-        return parts["x"] if self.keys is None else parts
+    def restore(self, flat: Array, whole: Array | None = None) -> Any:
+        """The last axis of `flat` in this form. Any other axes lead each leaf.
 
-    def by_input(self, setting: Any) -> Any:
-        """A setting given in this form, with an entry for each input. Others stay as they are."""
-        if self.keys is None:
-            fits = not isinstance(setting, Mapping) and _shape(setting) == self.shapes[0]
-            return np.ravel(setting) if fits else setting
-        if not isinstance(setting, Mapping):
-            return setting
-        spread, labels = dict[Any, Any](), self.labels
-        for key, shape, entries in self._parts():
-            if key in setting and _shape(setting[key]) in ((), shape):
-                spread |= dict(zip(labels[entries], np.broadcast_to(setting[key], shape).flat))
-            elif key in setting:
-                raise ValueError(
-                    f"{key!r} has shape {shape}, and a setting for it is {setting[key]!r}. Give "
-                    "one value, or an array of that shape."
-                )
-        return spread | {key: value for key, value in setting.items() if key not in self.keys}
-
-    def _parts(self) -> Iterator[tuple[Any, tuple[int, ...], slice]]:
-        start = 0
-        for key, shape in zip(self.keys or ["x"], self.shapes):
-            yield key, shape, slice(start, start := start + math.prod(shape))
+        `whole` marks the inputs that are whole numbers, and is given for the oracle's argument
+        alone. A leaf that is all whole then holds integers, or booleans if it was given so.
+        """
+        root: dict[Any, Any] = {}
+        for path, shape, entries in self.parts:
+            leaf = flat[..., entries].reshape(flat.shape[:-1] + shape)
+            if whole is not None and whole[entries].all():
+                leaf = leaf.astype(bool if path in self.booleans else np.int64)
+            branch, key = root, None
+            for step in path:
+                branch, key = branch.setdefault(key, {}), step
+            branch[key] = leaf[()]
+        return root[None]
 
     def __str__(self) -> str:
         if self.keys is None:
             return f"shape {self.shapes[0]}"
-        return f"the shapes {dict(zip(self.keys, self.shapes))}"
+        return f"the shapes {dict(zip(map(name_of, self.paths), self.shapes))}"
 
 
-def _shape(setting: Any) -> tuple[int, ...]:
-    """Also of a ragged one."""
-    return np.array(setting, dtype=object).shape
+def name_of(path: Path) -> Any:
+    return path[0] if len(path) == 1 else ".".join(map(str, path or "x"))

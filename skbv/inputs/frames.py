@@ -6,24 +6,28 @@ import narwhals.stable.v1 as narwhals
 import numpy as np
 import pandas as pd
 
-_NATIVE = (float, int, np.ndarray, np.generic, dict, list, tuple, str, pd.Series, pd.DataFrame)
+NATIVE = (float, int, np.ndarray, np.generic, dict, list, tuple, str, pd.Series, pd.DataFrame)
 
 
 def as_pandas(data: Any, *, keep_dtypes: bool = False) -> Any:
     """A frame with its column names, or a series as an array: it has no index to carry labels.
 
     Anything else is returned as it is. Going by NumPy spares Polars' users the need for PyArrow.
-    With `keep_dtypes`, categories stay categories, and whole numbers with gaps stay whole.
+    With `keep_dtypes`, categories stay categories, and integers with missing values stay integers.
+    pandas has no dtype for dates without a time, so ``attrs["dates"]`` names those columns.
     """
-    if isinstance(data, _NATIVE):
+    if isinstance(data, NATIVE):
         return data
     wrapped: Any = narwhals.from_native(data, allow_series=True, pass_through=True)
     if isinstance(wrapped, narwhals.LazyFrame):
         wrapped = wrapped.collect()
-    if isinstance(wrapped, narwhals.DataFrame):
-        convert = _with_dtype if keep_dtypes else narwhals.Series.to_numpy
-        return pd.DataFrame({name: convert(wrapped[name]) for name in wrapped.columns})
-    return wrapped.to_numpy() if isinstance(wrapped, narwhals.Series) else data
+    if not isinstance(wrapped, narwhals.DataFrame):
+        return wrapped.to_numpy() if isinstance(wrapped, narwhals.Series) else data
+    convert = _with_dtype if keep_dtypes else narwhals.Series.to_numpy
+    frame = pd.DataFrame({name: convert(wrapped[name]) for name in wrapped.columns})
+    if dates := [name for name, dtype in wrapped.schema.items() if dtype == narwhals.Date]:
+        frame.attrs["dates"] = dates
+    return frame
 
 
 def _with_dtype(column: Any) -> Any:
@@ -34,6 +38,8 @@ def _with_dtype(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories, ordered=is_enum)
     if column.null_count() and (dtype == narwhals.Boolean or dtype.is_integer()):
         return pd.array(column.to_list(), "boolean" if dtype == narwhals.Boolean else str(dtype))
+    if dtype in (narwhals.Struct, narwhals.Array):  # NumPy would spread these over a second axis
+        return pd.Series(column.to_list(), dtype=object)
     if zone := getattr(dtype, "time_zone", None):
         in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(in_utc, tz="UTC").tz_convert(zone)

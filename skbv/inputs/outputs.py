@@ -14,7 +14,7 @@ import pandas as pd
 
 from skbv._typing import Array
 from skbv.exceptions import OracleOutputError
-from skbv.inputs.frames import as_pandas
+from skbv.inputs.frames import NATIVE, as_pandas
 from skbv.inputs.labels import index_from_json, index_to_json, product
 
 VECTORIZED_CONTRACT = (
@@ -207,7 +207,7 @@ def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -
 
 
 def _read(output: Any) -> tuple[Array, tuple[Axis, ...]]:
-    output = as_pandas(output)
+    output = output if isinstance(output, NATIVE) else as_pandas(output)
     if isinstance(output, pd.Series | pd.DataFrame):
         return _floats(output), tuple(map(Axis.of, output.axes))
     if not isinstance(output, Mapping):

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import filterfalse, islice
+from itertools import filterfalse
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,11 @@ from sklearn.utils import check_array
 
 from skbv._typing import Array
 from skbv.inputs.columns import Columns, row_keys, split
-from skbv.inputs.forms import Form
-from skbv.inputs.frames import as_pandas
+from skbv.inputs.forms import Form, leaves
+from skbv.inputs.frames import NATIVE, as_pandas
+
+# NumPy would turn these into floats without complaint, though they are no real numbers.
+_NOT_FLOATS = (str, bool, np.bool_, np.datetime64, np.timedelta64)
 
 
 @dataclass(frozen=True)
@@ -29,9 +33,12 @@ class Points:
     columns: pd.Index | None = None
     index: pd.Index | None = None
     form: Form | None = None  # of one point that is no vector; `columns` then name its entries
-    table: Columns | None = None  # unless every column is an input and a plain number
-    others: pd.DataFrame | None = None  # with `table`: the columns that are no inputs
-    keys: Array | None = None  # (m,), which tell rows apart by those; below 0 if one is missing
+    table: Columns | None = None  # None if every column is an input and holds NumPy's floats
+    others: pd.DataFrame | None = None  # the columns that `table.join` needs, if there are any
+    keys: Array | None = None  # (m,), the `row_keys` of any passthrough columns
+    # (p,), what each input holds, as in `Columns.kinds`. None means that all are plain numbers.
+    kinds: Array | None = None
+    index_is_made_up: bool = False  # X was a frame without an index, as those of Polars are
 
     @property
     def size(self) -> int:
@@ -61,11 +68,15 @@ class Points:
     def n_columns(self) -> int:
         return self.size if self.table is None else len(self.table.labels)
 
-    def column(self, label: Any) -> pd.Series:
-        """One of X's, input or not."""
+    def holds(self, *kinds: str) -> Array:
+        """``(p,)``, True for the inputs of these kinds."""
+        return np.zeros(self.size, bool) if self.kinds is None else np.isin(self.kinds, kinds)
+
+    def to_frame(self) -> pd.DataFrame:
+        """All the columns of X, inputs or not, with rows that count from 0."""
         if self.table is None:
-            return pd.Series(self.values[:, self.names.index(label)], name=label)
-        return self.table.join(self.values, self.others)[label]
+            return pd.DataFrame(self.values, columns=self.columns)
+        return self.table.join(self.values, self.others, np.ones(self.size, bool))
 
     def take(self, rows: Array) -> Points:
         index, keys = (None if part is None else part[rows] for part in (self.index, self.keys))
@@ -80,9 +91,10 @@ class Points:
             return pd.Series(values, index=self.columns)
         return values[0] if self.scalar else values
 
-    def by_input(self, setting: Any) -> Any:
-        """A setting may be given in the form of the point."""
-        return setting if self.form is None else self.form.by_input(setting)
+    def describe(self, row: int, column: int) -> str:
+        """One entry of X and its value, for a message."""
+        where = f" in row {row if self.index is None else self.index[row]}" if self.many else ""
+        return f"{self.names[column]!r}{where} is {float(self.values[row, column])!r}"
 
 
 def read_points(
@@ -94,50 +106,76 @@ def read_points(
     owner: str = "",
 ) -> Points:
     """With the columns of `fitted`, if it is given: by label if both have labels."""
-    X = as_pandas(X, keep_dtypes=True)
+    given, X = X, X if isinstance(X, NATIVE) else as_pandas(X, keep_dtypes=True)
     if X is None:
         raise ValueError("X is None. Pass a number, one point, or rows of points.")
     if callable(X):
         raise TypeError(f"The point is a function, {X!r}. Pass the oracle first, and then x.")
-    if not (isinstance(X, Mapping | pd.Series | pd.DataFrame) or sparse.issparse(X)):
+    if sparse.issparse(X):
+        raise TypeError("X is sparse, and every input is moved. Pass dense data: X.toarray().")
+    if not isinstance(X, Mapping | pd.Series | pd.DataFrame):
         X = np.asarray(X)
-    if (fitted and fitted.form) or _has_form(X, one_point):
+    if (fitted and fitted.form) or _has_form(X, inputs, one_point):
         return _checked(_read_formed(X, inputs, fitted, owner))
-    if isinstance(X, Mapping) and not sparse.issparse(X):
+    if isinstance(X, Mapping):
         X = pd.Series(X, dtype=object)
-    labels = X.axes[-1] if isinstance(X, pd.Series | pd.DataFrame) else None
+    labels = None if isinstance(X, np.ndarray) else X.axes[-1]
     if labels is not None and labels.has_duplicates:
         repeated = list(labels[labels.duplicated()].unique())
         raise ValueError(f"X repeats the labels {repeated}. Give each input its own.")
-    index = X.index if isinstance(X, pd.DataFrame) else None
     rows, scalar = _as_rows(X, inputs is not None), X.ndim == 0
     if fitted:
         rows, scalar = _like(rows, labels, fitted, owner), fitted.scalar
         labels = labels if fitted.labels is None else fitted.labels
-        is_mixed = isinstance(rows, pd.DataFrame) or fitted.table is not None
-        inputs = _labels_of(rows, labels)[fitted.positions] if is_mixed else None
-    if inputs is None and not isinstance(rows, pd.DataFrame):
-        return _checked(Points(rows, X.ndim > 1, scalar, labels, index))
-    values, table, others = split(
-        pd.DataFrame(rows).set_axis(_labels_of(rows, labels), axis=1), inputs
-    )
-    columns = None if labels is None else labels[table.positions]
-    points = Points(values, X.ndim > 1, scalar, columns, index)
-    if table.times or not np.array_equal(table.positions, np.arange(rows.shape[1])):
-        keys = row_keys(others) if others.shape[1] else None
-        points = replace(points, table=table, others=others, keys=keys)
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    points = Points(rows, X.ndim > 1, scalar, labels, index, index_is_made_up=X is not given)
+    if inputs is not None or isinstance(rows, pd.DataFrame) or (fitted and fitted.table):
+        points = _read_table(points, inputs, fitted)
+    elif isinstance(X, np.ndarray) and X.dtype == bool:
+        points = replace(points, kinds=np.full(points.size, "boolean"))
     return _checked(points)
 
 
-def _has_form(X: Any, one_point: bool) -> bool:
+def _read_table(points: Points, inputs: Any, fitted: Points | None) -> Points:
+    """The `values` of these points are still all the columns of X, in their own dtypes."""
+    labels = pd.RangeIndex(points.size) if points.columns is None else points.columns
+    rows: Any = points.values
+    rows = (pd.DataFrame(rows) if isinstance(rows, np.ndarray) else rows).set_axis(labels, axis=1)
+    values, table = split(rows, labels[fitted.positions] if fitted else inputs)
+    others = rows.iloc[:, table.kept].reset_index(drop=True).copy()
+    passthrough = rows.drop(columns=labels[table.positions])
+    return replace(
+        points,
+        values=values,
+        columns=None if points.columns is None else labels[table.positions],
+        table=None if points.scalar and not table.times else table,
+        # The cells of one point came as objects, though each has a dtype of its own.
+        others=None if others.empty else others if points.many else others.infer_objects(),
+        keys=None if passthrough.empty else row_keys(passthrough),
+        kinds=table.kinds,
+    )
+
+
+def _has_form(X: Any, inputs: Any, one_point: bool) -> bool:
+    """With `inputs`, a dict is one row of a table, whose other cells may hold anything."""
     if isinstance(X, np.ndarray):
         return X.ndim > (1 if one_point else 2)
-    is_dict = isinstance(X, Mapping) and not sparse.issparse(X)
-    return is_dict and any(np.ndim(part) for part in X.values())
+    if not isinstance(X, Mapping) or inputs is not None:
+        return False
+    nested = [leaf for path, leaf in leaves(X) if len(path) > 1]
+    has_arrays = any(isinstance(leaf, list | tuple) or np.ndim(leaf) for _, leaf in leaves(X))
+    return has_arrays or (bool(nested) and all(isinstance(leaf, Real) for leaf in nested))
 
 
 def _read_formed(X: Any, inputs: Any, fitted: Points | None, owner: str) -> Points:
-    form = given = Form.of(X)
+    try:
+        form = given = Form.of(X)
+        given.flatten(X).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ValueError(
+            "A point that is made of arrays must hold real numbers alone, in arrays and dicts. "
+            "Keep anything else inside the oracle, or name the numbers to move in inputs."
+        ) from None
     if inputs is not None:
         raise ValueError(
             f"inputs picks columns, and x is one point with {form}. Set inputs=None, and fix "
@@ -145,28 +183,30 @@ def _read_formed(X: Any, inputs: Any, fitted: Points | None, owner: str) -> Poin
         )
     if fitted:
         form = fitted.form or Form(((fitted.size,),))
-        if dict(zip(form.keys or [None], form.shapes)) != dict(
-            zip(given.keys or [None], given.shapes)
-        ):
+        if set(zip(form.paths, form.shapes)) != set(zip(given.paths, given.shapes)):
             raise ValueError(f"X has {given}, but {owner} was fitted with {form}. Fit it again.")
-    return Points(_floats(form.flatten(X)[None]), False, False, form.labels, form=form)
+    kinds = np.repeat(
+        ["boolean" if path in form.booleans else "number" for path in form.paths],
+        [entries.stop - entries.start for *_, entries in form.parts],
+    )
+    return Points(_floats(form.flatten(X)[None]), False, False, form.labels, form=form, kinds=kinds)
 
 
 def _as_rows(X: Any, has_inputs: bool) -> Any:
     """An array of floats, or a DataFrame if some columns may be of another kind."""
     if isinstance(X, pd.DataFrame):
-        is_plain = all(isinstance(t, np.dtype) and t.kind in "biuf" for t in X.dtypes)
+        is_plain = all(isinstance(t, np.dtype) and t.kind == "f" for t in X.dtypes)
         return X if X.size and (has_inputs or not is_plain) else _floats(X)
     if isinstance(X, pd.Series):
         cells = X.to_numpy(na_value=np.nan) if X.hasnans else X.to_numpy()
-        if not has_inputs and cells.dtype.kind not in "mM":
+        if not (has_inputs or any(isinstance(cell, _NOT_FLOATS) for cell in cells)):
             with suppress(TypeError, ValueError):
                 return _floats(cells[None])
         return pd.DataFrame([cells]) if X.size else _floats(cells[None])
     rows = X if X.ndim > 1 else X.reshape(1, -1)
-    if not (has_inputs and X.dtype == object and X.size):
+    if not (X.size and (X.dtype.kind in "mM" or (has_inputs and X.dtype == object))):
         return _floats(rows)
-    for cell in islice(filterfalse(pd.api.types.is_scalar, rows.flat), 1):
+    if (cell := next(filterfalse(pd.api.types.is_scalar, rows.flat), None)) is not None:
         raise TypeError(
             f"X holds {cell!r}, and in an array each argument must be a string, a date or a "
             "number. Pass a DataFrame, whose other columns may hold anything."
@@ -175,6 +215,8 @@ def _as_rows(X: Any, has_inputs: bool) -> Any:
 
 
 def _floats(rows: Any) -> Array:
+    if isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf" and rows.size:
+        return rows.astype(float, copy=False)  # `check_array` would take a hundred times as long
     try:
         return check_array(rows, dtype=np.float64, ensure_all_finite=False, input_name="X")
     except ValueError as error:
@@ -184,6 +226,7 @@ def _floats(rows: Any) -> Array:
 
 
 def _like(rows: Any, labels: pd.Index | None, fitted: Points, owner: str) -> Any:
+    """With the columns in the order in which they were fitted."""
     if labels is not None and fitted.labels is not None:
         return rows.take(positions_by_label(labels, fitted.labels, "X"), axis=1)
     if rows.shape[1] != fitted.n_columns:
@@ -194,27 +237,16 @@ def _like(rows: Any, labels: pd.Index | None, fitted: Points, owner: str) -> Any
     return rows
 
 
-def _labels_of(rows: Any, labels: pd.Index | None) -> pd.Index:
-    return pd.RangeIndex(rows.shape[1]) if labels is None else labels
-
-
 def _checked(points: Points) -> Points:
     """A row of a table may lack a value. A lone point that does has more likely gone astray."""
     # Adding 0.0 copies, and turns -0.0 into 0.0 so that equal points share a random key.
     values = np.add(points.values, 0.0, order="C")
     if (unfit := np.isinf(values) if points.many else ~np.isfinite(values)).any():
-        row, column = np.argwhere(unfit)[0]
         raise ValueError(
             f"X must hold no {'inf' if points.many else 'NaN or inf'}, but "
-            f"{locate(points, row, column)} is {values[row, column]}. Replace or drop it."
+            f"{points.describe(*np.argwhere(unfit)[0])}. Replace or drop it."
         )
     return replace(points, values=values)
-
-
-def locate(points: Points, row: int, column: int) -> str:
-    """One entry of X, in words."""
-    where = f" in row {row if points.index is None else points.index[row]}" if points.many else ""
-    return f"{points.names[column]!r}{where}"
 
 
 def positions_by_label(given: pd.Index, wanted: pd.Index, what: str) -> Array:
@@ -230,19 +262,7 @@ def positions_by_label(given: pd.Index, wanted: pd.Index, what: str) -> Array:
 
 
 def per_coordinate(name: str, value: Any, points: Points) -> Array:
-    """One positive number for each input, from a number, a sequence or a mapping by label."""
-    given, value = value, points.by_input(value)
-    if isinstance(value, Mapping | pd.Series):
-        value = pd.Series(value)
-        if points.columns is not None or not isinstance(value.index, pd.RangeIndex):
-            value = value.iloc[positions_by_label(value.index, pd.Index(points.names), name)]
-    try:
-        numbers = np.broadcast_to(np.asarray(value, dtype=float), points.size)
-    except (TypeError, ValueError):
-        numbers = np.array([np.nan])
-    if isinstance(value, str | bool) or not np.all((numbers > 0) & np.isfinite(numbers)):
-        raise ValueError(
-            f"{name} must be a finite number above 0, or one for each of the {points.size} "
-            f"inputs; got {name}={given!r}."
-        )
-    return numbers.copy()
+    """Moved to `per_input.read_sizes`."""
+    import importlib
+
+    return importlib.import_module("skbv.inputs.per_input").read_sizes(name, value, points)

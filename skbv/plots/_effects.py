@@ -108,6 +108,6 @@ def _horizontal(result: Estimate, position: int, against: Any) -> pd.Series:
     if points is None or layout.inputs is None:
         return pd.Series(range(len(layout.rows)), name="row")
     at = position % points.size
-    if points.table is not None and getattr(points.table.times.get(at), "kind", "") == "M":
-        return points.table.join(points.values, points.others).iloc[:, points.positions[at]]
+    if points.holds("time", "date")[at]:
+        return pd.to_datetime(points.to_frame().iloc[:, points.positions[at]])
     return pd.Series(points.values[:, at], name=points.names[at])

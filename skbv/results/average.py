@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from skbv._typing import Array
+from skbv.inputs.points import Points
 from skbv.results.inference import Inference, correlation_of, remainder
 from skbv.results.rows import RowAnswers
 
@@ -92,6 +93,14 @@ def average(rows: RowAnswers, groups: Array, weights: Array, twins: Array) -> In
         level_bias=levels.mean(rows.gather(_level_bias)),
         level_doubt=level_doubt,
     )
+
+
+def duplicates(points: Points | None, n_rows: int) -> Array:
+    """A code for each row, which equal rows share."""
+    if points is None:
+        return np.arange(n_rows)
+    table = pd.DataFrame(points.values).assign(keys=0 if points.keys is None else points.keys)
+    return pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
 
 
 def _bias_doubt(part: Inference) -> Array:

@@ -19,8 +19,8 @@ from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, OracleOutputError
 from skbv.inputs.outputs import read_one
 from skbv.results import chain_rule
-from skbv.results.average import Pool, average
-from skbv.results.grouping import read_groups, read_weights, twins_of
+from skbv.results.average import Pool, average, duplicates
+from skbv.results.grouping import read_groups, read_weights
 from skbv.results.inference import Inference
 from skbv.results.intervals import half_width
 from skbv.results.layout import Layout
@@ -226,7 +226,7 @@ class Estimate:
         pooled = (
             groups,
             read_weights(weights, layout.rows, layout.points),
-            twins_of(layout.points, len(groups)),
+            duplicates(layout.points, len(groups)),
         )
         stacked = average(self._rows, *pooled)
         answers = RowAnswers([(np.arange(len(stacked.value)), stacked)], {})

@@ -167,3 +167,20 @@ def test_other_estimates_average_too():
     np.testing.assert_allclose(ratio, [14 / 3, 5 / 3 - 19 / 9], rtol=1e-4)
     second = skbv.hessian(lambda x: oracle(x)["u"], x, **params).average()
     np.testing.assert_allclose(second, [[6, 4], [4, 0]], atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [np.array, pl.from_pandas])
+@pytest.mark.parametrize("name", ["by", "weights"])
+def test_a_series_with_its_own_index_beside_rows_without_one(kind, name):
+    table = pd.DataFrame({"x": [3.0, 4, 1, 2], "g": [1, 1, 0, 0]}).sort_values("x")
+    result = estimate(BaselineFD, lambda x: x[0] ** 2, kind(table[["x"]]), d=1, budget=2)
+    with pytest.raises(ValueError, match=rf"two ways.*{name}.to_numpy\(\).*sort_index"):
+        result.average(**{name: table["g"]})
+    by_position = result.average(**{name: table["g"].set_axis(list("pqrs"))})
+    assert np.ravel(by_position)[-1] == pytest.approx(7)
+
+
+def test_a_list_that_could_be_columns_or_values():
+    result = estimate(BaselineFD, np.sum, pd.DataFrame(np.eye(2)), d=1, budget=4)
+    with pytest.raises(ValueError, match=r"two ways.*X\[\[0, 1\]\].*np.array"):
+        result.average(by=[0, 1])
