@@ -2,7 +2,8 @@
 
     python tests/released.py tests/data/format-N [case ...]
 
-Files that a release wrote are never written again, and their cases never change.
+It adds the cases that the folder lacks. Files that a release wrote are never written again,
+and their cases never change.
 """
 
 import json
@@ -16,8 +17,10 @@ import numpy as np
 
 import skbv
 
+SEARCHES = "minimize", "least_squares"
 DEFAULTS = {"budget": 240, "random_state": 1}
 POINT, ROWS = [1.0, 2.0], [[1.0, 2.0], [0.5, -1.0], [2.0, 0.25]]
+TIMES = np.linspace(0, 2, 6)
 TABLE = np.arange(68).reshape(34, 2) / 32
 
 
@@ -45,9 +48,17 @@ def flaky(x, seed):
     return noisy(x, seed) if seed % 20 else np.nan
 
 
+def both(x, seed):
+    return {"sum": noisy(x, seed), "first": x[0]}
+
+
+def decay(x, seed):
+    return x[0] * np.exp(-x[1] * TIMES) + np.random.default_rng(seed).normal(0, 0.01, len(TIMES))
+
+
 @dataclass(frozen=True)
 class Case:
-    """Every oracle's mean has the gradient cos(x)."""
+    """The mean of every oracle's first output has the gradient cos(x), but for `decay`."""
 
     estimator: str = "AdaptiveFD"
     oracle: object = noisy
@@ -56,6 +67,7 @@ class Case:
     x: object = tuple(POINT)
     is_study: bool = False
     mistypes: bool = False  # the study's first value is told wrongly, and then corrected
+    n_warm: int = 0  # the points of a loop before x
 
     def make(self, oracle, **changes):
         return getattr(skbv, self.estimator)(oracle, **DEFAULTS | self.params | changes)
@@ -63,11 +75,21 @@ class Case:
     def run(self, oracle, **changes):
         if self.estimator == "minimize":
             return skbv.minimize(oracle, self.x, **DEFAULTS | self.params | changes)
+        if self.estimator == "least_squares":
+            observed, params = 2 * np.exp(-TIMES), DEFAULTS | self.params | changes
+            return skbv.least_squares(oracle, self.x, observed=observed, **params)
+        if self.n_warm:
+            estimator = self.make(self.oracle).fit(self.x)
+            for i in range(self.n_warm):
+                estimator.estimate(np.add(self.x, 0.01 * (1 + i)))
+            return estimator.set_params(oracle=oracle, **changes).estimate()
         return self.make(oracle, **changes).fit(self.x).estimate()
 
 
 TWO_DECAY, BASELINE = "TwoDecayWeightedFD", "BaselineFD"
 SPSA, CRN, VECTORIZED = {"strategy": "spsa"}, {"crn": True}, {"vectorized": True}
+PILOTED, WARM = {"budget": 60, "pilot_rows": 2}, {"warm_start": True}
+CAPPED = {"objective": "sum", "constraints": [skbv.OutputConstraint("first", lb=-1.5)]}
 FORWARD_COUNT = {"strategy": "forward", "integrality": [False, True]}
 CASES = {
     "adaptive-centre": Case(stop=3),
@@ -111,6 +133,19 @@ CASES = {
     "numeric-near-bound": Case(TWO_DECAY, params={"d": 0.3, "bounds": (0.99, None)}, stop=101),
     "adaptive-piloted": Case(params={"budget": 60, "pilot_rows": 2}, x=TABLE, stop=700),
     "auto-schedule": Case(TWO_DECAY, params={"budget": 600, "min_step": 0.01}, stop=401),
+    "adaptive-exact": Case(oracle=exact, params={"budget": 2000}, stop=15),
+    "adaptive-exact-rows": Case(oracle=exact, params={"budget": 600}, x=ROWS, stop=70),
+    "adaptive-outputs-done": Case(oracle=both),
+    "adaptive-in-pilot": Case(params=PILOTED, x=TABLE[::8], stop=80),
+    "adaptive-piloted-done": Case(params=PILOTED, x=TABLE[::8]),
+    "auto-piloted": Case(TWO_DECAY, params=PILOTED | {"budget": 120}, x=TABLE[::8], stop=500),
+    "adaptive-warm": Case(params=WARM, stop=101, n_warm=2),
+    "adaptive-warm-fixed": Case(params=WARM, stop=101, n_warm=4),
+    "adaptive-warm-done": Case(params=WARM, n_warm=2),
+    "minimize-capped": Case("minimize", both, CAPPED, 101, (-1.0, -2.0)),
+    "minimize-capped-done": Case("minimize", both, CAPPED, x=(-1.0, -2.0)),
+    "least-squares-middle": Case("least_squares", decay, stop=101, x=(1.5, 0.7)),
+    "least-squares-done": Case("least_squares", decay, x=(1.5, 0.7)),
 }
 
 
@@ -149,8 +184,9 @@ def write(case, path):
         with suppress(KeyboardInterrupt):
             case.run(Counting(case.oracle, case.stop), checkpoint=path)
     result = case.run(case.oracle)
-    is_minimum = case.estimator == "minimize"
-    told = skbv.Study.load(path).evaluations()
+    is_minimum = case.estimator in SEARCHES
+    # Format 3 has only its pilot's file until the pilot ends.
+    told = skbv.Study.load(path if path.exists() else f"{path}.pilot").evaluations()
     return {
         "ids": told.index.tolist(),
         "sums": told.sum().tolist(),
@@ -163,10 +199,11 @@ def write(case, path):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", skbv.exceptions.SkbvWarning)
     folder = Path(sys.argv[1])
-    folder.mkdir()
-    lines = [
-        f"{json.dumps(name)}: {json.dumps(write(case, folder / f'{name}.db'))}"
-        for name, case in CASES.items()
-        if name in (sys.argv[2:] or CASES)
-    ]
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    folder.mkdir(exist_ok=True)
+    listing = folder / "expected.json"
+    expected = json.loads(listing.read_text()) if listing.exists() else {}
+    for name in sys.argv[2:] or CASES:
+        if name not in expected:
+            expected[name] = write(CASES[name], folder / f"{name}.db")
+    lines = [f"{json.dumps(name)}: {json.dumps(one)}" for name, one in expected.items()]
+    listing.write_text("{\n" + ",\n".join(lines) + "\n}\n")

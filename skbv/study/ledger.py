@@ -102,6 +102,15 @@ class Ledger:
         every = (request for requests in self.requests for request in requests)
         return _sorted(self.ids.of(r.row, r.start + np.flatnonzero(r.known)) for r in every)
 
+    def given_ids(self) -> Array:
+        """All that were ever given out, told or not, in order."""
+        every = (request for requests in self.requests for request in requests)
+        return _sorted(self.ids.of(r.row, r.start + np.arange(r.size)) for r in every)
+
+    @property
+    def n_given(self) -> int:
+        return sum(request.size for requests in self.requests for request in requests)
+
     def look_up(self, ids: Array, *, seeds_received: bool = False) -> Lines:
         """In time that grows with the ids given, and not with the study.
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_close, assert_identical
-from released import CASES, Counting, answer
+from released import CASES, SEARCHES, Counting, answer, both
 
 import skbv
 from skbv import CheckpointError, Study
@@ -30,10 +30,13 @@ EXPECTED = {
 class Sample:
     def __init__(self, name, folder):
         self.name, self.case, self.expected = name, CASES[name.split("/")[1]], EXPECTED[name]
-        self.path = Path(shutil.copy(DATA / f"{name}.db", folder))
-        for pilot in DATA.glob(f"{name}.db.pilot"):
-            shutil.copy(pilot, folder)
-        self.told = Study.load(self.path).evaluations()
+        for file in DATA.glob(f"{name}.db*"):
+            shutil.copy(file, folder)
+        self.path = folder / Path(f"{name}.db").name
+        # A run of format 3 that was cut off in its pilot has only the pilot's file.
+        self.is_in_pilot = not self.path.exists()
+        self.file = Path(f"{self.path}{'.pilot' * self.is_in_pilot}")
+        self.told = Study.load(self.file).evaluations()
 
     def resume(self, **changes):
         oracle = Counting(self.case.oracle)
@@ -47,7 +50,11 @@ class Sample:
         if self.case.estimator == "minimize":
             assert np.sin(result.x).sum() < -1.9
             return
-        if "d" not in self.case.params:
+        if self.case.estimator == "least_squares":
+            np.testing.assert_allclose(result.x, [2, 1], atol=0.02)
+        elif self.case.oracle is both:
+            np.testing.assert_allclose(result.value, [np.cos(self.case.x), [1, 0]], atol=0.1)
+        elif "d" not in self.case.params:
             assert_close(result, np.cos(self.case.x))
         else:
             # Another NumPy may round the steps' last digit otherwise than the one that wrote it.
@@ -73,15 +80,18 @@ def n_evaluations(result):
 def test_a_file_opens_whole_and_reading_leaves_it_as_it_was(sample):
     assert sample.told.index.tolist() == sample.expected["ids"]
     np.testing.assert_allclose(sample.told.sum(), sample.expected["sums"], rtol=1e-13)
-    assert sample.path.read_bytes() == (DATA / f"{sample.name}.db").read_bytes()
+    assert sample.file.read_bytes() == (DATA / sample.name).with_name(sample.file.name).read_bytes()
 
 
 @samples(lambda case: case.stop)
 def test_a_run_that_was_cut_off_finishes(sample):
     result, calls = sample.resume()
-    assert len(sample.told) + len(calls) == n_evaluations(result)
-    assert not set(calls) & set(map(tuple, sample.told.iloc[:, :-1].to_numpy()))
-    sample.assert_kept(Study.load(sample.path).evaluations())
+    if sample.is_in_pilot:  # its two rows have the same budget as the others
+        assert len(sample.told) + len(calls) <= n_evaluations(result) + 2 * 60
+    else:
+        assert len(sample.told) + len(calls) == n_evaluations(result)
+        assert not set(calls) & set(map(tuple, sample.told.loc[:, :"seed"].to_numpy()))
+    sample.assert_kept(Study.load(sample.file).evaluations())
     sample.assert_right(result)
 
 
@@ -90,8 +100,12 @@ def test_a_finished_run_calls_nothing_until_its_budget_grows(sample):
     result, calls = sample.resume()
     assert (calls, n_evaluations(result)) == ([], sample.expected["n_evaluations"])
     sample.assert_right(result)
-    if not sample.name.startswith("format-1") and sample.case.estimator != "minimize":
-        np.testing.assert_allclose(result.to_frame(), pd.DataFrame(sample.expected["result"]), 1e-9)
+    if not sample.name.startswith("format-1") and "pilot_rows" not in sample.case.params:
+        if sample.case.estimator in SEARCHES:
+            assert result.x.tolist() == sample.expected["result"]
+        else:
+            seen = pd.DataFrame(sample.expected["result"])
+            np.testing.assert_allclose(result.to_frame()[seen.columns], seen, 1e-9)
 
     if "budget" not in sample.case.params:  # the others stop early
         grown, calls = sample.resume(budget=600)

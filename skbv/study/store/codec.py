@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import typing
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -17,8 +18,8 @@ MAY_HAVE_STOPPED = "may_have_stopped"
 def encode(value: Any) -> Any:
     """For dataclasses, arrays, mappings with text keys, lists, tuples and JSON's own values."""
     if dataclasses.is_dataclass(value):
-        names = (field.name for field in dataclasses.fields(value) if field.init)
-        return {"fields": {name: encode(getattr(value, name)) for name in names}}
+        schema = _schema(type(value))
+        return {"fields": {key: encode(getattr(value, name)) for key, name in schema.items()}}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         dtype = value.dtype.newbyteorder("<")
         data = base64.b64encode(value.astype(dtype).tobytes()).decode()
@@ -52,9 +53,17 @@ def decode(data: Any, hint: Any) -> Any:
     if "tuple" in data:
         return tuple(decode(data["tuple"], hint))
     for cls in _dataclasses_in(hint):
-        hints = _hints(cls)
-        return cls(**{k: decode(v, hints[k]) for k, v in data["fields"].items() if k in hints})
+        fields = {}
+        for key, name in _schema(cls).items():
+            with suppress(KeyError, TypeError):  # the field then takes its default, if it has one
+                fields[name] = decode(data["fields"][key], _hints(cls)[name])
+        return cls(**fields)
     raise TypeError(f"{hint} holds no dataclass.")
+
+
+def _schema(cls: Any) -> dict[str, str]:
+    names = (field.name for field in dataclasses.fields(cls) if field.init)
+    return getattr(cls, "schema", None) or {name: name for name in names}
 
 
 _hints = cache(typing.get_type_hints)
