@@ -9,12 +9,13 @@ import numpy as np
 from scipy.constants import golden
 
 from skbv._typing import Array
-from skbv.adaptive.ladder import FURTHEST_IF_SLOPED, RATIO
+from skbv.adaptive.allowed_steps import RATIO
 from skbv.adaptive.lines import FIRST_SPACING
 from skbv.adaptive.model.kriging import Allocation, allocate, reach
 from skbv.adaptive.model.posterior import SAMPLE, SUSPECT, Posterior
 from skbv.adaptive.model.readings import SIGNIFICANT, Readings
 from skbv.adaptive.record import MOST_PROBES
+from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import State
 from skbv.stats.quantiles import even_levels
 
@@ -50,7 +51,6 @@ def first_orders(state: State, lines: Array, n_probes: int, n_runs: Array) -> Or
     steps = _FIRST_SHARE * 2.0 ** state.beliefs.prior.take(lines).quantiles(levels)
     if not state.beliefs.curves:  # the input's own size is the safest guess
         steps[:, 0] = np.minimum(steps[:, 0], _FIRST_SHARE * state.lines.size[lines])
-    steps = np.minimum(steps, FURTHEST_IF_SLOPED * ladders.natural_scale[lines, None])
     widest = ladders.nearest(lines, steps[:, -1])[0][:, None]
     spacing = FIRST_SPACING ** (np.arange(n_probes) * min(1, 1.5 / max(n_probes - 1, 1)))
     steps = np.minimum(steps, widest / spacing[::-1])
@@ -104,14 +104,15 @@ class Search:
     @cached_property
     def furthest(self) -> Array:
         """Widen slowly once the function has shown, and faster the longer nothing shows."""
-        readings, ladders = self.readings, self._ladders
-        widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
+        readings, allowed = self.readings, self._ladders.widest[self.line] / self._unit
+        widest = readings.distance[:, -1]
         growth = np.minimum(np.maximum(readings.n_probes**2 / 2, WIDENING), _SILENT_WIDENING)
-        scale = np.maximum(natural, readings.first_change)
-        sloped = np.minimum(WIDENING * widest, FURTHEST_IF_SLOPED * scale)
-        furthest = np.where(readings.is_silent, np.maximum(growth * widest, natural / 2), sloped)
+        unit = np.maximum(self._state.lines.origin[self.line], 1) / self._unit
+        furthest = np.where(
+            readings.is_silent, np.maximum(growth * widest, unit / 2), WIDENING * widest
+        )
         furthest = np.where(readings.is_exact, furthest, np.minimum(furthest, self._turning))
-        return np.minimum(furthest, ladders.widest[self.line] / self._unit)
+        return np.minimum(furthest, allowed)
 
     @property
     def _turning(self) -> Array:
@@ -206,6 +207,26 @@ class Search:
         orders.n_runs[orders.n_runs.cumsum(axis=1) > room[:, None]] = 0
         return orders
 
+    def descent(self, n_repeats: int) -> Orders:
+        """Under noise, look close first: go down until the function's change sinks into the noise.
+
+        Any feature that stands above the noise then lies among the steps, and cannot hide within.
+        """
+        readings, rungs = self.readings, np.arange(1, SEARCH.descent_at_once + 1)
+        changes = readings.least.max(axis=2) / (readings.deviation[:, None] + 1e-100)
+        is_loud = (changes > SEARCH.quiet) & (readings.deviation[:, None] > 0)
+        first = np.arange(len(changes)), is_loud.argmax(axis=1)
+        step, change = readings.distance[first][:, None], changes[first][:, None]
+        below = (readings.distance * (readings.distance < step)).max(axis=1, keepdims=True)
+        least = np.maximum(below, self._ladders.least[self.line, None] / self._unit[:, None])
+        steps = step / SEARCH.descent**rungs
+        is_wanted = (change > SEARCH.quiet * SEARCH.descent ** (rungs - 1)) & (
+            steps > RATIO * least
+        )
+        is_wanted &= (is_loud.any(axis=1) & ~readings.is_whole)[:, None]
+        steps, sides = self._ladders.nearest(self.line[:, None], steps * self._unit[:, None])
+        return self._orders(steps, sides, n_repeats * is_wanted)
+
     def repeats(self, n_runs: Array) -> Orders:
         """In search of rare events. One must fall between paired evaluations, so go wide."""
         readings, length = self.readings, self.posterior.quantile(self.posterior.hypotheses.length)
@@ -229,15 +250,13 @@ class Search:
         """A narrow step counts only if it predicts wider ones: the range that is yet to be tried.
 
         Without noise nothing else would lead the steps off a plateau. So they go on towards the
-        length, which a plateau does not show, and without end while nothing changes.
+        length, which a plateau does not show, and to the edge of the reach while nothing changes.
         """
-        readings, posterior, ladders = self.readings, self.posterior, self._ladders
-        widest, natural = readings.distance[:, -1], ladders.natural_scale[self.line] / self._unit
-        stop = np.minimum(natural, posterior.quantile(posterior.hypotheses.length) / WIDENING / 2)
-        stop = np.where(readings.has_changed[:, 0], stop, natural)
-        stop = np.where(readings.is_silent, np.inf, stop)
-        stop = np.minimum(stop, _SILENT_WIDENING * widest) * readings.is_exact
-        return 2 * widest, np.minimum(stop, ladders.widest[self.line] / self._unit)
+        readings, posterior = self.readings, self.posterior
+        widest, allowed = readings.distance[:, -1], self._ladders.widest[self.line] / self._unit
+        stop = posterior.quantile(posterior.hypotheses.length) / WIDENING / 2
+        stop = np.where(readings.has_changed[:, 0], np.minimum(stop, allowed), allowed)
+        return 2 * widest, np.minimum(stop, _SILENT_WIDENING * widest) * readings.is_exact
 
     def _orders(self, steps: Array, sides: Array, n_runs: Array) -> Orders:
         return Orders(self.line[:, None] + 0 * sides, steps, sides, n_runs)

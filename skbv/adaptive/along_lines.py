@@ -13,6 +13,7 @@ from skbv.adaptive.beliefs import chunks
 from skbv.adaptive.lines import FIRST_SPACING
 from skbv.adaptive.model.kriging import fill_up
 from skbv.adaptive.pace import Pace
+from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 
@@ -21,9 +22,6 @@ _GROWTH, _SEARCH_GROWTH = 4.5, 0.5  # of a line's runs in one round: at least; a
 _SEARCH_DIVISOR, _MOST_REPEATS = 32, 12
 _FIRST_PROBES = {1: 6, 2: 6, 3: 4, 4: 4}  # by the rounds left
 _NEAR_PARTS = 3  # one of so many runs stays near x while the steps may have overshot
-# An oracle is taken as exact only after this share of the budget, up to so many evaluations.
-# Under common random numbers it is known to draw some, and events are rarer.
-_RARE_EVENT_SEARCH = {False: (0.3, 420), True: (0.9, 2500)}
 _DIAGONAL_FIRST = 0.2  # of its runs, before the Hessian's other entries take their shapes from it
 
 
@@ -147,7 +145,7 @@ class LineRound:
             parts.append(new)
         if (is_all_exact := state.beliefs.is_exact[line]).any():
             draws_unseen = state.setting.domain.crn and not state.record.noise.deviation.any()
-            share, most = _RARE_EVENT_SEARCH[draws_unseen]
+            share, most = SEARCH.rare_events[draws_unseen]
             n_in_all = min(share * pace.share * pace.n_lines, most) - state.record.n_runs[-1]
             wanted = n_in_all / pace.n_lines // state.setting.run_sizes[line] - made
             wanted = np.where(is_surveying & (pace.rounds_left != 1), wanted // 3, wanted)
@@ -156,6 +154,8 @@ class LineRound:
             wanted = np.maximum(wanted, (line < 3) & (search.readings.count.max(axis=1) < 2))
             parts.insert(0, search.repeats(np.maximum(wanted, 0) * is_all_exact * is_first))
         if not is_exact.all():
+            parts.insert(0, down := search.descent(self._repeats))
+            is_surveying = is_surveying | down.n_runs.any(axis=1)
             n_round = pace.round_size(made, allowance, _GROWTH)
             if not pace.rounds_left:
                 n_search = np.maximum(max(2 * self._repeats, 3), _SEARCH_GROWTH * made)

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.ladder import FURTHEST_IF_SLOPED
-from skbv.adaptive.model.kernels import Roughness
+from skbv.adaptive.acquire import WIDENING
 from skbv.adaptive.model.posterior import FEWEST_PLATEAUS, Posterior
 from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings
 from skbv.adaptive.model.shapes import EACH
@@ -34,10 +33,9 @@ TEXTS = (
     "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
     "is that of the flat part. If the output is rounded and you mean its trend, return more "
     "digits, or give min_step.",
-    "No step along {name} showed any change, even far from x, so the function is taken as flat. "
-    "If it may have a narrow feature near x, give x_scale.",
-    "Along {name} the function has fine detail that is well above its noise. The answer is that "
-    "of the trend through it. If you mean the detail itself, give max_step.",
+    "No step along {name} showed any change above the noise, so its slope is not known from 0. "
+    "Steps stay near x. If the function changes only over a longer distance, or over a far shorter "
+    "one, give that distance as x_scale.",
 )
 
 
@@ -66,18 +64,14 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
         is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~readings.is_exact
 
     # One idle input is no surprise. If all are, every step may have overshot.
-    far = FURTHEST_IF_SLOPED * state.ladders.natural_scale[line] / readings.step_unit
+    far = state.ladders.widest[line] / readings.step_unit / WIDENING
     is_flat = readings.is_silent & (distance[:, -1] > far) & (readings.deviation > 0)
     is_flat &= state.beliefs.curves is not None and state.beliefs.curves.is_silent.all()
-
-    # Noise mostly hides grain. Beside rounding, what shows through may well be a feature at x.
-    is_brownian = (own.rough_size > 0) & (own.roughness != Roughness.WHITE)
-    has_detail = (posterior.chance_of(is_brownian) > 0.5) & ~readings.is_exact
 
     is_staircase = posterior.is_rough & (readings.degree == 1)
     for row in np.flatnonzero(is_staircase):
         is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
-    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat, has_detail]
+    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat]
     return np.select(signs, list(range(1, len(TEXTS)))) * ~readings.is_whole
 
 

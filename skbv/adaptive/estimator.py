@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skbv._checks import check_positive
-from skbv._typing import Array
+from skbv.adaptive.first_rounds import AfterLadder, ladder_for, piloted_rows_for
+from skbv.adaptive.ladder.procedure import Ladder
 from skbv.adaptive.lines import Setting
 from skbv.adaptive.pace import Policy, Tolerance
+from skbv.adaptive.piloted import lessons
 from skbv.adaptive.procedure import Adaptive, least_budget
-from skbv.adaptive.rows import LearnedFirst, LearnedRows
 from skbv.base.estimator import GradientEstimator
 from skbv.base.plan import Plan, ProcedureFactory
 from skbv.inputs.domain import Domain
-from skbv.inputs.points import Points, per_coordinate
+from skbv.inputs.start import Start
 from skbv.results.inference import Inference
 from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Strategy
-from skbv.study.protocol import BlockDesign, Procedure
+from skbv.study.protocol import BlockProcedure
 
 # Format 1 marks no run as finished. One without noise had stopped by this relative error.
 _RELEASED_EXACT = 1e-6
@@ -41,9 +42,6 @@ class AdaptiveFD(GradientEstimator):
         ``"auto"`` moves several inputs at once where the data show that it pays, and otherwise
         takes central differences. ``"central"`` keeps to the axes. The others are those of
         `GradientEstimator`.
-    max_step : float, or one for each input, optional
-        The furthest that an input may move. Without it or `bounds`, steps widen for as long as the
-        function looks straight.
     atol, rtol : float, optional
         Stop once every 95% interval's half-width is at most ``atol + rtol * abs(value)``. An
         oracle without noise stops early without them.
@@ -60,17 +58,11 @@ class AdaptiveFD(GradientEstimator):
     """
 
     strategy: str | Strategy = "auto"
-    max_step: Any = None
     atol: float | None = None
     rtol: float | None = None
 
     _may_choose_strategy: ClassVar[bool] = True
     _rounds_grow: ClassVar[bool] = True
-
-    def _per_coordinate(self, points: Points) -> dict[str, Array]:
-        if self.max_step is None:
-            return {}
-        return {"max_step": per_coordinate("max_step", self.max_step, points)}
 
     def _prepare(self, plan: Plan) -> ProcedureFactory:
         least, max_step = least_budget(plan.strategy, plan.n_free), plan.free_part("max_step")
@@ -99,29 +91,24 @@ class AdaptiveFD(GradientEstimator):
                     f"{plan.site(0).names[i]}. Lower the one, or raise the other."
                 )
         policy = Policy(plan.is_auto, self._tolerance(), plan.max_rounds)
-        design = self._learned_rows(plan)
 
-        def procedure(site: Domain) -> Procedure[Any, Inference]:
-            adaptive = Adaptive(self._setting(plan, site), policy)
-            return LearnedFirst(design, adaptive) if design else adaptive
+        def model(site: Domain) -> Adaptive:
+            # A tolerance must hold for every output, so every output has a say in the steps.
+            return Adaptive(Setting(site, plan.strategy, bool(policy.tolerance)), policy)
 
-        return procedure
+        return lambda site: AfterLadder(site, self._ladder(plan, site), model)
 
-    def _setting(self, plan: Plan, site: Domain) -> Setting:
-        max_step = plan.free_part("max_step")
-        limits = np.full(plan.n_free, np.inf) if max_step is None else max_step
-        # A tolerance must hold for every output, so every output has a say in the steps.
-        return Setting(site, plan.strategy, limits, bool(self._tolerance()))
+    def _ladder(self, plan: Plan, site: Domain) -> Ladder | None:
+        return ladder_for(site, plan.strategy, plan.budget, plan.max_rounds)
 
-    def _learned_rows(self, plan: Plan) -> LearnedRows | None:
-        """A tolerance ends each row's work in its own time, so it has no fixed design."""
-        if not plan.start.fixes_steps or self._tolerance():
-            return None
-        return LearnedRows.if_suited(self._setting(plan, plan.site(0)), plan.budget)
+    def _first_rounds(self, plan: Plan) -> BlockProcedure[Any] | None:
+        site = plan.site(0, with_gaps=True)
+        # A tolerance ends each row's work in its own time, so it has no fixed design.
+        rows = None if self._tolerance() else piloted_rows_for(site, plan.strategy, plan.budget)
+        return rows or self._ladder(plan, site)
 
-    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
-        design = self._learned_rows(plan)
-        return [(np.arange(len(plan.x)), design)] if design else ()
+    def _lessons(self, answers: Sequence[Inference], start: Start) -> Start:
+        return lessons(answers, start)
 
     def _released_stop(self, result: Inference) -> bool:
         alive = ~np.isnan(result.value)

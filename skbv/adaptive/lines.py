@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.model.experience import unpack
 from skbv.adaptive.model.lengths import LengthPrior, Population
 from skbv.inputs.domain import Domain
 from skbv.strategies import Direct, Hessian, Strategy
@@ -23,6 +22,7 @@ CORNERS = 4  # the evaluations in a mixed line's run
 # Of the way to a bound, for runs that move several inputs: no model of theirs allows for a pole.
 JOINTLY_TOWARDS_BOUND = 0.7
 FIRST_SPACING = 2.5  # the least ratio of a line's first two steps
+_LENGTH_PER_STEP = 2.0  # about the length over which a function bends, in steps that suit it
 _FURTHEST_MIXED = 20.0  # in usual steps: far out, a mixed derivative that has faded looks like 0
 
 
@@ -32,12 +32,16 @@ class Setting:
 
     domain: Domain
     strategy: Strategy
-    max_step: Array  # (p,), infinite where there is no limit
     steers_by_all_outputs: bool = False
 
     @property
     def p(self) -> int:
         return len(self.domain.x)
+
+    @cached_property
+    def max_step(self) -> Array:
+        """``(p,)``. A whole number's second difference to one side spans two units."""
+        return np.maximum(self.domain.reach, self.degree * self.domain.is_whole)
 
     @property
     def is_direct(self) -> bool:
@@ -79,12 +83,9 @@ class Setting:
     def population(self) -> Population:
         domain = self.domain
         hints = np.full(self.p, np.nan) if domain.x_scale is None else domain.x_scale
-        learned = None
-        if domain.start.experience is not None:  # that of the output that bends soonest
-            octaves = unpack(domain.start.experience)[1].octave
-            soonest = np.nan_to_num(octaves.mean(axis=2), nan=np.inf).argmin(axis=0)
-            learned = octaves[soonest, np.arange(self.p)]
-        return Population(domain.x, domain.low, domain.high, hints, learned)
+        if domain.start.steps is not None:
+            hints = np.where(np.isnan(hints), _LENGTH_PER_STEP * domain.start.steps, hints)
+        return Population(domain.x, domain.low, domain.high, hints)
 
     def name(self, line: int) -> str:
         inputs = [line] if line < self.p else self.pairs[line - self.p]

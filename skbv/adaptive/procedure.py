@@ -14,6 +14,7 @@ from skbv.adaptive.lines import Setting
 from skbv.adaptive.pace import Pace, Policy
 from skbv.adaptive.pilot import Pilot
 from skbv.adaptive.report import infer
+from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import LAST_ROUND_OF, State
 from skbv.adaptive.together import JointRound
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
@@ -31,7 +32,6 @@ from skbv.strategies import (
 )
 
 LEAST_AT_X = 2
-_REPEATS_AT_X = 4, 32  # the fewest and the most, where the budget allows
 _TRIES_AT_X = 4
 
 
@@ -57,7 +57,7 @@ class Adaptive:
         pace = Pace(state.n_evaluations + remaining, n_lines, policy.tolerance, rounds_left)
         pilot = Pilot(state, policy, pace)
         at_x = self._at_x(state, pace, 1 if pilot.is_skipped else p, remaining)
-        if at_x and state.n_evaluations and rounds_left != 1:
+        if at_x and state.n_evaluations and not state.record.centre and rounds_left != 1:
             return at_x
         spare = remaining - sum(batch.size for batch in at_x)
         # Where rounds are limited, the user has chosen waiting time over memory.
@@ -98,9 +98,14 @@ class Adaptive:
     def _at_x(self, state: State, pace: Pace, n_axes: int, remaining: int) -> list[Batch]:
         """These are not exploratory, so an oracle that fails here raises at once."""
         n_tried, sizes = state.record.n_runs[-1], self.setting.run_sizes
-        if state.record.centre or self.setting.is_direct:
+        if (state.record.centre and state.n_runs.any()) or self.setting.is_direct:
             return []
-        n = int(np.clip(math.sqrt(pace.budget) / 2, *_REPEATS_AT_X))
+        n = int(np.clip(math.sqrt(pace.budget) / 2, *SEARCH.repeats_at_x))
+        if state.record.centre:  # a block of rows has made only a few
+            n = min(
+                n - n_tried, remaining - int(sizes[0]) * n_axes - int(sizes[self.setting.p :].sum())
+            )
+            return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))] if n > 0 else []
         if n_tried >= min(_TRIES_AT_X * n, pace.budget // 2):
             raise OracleError(
                 f"Too many failures: the oracle failed in all {n_tried} evaluations at x itself. "

@@ -12,7 +12,6 @@ from skbv._typing import Array
 from skbv.adaptive.beliefs import Curves, chunks
 from skbv.adaptive.doubts import as_warnings, doubts
 from skbv.adaptive.joint_report import with_joint_runs
-from skbv.adaptive.model.experience import N_FIGURES, experience_of
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import SAMPLE, Posterior
 from skbv.adaptive.model.readings import Readings
@@ -43,6 +42,7 @@ class Figures(NamedTuple):
     noise: Array
     grain: Array
     scale: Array
+    is_trend: Array
     doubt: Array  # an index into TEXTS
     on_centre: Array  # the signed share of stderr that is due to the evaluations at x
 
@@ -85,16 +85,10 @@ def infer_axes(state: State) -> Inference:
     k, entries = len(record.alive), setting.entries
     table = np.full((len(Figures._fields), k, setting.n_lines), np.nan)
     probes = np.full((len(ByProbe._fields), k, len(order) + 1), np.nan)
-    learns = setting.domain.start.learns and k * setting.p * N_FIGURES <= MOST_FLOATS // 2
-    experience = np.full((k, setting.n_lines, N_FIGURES), np.nan) if learns else None
     for curves, readings in every_curve(state):
         posterior = state.beliefs.posterior_of(curves.line, curves.table)
         whole, by_probe = figures(readings, posterior, state, curves.line)
         table[:, curves.output, curves.line] = whole
-        if experience is not None:
-            prior, kurtosis = state.beliefs.prior_in_units(curves.line), record.noise.kurtosis
-            own_experience = experience_of(readings, posterior, prior, kurtosis[curves.output])
-            experience[curves.output, curves.line] = own_experience
         slots = np.arange(readings.count.shape[1])
         slots = np.where(slots < sizes[curves.line, None], starts[curves.line, None] + slots, -1)
         probes[:, curves.output[:, None], slots] = by_probe
@@ -124,12 +118,12 @@ def infer_axes(state: State) -> Inference:
         correlation=correlation,
         level_is_apart=not setting.domain.crn and _is_mostly_across(record, shares[0]),
         runs=_run_summary(state),
-        experience=None if experience is None else experience[:, : setting.p],
         doubts=[text for text in warnings.T.ravel() if text],
         diagnostics={
             "noise": np.where(np.isnan(own.noise), record.noise.deviation[:, None], own.noise),
             "grain": own.grain,
             "scale": own.scale,
+            "trend": own.is_trend == 1,
             "fits": warnings == "",
             "warning": warnings,
         },
@@ -180,6 +174,7 @@ def figures(
         noise=readings.deviation * unit * (np.nan if centre is None else 1),
         grain=posterior.quantile(own.rough_at(own.length)) * unit,
         scale=length ** (1 / state.setting.step_power),
+        is_trend=posterior.is_rough,
         doubt=doubts(readings, posterior, state, line),
         on_centre=on_centre,
     ), ByProbe(

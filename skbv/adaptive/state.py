@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.allowed_steps import Ladders
 from skbv.adaptive.beliefs import Beliefs
 from skbv.adaptive.joint_record import JointRecord
-from skbv.adaptive.ladder import Ladders
 from skbv.adaptive.lines import FIRST_SPACING, Lines, Setting
 from skbv.adaptive.record import Record
 from skbv.adaptive.runs import OFF_LINES, Stretches, is_joint, stretches_of

@@ -104,6 +104,7 @@ def readings_of(
         deviation=np.sqrt(at_x[:, 0]),
         has_slope=is_axis & (setting.degree == 2),
         slope=0 * unit,
+        wants_trend=lines.min_step[line] > 0,
         step_unit=step_unit,
         unit=unit,
         room=np.where(is_axis[:, None], lines.room[line] / step_unit[:, None], np.inf),

@@ -11,7 +11,6 @@ from skbv.adaptive.acquire import Search
 from skbv.adaptive.beliefs import MOST_STEERING_OUTPUTS
 from skbv.adaptive.joint import JointPlanner
 from skbv.adaptive.joint_runs.slopes import JointFit
-from skbv.adaptive.ladder import FURTHEST_IF_SLOPED
 from skbv.adaptive.lines import JOINTLY_TOWARDS_BOUND
 from skbv.adaptive.model.posterior import SUSPECT
 from skbv.adaptive.model.readings import SIGNIFICANT
@@ -168,7 +167,6 @@ def joint_planner(state: State, movers: Array) -> JointPlanner:
     room = np.where(sides, np.where(sides > 0, above, below), np.minimum(below, above))
     room *= np.where(state.lines.is_whole[movers], 1, JOINTLY_TOWARDS_BOUND)
     room = np.minimum(room, ladders.limits[movers, sides])
-    room = np.minimum(room, FURTHEST_IF_SLOPED * ladders.natural_scale[movers])
     return JointPlanner(
         setting.domain,
         setting.strategy if isinstance(setting.strategy, RandomDirections) else SPSA(),

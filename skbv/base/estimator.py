@@ -15,7 +15,7 @@ from skbv._checks import check_flag, draw_seed
 from skbv._typing import Array, RandomStateLike
 from skbv.base.features import SeenOutputs, feature_names, probe_outputs
 from skbv.base.plan import Plan, Plannable
-from skbv.base.sharing import Memory, run_pilot
+from skbv.base.sharing import Memory, run_pilot, start_of
 from skbv.evaluation import limits
 from skbv.evaluation.workers import check_n_jobs
 from skbv.inputs.frames import as_pandas
@@ -55,6 +55,9 @@ class GradientEstimator(TransformerMixin, Plannable):
         and never a limit. A numeric ``d`` has no use for it.
     min_step : float, or one for each input, optional
         No input moves by less, unless a bound forces it. It gives the trend across finer detail.
+    max_step : float, or one for each input, optional
+        The furthest that an input may move. By default, chosen steps stay below
+        ``max(abs(x), 1)``, unless `x_scale`, bounds on both sides or a column's spread allow more.
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers. The oracle gets whole numbers there, as `int` under
         ``call_with="keywords"``. Their slope is ``(f(x + 1) - f(x - 1)) / 2``, one-sided on a
@@ -114,7 +117,7 @@ class GradientEstimator(TransformerMixin, Plannable):
             The fitted estimator.
         """
         points = self._read(X)
-        plan = Plan(self, points, prepare=self.pilot_rows is None)
+        plan = Plan(self, points, start=start_of(self, points), prepare=self.pilot_rows is None)
         check_n_jobs(self.n_jobs)
         check_progress(self.progress)
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState):
@@ -288,8 +291,8 @@ class GradientEstimator(TransformerMixin, Plannable):
         return getattr(self, "_memory", Memory()).plan(self, points, warm=warm, seed=seed)
 
     def _learned_from(self, plan: Plan, result: Estimate) -> Estimate:
-        if plan.start.learns:
-            self.__dict__["_memory"].learn(plan.start, result._answers)
+        if self.warm_start:
+            self.__dict__["_memory"].learn(result._answers)
         return result
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:

@@ -21,6 +21,7 @@ class Parameters(BaseEstimator):
     bounds: Any = None
     x_scale: Any = None
     min_step: Any = None
+    max_step: Any = None
     integrality: Any = None
     pilot_rows: int | None = None
     warm_start: bool = False

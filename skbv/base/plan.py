@@ -24,7 +24,6 @@ from skbv._checks import (
 )
 from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
-from skbv.adaptive.model.experience import if_readable
 from skbv.base.fixed import AllFixed
 from skbv.base.parameters import Parameters
 from skbv.estimators.refit import refit
@@ -36,7 +35,8 @@ from skbv.inputs.bounds import read_bounds
 from skbv.inputs.domain import Domain
 from skbv.inputs.hints import read_integrality, read_x_scale, whole_bounds
 from skbv.inputs.outputs import Outputs
-from skbv.inputs.points import Points, per_coordinate
+from skbv.inputs.per_input import read_sizes
+from skbv.inputs.points import Points
 from skbv.inputs.start import Start
 from skbv.results.estimate import Estimate
 from skbv.results.inference import Inference
@@ -53,7 +53,7 @@ from skbv.results.rows import (
 from skbv.strategies import Central, Direct, Hessian, Strategy, get_strategy
 from skbv.study.embedding import Beside, Embedding, InsideBox
 from skbv.study.plan import BasePlan, Block, BlockConclusion, Conclusion
-from skbv.study.protocol import BlockDesign, Procedure
+from skbv.study.protocol import BlockDesign, BlockProcedure, Procedure
 from skbv.study.run import Run, RunOptions
 from skbv.study.store import codec
 from skbv.study.store.header import Header, find_subclass, read_points, write_header
@@ -93,6 +93,14 @@ class Plannable(Parameters, metaclass=ABCMeta):
         Their inputs that are free to move are the same. Any other rows go one by one.
         """
         return ()
+
+    def _first_rounds(self, plan: Plan) -> BlockProcedure[Any] | None:
+        """What all rows do together before any goes on alone, whichever inputs they lack."""
+        return None
+
+    def _lessons(self, answers: Sequence[Inference], start: Start) -> Start:
+        """`start`, with the steps and the noise levels that these answers pass on."""
+        return start
 
     def _calibrate(self, plan: Plan) -> None:
         """Set this class's own fitted attributes."""
@@ -163,14 +171,17 @@ class Plan(BasePlan):
         delta = Points(np.zeros((1, 1)), many=False, scalar=True)
         moved = delta if self.is_direct else points
         self.per_coordinate = estimator._per_coordinate(moved)
-        if estimator.min_step is not None:
-            self.per_coordinate["min_step"] = per_coordinate("min_step", estimator.min_step, moved)
+        for name, unset in ("min_step", 0.0), ("max_step", np.inf):
+            if (given := getattr(estimator, name)) is not None:
+                self.per_coordinate[name] = read_sizes(name, given, moved, unset)
         self.build: ProcedureFactory = lambda site: AllFixed()
         # Rows that lack some inputs have fewer to move, so each such pattern has a plan of its own.
         self._parts: dict[bytes, Plan] = {}
         self._designs: list[Block] = []
         if prepare:
             self._prepare()
+            if self.n_free and (first := self.estimator._first_rounds(self)):
+                self._designs = [Block(np.arange(len(self.x)), first)]
             n_alone = len(self.x) - sum(len(block.rows) for block in self._designs)
             limits.check_rows_alone(n_alone, points.size)
 
@@ -202,14 +213,14 @@ class Plan(BasePlan):
         """A setting that has a number for each input, for the free inputs."""
         return self.per_coordinate[name][self.free] if name in self.per_coordinate else None
 
-    def site(self, row: int) -> Domain:
-        least = self.per_coordinate.get("min_step")
+    def site(self, row: int, *, with_gaps: bool = False) -> Domain:
+        least, most = map(self.per_coordinate.get, ("min_step", "max_step"))
         if self.is_direct:
             zero = np.zeros(1)
             return Domain(
-                zero, zero, zero + np.inf, ["delta"], False, None, None, least, self.start
+                zero, zero, zero + np.inf, ["delta"], False, None, None, least, self.start, most
             )
-        free = self._free_at(row)
+        free = self.box.free if with_gaps else self._free_at(row)
         return Domain(
             self.x[row, free],
             self.box.low[free],
@@ -220,6 +231,7 @@ class Plan(BasePlan):
             integrality=self.integrality[free] if self.integrality[free].any() else None,
             min_step=None if least is None else least[free],
             start=self.start.of_inputs(free),
+            max_step=None if most is None else most[free],
         )
 
     def procedure(self, row: int) -> Procedure[Any, Any]:
@@ -287,9 +299,7 @@ class Plan(BasePlan):
         }
         name = type(self.estimator).__name__
         header = write_header(self.kind, name, settings, self.seed, self.points)
-        is_cold = (
-            not self.start.learns and self.start.experience is None and self.start.bias is None
-        )
+        is_cold = all(part is None for part in vars(self.start).values())
         return (
             header
             if is_cold
@@ -388,7 +398,7 @@ class Plan(BasePlan):
             for row, one in self._alone(conclusions, outputs)
         }
         blocks = [
-            (one.rows, self._for_all_inputs(one.result, one.rows[0]))
+            (one.rows, self._for_block(one.result, one.rows[0]))
             for one in conclusions
             if isinstance(one, BlockConclusion)
         ]
@@ -417,6 +427,11 @@ class Plan(BasePlan):
                     one, result=unknown(outputs.width, n_free, symmetric=self.is_hessian)
                 )
             yield row, one
+
+    def _for_block(self, result: Inference, row: int) -> Inference:
+        if result.step.shape[1] == self.box.free.sum() and not self.is_direct:
+            return with_fixed_inputs(result, self.box.free, symmetric=self.is_hessian)
+        return self._for_all_inputs(result, row)
 
     def _for_all_inputs(self, result: Inference, row: int) -> Inference:
         """For all inputs: 0 for those that are fixed, and NaN for those that the row lacks."""
@@ -450,8 +465,7 @@ def read_estimator(header: Header) -> Any:
 
 
 def _read_start(header: Header) -> Start:
-    start = codec.decode(header["start"], Start) if "start" in header else Start()
-    return dataclasses.replace(start, experience=if_readable(start.experience))
+    return codec.decode(header["start"], Start) if "start" in header else Start()
 
 
 def _is_auto(strategy: Any) -> bool:

@@ -13,8 +13,6 @@ import numpy as np
 import pandas as pd
 
 from skbv._checks import check_count
-from skbv._typing import Array
-from skbv.adaptive.model.experience import if_readable, pooled
 from skbv.base.plan import Plan, Plannable
 from skbv.exceptions import BiasModelWarning
 from skbv.inputs.points import Points
@@ -24,64 +22,50 @@ from skbv.strategies import Direct
 
 _SPREADS = 2.0  # standard deviations of the rows: about the length over which a fitted model bends
 _REMEMBERED = 16  # points of a loop
-# After so many points a loop tries fixed steps. It then keeps to the kind that gave smaller errors,
-# but for every so many points, as fixed steps learn nothing. They are worth this much for speed.
-_FIRST_POINTS, _RETRY, _SPEED = 4, {True: 6, False: 20}, 1.1
 
 
 @dataclass
 class Memory:
     """Kept apart from the estimator, whose own attributes only `fit` may set."""
 
-    start: Start = field(default_factory=Start)  # the pilot's
-    params: dict[str, Any] = field(default_factory=dict)  # those that the pilot chose
-    lessons: list[Array] = field(default_factory=list)  # the experiences of the last warm points
-    experience: Array | None = None  # and their pool
-    errors: dict[bool, Array] = field(
-        default_factory=dict
-    )  # the latest, by whether steps were fixed
-    n_points: int = 0  # since the steps last failed to suit
+    start: Start = field(default_factory=Start)  # that of `fit`
+    params: dict[str, Any] = field(default_factory=dict)  # those that a pilot chose
+    answers: list[Inference] = field(default_factory=list)  # at the last warm points
 
     def plan(self, estimator: Plannable, points: Points, *, warm: bool, seed: int = 0) -> Plan:
-        start = self.start if estimator.pilot_rows else Start()
-        if warm and start.experience is None and start.bias is None:
-            start = Start(self.experience, self._should_fix_steps(), learns=True)
+        start = self.start if estimator.pilot_rows else Start(self.start.spread)
+        if warm and start.steps is None and start.bias is None:
+            start = Start(start.spread, estimator._lessons(self.answers, start).steps)
         # `jac` takes any point, also one unlike those before.
-        known = self.params.get("d") if start.experience is None else start.experience[0]
         n_inputs = 1 if isinstance(estimator.strategy, Direct) else points.size
-        if known is not None and len(known) != n_inputs:
-            start = Start(learns=warm)
+        known = start.spread, start.steps, self.params.get("d")
+        if any(part is not None and len(part) != n_inputs for part in known):
+            start = Start()
         if start.bias is not None:
             estimator = copy.copy(estimator).set_params(**self.params)
         return Plan(estimator, points, seed, start=start)
 
-    def learn(self, start: Start, answers: Sequence[Inference]) -> None:
+    def learn(self, answers: Sequence[Inference]) -> None:
         rows = np.linspace(0, len(answers) - 1, min(len(answers), _REMEMBERED)).astype(int)
-        answers = [answers[row] for row in rows]
-        new = _experiences(answers)
-        is_stale = bool(new) and start.fixes_steps and True in self.errors
-        if is_stale or (new and self.lessons and new[0].shape != self.lessons[0].shape):
-            self.lessons, self.errors, self.n_points = self.lessons[-1:] * is_stale, {}, 0
-        self.errors[not new], self.n_points = answers[0].total_stderr, self.n_points + 1
-        if new:
-            self.lessons = [*self.lessons, *new][-_REMEMBERED:]
-            self.experience = pooled(self.lessons)
+        known = [one for one in self.answers if one.value.shape == answers[0].value.shape]
+        self.answers = [*known, *(answers[row] for row in rows)][-_REMEMBERED:]
 
-    def _should_fix_steps(self) -> bool:
-        if self.n_points < _FIRST_POINTS or len(self.errors) < 2:
-            return self.n_points >= _FIRST_POINTS
-        fixed, free = (np.log(self.errors[kind] + 1e-300) for kind in (True, False))
-        is_better = bool(np.nansum(fixed - free - np.log(_SPEED)) < 0)
-        return is_better != (self.n_points % _RETRY[is_better] == 0)
+
+def start_of(estimator: Plannable, points: Points) -> Start:
+    """With the spread of each column, if there are rows that differ."""
+    if len(points.values) == 1 or isinstance(estimator.strategy, Direct):
+        return Start()
+    spread = _SPREADS * pd.DataFrame(points.values).std().to_numpy()
+    return Start(spread) if (spread > 0).any() else Start()
 
 
 def run_pilot(estimator: Plannable, plan: Plan) -> Memory:
     """On rows that are spread evenly through the table, so that a resumed fit finds the same."""
     if estimator.pilot_rows is None:
-        return Memory()
+        return Memory(plan.start)
     n_rows = min(check_count("pilot_rows", estimator.pilot_rows), len(plan.x))
     if "d" in plan.per_coordinate or not plan.n_free:  # there is nothing to choose
-        return Memory()
+        return Memory(plan.start)
     if estimator.oracle is None:
         raise ValueError(
             f"pilot_rows={estimator.pilot_rows} has fit run the oracle, but oracle=None. Give an "
@@ -94,26 +78,20 @@ def run_pilot(estimator: Plannable, plan: Plan) -> Memory:
     if plan.is_auto:
         pilot.strategy = "central"
     pilot.x_scale = _hints(plan)
-    own = Plan(pilot, plan.points.take(rows), start=Start(learns=True))
+    own = Plan(pilot, plan.points.take(rows), start=plan.start)
     with warnings.catch_warnings(action="ignore", category=BiasModelWarning):
         answers = list(own.run().result()._answers)
     if not (params := estimator._shared_choice(own, answers)):
-        known = _experiences(answers)
-        return Memory(Start(pooled(known) if known else None, fixes_steps=True))
+        return Memory(estimator._lessons(answers, plan.start))
     biases = np.array([np.hypot(a.bias, remainder(a.total_stderr, a.stderr)) for a in answers])
     bias = np.ma.median(np.ma.masked_invalid(biases), axis=0).filled(np.nan)
-    return Memory(Start(bias=bias), params)
-
-
-def _experiences(answers: Sequence[Inference]) -> list[Array]:
-    return [own for answer in answers if (own := if_readable(answer.experience)) is not None]
+    return Memory(Start(plan.start.spread, bias=bias), params)
 
 
 def _hints(plan: Plan) -> Any:
     """Where the user gave no x_scale, the rows' spread."""
-    if plan.is_direct or len(plan.x) == 1:
+    if (hints := plan.start.spread) is None:
         return plan.estimator.x_scale
-    hints = _SPREADS * pd.DataFrame(plan.x).std().to_numpy()
     if plan.x_scale is not None:
         hints = np.where(np.isnan(plan.x_scale), hints, plan.x_scale)
     return {name: hint for name, hint in zip(plan.points.names, hints.tolist()) if hint > 0} or None

@@ -62,7 +62,7 @@ def _state_of_sums(runs: RunSummary, weights: Array) -> State:
         for stage in map(Stage._make, runs.stages)
     )
     inputs = np.arange(len(runs.entries))
-    state = State.start(Setting(runs.domain, Central(), np.full(len(inputs), np.inf)))
+    state = State.start(Setting(runs.domain, Central()))
     record = replace(
         state.record, probes=runs.probes, moments=moments, is_count=is_used @ runs.is_count
     )

@@ -11,18 +11,19 @@ from skbv._typing import Array
 
 @dataclass(frozen=True)
 class Start:
-    """Arrays have an axis of outputs and then one of inputs, with NaN for what is unknown."""
+    """Other points choose steps, and nothing else. Arrays have NaN for what is unknown."""
 
-    experience: Array | None = None  # see `skbv.adaptive.model.experience`
-    fixes_steps: bool = False  # the experience is to choose every step in advance
-    bias: Array | None = None  # the usual size of that of a numeric d which a pilot chose
-    learns: bool = False  # the result is to hold an experience of its own
+    spread: Array | None = None  # (p,), of each column of the fitted rows
+    steps: Array | None = None  # (p,), those that suited other points
+    noise: Array | None = None  # (k, p), the deviation of one run's difference at those steps
+    grain: Array | None = None  # (k, p), that of a staircase about its trend; 0 if there is none
+    bias: Array | None = None  # (k, entries), the usual size of that of a d which a pilot chose
 
     def of_inputs(self, free: Array) -> Start:
-        experience, bias = self.experience, self.bias
-        if bias is not None:  # a Hessian's has an entry for each pair
-            pairs = np.outer(free, free)[np.triu_indices(len(free))]
-            bias = bias[:, free if bias.shape[1] == len(free) else pairs]
-        return replace(
-            self, experience=None if experience is None else experience[:, free], bias=bias
-        )
+        if free.all():
+            return self
+        own = {name: part for name, part in vars(self).items() if part is not None}
+        pairs = np.outer(free, free)[np.triu_indices(len(free))]
+        for name, part in own.items():
+            own[name] = part[..., free if part.shape[-1] == len(free) else pairs]
+        return replace(self, **own)

@@ -89,7 +89,6 @@ class Inference:
     # sums and differences of unpaired evaluations on both sides of x are.
     level_is_apart: bool = False
     runs: RunSummary | None = None
-    experience: Array | None = None  # (k, p, figures), if the `Start` asked for it
 
     @property
     def chosen(self) -> dict[str, float]:
@@ -156,7 +155,6 @@ def with_fixed(inference: Inference, free: Array, *, symmetric: bool = False) ->
         output_correlation=spread(inference.output_correlation, axis=0),
         bias_doubt=spread(inference.bias_doubt),
         runs=inference.runs and replace(inference.runs, entries=np.flatnonzero(entries)),
-        experience=spread(inference.experience, np.nan, axis=1, where=free),
     )
 
 

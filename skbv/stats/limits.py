@@ -3,6 +3,7 @@
 import numpy as np
 
 EPS = float(np.finfo(float).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 ROUNDING = 4 * EPS  # the relative error that a few operations leave in a value
 JITTER = 1e-13  # of each variance: a factorization in doubles can resolve no finer
 LEAST_ULPS = 16  # in the last place of x: a smaller step is mostly rounding error

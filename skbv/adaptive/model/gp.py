@@ -15,6 +15,7 @@ from scipy import special
 
 from skbv._typing import Array
 from skbv.adaptive.model.readings import Readings
+from skbv.adaptive.settings import SEARCH
 from skbv.stats.limits import JITTER
 
 # The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
@@ -28,6 +29,7 @@ class Fits(NamedTuple):
     mean: Array  # of the target
     variance: Array
     scale: Array  # of the covariance
+    is_refuted: Array  # some reading in the window is far from what the narrower ones predicted
 
 
 def fit_windows(
@@ -57,6 +59,10 @@ def fit_windows(
     n_errors = np.maximum(readings.is_present.sum(axis=2).cumsum(axis=1) - 1, 0)[:, None]
     dof = prior_dof + n_errors
     scale = (prior_dof + misfit) / dof
+    # Each probe's misfit, over the scale that the narrower probes allow, has Fisher's distribution.
+    most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
+    is_refuted = np.zeros(scale.shape, bool)
+    is_refuted[..., 1:] = np.logical_or.accumulate(np.diff(misfit) > most * scale[..., :-1], axis=2)
     constant = special.gammaln(dof / 2) - special.gammaln(prior_dof / 2)
     constant += (prior_dof * np.log(prior_dof / dof) - n_errors * np.log(np.pi * dof)) / 2
     pivots = factor.diagonal(axis1=2, axis2=3)
@@ -71,7 +77,7 @@ def fit_windows(
     log_likelihood -= (tail + 1) / 2 * np.log1p(square / (tail * spread))
     prior = np.maximum(prior, square / tail - variance)
     shrinkage = prior / (prior + variance)
-    return Fits(log_likelihood, shrinkage * mean, shrinkage * variance, scale)
+    return Fits(log_likelihood, shrinkage * mean, shrinkage * variance, scale, is_refuted)
 
 
 def cholesky(matrices: Array) -> Array:

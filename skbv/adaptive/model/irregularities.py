@@ -9,6 +9,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.model.readings import SIGNIFICANT, Readings
+from skbv.adaptive.settings import SEARCH
 
 SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
 _KINK_DENSITY = 0.04  # on each side, for each e-fold of distance
@@ -51,6 +52,8 @@ def roughness(readings: Readings) -> Array:
     weights /= np.hypot.reduce(weights, axis=2, keepdims=True) + 1e-300
     sizes = np.abs((weights * mean).sum(axis=2))
     shows = present.all(axis=2) & (sizes > SIGNIFICANT * np.hypot.reduce(weights * error, axis=2))
+    faint = SEARCH.faint_grain * readings.deviation[:, None, None]
+    shows &= readings.may_be_staircase[:, None, None] | (sizes < faint)
     sizes, shows = (sizes * shows).max(axis=2), shows.any(axis=2)
     n_seen = (shows.sum(axis=1) * is_suspect)[:, None, None]
     if not n_seen.any():

@@ -29,7 +29,6 @@ NEGLIGIBLE = 1e-140  # and one this small is 0: the square of a step would under
 _MULTIPLES = np.arange(-9, 10)
 _FAMILY_SPREAD, _FAMILY_SHARE = 0.8, 0.85
 IN_SIGHT = 2.0  # octaves beyond the widest step. All longer lengths look alike, as straight
-DRIFT, SURPRISE = 0.7, 0.3  # from point to point: of a length, and the chance of any length at all
 
 
 class LengthPrior(NamedTuple):
@@ -73,7 +72,6 @@ class Population:
     low: Array
     high: Array
     hints: Array  # NaN where there is none
-    learned: Array | None = None  # (p, draws), octaves at other points; NaN where there are none
 
     @cached_property
     def references(self) -> Array:
@@ -96,10 +94,6 @@ class Population:
         for weight, centre in (by_box, references[:, 2]), (by_unit, references[:, 3]):
             mass += weight[:, None] * _normal(octaves - centre[:, None], _SPREAD)
         mass /= mass.sum(axis=1, keepdims=True)
-        if self.learned is not None:
-            drawn = self.learned.clip(octaves[0], octaves[-1] - 1)
-            near = _normal(octaves[:, None] - drawn[:, None], DRIFT).mean(axis=2)
-            mass = np.where(np.isnan(near), mass, (1 - SURPRISE) * near + SURPRISE * mass)
         return LengthPrior(octaves, mass)
 
     def for_pairs(self, lengths: Array) -> Array:

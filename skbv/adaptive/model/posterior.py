@@ -15,7 +15,7 @@ from skbv.adaptive.model.calibration import Summary, summarize
 from skbv.adaptive.model.hypotheses import NEAR_FOCUS, Grid, grid_around
 from skbv.adaptive.model.kernels import Hypotheses
 from skbv.adaptive.model.lengths import LengthPrior
-from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings
+from skbv.adaptive.model.readings import Readings
 from skbv.stats.quantiles import even_levels, quantile_columns
 
 _KEPT, SAMPLE = 32, 10  # components for each curve, and those of them that stand for all
@@ -26,8 +26,7 @@ _LOST, _MOST_MOVES = 0.05, 3  # with no more chance near it, the focus moves: so
 _FOCUS_BEYOND = 5, 1  # octaves above the widest step, without noise and with: the rest look alike
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 2.3
-# A plateau is this many times shorter than the length that it shows, and than the window.
-_STRAIGHT, FEWEST_PLATEAUS = 8.0, 6.0
+FEWEST_PLATEAUS = 6.0  # fewer within the length give only a rough trend
 SUSPECT = 0.2  # a chance of trouble that is worth looking into
 _COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 
@@ -127,8 +126,10 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     prior_variance = own.target_variance(readings.degree)
     fits = gp.fit_windows(readings, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
-    if has_rough := own.rough_size.any():
-        log_weight = log_weight + _plateaus(readings, grid, log_weight, log_length)
+    # On a staircase users mean the trend. And no wide step can bring back what narrow ones refute.
+    is_on_tread = np.isfinite(readings.plateau)[:, None] & (own.rough_size == 0)
+    is_on_tread &= own.rough_size.any(axis=1, keepdims=True)
+    log_weight = np.where(fits.is_refuted | is_on_tread[..., None], -1e99, log_weight)
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
     priors = (log_prior + log_length[..., None]) / TEMPERING
     beyond = or_another_shape(log_beyond(readings), fits.log_likelihood, log_weight, priors)
@@ -138,7 +139,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     (b, s), rows = distance.shape, np.arange(len(distance))[:, None]
     ranks = (log_weight + log_length[..., None] / 2).reshape(b, -1)
     which, window = np.divmod(ranks.argpartition(-_KEPT, axis=1)[:, -_KEPT:], s)
-    log_weight, mean, variance, scale = (x[rows, which, window] for x in (log_weight, *fits[1:]))
+    log_weight, mean, variance, scale = (x[rows, which, window] for x in (log_weight, *fits[1:4]))
     low, high, log_length, *rest = np.array([grid.low, grid.high, log_length, *own])[:, rows, which]
     own, deviation = Hypotheses(*rest), np.sqrt(variance)
     own.amplitude[:] *= np.sqrt(scale)
@@ -147,12 +148,12 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     inside, outside = ends[rows, window], ends[rows, window + 1]
 
     is_unresolved = own.nearest_bend < distance[:, :1]
-    if has_rough:
+    if own.rough_size.any():
         # Roughness is small beside the function's own change, or else it is a wave seen from afar.
         extent = np.minimum(inside, own.length)
         change = np.abs(mean) * extent**readings.degree + own.amplitude * (extent / own.length) ** 2
         is_coarse = change < _COARSE * own.rough_at(extent)
-        is_unresolved |= is_coarse & np.isinf(readings.plateau)[:, None]
+        is_unresolved |= is_coarse & (np.isinf(readings.plateau) & ~readings.wants_trend)[:, None]
     inside *= ~is_unresolved | readings.is_whole[:, None]
     components = Components(log_weight, mean, deviation, inside, outside, low, high)
     return Posterior(np.array([*components, *own]), _normalized(log_weight + log_length))
@@ -165,25 +166,6 @@ def _log_windows(distance: Array, lengths: Array) -> Array:
     lasting[..., 0], lasting[..., 1:-1] = 1, 1 - _ENDING_SHARE * far / (1 + far)
     lasting[..., 1:-1] *= ((distance[:, 1:] / distance[:, :1]) ** -_HAZARD)[:, None]
     return np.log(np.maximum(lasting[..., :-1] - lasting[..., 1:], 1e-100))
-
-
-def _plateaus(readings: Readings, grid: Grid, log_likelihood: Array, log_length: Array) -> Array:
-    """What each fit gains if roughness vanishes close up, where a step sees a clean, wrong slope.
-
-    The readings out to some distance may lie on a plateau: a straight function with a slope of its
-    own. A rough hypothesis is then judged by the readings beyond, given those.
-    """
-    own, distance = grid.hypotheses, readings.distance[:, None]
-    is_rough = own.rough_size[..., None] > 0
-    is_flat = own.amplitude[..., None] ** 2 < (SIGNIFICANT * LOUD) ** 2 * readings.floor[:, None]
-    is_straight = ((own.length[..., None] > _STRAIGHT * distance) | is_flat) & ~is_rough
-    evidence = log_likelihood + (grid.log_prior + log_length)[..., None]
-    plateau = np.where(is_straight, evidence, -1e100).max(axis=1, keepdims=True)
-    gain = np.maximum.accumulate(np.maximum(plateau - log_likelihood, 0), 2)
-    last = (FEWEST_PLATEAUS * distance <= distance.swapaxes(1, 2)).sum(axis=2)[:, None] - 1
-    gain = np.take_along_axis(gain, np.maximum(last, 0), axis=2) * (last >= 0)
-    # On a staircase users mean the trend.
-    return np.where(is_rough, gain, -1e99 * np.isfinite(readings.plateau)[:, None, None])
 
 
 def _normalized(logs: Array) -> Array:

@@ -47,11 +47,12 @@ class Readings:
     count: Array  # of runs
     run_variance: Array  # of the first reading in one run
     floor: Array  # the variance of rounding in one value, which no averaging removes
-    noise_power: Array  # (b,), as are the next six: of the step, in `run_variance`
+    noise_power: Array  # (b,), as are the next seven: of the step, in `run_variance`
     dof: Array  # behind the variances; infinite for a curve that repeats exactly
     deviation: Array  # of one value at x
     has_slope: Array  # a second derivative's readings hold an unknown slope too
     slope: Array  # of which this much has been taken off
+    wants_trend: Array  # the ladder has found a staircase, or the user has set a least step
     step_unit: Array
     unit: Array
     room: Array  # (b, 2), to the bounds below and above
@@ -179,6 +180,15 @@ class Readings:
             returns = (scores < 1) & self.is_present[..., 0] & (self.distance > edge[:, None])
             plateau = np.where(self.is_exact, np.where(returns.any(axis=1), edge, plateau), np.inf)
         return np.where(self.is_whole | ~self.is_loud, np.inf, plateau)
+
+    @cached_property
+    def may_be_staircase(self) -> Array:
+        """A trend needs evidence. Here it is a tie where wider steps would have a change show."""
+        quotients = self.least[..., 0] / np.abs(self.terms[..., 0] + ~self.is_present[..., 0])
+        wider = np.maximum.accumulate(quotients[:, ::-1], axis=1)[:, ::-1]
+        is_missed = wider * np.abs(self.terms[..., 0]) > 2 * SIGNIFICANT * self.stderr[..., 0]
+        has_tie = (is_missed & (self.least[..., 0] < 0)).any(axis=1)
+        return self.wants_trend | has_tie | np.isfinite(self.plateau)
 
     @cached_property
     def noise_matrix(self) -> Array:

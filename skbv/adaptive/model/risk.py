@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.model.experience import N_DRAWS
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
 from skbv.adaptive.model.readings import Readings
@@ -19,6 +18,7 @@ DEPTHS = 2.0 ** -np.concatenate([np.arange(0, 3, 0.125), np.arange(3, 7, 0.25), 
 # A heuristic: the hypotheses' risks are averaged to this power. Their mean would heed only the
 # gloomiest, under which no design does well.
 RISK_POWER = -0.3
+N_DRAWS = 16  # of the hypotheses
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,6 @@ class Shape(NamedTuple):
 
 
 # The priors and growths were fitted to random problems.
-# Saved experiences name shapes by their positions here, so add any new one at the end.
 SHAPES = (
     Shape(0.13, 0.65, trend=1, finer=3.3),  # a polynomial
     Shape(0.33, 0.58, -30, 25j),  # a wave

@@ -75,7 +75,6 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
         level_bias=None,
         level_doubt=None,
         runs=summary and replace(summary, sides=design.run_sides),
-        experience=axes.experience,
     )
 
 

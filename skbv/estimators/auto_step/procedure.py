@@ -30,7 +30,7 @@ _WARM_FACTOR = 0.6  # a warm pilot need not search for the scale
 
 def pilot_budget(strategy: Strategy, p: int, budget: int, start: Start) -> int:
     factor = _DIRECTIONAL_FACTOR if isinstance(strategy, RandomDirections) else 1.0
-    factor *= 1 if start.experience is None else _WARM_FACTOR
+    factor *= 1 if start.steps is None else _WARM_FACTOR
     wanted = factor * min(_LARGEST_SHARE * budget, p * (budget / p) ** _PILOT_POWER)
     least = least_budget(_pilot_strategy(strategy), p)
     least = LEAST_AT_X if isinstance(strategy, RandomDirections) else least
@@ -57,9 +57,7 @@ class AutoStep:
     @cached_property
     def _pilot(self) -> Adaptive:
         design, rounds = self.weighted_sum.design, self.weighted_sum.max_rounds
-        setting = Setting(
-            design.site, _pilot_strategy(design.strategy), np.full(len(design.d), np.inf)
-        )
+        setting = Setting(design.site, _pilot_strategy(design.strategy))
         return Adaptive(setting, Policy(max_rounds=rounds and max(rounds - 1, 1)))
 
     def start(self) -> AutoState:

@@ -14,8 +14,6 @@ from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
 
 RATIO = 1.41  # of two rungs. No power of it is whole, so a periodic function cannot hide
 _DEEPEST = 1e-30  # of a line's size, where no last digit sets a limit
-# In natural scales. Further out, a straight function has little to give and a simulator may hang.
-FURTHEST_IF_SLOPED, _FURTHEST_IF_FLAT = 30.0, 1e5
 _WELL_BEYOND = 4.0  # times the room: a one-sided step must be this much wider to make up for it
 _BACK_OFF = 30.0  # after failures, while no step has worked yet
 _HOPELESS = 1e-6  # of a line's size: an oracle that fails at this step allows no step
@@ -29,10 +27,8 @@ class Ladders:
     def __init__(self, lines: Lines) -> None:
         """Before any run."""
         self._lines, is_whole = lines, lines.is_whole
-        self.natural_scale = np.maximum(np.maximum(lines.origin, lines.size), 1.0)
         room = _by_side(lines.room) * np.where(is_whole, 1, TOWARDS_BOUND)[:, None]
-        self._furthest = _FURTHEST_IF_FLAT * self.natural_scale
-        room = np.minimum(room, np.minimum(lines.max_step, self._furthest)[:, None])
+        room = np.minimum(room, lines.max_step[:, None])
         room[lines.is_mixed] *= lines.side[lines.is_mixed, None] == _SIDES
         least = np.maximum(4 * LEAST_ULPS * np.spacing(lines.origin), _DEEPEST * lines.size)
         least = np.maximum(least, lines.min_step * (1 + 1e-9))
@@ -63,9 +59,7 @@ class Ladders:
         self.preferred_side = self._side(lines, self.least)
         # The widest step on the preferred side is a rung, so that none of the room is wasted.
         anchor = self._room[lines, self.preferred_side]
-        self._unit = np.where(
-            (anchor < self._furthest) & (anchor > 0), anchor, 0.93 * self._lines.size
-        )
+        self._unit = np.where(anchor > 0, anchor, self._lines.size)
 
     def check_can_move(self) -> None:
         for line in np.flatnonzero(self.widest < self.least)[:1].tolist():
@@ -104,9 +98,8 @@ class Ladders:
         return np.where(own.is_mixed[lines], steps, exact), sides
 
     def is_exploratory(self, lines: Array, steps: Array, sides: Array) -> Array:
-        """Far out, an oracle that has worked once may still overflow on its next draw."""
-        is_far = steps > FURTHEST_IF_SLOPED * self.natural_scale[lines]
-        return is_far | (steps > self.proven[lines, sides] * (1 + 1e-6))
+        """Whether each step is wider than any at which the oracle has worked."""
+        return steps > self.proven[lines, sides] * (1 + 1e-6)
 
     def _side(self, lines: Array, steps: Array) -> Array:
         sides = self._preference[:, lines]

@@ -1,0 +1,154 @@
+"""Going down the ladder until the quotients converge, and up it to look for a staircase."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.ladder.convergence import Convergence
+from skbv.adaptive.ladder.lines import Lines, Work
+from skbv.adaptive.settings import LADDER
+from skbv.stats.limits import EPS
+
+
+class Findings(NamedTuple):
+    """What the rungs say of each line, as ``(k, n)`` arrays unless a comment says otherwise."""
+
+    value: Array
+    error: Array
+    noise: Array  # the part of the error that is due to rounding and to the grain
+    grain: Array
+    is_trend: Array  # the value is the trend of a staircase with very fine steps
+    is_settled: Array  # unless a jump is found later
+    is_flat: Array
+    tread: Array  # if the line is a staircase, the step at which to start looking for its trend
+    steps: Array  # (2, k, n), of the chosen pair of rungs
+    quotients: Array  # (2, k, n), likewise
+    parabola: Array  # (2, k, n), the slope and the curvature close to x
+    ends: Array  # (2, k, n), the nearest offsets above and below x that are off it, or NaN
+    end_rises: Array  # (2, k, n)
+    top_offsets: Array  # (2, n), of the widest rung
+    top_rises: Array  # (2, k, n)
+
+    @classmethod
+    def none(cls, k: int, n: int) -> Findings:
+        one, two = np.full((k, n), np.nan), np.full((2, k, n), np.nan)
+        parts = *[one] * 4, *[np.zeros((k, n), bool)] * 3, one, *[two] * 5, two[:, 0], two
+        return cls(*(part.copy() for part in parts))
+
+    def put(self, which: Array, others: Findings) -> None:
+        for whole, part in zip(self, others):
+            whole[..., which] = part
+
+
+def climb(lines: Lines, degree: int, *, is_known_smooth: bool) -> Work[Findings]:
+    """Start with two narrow rungs, and add others to each line for as long as it wants them."""
+    findings = Findings.none(*lines.level.shape)
+    first = LADDER.near * lines.size / LADDER.ratio ** (1 + LADDER.rungs_at_once)
+    first = np.maximum(first, lines.least)
+    active = np.flatnonzero(first * LADDER.ratio <= lines.widest)
+    lines, steps = lines.take(active), first[active] * [[1], [LADDER.ratio]]
+    offsets, rises = np.empty((0, 2, len(active))), np.empty((0, 2, *lines.level.shape))
+    while len(active):
+        new = lines.stencils(steps)
+        new_rises = yield from lines.rises(new)
+        offsets, rises = _in_order(np.vstack([offsets, new]), np.vstack([rises, new_rises]))
+        found = Convergence(lines, offsets, rises, degree)
+        steps = _next_steps(found, degree, is_known_smooth)
+        goes_on = ~np.isnan(steps[0])
+        if not goes_on.all():
+            own = _findings(found, degree)
+            findings.put(active, own)  # those that go on are written again later
+            active, lines = active[goes_on], lines.take(goes_on)
+            steps, offsets, rises = (part[..., goes_on] for part in (steps, offsets, rises))
+    return findings
+
+
+def whole_differences(lines: Lines, degree: int) -> Work[Findings]:
+    """For inputs that are whole numbers, the quotient at a step of 1 is the answer itself."""
+    is_central, side = np.minimum(lines.above, lines.below) >= 1, np.sign(lines.above - lines.below)
+    offsets = np.where(is_central, [[1.0], [-1.0]], side * [[degree], [1.0]])
+    offsets[:, lines.widest < np.abs(offsets[0])] = np.nan
+    rises = yield from lines.rises(offsets)
+    secants = rises / offsets[:, None]
+    value = secants.mean(axis=0) if degree == 1 else 2 * (secants[0] - secants[1])
+    value /= 1 if degree == 1 else offsets[0] - offsets[1]
+    error = 4.0 ** (degree - 1) * EPS * (lines.magnitude + np.abs(rises).max(axis=0))
+    return Findings.none(*value.shape)._replace(
+        value=value,
+        error=error,
+        noise=error,
+        grain=np.zeros_like(value),
+        is_settled=np.isfinite(value),
+        steps=np.ones_like(rises),
+        quotients=np.array([value, value]),
+        top_offsets=offsets,
+        top_rises=rises,
+    )
+
+
+def _in_order(offsets: Array, rises: Array) -> tuple[Array, Array]:
+    """With each line's narrowest rung first, and without the places that no line uses."""
+    steps = np.nan_to_num(np.abs(offsets[:, :1]), nan=np.inf)
+    if (steps[1:] < steps[:-1]).any():
+        order = steps.argsort(axis=0)
+        offsets = np.take_along_axis(offsets, order, axis=0)
+        rises = np.take_along_axis(rises, order[:, None], axis=0)
+    n_used = max(np.isfinite(steps).sum(axis=0).max(), 2)
+    return offsets[:n_used], rises[:n_used]
+
+
+def _next_steps(found: Convergence, degree: int, is_known_smooth: bool) -> Array:
+    """``(rungs_at_once, n)``, ending in NaN. A line first goes down, and only then up."""
+    lines, rungs = found.lines, np.arange(1, LADDER.rungs_at_once + 1)[:, None]
+    bottom, top = found.steps[0, 0], np.fmax.reduce(found.steps[:, 0], axis=0)
+    down = bottom / LADDER.ratio**rungs
+    # Most lines need only a rung or two more, so the stride grows with the ladder.
+    down[(down < lines.least) | (rungs > found.n_rungs)] = np.nan
+    goes_down = found.is_unresolved.any(axis=0) & ~np.isnan(down[0])
+
+    is_precise = found.error < LADDER.precise[degree - 1] * np.abs(found.value)
+    is_unsurveyed = top < LADDER.near * lines.size / LADDER.least_ratio
+    if is_known_smooth:
+        is_unsurveyed &= (found.error >= LADDER.piloted * np.abs(found.value)).any(axis=0)
+        is_precise = found.error < LADDER.piloted * np.abs(found.value)
+    goes_up = is_unsurveyed | (found.is_widest & ~is_precise).any(axis=0)
+    up = np.minimum(top * LADDER.ratio**rungs, lines.widest)
+    up[up < LADDER.least_ratio * np.vstack([top, up[:-1]])] = np.nan
+    steps = np.where(goes_down, down, np.where(goes_up, up, np.nan))
+    return np.where(found.has_failed, np.nan, steps)
+
+
+def _findings(found: Convergence, degree: int) -> Findings:
+    has_converged, is_flat = found.has_converged, found.is_flat
+    ends, end_rises = found.departures()
+    nearest = np.fmin(*np.abs(ends))
+    # A flat line that a failure or the budget has cut short may be one tread of a staircase.
+    is_settled = has_converged & ~(is_flat & found.has_failed)
+    if degree == 2:
+        is_settled &= ~found.has_kinks
+    # A line that the budget or a failure has stopped on its way down shows no staircase.
+    has_ended = ~(found.is_unresolved | np.isnan(found.value)) | ~found.has_failed
+    tread = np.where(has_converged, np.fmin(nearest / LADDER.ratio, found.at_best(found.steps)), 0)
+    tread = np.where(has_converged & ~np.isnan(nearest), nearest / LADDER.ratio, tread)
+    tread = np.where(has_ended, np.maximum(tread, found.steps[0]), np.nan)
+    pair, top = found.best + np.array([[[0]], [[1]]]), found.n_rungs[None, None] - 1
+    return Findings(
+        found.value,
+        found.error,
+        found.noise,
+        found.grain,
+        found.is_trend,
+        is_settled,
+        is_flat,
+        tread,
+        np.take_along_axis(found.steps, pair, axis=0),
+        np.take_along_axis(found.quotients, pair, axis=0),
+        found.parabola,
+        ends,
+        end_rises,
+        np.take_along_axis(found.offsets, top, axis=0)[0],
+        np.take_along_axis(found.rises, top[None], axis=0)[0],
+    )

@@ -1,0 +1,169 @@
+"""What the rungs along each line say: where the quotients converge, and to what.
+
+Each rung has two points, at offsets a and b, which with x fix a parabola. With the secants
+``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
+
+    curvature = 2 (s(a) - s(b)) / (a - b)        slope = s(a) - curvature * a / 2.
+
+Their errors go as ``h ** 2`` in the step h, or as h for a curvature from one side. So two
+neighbouring rungs give Richardson's extrapolation, and the size of its correction, plus that of
+the rounding, is taken as its error. Among these pairs of rungs Lepski's rule chooses: a pair counts
+only while its interval meets those of all narrower pairs, and the most precise of these is kept.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.ladder.lines import Lines
+from skbv.adaptive.settings import LADDER
+from skbv.stats.limits import EPS, SINGLE_EPS
+
+
+class Convergence:
+    """For ``(r, 2, n)`` offsets and ``(r, 2, k, n)`` rises, with the narrowest rung first.
+
+    A line with fewer rungs ends in NaN. Attributes are ``(k, n)`` unless they say otherwise.
+    """
+
+    def __init__(self, lines: Lines, offsets: Array, rises: Array, degree: int) -> None:
+        self.lines, self.offsets, self.rises, self._degree = lines, offsets, rises, degree
+        a, b = offsets[:, :1], offsets[:, 1:]
+        secant = rises[:, 0] / a
+        # These five have a leading axis of rungs.
+        self.steps = np.abs(a)
+        self._curvatures = (secant - rises[:, 1] / b) * (2 / (a - b))
+        self._slopes = secant - self._curvatures * (a / 2)
+        self._changes = np.maximum(np.abs(rises[:, 0]), np.abs(rises[:, 1]))
+        self._roundings = EPS * (
+            lines.magnitude + self._changes + np.abs(lines.origin * self._slopes)
+        )
+        self.quotients = self._slopes if degree == 1 else self._curvatures
+
+        # The misfit of a pair is the gap between its two parabolas at the narrower step. Its
+        # part that is due to the curvature is half the change of slope at any kink at x.
+        step = self.steps[:-1]
+        kinks = np.abs(np.diff(self._curvatures, axis=0)) * (step / 2)
+        self._misfits = (np.abs(np.diff(self._slopes, axis=0)) + kinks) * step
+        self._is_clean = self._misfits <= (
+            LADDER.rounding * self._roundings[:-1] + LADDER.clean * self._changes[:-1]
+        )
+        self.grain, self.is_trend = self._arithmetic_grain()
+
+        is_one_sided = a * b > 0
+        growth = self.steps[1:] / step
+        growth = growth * np.where(is_one_sided[1:] & (degree == 2), 1, growth)
+        corrections = -np.diff(self.quotients, axis=0) / (growth - 1)
+        gain = np.where(is_one_sided, 4.0**degree, 4.0 ** (degree - 1)) / self.steps**degree
+        self._noises = (self._roundings + self.grain) * gain
+        values = self.quotients[:-1] + corrections
+        errors = np.abs(corrections) + self._noises[:-1] + (kinks if degree == 1 else 0)
+        self.best = _lepski(values, errors)
+        self.value, self.error = self.at_best(values), self.at_best(errors)
+        self.noise = self.at_best(self._noises)
+
+    def at_best(self, by_rung: Array) -> Array:
+        """At the narrower rung of the chosen pair."""
+        return np.take_along_axis(by_rung, self.best[None], axis=0)[0]
+
+    @cached_property
+    def n_rungs(self) -> Array:
+        """``(n,)``."""
+        return (self.steps[:, 0] > 0).sum(axis=0)
+
+    @property
+    def is_unresolved(self) -> Array:
+        """Even the narrowest pair has a misfit that rounding does not explain."""
+        return ~self._is_clean[0] & np.isfinite(self._misfits[0])
+
+    @property
+    def has_failed(self) -> Array:
+        """``(n,)``: some rung has no value."""
+        return np.isfinite(self._changes).all(axis=1).sum(axis=0) < self.n_rungs
+
+    @property
+    def is_widest(self) -> Array:
+        """The widest pair is the best, so that wider ones may be better still."""
+        return self.best == self.n_rungs - 2
+
+    @property
+    def is_flat(self) -> Array:
+        """The function is constant out to the chosen step."""
+        return self.at_best(self._changes) <= LADDER.rounding * self.at_best(self._roundings)
+
+    @property
+    def has_converged(self) -> Array:
+        """The error is small beside the wider rungs' quotients, or else is all rounding."""
+        sizes = self._changes / self.steps if self._degree == 1 else np.abs(self._curvatures)
+        is_wider = np.arange(len(sizes))[:, None, None] >= self.best
+        is_small = self.error <= LADDER.converged * np.fmax.reduce(sizes * is_wider, axis=0)
+        is_rounding = self.is_widest & (self.error <= LADDER.agreement * self.noise)
+        return (is_small | is_rounding) & (self._is_clean[0] | (self.grain > 0))
+
+    @property
+    def has_kinks(self) -> Array:
+        """The curvature is 0 close to x, and then appears faster than any low power of the step."""
+        sizes, growth = np.abs(self._curvatures), self.steps[1:] / self.steps[:-1]
+        was_zero = sizes[:-1] <= LADDER.agreement * self._noises[:-1]
+        is_sudden = sizes[1:] > LADDER.rounding * self._noises[:-1] * growth**4
+        is_near = self.steps[:-1] < LADDER.near * self.lines.size
+        return (was_zero & is_sudden & is_near).any(axis=0)
+
+    @cached_property
+    def parabola(self) -> Array:
+        """``(2, k, n)``: the slope and the curvature at the chosen step."""
+        return np.array([self.at_best(self._slopes), self.at_best(self._curvatures)])
+
+    def departures(self) -> tuple[Array, Array]:
+        """The offset and the rise of the nearest point off the `parabola`, above and below x.
+
+        Both are ``(2, k, n)``, and NaN for a side that has no such point.
+        """
+        t = self.offsets.reshape(-1, 1, len(self.lines.row))
+        rises, (slope, curvature) = self.rises.reshape(len(t), *self.value.shape), self.parabola
+        line, bend = slope * t, curvature / 2 * t**2
+        reach = (t / self.at_best(self.steps)) ** 2
+        noise = LADDER.agreement * (self.at_best(self._roundings) + self.grain)
+        allowed = LADDER.departure * (np.abs(line) + np.abs(bend)) + noise * reach
+        departs = (np.abs(rises - line - bend) > allowed) & (reach > 1)
+        by_side = np.stack([departs & (t > 0), departs & (t < 0)])
+        first, is_found = by_side.argmax(axis=1), by_side.any(axis=1)
+        found = (np.take_along_axis(part, first, axis=0) for part in (t, rises))
+        offsets, rises = (np.where(is_found, part, np.nan) for part in found)
+        return offsets, rises
+
+    def _arithmetic_grain(self) -> tuple[Array, Array]:
+        """The scatter that is due to lost digits or to single precision; 0 if it is anything more.
+
+        Where the narrowest rungs are clean and show a change, it is their misfit. Otherwise they
+        tie, or never become clean, and it is the largest of the first few misfits that show.
+        The second array says where it is more than a few lost digits.
+        """
+        is_bottom = np.logical_and.accumulate(self._is_clean, axis=0)
+        is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
+        if is_sloped.all():
+            return self._misfits[0], ~is_sloped
+        is_first = ~is_bottom & ((~is_bottom).cumsum(axis=0) <= LADDER.n_for_grain)
+        grain = np.fmax.reduce(self._misfits * is_first, axis=0)
+        magnitude = np.fmax.reduce(self._roundings[1:] * is_first, axis=0) / EPS
+        # Terms that cancel in the value at x still show in its change over the input's size.
+        is_near = self.steps < 2 * LADDER.near * self.lines.size
+        magnitude += np.fmax.reduce(self._changes * is_near, axis=0) / LADDER.near
+        is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
+        is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.clean * magnitude)
+        return np.where(is_sloped, self._misfits[0], np.where(is_arithmetic, grain, 0)), is_trend
+
+
+def _lepski(values: Array, errors: Array) -> Array:
+    """The most precise pair, and of equals the widest, that agrees with all narrower ones."""
+    low, high = np.full((2, *values.shape[1:]), [[[-np.inf]], [[np.inf]]])
+    best, least = np.zeros(low.shape, int), high.copy()
+    for pair, (value, error) in enumerate(zip(values, errors)):
+        low = np.maximum(low, value - LADDER.agreement * error)
+        high = np.minimum(high, value + LADDER.agreement * error)
+        is_better = (low <= high) & (error <= least)
+        best, least = np.where(is_better, pair, best), np.where(is_better, error, least)
+    return best

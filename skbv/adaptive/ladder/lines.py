@@ -1,0 +1,124 @@
+"""Lines through the rows' points, and the evaluations along them."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.settings import LADDER
+from skbv.inputs.domain import Domain
+from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
+
+
+class Moves(NamedTuple):
+    """Points to evaluate. Each is a row of x with one input moved, or two for a mixed entry."""
+
+    row: Array  # (e,), in rising order
+    inputs: Array  # (1 or 2, e)
+    offsets: Array  # likewise
+
+    def take(self, which: Array | slice) -> Moves:
+        return Moves(*(part[..., which] for part in self))
+
+    def points(self, x: Array) -> Array:
+        points = x.take(self.row, axis=0)
+        starts = np.arange(0, points.size, x.shape[1])
+        for inputs, offsets in zip(self.inputs, self.offsets):
+            points.ravel()[starts + inputs] += offsets
+        return points
+
+
+Result = TypeVar("Result")
+# A part of the ladder's work. It yields the moves that it needs and is sent their (e, k) values.
+Work: TypeAlias = Generator[Moves, Array, Result]
+
+
+class Lines(NamedTuple):
+    """The lines ``x[row] + t * direction``. Distances are in units of t."""
+
+    row: Array
+    inputs: Array  # (1 or 2, n)
+    direction: Array  # likewise
+    origin: Array  # the input's own value, whose last digit limits the steps; 0 for a mixed line
+    size: Array  # a guess at the distance over which the function bends
+    least: Array  # the narrowest step allowed
+    above: Array  # the widest step allowed upwards
+    below: Array  # and downwards
+    level: Array  # (k, n), the value at x
+    magnitude: Array  # (k, n), of the numbers whose rounding is in every value
+
+    @classmethod
+    def along_axes(cls, domain: Domain, side: int, level: Array) -> Lines:
+        """One for each value in the ``(m, p)`` points of `domain`, whose levels are ``(k, m)``."""
+        x, reach, is_whole = domain.x, domain.reach, domain.is_whole
+        share = np.where(is_whole, 1, TOWARDS_BOUND)
+        above = np.minimum(share * (domain.high - x), reach)
+        below = np.minimum(share * (x - domain.low), reach)
+        size = np.where(np.abs(x) > LADDER.negligible, np.abs(x), 1)
+        for hint in (domain.start.spread, domain.x_scale):
+            size = size if hint is None else np.where(hint > 0, hint, size)
+        size = np.clip(size, LADDER.least_size * reach, reach)
+        least = np.maximum(4 * LEAST_ULPS * np.spacing(np.abs(x)), LADDER.deepest * size)
+        least = np.maximum(least, domain.least_step)
+        # A one-sided strategy turns round only where a bound leaves it no room.
+        ahead, behind = (above, below) if side > 0 else (below, above)
+        if side:
+            is_open = ahead >= np.where(is_whole, 1, np.minimum(LADDER.near * size, behind))
+            behind *= ~is_open
+            ahead *= is_open
+        row, inputs = np.nonzero(~np.isnan(x))
+        parts = (part[row, inputs] for part in (x, size, least, above, below))
+        level = level[:, row]
+        return cls(row, inputs[None], np.ones((1, len(row))), *parts, level, np.abs(level))  # type: ignore[call-arg]
+
+    def diagonals(self, pairs: Array, lengths: Array, slopes: Array) -> Lines:
+        """Lines that move the inputs of ``(2, n)`` pairs of these axes, each by its own length."""
+        is_up, first, length = self.above[pairs] >= self.below[pairs], pairs[0], lengths[pairs]
+        rooms = np.sort([self.below[pairs], self.above[pairs]], axis=0)
+        below, above = (rooms / length).min(axis=1)
+        moved = np.abs(self.origin * slopes)[:, pairs].sum(axis=1)
+        return Lines(
+            self.row[first],
+            self.inputs[0, pairs],
+            np.where(is_up, length, -length),
+            np.zeros(len(first)),
+            np.ones(len(first)),
+            (self.least[pairs] / length).max(axis=0),
+            above,
+            below,
+            self.level[:, first],
+            self.magnitude[:, first] + moved,
+        )
+
+    def take(self, which: Array) -> Lines:
+        return Lines(*(part[..., which] for part in self))
+
+    @property
+    def widest(self) -> Array:
+        return np.maximum(self.above, self.below)
+
+    def stencils(self, steps: Array) -> Array:
+        """The ``(r, 2, n)`` offsets of ``(r, n)`` steps: ``(h, -h)``, or ``(h, h / 2)`` to the
+        roomier side. They are rounded to what x can take, so that quotients divide by the truth."""
+        is_central = steps <= np.minimum(self.above, self.below)
+        first = np.where(is_central | (self.above >= self.below), steps, -steps)
+        offsets = np.stack([first, np.where(is_central, -steps, first / 2)], axis=1)
+        return (self.origin + offsets) - self.origin
+
+    def moves(self, line: Array, offsets: Array) -> Moves:
+        return Moves(self.row[line], self.inputs[:, line], self.direction[:, line] * offsets)
+
+    def rises(self, offsets: Array) -> Work[Array]:
+        """``f(x + t) - f(x)``, as ``(..., k, n)``, at ``(..., n)`` offsets t. NaN skips one."""
+        by_line = offsets.reshape(-1, offsets.shape[-1]).T
+        is_wanted = ~np.isnan(by_line)
+        line = np.arange(len(by_line)).repeat(is_wanted.sum(axis=1))
+        found = yield self.moves(line, by_line[is_wanted])
+        values = np.full((len(self.level), by_line.size), np.nan)
+        values[:, is_wanted.ravel()] = found.T
+        values = values.reshape(len(values), *by_line.shape).transpose(2, 0, 1)
+        rises = np.subtract(values, self.level, order="C")
+        return rises.reshape(*offsets.shape[:-1], *self.level.shape)

@@ -1,0 +1,266 @@
+"""The ladder at all rows and inputs together, as the first rounds of a block."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.ladder.climbing import Findings, climb, whole_differences
+from skbv.adaptive.ladder.jumps import find_staircases
+from skbv.adaptive.ladder.lines import Lines, Moves, Work
+from skbv.adaptive.ladder.repeats import Repeats, differ, is_single_precision
+from skbv.adaptive.settings import LADDER, SEARCH
+from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
+from skbv.inputs.domain import Domain
+from skbv.results.inference import Inference, QuotientCurve
+from skbv.stats.limits import EPS
+from skbv.strategies import Hessian, Strategy
+
+# The key of a batch's note, and its values. The step model can use the runs of the first three.
+NOTE = "ladder"
+AT_X, RUNGS, REPEATS, OTHERS = "x", "rungs", "repeats", "others"
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A `BlockProcedure`. It settles the rows that repeat exactly and whose quotients converge."""
+
+    domain: Domain  # at any of the rows
+    strategy: Strategy
+    budget: int
+    reserve: int  # the evaluations that the step model needs if a row is not settled
+    d_per_step: float | None = None  # for the paper's estimators, whose results report a d
+
+    @property
+    def n_entries(self) -> int:
+        p = len(self.domain.x)
+        return p * (p + 1) // 2 if isinstance(self.strategy, Hessian) else p
+
+    @property
+    def spare(self) -> int:
+        """The evaluations that are left for repeats at x after two rungs along each line."""
+        return self.budget - self.reserve - 4 * self.n_entries
+
+    @property
+    def size(self) -> int:
+        return 2 * LADDER.rungs_at_once * self.n_entries
+
+    def start(self, x: Array) -> Progress:
+        return Progress(self, x)
+
+    def propose(self, state: Progress) -> tuple[Array, Batch] | None:
+        if (proposal := state.next_moves()) is None:
+            return None
+        kind, moves = proposal
+        is_new = kind in (RUNGS, OTHERS)
+        return moves.row, Batch(moves.points(state.x)[:, None], is_new, {NOTE: kind})
+
+    def absorb(self, state: Progress, places: Array, evaluations: Evaluations) -> Progress:
+        state.take(evaluations.note[NOTE], places, evaluations.values[:, 0])
+        return state
+
+    def infer(self, state: Progress) -> tuple[Inference, Array]:
+        answer, is_settled = state.answer()
+        if self.d_per_step:
+            answer = replace(answer, d=answer.step * self.d_per_step)
+        return answer, is_settled.all(axis=(1, 2))
+
+
+class Progress:
+    """Where the ladder stands for m rows.
+
+    `_work` says in order what to evaluate. The rest cuts that into rounds, leaves out the rows that
+    have shown noise or have spent their budget, and puts the search for rare events in between.
+    """
+
+    def __init__(self, ladder: Ladder, x: Array) -> None:
+        self.x, self._ladder, m = x, ladder, len(x)
+        self._domain = replace(ladder.domain, x=x)
+        self._spent, self._allowed = np.zeros(m, int), np.full(m, ladder.budget - ladder.reserve)
+        self._is_stopped, self.is_noisy = np.zeros((2, m), bool)
+        self._is_count: Array = np.array(True)  # for each output: it has only been a whole number
+        self._repeats: Repeats | None = None
+        self._found: list[tuple[Lines, Findings]] = []  # of the axes, and of any mixed entries
+        self._kind, self._level = AT_X, np.empty((0, m))
+        self._worker = self._work()
+        self._pending: Moves | None = None
+        self._unsent = self._values = np.empty(0, int)
+
+    def next_moves(self) -> tuple[str, Moves] | None:
+        if self._kind == AT_X:
+            n = np.clip(math.sqrt(self._ladder.budget) / 2, *SEARCH.repeats_at_x) // len(self.x)
+            row = np.arange(len(self.x)).repeat(int(np.clip(n, 2, self._ladder.spare)))
+            return AT_X, Moves(row, np.empty((0, len(row)), int), np.empty((0, len(row))))
+        expected = self.expected(runs_per_round(1, self.x.shape[1]))
+        if self._repeats and (counts := self._wanted_repeats(self._repeats)).any():
+            return REPEATS, self._repeats.moves(counts)
+        return expected
+
+    def expected(self, most: int) -> tuple[str, Moves] | None:
+        """Up to so many of the next moves that are no repeats, for rows that can afford theirs."""
+        while (moves := self._pending) is not None:
+            row = moves.row[self._unsent]
+            costs = np.bincount(row, minlength=len(self.x))
+            self._is_stopped |= (costs > 0) & (self._spent + costs > self._allowed)
+            if (is_out := self._is_stopped | self.is_noisy).any():
+                self._unsent = self._unsent[~is_out[row]]
+            if len(moves.row) == len(self._unsent) <= most:
+                return self._kind, moves
+            if len(self._unsent):
+                return self._kind, moves.take(self._unsent[:most])
+            self._send(self._values)
+        return None
+
+    def take(self, kind: str, row: Array, values: Array) -> None:
+        counts = np.bincount(row, minlength=len(self.x))
+        self._spent += counts
+        if self._is_count.any():
+            self._is_count = self._is_count & ~(values % 1 > 0).any(axis=0)
+        if kind == AT_X:
+            by_row = values.reshape(len(self.x), -1, values.shape[1])
+            level = by_row[:, :1]
+            self.is_noisy = differ(by_row, level, np.abs(level) + np.abs(values).mean(axis=0))
+            self.is_noisy = self.is_noisy.any(axis=(1, 2)) | np.isnan(by_row).any(axis=(1, 2))
+            self._level, self._kind = level[:, 0].T.copy(), RUNGS
+            self._send(None)
+        elif kind == REPEATS and self._repeats:
+            self.is_noisy[row[self._repeats.contradict(counts, values)]] = True
+        elif len(values) == len(self._values):
+            self._values, self._unsent = values, self._unsent[:0]
+        else:
+            self._values[self._unsent[: len(values)]] = values
+            self._unsent = self._unsent[len(values) :]
+
+    def finish(self) -> None:
+        """Make do with the values so far."""
+        self._is_stopped[:] = True
+        self.expected(0)
+
+    def _send(self, values: Any) -> None:
+        """Hand `_work` the values of its moves, with NaN for any left out, and take its next."""
+        try:
+            with np.errstate(all="ignore"):
+                self._pending = self._worker.send(values)
+        except StopIteration:
+            self._pending = None
+        else:
+            self._unsent = np.arange(len(self._pending.row))
+            self._values = np.full((len(self._unsent), len(self._level)), np.nan)
+
+    def _wanted_repeats(self, repeats: Repeats) -> Array:
+        """The rows share one search for rare events, until one of them has shown noise."""
+        ladder, m = self._ladder, len(self.x)
+        share, most = SEARCH.rare_events[self._domain.crn]
+        each = most if self.is_noisy.any() else math.ceil(most / m)
+        wanted = min(int(share * ladder.budget), each) - self._spent
+        # Rounds grow, so that little is spent on an oracle whose noise shows soon.
+        wanted = np.minimum(wanted, np.minimum(3 * self._spent, max(ladder.size, most // m)))
+        wanted = np.minimum(np.maximum(wanted, repeats.n_doubted), self._allowed - self._spent)
+        return np.maximum(wanted, 0) * (~self.is_noisy & (repeats.n_points > 0))
+
+    def _work(self) -> Work[None]:
+        domain, strategy = self._domain, self._ladder.strategy
+        degree, is_known_smooth = strategy.derivative, domain.start.steps is not None
+        axes = Lines.along_axes(domain, strategy.side, self._level)
+        is_active, is_whole = ~self.is_noisy[axes.row], domain.is_whole[axes.inputs[0]]
+        found = Findings.none(*axes.level.shape)
+        self._found.append((axes, found))
+        if len(whole := np.flatnonzero(is_active & is_whole)):
+            found.put(whole, (yield from whole_differences(axes.take(whole), degree)))
+        if len(real := np.flatnonzero(is_active & ~is_whole)):
+            work = climb(axes.take(real), degree, is_known_smooth=is_known_smooth)
+            found.put(real, (yield from work))
+
+        self._kind, self._repeats = OTHERS, Repeats(axes, found, len(self.x))
+        # A flat stretch is most often a tread, and the trend will need its share of the budget.
+        may_be_staircase = found.is_flat.any(axis=0) & ~np.isnan(found.ends).all(axis=(0, 1))
+        self._allowed[axes.row[may_be_staircase]] = self._ladder.budget // 2
+        is_staircase = yield from find_staircases(axes, found)
+        found.is_settled[is_staircase] = False
+        if isinstance(strategy, Hessian):
+            yield from self._mixed(axes, found, found.is_settled.all(axis=0) & ~is_whole)
+
+    def _mixed(self, axes: Lines, found: Findings, is_usable: Array) -> Work[None]:
+        """Along a direction (u, v) the curvature is ``u² Hii + 2 u v Hij + v² Hjj``."""
+        numbers = np.full(self.x.shape, -1)
+        numbers[axes.row[is_usable], axes.inputs[0, is_usable]] = np.flatnonzero(is_usable)
+        pairs = np.array([numbers[:, i].ravel() for i in np.triu_indices(self.x.shape[1], 1)])
+        if not (pairs := pairs[:, (pairs >= 0).all(axis=0)]).size:
+            return
+        # Lengths at which the two inputs bend alike keep either's error from swamping the rest.
+        lengths = np.minimum(axes.size, found.steps[0].min(axis=0) * LADDER.length_per_step)
+        lines = axes.diagonals(pairs, lengths, found.parabola[0])
+        mixed = yield from climb(lines, 2, is_known_smooth=False)
+        squares, product = lines.direction**2, 2 * lines.direction.prod(axis=0)
+        on_axes = (found.value[:, pairs] * squares).sum(axis=1)
+        mixed.value[:] = (mixed.value - on_axes) / product
+        mixed.quotients[:] = (mixed.quotients - on_axes) / product
+        mixed.steps[:] *= np.sqrt(np.abs(product) / 2)
+        for own, axial in (mixed.error, found.error), (mixed.noise, found.noise):
+            own[:] = (own + (axial[:, pairs] * squares).sum(axis=1)) / np.abs(product)
+        self._found.append((lines, mixed))
+
+    def treads(self) -> Array:
+        """``(m, p)``: the least step for the trend along each input; 0 if it shows no staircase."""
+        treads, (axes, found) = np.zeros(self.x.shape), self._found[0]
+        least = np.fmin.reduce(np.where(found.is_settled, np.nan, found.tread), axis=0)
+        treads[axes.row, axes.inputs[0]] = np.nan_to_num(least)
+        return treads * ~self.is_noisy[:, None]
+
+    def answer(self) -> tuple[Inference, Array]:
+        """The stacked answer, and which of its ``(m, k, entries)`` values are settled."""
+        (m, p), k = self.x.shape, len(self._level)
+        is_hessian = isinstance(self._ladder.strategy, Hessian)
+        first, second = np.triu_indices(p) if is_hessian else (np.arange(p),) * 2
+        table = np.full((10, k, m, len(first)), np.nan)
+        for lines, found in self._found:
+            i, j = lines.inputs[0], lines.inputs[-1]
+            entry = i * (2 * p - i - 1) // 2 + j if is_hessian else i
+            parts = *found[:6], *found.steps, *found.quotients
+            table.reshape(10, k, -1)[:, :, lines.row * len(first) + entry] = parts
+        table = table.swapaxes(1, 2)
+        (value, error, noise, grain, is_trend, is_settled), steps, quotients = np.split(
+            table, [6, 8]
+        )
+        # An output that has only been a whole number may be a count of something rare.
+        is_settled = (is_settled == 1) & ~(self._is_count[:, None] & (value == 0))
+        is_settled |= np.isnan(self.x[:, first] + self.x[:, second])[:, None]
+        level = self._level.T
+
+        def everywhere(constant: object, shape: tuple[int, ...] = value.shape) -> Array:
+            return np.broadcast_to(np.asarray(constant), shape)
+
+        curves: list[QuotientCurve | None] = [
+            QuotientCurve(
+                steps[:, :, 0, entry].T,
+                everywhere(1, (m, 2, k)),
+                quotients[..., entry].swapaxes(0, 1),
+                everywhere(0.0, (m, 2, k)),
+                everywhere(np.nan, (m, 2, k)),
+            )
+            for entry in range(len(first))
+        ]
+        answer = Inference(
+            value=value,
+            stderr=noise,
+            bias=everywhere(0.0),
+            total_stderr=error,
+            dof=everywhere(np.inf),
+            step=steps[0].min(axis=1)[:, first == second],
+            level=level,
+            level_stderr=EPS * np.abs(level),
+            curves=curves,
+            diagnostics={
+                "noise": everywhere(0.0),
+                "grain": grain,
+                "scale": everywhere(np.nan),
+                "trend": (is_trend == 1) & ~is_single_precision(level)[..., None],
+                "fits": everywhere(True),
+                "warning": everywhere(np.array("", object)),
+            },
+        )
+        return answer, is_settled & ~self.is_noisy[:, None, None]

@@ -1,0 +1,68 @@
+"""The search for rare events: points of the ladder are run again, and must give the same values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.ladder.climbing import Findings
+from skbv.adaptive.ladder.lines import Lines, Moves
+from skbv.adaptive.settings import LADDER
+from skbv.stats.limits import EPS, SINGLE_EPS
+
+
+def is_single_precision(values: Array) -> Array:
+    """Whether each could have come from a float32 model. Whole numbers are taken as counts."""
+    with np.errstate(over="ignore"):
+        return (values.astype(np.float32) == values) & (values % 1 != 0)
+
+
+def differ(values: Array, others: Array, magnitude: Array) -> Array:
+    """A matrix product's last digits depend on a row's place in the batch, which is no noise."""
+    is_single = is_single_precision(values) & is_single_precision(others)
+    slack = np.where(is_single, LADDER.single_precision * SINGLE_EPS, LADDER.rounding * EPS)
+    return np.abs(values - others) > slack * magnitude
+
+
+class Repeats:
+    """Two points of each line, which a row's repeats take in turn.
+
+    A point that left the function's course close to x may have met a rare event, so such points
+    come first, and are always repeated. The others are the widest, where events may be likelier.
+    """
+
+    def __init__(self, lines: Lines, found: Findings, n_rows: int) -> None:
+        output, each = np.isfinite(found.ends).sum(axis=0).argmax(axis=0), np.arange(len(lines.row))
+        ends, end_rises = (part[:, output, each] for part in (found.ends, found.end_rises))
+        is_doubted = ~np.isnan(ends)
+        offsets = np.where(is_doubted, ends, found.top_offsets)
+        rises = found.top_rises.copy()
+        rises[is_doubted[:, None].repeat(rises.shape[1], axis=1)] = np.nan
+        rises[:, output, each] = np.where(is_doubted, end_rises, rises[:, output, each])
+        line, side = np.nonzero(np.isfinite(rises).any(axis=1).T)
+        order = np.argsort(2 * lines.row[line] + ~is_doubted[side, line], kind="stable")
+        line, side = line[order], side[order]
+
+        self._moves = lines.moves(line, offsets[side, line])
+        self._rises, self._level = rises[side, :, line], lines.level.T[line]
+        self.n_points = np.bincount(self._moves.row, minlength=n_rows)
+        self.n_doubted = np.bincount(self._moves.row[is_doubted[side, line]], minlength=n_rows)
+        self._n_made = np.zeros(n_rows, int)
+
+    def moves(self, counts: Array) -> Moves:
+        """So many more for each row."""
+        return self._moves.take(self._next(counts))
+
+    def contradict(self, counts: Array, values: Array) -> Array:
+        """Take in the values of `moves`, and say which of them differ from the first run's."""
+        which = self._next(counts)
+        self._n_made += counts
+        self.n_doubted = np.maximum(self.n_doubted - counts, 0)
+        level, rises = self._level[which], self._rises[which]
+        magnitude = np.abs(level) + np.abs(rises) + np.abs(level).mean(axis=0)
+        return (differ(values, level + rises, magnitude) | np.isnan(values)).any(axis=1)
+
+    def _next(self, counts: Array) -> Array:
+        row = np.arange(len(counts)).repeat(counts)
+        turn = np.arange(len(row)) + (self._n_made - counts.cumsum() + counts)[row]
+        return (self.n_points.cumsum() - self.n_points)[row] + turn % self.n_points[row]
