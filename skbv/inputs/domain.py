@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skbv._schema import stored
 from skbv._typing import Array
 from skbv.inputs.start import Start
 
@@ -11,6 +12,7 @@ NEAR = 0.9  # of ``max(abs(x), 1)``: an input of 1 or more thus keeps its sign
 SCALES = 4.0  # times `x_scale` or `min_step`: room for a step of that size and for wider checks
 
 
+@stored("x low high names crn x_scale integrality min_step max_step")
 @dataclass(frozen=True)
 class Domain:
     """One point, reduced to the p inputs that are free to move. Arrays have shape ``(p,)``.

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skbv._schema import stored
 from skbv._typing import Array
 
 
+@stored("spread steps noise grain bias")
 @dataclass(frozen=True)
 class Start:
     """Other points choose steps, and nothing else. Arrays have NaN for what is unknown."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skbv._schema import stored
 from skbv._typing import Array
 from skbv.inputs.domain import Domain
 
@@ -13,6 +14,7 @@ from skbv.inputs.domain import Domain
 MOST_OUTPUT_PAIRS = 2**22
 
 
+@stored("steps n_runs quotients stderr fitted")
 @dataclass(frozen=True)
 class QuotientCurve:
     """One input's mean quotient at each step, for showing why an estimate can be trusted."""
@@ -38,6 +40,7 @@ class Slopes(NamedTuple):
         return cls(answer.value - answer.bias, answer.total_stderr, answer.dof, warning)
 
 
+@stored("domain entries probes moments is_count correlations stages sides")
 @dataclass(frozen=True)
 class RunSummary:
     """Enough of the runs behind an answer to fit other figures than its k outputs."""
@@ -53,6 +56,11 @@ class RunSummary:
     sides: Array | None = None  # (p,), if the answer's curves are those of a weighted sum
 
 
+@stored(
+    "value stderr bias total_stderr dof step level level_stderr curves correlation d risk_ratio "
+    "doubts diagnostics output_correlation level_correlation bias_doubt level_bias level_doubt "
+    "level_is_apart runs"
+)
 @dataclass(frozen=True)
 class Inference:
     """The estimate at one point, for k outputs and p inputs.
