@@ -75,13 +75,14 @@ class Columns:
             return pd.Timedelta(value) / _DAY
         moment = pd.Timestamp(value)
         moment = moment if moment.tz else moment.tz_localize(self.times[i])
-        return _to_days(pd.Series([moment]), "time")[0]
+        return to_days(pd.Series([moment]), "time")[0]
 
 
 def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
     """The ``(m, p)`` values of the inputs, with NaN for any that are missing, and their places."""
     chosen = range(table.shape[1]) if inputs is None else find_columns(inputs, table.columns)
-    values, found, times = [], [], {}
+    values: list[Array] = []
+    found, times = [], {}
     for position in chosen:
         column = table.iloc[:, position]
         kind = "date" if column.name in table.attrs.get("dates", ()) else kind_of(column)
@@ -95,7 +96,7 @@ def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
             )
         if kind in _IN_DAYS:
             times[len(values)] = getattr(next(iter(column.dropna()), None), "tzinfo", None)
-            values.append(_to_days(column, kind))
+            values.append(to_days(column, kind))
         else:
             values.append(column.to_numpy(dtype=float, na_value=np.nan))
         found.append((position, kind or "number", column.dtype))
@@ -117,7 +118,7 @@ def kind_of(column: pd.Series) -> str | None:
     return _KINDS.get(inferred, "number" if is_numeric_dtype(column.dtype) else None)
 
 
-def find_columns(inputs: Any, labels: pd.Index) -> list[int]:
+def find_columns(inputs: Any, labels: pd.Index, name: str = "inputs") -> list[int]:
     """The positions of the columns that `inputs` names or masks. A label wins over a position."""
     is_one = not np.iterable(inputs) or isinstance(inputs, str)
     given = [inputs] if is_one or (isinstance(inputs, tuple) and inputs in labels) else list(inputs)
@@ -128,7 +129,7 @@ def find_columns(inputs: Any, labels: pd.Index) -> list[int]:
     for one in given:
         if isinstance(one, bool | np.bool_) or not is_hashable(one) or one not in places:
             raise ValueError(
-                f"inputs names {one!r}, which is not among the columns {list(labels)}. Use their "
+                f"{name} names {one!r}, which is not among the columns {list(labels)}. Use their "
                 "labels or positions."
             )
     positions = [places[one] for one in given]
@@ -164,7 +165,7 @@ def _cast(values: Array, *dtypes: Any) -> pd.Series:
     return floats
 
 
-def _to_days(column: pd.Series, kind: str) -> Array:
+def to_days(column: pd.Series, kind: str) -> Array:
     """Since 1970 in UTC, for times and dates."""
     if column.dtype == object or kind == "date":
         column = pd.to_timedelta(column) if kind == "duration" else pd.to_datetime(column, utc=True)
@@ -174,8 +175,8 @@ def _to_days(column: pd.Series, kind: str) -> Array:
 
 def _moved_to(days: Array, column: pd.Series, kind: str) -> pd.Series:
     """To the nearest tick of the column's own unit. A value that is not moved stays as it was."""
-    unit = "D" if kind == "date" else "us" if column.dtype == object else column.dt.unit
-    ticks = np.nan_to_num(days - _to_days(column, kind)) * (_DAY / np.timedelta64(1, unit))
+    unit: Any = "D" if kind == "date" else "us" if column.dtype == object else column.dt.unit
+    ticks = np.nan_to_num(days - to_days(column, kind)) * (_DAY / np.timedelta64(1, unit))
     moves = pd.Series(np.rint(ticks).astype(f"m8[{unit}]"))
     if column.dtype == object:
         return column.mask(column.notna(), column.dropna() + moves[column.notna()].astype(object))

@@ -68,6 +68,10 @@ class Points:
     def n_columns(self) -> int:
         return self.size if self.table is None else len(self.table.labels)
 
+    @property
+    def has_index(self) -> bool:
+        return self.index is not None and not self.index_is_made_up
+
     def holds(self, *kinds: str) -> Array:
         """``(p,)``, True for the inputs of these kinds."""
         return np.zeros(self.size, bool) if self.kinds is None else np.isin(self.kinds, kinds)

@@ -3,7 +3,7 @@
 They follow the current matplotlib style, and need matplotlib, which the ``plot`` extra installs.
 """
 
-from skbv.plots._effects import plot_effects
+from skbv.plots._effects import plot_effects, plot_forest
 from skbv.plots._estimators import plot_mse, plot_risk_ratio, plot_weights
 from skbv.plots._fit import plot_fit
 from skbv.plots._heatmap import plot_heatmap
@@ -16,6 +16,7 @@ __all__ = [
     "plot_diagnostics",
     "plot_effects",
     "plot_fit",
+    "plot_forest",
     "plot_heatmap",
     "plot_history",
     "plot_mse",

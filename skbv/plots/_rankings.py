@@ -36,10 +36,7 @@ def plot_sensitivities(result: Estimate, *, level: float = 0.95, ax: Axes | None
         The axes drawn on.
     """
     table = entries(result, level)
-    ax = _with_rows(ax, table)
-    ax.errorbar(table["value"], range(len(table)), xerr=_margins(table), fmt="o", capsize=3)
-    _finish(ax, table, f"{quantity(result)}, with {interval(result, level)}")
-    return ax
+    return forest(ax, table, f"{quantity(result)}, with {interval(result, level)}")
 
 
 def plot_tornado(
@@ -95,6 +92,14 @@ def plot_tornado(
     _finish(ax, table, f"% change in the output for 1% in the input\n{interval(result, level)}")
     if output is not None:
         ax.set_title(canvas.texts([output])[0], usetex=False)
+    return ax
+
+
+def forest(ax: Axes | None, table: pd.DataFrame, label: str) -> Axes:
+    """A dot with its interval for each row of a table like that of `entries`."""
+    ax = _with_rows(ax, table)
+    ax.errorbar(table["value"], range(len(table)), xerr=_margins(table), fmt="o", capsize=3)
+    _finish(ax, table, label)
     return ax
 
 

@@ -26,7 +26,7 @@ class Pool:
     """
 
     def __init__(self, groups: Array, weights: Array, twins: Array, present: Array) -> None:
-        m = len(groups)
+        m, weights = len(groups), weights / weights.max()
         self._members = sparse.csr_array((weights, (groups, np.arange(m))))
         pairs = pd.factorize(groups * m + twins)[0]
         self._twins_weight = np.bincount(pairs, weights)[pairs]
@@ -131,3 +131,13 @@ def _warnings(shares: Array) -> Array:
 
 def _by_row(numbers: Array, like: Array) -> Array:
     return numbers.reshape(-1, *[1] * (like.ndim - 1))
+
+
+@np.errstate(invalid="ignore")
+def group_means(values: Array, groups: Array, weights: Array, n_groups: int) -> Array:
+    """The weighted mean of each group's rows of the ``(m, n)`` values, without missing entries."""
+    members = sparse.csc_array(
+        (weights, groups, np.arange(len(groups) + 1)), (n_groups, len(groups))
+    )
+    is_present = ~np.isnan(values)
+    return members @ np.where(is_present, values, 0) / (members @ is_present)

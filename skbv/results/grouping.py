@@ -1,7 +1,7 @@
 """Settings that have one value for each row: the groups and weights of an average."""
 
 import reprlib
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,28 @@ from pandas.api.types import is_hashable
 
 from skbv._typing import Array
 from skbv.inputs.frames import as_pandas
-from skbv.inputs.points import Points
+
+
+class Source(Protocol):
+    """The table whose rows are grouped."""
+
+    @property
+    def labels(self) -> pd.Index | None: ...
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the user gave the rows their labels."""
+
+    def to_frame(self) -> pd.DataFrame: ...
 
 
 def read_groups(
-    by: Any, rows: pd.Index, points: Points | None, name: str = "by"
+    by: Any, rows: pd.Index, X: Source | None, name: str = "by"
 ) -> tuple[Array, pd.Index | None]:
     """Each row's group, and the groups' labels, in sorted order."""
     if by is None:
         return np.zeros(len(rows), int), None
-    known, keys = [*_labels(points), *rows.names], [by]
+    known, keys = [*_labels(X), *rows.names], [by]
     if isinstance(frame := as_pandas(by), pd.DataFrame):
         keys = [column if frame is by else column.set_axis(rows) for _, column in frame.items()]
     elif isinstance(by, list) and by and all(_is_in(key, known) or np.ndim(key) for key in by):
@@ -28,18 +40,15 @@ def read_groups(
                 f"{name}={by!r} can be read in two ways. For these columns, write "
                 f"{name}=X[{by!r}]. For a value for each row, write {name}=np.array({by!r})."
             )
-    columns = [read_column(name, key, rows, points) for key in keys]
+    columns = [read_column(name, key, rows, X) for key in keys]
     grouped = columns[0].groupby(columns, observed=True, dropna=False)
     return grouped.ngroup().to_numpy(), grouped.size().index
 
 
-def read_weights(
-    weights: Any, rows: pd.Index, points: Points | None, name: str = "weights"
-) -> Array:
-    """Scaled so that the largest is 1."""
+def read_weights(weights: Any, rows: pd.Index, X: Source | None, name: str = "weights") -> Array:
     if weights is None:
         return np.ones(len(rows))
-    column = read_column(name, weights, rows, points)
+    column = read_column(name, weights, rows, X)
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not (is_valid := np.isfinite(numbers) & (numbers >= 0)).all():
         row = is_valid.argmin()
@@ -49,29 +58,29 @@ def read_weights(
         )
     if not numbers.any():
         raise ValueError(f"{name} are all 0. Give at least one row a weight.")
-    return numbers / numbers.max()
+    return numbers
 
 
-def read_column(name: str, key: Any, rows: pd.Index, points: Points | None) -> pd.Series:
+def read_column(name: str, key: Any, rows: pd.Index, X: Source | None) -> pd.Series:
     """A value for each row, by position: from a column of X, a level of its index, or as given."""
-    if points is not None and _is_in(key, _labels(points)):
-        return points.to_frame()[key]
+    if X is not None and _is_in(key, _labels(X)):
+        return X.to_frame()[key]
     if _is_in(key, rows.names):
         return pd.Series(rows.get_level_values(key))
     if isinstance(key := as_pandas(key), pd.Series) and not key.index.equals(rows):
-        key = _aligned(name, key, rows, points)
+        key = _aligned(name, key, rows, X)
     if np.ndim(key) != 1 or len(key) != len(rows):
         raise ValueError(
-            f"{name} must be one of the columns {_labels(points)}, a level of the index, or a "
+            f"{name} must be one of the columns {_labels(X)}, a level of the index, or a "
             f"value for each of the {len(rows):,} rows; got {name}={reprlib.repr(key)}."
         )
     return pd.Series(key).reset_index(drop=True)
 
 
-def _aligned(name: str, given: pd.Series, rows: pd.Index, points: Points | None) -> pd.Series:
+def _aligned(name: str, given: pd.Series, rows: pd.Index, X: Source | None) -> pd.Series:
     """By its index if X had one. Otherwise by position, unless the index could be row numbers."""
     has_all_rows = given.index.is_unique and rows.isin(given.index).all()
-    if points is None or not (points.index is None or points.index_is_made_up):
+    if X is None or X.has_index:
         if has_all_rows:
             return given.loc[rows]
         raise ValueError(
@@ -87,8 +96,8 @@ def _aligned(name: str, given: pd.Series, rows: pd.Index, points: Points | None)
     return given
 
 
-def _labels(points: Points | None) -> list[Any]:
-    return [] if points is None or points.labels is None else list(points.labels)
+def _labels(X: Source | None) -> list[Any]:
+    return [] if X is None or X.labels is None else list(X.labels)
 
 
 def _is_in(key: Any, labels: Any) -> bool:

@@ -8,9 +8,11 @@ from helpers import estimate, noisy, sine_sum
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import to_hex
+from sklearn.linear_model import LogisticRegression
 
 import skbv
 from skbv import BaselineFD, TwoDecayWeightedFD, plots
+from skbv.effects.marginal import marginal_effects
 from skbv.plots._canvas import texts
 
 HOURS = pd.Index([0.0, 0.5, 2.0], name="hours")
@@ -258,3 +260,29 @@ def test_a_blank_says_why():
     assert ("told from 0" in rows[1], "succeeded" in rows[2]) == (True, True)
     with pytest.raises(ValueError, match="may be undefined"):
         plots.plot_tornado(ratios, 1)
+
+
+@pytest.fixture(scope="module")
+def effects():
+    table = pd.DataFrame({"a": np.arange(40.0), "flag": np.arange(40) % 2 == 0})
+    y = pd.cut(table["a"] + np.random.default_rng(0).normal(0, 9, 40), 3, labels=False)
+    model = LogisticRegression().fit(table, y)
+    return marginal_effects(model, table, y, by="flag", n_refits=5, random_state=0)
+
+
+def test_a_forest_plot_has_each_average_with_its_interval(ax, effects):
+    assert plots.plot_forest(effects, level=0.9, ax=ax) is ax
+    table, (dots, _, (bars,)) = effects.to_frame(0.9), ax.containers[0]
+    np.testing.assert_array_equal(dots.get_xdata(), table["value"])
+    np.testing.assert_allclose(np.array(bars.get_segments())[..., 0], table[["low", "high"]])
+    assert shown(ax.get_yticklabels())[-1] == "flag, True - False, True, 2"
+    assert ax.get_xlabel() == "average effect, with 90% interval"
+
+
+def test_the_rows_of_marginal_effects(ax, effects):
+    plots.plot_effects(effects, ("a", "slope", 2), ax=ax)
+    rows = effects.by_row["a", "slope", 2]
+    np.testing.assert_array_equal(ax.containers[1][0].get_xydata().T, [rows.index[::2], rows[::2]])
+    table = effects.to_frame().query("input == 'a' and `class` == 2")
+    np.testing.assert_allclose([band.get_y() for band in ax.patches], table["low"])
+    assert plots.plot_effects(effects, "flag").get_xlabel() == "flag"

@@ -1,0 +1,223 @@
+"""One call from a fitted model to its average marginal effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+from sklearn.base import clone
+
+from skbv._checks import check_count, draw_seed
+from skbv._typing import Array, RandomStateLike
+from skbv._warn import warn
+from skbv.effects.bootstrap import Averages, Bootstrap
+from skbv.effects.choice import choose_contrasts
+from skbv.effects.result import MarginalEffects, Rows, count_failures
+from skbv.effects.table import Table
+from skbv.exceptions import FailedRunsWarning
+from skbv.inputs.columns import find_columns
+from skbv.inputs.frames import as_pandas
+from skbv.inputs.models import Response
+from skbv.results.grouping import read_column, read_groups, read_weights
+
+
+def marginal_effects(
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    inputs: Any = None,
+    by: Any = None,
+    at: Mapping[Any, Any] | None = None,
+    response_method: str = "auto",
+    sample_weight: Any = None,
+    groups: Any = None,
+    n_refits: int = 100,
+    n_jobs: int | None = None,
+    random_state: RandomStateLike = None,
+) -> MarginalEffects:
+    """The average effect of each column on a fitted model's response, with intervals.
+
+    A number's effect is its slope in the units of `X`, or for a tree model the slope of its trend.
+    A boolean's is the change from False to True, and a category's the change from its first level.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted scikit-learn regressor, classifier or pipeline. It is left as it is.
+    X : DataFrame or 2-D array
+        The rows to average over. With `y`, those that the model was fitted to.
+    y : array-like, optional
+        The target that it was fitted to. Clones are then refitted on bootstrap samples, and the
+        intervals cover the sampling error of the fit and of the rows. Without it there are none.
+    inputs : list of labels or positions, optional
+        The columns to find effects of. By default, all that the model takes.
+    by : label, array, Series, or a list of them, optional
+        Average each group of rows: by a column of `X`, a level of its index, or a value for each.
+    at : dict, optional
+        Set columns to these values in all rows, as in ``at={"age": [30, 50]}``. Each combination
+        has its own effects.
+    response_method : {"auto", "predict_proba", "decision_function", "predict"}, default="auto"
+        A classifier's probability if it has one. With two classes, that of the second.
+    sample_weight : label, array or Series, optional
+        The rows' weights in the averages. Refits get them too if the model was fitted with them.
+    groups : label, array or Series, optional
+        Rows that are resampled together, such as one person's.
+    n_refits : int, default=100
+        The number of bootstrap samples. With 100, standard errors vary by 7% between seeds.
+    n_jobs : int, optional
+        The number of workers for the refits, or -1 for all cores. The result does not depend on it.
+    random_state : int, Generator or RandomState, optional
+        An int reproduces the intervals. The values do not depend on it.
+
+    Returns
+    -------
+    MarginalEffects
+        It prints as a table, and `~MarginalEffects.to_frame` gives one.
+
+    Warns
+    -----
+    FailedRunsWarning
+        If some refits failed, as when a rare category or class was not drawn.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import skbv
+    >>> from sklearn.linear_model import LinearRegression
+    >>> X = pd.DataFrame({"size": [50, 70, 90, 60], "garden": [False, True, True, False]})
+    >>> model = LinearRegression().fit(X, 3 * X["size"] + 20 * X["garden"])
+    >>> skbv.marginal_effects(model, X).to_frame()[["input", "contrast", "value"]].round(3)
+        input      contrast  value
+    0    size         slope    3.0
+    1  garden  True - False   20.0
+    """
+    response = Response(model, response_method)
+    table = Table(X, response)
+    rows, seed = np.arange(len(table.index)), draw_seed(random_state)
+    n_refits = check_count("n_refits", n_refits, least=2)
+    labels = _read_columns("inputs", inputs, table)
+    cells, at_axes = _read_at(at, table)
+    group_codes, group_labels = read_groups(by, table.index, table)
+    weights = read_weights(sample_weight, table.index, table, "sample_weight")
+    clusters = rows if groups is None else _read_clusters(groups, table)
+    y = None if y is None else _read_target(y, model, len(rows))
+
+    contrasts = choose_contrasts(response, table, labels, are_named=inputs is not None)
+    notes = ["The effects are the model's own, which need not be those in the data."]
+    if any(one.names == ("trend",) for one in contrasts.values()):
+        notes.append("A trend is the slope across a model's steps. Trees tend to flatten it.")
+    if left_out := [label for label in labels if label not in contrasts]:
+        notes.append(f"{left_out} have no effect here, having one value or over 100 levels.")
+        if inputs is not None or not contrasts:
+            raise ValueError(f"{notes[-1]} Pass all the rows as X, and choose values with at.")
+    averages = Averages(table, contrasts, cells, group_codes, weights)
+    effects = averages.by_row(response, rows, progress="auto")
+    values = averages.of(effects, rows)
+
+    refits, dof = np.empty((0, values.size)), np.zeros(len(values))
+    covers = ["There are no intervals. Pass y, the model's target, to get them from refits."]
+    if y is not None:
+        bootstrap = Bootstrap(averages, response, y, clusters)
+        if sample_weight is not None:
+            bootstrap = bootstrap.with_weights()
+        refits, failures = _stacked(list(bootstrap.run(n_refits, n_jobs, seed)), values)
+        dof = bootstrap.degrees_of_freedom()
+        drawn = "rows" if groups is None else f"{clusters.max() + 1:,} clusters"
+        covers = [
+            "95% intervals cover the sampling error of the fit and of the rows, "
+            f"by {n_refits} refits on resampled {drawn}.",
+            *failures,
+        ]
+
+    terms = [(table.name(label), name) for label, one in contrasts.items() for name in one.names]
+    return MarginalEffects(
+        terms=pd.MultiIndex.from_tuples(terms, names=["input", "contrast"]),
+        at=at_axes,
+        groups=group_labels,
+        outputs=response.outputs(values.shape[-1]),
+        values=values.ravel(),
+        refits=refits,
+        dof=dof,
+        title=f"Average marginal effects on the {response.name}, over {len(rows):,} rows",
+        notes=covers + notes,
+        rows=Rows(effects, group_codes, table),
+    )
+
+
+def _read_columns(name: str, given: Any, table: Table) -> list[Any]:
+    """The labels of some of the model's columns, in the order of X's."""
+    if given is None:
+        return [label for label in table.labels if label in table.columns]
+    labels = list(table.labels[sorted(find_columns(given, table.labels, name))])
+    if unused := [label for label in labels if label not in table.columns]:
+        raise ValueError(f"{name} names {unused}, but the model takes only {list(table.columns)}.")
+    return labels
+
+
+def _read_at(at: Any, table: Table) -> tuple[list[dict[Any, int]], list[pd.Index]]:
+    """Each combination of the values, by their positions in the table; and their labels."""
+    if not isinstance(at, Mapping | None):
+        raise TypeError(f"at must be a dict such as {{'age': [30, 50]}}; got at={at!r}.")
+    positions, axes = {}, []
+    for key, given in (at or {}).items():
+        (label,) = _read_columns("at", [key], table)
+        values = pd.Index(list(given) if is_list_like(given) else [given], name=label)
+        try:
+            positions[label] = table.add(label, list(values))
+        except (IndexError, TypeError, ValueError):
+            values = values[:0]
+        if values.empty or values.hasnans or values.has_duplicates:
+            raise ValueError(
+                f"at must give {label!r} distinct values that it can hold, such as "
+                f"{table.columns[label].dropna().unique()[:5].tolist()}; got {given!r}."
+            )
+        axes.append(values)
+    return [dict(zip(positions, cell)) for cell in product(*positions.values())], axes
+
+
+def _read_clusters(groups: Any, table: Table) -> Array:
+    codes = pd.factorize(read_column("groups", groups, table.index, table))[0]
+    if codes.min() < 0 or codes.max() < 1:
+        raise ValueError("groups must name a cluster for every row, and at least two in all.")
+    return codes
+
+
+def _read_target(y: Any, model: Any, n_rows: int) -> Array:
+    y = np.asarray(as_pandas(y))
+    if y.shape[:1] != (n_rows,):
+        raise ValueError(
+            f"y must have a value for each of the {n_rows:,} rows of X; it has shape {y.shape}."
+        )
+    if clone(model) is model:
+        raise ValueError(
+            "The model is frozen and cannot be refitted. Pass the one inside, or no y."
+        )
+    return y
+
+
+def _stacked(outcomes: list[Any], values: Array) -> tuple[Array, list[str]]:
+    """The ``(n_refits, n)`` averages with NaN for failures, and a sentence about any of those."""
+    errors = [one for one in outcomes if isinstance(one, Exception)]
+    if len(errors) == len(outcomes):
+        raise ValueError(
+            f"Every refit failed, the first with {errors[0]!r}. Pass the X and y that the model "
+            "was fitted to."
+        ) from errors[0]
+    refits = np.array([values * np.nan if isinstance(one, Exception) else one for one in outcomes])
+    refits = refits.reshape(len(outcomes), -1)
+    if not (n_failed := count_failures(refits, values.ravel())):
+        return refits, []
+    cause = (
+        f"The first error was {errors[0]!r}." if errors else "A rare level or group was not drawn."
+    )
+    message = (
+        f"{n_failed} of {len(refits)} refits failed for some or all effects, and are left out of "
+        f"those. {cause}"
+    )
+    warn(message, FailedRunsWarning)
+    return refits, [message]

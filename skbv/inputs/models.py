@@ -1,0 +1,102 @@
+"""A fitted scikit-learn estimator as an oracle."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skbv._checks import check_choice
+from skbv._typing import Array
+
+_CLASSIFIERS_METHODS = ["predict_proba", "decision_function"]
+
+
+def is_model(oracle: Any) -> bool:
+    return hasattr(oracle, "fit") and not callable(oracle)
+
+
+class Response:
+    """The model's response as a vectorized oracle, as `partial_dependence` defines it.
+
+    That is a regressor's prediction, or a classifier's probability or decision function: that of
+    the second class if there are two, and otherwise that of each class.
+    """
+
+    def __init__(self, model: Any, method: str = "auto") -> None:
+        if not is_model(model):
+            raise TypeError(f"model must be a fitted scikit-learn estimator; got model={model!r}.")
+        check_is_fitted(model)
+        self.model = model
+        self.classes: Any = getattr(model, "classes_", None)
+        self.features = list(getattr(model, "feature_names_in_", []))
+        usual = ["predict"] if self.classes is None else _CLASSIFIERS_METHODS
+        if not (methods := [name for name in usual if hasattr(model, name)]):
+            raise TypeError(
+                f"{type(model).__name__} has no {' or '.join(usual)}, so it has no response to "
+                "differentiate. Pass a regressor, or a classifier that gives scores."
+            )
+        check_choice("response_method", method, ["auto", *methods])
+        self.method = methods[0] if method == "auto" else method
+
+    @property
+    def name(self) -> str:
+        """What the response is, for a title."""
+        if self.method != "predict_proba":
+            return "prediction" if self.classes is None else "decision function"
+        is_binary = isinstance(self.classes, np.ndarray) and len(self.classes) == 2
+        return f"probability of class {self.classes[1]}" if is_binary else "probabilities"
+
+    def __call__(self, X: Any) -> Any:
+        """A DataFrame's columns are matched to the model's by name, and an array's by position."""
+        if isinstance(X, pd.DataFrame):
+            X = X[self.columns_among(X.columns)] if self.takes_frames(True) else X.to_numpy()
+        else:
+            X = np.reshape(X, (len(X), -1))
+            X = pd.DataFrame(X, columns=self.names_for(X.shape[1])) if self.features else X
+        values = self.values(X)
+        if values.shape[1] == 1:
+            return values[:, 0]
+        return pd.DataFrame(values, columns=self.outputs(values.shape[1]))
+
+    def values(self, X: Any) -> Array:
+        """``(m, k)``, for rows in the model's own form."""
+        values = getattr(self.model, self.method)(X)
+        if self.method == "predict_proba":
+            # A classifier of several targets gives a list, with the probabilities of each.
+            parts = values if isinstance(values, list) else [values]
+            has_two_classes = [part.shape[1] == 2 for part in parts]
+            values = np.hstack(
+                [np.asarray(p)[:, int(two) :] for p, two in zip(parts, has_two_classes)]
+            )
+        return np.asarray(values, dtype=float).reshape(len(values), -1)
+
+    def outputs(self, k: int) -> pd.Index:
+        """The labels of k responses."""
+        is_by_class = isinstance(self.classes, np.ndarray) and len(self.classes) == k
+        return (
+            pd.Index(self.classes, name="class") if is_by_class else pd.RangeIndex(k, name="output")
+        )
+
+    def takes_frames(self, has_labels: bool) -> bool:
+        """As it was fitted. A model that does not say so gets the kind of X that the user gave."""
+        return bool(self.features) or (has_labels and not hasattr(self.model, "n_features_in_"))
+
+    def names_for(self, n_columns: int) -> list[Any]:
+        """Labels for the columns of an array."""
+        if n_columns != (expected := getattr(self.model, "n_features_in_", n_columns)):
+            raise ValueError(
+                f"X has {n_columns} columns, but the model was fitted with {expected}."
+            )
+        return self.features or list(range(n_columns))
+
+    def columns_among(self, labels: pd.Index) -> list[Any]:
+        """Those that the model takes, in its own order."""
+        if missing := [name for name in self.features if name not in labels]:
+            raise ValueError(
+                f"X lacks the columns {missing}, which the model was fitted with. It has "
+                f"{list(labels)}."
+            )
+        return self.features or list(labels)
