@@ -22,7 +22,7 @@ from skbv.inputs.models import Response
 # Steps are in standard deviations of the column.
 _NARROW = 1e-7  # 64-bit floats resolve it to about nine digits, and 32-bit floats not at all
 _WIDE = 0.1  # a smooth model bends by about 1% over it, and it spans some of a tree's splits
-_LEAST_SHARE = 1e-12  # of the numbers themselves, below which a step would be lost to rounding
+_LEAST_SHARE = 1e-14  # of the numbers themselves, below which a step would be lost to rounding
 _AGREEMENT = 0.05  # the mean distance between two quotients that agree, over their mean size
 _SAMPLE = 48  # rows
 _MOST_LEVELS = 100  # a column with more is a name or a text, unless the user asks for it

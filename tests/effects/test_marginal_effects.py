@@ -232,11 +232,10 @@ def test_a_missing_number_is_left_out_of_its_own_average():
     assert result.by_row.count().tolist() == [N, N / 50]
 
 
-@pytest.mark.parametrize("x", [np.exp(3 * SCORE), 1.7e12 + X["age"]], ids=["skewed", "far"])
-def test_columns_of_awkward_scale(x):
-    low = x.min() - np.ptp(x) / 1e4
+@pytest.mark.parametrize(("x", "low"), [(np.exp(3 * SCORE), 0), (1.7e12 + X["age"], 1.7e12)])
+def test_a_column_that_is_skewed_or_far_from_zero(x, low):
     result = effects_of(lambda t: np.log(t["x"] - low), x.to_frame("x"))
-    np.testing.assert_allclose(values(result), np.mean(1 / (x - low)), rtol=0.01)
+    np.testing.assert_allclose(values(result), np.mean(1 / (x - low)), rtol=1e-3)
 
 
 def test_arrays_and_the_decision_function():
