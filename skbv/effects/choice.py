@@ -1,31 +1,41 @@
 """Which contrast each column gets, and with what step. It is chosen once, on a sample of rows.
 
-Most models are smooth, and one call of the model shows it: a very narrow quotient agrees with a
-wide one. The other columns go to `gradient`, which tells a staircase from mere rounding or kinks.
+An average of slopes means something only if the slopes add up to the changes in the response:
+
+    f(high) - f(low) = the integral of f'(x) from low to high.
+
+The column's range is cut into pieces, one for each sampled row, and Gauss-Legendre quadrature checks
+this on each, with narrow quotients for f'. It fails for trees, whose changes all lie in jumps, and
+also for a smooth model with a tree as one part, though `gradient` finds a true derivative at nearly
+every row of that. Such columns get their trend.
 """
 
 from __future__ import annotations
 
+from collections import ChainMap
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from skbv._typing import Array
-from skbv.adaptive.functions import gradient
-from skbv.effects.contrasts import Contrast, Levels, Slope, Trend, neighbours, responses
+from skbv.effects.contrasts import Contrast, Levels, Slope, Trend, responses
 from skbv.effects.table import Table
-from skbv.inputs.columns import to_days
+from skbv.inputs.columns import to_floats
 from skbv.inputs.models import Response
 
-# Steps are in standard deviations of the column.
-_NARROW = 1e-7  # 64-bit floats resolve it to about nine digits, and 32-bit floats not at all
-_WIDE = 0.1  # a smooth model bends by about 1% over it, and it spans some of a tree's splits
-_LEAST_SHARE = 1e-14  # of the numbers themselves, below which a step would be lost to rounding
-_AGREEMENT = 0.05  # the mean distance between two quotients that agree, over their mean size
-_SAMPLE = 48  # rows
-_MOST_LEVELS = 100  # a column with more is a name or a text, unless the user asks for it
+# The step in standard deviations of the column, and the nodes of the quadrature. Each trial is one
+# call of the model, for the columns that have failed those before it.
+_TRIALS = [
+    (1e-7, 2),  # Smooth models pass this one. 64-bit floats resolve the step to nine digits.
+    (1e-7, 32),  # Kinks, as in a ReLU network, and sharp bends need more nodes.
+    (1e-2, 3),  # 32-bit floats need a wider step. Many such steps would bridge a tree's jumps.
+]
+_TOLERANCE = 0.02  # the share of the changes that the slopes may leave unexplained
+_LEAST_STEP = 1e-14  # over the numbers' own size; a smaller step would be lost to rounding
+_SAMPLE = 32  # rows
+MOST_LEVELS = 100  # a column with more is a name or a text, unless the user asks for its effects
 
 
 def choose_contrasts(
@@ -36,112 +46,61 @@ def choose_contrasts(
     numbers = {}
     for label in labels:
         column, kind = table.columns[label], table.kinds[label]
-        if kind == "number":
-            numbers[label] = column.to_numpy(float, na_value=np.nan)
-        elif kind == "boolean":
-            codes = np.nan_to_num(column.to_numpy(float, na_value=np.nan), nan=-1).astype(int)
-            found[label] = Levels(codes, table.add(label, [False, True]), ("True - False",))
-        elif kind is None:
+        if kind is None:
             found[label] = _levels(column, are_named)
-        elif _varies(days := to_days(column, kind)):
-            found[label] = _trend(days, _WIDE * np.nanstd(days))
-    numbers = {label: x for label, x in numbers.items() if _varies(x)}
-    found |= _for_numbers(response, table, numbers) if numbers else {}
+            continue
+        x = to_floats(column, kind)
+        if kind == "boolean":
+            codes = np.nan_to_num(x, nan=-1).astype(int)
+            found[label] = Levels(codes, table.add(label, [False, True]), ("True - False",))
+        elif len((trend := Trend.of(x)).levels) > 1:
+            (numbers if kind == "number" else found)[label] = trend
+    for step, n_nodes in _TRIALS:
+        if unsettled := {label: one for label, one in numbers.items() if label not in found}:
+            found |= _try(response, table, unsettled, step, n_nodes)
+    found = numbers | found
     return {label: one for label in labels if (one := found.get(label)) is not None}
 
 
-def _for_numbers(response: Response, table: Table, numbers: dict[Any, Array]) -> dict[Any, Any]:
-    rows = _sample(len(table.index), numbers)
-    found: dict[Any, Any] = {}
-    ends = {}
-    for label, column in numbers.items():
-        x, levels, spread = column[rows], np.unique(column[~np.isnan(column)]), np.nanstd(column)
-        step = max(_NARROW * spread, _LEAST_SHARE * np.abs(levels).max())
-        found[label] = Slope(column, step, (levels[0], levels[-1]))
-        wide = levels[neighbours(levels, x, _WIDE * spread)]
-        ends[label] = np.vstack([x, found[label].ends(rows)[0], np.where(np.isnan(x), x, wide)])
+def _try(
+    response: Response, table: Table, trends: dict[Any, Trend], step: float, n_nodes: int
+) -> dict[Any, Any]:
+    """The contrasts of those numbers that this trial settles."""
+    rows = np.linspace(0, len(table.index) - 1, _SAMPLE).astype(int)
+    nodes, weights = special.roots_sh_legendre(n_nodes)
+    slopes, ends = {}, {}
+    for label, trend in trends.items():
+        low, high = trend.levels[[0, -1]]
+        size = max(step * np.nanstd(trend.numbers), _LEAST_STEP * max(-low, high))
+        slopes[label] = Slope(trend.numbers, size, (low, high))
+        places = np.linspace(0, len(trend.levels) - 1, _SAMPLE + 1)
+        first, last = trend.levels[np.int_([np.floor(places[:-1]), np.ceil(places[1:])])]
+        inside = first + nodes[:, None] * (last - first)
+        ends[label] = np.vstack([first, last, inside - size, inside + size]).clip(low, high)
     try:
         values = responses(response, table, rows, ends, {})
     except ValueError:
         # An encoder refuses numbers that lie between its categories. Any other error comes again.
         response.values(table.build(rows, {}))
-        if len(numbers) == 1:
-            return {label: _levels(table.columns[label], False) for label in numbers}
-        each = (_for_numbers(response, table, {label: x}) for label, x in numbers.items())
-        return {label: one for own in each for label, one in own.items()}
-    for (label, at), f in zip(ends.items(), values):
-        is_present = ~np.isnan(at[0])
-        at, f = at[:, is_present], f[:, is_present]
-        narrow, wide = ((f[i + 1] - f[i]) / (at[i + 1] - at[i])[:, None] for i in (1, 3))
-        if _is_category(at, f):
-            found[label] = _levels(table.columns[label], False)
-        elif not wide.any():  # The model may use it at other rows, or after a refit.
-            found[label] = replace(
-                _trend(numbers[label], _WIDE * np.nanstd(numbers[label])), names=("slope",)
-            )
-        elif not _agree(narrow, wide):
-            found[label] = _by_gradient(
-                response, table, rows[is_present], label, found[label], narrow
-            )
+        if len(trends) == 1:
+            return {label: _levels(table.columns[label], False) for label in trends}
+        each = (_try(response, table, dict([one]), step, n_nodes) for one in trends.items())
+        return dict(ChainMap(*each))
+
+    found: dict[Any, Any] = {}
+    below, above = slice(2, 2 + n_nodes), slice(2 + n_nodes, None)
+    for (label, x), f in zip(ends.items(), values):
+        x = x[..., None]
+        change, quotients = f[1] - f[0], (f[above] - f[below]) / (x[above] - x[below])
+        integral = np.tensordot(weights, quotients, 1) * (x[1] - x[0])
+        if not change.any():  # The model may use the column at other rows, or after a refit.
+            found[label] = replace(trends[label], names=Slope.names)
+        elif np.abs(integral - change).sum() <= _TOLERANCE * np.abs(change).sum():
+            found[label] = slopes[label]
+        elif (f[2:] == f[2]).all() and (f[:2] != f[2]).all(axis=0).any():
+            # An encoder that ignores unknown values gives them all a response of their own.
+            found[label] = _levels(table.columns[label], False) or trends[label]
     return found
-
-
-def _by_gradient(
-    response: Response, table: Table, rows: Array, label: Any, slope: Slope, narrow: Array
-) -> Contrast:
-    """The narrow `slope` if its quotients were right after all, or else the step of `gradient`."""
-
-    def oracle(points: Array) -> Array:
-        return response.values(table.build(points[:, 0].astype(int), {label: points[:, 1]}))
-
-    points = np.column_stack([rows, slope.numbers[rows]])
-    spread = np.nanstd(slope.numbers)
-    result = gradient(
-        oracle,
-        points,
-        inputs=[1],
-        bounds=slope.limits,
-        x_scale=spread,
-        vectorized=True,
-        progress=False,
-        random_state=0,
-    )
-    value, step = np.asarray(result)[..., 0], float(np.median(result.step))
-    if not narrow.any():
-        return _trend(slope.numbers, step)
-    return slope if _agree(narrow, value) else Slope(slope.numbers, step, slope.limits)
-
-
-def _sample(n_rows: int, numbers: dict[Any, Array]) -> Array:
-    """Spread evenly through the table, and through the rows that hold a mostly missing column."""
-    present = [np.flatnonzero(~np.isnan(x[:n_rows])) for x in numbers.values()]
-    pools = [np.arange(n_rows), *(own for own in present if 0 < len(own) < n_rows / 2)]
-    places = (np.arange(_SAMPLE) + 0.5) / _SAMPLE
-    return np.unique([pool[(places * len(pool)).astype(int)] for pool in pools])
-
-
-def _varies(x: Array) -> bool:
-    return bool(np.fmin.reduce(x) < np.fmax.reduce(x))
-
-
-def _agree(quotients: Array, others: Array) -> bool:
-    return bool(np.abs(quotients - others).sum() <= _AGREEMENT * np.abs(others).sum())
-
-
-def _is_category(at: Array, f: Array) -> bool:
-    """Whether the response jumps on every side of at least half of the values that were tried.
-
-    It does so behind an encoder that ignores the values it does not know. `at` holds x, its narrow
-    ends and its wide ends, and `f` the responses there.
-    """
-    jumps = np.abs(f[1:3] - f[0]).max(axis=2) > _AGREEMENT * np.abs(f[4] - f[3]).max(axis=1).mean()
-    is_isolated = (jumps | (at[1:3] == at[0])).all(axis=0)
-    return 2 * len(set(at[0, is_isolated])) >= len(set(at[0]))
-
-
-def _trend(numbers: Array, step: float) -> Trend:
-    levels, positions = np.unique(numbers, return_index=True)
-    return Trend(numbers, step, levels[~np.isnan(levels)], positions)
 
 
 def _levels(column: pd.Series, is_named: bool) -> Levels | None:
@@ -150,7 +109,7 @@ def _levels(column: pd.Series, is_named: bool) -> Levels | None:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:  # Cells such as lists are no levels.
         return None
-    if len(levels) < 2 or (len(levels) > _MOST_LEVELS and not is_named):
+    if len(levels) < 2 or (len(levels) > MOST_LEVELS and not is_named):
         return None
     positions = np.empty(len(levels) + 1, int)  # The last is for the missing values.
     positions[codes] = np.arange(len(codes))

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,9 @@ from skbv._typing import Array
 from skbv.effects.table import Table
 from skbv.inputs.models import Response
 
+# The share of a column's distinct values on each side of a trend's window. A narrower window holds
+# few of a tree's splits, and a wider one flattens the response's own bends.
+_REACH = 0.025
 _CELLS_IN_A_CALL = 2**19  # of the table that the model gets: 4 MB, which stays in the cache
 
 
@@ -36,23 +41,31 @@ class Slope:
 
 @dataclass(frozen=True)
 class Trend:
-    """A central difference between values that the column holds, at least one apart from x.
+    """The slope across a window around x, whose ends are values that the column holds.
 
-    A tree is flat between the values that it was fitted to. An end that fell between two would
-    add to the distance and not to the change, and so shrink the slope of a column with few levels.
+    A tree is flat between the values that it was fitted to, so an end that fell between two would
+    add to the distance and not to the change. And since a tree knows only the order of the values,
+    the window spans a fixed count of them.
     """
 
     numbers: Array
-    step: float
     levels: Array  # the distinct numbers, in order
-    positions: Array  # of each level in the column
     names: tuple[str, ...] = ("trend",)
 
+    @classmethod
+    def of(cls, numbers: Array) -> Trend:
+        return cls(numbers, np.unique(numbers[~np.isnan(numbers)]))
+
+    @cached_property
+    def positions(self) -> Array:
+        """Of each level in the column."""
+        return np.unique(self.numbers, return_index=True)[1]
+
     def ends(self, rows: Array) -> tuple[Array, Any]:
-        x = self.numbers[rows]
-        places = neighbours(self.levels, x, self.step)
-        width = np.where(np.isnan(x), np.nan, np.diff(self.levels[places], axis=0)[0])
-        return self.positions[places], width
+        x, reach = self.numbers[rows], ceil(_REACH * len(self.levels))
+        window = (self.levels.searchsorted(x) + [[-reach], [reach]]).clip(0, len(self.levels) - 1)
+        low, high = self.levels[window]
+        return self.positions[window], np.where(np.isnan(x), np.nan, high - low)
 
 
 @dataclass(frozen=True)
@@ -70,13 +83,6 @@ class Levels:
 Contrast = Slope | Trend | Levels
 
 
-def neighbours(levels: Array, x: Array, step: float) -> Array:
-    """``(2, m)``: the places of the other levels nearest to ``x - step`` and ``x + step``."""
-    own = np.searchsorted(levels, x)
-    low, high = np.searchsorted((levels[1:] + levels[:-1]) / 2, [x - step, x + step])
-    return np.clip([np.minimum(low, own - 1), np.maximum(high, own + 1)], 0, len(levels) - 1)
-
-
 def responses(
     response: Response,
     table: Table,
@@ -86,10 +92,14 @@ def responses(
 ) -> list[Array]:
     """For each column of `ends`, the ``(n_ends, m, k)`` responses with it alone changed.
 
-    They all come from one call of the model. `fixed` has the positions of any columns whose values
-    are not the rows' own.
+    They come from one call of the model, unless its table would be too large. `fixed` has the
+    positions of any columns whose values are not the rows' own.
     """
     stops = np.cumsum([len(own) for own in ends.values()])
+    if len(ends) > 1 and stops[-1] * len(rows) * len(table.columns) > _CELLS_IN_A_CALL:
+        items, half = list(ends.items()), len(ends) // 2
+        halves = dict(items[:half]), dict(items[half:])
+        return [f for part in halves for f in responses(response, table, rows, part, fixed)]
     changes = {label: np.tile(positions, stops[-1]) for label, positions in fixed.items()}
     for (label, own), stop in zip(ends.items(), stops):
         usual = fixed.get(label, rows)
@@ -113,11 +123,10 @@ def effects_by_row(
 
     `at` has the position of one value for each column that is set to it in all rows.
     """
-    n_cells = len(table.columns) * sum(len(one.names) + 1 for one in contrasts.values())
-    for block in np.array_split(rows, min(len(rows), 1 + len(rows) * n_cells // _CELLS_IN_A_CALL)):
+    size = max(_CELLS_IN_A_CALL // (2 * len(table.columns)), 1)
+    for block in np.split(rows, range(size, len(rows), size)):
         fixed = {label: np.full(len(block), position) for label, position in at.items()}
         ends, widths = zip(*(one.ends(fixed.get(label, block)) for label, one in contrasts.items()))
         found = responses(response, table, block, dict(zip(contrasts, ends)), fixed)
-        with np.errstate(invalid="ignore"):  # A column that never varies has no width.
-            parts = [(f[1:] - f[0]) / np.reshape(width, (-1, 1)) for f, width in zip(found, widths)]
+        parts = [(f[1:] - f[0]) / np.reshape(width, (-1, 1)) for f, width in zip(found, widths)]
         yield np.concatenate(parts).swapaxes(0, 1)

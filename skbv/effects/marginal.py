@@ -15,7 +15,7 @@ from skbv._checks import check_count, draw_seed
 from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.effects.bootstrap import Averages, Bootstrap
-from skbv.effects.choice import choose_contrasts
+from skbv.effects.choice import MOST_LEVELS, choose_contrasts
 from skbv.effects.result import MarginalEffects, Rows, count_failures
 from skbv.effects.table import Table
 from skbv.exceptions import FailedRunsWarning
@@ -112,7 +112,7 @@ def marginal_effects(
     if any(one.names == ("trend",) for one in contrasts.values()):
         notes.append("A trend is the slope across a model's steps. Trees tend to flatten it.")
     if left_out := [label for label in labels if label not in contrasts]:
-        notes.append(f"{left_out} have no effect here, having one value or over 100 levels.")
+        notes.append(f"Left out, for having one value or over {MOST_LEVELS} levels: {left_out}.")
         if inputs is not None or not contrasts:
             raise ValueError(f"{notes[-1]} Pass all the rows as X, and choose values with at.")
     averages = Averages(table, contrasts, cells, group_codes, weights)

@@ -75,7 +75,7 @@ class Columns:
             return pd.Timedelta(value) / _DAY
         moment = pd.Timestamp(value)
         moment = moment if moment.tz else moment.tz_localize(self.times[i])
-        return to_days(pd.Series([moment]), "time")[0]
+        return to_floats(pd.Series([moment]), "time")[0]
 
 
 def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
@@ -96,9 +96,7 @@ def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
             )
         if kind in _IN_DAYS:
             times[len(values)] = getattr(next(iter(column.dropna()), None), "tzinfo", None)
-            values.append(to_days(column, kind))
-        else:
-            values.append(column.to_numpy(dtype=float, na_value=np.nan))
+        values.append(to_floats(column, kind))
         found.append((position, kind or "number", column.dtype))
     if not found:
         raise ValueError(
@@ -165,8 +163,10 @@ def _cast(values: Array, *dtypes: Any) -> pd.Series:
     return floats
 
 
-def to_days(column: pd.Series, kind: str) -> Array:
-    """Since 1970 in UTC, for times and dates."""
+def to_floats(column: pd.Series, kind: str | None) -> Array:
+    """With NaN for what is missing. Times and dates count in days since 1970, in UTC."""
+    if kind not in _IN_DAYS:
+        return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype == object or kind == "date":
         column = pd.to_timedelta(column) if kind == "duration" else pd.to_datetime(column, utc=True)
     times = column.to_numpy(dtype="m8[us]" if kind == "duration" else "M8[us]")
@@ -176,7 +176,7 @@ def to_days(column: pd.Series, kind: str) -> Array:
 def _moved_to(days: Array, column: pd.Series, kind: str) -> pd.Series:
     """To the nearest tick of the column's own unit. A value that is not moved stays as it was."""
     unit: Any = "D" if kind == "date" else "us" if column.dtype == object else column.dt.unit
-    ticks = np.nan_to_num(days - to_days(column, kind)) * (_DAY / np.timedelta64(1, unit))
+    ticks = np.nan_to_num(days - to_floats(column, kind)) * (_DAY / np.timedelta64(1, unit))
     moves = pd.Series(np.rint(ticks).astype(f"m8[{unit}]"))
     if column.dtype == object:
         return column.mask(column.notna(), column.dropna() + moves[column.notna()].astype(object))
