@@ -6,9 +6,9 @@ from skbv.adaptive.functions import gradient, hessian
 from skbv.base.estimator import GradientEstimator
 from skbv.estimators.baseline import BaselineFD
 from skbv.estimators.compare import compare
+from skbv.estimators.design import Schedule
 from skbv.estimators.recursive import AveragedFD, RecursiveFD
-from skbv.estimators.two_decay import MinimaxCalibrator, TwoDecayWeightedFD
-from skbv.estimators.weighted import WeightedEstimator
+from skbv.estimators.weighted import MinimaxCalibrator, TwoDecayWeightedFD, WeightedEstimator
 from skbv.exceptions import CheckpointError, OracleError
 from skbv.optimize.constraints import OutputConstraint
 from skbv.optimize.fit import Fit
@@ -33,6 +33,7 @@ __all__ = [
     "OracleError",
     "OutputConstraint",
     "RecursiveFD",
+    "Schedule",
     "Study",
     "TwoDecayWeightedFD",
     "WeightedEstimator",

@@ -33,9 +33,15 @@ class Memory:
     answers: list[Inference] = field(default_factory=list)  # at the last warm points
 
     def plan(self, estimator: Plannable, points: Points, *, warm: bool, seed: int = 0) -> Plan:
-        start = self.start if estimator.pilot_rows else Start(self.start.spread)
+        start = (
+            self.start
+            if estimator.pilot_rows
+            else Start(self.start.spread, extent=self.start.extent)
+        )
         if warm and start.steps is None and start.bias is None:
-            start = Start(start.spread, estimator._lessons(self.answers, start).steps)
+            start = Start(
+                start.spread, estimator._lessons(self.answers, start).steps, extent=start.extent
+            )
         # `jac` takes any point, also one unlike those before.
         n_inputs = 1 if isinstance(estimator.strategy, Direct) else points.size
         known = start.spread, start.steps, self.params.get("d")
@@ -56,7 +62,8 @@ def start_of(estimator: Plannable, points: Points) -> Start:
     if len(points.values) == 1 or isinstance(estimator.strategy, Direct):
         return Start()
     spread = _SPREADS * pd.DataFrame(points.values).std().to_numpy()
-    return Start(spread) if (spread > 0).any() else Start()
+    extent = np.array([np.fmin.reduce(points.values), np.fmax.reduce(points.values)])
+    return Start(spread, extent=extent) if (spread > 0).any() else Start()
 
 
 def run_pilot(estimator: Plannable, plan: Plan) -> Memory:
@@ -81,11 +88,11 @@ def run_pilot(estimator: Plannable, plan: Plan) -> Memory:
     own = Plan(pilot, plan.points.take(rows), start=plan.start)
     with warnings.catch_warnings(action="ignore", category=BiasModelWarning):
         answers = list(own.run().result()._answers)
-    if not (params := estimator._shared_choice(own, answers)):
+    if not (params := estimator._shared_choice(plan, answers)):
         return Memory(estimator._lessons(answers, plan.start))
     biases = np.array([np.hypot(a.bias, remainder(a.total_stderr, a.stderr)) for a in answers])
     bias = np.ma.median(np.ma.masked_invalid(biases), axis=0).filled(np.nan)
-    return Memory(Start(plan.start.spread, bias=bias), params)
+    return Memory(Start(plan.start.spread, extent=plan.start.extent, bias=bias), params)
 
 
 def _hints(plan: Plan) -> Any:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbv.estimators.schedule import Schedule
+from skbv.estimators.design import Schedule
 from skbv.estimators.weighted import WeightedEstimator
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class BaselineFD(WeightedEstimator):
-    """The mean of n runs, all at the step ``d * (n + n0) ** -alpha``.
+    """The mean of n runs, all at the step ``d * (n + n0) ** -alpha`` (equation 2).
 
     One step cannot show its own bias, so with a numeric `d` the interval covers noise only.
     `WeightedEstimator` and `GradientEstimator` describe its other parameters, and its attributes.
@@ -32,5 +32,5 @@ class BaselineFD(WeightedEstimator):
     (6.0, False)
     """
 
-    def _schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
+    def schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
         return Schedule(np.full(n, 1 / n), 1.0, q1, q2, n0, constant=True)

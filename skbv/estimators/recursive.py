@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
@@ -12,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from skbv._checks import check_count, check_positive
 from skbv._typing import RandomStateLike
 from skbv.base.plan import Plan
-from skbv.estimators.schedule import Schedule
+from skbv.estimators.design import Schedule
 from skbv.estimators.weighted import WeightedEstimator
-from skbv.estimators.weighted_sum.procedure import Pauses
+from skbv.estimators.weighted_sum import NOTE
 from skbv.results.estimate import Estimate
 from skbv.study.protocol import TooFewEvaluations
 from skbv.study.run import Run
@@ -53,17 +54,26 @@ class OnlineEstimator(WeightedEstimator):
             raise ValueError(f"iter_estimates takes one point; got {len(plan.x)} rows. Pass one.")
         if self.checkpoint is not None:
             raise ValueError("iter_estimates keeps no checkpoint. Set it to None, or use estimate.")
-        pauses = Pauses(None if every is None else check_count("every", every))
+        next_pause = partial(_next_pause, None if every is None else check_count("every", every))
         if plan.n_free:
-            plan.build = plan.estimator._prepare(plan, pauses)  # type: ignore[call-arg]
-        return _estimates(plan, plan.run(random_state), pauses)
+            plan.build = plan.estimator._prepare(plan, next_pause)  # type: ignore[call-arg]
+        return _estimates(plan, plan.run(random_state), next_pause)
 
 
-def _estimates(plan: Plan, run: Run, pauses: Pauses) -> Iterator[Estimate]:
+def _next_pause(every: int | None, n_runs: int) -> int:
+    """An estimate is wanted after `every` runs, or else after each tenth more."""
+    stop = (n_runs // every + 1) * every if every else 1
+    while stop <= n_runs:
+        stop += max(1, stop // 10)
+    return stop
+
+
+def _estimates(plan: Plan, run: Run, next_pause: Callable[[int], int]) -> Iterator[Estimate]:
     with closing(run.rounds()) as rounds:
         for _ in rounds:
             (job,) = run.jobs
-            if not job.done and pauses.precede(job.requests[0].batch):
+            n_runs = 0 if job.done else job.requests[0].batch.note.get(NOTE, {}).get("first", 0)
+            if n_runs and next_pause(n_runs - 1) == n_runs:
                 with suppress(TooFewEvaluations):
                     yield plan.assemble([job.so_far(run.outputs.width)], run.outputs)
     yield run.so_far()
@@ -73,8 +83,9 @@ def _estimates(plan: Plan, run: Run, pauses: Pauses) -> Iterator[Estimate]:
 class RecursiveFD(OnlineEstimator):
     """``theta = (1 - gain) * theta + gain * run``, at steps ``eta * d * (j + n0) ** -alpha``.
 
-    It gives up a little accuracy to `BaselineFD`, and in return can stop at any time: see
-    `iter_estimates`. It takes the parameters of `WeightedEstimator`, and these.
+    This is equation (15). It gives up a little accuracy to `BaselineFD` (Theorem 4), and in return
+    can stop at any time: see `iter_estimates`. It takes the parameters of `WeightedEstimator`, and
+    these.
 
     Parameters
     ----------
@@ -102,7 +113,7 @@ class RecursiveFD(OnlineEstimator):
     beta: float = 1.0
     eta: float | None = None
 
-    def _schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
+    def schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
         check_recursion_converges(self.beta, q1, q2)
         c = self.c
         if c is None:
@@ -122,7 +133,8 @@ class RecursiveFD(OnlineEstimator):
 class AveragedFD(OnlineEstimator):
     """The mean of the iterates of `RecursiveFD` (Polyak-Ruppert averaging).
 
-    It takes the parameters of `WeightedEstimator`, and these.
+    This is equation (16), with the risk ratio of Theorem 6. It takes the parameters of
+    `WeightedEstimator`, and these.
 
     Parameters
     ----------
@@ -144,7 +156,7 @@ class AveragedFD(OnlineEstimator):
     beta: float = 0.5
     eta: float | None = None
 
-    def _schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
+    def schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
         check_gains_add_up(self.beta)
         eta = recursive_eta(q1, q2) if self.eta is None else check_positive("eta", self.eta)
         return Schedule(averaged_weights(n, c=self.c, beta=self.beta, n0=n0), eta, q1, q2, n0)

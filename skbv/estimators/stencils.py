@@ -38,7 +38,7 @@ class ThreePoints(Central):
 
 def with_whole_inputs(strategy: Strategy, whole: Array) -> Strategy:
     """Central and second differences keep to whole numbers by themselves, given whole steps."""
-    if not whole.any() or type(strategy) is Central or strategy.derivative == 2:
+    if type(strategy) is Central or strategy.derivative == 2:
         return strategy
     return Central() if whole.all() else _WholeInputsApart(strategy, whole)
 

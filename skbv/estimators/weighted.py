@@ -1,51 +1,48 @@
-"""What the paper's four estimators share. Each adds only its steps and weights."""
+"""The paper's general weighted estimator, and the best one: two-decay weights (Section 5)."""
 
 from __future__ import annotations
 
-import copy
-import os
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skbv._checks import check_positive
+from skbv._checks import check_budget, check_positive
 from skbv._typing import Array
+from skbv._warn import warn
 from skbv.base.estimator import GradientEstimator
 from skbv.base.plan import Plan, ProcedureFactory
 from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
-from skbv.estimators.schedule import Schedule, Scheduler
-from skbv.estimators.stencils import with_whole_inputs
-from skbv.estimators.weighted_sum.design import Design
-from skbv.estimators.weighted_sum.procedure import NOTE, Pauses, WeightedSum, batches_of
-from skbv.estimators.weighted_sum.recognition import recognise, released_n_runs
-from skbv.estimators.weighted_sum.rows import WeightedRows, suits_blocks
-from skbv.estimators.weighted_sum.sides import sides_at
+from skbv.estimators.blocks import WeightedRows, blocks_of
+from skbv.estimators.design import Design, Schedule, Scheduler
+from skbv.estimators.piloted import shared_choice
+from skbv.estimators.recognition import batches_of, recognise, released_n_runs
+from skbv.estimators.resumed import resumed_weights
+from skbv.estimators.sides import within_bounds
+from skbv.estimators.weighted_sum import WeightedSum
 from skbv.evaluation import limits
 from skbv.evaluation.evaluations import Batch
-from skbv.exceptions import CheckpointError
+from skbv.exceptions import CalibrationWarning
 from skbv.inputs.domain import Domain
-from skbv.inputs.points import Points, per_coordinate
+from skbv.inputs.per_input import read_sizes
+from skbv.inputs.points import Points
 from skbv.results.inference import Inference
-from skbv.results.rows import group_rows
 from skbv.strategies import RandomDirections
-from skbv.study.plan import open_journal
-from skbv.study.protocol import BlockDesign
-from skbv.study.store.header import difference
+from skbv.theory._weighted import asymptotic_two_decay_ratio, calibrate
 
-_MOST_OF_BOX = 0.4  # for a step that must fit one way or the other at every row
-_FEWEST_ROWS = 32  # for blocks; fewer gain little, and alone they are the same to the last digit
+_KEPT_SCHEDULES = 4  # each holds a weight for every run
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class WeightedEstimator(GradientEstimator):
-    """The base of the paper's four: ``sum(weights_[j] * quotient(step[j]))``.
+    """The base of the paper's four: ``sum(weights_[j] * quotient(step[j]))``, equation (21).
 
-    It takes the parameters of `GradientEstimator`, and these.
+    For another weighting, subclass it as a dataclass and write `schedule`. It takes the parameters
+    of `GradientEstimator`, and these.
 
     Parameters
     ----------
@@ -66,7 +63,8 @@ class WeightedEstimator(GradientEstimator):
     n_runs_ : int
         The number of runs in the weighted sum.
     weights_ : ndarray
-        One for each run. They sum to 1.
+        One for each run. They sum to 1. With `pilot_rows`, the first runs may have a weight of 0:
+        they take a wider step, to check each row's bias.
     eta_ : float
         The inflation of the steps.
     risk_ratio_ : float
@@ -83,124 +81,118 @@ class WeightedEstimator(GradientEstimator):
     q2: float | None = None
 
     @abstractmethod
-    def _schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
-        """The steps and weights for n runs."""
+    def schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
+        """The steps and the weights, which are all that sets one of the four apart.
+
+        Parameters
+        ----------
+        n : int
+            The number of runs.
+        q1, q2 : float
+            The orders of the bias and of the noise. An input beside a bound may have ``q1 = 1``.
+        n0 : float
+            The estimator's own, or one that a pilot is trying.
+
+        Returns
+        -------
+        Schedule
+            With n weights that sum to 1.
+        """
+
+    def _settings(self) -> dict[str, float]:
+        """What `schedule` takes by name, and a pilot may change."""
+        return {"n0": check_positive("n0", self.n0, or_zero=True)}
 
     def _per_coordinate(self, points: Points) -> dict[str, Array]:
         if isinstance(self.d, str):
             if self.d != "auto":
                 raise ValueError(f"d must be 'auto' or a number above 0; got d={self.d!r}.")
             return {}
-        return {"d": per_coordinate("d", self.d, points)}
-
-    def _n_runs(self, plan: Plan) -> int:
-        p = max(plan.n_free, 1)
-        run_size = with_whole_inputs(plan.strategy, plan.site(0).is_whole).run_size(p)
-        limits.check_run(run_size, plan.points.size)
-        pilot = (
-            0
-            if "d" in plan.per_coordinate
-            else pilot_budget(plan.strategy, p, plan.budget, plan.start)
-        )
-        if plan.budget < run_size + pilot:
-            extra = f", and d='auto' needs {pilot} more to choose the step" if pilot else ""
-            raise ValueError(
-                f"budget={plan.budget} is too small: one run takes {run_size} evaluations{extra}. "
-                f"Raise the budget to at least {run_size + pilot}, or use strategy='spsa', whose "
-                "runs take 2."
-            )
-        return (plan.budget - pilot) // run_size
-
-    def _scheduler(self, plan: Plan) -> Scheduler:
-        q1 = check_positive("q1", plan.strategy.q1 if self.q1 is None else self.q1)
-        q2 = check_positive("q2", plan.strategy.q2 if self.q2 is None else self.q2)
-        one_sided_q1 = q1 if plan.strategy.side else 1.0
-        return Scheduler(self._schedule, q1, one_sided_q1, q2, self._settings())
-
-    def _settings(self) -> dict[str, float]:
-        """What `_schedule` takes by name, and a pilot may change."""
-        return {"n0": check_positive("n0", self.n0, or_zero=True)}
+        if isinstance(self.d, float):
+            return {"d": np.full(points.size, check_positive("d", self.d))}
+        return {"d": read_sizes("d", self.d, points)}
 
     def _designer(self, plan: Plan) -> Callable[[Domain], Design]:
-        """With ``d="auto"``, the design's d is 1 until a pilot replaces it."""
-        n_runs, scheduler, d = self._n_runs(plan), self._scheduler(plan), plan.free_part("d")
-        scheduler(n_runs, False)
+        """The design at any point, before bounds turn an input. With ``d="auto"``, d is 1."""
+        strategy, d, is_chosen = (
+            plan.strategy,
+            plan.per_coordinate.get("d"),
+            plan.start.bias is not None,
+        )
+        q1 = check_positive("q1", strategy.q1 if self.q1 is None else self.q1)
+        q2 = check_positive("q2", strategy.q2 if self.q2 is None else self.q2, or_zero=True)
+        make, one_sided_q1 = lru_cache(_KEPT_SCHEDULES)(self.schedule), q1 if strategy.side else 1.0
+        scheduler = Scheduler(make, q1, one_sided_q1, q2, self._settings(), has_checks=is_chosen)
         # Common random numbers take q2 to a half of the strategy's, or towards 0.
         shares = (1 / 2, 1 / 16) if plan.crn and self.q2 is None else ()
-        others = tuple(scheduler.with_note({"q2": share * scheduler.q2}) for share in shares)
-
-        is_bounded = _is_bounded(plan)
+        others = tuple(replace(scheduler, q2=share * q2) for share in shares)
+        by_name = (
+            {}
+            if d is None
+            else dict(zip(["delta"] if plan.is_direct else map(str, plan.points.names), d))
+        )
 
         def design(site: Domain) -> Design:
-            sides = site.open_sides(plan.strategy.side)
-            steps = np.ones_like(site.x) if d is None else d
-            whole_side = plan.strategy.side
-            usual = Design(
-                site, plan.strategy, scheduler, n_runs, sides, steps, others, whole_side=whole_side
+            sides, own_d = (
+                site.open_sides(strategy.side),
+                np.array([by_name.get(name, 1.0) for name in site.names]),
             )
-            if d is None or not is_bounded:
-                return usual
-            fitted = replace(usual, sides=sides_at(usual, site.x[None], plan.budget)[0])
-            return replace(fitted, n_runs=plan.budget // fitted.run_size)
+            one_run = Design(
+                site, strategy, scheduler, 1, sides, own_d, others, strategy.side, is_chosen
+            )
+            p, run_size = max(len(own_d), 1), max(one_run.run_size, 1)
+            limits.check_run(run_size, plan.points.size)
+            pilot = pilot_budget(strategy, p, plan.budget, plan.start) if d is None else 0
+            if plan.budget < run_size + pilot:
+                extra = f", and d='auto' needs {pilot} more to choose the step" if pilot else ""
+                raise ValueError(
+                    f"budget={plan.budget} is too small: one run takes {run_size} evaluations"
+                    f"{extra}. Raise the budget to at least {run_size + pilot}, or use "
+                    "strategy='spsa', whose runs take 2. In a loop, d='auto' with warm_start=True "
+                    "needs a budget of 2."
+                )
+            return replace(one_run, n_runs=(plan.budget - pilot) // run_size)
 
         return design
 
-    def _prepare(self, plan: Plan, pauses: Pauses | None = None) -> ProcedureFactory:
-        design = self._designer(plan)
+    def _prepare(
+        self, plan: Plan, next_pause: Callable[[int], int] | None = None
+    ) -> ProcedureFactory:
+        designer = self._designer(plan)
+        designer(plan.site(0)).groups  # noqa: B018, since making the schedules checks the settings
 
-        def weighted_sum(site: Domain) -> WeightedSum:
-            return WeightedSum(design(site), plan.budget, plan.max_rounds, pauses)
+        def weighted_sum(design: Design) -> WeightedSum:
+            return WeightedSum(design, plan.budget, plan.max_rounds, next_pause)
 
         if "d" not in plan.per_coordinate:
-            return lambda site: AutoStep(weighted_sum(site))
-        is_chosen = plan.start.bias is not None
-        for rows, shared in self._shared_designs(plan):
-            # Each check is of one input, and fails first at its lowest or its highest value.
-            x = np.asfortranarray(_free_inputs(plan, rows))  # whose columns reduce far faster
-            for extreme in (x.min(axis=0), x.max(axis=0))[: len(rows)]:
-                replace(shared, site=replace(shared.site, x=extreme)).check()
-        return lambda site: replace(weighted_sum(site), doubts_grain=not is_chosen)
+            return lambda site: AutoStep(weighted_sum(designer(site)))
+
+        def procedure(site: Domain) -> WeightedSum:
+            design = designer(site)
+            design = within_bounds(design, plan.budget) if _is_bounded(plan) else design
+            design.check()
+            return weighted_sum(design)
+
+        return procedure
+
+    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, WeightedRows]]:
+        """It also checks the steps at every row, so that a fault shows before any is run."""
+        if "d" not in plan.per_coordinate:
+            return []
+        if len(plan.x) == 1 or plan.is_direct:
+            plan.procedure(0)
+            return []
+        return blocks_of(plan, self._designer(plan))
 
     def _shared_choice(self, plan: Plan, answers: Sequence[Inference]) -> dict[str, Any]:
-        """The schedule of the median row, at the median widest steps of the rows that chose it."""
-        chosen = [(answer.chosen, answer.step) for answer in answers if answer.chosen]
-        if not chosen:
-            return {}
-        params = sorted((own for own, _ in chosen), key=lambda own: own["n0"])[len(chosen) // 2]
-        widest = pd.DataFrame([step for own, step in chosen if own == params]).median().to_numpy()
-        if not plan.is_direct:
-            width = (plan.box.high - plan.box.low) / plan.strategy.reach
-            widest = np.where(plan.box.free, np.minimum(widest, _MOST_OF_BOX * width), 1)
-        if np.isnan(widest).any():
-            return {}
-        numeric = copy.copy(self).set_params(**params, d=1.0)
-        unit = Plan(numeric, plan.points, prepare=False)
-        schedule = numeric._scheduler(unit)(numeric._n_runs(unit), False)
-        d = np.maximum(
-            widest / schedule.widest, plan.per_coordinate.get("min_step", 0) / schedule.narrowest
-        )
-        return params | {"d": d}
-
-    def _shared_designs(self, plan: Plan) -> list[tuple[Array, Design]]:
-        """With a numeric d, the rows that step alike, and their design at the first of them."""
-        design, groups = self._designer(plan), [np.arange(len(plan.x))]
-        if len(plan.x) > 1 and _is_bounded(plan):
-            first = replace(design(plan.site(0)), n_runs=self._n_runs(plan))
-            first = replace(first, sides=np.zeros_like(first.sides))
-            groups = group_rows(sides_at(first, _free_inputs(plan, groups[0]), plan.budget))
-        return [(rows, design(plan.site(rows[0]))) for rows in groups]
-
-    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, BlockDesign]]:
-        if "d" not in plan.per_coordinate or len(plan.points.values) < _FEWEST_ROWS:
-            return ()
-        shared = self._shared_designs(plan)
-        return [(rows, WeightedRows(design)) for rows, design in shared if suits_blocks(design)]
+        return shared_choice(self, plan, answers)
 
     def _released_runs(
         self, plan: Plan, row: int, points: Array, values: Array
     ) -> tuple[int, Iterator[Batch]] | None:
         design, rng = self._designer(plan)(plan.site(row)), plan.streams(row).rng(0)
         if "d" in plan.per_coordinate:
+            design = within_bounds(design, plan.budget)
             return 0, batches_of(design, 0, design.n_runs, 0, rng)
         design = replace(design, n_runs=released_n_runs(plan.strategy, plan.n_free, plan.budget))
         if not (found := recognise(design, plan.budget, points, rng)):
@@ -213,38 +205,143 @@ class WeightedEstimator(GradientEstimator):
         return start, batches_of(design, 0, design.n_runs, before, rng)
 
     def _calibrate(self, plan: Plan) -> None:
-        schedule = self._scheduler(plan)(self._n_runs(plan), False)
-        steps = None
-        if notes := [note[NOTE] for note in _stored_notes(plan) if NOTE in note]:
-            weighted_sum = WeightedSum(self._designer(plan)(plan.site(0)), plan.budget)
-            schedule, steps = weighted_sum.steps_after(notes) or (schedule, None)
-        self.n_runs_, self.eta_ = schedule.n_runs, schedule.inflation
-        self.weights_, self.risk_ratio_ = (
-            (schedule.weights, schedule.risk_ratio())
-            if steps is None
-            else schedule.solved_for(steps)
-        )
+        design = self._designer(plan)(plan.site(0))
+        schedule = design.scheduler(design.n_runs, False)
+        weights, risk_ratio = schedule.weights, schedule.risk_ratio
+        if self.checkpoint is not None and (resumed := resumed_weights(plan, design)):
+            schedule, weights, risk_ratio = resumed
+        self.n_runs_, self.eta_ = len(weights), schedule.eta
+        self.weights_, self.risk_ratio_ = weights, risk_ratio
 
 
 def _is_bounded(plan: Plan) -> bool:
-    site = plan.site(0)
-    return not plan.is_direct and bool(np.isfinite([site.low, site.high]).any())
+    return not plan.is_direct and bool(np.isfinite([plan.box.low, plan.box.high]).any())
 
 
-def _free_inputs(plan: Plan, rows: Array) -> Array:
-    x = plan.x if len(rows) == len(plan.x) else plan.x[rows]
-    return np.zeros((1, 1)) if plan.is_direct else x if plan.free.all() else x[:, plan.free]
+@dataclass(eq=False, repr=False)
+class MinimaxCalibrator(BaseEstimator):
+    """The weights and step inflation with the least worst-case risk ratio at a given budget.
+
+    This is Theorem 8 of the paper, solved exactly for a finite number of runs.
+
+    Parameters
+    ----------
+    q1, q2 : float, default=2 and 1
+        The orders of the bias and of the noise.
+    K : float, default=2.0
+        The largest inflation allowed.
+    n0 : float, default=0
+        Run j has step ``eta_ * d * (j + n0) ** -alpha``.
+
+    Attributes
+    ----------
+    eta_ : float
+        The inflation, at most `K`.
+    weights_ : ndarray of shape (n,)
+        With ``t = (j + n0) ** -alpha``, ``(lambda1_ * t**q1 + lambda2_) * t ** (2 * q2)``.
+    lambda1_, lambda2_ : float
+    a_ : float
+        ``sum(weights_ * (j + n0) ** (-alpha * q1))``, to which the bias is proportional.
+    risk_ratio_ : float
+        The worst ratio of the leading-order MSE to the baseline's, with n runs.
+    asymptotic_risk_ratio_ : float
+        Its limit, which no real budget attains.
+
+    Examples
+    --------
+    >>> from skbv import MinimaxCalibrator
+    >>> calibrator = MinimaxCalibrator(K=2).fit(10_000)
+    >>> round(calibrator.risk_ratio_, 3), round(calibrator.asymptotic_risk_ratio_, 3)
+    (0.354, 0.167)
+    """
+
+    q1: float = 2
+    q2: float = 1
+    K: float = 2.0
+    n0: float = 0
+
+    def fit(self, n: float, y: Any = None) -> Self:
+        """Calibrate for a number of runs.
+
+        Parameters
+        ----------
+        n : int
+            The number of runs.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted calibrator.
+        """
+        q1, K = (check_positive(name, getattr(self, name)) for name in ("q1", "K"))
+        q2, n0 = (check_positive(name, getattr(self, name), or_zero=True) for name in ("q2", "n0"))
+        solution = calibrate(check_budget(n, "n"), q1, q2, K, n0)
+        self.eta_, self.weights_, self.a_ = solution.eta, solution.weights, solution.a
+        self.lambda1_, self.lambda2_ = solution.lambda1, solution.lambda2
+        self.risk_ratio_ = solution.risk_ratio
+        self.asymptotic_risk_ratio_ = asymptotic_two_decay_ratio(q1, q2, K=K)
+        return self
 
 
-def _stored_notes(plan: Plan) -> list[Mapping[str, Any]]:
-    """Those of the first row in this run's checkpoint. `estimate` reports any trouble with it."""
-    path = plan.estimator.checkpoint
-    if not isinstance(path, str | os.PathLike):
-        return []
-    with suppress(CheckpointError, OSError), open_journal(path, read_only=True) as journal:
-        if stored := journal.header:
-            ours = plan.header() | {"seed": stored["seed"], "args": stored.get("args")}
-            if not difference(stored, ours, plan.may_change):
-                fits = journal.n_proposed() <= plan.budget
-                return [request.batch.note for request in journal.requests(0) if fits]
-    return []
+@dataclass(eq=False, repr=False, kw_only=True)
+class TwoDecayWeightedFD(WeightedEstimator):
+    """Runs at shrinking steps, weighted to beat `BaselineFD` whatever the bias and noise.
+
+    The first, widest runs get negative weights, which cancel most of the bias (Theorem 8). It takes
+    the parameters of `WeightedEstimator`, and these.
+
+    Parameters
+    ----------
+    K : float, default=2.0
+        The largest inflation of the steps. Higher lowers the risk ratio, but relies on the bias
+        model at wider steps. With ``d="auto"`` it is a cap.
+    eta : float, optional
+        Overrides the inflation, and leaves the weights as calibrated.
+
+    Attributes
+    ----------
+    calibrator_ : MinimaxCalibrator
+
+    Warns
+    -----
+    CalibrationWarning
+        In `fit`, if a numeric `d` or `eta` comes with a `risk_ratio_` above 1.
+
+    Examples
+    --------
+    >>> from skbv import TwoDecayWeightedFD
+    >>> def noisy_cube(x, rng):
+    ...     return x**3 + 0.1 * rng.standard_normal()
+    >>> fd = TwoDecayWeightedFD(noisy_cube, d=0.5, budget=20_000, random_state=0).fit(1.0)
+    >>> round(float(fd.estimate()), 1), round(fd.risk_ratio_, 2)
+    (3.0, 0.35)
+    """
+
+    K: float = 2.0
+    eta: float | None = None
+
+    def _settings(self) -> dict[str, float]:
+        return super()._settings() | {"K": check_positive("K", self.K)}
+
+    def schedule(self, n: int, q1: float, q2: float, n0: float, K: float = 2.0) -> Schedule:
+        solution = calibrate(n, q1, q2, K, n0)
+        eta = solution.eta if self.eta is None else check_positive("eta", self.eta)
+        return Schedule(solution.weights, eta, q1, q2, n0)
+
+    def _calibrate(self, plan: Plan) -> None:
+        super()._calibrate(plan)
+        own = self._designer(plan)(plan.site(0)).scheduler(self.n_runs_, False)
+        self.calibrator_ = MinimaxCalibrator(own.q1, own.q2, self.K, self.n0)
+        self.calibrator_.fit(self.n_runs_ - own.n_checks)
+        # With d="auto", K and n0 are only limits on what a pilot or a loop chooses.
+        is_given = "d" in plan.per_coordinate and plan.start.bias is None
+        if self.risk_ratio_ > 1 + 1e-9 and (is_given or self.eta is not None):
+            remedy = "Raise K or the budget, lower n0" if self.eta is None else "Set eta=None"
+            warn(
+                f"With {self.n_runs_} runs, K={self.K}, n0={self.n0} and eta={self.eta_:.3g}, the "
+                f"worst-case risk ratio is {self.risk_ratio_:.3g}: above 1, so the baseline is "
+                f"the safer choice. {remedy}, or use BaselineFD.",
+                CalibrationWarning,
+            )

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skbv.estimators.two_decay import MinimaxCalibrator
-from skbv.estimators.weighted import WeightedEstimator
+from skbv.estimators.weighted import MinimaxCalibrator, WeightedEstimator
 from skbv.plots import _canvas as canvas
 
 if TYPE_CHECKING:

@@ -16,7 +16,8 @@ from skbv.adaptive.model.kernels import Hypotheses, Kernels, Roughness
 from skbv.adaptive.model.lengths import Population
 from skbv.adaptive.model.posterior import Components, Posterior, fit
 from skbv.adaptive.model.readings import Readings, contrasts
-from skbv.estimators.schedule import Profile, Scheduler
+from skbv.estimators.auto_step.variants import profile_of
+from skbv.estimators.design import Scheduler
 from skbv.stats.moments import moments_of, moments_of_stretches, pool
 from skbv.stats.quantiles import quantiles
 
@@ -360,7 +361,7 @@ def test_filling_up_levels_the_totals_and_takes_nothing_back(seed, n_left):
 
 def scheduler_of(estimator, n0):
     own = estimator(None, n0=n0)
-    return Scheduler(own._schedule, 2.0, 1.0, 1.0, own._settings())
+    return Scheduler(own.schedule, 2.0, 1.0, 1.0, own._settings())
 
 
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.CalibrationWarning")
@@ -372,12 +373,14 @@ def test_the_predicted_risk_of_a_schedule_is_its_mse(estimator, side, n_runs, n0
     scheduler, sd, top = scheduler_of(estimator, n0=n0), 0.3, 1.2
     readings = readings_of(wave, np.geomspace(0.05, 1.5, 9), sd=1e-6)
     readings = replace(readings, run_variance=np.full((1, 9), sd**2 / 2))
-    profile = Profile(*(part[None] for part in scheduler.profile(n_runs, bool(side))))
+    profile = risk.Profile(*(part[None] for part in profile_of(scheduler, n_runs, bool(side))))
     predicted = risk.Candidates(profile, 2 - side).log_risks(
         readings, certain_of(hypothesis()), probes(top * risk.NODES, side=side)
     )
     schedule, is_usual = scheduler(n_runs, bool(side)), risk.DEPTHS > 0.02
-    steps = np.outer(top * risk.DEPTHS[is_usual], schedule.steps(range(n_runs)) / schedule.widest)
+    steps = np.outer(
+        top * risk.DEPTHS[is_usual], schedule.steps(np.arange(n_runs)) / schedule.widest
+    )
     widths = steps * (2 - side)
     bias = (wave(steps) - wave(steps - widths)) / widths - np.cos(0.6)
     mse = (bias @ schedule.weights) ** 2 + 2 * sd**2 / widths**2 @ schedule.weights**2
@@ -386,7 +389,7 @@ def test_the_predicted_risk_of_a_schedule_is_its_mse(estimator, side, n_runs, n0
 
 def test_the_predicted_risk_counts_the_doubt_about_the_bias():
     readings, own, nodes = readings_of(wave, sd=0.05), hypothesis(), probes(risk.NODES)
-    one_step = risk.Candidates(Profile(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))), 2)
+    one_step = risk.Candidates(risk.Profile(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))), 2)
     predicted = one_step.log_risks(readings, certain_of(own), nodes)[0, 0, 0]
     # A wide prior on the slope stands for a flat one. The last probe is the one that is planned.
     both, n = readings_of(wave, np.append(STEPS, 1.0)), 2 * len(STEPS)

@@ -88,7 +88,7 @@ def test_extremes():
     np.testing.assert_allclose([*far.weights_, far.risk_ratio_], [0.1] * 10 + [1])
 
 
-@pytest.mark.parametrize("bad", [{"K": 0}, {"q1": -1}, {"q2": 0}, {"n0": -1}, {"K": np.nan}])
+@pytest.mark.parametrize("bad", [{"K": 0}, {"q1": -1}, {"q2": -1}, {"n0": -1}, {"K": np.nan}])
 def test_bad_parameters_are_named(bad):
     with pytest.raises(ValueError, match=f"got {next(iter(bad))}="):
         MinimaxCalibrator(**bad).fit(10)

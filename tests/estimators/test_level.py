@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import skbv
 from skbv import BaselineFD, RecursiveFD, TwoDecayWeightedFD
-from skbv.estimators.level import LevelSums
+from skbv.estimators.regression import Regression, fit_mean, mean_terms
 
 pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
 
@@ -17,13 +17,15 @@ def test_the_sums_give_the_regression_however_they_are_split(seed, cut):
     sizes = (200 / np.arange(1, 201)) ** (1 / 3)
     values = 1e6 + 50 * sizes[:, None] ** 2 + rng.standard_normal((200, 2))
     values[rng.random(200) < 0.1, 1] = np.nan
-    sums = LevelSums().add(sizes[:cut], values[:cut]).add(sizes[cut:], values[cut:])
-    level = sums.extrapolated()
+    regression = Regression()
+    for part in slice(cut), slice(cut, None):
+        regression = regression.add(0, *mean_terms(sizes[part]), values[part])
+    mean, stderr, *_ = fit_mean(regression)
     for output, column in enumerate(values.T):
         kept = ~np.isnan(column)
         fit, covariance = np.polyfit(sizes[kept], column[kept] - 1e6, 2, cov=True)
-        assert level.value[output] - 1e6 == pytest.approx(fit[-1], abs=1e-6)
-        assert level.noise[output] == pytest.approx(np.sqrt(covariance[-1, -1]), rel=1e-5)
+        assert mean[output] - 1e6 == pytest.approx(fit[-1], abs=1e-6)
+        assert stderr[output] == pytest.approx(np.sqrt(covariance[-1, -1]), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from skbv import MinimaxCalibrator, theory
-from skbv.estimators.schedule import Schedule, Scheduler
-from skbv.estimators.sums import WeightedSums, summarize
+from skbv.estimators.design import Schedule
+from skbv.estimators.regression import Reweighting, bias_terms
+from skbv.estimators.weighted_sum import RunningSum
 from skbv.stats.variances import likeliest_power, shrunk_variances
 
 
@@ -17,29 +18,35 @@ def two_decay(n, q1=2, q2=1, n0=0):
     return Schedule(calibrator.weights_, calibrator.eta_, q1, q2, n0)
 
 
-def binned(schedule, quotients, cuts=(), first=0):
-    sums = WeightedSums(schedule)
-    for start, part in zip([0, *cuts], np.split(quotients, cuts)):
-        sums = sums.add(first + start, part)
-    return list(sums.bins.values())
+def fitted(schedule, quotients, cuts=(), stretches=None):
+    running, parts = RunningSum(schedule), np.split(np.arange(len(quotients)), cuts)
+    for runs, stretch in zip(parts, stretches or [1] * len(parts)):
+        if len(runs):
+            running = running.add(runs, stretch * schedule.scale, quotients[runs])
+    return running.fit(len(quotients), crn=False)[0]
 
 
-def test_steps_are_the_papers_however_they_are_asked_for():
-    schedule, expected = two_decay(500, n0=3), 2 * (np.arange(1, 501) + 3) ** (-1 / 6)
-    for runs in (range(100, 400), range(150, 200), range(500), np.array([7, 3])):
-        np.testing.assert_allclose(schedule.steps(runs), expected[runs], rtol=1e-12)
+def solved_for(schedule, steps):
+    terms, u = bias_terms(schedule, steps, np.zeros(len(steps)))
+    weighting = Reweighting(terms * u @ terms.T, schedule, len(steps))
+    c = weighting.coefficients(weighting.excess_bias)
+    return u * (c @ terms), weighting.risk_ratio(c)
 
 
-def test_a_scheduler_gives_one_sided_inputs_their_own_order():
-    scheduler = Scheduler(two_decay, 2, 1, 1, {"n0": 0})
-    assert [scheduler(50, flag).bias_order for flag in (False, True)] == [2, 1]
-    assert (
-        scheduler.with_note({"q2": 0.5})(50, False).noise_order,
-        scheduler(50, False).noise_order,
-    ) == (
-        0.5,
-        1,
-    )
+def test_steps_are_the_papers():
+    expected = 2 * (np.arange(1, 501) + 3) ** (-1 / 6)
+    np.testing.assert_allclose(two_decay(500, n0=3).steps(np.arange(500)), expected, rtol=1e-12)
+
+
+@given(st.integers(0, 2**32))
+def test_a_failed_run_counts_as_its_fitted_value(seed):
+    schedule, rng = two_decay(60), np.random.default_rng(seed)
+    steps, failed = schedule.steps(np.arange(60)), rng.permutation(60) < 9
+    quotients = 5 + steps**2 + rng.normal(size=60) / steps
+    line = np.polyfit(steps[~failed] ** 2, quotients[~failed], 1, w=steps[~failed])
+    filled = np.where(failed, np.polyval(line, steps**2), quotients)
+    fit = fitted(schedule, np.where(failed, np.nan, quotients)[:, None])
+    assert fit.value == pytest.approx(schedule.weights @ filled)
 
 
 @pytest.mark.parametrize("stretch", [0.5, 1.0, 3.0])
@@ -64,7 +71,7 @@ def test_weights_for_given_steps_match_a_general_solver(stretch):
         tol=1e-12,
         options={"maxiter": 500},
     )
-    weights, risk = schedule.solved_for(steps)
+    weights, risk = solved_for(schedule, steps)
     assert risk == pytest.approx(best.fun, rel=1e-6)
     np.testing.assert_allclose(weights, best.x[:-1], atol=1e-4)
 
@@ -76,33 +83,28 @@ def test_the_sum_and_its_bias_match_a_regression_however_runs_are_split(n, cuts)
     quotients = (5 + steps**2)[:, None] + np.random.default_rng(n).normal(size=(n, 2)) / steps[
         :, None
     ]
-    summary = summarize(binned(schedule, quotients, cuts), schedule, n, crn=False)
+    summary = fitted(schedule, quotients, cuts)
     intercept = np.polynomial.polynomial.polyfit(steps**2, quotients, 1, w=steps)[0]
     np.testing.assert_allclose(summary.value, schedule.weights @ quotients)
     np.testing.assert_allclose(summary.value - summary.bias, intercept)
-    np.testing.assert_allclose(summary.risk_ratio, schedule.risk_ratio())
+    np.testing.assert_allclose(summary.risk_ratio, schedule.risk_ratio)
 
 
-@given(st.floats(0.3, 3), st.floats(0.3, 3), st.integers(5, 60))
-def test_stretches_at_other_steps_join_into_the_solved_sum(one, other, cut):
-    schedule, rng = two_decay(100), np.random.default_rng(cut)
-    quotients, stretches = rng.normal(size=(80, 2)), np.array([one, other])
-    early, late = binned(schedule, quotients[:cut]), binned(schedule, quotients[cut:], first=cut)
-    bins = [part.stretched(schedule, stretches) for part in early]
-    bins += [part.stretched(schedule, np.ones(2)) for part in late]
-    summary = summarize(bins, schedule, 80, crn=False)
-    for column, stretch in enumerate(stretches):
-        steps = schedule.steps(np.arange(80)) * np.where(np.arange(80) < cut, stretch, 1)
-        weights, risk = schedule.solved_for(steps)
-        assert summary.value[column] == pytest.approx(weights @ quotients[:, column], abs=1e-9)
-        assert summary.risk_ratio[column] == pytest.approx(risk)
+@given(st.floats(0.3, 3), st.integers(5, 60))
+def test_runs_at_other_steps_join_into_the_solved_sum(stretch, cut):
+    schedule, quotients = two_decay(100), np.random.default_rng(cut).normal(size=(80, 2))
+    fit = fitted(schedule, quotients, [cut], [stretch, 1])
+    steps = schedule.steps(np.arange(80)) * np.where(np.arange(80) < cut, stretch, 1)
+    weights, risk = solved_for(schedule, steps)
+    np.testing.assert_allclose(fit.value, weights @ quotients, atol=1e-9)
+    np.testing.assert_allclose(fit.risk_ratio, risk)
 
 
 def test_the_stderr_is_the_exact_one_on_average_and_noise_is_no_grain():
     schedule = two_decay(400)
     steps = schedule.steps(np.arange(400))
     quotients = np.random.default_rng(0).normal(size=(400, 500)) / steps[:, None]
-    summary = summarize(binned(schedule, quotients), schedule, 400, crn=False)
+    summary = fitted(schedule, quotients)
     exact = theory.weighted_mse(schedule.weights, steps, B=0, sigma=1)
     assert np.mean(summary.stderr**2) == pytest.approx(exact, rel=0.05)
     assert not summary.grain.any()

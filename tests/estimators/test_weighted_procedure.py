@@ -1,8 +1,6 @@
-"""The weighted sum as a procedure, and what it does with whole numbers, Hessians and grain."""
+"""What the weighted sum does with integer inputs, Hessians and grain."""
 
-import json
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,94 +15,11 @@ from helpers import (
     repeated,
     small_budget,
 )
-from hypothesis import given
-from hypothesis import strategies as st
 
 from skbv import BaselineFD, OracleError, RecursiveFD, TwoDecayWeightedFD, strategies
-from skbv.base.fixed import AllFixed
-from skbv.base.plan import Plan
-from skbv.estimators.weighted_sum.procedure import batches_of
-from skbv.estimators.weighted_sum.recognition import recognise
-from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.exceptions import BiasModelWarning
-from skbv.inputs.points import read_points
-from skbv.study.protocol import TooFewEvaluations
 
 pytestmark = small_budget
-
-
-def procedure(budget=200, estimator=TwoDecayWeightedFD, **params):
-    return Plan(estimator(None, d=0.3, budget=budget, **params), read_points([1, 2])).procedure(0)
-
-
-def run(batches):
-    """Notes go through JSON, as they do through a file."""
-    return [
-        Evaluations(
-            b.points,
-            note=json.loads(json.dumps(b.note)),
-            values=(b.points**3).sum(2, keepdims=True),
-        )
-        for b in batches
-    ]
-
-
-def rng():
-    return np.random.default_rng(0)
-
-
-def test_absorbing_leaves_the_state_as_it_was():
-    weighted = procedure()
-    early = weighted.absorb(
-        weighted.start(), run(procedure(80).propose(weighted.start(), 80, rng()))
-    )
-    before = weighted.infer(early)
-    late = weighted.absorb(early, run(weighted.propose(early, 120, rng())))
-    np.testing.assert_array_equal(weighted.infer(early).value, before.value)
-    assert (early.totals.n_runs, late.totals.n_runs, weighted.propose(late, 0, rng())) == (
-        20,
-        50,
-        [],
-    )
-
-
-def test_the_notes_fix_the_design():
-    weighted, pilot = procedure(), run([Batch(np.ones((8, 1, 2)))])
-    state = weighted.absorb(weighted.start(), pilot)
-    with pytest.raises(TooFewEvaluations):
-        weighted.infer(state)
-    chosen = replace(weighted.design, d=np.array([0.1, 0.2]))
-    state = weighted.absorb(state, run(procedure(88).propose(state, 80, rng(), chosen)))
-    assert state.totals.design.d.tolist() == [0.1, 0.2]
-    result = weighted.infer(weighted.absorb(state, run(weighted.propose(state, 112, rng()))))
-    np.testing.assert_allclose(result.value - result.bias, [[3, 12]])
-    assert result.d.tolist() == [0.1, 0.2]
-
-
-def test_a_fixed_point_takes_one_evaluation():
-    fixed = AllFixed()
-    (batch,) = fixed.propose(fixed.start(), 10, rng())
-    state = fixed.absorb(fixed.start(), [Evaluations(batch.points, values=np.full((1, 1, 2), 7.0))])
-    assert (fixed.propose(state, 9, rng()), fixed.infer(state).level.tolist()) == ([], [7, 7])
-
-
-@given(
-    st.sampled_from([BaselineFD, RecursiveFD]),
-    st.sampled_from(["central", "second", "spsa", "gaussian", "sphere_one_measurement"]),
-    st.tuples(*[st.sampled_from([0, 1, -1])] * 2),
-    st.integers(0, 40),
-)
-def test_runs_are_recognised_from_their_points(estimator, strategy, sides, n_pilot):
-    template = procedure(estimator=estimator, strategy=strategy).design
-    design = replace(template, d=np.array([0.02, 0.7]), sides=np.array(sides))
-    (batch,) = batches_of(design, 0, design.n_runs, 0, rng())
-    pilot = design.site.x + rng().normal(size=(n_pilot, 2))
-    points = np.concatenate([pilot, batch.points.reshape(-1, 2)[:150]])
-    points[-7] = np.nan
-    start, found = recognise(template, 240, points, rng())
-    assert (start, tuple(found.sides)) == (n_pilot, sides)
-    np.testing.assert_allclose(found.d, design.d)
-    assert recognise(template, 240, np.tile(pilot, (5, 1)), rng()) is None
 
 
 @paper_estimators
@@ -174,7 +89,9 @@ def test_a_hessian_keeps_labels_and_fixed_inputs_and_covers():
 ROUGH = {
     "rounded": lambda x: np.round(np.sin(x), 3),
     "rounded input": lambda x: np.sin(np.round(x, 2)),
-    "one fixed sample": lambda x: np.searchsorted(np.arcsin(np.sort(rng().random(5000))), x) / 5000,
+    "one fixed sample": lambda x: (
+        np.searchsorted(np.arcsin(np.sort(np.random.default_rng(0).random(5000))), x) / 5000
+    ),
 }
 
 
@@ -228,7 +145,7 @@ def test_many_outputs_are_absorbed_in_parts(monkeypatch):
     params = {"strategy": "spsa", "d": 0.3, "budget": 400}
     oracle = noisy(lambda x: np.outer(x, x).ravel())
     whole = estimate(TwoDecayWeightedFD, oracle, [1, 2], **params)
-    monkeypatch.setattr("skbv.estimators.weighted_sum.procedure.MOST_FLOATS", 100)
+    monkeypatch.setattr("skbv.estimators.weighted_sum.MOST_FLOATS", 100)
     parts = estimate(TwoDecayWeightedFD, oracle, [1, 2], **params)
     np.testing.assert_allclose(parts.to_frame(), whole.to_frame(), rtol=1e-9)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from skbv._typing import Array
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
 from skbv.adaptive.model.readings import Readings
-from skbv.estimators.schedule import Profile
 
 # Over the widest step allowed: the steps at which the bias is predicted, and the widest run's.
 NODES = 2.0 ** -np.array([7, 5.5, 4.2, 3.3, 2.6, 2, 1.5, 1.1, 0.7, 0.35, 0])
@@ -19,6 +19,14 @@ DEPTHS = 2.0 ** -np.concatenate([np.arange(0, 3, 0.125), np.arange(3, 7, 0.25), 
 # gloomiest, under which no design does well.
 RISK_POWER = -0.3
 N_DRAWS = 16  # of the hypotheses
+
+
+class Profile(NamedTuple):
+    """A schedule in a few stretches of runs with nearly one step."""
+
+    steps: Array  # over the widest
+    weights: Array  # summed
+    squared_weights: Array
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.beliefs import chunks
-from skbv.adaptive.model.risk import DEPTHS, NODES, Candidates
+from skbv.adaptive.model.risk import DEPTHS, NODES, Candidates, Profile
 from skbv.adaptive.report import infer
 from skbv.adaptive.state import State
 from skbv.adaptive.together import joint_fits, joint_planner
-from skbv.estimators.schedule import Profile, Scheduler
-from skbv.estimators.weighted_sum.design import Design
+from skbv.estimators.auto_step.variants import profile_of, variants_of
+from skbv.estimators.design import Design, Scheduler
 from skbv.strategies import RandomDirections
 from skbv.study.protocol import TooFewEvaluations
 
@@ -30,7 +30,7 @@ _known: WeakKeyDictionary[Scheduler, dict[tuple, Candidates]] = WeakKeyDictionar
 def choose_design(design: Design, pilot: State) -> Design:
     pilot.ladders.check_can_move()
     orders = design.scheduler, *design.alternatives
-    variants = tuple(variant for own in orders for variant in own.variants(design.n_runs))
+    variants = tuple(variant for own in orders for variant in variants_of(own, design.n_runs))
     if isinstance(design.strategy, RandomDirections):
         design, best, widest = _along_directions(design, pilot, variants)
     else:
@@ -100,7 +100,9 @@ def _along_axes(
 def _candidates(variants: tuple[Scheduler, ...], *key: Any) -> Candidates:
     n_runs, first_order, order, power = key
     if key not in (known := _known.setdefault(variants[-1], {})):
-        steps, *weights = map(np.array, zip(*(v.profile(n_runs, first_order) for v in variants)))
+        steps, *weights = map(
+            np.array, zip(*(profile_of(v, n_runs, first_order) for v in variants))
+        )
         known[key] = Candidates(Profile(steps**power, *weights), order)
     return known[key]
 
@@ -125,7 +127,7 @@ def _along_directions(
         return design, best, planner.nominal(widest)
     risks = np.zeros((len(variants), len(_RADII)))
     for row, variant in zip(risks, variants):
-        steps, weights, squares = variant.profile(design.n_runs, bool(planner.sides.any()))
+        steps, weights, squares = profile_of(variant, design.n_runs, bool(planner.sides.any()))
         for fit in fits:
             row += fit.log_risks(_RADII[:, None] * steps, weights, squares / planner.efficiency)
     risks[:, ~planner.allows(_RADII)] = np.inf

@@ -14,7 +14,7 @@ from skbv.adaptive.model.readings import Readings
 from skbv.adaptive.report import every_curve, infer_axes
 from skbv.adaptive.state import State
 from skbv.adaptive.together import joint_planner
-from skbv.estimators.weighted_sum.design import Design
+from skbv.estimators.design import Design
 from skbv.results.inference import Inference, Slopes
 from skbv.stats.limits import JITTER
 from skbv.stats.variances import FOREIGN_DOF

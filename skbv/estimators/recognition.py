@@ -2,18 +2,27 @@
 
 import copy
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.estimators.weighted_sum.design import Design
-from skbv.estimators.weighted_sum.procedure import batches_of
+from skbv.estimators.design import Design
+from skbv.estimators.weighted_sum import batch_of, runs_per_batch
+from skbv.evaluation.evaluations import Batch
 from skbv.strategies import Direct, RandomDirections, Strategy
 
 _RUNS_COMPARED = 16  # enough for random directions to show both signs
 _SAME_MOVE = 1e-9  # of the widest move; far above rounding, and far below chance
+
+
+def batches_of(
+    design: Design, first: int, stop: int, before: int, rng: np.random.Generator
+) -> Iterator[Batch]:
+    size = runs_per_batch(design)
+    return (batch_of(design, i, min(stop, i + size), before, rng) for i in range(first, stop, size))
 
 
 def released_n_runs(strategy: Strategy, p: int, budget: int) -> int:

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.estimators.weighted_sum.design import Design
+from skbv.estimators.design import Design
 from skbv.strategies import Central
 
 
-def sides_at(design: Design, x: Array, budget: int) -> Array:
+def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
     """For ``(m, p)`` points, the sides of `Design`, whose own point is ignored.
+
+    Their runs take `run_size` evaluations, and a missing input keeps the strategy's side.
 
     An input whose steps would cross a bound turns to its roomier side. Central differences keep
     their order there by three points, if there is room for those and the budget allows a run.
@@ -19,7 +21,8 @@ def sides_at(design: Design, x: Array, budget: int) -> Array:
     up, down = site.high - x, x - site.low
     rows = replace(site, x=x)
     sides = np.full(x.shape, strategy.side)
-    sides = np.where(rows.room(sides) > 0, sides, np.where(up > 0, 1, -1))
+    sides = np.where(rows.room(sides) <= 0, np.where(up > 0, 1, -1), sides)
+    max_step = np.inf if site.max_step is None else site.max_step
     roomier = np.where(up >= down, 1, -1)
     # In some strategies one input's side sets the schedule of all.
     are_tied = strategy.first_order(np.eye(1, x.shape[1], dtype=int)[0]).all()
@@ -34,12 +37,16 @@ def sides_at(design: Design, x: Array, budget: int) -> Array:
                     design.scheduler(n, flag).widest
                 )
         reach = design.d * widest * strategy.reach * np.abs(sides).clip(1)
-        return np.asarray(~site.is_whole & (reach > rows.room(sides) * (1 + 1e-12)))
+        # Three points reach twice as far, which `max_step` may not allow.
+        room = np.where(
+            np.abs(sides) == 2, np.minimum(rows.room(sides), max_step), rows.room(sides)
+        )
+        return np.asarray(~site.is_whole & (reach > room * (1 + 1e-12)))
 
     cramped, n_runs = is_cramped(sides, design.n_runs), np.full((len(x), 1), design.n_runs)
     if not cramped.any():
         return sides
-    if type(strategy) is Central and (fewer := budget // (design.run_size + 1)):
+    if type(strategy) is Central and (fewer := budget // (run_size + 1)):
         # Three points take one more evaluation a run, and fewer runs may take wider steps.
         turned = is_cramped(sides, fewer)
         longer = np.where(turned, 2 * roomier, sides)
@@ -49,3 +56,11 @@ def sides_at(design: Design, x: Array, budget: int) -> Array:
     for _ in range(1 + are_tied):
         sides = np.where(is_cramped(sides, n_runs), roomier, sides)
     return sides
+
+
+def within_bounds(design: Design, budget: int) -> Design:
+    """With the sides that its own point has room for, and as many runs as those allow."""
+    turned = replace(
+        design, sides=sides_at(design, design.site.x[None], budget, design.run_size)[0]
+    )
+    return replace(turned, n_runs=budget // turned.run_size)
