@@ -3,79 +3,94 @@
 from __future__ import annotations
 
 import copy
+import decimal
 import io
 import os
 import pickle
-import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
+import numpy as np
+import sklearn
 
-from skbv.evaluation import variables
-from skbv.evaluation.oracle import BeforeCall, Caller, Crash, Outcome, Task
-from skbv.evaluation.pickling import NotingPickler
-from skbv.evaluation.reach import Address
-from skbv.evaluation.shared_noise import Spent, live_generators, watching
-from skbv.evaluation.surroundings import ThreadSettings
+from skbv.evaluation import modules
+from skbv.evaluation.oracle import BeforeCall, Caller, Task
+from skbv.evaluation.shared_noise import GENERATORS, Spent, live_generators, watching
 
-_thread = threading.local()  # in a worker: the latest run's oracle
-_as_imported: variables.Checksums = {}  # in a worker: each variable when it was first seen
+
+class ThreadSettings:
+    """Those settings of the present thread that an oracle can feel."""
+
+    def __init__(self) -> None:
+        self._errors: Any = np.geterr() | {"call": np.geterrcall()}
+        self._decimals, self._scikit_learn = decimal.getcontext().copy(), sklearn.get_config()
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        with (
+            np.errstate(**self._errors),
+            decimal.localcontext(self._decimals),
+            sklearn.config_context(**self._scikit_learn),
+        ):
+            yield
 
 
 @dataclass(frozen=True)
 class Parcel:
-    """Each thread of a worker unpacks it once, and so keeps the oracle's state."""
+    """One run's oracle. Each thread of a worker unpacks it once, and so keeps its state."""
 
     pickled: bytes
+    modules: set[str]  # those whose variables the oracle may read
     timeout: float | None
-    expected: variables.Checksums  # for a worker whose modules are not ours to set
-    key: str = field(default_factory=lambda: os.urandom(16).hex())
+    key: bytes = field(default_factory=lambda: os.urandom(16))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reply:
-    """What is pickled in it only the `Sender` can read."""
+    """What a worker sends home for one task. Only the `Sender` can read its pickles."""
 
-    outcome: bytes | None
+    outcome: bytes | None = None
     spent: Spent = field(default_factory=dict)
-    differing: list[Address] = field(default_factory=list)
-    # With no outcome: the call that never returned, and what came before it.
+    checksums: tuple[modules.Checksums, ...] = ()  # of a cluster's modules, in a first reply
+    # With no outcome, a call never returned. These say why, and what was finished before it.
     crash: str = ""
-    values: list[Any] = field(default_factory=list)
-    outputs: bytes | None = None
-    seconds: float = 0.0
+    finished: list[bytes] = field(default_factory=list)
 
 
-class Sender:
-    """Packs the oracle, and reads the replies."""
+class Sender(cloudpickle.Pickler):
+    """Packs the oracle, noting what it meets on the way, and reads the replies.
 
-    def __init__(self, caller: Caller, timeout: float | None, *, sets_variables: bool) -> None:
-        pickler = NotingPickler(file := io.BytesIO())
-        pickler.dump((caller, ThreadSettings()))
-        self._classes = list(pickler.copied_classes)
-        # A second pickle that shares the first's memo names the copies of what that one met.
-        pickler.dump((self._classes, list(pickler.generators)))
-        self.variables = variables.Variables(pickler.code)
-        expected = {} if sets_variables else self.variables.settings
-        self.parcel = Parcel(file.getvalue(), timeout, expected)
+    A script's classes travel as copies. They come home by their position in a list, since
+    unpickling a copy would overwrite the original's methods.
+    """
 
-    def outcome(self, reply: Reply, task: Task) -> Outcome:
-        if reply.outcome:
-            return self._load(reply.outcome)
-        outputs = self._load(reply.outputs) if reply.outputs else None
-        outcome = task.cut_short(reply.values, outputs, Crash(reply.crash))
-        outcome.seconds = reply.seconds
-        return outcome
+    def __init__(self, caller: Caller, timeout: float | None) -> None:
+        super().__init__(file := io.BytesIO())
+        self._classes: list[type] = []
+        self._generators: list[Any] = []
+        self._names: set[str] = set()
+        self.dump((caller, ThreadSettings()))
+        # This shares the first pickle's memo, so in a worker it lists the copies that are in use.
+        self.dump((self._classes.copy(), self._generators.copy()))
+        self.variables = modules.Variables(self._names, follow=True)
+        self.parcel = Parcel(file.getvalue(), self.variables.modules, timeout)
 
-    def _load(self, pickled: bytes) -> Any:
-        classes = self._classes
+    def reducer_override(self, value: Any) -> Any:
+        reduced = super().reducer_override(value)
+        self._names.update(modules.names_in(value))
+        if isinstance(value, GENERATORS):
+            self._generators.append(value)
+        elif isinstance(value, type) and reduced is not NotImplemented:
+            self._classes.append(value)
+        return reduced
 
+    def read(self, pickled: bytes) -> Any:
         class Unpickler(pickle.Unpickler):
-            def persistent_load(self, position: int) -> type:
-                return classes[position]
+            persistent_load: Any = self._classes.__getitem__
 
         return Unpickler(io.BytesIO(pickled)).load()
 
@@ -84,58 +99,42 @@ class Unpacked:
     """A worker's copy of the oracle."""
 
     def __init__(self, parcel: Parcel, *, has_process: bool = False) -> None:
-        self.key, self._has_process = parcel.key, has_process
+        self._has_process = has_process
         unpickler = pickle.Unpickler(io.BytesIO(parcel.pickled))
         self._caller, self._settings = unpickler.load()
-        self._classes, self._generators = unpickler.load()
-        self._differing = []
-        for address, digest in variables.digests(parcel.expected).items():
-            checksum = digest.checksum if digest else variables.ABSENT
-            # One that has changed since the import was changed by the oracle, as a counter is.
-            is_data = not address[-1].startswith("__")
-            first = _as_imported.setdefault(address, checksum) if is_data else checksum
-            self._differing += [address] * (parcel.expected[address] not in (checksum, first))
-            self._generators += digest.met.generators if digest else []
-
-    def run(self, task: Task, watch: bool, before_call: BeforeCall | None = None) -> Reply:
-        # An oracle may reseed a generator from `seed`; two tasks then meet in it only under CRN.
-        watch = watch and "seed" not in self._caller.randomness
-        # A search finds those too that the oracle has made or imported since it arrived.
-        generators = live_generators() if watch and self._has_process else self._generators
-        with watching(generators if watch else None) as spent, self._settings.applied():
-            outcome = self._caller(task, before_call, in_worker=True)
-        outcome.fatal = _portable(outcome.fatal, self.dumps)
-        outcome.tolerated = _portable(outcome.tolerated, self.dumps)
-        return Reply(self.dumps(outcome), spent, self._differing)
-
-    def dumps(self, value: Any) -> bytes:
-        """A script's classes go home by position. A copy would overwrite the original's methods."""
-        positions = {id(one): position for position, one in enumerate(self._classes)}
+        classes, self._generators = unpickler.load()
 
         class Pickler(cloudpickle.Pickler):
             def persistent_id(self, part: Any) -> int | None:
-                return positions.get(id(part))
+                return classes.index(part) if isinstance(part, type) and part in classes else None
 
-        Pickler(file := io.BytesIO()).dump(value)
+        self._pickler = Pickler
+
+    def run(self, task: Task, watch: bool, before_call: BeforeCall | None = None) -> Reply:
+        # An oracle may reseed a generator from `seed`, and under CRN two tasks then share a state.
+        watch = watch and "seed" not in self._caller.randomness
+        # A search also finds the generators of modules, but would find others' on a cluster.
+        generators = live_generators() if watch and self._has_process else self._generators
+        with watching(generators if watch else None) as spent, self._settings.applied():
+            outcome = self._caller(task, before_call, in_worker=True)
+        outcome.fatal, outcome.tolerated = map(self._portable, (outcome.fatal, outcome.tolerated))
+        return Reply(self.dumps(outcome), spent)
+
+    def add_generators(self, values: Any) -> None:
+        self._generators += [value for value in values if isinstance(value, GENERATORS)]
+
+    def dumps(self, value: Any) -> bytes:
+        self._pickler(file := io.BytesIO()).dump(value)
         return file.getvalue()
 
-
-def run_here(parcel: Parcel, task: Task, watch: bool) -> Reply:
-    """In a worker of Dask's or joblib's."""
-    if getattr(_thread, "key", None) != parcel.key:
-        _thread.oracle, _thread.key = Unpacked(parcel), parcel.key
-    return _thread.oracle.run(task, watch)
-
-
-def _portable(error: BaseException | None, dumps: Callable[[Any], bytes]) -> BaseException | None:
-    """The error in a form that survives the trip home, with its traceback as a note."""
-    if error is None:
-        return None
-    trace = "".join(traceback.format_exception(error))
-    try:
-        copy.copy(error)  # which builds it anew, as unpickling will
-        dumps(error)
-    except Exception:
-        error = RuntimeError(repr(error))
-    error.add_note(f"In the worker:\n{trace}")
-    return error
+    def _portable(self, error: BaseException | None) -> BaseException | None:
+        """The error in a form that survives the trip home, with its traceback as a note."""
+        if error is None:
+            return None
+        trace = "".join(traceback.format_exception(error))
+        try:
+            self.dumps(copy.copy(error))  # Copying builds it anew, as unpickling will.
+        except Exception:
+            error = RuntimeError(repr(error))
+        error.add_note(f"In the worker:\n{trace}")
+        return error

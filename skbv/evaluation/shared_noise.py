@@ -12,14 +12,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from skbv._typing import Array
-from skbv.evaluation.streams import is_stream
+from skbv.evaluation.streams import Cursor
 
 # For each state or seed that was drawn from, the generators that did so, by process and id.
 Spent: TypeAlias = dict[bytes, set[tuple[str, int]]]
 
-_PROCESS_TOKEN = os.urandom(8).hex()  # process ids repeat between machines, and this between forks
+GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_PROCESS_TOKEN = os.urandom(8).hex()  # Process ids repeat between machines, and this in a fork.
 _WATCHED_CALLS, _WATCHED_ROWS = 40, 256
-_LEAST_REPEATS = 12  # so that a 0/1 output all but never agrees by chance
+_LEAST_REPEATS = 12  # A 0/1 output all but never agrees so often by chance.
 
 BETWEEN_WORKERS = (
     "The workers returned identical noise: the oracle draws from a generator of its own, and each "
@@ -44,7 +45,7 @@ class RowWatch:
             return False
         points, values = points[:_WATCHED_ROWS], values[:_WATCHED_ROWS, 0]
         self._calls_left -= 1
-        if len(np.unique(values)) > len(values) / 2:  # the rows do vary
+        if len(np.unique(values)) > len(values) / 2:  # The rows do vary.
             self._calls_left = 0
             return False
         distinct, which = np.unique(points, axis=0, return_inverse=True)
@@ -57,20 +58,12 @@ class RowWatch:
         return False
 
 
-class WorkerWatch:
-    """Spots two generators that drew from one state or seed, as the copies of a generator do."""
-
-    def __init__(self) -> None:
-        self._spent: Spent = {}
-
-    def sees_shared_noise(self, spent: Spent) -> bool:
-        # Threads that share a generator each see it move.
-        return any(not self._spent.setdefault(state, own) & own for state, own in spent.items())
-
-
 @contextmanager
 def watching(generators: list[Any] | None) -> Iterator[Spent]:
-    """Ends up with what these and the global generators drew from. Given None, it stays empty."""
+    """Note what these and the global generators draw from. Given None, it notes nothing.
+
+    Two generators that have drawn from one state or seed are copies of each other.
+    """
     spent: Spent = {}
     every = [] if generators is None else [np.random, random, *generators]
     before = list(map(_marks, every))
@@ -82,10 +75,10 @@ def watching(generators: list[Any] | None) -> Iterator[Spent]:
 
 
 def live_generators() -> list[Any]:
-    """Those of the whole process, bar the oracle's `rng`, whose states repeat under CRN."""
+    """All of the process's, except the oracle's `rng`, whose states repeat under CRN."""
     kinds = np.random.BitGenerator, random.Random
     found = [one for one in gc.get_objects() if issubclass(type(one), kinds)]
-    return [one for one in found if not is_stream(one)]
+    return [one for one in found if not isinstance(getattr(one, "seed_seq", None), Cursor)]
 
 
 def _marks(generator: Any) -> list[bytes]:
@@ -96,7 +89,7 @@ def _marks(generator: Any) -> list[bytes]:
         return []
     if generator is random or isinstance(generator, random.Random):
         state: Any = generator.getstate()
-        origin = state[1][:-1]  # a Mersenne Twister's key lasts for 624 draws
+        origin = state[1][:-1]  # A Mersenne Twister's key lasts for 624 draws.
     else:
         is_legacy = not isinstance(generator, np.random.BitGenerator)
         state = generator.get_state(legacy=False) if is_legacy else generator.state

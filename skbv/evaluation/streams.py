@@ -1,7 +1,11 @@
-"""Randomness keyed by the seed, the point, and the position in the plan."""
+"""Random streams, keyed by the seed, the point, and the position in the point's plan.
 
-import threading
-from collections.abc import Callable
+No stream depends on who runs it or when, so neither workers nor a restart change a result. With
+``words`` the bits of the point, ``SeedSequence(seed, spawn_key=(*words, 0))`` gives the keys of the
+oracle's streams, and ``(*words, 1)`` seeds the procedure's own choices. Stored runs rely on every
+number here staying as it is.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -11,84 +15,71 @@ from skbv._typing import Array
 
 _WORD = 2**64 - 1
 _SEED_MASK = np.uint64(2**31 - 1)
+_FEW = 12  # For fewer positions, Python's integers are faster than an array.
 
 
 class Streams:
-    """A generator state and an integer seed for every position in one point's plan."""
+    """A PCG64 state and an integer seed for every position in one point's plan."""
 
     def __init__(self, seed: int, x: Array) -> None:
-        point = np.ascontiguousarray(x, dtype="<f8").view("<u4").tolist()
-        for_oracle, self._for_design = np.random.SeedSequence(seed, spawn_key=point).spawn(2)
-        self._keys = for_oracle.generate_state(6, np.uint64)
-        self._increment = int(self._keys[4]) << 64 | int(self._keys[5]) | 1
-        self._generators: dict[int, Any] = {}
+        self._seed, self._words = seed, np.array(x, dtype="<f8", ndmin=1).view("<u4")
+        self._keys = self._sequence(0).generate_state(6, np.uint64).tolist()
+        self.increment = self._keys[4] << 64 | self._keys[5] | 1
 
     def rng(self, n_evaluations: int) -> np.random.Generator:
         """The source of a procedure's own choices after so many evaluations."""
-        root = self._for_design
-        key = (*root.spawn_key, n_evaluations) if n_evaluations else root.spawn_key
-        return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))
+        key = (1, n_evaluations) if n_evaluations else (1,)
+        return np.random.Generator(np.random.PCG64(self._sequence(*key)))
 
     def states(self, positions: Array) -> list[int]:
-        """Distinct, scattered PCG64 states: the SplitMix64 hash of each position."""
-        # For a single one, Python's integers are several times faster.
-        z: Any = int(positions[0]) if len(positions) == 1 else positions.astype(np.uint64)
-        z = (z * 0x9E3779B97F4A7C15 + int(self._keys[0])) & _WORD
-        z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _WORD
-        z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & _WORD
-        z ^= z >> 31
-        return [z] if len(positions) == 1 else z.tolist()
-
-    def generator(self) -> tuple[np.random.Generator, Callable[[int], None]]:
-        """This thread's generator, and a function that moves it to one of the `states`."""
-        thread = threading.get_ident()
-        if thread not in self._generators:
-            self._generators[thread] = _movable_generator(self._increment)
-        return self._generators[thread]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_generators": {}}
+        """Distinct, scattered states: the SplitMix64 hash of each position."""
+        if len(positions) < _FEW:
+            return list(map(self._hash, positions.tolist()))
+        return self._hash(positions.astype(np.uint64)).tolist()
 
     def seeds(self, positions: Array) -> Array:
-        """Seeds in ``[1, 2**31)``. Drawn at random they would collide, so permute instead."""
+        """Seeds in ``[1, 2**31)``. Drawn at random they would collide, so they are permuted."""
         seeds = self._permute(positions.astype(np.uint64) + np.uint64(1))
-        zero = seeds == 0
-        seeds[zero] = self._permute(seeds[zero])
+        if not seeds.all():
+            seeds[seeds == 0] = self._permute(np.zeros(1, np.uint64))
         return seeds.astype(np.int64)
+
+    def _sequence(self, *key: int) -> np.random.SeedSequence:
+        # NumPy flattens the key, and reads an array far faster than as many integers.
+        spawn_key: Any = (self._words, *key)
+        return np.random.SeedSequence(self._seed, spawn_key=spawn_key)
+
+    def _hash(self, z: Any) -> Any:
+        z = (z * 0x9E3779B97F4A7C15 + self._keys[0]) & _WORD
+        z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _WORD
+        z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & _WORD
+        return z ^ (z >> 31)
 
     def _permute(self, z: Array) -> Array:
         for key in self._keys[1:4]:
-            z = ((z + key) * np.uint64(0x2C1B3C6D)) & _SEED_MASK
+            z = ((z + np.uint64(key)) * np.uint64(0x2C1B3C6D)) & _SEED_MASK
             z ^= z >> np.uint64(15)
         return z
 
 
-def _movable_generator(increment: int) -> tuple[np.random.Generator, Callable[[int], None]]:
-    """Moving a generator to a state is far faster than building a new one."""
-    position = {"state": 0, "inc": increment}
-    spawner = _Spawner(position)
-    source: Any = spawner
-    bit_generator = np.random.PCG64(source)
-    state: Any = {"bit_generator": "PCG64", "state": position, "has_uint32": 0, "uinteger": 0}
+class Cursor(ISpawnableSeedSequence):
+    """The oracle's `rng`, which is moved from stream to stream: that is far faster than a new one.
 
-    def move(to: int) -> None:
-        position["state"], spawner.n_children_spawned = to, 0
-        bit_generator.state = state
-
-    return np.random.Generator(bit_generator), move
-
-
-class _Spawner(ISpawnableSeedSequence):
-    """The generator's ``seed_seq``, which follows it from stream to stream.
-
-    As in NumPy, a child depends on the stream and on the number of children before it, and spawning
-    neither draws from the parent nor depends on what that has drawn.
+    The cursor is also the generator's ``seed_seq``. As in NumPy, a spawned child depends on the
+    stream and on the number of children before it, but not on what the parent has drawn.
     """
 
-    spawn_key, pool_size, n_children_spawned = (), 4, 0  # as on a fresh SeedSequence
+    spawn_key, pool_size, n_children_spawned = (), 4, 0  # These are a fresh SeedSequence's.
 
-    def __init__(self, stream: dict[str, int]) -> None:
-        self._stream = stream
+    def __init__(self) -> None:
+        self._stream = {"state": 0, "inc": 1}
+        self._state: Any = dict(bit_generator="PCG64", state=self._stream, has_uint32=0, uinteger=0)  # noqa: C408
+        self._bits = np.random.PCG64(self)  # type: ignore[arg-type]
+        self.rng = np.random.Generator(self._bits)
+
+    def move(self, state: int, increment: int) -> None:
+        self._stream["state"], self._stream["inc"], self.n_children_spawned = state, increment, 0
+        self._bits.state = self._state
 
     @property
     def entropy(self) -> int:
@@ -111,8 +102,3 @@ class _Spawner(ISpawnableSeedSequence):
 
     def _fixed(self) -> np.random.SeedSequence:
         return np.random.SeedSequence(self.entropy, n_children_spawned=self.n_children_spawned)
-
-
-def is_stream(bit_generator: Any) -> bool:
-    """Whether it is behind the `rng` that an oracle is given."""
-    return isinstance(getattr(bit_generator, "seed_seq", None), _Spawner)

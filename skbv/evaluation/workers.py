@@ -1,60 +1,60 @@
-"""Running tasks here, in processes of their own, on Dask, or on another of joblib's back ends."""
+"""Running tasks in threads, in local processes, on Dask, or on another of joblib's back ends.
+
+Each kind maps tasks to outcomes in the order in which they finish. `joblib.parallel_config` chooses
+among them, as it does in scikit-learn.
+"""
 
 import itertools
-import time
-from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
-from numbers import Integral
+from time import monotonic
 from typing import Any
 
+import numpy as np
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs, parallel_config
 
 from skbv._warn import warn
-from skbv.evaluation.isolation import Isolation
-from skbv.evaluation.oracle import Caller, Outcome, Task
-from skbv.evaluation.parcel import Parcel, Reply, Sender, run_here
-from skbv.evaluation.reach import Address
-from skbv.evaluation.shared_noise import BETWEEN_WORKERS, WorkerWatch
-from skbv.evaluation.surroundings import ThreadSettings
-from skbv.evaluation.variables import differing
+from skbv.evaluation import modules, process
+from skbv.evaluation.oracle import Caller, Crash, Outcome, Task, check_n_jobs
+from skbv.evaluation.parcel import Parcel, Reply, Sender, ThreadSettings, Unpacked
+from skbv.evaluation.shared_noise import BETWEEN_WORKERS, Spent
 from skbv.exceptions import OracleError, SharedNoiseWarning, SkbvWarning
 
-_WATCHED_TASKS = 64
-_RECOUNT_SECONDS = 1.0  # how soon a Dask worker that joins is given work
+_WATCHED_TASKS = 64  # Copied generators show in a run's first tasks.
+_RECOUNT_SECONDS = 1.0  # This is how soon a Dask worker that joins is given work.
+_MOST_UNDER_WAY = 2**14  # Each task under way has a thread that waits for it.
+
+DIFFERS = (
+    "At {where} a worker gave {there}, but this process gives {here}. The oracle depends on "
+    "something that workers lack, such as a cache, a library's option, or code that has changed. "
+    "Set that inside the oracle, restart any cluster, or use neither n_jobs nor timeout."
+)
 
 Ticketed = Iterable[tuple[int, Task]]
 
 
-def check_n_jobs(n_jobs: int | None) -> int | None:
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(
-            f"n_jobs must be None, a number of workers, or -1 for all cores; got n_jobs={n_jobs!r}."
-        )
-    return n_jobs
-
-
 def open_workers(
     caller: Caller, n_jobs: int | None, timeout: float | None, stack: ExitStack
-) -> "Workers":
-    with parallel_config() as config:  # which changes nothing, and gives what is in force
+) -> "Caller | Workers":
+    with parallel_config() as config:  # This changes nothing, and gives what is in force.
         backend: Any = config["backend"]
-    if hasattr(backend, "effective_n_jobs"):  # or else none was chosen
-        kind, in_threads = type(backend).__name__, getattr(backend, "uses_threads", False)
-    else:
-        kind, in_threads = "LokyBackend", config["prefer"] == "threads"
+    is_chosen, n_jobs = hasattr(backend, "effective_n_jobs"), check_n_jobs(n_jobs)
+    kind = type(backend).__name__ if is_chosen else "LokyBackend"
+    in_threads = getattr(backend, "uses_threads", not is_chosen and config["prefer"] == "threads")
     in_threads |= config["require"] == "sharedmem"
-    is_dask, n_jobs = kind == "DaskDistributedBackend", check_n_jobs(n_jobs)
+    is_dask = kind == "DaskDistributedBackend"
     if is_dask and not _is_in_dask_task():
-        return _DaskWorkers(caller, timeout, stack, backend.client, backend.submit_kwargs)
+        return _Dask(caller, timeout, stack, backend)
     # A Dask task that waited for others could leave no thread to run them.
     count = 1 if is_dask else effective_n_jobs(n_jobs)
     if timeout is None and (count == 1 or in_threads):
-        return Workers(caller) if count == 1 else _Threads(caller, stack, count)
+        return caller if count == 1 else Workers(caller, count, stack)
     if count == 1 or in_threads or kind in ("LokyBackend", "MultiprocessingBackend"):
-        return _LocalProcesses(caller, timeout, stack, count)
-    return _JoblibWorkers(caller, timeout, stack, n_jobs)
+        return _Processes(caller, count, stack, timeout)
+    return _Joblib(caller, count, stack, timeout)
 
 
 def _is_in_dask_task() -> bool:
@@ -66,201 +66,219 @@ def _is_in_dask_task() -> bool:
 
 
 class Workers:
-    """Maps tasks to outcomes, in the order in which they finish. This one runs them here."""
+    """Threads, which share the oracle. In the other kinds, each thread waits for a worker."""
 
-    count = 1
+    elsewhere = False  # Whether the oracle runs as a copy, which may differ from the original.
 
-    def __init__(self, caller: Caller) -> None:
-        self._caller = caller
-
-    def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        return ((ticket, self._caller(task)) for ticket, task in tasks)
-
-
-class _Threads(Workers):
-    """They share the oracle, with its generators and modules."""
-
-    def __init__(self, caller: Caller, stack: ExitStack, count: int) -> None:
-        super().__init__(caller)
-        self.count, self._settings = count, ThreadSettings()
-        self._threads = ThreadPoolExecutor(count)
+    def __init__(self, caller: Caller, count: int, stack: ExitStack) -> None:
+        self.count, self._caller, self._settings = count, caller, ThreadSettings()
+        self._threads = ThreadPoolExecutor(_MOST_UNDER_WAY)
         stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        def call(task: Task) -> Outcome:
-            with self._settings.applied():
-                return self._caller(task, in_worker=True)
+        return ((ticket, outcome) for ticket, _, outcome in self._map(self._call, tasks))
 
-        done = _in_flight(tasks, lambda task: self._threads.submit(call, task), lambda: self.count)
-        return ((ticket, future.result()) for ticket, _, future in done)
+    def restart(self) -> bool:
+        """Replace the workers if any was kept from an earlier run, and say whether one was."""
+        return False
+
+    def _call(self, task: Task) -> Any:
+        with self._settings.applied():
+            return self._caller(task, in_worker=True)
+
+    def _capacity(self) -> int:
+        return self.count
+
+    def _map(self, call: Callable[[Task], Any], tasks: Ticketed) -> Iterator[tuple[int, Task, Any]]:
+        tasks, running = iter(tasks), {}
+        while True:
+            for ticket, task in itertools.islice(tasks, max(0, self._capacity() - len(running))):
+                running[self._threads.submit(call, task)] = ticket, task
+            if not running:
+                return
+            for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
+                with _explained():
+                    result = future.result()
+                yield *running.pop(future), result
 
 
 class _Elsewhere(Workers):
     """Each worker has a copy of the oracle, so this watches for ways in which that shows."""
 
-    _sets_variables = False
+    elsewhere = True
 
-    def __init__(self, caller: Caller, timeout: float | None) -> None:
-        super().__init__(caller)
+    def __init__(self, caller: Caller, count: int, stack: ExitStack, timeout: float | None) -> None:
+        super().__init__(caller, count, stack)
         self._timeout, self._to_watch = timeout, _WATCHED_TASKS
-        self._watch = WorkerWatch()
-        self._shares_noise = self._differs = False
+        self._spent: Spent = {}
+        self._differing: set[modules.Address] = set()
+        self._shares_noise = self._has_warned = False
 
     @cached_property
     def _sender(self) -> Sender:
         with _explained():
-            return Sender(self._caller, self._timeout, sets_variables=self._sets_variables)
-
-    def _outcome(self, reply: Reply, task: Task) -> Outcome:
-        if not self._shares_noise and self._watch.sees_shared_noise(reply.spent):
-            self._shares_noise = True
-            warn(BETWEEN_WORKERS, SharedNoiseWarning)
-        self._report(reply.differing)
-        # The worker that replaces a dead one starts from a fresh copy.
-        self._to_watch = _WATCHED_TASKS if reply.crash else self._to_watch - 1
-        return self._sender.outcome(reply, task)
-
-    def _report(self, addresses: Collection[Address]) -> None:
-        if addresses and not self._differs:
-            self._differs = True
-            warn(differing(addresses), SkbvWarning)
-
-
-class _LocalProcesses(_Elsewhere):
-    _sets_variables = True
-
-    def __init__(self, caller: Caller, timeout: float | None, stack: ExitStack, count: int) -> None:
-        super().__init__(caller, timeout)
-        self.count = count
-        self._isolation: Isolation | None = None
-        stack.callback(self._close)
-        self._threads = ThreadPoolExecutor(count)  # each minds one process
+            return Sender(self._caller, self._timeout)
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        isolation = self._isolation or self._start()
+        for ticket, task, reply in self._replies(self._sender.parcel, tasks):
+            self._watch(reply)
+            yield ticket, self._outcome(task, reply)
 
-        def submit(task: Task) -> Future[Reply]:
-            return self._threads.submit(isolation.run, task, self._to_watch > 0)
+    def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
+        return self._map(self._call, tasks)
 
-        for ticket, task, future in _in_flight(tasks, submit, lambda: self.count):
-            self._report(set(isolation.differing))
+    def _outcome(self, task: Task, reply: Reply) -> Outcome:
+        if reply.outcome:
+            return self._sender.read(reply.outcome)
+        if not reply.crash:  # The task was lost, and the next pass hands it out again.
+            return Outcome(np.empty((0, 1)), None)
+        values, outputs = [], None
+        for last, news in map(self._sender.read, reply.finished):
+            values += last
+            outputs = outputs or news
+        return task.cut_short(values, outputs, Crash(reply.crash))
+
+    def _watch(self, reply: Reply) -> None:
+        # The worker that replaces a dead one starts from a fresh copy of each generator.
+        self._to_watch = _WATCHED_TASKS if reply.crash else self._to_watch - 1
+        for state, drawers in reply.spent.items():
+            # Threads that share one generator each see it move, and that is no fault.
+            if not (self._shares_noise or self._spent.setdefault(state, drawers) & drawers):
+                self._shares_noise = True
+                warn(BETWEEN_WORKERS, SharedNoiseWarning)
+        if reply.checksums:
+            self._differing.update(self._sender.variables.settings_unlike(*reply.checksums))
+        if self._differing and not self._has_warned:
+            self._has_warned = True
+            names = {".".join(address).partition(".__")[0] for address in self._differing.copy()}
+            warn(
+                f"The workers' {', '.join(sorted(names)[:5])} differs from this process's, so the "
+                "result may not be that of a serial run. If you edited the module, reload it here, "
+                "and restart any cluster. If you set the variable, hand its value to the oracle "
+                "instead, as with functools.partial.",
+                SkbvWarning,
+            )
+
+
+class _Processes(_Elsewhere):
+    """Local processes, which are given the caller's surroundings and module variables."""
+
+    def __init__(self, caller: Caller, count: int, stack: ExitStack, timeout: float | None) -> None:
+        super().__init__(caller, count, stack, timeout)
+        self._environ = process.environment(None if count == 1 else max(1, cpu_count() // count))
+        self._taken: list[process.Process] = []
+        self._free: list[process.Process] = []
+        self._prepared: set[process.Process] = set()
+        self._per_process: set[modules.Address] = set()
+        stack.callback(self._close)
+
+    def restart(self) -> bool:
+        if all(one.is_new for one in self._taken):
+            return False
+        self._close(keep=False)
+        self._spent.clear()
+        return True
+
+    def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
+        if not self._taken:
             with _explained():
-                reply = future.result()
-            yield ticket, self._outcome(reply, task)
+                self._start(parcel)
+        return self._map(self._call, tasks)
 
-    def _start(self) -> Isolation:
-        n_threads = None if self.count == 1 else max(1, cpu_count() // self.count)
-        self._isolation = Isolation(self._sender.parcel, self._sender.variables, n_threads)
-        with _explained():
-            self._isolation.start(self.count)
-        return self._isolation
+    def _start(self, parcel: Parcel) -> None:
+        """Data aside, what differs between two imports, as a scratch folder does, is not sent."""
+        self._free = [self._take() for _ in range(self.count)]
+        if self.count > 1:
+            one, other = self._free[:2]
+            list(self._threads.map(lambda worker: worker.load(parcel, self._environ), (one, other)))
+            self._per_process = self._sender.variables.per_process(one.as_imported, other.as_imported)
 
-    def _close(self) -> None:
-        if self._isolation:
-            self._isolation.cancelled.set()
-            self._threads.shutdown()
-            # A module's generators would go on from unlike states, where the next run misses them.
-            if self._shares_noise:
-                self._isolation.retire()
+    def _take(self) -> process.Process:
+        self._taken.append(taken := process.take(self._environ))
+        return taken
+
+    def _call(self, task: Task) -> Reply:
+        worker = self._free.pop(0)
+        if not worker.is_alive:
+            self._taken.remove(worker)
+            worker = self._take()
+        if worker not in self._prepared:
+            self._prepare(worker)
+        reply = worker.run(task, self._to_watch > 0, self._timeout)
+        if worker in self._taken:
+            self._free.append(worker)
+        return reply
+
+    def _prepare(self, worker: process.Process) -> None:
+        worker.load(self._sender.parcel, self._environ)
+        variables = self._sender.variables
+        held = worker.as_imported | worker.assigned
+        pickles, stuck = variables.changes(held, self._per_process)
+        failed = worker.ask(modules.assign, pickles) if pickles else []
+        worker.assigned |= {at: variables.checksums[at] for at in pickles if at not in failed}
+        self._differing.update(stuck, failed)
+        self._prepared.add(worker)
+
+    def _close(self, *, keep: bool = True) -> None:
+        taken, self._taken = self._taken, []
+        for worker in taken:
+            # Generators that shared noise would go on from unlike states, and the next run would
+            # not notice them.
+            if keep and worker in self._free and worker.is_alive and not self._shares_noise:
+                worker.rest()
+            else:
+                worker.end()
 
 
-class _DaskWorkers(_Elsewhere):
+class _Dask(_Elsewhere):
     """joblib's back end cannot tell which task killed a worker, so this asks the client itself.
 
     Dask tries a lost task again, and gives up after a few deaths. From then on, as with a timeout,
     each worker runs the oracle in a process of its own, which shows the call that is to blame.
     """
 
-    def __init__(
-        self,
-        caller: Caller,
-        timeout: float | None,
-        stack: ExitStack,
-        client: Any,
-        options: dict[str, Any],
-    ) -> None:
-        super().__init__(caller, timeout)
-        self._client, self._is_isolated = client, timeout is not None
-        self._options = options | {"pure": False}  # such as workers= and resources=
-        self._under_way: dict[Future[Any], Any] = {}
-        stack.callback(lambda: client.cancel(list(self._under_way.values())))
-        self._sent = client.submit(_same, self._sender.parcel, **self._options)
-        self._counted_at = -_RECOUNT_SECONDS
-        self._recount()
+    def __init__(self, caller: Caller, timeout: float | None, stack: ExitStack, backend: Any):
+        super().__init__(caller, 0, stack, timeout)
+        self._client, self._isolates = backend.client, timeout is not None
+        self._options = backend.submit_kwargs | {"pure": False}  # such as workers= and resources=
+        self._under_way: set[Any] = set()
+        stack.callback(lambda: self._client.cancel(list(self._under_way)))
+        self._sent = self._client.submit(lambda same: same, self._sender.parcel, **self._options)
+        self._counted_at = -np.inf
+        self._capacity()
 
-    def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        from distributed import KilledWorker
-
-        isolated: set[Future[Any]] = set()
-
-        def submit(task: Task) -> Future[Any]:
-            arguments = self._sent, task, self._to_watch > 0, self._is_isolated
-            done: Future[Any] = Future()
-            self._under_way[done] = self._client.submit(_run_there, *arguments, **self._options)
-            self._under_way[done].add_done_callback(lambda _: done.set_result(None))
-            isolated.update([done] * self._is_isolated)
-            return done
-
-        for ticket, task, done in _in_flight(tasks, submit, self._recount):
-            reply = None
-            with _explained(), suppress(KilledWorker):
-                reply = self._under_way.pop(done).result()
-            if not reply and done in isolated and len(task.positions) == 1:
-                reply = Reply(None, crash="crashed: its Dask worker died")
-            isolated.discard(done)
-            # The next pass hands lost evaluations out again, one at a time.
-            self._is_isolated |= not reply
-            yield ticket, self._outcome(reply, task) if reply else Outcome.nothing()
-
-    def _recount(self) -> int:
-        """The tasks to keep under way: one running and one waiting for each thread."""
-        if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
+    def _capacity(self) -> int:
+        """One task runs and one waits for each of the cluster's threads."""
+        if monotonic() > self._counted_at + _RECOUNT_SECONDS:
             self.count = max(2, sum(self._client.nthreads().values()))
-            self._counted_at = time.monotonic()
+            self._counted_at = monotonic()
         return 2 * self.count
 
+    def _call(self, task: Task) -> Reply:
+        from distributed import KilledWorker
 
-class _JoblibWorkers(_Elsewhere):
-    def __init__(
-        self, caller: Caller, timeout: float | None, stack: ExitStack, n_jobs: int | None
-    ) -> None:
-        super().__init__(caller, timeout)
-        self.count = effective_n_jobs(n_jobs)
-        options = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
+        arguments = self._sent, task, self._to_watch > 0, (was_isolated := self._isolates)
+        self._under_way.add(future := self._client.submit(_run_there, *arguments, **self._options))
         try:
-            parallel = Parallel(return_as="generator_unordered", **options)
-        except ValueError:  # some back ends return only whole lists
-            parallel = Parallel(**options)
-        self._parallel = stack.enter_context(parallel)
-
-    def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        parcel, isolate, sent = self._sender.parcel, self._timeout is not None, dict[int, Task]()
-
-        def calls() -> Iterator[Any]:
-            for ticket, task in tasks:
-                sent[ticket] = task
-                yield delayed(_with_ticket)(ticket, parcel, task, self._to_watch > 0, isolate)
-
-        for ticket, reply in self._results(calls()):
-            yield ticket, self._outcome(reply, sent.pop(ticket))
-
-    def _results(self, calls: Iterable[Any]) -> Iterator[Any]:
-        with _explained():
-            yield from self._parallel(calls)
+            return future.result()
+        except KilledWorker:
+            self._isolates = True
+            is_to_blame = was_isolated and len(task.positions) == 1
+            return Reply(crash="crashed: its Dask worker died" if is_to_blame else "")
+        finally:
+            self._under_way.remove(future)
 
 
-def _in_flight(
-    tasks: Ticketed, submit: Callable[[Task], Future[Any]], most: Callable[[], int]
-) -> Iterator[tuple[int, Task, Future[Any]]]:
-    """Each task with its future, once that is done."""
-    tasks, running = iter(tasks), dict[Future[Any], tuple[int, Task]]()
-    while True:
-        for ticket, task in itertools.islice(tasks, max(0, most() - len(running))):
-            running[submit(task)] = ticket, task
-        if not running:
-            return
-        for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
-            yield *running.pop(future), future
+class _Joblib(_Elsewhere):
+    """Any other back end. Some return only whole lists, so tasks go a few at a time."""
+
+    def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
+        tasks, settings = iter(tasks), (self._to_watch > 0, self._timeout is not None)
+        with Parallel(self.count, batch_size=1, max_nbytes=None) as parallel:
+            while some := list(itertools.islice(tasks, 4 * self.count)):
+                with _explained():
+                    replies = parallel(delayed(_run_there)(parcel, t, *settings) for _, t in some)
+                yield from ((*ticketed, reply) for ticketed, reply in zip(some, replies))
 
 
 @contextmanager
@@ -275,13 +293,25 @@ def _explained() -> Iterator[None]:
         ) from error
 
 
-def _same(parcel: Parcel) -> Parcel:
-    return parcel
+_thread = threading.local()  # In a cluster's worker, this holds the latest run's oracle.
 
 
 def _run_there(parcel: Parcel, task: Task, watch: bool, isolate: bool) -> Reply:
-    return Isolation(parcel).run(task, watch) if isolate else run_here(parcel, task, watch)
-
-
-def _with_ticket(ticket: int, *arguments: Any) -> tuple[int, Reply]:
-    return ticket, _run_there(*arguments)
+    """Run a task in a worker whose modules are not ours to set."""
+    checksums: tuple[modules.Checksums, ...] = ()
+    if getattr(_thread, "key", None) != parcel.key:
+        _thread.oracle, _thread.key = Unpacked(parcel), parcel.key
+        # A variable that has changed since the import may be the oracle's own, as a counter is.
+        as_imported = modules.survey(parcel.modules)
+        now = modules.Variables(parcel.modules)
+        checksums = as_imported, now.checksums
+        _thread.oracle.add_generators(now.values.values())
+    if not isolate:
+        reply = _thread.oracle.run(task, watch)
+    else:
+        worker = process.take(environ := process.environment(None))
+        worker.load(parcel, environ)
+        reply = worker.run(task, watch, parcel.timeout)
+        worker.rest()
+    reply.checksums = checksums
+    return reply

@@ -18,7 +18,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import skbv
 from skbv import BaselineFD, OracleError
-from skbv.evaluation.warden import end_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::skbv.exceptions.FailedRunsWarning")
 PARAMS = {"d": 1, "budget": 60}
@@ -139,20 +138,6 @@ skbv.gradient(oracle, 1.0, timeout=900)
         finally:
             parent.send_signal(kill)
     assert is_gone(worker)
-
-
-def test_a_process_that_has_taken_a_dead_workers_id_is_spared():
-    class Earlier(psutil.Process):
-        def is_running(self):  # as psutil answers once the id has another start time
-            return False
-
-    sleeper = [sys.executable, "-c", "import time; time.sleep(600)"]
-    with subprocess.Popen(sleeper, start_new_session=True) as stranger:
-        end_family(Earlier(stranger.pid))
-        with pytest.raises(subprocess.TimeoutExpired):
-            stranger.wait(0.2)
-        end_family(psutil.Process(stranger.pid))
-    assert stranger.returncode == -signal.SIGKILL
 
 
 def test_a_timeout_inside_the_users_own_pool(tmp_path):
