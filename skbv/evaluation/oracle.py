@@ -47,6 +47,13 @@ class Task:
         in_others = self.others is not None and self.others.iloc[lines].isna().any(axis=1)
         return np.asarray(np.isnan(self.points[lines]).any(axis=1) | in_others)
 
+    def single(self, call: int) -> Task:
+        """One call of a plain oracle."""
+        own = slice(call, call + 1)
+        streams = self.streams[own] if isinstance(self.streams, list) else self.streams
+        others = None if self.others is None else self.others.iloc[own]
+        return Task(self.points[own], streams, self.positions[own], self.tolerant, others)
+
     def cut_short(self, results: list[Any], outputs: Outputs | None, error: Any) -> Outcome:
         """The outcome if the call after these results failed."""
         if not _can_skip(error, self):
@@ -96,7 +103,7 @@ class Caller:
     It also stands for the workers of a serial run: see `skbv.evaluation.workers`.
     """
 
-    count, elsewhere = 1, False
+    count = 1
 
     def __init__(
         self,

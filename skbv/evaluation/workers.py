@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs, parallel_config
 
+from skbv._typing import Array
 from skbv._warn import warn
 from skbv.evaluation import modules, process
 from skbv.evaluation.oracle import Caller, Crash, Outcome, Task, check_n_jobs
 from skbv.evaluation.parcel import Parcel, Reply, Sender, ThreadSettings, Unpacked
+from skbv.evaluation.replay import PROOF, PROOF_WITH_SEEDS, Replay, differs, has_changed
 from skbv.evaluation.shared_noise import BETWEEN_WORKERS, Spent
 from skbv.exceptions import OracleError, SharedNoiseWarning, SkbvWarning
 
@@ -27,18 +29,18 @@ _WATCHED_TASKS = 64  # Copied generators show in a run's first tasks.
 _RECOUNT_SECONDS = 1.0  # This is how soon a Dask worker that joins is given work.
 _MOST_UNDER_WAY = 2**14  # Each task under way has a thread that waits for it.
 
-DIFFERS = (
-    "At {where} a worker gave {there}, but this process gives {here}. The oracle depends on "
-    "something that workers lack, such as a cache, a library's option, or code that has changed. "
-    "Set that inside the oracle, restart any cluster, or use neither n_jobs nor timeout."
-)
-
 Ticketed = Iterable[tuple[int, Task]]
 
 
 def open_workers(
-    caller: Caller, n_jobs: int | None, timeout: float | None, stack: ExitStack
+    caller: Caller,
+    n_jobs: int | None,
+    timeout: float | None,
+    stack: ExitStack,
+    checked: set[str] | None = None,
 ) -> "Caller | Workers":
+    """`checked` holds the checks that the estimator has passed, which a later call spares."""
+    checked = set() if checked is None else checked
     with parallel_config() as config:  # This changes nothing, and gives what is in force.
         backend: Any = config["backend"]
     is_chosen, n_jobs = hasattr(backend, "effective_n_jobs"), check_n_jobs(n_jobs)
@@ -47,14 +49,13 @@ def open_workers(
     in_threads |= config["require"] == "sharedmem"
     is_dask = kind == "DaskDistributedBackend"
     if is_dask and not _is_in_dask_task():
-        return _Dask(caller, timeout, stack, backend)
+        return _Dask(caller, backend, stack, timeout, checked)
     # A Dask task that waited for others could leave no thread to run them.
     count = 1 if is_dask else effective_n_jobs(n_jobs)
     if timeout is None and (count == 1 or in_threads):
         return caller if count == 1 else Workers(caller, count, stack)
-    if count == 1 or in_threads or kind in ("LokyBackend", "MultiprocessingBackend"):
-        return _Processes(caller, count, stack, timeout)
-    return _Joblib(caller, count, stack, timeout)
+    is_local = count == 1 or in_threads or kind in ("LokyBackend", "MultiprocessingBackend")
+    return (_Processes if is_local else _Joblib)(caller, count, stack, timeout, checked)
 
 
 def _is_in_dask_task() -> bool:
@@ -68,8 +69,6 @@ def _is_in_dask_task() -> bool:
 class Workers:
     """Threads, which share the oracle. In the other kinds, each thread waits for a worker."""
 
-    elsewhere = False  # Whether the oracle runs as a copy, which may differ from the original.
-
     def __init__(self, caller: Caller, count: int, stack: ExitStack) -> None:
         self.count, self._caller, self._settings = count, caller, ThreadSettings()
         self._threads = ThreadPoolExecutor(_MOST_UNDER_WAY)
@@ -77,10 +76,6 @@ class Workers:
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
         return ((ticket, outcome) for ticket, _, outcome in self._map(self._call, tasks))
-
-    def restart(self) -> bool:
-        """Replace the workers if any was kept from an earlier run, and say whether one was."""
-        return False
 
     def _call(self, task: Task) -> Any:
         with self._settings.applied():
@@ -105,11 +100,11 @@ class Workers:
 class _Elsewhere(Workers):
     """Each worker has a copy of the oracle, so this watches for ways in which that shows."""
 
-    elsewhere = True
-
-    def __init__(self, caller: Caller, count: int, stack: ExitStack, timeout: float | None) -> None:
+    def __init__(
+        self, caller: Caller, count: int, stack: ExitStack, timeout: float | None, checked: set[str]
+    ) -> None:
         super().__init__(caller, count, stack)
-        self._timeout, self._to_watch = timeout, _WATCHED_TASKS
+        self._timeout, self._checked, self._to_watch = timeout, checked, _WATCHED_TASKS
         self._spent: Spent = {}
         self._differing: set[modules.Address] = set()
         self._shares_noise = self._has_warned = False
@@ -122,7 +117,62 @@ class _Elsewhere(Workers):
     def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
         for ticket, task, reply in self._replies(self._sender.parcel, tasks):
             self._watch(reply)
-            yield ticket, self._outcome(task, reply)
+            outcome = self._outcome(task, reply)
+            if "workers" not in self._checked and np.isfinite(outcome.values).any():
+                # An oracle that draws from a generator of its own cannot repeat a value.
+                if not reply.spent and (difference := self._difference(task, outcome)):
+                    if self._restart():
+                        return  # The next pass hands these tasks out again.
+                    raise OracleError(difference)
+                self._checked.add("workers")
+            yield ticket, outcome
+
+    def _difference(self, task: Task, outcome: Outcome) -> str | None:
+        """Replay in this process a call that a worker has finished, and say if they disagree."""
+        first, known = int(np.argmax(np.isfinite(outcome.values).any(axis=1))), outcome.values
+        if not self._caller.vectorized:
+            task, known = task.single(first), known[first : first + 1]
+        replayed: list[Outcome] = []
+
+        def values_of(again: Outcome) -> Array | None:
+            return (
+                outcome.outputs
+                and again.outputs
+                and outcome.outputs.align(again.values, again.outputs)
+            )
+
+        def there() -> Array | None:
+            ((_, _, reply),) = self._replies(self._sender.parcel, [(0, task)])
+            return values_of(self._outcome(task, reply))
+
+        def here() -> Array | None:
+            # A hung thread cannot be ended, but the run can go on without its verdict.
+            n_before = len(replayed)
+            thread = threading.Thread(target=lambda: replayed.append(Workers._call(self, task)))
+            thread.daemon = True
+            thread.start()
+            thread.join(self._timeout)
+            return values_of(replayed[-1]) if len(replayed) > n_before else None
+
+        def repeats() -> Iterator[Replay]:
+            # Without a seed, a call is safe to make here only once it is known to repeat.
+            if self._caller.randomness:
+                yield here, known
+            while (again := there()) is not None and not differs(again, known).any():
+                yield here, known
+
+        if not has_changed(repeats(), PROOF_WITH_SEEDS if self._caller.randomness else PROOF):
+            return None
+        return (
+            f"At {self._caller.describe(task.points[0])} a worker gave {known[0]}, but this "
+            f"process gives {replayed[-1].values[0]}. The oracle depends on something that workers "
+            "lack, such as a cache, a library's option, or code that has changed. Set that inside "
+            "the oracle, restart any cluster, or use neither n_jobs nor timeout."
+        )
+
+    def _restart(self) -> bool:
+        """Replace the workers if any was kept from an earlier run, and say whether one was."""
+        return False
 
     def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
         return self._map(self._call, tasks)
@@ -163,8 +213,8 @@ class _Elsewhere(Workers):
 class _Processes(_Elsewhere):
     """Local processes, which are given the caller's surroundings and module variables."""
 
-    def __init__(self, caller: Caller, count: int, stack: ExitStack, timeout: float | None) -> None:
-        super().__init__(caller, count, stack, timeout)
+    def __init__(self, caller: Caller, count: int, stack: ExitStack, *settings: Any) -> None:
+        super().__init__(caller, count, stack, *settings)
         self._environ = process.environment(None if count == 1 else max(1, cpu_count() // count))
         self._taken: list[process.Process] = []
         self._free: list[process.Process] = []
@@ -172,7 +222,7 @@ class _Processes(_Elsewhere):
         self._per_process: set[modules.Address] = set()
         stack.callback(self._close)
 
-    def restart(self) -> bool:
+    def _restart(self) -> bool:
         if all(one.is_new for one in self._taken):
             return False
         self._close(keep=False)
@@ -191,7 +241,9 @@ class _Processes(_Elsewhere):
         if self.count > 1:
             one, other = self._free[:2]
             list(self._threads.map(lambda worker: worker.load(parcel, self._environ), (one, other)))
-            self._per_process = self._sender.variables.per_process(one.as_imported, other.as_imported)
+            self._per_process = self._sender.variables.per_process(
+                one.as_imported, other.as_imported
+            )
 
     def _take(self) -> process.Process:
         self._taken.append(taken := process.take(self._environ))
@@ -237,9 +289,9 @@ class _Dask(_Elsewhere):
     each worker runs the oracle in a process of its own, which shows the call that is to blame.
     """
 
-    def __init__(self, caller: Caller, timeout: float | None, stack: ExitStack, backend: Any):
-        super().__init__(caller, 0, stack, timeout)
-        self._client, self._isolates = backend.client, timeout is not None
+    def __init__(self, caller: Caller, backend: Any, stack: ExitStack, *settings: Any) -> None:
+        super().__init__(caller, 0, stack, *settings)
+        self._client, self._isolates = backend.client, self._timeout is not None
         self._options = backend.submit_kwargs | {"pure": False}  # such as workers= and resources=
         self._under_way: set[Any] = set()
         stack.callback(lambda: self._client.cancel(list(self._under_way)))

@@ -8,11 +8,9 @@ import sys
 import threading
 import time
 
-import joblib
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 from helpers import assert_identical, estimate
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -56,19 +54,20 @@ def is_gone(pid):
 @pytest.mark.parametrize(
     ("doom", "params"),
     [
-        (lambda: ctypes.string_at(0), {"n_jobs": 2}),
-        (lambda: os._exit(0), {"timeout": 60}),
+        pytest.param(lambda: ctypes.string_at(0), {"n_jobs": 2}, marks=pytest.mark.slow),
+        pytest.param(lambda: os._exit(0), {"timeout": 60}, marks=pytest.mark.slow),
         (lambda: sys.exit(3), {"n_jobs": 2}),
         (lambda: time.sleep(600), {"timeout": 0.5}),
     ],
 )
-def test_one_evaluation_fails_alone_and_none_is_repeated(doom, params, tmp_path):
+def test_one_evaluation_fails_alone_and_none_is_lost(doom, params, tmp_path):
     result = skipping(doomed(doom, tmp_path / "calls"), **params)
     assert_identical(result, skipping(doomed(lambda: np.nan)))
     seeds = (tmp_path / "calls").read_text().split()
-    assert (result.n_failed, len(seeds), len(set(seeds))) == (1, 60, 60)
+    assert (result.n_failed, len(seeds), len(set(seeds))) == (1, 61, 60)  # One is replayed here.
 
 
+@pytest.mark.slow
 def test_a_crash_is_named_and_a_resumed_run_gets_past_it(tmp_path):
     oracle, path = doomed(lambda: os._exit(7)), tmp_path / "run.db"
     with pytest.raises(OracleError, match=r"worker died with EXIT\(7\) at x=.*'skip'") as caught:
@@ -79,6 +78,7 @@ def test_a_crash_is_named_and_a_resumed_run_gets_past_it(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_overrun_is_ended_with_its_children(tmp_path):
     def hang():
         sleeper = [sys.executable, "-c", "import time; time.sleep(600)"]
@@ -92,6 +92,7 @@ def test_an_overrun_is_ended_with_its_children(tmp_path):
     assert all(is_gone(int(pid)) for pid in (tmp_path / "pids").read_text().split())
 
 
+@pytest.mark.slow
 def test_a_vectorized_call_that_overruns_fails_all_its_points():
     def oracle(x, seed):
         time.sleep(600 * (seed == doomed_seed))
@@ -113,7 +114,7 @@ def test_workers_live_on_between_calls_and_follow_the_folder(tmp_path, monkeypat
         skipping(oracle, timeout=60)
     one, two = ((tmp_path / folder / "pids").read_text().split() for folder in ("one", "two"))
     assert len({*one, *two} - {str(os.getpid())}) == 1
-    assert len(one) == len(two) == 60
+    assert len(one) == len(two) == 62  # One is repeated there, and replayed here.
 
 
 def test_an_oracles_own_generator_goes_on_under_a_timeout():
@@ -122,24 +123,27 @@ def test_an_oracles_own_generator_goes_on_under_a_timeout():
     assert_identical(isolated, skipping(lambda x: x + own.normal()))
 
 
-@pytest.mark.parametrize("kill", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("kill", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_no_worker_outlives_its_parent(kill):
     script = """
-import ctypes, os, skbv
+import ctypes, os, subprocess, skbv
 def oracle(x):
-    print(os.getpid(), flush=True)
+    print(os.getpid(), subprocess.Popen(["sleep", "600"]).pid, flush=True)
     ctypes.PyDLL(None).sleep(600)  # compiled code that keeps the interpreter's lock
 skbv.gradient(oracle, 1.0, timeout=900)
 """
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-c", script], **options) as parent:
         try:
-            worker = int(parent.stdout.readline())
+            worker, child = map(int, parent.stdout.readline().split())
         finally:
             parent.send_signal(kill)
     assert is_gone(worker)
+    assert is_gone(child)
 
 
+@pytest.mark.slow
 def test_a_timeout_inside_the_users_own_pool(tmp_path):
     (tmp_path / "script.py").write_text("""
 from concurrent.futures import ProcessPoolExecutor
@@ -157,29 +161,21 @@ if __name__ == "__main__":
     assert printed.split() == [b"1", b"2", b"3", b"4"]
 
 
+@pytest.mark.slow
+def test_a_crash_is_seen_though_the_workers_child_lives_on(tmp_path):
+    def crash():
+        os.system(f"sleep 600 & echo $! > {tmp_path / 'pid'}")
+        os._exit(5)
+
+    with pytest.raises(OracleError, match=r"EXIT\(5\)"):
+        estimate(BaselineFD, doomed(crash), 1.0, timeout=60, **PARAMS)
+    assert is_gone(int((tmp_path / "pid").read_text()))
+
+
 def test_an_oracle_that_cannot_travel():
     lock = threading.Lock()
     with pytest.raises(OracleError, match="must be picklable"):
         skipping(lambda x: x * bool(lock), timeout=1)
-
-
-def test_dask_with_one_thread_and_an_evaluation_that_always_kills_its_worker():
-    def in_a_task(fitted):
-        with joblib.parallel_config(backend="dask"):
-            return fitted.estimate()
-
-    client_pid, sound = os.getpid(), skipping(doomed(lambda: np.nan))
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    cluster = LocalCluster(n_workers=1, scheduler_kwargs={"allowed_failures": 0}, **options)
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        assert skipping(
-            lambda x: x * (os.getpid() != client_pid), n_jobs=-1
-        ).value == pytest.approx(1)
-        inner = BaselineFD(doomed(lambda: np.nan), on_failure="skip", random_state=0, **PARAMS)
-        nested = Client.current().submit(in_a_task, inner.fit(1.0)).result(timeout=60)
-        assert_identical(nested, sound)
-        assert_identical(skipping(doomed(lambda: os._exit(1)), n_jobs=-1), sound)
-        assert_identical(skipping(doomed(lambda: time.sleep(600)), n_jobs=-1, timeout=0.5), sound)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ import warnings
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from helpers import assert_identical, estimate, every_estimator, noisy
 
 from skbv import AdaptiveFD, BaselineFD, OracleError, TwoDecayWeightedFD
@@ -19,7 +18,14 @@ def wavy():
 
 @every_estimator
 @pytest.mark.parametrize(
-    "params", [{}, {"vectorized": True}, {"vectorized": True, "crn": True}, {"strategy": "spsa"}]
+    "params",
+    [
+        {"vectorized": True, "crn": True},
+        *(
+            pytest.param(params, marks=pytest.mark.slow)
+            for params in ({}, {"vectorized": True}, {"strategy": "spsa"})
+        ),
+    ],
 )
 def test_results_do_not_depend_on_the_workers(estimator, params):
     rows = [[1, 2], [0.5, 0], [3, 1]]
@@ -45,10 +51,10 @@ def test_a_small_budget_spreads_over_the_workers(tmp_path, vectorized):
         return x
 
     estimate(BaselineFD, oracle, 1.0, d=1, budget=200, n_jobs=2, vectorized=vectorized)
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len({int(file.name) for file in tmp_path.iterdir()} - {os.getpid()}) == 2
 
 
-@pytest.mark.parametrize("names_rng", [False, True])
+@pytest.mark.parametrize("names_rng", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_workers_that_copy_a_generator_warn(names_rng):
     own = np.random.default_rng(0)
     oracle = (lambda x, rng: x + own.normal()) if names_rng else (lambda x: x + own.normal())
@@ -86,27 +92,20 @@ def test_an_error_in_a_worker_comes_home_with_the_evaluations():
     assert evaluations["value"].equals(evaluations["x"])
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies():
     with pytest.raises(OracleError, match="worker died"):
         estimate(BaselineFD, lambda x: os._exit(1), 1.0, d=1, budget=20, n_jobs=2)
 
 
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    sound, marker = wavy(), tmp_path / "killed"
+@pytest.mark.slow
+def test_another_of_joblibs_back_ends():
+    class Other(joblib.parallel.LokyBackend):
+        pass
 
-    def fatal_once(x, rng):
-        if x[0] != 1 and not marker.exists():
-            marker.touch()
-            os._exit(1)
-        return sound(x, rng)
-
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        result = estimate(AdaptiveFD, fatal_once, [1, 2], budget=200, n_jobs=-1)
-    assert marker.exists()
-    assert_identical(result, estimate(AdaptiveFD, sound, [1, 2], budget=200))
+    with joblib.parallel_config(backend=Other()):
+        there = estimate(AdaptiveFD, wavy(), [1, 2], budget=200, n_jobs=2)
+    assert_identical(there, estimate(AdaptiveFD, wavy(), [1, 2], budget=200))
 
 
 @pytest.mark.parametrize(

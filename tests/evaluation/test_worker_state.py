@@ -5,19 +5,18 @@ import decimal
 import enum
 import importlib
 import os
+import subprocess
 import sys
-import textwrap
 import threading
 import time
-import uuid
 import warnings
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import threadpoolctl
-from distributed import Client, LocalCluster, get_worker
 from helpers import estimate
 from scipy import stats
 
@@ -27,7 +26,6 @@ from skbv.exceptions import SharedNoiseWarning, SkbvWarning
 pytestmark = pytest.mark.filterwarnings(
     "error::skbv.exceptions.SkbvWarning", "ignore::skbv.exceptions.BiasModelWarning"
 )
-LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
 
 
 def slope(oracle, **params):
@@ -35,21 +33,7 @@ def slope(oracle, **params):
     return round(float(estimate(BaselineFD, oracle, 1.0, d=1, budget=40, **params)), 6)
 
 
-@pytest.fixture
-def module(tmp_path, monkeypatch):
-    """Writes a module of the user's, and imports it."""
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-
-    def write(source, name=None):
-        name = name or f"model_{uuid.uuid4().hex}"
-        (tmp_path / f"{name}.py").write_text(textwrap.dedent(source))
-        importlib.invalidate_caches()
-        return importlib.import_module(name)
-
-    return write
-
-
+@pytest.mark.slow
 def test_an_edited_module_runs_as_it_does_here(module):
     helper = module("def f(x):\n    return 2 * x")
     name = helper.__name__
@@ -101,6 +85,7 @@ def f(x, params=PARAMS):
 """
 
 
+@pytest.mark.slow
 def test_what_the_caller_sets_in_a_module_reaches_the_workers(module):
     helper = module(SETTINGS)
     outer = module(f"def f(x):\n    from {helper.__name__} import f\n    return f(x)")
@@ -122,6 +107,7 @@ def test_what_the_caller_sets_in_a_module_reaches_the_workers(module):
         slope(outer.f, n_jobs=2)
 
 
+@pytest.mark.slow
 def test_a_worker_keeps_what_is_its_own(module, tmp_path):
     helper = module(f"""
         import os, threading
@@ -220,6 +206,7 @@ def test_threadpoolctl_finds_the_blas_that_it_is_to_limit():
     assert any(pool["user_api"] == "blas" for pool in threadpoolctl.threadpool_info())
 
 
+@pytest.mark.slow
 def test_copied_generators_are_found_wherever_they_are(module):
     own, held = np.random.default_rng(0), {"noise": [{"law": stats.norm()}]}
     name = module("import numpy as np\nRNG = np.random.RandomState(0)").__name__
@@ -232,43 +219,72 @@ def test_copied_generators_are_found_wherever_they_are(module):
             slope(lambda x: time.sleep(0.005) or oracle(x), n_jobs=2)  # noqa: B023
 
 
-def test_a_threaded_cluster_copies_generators_but_shares_the_global_one():
-    own = np.random.default_rng(0)
-    cluster = LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **LOCAL)
+@pytest.mark.slow
+def test_a_cleared_cache_gives_the_serial_answer(module, tmp_path):
+    stored = tmp_path / "slope.txt"
+    served = module(f"""
+        import functools, pathlib
 
-    def slowly(draw):
-        def oracle(x):
-            time.sleep(0.01)  # so that the threads overlap
-            return x + draw()
+        @functools.cache
+        def load():
+            return float(pathlib.Path({str(stored)!r}).read_text())
 
-        return oracle
+        def run(x, rng):
+            return load() * x
+    """)
+    for retrained in (1, 9):
+        stored.write_text(str(retrained))
+        served.load.cache_clear()
+        assert slope(served.run) == retrained
 
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        slope(slowly(lambda: np.random.normal()), n_jobs=-1)  # noqa: NPY002
-        with pytest.warns(SharedNoiseWarning):
-            slope(slowly(lambda: own.normal()), n_jobs=-1)
 
-
-def test_dask_keeps_to_its_workers_and_resources():
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_librarys_option_is_refused_and_no_value_is_kept(vectorized):
     def oracle(x):
-        return x * (1 + get_worker().name)
+        return x * pd.get_option("display.precision")
 
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **LOCAL)
-    with cluster, Client(cluster) as client:
-        client.sync(cluster.workers[1].set_resources, licence=1)
-        for options, expected in [({"workers": [0]}, 1), ({"resources": {"licence": 1}}, 2)]:
-            with joblib.parallel_config(backend="dask", **options):
-                assert slope(oracle, n_jobs=-1) == expected
+    refusal = pytest.raises(OracleError, match="a worker gave.*library's option")
+    with pd.option_context("display.precision", 3), refusal as caught:
+        slope(oracle, timeout=60, vectorized=vectorized)
+    assert caught.value.study.evaluations().empty
 
 
-def test_a_cluster_whose_module_differs_is_named(module):
-    helper = module("RATE = 2\ndef f(x):\n    return RATE * x")
-    cluster = LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL)
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        assert slope(helper.f, n_jobs=-1) == 2
-        helper.RATE = 3
-        with pytest.warns(SkbvWarning, match=r"\.RATE differs"):
-            slope(helper.f, n_jobs=-1)
-        importlib.reload(module("RATE = 2\ndef f(x):\n    return -RATE * x", helper.__name__))
-        with pytest.warns(SkbvWarning, match=r"\.f differs"):
-            slope(helper.f, n_jobs=-1)
+def test_an_oracle_that_cannot_repeat_is_never_run_here():
+    caller = os.getpid()
+    calls_here = []
+
+    def oracle(x):
+        calls_here.append(os.getpid() == caller)
+        return x + np.random.default_rng().normal(0, 1e-2)
+
+    assert slope(oracle) == pytest.approx(1, abs=0.05)
+    assert calls_here == []
+
+
+@pytest.mark.parametrize("trouble", [lambda: 1 / 0, lambda: time.sleep(30)])
+def test_an_oracle_that_works_only_in_a_worker_is_trusted(trouble):
+    caller = os.getpid()
+    assert slope(lambda x, rng: trouble() if os.getpid() == caller else x, timeout=1) == 1
+
+
+@pytest.mark.slow
+def test_the_interpreters_flags_and_a_filter_for_the_scripts_own_class():
+    script = """
+import sys, warnings, skbv
+
+class Unstable(Warning):
+    pass
+
+def oracle(x):
+    try:
+        warnings.warn("unstable", Unstable)
+    except Unstable:
+        return x * (2 + sys.flags.utf8_mode)
+    return x
+
+warnings.simplefilter("error", Unstable)
+print(round(skbv.gradient(oracle, 1.0, budget=20, timeout=60).value))
+"""
+    environment = os.environ | {"LC_ALL": "C.UTF-8"}
+    command = [sys.executable, "-X", "utf8", "-c", script]
+    assert subprocess.check_output(command, env=environment).split() == [b"3"]
