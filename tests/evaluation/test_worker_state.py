@@ -243,7 +243,7 @@ def test_a_librarys_option_is_refused_and_no_value_is_kept(vectorized):
     def oracle(x):
         return x * pd.get_option("display.precision")
 
-    refusal = pytest.raises(OracleError, match="a worker gave.*library's option")
+    refusal = pytest.raises(OracleError, match=r"a worker gave.*library's option")
     with pd.option_context("display.precision", 3), refusal as caught:
         slope(oracle, timeout=60, vectorized=vectorized)
     assert caught.value.study.evaluations().empty
