@@ -68,7 +68,7 @@ def names_in(value: Any) -> Iterable[str]:
         return value.co_names
     if isinstance(value, ModuleType):
         return [value.__name__]
-    return [str((value if isinstance(value, FunctionType | type) else type(value)).__module__)]
+    return [str(getattr(value, "__module__", None))] if callable(value) else []
 
 
 class _Checksum(cloudpickle.Pickler):
@@ -86,14 +86,15 @@ class _Checksum(cloudpickle.Pickler):
         self.hash.update(data)
 
     def reducer_override(self, value: Any) -> Any:
-        self._names.update(names_in(value))
+        if (reduced := super().reducer_override(value)) is NotImplemented:
+            self._names.update(names_in(value))
         if isinstance(value, (*GENERATORS, np.memmap)):
             return str, (getattr(value, "filename", ""),)
         if isinstance(value, CodeType):
             inner = [part for part in value.co_consts if isinstance(part, CodeType)]
             constants = [_in_order(part) for part in value.co_consts if part not in inner]
             return str, (repr((value.co_code, value.co_names, constants)), inner)
-        return super().reducer_override(value)
+        return reduced
 
 
 def _in_order(value: Any) -> Any:

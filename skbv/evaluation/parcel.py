@@ -81,10 +81,11 @@ class Sender(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         reduced = super().reducer_override(value)
-        self._names.update(modules.names_in(value))
         if isinstance(value, GENERATORS):
             self._generators.append(value)
-        elif isinstance(value, type) and reduced is not NotImplemented:
+        elif reduced is NotImplemented:  # It is no copy of a script's function or class.
+            self._names.update(modules.names_in(value))
+        elif isinstance(value, type):
             self._classes.append(value)
         return reduced
 
