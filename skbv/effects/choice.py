@@ -4,10 +4,10 @@ An average of slopes means something only if the slopes add up to the changes in
 
     f(high) - f(low) = the integral of f'(x) from low to high.
 
-The column's range is cut into pieces, one for each sampled row, and Gauss-Legendre quadrature checks
-this on each, with narrow quotients for f'. It fails for trees, whose changes all lie in jumps, and
-also for a smooth model with a tree as one part, though `gradient` finds a true derivative at nearly
-every row of that. Such columns get their trend.
+The column's range is cut into pieces, one for each sampled row, and Gauss-Legendre quadrature
+checks this on each, with narrow quotients for f'. It fails for trees, whose changes all lie in
+jumps. It also fails for a smooth model with a tree as one part, which has a true derivative at
+nearly every row, and so would pass any check at the rows alone. Such columns get their trend.
 """
 
 from __future__ import annotations

@@ -63,7 +63,9 @@ class Trend:
 
     def ends(self, rows: Array) -> tuple[Array, Any]:
         x, reach = self.numbers[rows], ceil(_REACH * len(self.levels))
-        window = (self.levels.searchsorted(x) + [[-reach], [reach]]).clip(0, len(self.levels) - 1)
+        window = np.add.outer([-reach, reach], self.levels.searchsorted(x)).clip(
+            0, len(self.levels) - 1
+        )
         low, high = self.levels[window]
         return self.positions[window], np.where(np.isnan(x), np.nan, high - low)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from skbv._checks import check_level
 from skbv._typing import Array
 from skbv.effects.table import Table
 from skbv.inputs.labels import product
+from skbv.results.display import as_html, as_text
 
 _FIGURES = ["value", "stderr", "low", "high"]
 
@@ -133,13 +133,10 @@ class MarginalEffects:
         )
 
     def __repr__(self) -> str:
-        table = self._display().to_string(float_format="{:.4g}".format)
-        return "\n".join([self._title, table, *self._notes])
+        return as_text(self._title, self._display(), self._notes)
 
     def _repr_html_(self) -> str:
-        table = self._display().to_html(float_format="{:.4g}".format, escape=True)
-        notes = "<br>".join(map(html.escape, self._notes))
-        return f"<div><p>{html.escape(self._title)}</p>{table}<p>{notes}</p></div>"
+        return as_html(self._title, self._display(), self._notes)
 
     def _display(self) -> pd.DataFrame:
         table = self.to_frame()

@@ -1,8 +1,15 @@
-"""The mean of the rows' answers. Their noise averages away, and their bias does not."""
+"""The mean of the rows' answers. Their noise averages away, and their bias does not.
+
+With weights w that add up to 1 over a group's rows i,
+
+    value = sum w_i value_i,    bias = sum w_i bias_i,    noise² = sum w_i² noise_i².
+
+The rows may share the error of their biases too, so its standard errors add as the biases do.
+Equal rows were given the same random numbers, so they count as one row with their joint weight.
+"""
 
 from __future__ import annotations
 
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -20,96 +27,89 @@ _NEXT_TERMS = 0.5
 
 
 class Pool:
-    """Weighted means over each group's rows, leaving out entries that are not `present`.
+    """Weighted means over each group's rows, leaving out the entries that `like` lacks."""
 
-    Rows with one code in `twins` are one point, which was given the same noise each time.
-    """
-
-    def __init__(self, groups: Array, weights: Array, twins: Array, present: Array) -> None:
-        m, weights = len(groups), weights / weights.max()
-        self._members = sparse.csr_array((weights, (groups, np.arange(m))))
-        pairs = pd.factorize(groups * m + twins)[0]
-        self._twins_weight = np.bincount(pairs, weights)[pairs]
-        self._present = present & _by_row(weights > 0, present)
-        total = self._sum(np.ones(present.shape))
-        self._total = np.where(total > 0, total, np.nan)
+    def __init__(self, like: Array, groups: Array, weights: Array, n_groups: int) -> None:
+        m = len(groups)
+        self._members = sparse.csc_array((weights, groups, np.arange(m + 1)), (n_groups, m))
+        self._is_present = ~np.isnan(like)
+        self._is_present[weights == 0] = False
+        total = self.sum(1)
+        self.total = np.where(total > 0, total, np.nan)
 
     def mean(self, values: Array) -> Array:
-        return self._sum(values) / self._total
+        return self.sum(values) / self.total
 
-    def variance(self, variances: Array) -> Array:
-        """Of the mean, for independent errors."""
-        return self._sum(variances * _by_row(self._twins_weight, variances)) / self._total**2
-
-    def dof(self, variances: Array, dof: Array) -> Array:
-        """Satterthwaite's, or a little less if the weights differ."""
-        parts = variances * _by_row(self._twins_weight, variances)
-        spread = self._sum(parts**2 * _by_row(self._twins_weight, parts) / dof)
-        return np.where(spread == 0, np.inf, self._sum(parts) ** 2 / spread)
-
-    def covariance(self, covariances: Array) -> Array:
-        """Of the mean. It is right but for each entry's scale."""
-        both = self._present[..., None] & self._present[..., None, :]
-        return self._sum(covariances * _by_row(self._twins_weight, covariances), both)
-
-    def _sum(self, values: Array, present: Array | None = None) -> Array:
-        values = np.where(self._present if present is None else present, values, 0)
-        return (self._members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    def sum(self, values: Array | float) -> Array:
+        terms = np.where(self._is_present, values, 0)
+        return (self._members @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def average(rows: RowAnswers, groups: Array, weights: Array, twins: Array) -> Inference:
+def average(rows: RowAnswers, groups: Array, weights: Array, points: Points | None) -> Inference:
     """Stacked, with a row for each of the `groups`, which count from 0."""
+    weights = weights / weights.max()
+    joint = _joint_weights(groups, weights, points)[:, None, None]
 
     def get(name: str) -> Array:
         return rows.gather(attrgetter(name))
 
-    pool_of, value = partial(Pool, groups, weights, twins), get("value")
-    pool, total, doubt = pool_of(~np.isnan(value)), get("total_stderr"), rows.gather(_bias_doubt)
-    noise, mean = remainder(total, doubt) ** 2, pool.mean(value)
-    averaged_away = 1 - pool.variance(np.ones(value.shape))
-    next_terms = (
-        _NEXT_TERMS * pool.mean(rows.gather(_leading_bias)) * np.sqrt(averaged_away.clip(0))
-    )
-    shared = np.hypot(pool.mean(doubt), next_terms)
-    level, step = get("level"), get("step")
-    levels, level_noise = pool_of(~np.isnan(level)), get("level_noise")
+    def pool_of(like: Array) -> Pool:
+        return Pool(like, groups, weights, groups.max() + 1)
+
+    value, total, bias_stderr = get("value"), get("total_stderr"), get("bias_stderr")
+    pool = pool_of(value)
+
+    def noise_of_mean(stderr: Array | float) -> Array:
+        return np.sqrt(pool.sum(joint * stderr**2)) / pool.total
+
+    averaged_away = np.sqrt((1 - noise_of_mean(1) ** 2).clip(0))
+    next_terms = _NEXT_TERMS * pool.mean(rows.gather(_leading_bias)) * averaged_away
+    shared = np.hypot(pool.mean(bias_stderr), next_terms)
+    # The degrees of freedom are Satterthwaite's, or a little fewer if the weights differ.
+    spread = pool.sum(joint**3 * total**4 / get("dof"))
+    dof = np.where(spread == 0, np.inf, pool.sum(joint * total**2) ** 2 / spread)
+
+    level, level_noise, step = get("level"), get("level_noise"), get("step")
+    levels, level_bias = pool_of(level), rows.gather(_level_bias)
     level_doubt = levels.mean(remainder(get("level_stderr"), level_noise))
-    has_correlation = any(part.correlation is not None for part in rows.parts)
-    said = rows.gather(lambda part: _is_doubted(part).astype(float))
+    level_noise = np.sqrt(levels.sum(joint[:, 0] * level_noise**2)) / levels.total
+    correlation = None
+    if any(part.correlation is not None for _, part in rows.parts):
+        pairs = pool_of(value[..., None] + value[..., None, :])
+        correlation = correlation_of(pairs.sum(joint[..., None] * get("covariance")))
     return Inference(
-        value=mean,
-        stderr=np.sqrt(pool.variance(get("stderr") ** 2)),
+        value=pool.mean(value),
+        stderr=noise_of_mean(get("stderr")),
         bias=pool.mean(get("bias")),
-        total_stderr=np.hypot(np.sqrt(pool.variance(noise)), shared),
-        dof=pool.dof(total**2, get("dof")),
-        step=pool_of(~np.isnan(step)).mean(step),
+        total_stderr=np.hypot(noise_of_mean(remainder(total, bias_stderr)), shared),
+        dof=dof,
+        step=pool_of(step).mean(step),
         level=levels.mean(level),
-        level_stderr=np.hypot(np.sqrt(levels.variance(level_noise**2)), level_doubt),
+        level_stderr=np.hypot(level_noise, level_doubt),
         curves=[None] * value.shape[2],
-        correlation=correlation_of(pool.covariance(rows.covariance())) if has_correlation else None,
-        diagnostics={"warning": _warnings(pool.mean(said))},
+        correlation=correlation,
+        diagnostics={
+            "trend": pool.mean(get("is_trend")) > 0,
+            "warning": _warnings(pool.mean(rows.gather(_has_warning))),
+        },
         bias_doubt=shared,
-        level_bias=levels.mean(rows.gather(_level_bias)),
+        level_bias=levels.mean(level_bias),
         level_doubt=level_doubt,
     )
 
 
-def duplicates(points: Points | None, n_rows: int) -> Array:
-    """A code for each row, which equal rows share."""
+def _joint_weights(groups: Array, weights: Array, points: Points | None) -> Array:
+    """``(m,)``: the weight of each row together with those in its group that equal it."""
     if points is None:
-        return np.arange(n_rows)
-    table = pd.DataFrame(points.values).assign(keys=0 if points.keys is None else points.keys)
-    return pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
-
-
-def _bias_doubt(part: Inference) -> Array:
-    if part.bias_doubt is None:
-        return remainder(part.total_stderr, part.stderr)
-    return part.bias_doubt
+        return weights
+    table = pd.DataFrame(points.values).assign(group=groups, keys=points.keys)
+    codes = pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
+    return np.bincount(codes, weights)[codes]
 
 
 def _leading_bias(part: Inference) -> Array:
+    """That of a weighted sum, which alone has a risk ratio."""
     return np.nan_to_num(part.bias) * (part.risk_ratio is not None)
 
 
@@ -117,7 +117,7 @@ def _level_bias(part: Inference) -> Array:
     return np.zeros_like(part.level) if part.level_bias is None else part.level_bias
 
 
-def _is_doubted(part: Inference) -> Array:
+def _has_warning(part: Inference) -> Array:
     said = np.asarray(part.diagnostics.get("warning", ""), dtype=object).astype(bool)
     return np.broadcast_to(said | bool(part.doubts and part.general_doubts), part.value.shape)
 
@@ -127,17 +127,3 @@ def _warnings(shares: Array) -> Array:
     text = "{:.3g}% of the rows' weight has a warning; see their own diagnostics."
     texts[shares > 0] = [text.format(100 * share) for share in shares[shares > 0]]
     return texts
-
-
-def _by_row(numbers: Array, like: Array) -> Array:
-    return numbers.reshape(-1, *[1] * (like.ndim - 1))
-
-
-@np.errstate(invalid="ignore")
-def group_means(values: Array, groups: Array, weights: Array, n_groups: int) -> Array:
-    """The weighted mean of each group's rows of the ``(m, n)`` values, without missing entries."""
-    members = sparse.csc_array(
-        (weights, groups, np.arange(len(groups) + 1)), (n_groups, len(groups))
-    )
-    is_present = ~np.isnan(values)
-    return members @ np.where(is_present, values, 0) / (members @ is_present)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,14 +18,20 @@ from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, OracleOutputError
 from skbv.inputs.outputs import read_one
 from skbv.results import chain_rule
-from skbv.results.average import Pool, average, duplicates
+from skbv.results.average import Pool, average
+from skbv.results.display import as_html, as_text
 from skbv.results.grouping import read_groups, read_weights
 from skbv.results.inference import Inference
 from skbv.results.intervals import half_width
 from skbv.results.layout import Layout
-from skbv.results.rows import RowAnswers, as_outputs
+from skbv.results.rows import RowAnswers
 
 _MOST_LINES = 40  # in a printed table
+_TREND = "A trend is the slope across the steps of a staircase, as from a tree model or rounding."
+_AVERAGE = (
+    "This leaves out the sampling error of the rows and of any fit: it is no test of an effect.\n"
+    "For a fitted model, skbv.marginal_effects(model, X, y) gives intervals that include those."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +92,7 @@ class Estimate:
     @property
     def covariance(self) -> Any:
         """The noise's covariance between inputs: a ``(p, p)`` for each row and output."""
-        return self._layout.present_pairs(self._rows.covariance())
+        return self._layout.present_pairs(self._stack("covariance"))
 
     @property
     def step(self) -> Any:
@@ -104,7 +109,7 @@ class Estimate:
     def output(self) -> Estimate:
         """An `Estimate` of the oracle's mean at ``x`` itself, from the same evaluations."""
         layout = replace(self._layout, inputs=None, symmetric=False, scalar_name="mean")
-        answers = self._rows.map(_level_of)
+        answers = self._rows.map(lambda _, part: _level_of(part))
         return Estimate(answers, layout, None, self.n_evaluations, self.n_failed)
 
     @property
@@ -113,14 +118,15 @@ class Estimate:
 
         ``noise`` is the standard deviation of one evaluation, and ``grain`` that of any roughness
         which repeats exactly, as rounding does. ``scale`` is the length over which the mean bends.
-        ``fits`` says whether the data fit the model behind the interval, and ``warning`` keeps what
-        any warning said. What the design cannot show is missing.
+        ``fits`` says whether the data fit the model behind the interval, ``trend`` whether the
+        slope is the trend of a staircase, and ``warning`` keeps what any warning said. What the
+        design cannot show is missing.
         """
-        rows = self._rows.map(lambda part: replace(part, diagnostics=_diagnostics_of(part)))
-        first, *others = (part.diagnostics for part in rows.parts)
+        rows = self._rows.map(lambda _, part: replace(part, diagnostics=_diagnostics_of(part)))
+        first, *others = (part.diagnostics for _, part in rows.parts)
         shared = [name for name in first if all(name in other for other in others)]
         table = self._tidy({name: rows.gather(partial(_column, name)) for name in shared})
-        return table.astype({"fits": float}).astype({"fits": "boolean"})
+        return table.astype({"fits": "boolean", "trend": bool})
 
     @property
     def params(self) -> dict[str, Any]:
@@ -191,11 +197,11 @@ class Estimate:
         return self._tidy(columns)
 
     def average(self, by: Any = None, weights: Any = None) -> Estimate:
-        """The mean over the rows: for a fitted model, the average marginal effect.
+        """The mean over the rows.
 
-        Its interval covers the oracle's noise, which averages away, and the bias, which does not.
-        It leaves out the sampling error of the rows, and of any model that was fitted to them.
-        Missing entries are left out.
+        Its interval is of numerical error alone: the oracle's noise, which averages away, and the
+        bias, which does not. For one that covers the sampling error of the rows and of a fitted
+        model, use `marginal_effects`. Missing entries are left out.
 
         Parameters
         ----------
@@ -223,16 +229,14 @@ class Estimate:
         if layout.rows is None:
             raise ValueError("average needs rows of points, and this estimate is at one point.")
         groups, labels = read_groups(by, layout.rows, layout.points)
-        pooled = (
-            groups,
-            read_weights(weights, layout.rows, layout.points),
-            duplicates(layout.points, len(groups)),
-        )
-        stacked = average(self._rows, *pooled)
-        answers = RowAnswers([(np.arange(len(stacked.value)), stacked)], {})
-        x = None if self._x is None else Pool(*pooled, ~np.isnan(self._x)).mean(self._x)
+        weights = read_weights(weights, layout.rows, layout.points)
+        stacked, x = average(self._rows, groups, weights, layout.points), self._x
+        n_groups = len(stacked.value)
+        if x is not None:
+            x = Pool(x, groups, weights, n_groups).mean(x)
         kind = Elasticities if isinstance(self, Elasticities) else Estimate
-        layout = replace(layout, rows=labels, points=None)
+        layout = replace(layout, rows=labels, points=None, is_average=True)
+        answers = RowAnswers([(np.arange(n_groups), stacked)], {})
         return kind(answers, layout, x, self.n_evaluations, self.n_failed)
 
     def compose(self, func: Callable[[Any], Any]) -> Estimate:
@@ -245,19 +249,19 @@ class Estimate:
         ----------
         func : callable
             Takes the means in the form that the oracle returns, with a Series for a dict of
-            numbers. Returns whatever an oracle may: one figure or several. It must be continuous
+            numbers. Returns whatever an oracle may: one statistic or several. It must be continuous
             near the means and have no noise. It may have kinks, as ``np.interp`` and ``max`` do.
 
         Returns
         -------
         Estimate
-            Its `output` is the figure itself.
+            Its `output` is the statistic itself.
 
         Warns
         -----
         BiasModelWarning
             If a denominator may be zero, or `func` is otherwise undefined within the uncertainty
-            of the means. That figure's intervals are then infinite. Also if a figure seems to have
+            of the means. That statistic's intervals are then infinite. Also if one seems to have
             a kink or a jump that the noise hid in the outputs.
 
         Examples
@@ -278,25 +282,27 @@ class Estimate:
         means = self._layout.outputs
         try:
             with np.errstate(all="ignore"):
-                figures = read_one(func(means.present(self._answers[0].level)))[1]
+                statistics = read_one(func(means.present(self._answers[0].level)))[1]
         except OracleOutputError as error:
             raise ValueError(str(error).replace("The oracle", "func")) from None
         except ZeroDivisionError as error:
-            raise ValueError("func divides by a mean that is 0. Compose another figure.") from error
+            raise ValueError(
+                "func divides by a mean that is 0. Compose another statistic."
+            ) from error
 
         def function(level: Array) -> Array:
             try:
-                return figures.align(*read_one(func(means.present(level))))
+                return statistics.align(*read_one(func(means.present(level))))
             except (ArithmeticError, ValueError):  # outside its domain, as math.log is at -1
-                return np.full(figures.width, np.nan)
+                return np.full(statistics.width, np.nan)
 
         answers = [chain_rule.compose(answer, function, self._refit) for answer in self._answers]
         new = {text for answer in answers for text in answer.doubts}
         new -= {text for answer in self._answers for text in answer.doubts} - {chain_rule.UNSTABLE}
         if new:
             warn("\n".join(sorted(new)), BiasModelWarning)
-        labelled = self._layout.labelled or figures.labelled
-        layout = replace(self._layout, outputs=figures, labelled=labelled)
+        labelled = self._layout.labelled or statistics.labelled
+        layout = replace(self._layout, outputs=statistics, labelled=labelled)
         return replace(self, _answers=answers, _layout=layout)
 
     def elasticities(self) -> Estimate:
@@ -309,9 +315,9 @@ class Estimate:
         Estimate
             With NaN for an output whose mean cannot be told from 0.
         """
-        if self._x is None:
+        if (x := self._x) is None:
             raise ValueError("Elasticities need a gradient, and this estimate is not one.")
-        answers = self._rows.map_at(_elasticities_of, self._x)
+        answers = self._rows.map(lambda rows, part: chain_rule.elasticities(part, x[rows]))
         return Elasticities(answers, self._layout, None, self.n_evaluations, self.n_failed)
 
     def quotients(self) -> pd.DataFrame:
@@ -348,22 +354,22 @@ class Estimate:
         return float(values.item())
 
     def __repr__(self) -> str:
-        table = self._display().to_string(float_format="{:.4g}".format, max_rows=_MOST_LINES)
-        return f"{self._caption()}\n{table}"
+        return as_text(self._caption(), self._display(), self._notes(), _MOST_LINES)
 
     def _repr_html_(self) -> str:
-        table = self._display().to_html(
-            float_format="{:.4g}".format, max_rows=_MOST_LINES, escape=True
-        )
-        return f"<div><p>{html.escape(self._caption())}</p>{table}</div>"
+        return as_html(self._caption(), self._display(), self._notes(), _MOST_LINES)
 
     def _display(self) -> pd.DataFrame:
         shown, rows = self, self._layout.rows
-        if rows is not None and len(rows) > 2 * _MOST_LINES:  # intervals for all would be slow
+        if rows is not None and len(rows) > 2 * _MOST_LINES:  # Intervals for all would be slow.
             ends = np.r_[:_MOST_LINES, -_MOST_LINES:0]
             answers = [self._answers[row] for row in ends]
             shown = replace(self, _answers=answers, _layout=replace(self._layout, rows=rows[ends]))
         table = shown.to_frame()[["value", "stderr", "low", "high"]]
+        if self._layout.is_average:
+            table = table[["value"]].assign(**{"numerical error": table["high"] - table["value"]})
+        if self._stack("is_trend").any():
+            table["trend"] = shown.diagnostics["trend"].to_numpy()
         return table.rename_axis([None]) if table.index.nlevels == 1 else table
 
     def _caption(self) -> str:
@@ -372,10 +378,12 @@ class Estimate:
         # A seed fixed inside the oracle looks noise-free too.
         if self.covers_bias and np.isinf(self._stack("dof")).all():
             covers = "rounding and bias, since no noise was seen"
-        return (
-            f"{type(self).__name__} from {self.n_evaluations:,} evaluations{failed}; "
-            f"95% intervals cover {covers}"
-        )
+        claim = "the numerical error covers" if self._layout.is_average else "95% intervals cover"
+        kind = type(self).__name__
+        return f"{kind} from {self.n_evaluations:,} evaluations{failed}; {claim} {covers}"
+
+    def _notes(self) -> list[str]:
+        return [_TREND] * bool(self._stack("is_trend").any()) + [_AVERAGE] * self._layout.is_average
 
     @property
     def _rows(self) -> RowAnswers:
@@ -406,16 +414,6 @@ class Elasticities(Estimate):
     """Slopes in the logarithms, which `input_uncertainty` takes with relative variances."""
 
 
-def _elasticities_of(answer: Inference, x: Array) -> Inference:
-    shape = answer.value.shape
-    x = np.broadcast_to(x[..., None, :], shape).reshape(-1, shape[-1])
-    found = chain_rule.elasticities(as_outputs(answer), x)
-    names = ("value", "stderr", "bias", "total_stderr")
-    arrays = {name: getattr(found, name).reshape(shape) for name in names}
-    arrays["correlation"] = np.reshape(np.asarray(found.correlation), (*shape, -1))
-    return replace(answer, curves=[None] * shape[-1], bias_doubt=None, runs=None, **arrays)
-
-
 def _level_of(answer: Inference) -> Inference:
     """The mean at x, as if it were the slope in one input."""
     stderr = answer.level_stderr[..., None]
@@ -444,6 +442,7 @@ def _column(name: str, answer: Inference) -> Array:
 def _diagnostics_of(answer: Inference) -> dict[str, Array]:
     blank = np.full(answer.value.shape, np.nan)
     columns = dict.fromkeys(("noise", "grain", "scale", "fits"), blank) | dict(answer.diagnostics)
+    columns["trend"] = answer.is_trend
     said = np.array(columns.pop("warning", np.full(blank.shape, "")), dtype=object)
     if answer.doubts and (general := " ".join(answer.general_doubts)):
         said = np.where(said == "", general, said + " " + general)

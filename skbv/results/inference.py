@@ -1,8 +1,8 @@
 """What the evaluations at one point say, as plain arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class QuotientCurve:
 
 
 class Slopes(NamedTuple):
-    """What a fit says of them, as arrays with a row for each output."""
+    """What a fit says of the slopes, as ``(k, p)`` arrays."""
 
     value: Array  # with no bias that the fit can see
     stderr: Array  # in all
@@ -43,7 +43,7 @@ class Slopes(NamedTuple):
 @stored("domain entries probes moments is_count correlations stages sides")
 @dataclass(frozen=True)
 class RunSummary:
-    """Enough of the runs behind an answer to fit other figures than its k outputs."""
+    """Enough of the runs behind an answer to fit a weighted sum of its k outputs afresh."""
 
     domain: Domain
     entries: Array  # (p,), the places of the domain's inputs in the answer
@@ -80,7 +80,7 @@ class Inference:
     correlation: Array | None = None  # (k, p, p), of the noise between inputs; None if it has none
     d: Array | None = None  # (p,)
     risk_ratio: Array | None = None  # (k, p), of a weighted sum, for the steps really taken
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # the texts of the warnings
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # (k, p) columns, by name
 
     # What `compose` needs. Where one is None, it assumes the worst.
@@ -90,7 +90,7 @@ class Inference:
     # outputs. None stands for all that it has beyond stderr.
     bias_doubt: Array | None = None
     # (k,), as `bias` is for `value`: NaN where the design cannot see it. None stands for 0, with
-    # any doubt about it counted in level_stderr.
+    # any uncertainty about it counted in level_stderr.
     level_bias: Array | None = None
     level_doubt: Array | None = None  # (k,), the part of level_stderr that is no sampling noise
     # Whether the errors of the levels are all but uncorrelated with those of the slopes, as the
@@ -106,12 +106,25 @@ class Inference:
 
     @property
     def general_doubts(self) -> list[str]:
-        """Those that no entry's warning claims as its own, and which so concern them all."""
+        """The warnings that no entry's diagnostics hold, and which so concern all entries."""
         claimed = " ".join(set(np.ravel(self.diagnostics.get("warning", ""))))
         return [text for text in dict.fromkeys(self.doubts) if text not in claimed]
 
     @property
+    def is_trend(self) -> Array:
+        """``(k, p)``, True for a slope that is the trend of a staircase."""
+        return np.broadcast_to(self.diagnostics.get("trend", 0) == 1, self.value.shape)
+
+    @property
+    def bias_stderr(self) -> Array:
+        """``(k, p)``, the part of `total_stderr` that is no sampling noise."""
+        if self.bias_doubt is None:
+            return remainder(self.total_stderr, self.stderr)
+        return self.bias_doubt
+
+    @property
     def level_noise(self) -> Array:
+        """``(k,)``, the part of `level_stderr` that is sampling noise."""
         if self.level_doubt is None:
             return self.level_stderr
         return remainder(self.level_stderr, self.level_doubt)
@@ -119,51 +132,12 @@ class Inference:
     @property
     def covariance(self) -> Array:
         """``(k, p, p)``, of the sampling noise."""
-        k, p = self.stderr.shape
-        covariance = np.zeros((k, p, p))
+        covariance = np.zeros((*self.stderr.shape, self.stderr.shape[-1]))
         if self.correlation is not None:
             stderr = np.nan_to_num(self.stderr)
-            covariance = self.correlation * stderr[:, :, None] * stderr[:, None, :]
-        np.einsum("kii->ki", covariance)[:] = self.stderr**2
+            covariance = self.correlation * stderr[..., None] * stderr[..., None, :]
+        np.einsum("...ii->...i", covariance)[:] = self.stderr**2
         return covariance
-
-
-def with_fixed(inference: Inference, free: Array, *, symmetric: bool = False) -> Inference:
-    """For all inputs, with exact zeros for those that are not `free`."""
-    if free.all():
-        return inference
-    entries = np.outer(free, free)[np.triu_indices(len(free))] if symmetric else free
-
-    def spread(values: Any, fill: float = 0.0, axis: int = -1, where: Array = entries) -> Any:
-        if values is None:
-            return None
-        values = np.moveaxis(values, axis, -1)
-        is_number = values.dtype.kind in "iuf"
-        blank = fill if is_number else {"b": False, "O": None}.get(values.dtype.kind, "")
-        full = np.full(
-            (*values.shape[:-1], len(where)), blank, float if is_number else values.dtype
-        )
-        full[..., where] = values
-        return np.moveaxis(full, -1, axis)
-
-    curves = iter(inference.curves)
-    return replace(
-        inference,
-        value=spread(inference.value),
-        stderr=spread(inference.stderr),
-        bias=spread(inference.bias),
-        total_stderr=spread(inference.total_stderr),
-        dof=spread(inference.dof, np.inf),
-        step=spread(inference.step, where=free),
-        curves=[next(curves) if is_free else None for is_free in entries],
-        correlation=spread(spread(inference.correlation), axis=1),
-        d=spread(inference.d, 1.0, where=free),  # any valid d, so that it can be passed again
-        risk_ratio=spread(inference.risk_ratio, np.nan),
-        diagnostics={name: spread(part, np.nan) for name, part in inference.diagnostics.items()},
-        output_correlation=spread(inference.output_correlation, axis=0),
-        bias_doubt=spread(inference.bias_doubt),
-        runs=inference.runs and replace(inference.runs, entries=np.flatnonzero(entries)),
-    )
 
 
 def correlation_of(covariance: Array) -> Array:

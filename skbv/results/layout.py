@@ -32,6 +32,7 @@ class Layout:
     scalar_name: str = "x"  # how a table names a lone value
     form: Form | None = None  # of a point that is no vector. Tables name its entries instead
     points: Points | None = None  # those of the rows, for grouping by their columns
+    is_average: bool = False  # of rows, whose sampling error its intervals leave out
 
     @property
     def row_axes(self) -> list[pd.Index]:

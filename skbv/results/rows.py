@@ -2,12 +2,13 @@
 
 A *stacked* `Inference` is that of a block of m rows. Each of its arrays, and of its curves' arrays,
 has a leading axis of rows. Its `doubts` are empty: a row's are the texts in its ``warning`` column.
+Code that counts axes from the end serves stacked answers and single ones alike.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,81 +16,61 @@ import numpy as np
 import pandas as pd
 
 from skbv._typing import Array
-from skbv.results.inference import Inference, with_fixed
+from skbv.results.inference import Inference
+
+_SLOPES = ("value", "stderr", "bias", "total_stderr")  # the fields in the units of a slope
 
 
+@dataclass(frozen=True, eq=False)
 class RowAnswers(Sequence[Inference]):
     """Stacked inferences with their rows, and an inference for each of the other rows."""
 
-    def __init__(
-        self, blocks: Sequence[tuple[Array, Inference]], alone: Mapping[int, Inference]
-    ) -> None:
-        self._blocks, self._alone = blocks, alone
-        self._size = len(alone) + sum(len(rows) for rows, _ in blocks)
+    blocks: Sequence[tuple[Array, Inference]]
+    alone: Mapping[int, Inference]
 
     @classmethod
     def of(cls, answers: Sequence[Inference]) -> RowAnswers:
         return answers if isinstance(answers, RowAnswers) else cls([], dict(enumerate(answers)))
 
     def __len__(self) -> int:
-        return self._size
+        return len(self._places)
 
     def __getitem__(self, row: Any) -> Any:
-        row = range(self._size)[row]
-        if row in self._alone:
-            return self._alone[row]
+        row = range(len(self))[row]
+        if row in self.alone:
+            return self.alone[row]
         block, place = self._places[row]
-        return row_of(self._blocks[block][1], place)
+        return row_of(self.blocks[block][1], place)
 
     @cached_property
     def _places(self) -> Array:
-        places = np.zeros((self._size, 2), int)
-        for block, (rows, _) in enumerate(self._blocks):
+        """``(m, 2)``: the block of each row that is in one, and its place there."""
+        places = np.zeros((len(self.alone) + sum(len(rows) for rows, _ in self.blocks), 2), int)
+        for block, (rows, _) in enumerate(self.blocks):
             places[rows, 0], places[rows, 1] = block, np.arange(len(rows))
         return places
 
     @property
-    def parts(self) -> list[Inference]:
-        """Each block's stacked inference, and each other row's own."""
-        return [*(stacked for _, stacked in self._blocks), *self._alone.values()]
+    def parts(self) -> list[tuple[Any, Inference]]:
+        """Each block with its rows, and each other answer with its row."""
+        return [*self.blocks, *self.alone.items()]
 
-    def map(self, change: Callable[[Inference], Inference]) -> RowAnswers:
-        """`change` must take either kind of part."""
-        blocks = [(rows, change(stacked)) for rows, stacked in self._blocks]
-        return RowAnswers(blocks, {row: change(one) for row, one in self._alone.items()})
-
-    def map_at(self, change: Callable[[Inference, Array], Inference], x: Array) -> RowAnswers:
-        """Like `map`, with each part's own rows of `x`."""
-        blocks = [(rows, change(stacked, x[rows])) for rows, stacked in self._blocks]
-        return RowAnswers(blocks, {row: change(one, x[row]) for row, one in self._alone.items()})
+    def map(self, change: Callable[[Any, Inference], Inference]) -> RowAnswers:
+        """`change` takes each of the `parts`."""
+        blocks = [(rows, change(rows, stacked)) for rows, stacked in self.blocks]
+        return RowAnswers(blocks, {row: change(row, one) for row, one in self.alone.items()})
 
     def gather(self, get: Callable[[Inference], Array | None]) -> Any:
         """An array from each part, by row. It is NaN where a part has none, or None if all do."""
-        places: list[Any] = [*(rows for rows, _ in self._blocks), *self._alone]
-        found = [(at, got) for at, got in zip(places, map(get, self.parts)) if got is not None]
+        found = [(rows, got) for rows, part in self.parts if (got := get(part)) is not None]
         if not found:
             return None
-        shape = self._size, *found[0][1].shape[np.ndim(found[0][0]) :]
-        is_text = any(got.dtype.kind in "OU" for _, got in found)
-        whole = np.empty(shape, object if is_text else float)
-        if len(found) < len(places):
-            whole[:] = np.nan
-        for at, got in found:
-            whole[at] = got
+        rows, first = found[0]
+        dtype = object if first.dtype.kind in "OU" else float
+        whole = np.full((len(self), *first.shape[np.ndim(rows) :]), np.nan, dtype)
+        for rows, got in found:
+            whole[rows] = got
         return whole
-
-    def covariance(self) -> Array:
-        return self.gather(lambda part: as_outputs(part).covariance.reshape(*part.value.shape, -1))
-
-
-def as_outputs(answer: Inference) -> Inference:
-    """With any rows passing for further outputs, in its slopes, levels and their errors."""
-    n_axes = answer.value.ndim - 1
-    names = ["value", "stderr", "bias", "total_stderr", "correlation"]
-    arrays = {
-        name: getattr(answer, name) for name in [*names, "level", "level_stderr", "level_doubt"]
-    }
-    return replace(answer, **map_arrays(lambda a: a.reshape(-1, *a.shape[n_axes:]), arrays))
 
 
 def map_arrays(change: Callable[[Array], Array], value: Any) -> Any:
@@ -112,6 +93,7 @@ def row_of(stacked: Inference, place: int) -> Inference:
 
 
 def doubts_at(stacked: Inference, place: int) -> list[str]:
+    """The distinct warnings of one row."""
     texts = stacked.diagnostics["warning"][place].flat if "warning" in stacked.diagnostics else ()
     return [text for text in dict.fromkeys(texts) if text]
 
@@ -126,27 +108,36 @@ def doubted_rows(stacked: Inference) -> Array:
     return np.flatnonzero(np.broadcast_to(distinct.astype(bool).any(axis=(1, 2)), len(texts)))
 
 
-def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool) -> Inference:
-    """`with_fixed`, for an inference that may be stacked."""
+def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool = False) -> Inference:
+    """For all inputs, with exact zeros for those that are not `free`. It may be stacked."""
     if free.all():
         return inference
-    # `with_fixed` counts these two's axes from the front, so any rows wait further back.
-    is_stacked = inference.value.ndim == 3
-    away = {"correlation": 2, "output_correlation": 1} if is_stacked else {}
+    entries = _entries(free, symmetric)
 
-    def moved(of: Inference, back: bool) -> Inference:
-        arrays: Any = {name: getattr(of, name) for name in away}
-        for name, axis in away.items():
-            if arrays[name] is not None:
-                arrays[name] = np.moveaxis(arrays[name], *((0, axis) if back else (axis, 0)))
-        return replace(of, **arrays)
+    def spread(values: Any, fill: float = 0.0, axis: int = -1, where: Array = entries) -> Any:
+        if values is None:
+            return None
+        values = np.moveaxis(values, axis, -1)
+        blank = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, fill)
+        full = np.full(
+            (*values.shape[:-1], len(where)), blank, float if blank is fill else values.dtype
+        )
+        full[..., where] = values
+        return np.moveaxis(full, -1, axis)
 
-    whole = moved(with_fixed(moved(inference, True), free, symmetric=symmetric), False)
-    if "warning" not in whole.diagnostics:
-        return whole
-    said = whole.diagnostics["warning"]
+    curves = iter(inference.curves)
     return replace(
-        whole, diagnostics={**whole.diagnostics, "warning": np.where(said.astype(bool), said, "")}
+        inference,
+        **{name: spread(getattr(inference, name)) for name in (*_SLOPES, "bias_doubt")},
+        dof=spread(inference.dof, np.inf),
+        step=spread(inference.step, where=free),
+        curves=[next(curves) if is_free else None for is_free in entries],
+        correlation=spread(spread(inference.correlation), axis=-2),
+        d=spread(inference.d, 1.0, where=free),  # any valid d, so that it can be passed again
+        risk_ratio=spread(inference.risk_ratio, np.nan),
+        diagnostics={name: spread(part, np.nan) for name, part in inference.diagnostics.items()},
+        output_correlation=spread(inference.output_correlation, axis=-3),
+        runs=inference.runs and replace(inference.runs, entries=np.flatnonzero(entries)),
     )
 
 
@@ -154,13 +145,8 @@ def blanked(inference: Inference, missing: Array, *, symmetric: bool) -> Inferen
     """With NaN for the inputs that are `missing`. It may be stacked."""
     if not missing.any():
         return inference
-    entries = (
-        np.logical_or.outer(missing, missing)[np.triu_indices(len(missing))]
-        if symmetric
-        else missing
-    )
-    names = ("value", "stderr", "bias", "total_stderr")
-    blank: Any = {name: np.where(entries, np.nan, getattr(inference, name)) for name in names}
+    known = _entries(~missing, symmetric)
+    blank: Any = {name: np.where(known, getattr(inference, name), np.nan) for name in _SLOPES}
     return replace(inference, step=np.where(missing, np.nan, inference.step), **blank)
 
 
@@ -179,3 +165,8 @@ def group_rows(table: Array) -> list[Array]:
     frame = pd.DataFrame(table)
     codes = frame.groupby(list(frame.columns), sort=False, dropna=False).ngroup().to_numpy()
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def _entries(inputs: Array, symmetric: bool) -> Array:
+    """The entries of a gradient, or of a Hessian's triangle, that involve only these inputs."""
+    return np.outer(inputs, inputs)[np.triu_indices(len(inputs))] if symmetric else inputs
