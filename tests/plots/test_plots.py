@@ -207,6 +207,15 @@ def test_the_diagnostic_picture_marks_the_step(ax, estimator):
     assert "noise," in lines
 
 
+@pytest.mark.parametrize("plot", [plots.plot_quotients, plots.plot_diagnostics])
+@pytest.mark.parametrize("oracle", [np.sin, abs, np.zeros_like, lambda x: np.floor(50 * x)])
+def test_the_steps_of_an_exact_oracle_are_drawn(ax, plot, oracle):
+    result = skbv.gradient(oracle, 0.51, budget=500, random_state=0)
+    plot(result, ax=ax)
+    low, high = ax.get_xlim()
+    assert low < result.step < high
+
+
 @pytest.mark.parametrize("plot", [plots.plot_heatmap, plots.plot_tornado, plots.plot_sensitivities])
 def test_fifty_long_labels_fit_and_do_not_overlap(ax, plot):
     names = [

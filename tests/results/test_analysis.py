@@ -18,6 +18,7 @@ def contenders(budget=500):
     }
 
 
+@pytest.mark.slow
 def test_compare_measures_what_theory_predicts():
     table = skbv.compare(contenders(), 0.0, truth=1.0, repeats=400, random_state=0)
     baseline, ours = table.loc["baseline"], table.loc["two-decay"]
@@ -29,6 +30,7 @@ def test_compare_measures_what_theory_predicts():
     assert baseline["coverage"] < 0.9 < ours["coverage"]
 
 
+@pytest.mark.slow
 def test_compare_without_truth_and_in_parallel():
     one, two = (
         skbv.compare(contenders(), 0.0, repeats=5, n_jobs=n, random_state=0) for n in (1, 2)
@@ -49,6 +51,7 @@ def test_compare_aligns_the_truth_and_sums_up_warnings():
     assert len(warned) == 1
 
 
+@pytest.mark.slow
 def test_input_uncertainty_is_unbiased_and_covers():
     slopes, covariance = np.array([1.0, -0.5]), np.array([[2.0, 0.6], [0.6, 1.0]])
     params = {"d": 1, "budget": 200, "vectorized": True, "strategy": "forward"}
@@ -59,6 +62,8 @@ def test_input_uncertainty_is_unbiased_and_covers():
     truth = slopes @ covariance @ slopes
     assert_mean([result.value for result in results], truth)
     assert_covers(results, truth, rate=0.9)
+    errors = [result.value - truth for result in results]
+    assert np.median([result.total_stderr for result in results]) < 2 * np.std(errors)
     naive = [gradient.value @ covariance @ gradient.value for gradient in gradients]
     assert np.mean(naive) > truth + Z * np.std(naive) / np.sqrt(600)
 

@@ -94,6 +94,7 @@ def test_one_point_has_no_average(shops):
         shops.average().average()
 
 
+@pytest.mark.slow
 def test_noise_averages_away():
     x, oracle = np.column_stack([X, X])[:40], noisy(lambda x: x @ [1, 2])
     params = {"d": 0.5, "budget": 18, "strategy": "forward", "vectorized": True}
@@ -123,12 +124,14 @@ def test_equal_rows_are_one_piece_of_evidence():
         (AdaptiveFD, {"budget": 60, "max_rounds": 2}, 10),
     ],
 )
+@pytest.mark.slow
 def test_bias_does_not_average_away(estimator, params, n_rows):
     oracle, x = noisy(lambda x: np.sin(2 * x[:, 0] - 1)), X[:n_rows]
     results = repeated(estimator, oracle, x, 12, vectorized=True, **params)
     truth = np.mean(2 * np.cos(2 * x - 1))
     averages = [result.average() for result in results]
     assert_covers(averages, truth)
+    assert all(average.confidence_interval()[1] - average.value < truth / 2 for average in averages)
     if "d" in params:
         assert all(abs(average.value - truth) > 3 * average.stderr for average in averages)
 
@@ -184,3 +187,31 @@ def test_a_list_that_could_be_columns_or_values():
     result = estimate(BaselineFD, np.sum, pd.DataFrame(np.eye(2)), d=1, budget=4)
     with pytest.raises(ValueError, match=r"two ways.*X\[\[0, 1\]\].*np.array"):
         result.average(by=[0, 1])
+
+
+def test_the_standard_error_falls_with_the_root_of_the_rows():
+    result = estimate(BaselineFD, noisy(np.ravel), X[:100], d=0.5, budget=20, vectorized=True)
+    assert result.average().stderr == pytest.approx(np.sqrt(np.mean(result.stderr**2) / 100))
+
+
+def test_an_average_prints_no_interval_that_could_pass_for_a_test():
+    result = skbv.gradient(lambda x: x[0] ** 2, X[:5])
+    assert "95% intervals" in repr(result)
+    for shown in (repr(result.average()), result.average().elasticities()._repr_html_()):
+        assert "95%" not in shown
+        assert "numerical error" in shown
+        assert "marginal_effects(model, X, y)" in shown
+
+
+@pytest.mark.slow
+def test_a_trend_is_marked_and_said_wherever_it_goes():
+    def oracle(x):
+        return {"stairs": np.floor(40 * x[:, 0]), "smooth": x[:, 0] ** 2}
+
+    result = skbv.gradient(oracle, [[1.01], [2.02]], vectorized=True, random_state=0)
+    assert result.diagnostics["trend"].tolist() == [True, False] * 2
+    assert result.average().diagnostics["trend"].tolist() == [True, False]
+    composed = result.compose(lambda y: [y["smooth"], y.sum()])
+    assert composed.diagnostics["trend"].tolist() == [False, True] * 2
+    assert all("staircase" in repr(one) for one in (result, result.average(), composed))
+    assert "staircase" not in repr(result.output) + repr(result.compose(lambda y: y["smooth"]))

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    PAPER,
     assert_close,
     assert_covers,
     assert_identical,
     estimate,
     every_estimator,
-    paper_estimators,
     repeated,
 )
 
@@ -21,6 +21,15 @@ from skbv import BaselineFD
 from skbv.exceptions import BiasModelWarning
 from skbv.results import chain_rule
 from skbv.results.inference import Inference, QuotientCurve
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
+def widest(results):
+    """The half-width of the widest interval among them."""
+    return max(np.max(result.confidence_interval()[1] - result.value) for result in results)
 
 
 def inference(value, level, stderr=0.0, level_stderr=0.0, **fields):
@@ -88,7 +97,7 @@ def test_doubt_cancels_as_far_as_the_outputs_bend_alike(second_bend, doubt):
     assert chain_rule.compose(answer, np.diff).total_stderr.item() == pytest.approx(doubt, abs=0.01)
 
 
-def test_an_output_that_is_not_used_cannot_spoil_the_figure():
+def test_an_output_that_is_not_used_cannot_spoil_the_statistic():
     composed = chain_rule.compose(inference([[3], [1], [np.nan]], [4, 2, np.nan], 0.1), ratio)
     assert composed.value.item() == pytest.approx(0.5)
     assert composed.total_stderr.item() == pytest.approx(0.15)
@@ -105,6 +114,7 @@ def test_a_denominator_near_zero_leaves_the_slope_unbounded(z, numerator):
     assert not composed(z + 10).doubts
 
 
+@pytest.mark.slow
 def test_a_pole_is_found_however_near_it_is_and_however_the_means_covary():
     rng = np.random.default_rng(0)
     for _ in range(300):
@@ -136,6 +146,7 @@ def test_polynomials_of_means_near_zero_are_no_cause_for_doubt(func):
         (lambda y: np.interp(y[:1], [-99, 0, 99], [-99, 0, 130]), [0.1, 5], 130 / 99),
     ],
 )
+@pytest.mark.slow
 def test_a_kink_is_covered_from_either_side(func, level, truth):
     rng, covered, slopes = np.random.default_rng(0), [], np.array([[1.0], [-2.0]])
     apart = {"level_correlation": np.eye(2), "level_is_apart": True}
@@ -149,7 +160,7 @@ def test_a_kink_is_covered_from_either_side(func, level, truth):
     assert chain_rule.compose(far, func).total_stderr.item() < 0.05
 
 
-def test_a_figure_that_is_flat_here_is_unsure_near_its_kink():
+def test_a_statistic_that_is_flat_here_is_unsure_near_its_kink():
     composed = chain_rule.compose(inference([[1]], [-1], 0.02, 1.0), lambda y: y.clip(0))
     assert (composed.level.item(), composed.value.item()) == (0, 0)
     assert min(composed.level_stderr.item(), composed.total_stderr.item()) > 0.3
@@ -170,6 +181,7 @@ def test_a_quantile_from_a_distribution_function_is_bounded(limits):
     assert max(slope.total_stderr.item() for slope in slopes) < 5
 
 
+@pytest.mark.slow
 def test_a_ratios_interval_is_no_wider_than_it_need_be():
     def small_shop(x, rng):
         visits = rng.poisson(8 * np.sqrt(x[:, 0]))
@@ -220,10 +232,10 @@ def test_rows_and_labels_carry_over():
     result = estimate(BaselineFD, lambda x: {"u": x[0], "v": x[1]}, rows, d=0.1, budget=16)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        figures = result.compose(lambda y: {"ratio": y["u"] / y["v"], "area": y.prod()})
-    assert figures.value.loc[("high", "area")].to_dict() == pytest.approx({"a": 5, "b": 2})
-    assert figures.output.value.loc["low", "ratio"] == pytest.approx(1 / 3)
-    np.testing.assert_allclose(figures.elasticities().value.loc["low"], [[1, -1], [1, 1]])
+        statistics = result.compose(lambda y: {"ratio": y["u"] / y["v"], "area": y.prod()})
+    assert statistics.value.loc[("high", "area")].to_dict() == pytest.approx({"a": 5, "b": 2})
+    assert statistics.output.value.loc["low", "ratio"] == pytest.approx(1 / 3)
+    np.testing.assert_allclose(statistics.elasticities().value.loc["low"], [[1, -1], [1, 1]])
 
 
 def test_what_cannot_be_composed():
@@ -243,7 +255,7 @@ def test_what_cannot_be_composed():
         skbv.input_uncertainty(second, [1.0])
 
 
-def test_a_figure_inherits_only_the_warnings_of_the_outputs_that_it_uses():
+def test_a_statistic_inherits_only_the_warnings_of_the_outputs_that_it_uses():
     def oracle(x, rng):
         return np.array([x, np.sin(9 * x)]) + 0.01 * rng.standard_normal(2)
 
@@ -267,23 +279,26 @@ def conversion(y):
 SHOP = {"budget": 1000, "vectorized": True, "bounds": (0, None)}
 
 
-@paper_estimators
-@pytest.mark.parametrize("crn", [False, True])
+@pytest.mark.parametrize("estimator", [BaselineFD, *(slow(one) for one in PAPER[1:])])
+@pytest.mark.parametrize("crn", [False, slow(True)])
 def test_a_ratio_is_covered_and_shared_noise_cancels(estimator, crn):
     results = repeated(estimator, shop, [1, 1], 40, d=0.4, crn=crn, **SHOP)
     ratios = [result.compose(conversion) for result in results]
     assert_covers(ratios, [0, -0.25])
     assert_covers([ratio.output for ratio in ratios], 0.5)
+    assert max(widest(ratios), widest([ratio.output for ratio in ratios])) < 0.1
     from_sales_alone = results[0].stderr.loc["sales", 0] / 100
     assert ratios[0].stderr[0] < from_sales_alone / (1 if crn else 3)
 
 
 @pytest.mark.parametrize("estimator", [skbv.AdaptiveFD, skbv.TwoDecayWeightedFD])
 @pytest.mark.parametrize("crn", [False, True])
+@pytest.mark.slow
 def test_a_ratio_is_covered_when_the_steps_are_chosen(estimator, crn):
     ratios = [r.compose(conversion) for r in repeated(estimator, shop, [1, 1], 8, crn=crn, **SHOP)]
     assert_covers(ratios, [0, -0.25])
     assert_covers([ratio.output for ratio in ratios], 0.5)
+    assert max(widest(ratios), widest([ratio.output for ratio in ratios])) < 0.1
 
 
 def two_policies(x, rng):
@@ -298,21 +313,23 @@ def gain(y):
 
 
 @pytest.mark.parametrize("estimator", [skbv.AdaptiveFD, skbv.TwoDecayWeightedFD])
+@pytest.mark.slow
 def test_a_quiet_difference_may_bend_where_its_loud_parts_do_not_seem_to(estimator):
     results = repeated(estimator, two_policies, [2.0], 20, budget=1000, vectorized=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         gains = [result.compose(gain) for result in results]
     assert_covers(gains, [0.15 / np.cosh(0.5) ** 2])
-    is_doubted = [not one.diagnostics["fits"].all() for one in gains]
-    assert len(caught) == sum(is_doubted)
+    assert np.median([widest([one]) for one in gains]) < 0.15
+    is_warned = [not one.diagnostics["fits"].all() for one in gains]
+    assert len(caught) == sum(is_warned)
     for result, one in zip(results, gains):
         assert one.value.item() == pytest.approx(gain(result.value.T).item())
 
 
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
 @pytest.mark.parametrize("estimator", [skbv.AdaptiveFD, skbv.TwoDecayWeightedFD])
-def test_a_figure_is_fitted_itself_beside_fixed_inputs_and_after_pickling(estimator):
+def test_a_statistic_is_fitted_itself_beside_fixed_inputs_and_after_pickling(estimator):
     def oracle(x, rng):
         return two_policies(x[:, 1:], rng)
 
