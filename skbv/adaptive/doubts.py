@@ -16,6 +16,10 @@ from skbv.adaptive.state import State
 _AS_IF_ROUNDED = 0.9  # the share of neighbours that must tie, or differ, as rounding would have it
 _LEVEL_OVER = 4.0  # a ratio of steps over which even a rounded slope must grow
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
+ROUNDED = (
+    "Along {name} the function is a staircase with treads about 1 wide, as if the oracle rounds "
+    f"that input. The slope given is that of its trend. {_IF_A_COUNT}"
+)
 # No doubt, and then one text for each sign in `doubts`. The first that applies is given.
 TEXTS = (
     "",
@@ -25,8 +29,7 @@ TEXTS = (
     "derivative; or else no step was narrow enough to show its scale. Move x off it, or use "
     "strategy='forward' or 'backward' for one side's slope. If it is only steep there, give "
     f"x_scale or a larger budget. {_IF_A_COUNT}",
-    "Along {name} the function is a staircase with plateaus about 1 wide, as if the oracle rounds "
-    f"that input. The slope given is that of a curve through it. {_IF_A_COUNT}",
+    ROUNDED,
     "Along {name} the function is constant near x, where its slope is 0, and changes on both "
     "sides. The slope given is a rough trend across a few wide plateaus. If the output is rounded, "
     f"return more digits. {_IF_A_COUNT}",

@@ -121,7 +121,8 @@ class Handover:
             return self.later[1:]
         domain, usable = self.owner.domain, []
         treads = self.settled[2] if self.settled else np.zeros(len(domain.x))
-        procedure = self.owner.build(replace(domain, min_step=np.fmax(domain.least_step, treads)))
+        domain = replace(domain, min_step=np.fmax(domain.least_step, treads), max_step=domain.reach)
+        procedure = self.owner.build(domain)
         for batch in self.rounds:
             moves = np.abs(batch.points[:, 0] - domain.x)
             # A point on the first tread says nothing of the trend. A failure may be another
@@ -144,15 +145,13 @@ def _with_settled(answer: Inference, ladder: Inference, is_settled: Array, _: Ar
     diagnostics = dict(answer.diagnostics)
     for name in diagnostics.keys() & ladder.diagnostics.keys():
         diagnostics[name] = np.where(is_kept, ladder.diagnostics[name], diagnostics[name])
+    diagnostics["trend"] = diagnostics.get("trend", False) | ladder.diagnostics["trend"]
     is_axis = is_kept.all(axis=0)[: len(answer.step)] & (is_kept.shape[1] == len(answer.step))
-    still_said = " ".join(diagnostics["warning"].flat)
     return replace(
         answer,
         **merged,
         step=np.where(is_axis, ladder.step, answer.step),
         diagnostics=diagnostics,
-        doubts=[
-            text for text in answer.doubts if text in still_said + " ".join(answer.general_doubts)
-        ],
+        doubts=[*answer.general_doubts, *filter(None, dict.fromkeys(diagnostics["warning"].flat))],
         runs=None if is_kept.any() else answer.runs,
     )

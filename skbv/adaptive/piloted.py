@@ -163,11 +163,11 @@ class PilotedRows:
         deviation, dof = np.maximum(own, pooled), FOREIGN_DOF + n_runs - 2
         # The steps of a row cross the same stairs, so their grain does not average away.
         error = np.hypot(
-            deviation * fit.check_gain, grain / moves.sum(axis=3).max(axis=2)[..., None]
+            deviation * np.where(grain, fit.value_gain, fit.check_gain), grain / moves.sum(axis=3).max(axis=2)[..., None]
         )
         clear = PILOTED.corrected_beyond * deviation * fit.bias_gain
-        bias = fit.bias * np.fmin((clear / fit.bias) ** 2, 1)
-        value = fit.value - fit.bias + bias
+        correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1)) * (grain == 0)
+        value, bias = fit.value - correction, (fit.bias - correction) * (grain == 0)
 
         n_left, n_within = len(counts) - 2, n_runs - len(counts)
         of_runs = _pooled(expected, FOREIGN_DOF, within / np.sqrt(max(n_within, 1)), n_within)
@@ -224,12 +224,19 @@ class PilotedRows:
         """``(m, p, steps, 2)``: how far each run goes up and down."""
         domain, pattern = replace(self.domain, x=x), self._pattern[0]
         assert domain.start.steps is not None
-        main = np.maximum(PILOTED.step_share * domain.start.steps, domain.least_step / pattern[0])
+        is_staircase = np.any(domain.start.grain, axis=0)
+        main = np.where(is_staircase, 1, PILOTED.step_share) * domain.start.steps
+        main = np.maximum(main, domain.least_step / pattern[0])
         steps = np.minimum(main, domain.reach / pattern[-1])[..., None] * pattern
         steps = np.maximum(steps, domain.least_step[:, None])
         room = np.stack([domain.high - x, x - domain.low], axis=2)
         steps[:, domain.is_whole] = 1
         room *= np.where(domain.is_whole, 1, TOWARDS_BOUND)[:, None]
+        if (extent := domain.start.extent) is not None:
+            # Beyond the data that it was fitted to, a tree model is flat.
+            within = np.stack([extent[1] - x, x - extent[0]], axis=2).clip(0)
+            is_kept_in = is_staircase & (extent[1] - extent[0] >= pattern[0] * main)
+            room = np.where(is_kept_in[:, None], np.minimum(room, within), room)
         if self.side:  # a one-sided strategy turns round only where a bound is in its way
             ahead, behind = np.moveaxis(room[..., :: self.side], 2, 0)
             is_open = ahead >= np.minimum(steps[..., -1], behind)

@@ -11,6 +11,7 @@ class LADDER:
     ratio = 6.91  # of two rungs. No low power of it is whole, so that a period cannot hide
     least_ratio = 1.3  # a rung that is closer than this to the last tells nothing new
     rungs_at_once = 4  # with the first two, one such round arrives at `near`
+    rungs_if_flat = 2, 4, 5, 6
     near = 0.05  # jumps within this distance on both sides make a sloped function a staircase
     deepest = 1e-30  # the narrowest step, where no last digit of x sets a limit
     least_size = 1e-12  # of the reach: an input this small is as likely 0 as in tiny units
@@ -27,8 +28,11 @@ class LADDER:
     piloted = 1e-7  # likewise, once a pilot has found no staircase
 
     departure = 0.01  # of the change: a smaller jump could hardly alter the trend
-    n_sections = 6  # they shrink an interval 4,096 times, which few kinks can pass for a jump in
+    fewest_cuts, most_cuts = 3, 6  # into four: a ramp narrower than the third passes for a jump
     vanished = 1 / 30  # of the first departure: no single jump among so few treads is smaller
+    wide_tread = 0.1  # with treads this wide, there are too few for the step model to fit a curve
+    tread_error = 0.25, 0.5  # the relative error of the trend there, with two edges and with one
+    as_if_rounded = 0.1  # how near a tread's width and edge must be to those of `int` or `round`
 
 
 class SEARCH:

@@ -115,6 +115,11 @@ def _next_steps(found: Convergence, degree: int, is_known_smooth: bool) -> Array
         is_unsurveyed &= (found.error >= LADDER.piloted * np.abs(found.value)).any(axis=0)
         is_precise = found.error < LADDER.piloted * np.abs(found.value)
     goes_up = is_unsurveyed | (found.is_widest & ~is_precise).any(axis=0)
+    if degree == 1 and found.is_flat.any():
+        goes_up |= found.has_open_tread.any(axis=0)
+        # Ties need no extrapolation, so a flat line skips rungs on its way to the wider ones.
+        is_first = found.is_flat.all(axis=0) & (found.n_rungs == 2)
+        rungs = np.where(is_first, np.array(LADDER.rungs_if_flat)[:, None], rungs)
     up = np.minimum(top * LADDER.ratio**rungs, lines.widest)
     up[up < LADDER.least_ratio * np.vstack([top, up[:-1]])] = np.nan
     steps = np.where(goes_down, down, np.where(goes_up, up, np.nan))

@@ -95,6 +95,15 @@ class Convergence:
         return self.at_best(self._changes) <= LADDER.rounding * self.at_best(self._roundings)
 
     @property
+    def has_open_tread(self) -> Array:
+        """The function is constant close to x, and to one side it is so out to the widest rung."""
+        is_still = np.abs(self.rises) <= LADDER.rounding * self._roundings[:1, None]
+        has_moved = ~is_still & ~np.isnan(self.rises)
+        sides = self.offsets[:, :, None] > 0, self.offsets[:, :, None] < 0
+        above, below = ((has_moved & side).any(axis=(0, 1)) for side in sides)
+        return self.is_flat & ~(above & below)
+
+    @property
     def has_converged(self) -> Array:
         """The error is small beside the wider rungs' quotients, or else is all rounding."""
         sizes = self._changes / self.steps if self._degree == 1 else np.abs(self._curvatures)

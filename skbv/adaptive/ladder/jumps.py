@@ -1,8 +1,8 @@
 """The evidence of a staircase: a jump where the function leaves its course close to x.
 
 Between x and the first point off that course, the interval is cut in four, again and again, each
-time keeping the part over which the departure grows most. At a kink or a bend that growth shrinks
-with the interval, and at a jump it stays.
+time keeping the first part over which the departure grows. Past a kink or a bend it goes on
+growing in the next part. Past a jump it stops, since another tread has begun.
 """
 
 from __future__ import annotations
@@ -14,51 +14,83 @@ from skbv.adaptive.ladder.climbing import Findings
 from skbv.adaptive.ladder.lines import Lines, Work
 from skbv.adaptive.settings import LADDER
 
-_SECTIONS = np.linspace(0, 1, 5)[:, None]
+_SECTIONS = np.arange(6)[:, None] / 4  # the last lies beyond the interval
+_NEW = [1, 2, 3, 5]
+EVALUATIONS_FOR_JUMPS = 2 * len(_NEW) * LADDER.fewest_cuts  # the usual, for both edges of a tread
 
 
-def find_staircases(lines: Lines, findings: Findings) -> Work[Array]:
-    """``(k, n)``: whether the slope close to x is only that of one tread.
+def mark_staircases(lines: Lines, found: Findings, degree: int) -> Work[Array]:
+    """Unsettle the curves that are staircases, or give them their trend if the treads are wide.
 
     Beside a flat stretch, one jump within reach is enough. A function with a slope of its own must
-    jump close by on both sides, since one jump ahead leaves that slope the right answer.
+    jump close by on both sides, since one jump ahead leaves that slope the right answer. Returns
+    which ``(k, n)`` curves have the treads of `int` or `round`.
     """
-    distances, is_flat = np.abs(findings.ends), findings.is_flat
+    distances, is_flat = np.abs(found.ends), found.is_flat
     is_close = (distances < LADDER.least_ratio * LADDER.near * lines.size).all(axis=0)
-    is_suspect = findings.is_settled & np.where(is_flat, (distances > 0).any(axis=0), is_close)
-    is_staircase = np.zeros(is_flat.shape, bool)
+    is_suspect = found.is_settled & np.where(is_flat, (distances > 0).any(axis=0), is_close)
+    if not is_suspect.any():
+        return is_suspect
+    # One jump is proof enough, unless the tread may be wide and both its edges are wanted.
+    may_be_wide = is_flat & (degree == 1) & ~(distances.sum(axis=0) < LADDER.wide_tread * lines.size)
+    edges, jumps = np.full((2, *distances.shape), np.nan)
     for side in (0, 1):
         line, output = np.nonzero((is_suspect & (distances[side] > 0)).T)
         if len(line):
-            flat = is_flat[output, line]
-            jumps = yield from _jumps(lines.take(line), findings, side, line, output)
-            is_staircase[output, line] = jumps
-            is_suspect[output, line] = jumps != flat  # or else the other side cannot change it
-    return is_staircase
+            work = _first_jump(lines.take(line), found, side, line, output)
+            edges[side, output, line], jumps[side, output, line] = yield from work
+            is_suspect &= may_be_wide | (np.isnan(edges[side]) == is_flat)
+    is_edge = ~np.isnan(edges)
+    is_staircase = np.where(is_flat, is_edge.any(axis=0), is_edge.all(axis=0))
+    found.is_settled[is_staircase], found.is_trend[is_staircase] = False, True
+
+    # With few treads no curve can be fitted, and the trend is the slope between this tread's
+    # neighbours. At the last tread, x is taken to be in its middle.
+    above, below = np.where(is_edge, edges, -edges[::-1])
+    up, down = np.where(is_edge, jumps, -jumps[::-1])
+    width = above - below
+    is_wide = may_be_wide & (width >= LADDER.wide_tread * lines.size) & np.isfinite(up - down)
+    slope = (up - down) / (2 * width)
+    share = np.where(is_edge.all(axis=0), *LADDER.tread_error)
+    error = share * np.abs(slope) + np.abs(up + down) / (2 * width)
+    grain = np.hypot(up, down) / np.sqrt(24)  # that of rounding to the size of a jump
+    parts = found.value, found.error, found.grain, found.steps, found.quotients, found.is_settled
+    for part, trend in zip(parts, (slope, error, grain, width, slope, True)):
+        np.copyto(part, trend, where=is_wide)
+    off_half = np.abs((2 * (lines.origin + above) + 0.5) % 1 - 0.5)
+    return is_wide & is_edge.all(axis=0) & (np.abs(width - 1) + off_half < LADDER.as_if_rounded)
 
 
-def _jumps(lines: Lines, findings: Findings, side: int, line: Array, output: Array) -> Work[Array]:
-    """For each of these curves, whether it jumps. If that cannot be told, a flat one may."""
-    (slope, curvature), is_flat = findings.parabola[:, output, line], findings.is_flat[output, line]
-    end, end_rise = findings.ends[side, output, line], findings.end_rises[side, output, line]
-    offsets, rises = _SECTIONS * end, _SECTIONS * end_rise
-    first = growth = np.abs(end_rise - slope * end - curvature / 2 * end**2)
-    # A flat stretch may end in many small jumps, so it is followed for as long as any is.
-    vanished = np.where(is_flat, 0, LADDER.vanished * first)
-    is_open, jumps, each = np.ones(len(line), bool), is_flat.copy(), np.arange(len(line))
-    for _ in range(LADDER.n_sections):
-        found = yield from lines.rises(np.where(is_open, offsets[1:-1], np.nan))
-        rises[1:-1] = found[:, output, each]
-        growths = np.abs(np.diff(rises - slope * offsets - curvature / 2 * offsets**2, axis=0))
-        part, before, growth = growths.argmax(axis=0), growth, growths.max(axis=0)
-        is_known = is_open & ~np.isnan(growth)
-        jumps = np.where(is_open, np.where(is_known, growth > before / 2, is_flat), jumps)
-        is_open = is_known & (growth > vanished)
-        jumps &= is_open | ~is_known
+def _first_jump(
+    lines: Lines, found: Findings, side: int, line: Array, output: Array
+) -> Work[tuple[Array, Array]]:
+    """For each of these curves, the offset and the size of the jump; both NaN if it has none.
+
+    Where failures or the budget leave that open, a flat curve is given a jump of unknown size.
+    """
+    (slope, curvature), is_flat = found.parabola[:, output, line], found.is_flat[output, line]
+    end, end_rise = found.ends[side, output, line], found.end_rises[side, output, line]
+    offsets, rises, each = _SECTIONS * end, _SECTIONS * end_rise, np.arange(len(line))
+    departure = np.abs(end_rise - slope * end - curvature / 2 * end**2)
+    least = np.where(is_flat, LADDER.clean, LADDER.vanished) * departure
+    furthest = (lines.above, lines.below)[side]
+    is_open, (edge, jump) = np.ones(len(line), bool), np.full((2, len(line)), np.nan)
+    for n_cuts in range(1, LADDER.most_cuts + 1):
+        offsets = np.clip(offsets, -furthest, furthest)
+        new_rises = yield from lines.rises(np.where(is_open, offsets[_NEW], np.nan))
+        rises[_NEW] = new_rises[:, output, each]
+        growths = np.diff(rises - slope * offsets - curvature / 2 * offsets**2, axis=0)
+        grows = np.abs(growths[:-1]) > least
+        part = grows.argmax(axis=0)
+        growth, start = growths[part, each], offsets[part, each]
+        stops = np.abs(growths[part + 1, each]) < np.abs(growth) / 4
+        is_unknown = is_open & np.isnan(growths).any(axis=0)
+        is_open &= grows.any(axis=0) & ~is_unknown
+        is_jump = is_open & stops & (n_cuts >= LADDER.fewest_cuts)
+        offsets = start + _SECTIONS * (offsets[part + 1, each] - start)
+        rises = rises[part, each] + _SECTIONS * (rises[part + 1, each] - rises[part, each])
+        edge = np.where(is_jump | (is_unknown & is_flat), np.where(is_jump, offsets[2], end), edge)
+        jump, is_open = np.where(is_jump, growth, jump), is_open & ~is_jump
         if not is_open.any():
             break
-        offsets, rises = (
-            old[part, each] + _SECTIONS * (old[part + 1, each] - old[part, each])
-            for old in (offsets, rises)
-        )
-    return jumps
+    return edge, jump

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.doubts import ROUNDED
 from skbv.adaptive.ladder.climbing import Findings, climb, whole_differences
-from skbv.adaptive.ladder.jumps import find_staircases
+from skbv.adaptive.ladder.jumps import EVALUATIONS_FOR_JUMPS, mark_staircases
 from skbv.adaptive.ladder.lines import Lines, Moves, Work
 from skbv.adaptive.ladder.repeats import Repeats, differ, is_single_precision
 from skbv.adaptive.settings import LADDER, SEARCH
@@ -85,6 +86,7 @@ class Progress:
         self._is_count: Array = np.array(True)  # for each output: it has only been a whole number
         self._repeats: Repeats | None = None
         self._found: list[tuple[Lines, Findings]] = []  # of the axes, and of any mixed entries
+        self._rounded: tuple[Array, ...] = ()  # the row, output and input of each such entry
         self._kind, self._level = AT_X, np.empty((0, m))
         self._worker = self._work()
         self._pending: Moves | None = None
@@ -176,11 +178,12 @@ class Progress:
             found.put(real, (yield from work))
 
         self._kind, self._repeats = OTHERS, Repeats(axes, found, len(self.x))
-        # A flat stretch is most often a tread, and the trend will need its share of the budget.
+        # A row that cannot afford to look for jumps leaves what it has to the step model.
         may_be_staircase = found.is_flat.any(axis=0) & ~np.isnan(found.ends).all(axis=(0, 1))
-        self._allowed[axes.row[may_be_staircase]] = self._ladder.budget // 2
-        is_staircase = yield from find_staircases(axes, found)
-        found.is_settled[is_staircase] = False
+        costs = EVALUATIONS_FOR_JUMPS * np.bincount(axes.row, may_be_staircase, len(self.x))
+        self._is_stopped |= (costs > 0) & (self._spent + costs > self._allowed)
+        output, line = np.nonzero((yield from mark_staircases(axes, found, degree)))
+        self._rounded = axes.row[line], output, axes.inputs[0, line]
         if isinstance(strategy, Hessian):
             yield from self._mixed(axes, found, found.is_settled.all(axis=0) & ~is_whole)
 
@@ -234,6 +237,13 @@ class Progress:
         def everywhere(constant: object, shape: tuple[int, ...] = value.shape) -> Array:
             return np.broadcast_to(np.asarray(constant), shape)
 
+        # Users of a float32 model do not think of it as a staircase.
+        is_arithmetic = is_single_precision(level)[..., None] & is_settled
+        is_arithmetic &= steps[0] != steps[1]
+        warnings = everywhere(np.array("", object))
+        if np.size(self._rounded):
+            warnings, texts = warnings.copy(), [ROUNDED.format(name=n) for n in self._domain.names]
+            warnings[self._rounded] = np.array(texts, object)[self._rounded[2]]
         curves: list[QuotientCurve | None] = [
             QuotientCurve(
                 steps[:, :, 0, entry].T,
@@ -258,9 +268,9 @@ class Progress:
                 "noise": everywhere(0.0),
                 "grain": grain,
                 "scale": everywhere(np.nan),
-                "trend": (is_trend == 1) & ~is_single_precision(level)[..., None],
-                "fits": everywhere(True),
-                "warning": everywhere(np.array("", object)),
+                "trend": (is_trend == 1) & ~is_arithmetic,
+                "fits": ~warnings.astype(bool) if np.size(self._rounded) else everywhere(True),
+                "warning": warnings,
             },
         )
         return answer, is_settled & ~self.is_noisy[:, None, None]

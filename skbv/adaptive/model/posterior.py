@@ -27,6 +27,7 @@ _FOCUS_BEYOND = 5, 1  # octaves above the widest step, without noise and with: t
 # A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
 _HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 2.3
 FEWEST_PLATEAUS = 6.0  # fewer within the length give only a rough trend
+_RULED_OUT = 1e6  # in log weight. It is finite, so that there is a best even if all are ruled out
 SUSPECT = 0.2  # a chance of trouble that is worth looking into
 _COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
 
@@ -126,10 +127,8 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     prior_variance = own.target_variance(readings.degree)
     fits = gp.fit_windows(readings, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
-    # On a staircase users mean the trend. And no wide step can bring back what narrow ones refute.
-    is_on_tread = np.isfinite(readings.plateau)[:, None] & (own.rough_size == 0)
-    is_on_tread &= own.rough_size.any(axis=1, keepdims=True)
-    log_weight = np.where(fits.is_refuted | is_on_tread[..., None], -1e99, log_weight)
+    # No wide step can bring back a hypothesis that narrow ones have refuted.
+    log_weight = log_weight - _RULED_OUT * (fits.is_refuted + 2 * _misses_trend(readings, own))
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
     priors = (log_prior + log_length[..., None]) / TEMPERING
     beyond = or_another_shape(log_beyond(readings), fits.log_likelihood, log_weight, priors)
@@ -157,6 +156,16 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
     inside *= ~is_unresolved | readings.is_whole[:, None]
     components = Components(log_weight, mean, deviation, inside, outside, low, high)
     return Posterior(np.array([*components, *own]), _normalized(log_weight + log_length))
+
+
+def _misses_trend(readings: Readings, hypotheses: Hypotheses) -> Array:
+    """``(b, h, s)``: on a staircase users mean the trend, which takes grain and several treads."""
+    has_ties = readings.wants_trend & ~readings.has_changed[:, 0] & ~readings.is_silent
+    is_staircase = (np.isfinite(readings.plateau) | has_ties)[:, None]
+    is_smooth = (hypotheses.rough_size == 0) & hypotheses.rough_size.any(axis=1, keepdims=True)
+    enough = np.minimum(FEWEST_PLATEAUS * readings.first_change, readings.distance[:, -1])
+    is_narrow = is_staircase & (readings.distance < enough[:, None])
+    return (is_staircase & is_smooth)[..., None] | is_narrow[:, None]
 
 
 def _log_windows(distance: Array, lengths: Array) -> Array:
