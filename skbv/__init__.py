@@ -4,6 +4,8 @@ from skbv import exceptions, plots, problems, strategies, theory
 from skbv.adaptive.estimator import AdaptiveFD
 from skbv.adaptive.functions import gradient, hessian
 from skbv.base.estimator import GradientEstimator
+from skbv.effects.marginal import marginal_effects
+from skbv.effects.result import MarginalEffects
 from skbv.estimators.baseline import BaselineFD
 from skbv.estimators.compare import compare
 from skbv.estimators.design import Schedule
@@ -29,6 +31,7 @@ __all__ = [
     "Fit",
     "GradientEstimator",
     "InputUncertainty",
+    "MarginalEffects",
     "MinimaxCalibrator",
     "OracleError",
     "OutputConstraint",
@@ -44,6 +47,7 @@ __all__ = [
     "input_uncertainty",
     "least_squares",
     "least_squares_study",
+    "marginal_effects",
     "minimize",
     "minimize_study",
     "plots",

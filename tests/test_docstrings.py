@@ -11,7 +11,7 @@ MODULES = [skbv, *filter(inspect.ismodule, (getattr(skbv, name) for name in skbv
 PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 CLASSES = list(dict.fromkeys(filter(inspect.isclass, PUBLIC)))
 # Users get these from skbv, and never make them.
-NOT_MADE = (skbv.Estimate, skbv.Fit, skbv.Study, Exception)
+NOT_MADE = (skbv.Estimate, skbv.Fit, skbv.MarginalEffects, skbv.Study, Exception)
 
 
 def is_ours(thing):

@@ -9,6 +9,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.lines import Lines
 from skbv.adaptive.record import Record
+from skbv.adaptive.settings import SEARCH
 from skbv.exceptions import OracleError
 from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
 
@@ -42,17 +43,29 @@ class Ladders:
         self._room, self.proven = room * (room >= self.least[:, None]), 0 * room
         self._limit_to(self._room)
         self.safe = self.limits  # for runs that must not fail
+        self._floor = self.least
+        self._hold_back(self.widest / SEARCH.direct_descent**lines.setting.step_power)
 
     def after(self, record: Record) -> Ladders:
         """Once a run has failed, a step is safe only if it is no wider than one that has worked."""
         ladders = copy.copy(self)
         ladders.proven = _by_side(record.proven)
+        if len(tried := record.by_line[0]):
+            ladders._hold_back(np.abs(record.probes[tried[:1], 1]))
         if record.failures:
             ladders._limit_to(ladders._after_failures(record))
             failed = [failure.line for failure in record.failures if not record.is_flaky]
+            ladders.least = np.maximum(np.minimum(ladders.least, ladders.widest), self._floor)
             ladders.safe = ladders.limits.copy()
             ladders.safe[failed] = np.minimum(ladders.limits, ladders.proven)[failed]
         return ladders
+
+    def _hold_back(self, narrowest: Array) -> None:
+        """A smaller ``delta`` usually costs a `Direct` oracle more, so it goes down step by step."""
+        if (setting := self._lines.setting).is_direct:
+            self.least = np.maximum(
+                self._floor, narrowest / SEARCH.direct_descent**setting.step_power
+            )
 
     def _limit_to(self, limits: Array) -> None:
         self.limits, self.widest, lines = limits, limits.max(axis=1), np.arange(len(limits))
@@ -112,7 +125,7 @@ class Ladders:
         for line, side, step, *counts in record.failures:
             tallies[line, side, step] = tallies.get((line, side, step), 0) + np.array(counts)
         for (line, side, step), (n_runs, n_failed) in tallies.items():
-            least, size, proven = self.least[line], self._lines.size[line], self.proven[line, side]
+            least, size, proven = self._floor[line], self._lines.size[line], self.proven[line, side]
             is_last_resort = self._lines.is_whole[line] and step < 2 * least
             is_sure = _FAILURES_IF_FLAKY <= n_runs == n_failed
             if (record.is_flaky or is_last_resort) and not is_sure:

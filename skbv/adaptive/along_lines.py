@@ -165,7 +165,7 @@ class LineRound:
             n_round = np.minimum(n_round, self._most[line])
             n_noisy = np.bincount(curves.line, np.isfinite(curves.dof))[line]
             n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact
-            n_near = n_round // _NEAR_PARTS * search.may_be_overshot
+            n_near = n_round // _NEAR_PARTS * search.may_be_overshot * (not state.setting.is_direct)
             parts.append(search.orders(n_round - n_near, self._least_repeats))
             parts += [search.near_orders(n_near)] if n_near.any() else []
         return parts

@@ -163,7 +163,8 @@ class PilotedRows:
         deviation, dof = np.maximum(own, pooled), FOREIGN_DOF + n_runs - 2
         # The steps of a row cross the same stairs, so their grain does not average away.
         error = np.hypot(
-            deviation * np.where(grain, fit.value_gain, fit.check_gain), grain / moves.sum(axis=3).max(axis=2)[..., None]
+            deviation * np.where(grain, fit.value_gain, fit.check_gain),
+            grain / moves.sum(axis=3).max(axis=2)[..., None],
         )
         clear = PILOTED.corrected_beyond * deviation * fit.bias_gain
         correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1)) * (grain == 0)
@@ -227,7 +228,8 @@ class PilotedRows:
         is_staircase = np.any(domain.start.grain, axis=0)
         main = np.where(is_staircase, 1, PILOTED.step_share) * domain.start.steps
         main = np.maximum(main, domain.least_step / pattern[0])
-        steps = np.minimum(main, domain.reach / pattern[-1])[..., None] * pattern
+        steps = np.where(is_staircase, main, np.minimum(main, domain.reach / pattern[-1]))
+        steps = np.minimum(steps[..., None] * pattern, domain.reach[..., None])
         steps = np.maximum(steps, domain.least_step[:, None])
         room = np.stack([domain.high - x, x - domain.low], axis=2)
         steps[:, domain.is_whole] = 1

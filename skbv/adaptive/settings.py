@@ -41,6 +41,7 @@ class SEARCH:
     repeats_at_x = 4, 32  # the fewest and the most, where the budget allows
     quiet = 3.0  # deviations of one value: a step with no more change than this ends the descent
     descent, descent_at_once = 5.0, 4  # the ratio of its steps, and the most in one round
+    direct_descent = 6.0  # the most by which a round may go below the least ``delta`` so far
     refuted = 1e-4  # a reading that a hypothesis gave no more than this chance ends its window
     faint_grain = 2.0  # deviations of one value: grain up to this needs no evidence of a staircase
     # An oracle is taken as exact only after this share of the budget, up to so many evaluations.

@@ -32,7 +32,9 @@ def mark_staircases(lines: Lines, found: Findings, degree: int) -> Work[Array]:
     if not is_suspect.any():
         return is_suspect
     # One jump is proof enough, unless the tread may be wide and both its edges are wanted.
-    may_be_wide = is_flat & (degree == 1) & ~(distances.sum(axis=0) < LADDER.wide_tread * lines.size)
+    may_be_wide = (
+        is_flat & (degree == 1) & ~(distances.sum(axis=0) < LADDER.wide_tread * lines.size)
+    )
     edges, jumps = np.full((2, *distances.shape), np.nan)
     for side in (0, 1):
         line, output = np.nonzero((is_suspect & (distances[side] > 0)).T)
