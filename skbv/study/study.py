@@ -9,20 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skbv._checks import check_budget, check_choice, check_count, check_flag
+from skbv._checks import check_budget, check_count, check_flag
 from skbv.inputs.outputs import NUMBER
 from skbv.study.ledger import Ledger, Lines
 from skbv.study.protocol import TooFewEvaluations
 from skbv.study.store.header import Header, read_points
-from skbv.study.tables.files import is_file, read_file
-from skbv.study.tables.names import folded
-from skbv.study.tables.numbers import MARKS
-from skbv.study.tables.table import table_of
 from skbv.study.telling.asking import pending_in_order
-from skbv.study.telling.checks import record
-from skbv.study.telling.columns import check_labels
-from skbv.study.telling.identity import SeedIndex
-from skbv.study.telling.reading import Reader
+from skbv.study.telling.seeds import SeedIndex
+from skbv.study.telling.tell import check_labels, tell
 
 
 class Study:
@@ -195,24 +189,18 @@ class Study:
         >>> float(study.result())
         6.0
         """
-        ledger, inputs = self._ledger, self._inputs()
-        skip_failures = ledger.plan.skip_failures
-        if on_failure is not None:
-            skip_failures = check_choice("on_failure", on_failure, ("raise", "skip")) == "skip"
-        if decimal is not None:
-            check_choice("decimal", decimal, MARKS)
-        replace = check_flag("replace", replace)
-        if is_file(values):
-            chosen = columns if isinstance(columns, list) else [columns, id_column]
-            names = ["id", "seed", *inputs, *(ledger.outputs or NUMBER).columns, *chosen]
-            known = {folded(name) for name in names if name is not None}
-            table = read_file(values, known, encoding=encoding, sheet=sheet)
-        else:
-            table = table_of(values, as_columns=["seed", id_column])
-        if len(table.places):
-            ledger.jobs  # noqa: B018  # proposes the round that is due
-            told = Reader(ledger, inputs, self._seed_index).read(table, columns, id_column, decimal)
-            record(told, ledger, inputs, replace=replace, skip_failures=skip_failures)
+        options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+        tell(
+            self._ledger,
+            self._seed_index,
+            self._inputs(),
+            values,
+            columns=columns,
+            id_column=id_column,
+            replace=replace,
+            on_failure=on_failure,
+            **options,
+        )
 
     def result(self, *, partial: bool = False) -> Any:
         """The result, once the study is `done`.

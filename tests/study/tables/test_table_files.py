@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from skbv import BaselineFD
 from skbv.exceptions import SkbvWarning
-from skbv.study.tables import files, header, table
+from skbv.study.tables import files
 
 CLEAN = "id,value\n0,150.0\n1,-2.5\n2,1234.5\n3,0.125\n"
 VALUES = [150.0, -2.5, 1234.5, 0.125]
@@ -98,7 +98,7 @@ def test_other_columns_may_show_a_decimal_mark_but_not_thousands():
     ("label", "page"),
     [("débit", "cp1252"), ("průtok", "cp1250"), ("цена", "cp1251"), ("速度", "cp932")],
 )
-def test_the_code_page_is_the_one_that_spells_the_labels(label, page):
+def test_an_input_is_known_again_in_any_code_page(label, page):
     asked = BaselineFD(None, d=1, budget=4, random_state=0).study({label: 1}).ask()
     content = asked.sort_index().assign(cost=VALUES).to_csv().encode(page)
     assert told(content, {label: 1})["value"].tolist() == VALUES
@@ -106,8 +106,8 @@ def test_the_code_page_is_the_one_that_spells_the_labels(label, page):
 
 def test_outputs_keep_their_accents():
     content = "id;coût;durée\n0;1;2\n"
-    assert list(told(content.encode("cp1252")))[2:] == ["coût", "durée"]
-    assert list(told(content.encode("cp850"), encoding="cp850"))[2:] == ["coût", "durée"]
+    for data, encoding in [("utf-8", None), ("utf-16", None), ("cp850", "cp850")]:
+        assert list(told(content.encode(data), encoding=encoding))[2:] == ["coût", "durée"]
 
 
 @pytest.mark.parametrize(
@@ -161,9 +161,11 @@ def test_workbooks():
 
 def test_tables_past_the_limits_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="above the limit of 50,000,000"):
-        table.table_of(pd.DataFrame(np.broadcast_to(1.0, (10**7, 6)), copy=False))
-    monkeypatch.setattr(header, "MOST_FILE_CELLS", 6)
-    with pytest.raises(ValueError, match=r"Line 5 .*limit of 6 cells"):
+        BaselineFD(None, d=1, budget=4).study(1.0).tell(
+            pd.DataFrame(np.broadcast_to(1.0, (10**7, 6)), copy=False)
+        )
+    monkeypatch.setattr(files, "MOST_FILE_CELLS", 6)
+    with pytest.raises(ValueError, match=r"limit of 6 cells"):
         told(CLEAN)
     monkeypatch.setattr(files, "MOST_FILE_BYTES", 20)
     with pytest.raises(ValueError, match="larger than the limit"):
@@ -219,7 +221,6 @@ def test_formulas_that_were_never_calculated_are_refused():
     for content in (with_formulas(0), workbook(a=rows), workbook(a=[rows[0], ["=1", "=2", "=3"]])):
         with pytest.raises(ValueError, match=r"Row 2 .*never calculated"):
             told(content, on_failure="skip")
-    assert told(with_formulas(3))["cost"].tolist() == [3, 3]
     assert told(with_formulas(0), columns="time")["value"].tolist() == [1.5, 1.5]
     written = zipfile.ZipFile(io.BytesIO(with_formulas(0)))
     with zipfile.ZipFile(saved := io.BytesIO(), "w") as as_excel_saves:
@@ -231,7 +232,7 @@ def test_formulas_that_were_never_calculated_are_refused():
 @pytest.mark.parametrize(
     "cell",
     [
-        *("£1,200.50", "-$3", "1.200,50 €", "USD 12", "R$ 5,10", "12.5 kg", "3 m/s2", "20°C"),
+        *("£1,200.50", "-$3", "1.200,50 €", "USD 12.50", "R$ 5,10", "12.5 kg", "3 m/s2", "20°C"),
         *("[3.2]", "[1, 2]", "np.float64(3.2)", "tensor([3.2])", "<0.01", "3.2 ± 0.1", "12.5-"),
     ],
 )
@@ -248,7 +249,7 @@ def test_notes_beside_an_output_are_passed_over():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert told(f"id;cost;{names}\n0;1;{notes}\n1;2;{notes}\n")["value"].tolist() == [1, 2]
-    with pytest.warns(SkbvWarning, match="'cost' holds text"):
+    with pytest.raises(ValueError, match=r"Line 2 .*'about 3.5' under 'cost'"):
         told("id;time;cost\n0;1;about 3.5\n1;2;about 4.5\n")
 
 

@@ -1,0 +1,69 @@
+"""Runs that were made outside skbv: a column for each input, by label, and the outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv._warn import warn
+from skbv.exceptions import FailedRunsWarning
+from skbv.inputs.outputs import Outputs
+from skbv.study.tables.sources import read_table
+from skbv.study.tables.table import looks_like_id
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The runs that succeeded."""
+
+    points: Array  # (n, inputs)
+    values: Array  # (n, outputs), all finite
+    outputs: Outputs
+    n_failed: int  # the rows that were left out
+
+
+def read_runs(
+    source: Any,
+    names: Sequence[Any],
+    outputs: Outputs | None = None,
+    *,
+    columns: Any = None,
+    **options: Any,
+) -> Runs:
+    """Read a table as `Study.tell` would, with its options. `names` are the inputs' labels."""
+    wanted = outputs.columns if outputs and outputs.axes else []
+    if columns is not None:
+        wanted = columns if isinstance(columns, list) else [columns]
+    table = read_table(source, [*names, *wanted], **options)
+    found = table.find([*names, *wanted, "value", "seed"])
+    if absent := [name for name in [*names, *wanted] if name not in found]:
+        raise ValueError(
+            f"The runs have no column {absent[0]!r}; they have {table.names}. They need one for "
+            f"each input, named {list(names)}, and the outputs. To name the inputs otherwise, pass "
+            "x as a dict or a Series. If a file's names are garbled, save it as UTF-8."
+        )
+    inputs = [found[name] for name in names]
+    taken = [
+        *inputs,
+        found.get("seed"),
+        *(c for c, n in enumerate(table.names) if looks_like_id(n)),
+    ]
+    value_columns, given = table.value_columns(found, wanted, taken)
+    cells = np.column_stack([table.numbers(column) for column in [*inputs, *value_columns]])
+    is_run = ~np.isnan(cells).all(axis=1)  # Any other row is a note, or a line of units.
+    table.check_readable([*inputs, *value_columns], is_run)
+    is_sound = np.isfinite(cells).all(axis=1)
+    if not is_sound.any():
+        raise ValueError(f"None of the runs has a number for each of {table.names}.")
+    if n_failed := int((is_run & ~is_sound).sum()):
+        warn(
+            f"{n_failed} of the {is_run.sum()} runs in the table have a blank, NaN or inf, and "
+            "were left out. If failures are tied to the outcome, they bias the estimate.",
+            FailedRunsWarning,
+        )
+    points, values = np.hsplit(cells[is_sound], [len(inputs)])
+    return Runs(
+        points, values, outputs if outputs and columns is None and wanted else given, n_failed
+    )
