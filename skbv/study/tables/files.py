@@ -228,12 +228,12 @@ def _read_workbook(data: bytes, name: str, known: Collection[str], sheet: Any) -
     for title, grid in grids.items():
         rows = grid[:_ROWS_SEARCHED].to_numpy().tolist()
         merit, position = _find_header(rows, known)
-        if merit[0] and merit[1]:
+        if merit[0]:
             names = rows[-position]
             # A sheet with the points alone has no column for values.
             has_values = any(folded(n) == "value" or folded(n) not in {*known, ""} for n in names)
             has_known = any(folded(n) in known or looks_like_id(n) for n in names)
-            tables[title] = (has_known, has_values), -position, rows
+            tables[title] = (has_known, merit[1], has_values), -position, rows
     best = [title for title in tables if tables[title][0] == max(t[0] for t in tables.values())]
     if len(best) != 1:
         several = f"has tables in the sheets {best}. Name one with sheet=."

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from skbv._typing import Array
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.tables.numbers import AMBIGUOUS, MARKS, is_dressed, read_cells
+from skbv.study.tables.numbers import OTHER_MARK, Marks, is_dressed, marks_in, read_cells
 
 _ID_LIKE = re.compile(r"(?i:(?:.*[\W_]|run|job)?id|id[\W_].*)|.*[a-z]I[dD]")
 
@@ -47,7 +48,7 @@ class Table:
     outputs: Outputs | None = None  # If it is set, the last columns are known to be the values.
     usual_mark: str | None = "."  # None where a spreadsheet may have written 6123 as 6.123
     decimal: str | None = None  # the user's choice
-    _read: dict[int, tuple[Array, Array, str | None]] = field(default_factory=dict)
+    _read: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def place(self, row: int) -> str:
         return self.where.replace("{}", str(self.places[row]), 1)
@@ -103,78 +104,52 @@ class Table:
         return columns, vector(names) if len(names) > 1 else NUMBER
 
     def holds_numbers(self, column: int) -> bool:
-        floats, is_unreadable, _ = self._either_way(column)
+        floats, is_unreadable = read_cells(self.columns[column], self._shown[column][0] or ".")
         return not np.isnan(floats).all() or is_dressed(self.columns[column][is_unreadable])
 
     def numbers(self, column: int) -> Array:
         """The floats, with NaN for a cell that holds none."""
-        floats, _, mark = self._either_way(column)
-        if mark:
-            return floats
-        cells = self.columns[column]
-        doubts = [isinstance(cell, str) and AMBIGUOUS.match(cell) for cell in cells]
-        mark = self.decimal or self._shown_mark(next(filter(None, doubts))[1])
-        if not mark:
-            self.refuse(
-                np.array(doubts, bool),
-                lambda row: (
-                    f"has {cells[row]!r} under {self.names[column]!r}, which could be "
-                    f"{cells[row].replace(',', '.')} or {re.sub('[.,]', '', cells[row])}, and no "
-                    "other cell shows which. Pass decimal='.' or decimal=','."
-                ),
-            )
-        self._read[column] = *read_cells(cells, str(mark)), mark
+        if column not in self._read:
+            self._read[column] = read_cells(self.columns[column], self._decimal_mark(column))
         return self._read[column][0]
 
     def check_readable(self, columns: Iterable[int], rows: Array, ids: Array | None = None) -> None:
         """The one rule for cells: each that is needed holds a bare number, or reports a failure."""
         for column in columns:
             self.refuse(
-                self._either_way(column)[1] & rows,
+                self._read[column][1] & rows,
                 lambda row, column=column: (
                     f"has {self.columns[column][row]!r} under {self.names[column]!r}, which is not "
                     "a number written like the others. Write a bare number, with no unit and no "
-                    "formula that was never calculated, or leave it blank for a failure. If that "
-                    "column is no output, name those that are with columns=."
+                    "formula that was never calculated, or leave it blank for a failure, or pass "
+                    "decimal=. If that column is no output, name those that are with columns=."
                 ),
                 ids,
             )
 
-    def _either_way(self, column: int) -> tuple[Array, Array, str | None]:
-        """A column read with the mark that fits more of its cells, or None for it if in doubt."""
-        if column not in self._read:
-            cells, mark = self.columns[column], "."
-            floats, is_unreadable = read_cells(cells, ".")
-            text = self._text(column)
-            if "," in text or AMBIGUOUS.search(text):
-                with_commas = read_cells(cells, ",")
-                lead = is_unreadable.sum() - with_commas[1].sum()
-                if lead > 0:
-                    (floats, is_unreadable), mark = with_commas, ","
-                elif lead == 0 and AMBIGUOUS.search(text):
-                    mark = ""
-            self._read[column] = floats, is_unreadable, mark
-        return self._read[column]
+    def _decimal_mark(self, column: int) -> str:
+        """The one that the column shows. For a cell such as 6.123, other columns may show it."""
+        own, _, doubts = self._shown[column]
+        if not doubts.keys() - {own}:
+            return own or "."
+        decimals, groupings, _ = zip(*self._shown)
+        seen = max(doubts.keys() - {own})
+        is_grouping = seen in groupings
+        is_decimal = seen in decimals or (seen == self.usual_mark and not any(decimals))
+        mark = OTHER_MARK[seen] if is_grouping else seen
+        if self.decimal or (is_grouping != is_decimal and own in (None, mark)):
+            return self.decimal or mark
+        cell = doubts[seen]
+        raise refusal(
+            f"{self.place(list(self.columns[column]).index(cell))} has {cell!r} under "
+            f"{self.names[column]!r}, which could be {cell.replace(',', '.')} or "
+            f"{cell.replace(seen, '')}, and no other cell shows which. Pass decimal='.' or "
+            "decimal=','."
+        )
 
-    def _shown_mark(self, seen: str) -> str | None:
-        """The decimal mark of a column with cells such as 6.123, by what the others show."""
-        shown = {
-            (used, mark)
-            for column in range(len(self.columns))
-            for floats, _, mark in [self._either_way(column)]
-            for used in MARKS
-            if mark
-            and not np.isnan(floats).all()
-            and re.search(rf"\d[{used}]\d", self._text(column))
-        }
-        marks = {mark for used, mark in shown if used == seen}
-        if not shown and seen == self.usual_mark:
-            return seen
-        return marks.pop() if len(marks) == 1 else None
-
-    def _text(self, column: int) -> str:
-        cells = self.columns[column] if self.columns[column].dtype == object else ()
-        return "\n".join([cell for cell in cells if isinstance(cell, str)])
+    @cached_property
+    def _shown(self) -> list[Marks]:
+        return list(map(marks_in, self.columns))
 
 
 def vector(names: list[Any]) -> Outputs:

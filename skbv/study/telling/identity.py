@@ -48,6 +48,8 @@ def infer_ids(
         return ids
     name = table.names[candidates[0]] if candidates else ""
     remedy = "" if is_unnamed(name) else f" If {name!r} holds them, pass id_column={name!r}."
+    if len(table.names) == 1 and set(str(table.names[0])) & set(";,\t"):
+        remedy = " Read the file with the separator that it was saved with, or pass its path."
     raise refusal(
         f"The table has no id: its columns are {table.names}, and row numbers are not taken for "
         "ids. Keep the ids that ask() gave, as a column or index named 'id', or keep its seeds."
