@@ -91,7 +91,11 @@ def tell(
     echoes = {name: c for name, c in echoes.items() if _is_echo(table, c, name, inputs, lines)}
     taken = {found.get(id_name), *candidates, *echoes.values()}
     value_columns, outputs = table.value_columns(found, wanted, taken)
-    if not (chosen or table.outputs) and len(value_columns) > max(1, len(earlier)):
+    if (
+        is_whole.any()
+        and not (chosen or table.outputs)
+        and len(value_columns) > max(1, len(earlier))
+    ):
         # A copy of the ids, or of an input that has no column, is no output under any name.
         originals = [ids, *(own for n, own in zip(inputs, lines.asked.T) if n not in echoes)]
         copies = {
