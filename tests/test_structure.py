@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import skbv
 from skbv.study.store.codec import decode, encode
-from skbv.study.store.requests import Ids
+from skbv.study.store.header import Ids
 
 PACKAGE = Path(skbv.__file__).parent
 # Each may import those before it. Modules that are not named here come first.

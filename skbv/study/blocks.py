@@ -1,142 +1,172 @@
-"""Taking a block of rows through the rounds that they make together."""
+"""Taking rows through their first rounds together, and making all the jobs of a plan."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from skbv._blas import one_thread
 from skbv._typing import Array
-from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
+from skbv.evaluation.evaluations import Evaluations, runs_per_round
 from skbv.results.rows import map_arrays
-from skbv.study.plan import BasePlan, Block, BlockConclusion
-from skbv.study.store.blocks import BlockRequest
-from skbv.study.store.requests import LARGEST_CALL
+from skbv.study.jobs import LARGEST_CALL, Job, Request, one_thread, row_call_size
+from skbv.study.log import Log
+from skbv.study.plan import BasePlan, BlockConclusion
+from skbv.study.protocol import BlockProcedure
+from skbv.study.store.merging import are_alike
 
 
-def bounded_blocks(
-    plan: BasePlan, width: Callable[[], int], stored_size: Callable[[int], int]
-) -> Iterator[Block]:
-    """The plan's blocks, cut to a round's memory, or as a file has them.
+def jobs_of(plan: BasePlan, log: Log, width: Callable[[], int]) -> Iterator[Job | BlockJob]:
+    """The first job of every row, from what the log has of it.
 
-    `width` knows the number of outputs only after the first, which is no larger than one call.
+    New blocks are cut to a round's memory. `width` knows the number of outputs only after the
+    first, which is therefore no larger than one call.
     """
-    is_first = True
-    for rows, design in plan.blocks():
+    n_rows, p = plan.x.shape
+    groups = plan.blocks()
+    group_of = np.full(n_rows, -1)
+    for i, (rows, _) in enumerate(groups):
+        group_of[rows] = i
+    is_new = log.first_keys(n_rows) == n_rows
+    for rows in list(log.blocks.values()):
+        (i, *others) = np.unique(group_of[rows])
+        yield BlockJob(plan, rows, None if others or i < 0 else groups[i][1], log, width())
+    for rows, procedure in groups:
+        rows = rows[is_new[rows]]
         while len(rows):
-            n_rows = runs_per_round(design.size, max(plan.x.shape[1], width()))
-            if is_first:
-                n_rows = min(n_rows, max(1, LARGEST_CALL // design.size))
-            n_rows = stored_size(int(rows[0])) or n_rows
-            yield Block(rows[:n_rows], design)
-            rows, is_first = rows[n_rows:], False
+            n = runs_per_round(procedure.size, max(p, width()))
+            n = n if log.blocks else min(n, max(1, LARGEST_CALL // procedure.size))
+            log.blocks[-1 - int(rows[0])] = rows[:n]
+            yield BlockJob(plan, rows[:n], procedure, log, width())
+            rows = rows[n:]
+    for row in np.flatnonzero(log.first_keys(n_rows) >= 0).tolist():
+        yield Job(plan, row, width(), log.rounds(row), log.result(row))
 
 
 class BlockJob:
-    """Fill in `request` and call `advance` until there is none. Then call `conclude`."""
+    """Like a `Job`, for a `BlockProcedure`. Its `successors` take up the rows that it leaves.
+
+    If the log has other rounds than the procedure proposes, as after a correction or from another
+    release, those are completed, and all rows go on alone.
+    """
 
     @one_thread()
-    def __init__(self, plan: BasePlan, block: Block) -> None:
-        self.plan, self.block, self.rows = plan, block, block.rows
-        design: Any = block.design
-        self._procedure = design if hasattr(design, "absorb") else _OneRound(design)
-        self._embedding = plan.embedding(self.rows)
-        self._keys = plan.stream_keys(self.rows)
-        self._state = self._procedure.start(self._embedding.free_part(plan.x[self.rows]))
-        self.rounds: list[BlockRequest] = []
-        self.request = self._propose()
+    def __init__(
+        self,
+        plan: BasePlan,
+        rows: Array,
+        procedure: BlockProcedure[Any] | None,
+        log: Log,
+        width: int,
+    ) -> None:
+        self.plan, self.key, self.rows, self._log = plan, -1 - int(rows[0]), rows, log
+        self.n_floats = len(rows) * (procedure.size if procedure else 1) * plan.x.shape[1]
+        self.conclusion: BlockConclusion | None = None  # of the rows that it settles
+        self._is_alone = np.isin(rows, list(log.alone))
+        earlier = log.result(self.key)
+        if isinstance(earlier, BlockConclusion) and earlier.budget >= plan.budget:
+            is_valid = earlier.result is not None and log.alone.isdisjoint(earlier.rows.tolist())
+            self.conclusion, procedure = (earlier, None) if is_valid else (None, procedure)
+        self._procedure, self._embedding = procedure, plan.embedding(rows)
+        self._state = procedure.start(self._free_part(plan.x[rows])) if procedure else None
+        self._stored = log.rounds(self.key)
+        self._absorbed: list[Request] = []
+        self._go_on(width)
+
+    @property
+    def done(self) -> bool:
+        return not self.requests
 
     @one_thread()
     def advance(self, width: int) -> None:
-        request = self.request
-        assert request is not None
-        request.widen(width)
-        shape, values = (request.n_runs, request.run_size, -1), request.values
-        if not request.is_sound:
-            values = np.where(np.isinf(values), np.nan, values)
-        points = self._embedding.free_part(request.batch.points)
-        evaluations = Evaluations(
-            points, request.exploratory, request.batch.note, values=values.reshape(shape)
-        )
-        self._state = self._procedure.absorb(self._state, request.places, evaluations)
-        self.rounds.append(request)
-        self.request = self._propose()
+        self._absorb(*self.requests, width)
+        self._go_on(width)
 
-    def _propose(self) -> BlockRequest | None:
-        if (proposal := self._procedure.propose(self._state)) is None:
+    def successors(self, width: int) -> Iterable[Job]:
+        """A job for each row that is not settled, which has absorbed the row's runs so far."""
+        settled = self.conclusion.rows if self.conclusion else []
+        requests = self._absorbed + self.requests
+        for place in np.flatnonzero(~np.isin(self.rows, settled)).tolist():
+            row = int(self.rows[place])
+            parts = [[_part(request, place)] for request in requests if request.sizes[place]]
+            rounds = chain(parts, self._log.rounds(row))
+            yield Job(self.plan, row, width, rounds, self._log.result(row))
+
+    def _go_on(self, width: int) -> None:
+        """Absorb stored rounds, up to one that is out or new."""
+        for (stored,) in self._stored:
+            proposed = self._propose()
+            if not (proposed and are_alike(stored, proposed)):
+                self._procedure = None
+            if stored.n_missing:
+                self.requests = [stored]
+                return
+            self._absorb(stored, width)
+        proposed = self._propose()
+        # Rows that have gone on alone have used the positions that another round would take.
+        self.requests = [proposed] if proposed and not self._is_alone.any() else []
+        if self._procedure and not proposed:
+            self.conclusion = self._conclude(*self._procedure.infer(self._state))
+
+    def _propose(self) -> Request | None:
+        if not (proposal := self._procedure and self._procedure.propose(self._state)):
             return None
-        places, batch = proposal
-        request = BlockRequest(
-            replace(batch, points=self._embedding.whole(batch.points, places)),
-            self.rows,
-            places,
-            self._keys,
-            after=self.rounds[-1] if self.rounds else None,
-            seed=self.plan.seed,
-            call_size=self.plan.call_size,
-            crn=self.plan.crn,
+        (places, batch), plan, m = proposal, self.plan, len(self.rows)
+        if self._embedding:
+            batch = replace(batch, points=self._embedding.whole(batch.points, places))
+        starts = sum((request.sizes for request in self._absorbed), np.zeros(m, int))
+        place, counts = (self.key, len(self._absorbed), starts), np.bincount(places, minlength=m)
+        request = Request(
+            batch, *place, row_call_size(plan), plan.crn, rows=self.rows, counts=counts
         )
-        assert request.stops.max() <= self.plan.budget, "A round overran the budget."
+        assert (starts + request.sizes).max() <= plan.budget, "A round overran the budget."
         return request
 
-    @one_thread()
-    def conclude(self, apart: Array) -> tuple[list[BlockConclusion], Array]:
-        """The answer for any rows that are settled, and the places of those that must go on alone.
+    def _absorb(self, request: Request, width: int) -> None:
+        self._absorbed.append(request)
+        if self._procedure:
+            batch, values = request.batch, request.finite_values(width)
+            points = self._free_part(batch.points)
+            places = np.arange(len(self.rows)).repeat(request.sizes // request.run_size)
+            evaluations = Evaluations(points, batch.exploratory, batch.note, values=values)
+            self._state = self._procedure.absorb(self._state, places, evaluations)
 
-        Rows that are `apart` have already gone on alone.
-        """
-        stacked, is_settled = self._procedure.infer(self._state)
-        is_settled = is_settled & ~apart
+    def _conclude(self, stacked: Any, is_settled: Array) -> BlockConclusion | None:
+        is_settled = is_settled & ~self._is_alone
+        counts = np.zeros((3, len(self.rows)), int)  # evaluations, failures, and skipped ones
+        for request in self._absorbed:
+            counts[0] += request.sizes
+            if not request.is_sound:
+                failed = request.places_at(np.flatnonzero(~np.isfinite(request.values).all(axis=1)))
+                which = slice(1, 2 if request.batch.exploratory else 3)
+                counts[which] += np.bincount(failed, minlength=len(self.rows))
+            # Only a row's own procedure allows for points that were rounded before they were run.
+            if request.points is not request.asked:
+                moved = np.flatnonzero((abs(request.points - request.asked) > 0).any(axis=1))
+                is_settled[request.places_at(moved)] = False
         if not is_settled.any():
-            return [], np.arange(len(self.rows))
+            return None
         if not is_settled.all():
             stacked = map_arrays(lambda array: array[is_settled], stacked)
-        cost = n_failed = n_skipped = 0
-        for request in self.rounds:
-            cost += int(request.sizes[is_settled].sum())
-            if not request.is_sound:
-                failed = np.flatnonzero(~np.isfinite(request.values).all(axis=1))
-                n = int(is_settled[request.places_at(failed)].sum())
-                n_failed, n_skipped = n_failed + n, n_skipped + n * (not request.exploratory)
+        n_evaluations, n_failed, n_skipped = (counts @ is_settled).tolist()
         rows = self.rows[is_settled]
-        conclusion = BlockConclusion(stacked, self.plan.budget, cost, n_failed, n_skipped, rows)
-        return [conclusion], np.flatnonzero(~is_settled)
+        return BlockConclusion(stacked, self.plan.budget, n_evaluations, n_failed, n_skipped, rows)
+
+    def _free_part(self, points: Array) -> Array:
+        return self._embedding.free_part(points) if self._embedding else points
 
 
-class _OneRound:
-    """A `BlockDesign` as a `BlockProcedure`. The state is x, and then the evaluations too."""
-
-    def __init__(self, design: Any) -> None:
-        self._design = design
-
-    def start(self, x: Array) -> Any:
-        return x, ~np.isnan(x[0]), None
-
-    def propose(self, state: Any) -> tuple[Array, Batch] | None:
-        x, present, evaluations = state
-        if evaluations is not None:
-            return None
-        batch = self._design.propose(x[:, present])
-        if not present.all():
-            points = np.full((*batch.points.shape[:2], len(present)), np.nan)
-            points[..., present] = batch.points
-            batch = replace(batch, points=points)
-        return np.arange(len(x)).repeat(len(batch.points) // len(x)), batch
-
-    def absorb(self, state: Any, places: Array, evaluations: Evaluations) -> Any:
-        return *state[:2], evaluations
-
-    def infer(self, state: Any) -> tuple[Any, Array]:
-        x, present, evaluations = state
-        points = evaluations.points if present.all() else evaluations.points[..., present]
-        points, values = (a.reshape(len(x), -1, *a.shape[1:]) for a in (points, evaluations.values))
-        is_sound = np.isfinite(values).all(axis=(1, 2, 3))
-        if not is_sound.any():
-            return None, is_sound
-        if not is_sound.all():
-            values = np.where(is_sound[:, None, None, None], values, values[is_sound.argmax()])
-        stacked, is_settled = self._design.infer(x[:, present], points, values)
-        return stacked, is_settled & is_sound
+def _part(request: Request, place: int) -> Request:
+    """A copy of one row's runs, with the values that have arrived."""
+    lines = slice(*request.edges[place : place + 2])
+    points = request.asked[lines].reshape(-1, *request.batch.points.shape[1:]).copy()
+    where = int(request.rows[place]), request.round_number, request.starts[[place]]
+    part = Request(replace(request.batch, points=points), *where, request.call_size, request.crn)
+    offsets = np.flatnonzero(request.known[lines])
+    part.fill(offsets, request.values[lines][offsets])
+    if (abs(request.points[lines] - part.asked) > 0).any():
+        part.points = request.points[lines]
+    return part

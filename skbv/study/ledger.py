@@ -1,25 +1,33 @@
-"""A study's evaluations in memory, by id."""
+"""A study's log of evaluations, by id, and the jobs that follow from it."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.exceptions import CheckpointError
+from skbv.evaluation.streams import Streams
+from skbv.exceptions import OracleError
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.jobs import Job, store
-from skbv.study.plan import BasePlan, open_journal
-from skbv.study.store.codec import Stored
+from skbv.study.blocks import BlockJob, jobs_of
+from skbv.study.jobs import Entry, Job, Offsets, Request
+from skbv.study.log import Log, groups, seeds_of, seeds_received
+from skbv.study.plan import BasePlan, Conclusion
+from skbv.study.store.file import File
 from skbv.study.store.header import Header, difference, read_ids, with_budget
-from skbv.study.store.journal import Journal, News, in_rounds
-from skbv.study.store.merging import add_unsaved
-from skbv.study.store.requests import Entry, Request
+from skbv.study.store.merging import unsaved
+
+# What a run without a checkpoint keeps of each request, by its key and start: which evaluations
+# are known, their values, and the evaluations that its job had been charged for replays.
+Kept = dict[tuple[int, int], tuple[Offsets, Array, int]]
+
+_LONE_POINTS = 16  # runs of one point are asked for in shuffled groups of so many
 
 
 @dataclass(frozen=True)
@@ -38,32 +46,40 @@ class Lines:
     exists: Array  # False for an id that was never given out, whose other fields mean nothing
 
 
-class Ledger:
-    """What a file holds, and the jobs that follow from it. These are built only when needed."""
+class Ledger(Log):
+    """The plan, of the class `kind`, and the jobs are built only when they are needed."""
 
-    def __init__(self, header: Header, outputs: Outputs | None = None) -> None:
-        self.header, self.outputs, self.ids = header, outputs, read_ids(header)
-        self.requests: list[list[Request]] = [[] for _ in header["x"]]
-        self.results: dict[int, Stored] = {}
-        self._lacks_notes = False
+    def __init__(
+        self, header: Header, kind: type[BasePlan], outputs: Outputs | None = None
+    ) -> None:
+        super().__init__()
+        self.header, self.outputs, self.ids, self._kind = header, outputs, read_ids(header), kind
+        self.n_given = 0  # the ids that were ever given out
         self._plan: BasePlan | None = None
-        self._jobs: list[Job] | None = None
+        self._jobs: dict[int, Job | BlockJob] | None = None
+        self._first_keys: Array | None = None
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Ledger:
-        with open_journal(path, read_only=True) as journal:
-            return cls.read(journal)
+    def load(cls, path: str | os.PathLike[str], kinds: Mapping[str, type[BasePlan]]) -> Ledger:
+        """The file's run, or its pilot if the run has not begun."""
+        for is_pilot in (False, True):
+            with File(path, read_only=True, is_pilot=is_pilot) as file:
+                if not file.header:
+                    continue
+                if (kind := kinds.get(file.header["kind"])) is None:
+                    raise file.error(f"is of the unknown kind {file.header['kind']}. Upgrade skbv.")
+                file.read(kind)
+                return cls.of_file(file, kind)
+        raise file.error("is empty: nothing was ever saved in it.")
 
     @classmethod
-    def read(cls, journal: Journal) -> Ledger:
-        if journal.header is None:
-            raise journal.error("is empty: nothing was ever saved in it.")
-        ledger = cls(journal.header, journal.outputs)
-        ledger._lacks_notes = journal.lacks_notes
-        for row, requests in enumerate(ledger.requests):
-            requests += journal.requests(row)
-            if result := journal.result(row):
-                ledger.results[row] = result
+    def of_file(cls, file: File, kind: type[BasePlan]) -> Ledger:
+        ledger = cls(file.header or {}, kind, file.outputs)
+        for key in file.keys:
+            for request in file.requests(key):
+                ledger.add(request)
+        ledger.alone |= file.alone
+        ledger.results = {key: one for key in file.finished if (one := file.result(key))}
         return ledger
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,42 +90,125 @@ class Ledger:
         return (self.outputs or NUMBER).width
 
     @property
+    def is_direct(self) -> bool:
+        strategy = self.header["settings"].get("strategy")
+        return isinstance(strategy, list) and strategy[0] == "Direct"
+
+    @property
     def n_told(self) -> int:
-        return sum(r.size - r.n_missing for requests in self.requests for r in requests)
+        return sum(request.size - request.n_missing for request in self._every())
+
+    @property
+    def n_proposed(self) -> int:
+        """The most evaluations, told or out, that any row has."""
+        return max((int((one.starts + one.sizes).max()) for one in self._every()), default=0)
 
     @property
     def plan(self) -> BasePlan:
         if self._plan is None:
-            plan = BasePlan.read(self.header)
-            if self._lacks_notes:
-                raise CheckpointError("This study's class was not imported. Load the study again.")
+            plan = self._kind.from_header(self.header)
+            if self.outputs:
+                plan.check_outputs(self.outputs)
             self._plan = plan
         return self._plan
 
     @property
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[Job | BlockJob]:
+        """Asking for them proposes any round that is due."""
+        return list(self._jobs_by_key().values())
+
+    def _jobs_by_key(self) -> dict[int, Job | BlockJob]:
         if self._jobs is None:
-            self._jobs = [self._resumed(row) for row in range(len(self.requests))]
+            jobs = self._with_successors(jobs_of(self.plan, self, lambda: self.width))
+            self._jobs = self._logged(jobs)
         return self._jobs
+
+    def _with_successors(self, jobs: Iterable[Job | BlockJob]) -> list[Job | BlockJob]:
+        return [
+            one for job in jobs for one in (job, *(job.successors(self.width) if job.done else ()))
+        ]
+
+    def _logged(self, jobs: list[Job | BlockJob]) -> dict[int, Job | BlockJob]:
+        for job in jobs:
+            for request in job.requests:
+                if not request.is_logged:
+                    self.add(request)
+            if job.conclusion:
+                self.results[job.key] = job.conclusion
+        return {job.key: job for job in jobs}
+
+    def add(self, request: Request) -> None:
+        super().add(request)
+        self.n_given += request.size
+        if request.key < 0:
+            self._first_keys = None
+
+    def restore(self, plan: BasePlan, kept: Kept, *, in_calls: bool) -> None:
+        """Take in the values that a run kept, by having its plan propose their points again."""
+        kept = dict(kept)
+
+        def restore(jobs: Iterable[Job | BlockJob]) -> None:
+            with suppress(OracleError):  # the one that ended the run
+                for job in jobs if kept else ():
+                    with suppress(OracleError):
+                        self._restore_job(job, kept, in_calls)
+                        restore(job.successors(self.width) if job.done else ())
+                    if not kept:
+                        return
+
+        restore(jobs_of(plan, self, lambda: self.width))
+
+    def _restore_job(self, job: Any, kept: Kept, in_calls: bool) -> None:
+        while job.requests and (job.key, job.requests[0].start) in kept:
+            for request in job.requests:
+                offsets, values, job.n_charged = kept.pop((job.key, request.start))
+                self.add(request)
+                request.fill(offsets, values)
+                request.enter_filled(in_calls=in_calls)
+            if any(request.n_missing for request in job.requests):
+                return
+            job.advance(self.width)
 
     def pending_ids(self) -> Array:
         """In order."""
-        waiting = (request for job in self.jobs for request in job.requests)
-        return _sorted(self.ids.of(r.row, r.start + r.missing()) for r in waiting)
+        return self._ids_of((one, ~one.known) for job in self.jobs for one in job.requests)
 
     def told_ids(self) -> Array:
         """In order."""
-        every = (request for requests in self.requests for request in requests)
-        return _sorted(self.ids.of(r.row, r.start + np.flatnonzero(r.known)) for r in every)
+        return self._ids_of((request, request.known) for request in self._every())
 
     def given_ids(self) -> Array:
         """All that were ever given out, told or not, in order."""
-        every = (request for requests in self.requests for request in requests)
-        return _sorted(self.ids.of(r.row, r.start + np.arange(r.size)) for r in every)
+        return self._ids_of((request, np.ones(request.size)) for request in self._every())
 
-    @property
-    def n_given(self) -> int:
-        return sum(request.size for requests in self.requests for request in requests)
+    def _every(self) -> Iterator[Request]:
+        return (request for requests in self.by_key.values() for request in requests)
+
+    def _ids_of(self, parts: Iterable[tuple[Request, Array]]) -> Array:
+        ids = [self.ids.of(*request.locate(np.flatnonzero(which))) for request, which in parts]
+        return np.sort(np.concatenate([np.empty(0, np.int64), *ids]), kind="stable")
+
+    def asking_order(self, n: int | None = None, *, told_too: bool = False) -> Array:
+        """The first n ids that are out, or with `told_too` of all, as `Study.ask` lists them.
+
+        In the order of their ids plus and minus points alternate, so a difference between two
+        machines that take turns would pass for a slope. Shuffled, it becomes noise. They are only
+        shuffled within runs, so that the first rows are whole runs, of use to a partial result. A
+        place follows from the seed and the id, so telling or saving does not reorder the rest.
+        """
+        waiting = [request for job in self.jobs for request in job.requests]
+        parts = [np.empty((2, 0), np.int64)]
+        for request in self._every() if told_too else waiting:
+            offsets = np.flatnonzero(told_too | ~request.known)
+            span = request.run_size if request.run_size > 1 else _LONE_POINTS
+            ids = self.ids.of(*request.locate(offsets))
+            parts.append(np.array([ids, request.locate(offsets, span)[1]]))
+        ids, group = np.hstack(parts)
+        if n is not None and n < len(ids):
+            is_early = group <= np.partition(group, n)[n]
+            ids, group = ids[is_early], group[is_early]
+        lots = Streams(self.plan.seed, np.empty(0)).seeds(ids)
+        return ids[np.lexsort([lots, group])][:n]
 
     def look_up(self, ids: Array, *, seeds_received: bool = False) -> Lines:
         """In time that grows with the ids given, and not with the study.
@@ -117,34 +216,42 @@ class Ledger:
         `seeds_received` asks for those that a vectorized oracle got, and takes longer.
         """
         n, p = len(ids), len(self.header["x"][0]) + self.is_direct
-        lines = Lines(
-            ids=ids,
-            rows=np.zeros(n, np.int64),
-            runs=np.zeros(n, np.int64),
-            asked=np.full((n, p), np.nan),
-            points=np.full((n, p), np.nan),
-            seeds=np.zeros(n, np.int64),
-            values=np.full((n, self.width), np.nan),
-            told=np.zeros(n, bool),
-            exploratory=np.zeros(n, bool),
-            exists=np.zeros(n, bool),
+        (rows, runs, seeds), (asked, points) = (
+            np.zeros((3, n), np.int64),
+            np.full((2, n, p), np.nan),
         )
+        values, (told, exploratory, exists) = (
+            np.full((n, self.width), np.nan),
+            np.zeros((3, n), bool),
+        )
+        streams = lru_cache(None)(lambda row: self.plan.streams(row))
         for request, where, offsets in self._locate(ids):
-            run_starts = request.start + offsets - offsets % request.run_size
-            lines.rows[where], lines.runs[where] = request.row, self.ids.of(request.row, run_starts)
-            lines.asked[where], lines.points[where] = (
-                request.asked[offsets],
-                request.points[offsets],
-            )
-            lines.values[where], lines.told[where] = request.values[offsets], request.known[offsets]
-            lines.exploratory[where], lines.exists[where] = request.exploratory, True
-            lines.seeds[where] = (_received if seeds_received else Request.seeds)(request, offsets)
-        return lines
+            rows[where], run_starts = request.locate(offsets, request.run_size)
+            runs[where] = self.ids.of(rows[where], run_starts)
+            asked[where], points[where] = request.asked[offsets], request.points[offsets]
+            values[where], told[where] = request.values[offsets], request.known[offsets]
+            exploratory[where], exists[where] = request.batch.exploratory, True
+            seeds[where] = (_received if seeds_received else seeds_of)(request, offsets, streams)
+        return Lines(ids, rows, runs, asked, points, seeds, values, told, exploratory, exists)
 
-    @property
-    def is_direct(self) -> bool:
-        strategy = self.header["settings"].get("strategy")
-        return isinstance(strategy, list) and strategy[0] == "Direct"
+    def _locate(self, ids: Array) -> Iterator[tuple[Request, Array, Array]]:
+        """Each request that has some of the ids, which ones, and their offsets in it."""
+        if self._first_keys is None:
+            self._first_keys = self.first_keys(self.ids.n_rows)
+        rows, positions = self.ids.split(ids)
+        is_sought = np.ones(len(ids), bool)
+        for keys in (np.minimum(self._first_keys[rows], rows), rows):  # its block's, and its own
+            sought = np.flatnonzero(is_sought)
+            for where in (sought[same] for same in groups(keys[sought])):
+                # Most ids are of the latest round, so the search begins there.
+                for request in reversed(self.by_key.get(keys[where[0]], ())):
+                    places = np.searchsorted(request.rows, rows[where])
+                    own = positions[where] - request.starts[places]
+                    if (inside := (own >= 0) & (own < request.sizes[places])).any():
+                        is_sought[where[inside]] = False
+                        yield request, where[inside], (request.edges[places] + own)[inside]
+                    if not len(where := where[~inside]):
+                        break
 
     def record(
         self, ids: Array, values: Array, outputs: Outputs | None, points: Array | None = None
@@ -155,113 +262,79 @@ class Ledger:
         `points` are those really run, if they are not the ones asked for.
         """
         self.plan.check_outputs(outputs or NUMBER)
-        jobs, places = self.jobs, list(self._locate(ids))
-        corrected = {r.row for r, _, offsets in places if r.known[offsets].any()}
-        rows = sorted({request.row for request, _, _ in places})
-        with self._undone_on_error(rows, [request for request, _, _ in places]):
+        jobs, places = self._jobs_by_key(), list(self._locate(ids))
+        is_correction = any(request.known[offsets].any() for request, _, offsets in places)
+        keys = {request.key for request, _, _ in places}
+        before, n_entries = (self.outputs, self.results), [len(r.entries) for r, _, _ in places]
+        try:
             self.outputs = outputs
             for request, where, offsets in places:
-                moved = points is not None and (points[where] != request.asked[offsets]).any()
-                request.enter(Entry(offsets, values[where], points[where] if moved else None))  # type: ignore[index]
-            for row in rows:
-                self.results.pop(row, None)
-                if row in corrected:
-                    jobs[row] = self._resumed(row)
-                elif not any(request.n_missing for request in jobs[row].requests):
-                    jobs[row].advance(self.width)
-                    self.requests[row] += jobs[row].requests
-
-    def extend(self, budget: int) -> None:
-        plan = BasePlan.read(header := with_budget(self.header, budget))
-        self.results |= self._conclusions()
-        with self._undone_on_error(range(len(self.requests)), []):
-            self.header, self._plan = header, plan
-            self._jobs = [self._resumed(row) for row in range(len(self.requests))]
-
-    def include(self, news: News) -> None:
-        """What a run had not yet written to the file that this was read from."""
-        for request in news.requests:
-            request.keep_entries(0)
-            self.requests[request.row].append(request)
-            self.results.pop(request.row, None)
-        by_start = {(r.row, r.start): r for requests in self.requests for r in requests}
-        for row, start, entry in news.entries:
-            by_start[row, start].enter(entry)
-        self.results |= news.results
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        results = self._conclusions()
-        with open_journal(path) as journal:
-            header, news = self.header, News()
-            if journal.header:
-                if problem := difference(journal.header, header, self.plan.may_change):
-                    raise journal.error(problem)
-                if read_ids(journal.header) != self.ids:
-                    raise journal.error("numbers its evaluations otherwise. Use another path.")
-                header = with_budget(
-                    header, max(self.plan.budget, journal.header["settings"]["budget"])
+                moved = (
+                    points is not None and (abs(points[where] - request.asked[offsets]) > 0).any()
                 )
-            if len({str(o.to_json()) for o in (journal.outputs, self.outputs) if o}) > 1:
-                raise journal.error(f"holds {journal.outputs}, not {self.outputs}.")
-            for row, requests in enumerate(self.requests):
-                is_ahead = add_unsaved(news, journal, row, requests)
-                if row in results and not is_ahead:
-                    news.results[row] = results[row]
-            journal.write(header, journal.outputs or self.outputs, news)
-
-    def _conclusions(self) -> dict[int, Stored]:
-        return {job.row: store(job.conclusion) for job in self.jobs if job.conclusion}
-
-    def _resumed(self, row: int) -> Job:
-        job, requests = Job(self.plan, row), self.requests[row]
-        job.resume(in_rounds(requests), self.width, self.results.get(row))
-        if job.requests and not (requests and job.requests[-1] is requests[-1]):
-            requests += job.requests
-            self.results.pop(row, None)
-        return job
-
-    def _locate(self, ids: Array) -> Iterator[tuple[Request, Array, Array]]:
-        """Each request that has some of the ids, which ones, and their offsets in it."""
-        rows, positions = self.ids.split(ids)
-        for where in _groups(rows):
-            requests = self.requests[rows[where[0]]]
-            which = np.searchsorted([r.start for r in requests], positions[where], "right") - 1
-            for own in _groups(which):
-                if which[own[0]] >= 0:
-                    request = requests[which[own[0]]]
-                    offsets = positions[where[own]] - request.start
-                    if (inside := offsets < request.size).any():
-                        yield request, where[own][inside], offsets[inside]
-
-    @contextmanager
-    def _undone_on_error(self, rows: Iterable[int], requests: list[Request]) -> Iterator[None]:
-        header, outputs = self.header, self.outputs
-        before = [(row, len(self.requests[row]), self.results.get(row)) for row in rows]
-        n_entries = [len(request.entries) for request in requests]
-        try:
-            yield
+                request.enter(Entry(offsets, values[where], points[where] if moved else None))  # type: ignore[index]
+            if is_correction:
+                keys.update(self.ids.split(ids)[0].tolist())
+                self.results = {key: one for key, one in self.results.items() if key not in keys}
+                self._jobs = None
+                self._jobs_by_key()
+            else:
+                due = [jobs[key] for key in keys if key in jobs and jobs[key].requests]
+                due = [job for job in due if not any(one.n_missing for one in job.requests)]
+                for job in due:
+                    job.advance(self.width)
+                jobs |= self._logged(self._with_successors(due))
         except BaseException:
-            self.header, self.outputs, self._plan, self._jobs = header, outputs, None, None
-            for row, n_requests, result in before:
-                del self.requests[row][n_requests:]
-                self.results |= {row: result} if result else {}
-            for request, n in zip(requests, n_entries):
+            (self.outputs, self.results), self._plan, self._jobs = before, None, None
+            for (request, _, _), n in zip(places, n_entries):
                 request.keep_entries(n)
             raise
+        # Values that were told cannot be replayed, since their simulator took other randomness.
+        self.header = self.header | {"oracle": None}
+
+    def change(self, header: Header) -> None:
+        """Go on under other settings, unless they are refused."""
+        before = self.header, self._plan, self._jobs
+        try:
+            self.header, self._plan, self._jobs = header, None, None
+            self._jobs_by_key()
+        except BaseException:
+            self.header, self._plan, self._jobs = before
+            raise
+
+    def conclusions(self) -> tuple[list[Job], list[Conclusion]]:
+        """The conclusions of blocks, after a job for each other row, in their order."""
+        blocks = [job for job in self.jobs if isinstance(job, BlockJob)]
+        rows = [job for job in self.jobs if isinstance(job, Job)]
+        rows += [job for block in blocks if not block.done for job in block.successors(self.width)]
+        rows.sort(key=lambda job: job.key)
+        return rows, [block.conclusion for block in blocks if block.conclusion]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Add to a file, which may hold an earlier, a later or another copy's part of this."""
+        self._jobs_by_key()
+        with File(path, is_pilot=self.header.get("is_pilot", False)) as file:
+            header = self.header
+            if stored := file.header:
+                if problem := difference(stored, header, self.plan.may_change):
+                    raise file.error(problem)
+                header = with_budget(header, max(self.plan.budget, stored["settings"]["budget"]))
+            file.read(self._kind)
+            n = self.ids.n_rows
+            ours, theirs = self.first_keys(n), file.first_keys(n)
+            are_other_jobs = ((ours != theirs) & (ours < n) & (theirs < n)).any()
+            if stored and (read_ids(stored) != self.ids or are_other_jobs):
+                raise file.error("numbers its evaluations otherwise. Use another path.")
+            if len({str(o.to_json()) for o in (file.outputs, self.outputs) if o}) > 1:
+                raise file.error(f"holds {file.outputs}, not {self.outputs}.")
+            requests, entries, behind = unsaved(self, file, file.error)
+            results = {key: one for key, one in self.results.items() if key not in behind}
+            outputs = file.outputs or self.outputs
+            file.write(header, outputs, requests, entries, results, self.plan.streams)
 
 
-def _received(request: Request, offsets: Array) -> Array:
-    seeds = request.seeds(np.arange(request.size))
+def _received(request: Request, offsets: Array, streams: Any) -> Array:
+    seeds = np.zeros(request.size, np.int64)
     for entry in request.entries:
-        seeds[entry.offsets] = request.seeds(entry.offsets) if entry.seeds is None else entry.seeds
+        seeds[entry.offsets] = seeds_received(request, entry, streams)
     return seeds[offsets]
-
-
-def _groups(keys: Array) -> list[Array]:
-    """The places of each distinct key."""
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, 1 + np.flatnonzero(np.diff(keys[order]))) if len(keys) else []
-
-
-def _sorted(parts: Iterable[Array]) -> Array:
-    return np.sort(np.concatenate([np.empty(0, np.int64), *parts]), kind="stable")

@@ -1,18 +1,17 @@
 """Which stored failures a resumed run makes again, because it could not finish with them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.study.store.blocks import BlockRequest
-from skbv.study.store.requests import Request
+from skbv.study.jobs import Request
 
 Rounds = Iterator[list[Request]]
 
 
-def without_outage(read_rounds: Callable[[], Rounds]) -> Rounds:
-    """An unfinished row's rounds. They are read twice, since they may not all fit in memory."""
+def without_outage(read_rounds: Callable[[], Rounds], finished: Collection[int]) -> Rounds:
+    """An unfinished job's rounds. They are read twice, since they may not all fit in memory."""
     counts = [
         (sum(_failed(r).sum() for r in requests), sum(r.known.sum() for r in requests))
         for requests in read_rounds()
@@ -24,24 +23,23 @@ def without_outage(read_rounds: Callable[[], Rounds]) -> Rounds:
     for number, requests in enumerate(read_rounds()):
         if is_outage and number >= last_alive:
             for request in requests:
-                request.forget(np.flatnonzero(_failed(request)))
-        elif number == len(counts) - 1:
-            forget_doomed(requests)
+                request.forget(_failed(request))
+        elif number == len(counts) - 1 and failed[-1]:
+            _forget_doomed([one for one in requests if not one.batch.exploratory], finished)
         yield requests
 
 
-def forget_doomed(requests: list[Request]) -> None:
-    """In one round or block, the failures of each row in which most of the runs failed."""
-    counted = [request for request in requests if not request.exploratory]
-    if all(request.is_sound for request in counted):
-        return
-    if isinstance(block := counted[0], BlockRequest):
-        places, failed = block.places.repeat(block.run_size), _failed(block)
-        is_doomed = 2 * np.bincount(places, failed) > np.bincount(places, block.known)
-        block.forget(np.flatnonzero(failed & is_doomed[places]))
-    elif 2 * sum(_failed(r).sum() for r in counted) > sum(r.known.sum() for r in counted):
-        for request in counted:
-            request.forget(np.flatnonzero(_failed(request)))
+def _forget_doomed(requests: list[Request], finished: Collection[int]) -> None:
+    """Forget the failures of each unfinished row in which most of this round has failed."""
+    places = [request.places_at(np.arange(request.size)) for request in requests]
+    # A row's excess is its failures less its values.
+    excess = sum(
+        np.bincount(own, 2 * _failed(request) - request.known, len(request.rows))
+        for request, own in zip(requests, places)
+    )
+    for request, own in zip(requests, places):
+        is_doomed = (excess > 0) & ~np.isin(request.rows, list(finished))
+        request.forget(_failed(request) & is_doomed[own])
 
 
 def _failed(request: Request) -> Array:

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 
+from skbv._schema import stored
 from skbv._typing import Array
-from skbv.evaluation.evaluations import Batch
 from skbv.evaluation.streams import Streams
-from skbv.exceptions import CheckpointError
 from skbv.inputs.outputs import Outputs
 from skbv.study.embedding import Embedding
-from skbv.study.protocol import BlockDesign, BlockProcedure, Procedure
-from skbv.study.store.header import Header
-from skbv.study.store.journal import Journal
-from skbv.study.store.requests import call_size
+from skbv.study.protocol import BlockProcedure, Procedure
+
+Header = dict[str, Any]
 
 
+@stored("result budget n_evaluations n_failed n_skipped")
 @dataclass(frozen=True)
 class Conclusion:
     """One row's result, and what it cost."""
@@ -33,6 +31,7 @@ class Conclusion:
     n_skipped: int  # failures other than at exploratory steps
 
 
+@stored("result budget n_evaluations n_failed n_skipped rows")
 @dataclass(frozen=True)
 class BlockConclusion(Conclusion):
     """The stacked result of several rows, and what they cost together."""
@@ -44,7 +43,7 @@ class Block(NamedTuple):
     """Rows that share a design, in rising order."""
 
     rows: Array
-    design: BlockProcedure[Any] | BlockDesign
+    design: BlockProcedure[Any]
 
 
 class BasePlan(ABC):
@@ -57,25 +56,14 @@ class BasePlan(ABC):
     result_type: ClassVar[type]  # the dataclass that its procedures infer
     # The settings that a resumed run may change.
     may_change: ClassVar[tuple[str, ...]] = ("budget", "on_failure", "max_rounds")
-    _kinds: ClassVar[dict[str, type[BasePlan]]] = {}
+    # A vectorized call is sized for one of about so many rounds.
+    typical_rounds: ClassVar[int] = 1
 
     x: Array  # (rows, inputs)
     budget: int
     seed: int
     crn: bool
     skip_failures: bool
-
-    def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            cls._kinds[cls.kind] = cls
-
-    @staticmethod
-    def read(header: Header) -> BasePlan:
-        if header["kind"] not in BasePlan._kinds:
-            raise CheckpointError(
-                f"This study is of the unknown kind {header['kind']!r}. Upgrade skbv."
-            )
-        return BasePlan._kinds[header["kind"]].from_header(header)
 
     @classmethod
     @abstractmethod
@@ -88,15 +76,15 @@ class BasePlan(ABC):
     def procedure(self, row: int) -> Procedure[Any, Any]: ...
 
     @abstractmethod
-    def embedding(self, row: int | Array) -> Embedding:
-        """Of one row, or of the rows of a block."""
+    def embedding(self, row: int | Array) -> Embedding | None:
+        """Of one row, or of the rows of a block. It is None if points pass as they are."""
 
     @abstractmethod
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
         """What the user gets, with any warnings. Rows outside blocks come in their order."""
 
-    def blocks(self) -> Iterable[Block]:
-        """Rows whose first round is made and read together. Any others go one by one."""
+    def blocks(self) -> Sequence[Block]:
+        """Rows whose first rounds are made and read together. Any others go one by one."""
         return ()
 
     def stream_keys(self, rows: int | Array) -> Array:
@@ -118,28 +106,26 @@ class BasePlan(ABC):
     def check_outputs(self, outputs: Outputs) -> None:  # noqa: B027
         """Raise `OracleOutputError` if they are of no use."""
 
+    def check_rows_alone(self, n_rows: int) -> None:  # noqa: B027
+        """Raise ValueError if so many rows are too many to go one by one."""
+
     def continuing(self, header: Header) -> Self:
         """The plan with which this call goes on from a file."""
         return self
 
-    @property
-    def call_size(self) -> int:
-        """The points in one call of a vectorized oracle."""
-        return call_size(self.budget, self.x.shape[1])
 
-    def released_runs(
-        self, row: int, points: Array, values: Array
-    ) -> tuple[int, Iterator[Batch]] | None:
-        """Where a format 1 row's weighted runs start, and all their batches, with notes.
+def call_size(n_evaluations: int, n_inputs: int) -> int:
+    from skbv.study import jobs
 
-        `points`, with the free inputs, and `values` go by position. What the file lacks is NaN.
-        """
-        return None
-
-    def released_stop(self, result: Any) -> bool:
-        """Whether the release of format 1 would have stopped early at this result."""
-        return False
+    return jobs.call_size(n_evaluations, n_inputs)
 
 
-def open_journal(path: str | os.PathLike[str], *, read_only: bool = False) -> Journal:
-    return Journal(path, BasePlan.read, read_only=read_only)
+def open_journal(path: Any, *, read_only: bool = False) -> Any:
+    from skbv.base.plan import Plan
+    from skbv.study.store.file import File
+
+    file: Any = File(path, read_only=read_only)
+    file.read(Plan)
+    spent = file.n_proposed
+    file.n_proposed = lambda: spent
+    return file

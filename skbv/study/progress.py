@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-_QUIET_SECONDS = 2.0
+QUIET_SECONDS = 2.0
 
 
 def check_progress(progress: Any) -> None:
@@ -13,10 +13,18 @@ def check_progress(progress: Any) -> None:
         raise ValueError(f"progress must be 'auto', True or False; got progress={progress!r}.")
 
 
-def progress_bar(progress: bool | str, total: int, unit: str = " evaluations") -> tqdm:
-    """With ``"auto"``, a bar that appears only on long work, and only if someone is watching."""
+def progress_bar(
+    progress: bool | str, total: int, unit: str = " evaluations", initial: int = 0
+) -> tqdm:
+    """With ``"auto"``, a bar that appears only on long work, and only if someone is watching.
+
+    Work of which an `initial` part is done has already proved long.
+    """
     check_progress(progress)
     if progress != "auto":
         return tqdm(total=total, unit=unit, disable=not progress)
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(total=total, unit=unit, disable=not watched, delay=_QUIET_SECONDS, leave=False)
+    delay = 0 if initial else QUIET_SECONDS
+    return tqdm(
+        total=total, unit=unit, initial=initial, disable=not watched, delay=delay, leave=False
+    )

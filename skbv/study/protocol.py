@@ -70,28 +70,7 @@ class BlockProcedure(Protocol[State]):
         """The answers of all m rows, stacked as in `skbv.results.rows`, and which they settle."""
 
 
-class BlockDesign(Protocol):
-    """A first round that is fixed in advance, for m rows at once and with no object for each.
-
-    A row's points and answer must depend on that row alone. A row that it does not settle, or in
-    which a run failed, goes on with its own `Procedure`, which absorbs its part of the batch first.
-    """
-
-    @property
-    def size(self) -> int:
-        """The evaluations for each row."""
-
-    def propose(self, x: Array) -> Batch:
-        """For ``(m, p)`` free inputs, the first row's runs, then the second's, and so on.
-
-        Its note is that of each row's part.
-        """
-
-    def infer(self, x: Array, points: Array, values: Array) -> tuple[Inference, Array]:
-        """The answers, stacked as `skbv.results.rows` describes, and which rows they settle.
-
-        `points` are ``(m, runs, evaluations, p)``, and `values`, all finite, ``(..., k)``.
-        """
+BlockDesign = BlockProcedure
 
 
 class TooFewEvaluations(Exception):

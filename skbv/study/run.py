@@ -1,36 +1,36 @@
-"""Driving a plan with the oracle: in this process or on workers, from the start or resumed."""
+"""The one loop: driving a plan's jobs with the oracle, from the start or from a checkpoint."""
 
 from __future__ import annotations
 
 import os
+import pickle
+import tempfile
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from skbv._warn import warn
+from skbv._typing import Array
 from skbv.evaluation.evaluations import ROUND_FLOATS
-from skbv.evaluation.oracle import Caller
+from skbv.evaluation.oracle import Caller, Task, caller_is_enough
 from skbv.evaluation.workers import open_workers
-from skbv.exceptions import CheckpointError, OracleError, SkbvWarning
+from skbv.exceptions import CheckpointError, OracleError
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.blocks import BlockJob, bounded_blocks
-from skbv.study.evaluator import Evaluator
+from skbv.study import checkpoint, progress
+from skbv.study.blocks import BlockJob, jobs_of
+from skbv.study.company import CompanyCheck
+from skbv.study.evaluator import MOST_ROWS_OUT, Evaluator
 from skbv.study.jobs import Job
-from skbv.study.plan import BasePlan, BlockConclusion, open_journal
-from skbv.study.progress import progress_bar
-from skbv.study.recorder import FileRecorder, MemoryRecorder
-from skbv.study.store.blocks import parts
-from skbv.study.store.header import Header, difference, fingerprint
-from skbv.study.store.journal import Journal, News
-from skbv.study.store.requests import Request
+from skbv.study.ledger import Kept
+from skbv.study.log import Log
+from skbv.study.plan import BasePlan, BlockConclusion
 from skbv.study.study import Study
-from skbv.study.tasks import MOST_ROWS_OUT, Offsets, Packer
 
-_ROWS_PER_WORKER = 8
+_ROWS_PER_WORKER = 8  # that advance side by side, so that small rounds still fill every worker
+_WITH_STUDY = OracleError, CheckpointError, KeyboardInterrupt, SystemExit, MemoryError
 
 
 @dataclass(frozen=True)
@@ -42,188 +42,215 @@ class RunOptions:
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | str = "auto"
     seed_is_given: bool = True  # if not, a checkpoint's own seed is taken
+    is_pilot: bool = False  # it then has the pilot's part of the checkpoint
+    # The checks by replay that this oracle has passed. A fitted estimator keeps one set.
+    checked: set[str] = field(default_factory=set)
 
 
 class Run:
-    """One call of `estimate` or `minimize`, with its workers, checkpoint and progress bar."""
+    """One call of `estimate` or `minimize`, with its workers, checkpoint and progress bar.
+
+    Without a checkpoint it keeps the values alone, for the `Study` that an error carries. Their
+    points take more room, and the plan can propose them again.
+    """
 
     def __init__(self, plan: BasePlan, caller: Caller, options: RunOptions) -> None:
         self.plan, self._caller, self._options = plan, caller, options
         self.jobs: list[Job] = []  # of the rows that go one by one
         self._settled: list[BlockConclusion] = []
+        self._active: list[Job | BlockJob] = []
+        self._log: Log | None = None
+        self._file: checkpoint.Checkpoint | None = None
+        self._company: CompanyCheck | None = None
+        self._kept: Kept = {}
+        self._spill: Any = None  # a temporary file, for values that outgrow memory
+        self._bar: Any = None
+        self._n_bytes = self._n_spills = self._n_made = self._n_spare = 0
+        self._n_tried = self._n_unsettled = 0  # rows, in blocks
 
     @property
     def outputs(self) -> Outputs:
         return self._evaluator.outputs or NUMBER
 
+    @property
+    def _width(self) -> int:
+        return self._evaluator.outputs.width if self._evaluator.outputs else 1
+
     def result(self) -> Any:
         for _ in self.rounds():
             pass
         result = self.so_far()
-        self._settled = []  # a run is in a cycle with its evaluator, and may outlive the result
+        # A run is in a cycle with its evaluator, and may outlive the result.
+        self._settled, self._kept = [], {}
         return result
 
     def so_far(self) -> Any:
         """The result from whatever has arrived, or else raise `TooFewEvaluations`."""
-        jobs = sorted(self.jobs, key=lambda job: job.row)
-        alone = [job.so_far(self.outputs.width) for job in jobs]
+        alone = [job.so_far(self._width) for job in sorted(self.jobs, key=lambda job: job.key)]
         return self.plan.finish([*alone, *self._settled], self.outputs)
 
     def rounds(self) -> Generator[None, None, None]:
-        """Pauses after each round. Close it to stop early."""
-        with ExitStack() as stack:
-            self._open(stack)
+        """Pauses after each round of rows that go alone. Close it to stop early."""
+        with ExitStack() as self._stack:
+            self._open()
             try:
                 yield from self._drive()
-                self._recorder.save(self._evaluator.outputs)
+                if self._file:
+                    self._file.save()
             except BaseException as error:
                 self._rescue(error)
                 raise
 
-    def _open(self, stack: ExitStack) -> None:
-        options, vectorized = self._options, self._caller.vectorized
-        self._bar = stack.enter_context(
-            progress_bar(options.progress, self.plan.budget * len(self.plan.x))
+    def _open(self) -> None:
+        options, caller, self._started = self._options, self._caller, perf_counter()
+        how = options.n_jobs, options.timeout
+        workers: Any = caller
+        if not caller_is_enough(*how):
+            workers = open_workers(caller, *how, self._stack, options.checked)
+        if options.checkpoint is not None:
+            file = checkpoint.Checkpoint(options.checkpoint, is_pilot=options.is_pilot)
+            self._log = self._file = self._stack.enter_context(file)
+            self.plan = file.continued(self.plan, caller, seed_is_given=options.seed_is_given)
+        self._evaluator = Evaluator(
+            self.plan, caller, workers, self._arrived, has_timeout=options.timeout is not None
         )
-        self._workers = open_workers(self._caller, options.n_jobs, options.timeout, stack)
-        self._recorder: FileRecorder | MemoryRecorder
-        if options.checkpoint is None:
-            self._open_evaluator()
-            self._recorder = MemoryRecorder(stack, self.plan, self._header_for_rescue, vectorized)
-            return
-        journal = stack.enter_context(open_journal(options.checkpoint))
-        header = self._continued(journal, journal.header) if journal.header else self._header()
-        journal.write(header, None, News())
-        self._open_evaluator()  # only now is the seed known
-        self._evaluator.outputs = journal.outputs
-        self._recorder = FileRecorder(journal, self.plan, header, vectorized)
-
-    def _open_evaluator(self) -> None:
-        plan, caller = self.plan, self._caller
-        self._packer = Packer(plan, caller, has_timeout=self._options.timeout is not None)
-        self._evaluator = Evaluator(plan, caller, self._workers, self._packer, self._arrived)
-
-    def _header(self) -> Header:
-        try:
-            return self.plan.header() | {"args": fingerprint(self._caller.args)}
-        except Exception as error:
-            if not self._caller.args:
-                raise
-            raise CheckpointError(
-                f"A checkpoint must know the oracle's extra arguments again, and cannot read these "
-                f"({error!r}). Bind them with functools.partial, and use a file for each set."
-            ) from error
-
-    def _header_for_rescue(self) -> Header:
-        with suppress(CheckpointError):
-            return self._header()
-        return self.plan.header()
-
-    def _continued(self, journal: Journal, stored: Header) -> Header:
-        """The header with which this call goes on, unless the file is another run's."""
-        self.plan = self.plan.continuing(stored)
-        if not self._options.seed_is_given:
-            self.plan.seed = int(stored["seed"])
-        header = self._header()
-        if problem := difference(stored, header, self.plan.may_change):
-            raise journal.error(problem)
-        if self.plan.budget < stored["settings"]["budget"] and (
-            self.plan.budget < (spent := journal.n_proposed())
-        ):
-            raise journal.error(
-                f"has already spent or set out {spent:,} evaluations of its budget "
-                f"{stored['settings']['budget']}, which is more than budget={self.plan.budget}. "
-                "A budget can only grow: raise it, or see what the file holds with "
-                "Study.load(path).result(partial=True)."
-            )
-        if "args" not in stored and header["args"]:
-            warn(
-                f"{journal.path} is from a release that did not store the oracle's extra "
-                "arguments. If they were others then, this result is wrong: use a new file.",
-                SkbvWarning,
-            )
-        return stored | header
+        self._n_workers = workers.count
+        if self._file:
+            self._file.begin(self._evaluator)
+        if caller.vectorized and not caller.randomness and "company" not in options.checked:
+            self._company = CompanyCheck(self._evaluator)
+        self._show_progress()
 
     def _drive(self) -> Generator[None, None, None]:
-        is_alone = np.ones(len(self.plan.x), bool)
-        out: list[BlockJob] = []
-        n_floats = 0
-        cut = bounded_blocks(self.plan, lambda: self.outputs.width, self._recorder.block_size)
-        for i, block in enumerate(cut):
-            if self._recorder.begin_block(job := BlockJob(self.plan, block), self.outputs.width):
-                is_alone[block.rows] = False
-                self._bar.total -= self.plan.budget * len(block.rows)
-                out.append(job)
-                width = max(self.plan.x.shape[1], self.outputs.width)
-                n_floats += len(block.rows) * block.design.size * width
-            # Small blocks go together, so that they too share calls.
-            if not i or n_floats > ROUND_FLOATS // 4:
-                yield from self._drive_blocks(out)
-                out, n_floats = [], 0
-        yield from self._drive_blocks(out)
-        yield from self._drive_rows(map(self._begin, np.flatnonzero(is_alone).tolist()))
+        plan = self.plan
+        if self._log or plan.blocks():
+            self._log = self._log or Log()
+            waiting = [jobs_of(plan, self._log, lambda: self._width)]
+        else:
+            waiting = [(Job(plan, row, self._width) for row in range(len(plan.x)))]
+        while self._admit(waiting):
+            if self._file:
+                self._file.set_out([request for job in self._active for request in job.requests])
+            self._evaluator.evaluate([request for job in self._active for request in job.requests])
+            self._check_company()
+            has_rows = any(isinstance(job, Job) for job in self._active)
+            for job in self._active:
+                self._keep_values(job)
+                job.advance(self._width)
+                if job.done:
+                    self._finish(job, waiting)
+            self._active = [job for job in self._active if not job.done]
+            if has_rows:
+                yield
+        self._check_company()
+        self._show_progress()
 
-    def _drive_blocks(self, out: list[BlockJob]) -> Generator[None, None, None]:
-        while active := [(job, job.request) for job in out if job.request]:
-            for _, request in active:
-                self._recorder.proposed_block(request)
-                self._bar.total += request.n_missing
-            self._evaluator.evaluate([request for _, request in active])
-            for job, request in active:
-                self._recorder.absorbed([request])
-                job.advance(self.outputs.width)
-        unsettled = []
-        for job in out:
-            settled, places = job.conclude(self._recorder.apart(job.rows))
-            self._settled += settled
-            unsettled += [(job, place) for place in places]
-        vectorized = self._caller.vectorized
-        yield from self._drive_rows(
-            self._begin(int(job.rows[place]), parts(job.rounds, place, vectorized=vectorized))
-            for job, place in unsettled
-        )
+    def _admit(self, waiting: list[Iterator[Job | BlockJob]]) -> bool:
+        """Let jobs advance side by side, as far as that fills calls and workers and fits memory.
 
-    def _drive_rows(self, waiting: Iterator[Job]) -> Generator[None, None, None]:
-        plan, workers = self.plan, self._workers.count
-        # Rows advance side by side, so that small rounds still fill every call and every worker.
-        window = max(MOST_ROWS_OUT, _ROWS_PER_WORKER * workers)
-        window = window if workers > 1 or self._packer.shares_calls else 1
-        window = min(window, max(1, 4 * ROUND_FLOATS // (plan.budget * plan.x.shape[1])))
-        waiting, active = (job for job in waiting if not job.done), list[Job]()
-        while active := [*active, *islice(waiting, window - len(active))]:
-            for job in active:
-                self._recorder.proposed(job)
-            self._evaluator.evaluate([request for job in active for request in job.requests])
-            for job in active:
-                requests = job.requests
-                self._evaluator.advance(job)
-                self._recorder.absorbed(requests, job.conclusion)
-                self._bar.total -= job.done * (plan.budget - job.n_absorbed)
-            active = [job for job in active if not job.done]
-            del requests
-            yield
+        `waiting` is a stack, so that the rows that a block leaves go before the next block.
+        """
+        most = max(MOST_ROWS_OUT, _ROWS_PER_WORKER * self._n_workers)
+        most = most if self._n_workers > 1 or self._evaluator.shares_calls else 1
+        load = sum(map(self._load, self._active))
+        while waiting and len(self._active) < most and load < 1:
+            if (job := next(waiting[-1], None)) is None:
+                waiting.pop()
+                continue
+            self.jobs += [job] if isinstance(job, Job) else []
+            if job.done:
+                self._finish(job, waiting)
+            else:
+                self._active.append(job)
+                load += self._load(job)
+        return bool(self._active)
 
-    def _begin(self, row: int, first: list[Request] | None = None) -> Job:
-        self.jobs.append(job := Job(self.plan, row))
-        self._recorder.begin(job, self.outputs.width, first)
+    def _load(self, job: Job | BlockJob) -> float:
+        """Its share of the memory. A row's `n_floats` are for all its rounds, not for one."""
+        if isinstance(job, Job):
+            return job.n_floats / (4 * ROUND_FLOATS)
+        # The next block cannot be cut before the number of outputs is known.
+        return 4 * job.n_floats * self._width / ROUND_FLOATS if self._evaluator.outputs else 1
+
+    def _finish(self, job: Job | BlockJob, waiting: list[Iterator[Job | BlockJob]]) -> None:
+        waiting.append(iter(job.successors(self._width)))
+        n_rows = 1
+        if isinstance(job, BlockJob):
+            n_rows = len(job.conclusion.rows) if job.conclusion else 0
+            self._settled += [job.conclusion] if job.conclusion else []
+            # Too many rows that go alone are refused as soon as the blocks so far foretell them.
+            self._n_tried += len(job.rows)
+            self._n_unsettled += len(job.rows) - n_rows
+            self.plan.check_rows_alone(len(self.plan.x) * self._n_unsettled // self._n_tried)
+        if job.conclusion:
+            self._n_spare += n_rows * self.plan.budget - job.conclusion.n_evaluations
+            if self._file:
+                self._file.results[job.key] = job.conclusion
+
+    def _check_company(self) -> None:
+        if self._company:
+            self._company.check(self._n_spare, [j for j in self._active if isinstance(j, Job)])
+            if self._company.is_done:
+                self._company = None
+                self._options.checked.add("company")
+
+    def _arrived(self, task: Task, values: Array, n_new: int, seconds: float) -> None:
+        self._n_made += n_new
+        if self._file:
+            self._file.save_if_due(seconds)
+        if self._company:
+            self._company.watch(task, values)
+        self._show_progress()
+
+    def _show_progress(self) -> None:
+        """Under "auto" the bar is only made once the work has proved long."""
+        wanted, seconds = self._options.progress, perf_counter() - self._started
+        if wanted is False or (wanted == "auto" and seconds < progress.QUIET_SECONDS):
+            return
         # Restored work took no time, so it must not count towards the time left.
-        restored = job.n_absorbed + sum(r.size - r.n_missing for r in job.requests)
-        self._bar.total -= self.plan.budget if job.done else restored
-        self._bar.total += 0 if first is None else self.plan.budget  # its block took that off
-        return job
+        total = self.plan.budget * len(self.plan.x) - self._n_spare
+        total = max(self._n_made, total - (self._file.n_values if self._file else 0))
+        if self._bar is None:
+            bar = progress.progress_bar(wanted, total, initial=self._n_made)
+            self._bar = self._stack.enter_context(bar)
+        self._bar.total = total
+        self._bar.update(self._n_made - self._bar.n)
 
-    def _arrived(self, filled: list[tuple[Request, Offsets]], seconds: float) -> None:
-        self._recorder.arrived(filled, seconds)
-        self._recorder.save(self._evaluator.outputs, if_due=True)
-        self._bar.update(sum(len(request.known[offsets]) for request, offsets in filled))
+    def _keep_values(self, job: Job | BlockJob) -> None:
+        for request in () if self._file else job.requests:
+            which = np.flatnonzero(request.sure()) if request.n_missing else slice(None)
+            n_charged = job.n_charged if isinstance(job, Job) else 0
+            self._kept[job.key, request.start] = which, request.values[which], n_charged
+            self._n_bytes += request.values.nbytes
+        if self._n_bytes > checkpoint.MEMORY_BYTES:
+            self._spill = self._spill or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            pickle.dump(self._kept, self._spill, pickle.HIGHEST_PROTOCOL)
+            self._kept, self._n_bytes, self._n_spills = {}, 0, self._n_spills + 1
 
     def _rescue(self, error: BaseException) -> None:
         """Save what can be saved, and hand everything over with the error."""
-        with suppress(CheckpointError):  # the first error is the one to report
-            if not isinstance(error, CheckpointError):
-                self._recorder.save(self._evaluator.outputs)
-        with suppress(CheckpointError):
-            if isinstance(
-                error, OracleError | CheckpointError | KeyboardInterrupt | SystemExit | MemoryError
-            ):
-                vars(error)["study"] = Study(self._recorder.rescue(self._evaluator.outputs))
+        if isinstance(error, OracleError):
+            self._evaluator.explain(error)
+        if self._file and not isinstance(error, CheckpointError):
+            with suppress(CheckpointError):  # the first error is the one to report
+                self._file.save()
+        if not isinstance(error, _WITH_STUDY):
+            return
+        if self._file:
+            with suppress(CheckpointError):
+                vars(error)["study"] = Study(self._file.rescue())
+            return
+        for job in self._active:
+            self._keep_values(job)
+        if self._spill:
+            self._spill.seek(0)
+        for _ in range(self._n_spills):
+            self._kept = pickle.load(self._spill) | self._kept
+        vars(error)["study"] = Study._rescued(
+            self.plan,
+            self._caller,
+            self._evaluator.outputs,
+            self._kept,
+            self._log.blocks if self._log else {},
+            is_pilot=self._options.is_pilot,
+        )

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skbv._checks import check_budget, check_count, check_flag
-from skbv.inputs.outputs import NUMBER
-from skbv.study.ledger import Ledger, Lines
+from skbv._typing import Array
+from skbv.evaluation.oracle import Caller
+from skbv.exceptions import CheckpointError
+from skbv.inputs.outputs import NUMBER, Outputs
+from skbv.study.ledger import Kept, Ledger, Lines
+from skbv.study.plan import BasePlan
 from skbv.study.protocol import TooFewEvaluations
-from skbv.study.store.header import Header, read_points
-from skbv.study.telling.asking import pending_in_order
+from skbv.study.store import fingerprints
+from skbv.study.store.header import header_of_call, read_points, with_budget
 from skbv.study.telling.seeds import SeedIndex
 from skbv.study.telling.tell import check_labels, tell
 
@@ -41,10 +45,40 @@ class Study:
         self._source, self._seed_index = ledger, SeedIndex()
 
     @classmethod
-    def _new(cls, header: Header) -> Study:
-        study = cls(Ledger(header))
+    def _new(cls, plan: BasePlan) -> Study:
+        if isinstance(plan, dict):
+            from skbv.loading import PLANS
+
+            plan = PLANS[plan["kind"]].from_header(plan)
+        study = cls(Ledger(plan.header(), type(plan)))
         check_labels(study._inputs())
         return study
+
+    @classmethod
+    def _rescued(
+        cls,
+        plan: BasePlan,
+        caller: Caller,
+        outputs: Outputs | None,
+        kept: Kept,
+        blocks: Mapping[int, Array] | None = None,
+        *,
+        is_pilot: bool = False,
+    ) -> Study:
+        """That of a run which failed with no checkpoint. `blocks` are those that it had begun."""
+
+        def build() -> Ledger:
+            try:
+                header = header_of_call(plan, caller, is_pilot=is_pilot)
+            except CheckpointError:
+                header = plan.header()
+            ledger = Ledger(header | {"oracle": oracle}, type(plan), outputs)
+            ledger.blocks |= blocks or {}
+            ledger.restore(plan, kept, in_calls=caller.vectorized)
+            return ledger
+
+        oracle = fingerprints.of_oracle(caller.oracle)  # as it is now, before anyone mends it
+        return cls(build)
 
     @property
     def _ledger(self) -> Ledger:
@@ -66,7 +100,9 @@ class Study:
         -------
         Study
         """
-        return cls(Ledger.load(path))
+        from skbv.loading import PLANS  # which says why it is imported here
+
+        return cls(Ledger.load(path, PLANS))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the values, the points that are out, and any result.
@@ -106,14 +142,14 @@ class Study:
         30
         """
         budget = check_budget(budget)
-        spent = max(sum(request.size for request in row) for row in self._ledger.requests)
+        spent = self._ledger.n_proposed
         if budget < spent:
             raise ValueError(
                 f"budget={budget} is less than the {spent:,} evaluations that are already spent or "
                 "set out. extend takes the new total, not the increase; to stop here, call "
                 "result(partial=True)."
             )
-        self._ledger.extend(budget)
+        self._ledger.change(with_budget(self._ledger.header, budget))
 
     def ask(self, n: int | None = None) -> pd.DataFrame:
         """The pending evaluations. One stays pending until it is told, however often it is asked.
@@ -130,7 +166,7 @@ class Study:
             under ``crn=True``, rows that must share randomness share it. The rows are shuffled,
             so that machines that take turns do not split the plus from the minus points.
         """
-        ids = pending_in_order(self._ledger, None if n is None else check_count("n", n, least=0))
+        ids = self._ledger.asking_order(None if n is None else check_count("n", n, least=0))
         return self._points(self._ledger.look_up(ids))
 
     def tell(
@@ -225,19 +261,20 @@ class Study:
                 f"The study is not done: {len(ledger.pending_ids())} evaluations are pending. Call "
                 "ask() and tell() until done is True, or result(partial=True) for one so far."
             )
-        for job in ledger.jobs:
+        jobs, settled = ledger.conclusions()
+        for job in jobs:
             try:
                 conclusions.append(job.so_far(ledger.width))
             except TooFewEvaluations as lack:
                 n_more += max(1, lack.n_more)
         if n_more:
-            n_rows = len(ledger.jobs)
-            rows = f" at {n_rows - len(conclusions)} of the {n_rows} points" * (n_rows > 1)
+            n_rows = len(ledger.plan.x)
+            rows = f" at {len(jobs) - len(conclusions)} of the {n_rows} points" * (n_rows > 1)
             raise RuntimeError(
                 f"The {ledger.n_told:,} evaluations told so far are too few for a result{rows}: it "
                 f"needs about {n_more:,} more. Tell those that ask() gives first."
             )
-        return ledger.plan.finish(conclusions, ledger.outputs or NUMBER)
+        return ledger.plan.finish(conclusions + settled, ledger.outputs or NUMBER)
 
     def evaluations(self) -> pd.DataFrame:
         """Every evaluation told so far.

@@ -73,7 +73,7 @@ def test_too_many_outputs_end_the_run_at_its_first_call():
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_points_do_not_pile_up_as_the_budget_grows(checkpoint, tmp_path, monkeypatch):
     monkeypatch.setattr("skbv.evaluation.evaluations.ROUND_FLOATS", 2**15)
-    monkeypatch.setattr("skbv.study.recorder._MEMORY_BYTES", 2**18)
+    monkeypatch.setattr("skbv.study.checkpoint.MEMORY_BYTES", 2**18)
 
     def peak(budget):
         path = tmp_path / str(budget) if checkpoint else None

@@ -66,7 +66,8 @@ def test_a_killed_process_resumes(path, name, kill):
 
     oracle = Recording()
     resumed = estimate(estimator, oracle, [1, 2], budget=2000, checkpoint=path, random_state=None)
-    repeated = n_calls + len(oracle.points) - resumed.n_evaluations
+    # The source is another, so one evaluation is replayed.
+    repeated = n_calls + len(oracle.points) - 1 - resumed.n_evaluations
     assert 0 <= repeated <= (1 / CALL_SECONDS if kill == signal.SIGKILL else 1)
     whole = estimate(estimator, sine_sum, [1, 2], budget=2000, random_state=stored_seed(path))
     assert_identical(resumed, whole)
@@ -82,6 +83,7 @@ def test_a_killed_minimization_ends_as_an_unbroken_one(path):
         child.kill()
     n_stored, oracle = len(Study.load(path).evaluations()), Recording()
     resumed = skbv.minimize(oracle, [1, 2], budget=600, checkpoint=path)
+    del oracle.points[0]  # the source is another, so one evaluation is replayed
     whole = skbv.minimize(sine_sum, [1, 2], budget=600, random_state=stored_seed(path))
     assert n_stored == whole.nfev - len(oracle.points) >= 100
     assert (resumed.x.tolist(), resumed.fun) == (whole.x.tolist(), whole.fun)
@@ -160,7 +162,7 @@ def test_a_damaged_file_is_refused(path, damage):
 
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [("PRAGMA user_version = 4", "newer format 4"), ("PRAGMA application_id = 0", "not an skbv")],
+    [("PRAGMA user_version = 5", "newer format 5"), ("PRAGMA application_id = 0", "not an skbv")],
 )
 def test_a_newer_or_foreign_database_is_refused(path, statement, message):
     run(path)
@@ -187,7 +189,7 @@ def test_a_full_disk_loses_nothing(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sqlite3, "connect", connect_with_no_room)
         with pytest.raises(CheckpointError, match="disk is full") as caught:
-            run(path, budget=4000)
+            run(path, Recording(), budget=4000)
     assert path.read_bytes() == before
     caught.value.study.save(path)
     assert_identical(run(path, Recording(fail_from=0), budget=4000), run(None, budget=4000))

@@ -48,7 +48,7 @@ def test_a_rescued_study_resumes_as_a_checkpoint(tmp_path):
 
 
 def test_values_that_outgrow_memory_are_still_rescued(monkeypatch):
-    monkeypatch.setattr("skbv.study.recorder._MEMORY_BYTES", 1000)
+    monkeypatch.setattr("skbv.study.checkpoint.MEMORY_BYTES", 1000)
     oracle = Recording(fail_from=900)
     with pytest.raises(OracleError) as caught:
         estimate(BaselineFD, oracle, np.arange(20.0)[:, None], d=1, budget=100)

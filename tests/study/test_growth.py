@@ -55,7 +55,7 @@ def finish(study, oracle=seeded_sine_sum):
 @pytest.mark.parametrize("params", [{}, {"strategy": "spsa", "crn": True}])
 def test_a_checkpoint_and_a_study_grow_alike_and_repeat_nothing(estimator, params, path):
     oracle = Counting(seeded_sine_sum)
-    study = estimator(None, budget=100, random_state=0, **params).study(ROWS)
+    study = estimator(None, budget=100, random_state=0, **params).fit(ROWS).study()
     for budget in (100, 250, 600):
         result = estimate(estimator, oracle, ROWS, budget=budget, checkpoint=path, **params)
         study.extend(budget)
@@ -270,7 +270,7 @@ def test_minimize_as_a_study_and_from_a_checkpoint(path):
 
 @paper_estimators
 def test_max_rounds_keeps_memory_from_splitting_the_runs(estimator, monkeypatch):
-    monkeypatch.setattr("skbv.evaluation.evaluations.ROUND_FLOATS", 320)
+    monkeypatch.setattr("skbv.estimators.weighted_sum.ROUND_FLOATS", 320)
     results = []
     for max_rounds, expected in [(None, 5), (2, 2), (1, 1)]:
         study = estimator(None, d=0.3, budget=200, max_rounds=max_rounds, random_state=0).study(1.0)
@@ -294,10 +294,10 @@ def test_online_estimates_that_fail_hand_over_their_runs():
 @pytest.mark.parametrize(
     ("run", "constant", "value"),
     [
-        (skbv.gradient, "adaptive.ladder.RATIO", 1.2),
+        (skbv.gradient, "adaptive.allowed_steps.RATIO", 1.2),
         (
             lambda f, x, **params: BaselineFD(f, **params).fit(x).estimate(),
-            "adaptive.ladder.RATIO",
+            "adaptive.allowed_steps.RATIO",
             1.2,
         ),
         (skbv.minimize, "optimize.descent.adaptation._ROUND_GROWTH", 2.0),

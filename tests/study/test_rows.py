@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import skbv
 from skbv import AdaptiveFD, BaselineFD, OracleError, RecursiveFD, Study
-from skbv.estimators.weighted_sum.rows import WeightedRows
+from skbv.estimators.blocks import WeightedRows
 from skbv.exceptions import BiasModelWarning, FailedRunsWarning
 
 pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
@@ -49,7 +49,7 @@ class Counting:
 def row_by_row(monkeypatch):
     def run(*args, **params):
         with monkeypatch.context() as patch:
-            patch.setattr("skbv.estimators.weighted._FEWEST_ROWS", np.inf)
+            patch.setattr("skbv.estimators.blocks._FEWEST_ROWS", np.inf)
             return estimate(*args, **params)
 
     return run
@@ -119,10 +119,11 @@ def test_rows_share_the_calls_of_a_vectorized_oracle(estimator, params):
     params, together, alone = params | {"budget": 60, "vectorized": True}, Counting(), Counting()
     result = estimate(estimator, together, X[:32], **params)
     for row in (0, 31):
-        own = estimate(estimator, alone, X[row], **params)
+        own = estimator(alone, random_state=0, **params).fit(X[:32]).estimate(X[row])
         np.testing.assert_allclose(result.value[row], own.value, rtol=1e-12)
     assert len(together.sizes) < 32 * len(alone.sizes) / 2 / 4
-    assert sum(together.sizes) == result.n_evaluations
+    assert 0 <= sum(together.sizes) - result.n_evaluations <= 4  # those that are replayed
+    assert sum(together.sizes) <= 32 * 60
 
 
 def test_rows_share_tasks_and_keep_their_own_noise():
@@ -173,7 +174,7 @@ def test_blocks_resume_without_repeating_an_evaluation(vectorized, kept_in, tmp_
 
 def test_a_checkpoint_of_blocks_has_no_record_for_each_row(tmp_path):
     params = {"d": 0.1, "budget": 12, "vectorized": True, "checkpoint": tmp_path / "run.db"}
-    result, again = estimate(BaselineFD, mean, X, **params), Counting()
+    result, again = estimate(BaselineFD, Counting(), X, **params), Counting()
     assert_identical(result, estimate(BaselineFD, again, X, **params))
     with closing(sqlite3.connect(params["checkpoint"])) as db:
         assert (again.sizes, db.execute("SELECT count(*) FROM batches").fetchone()) == ([], (1,))
@@ -196,7 +197,7 @@ def test_values_told_for_a_block_are_taken_up(tmp_path):
 def test_rows_that_a_design_does_not_settle_go_on_alone(path, tmp_path, monkeypatch):
     params = {"d": 0.1, "budget": 30, "checkpoint": path and tmp_path / path}
     expected, infer = estimate(RecursiveFD, mean, X, d=0.1, budget=30), WeightedRows.infer
-    monkeypatch.setattr(WeightedRows, "infer", lambda *a: (infer(*a)[0], a[1][:, 0] < 1))
+    monkeypatch.setattr(WeightedRows, "infer", lambda *a: (infer(*a)[0], X[:, 0] < 1))
     oracle = Counting()
     for _ in range(2 if path else 1):
         result = estimate(RecursiveFD, oracle, X, **params)

@@ -10,10 +10,6 @@ from typing import Any
 
 import numpy as np
 
-Stored: typing.TypeAlias = dict[str, Any]  # a row's conclusion as JSON
-# In place of a result: format 1 does not say whether a run stopped early or was cut off.
-MAY_HAVE_STOPPED = "may_have_stopped"
-
 
 def encode(value: Any) -> Any:
     """For dataclasses, arrays, mappings with text keys, lists, tuples and JSON's own values."""
@@ -35,10 +31,10 @@ def encode(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def decode(data: Any, hint: Any) -> Any:
+def decode(data: Any, hint: Any, **given: Any) -> Any:
     """A dataclass is found in the type `hint`, so that no name of a class is stored.
 
-    Raises TypeError if the data lack a field that has no default.
+    `given` are fields to take as they are. Raises TypeError if one without a default is lacking.
     """
     if isinstance(data, list):
         return [decode(item, hint) for item in data]
@@ -57,7 +53,7 @@ def decode(data: Any, hint: Any) -> Any:
         for key, name in _schema(cls).items():
             with suppress(KeyError, TypeError):  # the field then takes its default, if it has one
                 fields[name] = decode(data["fields"][key], _hints(cls)[name])
-        return cls(**fields)
+        return cls(**fields | given)
     raise TypeError(f"{hint} holds no dataclass.")
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from skbv.exceptions import CheckpointError
 from skbv.study.store.lock import WriterLock
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _APPLICATION_ID = 0x736B6276  # "skbv"
 _IN_USE = "is in use by another process. Wait for it to end, or use another path."
 
@@ -50,6 +50,9 @@ class Database:
     def query(self, statement: str, *parameters: Any) -> Iterator[Any]:
         with self._explained():
             yield from self._db.execute(statement, parameters)
+
+    def has_table(self, name: str) -> bool:
+        return bool(list(self.query("SELECT 1 FROM sqlite_master WHERE name = ?", name)))
 
     def checked_rows(self, table: str) -> Iterator[list[Any]]:
         """Each with its rowid first, and without its checksum."""

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import reprlib
 from collections.abc import Collection, Iterator
-from dataclasses import replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any
 
-import joblib
 import numpy as np
-import pandas as pd
 
+from skbv._typing import Array
+from skbv.evaluation.oracle import Caller
 from skbv.exceptions import CheckpointError
 from skbv.inputs.forms import Form
 from skbv.inputs.labels import index_from_json, index_to_json, jsonable
 from skbv.inputs.points import Points
-from skbv.study.store.requests import Ids
-
-Header: TypeAlias = dict[str, Any]
+from skbv.study.plan import BasePlan, Header
+from skbv.study.store import fingerprints
 
 _NAMES = {
     "kind": "the kind",
@@ -54,11 +52,46 @@ def write_header(
     return json.loads(json.dumps(header, default=jsonable)) | {"x": x.tolist()}
 
 
+def header_of_call(plan: BasePlan, caller: Caller, *, is_pilot: bool) -> Header:
+    """The plan's, with checksums of the oracle and its extra arguments."""
+    try:
+        args = fingerprints.of_arguments(caller.args)
+    except Exception as error:
+        raise CheckpointError(
+            f"A checkpoint must know the oracle's extra arguments again, and cannot read these "
+            f"({error!r}). Bind them with functools.partial, and use a file for each set."
+        ) from error
+    oracle = fingerprints.of_oracle(caller.oracle)
+    return plan.header() | {"args": args, "oracle": oracle, "is_pilot": is_pilot}
+
+
 def read_points(header: Header) -> Points:
     columns, index = index_from_json(header["columns"]), index_from_json(header["index"])
     form, keys = Form.from_json(header.get("form")), header.get("others")
     points = Points(np.array(header["x"]), header["many"], header["scalar"], columns, index, form)
     return replace(points, keys=None if keys is None else np.array(keys))
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Each row of x numbers its evaluations by position, and the rows take turns at the ids.
+
+    Format 1 gave each row one stretch of `old_budget` ids instead, and its files keep those.
+    """
+
+    n_rows: int
+    old_budget: int = 0
+
+    def of(self, rows: int | Array, positions: Array) -> Array:
+        old = positions < self.old_budget
+        return np.where(old, rows * self.old_budget + positions, positions * self.n_rows + rows)
+
+    def split(self, ids: Array) -> tuple[Array, Array]:
+        """The row and position of each."""
+        positions, rows = np.divmod(ids, self.n_rows)
+        old = (ids >= 0) & (positions < self.old_budget)
+        rows[old], positions[old] = np.divmod(ids[old], self.old_budget)
+        return rows, positions
 
 
 def read_ids(header: Header) -> Ids:
@@ -93,23 +126,6 @@ def _pairs(
     yield "random_state", stored["seed"], given["seed"]
     if "args" in stored and "args" in given:
         yield "the oracle's extra arguments (by checksum)", stored["args"], given["args"]
-
-
-def fingerprint(args: tuple[Any, ...]) -> str | None:
-    """Of the oracle's extra arguments. For plain data it is the same in every process."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, pd.Series | pd.DataFrame):
-            return [*(list(map(str, axis)) for axis in value.axes), value.to_numpy()]
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else joblib.hash(value)
-
-    if not args:
-        return None
-    try:
-        text = json.dumps(args, default=plain)
-    except (TypeError, ValueError):  # keys that JSON lacks, or a cycle
-        text = joblib.hash(args)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def find_subclass(base: type, name: str) -> Any:

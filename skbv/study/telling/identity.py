@@ -14,7 +14,6 @@ from skbv._warn import warn
 from skbv.exceptions import SkbvWarning
 from skbv.study.ledger import Ledger
 from skbv.study.tables.table import Table, is_unnamed, refusal
-from skbv.study.telling.asking import first_asked
 from skbv.study.telling.seeds import SeedIndex
 
 # A row is taken for its nearest point only if the next is this many times further away.
@@ -91,7 +90,7 @@ def _by_index(table: Table, ledger: Ledger) -> Array | None:
                 "pd.Series(values, index=asked.index), or a dict by id.",
                 SkbvWarning,
             )
-            asked = first_asked(ledger, len(index))
+            asked = ledger.asking_order(len(index), told_too=True)
             return np.concatenate([asked, index[len(asked) :]])
     return pd.to_numeric(index, errors="coerce").to_numpy(float)
 

@@ -11,7 +11,6 @@ class SeedIndex:
 
     def __init__(self) -> None:
         self._ids = self._seeds = np.empty(0, np.int64)
-        self._n_requests: dict[int, int] = {}
 
     def candidates(self, ledger: Ledger, seeds: Array) -> tuple[Array, Array]:
         """Pairs of a position in `seeds`, and an id that has that seed."""
@@ -23,13 +22,8 @@ class SeedIndex:
         return positions, self._ids[first[positions] + within]
 
     def _update(self, ledger: Ledger) -> None:
-        ids, seeds = [self._ids], [self._seeds]
-        for row, requests in enumerate(ledger.requests):
-            for request in requests[self._n_requests.get(row, 0) :]:
-                offsets = np.arange(request.size)
-                ids.append(ledger.ids.of(row, request.start + offsets))
-                seeds.append(request.seeds(offsets))
-            self._n_requests[row] = len(requests)
-        if len(ids) > 1:
-            order = np.argsort(np.concatenate(seeds), kind="stable")
-            self._ids, self._seeds = np.concatenate(ids)[order], np.concatenate(seeds)[order]
+        if len(self._ids) < ledger.n_given:
+            new = np.setdiff1d(ledger.given_ids(), self._ids, assume_unique=True)
+            seeds = np.append(self._seeds, ledger.look_up(new).seeds)
+            order = np.argsort(seeds, kind="stable")
+            self._ids, self._seeds = np.append(self._ids, new)[order], seeds[order]
