@@ -1,102 +1,82 @@
-"""What a search's result says of its constraints."""
+"""What a search's result says of its constraints. Rows come in the order that the user gave."""
 
 from __future__ import annotations
-
-from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from skbv.optimize.constraints import Constraint, KnownConstraint, OutputConstraint
-from skbv.optimize.descent import Measurement, Minimum
+from skbv.optimize.constraints import Constraint, KnownConstraint
+from skbv.optimize.descent.state import Minimum
+from skbv.optimize.descent.stochastic_constraints import Measurement
 from skbv.optimize.search_space import SearchSpace
 
 _COLUMNS = ["value", "stderr", "low", "high", "lb", "ub", "price", "holds"]
 _UNMEASURED = Measurement(np.nan, np.nan, np.nan, np.nan, np.inf)
 
 
-@dataclass(frozen=True)
-class ConstraintReport:
-    constraints: list[Constraint]
-    space: SearchSpace
-    minimum: Minimum
+def report(
+    constraints: list[Constraint], space: SearchSpace, minimum: Minimum
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table of the constraints at the best point, and their columns of the history."""
+    best, history, rows = minimum.best, minimum.history, space.rows
+    # The multipliers are those of the feasible set's rows, and then of the stochastic limits.
+    known, stochastic = map(iter, np.split(best.multipliers, [len(space.feasible)]))
+    if rows:
+        row, _ = rows.ends(~rows.is_eliminated)
+        prices = np.bincount(row, [next(known, np.nan) for _ in row], len(rows.lb))
+        prices = np.where(
+            rows.is_eliminated, np.nan, prices
+        )  # Nothing is run off such an equality.
+        values = rows.values(np.array([point.x for point in (best, *history)])).T
+        lines = zip(values, rows.lb, rows.ub, prices, ~rows.broken(best.x))
 
-    @cached_property
-    def _names(self) -> list[str]:
-        """One for each row, in the order given."""
-        names: list[str] = []
-        for i, one in enumerate(self.constraints):
-            names += one.names if isinstance(one, KnownConstraint) else [_name(one, i)]
-        counts = Counter(names)
-        return [name if counts[name] == 1 else f"{name} ({i})" for i, name in enumerate(names)]
-
-    @cached_property
-    def _is_known(self) -> list[bool]:
-        sizes = [len(one.lb) if isinstance(one, KnownConstraint) else 0 for one in self.constraints]
-        return [bool(size) for size in sizes for _ in range(size or 1)]
-
-    @property
-    def _simulated(self) -> list[OutputConstraint]:
-        return [one for one in self.constraints if isinstance(one, OutputConstraint)]
-
-    def table(self) -> pd.DataFrame:
-        best, rows = self.minimum.best, self.space.rows
-        values, prices = rows.values(best.x[None])[0], self.space.prices(best.prices)
-        holds = ~rows.broken(best.x) if rows.constraints else np.empty(0, bool)
-        known = zip(
-            values, 0 * values, values, values, rows.each("lb"), rows.each("ub"), prices, holds
+    names = [_name(constraint, position) for position, constraint in enumerate(constraints)]
+    table, columns, n_measured = {}, {}, 0
+    for name, constraint in zip(names, constraints):
+        if isinstance(constraint, KnownConstraint):
+            for label, ((value, *earlier), *rest) in zip(constraint.names, lines):
+                table[label] = value, 0.0, value, value, *rest
+                columns[f"constraint {label}"] = earlier
+            continue
+        ends = constraint.lb, constraint.ub
+        if names.count(name) > 1:
+            name = f"{name} ({len(table)})"
+        seen, *earlier = (
+            point.measurements[n_measured] if point.measurements else _UNMEASURED
+            for point in (best, *history)
         )
-        of_sides, simulated = iter(best.prices[len(self.space.region) :]), []
-        for one, seen in zip(self._simulated, best.limits or [_UNMEASURED] * len(self._simulated)):
-            price = sum(next(of_sides, np.nan) for end in (one.lb, one.ub) if np.isfinite(end))
-            ends = seen.low, seen.high, one.lb, one.ub
-            is_broken = seen.high < one.lb or seen.low > one.ub
-            simulated.append(
-                (seen.value, seen.stderr, *ends, np.nan if is_broken else price, not seen.doubt)
-            )
-        lines = [next(known) if is_known else simulated.pop(0) for is_known in self._is_known]
-        return pd.DataFrame(lines, pd.Index(self._names, name="constraint"), _COLUMNS)
-
-    def history(self) -> pd.DataFrame:
-        """Each row's value after each round, and the standard errors of the simulated ones."""
-        history, columns = self.minimum.history, {}
-        x = np.reshape([row.x for row in history], (len(history), len(self.space.inputs.x)))
-        known, position = iter(self.space.rows.values(x).T), 0
-        for name, is_known in zip(self._names, self._is_known):
-            if is_known:
-                columns[f"constraint {name}"] = next(known)
-                continue
-            seen = [row.limits[position] if row.limits else _UNMEASURED for row in history]
-            columns[f"constraint {name}"] = [one.value for one in seen]
-            columns[f"constraint {name} stderr"] = [one.stderr for one in seen]
-            position += 1
-        return pd.DataFrame(columns, pd.RangeIndex(len(history)))
-
-    def verdict(self) -> tuple[bool, str]:
-        table, minimum = self.table(), self.minimum
-        if table["holds"].all() or np.isnan(minimum.best.fun):
-            return minimum.success, minimum.message
-        doubts = []
-        for name, row in table[~table["holds"]].iterrows():
-            is_low = row.lb - row.low > row.high - row.ub
-            limit = f"at least {row.lb:.6g}" if is_low else f"at most {row.ub:.6g}"
-            doubts.append(f"{name} is {row.value:.6g} ± {row.stderr:.2g}, and must be {limit}")
-        if ((table["high"] < table["lb"]) | (table["low"] > table["ub"])).any():
-            return False, (
-                f"No feasible point was found: at x, {'; '.join(doubts)}. Check that the limits "
-                "can be met within the bounds, start elsewhere, or raise the budget."
-            )
-        return False, (
-            f"Fresh evaluations could not confirm that x is feasible: {'; '.join(doubts)}. "
-            "Raise the budget."
-        )
+        price = sum(next(stochastic, np.nan) for end in ends if np.isfinite(end))
+        price = np.nan if seen.high < constraint.lb or seen.low > constraint.ub else price
+        table[name] = seen.value, seen.stderr, seen.low, seen.high, *ends, price, not seen.violation
+        columns[f"constraint {name}"] = [one.value for one in earlier]
+        columns[f"constraint {name} stderr"] = [one.stderr for one in earlier]
+        n_measured += 1
+    index = pd.Index(table, name="constraint")
+    return pd.DataFrame(table.values(), index, _COLUMNS), pd.DataFrame(columns, range(len(history)))
 
 
-def _name(constraint: OutputConstraint, position: int) -> str:
-    output = constraint.output
+def _name(constraint: Constraint, position: int) -> str:
+    output = getattr(constraint, "output", None)
     if not callable(output):
         return output if isinstance(output, str) else f"output {output}"
     name = getattr(output, "__name__", "<lambda>")
     return f"constraints[{position}]" if name == "<lambda>" else name
+
+
+def infeasibility_message(table: pd.DataFrame) -> str:
+    """For a table in which some constraint does not hold."""
+    details = "; ".join(
+        f"{row.Index} is {row.value:.6g} ± {row.stderr:.2g}, and must be "
+        + (
+            f"at least {row.lb:.6g}"
+            if row.lb - row.low > row.high - row.ub
+            else f"at most {row.ub:.6g}"
+        )
+        for row in table[~table.holds].itertuples()
+    )
+    if any((table.high < table.lb) | (table.low > table.ub)):
+        return (
+            f"No feasible point was found: at x, {details}. Check that the limits can be met "
+            "within the bounds, start elsewhere, or raise the budget."
+        )
+    return f"Fresh evaluations could not confirm that x is feasible: {details}. Raise the budget."

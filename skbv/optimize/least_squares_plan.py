@@ -22,9 +22,10 @@ from skbv.inputs.points import Points
 from skbv.optimize.fit import Fit
 from skbv.optimize.minimize_plan import MinimizePlan, Options
 from skbv.optimize.observations import Matched, Observations
-from skbv.optimize.surrogate.figures import Figure, SumOfSquares
-from skbv.optimize.surrogate.regression import Regression
-from skbv.optimize.surrogate.tails import CLEARLY
+from skbv.optimize.settings import CLEARLY
+from skbv.optimize.surrogate.parameter_errors import Regression
+from skbv.optimize.surrogate.statistics import Statistic as Figure
+from skbv.optimize.surrogate.statistics import SumOfSquares
 from skbv.study.plan import Conclusion
 from skbv.study.store import header as headers
 

@@ -22,20 +22,22 @@ from skbv.inputs.labels import hashable
 from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.inputs.points import Points, per_coordinate, read_points
 from skbv.optimize import constraints, functions_in_files
-from skbv.optimize.constraint_report import ConstraintReport
+from skbv.optimize.constraint_report import infeasibility_message, report
 from skbv.optimize.constraints import KnownConstraint, OutputConstraint
-from skbv.optimize.descent import (
-    Charted,
-    Descent,
+from skbv.optimize.descent.problem import SearchProblem, Template
+from skbv.optimize.descent.procedure import Descent, FixedPoint
+from skbv.optimize.descent.state import Minimum
+from skbv.optimize.known_constraints import KnownRows
+from skbv.optimize.objective import (
+    AwaitingOutputs,
+    Figure,
     Limit,
-    Minimum,
-    Settings,
-    Standstill,
-    Template,
+    Mean,
+    check_choice_of_output,
+    read_figure,
+    read_limits,
 )
-from skbv.optimize.figures import AwaitingOutputs, check_choice_of_output, read_figure, read_limits
-from skbv.optimize.search_space import Rows, SearchSpace
-from skbv.optimize.surrogate.figures import Figure, Mean
+from skbv.optimize.search_space import SearchSpace
 from skbv.study.plan import Conclusion, call_size
 from skbv.study.protocol import Procedure
 from skbv.study.run import Run
@@ -146,8 +148,9 @@ class MinimizePlan(Plan):
             hints = np.where(counts & np.isnan(hints), site.x, hints)
             site = replace(site, low=np.where(counts, site.low.clip(1), site.low), x_scale=hints)
         known = [one for one in self.constraints if isinstance(one, KnownConstraint)]
-        max_step = None if options.max_step is None else np.array(options.max_step)[self.free]
-        return SearchSpace(Rows(known, self.x[0], self.free, site), logged & ~counts, max_step)
+        return SearchSpace(
+            site, KnownRows(known, self.x[0], self.free, site) if known else None, logged & ~counts
+        )
 
     def _read_max_step(self, given: Any) -> Array:
         max_step = per_coordinate("max_step", given, self.points)
@@ -228,30 +231,35 @@ class MinimizePlan(Plan):
         return self._outputs or (self._run.outputs if self._run and is_resumed else None)
 
     def _procedure(self, outputs: Outputs | None) -> Procedure[Any, Minimum]:
-        options, space, chart = self.options, self.space, self.space.chart
+        options, space, chart = self.options, self.space, self.space.coordinates
         objective, limits = Mean(), tuple(Limit(Mean(), c.lb, c.ub) for c in self.simulated)
-        steps = [self.free_part("d"), self.free_part("max_step")]
+        steps = [
+            self.free_part("d"),
+            self.free_part("max_step"),
+            None if options.max_step is None else np.array(options.max_step)[self.free],
+        ]
         if chart:
             steps = [None if step is None else chart.steps(step) for step in steps]
-        settings = Settings(
+        d, most, max_step = steps
+        settings = SearchProblem(
             space.domain,
             self._objective(outputs) if outputs else objective,
             read_limits(self.simulated, outputs) if outputs else limits,
-            space.region,
+            space.feasible,
             self.budget,
             maximize=options.maximize,
             tol=options.tol,
-            maxiter=options.maxiter,
-            max_rounds=self.max_rounds,
-            max_step=space.max_step,
-            template=Template(self.strategy, *steps)
+            maxiter=options.maxiter or np.inf,
+            max_rounds=self.max_rounds or np.inf,
+            max_step=np.inf if max_step is None else max_step,
+            template=Template(self.strategy, d, np.inf if most is None else most)
             if options.template and not self.is_auto
             else None,
             logged=chart.logged if chart else False,
         )
         if not len(space.domain.x):
-            return Standstill(replace(settings, domain=space.inputs))
-        return Charted(Descent(settings), chart) if chart else Descent(settings)
+            return FixedPoint(replace(settings, domain=space.inputs))
+        return Descent(settings, chart)
 
     def _objective(self, outputs: Outputs) -> Figure:
         if (choice := self.options.objective) is None and outputs.width != 1:
@@ -277,11 +285,13 @@ class MinimizePlan(Plan):
 
     def summarize(self, conclusion: Conclusion) -> OptimizeResult:
         minimum, result = conclusion.result, self.best(conclusion)
-        report = ConstraintReport(self.constraints, self.space, minimum)
-        success, message = report.verdict()
+        table, columns = report(self.constraints, self.space, minimum)
+        success, message = minimum.success, minimum.message
+        if not (table.holds.all() or np.isnan(minimum.best.fun)):
+            success, message = False, infeasibility_message(table)
         result.update(success=success, status=int(not success), message=message)
-        result.update(n_failed=conclusion.n_failed, constraints=report.table())
-        result.update(history=self._history(minimum, report.history()))
+        result.update(n_failed=conclusion.n_failed, constraints=table)
+        result.update(history=self._history(minimum, columns))
         return result
 
     def best(self, conclusion: Conclusion) -> OptimizeResult:
@@ -292,7 +302,7 @@ class MinimizePlan(Plan):
             fun_stderr=point.fun_stderr,
             gain=point.gain,
             gain_stderr=point.gain_stderr,
-            resolution=point.resolution + point.concession,
+            resolution=point.left_to_gain,
             jac=self._present(self._sign * point.gradient, 0.0),
             jac_stderr=self._present(point.gradient_stderr, 0.0),
             nfev=conclusion.n_evaluations,

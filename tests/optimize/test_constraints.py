@@ -16,7 +16,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import skbv
 from skbv import CheckpointError, OutputConstraint
-from skbv.optimize.surrogate.tails import confidence_limits
+from skbv.optimize.surrogate.samples import confidence_limits
 
 DECISIONS = decisions()
 

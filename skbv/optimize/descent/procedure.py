@@ -1,4 +1,4 @@
-"""The descent: sample an ellipsoid, fit a surface, step, and reshape the ellipsoid."""
+"""The descent as a procedure, which absorbs a round, proposes the next, and infers a result."""
 
 from __future__ import annotations
 
@@ -7,94 +7,75 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skbv._typing import Array
 from skbv.evaluation.evaluations import Batch, Evaluations
-from skbv.optimize.descent.adaptation import first_ellipsoid
-from skbv.optimize.descent.chart import Chart
-from skbv.optimize.descent.design import least_size, repeats
-from skbv.optimize.descent.proposal import MOST_REPEATS, next_round
-from skbv.optimize.descent.reading import Round
-from skbv.optimize.descent.settings import Settings
-from skbv.optimize.descent.state import Aim, Iterate, Row, State
-from skbv.optimize.descent.terrain import Terrain
+from skbv.optimize import settings
+from skbv.optimize.descent.budget import NextRound
+from skbv.optimize.descent.coordinates import Coordinates
+from skbv.optimize.descent.oracle_record import OracleRecord
+from skbv.optimize.descent.problem import SearchProblem
+from skbv.optimize.descent.rounds import Round
+from skbv.optimize.descent.sampling import least_size, repeats
+from skbv.optimize.descent.state import Iterate, Minimum, Row, State
+from skbv.optimize.descent.status import best_supported, success_and_message
+from skbv.optimize.descent.trust_region import first_region
 from skbv.optimize.descent.update import absorb_round
-from skbv.optimize.descent.verdict import Minimum, best_supported, verdict
-from skbv.optimize.surrogate.tails import mean_and_stderr
+from skbv.optimize.surrogate.samples import mean_and_stderr
 
 
 @dataclass(frozen=True)
 class Descent:
-    settings: Settings
+    """It searches in the `coordinates`, if it has any, but it takes and gives the inputs."""
+
+    problem: SearchProblem
+    coordinates: Coordinates | None = None
 
     def start(self) -> State:
-        x, size = self.settings.domain.x, least_size(self.settings.domain)
-        aim, unseen = Aim(x, first_ellipsoid(self.settings, x), size, size), Iterate.unseen(x)
-        terrain = Terrain(
-            (x, x), np.zeros(len(x), bool), are_events=(True,) * len(self.settings.limits)
-        )
-        return State(aim, terrain, unseen, unseen, unseen)
+        problem, x = self.problem, self.problem.domain.x
+        oracle = OracleRecord((x, x), np.zeros_like(x, bool), (True,) * len(problem.stochastic))
+        region, unseen = first_region(problem, x, least_size(problem.domain)), Iterate.unseen(x)
+        return State(region, oracle, unseen, unseen, unseen)
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
-        if not (evaluations := [batch for batch in evaluations if batch.size]):
+        if not (batches := [batch for batch in evaluations if batch.size]):
             return state
-        rounds = [Round.read(evaluations, figure) for figure in self.settings.figures]
+        if coordinates := self.coordinates:
+            known = [state.start.x, state.last.x, state.region.x]
+            batches = [replace(b, points=coordinates.from_inputs(b.points, known)) for b in batches]
+        rounds = [Round(batches, one, state.region.x) for one in self.problem.statistics]
         state = replace(state, n_evaluations=state.n_evaluations + len(rounds[0].values))
-        state = absorb_round(self.settings, state, rounds)
+        state = absorb_round(self.problem, state, rounds)
         best = best_supported(state)
-        row = Row(state.n_evaluations, best.x, best.fun, best.fun_stderr, best.limits)
+        x = coordinates.within_bounds(best.x) if coordinates else best.x
+        row = Row(state.n_evaluations, x, best.fun, best.fun_stderr, best.measurements)
         return replace(state, history=(*state.history, row))
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
-        return next_round(self.settings, state, remaining, rng)
+        batches = NextRound(self.problem, state, rng).batches(remaining)
+        if coordinates := self.coordinates:
+            return [replace(b, points=coordinates.within_bounds(b.points)) for b in batches]
+        return batches
 
     def infer(self, state: State) -> Minimum:
-        return Minimum(best_supported(state), state.history, *verdict(self.settings, state))
+        best = best_supported(state)
+        if self.coordinates:  # Of the slope, only the part along the linear equalities is known.
+            tangents = self.coordinates.tangents(best.x)
+            scales = np.abs(tangents).max(axis=0)
+            inverse = np.linalg.pinv(tangents / scales) / scales[:, None]
+            best = replace(
+                best,
+                x=self.coordinates.within_bounds(best.x),
+                gradient=best.gradient @ inverse,
+                gradient_stderr=np.sqrt(best.gradient_stderr**2 @ inverse**2),
+                regression=best.regression and best.regression.mapped(tangents, inverse),
+            )
+        return Minimum(best, state.history, *success_and_message(self.problem, state))
 
 
 @dataclass(frozen=True)
-class Charted:
-    """A descent in the chart's coordinates, which takes and gives points of the inputs."""
+class FixedPoint:
+    """With no input free to move, it only measures the statistics. Its state is the batches."""
 
-    descent: Descent
-    chart: Chart
-
-    def start(self) -> State:
-        return self.descent.start()
-
-    def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
-        known = [state.start.x, state.last.x, state.aim.x]
-        read = [replace(b, points=self.chart.to_coordinates(b.points, known)) for b in evaluations]
-        return self.descent.absorb(state, read)
-
-    def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
-        batches = self.descent.propose(state, remaining, rng)
-        return [replace(batch, points=self._inputs(batch.points)) for batch in batches]
-
-    def infer(self, state: State) -> Minimum:
-        """Of the slope, only the part along the linear equalities is known."""
-        best = (minimum := self.descent.infer(state)).best
-        tangents = self.chart.tangents(best.x)
-        scales = np.abs(tangents).max(axis=0)
-        inverse = np.linalg.pinv(tangents / scales) / scales[:, None]
-        best = replace(
-            best,
-            x=self._inputs(best.x),
-            gradient=best.gradient @ inverse,
-            gradient_stderr=np.sqrt(best.gradient_stderr**2 @ inverse**2),
-            regression=best.regression and best.regression.mapped(tangents, inverse),
-        )
-        history = tuple(replace(row, x=self._inputs(row.x)) for row in minimum.history)
-        return replace(minimum, best=best, history=history)
-
-    def _inputs(self, points: Array) -> Array:
-        return self.chart.to_inputs(points).clip(self.chart.inputs.low, self.chart.inputs.high)
-
-
-@dataclass(frozen=True)
-class Standstill:
-    """With nothing free to move, only the figures are left to measure. The state is the batches."""
-
-    settings: Settings
+    problem: SearchProblem
 
     def start(self) -> list[Evaluations]:
         return []
@@ -103,17 +84,22 @@ class Standstill:
         return [*state, *new]
 
     def propose(self, state: list[Evaluations], left: int, rng: np.random.Generator) -> list[Batch]:
-        n = 0 if state else min(left, MOST_REPEATS)
-        return [Batch(repeats(self.settings.domain.x, n))] if n else []
+        runs = repeats(self.problem.domain.x, min(left, settings.MOST_REPEATS))
+        return [] if state else [Batch(runs)]
 
     def infer(self, state: list[Evaluations]) -> Minimum:
-        settings, x = self.settings, self.settings.domain.x
+        x = self.problem.domain.x
         if not state:
             return Minimum(Iterate.unseen(x), (), False, "x0 has no value yet.")
-        own, *others = (Round.read(state, figure) for figure in settings.figures)
-        limits = tuple(
-            limit.measure(one.values, are_events=one.are_events)
-            for limit, one in zip(settings.limits, others)
+        own, *others = (Round(state, statistic, x) for statistic in self.problem.statistics)
+        measured = tuple(
+            constraint.measure(one.values, are_events=one.are_events)
+            for constraint, one in zip(self.problem.stochastic, others)
         )
-        best = Iterate(x, *mean_and_stderr(own.values), 0 * x, 0 * x, 0.0, 0.0, 0.0, limits=limits)
-        return Minimum(best, (), best.is_feasible, "Every input is fixed by bounds or equalities.")
+        no_slope = np.zeros((2, len(x)))
+        best = Iterate(
+            x, *mean_and_stderr(own.values), *no_slope, 0.0, 0.0, 0.0, measurements=measured
+        )
+        return Minimum(
+            best, (), not best.violation, "Every input is fixed by bounds or equalities."
+        )

@@ -1,4 +1,4 @@
-"""All that the descent remembers."""
+"""All that the descent remembers, and its result. Values are those of the minimized function."""
 
 from __future__ import annotations
 
@@ -6,14 +6,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skbv._schema import stored
 from skbv._typing import Array
-from skbv.optimize.descent.limits import Measurement
-from skbv.optimize.descent.terrain import Terrain
+from skbv.optimize.descent.oracle_record import OracleRecord
+from skbv.optimize.descent.stochastic_constraints import Measurement
 from skbv.optimize.surrogate.contrasts import Contrasts
 from skbv.optimize.surrogate.ellipsoid import Ellipsoid
-from skbv.optimize.surrogate.regression import Regression
+from skbv.optimize.surrogate.parameter_errors import Regression
 
 
+@stored(
+    "x fun fun_stderr gradient gradient_stderr gain gain_stderr resolution is_falling is_located "
+    "is_guided regression",
+    concession="margin_cost",
+    limits="measurements",
+    prices="multipliers",
+)
 @dataclass(frozen=True)
 class Iterate:
     """A point, and what fresh evaluations at it and around it showed."""
@@ -23,31 +31,36 @@ class Iterate:
     fun_stderr: float
     gradient: Array
     gradient_stderr: Array
-    gain: float = np.nan  # the mean at the start, less the mean here
+    gain: float = np.nan  # the objective at the start, less that here
     gain_stderr: float = np.nan
     resolution: float = np.inf  # the most that a point nearby is likely to be better by
-    is_falling: bool = True  # the slope stands out from its error
-    is_located: bool = False  # the rise all round, and the noise, dwarf the resolution
-    is_guided: bool = False  # the way here is sure, though rare costs blur the mean
-    concession: float = 0.0  # what the margins of simulated constraints cost, beyond the resolution
-    limits: tuple[Measurement, ...] = ()
-    prices: Array = field(default_factory=lambda: np.empty(0))  # of the subproblem's rows
+    is_falling: bool = True  # The slope stands out from its error.
+    is_located: bool = False  # The noise, and the rise in all directions, dwarf the resolution.
+    is_guided: bool = False  # The values other than rare costs located a minimum on the way here.
+    margin_cost: float = 0.0  # what the margins of the stochastic constraints cost
+    measurements: tuple[Measurement, ...] = ()  # of the stochastic constraints
+    multipliers: Array = field(default_factory=lambda: np.empty(0))  # Lagrange's
     regression: Regression | None = None  # if the objective is a sum of squares
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """Without noise, lower is better."""
-        return sum(limit.doubt for limit in self.limits), np.inf if np.isnan(self.fun) else self.fun
-
-    @property
-    def is_feasible(self) -> bool:
-        return not self.rank[0]
 
     @classmethod
     def unseen(cls, x: Array) -> Iterate:
         return cls(x, np.nan, np.nan, np.nan * x, np.nan * x)
 
+    @property
+    def violation(self) -> float:
+        return sum(measurement.violation for measurement in self.measurements)
 
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Without noise, the point with the lower rank is the better one."""
+        return self.violation, np.fmin(self.fun, np.inf)
+
+    @property
+    def left_to_gain(self) -> float:
+        return self.resolution + self.margin_cost
+
+
+@stored("n_evaluations x fun fun_stderr", limits="measurements")
 @dataclass(frozen=True)
 class Row:
     """The best supported point after a round."""
@@ -56,36 +69,47 @@ class Row:
     x: Array
     fun: float
     fun_stderr: float
-    limits: tuple[Measurement, ...] = ()
+    measurements: tuple[Measurement, ...] = ()
+
+
+@stored("best history success message")
+@dataclass(frozen=True)
+class Minimum:
+    """The result of a descent."""
+
+    best: Iterate
+    history: tuple[Row, ...]
+    success: bool
+    message: str
 
 
 @dataclass(frozen=True)
-class Aim:
-    """The next round, and the limits of the step after it."""
+class TrustRegion:
+    """Where the next round samples, how large it is, and what limits the step after it."""
 
     x: Array
     ellipsoid: Ellipsoid
     size: float  # in evaluations
     least_size: float
-    ceilings: tuple[float, ...] = ()  # if a figure is worse at x, the step to it is taken back
-    trust: float = np.inf  # the radius of the longest step
-    is_settled: bool = False  # nothing is left to gain nearby, so it should look further off
-    centre_share: float = 0.0  # of the round, if the level at x matters as well as the slope
-    n_confirming: float = 0.0  # the repeats of x that would show that it meets the limits
+    ceilings: tuple[float, ...] = ()  # If a statistic is worse at x, the step to x is taken back.
+    most_radius: float = np.inf  # of the step
+    is_converged: bool = False  # Nothing is left to gain nearby, so the round looks further off.
+    centre_share: float = 0.0  # of the round, where the level at x matters as well as the slope
+    n_confirming: float = 0.0  # the repeats of x that would show that it meets the constraints
 
 
 @dataclass(frozen=True)
 class State:
-    aim: Aim
-    terrain: Terrain
+    region: TrustRegion
+    oracle: OracleRecord
     start: Iterate
-    last: Iterate  # the last point that a step led to and was not taken back from
-    incumbent: Iterate  # that one, or without noise the best so far
-    windows: tuple[Contrasts, ...] = ()  # each figure's latest evaluations, newest first
-    confirmed: Iterate | None = None  # the last point whose check showed that it meets the limits
-    is_checked: bool = False  # the last round looked further off, and found nothing better
-    stalled_at: float = np.inf  # the value at which it last settled on a rough spot
-    record: tuple[float, float] = (np.inf, np.inf)  # the lowest rank since the last restart
-    n_idle: int = 0  # rounds since it was set, if there is no noise
+    last: Iterate  # the last point that a step led to, and was not taken back from
+    incumbent: Iterate  # that point, or without noise the best so far
+    windows: tuple[Contrasts, ...] = ()  # each statistic's latest evaluations, newest first
+    confirmed: Iterate | None = None  # the last point whose check showed it to be feasible
+    is_checked: bool = False  # The last round looked further off, and found nothing better.
+    stalled_at: float = np.inf  # the value at which the search last converged on a rough spot
+    best_rank: tuple[float, float] = (np.inf, np.inf)  # since the last restart
+    n_idle: int = 0  # the rounds since that rank was reached, if there is no noise
     n_evaluations: int = 0
     history: tuple[Row, ...] = ()

@@ -1,237 +1,237 @@
 """The step under constraints, or for a function of several means: a small nonlinear program.
 
-It minimizes the predicted figure plus its likely error by SLSQP. Known constraints enter as they
-are. Simulated ones enter by their surfaces, with a margin, and are elastic: where no step can meet
-them, the step is that which comes closest (Nocedal and Wright, Numerical Optimization, 18.3).
+SLSQP solves, for the move and a violation ``t >= 0`` of each stochastic constraint::
+
+    minimize    predicted change + its likely error + damping + ELASTIC_PRICE * sum(t)
+    subject to  the known constraints, the box, a limit on the radius,
+                predicted excess of a stochastic constraint, with its margin <= its t
+
+So where no step meets the stochastic constraints, the step is that which comes closest (Nocedal and
+Wright, Numerical Optimization, 18.3). Integer inputs are relaxed, and then searched near the answer.
 """
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from skbv._typing import Array
 from skbv.inputs.domain import Domain
-from skbv.optimize.descent.limits import Side
-from skbv.optimize.descent.region import MOST_ITERATIONS, Region, holding, with_bounds
-from skbv.optimize.descent.step import CAUTION, LENGTHS, Bowl, Step
-from skbv.optimize.surrogate.ellipsoid import dense
-from skbv.optimize.surrogate.figures import DIFFERENCE_STEP
+from skbv.optimize import settings
+from skbv.optimize.descent.feasible_set import FeasibleSet, holding, with_bounds
+from skbv.optimize.descent.step import ConvexModel, Step
+from skbv.optimize.descent.stochastic_constraints import Inequality
+from skbv.optimize.differences import linearize
+from skbv.optimize.surrogate.ellipsoid import dense, lengths, null_space
+from skbv.optimize.surrogate.prediction import Response
 from skbv.optimize.surrogate.quadratic import Quadratic
-from skbv.optimize.surrogate.response import Response
-from skbv.optimize.surrogate.tails import CLEARLY
-
-_ELASTIC_PRICE = 100.0  # where the objective and the constraints all have slopes of about 1
-_MOST_TO_ENUMERATE = 6  # whole numbers, of which 3**6 neighbours take little time
 
 
-@dataclass(frozen=True)
 class Subproblem:
-    """Its rows are the region's, and then the sides of the limits."""
+    """Its rows are those of the feasible set, and then the `stochastic` inequalities.
 
-    objective: Response
-    sides: list[Side]
-    region: Region
-    box: Domain  # where the step may end
-    domain: Domain
-    trust: float
+    The step must end in `box`. Known constraints may be evaluated in all of `domain`.
+    """
+
+    def __init__(
+        self,
+        objective: Response,
+        stochastic: list[Inequality],
+        feasible: FeasibleSet,
+        box: Domain,
+        domain: Domain,
+        most_radius: float,
+    ) -> None:
+        self.objective, self.stochastic, self.feasible = objective, stochastic, feasible
+        self.box, self.domain, self.ellipsoid = box, domain, objective.ellipsoid
+        self.most_radius = min(most_radius, settings.STEP_RADII.max())
+        self.models = [objective.quadratic, *(one.response.quadratic for one in stochastic)]
+        # For each row, the position of its stochastic constraint, or -1.
+        self.owners = np.array([-1] * len(feasible) + [one.position for one in stochastic], int)
+        self.is_equality = np.pad(feasible.is_equality, (0, len(stochastic)))
+
+        # The objective and each row are scaled by their typical change within the ellipsoid.
+        own, *others = (
+            sum(map(np.linalg.norm, (m.gradient, m.errors, m.hessian / len(box.x))))
+            for m in self.models
+        )
+        known = self.ellipsoid.gradient(feasible.linearize(box.x, domain, self.ellipsoid.widths)[1])
+        scales = np.append(lengths(known) + feasible.tolerance, others)
+        self.cost_scale, self.scales = own or 1, np.where(scales > 0, scales, 1)
 
     def step(self) -> Step:
-        x, whole = self.box.x, self.box.is_whole
+        x, is_integer, is_stochastic = self.box.x, self.box.is_whole, self.owners >= 0
         relaxed = self._solve(self.box)
-        ends = self._on_lattice(relaxed) if whole.any() else [relaxed]
-        inside = (self.region.projected(end, self.box, self.objective.ellipsoid) for end in ends)
+        ends = self._on_lattice(relaxed) if is_integer.any() else [relaxed]
+        inside = (self.feasible.projected(end, self.box, self.ellipsoid) for end in ends)
         options = np.array([*(end for end in inside if end is not None), x])
         end = options[self._best(options)]
 
-        prices, normals, blocked = self._prices(relaxed)
-        lagrangian = self._lagrangian(relaxed, prices, normals)
-        # A constraint settles a direction only if the slope that presses on it is beyond doubt.
-        pulls = np.append(prices, blocked)[:, None] * normals
-        errors = np.einsum("ij,ij->i", pulls @ dense(lagrangian.covariance), pulls)
-        is_sure = np.sum(pulls**2, axis=1) ** 2 > CLEARLY**2 * errors
-        is_sure[: len(self.region)] |= self.region.is_equality
-        held = np.vstack([normals[is_sure], normals[len(prices) :][lagrangian.ellipsoid.pinned]])
-        tangents = linalg.null_space(held) if len(held) else np.eye(len(x))
-        free_gain, noise, blur = Bowl(lagrangian).within(tangents)
+        multipliers, normals = self._multipliers(relaxed)
+        of_rows, of_bounds = np.split(multipliers, [len(self.owners)])
+        pulls = multipliers[:, None] * normals
+        lagrangian = self._lagrangian(relaxed, of_rows, pulls[: len(of_rows)])
+        # A constraint determines a direction only if the slope that presses on it is beyond doubt.
+        variances = np.sum(pulls @ dense(lagrangian.covariance) * pulls, axis=1)
+        is_held = lengths(pulls) ** 4 > settings.CLEARLY**2 * variances
+        tangents = null_space(normals[is_held | np.append(self.is_equality, self.ellipsoid.pinned)])
+        free_gain, noise_gain, error = ConvexModel(lagrangian).within(tangents)
 
         (change,), _, (misfit,) = self.objective.predict((end - x)[None])
-        limit_prices, slacks = prices[len(self.region) :], np.array([s.slack for s in self.sides])
-        margins = self._simulated(x[None])[0] + slacks
-        # A point within a margin of where it should be has arrived, and so may concede two.
-        margin_cost = float(limit_prices @ margins)
-        gain = max(-change - margin_cost, limit_prices @ (-slacks - margins).clip(0), 0)
-        if not whole.any():
-            gain = max(gain, free_gain)
-        for side in itertools.compress(self.sides, limit_prices):
-            blur = max(blur, side.blur)
-        units = np.append(np.ones(len(self.region)), [side.response.unit for side in self.sides])
+        prices, slacks = of_rows[is_stochastic], np.array([one.slack for one in self.stochastic])
+        margins = self._fitted(x[None])[0, 1:] + slacks
+        # A point within a margin of where it should be has arrived, and so it may concede two.
+        gain = max(-change - prices @ margins, prices @ (-slacks - margins).clip(0), 0)
+        units = np.append(np.ones(len(self.feasible)), [m.unit for m in self.models[1:]])
         return Step(
             end,
             lagrangian,
-            float(gain),
-            noise,
-            blur,
+            gain if is_integer.any() else max(gain, free_gain),
+            noise_gain,
+            max([error, *(one.step_error for one in itertools.compress(self.stochastic, prices))]),
             n_free=tangents.shape[1],
-            blocked=blocked != 0,
-            prices=prices * self.objective.unit / units,
-            concession=2 * margin_cost,
-            rise=float(2 * max(change, 0) + misfit) if self.sides else 0.0,
+            blocked=of_bounds != 0,
+            multipliers=of_rows * self.objective.unit / units,
+            margin_cost=2 * prices @ margins,
+            rise=2 * max(change, 0) + misfit if self.stochastic else 0.0,
         )
 
-    @cached_property
-    def _scales(self) -> Array:
-        """The typical change within the ellipsoid: of the objective, and then of each row."""
-        ellipsoid = self.objective.ellipsoid
-        known = self.region.jacobian(self.box.x, self.domain, ellipsoid.widths)
-        own, *others = (
-            sum(np.linalg.norm(part) for part in (q.gradient, q.errors, q.hessian / len(q.errors)))
-            for q in (self.objective.quadratic, *(side.response.quadratic for side in self.sides))
-        )
-        sizes = np.hypot.reduce(ellipsoid.gradient(known), axis=1, initial=0)
-        scales = np.concatenate([[own], sizes + self.region.tolerance, others])
-        return np.where(scales > 0, scales, 1)
+    def _fitted(self, points: Array) -> Array:
+        """For each point, the cost and then the excess of each stochastic inequality.
 
-    def _cost(self, points: Array) -> Array:
-        """Damped, so that noise alone moves the point by a fraction of the ellipsoid."""
+        The damping lets noise alone move the point by no more than a fraction of the ellipsoid.
+        """
         moves, errors = points - self.box.x, self.objective.quadratic.errors
         change, error, misfit = self.objective.predict(moves)
-        damping = self.objective.ellipsoid.units(moves) ** 2 @ errors / 2
-        return change + CAUTION * np.hypot(error, errors.mean()) + misfit + damping
-
-    def _simulated(self, points: Array) -> Array:
-        moves = points - self.box.x
-        jumps = np.sum((moves * self.box.is_whole) ** 2, axis=1).clip(max=1)
-        return np.reshape([side.excess(moves, jumps) for side in self.sides], (-1, len(points))).T
+        damping = self.ellipsoid.units(moves) ** 2 @ errors / 2
+        cost = change + settings.CAUTION * np.hypot(error, errors.mean()) + misfit + damping
+        jumps = (moves**2 @ self.box.is_whole).clip(max=1)
+        return np.column_stack([cost, *(one.excess(moves, jumps) for one in self.stochastic)])
 
     def _best(self, points: Array) -> int:
-        """By the known constraints, and then by the cost with a price on breaking the others."""
-        n, scales = len(self.region), self._scales
-        broken = self.region.violations(self.region.excess(points)) @ (1 / scales[1 : n + 1])
-        elastic = self._simulated(points).clip(0) @ (_ELASTIC_PRICE / scales[n + 1 :])
-        return int(np.lexsort([self._cost(points) / scales[0] + elastic, broken])[0])
+        """The known constraints come first, and then the cost with its elastic penalty."""
+        known, fitted = np.split(self.scales, [len(self.feasible)])
+        cost, excess = np.hsplit(self._fitted(points), [1])
+        merit = cost[:, 0] / self.cost_scale + excess.clip(0) @ (settings.ELASTIC_PRICE / fitted)
+        return np.lexsort([merit, self.feasible.violations(points) @ (1 / known)])[0]
 
     def _linearized(self, x: Array, basis: Array) -> tuple[Array, Array]:
         """The cost and the rows at x, and their slopes along the basis, all scaled."""
-        known = self.region.jacobian(x, self.domain, self.objective.ellipsoid.widths) @ basis
-        points = x + DIFFERENCE_STEP * np.vstack([0 * x, basis.T, -basis.T])
-        fitted = np.column_stack([self._cost(points), self._simulated(points)])
-        slopes = np.subtract(*np.split(fitted[1:], 2)).T / (2 * DIFFERENCE_STEP)
-        values = np.insert(fitted[0], 1, self.region.excess(x[None])[0]) / self._scales
-        slopes = np.vstack([slopes[:1], known, slopes[1:]]) / self._scales[:, None]
-        return np.nan_to_num(values, nan=_ELASTIC_PRICE), slopes
+        known, jacobian = self.feasible.linearize(x, self.domain, self.ellipsoid.widths)
+        values, slopes = linearize(
+            lambda y: self._fitted(x + y @ basis.T),
+            np.zeros(len(basis.T)),
+            settings.DIFFERENCE_STEP,
+        )
+        scales = np.append(self.cost_scale, self.scales)
+        values = np.nan_to_num(np.insert(values, 1, known) / scales, nan=settings.ELASTIC_PRICE)
+        return values, np.insert(slopes, 1, jacobian @ basis, axis=0) / scales[:, None]
 
     def _solve(self, box: Domain) -> Array:
-        """The variables are the move, in radii, and then a stretch for each limit."""
-        ellipsoid, origin = self.objective.ellipsoid, box.x.clip(box.low, box.high)
-        if not (n := (basis := ellipsoid.section(box.low < box.high)).shape[1]):
+        """The best end in this box. The variables are the move y, in radii, and then t."""
+        origin, basis = box.x.clip(box.low, box.high), self.ellipsoid.section(box.low < box.high)
+        if not (n := basis.shape[1]):
             return origin
-        owners = np.append(np.full(len(self.region), -1), [side.position for side in self.sides])
-        stretches = 1.0 * (owners[:, None] == np.unique(owners[owners >= 0]))
-        m, equal = stretches.shape[1], np.append(self.region.is_equality, owners[owners >= 0] < 0)
+        # Each row is loosened by the t of its own constraint.
+        loosening = 1.0 * (self.owners[:, None] == range(self.owners.max(initial=-1) + 1))
+        m, ball = loosening.shape[1], len(origin) * self.most_radius**2
         walls, room = with_bounds(np.empty((0, n)), np.empty(0), origin, box, basis)
-        ball = len(origin) * min(self.trust, LENGTHS[-1]) ** 2
+        by_t = np.vstack(
+            [np.full(m, settings.ELASTIC_PRICE), -loosening, np.zeros((len(room) + 1, m))]
+        )
 
         @lru_cache(1)
-        def at(*v: float) -> tuple[Array, Array]:
-            """The cost, and then slacks: the rows', the box's and the ball's."""
-            y, t = np.split(np.array(v), [n])
+        def at(*variables: float) -> tuple[Array, Array]:
+            """The cost, and the excess of the rows, the box and the ball; and their Jacobian."""
+            y, t = np.split(np.array(variables), [n])
             values, slopes = self._linearized((origin + basis @ y).clip(box.low, box.high), basis)
-            cost, slacks = values[0] + _ELASTIC_PRICE * t.sum(), stretches @ t - values[1:]
-            rest = np.pad(np.vstack([-walls, -2 * y / ball]), [(0, 0), (0, m)])
-            first = np.append(slopes[0], np.full(m, _ELASTIC_PRICE))
-            return (
-                np.concatenate([[cost], slacks, room - walls @ y, [1 - y @ y / ball]]),
-                np.vstack([first, np.hstack([-slopes[1:], stretches]), rest]),
-            )
+            values = np.concatenate([values, walls @ y - room, [y @ y / ball - 1]])
+            return values + by_t @ t, np.hstack([np.vstack([slopes, walls, 2 * y / ball]), by_t])
 
         def constraint(kind: str, chosen: Array) -> dict[str, object]:
             rows = 1 + np.flatnonzero(chosen)
             return {
                 "type": kind,
-                "fun": lambda v: at(*v)[0][rows],
-                "jac": lambda v: at(*v)[1][rows],
+                "fun": lambda v: -at(*v)[0][rows],
+                "jac": lambda v: -at(*v)[1][rows],
             }
 
-        equal = np.append(equal, np.zeros(len(room) + 1, bool))
-        broken = -at(*np.zeros(n + m))[0][1 : len(owners) + 1, None] * stretches
+        is_equality = np.pad(self.is_equality, (0, len(room) + 1))
+        violations = at(*np.zeros(n + m))[0][1 : len(loosening) + 1, None] * loosening
         found = optimize.minimize(
             lambda v: (at(*v)[0][0], at(*v)[1][0].copy()),
-            np.append(np.zeros(n), broken.max(axis=0, initial=0)),
+            np.append(np.zeros(n), violations.max(axis=0, initial=0)),
             jac=True,
             method="SLSQP",
             bounds=[(None, None)] * n + [(0, None)] * m,
-            constraints=[constraint("eq", equal), constraint("ineq", ~equal)],
-            options={"maxiter": MOST_ITERATIONS, "ftol": DIFFERENCE_STEP**2.5},
+            constraints=[constraint("eq", is_equality), constraint("ineq", ~is_equality)],
+            options={"maxiter": settings.MOST_ITERATIONS, "ftol": settings.DIFFERENCE_STEP**2.5},
         )
         end = origin + basis @ np.nan_to_num(found.x[:n])
-        near = DIFFERENCE_STEP**2 * ellipsoid.widths
+        near = settings.DIFFERENCE_STEP**2 * self.ellipsoid.widths
         return np.select([end < box.low + near, end > box.high - near], [box.low, box.high], end)
 
     def _on_lattice(self, relaxed: Array) -> list[Array]:
-        """Search the neighbours of the rounded answer, and of the centre. The rest then adjust."""
-        box, whole = self.box, self.box.is_whole
-        starts = [np.where(whole, np.round(relaxed), relaxed), box.x]
-        offsets, found = _neighbours(whole), list(starts)
+        """Walk downhill over the integers, from the rounded answer and from the centre.
+
+        The other inputs are then solved for again, at both ends of each walk.
+        """
+        box, is_integer = self.box, self.box.is_whole
+        starts = [np.where(is_integer, relaxed.round(), relaxed), box.x]
+        offsets, found = neighbours(is_integer), starts.copy()
         for point in starts:
-            for _ in range(int(min(self.trust, LENGTHS[-1]))):
+            for _ in range(int(self.most_radius)):
                 points = (point + offsets).clip(box.low, box.high)
                 if not (best := self._best(points)):
                     break
                 point = points[best]
             found.append(point)
-        return [self._solve(holding(box, whole, point)) for point in np.unique(found, axis=0)]
+        return [self._solve(holding(box, is_integer, point)) for point in np.unique(found, axis=0)]
 
-    def _prices(self, end: Array) -> tuple[Array, Array, Array]:
-        """Lagrange multipliers: the rows', the normals in z of rows and bounds, and the bounds'."""
-        matrix, scales = dense(self.objective.ellipsoid.matrix), self._scales
-        values, slopes = self._linearized(end, matrix)
-        normals = np.vstack([slopes[1:], matrix / self.objective.ellipsoid.widths[:, None]])
-        is_met = values[1:] > -DIFFERENCE_STEP
-        equal = np.append(self.region.is_equality, np.zeros(len(self.sides), bool))
-        low = np.where(np.append(equal, end <= self.box.low), -np.inf, 0)
-        high = np.where(np.append(is_met, end >= self.box.high), np.inf, 0)
-        # A limit that had to stretch has the elastic price.
-        is_stretched = (values[1:] > DIFFERENCE_STEP) & (np.arange(len(equal)) >= len(self.region))
-        prices = np.append(_ELASTIC_PRICE * is_stretched, np.zeros(len(end)))
-        if (free := (low < high) & (prices == 0)).any():
-            target, ends = -slopes[0] - prices @ normals, (low[free], high[free])
-            prices[free] = optimize.lsq_linear(normals[free].T, target, ends, method="bvls").x
-        normals[: len(equal)] *= scales[1:, None]
-        prices *= scales[0] / np.append(scales[1:], np.ones(len(end)))
-        return prices[: len(equal)], normals, prices[len(equal) :]
+    def _multipliers(self, end: Array) -> tuple[Array, Array]:
+        """The Lagrange multipliers of the rows and then of the bounds, and their normals in z.
 
-    def _lagrangian(self, end: Array, prices: Array, normals: Array) -> Quadratic:
-        ellipsoid, n = self.objective.ellipsoid, len(self.region)
-        parts = [self.objective.quadratic, *(side.response.quadratic for side in self.sides)]
-        weights = np.append(1, prices[n:] * [side.sign for side in self.sides])
-        total = Quadratic.weighted_sum(parts, weights)
-        hessian, gradient = total.hessian, total.gradient
-        if prices[:n].any():
-            hessian = hessian + self.region.curvature(prices[:n], end, self.domain, ellipsoid)
-            gradient = gradient + prices[:n] @ normals[:n]
-            gradient -= dense(hessian - total.hessian) @ ellipsoid.units(end - self.box.x)
-        # Across a constraint the figure rises by its slope, as it does across a bound.
-        pulls = prices[:, None] * normals[: len(prices)]
-        sizes = np.hypot.reduce(pulls, axis=1, initial=0)
-        across = pulls.T @ (pulls / np.where(sizes > 0, sizes, 1)[:, None])
-        return replace(
-            total,
-            gradient=gradient,
-            hessian=hessian,
-            stiffness=total.stiffness + ellipsoid.curvature(across),
-            rise=total.rise + float(sizes.sum()),
-        )
+        They are those that come closest to cancelling the cost's slope, with the proper signs.
+        """
+        matrix, box, step = dense(self.ellipsoid.matrix), self.box, settings.DIFFERENCE_STEP
+        (_, *excess), (slope, *normals) = self._linearized(end, matrix)
+        normals = np.vstack([*normals, matrix / self.ellipsoid.widths[:, None]])
+        low = np.where(np.append(self.is_equality, end <= box.low), -np.inf, 0)
+        high = np.where(np.append(np.greater(excess, -step), end >= box.high), np.inf, 0)
+        # A stochastic constraint that had to be loosened has the elastic price.
+        is_loosened = np.greater(excess, step) & (self.owners >= 0)
+        multipliers = settings.ELASTIC_PRICE * np.pad(is_loosened, (0, len(end)))
+        if (free := (low < high) & (multipliers == 0)).any():
+            target, ends = -slope - multipliers @ normals, (low[free], high[free])
+            multipliers[free] = optimize.lsq_linear(normals[free].T, target, ends, "bvls").x
+        scales = np.append(self.scales, np.ones_like(end))
+        return multipliers * (self.cost_scale / scales), normals * scales[:, None]
+
+    def _lagrangian(self, end: Array, multipliers: Array, pulls: Array) -> Quadratic:
+        """Its model at the centre. `pulls` are the rows' normals times their multipliers."""
+        known, fitted = np.split(multipliers, [len(self.feasible)])
+        weights = np.append(1, fitted * [one.sign for one in self.stochastic])
+        total = Quadratic.weighted_sum(self.models, weights)
+        if known.any():
+            bend = self.feasible.curvature(known, end, self.domain, self.ellipsoid)
+            # The known rows were linearized at the end of the step.
+            slope = pulls[: len(known)].sum(axis=0) - dense(bend) @ self.ellipsoid.units(
+                end - self.box.x
+            )
+            total = replace(total, gradient=total.gradient + slope, hessian=total.hessian + bend)
+        # Across a constraint the objective rises by its slope, as it does across a bound.
+        sizes = lengths(pulls)
+        across = self.ellipsoid.curvature(pulls.T / np.where(sizes > 0, sizes, 1) @ pulls)
+        return replace(total, stiffness=total.stiffness + across, rise=total.rise + sizes.sum())
 
 
-def _neighbours(whole: Array) -> Array:
-    """No move, and then all of one step in each whole number; among many, in two at most."""
-    axes = np.eye(len(whole))[whole]
-    if len(axes) <= _MOST_TO_ENUMERATE:
-        return np.array(list(itertools.product([0, -1, 1], repeat=len(axes)))) @ axes
-    swaps = (axes[:, None] - axes).reshape(-1, len(whole))
-    return np.vstack([swaps, axes, -axes])
+def neighbours(is_integer: Array) -> Array:
+    """No move, and then every move of one step in each integer input; among many, in two at most."""
+    axes = np.eye(len(is_integer))[is_integer]
+    if len(axes) <= settings.MOST_TO_ENUMERATE:
+        return [*itertools.product([0, -1, 1], repeat=len(axes))] @ axes
+    return np.vstack([*(axes[:, None] - axes), axes, -axes])

@@ -1,72 +1,72 @@
-"""The size and shape of the region in which a function is sampled."""
+"""The size and shape of the region in which a function is sampled.
+
+A move from the centre is ``M z``, where a typical z has components of size 1. So::
+
+    radius(move) = sqrt(mean(z**2))        gradient in z = M' (gradient in the inputs)
+
+With many inputs the ellipsoid keeps to the axes. M, and every Hessian or covariance that goes with
+it, is then stored as its diagonal ``(p,)`` in place of ``(p, p)``.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from skbv._typing import Array
 
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """A move is ``matrix @ z``, and a typical z has components of size 1.
-
-    The matrix, and any curvature that goes with it, is ``(p, p)``, or only its diagonal ``(p,)``.
-    """
-
     matrix: Array
     inverse: Array
-    pinned: Array  # the whole-number inputs that can shrink no further while others can
+    pinned: Array  # marks the integer inputs that can shrink no further while others can
 
     @classmethod
-    def along_axes(cls, widths: Array, *, may_turn: bool) -> Ellipsoid:
-        matrices = (np.diag(widths), np.diag(1 / widths)) if may_turn else (widths, 1 / widths)
-        return cls(*matrices, pinned=np.zeros(len(widths), bool))
+    def along_axes(cls, widths: Array, *, may_rotate: bool) -> Ellipsoid:
+        form = np.diag if may_rotate else np.asarray
+        return cls(form(widths), form(1 / widths), pinned=np.zeros_like(widths, bool))
 
     @property
-    def may_turn(self) -> bool:
+    def may_rotate(self) -> bool:
         return self.matrix.ndim == 2
 
-    @property
+    @cached_property
     def widths(self) -> Array:
         """The root mean square move of each input."""
-        return np.hypot.reduce(self.matrix, axis=1, initial=0) if self.may_turn else self.matrix
+        return lengths(self.matrix) if self.may_rotate else self.matrix
 
     def moves(self, z: Array) -> Array:
-        return z @ self.matrix.T if self.may_turn else z * self.matrix
+        return times(z, self.matrix.T)
 
     def units(self, moves: Array) -> Array:
-        return moves @ self.inverse.T if self.may_turn else moves * self.inverse
+        """The z of these moves."""
+        return times(moves, self.inverse.T)
 
     def radius(self, moves: Array) -> Array:
-        """1 for a typical move."""
-        return np.sqrt(np.mean(self.units(moves) ** 2, axis=-1))
+        return rms(self.units(moves))
 
     def slopes(self, gradient: Array) -> Array:
         """A gradient with respect to z, as one with respect to the inputs."""
-        return gradient @ self.inverse if self.may_turn else gradient * self.inverse
+        return times(gradient, self.inverse)
 
     def gradient(self, slopes: Array) -> Array:
         """The inverse of `slopes`."""
-        return slopes @ self.matrix if self.may_turn else slopes * self.matrix
+        return times(slopes, self.matrix)
 
     def axis_curvature(self, curvatures: Array) -> Array:
         """The Hessian in z of a function with these curvatures per squared width of each input."""
-        if not self.may_turn:
-            return curvatures
-        rows = self.matrix / self.widths[:, None]
-        return rows.T @ (curvatures[:, None] * rows)
+        directions = self.matrix.T / self.widths if self.may_rotate else None
+        return from_spectrum(curvatures, directions)
 
     def curvature(self, matrix: Array) -> Array:
         """A ``(p, p)`` matrix in the form that goes with this ellipsoid."""
-        return matrix if self.may_turn else matrix.diagonal()
+        return matrix if self.may_rotate else matrix.diagonal()
 
-    def scaled(self, factor: float) -> Ellipsoid:
-        return replace(self, matrix=self.matrix * factor, inverse=self.inverse / factor)
-
-    def stretched(self, factors: Array, directions: Array | None = None) -> Ellipsoid:
+    def stretched(self, factors: Array | float, directions: Array | None = None) -> Ellipsoid:
         """Stretched along orthonormal directions in z, or else along the inputs' axes."""
         if directions is None:
             return replace(self, matrix=(self.matrix.T * factors).T, inverse=self.inverse / factors)
@@ -76,50 +76,70 @@ class Ellipsoid:
 
     def within(self, widths: Array) -> Ellipsoid:
         """No wider than this. Each input is pinched in turn, which keeps a valley's direction."""
-        if not self.may_turn:
+        if not self.may_rotate:
             return self.stretched(np.minimum(widths / self.widths, 1))
         ellipsoid = self
         for i in np.flatnonzero(self.widths > widths):
-            row = ellipsoid.matrix[i]
-            ellipsoid = ellipsoid.pinched(row, min(widths[i] / np.hypot.reduce(row, initial=0), 1))
+            factor = min(widths[i] / ellipsoid.widths[i], 1)
+            ellipsoid = ellipsoid.pinched(ellipsoid.matrix[i], factor)
         return ellipsoid
 
     def pinched(self, direction: Array, factor: float) -> Ellipsoid:
-        """Scaled along one direction in z; or if it may not turn, by each axis's share in it."""
-        along = direction / np.hypot.reduce(direction, initial=0)
-        if not self.may_turn:
+        """Scaled along one direction in z, or along each axis by its share in that direction."""
+        along = direction / lengths(direction)
+        if not self.may_rotate:
             return self.stretched(factor ** (along**2))
         matrix = self.matrix + (factor - 1) * np.outer(self.matrix @ along, along)
         inverse = self.inverse + (1 / factor - 1) * np.outer(along, along @ self.inverse)
         return replace(self, matrix=matrix, inverse=inverse)
 
     def section(self, inputs: Array) -> Array:
-        """Columns that span the moves of the chosen inputs alone, and are orthonormal in z."""
+        """Columns that span the moves of the marked inputs alone, and are orthonormal in z."""
         basis = np.zeros((len(inputs), inputs.sum()))
-        if inputs.any():
-            basis[inputs] = np.linalg.inv(np.linalg.qr(dense(self.inverse)[:, inputs], mode="r"))
+        basis[inputs] = np.linalg.inv(np.linalg.qr(dense(self.inverse)[:, inputs], mode="r"))
         return basis
 
-    def with_axes(self, inputs: Array, widths: Array) -> Ellipsoid:
-        """The chosen inputs take these widths, and move independently of all others."""
-        if not (self.may_turn and inputs.any()):
+    def with_axes(self, inputs: Array, widths: Array | float) -> Ellipsoid:
+        """The marked inputs take these widths, and move independently of all others."""
+        if not (self.may_rotate and inputs.any()):
             return self.stretched(np.where(inputs, widths / self.widths, 1))
-        matrix, inverse, others = np.diag(widths), np.diag(1 / widths), np.ix_(~inputs, ~inputs)
-        if not inputs.all():
-            # The section through the centre, along which the chosen inputs stand still.
-            inverse[others] = np.linalg.qr(self.inverse[:, ~inputs], mode="r")
-            matrix[others] = np.linalg.inv(inverse[others])
-        return replace(self, matrix=matrix, inverse=inverse)
+        matrix = widths * np.eye(len(inputs))
+        matrix[:, ~inputs] = self.section(~inputs)
+        return replace(self, matrix=matrix, inverse=np.linalg.inv(matrix))
 
 
-def dense(curvature: Array) -> Array:
-    return np.diag(curvature) if curvature.ndim == 1 else curvature
+def times(rows: Array, matrix: Array) -> Array:
+    """The product with a matrix that may be stored as its diagonal."""
+    return rows @ matrix if matrix.ndim == 2 else rows * matrix
 
 
-def spectrum(curvature: Array) -> tuple[Array, Array | None]:
-    """Eigenvalues and eigenvectors. A diagonal's are the axes, which None stands for."""
-    return (curvature, None) if curvature.ndim == 1 else np.linalg.eigh(curvature)
+def dense(matrix: Array) -> Array:
+    return matrix if matrix.ndim == 2 else np.diag(matrix)
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal() if matrix.ndim == 2 else matrix
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array | None]:
+    """Eigenvalues and eigenvectors. Those of a diagonal are the axes, for which None stands."""
+    return np.linalg.eigh(matrix) if matrix.ndim == 2 else (matrix, None)
 
 
 def from_spectrum(values: Array, directions: Array | None) -> Array:
     return values if directions is None else (directions * values) @ directions.T
+
+
+def null_space(rows: Array) -> Array:
+    """Orthonormal columns that are orthogonal to the rows, of which there may be none."""
+    return linalg.null_space(rows) if len(rows) else np.eye(rows.shape[1])
+
+
+def lengths(rows: Array) -> Array:
+    """The Euclidean norm along the last axis, which no choice of units makes overflow."""
+    return np.hypot.reduce(rows, axis=-1, initial=0)
+
+
+def rms(rows: Array) -> Array:
+    """The root mean square along the last axis."""
+    return np.sqrt(np.einsum("...k,...k", rows, rows) / rows.shape[-1])

@@ -1,4 +1,16 @@
-"""The terms of a local polynomial: a quadratic, and the few higher ones that would bias it."""
+"""The terms of a local polynomial: a quadratic, and the few higher terms that would bias it.
+
+With z the move in the ellipsoid's coordinates, u the move in widths and ``r2 = mean(z**2)``::
+
+    CONSTANT  1                    LINEAR   z[i]               RADIAL    r2
+    QUARTIC   r2 * (r2 - 1)        SQUARES  u[i]**2 - r2       PRODUCTS  z[i] * z[j]
+    SKEW      z[i] * r2            CUBES    u[i]**3
+
+The terms of a group share a prior variance. The ellipsoid is shaped to make the function round, so
+SQUARES and PRODUCTS hold only what it has yet to learn. With this QUARTIC, RADIAL is the rise to
+radius 1, which is better known than the curvature at the tip. Of all cubic terms only SKEW biases a
+gradient from a round design; CUBES say which input is to blame.
+"""
 
 from __future__ import annotations
 
@@ -8,84 +20,83 @@ from functools import cached_property
 import numpy as np
 
 from skbv._typing import Array
+from skbv.optimize import settings
 from skbv.optimize.surrogate.ellipsoid import Ellipsoid
 
-# The terms of a group share a prior variance. The ellipsoid is shaped to make the function a round
-# bowl, so SQUARES (of single inputs) and PRODUCTS hold only what it has yet to learn. Of all the
-# cubics, only the part in SKEW biases a gradient taken from a round design; CUBES are of single
-# inputs, and say which of them is to blame.
-CONSTANT, LINEAR, BOWL, QUARTIC, SQUARES, SKEW, CUBES, PRODUCTS = range(8)
-
-# With more inputs, all products cost too much time; and more still, too few rows fit in memory to
-# determine the cubics.
-_FEW_INPUTS, _MOST_FOR_PRODUCTS, _MOST_FOR_CUBICS = 20, 40, 200
-_SECANTS = 3  # steps along which the curvature is learned, where not all products are
+CONSTANT, LINEAR, RADIAL, QUARTIC, SQUARES, SKEW, CUBES, PRODUCTS = range(8)
 
 
 @dataclass(frozen=True)
 class Polynomial:
-    """If the ellipsoid may turn it has all products, or only those with the z in `secants`.
+    """Given `secants`, its only products are those with the move along each of them.
 
-    The slopes at a step's two ends show those, as in a quasi-Newton method.
+    The slopes at a step's two ends show those products, as in a quasi-Newton method.
     """
 
     ellipsoid: Ellipsoid
-    secants: Array | None = None  # orthonormal rows
+    secants: Array | None = None  # orthonormal rows, in z
 
     @classmethod
     def suited_to(cls, ellipsoid: Ellipsoid, n_rows: int, steps: Array) -> Polynomial:
-        """`steps` lead to the earlier centres, newest first."""
+        """The richest that the rows support. `steps` lead to the earlier centres, newest first."""
         p = len(ellipsoid.matrix)
-        has_rows = p <= _MOST_FOR_PRODUCTS and n_rows >= n_terms(p, ellipsoid.may_turn)
-        if p <= _FEW_INPUTS or has_rows or not ellipsoid.may_turn:
+        has_rows = p <= settings.MOST_FOR_PRODUCTS and n_rows >= n_terms(ellipsoid)
+        if p <= settings.ALWAYS_ALL_PRODUCTS or has_rows or not ellipsoid.may_rotate:
             return cls(ellipsoid)
-        return cls(ellipsoid, np.linalg.qr(ellipsoid.units(steps[:_SECANTS]).T)[0].T)
+        return cls(ellipsoid, np.linalg.qr(ellipsoid.units(steps[: settings.N_SECANTS]).T)[0].T)
 
     @cached_property
     def groups(self) -> Array:
-        parts = self._parts(np.zeros(len(self.ellipsoid.matrix)))
+        """The group of each term."""
+        parts = self._parts(self.ellipsoid.widths)
         return np.repeat(list(parts), [len(part) for part in parts.values()])
 
     def terms(self, moves: Array) -> Array:
         """``(..., terms)`` for ``(..., p)`` moves from the centre."""
-        return np.concatenate(list(self._parts(moves).values()), axis=-1)
+        return np.concatenate([*self._parts(moves).values()], axis=-1)
 
     def _parts(self, moves: Array) -> dict[int, Array]:
         z, u = self.ellipsoid.units(moves), moves / self.ellipsoid.widths
-        p, square = z.shape[-1], np.mean(z * z, axis=-1, keepdims=True)
-        parts = {CONSTANT: np.ones_like(square), LINEAR: z, BOWL: square}
-        # With this QUARTIC, BOWL is the rise to radius 1, which is better known than the tip's.
-        parts |= {QUARTIC: square * (square - 1), SQUARES: u * u - square}
-        if p <= _MOST_FOR_CUBICS:
-            parts[SKEW] = z * square
-        if 1 < p <= _MOST_FOR_CUBICS:
+        p, r2 = z.shape[-1], np.mean(z * z, axis=-1, keepdims=True)
+        parts = {
+            CONSTANT: np.ones_like(r2),
+            LINEAR: z,
+            RADIAL: r2,
+            QUARTIC: r2 * (r2 - 1),
+            SQUARES: u * u - r2,
+        }
+        if p <= settings.MOST_FOR_CUBICS:
+            parts[SKEW] = z * r2
+        if 1 < p <= settings.MOST_FOR_CUBICS:
             parts[CUBES] = u * u * u
         if self.secants is not None:
             parts[PRODUCTS] = np.tile(z, len(self.secants)) * (z @ self.secants.T).repeat(p, -1)
-        elif self.ellipsoid.may_turn:
+        elif self.ellipsoid.may_rotate:
             crossed = [z[..., i, None] * z[..., i + 1 :] for i in range(p - 1)]
-            parts[PRODUCTS] = np.concatenate([(z * z - square) / np.sqrt(2), *crossed], axis=-1)
+            parts[PRODUCTS] = np.concatenate([(z * z - r2) / np.sqrt(2), *crossed], axis=-1)
         return parts
 
     def hessian(self, coefficients: Array) -> Array:
-        """With respect to z."""
-        p, groups = len(self.ellipsoid.matrix), self.groups
-        squares = coefficients[groups == SQUARES]
-        bowl = (coefficients[groups == BOWL][0] - squares.sum()) / p
+        """That of the terms of second order, with respect to z."""
+        p = len(self.ellipsoid.matrix)
+        (radial,), squares, products = (
+            coefficients[self.groups == group] for group in (RADIAL, SQUARES, PRODUCTS)
+        )
+        round_part = 2 * (radial - squares.sum()) / p
         hessian = self.ellipsoid.axis_curvature(2 * squares)
-        if not self.ellipsoid.may_turn:
-            return hessian + 2 * bowl
-        products, half = coefficients[groups == PRODUCTS], np.zeros((p, p))
-        if self.secants is not None:
-            half = products.reshape(-1, p).T @ self.secants
-        else:
+        if not self.ellipsoid.may_rotate:
+            return hessian + round_part
+        if self.secants is None:
+            half = np.diag((products[:p] - products[:p].mean()) / np.sqrt(2))
             half[np.triu_indices(p, 1)] = products[p:]
-            np.fill_diagonal(half, (products[:p] - products[:p].mean()) / np.sqrt(2))
-        return hessian + half + half.T + 2 * bowl * np.eye(p)
+        else:
+            half = products.reshape(-1, p).T @ self.secants
+        return hessian + half + half.T + round_part * np.eye(p)
 
 
-def n_terms(p: int, may_turn: bool) -> int:
-    """The most that a polynomial in p inputs has."""
-    products = p * (p + 1) // 2 if p <= _MOST_FOR_PRODUCTS else _SECANTS * p
-    cubics = 2 * p * (p <= _MOST_FOR_CUBICS)
-    return 3 + 2 * p + cubics + products * may_turn
+def n_terms(ellipsoid: Ellipsoid) -> int:
+    """The most that a polynomial on this ellipsoid has."""
+    p = len(ellipsoid.matrix)
+    products = p * (p + 1) // 2 if p <= settings.MOST_FOR_PRODUCTS else settings.N_SECANTS * p
+    cubics = 2 * p * (p <= settings.MOST_FOR_CUBICS)
+    return 3 + 2 * p + cubics + products * ellipsoid.may_rotate

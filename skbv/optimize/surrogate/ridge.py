@@ -1,123 +1,119 @@
-"""Bayesian linear regression, with the variances of its priors and errors fitted to the data.
+"""Bayesian linear regression, with prior variances that are fitted to the data.
+
+The model is ``y = X b + e``, with ``e ~ N(0, V)`` and ``b ~ N(0, P)`` for diagonal V and P. The
+posterior has two equal forms, and the smaller system is solved::
+
+    primal:  S = (X' V^-1 X + P^-1)^-1        mean = S X' V^-1 y
+    dual:    K = X P X' + V                   mean = P X' K^-1 y        S = P - P X' K^-1 X P
 
 Equation numbers are those of Bishop, Pattern Recognition and Machine Learning.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, block_diag, lapack
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.linalg import blas, lapack
 
 from skbv._typing import Array
-from skbv.stats.limits import JITTER
-
-# Beyond this many columns the posterior is taken as independent between blocks of columns, which
-# makes the time linear in their number. Its mean is still solved for as a whole.
-_MOST_COLUMNS, _BLOCK = 1000, 64
-_MOST_CG_STEPS = 40
-_VARIANCE_STEPS = 8
+from skbv.optimize import settings
+from skbv.stats.limits import EPS, JITTER
 
 
 @dataclass(frozen=True)
 class Posterior:
-    mean: Array  # (columns, outputs); the outputs share the covariance
-    # The covariance is block diagonal: root.T @ root for each block of columns.
-    roots: tuple[tuple[slice, Array], ...]
+    """The outputs share the covariance S."""
 
-    def variance(self, rows: Array) -> Array:
-        """That of ``rows @ coefficients``."""
-        total = np.zeros(len(rows))
-        for columns, root in self.roots:
-            part = blas.dtrmm(1.0, root, rows[:, columns].T, lower=True)
-            total += np.einsum("ij,ij->j", part, part)
-        return total
-
-    @cached_property
-    def variances(self) -> Array:
-        return np.concatenate([np.einsum("ij,ij->j", root, root) for _, root in self.roots])
+    mean: Array  # (columns, outputs)
+    variances: Array  # the diagonal of S
+    variance: Callable[[Array], Array]  # gives that of ``rows @ b``
+    fitted_variances: Array  # those of ``X b``
+    root: Array  # in the primal form, ``S = root' root``
 
     def covariance(self, columns: Array) -> Array:
-        """Of the marked columns."""
-        parts = [root[:, columns[block]] for block, root in self.roots]
-        return block_diag(*(part.T @ part for part in parts))
+        """That of the marked columns. It needs the primal form."""
+        part = self.root[:, columns]
+        return part.T @ part
 
 
-def regress(design: Array, values: Array, variances: Array, priors: Array) -> Posterior:
-    """Independent normal errors and zero-mean priors, with these variances (3.50, 3.51)."""
-    weights = variances**-0.5
-    weighted, size = design * weights[:, None], design.shape[1]
-    step = size if size <= _MOST_COLUMNS else _BLOCK
-    blocks = [slice(start, start + step) for start in range(0, size, step)]
-    roots = tuple((block, _root(weighted[:, block], priors[block])) for block in blocks)
+@dataclass(frozen=True)
+class Design:
+    """The matrix X. The columns of a group are adjacent, and share their prior variance."""
 
-    def solve_blocks(vector: Array) -> Array:
-        return np.concatenate([root.T @ (root @ vector[block]) for block, root in roots])
+    matrix: Array
+    groups: Array
 
-    def precision(vector: Array) -> Array:
-        return (weighted @ vector) @ weighted + vector / priors
+    def regress(self, values: Array, variances: Array, priors: Array) -> Posterior:
+        """The posterior for ``(rows, outputs)`` values and the diagonals of V and P (3.50, 3.51)."""
+        n_rows, n_columns = self.matrix.shape
+        if n_columns > max(n_rows, settings.MOST_PRIMAL_TERMS):
+            return self._dual(values, variances, priors)
+        weights = variances[:, None] ** -0.5
+        weighted = self.matrix * weights
+        root = _inverse_root(weighted.T @ weighted, 1 / priors)
 
-    target = weighted.T @ (values * weights[:, None])
-    if len(blocks) == 1:
-        return Posterior(solve_blocks(target), roots)
-    whole, by_blocks = (LinearOperator((size, size), f) for f in (precision, solve_blocks))
-    means = [cg(whole, one, M=by_blocks, rtol=1e-8, maxiter=_MOST_CG_STEPS)[0] for one in target.T]
-    return Posterior(np.column_stack(means), roots)
+        def variance(rows: Array) -> Array:
+            return _squares(blas.dtrmm(1.0, root, rows.T, lower=True))
+
+        mean = root.T @ (root @ (weighted.T @ (values * weights)))
+        return Posterior(mean, _squares(root), variance, variance(self.matrix), root)
+
+    @cached_property
+    def _grams(self) -> tuple[Array, Array, Array]:
+        """For each group: its first column, its number of columns, and its part of X X'."""
+        _, starts, sizes = np.unique(self.groups, return_index=True, return_counts=True)
+        parts = np.split(self.matrix, starts[1:], axis=1)
+        return starts, sizes, np.array([part @ part.T for part in parts])
+
+    def _dual(self, values: Array, variances: Array, priors: Array) -> Posterior:
+        """The design is alike in all directions, so a group's columns get their mean variance."""
+        starts, sizes, grams = self._grams
+        root = _inverse_root(np.tensordot(priors[starts], grams, 1), variances)
+        inverse = root.T @ root
+        explained = priors * np.repeat(np.tensordot(grams, inverse) / sizes, sizes)
+
+        def variance(rows: Array) -> Array:
+            return (rows**2 @ priors - _squares(root @ (self.matrix @ (rows * priors).T))).clip(0)
+
+        mean = (priors * ((inverse @ values).T @ self.matrix)).T
+        fitted = variances * (1 - variances * inverse.diagonal()).clip(0)
+        return Posterior(mean, priors * (1 - explained).clip(EPS), variance, fitted, root)
+
+    def leave_one_out(
+        self, posterior: Posterior, values: Array, variances: Array
+    ) -> tuple[Array, Array, Array]:
+        """The fitted values, each row's prediction from all the others, and its variance."""
+        fitted, leverages = self.matrix @ posterior.mean, posterior.fitted_variances / variances
+        freedom = (1 - leverages).clip(1e-6)
+        predicted = values - (values - fitted) / freedom[:, None]
+        return fitted, predicted, posterior.fitted_variances / freedom
+
+    def updated_priors(self, posterior: Posterior, priors: Array) -> Array:
+        """MacKay's update of each group's prior variance (3.91, 3.92).
+
+        The plain update would declare a group zero if it shows nothing. One more column's worth of
+        the posterior variance keeps it at the size that the data could have missed.
+        """
+        groups, variances, k = self.groups, posterior.variances, posterior.mean.shape[1]
+        sizes = np.bincount(groups).clip(1) * k
+        determined = np.bincount(groups, (1 - variances / priors).clip(0))
+        squares = np.bincount(groups, np.mean(posterior.mean**2, axis=1))
+        squares += np.bincount(groups, variances) / sizes
+        return (squares / (determined + 1 / k - determined / sizes))[groups]
 
 
-def _root(weighted: Array, priors: Array) -> Array:
-    precision = weighted.T @ weighted
-    diagonal = precision.diagonal() + 1 / priors
-    scale = diagonal**-0.5
-    precision *= scale
-    precision *= scale[:, None]
-    np.fill_diagonal(precision, 1 + JITTER * len(scale))
-    factor, _ = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+def _inverse_root(gram: Array, ridge: Array) -> Array:
+    """The lower triangle R with ``R' R = (gram + diag(ridge))^-1``. It overwrites `gram`."""
+    scale = (gram.diagonal() + ridge) ** -0.5
+    gram *= scale
+    gram *= scale[:, None]
+    np.fill_diagonal(gram, 1 + JITTER * len(scale))
+    factor, _ = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0] * scale
 
 
-def leave_one_out(
-    posterior: Posterior, design: Array, values: Array, variances: Array
-) -> tuple[Array, Array, Array]:
-    """The fitted values, each row's prediction from all the others, and that one's variance."""
-    fitted, doubt = design @ posterior.mean, posterior.variance(design)
-    # Leverages summed over blocks are rough, and may pass 1.
-    freedom = (1 - doubt / variances).clip(1e-6 if len(posterior.roots) == 1 else 0.1)
-    return fitted, values - (values - fitted) / freedom[:, None], doubt / freedom
-
-
-def group_variances(posterior: Posterior, priors: Array, groups: Array) -> Array:
-    """MacKay's update (3.91, 3.92) of priors that the columns of a group share.
-
-    One more column's worth of the posterior variance keeps a group that shows nothing at the size
-    that the data could have missed, where the plain update would declare it zero.
-    """
-    variances, sizes = posterior.variances, np.bincount(groups).clip(1)
-    determined = np.bincount(groups, (1 - variances / priors).clip(0))
-    sizes = sizes * (k := posterior.mean.shape[1])
-    squares = np.bincount(groups, np.mean(posterior.mean**2, axis=1))
-    squares += np.bincount(groups, variances) / sizes
-    return (squares / (determined + 1 / k - determined / sizes))[groups]
-
-
-def variance_components(
-    shapes: Array, squares: Array, dof: Array, floor: Array, most: Array
-) -> Array:
-    """Non-negative sizes such that ``squares`` are about ``dof * (shapes @ sizes + floor)``.
-
-    None is above its entry in `most`. This is the fixed point of the chi-square likelihood,
-    by multiplicative updates.
-    """
-    tiny = np.finfo(float).tiny
-    # Each starts from the rows that it enters, as the others' may be larger by many decades.
-    enters = shapes > 0
-    sizes = (squares / (shapes.sum(axis=1) + tiny)) @ enters / (dof @ enters + tiny)
-    sizes = np.minimum(sizes, most)
-    for _ in range(_VARIANCE_STEPS):
-        precisions = 1 / (shapes @ sizes + floor)
-        seen, expected = (squares * precisions * precisions) @ shapes, (dof * precisions) @ shapes
-        sizes = np.minimum(sizes * seen / (expected + tiny), most)
-    return sizes
+def _squares(columns: Array) -> Array:
+    return np.einsum("ij,ij->j", columns, columns)

@@ -1,4 +1,4 @@
-"""The statistics beneath the descent, each against a slow and obvious version."""
+"""The statistics beneath the optimizer, each against a slow and obvious version."""
 
 import numpy as np
 import pytest
@@ -7,23 +7,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from skbv.optimize.surrogate import ridge
+from skbv.optimize import settings
 from skbv.optimize.surrogate.contrasts import EVEN, LEVEL, ODD, Contrasts
 from skbv.optimize.surrogate.ellipsoid import Ellipsoid
-from skbv.optimize.surrogate.figures import Mean
-from skbv.optimize.surrogate.outliers import Tails, fit_mean
+from skbv.optimize.surrogate.outliers import Outliers, fit_mean
 from skbv.optimize.surrogate.polynomial import CUBES, QUARTIC, SKEW, Polynomial, n_terms
-from skbv.optimize.surrogate.response import Response
+from skbv.optimize.surrogate.prediction import Response
+from skbv.optimize.surrogate.ridge import Design
+from skbv.optimize.surrogate.samples import mean_and_stderr
+from skbv.optimize.surrogate.statistics import Mean
 from skbv.optimize.surrogate.surface import SurfaceFitter
-from skbv.optimize.surrogate.tails import are_balanced, mean_and_stderr
+from skbv.optimize.surrogate.variance_model import component_sizes
 
 any_seed = given(st.integers(0, 10**6))
 SLOPE, LOWEST = np.array([1.0, -2.0]), np.array([-4 / 3, 5 / 3])
 
 
-def random_ellipsoid(rng, p, may_turn=True):
-    if not may_turn:
-        return Ellipsoid.along_axes(rng.uniform(0.1, 3, p), may_turn=False)
+def random_ellipsoid(rng, p, may_rotate=True):
+    if not may_rotate:
+        return Ellipsoid.along_axes(rng.uniform(0.1, 3, p), may_rotate=False)
     matrix = rng.normal(size=(p, p)) + 4 * np.eye(p)
     return Ellipsoid(matrix, np.linalg.inv(matrix), np.zeros(p, bool))
 
@@ -33,7 +35,7 @@ def fitter(oracle, rng, n=100, *, paired=False):
     moves = stats.uniform_direction(2).rvs(n, random_state=rng) * rng.uniform(0.7, 1.8, (n, 1))
     points = np.stack([0 * moves, moves, -moves], axis=1)
     rows = Contrasts.of_runs(points, oracle(points)[..., None], paired=paired)
-    ball = Ellipsoid.along_axes(np.ones(2), may_turn=True)
+    ball = Ellipsoid.along_axes(np.ones(2), may_rotate=True)
     return SurfaceFitter(rows, np.zeros(2), ball)
 
 
@@ -55,20 +57,20 @@ def test_an_ellipsoid_keeps_its_inverse_and_its_limits(seed):
     )
     turned = ellipsoid.stretched(limits, stats.ortho_group.rvs(4, random_state=rng))
     narrowed, separated = ellipsoid.within(limits), ellipsoid.with_axes(chosen, limits)
-    for changed in (turned, narrowed, separated, ellipsoid.stretched(limits).scaled(3)):
+    for changed in (turned, narrowed, separated, ellipsoid.stretched(limits).stretched(3)):
         np.testing.assert_allclose(changed.matrix @ changed.inverse, np.eye(4), atol=1e-7)
     assert (narrowed.widths <= np.minimum(limits, ellipsoid.widths) * (1 + 1e-12)).all()
     covariance = separated.matrix @ separated.matrix.T
     np.testing.assert_allclose(covariance[chosen], np.diag(limits**2)[chosen], atol=1e-12)
 
 
-@pytest.mark.parametrize(("p", "may_turn"), [(1, True), (4, True), (4, False), (22, True)])
-def test_the_polynomials_hessian_is_that_of_its_terms(p, may_turn):
+@pytest.mark.parametrize(("p", "may_rotate"), [(1, True), (4, True), (4, False), (22, True)])
+def test_the_polynomials_hessian_is_that_of_its_terms(p, may_rotate):
     rng = np.random.default_rng(0)
-    ellipsoid = random_ellipsoid(rng, p, may_turn)
+    ellipsoid = random_ellipsoid(rng, p, may_rotate)
     polynomial = Polynomial.suited_to(ellipsoid, 10, rng.normal(size=(5, p)))
     assert (polynomial.secants is not None) == (p > 20)
-    assert len(polynomial.groups) <= n_terms(p, may_turn)
+    assert len(polynomial.groups) <= n_terms(ellipsoid)
     coefficients = rng.normal(size=len(polynomial.groups))
     coefficients[np.isin(polynomial.groups, [QUARTIC, SKEW, CUBES])] = 0
 
@@ -78,52 +80,60 @@ def test_the_polynomials_hessian_is_that_of_its_terms(p, may_turn):
     axes = np.eye(p)
     slow = value(axes[:, None] + axes) - value(axes)[:, None] - value(axes) + value(np.zeros(p))
     hessian = polynomial.hessian(coefficients)
-    np.testing.assert_allclose(hessian if may_turn else np.diag(hessian), slow, atol=1e-9)
+    np.testing.assert_allclose(hessian if may_rotate else np.diag(hessian), slow, atol=1e-9)
 
 
 def regression(n, size):
-    rng = np.random.default_rng(0)
-    variances, priors = rng.uniform(0.5, 2, n), rng.uniform(0.1, 1, size)
-    return rng.normal(size=(n, size)), rng.normal(size=(n, 2)), variances, priors
+    rng, groups = np.random.default_rng(0), np.arange(size).clip(max=2)
+    variances, priors = rng.uniform(0.5, 2, n), rng.uniform(0.1, 1, 3)[groups]
+    return Design(rng.normal(size=(n, size)), groups), rng.normal(size=(n, 2)), variances, priors
 
 
-@pytest.mark.parametrize("by_blocks", [False, True])
-def test_the_regression_solves_the_normal_equations(by_blocks, monkeypatch):
-    monkeypatch.setattr(ridge, "_MOST_COLUMNS", 10 if by_blocks else 1000)
-    design, values, variances, priors = data = regression(400, 100)
-    covariance = np.linalg.inv(design.T @ (design / variances[:, None]) + np.diag(1 / priors))
-    posterior = ridge.regress(*data)
-    np.testing.assert_allclose(posterior.mean, covariance @ (design.T / variances) @ values, 1e-4)
-    np.testing.assert_allclose(
-        posterior.variances, covariance.diagonal(), 0.3 if by_blocks else 1e-8
-    )
+@pytest.fixture(params=["primal", "dual"])
+def either_form(request, monkeypatch):
+    monkeypatch.setattr(settings, "MOST_PRIMAL_TERMS", 1 if request.param == "dual" else 1000)
 
 
-def test_leaving_one_out_is_refitting():
-    design, values, variances, priors = data = regression(12, 5)
-    _, predicted, doubt = ridge.leave_one_out(ridge.regress(*data), design, values, variances)
-    for row in range(12):
+@pytest.mark.usefixtures("either_form")
+def test_the_regression_solves_the_normal_equations():
+    design, values, variances, priors = regression(40, 100)
+    matrix, rows = design.matrix, np.random.default_rng(1).normal(size=(3, 100))
+    covariance = np.linalg.inv(matrix.T @ (matrix / variances[:, None]) + np.diag(1 / priors))
+    posterior = design.regress(values, variances, priors)
+    np.testing.assert_allclose(posterior.mean, covariance @ (matrix.T / variances) @ values, 1e-4)
+    np.testing.assert_allclose(posterior.variance(rows), np.diag(rows @ covariance @ rows.T))
+    by_group = (np.bincount(design.groups, v) for v in (posterior.variances, np.diag(covariance)))
+    np.testing.assert_allclose(*by_group)
+
+
+@pytest.mark.usefixtures("either_form")
+@pytest.mark.parametrize("size", [5, 20])
+def test_leaving_one_out_is_refitting(size):
+    design, values, variances, priors = regression(12, size)
+    posterior = design.regress(values, variances, priors)
+    _, predicted, variance = design.leave_one_out(posterior, values, variances)
+    for row, terms in enumerate(design.matrix):
         others = np.arange(12) != row
-        refit = ridge.regress(design[others], values[others], variances[others], priors)
-        assert predicted[row] == pytest.approx(design[row] @ refit.mean)
-        assert doubt[row] == pytest.approx(refit.variance(design[[row]])[0])
+        rest = Design(design.matrix[others], design.groups)
+        refit = rest.regress(values[others], variances[others], priors)
+        assert predicted[row] == pytest.approx(terms @ refit.mean)
+        assert variance[row] == pytest.approx(refit.variance(terms[None])[0])
 
 
 def test_the_priors_find_each_groups_size():
     rng, groups = np.random.default_rng(0), np.repeat([0, 1], 40)
-    truth, design = rng.normal(size=80) * np.where(groups, 0.1, 3), rng.normal(size=(2000, 80))
-    values, priors = design @ truth + rng.normal(size=2000), np.ones(80)
+    truth = rng.normal(size=80) * np.where(groups, 0.1, 3)
+    design, priors = Design(rng.normal(size=(2000, 80)), groups), np.ones(80)
+    values = design.matrix @ truth + rng.normal(size=2000)
     for _ in range(3):
-        posterior = ridge.regress(design, values[:, None], np.ones(2000), priors)
-        priors = ridge.group_variances(posterior, priors, groups)
+        posterior = design.regress(values[:, None], np.ones(2000), priors)
+        priors = design.updated_priors(posterior, priors)
     np.testing.assert_allclose(priors[[0, 40]], np.mean(truth.reshape(2, 40) ** 2, axis=1), 0.3)
 
 
 def test_variance_components_of_any_sizes():
     shapes, sizes = np.array([[1.0, 0], [1, 0], [0, 1], [0, 4]]), np.array([1e-12, 1e9])
-    found = ridge.variance_components(
-        shapes, 5 * shapes @ sizes, np.full(4, 5), 0, np.full(2, np.inf)
-    )
+    found = component_sizes(shapes, 5 * shapes @ sizes, np.full(4, 5), 0, np.full(2, np.inf))
     np.testing.assert_allclose(found, sizes)
 
 
@@ -208,8 +218,8 @@ def test_each_kind_of_outlier_has_its_due(wild, is_trimmed, tilt):
         return quadratic(x) + rng.normal(0, 0.01, shape) + (rng.random(shape) < 0.1) * wild(x, rng)
 
     around = fitter(oracle, rng, 300)
-    surface, guide, tails = fit_mean(around, len(around.rows), Tails(are_random=True))
-    assert tails.may_trim == is_trimmed
+    surface, guide, seen = fit_mean(around, len(around.rows), Outliers(are_random=True))
+    assert seen.are_balanced == is_trimmed
     slopes, errors = response(surface).quadratic.slopes()
     assert (np.abs(slopes - SLOPE - [tilt, 0]) < Z * errors).all()
     # The rate of 60 events is known to 13%.
@@ -219,6 +229,9 @@ def test_each_kind_of_outlier_has_its_due(wild, is_trimmed, tilt):
 
 
 def test_outliers_are_balanced_only_in_both_number_and_size():
+    def are_balanced(residuals):
+        return Outliers(residuals).are_balanced
+
     sizes = np.arange(1.0, 31)
     assert are_balanced(np.concatenate([sizes, -sizes]))
     assert not are_balanced(np.append(sizes[:6], -99))

@@ -14,9 +14,12 @@ from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.exceptions import OracleOutputError
 from skbv.inputs.outputs import Outputs
 from skbv.optimize.constraints import OutputConstraint
-from skbv.optimize.descent import Limit, Minimum
+from skbv.optimize.descent.state import Minimum
+from skbv.optimize.descent.stochastic_constraints import StochasticConstraint as Limit
 from skbv.optimize.functions_in_files import describe
-from skbv.optimize.surrogate.figures import Figure, Function, Mean
+from skbv.optimize.surrogate.statistics import FunctionOfMeans as Function
+from skbv.optimize.surrogate.statistics import Mean
+from skbv.optimize.surrogate.statistics import Statistic as Figure
 from skbv.study.protocol import Procedure
 
 

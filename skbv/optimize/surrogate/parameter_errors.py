@@ -1,8 +1,13 @@
-"""Residuals and their Jacobian at a least-squares fit, and the errors of its parameters.
+"""The residuals and their Jacobian at a least-squares fit, and the errors of its parameters.
 
-With J the Jacobian of residuals of equal weight, the data give the parameters the covariance
-``(J'J)^-1``, and the simulation gives ``(J'J)^-1 Cov(J'r) (J'J)^-1``. Noise in J adds to J'J, as in
-a regression with errors in its variables (Fuller, Measurement Error Models, 2.2), and is taken off.
+With r the residuals of equal weight and J their Jacobian, the parameters have the covariances::
+
+    from the data:        (J'J)^-1
+    from the simulation:  (J'J)^-1 Cov(J'r) (J'J)^-1
+
+Noise in J adds to J'J, as in a regression with errors in its variables (Fuller, Measurement Error
+Models, 2.2), and is taken off. A direction in which J'J does not stand out from that noise is
+undetermined.
 """
 
 from __future__ import annotations
@@ -10,16 +15,24 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
+from skbv._schema import stored
 from skbv._typing import Array
+from skbv.optimize import settings
+from skbv.optimize.surrogate.ellipsoid import null_space
 from skbv.optimize.surrogate.polynomial import LINEAR
 from skbv.optimize.surrogate.surface import Surface
-from skbv.optimize.surrogate.tails import CLEARLY
 
 
+@stored(
+    "residuals residual_stderr jacobian misfit misfit_variance data_covariance "
+    "simulation_covariance undetermined determined"
+)
 @dataclass(frozen=True)
 class Regression:
+    """Vectors and matrices over the parameters are in the inputs' own units."""
+
     residuals: Array
     residual_stderr: Array
     jacobian: Array
@@ -35,20 +48,18 @@ class Regression:
     @classmethod
     def of(cls, surface: Surface, normals: Array, move: Array) -> Regression:
         """`normals` are those of equality constraints, and `move` leads on to the least misfit."""
-        ellipsoid, unit, posterior = surface.ellipsoid, surface.unit, surface.posterior
+        ellipsoid, unit, posterior = surface.polynomial.ellipsoid, surface.unit, surface.posterior
         slopes, level = surface.coefficients(LINEAR), surface.level / unit
         k, level_variance = len(level), posterior.variances[0]
         noise = posterior.covariance(surface.polynomial.groups == LINEAR)
-        free = (
-            linalg.null_space(ellipsoid.gradient(normals)) if len(normals) else np.eye(len(noise))
-        )
+        free = null_space(ellipsoid.gradient(normals))
 
         # In these directions J'J is diagonal, and its noise alone would make it 1.
         whitener = free @ np.linalg.inv(np.linalg.cholesky(k * free.T @ noise @ free)).T
         padded = np.pad(whitener.T @ slopes, [(0, 0), (0, max(free.shape[1] - k, 0))])
         rotation, sizes, _ = np.linalg.svd(padded, full_matrices=False)
         directions, dof = whitener @ rotation, _effective_number(surface.slope_errors)
-        is_seen = sizes**2 > special.chdtri(dof, special.ndtr(-CLEARLY)) / dof
+        is_seen = sizes**2 > special.chdtri(dof, special.ndtr(-settings.CLEARLY)) / dof
         seen = directions[:, is_seen]
         inverse = seen / (sizes[is_seen] ** 2 - 1) @ seen.T
 
@@ -73,7 +84,7 @@ class Regression:
         )
 
     def mapped(self, tangents: Array, inverse: Array) -> Regression:
-        """For parameters that move by `tangents` times the moves of these."""
+        """The same for parameters that move by `tangents` times the moves of these."""
         return replace(
             self,
             jacobian=self.jacobian @ inverse,
@@ -85,7 +96,7 @@ class Regression:
 
 
 def _effective_number(errors: Array) -> float:
-    """Of independent outputs with equal noise (Satterthwaite), from their residuals."""
+    """Satterthwaite's number of independent outputs with equal noise, from their residuals."""
     lengths = np.sum(errors**2, axis=1)
     gram = errors @ errors.T if len(errors) < errors.shape[1] else errors.T @ errors
     # A residual's product with itself says nothing of how the outputs go together.

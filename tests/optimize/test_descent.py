@@ -1,18 +1,18 @@
-"""The descent's three functions, driven by hand, and the step that it takes."""
+"""The descent as a procedure that is driven by hand, and the points that it asks for."""
 
 import pickle
 
 import numpy as np
 import pytest
+from helpers import Recording, noisy
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
-from test_descent_models import SLOPE, fitter, quadratic, response
 
+import skbv
 from skbv.evaluation.evaluations import Evaluations
 from skbv.inputs.domain import Domain
-from skbv.optimize.descent import Descent, Settings, Template, adaptation, design
-from skbv.optimize.descent.step import choose_step
+from skbv.optimize.descent.problem import SearchProblem, Template
+from skbv.optimize.descent.procedure import Descent
 from skbv.strategies import SPSA, Forward
 
 
@@ -53,28 +53,28 @@ def gap(descent, state):
 
 
 def test_absorbing_is_pure():
-    descent = Descent(Settings(domain([3, -2])))
+    descent = Descent(SearchProblem(domain([3, -2])))
     end, rounds = drive(descent, 200)
     before = replay(descent, rounds[:-1])
-    window, aim = pickle.dumps(before.windows), pickle.dumps(before.aim)
-    np.testing.assert_array_equal(descent.absorb(before, rounds[-1]).aim.x, end.aim.x)
-    assert (pickle.dumps(before.windows), pickle.dumps(before.aim)) == (window, aim)
+    window, aim = pickle.dumps(before.windows), pickle.dumps(before.region)
+    np.testing.assert_array_equal(descent.absorb(before, rounds[-1]).region.x, end.region.x)
+    assert (pickle.dumps(before.windows), pickle.dumps(before.region)) == (window, aim)
 
 
 @pytest.mark.parametrize("crn", [False, True])
 def test_it_goes_on_from_rounds_that_it_did_not_ask_for(crn):
     """They are of another width, and have lost their notes and some of their runs."""
-    other = Descent(Settings(domain([30, -20], crn=crn, x_scale=np.array([0.1, 0.2]))))
+    other = Descent(SearchProblem(domain([30, -20], crn=crn, x_scale=np.array([0.1, 0.2]))))
     left, rounds = drive(other, 400)
     bare = [[Evaluations(b.points[:9], values=b.values[:9]) for b in one] for one in rounds]
-    descent = Descent(Settings(domain([30, -20], crn=crn)))
+    descent = Descent(SearchProblem(domain([30, -20], crn=crn)))
     state = replay(descent, bare)
     np.testing.assert_array_equal(state.last.x, left.last.x)
     assert gap(descent, drive(descent, 1200, state=state, seed=1)[0]) < 1e-3
 
 
 def test_a_finished_run_gains_from_a_larger_budget():
-    descent, gaps = Descent(Settings(domain([3, -2, 0], -4, 4))), []
+    descent, gaps = Descent(SearchProblem(domain([3, -2, 0], -4, 4))), []
     for seed in range(4):
         first, _ = drive(descent, 200, seed=seed)
         grown, _ = drive(descent, 5000, state=first, seed=seed + 9)
@@ -85,7 +85,7 @@ def test_a_finished_run_gains_from_a_larger_budget():
 
 
 def test_memory_stays_flat():
-    descent = Descent(Settings(domain([3, -2], -4, 4)))
+    descent = Descent(SearchProblem(domain([3, -2], -4, 4)))
     small, large = (len(pickle.dumps(drive(descent, n)[0])) for n in (5000, 200_000))
     assert large < 1.2 * small
 
@@ -115,7 +115,7 @@ ODD_ORACLES = [
 def test_any_run_keeps_to_its_limits(inputs, bounds, oracle, template, max_rounds, budget, crn):
     x0, whole = map(np.array, zip(*inputs))
     where = domain(x0, *bounds, crn, integrality=whole)
-    descent = Descent(Settings(where, max_rounds=max_rounds, template=template))
+    descent = Descent(SearchProblem(where, max_rounds=max_rounds or np.inf, template=template))
     state, rounds = drive(descent, budget, oracle)
     points = np.concatenate([b.points.reshape(-1, len(x0)) for one in rounds for b in one])
     assert (np.isfinite(points) & (bounds[0] <= points) & (points <= bounds[1])).all()
@@ -124,44 +124,36 @@ def test_any_run_keeps_to_its_limits(inputs, bounds, oracle, template, max_round
     assert (points == descent.infer(state).best.x).all(axis=1).any()
 
 
-@pytest.mark.parametrize(("low", "high"), [(-9, 9), (-0.5, 9), (-0.5, 0.1)])
-def test_the_step_is_the_quadratics_minimum_in_the_box(low, high):
-    box, surface = (
-        domain([0, 0], low, high),
-        response(fitter(quadratic, np.random.default_rng(0), 10).fit()),
-    )
-    slow = optimize.minimize(quadratic, [0, 0], bounds=[(low, high)] * 2)
-    step = choose_step(surface, box, box)
-    np.testing.assert_allclose(step.x, slow.x, atol=1e-4)
-    assert surface.unit * step.gain == pytest.approx(5 - slow.fun, rel=1e-4)
-
-
-def test_a_bound_settles_an_input_only_if_the_slope_is_clear():
-    rng, box = np.random.default_rng(0), domain([0, 0], np.array([0, -9]), np.array([9, 0]))
-    clear = fitter(lambda x: x @ SLOPE + rng.normal(0, 0.1, x.shape[:-1]), rng).fit()
-    hidden = fitter(lambda x: x @ SLOPE + rng.normal(0, 100, x.shape[:-1]), rng).fit()
-    assert choose_step(response(clear), box, box).resolution == 0
-    assert choose_step(response(hidden), box, box).resolution * hidden.unit > 1
-
-
-def test_the_shape_makes_the_bowl_round():
-    box, surface = domain([0, 0]), response(fitter(quadratic, np.random.default_rng(0), 10).fit())
-    matrix = adaptation.reshaped(choose_step(surface, box, box)).matrix
-    assert np.linalg.cond(matrix.T @ [[2, 1], [1, 2]] @ matrix) < 1.05
+def first_round(x0, **params):
+    oracle = Recording(noisy(np.sum))
+    skbv.minimize(oracle, x0, budget=200, max_rounds=2, maxiter=1, random_state=0, **params)
+    return np.array(oracle.points) - x0
 
 
 def test_first_widths_are_pooled_only_where_sizes_are_alike():
-    alike, unlike = (Settings(domain(x)).first_widths for x in ([0, 1, -3, 2], [1e-4, 1, 1e4]))
-    np.testing.assert_allclose(alike, alike[0])
+    alike, unlike = (first_round(x0).std(axis=0) for x0 in ([0, 1, -3, 2], [1e-4, 1, 1e4]))
+    np.testing.assert_allclose(alike, alike.mean(), rtol=0.25)
     assert unlike[2] > 1e7 * unlike[0]
 
 
 @pytest.mark.parametrize("crn", [False, True])
-def test_the_points_fill_the_round_and_the_ellipsoid(crn):
-    where = domain([1, 2, 3], crn=crn, x_scale=np.array([0.1, 1, 10]))
-    ellipsoid = adaptation.first_ellipsoid(Settings(where), where.x)
-    repeats, runs = design.surrounding(101, where, ellipsoid, np.random.default_rng(0))
-    assert repeats.size + runs.size == 3 * 101
-    pairs = ellipsoid.units(runs[:, crn:] - where.x).reshape(-1, 2, 3)
+def test_a_round_has_opposite_points_that_fill_the_ellipsoid(crn):
+    moves = first_round([1, 2, 3], crn=crn, x_scale=[0.1, 1, 10]) / [0.1, 1, 10]
+    pairs = moves[moves.any(axis=1)].reshape(-1, 2, 3)
     np.testing.assert_allclose(pairs.sum(axis=1), 0, atol=1e-12)
     np.testing.assert_allclose(pairs.std(axis=(0, 1)), 0.93, atol=0.25)
+
+
+def test_the_ellipsoid_takes_the_shape_of_the_contours():
+    hessian = np.array([[101, 99], [99, 101]])
+    oracle = Recording(noisy(lambda x: x @ hessian @ x, 0.01))
+    history = skbv.minimize(oracle, [3, 1], budget=1000, random_state=0).history
+    late = np.array(oracle.points[history.nfev.iloc[-3] : history.nfev.iloc[-2]])
+    least, most = np.sort(np.linalg.eigvals(np.cov(late.T) @ hessian))
+    assert most < 2 * least
+
+
+@pytest.mark.parametrize(("sd", "is_located"), [(0.1, True), (100, False)])
+def test_a_bound_determines_an_input_only_if_the_slope_is_clear(sd, is_located):
+    result = skbv.minimize(noisy(np.sum, sd), [0, 0], bounds=(0, 1), budget=300, random_state=0)
+    assert result.resolution == 0 if is_located else result.resolution > 1

@@ -1,0 +1,106 @@
+"""How the budget is spent: on rounds that lead to a step, and on rounds that check a point.
+
+A check comes when the search has converged, and at the end of the budget. It evaluates the point
+afresh, beside the start and beside probes further off. Under stochastic constraints it also has as
+many repeats as it takes to confirm them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.evaluation.evaluations import Batch, runs_per_round
+from skbv.optimize import settings
+from skbv.optimize.descent import sampling
+from skbv.optimize.descent.problem import SearchProblem
+from skbv.optimize.descent.rounds import PROBES, START, TEMPLATE
+from skbv.optimize.descent.state import State
+from skbv.optimize.descent.status import is_finished
+
+
+class NextRound:
+    """Collects the batches of the round that follows a state."""
+
+    def __init__(self, problem: SearchProblem, state: State, rng: np.random.Generator) -> None:
+        self.problem, self.state, self.region, self.rng = problem, state, state.region, rng
+        self.box = problem.around(state.region.x)
+        self._parts: list[tuple[str | None, Array]] = []
+
+    def batches(self, remaining: int) -> list[Batch]:
+        """At most `remaining` evaluations, or none once the search is over."""
+        problem, state, region, least = self.problem, self.state, self.region, settings.LEAST_ROUND
+        if remaining <= 0 or is_finished(problem, state):
+            return []
+        budget, most = state.n_evaluations + remaining, runs_per_round(1, len(region.x))
+        # The final check takes a twentieth of a small budget, and a fiftieth of a large one.
+        n_check = max(least, min(budget // 20, 50 + budget // 50))
+        n_confirming = int(min(region.n_confirming, settings.CHECK_SHARE * budget - n_check))
+        reserve = min(n_check + n_confirming, most // 2)
+        spare, n_steps_left = remaining - reserve, problem.max_rounds - len(state.history) - 1
+        if region.is_converged:
+            n = min(remaining, most)
+            n_confirming = min(n_confirming, n // 2)
+            self._check_convergence(n - n_confirming, budget)
+            self._add(START, sampling.repeats(region.x, n_confirming))
+        elif state.history and (spare < least or not n_steps_left):
+            n = min(remaining, reserve + least)
+            self._check_last_step(n_around := min(n, n_check + least))
+            self._add(START, sampling.repeats(region.x, n - n_around))
+        else:
+            size = min(region.size * (1 + bool(problem.template)), settings.LARGEST_ROUND * budget)
+            size = max(size, spare / max(n_steps_left, 1), least)
+            size = max(spare, least) if spare < 1.5 * size else size  # It leaves no scrap.
+            self._surround(min(int(size), most, remaining), with_template=True)
+        return [self._batch(*part) for part in self._parts if part[1].size]
+
+    def _add(self, role: str | None, runs: Array) -> None:
+        self._parts.append((role, runs))
+
+    def _surround(self, n: int, *, with_template: bool = False) -> None:
+        box, ellipsoid, template = self.box, self.region.ellipsoid, self.problem.template
+        if template and with_template:
+            runs = sampling.template_runs(template, n // 2, box, ellipsoid.widths, self.rng)
+            self._add(TEMPLATE, runs)
+            n -= runs.size // len(box.x)
+        around = sampling.surrounding(n, box, ellipsoid, self.rng, self.region.centre_share)
+        self._parts[:0] = [(None, runs) for runs in around]  # A round starts with its centre.
+
+    def _check_last_step(self, n: int) -> None:
+        probes = self._probes(n // 3, 2 * settings.NEAR * self.region.ellipsoid.widths)
+        n -= probes.size // len(self.box.x)
+        self._surround(n - self._pair_with_start(n))
+        self._add(PROBES, probes)
+
+    def _check_convergence(self, n: int, budget: int) -> None:
+        """Repeats that would show any noise that was missed, and probes at all distances."""
+        most = min(settings.MOST_REPEATS, (n + 1) // 2)
+        n_repeats = min(max(int(settings.REPEATS_SHARE * budget), 2), most)
+        n_alone = n_repeats - self._pair_with_start(n_repeats)
+        self._parts.insert(0, (None, sampling.repeats(self.box.x, n_alone)))
+        self._add(PROBES, self._probes(n - n_repeats, np.zeros(1)))
+
+    def _pair_with_start(self, n: int) -> int:
+        """With noise, two thirds of n evaluations measure the gain. It returns their number."""
+        n_runs = n // 3 * self.state.oracle.is_noisy
+        self._add(START, sampling.repeats(np.array([self.box.x, self.problem.domain.x]), n_runs))
+        return 2 * n_runs
+
+    def _probes(self, n: int, narrowest: Array) -> Array:
+        """Runs of the centre and all its probes. With noise there are two, which must agree."""
+        problem, n_runs = self.problem, 1 + self.state.oracle.is_noisy
+        points = sampling.probes(
+            n // n_runs - 1, self.box, problem.first_widths, narrowest, self.rng
+        )
+        points = points[problem.feasible.allows(points)]
+        return sampling.repeats(np.vstack([self.box.x, points]), n_runs if len(points) else 0)
+
+    def _batch(self, role: str | None, points: Array) -> Batch:
+        """It is exploratory if a failure may be the edge of a domain that no bound has promised."""
+        feasible, domain, oracle = self.problem.feasible, self.problem.domain, self.state.oracle
+        if feasible.is_hard.any():
+            points = feasible.pulled_in(points, self.box, self.region.ellipsoid, self.rng)
+        low, high = (np.inf, -np.inf) if oracle.has_failed else oracle.proven
+        is_new = (points < low) & np.isinf(domain.low) | (points > high) & np.isinf(domain.high)
+        is_exploratory = bool(is_new.any() and (points != self.state.last.x).any())
+        return Batch(points, is_exploratory, {"role": role} if role else {})

@@ -1,0 +1,130 @@
+"""The constraints that are known exactly, and the nearest points that meet them.
+
+Each row is ``excess(x) <= 0`` or ``excess(x) = 0``. A point is moved onto the set by Newton's
+method, where each iteration takes the shortest move in the ellipsoid's z that meets the linearized
+rows. That is Lawson and Hanson's least-distance problem (Solving Least Squares Problems, ch. 23).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from skbv._typing import Array
+from skbv.inputs.domain import Domain
+from skbv.optimize import settings
+from skbv.optimize.differences import linearize
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid, dense, lengths
+
+
+@dataclass(frozen=True)
+class FeasibleSet:
+    excess: Callable[[Array], Array]  # from (n, inputs) to (n, rows); NaN where it is undefined
+    is_equality: Array
+    is_hard: Array  # The simulator must not be run beyond these rows.
+    tolerance: Array  # of an equality. A point that is moved ends this far inside an inequality.
+
+    @classmethod
+    def everywhere(cls) -> FeasibleSet:
+        return cls(lambda x: x[:, :0], *np.empty((2, 0), bool), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.is_hard)
+
+    def violations(self, points: Array) -> Array:
+        excess = self.excess(points)
+        sizes = np.where(self.is_equality, np.abs(excess) - self.tolerance, excess)
+        return np.nan_to_num(sizes, nan=np.inf).clip(0)
+
+    def allows(self, points: Array, rows: Array | slice = slice(None)) -> Array:
+        return ~self.violations(points)[:, rows].any(axis=1)
+
+    def linearize(self, x: Array, box: Domain, widths: Array) -> tuple[Array, Array]:
+        """The excess at x and its Jacobian, from differences within the box."""
+        steps = settings.DIFFERENCE_STEP * (widths + settings.DIFFERENCE_STEP * np.abs(x))
+        return linearize(self.excess, x, steps, box.low, box.high)
+
+    def curvature(self, multipliers: Array, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array:
+        """The Hessian in z of ``multipliers @ excess``."""
+        widths, matrix = ellipsoid.widths, dense(ellipsoid.matrix)
+
+        def slopes(points: Array) -> Array:
+            return np.array([multipliers @ self.linearize(one, box, widths)[1] for one in points])
+
+        reach = np.minimum(widths, settings.DIFFERENCE_STEP**0.5 * (widths + np.abs(x))) / 2
+        # The point is kept clear of the bounds, where a one-sided slope would pass for a bend.
+        _, hessian = linearize(slopes, x.clip(box.low + reach, box.high - reach), reach / 2)
+        return ellipsoid.curvature(matrix.T @ (hessian + hessian.T) @ matrix / 2)
+
+    def projected(self, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array | None:
+        """A feasible point near x, if one is found. Integer inputs stay as they are."""
+        held, equal = holding(box, box.is_whole, x), self.is_equality
+        for _ in range(settings.MOST_ITERATIONS):
+            if self.allows(x[None]).all():
+                return x
+            excess, jacobian = self.linearize(x, box, ellipsoid.widths)
+            rows = np.vstack([jacobian, -jacobian[equal]])
+            room = np.append(self.tolerance * np.where(equal, 0.5, -1) - excess, excess[equal])
+            if (moved := _least_move(x, rows, room, held, ellipsoid)) is None:
+                break
+            x = moved
+        return None
+
+    def pulled_in(
+        self, points: Array, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator
+    ) -> Array:
+        """Points around the box's own, each moved to just inside the hard inequalities."""
+        x, is_integer, hard = box.x, box.is_whole, self.is_hard
+        distinct, copies = np.unique(points.reshape(-1, len(x)), axis=0, return_inverse=True)
+        outside = np.flatnonzero(~self.allows(distinct, hard))
+        jacobian = self.linearize(x, box, ellipsoid.widths)[1][hard]
+        for attempt in range(settings.MOST_ITERATIONS):
+            if not len(outside):
+                break
+            for i, excess in zip(outside, self.excess(distinct[outside])[:, hard]):
+                # A random overshoot keeps the points from piling up, or from rounding back.
+                overshoot = excess.clip(0) * rng.random() * (attempt + 1) / 4
+                room, point = -excess - overshoot - self.tolerance[hard], distinct[i]
+                held = holding(box, is_integer & (attempt % 2 > 0), point)
+                moved = _least_move(point, jacobian, room, held, ellipsoid)
+                if moved is None or attempt % 4 == 3:  # The centre, at least, is feasible.
+                    moved = x + (point - x) * rng.uniform(0.5, 1)
+                distinct[i] = np.where(is_integer, moved.round(), moved)
+            outside = outside[~self.allows(distinct[outside], hard)]
+        distinct[outside] = x
+        return distinct[copies.ravel()].reshape(points.shape)
+
+
+def holding(box: Domain, inputs: Array, x: Array) -> Domain:
+    """The box with these inputs fixed as they are in x."""
+    low, high = np.where(inputs, x, [box.low, box.high])
+    return replace(box, low=low, high=high)
+
+
+def with_bounds(
+    rows: Array, room: Array, x: Array, box: Domain, basis: Array
+) -> tuple[Array, Array]:
+    """``rows @ y <= room`` with the box added, for a move of ``basis @ y``. Rows get length 1."""
+    rows, room = np.vstack([rows, basis, -basis]), np.concatenate([room, box.high - x, x - box.low])
+    norms = lengths(rows)
+    kept = (norms > 0) & (room != np.inf)
+    return rows[kept] / norms[kept, None], room[kept] / norms[kept]
+
+
+def _least_move(
+    x: Array, rows: Array, room: Array, box: Domain, ellipsoid: Ellipsoid
+) -> Array | None:
+    """The end of the shortest move with ``rows @ move <= room``, unless no move would help."""
+    basis = ellipsoid.section(box.low < box.high)
+    rows, room = with_bounds(rows @ basis, room, x, box, basis)
+    if not (size := -room.min(initial=0)) > 0:
+        return None
+    matrix = -np.vstack([rows.T, room / size]) / np.hypot(1, room / size)
+    target = np.eye(len(matrix))[-1]
+    residual = matrix @ optimize.lsq_linear(matrix, target, (0, np.inf), "bvls").x - target
+    if residual[-1] > -(settings.DIFFERENCE_STEP**2):  # The rows contradict each other.
+        return None
+    return (x - size * basis @ residual[:-1] / residual[-1]).clip(box.low, box.high)

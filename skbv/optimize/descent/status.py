@@ -1,0 +1,87 @@
+"""Which point the evidence supports, whether the search is over, and whether it has succeeded."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv.optimize import settings
+from skbv.optimize.descent.problem import SearchProblem
+from skbv.optimize.descent.state import Iterate, State
+
+
+def best_supported(state: State) -> Iterate:
+    """The incumbent if it beats the start, or is a clear minimum that the start does not beat."""
+    point = state.incumbent
+    if point.measurements:  # The start need not meet the stochastic constraints.
+        return (state.confirmed or point) if point.violation else point
+    margin = settings.SUPPORT * point.gain_stderr
+    if not point.gain < (-margin if point.is_located or point.is_guided else margin):
+        return point
+    return replace(state.start, resolution=point.resolution + max(point.gain + margin, 0))
+
+
+def is_finished(problem: SearchProblem, state: State) -> bool:
+    """Whether the search ends before its budget does."""
+    is_last = len(state.history) >= min(problem.maxiter, problem.max_rounds)
+    return is_last or _is_unbounded(state) or (state.region.is_converged and state.is_checked)
+
+
+def _is_unbounded(state: State) -> bool:
+    return state.incumbent.fun < -settings.VAST * max(1, abs(state.start.fun))
+
+
+def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str]:
+    """Success needs a check that found nothing better, and a resolution that is of use."""
+    point, best, n_rounds = state.incumbent, best_supported(state), len(state.history)
+    beyond, moving = ("above", "rising") if problem.maximize else ("below", "falling")
+    if _is_unbounded(state):
+        return False, f"The objective's size passed {settings.VAST:g}. Is it unbounded {beyond}?"
+    if np.isnan(point.fun):
+        return (
+            False,
+            f"x0 has no value yet. A first round takes {state.region.size:.0f} evaluations.",
+        )
+    if not state.oracle.has_varied:
+        return False, "Every evaluation gave the same value. Start elsewhere, or set x_scale."
+    if point.violation:
+        return False, "The last point failed its check, so x is an earlier one. Raise the budget."
+    found = f"fresh evaluations around x found nothing better by more than {best.left_to_gain:.2g}."
+    is_best = best is point or -point.gain <= point.resolution  # or it is as good as the start
+    if state.is_checked and state.region.is_converged:
+        if is_best:
+            return True, f"Converged: {found}"
+        return False, "The search settled at a point that is worse than x0. Set x_scale lower."
+    if n_rounds >= problem.maxiter:
+        return False, f"Stopped at maxiter={problem.maxiter}."
+    ended = "The budget is spent"
+    if n_rounds >= problem.max_rounds:
+        ended = f"It reached max_rounds={problem.max_rounds}"
+    # From a start that breaks a stochastic constraint, the way may lead uphill.
+    sure_gain = (abs(point.gain) if point.measurements else point.gain) - 2 * point.gain_stderr
+    if point.is_falling and not point.resolution < settings.NEGLIGIBLE * sure_gain:
+        return False, f"The objective was still {moving}. It needs more evaluations, or rounds."
+    if not state.is_checked:
+        return False, "No round has confirmed x. It needs more evaluations, or rounds."
+    if problem.tol is not None and point.left_to_gain > problem.tol:
+        left = f"{ended} with up to {point.left_to_gain:.2g} left to gain, above tol."
+        return False, f"{left} {_advice(state, problem.tol)}"
+    # A search need not be finer than the margins of its constraints.
+    useful = max(settings.USEFUL * sure_gain, min(2 * point.margin_cost, sure_gain / 2))
+    if (is_best and point.is_located) or point.resolution < useful:
+        return True, f"{ended}, and {found}"
+    return False, (
+        f"The noise hides whether x is the best point: the last one tried gains {point.gain:.2g} ± "
+        f"{point.gain_stderr:.2g} over x0, and {point.resolution:.2g} or more may be left. "
+        f"{_advice(state, settings.USEFUL * max(point.gain, point.gain_stderr))}"
+    )
+
+
+def _advice(state: State, wanted: float) -> str:
+    """The resolution falls as the budget to the power -2/3, as a central difference's MSE does."""
+    resolution = state.incumbent.resolution
+    if not (wanted > 0 and np.isfinite(resolution)):
+        return "Raise the budget."
+    budget = state.n_evaluations * max(min(resolution / wanted, 1e6) ** 1.5, 4)
+    return f"Try a budget of about {float(f'{budget:.0e}'):,.0f}."

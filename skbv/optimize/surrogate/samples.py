@@ -1,0 +1,66 @@
+"""Means, scales and confidence limits of samples that may hold outliers or failures (NaN)."""
+
+import numpy as np
+from scipy import special
+
+from skbv._typing import Array
+from skbv.optimize import settings
+from skbv.stats.moments import moments_of
+
+
+def middle(values: Array) -> Array:
+    """The upper median along the first axis, which is one of the values."""
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
+def robust_sd(deviations: Array) -> float:
+    """The median absolute deviation, scaled to a normal standard deviation."""
+    return middle(np.abs(deviations)) / special.ndtri(0.75)
+
+
+def trimming_weights(scores: Array) -> Array:
+    """Weights that are near 1 for a normal score, and fall so fast that an outlier has no pull."""
+    return 1 / (1 + (np.abs(scores).clip(max=1e20) / settings.HALF_WEIGHT) ** 6)
+
+
+def mean_and_stderr(values: Array, *, trim: bool = False) -> tuple[float, float]:
+    """Those of the values that did not fail, or NaN where there are too few."""
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return float(np.append(values, np.nan)[0]), np.nan
+    if trim:
+        deviations = values - np.median(values)
+        values = values[np.abs(deviations) <= settings.GROSS * robust_sd(deviations)]
+    n, mean, deviation, _ = moments_of(values)
+    return float(mean), float(deviation / np.sqrt(n - 1))
+
+
+def confidence_limits(values: Array, level: float, *, are_events: bool) -> tuple[float, float]:
+    """One-sided limits for the mean of the values that did not fail.
+
+    Each is the wider of Student's limit and Gaffke's (2005), which allows for skew. Gaffke's is a
+    quantile of the mean, under Dirichlet weights, of the sample and the end of its range. For
+    events, which are 0 or 1, it is Clopper and Pearson's limit.
+    """
+    values = values[~np.isnan(values)]
+    if (n := len(values)) < 2:
+        return -np.inf, np.inf
+    least, most = (0.0, 1.0) if are_events else (float(values.min()), float(values.max()))
+    if least == most:
+        return least, most
+
+    def upper(shares: Array) -> float:
+        """The upper limit for values from 0 to 1."""
+        student = shares.mean() + special.stdtrit(n - 1, level) * shares.std(ddof=1) / n**0.5
+        # The weighted mean is taken as the beta variable that has its first two moments.
+        with_end = np.append(shares, 1)
+        mean, variance = with_end.mean(), with_end.var() / (n + 2)
+        if not variance:
+            return 1.0
+        size = mean * (1 - mean) / variance - 1
+        gaffke = special.betaincinv(size * mean, size * (1 - mean), level)
+        return float(gaffke if are_events else max(student, gaffke))
+
+    span = most - least
+    shares = (values - least) / span
+    return most - span * upper(1 - shares), least + span * upper(shares)
