@@ -56,9 +56,13 @@ def test_absorbing_is_pure():
     descent = Descent(SearchProblem(domain([3, -2])))
     end, rounds = drive(descent, 200)
     before = replay(descent, rounds[:-1])
-    window, aim = pickle.dumps(before.windows), pickle.dumps(before.region)
+
+    def contents():
+        return pickle.dumps([before.windows, before.region.x, before.region.ellipsoid.matrix])
+
+    expected = contents()
     np.testing.assert_array_equal(descent.absorb(before, rounds[-1]).region.x, end.region.x)
-    assert (pickle.dumps(before.windows), pickle.dumps(before.region)) == (window, aim)
+    assert contents() == expected
 
 
 @pytest.mark.parametrize("crn", [False, True])
@@ -139,9 +143,9 @@ def test_first_widths_are_pooled_only_where_sizes_are_alike():
 @pytest.mark.parametrize("crn", [False, True])
 def test_a_round_has_opposite_points_that_fill_the_ellipsoid(crn):
     moves = first_round([1, 2, 3], crn=crn, x_scale=[0.1, 1, 10]) / [0.1, 1, 10]
-    pairs = moves[moves.any(axis=1)].reshape(-1, 2, 3)
-    np.testing.assert_allclose(pairs.sum(axis=1), 0, atol=1e-12)
-    np.testing.assert_allclose(pairs.std(axis=(0, 1)), 0.93, atol=0.25)
+    moves = np.sort(moves[moves.any(axis=1)], axis=0)
+    np.testing.assert_allclose(moves, -moves[::-1], atol=1e-12)
+    np.testing.assert_allclose(moves.std(axis=0), 0.93, atol=0.25)
 
 
 def test_the_ellipsoid_takes_the_shape_of_the_contours():

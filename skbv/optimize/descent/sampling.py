@@ -56,7 +56,7 @@ def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) 
     else:  # Among so many inputs, random directions are all but orthogonal.
         z = rng.standard_normal((m, p))
     moves = ellipsoid.moves(z * (radii / rms(z))[:, None])
-    # The steps of pinned integers would hide the fine moves of other inputs, so most pairs lack them.
+    # Steps of pinned integers would hide the fine moves of other inputs, so most pairs lack them.
     moves[np.ix_(np.arange(m) % 3 > 0, ellipsoid.pinned)] = 0
     moves = np.stack([moves, -moves], axis=1)
     inside = _cut_short(moves, box)

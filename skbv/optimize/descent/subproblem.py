@@ -7,7 +7,7 @@ SLSQP solves, for the move and a violation ``t >= 0`` of each stochastic constra
                 predicted excess of a stochastic constraint, with its margin <= its t
 
 So where no step meets the stochastic constraints, the step is that which comes closest (Nocedal and
-Wright, Numerical Optimization, 18.3). Integer inputs are relaxed, and then searched near the answer.
+Wright, Numerical Optimization, 18.3). Integer inputs are relaxed, then searched near the answer.
 """
 
 from __future__ import annotations
@@ -230,7 +230,7 @@ class Subproblem:
 
 
 def neighbours(is_integer: Array) -> Array:
-    """No move, and then every move of one step in each integer input; among many, in two at most."""
+    """No move, then every move of one step in each integer input; among many, in two at most."""
     axes = np.eye(len(is_integer))[is_integer]
     if len(axes) <= settings.MOST_TO_ENUMERATE:
         return [*itertools.product([0, -1, 1], repeat=len(axes))] @ axes

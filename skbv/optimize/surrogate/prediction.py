@@ -8,7 +8,7 @@ coefficients. With the statistic's gradient w and Hessian Q, it changes by::
 So all that depends on the outputs is reduced to matrices over the terms, and a prediction takes no
 longer for many outputs than for one. For a sum of squares, the linear terms of ``B Q B'`` are the
 Gauss-Newton curvature, as in DFO-LS (Cartis, Fiala, Marteau and Roberts, 2019). Noise with the
-covariance C adds ``trace(Q C) / 2`` to the level, and likewise to the curvature. Both are taken off.
+covariance C adds ``trace(Q C) / 2`` to the level, and likewise to the curvature. Both are removed.
 """
 
 from __future__ import annotations
@@ -134,7 +134,7 @@ class Response:
             share = bias**2 / (bias**2 + rms(surface.stderrs(LINEAR)[moving]) ** 2)
             growth += share * (settings.MISFIT_GROWTH - growth)
         if not self.is_curved:
-            # The rise may fall short of the squared radius: by one power for a cone, two for a well.
+            # The rise may fall short of the squared radius: by 1 power for a cone, 2 for a well.
             opposed = -np.vdot(surface.coefficients(QUARTIC), surface.coefficients(RADIAL))
             growth += np.clip(2 * opposed / (radial**2 + 4 * surface.stderrs(RADIAL)[0] ** 2), 0, 2)
         return bias, min(growth, settings.MISFIT_GROWTH)

@@ -47,7 +47,7 @@ class Design:
     groups: Array
 
     def regress(self, values: Array, variances: Array, priors: Array) -> Posterior:
-        """The posterior for ``(rows, outputs)`` values and the diagonals of V and P (3.50, 3.51)."""
+        """The fit to ``(rows, outputs)`` values and the diagonals of V and P (3.50, 3.51)."""
         n_rows, n_columns = self.matrix.shape
         if n_columns > max(n_rows, settings.MOST_PRIMAL_TERMS):
             return self._dual(values, variances, priors)
