@@ -136,7 +136,7 @@ def marginal_effects(
 
     terms = [(table.name(label), name) for label, one in contrasts.items() for name in one.names]
     return MarginalEffects(
-        terms=pd.MultiIndex.from_tuples(terms, names=["input", "contrast"]),
+        terms=terms,
         at=at_axes,
         groups=group_labels,
         outputs=response.outputs(values.shape[-1]),

@@ -41,7 +41,7 @@ class MarginalEffects:
     def __init__(
         self,
         *,
-        terms: pd.Index,
+        terms: list[tuple[Any, str]],
         at: list[pd.Index],
         groups: pd.Index | None,
         outputs: pd.Index,
@@ -65,7 +65,8 @@ class MarginalEffects:
         if self._rows is None:
             raise ValueError("A difference has no rows. Use the effects that it was taken from.")
         effects, _, table = self._rows
-        return pd.DataFrame(effects.reshape(len(effects), -1), table.index, self._index(None))
+        columns = pd.MultiIndex.from_frame(pd.DataFrame(self._labels(None)))
+        return pd.DataFrame(effects.reshape(len(effects), -1), table.index, columns)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A tidy table, with a row for each input, category, group and class.
@@ -81,19 +82,18 @@ class MarginalEffects:
             ``input`` and ``contrast``; any columns of ``at`` and ``by``, and ``class``; and
             ``value``, ``stderr``, ``low`` and ``high``. The last three are NaN without ``y``.
         """
-        value, refits = self._values, pd.DataFrame(self._refits)
-        n = self._dof.repeat(len(value) // len(self._dof)) + 1
-        dof = np.minimum(refits.count().to_numpy(), n) - 1
-        # The bootstrap's variance of a mean of n clusters is (n - 1) / n of the true one.
-        stderr = refits.std().to_numpy() * np.sqrt(n / np.maximum(n - 1, 1))
-        stderr[(dof < 1) & ~np.isnan(value) & bool(self.n_refits)] = np.inf
-        width = stderr * special.stdtrit(dof.clip(1), (1 + check_level(level)) / 2)
-        index, names = self._index(self._groups), list(_FIGURES)
-        for name in index.names:  # A name that is taken gets an underscore.
-            name = "group" if name is None else name
-            names.append(f"{name}_" if name in names else name)
-        labels = index.to_frame(index=False, name=names[len(_FIGURES) :])
-        return labels.assign(value=value, stderr=stderr, low=value - width, high=value + width)
+        value, refits = self._values, np.ma.masked_invalid(self._refits)
+        stderr = width = np.full(len(value), np.nan)
+        level = check_level(level)
+        if self.n_refits:
+            n = self._dof.repeat(len(value) // len(self._dof)) + 1
+            dof = np.minimum(refits.count(axis=0), n) - 1
+            # The bootstrap's variance of a mean of n clusters is (n - 1) / n of the true one.
+            variance = refits.var(axis=0, ddof=1) * n / np.ma.masked_less(n - 1, 1)
+            stderr = np.where(np.isnan(value), np.nan, np.sqrt(variance.filled(np.inf)))
+            width = stderr * special.stdtrit(dof.clip(1), (1 + level) / 2)
+        figures = dict(zip(_FIGURES, [value, stderr, value - width, value + width]))
+        return pd.DataFrame(self._labels(self._groups) | figures)
 
     def difference(self, a: Any, b: Any) -> MarginalEffects:
         """The effects in group `a` less those in group `b`, with intervals from the same refits.
@@ -143,9 +143,18 @@ class MarginalEffects:
         table = table.set_index(list(table.columns.drop(_FIGURES)))
         return table if self.n_refits else table[["value"]]
 
-    def _index(self, groups: pd.Index | None) -> pd.Index:
+    def _labels(self, groups: pd.Index | None) -> dict[Any, Any]:
+        """The columns that name the effects. A name that is taken gets an underscore."""
         outputs = self._outputs if len(self._outputs) > 1 else None
-        return product([a for a in (self._terms, *self._at, groups, outputs) if a is not None])
+        axes = [axis for axis in (*self._at, groups, outputs) if axis is not None]
+        terms, *places = np.indices([len(self._terms), *map(len, axes)]).reshape(len(axes) + 1, -1)
+        columns = dict(zip(["input", "contrast"], map(list, zip(*(self._terms[i] for i in terms)))))
+        for axis, own in zip(axes, places):
+            for level, name in enumerate(axis.names):
+                name = "group" if name is None else name
+                name = f"{name}_" if name in (*columns, *_FIGURES) else name
+                columns[name] = axis.get_level_values(level)[own]
+        return columns
 
 
 def count_failures(refits: Array, values: Array) -> int:
