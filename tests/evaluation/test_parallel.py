@@ -120,6 +120,6 @@ def test_another_of_joblibs_back_ends():
 )
 def test_progress_bar(capsys, monkeypatch, progress, terminal, quiet_seconds, shown):
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
-    monkeypatch.setattr("skbv.study.progress._QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr("skbv.study.progress.QUIET_SECONDS", quiet_seconds)
     estimate(BaselineFD, noisy(np.sin), 1.0, d=1, budget=100, progress=progress)
     assert ("/100 [00:00<" in capsys.readouterr().err) == shown
