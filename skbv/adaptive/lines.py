@@ -22,7 +22,6 @@ CORNERS = 4  # the evaluations in a mixed line's run
 # Of the way to a bound, for runs that move several inputs: no model of theirs allows for a pole.
 JOINTLY_TOWARDS_BOUND = 0.7
 FIRST_SPACING = 2.5  # the least ratio of a line's first two steps
-_LENGTH_PER_STEP = 2.0  # about the length over which a function bends, in steps that suit it
 _FURTHEST_MIXED = 20.0  # in usual steps: far out, a mixed derivative that has faded looks like 0
 
 
@@ -84,7 +83,7 @@ class Setting:
         domain = self.domain
         hints = np.full(self.p, np.nan) if domain.x_scale is None else domain.x_scale
         if domain.start.steps is not None:
-            hints = np.where(np.isnan(hints), _LENGTH_PER_STEP * domain.start.steps, hints)
+            hints = np.where(np.isnan(hints), domain.start.steps, hints)
         return Population(domain.x, domain.low, domain.high, hints)
 
     def name(self, line: int) -> str:

@@ -5,7 +5,8 @@ strategy. By Taylor's series, its quotient is
 
     (f(x + a) - f(x - b)) / (a + b) = slope + c (a - b) + beta (a² - a b + b²) + noise / (a + b).
 
-The weights are those of a ridge regression on these terms. The value allows for as much bias as a
+Beside a lone bound, a and b are distances in the logarithm of the distance to it, in which any
+power law is smooth. The weights are those of a ridge regression on these terms. The value allows for as much bias as a
 well-chosen step leaves, and a second fit that allows for any amount checks it. A row whose runs do
 not fit goes on alone with the step model.
 """
@@ -23,7 +24,6 @@ from scipy import special
 
 from skbv._typing import Array
 from skbv.adaptive.acquire import dealt
-from skbv.adaptive.model.readings import SIGNIFICANT
 from skbv.adaptive.settings import PILOTED
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleOutputError
@@ -42,11 +42,16 @@ def lessons(answers: Sequence[Inference], start: Start) -> Start:
     steps = np.array([one.step for one in answers])
     if answers[0].value.shape[1] != steps.shape[1]:  # a Hessian's rows have no fixed design
         return replace(start, steps=pd.DataFrame(steps).median().to_numpy())
+    # One row's model is cautious, since it knows little of the bend. The ladder, whose answers
+    # have no scale, does not guess.
+    is_guess = [~np.isnan(one.diagnostics["scale"]).all(axis=0) for one in answers]
+    steps *= np.where(is_guess, PILOTED.widening, 1)
     # A row in which an input does nothing says only that its step may be wide.
     is_trend = np.array([one.diagnostics["trend"] == 1 for one in answers])
     shows = np.array([np.abs(one.value) > 2 * one.total_stderr for one in answers]).any(axis=1)
+    shows |= shows.mean(axis=0) < PILOTED.fewest_showing
     shows = np.where(is_trend.any(axis=(0, 1)), is_trend.any(axis=1), shows)
-    steps = pd.DataFrame(steps).where(shows | ~shows.any(axis=0)).median().to_numpy()
+    steps = pd.DataFrame(steps).where(shows).median().to_numpy()
     grain = np.where(is_trend, [one.diagnostics["grain"] for one in answers], np.nan)
     noise = np.array([_run_noise(one) for one in answers])
     grain = np.maximum(_root_mean_square(grain), np.finfo(float).tiny * is_trend.any(axis=0))
@@ -121,7 +126,7 @@ class PilotedRows:
             return None
         (m, p), (n_at_x, n_runs) = x.shape, self._runs
         points = np.tile(x, self.size).reshape(m, -1, 2, p)
-        moves = self._moves(x).repeat(self._pattern[1], axis=2) * [1, -1]
+        moves = self._moves(x)[0].repeat(self._pattern[1], axis=2) * [1, -1]
         for i in range(p):
             points[:, n_at_x + i * n_runs : n_at_x + (i + 1) * n_runs, :, i] += moves[:, i]
         is_run = self._is_run(x)
@@ -153,7 +158,7 @@ class PilotedRows:
         runs = (values[:, n_at_x:, 0] - values[:, n_at_x:, 1]).reshape(m, p, n_runs, k)
         means = np.add.reduceat(runs, counts.cumsum() - counts, axis=2) / counts[:, None]
         within = np.linalg.norm(runs - means.repeat(counts, axis=2), axis=2)
-        moves = self._moves(x)
+        moves = self._moves(x)[1]
         fit = _Regression(moves, counts, means, self.domain.is_whole)
 
         rounding = ROUNDING * (np.abs(level[:, None]) + np.abs(x[..., None] * fit.value))
@@ -170,13 +175,12 @@ class PilotedRows:
         correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1)) * (grain == 0)
         value, bias = fit.value - correction, (fit.bias - correction) * (grain == 0)
 
+        error = np.hypot(error, PILOTED.next_term * correction)
+
         n_left, n_within = len(counts) - 2, n_runs - len(counts)
         of_runs = _pooled(expected, FOREIGN_DOF, within / np.sqrt(max(n_within, 1)), n_within)
         most = special.fdtri(max(n_left, 1), FOREIGN_DOF + n_within, 1 - PILOTED.unlike)
         is_unlike = fit.residual > of_runs * np.sqrt(most * max(n_left, 1))
-        is_unlike |= np.abs(fit.bias) > np.maximum(
-            SIGNIFICANT * deviation * fit.bias_gain, PILOTED.most_bias * np.abs(value)
-        )
         is_unlike &= (grain == 0) & (error > PILOTED.negligible * np.abs(value))
         # An output that the pilot took for exact must repeat at x.
         is_noisy = np.ptp(at_x, axis=1) > np.sqrt(EPS) * np.abs(level)
@@ -212,7 +216,9 @@ class PilotedRows:
                 "fits": by_output(True),
                 "warning": by_output(np.array("", object)),
             },
-            bias_doubt=by_output(np.where(noise > 0, 0, error)),
+            bias_doubt=by_output(
+                np.where(grain > 0, error, PILOTED.next_term * np.abs(correction))
+            ),
         )
         return answer, is_settled & np.isfinite(level).all(axis=1)
 
@@ -221,30 +227,39 @@ class PilotedRows:
         along_inputs = ~np.isnan(x).repeat(self._runs[1], axis=1)
         return np.hstack([np.ones((len(x), self._runs[0]), bool), along_inputs])
 
-    def _moves(self, x: Array) -> Array:
-        """``(m, p, steps, 2)``: how far each run goes up and down."""
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _moves(self, x: Array) -> tuple[Array, Array]:
+        """``(m, p, steps, 2)``: how far each run goes up and down; and the same once warped."""
         domain, pattern = replace(self.domain, x=x), self._pattern[0]
         assert domain.start.steps is not None
-        is_staircase = np.any(domain.start.grain, axis=0)
-        main = np.where(is_staircase, 1, PILOTED.step_share) * domain.start.steps
+        is_staircase, reach = np.any(domain.start.grain, axis=0), domain.reach
+        main = domain.start.steps / (PILOTED.one_sided_narrowing if self.side else 1)
+        main = np.minimum(main, reach / np.where(is_staircase, 1, pattern[-1]))
         main = np.maximum(main, domain.least_step / pattern[0])
-        steps = np.where(is_staircase, main, np.minimum(main, domain.reach / pattern[-1]))
-        steps = np.minimum(steps[..., None] * pattern, domain.reach[..., None])
-        steps = np.maximum(steps, domain.least_step[:, None])
-        room = np.stack([domain.high - x, x - domain.low], axis=2)
+        steps = np.minimum(main[..., None] * pattern, reach[..., None])
         steps[:, domain.is_whole] = 1
-        room *= np.where(domain.is_whole, 1, TOWARDS_BOUND)[:, None]
+        distances = np.stack([domain.high - x, x - domain.low], axis=2)
+        room = distances * np.where(domain.is_whole, 1, TOWARDS_BOUND)[:, None]
         if (extent := domain.start.extent) is not None:
             # Beyond the data that it was fitted to, a tree model is flat.
             within = np.stack([extent[1] - x, x - extent[0]], axis=2).clip(0)
-            is_kept_in = is_staircase & (extent[1] - extent[0] >= pattern[0] * main)
+            is_kept_in = is_staircase & (extent[1] - extent[0] >= pattern[0] * domain.start.steps)
             room = np.where(is_kept_in[:, None], np.minimum(room, within), room)
         if self.side:  # a one-sided strategy turns round only where a bound is in its way
             ahead, behind = np.moveaxis(room[..., :: self.side], 2, 0)
             is_open = ahead >= np.minimum(steps[..., -1], behind)
             room = np.where(np.stack([is_open, ~is_open], axis=2)[..., :: self.side], room, 0)
-        moves, origin = np.minimum(steps[..., None], room[:, :, None]), x[..., None, None]
-        return np.abs((origin + moves * [1, -1]) - origin)
+
+        # A lone bound is often a pole, so steps are alike in the logarithm of the distance to it.
+        pole = distances.min(axis=2)
+        has_pole = np.isinf(distances).any(axis=2) & (pole >= main) & (not self.side)
+        has_pole &= ~(is_staircase | domain.is_whole | (domain.least_step > 0))
+        rates = (has_pole[..., None] * [1, 1] / distances)[:, :, None]
+        moves = steps[..., None] / (1 + steps[..., None] * np.nan_to_num(rates))
+        moves, origin = np.minimum(moves, room[:, :, None]), x[..., None, None]
+        moves = np.abs((origin + moves * [1, -1]) - origin)
+        signed = np.nan_to_num(rates[..., ::-1] - rates)
+        return moves, np.where(signed, np.log1p(moves * signed) / signed, moves)
 
 
 class _Regression:
@@ -264,9 +279,11 @@ class _Regression:
         )
         design = terms * np.nan_to_num(width * np.sqrt(counts) / unit, nan=1)[:, :, None]
         gram, scaled = design @ design.swapaxes(2, 3), means * np.sqrt(counts)[:, None]
+        # Lopsided runs cannot tell the two terms of the bias apart, so only the first is free.
+        is_lopsided = (np.abs(a - b) > 0.01).any(axis=2)[..., None, None]
+        free = np.where(is_lopsided, _ridge(PILOTED.any_lopsided_bias), _ridge(PILOTED.any_bias))
         usual, check = (
-            np.linalg.solve(gram + np.diag([0, *np.power(prior, -2)]), design)
-            for prior in (PILOTED.usual_bias, PILOTED.any_bias)
+            np.linalg.solve(gram + r, design) for r in (_ridge(PILOTED.usual_bias), free)
         )
         value, unbiased = usual[:, :, :1] / unit[..., None], check[:, :, :1] / unit[..., None]
         self.value, self.bias = (value @ scaled)[:, :, 0], ((value - unbiased) @ scaled)[:, :, 0]
@@ -274,6 +291,10 @@ class _Regression:
             np.linalg.norm(weights, axis=3) for weights in (value, value - unbiased, unbiased)
         )
         self.residual = np.linalg.norm(scaled - design.swapaxes(2, 3) @ (check @ scaled), axis=2)
+
+
+def _ridge(deviations: tuple[float, float]) -> Array:
+    return np.diag([0, *np.power(deviations, -2)])
 
 
 def _pooled(first: Array, first_dof: float, second: Array, second_dof: float) -> Array:

@@ -25,7 +25,7 @@ class LADDER:
     agreement = 4.0  # errors: the half-width of the intervals that must meet in Lepski's rule
     converged = 1e-3  # the relative error above which a line is left to the step model
     precise = 1e-9, 1e-7  # the relative error of a slope, and of a curvature, that ends the climb
-    piloted = 1e-7  # likewise, once a pilot has found no staircase
+    piloted = 1e-6  # stands for `clean` and `precise`, once a pilot has found no staircase
 
     departure = 0.01  # of the change: a smaller jump could hardly alter the trend
     fewest_cuts, most_cuts = 3, 6  # into four: a ramp narrower than the third passes for a jump
@@ -59,11 +59,13 @@ class PILOTED:
     fewest_for_narrowest = 6  # runs
     # Without noise each run has its own step, since only a new one averages the grain.
     distinct_steps, most_distinct = (0.6, 1.4), 10
-    step_share = 0.8  # of the pilot's chief step: its model took off more bias than one row can
+    widening = 2.5  # of the step that weighed most at the pilot's rows
+    fewest_showing = 0.25  # of those rows: if a slope shows in so many, the others have no say
+    one_sided_narrowing = 2.0  # for a one-sided strategy, whose bias is larger
     # The prior deviations of the two terms of the bias, in standard errors of the plain mean
     # quotient. The value uses the first pair, and the check of its bias the second.
-    usual_bias, any_bias = (1.5, 0.6), (30.0, 10.0)
+    usual_bias, any_bias, any_lopsided_bias = (0.5, 0.3), (1e3, 1e3), (1e3, 0.6)
     corrected_beyond = 2.0  # standard errors: a bias that shows so clearly is taken off
-    most_bias = 0.3  # of the slope: a larger bias, if it shows, no longer follows a simple law
+    next_term = 0.1  # of that correction: the standard error for the terms that it leaves out
     unlike = 1e-3  # a row goes on alone if its misfit has no more than this chance
     negligible = 1e-6  # unless its relative error is below this anyway

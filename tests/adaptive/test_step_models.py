@@ -58,6 +58,7 @@ def readings_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
         dof=ones * (12 if sd else np.inf),
         deviation=sd * ones,
         has_slope=ones * degree == 2,
+        wants_trend=np.ones(1, bool),
         slope=0 * ones,
         step_unit=ones,
         unit=ones,

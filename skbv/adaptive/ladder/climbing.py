@@ -51,11 +51,12 @@ def climb(lines: Lines, degree: int, *, is_known_smooth: bool) -> Work[Findings]
     active = np.flatnonzero(first * LADDER.ratio <= lines.widest)
     lines, steps = lines.take(active), first[active] * [[1], [LADDER.ratio]]
     offsets, rises = np.empty((0, 2, len(active))), np.empty((0, 2, *lines.level.shape))
+    clean = LADDER.piloted if is_known_smooth else LADDER.clean
     while len(active):
         new = lines.stencils(steps)
         new_rises = yield from lines.rises(new)
         offsets, rises = _in_order(np.vstack([offsets, new]), np.vstack([rises, new_rises]))
-        found = Convergence(lines, offsets, rises, degree)
+        found = Convergence(lines, offsets, rises, degree, clean)
         steps = _next_steps(found, degree, is_known_smooth)
         goes_on = ~np.isnan(steps[0])
         if not goes_on.all():
@@ -134,11 +135,9 @@ def _findings(found: Convergence, degree: int) -> Findings:
     is_settled = has_converged & ~(is_flat & found.has_failed)
     if degree == 2:
         is_settled &= ~found.has_kinks
-    # A line that the budget or a failure has stopped on its way down shows no staircase.
-    has_ended = ~(found.is_unresolved | np.isnan(found.value)) | ~found.has_failed
-    tread = np.where(has_converged, np.fmin(nearest / LADDER.ratio, found.at_best(found.steps)), 0)
+    # Without convergence, only ties or jumps at every scale are evidence of a staircase.
+    tread = np.where(found.is_rough | (found.grain > 0) & found.is_trend, found.steps[0], np.nan)
     tread = np.where(has_converged & ~np.isnan(nearest), nearest / LADDER.ratio, tread)
-    tread = np.where(has_ended, np.maximum(tread, found.steps[0]), np.nan)
     pair, top = found.best + np.array([[[0]], [[1]]]), found.n_rungs[None, None] - 1
     return Findings(
         found.value,

@@ -6,8 +6,8 @@ Each rung has two points, at offsets a and b, which with x fix a parabola. With 
     curvature = 2 (s(a) - s(b)) / (a - b)        slope = s(a) - curvature * a / 2.
 
 Their errors go as ``h ** 2`` in the step h, or as h for a curvature from one side. So two
-neighbouring rungs give Richardson's extrapolation, and the size of its correction, plus that of
-the rounding, is taken as its error. Among these pairs of rungs Lepski's rule chooses: a pair counts
+neighbouring rungs give Richardson's extrapolation. Its error is judged by its distance from the
+next wider pair's, or else by the size of its own correction, and by the rounding. Among these pairs of rungs Lepski's rule chooses: a pair counts
 only while its interval meets those of all narrower pairs, and the most precise of these is kept.
 """
 
@@ -29,7 +29,9 @@ class Convergence:
     A line with fewer rungs ends in NaN. Attributes are ``(k, n)`` unless they say otherwise.
     """
 
-    def __init__(self, lines: Lines, offsets: Array, rises: Array, degree: int) -> None:
+    def __init__(
+        self, lines: Lines, offsets: Array, rises: Array, degree: int, clean: float
+    ) -> None:
         self.lines, self.offsets, self.rises, self._degree = lines, offsets, rises, degree
         a, b = offsets[:, :1], offsets[:, 1:]
         secant = rises[:, 0] / a
@@ -38,9 +40,12 @@ class Convergence:
         self._curvatures = (secant - rises[:, 1] / b) * (2 / (a - b))
         self._slopes = secant - self._curvatures * (a / 2)
         self._changes = np.maximum(np.abs(rises[:, 0]), np.abs(rises[:, 1]))
-        self._roundings = EPS * (
-            lines.magnitude + self._changes + np.abs(lines.origin * self._slopes)
+        # The oracle's own arithmetic on x moves the value by the slope times x's last digit. At a
+        # jump, whose quotient has no limit, that must not be allowed to explain the whole change.
+        of_x = np.minimum(
+            np.abs(lines.origin * self._slopes), self._changes * (LADDER.converged / EPS)
         )
+        self._roundings = EPS * (lines.magnitude + self._changes + of_x)
         self.quotients = self._slopes if degree == 1 else self._curvatures
 
         # The misfit of a pair is the gap between its two parabolas at the narrower step. Its
@@ -49,7 +54,7 @@ class Convergence:
         kinks = np.abs(np.diff(self._curvatures, axis=0)) * (step / 2)
         self._misfits = (np.abs(np.diff(self._slopes, axis=0)) + kinks) * step
         self._is_clean = self._misfits <= (
-            LADDER.rounding * self._roundings[:-1] + LADDER.clean * self._changes[:-1]
+            LADDER.rounding * self._roundings[:-1] + clean * self._changes[:-1]
         )
         self.grain, self.is_trend = self._arithmetic_grain()
 
@@ -60,7 +65,9 @@ class Convergence:
         gain = np.where(is_one_sided, 4.0**degree, 4.0 ** (degree - 1)) / self.steps**degree
         self._noises = (self._roundings + self.grain) * gain
         values = self.quotients[:-1] + corrections
-        errors = np.abs(corrections) + self._noises[:-1] + (kinks if degree == 1 else 0)
+        truncations = np.abs(corrections)
+        truncations[:-1] = np.fmin(truncations[:-1], np.abs(np.diff(values, axis=0)) / growth[1:])
+        errors = truncations + self._noises[:-1] + (kinks if degree == 1 else 0)
         self.best = _lepski(values, errors)
         self.value, self.error = self.at_best(values), self.at_best(errors)
         self.noise = self.at_best(self._noises)
@@ -114,12 +121,16 @@ class Convergence:
 
     @property
     def has_kinks(self) -> Array:
-        """The curvature is 0 close to x, and then appears faster than any low power of the step."""
-        sizes, growth = np.abs(self._curvatures), self.steps[1:] / self.steps[:-1]
-        was_zero = sizes[:-1] <= LADDER.agreement * self._noises[:-1]
-        is_sudden = sizes[1:] > LADDER.rounding * self._noises[:-1] * growth**4
-        is_near = self.steps[:-1] < LADDER.near * self.lines.size
-        return (was_zero & is_sudden & is_near).any(axis=0)
+        """The curvature is 0 close to x, and further out it does not grow as a power would."""
+        sizes, is_near = np.abs(self._curvatures), self.steps[:-1] < LADDER.near * self.lines.size
+        shows = sizes[:-1] > LADDER.rounding * self._noises[:-1]
+        has_stopped = shows & is_near & (sizes[1:] < LADDER.ratio / 2 * sizes[:-1])
+        return (np.abs(self.value) <= LADDER.agreement * self.error) & has_stopped.any(axis=0)
+
+    @property
+    def is_rough(self) -> Array:
+        """The change does not shrink with the step, as where the function jumps at every scale."""
+        return self._changes[0] * LADDER.ratio > self._changes[min(2, len(self._changes) - 1)]
 
     @cached_property
     def parabola(self) -> Array:
@@ -157,10 +168,10 @@ class Convergence:
             return self._misfits[0], ~is_sloped
         is_first = ~is_bottom & ((~is_bottom).cumsum(axis=0) <= LADDER.n_for_grain)
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
-        magnitude = np.fmax.reduce(self._roundings[1:] * is_first, axis=0) / EPS
         # Terms that cancel in the value at x still show in its change over the input's size.
-        is_near = self.steps < 2 * LADDER.near * self.lines.size
-        magnitude += np.fmax.reduce(self._changes * is_near, axis=0) / LADDER.near
+        lines, is_near = self.lines, self.steps < LADDER.least_ratio * LADDER.near * self.lines.size
+        change = np.fmax.reduce(self._changes * is_near, axis=0) / LADDER.near
+        magnitude = lines.magnitude + change * (1 + np.abs(lines.origin) / lines.size)
         is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
         is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.clean * magnitude)
         return np.where(is_sloped, self._misfits[0], np.where(is_arithmetic, grain, 0)), is_trend

@@ -45,6 +45,8 @@ def mark_staircases(lines: Lines, found: Findings, degree: int) -> Work[Array]:
     is_edge = ~np.isnan(edges)
     is_staircase = np.where(is_flat, is_edge.any(axis=0), is_edge.all(axis=0))
     found.is_settled[is_staircase], found.is_trend[is_staircase] = False, True
+    # A sloped tread would pass for the whole function, so the step model must start beyond it.
+    np.copyto(found.tread, np.abs(edges).max(axis=0), where=is_staircase & ~is_flat)
 
     # With few treads no curve can be fitted, and the trend is the slope between this tread's
     # neighbours. At the last tread, x is taken to be in its middle.

@@ -160,11 +160,10 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
 
 def _misses_trend(readings: Readings, hypotheses: Hypotheses) -> Array:
     """``(b, h, s)``: on a staircase users mean the trend, which takes grain and several treads."""
-    has_ties = readings.wants_trend & ~readings.has_changed[:, 0] & ~readings.is_silent
-    is_staircase = (np.isfinite(readings.plateau) | has_ties)[:, None]
+    is_staircase = (np.isfinite(readings.plateau) | readings.wants_trend)[:, None]
     is_smooth = (hypotheses.rough_size == 0) & hypotheses.rough_size.any(axis=1, keepdims=True)
     enough = np.minimum(FEWEST_PLATEAUS * readings.first_change, readings.distance[:, -1])
-    is_narrow = is_staircase & (readings.distance < enough[:, None])
+    is_narrow = is_staircase & ~readings.is_silent[:, None] & (readings.distance < enough[:, None])
     return (is_staircase & is_smooth)[..., None] | is_narrow[:, None]
 
 
