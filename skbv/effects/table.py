@@ -69,6 +69,8 @@ class Table:
         for label, column in self.columns.items():
             own = changes.get(label, rows)
             parts[label] = own if own.dtype.kind == "f" else column.array.take(own)
+            if column.dtype == object and own.dtype.kind != "f":  # pandas would infer another
+                parts[label] = pd.Series(parts[label], dtype=object)
         if self._as_array:
             return np.column_stack(list(parts.values()))
         if self._foreign is None:

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skbv._checks import check_choice
 from skbv._typing import Array
-
-_CLASSIFIERS_METHODS = ["predict_proba", "decision_function"]
 
 
 def is_model(oracle: Any) -> bool:
@@ -32,7 +31,12 @@ class Response:
         self.model = model
         self.classes: Any = getattr(model, "classes_", None)
         self.features = list(getattr(model, "feature_names_in_", []))
-        usual = ["predict"] if self.classes is None else _CLASSIFIERS_METHODS
+        # The predictions of all but a regressor are labels, which have no slope.
+        is_regressor = self.classes is None and get_tags(model).estimator_type in (
+            "regressor",
+            None,
+        )
+        usual = ["predict"] if is_regressor else ["predict_proba", "decision_function"]
         if not (methods := [name for name in usual if hasattr(model, name)]):
             raise TypeError(
                 f"{type(model).__name__} has no {' or '.join(usual)}, so it has no response to "
@@ -45,7 +49,7 @@ class Response:
     def name(self) -> str:
         """What the response is, for a title."""
         if self.method != "predict_proba":
-            return "prediction" if self.classes is None else "decision function"
+            return "prediction" if self.method == "predict" else "decision function"
         is_binary = isinstance(self.classes, np.ndarray) and len(self.classes) == 2
         return f"probability of class {self.classes[1]}" if is_binary else "probabilities"
 
@@ -93,10 +97,15 @@ class Response:
         return self.features or list(range(n_columns))
 
     def columns_among(self, labels: pd.Index) -> list[Any]:
-        """Those that the model takes, in its own order."""
-        if missing := [name for name in self.features if name not in labels]:
+        """Those that the model takes, in its own order.
+
+        As many columns under other names are left for the model to judge, since some, as
+        LightGBM's, report other names than they were given.
+        """
+        missing = [name for name in self.features if name not in labels]
+        if missing and len(labels) != len(self.features):
             raise ValueError(
                 f"X lacks the columns {missing}, which the model was fitted with. It has "
                 f"{list(labels)}."
             )
-        return self.features or list(labels)
+        return list(labels) if missing or not self.features else self.features

@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 
-from skbv.effects.marginal import marginal_effects
+from skbv import marginal_effects
 from skbv.exceptions import FailedRunsWarning
 
 RNG = np.random.default_rng(0)
@@ -197,7 +197,7 @@ def test_the_model_sees_only_what_the_columns_can_hold():
         town=pd.Categorical(X["town"], ["unused", "west", "north", "east"]),
         owner=X["owner"].astype("boolean"),
         since=[datetime.date(2020, 1, 1) + datetime.timedelta(3 * i) for i in range(N)],
-        note=[f"row {i}" for i in range(N)],
+        note=pd.Series([f"row {i}" for i in range(N)], dtype=object),
     )
 
     def function(t):

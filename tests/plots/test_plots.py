@@ -11,8 +11,7 @@ from matplotlib.colors import to_hex
 from sklearn.linear_model import LogisticRegression
 
 import skbv
-from skbv import BaselineFD, TwoDecayWeightedFD, plots
-from skbv.effects.marginal import marginal_effects
+from skbv import BaselineFD, TwoDecayWeightedFD, marginal_effects, plots
 from skbv.plots._canvas import texts
 
 HOURS = pd.Index([0.0, 0.5, 2.0], name="hours")
