@@ -45,8 +45,12 @@ BOOSTED = GradientBoostingRegressor(n_estimators=40, learning_rate=0.5, random_s
     ids=lambda model: type(model).__name__,
 )
 def test_trees_give_their_trend_also_on_few_levels(model):
+    """The trees' own flattening takes up to a fifth. Across two levels, their change is exact."""
     result = skbv.marginal_effects(model.fit(X, Y), X)
-    np.testing.assert_allclose(result.to_frame()["value"], SLOPES, rtol=0.15)
+    effects = result.to_frame()["value"]
+    assert (effects / SLOPES).between(0.75, 1.05).all()
+    change = model.predict(X.assign(garden=1)) - model.predict(X.assign(garden=0))
+    assert effects[2] == pytest.approx(change.mean())
     assert set(result.to_frame()["contrast"]) == {"trend"}
     assert "Trees tend to flatten" in repr(result)
 
