@@ -18,8 +18,10 @@ from skbv.study.store.header import Ids
 PACKAGE = Path(skbv.__file__).parent
 # Each may import those before it. Modules that are not named here come first.
 FOLDERS = ["theory", "stats", "strategies", "inputs", "evaluation", "results", "study", "base"]
-FOLDERS += ["adaptive", "estimators", "optimize", "effects", "plots"]
+FOLDERS += ["adaptive", "estimators", "optimize", "loading", "effects", "plots"]
 RANKS = {name: rank for rank, name in enumerate([*FOLDERS, "problems", "__init__"], start=1)}
+# Estimators make studies, and yet Study.load must open a study of any of them.
+LATE_IMPORT = "study.py", "skbv.loading.PLANS"
 
 
 def imports(node):
@@ -39,6 +41,7 @@ def test_folders_import_one_way():
         for path in PACKAGE.rglob("*.py")
         for name in imports(ast.parse(path.read_text(encoding="utf-8")))
         if name.startswith("skbv.")
+        and (path.name, name) != LATE_IMPORT
         and RANKS.get(name.split(".")[1], 0)
         > RANKS.get(path.relative_to(PACKAGE).parts[0].removesuffix(".py"), 0)
     ]
@@ -58,7 +61,7 @@ def test_no_modules_import_each_other():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             if isinstance(node, ast.ImportFrom)
             for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
-            if name in paths
+            if name in paths and (path.name, f"{name}.PLANS") != LATE_IMPORT
         }
         for module, path in paths.items()
     }

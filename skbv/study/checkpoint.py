@@ -23,7 +23,7 @@ from skbv.study.ledger import Ledger
 from skbv.study.outages import without_outage
 from skbv.study.plan import BasePlan
 from skbv.study.store.file import File
-from skbv.study.store.header import Header, difference, header_of_call
+from skbv.study.store.header import Header, difference, header_of_call, read_runs
 
 MEMORY_BYTES = 2**26  # what a run holds beyond this goes to a file
 _UNSAVED_SECONDS = 0.5  # of the oracle's work
@@ -51,6 +51,12 @@ class Checkpoint(File):
             plan = plan.continuing(stored)
             plan.seed = plan.seed if seed_is_given else int(stored["seed"])
         self._plan, self._ours = plan, header_of_call(plan, caller, is_pilot=self.is_pilot)
+        if stored and "runs" in stored:
+            # The call may leave them out, or name only those that the run began with.
+            if self._ours.get("runs", stored["runs"])[0] == stored["runs"][0]:
+                self._ours["runs"], plan.earlier_runs = stored["runs"], read_runs(stored)
+        elif stored and plan.earlier_runs:
+            raise self.error("belongs to another run: it began without runs=. Use another path.")
         if stored and (problem := difference(stored, self._ours, plan.may_change)):
             raise self.error(problem)
         self.read(type(plan))
@@ -171,6 +177,7 @@ def stored_notes(plan: BasePlan, path: Any) -> list[Mapping[str, Any]]:
     if (stored := stored_header(path)) is None:
         return []
     ours = plan.header() | {"seed": stored["seed"], "args": stored.get("args")}
+    ours["runs"] = stored.get("runs", [])
     if difference(stored, ours, plan.may_change):
         return []
     with suppress(CheckpointError), File(path, read_only=True) as file:

@@ -6,23 +6,19 @@ that are under way. An oracle that is given its randomness is not checked, since
 depends on the others by right.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.evaluation.oracle import Task
-from skbv.evaluation.replay import PROOF, Replay, differs, has_changed
+from skbv.evaluation.replay import PROOF, differs, has_changed
 from skbv.exceptions import OracleOutputError
-from skbv.study.evaluator import Evaluator
+from skbv.study.evaluator import Evaluator, Piece, rows_of
 from skbv.study.jobs import Job
 
-_WATCHED_CALLS, _WATCHED_POINTS = 16, 128  # in which repeats and a call to replay are sought
-_POINTS = 4  # in one replay
-_MOST_EVALUATIONS = 8 * PROOF  # so that a proof is reached if one point in four shows it
-_LEAST_EVALUATIONS = 2 * (PROOF + _POINTS)
+_WATCHED_CALLS, _WATCHED_POINTS = 48, 32  # in which repeats, and points to replay, are sought
+_POINTS = 8  # in one replay, or a few more
+_MOST_POINTS = 8 * PROOF  # so that a proof is reached if one point in eight shows it
 # A solver's tolerance may depend on the whole call. Less than this share of its range is let pass.
 _SLACK = 0.01
 _MESSAGE = (
@@ -38,50 +34,59 @@ class CompanyCheck:
     """Show it each call, and let it `check` after each round until it `is_done`."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.is_done = False
-        self._evaluator, self._n_calls, self._n_spent = evaluator, 0, 0
-        self._seen: dict[bytes, Array] = {}
-        self._looks_noisy = False
-        # The call whose values vary most, with those values and their range.
-        self._widest: tuple[Task, Array] | None = None
-        self._range = 0.0
+        self.is_done = self._looks_noisy = False
+        self._evaluator, self._n_calls, self._least_points = evaluator, 0, 2 * _POINTS
+        self._n_spent = 0  # on replays, and not charged to any row
+        self._known: dict[bytes, Array] = {}  # the first values, by the floats of a row and a point
 
-    def watch(self, task: Task, values: Array) -> None:
+    def watch(self, pieces: list[Piece], values: Array) -> None:
+        """Keep some values of a call, and compare them with any earlier ones at the same points."""
         self._n_calls += 1
-        if self._n_calls > _WATCHED_CALLS or len(values) < 2 or not np.isfinite(values).any():
+        if self._n_calls > _WATCHED_CALLS or not np.isfinite(values).any():
             return
-        if (own := np.ptp(values[np.isfinite(values)])) > self._range:
-            self._widest, self._range = (task, values.copy()), own
-        if not self._looks_noisy:
-            points, values = task.points[:_WATCHED_POINTS], values[:_WATCHED_POINTS].copy()
-            first = [self._seen.setdefault(x.tobytes(), y) for x, y in zip(points, values)]
-            self._looks_noisy = bool(differs(np.array(first), values).any())
+        # Repeats tend to stand together, and other rows far apart.
+        lines = np.flatnonzero(np.isfinite(values).all(axis=1))
+        lines = np.union1d(lines[:_WATCHED_POINTS], lines[:: 1 + len(lines) // _WATCHED_POINTS])
+        points = np.vstack([request.asked[offsets] for request, offsets, _ in pieces])
+        keys = map(np.ndarray.tobytes, np.column_stack([rows_of(pieces)[lines], points[lines]]))
+        if first := list(map(self._known.setdefault, keys, values[lines])):
+            self._looks_noisy |= bool(differs(np.array(first), values[lines]).any())
 
     def check(self, n_spare: int, under_way: list[Job]) -> None:
         """Replay if that can be paid for, and raise `OracleOutputError` if rows prove dependent."""
         offers = [job.n_left // 2 * self._looks_noisy for job in under_way]
-        allowance = min(n_spare + sum(offers), _MOST_EVALUATIONS)
-        if not self._widest or allowance < _LEAST_EVALUATIONS:
+        n_points = min((n_spare - self._n_spent + sum(offers)) // 2, len(self._known), _MOST_POINTS)
+        if n_points < self._least_points:
             return
-        task, values = self._widest
-        slack = _SLACK * (np.fmax.reduce(values) - np.fmin.reduce(values))
-        if has_changed(self._replays(task, values, allowance), PROOF, slack):
+        keys, values = (
+            np.array([*map(np.frombuffer, self._known)]),
+            np.array([*self._known.values()]),
+        )
+        replays = (
+            (partial(self._evaluate, keys[own, 0].astype(int), keys[own, 1:]), values[own])
+            for own in np.array_split(_far_apart(keys, n_points), n_points // _POINTS)
+        )
+        if has_changed(replays, PROOF, _SLACK * np.ptp(values, axis=0)):
             raise OracleOutputError(_MESSAGE)
-        self.is_done, debt = True, max(0, self._n_spent - n_spare)
+        # If every replay was used, some points were odd but too few, and more are awaited.
+        self.is_done = next(replays, None) is not None or n_points == _MOST_POINTS
+        self._least_points = min(2 * n_points, _MOST_POINTS)
         for job, offer in zip(under_way, offers):
-            job.n_charged, debt = min(offer, debt), max(0, debt - offer)
+            charge = min(offer, max(0, self._n_spent - n_spare))
+            job.n_charged, self._n_spent = job.n_charged + charge, self._n_spent - charge
 
-    def _replays(self, task: Task, values: Array, allowance: int) -> Iterator[Replay]:
-        rng = np.random.default_rng(0)
-        lines = rng.permutation(len(values))
-        for low in range(0, len(lines), _POINTS):
-            if self._n_spent + 2 * _POINTS > allowance:
-                return
-            own = lines[low : low + _POINTS]
-            others = None if task.others is None else task.others.take(own)
-            part = replace(task, points=task.points[own], others=others)
-            yield partial(self._evaluate, part), values[own]
+    def _evaluate(self, rows: Array, points: Array) -> Array | None:
+        self._n_spent += len(rows)
+        return self._evaluator.replay(self._evaluator.task_at(rows, points))
 
-    def _evaluate(self, task: Task) -> Array | None:
-        self._n_spent += len(task.points)
-        return self._evaluator.replay(task)
+
+def _far_apart(points: Array, n: int) -> Array:
+    """Pick n points, each as far as can be from those before, so that their company is new."""
+    points = np.nan_to_num(points)
+    points = (points - points[0]) / np.ptp(points, axis=0).clip(np.finfo(float).tiny)
+    chosen, distances = [], abs(points).sum(axis=1)
+    for _ in range(n):
+        chosen.append(best := distances.argmax())
+        distances = np.minimum(distances, abs(points - points[best]).sum(axis=1))
+        distances[best] = -1
+    return np.array(chosen)

@@ -17,19 +17,28 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv._warn import warn
-from skbv.evaluation.oracle import TASK_SECONDS, Caller, NotFinite, Outcome, Task
+from skbv.evaluation.oracle import TASK_SECONDS, Caller, Crash, NotFinite, Outcome, Task
 from skbv.evaluation.shared_noise import BETWEEN_ROWS, RowWatch
+from skbv.evaluation.streams import Streams
 from skbv.evaluation.workers import Workers
 from skbv.exceptions import OracleError, OracleOutputError, SharedNoiseWarning
 from skbv.inputs.outputs import Outputs
-from skbv.study.failures import explain, with_last_failure
-from skbv.study.jobs import Offsets, Request, call_size, check_failure_rate, row_call_size
+from skbv.study.failures import explain, first_call_advice
+from skbv.study.jobs import (
+    Offsets,
+    Request,
+    TooManyFailures,
+    call_size,
+    check_failure_rate,
+    row_call_size,
+)
 from skbv.study.plan import BasePlan
 
 MOST_ROWS_OUT = 256  # that advance side by side, each with its procedure's state
 _TASKS_PER_WORKER = 4  # in a round, so that a slow task holds up little
+_FIRST = np.zeros(1, int)  # the position of a lone call
 _MOST_GROWTH = 16  # from one task's size to the next
-_HOPELESS_CALLS = {False: 50, True: 4}  # plain or vectorized calls that all fail, and so end a run
+_HOPELESS_CALLS = 50  # plain ones that all fail, and so end a run; four vectorized ones do too
 
 
 class Piece(NamedTuple):
@@ -49,7 +58,7 @@ class Packed(NamedTuple):
 class Evaluator:
     """Runs tasks, and applies the failure policy.
 
-    `listener` hears of every task: the task, its values, how many of them are new, and its seconds.
+    `listener` hears of every task: its pieces, its values, how many are new, and its seconds.
     """
 
     def __init__(
@@ -57,7 +66,7 @@ class Evaluator:
         plan: BasePlan,
         caller: Caller,
         workers: Workers,
-        listener: Callable[[Task, Array, int, float], None],
+        listener: Callable[[list[Piece], Array, int, float], None],
         *,
         has_timeout: bool,
     ) -> None:
@@ -71,8 +80,9 @@ class Evaluator:
         self._lead = 0  # of the shared calls that returned, over those that raised
         self._apart: set[Request] = set()  # those whose rows must make their own calls
         self._row_watch = RowWatch() if caller.vectorized else None
-        self._n_void: int | None = 0  # the failures so far, or None once an evaluation has worked
-        self._fatal: BaseException | None = None
+        self._has_worked, self._n_void = False, 0
+        # What ends the run, with the points at which the oracle failed if it is the oracle's.
+        self._fatal: tuple[BaseException, Array | None] | None = None
         self._tolerated: BaseException | None = None
 
     @property
@@ -87,9 +97,13 @@ class Evaluator:
                 try:
                     self._accept(in_flight.pop(ticket), outcome)
                 except OracleError as error:
-                    self._fatal = self._fatal or error
+                    self._fatal = self._fatal or (error, None)
             if self._fatal:
-                raise self._fatal
+                cause, points = self._fatal
+                if points is None or not isinstance(cause, Exception):
+                    raise cause
+                works = self._works_at_x(cause)
+                raise explain(self.caller, cause, points, self.outputs, works_at_x=works)
         self._apart.clear()
 
     def replay(self, task: Task) -> Array | None:
@@ -99,34 +113,52 @@ class Evaluator:
         ((_, outcome),) = outcomes
         if not isinstance(outcome.fatal, Exception | None):
             raise outcome.fatal
-        if outcome.fatal or not (outcome.outputs and self.outputs):
+        if outcome.fatal or not outcome.outputs:
             return None
         with suppress(OracleOutputError):
-            return self.outputs.align(outcome.values, outcome.outputs)
+            return (self.outputs or outcome.outputs).align(outcome.values, outcome.outputs)
         return outcome.values
 
-    def explain(self, error: OracleError) -> None:
-        """Give an error that a job raised, for too many failures, the last of them as its cause."""
-        if error is not self._fatal and self._tolerated:
-            with_last_failure(error, self._tolerated, has_worked=self.outputs is not None)
+    def add_cause(self, error: TooManyFailures) -> None:
+        """Name the last of the failures that were tolerated."""
+        error.__cause__ = last = self._tolerated
+        if last and not self.outputs:
+            advice = first_call_advice(self.caller, works_at_x=self._works_at_x(last))
+            error.args = (f"{error} The last failure was {last!r}. {advice}",)
+
+    def _works_at_x(self, failure: BaseException) -> bool:
+        """Try an oracle that has only raised exceptions at its latest point, with nothing moved."""
+        if self.outputs or isinstance(failure, Crash | NotFinite | OracleOutputError):
+            return False
+        request, offsets, _ = self._latest.pieces[0]
+        offsets = request.listed(offsets)[: None if self.caller.vectorized else 1]
+        offsets = offsets[request.places_at(offsets) == request.places_at(offsets[0])]
+        rows, points = request.locate(offsets)[0], request.asked[offsets]
+        unmoved = np.hstack([self.plan.x[rows], points[:, self.plan.x.shape[1] :]])
+        is_moved = bool((abs(unmoved - points) > 0).any())
+        return is_moved and self.replay(self.task_at(rows, unmoved)) is not None
 
     def task(self, pieces: list[Piece], position: int | None = None) -> Task:
         """Plain calls, or one vectorized call whose stream has this `position`."""
         points = _joined([request.asked[offsets] for request, offsets, _ in pieces])
-        others, tolerant = self.plan.others, self._tolerates(pieces[0].request)
-        positions = np.zeros(len(points), int) if position is None else np.array([position])
-        if others is None and not self.caller.randomness:
-            return Task(points, [], positions, tolerant)
-        places = [request.streams_at(request.listed(offsets)) for request, offsets, _ in pieces]
-        rows, own_positions = map(_joined, zip(*places))
-        if not self.caller.randomness:
-            streams = []
-        elif (rows == rows[0]).all():
-            streams = self._streams(int(rows[0]))
-        else:
-            streams = list(map(self._streams, rows.tolist()))
-        positions = own_positions if position is None else positions
-        others = None if others is None else others.take(rows)
+        rows = positions = np.zeros(len(points) if position is None else 1, int)
+        if self.caller.randomness or self.plan.others is not None:  # or else they do not matter
+            places = [request.streams_at(request.listed(offsets)) for request, offsets, _ in pieces]
+            rows, positions = map(_joined, zip(*places))
+        positions = positions if position is None else np.array([position])
+        return self.task_at(rows, points, positions, tolerant=self._tolerates(pieces[0].request))
+
+    def task_at(
+        self, rows: Array, points: Array, positions: Array = _FIRST, *, tolerant: bool = True
+    ) -> Task:
+        """For points that belong to these rows of x; by default in one call."""
+        streams: Streams | list[Streams] = []
+        if self.caller.randomness:
+            is_one = (rows == rows[0]).all()
+            streams = (
+                self._streams(int(rows[0])) if is_one else [*map(self._streams, rows.tolist())]
+            )
+        others = None if self.plan.others is None else self.plan.others.take(rows)
         return Task(points, streams, positions, tolerant, others)
 
     def _tolerates(self, request: Request) -> bool:
@@ -206,7 +238,7 @@ class Evaluator:
 
     def _accept(self, packed: Packed, outcome: Outcome) -> None:
         task, values, fatal = packed.task, outcome.values, outcome.fatal
-        self._tolerated = outcome.tolerated or self._tolerated
+        self._tolerated, self._latest = outcome.tolerated or self._tolerated, packed
         if packed.is_shared:
             self._lead += -1 if outcome.tolerated else 1
             if outcome.tolerated:  # one row's exception must not cost another its values
@@ -228,36 +260,28 @@ class Evaluator:
         pace = TASK_SECONDS / 2 * len(values) / max(outcome.seconds, 1e-9)
         self._task_size = max(1, int(min(pace, _MOST_GROWTH * max(self._task_size, len(values)))))
         n_new = _fill(packed.pieces, values, usable, are_finite)
-        self._listener(task, values, n_new, outcome.seconds)
+        self._listener(packed.pieces, values, n_new, outcome.seconds)
         if self._row_watch and len(values):
-            self._watch_rows(self._row_watch, packed, values)
-        if not isinstance(fatal, Exception | None):
-            self._fatal = fatal
-        elif fatal:
-            raise explain(self.caller, fatal, stopped_at, self.outputs)
-        elif self.plan.skip_failures and self._n_void is not None:
+            points = task.points
+            if task.others is not None:  # rows with equal inputs may differ in other columns
+                points = np.column_stack([points, rows_of(packed.pieces)])
+            if self._row_watch.sees_shared_noise(points, values):
+                warn(BETWEEN_ROWS, SharedNoiseWarning)
+        if fatal and not (self._fatal and isinstance(fatal, Exception)):
+            self._fatal = fatal, stopped_at
+        elif self.plan.skip_failures and not self._has_worked:
+            # The rest of a long round is spared when nothing at all has worked.
             flags = [not piece.request.batch.exploratory for piece in packed.pieces]
-            counted = np.repeat(flags, [piece.size for piece in packed.pieces])
-            self._stop_if_hopeless(self._n_void, finite[counted[: len(values)] & ~excused])
+            counted = np.repeat(flags, [piece.size for piece in packed.pieces])[: len(values)]
+            finite = finite[counted & ~excused]
+            self._has_worked, self._n_void = bool(finite.any()), self._n_void + len(finite)
+            least = 4 * row_call_size(self.plan) if self.caller.vectorized else _HOPELESS_CALLS
+            check_failure_rate(self._n_void * (not self._has_worked), self._n_void, least=least)
 
-    def _watch_rows(self, watch: RowWatch, packed: Packed, values: Array) -> None:
-        points = packed.task.points
-        if packed.task.others is not None:  # rows with equal inputs may differ in other columns
-            rows = [request.locate(request.listed(own))[0] for request, own, _ in packed.pieces]
-            points = np.column_stack([points, _joined(rows)])
-        if watch.sees_shared_noise(points, values):
-            warn(BETWEEN_ROWS, SharedNoiseWarning)
 
-    def _stop_if_hopeless(self, n_void: int, finite: Array) -> None:
-        """Spare the rest of a long round when nothing at all has worked."""
-        self._n_void = None if finite.any() else n_void + len(finite)
-        vectorized = self.caller.vectorized
-        least = _HOPELESS_CALLS[vectorized] * row_call_size(self.plan) ** vectorized
-        try:
-            check_failure_rate(self._n_void or 0, self._n_void or 0, least=least)
-        except OracleError as error:
-            self.explain(error)
-            raise
+def rows_of(pieces: list[Piece]) -> Array:
+    """The row of x of each evaluation."""
+    return _joined([request.locate(request.listed(offsets))[0] for request, offsets, _ in pieces])
 
 
 def _stretches(request: Request, size: int) -> Iterator[Piece]:

@@ -7,13 +7,19 @@ from skbv.inputs.outputs import VECTORIZED_CONTRACT, Outputs
 
 _REMEDY = "Mend it, set bounds that keep it where it works, or set on_failure='skip'."
 _FREE_TO_MOVE = (
-    " Each input must be free to move alone: if they are tied, as shares that sum to 1 are, have "
-    "the oracle rescale them, or work one out from the others."
+    "It works at x itself, but each input must be free to move alone. Leave a category out of "
+    "inputs=. If inputs are tied, have the oracle rescale them, or work one out from the others."
 )
+_MANY_AT_ONCE = "If it takes rows of points, as a model's predict does, set vectorized=True."
 
 
 def explain(
-    caller: Caller, cause: BaseException, points: Array, outputs: Outputs | None
+    caller: Caller,
+    cause: BaseException,
+    points: Array,
+    outputs: Outputs | None,
+    *,
+    works_at_x: bool = False,
 ) -> OracleError:
     """The error for a call that failed at `points`. `outputs` are None if no call has worked."""
     where = caller.describe(points[0])
@@ -26,24 +32,17 @@ def explain(
             f"The oracle returned NaN or inf ({cause.args[0]}) at {where}. {_REMEDY}"
         )
     event = str(cause) if isinstance(cause, Crash) else f"raised {cause!r}"
-    remedy = _REMEDY if outputs else _first_call_remedy(caller, cause, points)
+    remedy = _REMEDY
+    if not (outputs or isinstance(cause, Crash)):
+        remedy = first_call_advice(caller, works_at_x=works_at_x)
     error = OracleError(f"The oracle {event} at {where}. {remedy}")
     error.__cause__ = cause
     return error
 
 
-def _first_call_remedy(caller: Caller, cause: BaseException, points: Array) -> str:
-    """An oracle that has never worked may expect to be called in another way."""
-    remedy = _REMEDY
-    if isinstance(cause, TypeError | LookupError | AttributeError):
-        remedy = caller.describe_call()
-    elif isinstance(cause, ValueError | AssertionError) and points.shape[1] > 1:
-        remedy += _FREE_TO_MOVE
-    return remedy + caller.describe_rows() + f" {VECTORIZED_CONTRACT}" * caller.vectorized
-
-
-def with_last_failure(error: OracleError, failure: BaseException, *, has_worked: bool) -> None:
-    """For an error about too many failures, which were tolerated one by one."""
-    error.__cause__ = failure
-    if not has_worked:
-        error.args = (f"{error} The last failure was {failure!r}.{_FREE_TO_MOVE}",)
+def first_call_advice(caller: Caller, *, works_at_x: bool) -> str:
+    """For an oracle that has only raised exceptions. If it does so at x too, its form is wrong."""
+    if works_at_x:
+        return f"{_FREE_TO_MOVE} {_REMEDY}"
+    contract = VECTORIZED_CONTRACT if caller.vectorized else _MANY_AT_ONCE
+    return f"{contract} {caller.describe_call()}{caller.describe_rows()}"

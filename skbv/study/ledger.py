@@ -20,7 +20,7 @@ from skbv.study.jobs import Entry, Job, Offsets, Request
 from skbv.study.log import Log, groups, seeds_of, seeds_received
 from skbv.study.plan import BasePlan, Conclusion
 from skbv.study.store.file import File
-from skbv.study.store.header import Header, difference, read_ids, with_budget
+from skbv.study.store.header import Header, difference, read_ids, read_runs, with_budget
 from skbv.study.store.merging import unsaved
 
 # What a run without a checkpoint keeps of each request, by its key and start: which evaluations
@@ -107,6 +107,7 @@ class Ledger(Log):
     def plan(self) -> BasePlan:
         if self._plan is None:
             plan = self._kind.from_header(self.header)
+            plan.earlier_runs = read_runs(self.header)
             if self.outputs:
                 plan.check_outputs(self.outputs)
             self._plan = plan
@@ -292,14 +293,17 @@ class Ledger(Log):
         # Values that were told cannot be replayed, since their simulator took other randomness.
         self.header = self.header | {"oracle": None}
 
-    def change(self, header: Header) -> None:
-        """Go on under other settings, unless they are refused."""
-        before = self.header, self._plan, self._jobs
+    def change(self, header: Header, *, reopens: bool = False) -> None:
+        """Go on under another header, unless it is refused. `reopens` voids the conclusions."""
+        before = self.header, self._plan, self._jobs, self.results
         try:
             self.header, self._plan, self._jobs = header, None, None
-            self._jobs_by_key()
+            self.results = {} if reopens else self.results
+            self.plan  # noqa: B018  # which checks it
+            if self.n_given:  # if not, the first round waits for any further change
+                self._jobs_by_key()
         except BaseException:
-            self.header, self._plan, self._jobs = before
+            self.header, self._plan, self._jobs, self.results = before
             raise
 
     def conclusions(self) -> tuple[list[Job], list[Conclusion]]:

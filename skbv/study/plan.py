@@ -39,6 +39,15 @@ class BlockConclusion(Conclusion):
     rows: Array
 
 
+class EarlierRuns(NamedTuple):
+    """Runs that were made elsewhere. They count against no budget."""
+
+    points: Array  # (n, inputs)
+    values: Array  # (n, outputs)
+    outputs: Outputs
+    n_failed: int = 0  # those that were left out
+
+
 class Block(NamedTuple):
     """Rows that share a design, in rising order."""
 
@@ -64,6 +73,7 @@ class BasePlan(ABC):
     seed: int
     crn: bool
     skip_failures: bool
+    earlier_runs: EarlierRuns | None = None  # a file keeps them, and `header` need not
 
     @classmethod
     @abstractmethod
@@ -105,6 +115,10 @@ class BasePlan(ABC):
 
     def check_outputs(self, outputs: Outputs) -> None:  # noqa: B027
         """Raise `OracleOutputError` if they are of no use."""
+
+    def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
+        """Those of a table, for `Study.add`."""
+        raise TypeError("This kind of study cannot use runs that it did not ask for.")
 
     def check_rows_alone(self, n_rows: int) -> None:  # noqa: B027
         """Raise ValueError if so many rows are too many to go one by one."""

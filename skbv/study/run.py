@@ -15,15 +15,15 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.evaluation.evaluations import ROUND_FLOATS
-from skbv.evaluation.oracle import Caller, Task, caller_is_enough
+from skbv.evaluation.oracle import Caller, caller_is_enough
 from skbv.evaluation.workers import open_workers
 from skbv.exceptions import CheckpointError, OracleError
 from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.study import checkpoint, progress
 from skbv.study.blocks import BlockJob, jobs_of
 from skbv.study.company import CompanyCheck
-from skbv.study.evaluator import MOST_ROWS_OUT, Evaluator
-from skbv.study.jobs import Job
+from skbv.study.evaluator import MOST_ROWS_OUT, Evaluator, Piece
+from skbv.study.jobs import Job, TooManyFailures
 from skbv.study.ledger import Kept
 from skbv.study.log import Log
 from skbv.study.plan import BasePlan, BlockConclusion
@@ -194,12 +194,12 @@ class Run:
                 self._company = None
                 self._options.checked.add("company")
 
-    def _arrived(self, task: Task, values: Array, n_new: int, seconds: float) -> None:
+    def _arrived(self, pieces: list[Piece], values: Array, n_new: int, seconds: float) -> None:
         self._n_made += n_new
         if self._file:
             self._file.save_if_due(seconds)
         if self._company:
-            self._company.watch(task, values)
+            self._company.watch(pieces, values)
         self._show_progress()
 
     def _show_progress(self) -> None:
@@ -229,8 +229,8 @@ class Run:
 
     def _rescue(self, error: BaseException) -> None:
         """Save what can be saved, and hand everything over with the error."""
-        if isinstance(error, OracleError):
-            self._evaluator.explain(error)
+        if isinstance(error, TooManyFailures):
+            self._evaluator.add_cause(error)
         if self._file and not isinstance(error, CheckpointError):
             with suppress(CheckpointError):  # the first error is the one to report
                 self._file.save()

@@ -18,7 +18,7 @@ from skbv.study.ledger import Kept, Ledger, Lines
 from skbv.study.plan import BasePlan
 from skbv.study.protocol import TooFewEvaluations
 from skbv.study.store import fingerprints
-from skbv.study.store.header import header_of_call, read_points, with_budget
+from skbv.study.store.header import header_of_call, read_points, with_budget, with_runs
 from skbv.study.telling.seeds import SeedIndex
 from skbv.study.telling.tell import check_labels, tell
 
@@ -50,7 +50,7 @@ class Study:
             from skbv.loading import PLANS
 
             plan = PLANS[plan["kind"]].from_header(plan)
-        study = cls(Ledger(plan.header(), type(plan)))
+        study = cls(Ledger(with_runs(plan.header(), plan.earlier_runs), type(plan)))
         check_labels(study._inputs())
         return study
 
@@ -71,7 +71,7 @@ class Study:
             try:
                 header = header_of_call(plan, caller, is_pilot=is_pilot)
             except CheckpointError:
-                header = plan.header()
+                header = with_runs(plan.header(), plan.earlier_runs)
             ledger = Ledger(header | {"oracle": oracle}, type(plan), outputs)
             ledger.blocks |= blocks or {}
             ledger.restore(plan, kept, in_calls=caller.vectorized)
@@ -237,6 +237,23 @@ class Study:
             on_failure=on_failure,
             **options,
         )
+
+    def add(self, table: Any, **keywords: Any) -> None:
+        """Use runs that the study did not ask for. They are saved with it, outside its budget.
+
+        Points that are out stay out, and later rounds take the runs into account.
+
+        Parameters
+        ----------
+        table : path, open file or DataFrame
+            A column for each input, by label, and the outputs. It is read as `tell` reads one.
+            Rows that failed are left out and counted.
+        **keywords
+            `columns`, `decimal`, `encoding` and `sheet`, as in `tell`.
+        """
+        ledger = self._ledger
+        runs = ledger.plan.read_runs(table, **keywords)
+        ledger.change(with_runs(ledger.header, runs), reopens=True)
 
     def result(self, *, partial: bool = False) -> Any:
         """The result, once the study is `done`.

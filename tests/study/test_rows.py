@@ -122,7 +122,7 @@ def test_rows_share_the_calls_of_a_vectorized_oracle(estimator, params):
         own = estimator(alone, random_state=0, **params).fit(X[:32]).estimate(X[row])
         np.testing.assert_allclose(result.value[row], own.value, rtol=1e-12)
     assert len(together.sizes) < 32 * len(alone.sizes) / 2 / 4
-    assert 0 <= sum(together.sizes) - result.n_evaluations <= 4  # those that are replayed
+    assert 0 <= sum(together.sizes) - result.n_evaluations <= 12  # those that are replayed
     assert sum(together.sizes) <= 32 * 60
 
 

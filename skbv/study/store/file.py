@@ -171,6 +171,8 @@ class File(Log):
         changed = {request.key for request in (*requests, *(request for request, _ in entries))}
         for request, entry in entries if self.finished else ():
             changed.update(np.unique(request.locate(entry.offsets)[0]).tolist())
+        if header.get("runs") != (self.header or {}).get("runs"):
+            changed.update(self.finished)
         finished = {key: budget for key, budget in self.finished.items() if key not in changed}
         results = {
             key: one

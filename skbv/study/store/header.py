@@ -15,9 +15,10 @@ from skbv.evaluation.oracle import Caller
 from skbv.exceptions import CheckpointError
 from skbv.inputs.forms import Form
 from skbv.inputs.labels import index_from_json, index_to_json, jsonable
+from skbv.inputs.outputs import Outputs
 from skbv.inputs.points import Points
-from skbv.study.plan import BasePlan, Header
-from skbv.study.store import fingerprints
+from skbv.study.plan import BasePlan, EarlierRuns, Header
+from skbv.study.store import codec, fingerprints
 
 _NAMES = {
     "kind": "the kind",
@@ -62,7 +63,27 @@ def header_of_call(plan: BasePlan, caller: Caller, *, is_pilot: bool) -> Header:
             f"({error!r}). Bind them with functools.partial, and use a file for each set."
         ) from error
     oracle = fingerprints.of_oracle(caller.oracle)
-    return plan.header() | {"args": args, "oracle": oracle, "is_pilot": is_pilot}
+    header = with_runs(plan.header(), plan.earlier_runs)
+    return header | {"args": args, "oracle": oracle, "is_pilot": is_pilot}
+
+
+def with_runs(header: Header, runs: EarlierRuns | None) -> Header:
+    """With these added to its earlier runs."""
+    if runs is None:
+        return header
+    arrays = json.loads(json.dumps(codec.encode([runs.points, runs.values])))
+    part = {"arrays": arrays, "outputs": runs.outputs.to_json(), "n_failed": int(runs.n_failed)}
+    return header | {"runs": [*header.get("runs", ()), part]}
+
+
+def read_runs(header: Header) -> EarlierRuns | None:
+    """All that were added, with their outputs in the order of the first."""
+    if not (parts := header.get("runs")):
+        return None
+    points, values = zip(*(codec.decode(part["arrays"], None) for part in parts))
+    layouts = [Outputs.from_json(part["outputs"]) for part in parts]
+    aligned = np.vstack(list(map(layouts[0].align, values, layouts)))
+    return EarlierRuns(np.vstack(points), aligned, layouts[0], sum(p["n_failed"] for p in parts))
 
 
 def read_points(header: Header) -> Points:
@@ -123,6 +144,8 @@ def _pairs(
     for name, value in stored["settings"].items():
         if name not in may_change:
             yield name, value, given["settings"].get(name)
+    runs = stored.get("runs", [])  # to which more may be added
+    yield "the earlier runs", runs, given.get("runs", [])[: len(runs)]
     yield "random_state", stored["seed"], given["seed"]
     if "args" in stored and "args" in given:
         yield "the oracle's extra arguments (by checksum)", stored["args"], given["args"]
