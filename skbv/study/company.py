@@ -16,7 +16,8 @@ from skbv.exceptions import OracleOutputError
 from skbv.study.evaluator import Evaluator, Piece, rows_of
 from skbv.study.jobs import Job
 
-_WATCHED_CALLS, _WATCHED_POINTS = 48, 32  # in which repeats, and points to replay, are sought
+# Repeats, and points to replay, are sought in so many calls, and in so many numbers of each.
+_WATCHED_CALLS, _WATCHED_FLOATS = 48, 256
 _POINTS = 8  # in one replay, or a few more
 _MOST_POINTS = 8 * PROOF  # so that a proof is reached if one point in eight shows it
 # A solver's tolerance may depend on the whole call. Less than this share of its range is let pass.
@@ -44,10 +45,10 @@ class CompanyCheck:
         self._n_calls += 1
         if self._n_calls > _WATCHED_CALLS or not np.isfinite(values).any():
             return
-        # Repeats tend to stand together, and other rows far apart.
-        lines = np.flatnonzero(np.isfinite(values).all(axis=1))
-        lines = np.union1d(lines[:_WATCHED_POINTS], lines[:: 1 + len(lines) // _WATCHED_POINTS])
         points = np.vstack([request.asked[offsets] for request, offsets, _ in pieces])
+        lines, n = np.flatnonzero(np.isfinite(values).all(axis=1)), _WATCHED_FLOATS // len(points.T)
+        # Repeats tend to stand together, and other rows far apart.
+        lines = np.union1d(lines[: n + _POINTS], lines[:: 1 + len(lines) // (n + _POINTS)])
         keys = map(np.ndarray.tobytes, np.column_stack([rows_of(pieces)[lines], points[lines]]))
         if first := list(map(self._known.setdefault, keys, values[lines])):
             self._looks_noisy |= bool(differs(np.array(first), values[lines]).any())

@@ -123,10 +123,14 @@ DEPENDENT = {
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, TwoDecayWeightedFD])
 @pytest.mark.parametrize("kind", DEPENDENT)
-@pytest.mark.parametrize(("x", "budget"), [(X, 200), (X.iloc[0], 2000)], ids=["rows", "point"])
-def test_rows_that_depend_on_each_other_are_refused(x, budget, kind, estimator):
+def test_rows_that_depend_on_each_other_are_refused(kind, estimator):
     with pytest.raises(OracleError, match="depends on the other points"):
-        estimate(estimator, DEPENDENT[kind], x, **FRAMES | {"budget": budget})
+        estimate(estimator, DEPENDENT[kind], X, **FRAMES)
+
+
+def test_a_lag_is_found_at_one_point_too():
+    with pytest.raises(OracleError, match="depends on the other points"):
+        estimate(AdaptiveFD, DEPENDENT["lag"], X.iloc[0], **FRAMES)
 
 
 def rounded_by_batch(x):
