@@ -1,4 +1,8 @@
-"""Combining pandas labels, and keeping them in a file."""
+"""Combining pandas labels, and keeping them in a file.
+
+JSON has no dates, periods or intervals, so such labels are written as they print. Where the dtype
+of their index does not say what they are, they are recognized by their print when they are read.
+"""
 
 from __future__ import annotations
 
@@ -93,6 +97,7 @@ def _revived(label: Any) -> Any:
 
 
 def _end(text: str) -> Any:
+    """One end of an interval."""
     for read in (int, float):
         with suppress(ValueError):
             return read(text)
@@ -103,6 +108,7 @@ def _end(text: str) -> Any:
 
 
 def jsonable(label: Any) -> Any:
+    """The ``default`` of `json.dumps`."""
     return label.item() if isinstance(label, np.number | np.bool_) else str(label)
 
 

@@ -59,7 +59,10 @@ class Axis:
         return index.set_names(self.level_names) if any(self.level_names) else index
 
     def positions_in(self, given: Axis) -> list[int] | None:
-        """Where each label stands in `given`. As text, since a file may have kept them so."""
+        """Where each label stands in `given`, or None if the two have different labels.
+
+        They are compared as text, since a file may have kept them so.
+        """
         if given == self:
             return list(range(self.size))
         places = {str(label): place for place, label in enumerate(given.labels or ())}
@@ -94,10 +97,12 @@ class Outputs:
 
     @cached_property
     def width(self) -> int:
+        """The number of values, k."""
         return math.prod(self.shape)
 
     @property
     def size(self) -> int | None:
+        """The same, but None for one plain number."""
         return self.width if self.axes else None
 
     @property
@@ -159,7 +164,7 @@ NUMBER = Outputs()
 
 def read_one(output: Any) -> tuple[Array, Outputs]:
     """The ``(k,)`` values of one plain call."""
-    values, axes = _read(output)
+    values, axes = _read(output, 0)
     if not values.size:
         raise OracleOutputError(
             f"The oracle returned shape {values.shape}, which holds nothing. Return a number, an "
@@ -170,7 +175,7 @@ def read_one(output: Any) -> tuple[Array, Outputs]:
 
 def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
     """The ``(m, k)`` values of one vectorized call."""
-    values, axes = _read_batch(as_pandas(output))
+    values, axes = _read(output, 1)
     if not values.size or values.ndim == len(axes) or len(values) != m:
         raise OracleOutputError(
             f"The oracle returned shape {values.shape} for {m} points. {VECTORIZED_CONTRACT}"
@@ -179,7 +184,10 @@ def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
 
 
 def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -> Any:
-    """A vectorized call's pandas output, with its rows put back in the order of the points."""
+    """A vectorized call's pandas output, with its rows put back in the order of the points.
+
+    `had_index` says whether the oracle was given the points with the index 0 to m - 1.
+    """
     if isinstance(output, Mapping):
         return {k: in_order(part, points, names, had_index=had_index) for k, part in output.items()}
     if not isinstance(output, pd.Series | pd.DataFrame) or len(output) != len(points):
@@ -206,42 +214,28 @@ def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -
     return output
 
 
-def _read(output: Any) -> tuple[Array, tuple[Axis, ...]]:
+def _read(output: Any, n_leading: int) -> tuple[Array, tuple[Axis, ...]]:
+    """The values, and their axes but for the leading one of a vectorized call."""
     output = output if isinstance(output, NATIVE) else as_pandas(output)
-    if isinstance(output, pd.Series | pd.DataFrame):
-        return _floats(output), tuple(map(Axis.of, output.axes))
     if not isinstance(output, Mapping):
         values = _floats(output)
-        return values, tuple(map(Axis, values.shape))
+        is_labelled = isinstance(output, pd.Series | pd.DataFrame)
+        axes = output.axes if is_labelled else values.shape
+        return values, tuple(map(Axis.of if is_labelled else Axis, axes[n_leading:]))
     if all(isinstance(part, float | int) for part in output.values()):
         return np.array(list(output.values()), dtype=float), (Axis.of(output),)
-    return _stacked({key: _read(part) for key, part in output.items()}, axis=0)
-
-
-def _read_batch(output: Any) -> tuple[Array, tuple[Axis, ...]]:
-    """Values whose first axis is the batch, and their other axes."""
-    if isinstance(output, Mapping) and output:
-        parts = {key: _read_batch(as_pandas(part)) for key, part in output.items()}
-        return _stacked(parts, axis=min(1, *(values.ndim for values, _ in parts.values())))
-    values = _floats(output)
-    if isinstance(output, pd.DataFrame):
-        return values, (Axis.of(output.columns),)
-    return values, tuple(map(Axis, values.shape[1:]))
-
-
-def _stacked(
-    parts: dict[Any, tuple[Array, tuple[Axis, ...]]], axis: int
-) -> tuple[Array, tuple[Axis, ...]]:
-    first, (model, axes) = next(iter(parts.items()))
-    for key, (values, own_axes) in parts.items():
-        if values.shape != model.shape or own_axes != axes:
+    parts = {key: _read(part, n_leading) for key, part in output.items()}
+    first, (model, inner) = next(iter(parts.items()))
+    for key, (values, own) in parts.items():
+        if values.shape != model.shape or own != inner:
             raise OracleOutputError(
                 f"The oracle returned a dict whose entries differ: {first!r} has shape "
                 f"{model.shape}, and {key!r} has shape {values.shape}"
                 f"{' with other labels' * (values.shape == model.shape)}. Give all entries one "
                 "shape and the same labels, or give each number its own key."
             )
-    return np.stack([values for values, _ in parts.values()], axis), (Axis.of(parts), *axes)
+    stacked = np.stack([values for values, _ in parts.values()], min(n_leading, model.ndim))
+    return stacked, (Axis.of(parts), *inner)
 
 
 def _floats(output: Any) -> Array:
@@ -255,10 +249,9 @@ def _floats(output: Any) -> Array:
         if np.ma.isMaskedArray(output):
             return np.ma.filled(output.astype(float), np.nan)
         values = np.asarray(output)
-        if values.dtype.kind == "O":
-            return np.array([np.nan if v is pd.NA else float(v) for v in values.flat]).reshape(
-                values.shape
-            )
+        if values.dtype.kind == "O":  # NumPy would read None as NaN, and so hide a mistake.
+            cells = [np.nan if cell is pd.NA else float(cell) for cell in values.flat]
+            return np.reshape(cells, values.shape)
         if values.dtype.kind in "biuf":
             return values.astype(float)
     except (TypeError, ValueError):

@@ -57,9 +57,10 @@ class Box:
 
 
 def read_sizes(name: str, value: Any, points: Points, default: float | None = None) -> Array:
-    """``(p,)`` numbers above 0. Without a `default`, no input may be left out."""
+    """``(p,)`` numbers above 0. Without a `default`, none but a boolean's may be left out."""
     sizes = _numbers(name, value, points, np.nan)
     if sizes is not None and not isinstance(value, bool):
+        sizes[points.holds("boolean")] = 1  # It has no other step.
         is_left_out = np.isnan(sizes) & (default is not None)
         if ((sizes > 0) & (sizes < np.inf) | is_left_out).all():
             return np.where(is_left_out, default or 0, sizes)

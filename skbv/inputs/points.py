@@ -208,7 +208,9 @@ def _as_rows(X: Any, has_inputs: bool) -> Any:
                 return _floats(cells[None])
         return pd.DataFrame([cells]) if X.size else _floats(cells[None])
     rows = X if X.ndim > 1 else X.reshape(1, -1)
-    if not (X.size and (X.dtype.kind in "mM" or (has_inputs and X.dtype == object))):
+    if not (
+        X.size and (X.dtype.kind in "mM" or (X.dtype == object and (has_inputs or not X.ndim)))
+    ):
         return _floats(rows)
     if (cell := next(filterfalse(pd.api.types.is_scalar, rows.flat), None)) is not None:
         raise TypeError(

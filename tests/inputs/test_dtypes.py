@@ -205,3 +205,15 @@ def test_the_other_entries_of_a_dict_keep_their_types():
     result = skbv.gradient(oracle, x, inputs=["spot"], **FRAMES | {"call_with": "keywords"})
     np.testing.assert_allclose(result, np.exp(0.2))
     assert list(skbv.gradient(lambda x: x[0], {"a": 1, "code": "007"}).value.index) == ["a"]
+
+
+def test_steps_that_are_meant_for_the_numbers_leave_a_boolean_alone():
+    table = pd.DataFrame({"a": [1.0], "flag": [True]})
+    for estimator, params in (skbv.AdaptiveFD, {"max_step": 0.1}), (BaselineFD, {"d": {"a": 0.1}}):
+        result = estimate(estimator, lambda x: x[0] * (1 + 3 * x[1]), table, budget=60, **params)
+        np.testing.assert_allclose(result, [[4, 3]])
+
+
+@pytest.mark.parametrize("x", [MOMENTS[1], np.datetime64("2020-02-01")])
+def test_a_lone_time(x):
+    assert skbv.gradient(lambda t: (t - x) / DAY, x, budget=100).value == pytest.approx(1, 1e-3)
