@@ -173,7 +173,7 @@ def _draw(
 
 def _position(choices: pd.Index, entry: Any) -> int:
     """Of the first choice that begins with `entry`."""
-    return 0 if entry is None else int(matching(tuples(choices), entry, "entry").argmax())
+    return 0 if entry is None else int(matching(tuples(choices), entry, "entry")[0].argmax())
 
 
 def _averages_title(result: MarginalEffects, level: float) -> str:

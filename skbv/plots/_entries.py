@@ -16,7 +16,8 @@ _FIRM = 2  # half-widths from 0, which chance does not reach even among many ent
 def entries(result: Estimate, level: float) -> pd.DataFrame:
     """`Estimate.to_frame`, with ``is_clear`` for the entries that noise cannot explain.
 
-    Those that ``must_show`` may bend the scale to be seen. A small elasticity should look small.
+    An entry that ``must_show`` is so far from 0 that it gets a logarithmic scale, if it could not
+    be seen otherwise. No elasticity does, since a small one should look small.
     ``gap`` says why an entry has no value or no bounds, and is empty for the others.
     """
     if not isinstance(result, Estimate):
@@ -35,13 +36,12 @@ def _gaps(result: Estimate, table: pd.DataFrame) -> Array | str:
     if is_whole.all():
         return ""
     warnings = result.diagnostics["warning"]
-    has_mean = np.isfinite(result._stack("level"))[..., None]
-    has_mean = result._tidy({"": np.broadcast_to(has_mean, result._stack("value").shape)})[""]
+    has_mean = np.isfinite(np.ravel(result.output)).repeat(len(table) // np.size(result.output))
     reasons = {
         "": is_whole,
         "no bounds: the composed function may be undefined": [UNSTABLE in w for w in warnings],
         "no elasticity: the mean cannot be told from 0": (
-            is_blank & has_mean.to_numpy() & isinstance(result, Elasticities)
+            is_blank & has_mean & isinstance(result, Elasticities)
         ),
         "no estimate: too few runs succeeded": is_blank,
     }
@@ -54,14 +54,14 @@ def gaps(reasons: Any) -> list[str]:
     return [reason for reason in pd.unique(np.ravel(reasons)) if reason]
 
 
-def matching(labels: list[tuple[Any, ...]], key: Any, name: str) -> Array:
-    """Which of the labels begin with `key`, which is one part or a tuple of the first few."""
+def matching(labels: list[tuple[Any, ...]], key: Any, name: str) -> tuple[Array, int]:
+    """Which labels begin with `key`, which is one part or a tuple of them; and how many it has."""
     parts = key if isinstance(key, tuple) else (key,)
     found = np.array([label[: len(parts)] == parts for label in labels], bool)
     if not found.any():
         choices = [label[0] if len(label) == 1 else label for label in dict.fromkeys(labels)]
         raise ValueError(f"Nothing to draw for {name}={key!r}; use one of {reprlib.repr(choices)}.")
-    return found
+    return found, len(parts)
 
 
 def tuples(index: pd.Index) -> list[tuple[Any, ...]]:

@@ -80,7 +80,7 @@ def plot_risk_ratio(
     """
     runs = np.unique(np.geomspace(10, 1e6, 31).round() if n_runs is None else list(n_runs))
     ax = canvas.axes(ax)
-    for cap in np.atleast_1d(K if np.isscalar(K) else list(K)):  # type: ignore[arg-type]
+    for cap in K if isinstance(K, Iterable) else [K]:
         calibrator = MinimaxCalibrator(q1, q2, cap, n0)
         (line,) = ax.plot(runs, [calibrator.fit(n).risk_ratio_ for n in runs], label=f"K = {cap:g}")
         ax.axhline(calibrator.asymptotic_risk_ratio_, color=line.get_color(), linestyle=":")

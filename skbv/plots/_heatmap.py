@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from skbv._typing import Array
 from skbv.inputs.labels import product
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60  # for which a new figure grows; beyond them, labels are thinned out
 _MOST_NUMBERS = 400  # more are not read, and slow to draw
+_LUMA = 0.299, 0.587, 0.114  # how bright red, green and blue look
 _CORNERS = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
 
 
@@ -58,11 +58,10 @@ def plot_heatmap(
     values, is_clear, must_show = (
         table[c].to_numpy().reshape(len(rows), -1) for c in ("value", "is_clear", "must_show")
     )
-    numbers = [f"{v:.3g}".replace("-", "\N{MINUS SIGN}") for v in values.flat[:_MOST_NUMBERS]]
-    is_small = annotate or (
-        annotate is None and len(columns) <= 12 and values.size <= _MOST_NUMBERS
-    )
-    cell = (canvas.width_of(numbers) + 1, 2.2) if is_small else (1.6, 1.6)
+    is_wanted = annotate or (annotate is None and values.size <= _MOST_NUMBERS)
+    numbers = [f"{v:.3g}".replace("-", "\N{MINUS SIGN}") for v in values.flat] if is_wanted else []
+    has_wide_cells = annotate or (is_wanted and len(columns) <= 12)
+    cell = (canvas.width_of(numbers) + 1, 2.2) if has_wide_cells else (1.6, 1.6)
     ax = canvas.axes(
         ax,
         width=cell[0] * min(len(columns), _MOST_ROWS) + canvas.width_of(rows) + 12,
@@ -78,18 +77,20 @@ def plot_heatmap(
         canvas.label_columns(ax, columns)
         canvas.lay_out(ax)
 
-    colours = image.to_rgba(values)
-    is_dark = (colours[..., :3] @ [0.299, 0.587, 0.114] < 0.5) & (colours[..., 3] > 0)
     _hatch(ax, ~is_clear & ~np.isnan(values))
     if not is_clear.all():
         notes = [f"hatched: the {interval(result, level)} includes 0", *gaps(table["gap"])]
         ax.set_xlabel("\n".join(notes), usetex=False)
     room = canvas.size_in_points(ax) / values.shape[::-1]
     size = min(canvas.tick_font_size(), *room / [canvas.width_of(numbers) + 0.8, 1.5])
-    if annotate or (
-        annotate is None and values.size <= _MOST_NUMBERS and size >= canvas.SMALLEST_FONT
-    ):
-        _annotate(ax, values, is_dark, size)
+    if annotate or size >= canvas.SMALLEST_FONT:
+        is_dark = image.to_rgba(values)[..., :3] @ _LUMA < 0.5
+        look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": size, "usetex": False}
+        for (row, column), text in zip(np.ndindex(values.shape), numbers):
+            if text != "nan":
+                ax.text(
+                    column, row, text, color="white" if is_dark[row, column] else "black", **look
+                )
     return ax
 
 
@@ -111,10 +112,3 @@ def _hatch(ax: Axes, cells: Array) -> None:
     squares = np.argwhere(cells)[:, None, ::-1] + _CORNERS
     look: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.65", "linewidth": 0}
     ax.add_collection(PolyCollection(list(squares), hatch="///", **look), autolim=False)
-
-
-def _annotate(ax: Axes, values: Array, is_dark: Array, size: float) -> None:
-    look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": size, "usetex": False}
-    for row, column in np.argwhere(~pd.isna(values)):
-        text = f"{values[row, column]:.3g}".replace("-", "\N{MINUS SIGN}")
-        ax.text(column, row, text, color="white" if is_dark[row, column] else "black", **look)

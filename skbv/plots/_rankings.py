@@ -71,8 +71,7 @@ def plot_tornado(
         result = result.elasticities()
     table = entries(result, level)
     if output is not None:
-        labels, depth = tuples(table.index), len(output) if isinstance(output, tuple) else 1
-        chosen = matching(labels, output, "output")
+        chosen, depth = matching(tuples(table.index), output, "output")
         table = table[chosen]
         if table.index.nlevels > depth:
             table = table.droplevel(list(range(depth)))

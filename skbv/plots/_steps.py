@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEGEND_SHARE = 0.35  # of the height that the data take
-_RUNS_IN_VIEW, _BEYOND_MOST = 0.97, 1.5  # a share; and times the widest step among those
+# The view reaches to 1.5 times the step below which 97% of the runs lie.
+_RUNS_IN_VIEW, _BEYOND_MOST = 0.97, 1.5
 
 
 def plot_quotients(
@@ -120,8 +121,8 @@ def plot_diagnostics(result: Estimate, entry: Any = None, *, ax: Axes | None = N
     # A fitted bias vanishes at narrow steps, and would take up most of the picture.
     if (floor := np.fmin(width, distance[distance > 0].quantile(0.1)) / 30) > ax.get_ylim()[0]:
         ax.set_ylim(bottom=floor)
-    doubt = ": see its warning in diagnostics" if found["warning"] else ""
-    ax.set_title(canvas.texts([estimate.name])[0] + doubt, usetex=False)
+    note = ": see its warning in diagnostics" if found["warning"] else ""
+    ax.set_title(canvas.texts([estimate.name])[0] + note, usetex=False)
     _make_room(ax)
     canvas.legend(ax, [], fontsize="small", loc="upper center", ncols=2, columnspacing=1)
     return ax
@@ -129,14 +130,14 @@ def plot_diagnostics(result: Estimate, entry: Any = None, *, ax: Axes | None = N
 
 def _make_room(ax: Axes) -> None:
     """For the legend at the top, and for two powers of ten to label on each axis."""
-    (left, right), (bottom, top) = np.log10([ax.get_xlim(), ax.get_ylim()])
-    wider, higher = max(0, 2 - (right - left)) / 2, max(0, 2 - (top - bottom)) / 2
-    bottom, top = bottom - higher, top + higher
-    ax.set_xlim(10 ** (left - wider), 10 ** (right + wider))
-    ax.set_ylim(10**bottom, 10 ** (top + _LEGEND_SHARE * (top - bottom)))
+    ends = np.log10([ax.get_xlim(), ax.get_ylim()])
+    ends += np.maximum(2 - np.diff(ends), 0) * [-0.5, 0.5]
+    ends[1, 1] += _LEGEND_SHARE * np.ptp(ends[1])
+    ax.axis((10**ends).ravel())
 
 
 def _evidence(result: Estimate, entry: Any, level: float) -> tuple[pd.Series, pd.DataFrame]:
+    """One entry's row of `entries`, and its rows of `Estimate.quotients`."""
     summary, quotients = entries(result, level), result.quotients()
     if quotients.empty:
         raise ValueError("This estimate has no quotients. Pass one that an estimator returned.")
@@ -163,16 +164,9 @@ def _without_far_steps(table: pd.DataFrame) -> pd.DataFrame:
 def _keep_in_view(ax: Axes, table: pd.DataFrame, estimate: pd.Series) -> None:
     """The few runs at the narrowest steps are noisy enough to flatten everything else."""
     ax.set_xlim(-0.05 * table["step"].max(), 1.05 * table["step"].max())
-    precise = table[~(table["stderr"] > 3 * table["stderr"].median())]
-    margin = 2 * precise["stderr"].fillna(0)
-    ends = np.array(
-        [
-            *(precise["quotient"] - margin),
-            *(precise["quotient"] + margin),
-            *estimate[["low", "high"]],
-        ],
-        dtype=float,
-    )
-    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
+    precise = table[~(table["stderr"] > 3 * table["stderr"].median())].fillna(0)
+    ends = precise["quotient"].to_numpy() + np.outer([-2, 2], precise["stderr"])
+    ends = np.ma.masked_invalid([*ends.flat, estimate["low"], estimate["high"]])
+    low, high = ends.min(), ends.max()
     if high > low:
         ax.set_ylim(low - (high - low) / 12, high + (high - low) / 12)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,13 +58,15 @@ def plot_trajectory(
     """
     table, along = entries(result, level), _time_axis(result)
     axes = result._layout.tidy_axes()
-    parts = table[["value", "low", "high", "is_clear", "must_show"]].to_numpy(float).T
-    shape = tuple(map(len, axes))
-    parts = np.moveaxis(parts.reshape(5, *shape), along + 1, -1)
+    # `cells` has a row for each line, with the place in the table of each of its times.
+    cells = np.arange(len(table)).reshape(list(map(len, axes)))
     time = axes.pop(along)
-    labels = tuples(product(axes)) if axes else [()]
-    chosen, labels = _choose(labels, output, inputs)
-    values, low, high, is_clear, must_show = parts.reshape(5, -1, len(time))[:, chosen]
+    chosen, labels = _choose(tuples(product(axes)) if axes else [()], output, inputs)
+    cells = np.moveaxis(cells, along, -1).reshape(-1, len(time))[chosen]
+    values, low, high, is_clear, must_show, reasons = (
+        table[name].to_numpy()[cells]
+        for name in ("value", "low", "high", "is_clear", "must_show", "gap")
+    )
 
     names = canvas.texts(labels)
     peaks = np.fmax.reduce(np.abs(values), axis=1, initial=0)
@@ -86,9 +89,7 @@ def plot_trajectory(
     if isinstance(x, pd.DatetimeIndex):
         date_ticks(ax)
     time_name = getattr(result._layout.axes[along] if times is None else times, "name", None)
-    reasons = np.moveaxis(table["gap"].to_numpy().reshape(shape), along, -1)
-    notes = gaps(reasons.reshape(-1, len(time))[chosen])
-    ax.set_xlabel("\n".join([*canvas.texts([time_name or ""]), *notes]), usetex=False)
+    ax.set_xlabel("\n".join([*canvas.texts([time_name or ""]), *gaps(reasons)]), usetex=False)
     ax.set_ylabel(f"{quantity(result)}, with {interval(result, level)}", usetex=False)
     if output is not None:
         ax.set_title(canvas.texts([output])[0], usetex=False)
@@ -99,6 +100,7 @@ def plot_trajectory(
 
 
 def _time_axis(result: Estimate) -> int:
+    """Among the result's axes: the output's first that is no dict's keys, or else the first."""
     layout = result._layout
     if not layout.outputs.axes and layout.rows is None:
         raise ValueError(
@@ -115,19 +117,16 @@ def _choose(
     labels: list[tuple[Any, ...]], output: Any, inputs: Any
 ) -> tuple[Array, list[tuple[Any, ...]]]:
     """The lines to draw, and their labels less the output, which is the title."""
-    chosen = np.ones(len(labels), bool)
+    chosen, depth = matching(labels, () if output is None else output, "output")
     if inputs is not None:
         wanted = inputs if pd.api.types.is_list_like(inputs) else [inputs]
         ends = [label[-1:] for label in labels]
-        chosen &= np.any([matching(ends, name, "inputs") for name in wanted], axis=0)
-    depth = 0
-    if output is not None:
-        chosen &= matching(labels, output, "output")
-        depth = len(output) if isinstance(output, tuple) else 1
-    return chosen, [label[depth:] for label, keep in zip(labels, chosen) if keep]
+        chosen &= np.any([matching(ends, name, "inputs")[0] for name in wanted], axis=0)
+    return chosen, [label[depth:] for label in compress(labels, chosen)]
 
 
 def positions(time: pd.Index, times: Any) -> Any:
+    """What runs along the horizontal axis: numbers, dates, or else a list of texts."""
     if times is not None and len(times) != len(time):
         raise ValueError(f"times has {len(times)} entries, but the trajectory has {len(time)}.")
     time = time if times is None else pd.Index(times)
