@@ -46,6 +46,13 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_limit(
+    count: int, most: int, what: str, remedy: str, error: type[Exception] = ValueError
+) -> None:
+    if count > most:
+        raise error(f"{count:,} {what} are above the limit of {most:,}. {remedy}")
+
+
 def check_level(level: Any) -> float:
     if not is_number(level) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got level={level!r}.")

@@ -4,8 +4,8 @@
 order of its folders: estimators make studies, and yet a file may hold a study of any of them.
 """
 
-from skbv.base.plan import Plan
+from skbv.base.problem import Problem
 from skbv.optimize.least_squares_plan import LeastSquaresPlan
 from skbv.optimize.minimize_plan import MinimizePlan
 
-PLANS = {plan.kind: plan for plan in (Plan, MinimizePlan, LeastSquaresPlan)}
+PLANS = {plan.kind: plan for plan in (Problem, MinimizePlan, LeastSquaresPlan)}

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from skbv._checks import check_positive
+from skbv._checks import check_limit, check_positive
 from skbv.adaptive.first_rounds import AfterLadder, ladder_for, piloted_rows_for
 from skbv.adaptive.ladder.procedure import Ladder
 from skbv.adaptive.lines import Setting
@@ -16,18 +16,13 @@ from skbv.adaptive.pace import Policy, Tolerance
 from skbv.adaptive.piloted import lessons
 from skbv.adaptive.procedure import Adaptive, least_budget
 from skbv.base.estimator import GradientEstimator
-from skbv.base.plan import Plan, ProcedureFactory
+from skbv.base.problem import MOST_HELD_FLOATS, Method, Problem
+from skbv.estimators.refit import refit
 from skbv.inputs.domain import Domain
 from skbv.inputs.start import Start
 from skbv.results.inference import Inference
-from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Strategy
-from skbv.study.protocol import BlockProcedure
-
-# Format 1 marks no run as finished. One without noise had stopped by this relative error.
-_RELEASED_EXACT = 1e-6
-_RELEASED_LEVEL = 1e-10  # or by this absolute one, where every slope is 0
-_RELEASED_WIDTH = 1.5  # today's intervals may be so many times as wide as it took them to be
+from skbv.study.plan import Block
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -62,63 +57,44 @@ class AdaptiveFD(GradientEstimator):
     rtol: float | None = None
 
     _may_choose_strategy: ClassVar[bool] = True
-    _rounds_grow: ClassVar[bool] = True
+    _refit = refit
 
-    def _prepare(self, plan: Plan) -> ProcedureFactory:
-        least, max_step = least_budget(plan.strategy, plan.n_free), plan.free_part("max_step")
-        if plan.budget < least:
-            spsa = ", or use strategy='spsa', whose runs take 2 evaluations"
-            raise ValueError(
-                f"budget={plan.budget} is too small to measure the noise and make one run. Raise "
-                f"it to at least {least}{spsa if plan.strategy.derivative == 1 else ''}."
+    def _method(self, problem: Problem) -> Method:
+        site, strategy, budget = problem.site(0, with_gaps=True), problem.strategy, problem.budget
+        if budget < (least := least_budget(strategy, len(site.x))):
+            others = (
+                ", or use strategy='spsa', whose runs take 2 evaluations. In a loop, "
+                "warm_start=True needs a budget of 2"
             )
-        if max_step is not None and not plan.is_direct:
-            x, site = plan.x[:, plan.free], plan.site(0)
-            for row, i in np.argwhere(max_step < LEAST_ULPS * np.spacing(np.abs(x)))[:1]:
-                raise ValueError(
-                    f"max_step={max_step[i]:g} is lost to rounding when added to "
-                    f"{site.names[i]} = {x[row, i]:g}. Raise it, or leave it None."
-                )
-            for i in np.flatnonzero(site.is_whole & (max_step < plan.strategy.derivative))[:1]:
-                raise ValueError(
-                    f"max_step={max_step[i]:g} leaves {site.names[i]}, a whole number, no room to "
-                    f"move. Raise it to {plan.strategy.derivative} or more."
-                )
-        if max_step is not None and (min_step := plan.free_part("min_step")) is not None:
-            for i in np.flatnonzero(min_step > max_step)[:1]:
-                raise ValueError(
-                    f"min_step={min_step[i]:g} is above max_step={max_step[i]:g} for "
-                    f"{plan.site(0).names[i]}. Lower the one, or raise the other."
-                )
-        policy = Policy(plan.is_auto, self._tolerance(), plan.max_rounds)
+            raise ValueError(
+                f"budget={budget} is too small to measure the noise and make one run. Raise "
+                f"it to at least {least}{others if strategy.derivative == 1 else ''}."
+            )
+        if problem.max_rounds:  # the last may take most of the budget, and is held several times
+            check_limit(
+                budget * (problem.points.size + 1),
+                MOST_HELD_FLOATS // 4,
+                "numbers in the points and values of AdaptiveFD with max_rounds",
+                "Set max_rounds=None, lower the budget, or use TwoDecayWeightedFD.",
+            )
+        policy = Policy(problem.is_auto, self._tolerance(), problem.max_rounds)
 
         def model(site: Domain) -> Adaptive:
             # A tolerance must hold for every output, so every output has a say in the steps.
-            return Adaptive(Setting(site, plan.strategy, bool(policy.tolerance)), policy)
+            return Adaptive(Setting(site, strategy, bool(policy.tolerance)), policy)
 
-        return lambda site: AfterLadder(site, self._ladder(plan, site), model)
+        def ladder(site: Domain) -> Ladder | None:
+            return ladder_for(site, strategy, budget, problem.max_rounds)
 
-    def _ladder(self, plan: Plan, site: Domain) -> Ladder | None:
-        return ladder_for(site, plan.strategy, plan.budget, plan.max_rounds)
-
-    def _first_rounds(self, plan: Plan) -> BlockProcedure[Any] | None:
-        site = plan.site(0, with_gaps=True)
         # A tolerance ends each row's work in its own time, so it has no fixed design.
-        rows = None if self._tolerance() else piloted_rows_for(site, plan.strategy, plan.budget)
-        return rows or self._ladder(plan, site)
-
-    def _lessons(self, answers: Sequence[Inference], start: Start) -> Start:
-        return lessons(answers, start)
-
-    def _released_stop(self, result: Inference) -> bool:
-        alive = ~np.isnan(result.value)
-        value, error, dof = result.value[alive], result.total_stderr[alive], result.dof[alive]
-        is_level = np.isinf(dof).all() and np.all(np.abs(value) + error <= _RELEASED_LEVEL)
-        is_exact = is_level or np.all(error <= _RELEASED_EXACT * np.abs(value).max())
-        tolerance = self._tolerance()
-        return bool(
-            is_exact or (tolerance and tolerance.is_met(value, error / _RELEASED_WIDTH, dof).all())
+        first = (None if policy.tolerance else piloted_rows_for(site, strategy, budget)) or ladder(
+            site
         )
+        blocks = [Block(np.arange(len(problem.x)), first)] if first else []
+        return Method(lambda site: AfterLadder(site, ladder(site), model), blocks)
+
+    def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
+        return lessons(answers, problem.start), {}
 
     def _tolerance(self) -> Tolerance | None:
         if self.atol is None and self.rtol is None:

@@ -2,40 +2,61 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import TransformerMixin
+from sklearn.base import TransformerMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skbv._checks import check_flag, draw_seed
+from skbv._checks import check_flag, check_limit, draw_seed
 from skbv._typing import Array, RandomStateLike
-from skbv.base.features import SeenOutputs, feature_names, probe_outputs
-from skbv.base.plan import Plan, Plannable
-from skbv.base.sharing import Memory, run_pilot, start_of
-from skbv.evaluation import limits
-from skbv.evaluation.workers import check_n_jobs
+from skbv._warn import warn
+from skbv.base.features import feature_names, probe_outputs
+from skbv.base.pilot import run_pilot, start_of
+from skbv.base.problem import MOST_HELD_FLOATS, Parameters, Problem
+from skbv.evaluation.evaluations import ROUND_FLOATS
+from skbv.evaluation.oracle import check_n_jobs
 from skbv.inputs.frames import as_pandas
+from skbv.inputs.models import is_model
+from skbv.inputs.outputs import Outputs
 from skbv.inputs.points import Points, read_points
+from skbv.inputs.start import Start
 from skbv.results.estimate import Estimate
 from skbv.strategies import Direct
-from skbv.study.progress import check_progress
 from skbv.study.study import Study
 
 
+@dataclass
+class _Memory:
+    """What calls learn of one oracle. It is kept apart, since only `fit` may set attributes."""
+
+    oracle: Any
+    outputs: Outputs | None = None
+    checked: set[str] = field(default_factory=set)  # see `RunOptions`
+    warned: set[type[Warning]] = field(default_factory=set)
+
+    def warn_once(self, message: str, category: type[Warning]) -> None:
+        """A loop makes hundreds of calls, and each would have other figures in its message."""
+        if category not in self.warned:
+            self.warned.add(category)
+            warn(message, category)
+
+
 @dataclass(eq=False, repr=False)
-class GradientEstimator(TransformerMixin, Plannable):
+class GradientEstimator(TransformerMixin, Parameters):
     """The base of every estimator, and the parameters that they share.
 
     Parameters
     ----------
-    oracle : callable or None
+    oracle : callable, fitted estimator or None
         One noisy run: ``oracle(x)`` returns a number, a 1-D array, or a dict or Series. If it names
         a parameter ``rng`` it gets a `numpy.random.Generator`, and if it names ``seed``, an int in
-        ``[1, 2**31)``. None is enough for `study`.
+        ``[1, 2**31)``. None is enough for `study`. It may also be a fitted scikit-learn estimator,
+        whose prediction, or for a classifier whose probability, is then differentiated.
     budget : int, default=10_000
         The most evaluations for one point, pilot and failed ones included. At most 1e8.
     strategy : str or Strategy, default="central"
@@ -116,22 +137,29 @@ class GradientEstimator(TransformerMixin, Plannable):
         self
             The fitted estimator.
         """
-        points = self._read(X)
-        plan = Plan(self, points, start=start_of(self, points), prepare=self.pilot_rows is None)
+        points, memory = self._read(X), _Memory(self.oracle)
         check_n_jobs(self.n_jobs)
-        check_progress(self.progress)
+        check_flag("warm_start", self.warm_start)
+        if self.progress not in ("auto", True, False):
+            raise ValueError(
+                f"progress must be 'auto', True or False; got progress={self.progress!r}."
+            )
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState):
             draw_seed(self.random_state)
+        start, chosen, has_pilot = (
+            self._start_at(points),
+            dict[str, Any](),
+            self.pilot_rows is not None,
+        )
+        problem = Problem(self, points, start=start, prepare=not has_pilot)
         if self.oracle is not None:
-            plan.caller()
-        check_flag("warm_start", self.warm_start)
-        memory = run_pilot(self, plan)
-        plan = plan if self.pilot_rows is None else memory.plan(self, points, warm=False)
-        plan.estimator._calibrate(plan)
-        calibrated = {k: v for k, v in vars(plan.estimator).items() if k.endswith("_")}
-        self.__dict__.update(calibrated, _memory=memory)
-        self._points, self.n_features_in_ = points, points.n_columns
-        self._seen = SeenOutputs()
+            problem.caller()
+        if has_pilot:
+            start, chosen = run_pilot(problem, memory.checked)
+            problem = Problem(copy.copy(self).set_params(**chosen), points, start=start)
+        self._set_attributes(problem)
+        self._points, self._start, self._chosen, self._memory = points, start, chosen, memory
+        self.n_features_in_ = points.n_columns
         self.__dict__.pop("feature_names_in_", None)
         if points.labels is not None and all(isinstance(name, str) for name in points.labels):
             self.feature_names_in_ = np.asarray(points.labels, dtype=object)
@@ -153,8 +181,7 @@ class GradientEstimator(TransformerMixin, Plannable):
             The gradient at each point, with its interval.
         """
         check_is_fitted(self)
-        plan = self._plan(self._resolve(X), warm=self.warm_start)
-        return self._learned_from(plan, plan.run(random_state).result())
+        return self._run(self._problem(self._resolve(X)), random_state)
 
     def transform(self, X: Any) -> Array:
         """The gradient at each row of `X`.
@@ -177,10 +204,7 @@ class GradientEstimator(TransformerMixin, Plannable):
             return row.set_axis([X.name]) if is_named else row
         if points.many:
             validate_data(self, X, reset=False, skip_check_array=True)
-        run = self._plan(points).run()
-        gradients = np.asarray(run.result()).reshape(len(points.values), -1)
-        self._seen.outputs = run.outputs
-        return gradients
+        return np.asarray(self._run(self._problem(points))).reshape(len(points.values), -1)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns of `transform`.
@@ -209,8 +233,9 @@ class GradientEstimator(TransformerMixin, Plannable):
             if list(input_features) != fitted:
                 raise ValueError(f"input_features is not equal to feature_names_in_, {fitted}.")
             names = [fitted[position] for position in points.positions]
-        self._seen.outputs = self._seen.outputs or probe_outputs(self, points)
-        return feature_names(names, self._seen.outputs, self.strategy)
+        memory = self._remembered()
+        memory.outputs = memory.outputs or probe_outputs(self, points)
+        return feature_names(names, memory.outputs, self.strategy)
 
     def jac(self, x: Any, *args: Any) -> Any:
         """The gradient at `x` as a plain array, in the order of `x`. It needs no `fit`.
@@ -234,15 +259,15 @@ class GradientEstimator(TransformerMixin, Plannable):
         is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
         if is_like_fitted and given.form is None and self._points.form is None:
             points = self._resolve(x)
-        plan = self._plan(points, warm=self.warm_start)
-        run = plan.run(args=args)
-        gradient = np.asarray(self._learned_from(plan, run.result()))
-        if run.outputs.shape == (1,):
+        memory = self._remembered()
+        problem = self._problem(points, report=memory.warn_once)
+        gradient = np.asarray(self._run(problem, args=args))
+        if memory.outputs and memory.outputs.shape == (1,):
             gradient = gradient.squeeze(axis=int(points.many))
         if isinstance(self.strategy, Direct):
             return gradient
         if points.form is not None:
-            is_flat = points.form.keys is not None and not plan.is_hessian
+            is_flat = points.form.keys is not None and not problem.is_hessian
             return points.form.restore(gradient) if is_flat else gradient
         if points.scalar and not given.scalar:
             return gradient[..., None]
@@ -263,11 +288,19 @@ class GradientEstimator(TransformerMixin, Plannable):
         Study
             With nothing told yet.
         """
-        plan = self._plan(self._resolve(X), seed=draw_seed(self.random_state))
-        limits.check_study(len(plan.x), plan.points.size, plan.budget)
-        if plan.points.keys is not None and len(plan.x) > 1:
+        problem = self._problem(self._resolve(X), seed=draw_seed(self.random_state))
+        # A study has a round out for every row at once.
+        n_rows, p = problem.x.shape
+        problem.check_rows_alone(n_rows)
+        check_limit(
+            n_rows * min(problem.budget * (p + 1), ROUND_FLOATS),
+            MOST_HELD_FLOATS // 4,
+            "numbers in a study's pending points",
+            "Make a study for each part of the rows, or lower the budget.",
+        )
+        if problem.points.keys is not None and n_rows > 1:
             raise ValueError(
-                f"A study's tables hold only the inputs {plan.points.names}, and X has other "
+                f"A study's tables hold only the inputs {problem.points.names}, and X has other "
                 "columns. Make a study for each row, or drop those columns."
             )
         if self.checkpoint is not None:
@@ -275,7 +308,7 @@ class GradientEstimator(TransformerMixin, Plannable):
                 f"A study does not write to checkpoint={self.checkpoint!r}. Set checkpoint=None, "
                 "and use study.save(path) and Study.load(path)."
             )
-        return Study._new(plan.header())
+        return Study._new(problem)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_points")
@@ -285,14 +318,42 @@ class GradientEstimator(TransformerMixin, Plannable):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _plan(self, points: Points, *, warm: bool = False, seed: int = 0) -> Plan:
-        if check_flag("warm_start", warm):
-            self.__dict__.setdefault("_memory", Memory())
-        return getattr(self, "_memory", Memory()).plan(self, points, warm=warm, seed=seed)
+    def __sklearn_clone__(self) -> Self:
+        """An oracle that is a fitted estimator stays fitted."""
+        if not is_model(self.oracle):
+            return super().__sklearn_clone__()
+        return clone(copy.copy(self).set_params(oracle=None)).set_params(oracle=self.oracle)
 
-    def _learned_from(self, plan: Plan, result: Estimate) -> Estimate:
-        if self.warm_start:
-            self.__dict__["_memory"].learn(result._answers)
+    def _set_attributes(self, problem: Problem) -> None:
+        """Set this class's own fitted attributes."""
+
+    def _start_at(self, points: Points) -> Start:
+        has_spread = len(points.values) > 1 and not isinstance(self.strategy, Direct)
+        return start_of(points) if has_spread else Start()
+
+    def _problem(self, points: Points, **options: Any) -> Problem:
+        """With what `fit` learned, unless the points are unlike its own, as `jac` allows."""
+        if not (hasattr(self, "_points") and points.size == self._points.size):
+            return Problem(self, points, start=self._start_at(points), **options)
+        if self.pilot_rows is None:
+            return Problem(
+                self, points, start=Start(self._start.spread, extent=self._start.extent), **options
+            )
+        return Problem(
+            copy.copy(self).set_params(**self._chosen), points, start=self._start, **options
+        )
+
+    def _remembered(self) -> _Memory:
+        if not hasattr(self, "_memory") or self._memory.oracle is not self.oracle:
+            self._memory = _Memory(self.oracle)
+        return self._memory
+
+    def _run(
+        self, problem: Problem, random_state: RandomStateLike = None, args: tuple[Any, ...] = ()
+    ) -> Estimate:
+        memory = self._remembered()
+        run = problem.run(random_state, args, checked=memory.checked)
+        result, memory.outputs = run.result(), run.outputs
         return result
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:

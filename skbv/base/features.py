@@ -6,7 +6,6 @@ import copy
 import inspect
 import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from sklearn.utils import estimator_html_repr
 
 from skbv._typing import Array
 from skbv.base.fixed import AllFixed
-from skbv.base.plan import Plan, Plannable
+from skbv.base.problem import Method, Parameters, Problem
 from skbv.exceptions import OracleError
 from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.inputs.points import Points
@@ -23,25 +22,19 @@ from skbv.strategies import Direct, Hessian, Strategy
 _MOST_TRIES = 10  # at most half of the evaluations may fail, so this many seldom all do
 
 
-@dataclass
-class SeenOutputs:
-    """`fit` may not call the oracle, and `transform` may not set attributes. It fills this in."""
-
-    outputs: Outputs | None = None
-
-
-def probe_outputs(estimator: Plannable, points: Points) -> Outputs:
+def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
     """By one evaluation at the first point."""
     if estimator.oracle is None:
         return NUMBER
     if _is_displaying():
         raise RuntimeError("The oracle's outputs are unknown until it has run.")
-    quiet = copy.copy(estimator).set_params(checkpoint=None, progress=False)
-    plan = Plan(quiet, points.take(np.arange(1)), prepare=False)
-    delta = min(plan.per_coordinate.values(), key=np.min, default=np.ones(1))
-    plan.build = lambda site: AllFixed(delta if plan.is_direct else site.x)
-    for seed in reversed(range(_MOST_TRIES if plan.skip_failures else 1)):
-        run = plan.run(seed)
+    quiet = copy.copy(estimator)
+    quiet.checkpoint, quiet.progress = None, False
+    problem = Problem(quiet, points.take(np.arange(1)), prepare=False)
+    delta = min(problem.sizes.values(), key=np.min, default=np.ones(1))
+    problem.method = Method(lambda site: AllFixed(delta if problem.is_direct else site.x))
+    for seed in reversed(range(_MOST_TRIES if problem.skip_failures else 1)):
+        run = problem.run(seed)
         try:
             list(run.rounds())
             break

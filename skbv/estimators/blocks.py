@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from skbv._typing import Array
-from skbv.base.plan import Plan
+from skbv.base.problem import Problem
 from skbv.estimators.design import Design
 from skbv.estimators.sides import sides_at
 from skbv.estimators.weighted_sum import NOTE, Totals, batch_of, runs_per_batch
@@ -18,30 +18,31 @@ from skbv.inputs.domain import Domain
 from skbv.results.inference import Inference
 from skbv.results.rows import group_rows
 from skbv.strategies import Backward, Central, Forward, Hessian, Second
+from skbv.study.plan import Block
 
 _FEWEST_ROWS = 32  # for blocks; fewer gain little, and alone they are the same to the last digit
 # The rows, and once their one round is in, its totals and the rows in which no run failed.
 State = tuple[Array, Totals | None, Array | None]
 
 
-def blocks_of(plan: Plan, designer: Callable[[Domain], Design]) -> list[tuple[Array, WeightedRows]]:
+def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Block]:
     """The rows that step alike, where their runs make one batch and none is drawn at random.
 
     It checks the steps at every row, whether that is in a block or not.
     """
-    x = np.asfortranarray(plan.x[:, plan.box.free])  # whose columns reduce far faster
-    whole = designer(replace(plan.site(0, with_gaps=True), x=np.zeros(x.shape[1])))
+    x = np.asfortranarray(problem.x[:, problem.free])  # whose columns reduce far faster
+    whole = designer(replace(problem.site(0, with_gaps=True), x=np.zeros(x.shape[1])))
     site, blocks = whole.site, []
-    is_fixed = type(plan.strategy) in (Central, Forward, Backward, Second, Hessian)
+    is_fixed = type(problem.strategy) in (Central, Forward, Backward, Second, Hessian)
     for rows in group_rows(np.isnan(x) @ np.c_[site.is_whole, ~site.is_whole].astype("f4")):
-        usual = designer(plan.site(rows[0]))
+        usual = designer(problem.site(rows[0]))
         if not len(usual.d):
             continue
         design = replace(whole, n_runs=usual.n_runs)
-        sides = sides_at(design, x[rows], plan.budget, usual.run_size)
+        sides = sides_at(design, x[rows], problem.budget, usual.run_size)
         for alike in group_rows(sides):
             own, own_x = sides[alike[0]], x[rows[alike]]
-            n_runs = plan.budget // (usual.run_size + (np.abs(own) == 2).any())
+            n_runs = problem.budget // (usual.run_size + (np.abs(own) == 2).any())
             design = replace(design, sides=own, n_runs=n_runs)
             # Each check is of one input, and fails first at its lowest or its highest value.
             for extreme in np.fmin.reduce(own_x), np.fmax.reduce(own_x):
@@ -49,7 +50,7 @@ def blocks_of(plan: Plan, designer: Callable[[Domain], Design]) -> list[tuple[Ar
             if is_fixed and n_runs <= runs_per_batch(design) and len(x) >= _FEWEST_ROWS:
                 low, high = np.where(own > 0, 0, -np.inf), np.where(own < 0, 0, np.inf)
                 at_origin = replace(design, site=replace(site, low=low, high=high))
-                blocks.append((rows[alike], WeightedRows(at_origin)))
+                blocks.append(Block(rows[alike], WeightedRows(at_origin)))
     return blocks
 
 

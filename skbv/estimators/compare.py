@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -14,8 +13,9 @@ from joblib import Parallel, delayed
 
 from skbv._checks import check_count, check_level, draw_seed
 from skbv._typing import Array, RandomStateLike
+from skbv._warn import warn
 from skbv.base.estimator import GradientEstimator
-from skbv.evaluation.workers import check_n_jobs
+from skbv.evaluation.oracle import check_n_jobs
 from skbv.inputs.frames import as_pandas
 from skbv.inputs.points import positions_by_label
 from skbv.study.progress import progress_bar
@@ -109,13 +109,15 @@ def _fitted(name: Any, estimator: GradientEstimator, x: Any) -> GradientEstimato
 
 
 def _repeat(estimator: GradientEstimator, seed: int, truth: Any, level: float) -> tuple[Any, ...]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = estimator.estimate(random_state=seed)
+    warned: dict[type[Warning], str] = {}
+
+    def report(message: str, category: type[Warning]) -> None:
+        warned[category] = message
+
+    result = estimator._run(estimator._problem(estimator._points, report=report), seed)
     value, (low, high) = np.ravel(result), map(np.ravel, result.confidence_interval(level))
     exact = np.nan * value if truth is None else _aligned(truth, result.value)
     covered = np.where(np.isnan(exact), np.nan, (low <= exact) & (exact <= high))
-    warned = {warning.category: str(warning.message) for warning in caught}
     return value, value - exact, covered, result.n_evaluations, warned
 
 
@@ -161,4 +163,4 @@ def _warn_once(name: Any, warned: tuple[dict[type[Warning], str], ...]) -> None:
     examples = {category: message for repeat in warned for category, message in repeat.items()}
     for category, count in Counter(category for repeat in warned for category in repeat).items():
         message = f"{name!r} warned in {count} of {len(warned)} repeats: {examples[category]}"
-        warnings.warn(message, category, stacklevel=3)
+        warn(message, category)

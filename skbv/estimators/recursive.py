@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skbv._checks import check_count, check_positive
 from skbv._typing import RandomStateLike
-from skbv.base.plan import Plan
+from skbv.base.problem import Problem
 from skbv.estimators.design import Schedule
 from skbv.estimators.weighted import WeightedEstimator
 from skbv.estimators.weighted_sum import NOTE
@@ -49,15 +49,17 @@ class OnlineEstimator(WeightedEstimator):
             From the runs so far. The last is that of `estimate`.
         """
         check_is_fitted(self)
-        plan = self._plan(self._resolve(X))
-        if len(plan.x) > 1:
-            raise ValueError(f"iter_estimates takes one point; got {len(plan.x)} rows. Pass one.")
+        problem = self._problem(self._resolve(X))
+        if len(problem.x) > 1:
+            raise ValueError(
+                f"iter_estimates takes one point; got {len(problem.x)} rows. Pass one."
+            )
         if self.checkpoint is not None:
             raise ValueError("iter_estimates keeps no checkpoint. Set it to None, or use estimate.")
         next_pause = partial(_next_pause, None if every is None else check_count("every", every))
-        if plan.n_free:
-            plan.build = plan.estimator._prepare(plan, next_pause)  # type: ignore[call-arg]
-        return _estimates(plan, plan.run(random_state), next_pause)
+        if problem.free.any():
+            problem.method = problem.estimator._method(problem, next_pause)  # type: ignore[call-arg]
+        return _estimates(problem, problem.run(random_state), next_pause)
 
 
 def _next_pause(every: int | None, n_runs: int) -> int:
@@ -68,14 +70,14 @@ def _next_pause(every: int | None, n_runs: int) -> int:
     return stop
 
 
-def _estimates(plan: Plan, run: Run, next_pause: Callable[[int], int]) -> Iterator[Estimate]:
+def _estimates(problem: Problem, run: Run, next_pause: Callable[[int], int]) -> Iterator[Estimate]:
     with closing(run.rounds()) as rounds:
         for _ in rounds:
             (job,) = run.jobs
             n_runs = 0 if job.done else job.requests[0].batch.note.get(NOTE, {}).get("first", 0)
             if n_runs and next_pause(n_runs - 1) == n_runs:
                 with suppress(TooFewEvaluations):
-                    yield plan.assemble([job.so_far(run.outputs.width)], run.outputs)
+                    yield problem.assemble([job.so_far(run.outputs.width)], run.outputs)
     yield run.so_far()
 
 

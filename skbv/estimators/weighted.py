@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Self
@@ -11,29 +11,32 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skbv._checks import check_budget, check_positive
+from skbv._checks import check_budget, check_limit, check_positive
 from skbv._typing import Array
 from skbv._warn import warn
+from skbv.adaptive.first_rounds import AfterLadder, ladder_for
+from skbv.adaptive.ladder.procedure import Ladder
+from skbv.adaptive.piloted import lessons
 from skbv.base.estimator import GradientEstimator
-from skbv.base.plan import Plan, ProcedureFactory
+from skbv.base.problem import Method, Problem
 from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
-from skbv.estimators.blocks import WeightedRows, blocks_of
+from skbv.estimators.blocks import blocks_of
 from skbv.estimators.design import Design, Schedule, Scheduler
 from skbv.estimators.piloted import shared_choice
-from skbv.estimators.recognition import batches_of, recognise, released_n_runs
+from skbv.estimators.refit import refit
 from skbv.estimators.resumed import resumed_weights
 from skbv.estimators.sides import within_bounds
 from skbv.estimators.weighted_sum import WeightedSum
-from skbv.evaluation import limits
-from skbv.evaluation.evaluations import Batch
 from skbv.exceptions import CalibrationWarning
 from skbv.inputs.domain import Domain
 from skbv.inputs.per_input import read_sizes
 from skbv.inputs.points import Points
+from skbv.inputs.start import Start
 from skbv.results.inference import Inference
-from skbv.strategies import RandomDirections
+from skbv.study.plan import Block
 from skbv.theory._weighted import asymptotic_two_decay_ratio, calibrate
 
+_MOST_RUN_FLOATS = 50_000_000  # central differences in 5,000 inputs
 _KEPT_SCHEDULES = 4  # each holds a weight for every run
 
 
@@ -80,6 +83,8 @@ class WeightedEstimator(GradientEstimator):
     q1: float | None = None
     q2: float | None = None
 
+    _refit = refit
+
     @abstractmethod
     def schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
         """The steps and the weights, which are all that sets one of the four apart.
@@ -103,7 +108,7 @@ class WeightedEstimator(GradientEstimator):
         """What `schedule` takes by name, and a pilot may change."""
         return {"n0": check_positive("n0", self.n0, or_zero=True)}
 
-    def _per_coordinate(self, points: Points) -> dict[str, Array]:
+    def _sizes(self, points: Points) -> dict[str, Array]:
         if isinstance(self.d, str):
             if self.d != "auto":
                 raise ValueError(f"d must be 'auto' or a number above 0; got d={self.d!r}.")
@@ -112,110 +117,89 @@ class WeightedEstimator(GradientEstimator):
             return {"d": np.full(points.size, check_positive("d", self.d))}
         return {"d": read_sizes("d", self.d, points)}
 
-    def _designer(self, plan: Plan) -> Callable[[Domain], Design]:
+    def _designer(self, problem: Problem) -> Callable[[Domain], Design]:
         """The design at any point, before bounds turn an input. With ``d="auto"``, d is 1."""
-        strategy, d, is_chosen = (
-            plan.strategy,
-            plan.per_coordinate.get("d"),
-            plan.start.bias is not None,
-        )
+        strategy, budget, d = problem.strategy, problem.budget, problem.free_part("d")
         q1 = check_positive("q1", strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", strategy.q2 if self.q2 is None else self.q2, or_zero=True)
         make, one_sided_q1 = lru_cache(_KEPT_SCHEDULES)(self.schedule), q1 if strategy.side else 1.0
+        is_chosen = problem.start.d is not None
         scheduler = Scheduler(make, q1, one_sided_q1, q2, self._settings(), has_checks=is_chosen)
         # Common random numbers take q2 to a half of the strategy's, or towards 0.
-        shares = (1 / 2, 1 / 16) if plan.crn and self.q2 is None else ()
+        shares = (1 / 2, 1 / 16) if problem.crn and self.q2 is None else ()
         others = tuple(replace(scheduler, q2=share * q2) for share in shares)
-        by_name = (
-            {}
-            if d is None
-            else dict(zip(["delta"] if plan.is_direct else map(str, plan.points.names), d))
-        )
+        by_name = {} if d is None else dict(zip(problem.site(0, with_gaps=True).names, d))
 
         def design(site: Domain) -> Design:
-            sides, own_d = (
-                site.open_sides(strategy.side),
-                np.array([by_name.get(name, 1.0) for name in site.names]),
-            )
+            own_d = np.array([by_name.get(name, 1.0) for name in site.names])
+            sides = site.open_sides(strategy.side)
             one_run = Design(
                 site, strategy, scheduler, 1, sides, own_d, others, strategy.side, is_chosen
             )
-            p, run_size = max(len(own_d), 1), max(one_run.run_size, 1)
-            limits.check_run(run_size, plan.points.size)
-            pilot = pilot_budget(strategy, p, plan.budget, plan.start) if d is None else 0
-            if plan.budget < run_size + pilot:
+            run_size, remedy = max(one_run.run_size, 1), "strategy='spsa', whose runs take 2"
+            what = "numbers in the points of one run"
+            check_limit(run_size * problem.points.size, _MOST_RUN_FLOATS, what, f"Use {remedy}.")
+            pilot = (
+                pilot_budget(strategy, max(len(own_d), 1), budget, site.start) if d is None else 0
+            )
+            if budget < run_size + pilot:
                 extra = f", and d='auto' needs {pilot} more to choose the step" if pilot else ""
                 raise ValueError(
-                    f"budget={plan.budget} is too small: one run takes {run_size} evaluations"
-                    f"{extra}. Raise the budget to at least {run_size + pilot}, or use "
-                    "strategy='spsa', whose runs take 2. In a loop, d='auto' with warm_start=True "
-                    "needs a budget of 2."
+                    f"budget={budget} is too small: one run takes {run_size} evaluations{extra}. "
+                    f"Raise the budget to at least {run_size + pilot}, or use {remedy}. In a loop, "
+                    "d='auto' with warm_start=True needs a budget of 2."
                 )
-            return replace(one_run, n_runs=(plan.budget - pilot) // run_size)
+            return replace(one_run, n_runs=(budget - pilot) // run_size)
 
         return design
 
-    def _prepare(
-        self, plan: Plan, next_pause: Callable[[int], int] | None = None
-    ) -> ProcedureFactory:
-        designer = self._designer(plan)
-        designer(plan.site(0)).groups  # noqa: B018, since making the schedules checks the settings
+    def _method(self, problem: Problem, next_pause: Callable[[int], int] | None = None) -> Method:
+        designer, budget = self._designer(problem), problem.budget
+        usual = designer(problem.site(0, with_gaps=True))
+        schedule = usual.scheduler(usual.n_runs, False)  # making it checks the subclass's settings
 
         def weighted_sum(design: Design) -> WeightedSum:
-            return WeightedSum(design, plan.budget, plan.max_rounds, next_pause)
+            return WeightedSum(design, budget, problem.max_rounds, next_pause)
 
-        if "d" not in plan.per_coordinate:
-            return lambda site: AutoStep(weighted_sum(designer(site)))
+        def with_pilot(site: Domain) -> AutoStep:
+            return AutoStep(weighted_sum(designer(site)))
 
-        def procedure(site: Domain) -> WeightedSum:
-            design = designer(site)
-            design = within_bounds(design, plan.budget) if _is_bounded(plan) else design
+        def ladder(site: Domain) -> Ladder | None:
+            plain = ladder_for(site, problem.strategy, budget, problem.max_rounds)
+            return plain and replace(plain, d_per_step=1 / schedule.widest)
+
+        def with_numeric_d(site: Domain) -> WeightedSum:
+            design = within_bounds(designer(site), budget) if problem.is_bounded else designer(site)
             design.check()
             return weighted_sum(design)
 
-        return procedure
+        if "d" not in problem.sizes:
+            # An oracle that repeats exactly needs no weighted sum, if a ladder of steps converges.
+            if next_pause or not (first := ladder(usual.site)):
+                return Method(with_pilot)
+            blocks = [Block(np.arange(len(problem.x)), first)]
+            return Method(lambda site: AfterLadder(site, ladder(site), with_pilot), blocks)
+        if len(problem.x) > 1 and not problem.is_direct:
+            return Method(with_numeric_d, blocks_of(problem, designer))
+        procedure = with_numeric_d(problem.site(0))
+        return Method(lambda site: procedure)
 
-    def _block_designs(self, plan: Plan) -> Iterable[tuple[Array, WeightedRows]]:
-        """It also checks the steps at every row, so that a fault shows before any is run."""
-        if "d" not in plan.per_coordinate:
-            return []
-        if len(plan.x) == 1 or plan.is_direct:
-            plan.procedure(0)
-            return []
-        return blocks_of(plan, self._designer(plan))
+    def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
+        if params := shared_choice(self, problem, answers):
+            return replace(problem.start, d=params["d"]), params
+        return lessons(answers, problem.start), {}
 
-    def _shared_choice(self, plan: Plan, answers: Sequence[Inference]) -> dict[str, Any]:
-        return shared_choice(self, plan, answers)
-
-    def _released_runs(
-        self, plan: Plan, row: int, points: Array, values: Array
-    ) -> tuple[int, Iterator[Batch]] | None:
-        design, rng = self._designer(plan)(plan.site(row)), plan.streams(row).rng(0)
-        if "d" in plan.per_coordinate:
-            design = within_bounds(design, plan.budget)
-            return 0, batches_of(design, 0, design.n_runs, 0, rng)
-        design = replace(design, n_runs=released_n_runs(plan.strategy, plan.n_free, plan.budget))
-        if not (found := recognise(design, plan.budget, points, rng)):
-            return None
-        start, design = found
-        at_x = np.ma.masked_invalid(values[:start][(points[:start] == design.site.x).all(axis=1)])
-        if isinstance(plan.strategy, RandomDirections) and len(at_x):
-            design = replace(design, offset=at_x.mean(axis=0).filled(0))
-        before = plan.budget - design.n_runs * design.run_size
-        return start, batches_of(design, 0, design.n_runs, before, rng)
-
-    def _calibrate(self, plan: Plan) -> None:
-        design = self._designer(plan)(plan.site(0))
+    def _set_attributes(self, problem: Problem) -> Schedule:  # type: ignore[override]
+        """It returns the schedule that they describe."""
+        piloted: Any = problem.estimator
+        design = piloted._designer(problem)(problem.site(0, with_gaps=True))
         schedule = design.scheduler(design.n_runs, False)
         weights, risk_ratio = schedule.weights, schedule.risk_ratio
-        if self.checkpoint is not None and (resumed := resumed_weights(plan, design)):
+        if self.checkpoint is not None and (resumed := resumed_weights(problem)):
             schedule, weights, risk_ratio = resumed
         self.n_runs_, self.eta_ = len(weights), schedule.eta
         self.weights_, self.risk_ratio_ = weights, risk_ratio
-
-
-def _is_bounded(plan: Plan) -> bool:
-    return not plan.is_direct and bool(np.isfinite([plan.box.low, plan.box.high]).any())
+        return schedule
 
 
 @dataclass(eq=False, repr=False)
@@ -330,14 +314,13 @@ class TwoDecayWeightedFD(WeightedEstimator):
         eta = solution.eta if self.eta is None else check_positive("eta", self.eta)
         return Schedule(solution.weights, eta, q1, q2, n0)
 
-    def _calibrate(self, plan: Plan) -> None:
-        super()._calibrate(plan)
-        own = self._designer(plan)(plan.site(0)).scheduler(self.n_runs_, False)
-        self.calibrator_ = MinimaxCalibrator(own.q1, own.q2, self.K, self.n0)
-        self.calibrator_.fit(self.n_runs_ - own.n_checks)
+    def _set_attributes(self, problem: Problem) -> Schedule:  # type: ignore[override]
+        own, K = super()._set_attributes(problem), problem.estimator.K
+        self.calibrator_ = MinimaxCalibrator(own.q1, own.q2, K, own.n0).fit(
+            self.n_runs_ - own.n_checks
+        )
         # With d="auto", K and n0 are only limits on what a pilot or a loop chooses.
-        is_given = "d" in plan.per_coordinate and plan.start.bias is None
-        if self.risk_ratio_ > 1 + 1e-9 and (is_given or self.eta is not None):
+        if self.risk_ratio_ > 1 + 1e-9 and (not isinstance(self.d, str) or self.eta is not None):
             remedy = "Raise K or the budget, lower n0" if self.eta is None else "Set eta=None"
             warn(
                 f"With {self.n_runs_} runs, K={self.K}, n0={self.n0} and eta={self.eta_:.3g}, the "
@@ -345,3 +328,4 @@ class TwoDecayWeightedFD(WeightedEstimator):
                 f"the safer choice. {remedy}, or use BaselineFD.",
                 CalibrationWarning,
             )
+        return own

@@ -10,7 +10,7 @@ from skbv._schema import stored
 from skbv._typing import Array
 
 
-@stored("spread extent steps noise grain bias")
+@stored("spread extent steps noise grain d")
 @dataclass(frozen=True)
 class Start:
     """Other points choose steps, and nothing else. Arrays have NaN for what is unknown."""
@@ -20,7 +20,7 @@ class Start:
     noise: Array | None = None  # (k, p), the deviation of one run's difference at those steps
     grain: Array | None = None  # (k, p), that of a staircase about its trend; 0 if there is none
     extent: Array | None = None  # (2, p), the least and greatest value in each column of them
-    bias: Array | None = None  # (k, entries), the usual size of that of a d which a pilot chose
+    d: Array | None = None  # (p,), that of the paper's estimators, if a pilot chose it
 
     def of_inputs(self, free: Array) -> Start:
         if free.all():

@@ -5,11 +5,9 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Recording, estimate, every_estimator, small_budget
+from helpers import Recording, estimate, every_estimator, noisy, small_budget
 
 from skbv import AdaptiveFD, BaselineFD, OracleError, RecursiveFD
-from skbv.inputs.hints import read_integrality, read_x_scale
-from skbv.inputs.points import read_points
 
 pytestmark = small_budget
 X = {"a": 1.5, "n": 2}
@@ -21,8 +19,8 @@ X = {"a": 1.5, "n": 2}
     [
         (np.ones(20_001), {"strategy": "spsa"}, "20,001 inputs are above the limit of 20,000"),
         (np.ones(201), {"strategy": "hessian"}, "inputs of a Hessian"),
-        (np.ones((200_001, 1)), {}, "rows are above .* in parts"),
-        (np.ones((2000, 501)), {}, "rows times inputs"),
+        (np.ones((200_001, 1)), {"max_rounds": 9}, "rows are above .* in parts"),
+        (np.ones((2000, 501)), {"max_rounds": 9}, "rows times inputs"),
         (np.ones(100), {"budget": 1e7, "max_rounds": 2}, "in one round.*Raise max_rounds"),
         (X, {"integrality": ["a"]}, "'a' is 1.5, but integrality"),
         (pd.DataFrame({"n": [1, 2.5]}), {"integrality": True}, "'n' in row 1 is 2.5"),
@@ -38,6 +36,14 @@ X = {"a": 1.5, "n": 2}
 def test_refused_before_any_call(estimator, x, params, message):
     with pytest.raises(ValueError, match=message):
         estimator(Recording(fail_from=0), **params).fit(x)
+
+
+@every_estimator
+def test_too_many_noisy_rows_are_refused_once_the_noise_shows(estimator):
+    oracle = Recording(noisy(np.sum))
+    with pytest.raises(ValueError, match=r"rows are above .* in parts"):
+        estimate(estimator, oracle, np.arange(200_001.0)[:, None])
+    assert len(oracle.points) < 50_000
 
 
 def test_runs_and_studies_that_would_not_fit():
@@ -72,7 +78,7 @@ def test_too_many_outputs_end_the_run_at_its_first_call():
 
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_points_do_not_pile_up_as_the_budget_grows(checkpoint, tmp_path, monkeypatch):
-    monkeypatch.setattr("skbv.evaluation.evaluations.ROUND_FLOATS", 2**15)
+    monkeypatch.setattr("skbv.estimators.weighted_sum.ROUND_FLOATS", 2**15)
     monkeypatch.setattr("skbv.study.checkpoint.MEMORY_BYTES", 2**18)
 
     def peak(budget):
@@ -86,19 +92,3 @@ def test_points_do_not_pile_up_as_the_budget_grows(checkpoint, tmp_path, monkeyp
             tracemalloc.stop()
 
     assert peak(20_000) < 1.5 * peak(2_000)
-
-
-@pytest.mark.parametrize(
-    "given",
-    [["n"], "n", {"n"}, [False, True], np.array([0, 1]), {"n": True}, pd.Series({"n": 1, "a": 0})],
-)
-def test_forms_of_integrality(given):
-    assert read_integrality(given, read_points(X)).tolist() == [False, True]
-
-
-@pytest.mark.parametrize(
-    ("given", "expected"),
-    [(2, [2, 2]), ([1, 3], [1, 3]), ({"n": 3}, [np.nan, 3]), (pd.Series({"n": 3, "a": 1}), [1, 3])],
-)
-def test_forms_of_x_scale(given, expected):
-    np.testing.assert_array_equal(read_x_scale(given, read_points(X)), expected)

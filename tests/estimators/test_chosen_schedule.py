@@ -20,7 +20,7 @@ from skbv import BaselineFD, TwoDecayWeightedFD
 from skbv.exceptions import BiasModelWarning
 
 pytestmark = small_budget
-SETTINGS = {"budget": 2000, "vectorized": True}
+SETTINGS = {"budget": 2000, "vectorized": True, "max_step": 10}
 # Its quotients follow the bias law at every step.
 cubic = noisy(lambda x: x + x**3, 0.5)
 
@@ -92,7 +92,7 @@ def test_quotients_that_do_not_fit_the_bias_law_warn_and_the_interval_shows_it(d
 def test_two_decay_beats_the_baseline_where_the_bias_law_holds():
     """Each input is a problem of its own."""
     x, oracle = np.linspace(0.3, 1, 8), noisy(lambda x: (x + x**3).sum(axis=1), 0.5)
-    params, slopes = {"budget": 16_000, "vectorized": True}, 1 + 3 * x**2
+    params, slopes = {"budget": 16_000, "vectorized": True, "max_step": 10}, 1 + 3 * x**2
     baseline, two_decay = (
         repeated(estimator, oracle, x, 30, **params)
         for estimator in (BaselineFD, TwoDecayWeightedFD)

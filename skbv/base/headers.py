@@ -1,0 +1,90 @@
+"""A problem as the header of a file, and back. docs/format.md specifies the keys."""
+
+import copy
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.exceptions import CheckpointError
+from skbv.inputs.points import Points
+from skbv.inputs.start import Start
+from skbv.strategies import Strategy
+from skbv.study.plan import Header
+from skbv.study.store import codec
+from skbv.study.store.header import read_points, write_header
+
+__all__ = ["as_released", "header_of", "read_estimator", "read_points", "read_start"]
+
+_NOT_STORED = {
+    # These say how to get values, not which are wanted, so a resumed run may change them.
+    *("oracle", "call_with", "n_jobs", "timeout", "checkpoint", "progress", "random_state"),
+    # These say how to read X, and the header has what was read.
+    *("inputs", "one_point"),
+    # These say where the start comes from, and the header has the start.
+    *("pilot_rows", "warm_start"),
+}
+
+
+def header_of(problem: Any) -> Header:
+    params, strategy = problem.estimator.get_params(deep=False), problem.strategy
+    settings = {name: value for name, value in params.items() if name not in _NOT_STORED}
+    settings |= {name: values.tolist() for name, values in problem.sizes.items()}
+    settings |= {
+        "budget": problem.budget,
+        "strategy": "auto"
+        if problem.is_auto
+        else [type(strategy).__name__, dataclasses.asdict(strategy)],
+        "bounds": list(zip(_or_none(problem.box.low), _or_none(problem.box.high))),
+        "x_scale": None if problem.x_scale is None else _or_none(problem.x_scale),
+        "integrality": problem.integrality.tolist() if problem.integrality.any() else None,
+    }
+    name = type(problem.estimator).__name__
+    header = write_header(problem.kind, name, settings, problem.seed, problem.points)
+    if any(part is not None for part in vars(problem.start).values()):
+        header["start"] = json.loads(json.dumps(codec.encode(problem.start)))
+    return header
+
+
+def read_estimator(header: Header, base: type) -> Any:
+    """It takes those of the header's settings that are its parameters."""
+    kind = _find_subclass(base, header["estimator"])
+    names = kind(None).get_params()
+    settings = {name: value for name, value in header["settings"].items() if name in names}
+    if settings["strategy"] != "auto":
+        name, fields = settings["strategy"]
+        settings["strategy"] = _find_subclass(Strategy, name)(**fields)
+    return kind(None, **settings)
+
+
+def read_start(header: Header) -> Start:
+    return codec.decode(header["start"], Start) if "start" in header else Start()
+
+
+def as_released(problem: Any, header: Header) -> tuple[Any, Points]:
+    """The estimator and the points, with the defaults under which an older release began a file."""
+    estimator, points, stored = copy.copy(problem.estimator), problem.points, header["settings"]
+    # In format 1 the default strategy kept to the axes.
+    if problem.is_auto and "format_1_budget" in header and stored["strategy"][0] == "Central":
+        estimator.strategy = "central"
+    # Up to format 3, a boolean or a date was a real number unless the user said otherwise.
+    was_real = points.holds("boolean", "date") & ~np.array(stored.get("integrality") or False)
+    if was_real.any():
+        estimator.x_scale = stored.get("x_scale")
+        points = dataclasses.replace(points, kinds=None)
+    return estimator, points
+
+
+def _or_none(values: Array) -> list[float | None]:
+    return [value if np.isfinite(value) else None for value in values.tolist()]
+
+
+def _find_subclass(base: type, name: str) -> Any:
+    classes = [base]
+    for candidate in classes:
+        if candidate.__name__ == name:
+            return candidate
+        classes += candidate.__subclasses__()
+    raise CheckpointError(f"This study uses the class {name}. Import it, then load the study.")
