@@ -84,7 +84,8 @@ INGREDIENTS = {
     "Brownian roughness": without_roughness(Roughness.BROWNIAN),
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
     "roughness under noise": zero(f"{LINES}.irregularities._ROUGH_IF_NOISY"),
-    "plateaus": {f"{LINES}.posterior._STRAIGHT": lambda _: np.inf},
+    "descent": {f"{ADAPTIVE}.settings.SEARCH.quiet": lambda _: np.inf},
+    "refutation": {f"{ADAPTIVE}.settings.SEARCH.refuted": lambda _: 1e-16},
     "coarse grain": zero(f"{LINES}.posterior._COARSE"),
     "narrow bump": without("_SMALLER"),
     "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
@@ -102,9 +103,7 @@ INGREDIENTS = {
             lambda moments, distance, powers, jump: own(moments, distance, powers, 0 * jump)
         )
     },
-    "rare-event search": {
-        f"{ADAPTIVE}.along_lines._RARE_EVENT_SEARCH": lambda own: dict.fromkeys(own, (0, 0))
-    },
+    "rare-event search": {f"{ADAPTIVE}.settings.SEARCH.rare_events": lambda _: [(0, 0)] * 2},
     "near steps in silence": {f"{ADAPTIVE}.along_lines._NEAR_PARTS": lambda _: 10**9},
     "stop at the turning step": {f"{ADAPTIVE}.acquire.Search._turning": lambda _: np.inf},
 }

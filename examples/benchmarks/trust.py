@@ -7,6 +7,7 @@ neither wide intervals nor warnings on everything can pass for trust.
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -59,17 +60,18 @@ def judged(solve, truth, unit=1.0, negligible=0.0):
     )
 
 
-def attempt(kind, seed, number, estimator="AdaptiveFD"):
-    problem = trust_problems.random(kind, seed, number)
+def attempt(kind, seed, number, estimator="AdaptiveFD", is_composed=False):
+    problem = trust_problems.random(kind, seed, number, is_composed)
     rows = judged(
         lambda: solve(problem, estimator, number), problem.case.truth, problem.unit, NEGLIGIBLE
     )
     return rows.assign(kind=kind, case=number, shape=problem.shape)
 
 
-def run(kinds, n_cases, seed, estimator="AdaptiveFD", n_jobs=1):
+def run(kinds, n_cases, seed, estimator="AdaptiveFD", n_jobs=1, is_composed=False):
     """A row for each input of each case."""
-    jobs = [delayed(attempt)(kind, seed, i, estimator) for kind in kinds for i in range(n_cases)]
+    cases = itertools.product(kinds, range(n_cases))
+    jobs = [delayed(attempt)(kind, seed, i, estimator, is_composed) for kind, i in cases]
     return pd.concat(Parallel(n_jobs)(jobs), ignore_index=True)
 
 
@@ -88,11 +90,11 @@ def report(cases):
 
 if __name__ == "__main__":
     kinds = list(trust_problems.KINDS)
-    ordinary = [kind for kind in kinds if kind != "on_a_trend"]  # which no step need ever see
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=100, help="of each kind")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--kinds", nargs="+", default=ordinary, choices=kinds)
+    parser.add_argument("--kinds", nargs="+", choices=kinds)
+    parser.add_argument("--composed", action="store_true", help="on functions made at random")
     parser.add_argument("--estimator", default="AdaptiveFD")
     parser.add_argument("--show", action="store_true", help="list the silent misses")
     parser.add_argument("--n-jobs", type=int, default=-1)
@@ -100,7 +102,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if options.quick:
         options.kinds, options.cases, options.n_jobs = ["rounded", "several_inputs"], 1, 1
-    cases = run(options.kinds, options.cases, options.seed, options.estimator, options.n_jobs)
+    kinds = options.kinds or (trust_problems.COMPOSED if options.composed else kinds)
+    cases = run(
+        kinds, options.cases, options.seed, options.estimator, options.n_jobs, options.composed
+    )
     if options.show:
         print(cases[cases["silent miss"]].to_string(), end="\n\n")
     report(cases)

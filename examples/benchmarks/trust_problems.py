@@ -15,6 +15,30 @@ SHAPES = {
     "arctan": np.arctan,
     "cubic": lambda t: t + t * t / 3 - t**3 / 6,
 }
+PARTS = {name: shape for name, shape in SHAPES.items() if name != "cubic"} | {
+    "log": lambda t: np.log(1 + t * t),
+    "line": lambda t: t,
+    "parabola": lambda t: t + t * t / 4,
+}
+
+
+def composed(draw):
+    """A name and a function that no list of shapes holds: a feature of size about 1, added to,
+    scaled by or applied to a second function that is up to 100 times broader."""
+    near, far = draw.choice(list(PARTS), 2)
+    width, shift = 10 ** draw.uniform(0, 2), draw.uniform(-1, 1)
+    height = draw.choice([-1, 1]) * draw.uniform(0.3, 1)
+
+    def trend(t):
+        return height * width * (PARTS[far](t / width + shift) - PARTS[far](shift))
+
+    forms = {
+        "plus": lambda t: PARTS[near](t) + trend(t),
+        "times": lambda t: PARTS[near](t) * (1 + height * np.tanh(PARTS[far](t / width + shift))),
+        "of": lambda t: PARTS[near](trend(t) + shift),
+    }
+    form = draw.choice(list(forms), p=[0.5, 0.25, 0.25])
+    return f"{near} {form} {far}, {width:.3g} wide", forms[form]
 
 
 @dataclass(frozen=True)
@@ -120,6 +144,10 @@ def far_origin(shape, t, draw):
     """A date, a position or a wavelength: the input is large beside the scale on which it acts."""
     case = (noisy if draw.random() < 0.5 else exact)(shape, t, draw)
     return replace(case, offset=10 ** draw.uniform(2, 8))
+
+
+def far_and_exact(shape, t, draw):
+    return replace(exact(shape, t, draw), offset=10 ** draw.uniform(1, 7))
 
 
 def symmetric(shape, t, draw):
@@ -266,6 +294,7 @@ KINDS = {
         solver,
         fixed_seed,
         far_origin,
+        far_and_exact,
         symmetric,
         dies_away,
         on_a_trend,
@@ -284,13 +313,17 @@ KINDS = {
         paired_rare,
     )
 }
+# The kinds that take any function, and so also a composed one.
+COMPOSED = ["noisy", "exact", "far_and_exact", "rounded", "rounded_input", "solver", "far_origin"]
+COMPOSED += ["rare", "paired_jumps", "skewed"]
 
 
-def random(kind, seed, number):
+def random(kind, seed, number, is_composed=False):
     """One of an endless series of problems of this kind."""
     draw = np.random.default_rng([seed, *kind.encode(), number])
     shape = str(draw.choice(list(SHAPES)))
-    case = KINDS[kind](SHAPES[shape], draw.uniform(-1.5, 1.5), draw)
+    shape, function = composed(draw) if is_composed else (shape, SHAPES[shape])
+    case = KINDS[kind](function, draw.uniform(-1.5, 1.5), draw)
     length = 10 ** draw.uniform(-4, 4, np.shape(case.t) or None)
     size = 10 ** draw.uniform(-6, 6)
     origin = length * (case.offset or draw.choice([0, 1, 3, 10]))

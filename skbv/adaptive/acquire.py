@@ -31,7 +31,8 @@ _OUTGROWN = 2.0  # times the target: a quotient beyond which no wider step is tr
 _LEAST_SHARE = 0.015  # of a round: each further probe slows every later fit
 _RESOLUTION = 1e7  # the model resolves a bend to about seven digits
 PRECISE = 1e-9  # the relative uncertainty at which an exact curve is done
-_EXACT_AT_ONCE, _DESCENT = 6, 100.0  # new steps in a round, and how far below the narrowest
+_MOST_IF_BROWNIAN = 16  # steps
+_EXACT_AT_ONCE, _DESCENT = 10, 100.0  # new steps in a round, and how far below the narrowest
 _EXACT_ROUNDS = 4  # that a small budget must last, so that a descent can be thought better of
 
 
@@ -203,7 +204,10 @@ class Search:
         surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), np.log(RATIO))
         is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
         orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
-        room = (MOST_PROBES - readings.n_probes) * ~readings.is_whole
+        # White grain averages away over many steps, and the other kinds hardly do.
+        is_brownian = posterior.chance_of(posterior.hypotheses.roughness > 0) > 0.5
+        most = np.where(is_brownian, _MOST_IF_BROWNIAN, MOST_PROBES)
+        room = (most - readings.n_probes) * ~readings.is_whole
         orders.n_runs[orders.n_runs.cumsum(axis=1) > room[:, None]] = 0
         return orders
 

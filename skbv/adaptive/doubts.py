@@ -14,6 +14,7 @@ from skbv.adaptive.model.shapes import EACH
 from skbv.adaptive.state import State
 
 _AS_IF_ROUNDED = 0.9  # the share of neighbours that must tie, or differ, as rounding would have it
+_WIDE_TIE = 0.2  # some tie must span this much, since any fine staircase has narrower ones
 _LEVEL_OVER = 4.0  # a ratio of steps over which even a rounded slope must grow
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
 ROUNDED = (
@@ -105,4 +106,5 @@ def _is_rounded(curve: Readings, origin: float) -> bool:
     ties = np.abs(np.diff(values[order])) < 2 * SIGNIFICANT * noise
     alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0
     agreement = (ties == alike).mean(axis=1).max()
-    return bool(1 < ties.sum() < len(ties) - 1 and agreement > _AS_IF_ROUNDED)
+    is_wide = (ties & (np.diff(points[order]) > _WIDE_TIE)).any()
+    return bool(is_wide and 1 < ties.sum() < len(ties) - 1 and agreement > _AS_IF_ROUNDED)

@@ -15,9 +15,9 @@ from skbv.adaptive.lines import Setting
 from skbv.adaptive.pace import Policy, Tolerance
 from skbv.adaptive.piloted import lessons
 from skbv.adaptive.procedure import Adaptive, least_budget
+from skbv.adaptive.refit import refit
 from skbv.base.estimator import GradientEstimator
 from skbv.base.problem import MOST_HELD_FLOATS, Method, Problem
-from skbv.estimators.refit import refit
 from skbv.inputs.domain import Domain
 from skbv.inputs.start import Start
 from skbv.results.inference import Inference

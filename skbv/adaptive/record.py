@@ -20,7 +20,7 @@ from skbv.stats.moments import Moments, moments_of, moments_of_stretches, pool
 
 # What is kept of a probe: the values above and below x, and its two readings within a run.
 VALUES, READINGS, _CHANNELS = slice(0, 2), slice(2, 4), 4
-MOST_PROBES = 40  # of a line, since the cost is cubic
+MOST_PROBES = 32  # of a line, since the cost is cubic
 _SAMPLE = 256  # runs: enough to tell whether an output is a count, or how outputs correlate
 _FEWEST_FOR_CORRELATION = 4  # runs
 _KEY_DIGITS = 1e11  # steps that agree so far are one

@@ -17,6 +17,7 @@ from skbv.adaptive.model.posterior import SAMPLE, Posterior
 from skbv.adaptive.model.readings import Readings
 from skbv.adaptive.record import VALUES, Record
 from skbv.adaptive.runs import AT_X
+from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import State
 from skbv.inputs.start import Start
 from skbv.results.inference import (
@@ -159,6 +160,7 @@ def figures(
     # Without noise the dof are reported as infinite, so the scale takes on Student's variance.
     spread = summary.deviation * np.sqrt(1 + 2 / readings.is_present.sum(axis=(1, 2)))
     scale = np.where(readings.is_exact, np.maximum(scale, spread), scale)
+    scale = np.hypot(scale, stderr * unseen_features(readings, state, line))
     at_x = np.abs(readings.shared).max(axis=(1, 2)) * unit * (np.nan if centre is None else 1)
     is_made = readings.is_present[..., 0]
     to_quotient = target_unit[:, None] / np.where(is_made, readings.terms[..., 0], np.nan)
@@ -184,6 +186,21 @@ def figures(
         np.where(is_modelled, (readings.mean - errors)[..., 0] * to_quotient, np.nan),
         *np.moveaxis(shares, 2, 0),
     )
+
+
+def unseen_features(readings: Readings, state: State, line: Array) -> Array:
+    """For each curve, in its own standard errors: the doubt about features that rare events hide.
+
+    The step model trusts a function to be about as large as its noise. The noise of rare events
+    is far larger than their mean, and can hide all that happens over the input's own size. The
+    interval is then as wide as if the runs had been made within that size.
+    """
+    size = state.lines.size[line] / readings.step_unit
+    is_loud = readings.least.max(axis=2) > readings.deviation[:, None]
+    is_hidden = ~(is_loud & (readings.distance < SEARCH.near_share * size[:, None])).any(axis=1)
+    is_hidden &= (readings.kurtosis > SEARCH.rare_kurtosis) & ~readings.is_whole
+    overshoot = np.clip(readings.distance[readings.busiest] / size, 1, SEARCH.most_overshoot)
+    return is_hidden * overshoot / SEARCH.near_share * (not state.setting.domain.crn)
 
 
 def _level(axes: Figures, record: Record) -> tuple[Array, Array]:

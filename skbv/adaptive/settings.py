@@ -44,6 +44,9 @@ class SEARCH:
     direct_descent = 6.0  # the most by which a round may go below the least ``delta`` so far
     refuted = 1e-4  # a reading that a hypothesis gave no more than this chance ends its window
     faint_grain = 2.0  # deviations of one value: grain up to this needs no evidence of a staircase
+    rare_kurtosis = 12.0  # the kurtosis of events with a chance of about 1 in 12
+    near_share = 0.4  # of an input's size: a step that would resolve a feature of that size
+    most_overshoot = 20.0  # of a step over that size. Beyond it, the input is merely near 0
     # An oracle is taken as exact only after this share of the budget, up to so many evaluations.
     # Under common random numbers, the second case, it is known to draw some, and events are rarer.
     rare_events = (0.3, 420), (0.9, 2500)

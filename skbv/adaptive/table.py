@@ -102,6 +102,7 @@ def readings_of(
         noise_power=power,
         dof=np.where(is_exact, np.inf, np.maximum(dof, 2)),
         deviation=np.sqrt(at_x[:, 0]),
+        kurtosis=pool.kurtosis,
         has_slope=is_axis & (setting.degree == 2),
         slope=0 * unit,
         wants_trend=lines.min_step[line] > 0,

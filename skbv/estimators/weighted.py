@@ -20,10 +20,10 @@ from skbv.adaptive.piloted import lessons
 from skbv.base.estimator import GradientEstimator
 from skbv.base.problem import Method, Problem
 from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
+from skbv.estimators.auto_step.refit import refit
 from skbv.estimators.blocks import blocks_of
 from skbv.estimators.design import Design, Schedule, Scheduler
 from skbv.estimators.piloted import shared_choice
-from skbv.estimators.refit import refit
 from skbv.estimators.resumed import resumed_weights
 from skbv.estimators.sides import within_bounds
 from skbv.estimators.weighted_sum import WeightedSum

@@ -54,6 +54,7 @@ class Lines(NamedTuple):
     def along_axes(cls, domain: Domain, side: int, level: Array) -> Lines:
         """One for each value in the ``(m, p)`` points of `domain`, whose levels are ``(k, m)``."""
         x, reach, is_whole = domain.x, domain.reach, domain.is_whole
+        reach = reach - np.spacing(np.abs(x) + reach) * ~is_whole  # or rounding could pass it
         share = np.where(is_whole, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)
@@ -62,7 +63,7 @@ class Lines(NamedTuple):
             size = size if hint is None else np.where(hint > 0, hint, size)
         size = np.clip(size, LADDER.least_size * reach, reach)
         least = np.maximum(4 * LEAST_ULPS * np.spacing(np.abs(x)), LADDER.deepest * size)
-        least = np.maximum(least, domain.least_step)
+        least = np.maximum(least, 2 * domain.least_step)  # a one-sided rung takes half a step too
         # A one-sided strategy turns round only where a bound leaves it no room.
         ahead, behind = (above, below) if side > 0 else (below, above)
         if side:

@@ -110,7 +110,7 @@ class Progress:
             self._is_stopped |= (costs > 0) & (self._spent + costs > self._allowed)
             if (is_out := self._is_stopped | self.is_noisy).any():
                 self._unsent = self._unsent[~is_out[row]]
-            if len(moves.row) == len(self._unsent) <= most:
+            if 0 < len(moves.row) == len(self._unsent) <= most:
                 return self._kind, moves
             if len(self._unsent):
                 return self._kind, moves.take(self._unsent[:most])

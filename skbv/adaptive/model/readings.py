@@ -47,9 +47,10 @@ class Readings:
     count: Array  # of runs
     run_variance: Array  # of the first reading in one run
     floor: Array  # the variance of rounding in one value, which no averaging removes
-    noise_power: Array  # (b,), as are the next seven: of the step, in `run_variance`
+    noise_power: Array  # (b,), as are the next eight: of the step, in `run_variance`
     dof: Array  # behind the variances; infinite for a curve that repeats exactly
     deviation: Array  # of one value at x
+    kurtosis: Array  # of the values
     has_slope: Array  # a second derivative's readings hold an unknown slope too
     slope: Array  # of which this much has been taken off
     wants_trend: Array  # the ladder has found a staircase, or the user has set a least step

@@ -11,7 +11,7 @@ from skbv.adaptive.doubts import as_warnings, doubts
 from skbv.adaptive.joint_report import with_joint_runs
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.model.readings import Readings
-from skbv.adaptive.report import every_curve, infer_axes
+from skbv.adaptive.report import every_curve, infer_axes, unseen_features
 from skbv.adaptive.state import State
 from skbv.adaptive.together import joint_planner
 from skbv.estimators.design import Design
@@ -98,9 +98,10 @@ def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
         both = replace(readings.joined(more)[0], dof=readings.dof + more.count.sum(axis=1))
         posterior = beliefs.posterior_of(own.line, beliefs.fit(both, own.line))
         summary, unit = posterior.summary, readings.target_unit
+        scale = summary.scale * np.hypot(1, unseen_features(both, pilot, own.line) / 2)
         found[:, own.output, own.line] = (
             summary.value * unit,
-            np.maximum(summary.scale, 10 * JITTER * np.abs(summary.value)) * unit,
+            np.maximum(scale, 10 * JITTER * np.abs(summary.value)) * unit,
             1 / (1 / both.dof + summary.inverse_dof),
             doubts(readings, posterior, pilot, own.line),
         )

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skbv.adaptive.ladder.procedure import AT_X, NOTE
 from skbv.adaptive.lines import Setting
 from skbv.adaptive.pace import Policy
 from skbv.adaptive.procedure import LEAST_AT_X, Adaptive, least_budget
@@ -46,6 +47,7 @@ def _pilot_strategy(strategy: Strategy) -> Strategy:
 class AutoState:
     pilot: State
     sum: SumState
+    n_on_ladder: int = 0  # evaluations in the pilot that an exact oracle made before it
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ class AutoStep:
         pilot = state.pilot
         if others := [batch for batch in evaluations if not is_weighted(batch)]:
             pilot = self._pilot.absorb(pilot, others)
-        return AutoState(pilot, self.weighted_sum.absorb(state.sum, evaluations))
+        on_ladder = sum(batch.size for batch in others if batch.note.get(NOTE, AT_X) != AT_X)
+        summed = self.weighted_sum.absorb(state.sum, evaluations)
+        return AutoState(pilot, summed, state.n_on_ladder + on_ladder)
 
     def propose(self, state: AutoState, remaining: int, rng: np.random.Generator) -> list[Batch]:
         weighted_sum, design = self.weighted_sum, self.weighted_sum.design
@@ -75,7 +79,10 @@ class AutoStep:
             weighted_sum = replace(weighted_sum, max_rounds=max(rounds - state.pilot.n_rounds, 1))
         if state.sum.totals:
             return weighted_sum.propose(state.sum, remaining, rng)
-        reserved = min(design.n_runs * design.run_size, remaining)
+        # The pilot keeps its share, so the ladder's evaluations come out of the weighted runs.
+        planned = design.n_runs * design.run_size
+        owed = weighted_sum.budget - planned - state.pilot.n_evaluations + state.n_on_ladder
+        reserved = min(planned, remaining, max(remaining - owed, design.run_size))
         pilot = self._pilot.propose(state.pilot, remaining - reserved, rng)
         if pilot and rounds != 1:
             return pilot

@@ -19,7 +19,6 @@ from skbv.adaptive.record import READINGS
 from skbv.adaptive.report import infer
 from skbv.adaptive.runs import AT_X
 from skbv.adaptive.state import State
-from skbv.estimators.auto_step.errors import along_axes, bins_of
 from skbv.results.inference import Inference, RunSummary, Slopes
 from skbv.stats.limits import JITTER
 from skbv.stats.moments import Moments
@@ -29,25 +28,16 @@ from skbv.strategies import Central
 def refit(answer: Inference, weights: Array) -> Slopes:
     """For ``(r, k)`` weights, and the free inputs of an answer that has its `runs`."""
     assert answer.runs is not None
-    runs, state = answer.runs, _state_of_sums(answer.runs, weights)
-    if runs.sides is None:
-        return Slopes.of(infer(state))
-    assert answer.output_correlation is not None
-    bins = bins_of(answer, runs.entries)
-    sums = bins[:, :1].repeat(len(weights), axis=1)
-    sums[2] = np.tensordot(weights, bins[2], 1)
-    for i, correlation in enumerate(answer.output_correlation[runs.entries]):
-        sums[3, :, i] = _deviations(weights, bins[3, :, i].T, correlation).T
-    return along_axes(sums, runs.sides, state)
+    return Slopes.of(infer(state_of_sums(answer.runs, weights)))
 
 
-def _state_of_sums(runs: RunSummary, weights: Array) -> State:
+def state_of_sums(runs: RunSummary, weights: Array) -> State:
     (n, mean, deviation, kurtosis), is_used = runs.moments, weights != 0
     at_x = runs.correlations[AT_X]
-    spread = _deviations(weights, deviation, at_x)
+    spread = deviations_of_sums(weights, deviation, at_x)
     for line in range(len(runs.entries) * (len(runs.correlations) > 1)):
         own = runs.probes[:, 0] == line, READINGS.start
-        spread[own] = _deviations(weights, deviation[own], runs.correlations[line])
+        spread[own] = deviations_of_sums(weights, deviation[own], runs.correlations[line])
     kurtosis = (deviation * kurtosis) @ abs(weights.T) / (deviation @ abs(weights.T) + 1e-300)
     moments = Moments(n[..., :1] + 0 * spread, mean @ weights.T, spread, kurtosis)
 
@@ -55,8 +45,8 @@ def _state_of_sums(runs: RunSummary, weights: Array) -> State:
     stages = tuple(
         stage._replace(
             quotients=weights @ stage.quotients,
-            stderr=_deviations(weights, stage.stderr.T, jointly).T,
-            deviation=_deviations(weights, stage.deviation, jointly),
+            stderr=deviations_of_sums(weights, stage.stderr.T, jointly).T,
+            deviation=deviations_of_sums(weights, stage.deviation, jointly),
             dof=np.where(is_used, stage.dof, np.inf).min(axis=1),
         )
         for stage in map(Stage._make, runs.stages)
@@ -70,7 +60,7 @@ def _state_of_sums(runs: RunSummary, weights: Array) -> State:
     return replace(state, beliefs=beliefs, joint=JointRecord(stages))
 
 
-def _deviations(weights: Array, deviations: Array, correlation: Array) -> Array:
+def deviations_of_sums(weights: Array, deviations: Array, correlation: Array) -> Array:
     """``(..., r)``, of the sums, from the outputs' ``(..., k)``."""
     sums = np.empty((*deviations.shape[:-1], len(weights)))
     for figure, own in enumerate(weights):
