@@ -116,11 +116,8 @@ def test_a_finished_block_shows_its_stored_numbers(unbroken, tmp_path, monkeypat
     assert_identical(Study.load(tmp_path / "run.db").result(), unbroken[False])
 
 
-def test_a_block_that_is_out_has_a_partial_result():
+def test_a_block_that_is_out_says_what_a_partial_result_lacks():
     study = make(None).study()
-    while len(study.evaluations()) < 100:
-        study.tell(answer(partly_noisy, study.ask(7)))
-    try:
-        assert study.result(partial=True).n_evaluations == len(study.evaluations())
-    except RuntimeError as error:
-        assert "of the 5 points" in str(error)
+    study.tell(answer(partly_noisy, study.ask(3)))
+    with pytest.raises(RuntimeError, match="too few for a result at 5 of the 5 points"):
+        study.result(partial=True)
