@@ -87,6 +87,21 @@ class Points:
         others = None if self.others is None else self.others.iloc[rows]
         return replace(self, values=self.values[rows], index=index, keys=keys, others=others)
 
+    def continuous(self) -> Points:
+        """With booleans as numbers and dates as times, as runs up to format 3 had them."""
+        if self.table is None:
+            return replace(self, kinds=None)
+        frame = self.to_frame()
+        for position, kind in zip(self.positions, self.table.kinds):
+            column = frame.iloc[:, position]
+            if kind == "boolean":
+                frame.isetitem(position, column.astype(float))
+            elif kind == "date":
+                frame.isetitem(position, pd.to_datetime(column).dt.as_unit("us"))
+        frame.attrs.clear()
+        read = _read_table(replace(self, values=frame, columns=frame.columns), None, self)
+        return replace(self, table=read.table, others=read.others, kinds=read.kinds)
+
     def present(self, values: Array) -> Any:
         """A number for each input, in the form in which one point was given."""
         if self.form is not None:

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import skbv
 from skbv import BaselineFD
+from skbv.inputs.points import read_points
 
 pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
 FRAMES = {"call_with": "pandas", "vectorized": True, "budget": 100, "random_state": 0}
@@ -217,3 +218,14 @@ def test_steps_that_are_meant_for_the_numbers_leave_a_boolean_alone():
 @pytest.mark.parametrize("x", [MOMENTS[1], np.datetime64("2020-02-01")])
 def test_a_lone_time(x):
     assert skbv.gradient(lambda t: (t - x) / DAY, x, budget=100).value == pytest.approx(1, 1e-3)
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
+def test_earlier_files_moved_booleans_and_dates_by_fractions(kind):
+    table = pd.DataFrame({"flag": [True, False], "text": "u", "day": DATES, "when": MOMENTS})
+    given = read_points(kind(table))
+    points = given.continuous()
+    assert not points.holds("boolean", "date").any()
+    np.testing.assert_array_equal(points.keys, given.keys)
+    moved = points.table.join(points.values + 0.25, points.others)
+    assert (moved["flag"].tolist(), moved["day"].dt.hour.tolist()) == ([1.25, 0.25], [6, 6])
