@@ -330,10 +330,12 @@ class Estimate:
             `to_frame`, with each entry repeated for each of its steps.
         """
         tables, entries = [], []
-        m, k, p = self._stack("value").shape
+        is_blank = np.isnan(self._stack("value"))
+        m, k, p = is_blank.shape
         shown = itertools.product(range(m), range(k), self._layout.unfold(np.arange(p)))
         for entry, (row, output, column) in enumerate(shown):
-            if curve := self._answers[row].curves[column]:
+            # Rows that share a block have a curve even for an input that they lack.
+            if not is_blank[row, :, column].all() and (curve := self._answers[row].curves[column]):
                 own = (curve.n_runs, curve.quotients, curve.stderr, curve.fitted)
                 table = np.column_stack([curve.steps, *(part[:, output] for part in own)])
                 tables.append(table[np.argsort(curve.steps)])
