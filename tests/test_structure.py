@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import skbv
+from skbv._schema import stored
 from skbv.study.store.codec import decode, encode
 from skbv.study.store.header import Ids
 
@@ -76,11 +77,13 @@ def test_ids_name_each_position_once(n_rows, old_budget):
     np.testing.assert_array_equal(ids.split(given_out), np.indices((n_rows, 12)).reshape(2, -1))
 
 
+@stored("values")
 @dataclass
 class Part:
     values: np.ndarray
 
 
+@stored("notes", pieces="parts")
 @dataclass
 class Whole:
     parts: list[Part | None]
@@ -92,13 +95,19 @@ def test_a_stored_result_survives_fields_that_come_and_go():
         np.array([[np.nan, -np.inf, 0.1]]),
         {"a": (1, "b"), "c": np.array(["x"], object)},
     )
-    stored = json.loads(json.dumps(encode(Whole([Part(values), None], notes))))
-    stored["fields"]["dropped_since"] = 1
-    read = decode(stored, Whole)
+    data = json.loads(json.dumps(encode(Whole([Part(values), None], notes))))
+    assert set(data["fields"]) == {"pieces", "notes"}
+    data["fields"]["dropped_since"] = 1
+    read = decode(data, Whole)
     np.testing.assert_equal(
         (read.parts[0].values, read.parts[1], read.notes), (values, None, notes)
     )
-    del stored["fields"]["notes"]
-    assert decode(stored, Whole).notes == {}
+    del data["fields"]["notes"]
+    assert decode(data, Whole).notes == {}
     with pytest.raises(TypeError):
         decode({"fields": {}}, Whole)
+
+
+def test_a_field_cannot_be_renamed_without_its_schema():
+    with pytest.raises(TypeError, match="no fields"):
+        stored("renamed")(Part)

@@ -53,6 +53,8 @@ class BlockJob:
     release, those are completed, and all rows go on alone.
     """
 
+    n_charged = 0  # a block's procedure keeps its own account of the budget
+
     @one_thread()
     def __init__(
         self,
@@ -82,12 +84,12 @@ class BlockJob:
 
     @one_thread()
     def advance(self, width: int) -> None:
-        self._absorb(*self.requests, width)
+        self._absorb(self.requests[0], width)
         self._go_on(width)
 
     def successors(self, width: int) -> Iterable[Job]:
         """A job for each row that is not settled, which has absorbed the row's runs so far."""
-        settled = self.conclusion.rows if self.conclusion else []
+        settled = self.conclusion.rows if self.conclusion else self.rows[:0]
         requests = self._absorbed + self.requests
         for place in np.flatnonzero(~np.isin(self.rows, settled)).tolist():
             row = int(self.rows[place])

@@ -53,7 +53,7 @@ class Checkpoint(File):
         self._plan, self._ours = plan, header_of_call(plan, caller, is_pilot=self.is_pilot)
         if stored and "runs" in stored:
             # The call may leave them out, or name only those that the run began with.
-            if self._ours.get("runs", stored["runs"])[0] == stored["runs"][0]:
+            if (self._ours.get("runs") or stored["runs"])[0] == stored["runs"][0]:
                 self._ours["runs"], plan.earlier_runs = stored["runs"], read_runs(stored)
         elif stored and plan.earlier_runs:
             raise self.error("belongs to another run: it began without runs=. Use another path.")

@@ -1,15 +1,13 @@
 """Procedures see only the inputs that are free to move, and the oracle sees them all."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.inputs.bounds import Box
-
-_FEW_COLUMNS = 4  # NumPy broadcasts slowly along a short last axis, so these go one by one
+from skbv.inputs.per_input import Box
 
 
 class Embedding(Protocol):
@@ -39,23 +37,15 @@ class InsideBox:
             points[..., self._free] = moved
         if self.integrality.any():
             points = np.where(self.integrality, np.rint(points), points)
+        if not points.size:
+            return points
         # Rounding may overshoot a bound by its last digit.
-        if _passes(points, self.box.low, 1) or _passes(points, self.box.high, -1):
-            return points.clip(self.box.low, self.box.high)
-        return points
+        least, most = np.fmin.reduce(points, axis=None), np.fmax.reduce(points, axis=None)
+        is_inside = least >= self.box.low.max() and most <= self.box.high.min()
+        return points if is_inside else points.clip(self.box.low, self.box.high)
 
     def free_part(self, points: Array) -> Array:
         return points if self._free.all() else points.compress(self._free, axis=-1)
-
-
-def _passes(points: Array, bounds: Array, inward: int) -> bool:
-    limited = np.flatnonzero(np.isfinite(bounds))
-    extreme = partial((np.fmin if inward > 0 else np.fmax).reduce, axis=None)
-    if not len(limited) or (inward * (extreme(points) - bounds) >= 0).all():
-        return False
-    if len(limited) > _FEW_COLUMNS:
-        return bool((inward * (extreme(points, axis=(0, 1)) - bounds) < 0).any())
-    return any(inward * (extreme(points[..., i]) - bounds[i]) < 0 for i in limited)
 
 
 @dataclass(frozen=True)

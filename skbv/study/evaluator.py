@@ -215,7 +215,7 @@ class Evaluator:
             for position, same in groupby(request.calls(place), lambda call: call[1]):
                 calls = [call for call, _ in same]
                 # Under common random numbers each of these has one side of every difference.
-                self._order.shuffle(calls)  # type: ignore[arg-type]
+                self._order.shuffle(calls)
                 for call in calls:
                     if not (known := request.known[call]).all():
                         pieces = [Piece(request, call, len(known))]

@@ -122,6 +122,8 @@ class Ledger(Log):
         if self._jobs is None:
             jobs = self._with_successors(jobs_of(self.plan, self, lambda: self.width))
             self._jobs = self._logged(jobs)
+            # A block that proposed nothing leaves no trace, in a file or here.
+            self.blocks = {key: rows for key, rows in self.blocks.items() if key in self.by_key}
         return self._jobs
 
     def _with_successors(self, jobs: Iterable[Job | BlockJob]) -> list[Job | BlockJob]:
@@ -159,8 +161,8 @@ class Ledger(Log):
 
         restore(jobs_of(plan, self, lambda: self.width))
 
-    def _restore_job(self, job: Any, kept: Kept, in_calls: bool) -> None:
-        while job.requests and (job.key, job.requests[0].start) in kept:
+    def _restore_job(self, job: Job | BlockJob, kept: Kept, in_calls: bool) -> None:
+        while job.requests and all((job.key, one.start) in kept for one in job.requests):
             for request in job.requests:
                 offsets, values, job.n_charged = kept.pop((job.key, request.start))
                 self.add(request)

@@ -132,14 +132,3 @@ def call_size(n_evaluations: int, n_inputs: int) -> int:
     from skbv.study import jobs
 
     return jobs.call_size(n_evaluations, n_inputs)
-
-
-def open_journal(path: Any, *, read_only: bool = False) -> Any:
-    from skbv.base.plan import Plan
-    from skbv.study.store.file import File
-
-    file: Any = File(path, read_only=read_only)
-    file.read(Plan)
-    spent = file.n_proposed
-    file.n_proposed = lambda: spent
-    return file

@@ -70,9 +70,6 @@ class BlockProcedure(Protocol[State]):
         """The answers of all m rows, stacked as in `skbv.results.rows`, and which they settle."""
 
 
-BlockDesign = BlockProcedure
-
-
 class TooFewEvaluations(Exception):
     """There is no result until about `n_more` further evaluations are in."""
 

@@ -72,10 +72,6 @@ class Run:
     def outputs(self) -> Outputs:
         return self._evaluator.outputs or NUMBER
 
-    @property
-    def _width(self) -> int:
-        return self._evaluator.outputs.width if self._evaluator.outputs else 1
-
     def result(self) -> Any:
         for _ in self.rounds():
             pass
@@ -86,7 +82,9 @@ class Run:
 
     def so_far(self) -> Any:
         """The result from whatever has arrived, or else raise `TooFewEvaluations`."""
-        alone = [job.so_far(self._width) for job in sorted(self.jobs, key=lambda job: job.key)]
+        alone = [
+            job.so_far(self.outputs.width) for job in sorted(self.jobs, key=lambda job: job.key)
+        ]
         return self.plan.finish([*alone, *self._settled], self.outputs)
 
     def rounds(self) -> Generator[None, None, None]:
@@ -125,18 +123,20 @@ class Run:
         plan = self.plan
         if self._log or plan.blocks():
             self._log = self._log or Log()
-            waiting = [jobs_of(plan, self._log, lambda: self._width)]
+            waiting = [jobs_of(plan, self._log, lambda: self.outputs.width)]
         else:
-            waiting = [(Job(plan, row, self._width) for row in range(len(plan.x)))]
+            waiting = [(Job(plan, row, self.outputs.width) for row in range(len(plan.x)))]
         while self._admit(waiting):
+            requests = [request for job in self._active for request in job.requests]
             if self._file:
-                self._file.set_out([request for job in self._active for request in job.requests])
-            self._evaluator.evaluate([request for job in self._active for request in job.requests])
+                self._file.set_out(requests)
+            self._evaluator.evaluate(requests)
+            del requests  # so that a round's points are freed before the next are made
             self._check_company()
             has_rows = any(isinstance(job, Job) for job in self._active)
             for job in self._active:
                 self._keep_values(job)
-                job.advance(self._width)
+                job.advance(self.outputs.width)
                 if job.done:
                     self._finish(job, waiting)
             self._active = [job for job in self._active if not job.done]
@@ -170,10 +170,12 @@ class Run:
         if isinstance(job, Job):
             return job.n_floats / (4 * ROUND_FLOATS)
         # The next block cannot be cut before the number of outputs is known.
-        return 4 * job.n_floats * self._width / ROUND_FLOATS if self._evaluator.outputs else 1
+        return (
+            4 * job.n_floats * self.outputs.width / ROUND_FLOATS if self._evaluator.outputs else 1
+        )
 
     def _finish(self, job: Job | BlockJob, waiting: list[Iterator[Job | BlockJob]]) -> None:
-        waiting.append(iter(job.successors(self._width)))
+        waiting.append(iter(job.successors(self.outputs.width)))
         n_rows = 1
         if isinstance(job, BlockJob):
             n_rows = len(job.conclusion.rows) if job.conclusion else 0
@@ -219,8 +221,7 @@ class Run:
     def _keep_values(self, job: Job | BlockJob) -> None:
         for request in () if self._file else job.requests:
             which = np.flatnonzero(request.sure()) if request.n_missing else slice(None)
-            n_charged = job.n_charged if isinstance(job, Job) else 0
-            self._kept[job.key, request.start] = which, request.values[which], n_charged
+            self._kept[job.key, request.start] = which, request.values[which], job.n_charged
             self._n_bytes += request.values.nbytes
         if self._n_bytes > checkpoint.MEMORY_BYTES:
             self._spill = self._spill or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

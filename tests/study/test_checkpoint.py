@@ -214,3 +214,30 @@ def test_a_released_checkpoint_resumes(tmp_path):
     fresh = estimate(skbv.TwoDecayWeightedFD, format_1_oracle, x, **params)
     # Another NumPy may round the steps' last digit otherwise than the one that wrote the file.
     pd.testing.assert_frame_equal(resumed.to_frame(), fresh.to_frame(), rtol=1e-9, atol=1e-12)
+
+
+def piloted(estimator, path, oracle=sine_sum, **params):
+    rows = np.random.default_rng(0).normal(size=(8, 2))
+    params = {"budget": 120, "pilot_rows": 2, "checkpoint": path, "random_state": None} | params
+    return estimate(estimator, oracle, rows, **params)
+
+
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+@pytest.mark.parametrize("estimator", [skbv.AdaptiveFD, skbv.TwoDecayWeightedFD])
+def test_a_piloted_checkpoint_is_one_file_and_takes_a_larger_budget(estimator, path):
+    broken = Recording(fail_from=150, error=KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        piloted(estimator, path, broken)
+    assert len(Study.load(path).evaluations()) == 150  # the pilot's, since it was cut off
+    first, second = Recording(), Recording()
+    small = piloted(estimator, path, first)
+    assert len(first.points) <= small.n_evaluations + 2 * 120 - 150
+    large = piloted(estimator, path, second, budget=240)
+    assert 0 < len(second.points) == large.n_evaluations - small.n_evaluations
+    assert [file.name for file in path.parent.iterdir()] == [path.name]
+
+    before, third = path.read_bytes(), Recording()
+    for change in ({"budget": 120}, {"bounds": (-9, 9)}, {"strategy": "forward"}):
+        with pytest.raises(CheckpointError):
+            piloted(estimator, path, third, **{"budget": 240} | change)
+    assert (third.points, path.read_bytes()) == ([], before)

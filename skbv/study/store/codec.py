@@ -1,4 +1,4 @@
-"""Results as plain JSON, field by field, so that a later release may add or drop fields."""
+"""Results as plain JSON, by the keys that `skbv._schema` declares."""
 
 import base64
 import dataclasses
@@ -14,7 +14,7 @@ import numpy as np
 def encode(value: Any) -> Any:
     """For dataclasses, arrays, mappings with text keys, lists, tuples and JSON's own values."""
     if dataclasses.is_dataclass(value):
-        schema = _schema(type(value))
+        schema = value.schema  # type: ignore[union-attr]
         return {"fields": {key: encode(getattr(value, name)) for key, name in schema.items()}}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         dtype = value.dtype.newbyteorder("<")
@@ -50,16 +50,11 @@ def decode(data: Any, hint: Any, **given: Any) -> Any:
         return tuple(decode(data["tuple"], hint))
     for cls in _dataclasses_in(hint):
         fields = {}
-        for key, name in _schema(cls).items():
+        for key, name in cls.schema.items():
             with suppress(KeyError, TypeError):  # the field then takes its default, if it has one
                 fields[name] = decode(data["fields"][key], _hints(cls)[name])
         return cls(**fields | given)
     raise TypeError(f"{hint} holds no dataclass.")
-
-
-def _schema(cls: Any) -> dict[str, str]:
-    names = (field.name for field in dataclasses.fields(cls) if field.init)
-    return getattr(cls, "schema", None) or {name: name for name in names}
 
 
 _hints = cache(typing.get_type_hints)

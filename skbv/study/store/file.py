@@ -187,9 +187,9 @@ class File(Log):
             with self._db.transaction():
                 if not before or self._is_converted:
                     self._create_tables()
-                for key, value in self._meta.items():
-                    if value != before.get(key):
-                        self._put("meta", key, json.dumps(value))
+                for name, value in self._meta.items():
+                    if value != before.get(name):
+                        self._put("meta", name, json.dumps(value))
                 self._add(requests, entries, streams)
                 for key in changed:
                     self._db.execute(f"DELETE FROM {self._tables['results']} WHERE row = ?", key)
@@ -221,8 +221,8 @@ class File(Log):
             self._put("batches", *cells, _blob(r.asked, "<f8"), seeds)
         for request, entry in entries:
             is_implied = entry.in_calls == self._implies_calls(request.key)
-            seeds = entry.seeds if is_implied else seeds_received(request, entry, streams)
-            arrays = entry.offsets, entry.values, entry.points, seeds
+            own = entry.seeds if is_implied else seeds_received(request, entry, streams)
+            arrays = entry.offsets, entry.values, entry.points, own
             n = max(1, ROUND_FLOATS // entry.values.shape[1])  # SQLite limits a blob's size
             for low in range(0, len(entry.offsets), n):
                 parts = (None if array is None else array[low : low + n] for array in arrays)

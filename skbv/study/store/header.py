@@ -149,13 +149,3 @@ def _pairs(
     yield "random_state", stored["seed"], given["seed"]
     if "args" in stored and "args" in given:
         yield "the oracle's extra arguments (by checksum)", stored["args"], given["args"]
-
-
-def find_subclass(base: type, name: str) -> Any:
-    pending = [base]
-    while pending:
-        candidate = pending.pop(0)
-        if candidate.__name__ == name:
-            return candidate
-        pending += candidate.__subclasses__()
-    raise CheckpointError(f"This study uses the class {name}. Import it, then load the study.")
