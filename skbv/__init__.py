@@ -2,7 +2,7 @@
 
 from skbv import exceptions, plots, problems, strategies, theory
 from skbv.adaptive.estimator import AdaptiveFD
-from skbv.adaptive.functions import gradient, hessian
+from skbv.functions import gradient, hessian
 from skbv.base.estimator import GradientEstimator
 from skbv.effects.marginal import marginal_effects
 from skbv.effects.result import MarginalEffects

@@ -4,23 +4,36 @@ from typing import Any
 
 from skbv._typing import Oracle
 from skbv.adaptive.estimator import AdaptiveFD
+from skbv.from_runs.slopes import gradient_from_runs, scales_from_runs
+from skbv.inputs.points import read_points
 from skbv.results.estimate import Estimate
+from skbv.study.tables.runs import read_runs
+
+_NOT_HERE = ("oracle", "warm_start")  # Nothing is kept between calls.
+_TABLE_OPTIONS = ("columns", "decimal", "encoding", "sheet")
+# Of these only the first has any effect on runs alone, but the others cannot mislead.
+_WITHOUT_ORACLE = {"one_point", "bounds", "budget", "n_jobs", "progress", "random_state"}
 
 
-def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
+def gradient(oracle: Oracle | None, x: Any, *, runs: Any = None, **params: Any) -> Estimate:
     """The gradient of a noisy `oracle` at `x`, with intervals and no step to tune.
 
     It is short for ``AdaptiveFD(oracle, **params).fit(x).estimate()``.
 
     Parameters
     ----------
-    oracle : callable
+    oracle : callable or None
         One noisy evaluation: ``oracle(x)`` returns a number, an array, or a dict, Series or
         DataFrame. If it names a parameter ``rng`` it gets a `numpy.random.Generator`, and if it
         names ``seed``, an int in ``[1, 2**31)``.
     x : float, 1-D, Series, dict, 2-D or DataFrame
         A scalar, one point, or rows of points. Labels come back on the result. One point may
         also be a dict of arrays and numbers, or an array with more axes.
+    runs : table or path, optional
+        Runs already made, with a column for each input by label, and the outputs. They are read as
+        `Study.tell` reads a table, with its ``columns``, ``decimal``, ``encoding`` and ``sheet``.
+        With ``oracle=None`` the gradient comes from them alone. With an oracle they set the default
+        `x_scale`, and do not count against `budget`.
     budget : int, default=10_000
         The most evaluations for one point.
     inputs : list of labels or positions, optional
@@ -44,8 +57,6 @@ def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
         A change of about this size matters. It is a hint, and never a limit.
     min_step, max_step : float, or one for each input, optional
         The least and the furthest that an input may move. A bound may force a smaller move.
-    warm_start : bool, default=False
-        Of no use here, where nothing is kept between calls. Use `AdaptiveFD` in a loop.
     pilot_rows : int, optional
         Learn the steps on this many rows of `x`, and apply them to all, which is far faster.
     integrality : bool for each input, or list of labels, optional
@@ -81,6 +92,18 @@ def gradient(oracle: Oracle, x: Any, **params: Any) -> Estimate:
     >>> skbv.gradient(simulate, [2.0, 3.0], budget=1000, random_state=0).value.round(1)
     array([3., 2.])
     """
+    if runs is not None:
+        reading = {key: params.pop(key) for key in _TABLE_OPTIONS if key in params}
+        points = read_points(
+            x, inputs=params.get("inputs"), one_point=params.get("one_point", False)
+        )
+        if oracle is None and (idle := params.keys() - _WITHOUT_ORACLE):
+            raise TypeError(f"gradient() has no use for {sorted(idle)} without an oracle.")
+        table = read_runs(runs, points.names, **reading)
+        if oracle is None:
+            return gradient_from_runs(table, points)
+        if params.get("x_scale") is None:
+            params["x_scale"] = points.present(scales_from_runs(table, points))
     return _estimate("gradient", oracle, x, params)
 
 
@@ -113,8 +136,10 @@ def hessian(oracle: Oracle, x: Any, **params: Any) -> Estimate:
     return _estimate("hessian", oracle, x, params, strategy="hessian")
 
 
-def _estimate(name: str, oracle: Oracle, x: Any, params: dict[str, Any], **fixed: Any) -> Estimate:
-    known = [key for key in AdaptiveFD(None).get_params() if key != "oracle" and key not in fixed]
-    for key in sorted(params.keys() - known)[:1]:
-        raise TypeError(f"{name}() has no parameter {key!r}. Use one of: {', '.join(known)}.")
+def _estimate(name: str, oracle: Any, x: Any, params: dict[str, Any], **fixed: Any) -> Estimate:
+    known = [key for key in AdaptiveFD(None).get_params() if key not in (*_NOT_HERE, *fixed)]
+    if unknown := sorted(params.keys() - known):
+        raise TypeError(
+            f"{name}() has no parameter {unknown[0]!r}. Use one of: {', '.join(known)}."
+        )
     return AdaptiveFD(oracle, **params, **fixed).fit(x).estimate()
