@@ -2,7 +2,6 @@
 
 from skbv import exceptions, plots, problems, strategies, theory
 from skbv.adaptive.estimator import AdaptiveFD
-from skbv.functions import gradient, hessian
 from skbv.base.estimator import GradientEstimator
 from skbv.effects.marginal import marginal_effects
 from skbv.effects.result import MarginalEffects
@@ -12,6 +11,7 @@ from skbv.estimators.design import Schedule
 from skbv.estimators.recursive import AveragedFD, RecursiveFD
 from skbv.estimators.weighted import MinimaxCalibrator, TwoDecayWeightedFD, WeightedEstimator
 from skbv.exceptions import CheckpointError, OracleError
+from skbv.functions import gradient, hessian
 from skbv.optimize.constraints import OutputConstraint
 from skbv.optimize.fit import Fit
 from skbv.optimize.least_squares import least_squares, least_squares_study

@@ -103,7 +103,7 @@ def gradient(oracle: Oracle | None, x: Any, *, runs: Any = None, **params: Any) 
         if oracle is None:
             return gradient_from_runs(table, points)
         if params.get("x_scale") is None:
-            params["x_scale"] = points.present(scales_from_runs(table, points))
+            params["x_scale"] = scales_from_runs(table, points) or None
     return _estimate("gradient", oracle, x, params)
 
 

@@ -49,6 +49,7 @@ class Reading:
     dof: Array
     noise: Array  # the standard deviation of one run
     half_width: Array  # of the runs, in each input
+    scale: Array  # the length over which the surface bends as much as it rises
     influence: Array  # (1 + p, runs): each run's part in the noise of `value`
 
 
@@ -103,7 +104,9 @@ class Expansion:
         value, centre = (origin + units * (rows @ fit.mean[:, 0]) for fit in fits)
         influence = units[:, None] * weights * self._residuals
         dof, noise = np.outer([self._dof, self._unit * self._noise**0.5], np.ones(len(rows)))
-        return Reading(value, centre, units * error, dof, noise, self._unit / units, influence)
+        squares, widths = self._fit.mean[:, 0] ** 2, self._unit / units
+        scale = widths * np.sqrt(squares[1:].sum() / squares[self._degrees > 1].sum())
+        return Reading(value, centre, units * error, dof, noise, widths, scale, influence)
 
     def _unfitted(self, rows: Array) -> Array:
         """The variance to allow for terms that were never fitted, and so pass for noise.

@@ -7,6 +7,8 @@ rule), and of those that count, each slope is taken from the one that knows it b
 
 from collections.abc import Iterator
 from dataclasses import astuple, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -142,11 +144,11 @@ def _answer(surfaces: list[_Surfaces], x: Array, varies: Array, said: Array) -> 
     k, p = said.shape
     is_known = np.column_stack([(said == "").any(axis=1), said == ""])
     places = np.flatnonzero(np.r_[True, varies])
-    value, centre, error, dof, noise, step = np.full((6, k, 1 + p), np.nan)
+    value, centre, error, dof, noise, step, scale = np.full((7, k, 1 + p), np.nan)
     influence = np.zeros((k, 1 + p, len(surfaces[0].values)))
     for output in np.flatnonzero(is_known[:, 0]):
         parts = astuple(surfaces[output].read(x[varies]))
-        for whole, part in zip((value, centre, error, dof, noise, step, influence), parts):
+        for whole, part in zip((value, centre, error, dof, noise, step, scale, influence), parts):
             whole[output, places] = part
     value[~is_known] = error[~is_known] = np.nan
     stderr = np.minimum(np.linalg.norm(influence, axis=2), error)
@@ -162,18 +164,28 @@ def _answer(surfaces: list[_Surfaces], x: Array, varies: Array, said: Array) -> 
         level_stderr=error[:, 0],
         curves=[None] * p,
         correlation=correlation_of(influence[:, 1:] @ influence[:, 1:].swapaxes(1, 2)),
-        diagnostics={"noise": noise[:, 1:], "fits": said == "", "warning": said},
+        diagnostics={
+            "noise": noise[:, 1:],
+            "scale": scale[:, 1:],
+            "fits": said == "",
+            "warning": said,
+        },
         output_correlation=between_outputs[1:],
         level_correlation=between_outputs[0],
     )
 
 
-def scales_from_runs(runs: Runs, points: Points) -> Array:
-    """For an oracle's first steps: the half-widths of the box that the runs trust at x."""
-    x, spread = np.nanmedian(points.values, axis=0), np.ptp(runs.points, axis=0) / 2
-    varies, scales = spread > 0, np.where(spread > 0, spread, np.maximum(abs(x), 1))
-    values = runs.values[:MOST_RUNS, 0]
-    if varies.all() and np.ptp(values) and len(x) <= MOST_INPUTS:
-        with one_thread():
-            return _Surfaces(runs.points[:MOST_RUNS], values).read(x).half_width[1:]
-    return scales
+def scales_from_runs(runs: Runs, points: Points) -> dict[Any, float]:
+    """An `x_scale` for each input whose usual size, ``max(abs(x), 1)``, the runs contradict.
+
+    They do if they show a bend within that size above their noise, or if they range beyond it.
+    """
+    x, varies = np.nanmedian(points.values, axis=0), np.ptp(runs.points, axis=0) > 0
+    some, values = runs.points[:MOST_RUNS, varies], runs.values[:MOST_RUNS, 0]
+    if not (np.ptp(values) and 0 < varies.sum() <= MOST_INPUTS):
+        return {}
+    with one_thread():
+        reading = _Surfaces(some, values).read(x[varies])
+    bend, reach, size = reading.scale[1:], reading.half_width[1:], np.maximum(abs(x[varies]), 1)
+    hints = zip(compress(points.names, varies), np.where(bend < size, bend, reach))
+    return dict(compress(hints, (bend < size) | (reach > size)))
