@@ -6,6 +6,6 @@ order of its folders: estimators make studies, and yet a file may hold a study o
 
 from skbv.base.problem import Problem
 from skbv.optimize.least_squares_plan import LeastSquaresPlan
-from skbv.optimize.minimize_plan import MinimizePlan
+from skbv.optimize.plan import SearchPlan
 
-PLANS = {plan.kind: plan for plan in (Problem, MinimizePlan, LeastSquaresPlan)}
+PLANS = {plan.kind: plan for plan in (Problem, SearchPlan, LeastSquaresPlan)}

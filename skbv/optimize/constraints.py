@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -16,6 +17,7 @@ from skbv._typing import Array
 from skbv.inputs.labels import hashable
 from skbv.inputs.points import Points
 from skbv.optimize.functions_in_files import describe
+from skbv.optimize.objective import check_choice_of_output
 
 _FORMS = "SciPy's LinearConstraint, NonlinearConstraint or dict, or an skbv.OutputConstraint"
 
@@ -97,8 +99,17 @@ def as_list(constraints: Any) -> list[Any]:
     return [constraints] if is_one else list(constraints)
 
 
-def read_constraints(constraints: list[Any], points: Points) -> list[Constraint]:
-    return [_read(one, f"constraints[{i}]", points) for i, one in enumerate(constraints)]
+def read_constraints(given: list[Any], points: Points) -> list[Constraint]:
+    stochastic = [one for one in given if isinstance(one, OutputConstraint)]
+    for one in stochastic:
+        check_choice_of_output("The output of an OutputConstraint", one.output)
+    for one, other in itertools.permutations(stochastic, 2):
+        if one.output == other.output and one.lb >= other.ub:
+            raise ValueError(
+                f"The constraints on {one.output!r} contradict each other: one has "
+                f"lb={one.lb:g}, and another ub={other.ub:g}. Check their limits."
+            )
+    return [_read(one, f"constraints[{i}]", points) for i, one in enumerate(given)]
 
 
 def to_json(constraint: Constraint) -> dict[str, Any]:
@@ -109,7 +120,7 @@ def to_json(constraint: Constraint) -> dict[str, Any]:
 
 
 def from_json(stored: dict[str, Any]) -> Any:
-    """For those that hold no function."""
+    """The reverse of `to_json`, for a constraint that holds no function."""
     if "output" in stored:
         return OutputConstraint(hashable(stored["output"]), stored["lb"], stored["ub"])
     return LinearConstraint(**stored)
@@ -126,9 +137,8 @@ def _read(given: Any, name: str, points: Points) -> Constraint:
         values: Callable[[Array], Array] = lambda x: np.einsum("nj,ij->ni", x, matrix)  # noqa: E731
         stored = {"A": matrix.tolist()}
     elif isinstance(given, NonlinearConstraint):
-        values = _batched(
-            given.fun, args if isinstance(args, tuple | list) else (args,), name, points
-        )
+        args = args if isinstance(args, tuple | list | np.ndarray) else (args,)
+        values = _batched(given.fun, args, name, points)
         at_start = [f"{value:.9g}" for value in values(points.values)[0]]
         stored = describe(given.fun) | {"at_x0": at_start}
     else:
@@ -172,7 +182,8 @@ def _read_ends(given: Any, n_rows: int, name: str) -> tuple[Array, Array, Array]
             f"{name} has {n_rows} values, so lb, ub and keep_feasible need one entry or {n_rows}; "
             f"got lb={given.lb!r}, ub={given.ub!r} and keep_feasible={given.keep_feasible!r}."
         ) from None
-    for row in np.flatnonzero(~((lb <= ub) & (lb < np.inf) & (ub > -np.inf)))[:1]:
+    if not (is_sound := (lb <= ub) & (lb < np.inf) & (ub > -np.inf)).all():
+        row = is_sound.argmin()
         raise ValueError(
             f"No value meets {name}, which has lb={lb[row]:g} and ub={ub[row]:g}. Give lb <= ub, "
             "and -inf or inf for an open end."
@@ -181,7 +192,10 @@ def _read_ends(given: Any, n_rows: int, name: str) -> tuple[Array, Array, Array]
 
 
 def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[Array], Array]:
-    """It takes x in the form of x0, or as an array as in SciPy, or with labels: what works."""
+    """The user's function as one of ``(n, inputs)`` points.
+
+    It gets x in the first form that it accepts: that of x0, an array as in SciPy, or with labels.
+    """
     if not callable(function):
         raise TypeError(f"{name} needs a function of x; got {function!r}.")
     calls = [lambda x: function(x.copy(), *args)]
@@ -215,7 +229,7 @@ def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[A
     def at(x: Array) -> Array:
         try:
             values = np.ravel(call(x))
-        except (ArithmeticError, ValueError):  # outside its domain, as math.log is at -1
+        except (ArithmeticError, ValueError):  # It is outside its domain, as math.log is at -1
             return np.full(size, np.nan)
         if len(values) != size:
             raise ValueError(f"{name} returned {size} values at x0, but {len(values)} at {x}.")

@@ -1,12 +1,13 @@
 """A file holds no code, so it names a search's functions, and this process remembers them."""
 
 import json
+import re
 import uuid
 from typing import Any
 
 from skbv.exceptions import CheckpointError
 from skbv.inputs.labels import jsonable
-from skbv.study.store.header import Header
+from skbv.study.plan import Header
 
 _remembered: dict[str, Any] = {}
 
@@ -18,32 +19,30 @@ def describe(choice: Any) -> Any:
     return json.loads(json.dumps(choice, default=jsonable))
 
 
-def function_names(settings: Any) -> list[str]:
-    if isinstance(settings, dict) and "function" in settings:
-        return [settings["function"]]
-    parts = settings.values() if isinstance(settings, dict) else settings
-    has_parts = isinstance(settings, dict | list)
-    return [name for part in parts for name in function_names(part)] if has_parts else []
-
-
-def remember(header: Header, options: Any) -> Header:
-    """With a token, as two searches in one process may differ in their functions alone."""
+def remember(header: Header, functions: Any) -> Header:
+    """The header, with a token if it names functions: two searches may differ in those alone."""
+    key, names = _key_and_names(header)
+    if not names:
+        return header
     token = uuid.uuid4().hex
-    _remembered[token] = _remembered[_key(header)] = options
+    _remembered[token] = _remembered[key] = functions
     return header | {"functions": token}
 
 
-def recall(header: Header, maker: str) -> Any:
-    for key in (header.get("functions"), _key(header)):
-        if key in _remembered:
-            return _remembered[key]
-    names = ", ".join(function_names(header["settings"]))
-    raise CheckpointError(
-        f"This study uses functions ({names}), which a file cannot hold. Call skbv.{maker} with "
-        "the same x0, objective and constraints, which runs nothing, and then load it again."
-    )
+def recall(header: Header) -> Any:
+    """What was remembered for this search or for an equal one, or None if it names no function."""
+    key, names = _key_and_names(header)
+    functions = _remembered.get(header.get("functions", key), _remembered.get(key))
+    if names and not functions:
+        raise CheckpointError(
+            f"This study uses functions ({', '.join(names)}), which a file cannot hold. Call "
+            f"skbv.{header['kind']}_study with the same x0, objective and constraints, which runs "
+            "nothing, and then load it again."
+        )
+    return functions
 
 
-def _key(header: Header) -> str:
-    settings = header["settings"]
-    return json.dumps([header["x"], settings["descent_objective"], settings["descent_constraints"]])
+def _key_and_names(header: Header) -> tuple[str, list[str]]:
+    parts = [header["settings"].get(name) for name in ("descent_objective", "descent_constraints")]
+    key = json.dumps([header["x"], *parts])
+    return key, re.findall(r'"function": "(.*?)"', key)

@@ -10,8 +10,6 @@ from skbv._typing import Oracle, RandomStateLike
 from skbv.base.estimator import GradientEstimator
 from skbv.optimize.fit import Fit
 from skbv.optimize.least_squares_plan import LeastSquaresPlan
-from skbv.optimize.minimize_plan import Options
-from skbv.optimize.observations import Observations
 from skbv.optimize.searching import search, search_study
 from skbv.study.study import Study
 
@@ -24,6 +22,7 @@ def least_squares(
     budget: float,
     observed: Any = None,
     sigma: Any = None,
+    runs: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     x_scale: Any = None,
@@ -59,7 +58,10 @@ def least_squares(
     sigma : float, like `observed`, or 2-D, optional
         The observations' standard errors, or their covariance, taken as absolute. Without it the
         errors are scaled by the misfit, as in ``scipy.optimize.curve_fit``.
-    bounds, constraints, x_scale, integrality, log_scale, max_step, tol, maxiter, max_rounds
+    bounds : optional
+        As for `minimize`, or ``(lows, highs)`` as for ``curve_fit``. With two parameters, write
+        pairs as a list of tuples: any other 2×2 is refused if `x0` lies within both readings.
+    runs, constraints, x_scale, integrality, log_scale, max_step, tol, maxiter, max_rounds
         As for `minimize`.
     estimator, vectorized, call_with, crn, on_failure, n_jobs, timeout, checkpoint, progress
         Likewise.
@@ -98,28 +100,7 @@ def least_squares(
     >>> fit.x.round(1).tolist(), fit.x_stderr.round(1).tolist()
     ([5.0, 2.0], [0.2, 0.2])
     """
-    observations = Observations.read(observed, sigma)
-    plan = LeastSquaresPlan.of_call(
-        x0,
-        estimator,
-        Options(False, max_step, tol, maxiter, log_scale, observations, constraints),
-        oracle=fun,
-        budget=budget,
-        bounds=bounds,
-        x_scale=x_scale,
-        integrality=integrality,
-        max_rounds=max_rounds,
-        vectorized=vectorized,
-        call_with=call_with,
-        crn=crn,
-        on_failure=on_failure,
-        n_jobs=n_jobs,
-        timeout=timeout,
-        checkpoint=checkpoint,
-        progress=progress,
-        random_state=random_state,
-    )
-    return search(plan, args, callback)
+    return search(LeastSquaresPlan.of_call(**locals()), args, callback)
 
 
 def least_squares_study(
@@ -128,6 +109,7 @@ def least_squares_study(
     budget: float,
     observed: Any = None,
     sigma: Any = None,
+    runs: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     x_scale: Any = None,
@@ -148,7 +130,7 @@ def least_squares_study(
     ----------
     x0, budget, observed, sigma, bounds, constraints, x_scale, integrality, log_scale, max_step
         As for `least_squares`. For constraints that are functions, see `minimize_study`.
-    tol, maxiter, max_rounds, estimator, crn, on_failure, random_state
+    runs, tol, maxiter, max_rounds, estimator, crn, on_failure, random_state
         Likewise.
 
     Returns
@@ -169,19 +151,4 @@ def least_squares_study(
     >>> study.result().x.round(3).tolist()
     [2.0, 3.0]
     """
-    observations = Observations.read(observed, sigma)
-    plan = LeastSquaresPlan.of_call(
-        x0,
-        estimator,
-        Options(False, max_step, tol, maxiter, log_scale, observations, constraints),
-        oracle=None,
-        budget=budget,
-        bounds=bounds,
-        x_scale=x_scale,
-        integrality=integrality,
-        max_rounds=max_rounds,
-        crn=crn,
-        on_failure=on_failure,
-        random_state=random_state,
-    )
-    return search_study(plan)
+    return search_study(LeastSquaresPlan.of_call(**locals()))

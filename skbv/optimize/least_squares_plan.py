@@ -2,83 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
 from skbv._typing import Array
 from skbv._warn import warn
-from skbv.base.estimator import GradientEstimator
-from skbv.base.plan import read_estimator
+from skbv.base.problem import Parameters
 from skbv.exceptions import FitWarning
 from skbv.inputs.labels import product
 from skbv.inputs.outputs import Outputs
-from skbv.inputs.points import Points
+from skbv.inputs.per_input import read_bounds
+from skbv.inputs.points import Points, read_points
+from skbv.optimize import settings
 from skbv.optimize.fit import Fit
-from skbv.optimize.minimize_plan import MinimizePlan, Options
 from skbv.optimize.observations import Matched, Observations
-from skbv.optimize.settings import CLEARLY
+from skbv.optimize.plan import Options, SearchPlan
 from skbv.optimize.surrogate.parameter_errors import Regression
-from skbv.optimize.surrogate.statistics import Statistic as Figure
-from skbv.optimize.surrogate.statistics import SumOfSquares
+from skbv.optimize.surrogate.statistics import Statistic, SumOfSquares
 from skbv.study.plan import Conclusion
-from skbv.study.store import header as headers
-
-_MOST_PARAMETERS = 80  # the surface learns how they go together up to here
-_FIT_LEVEL = 0.001  # of the test of the misfit: a right model is seldom blamed
 
 
-class LeastSquaresPlan(MinimizePlan):
-    """Its `Options.objective` is the `Observations`."""
-
+class LeastSquaresPlan(SearchPlan):
     kind: ClassVar[str] = "least_squares"
 
-    def __init__(
-        self, estimator: GradientEstimator, points: Points, seed: int, options: Options
-    ) -> None:
-        self.observations: Observations = options.objective
-        super().__init__(estimator, points, seed, replace(options, objective=None))
-        if not 0 < (n := len(self.space.domain.x)) <= _MOST_PARAMETERS:
+    @classmethod
+    def of_call(cls, x0: Any, *args: Any, **given: Any) -> Self:
+        given["observed"] = Observations.read(given["observed"], given.pop("sigma"))
+        if (bounds := given["bounds"]) is not None:
+            bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+            box = read_bounds(bounds, read_points(x0, one_point=True), as_in_curve_fit=True)
+            given["bounds"] = Bounds(box.low, box.high)
+        return super().of_call(x0, *args, **given)
+
+    def __init__(self, estimator: Parameters, points: Points, seed: int, options: Options) -> None:
+        if isinstance(options.observed, dict):  # It comes from a file.
+            options = replace(options, observed=Observations.from_json(options.observed))
+        super().__init__(estimator, points, seed, options)
+        self.observations: Observations = options.observed
+        if not 0 < (n := len(self.space.domain.x)) <= settings.MOST_PARAMETERS:
             raise ValueError(
-                f"least_squares fits 1 to {_MOST_PARAMETERS} parameters, but the bounds and "
-                f"equalities leave {n} free."
+                f"least_squares fits 1 to {settings.MOST_PARAMETERS} parameters, but the bounds "
+                f"and equalities leave {n} free."
             )
 
-    def _stored_options(self) -> dict[str, Any]:
-        return super()._stored_options() | {"observed": self.observations.to_json()}
-
-    @classmethod
-    def from_header(cls, header: headers.Header) -> Self:
-        observations = Observations.from_json(header["settings"]["descent_observed"])
-        options = replace(cls._read_options(header), objective=observations)
-        return cls(
-            read_estimator(header), headers.read_points(header), int(header["seed"]), options
-        )
-
-    @property
-    def _is_plain(self) -> bool:
-        return False
-
-    def _objective(self, outputs: Outputs) -> Figure:
+    def _objective(self, outputs: Outputs) -> Statistic:
         return SumOfSquares(self.observations.matched(outputs).residuals)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> OptimizeResult:
-        if conclusions[0].result.best.regression:
-            self.check_outputs(outputs)
         result = super().finish(conclusions, outputs)
-        if doubts := self._doubts(result):
-            warn(" ".join(doubts), FitWarning)
+        if notes := self._warnings(result):
+            warn(" ".join(notes), FitWarning)
         return result
 
     def summarize(self, conclusion: Conclusion) -> OptimizeResult:
         result = super().summarize(conclusion)
         result.history = result.history.rename(columns={"fun": "cost", "fun_stderr": "cost_stderr"})
-        notes = self._doubts(result)
+        notes = self._warnings(result)
         if result.dof <= 0 and self.observations.sigma is None and np.size(result.fun) > 0:
             notes.append("No observations are left over to show the data's error: give sigma.")
         result.message = " ".join([result.message, *notes])
@@ -87,7 +72,7 @@ class LeastSquaresPlan(MinimizePlan):
     def best(self, conclusion: Conclusion) -> OptimizeResult:
         result, regression = Fit(super().best(conclusion)), conclusion.result.best.regression
         del result["jac_stderr"]
-        outputs, unknown = self._known_outputs(), np.full((self.n_free, self.n_free), np.nan)
+        outputs, unknown = self.outputs, np.full((self.free.sum(),) * 2, np.nan)
         logged = np.broadcast_to(self.options.log_scale or False, self.points.size)
         result.update(_names=self.points.names, _logged=logged, _dof=0, undetermined=[])
         result["_form"] = self.points.form
@@ -142,35 +127,35 @@ class LeastSquaresPlan(MinimizePlan):
             covariance = pd.DataFrame(covariance, labels, labels)
         parts = {"": data + simulation, "_data": data, "_simulation": simulation}
         return {"x_cov": covariance} | {
-            f"x_stderr{name}": self._present(np.sqrt(part.diagonal().clip(0)), 0.0)
+            f"x_stderr{name}": self._present(np.sqrt(part.diagonal().clip(0)))
             for name, part in parts.items()
         }
 
-    def _doubts(self, result: OptimizeResult) -> list[str]:
-        doubts = []
+    def _warnings(self, result: OptimizeResult) -> list[str]:
+        notes = []
         if names := [repr(name) for name in result.undetermined]:
             what = f"tell {' and '.join(names)} apart" if names[1:] else f"determine {names[0]}"
-            doubts.append(
+            notes.append(
                 f"The data cannot {what}: some change moves no output by more than the "
                 "simulation's error, so the standard error is infinite. Fix a parameter by its "
                 "bounds, add data that depend on it, or if the simulator is noisy raise the budget."
             )
-        if result.p_value < _FIT_LEVEL:
-            doubts.append(
+        if result.p_value < settings.FIT_LEVEL:
+            notes.append(
                 f"The model does not fit data of the stated sigma: chi-square is "
                 f"{2 * result.cost:.4g} on {result.dof} degrees of freedom, so the errors of the "
                 "parameters are too small. Check the model, sigma and the start."
             )
-        return doubts
+        return notes
 
 
 def _undetermined(regression: Regression) -> Array:
-    """Those that move further along an undetermined direction than its own error explains."""
+    """Marks the parameters that move further along a lost direction than its error explains."""
     lost, seen = (
         np.linalg.norm(m, axis=1) for m in (regression.undetermined, regression.determined)
     )
     ratios = lost / (seen + np.finfo(float).eps * lost + np.finfo(float).tiny)
-    return (ratios > 0) & (ratios >= min(CLEARLY, ratios.max() / 2))
+    return (ratios > 0) & (ratios >= min(settings.CLEARLY, ratios.max() / 2))
 
 
 def _p_value(regression: Regression, dof: int) -> float:

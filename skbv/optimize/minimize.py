@@ -10,8 +10,8 @@ from scipy.optimize import OptimizeResult
 
 from skbv._typing import Oracle, RandomStateLike
 from skbv.base.estimator import GradientEstimator
-from skbv.optimize.minimize_plan import MinimizePlan, Options
-from skbv.optimize.scipy_protocol import check_unused, values_only
+from skbv.optimize.plan import SearchPlan
+from skbv.optimize.scipy_protocol import read_scipy_options
 from skbv.optimize.searching import search, search_study
 from skbv.study.study import Study
 
@@ -22,6 +22,7 @@ def minimize(
     args: Any = (),
     *,
     budget: float,
+    runs: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     objective: Any = None,
@@ -61,6 +62,10 @@ def minimize(
     args : tuple, optional
     budget : int
         The most evaluations of `fun`; at least 20.
+    runs : path, open file or DataFrame, optional
+        Runs that you already have: a column for each input, by label, and the outputs, as
+        `Study.tell` reads them. The search starts from the best place that they show. They do not
+        count against `budget`, and only fresh runs confirm the result.
     bounds : optional
         As for `GradientEstimator`, or any iterable of ``(low, high)`` pairs.
     constraints : constraint or list of constraints, optional
@@ -99,8 +104,10 @@ def minimize(
         ``callback(intermediate_result)`` if its parameter has that name. Raise ``StopIteration``
         to stop, which gives status 99.
     **ignored
-        Whatever else SciPy passes, such as ``hess``. Any that is set gives a warning, except
-        ``jac=True``. One that looks like a misspelt parameter is a ``TypeError``.
+        Whatever else SciPy passes. ``fatol`` is `tol`, and ``xatol`` is a like tolerance on the
+        likely move of x; if both are given, both must be met. ``catol`` is always met. Any other
+        option that is set gives a warning, except ``jac=True``, and one that looks like a misspelt
+        parameter is a ``TypeError``.
 
     Returns
     -------
@@ -127,35 +134,14 @@ def minimize(
     >>> result.x.round(1), round(result.gain), result.success
     (array([ 1., -2.]), 5, True)
     """
-    oracle = values_only(fun, ignored.get("jac"))
-    check_unused(ignored if oracle is fun else ignored | {"jac": None}, minimize)
-    plan = MinimizePlan.of_call(
-        x0,
-        estimator,
-        Options(maximize, max_step, tol, maxiter, log_scale, objective, constraints),
-        oracle=oracle,
-        budget=budget,
-        bounds=bounds,
-        x_scale=x_scale,
-        integrality=integrality,
-        max_rounds=max_rounds,
-        vectorized=vectorized,
-        call_with=call_with,
-        crn=crn,
-        on_failure=on_failure,
-        n_jobs=n_jobs,
-        timeout=timeout,
-        checkpoint=checkpoint,
-        progress=progress,
-        random_state=random_state,
-    )
-    return search(plan, args, callback)
+    return search(SearchPlan.of_call(**read_scipy_options(locals(), minimize)), args, callback)
 
 
 def minimize_study(
     x0: Any,
     *,
     budget: float,
+    runs: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     objective: Any = None,
@@ -176,7 +162,7 @@ def minimize_study(
 
     Parameters
     ----------
-    x0, budget, bounds, constraints, objective, maximize, x_scale, integrality, log_scale
+    x0, budget, runs, bounds, constraints, objective, maximize, x_scale, integrality, log_scale
         As for `minimize`. A saved study cannot hold functions: if `constraints` or `objective` has
         any, a new process must make this call again before `Study.load`.
     max_step, tol, maxiter, max_rounds, estimator, crn, on_failure, random_state
@@ -197,18 +183,4 @@ def minimize_study(
     >>> float(study.result().x["price"].round(3))
     3.0
     """
-    plan = MinimizePlan.of_call(
-        x0,
-        estimator,
-        Options(maximize, max_step, tol, maxiter, log_scale, objective, constraints),
-        oracle=None,
-        budget=budget,
-        bounds=bounds,
-        x_scale=x_scale,
-        integrality=integrality,
-        max_rounds=max_rounds,
-        crn=crn,
-        on_failure=on_failure,
-        random_state=random_state,
-    )
-    return search_study(plan)
+    return search_study(SearchPlan.of_call(**locals()))

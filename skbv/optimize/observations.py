@@ -1,9 +1,13 @@
-"""The data that a simulator is fitted to, their errors, and the outputs that they match."""
+"""The data that a simulator is fitted to, their errors, and the outputs that they match.
+
+With ``L L'`` the covariance of the observations y, the residuals of the outputs m are
+``L^-1 (m - y)``. They have equal weight, and are independent as far as the data's errors go.
+"""
 
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +62,7 @@ class Observations:
         )
 
     def to_json(self) -> dict[str, Any]:
-        """With null for NaN, which would not equal itself."""
+        """NaN is stored as null, since it would not equal itself."""
         return {
             "layout": None if self.layout is None else self.layout.to_json(),
             "values": np.where(np.isnan(self.values), np.array(None), self.values).tolist(),
@@ -102,7 +106,7 @@ class Matched:
         return ~np.isnan(self.values)
 
     def residuals(self, outputs: Array) -> Array:
-        """Of equal weight, and independent as far as the data's errors go."""
+        """``L^-1 (m - y)`` along the last axis."""
         gaps = outputs[..., self.positions] - self.values[self.present]
         if self.root.ndim == 1:
             return gaps / self.root
@@ -112,7 +116,7 @@ class Matched:
         )
 
     def means(self, residuals: Array) -> Array:
-        """The reverse, for one evaluation."""
+        """The reverse of `residuals`, for one evaluation."""
         gaps = self.root * residuals if self.root.ndim == 1 else self.root @ residuals
         return self.values[self.present] + gaps
 
@@ -147,10 +151,9 @@ def _read_sigma(given: Any, layout: Outputs | None, values: Array) -> Array:
     sigma, own = _read("sigma", given)
     present, k = ~np.isnan(values), values.size
     if layout is None or not own.axes:
-        sigma = needed = sigma.reshape(())
+        sigma = sigma.reshape(())
     elif (positions := _positions(layout, own)) is not None:
         sigma = np.where(present, sigma[positions], 1)
-        needed = sigma
     elif own.shape == (k, k):
         return _read_covariance(sigma, own, layout, present)
     else:
@@ -158,8 +161,8 @@ def _read_sigma(given: Any, layout: Outputs | None, values: Array) -> Array:
             f"sigma must be one number, one for each observation, or their {k}×{k} covariance; got "
             f"{_words(own)} for {_words(layout)}."
         )
-    for bad in needed[~((needed > 0) & np.isfinite(needed))][:1]:
-        raise ValueError(f"sigma must be finite and above 0 for every observation; got {bad:g}.")
+    if len(bad := sigma[~((sigma > 0) & np.isfinite(sigma))]):
+        raise ValueError(f"sigma must be finite and above 0 for every observation; got {bad[0]:g}.")
     return sigma
 
 
@@ -187,19 +190,22 @@ def _positions(wanted: Outputs, given: Outputs) -> Array | None:
         return places.ravel()
     if len(wanted.axes) != len(given.axes):
         return None
-    ways: list[Callable[[Any], Any]] = [lambda axes: axes]
+    directions = [1]
     if len(given.axes) == 2 and wanted.labelled and given.labelled:
         is_crossed = wanted.axes[0].is_keys != given.axes[0].is_keys
-        ways.insert(int(not is_crossed), lambda axes: axes[::-1])
-    for way in ways:
-        orders: list[Any] = list(map(_along, wanted.axes, way(given.axes)))
+        directions = [-1, 1] if is_crossed else [1, -1]
+    for direction in directions:
+        orders: list[Any] = list(map(_along, wanted.axes, given.axes[::direction]))
         if all(order is not None for order in orders):
-            return places.transpose(way(range(places.ndim)))[np.ix_(*orders)].ravel()
+            return (places if direction > 0 else places.T)[np.ix_(*orders)].ravel()
     return None
 
 
 def _along(wanted: Axis, given: Axis) -> Array | None:
-    """By label if both have labels. Names have no order, so they never match by position."""
+    """Where each wanted entry of one axis stands: by label if both axes have labels.
+
+    Otherwise entries match by position, unless the labels are names, which have no order.
+    """
     ours, theirs = wanted.index, given.index
     if wanted.labels == given.labels and wanted.size == given.size:
         return np.arange(wanted.size)

@@ -12,45 +12,50 @@ from scipy.optimize import OptimizeWarning
 from skbv._typing import Oracle
 
 # Options of SciPy's own methods that are spelt much like one of ours, and are no slip.
-_SCIPY_OPTIONS = ("atol", "ftol", "gtol", "rtol", "xtol", "stepmx", "scale", "xrtol")
+_SCIPY_OPTIONS = ("atol", "ftol", "gtol", "rtol", "xtol", "stepmx", "scale", "xrtol", "frtol")
 STOPPED_BY_CALLBACK = 99  # the status
 _CLOSE = 0.75  # difflib's ratio: one letter wrong in four
 
 
-def check_unused(ignored: dict[str, Any], function: Callable[..., Any]) -> None:
-    known = [name for name in inspect.signature(function).parameters if name != "ignored"]
-    for name in (name for name in ignored if name not in _SCIPY_OPTIONS):
-        for meant in difflib.get_close_matches(name.lower(), known, n=1, cutoff=_CLOSE):
+def read_scipy_options(call: dict[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
+    """The arguments of a call to `function`, with those under ``ignored`` used or warned of."""
+    ignored = dict(call["ignored"])
+    call = call | {"tol": ignored.pop("fatol", call["tol"]), "xatol": ignored.pop("xatol", None)}
+    ignored.pop("catol", None)  # The answer meets known constraints to rounding.
+    # Under jac=True the objective returns its gradient too. SciPy then passes a cache in its place,
+    # with one of the cache's methods as jac. That would hide the rng parameter, and answer every
+    # repeat of a point with the same noise.
+    fun, jac = call["fun"], ignored.get("jac")
+    is_cache = getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy.")
+    if is_cache or jac is True:
+        call["fun"], ignored["jac"] = _First(fun.fun if is_cache else fun), None
+
+    known = inspect.signature(function).parameters.keys() - {"ignored"}
+    for name in sorted(ignored.keys() - _SCIPY_OPTIONS):
+        if meant := difflib.get_close_matches(name.lower(), known, n=1, cutoff=_CLOSE):
             raise TypeError(
                 f"{function.__name__}() got an unexpected keyword argument {name!r}. "
-                f"Did you mean {meant!r}?"
+                f"Did you mean {meant[0]!r}?"
             )
-    unused = [name for name, value in ignored.items() if value is not None and value is not False]
-    if unused:
+    if unused := [
+        name for name, value in ignored.items() if value is not None and value is not False
+    ]:
         message = f"skbv.{function.__name__} does not use {', '.join(unused)}."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
+    return call
 
 
 def takes_result(callback: Callable[..., Any]) -> bool:
     try:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # built-ins may have no signature
+    except (TypeError, ValueError):  # A built-in may have no signature.
         return False
-
-
-def values_only(fun: Oracle, jac: Any) -> Oracle:
-    """Under ``jac=True`` the objective returns its gradient too.
-
-    SciPy then passes a cache in its place, with one of the cache's methods as `jac`. That would
-    hide the ``rng`` parameter, and answer every repeat of a point with the same noise.
-    """
-    if getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy."):
-        return _First(getattr(fun, "fun"))  # noqa: B009 (an Oracle has no such attribute)
-    return _First(fun) if jac is True else fun
 
 
 @dataclass(frozen=True)
 class _First:
+    """The first of the values that a function returns."""
+
     function: Oracle
 
     @property

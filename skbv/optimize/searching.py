@@ -2,38 +2,39 @@
 
 from collections.abc import Callable
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, cast
 
 from scipy.optimize import OptimizeResult
 
 from skbv._checks import draw_seed
 from skbv.exceptions import OracleError, OracleOutputError
-from skbv.optimize.minimize_plan import MinimizePlan
+from skbv.optimize.plan import SearchPlan
 from skbv.optimize.scipy_protocol import STOPPED_BY_CALLBACK, takes_result
 from skbv.study.plan import Conclusion
 from skbv.study.study import Study
 
 
-def search(plan: MinimizePlan, args: Any, callback: Callable[..., Any] | None) -> Any:
+def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> Any:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None; got callback={callback!r}.")
     run = plan.run(args=args if isinstance(args, tuple) else (args,))
+
+    def so_far() -> Conclusion:
+        return run.jobs[0].so_far(run.outputs.width)
+
     try:
         with closing(run.rounds()) as rounds:
             for _ in rounds:
-                if callback and _asks_to_stop(
-                    callback, plan, run.jobs[0].so_far(run.outputs.width)
-                ):
+                if callback and _asks_to_stop(callback, run.plan, so_far()):
                     message = "The callback raised StopIteration."
                     return _stopped(run.so_far(), message, STOPPED_BY_CALLBACK)
     except (Exception, KeyboardInterrupt) as error:
-        with suppress(OracleOutputError):  # it is the objective that fails
+        with suppress(OracleOutputError):  # It may be the objective itself that fails.
             if run.jobs:
-                reason = (
-                    "Interrupted." if isinstance(error, KeyboardInterrupt) else f"Failed: {error}"
+                reason = f"Failed: {error}" if isinstance(error, Exception) else "Interrupted."
+                vars(error)["result"] = _stopped(
+                    cast(SearchPlan, run.plan).summarize(so_far()), reason
                 )
-                so_far = plan.summarize(run.jobs[0].so_far(run.outputs.width))
-                vars(error)["result"] = _stopped(so_far, reason)
                 if isinstance(error, OracleError | KeyboardInterrupt):
                     error.add_note(
                         "The best point so far, and the history, are in this error's result."
@@ -42,12 +43,12 @@ def search(plan: MinimizePlan, args: Any, callback: Callable[..., Any] | None) -
     return run.so_far()
 
 
-def search_study(plan: MinimizePlan) -> Study:
+def search_study(plan: SearchPlan) -> Study:
     plan.seed = draw_seed(plan.estimator.random_state)
-    return Study._new(plan.header())
+    return Study._new(plan)
 
 
-def _asks_to_stop(callback: Callable[..., Any], plan: MinimizePlan, so_far: Conclusion) -> bool:
+def _asks_to_stop(callback: Callable[..., Any], plan: Any, so_far: Conclusion) -> bool:
     best = plan.best(so_far)
     try:
         if takes_result(callback):

@@ -16,6 +16,7 @@ TINY = 1e-60  # This variance stands for zero, and its powers stay finite.
 # Calculations that run no simulation.
 DIFFERENCE_STEP = np.finfo(float).eps ** 0.25  # This relative step suits second differences too.
 MOST_ITERATIONS = 50  # SLSQP and Newton's projections converge long before this, or never.
+RANK_TOLERANCE = 1e-6  # Differences cannot tell normals apart whose angle is less than this.
 MILP_NODES = 20_000  # The search for an integer start gives up after a few seconds.
 CONSTRAINT_TOLERANCE = 1e-12  # As a share of a constraint's terms, this is well above rounding.
 TRIAL_DISTANCES = np.geomspace(0.03, 300, 24)  # In first widths; linearity is tested at each.
@@ -31,6 +32,7 @@ MOST_TO_ENUMERATE = 6  # The 3**6 neighbours of this many integers take little t
 # The rows of the regression.
 N_CELLS = 8  # The repeats of a point are averaged down to this many, so that a row has one size.
 LEAST_WINDOW = 600  # Large rounds repeat their points, so this many rows hold most evaluations.
+MOST_WINDOW = 2000  # The time of a fit grows as the cube of its rows or terms, whichever are fewer.
 NEAR = 1.5  # Points are drawn within this radius.
 FURTHEST = 12.0  # Beyond this radius a row's weight is too small to matter.
 BANDWIDTH = 1.8  # Lack of fit that the noise hides is still a bias, so weights halve here.
@@ -64,13 +66,23 @@ DOMINANT_TAIL = 10.0  # Skewed noise has a lighter tail than this; a lognormal's
 SIZE_TREND_LEVEL = 0.01  # The level of the test that the outliers' sizes depend on their place.
 HAUSMAN_LEVEL = 0.1  # The test that they tilt the mean is lenient, since the mean is the aim.
 FEW_REPEATS = 10  # The scatter of fewer repeats may be far below the noise.
+RARE = 0.25  # If a larger share of repeats differ, every window shows the noise by itself.
+LEAST_EVENT = 1e-9  # A difference below this share of the first round's changes is rounding.
+MOST_SUSPECTS = 20  # A check runs this many earlier points again, to see whether they were events.
+FAR_TOO_NARROW = 0.01  # Below this share of the first widths, newly seen noise forces a restart.
 PENALTY = 1e4  # A value this many times further above the centre's than usual marks a failure.
 
 # The first ellipsoid.
 SHARE_OF_RANGE = 0.2  # It is wide, so that the search sees the broad shape before the detail.
 SHARE_OF_SIZE = 0.3  # Without useful bounds, a first width is this share of the input's size.
 FORMAL_BOUNDS = 100.0  # Bounds this many times wider than the start say nothing of its scale.
+DECADES_BELOW, DECADES_ABOVE = 3, 15  # An input of doubtful scale is tried this far from its start,
+MANY_ROUNDS = 10  # unless max_rounds is below this, and no round can be spared.
 MOST_LOG_FACTOR = 100.0  # One move on a logarithmic scale is limited, since it could overflow.
+
+# Starting from earlier runs.
+WARM_STEPS = 8  # The steps on their values alone have settled after this many.
+RUNS_PER_TERM = 1.5  # Meanwhile the ellipsoid holds this many of them for each term of the surface.
 
 # The limits of a width.
 INTEGER_WIDTH = 0.8  # At this width most draws still round to a neighbouring integer.
@@ -91,6 +103,7 @@ MOST_FOR_ERROR = (BREAK_EVEN, 4, 4.5, MISFIT_GROWTH), (1.5, 1.0, 0.75, 0.7)
 HASTE = 3.0  # For precision alone it widens by at most this many errors of the step.
 DROWNED = 10.0  # Noise of more than this many typical values calls for a wider look.
 SMALL_ERROR = 0.09  # A step's error of this radius costs little beside a constraint's margin.
+EDGE_WIDTHS = 2.5  # A failure within this many widths shows that x lies at an edge of the domain.
 MOSTLY_FAILED = 0.6  # If more points fail, the ellipsoid is too wide, and x is near no edge.
 
 # The points of a round.
@@ -114,6 +127,7 @@ CHECK_SHARE = 0.55  # This share of the budget for the final check minimizes a c
 ASSURANCE = 0.79  # A higher probability of passing that check would cost a wider margin.
 MOST_REPEATS = 120  # Fewer repeats of a converged point would miss an event of one in twenty.
 REPEATS_SHARE = 0.05  # They are wasted on an exact function, so they take this share at most.
+RANDOM_REPEATS = 600  # An oracle that takes rng or seed gets these, which show one event in 200.
 
 # The step.
 STEP_RADII = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])  # These steps are compared.

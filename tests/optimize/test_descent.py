@@ -21,6 +21,10 @@ def domain(x, low=-np.inf, high=np.inf, crn=False, **more):
     return Domain(x, low + 0 * x, high + 0 * x, list("abcdef"), crn, **more)
 
 
+def descent_of(problem):
+    return Descent(lambda: problem)
+
+
 def bowl(x, rng):
     return np.sum((x - 1) ** 2, axis=-1) + 0.1 * rng.standard_normal(x.shape[:-1])
 
@@ -53,7 +57,7 @@ def gap(descent, state):
 
 
 def test_absorbing_is_pure():
-    descent = Descent(SearchProblem(domain([3, -2])))
+    descent = descent_of(SearchProblem(domain([3, -2])))
     end, rounds = drive(descent, 200)
     before = replay(descent, rounds[:-1])
 
@@ -68,17 +72,17 @@ def test_absorbing_is_pure():
 @pytest.mark.parametrize("crn", [False, True])
 def test_it_goes_on_from_rounds_that_it_did_not_ask_for(crn):
     """They are of another width, and have lost their notes and some of their runs."""
-    other = Descent(SearchProblem(domain([30, -20], crn=crn, x_scale=np.array([0.1, 0.2]))))
+    other = descent_of(SearchProblem(domain([30, -20], crn=crn, x_scale=np.array([0.1, 0.2]))))
     left, rounds = drive(other, 400)
     bare = [[Evaluations(b.points[:9], values=b.values[:9]) for b in one] for one in rounds]
-    descent = Descent(SearchProblem(domain([30, -20], crn=crn)))
+    descent = descent_of(SearchProblem(domain([30, -20], crn=crn)))
     state = replay(descent, bare)
     np.testing.assert_array_equal(state.last.x, left.last.x)
     assert gap(descent, drive(descent, 1200, state=state, seed=1)[0]) < 1e-3
 
 
 def test_a_finished_run_gains_from_a_larger_budget():
-    descent, gaps = Descent(SearchProblem(domain([3, -2, 0], -4, 4))), []
+    descent, gaps = descent_of(SearchProblem(domain([3, -2, 0], -4, 4))), []
     for seed in range(4):
         first, _ = drive(descent, 200, seed=seed)
         grown, _ = drive(descent, 5000, state=first, seed=seed + 9)
@@ -89,7 +93,7 @@ def test_a_finished_run_gains_from_a_larger_budget():
 
 
 def test_memory_stays_flat():
-    descent = Descent(SearchProblem(domain([3, -2], -4, 4)))
+    descent = descent_of(SearchProblem(domain([3, -2], -4, 4)))
     small, large = (len(pickle.dumps(drive(descent, n)[0])) for n in (5000, 200_000))
     assert large < 1.2 * small
 
@@ -119,7 +123,7 @@ ODD_ORACLES = [
 def test_any_run_keeps_to_its_limits(inputs, bounds, oracle, template, max_rounds, budget, crn):
     x0, whole = map(np.array, zip(*inputs))
     where = domain(x0, *bounds, crn, integrality=whole)
-    descent = Descent(SearchProblem(where, max_rounds=max_rounds or np.inf, template=template))
+    descent = descent_of(SearchProblem(where, max_rounds=max_rounds or np.inf, template=template))
     state, rounds = drive(descent, budget, oracle)
     points = np.concatenate([b.points.reshape(-1, len(x0)) for one in rounds for b in one])
     assert (np.isfinite(points) & (bounds[0] <= points) & (points <= bounds[1])).all()

@@ -29,18 +29,20 @@ def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tupl
     """
     outliers, n = oracle.outliers, np.sum(~np.isnan(values))
     fun, stderr = mean_and_stderr(values, trim=outliers.are_balanced)
-    if n and (n < settings.FEW_REPEATS or (outliers.are_random and not outliers.are_balanced)):
+    has_events = outliers.are_random or response.surface.has_least_noise
+    if n and (n < settings.FEW_REPEATS or (has_events and not outliers.are_balanced)):
         noise = oracle.is_noisy * response.unit * response.quadratic.noise
         stderr = np.fmax(stderr, noise / n**0.5)
     return fun, stderr
 
 
 def assess(
-    problem: SearchProblem, state: State, rounds: list[Round], response: Response, step: Step
+    problem: SearchProblem, state: State, rounds: list[Round], responses: list[Response], step: Step
 ) -> Iterate:
-    """The centre as an iterate. `response` is that of the objective."""
+    """The centre as an iterate. The lists have an entry for each statistic."""
     (own, *others), start, oracle, domain = rounds, state.start, state.oracle, problem.domain
-    x, unit, regression = own.x, response.unit, None
+    x, response, regression = own.x, responses[0], None
+    unit = response.unit
     fun, stderr = fresh_value(own.at_centre, response, oracle)
     if isinstance(problem.objective, SumOfSquares):
         _, normals = problem.feasible.linearize(x, domain, response.ellipsoid.widths)
@@ -74,8 +76,10 @@ def assess(
         is_located=step.is_sharp and is_fine and is_plain,
         margin_cost=unit * step.margin_cost,
         measurements=tuple(
-            constraint.measure(one.at_centre, are_events=are_events)
-            for constraint, one, are_events in zip(problem.stochastic, others, oracle.are_events)
+            constraint.measure(one.at_centre, are_events=are_events, response=fitted)
+            for constraint, one, are_events, fitted in zip(
+                problem.stochastic, others, oracle.are_events, responses[1:]
+            )
         ),
         multipliers=step.multipliers,
         regression=regression,

@@ -12,9 +12,9 @@ import numpy as np
 from skbv._typing import Array
 from skbv.evaluation.evaluations import Batch, runs_per_round
 from skbv.optimize import settings
-from skbv.optimize.descent import sampling
+from skbv.optimize.descent import sampling, scales
 from skbv.optimize.descent.problem import SearchProblem
-from skbv.optimize.descent.rounds import PROBES, START, TEMPLATE
+from skbv.optimize.descent.rounds import DECADES, PROBES, START, TEMPLATE
 from skbv.optimize.descent.state import State
 from skbv.optimize.descent.status import is_finished
 
@@ -32,6 +32,11 @@ class NextRound:
         problem, state, region, least = self.problem, self.state, self.region, settings.LEAST_ROUND
         if remaining <= 0 or is_finished(problem, state):
             return []
+        if (
+            not (state.history or problem.has_earlier_runs)
+            and (runs := scales.decade_runs(problem)).size
+        ):
+            return [Batch(runs, exploratory=True, note={"role": DECADES})]
         budget, most = state.n_evaluations + remaining, runs_per_round(1, len(region.x))
         # The final check takes a twentieth of a small budget, and a fiftieth of a large one.
         n_check = max(least, min(budget // 20, 50 + budget // 50))
@@ -69,16 +74,34 @@ class NextRound:
     def _check_last_step(self, n: int) -> None:
         probes = self._probes(n // 3, 2 * settings.NEAR * self.region.ellipsoid.widths)
         n -= probes.size // len(self.box.x)
+        n -= self._replay_suspects(n // 4)
         self._surround(n - self._pair_with_start(n))
         self._add(PROBES, probes)
 
     def _check_convergence(self, n: int, budget: int) -> None:
-        """Repeats that would show any noise that was missed, and probes at all distances."""
-        most = min(settings.MOST_REPEATS, (n + 1) // 2)
-        n_repeats = min(max(int(settings.REPEATS_SHARE * budget), 2), most)
+        """Repeats that would show any noise that was missed, and probes at all distances.
+
+        A point that has passed such a check gets only more repeats, about twice as many each time.
+        """
+        state, n_wanted = (
+            self.state,
+            np.clip(int(settings.REPEATS_SHARE * budget), 2, settings.MOST_REPEATS),
+        )
+        if state.is_checked and state.n_checked:
+            n_wanted = min(state.n_checked, settings.RANDOM_REPEATS - state.n_checked)
+            n = n_repeats = min(max(n_wanted, settings.LEAST_ROUND), n)
+        else:
+            n_repeats = min(n_wanted, (n + 1) // 2)
         n_alone = n_repeats - self._pair_with_start(n_repeats)
-        self._parts.insert(0, (None, sampling.repeats(self.box.x, n_alone)))
-        self._add(PROBES, self._probes(n - n_repeats, np.zeros(1)))
+        self._parts.insert(0, (START, sampling.repeats(self.box.x, n_alone)))
+        n -= n_repeats + self._replay_suspects((n - n_repeats) // 2)
+        self._add(PROBES, self._probes(n, np.zeros(1)))
+
+    def _replay_suspects(self, n: int) -> int:
+        """Run at most n earlier points again. It returns their number."""
+        points = self.state.oracle.suspects[:n]
+        self._add(START, np.reshape(points, (-1, 1, len(self.box.x))))
+        return len(points)
 
     def _pair_with_start(self, n: int) -> int:
         """With noise, two thirds of n evaluations measure the gain. It returns their number."""
@@ -90,7 +113,7 @@ class NextRound:
         """Runs of the centre and all its probes. With noise there are two, which must agree."""
         problem, n_runs = self.problem, 1 + self.state.oracle.is_noisy
         points = sampling.probes(
-            n // n_runs - 1, self.box, problem.first_widths, narrowest, self.rng
+            n // n_runs - 1, self.box, self.state.first_widths, narrowest, self.rng
         )
         points = points[problem.feasible.allows(points)]
         return sampling.repeats(np.vstack([self.box.x, points]), n_runs if len(points) else 0)

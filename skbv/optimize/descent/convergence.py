@@ -1,7 +1,8 @@
 """When nothing is left to gain nearby, and whether probes further off bear that out.
 
-The search has converged once the resolution is below `tol` or the rounding of the values. The next
-round then checks the point, and a probe that is clearly better starts a new descent.
+The search has converged once the resolution is below the rounding of the values, or once `tol` and
+`xatol` are met. The next round then checks the point, and a probe that is clearly better starts a
+new descent.
 """
 
 from __future__ import annotations
@@ -27,9 +28,15 @@ def has_converged(problem: SearchProblem, state: State, rounds: list[Round], ste
     if is_early or all(one.is_flat for one in rounds):
         return False
     likely_move = np.abs(step.x - last.x) + step.error * region.ellipsoid.widths * ~step.blocked
-    is_still = np.median(likely_move / problem.first_widths) <= settings.SMALL_STEP
+    is_still = np.median(likely_move / state.first_widths) <= settings.SMALL_STEP
     small_gain = settings.SMALL_GAIN * last.gain * is_still
-    return last.left_to_gain <= max(problem.tol or 0, 4 * rounds[0].rounding, small_gain)
+    if last.left_to_gain <= max(4 * rounds[0].rounding, small_gain):
+        return True
+    # Each tolerance that the user has given must be met.
+    are_met = [last.left_to_gain <= problem.tol] if problem.tol else []
+    if problem.xatol is not None:
+        are_met.append(all(likely_move <= problem.xatol))
+    return bool(are_met) and all(are_met)
 
 
 def check_incumbent(problem: SearchProblem, state: State, scatter: float) -> State:
@@ -69,5 +76,5 @@ def follow_probes(
         return state
     probe = runs.points[0, 1 + gains.argmax()]
     beaten = replace(point, is_falling=True, is_located=False, resolution=np.inf)
-    scale = np.max(np.abs(probe - own.x) / problem.first_widths)
+    scale = np.max(np.abs(probe - own.x) / state.first_widths)
     return restart(problem, replace(state, incumbent=beaten), probe, scale)

@@ -17,7 +17,7 @@ from skbv._typing import Array
 from skbv.inputs.domain import Domain
 from skbv.optimize import settings
 from skbv.optimize.differences import linearize
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid, dense, lengths
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid, dense, independent, lengths
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,19 @@ class FeasibleSet:
 
     def projected(self, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array | None:
         """A feasible point near x, if one is found. Integer inputs stay as they are."""
-        held, equal = holding(box, box.is_whole, x), self.is_equality
+        held = holding(box, box.is_whole, x)
+        basis = ellipsoid.section(held.low < held.high)
         for _ in range(settings.MOST_ITERATIONS):
             if self.allows(x[None]).all():
                 return x
             excess, jacobian = self.linearize(x, box, ellipsoid.widths)
-            rows = np.vstack([jacobian, -jacobian[equal]])
-            room = np.append(self.tolerance * np.where(equal, 0.5, -1) - excess, excess[equal])
+            # An equality that follows from the others would contradict them by its rounding.
+            equal = independent(jacobian @ basis * self.is_equality[:, None])
+            kept = equal | ~self.is_equality
+            rows = np.vstack([jacobian[kept], -jacobian[equal]])
+            room = np.append(
+                (self.tolerance * np.where(equal, 0.5, -1) - excess)[kept], excess[equal]
+            )
             if (moved := _least_move(x, rows, room, held, ellipsoid)) is None:
                 break
             x = moved

@@ -2,18 +2,24 @@
 
 A failure, or a value so high that it can only be a penalty, marks the edge of the domain. Once one
 point has both worked and failed, failures are taken as chance instead.
+
+No surface shows what could be gained along such an edge. If the function is convex, though, a move
+gains no more than the opposite move loses. So the highest value around the centre bounds that gain.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.optimize import settings
+from skbv.optimize.descent.rare_events import RareEvents
 from skbv.optimize.descent.rounds import Round
 from skbv.optimize.surrogate.outliers import Outliers
+from skbv.optimize.surrogate.statistics import Mean, Statistic
 
 
 @dataclass(frozen=True)
@@ -21,26 +27,54 @@ class OracleRecord:
     proven: tuple[Array, Array]  # the box around all the points that have worked
     poles: Array  # marks the inputs that had to be taken back from a bound
     are_events: tuple[bool, ...]  # for each stochastic constraint: all its values were 0 or 1
+    events: tuple[RareEvents, ...]  # for each statistic
+    beyond: Array  # the points past the edge, from the last round that had any
     edge: float = np.inf  # In the last round, a value above this counted as a failure.
     worst: float = np.nan  # the highest other value, in the last round that had any
+    edge_gain: float = 0.0  # the most that the edge may hide, if it is near the centre
     has_varied: bool = False  # Not all values have been the same.
     has_failed: bool = False
     is_erratic: bool = False  # A point has both worked and failed.
     is_noisy: bool = False  # Repeats of a point have differed.
+    has_checked: bool = False  # Some round was a check.
+    paired_events: RareEvents = field(default_factory=RareEvents)  # in gains, under shared seeds
     outliers: Outliers = field(default_factory=Outliers)
 
-    def after(self, rounds: list[Round], gain: float, *, has_worked: bool) -> OracleRecord:
-        """`gain` is that of the search so far. `has_worked` says that the centre did so before."""
+    def after(
+        self, rounds: list[Round], gain: float, paired: Array, *, has_worked: bool
+    ) -> OracleRecord:
+        """The record with one more round, which has been read for each statistic.
+
+        `gain` is that of the search so far, and `paired` holds the round's measurements of it under
+        shared seeds. `has_worked` says that the centre has done so before.
+        """
         own, *others = rounds
         worked, lowest = (
             own.points[~np.isnan(own.values)],
             np.fmin.reduce(own.at_centre, initial=np.inf),
         )
-        edge = _penalty_level(own.values, lowest, abs(gain))
+        edge = penalty_level(own.values, lowest, abs(gain))
         ordinary = own.values[own.values <= edge]
         worst = ordinary.max() if len(ordinary) else self.worst
         has_varied = abs(worst - self.worst) > 0 or not all(one.is_flat for one in rounds)
-        is_erratic = (has_worked or lowest < np.inf) and not all(own.at_centre <= edge)
+        is_erratic = self.is_erratic or (
+            (has_worked or lowest < np.inf) and not all(own.at_centre <= edge)
+        )
+        is_beyond = own.is_drawn & ~(own.values <= edge)
+        beyond, edge_gain = (
+            own.points[is_beyond] if is_beyond.any() else self.beyond,
+            self.edge_gain,
+        )
+        if own.is_drawn.any() and lowest < np.inf:
+            is_near = (abs(beyond - own.x) <= settings.EDGE_WIDTHS * own.widths).all(axis=1).any()
+            highest = own.values[own.is_drawn & ~is_beyond].max(initial=lowest)
+            edge_gain = (highest - lowest) * (is_near and not is_erratic)
+        events = tuple(map(RareEvents.after, self.events, rounds))
+        is_noisy = any(_differ(one.at_centre) or seen.n_events for one, seen in zip(rounds, events))
+        paired_events = self.paired_events
+        if len(paired) > 2:
+            deviations = (paired - np.median(paired))[:, None]
+            paired_events = paired_events.counting(deviations, abs(ordinary).max(initial=0))
         corners = np.vstack([*self.proven, worked])
         return replace(
             self,
@@ -50,12 +84,41 @@ class OracleRecord:
             worst=worst,
             has_varied=self.has_varied or has_varied,
             has_failed=self.has_failed or len(worked) < len(own.values),
-            is_erratic=self.is_erratic or is_erratic,
-            is_noisy=self.is_noisy or any(_differ(one.at_centre) for one in rounds),
+            is_erratic=is_erratic,
+            is_noisy=self.is_noisy or is_noisy,
+            has_checked=self.has_checked or own.is_check,
+            events=events,
+            paired_events=paired_events,
+            beyond=beyond,
+            edge_gain=edge_gain,
         )
 
+    @property
+    def suspects(self) -> list[Array]:
+        """The points that may have had a rare event, the likeliest first."""
+        suspects = (one for seen in self.events for one in seen.suspects)
+        points = [one.x for one in sorted(suspects, key=attrgetter("typicality"))]
+        return points[: settings.MOST_SUSPECTS]
 
-def _penalty_level(values: Array, level: float, gain: float) -> float:
+    def least_noises(self, statistics: list[Statistic]) -> list[Array]:
+        """The noise that rare events have shown in each statistic other than a probability.
+
+        For an objective that is one output's mean, it holds from the first check on, and not for
+        outliers that are balanced. Before that check, the other values locate the minimum better in
+        an ellipsoid that is free to shrink.
+        """
+        seen, *others = self.events
+        own = seen.noise
+        if isinstance(statistics[0], Mean):
+            are_balanced = self.outliers.are_balanced and 0 < seen.n_above < seen.n_events
+            own = np.hypot(own, self.paired_events.noise) * (self.has_checked and not are_balanced)
+        return [
+            own,
+            *(np.zeros(1) if are else one.noise for one, are in zip(others, self.are_events)),
+        ]
+
+
+def penalty_level(values: Array, level: float, gain: float) -> float:
     """Far above `level`, by the round's usual change or by a `gain` that is known to be real."""
     changes = np.abs(values - level)
     changes = np.sort(changes[changes > 0])

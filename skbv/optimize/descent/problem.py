@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from skbv._typing import Array
+from skbv.evaluation.evaluations import Evaluations
 from skbv.inputs.domain import Domain
 from skbv.optimize import settings
 from skbv.optimize.descent.feasible_set import FeasibleSet
@@ -38,10 +39,14 @@ class SearchProblem:
     budget: float = np.inf
     maximize: bool = False  # The objective is already negated; this only words the messages.
     tol: float | None = None
+    xatol: Array | None = None
     maxiter: float = np.inf
     max_rounds: float = np.inf
     max_step: Array | float = np.inf
     template: Template | None = None
+    is_random: bool = False  # The oracle takes rng or seed.
+    has_earlier_runs: bool = False
+    earlier_runs: Evaluations | None = None  # They are read once the outputs are known.
     logged: Array | bool = False  # marks the coordinates that are logarithms, which start at 0
 
     @property
@@ -49,10 +54,25 @@ class SearchProblem:
         return [self.objective, *(constraint.statistic for constraint in self.stochastic)]
 
     @cached_property
+    def likely_scales(self) -> Array:
+        """The start's sizes, with their logarithms shrunk towards the median (James and Stein).
+
+        An input that starts near 0 says little of its own scale, but the others may. Sizes count as
+        one if they differ no more than normal draws, whose logarithms have the variance pi^2/8.
+        """
+        if not (x := self.domain.x).any():
+            return np.ones_like(x)
+        logs, by_chance = np.log(np.abs(x[x != 0])), np.pi**2 / 8
+        median, variance = np.median(logs), logs.var(ddof=len(logs) > 1)
+        scales = np.full_like(x, median)
+        scales[x != 0] += (1 - by_chance / max(variance, by_chance)) * (logs - median)
+        return np.exp(scales)
+
+    @cached_property
     def first_widths(self) -> Array:
         """`x_scale`; or else a share of the range between useful bounds, or of the start's size."""
         domain = self.domain
-        size = np.where(self.logged, np.log(10), _likely_scales(domain.x))
+        size = np.where(self.logged, np.log(10), self.likely_scales)
         span = domain.high - domain.low
         is_useful = span <= settings.FORMAL_BOUNDS * size.clip(1)
         widths = np.where(is_useful, settings.SHARE_OF_RANGE * span, settings.SHARE_OF_SIZE * size)
@@ -71,18 +91,3 @@ class SearchProblem:
         """The box in which a round at x, or a step from it, must stay."""
         low, high = self.domain.low.clip(x - self.reach), self.domain.high.clip(max=x + self.reach)
         return replace(self.domain, x=x, low=low, high=high)
-
-
-def _likely_scales(x: Array) -> Array:
-    """The sizes of the inputs, with their logarithms shrunk towards the median (James and Stein).
-
-    An input that starts near 0 says little of its own scale, but the others may. Sizes are taken
-    as one if they differ no more than normal draws do, whose logarithms have the variance pi^2/8.
-    """
-    if not x.any():
-        return np.ones_like(x)
-    logs, by_chance = np.log(np.abs(x[x != 0])), np.pi**2 / 8
-    median, variance = np.median(logs), logs.var(ddof=len(logs) > 1)
-    scales = np.full_like(x, median)
-    scales[x != 0] += (1 - by_chance / max(variance, by_chance)) * (logs - median)
-    return np.exp(scales)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,49 +13,68 @@ from skbv.optimize.descent.budget import NextRound
 from skbv.optimize.descent.coordinates import Coordinates
 from skbv.optimize.descent.oracle_record import OracleRecord
 from skbv.optimize.descent.problem import SearchProblem
+from skbv.optimize.descent.rare_events import RareEvents
 from skbv.optimize.descent.rounds import Round
 from skbv.optimize.descent.sampling import least_size, repeats
 from skbv.optimize.descent.state import Iterate, Minimum, Row, State
 from skbv.optimize.descent.status import best_supported, success_and_message
 from skbv.optimize.descent.trust_region import first_region
 from skbv.optimize.descent.update import absorb_round
+from skbv.optimize.descent.warm_start import warm_started
 from skbv.optimize.surrogate.samples import mean_and_stderr
 
 
 @dataclass(frozen=True)
 class Descent:
-    """It searches in the `coordinates`, if it has any, but it takes and gives the inputs."""
+    """It searches in the `coordinates`, if it has any, but it takes and gives the inputs.
 
-    problem: SearchProblem
+    It asks for its problem anew each time, since only an evaluation can show what the outputs are.
+    """
+
+    problem: Callable[[], SearchProblem]
     coordinates: Coordinates | None = None
 
     def start(self) -> State:
-        problem, x = self.problem, self.problem.domain.x
-        oracle = OracleRecord((x, x), np.zeros_like(x, bool), (True,) * len(problem.stochastic))
-        region, unseen = first_region(problem, x, least_size(problem.domain)), Iterate.unseen(x)
-        return State(region, oracle, unseen, unseen, unseen)
+        problem = self.problem()
+        x = problem.domain.x
+        n, widths, unseen = len(problem.stochastic), problem.first_widths, Iterate.unseen(x)
+        oracle = OracleRecord(
+            (x, x),
+            np.zeros_like(x, bool),
+            (True,) * n,
+            (RareEvents(),) * (n + 1),
+            np.empty((0, len(x))),
+        )
+        region = first_region(problem, x, least_size(problem.domain), widths)
+        return State(region, oracle, widths, unseen, unseen, unseen)
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
         if not (batches := [batch for batch in evaluations if batch.size]):
             return state
         if coordinates := self.coordinates:
-            known = [state.start.x, state.last.x, state.region.x]
+            known = [state.start.x, state.last.x, state.region.x, *state.oracle.suspects]
             batches = [replace(b, points=coordinates.from_inputs(b.points, known)) for b in batches]
-        rounds = [Round(batches, one, state.region.x) for one in self.problem.statistics]
+        problem, is_first = self.problem(), np.isnan(state.start.fun)
+        rounds = [Round(batches, statistic, state.region.x) for statistic in problem.statistics]
         state = replace(state, n_evaluations=state.n_evaluations + len(rounds[0].values))
-        state = absorb_round(self.problem, state, rounds)
+        state = absorb_round(problem, state, rounds)
+        if problem.earlier_runs and is_first and not np.isnan(state.start.fun):
+            state = warm_started(problem, state, problem.earlier_runs)
         best = best_supported(state)
         x = coordinates.within_bounds(best.x) if coordinates else best.x
         row = Row(state.n_evaluations, x, best.fun, best.fun_stderr, best.measurements)
         return replace(state, history=(*state.history, row))
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
-        batches = NextRound(self.problem, state, rng).batches(remaining)
+        batches = NextRound(self.problem(), state, rng).batches(remaining)
         if coordinates := self.coordinates:
             return [replace(b, points=coordinates.within_bounds(b.points)) for b in batches]
         return batches
 
     def infer(self, state: State) -> Minimum:
+        if (edge_gain := state.oracle.edge_gain) > state.incumbent.resolution:
+            point = replace(state.incumbent, resolution=edge_gain, is_located=False)
+            state = replace(state, incumbent=point)
         best = best_supported(state)
         if self.coordinates:  # Of the slope, only the part along the linear equalities is known.
             tangents = self.coordinates.tangents(best.x)
@@ -68,14 +87,14 @@ class Descent:
                 gradient_stderr=np.sqrt(best.gradient_stderr**2 @ inverse**2),
                 regression=best.regression and best.regression.mapped(tangents, inverse),
             )
-        return Minimum(best, state.history, *success_and_message(self.problem, state))
+        return Minimum(best, state.history, *success_and_message(self.problem(), state))
 
 
 @dataclass(frozen=True)
 class FixedPoint:
     """With no input free to move, it only measures the statistics. Its state is the batches."""
 
-    problem: SearchProblem
+    problem: Callable[[], SearchProblem]
 
     def start(self) -> list[Evaluations]:
         return []
@@ -84,17 +103,18 @@ class FixedPoint:
         return [*state, *new]
 
     def propose(self, state: list[Evaluations], left: int, rng: np.random.Generator) -> list[Batch]:
-        runs = repeats(self.problem.domain.x, min(left, settings.MOST_REPEATS))
+        runs = repeats(self.problem().domain.x, min(left, settings.MOST_REPEATS))
         return [] if state else [Batch(runs)]
 
     def infer(self, state: list[Evaluations]) -> Minimum:
-        x = self.problem.domain.x
+        problem = self.problem()
+        x = problem.domain.x
         if not state:
             return Minimum(Iterate.unseen(x), (), False, "x0 has no value yet.")
-        own, *others = (Round(state, statistic, x) for statistic in self.problem.statistics)
+        own, *others = (Round(state, statistic, x) for statistic in problem.statistics)
         measured = tuple(
             constraint.measure(one.values, are_events=one.are_events)
-            for constraint, one in zip(self.problem.stochastic, others)
+            for constraint, one in zip(problem.stochastic, others)
         )
         no_slope = np.zeros((2, len(x)))
         best = Iterate(

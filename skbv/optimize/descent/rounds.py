@@ -8,18 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.evaluation.evaluations import Evaluations
 from skbv.optimize.surrogate.contrasts import Contrasts
+from skbv.optimize.surrogate.ellipsoid import lengths
 from skbv.optimize.surrogate.statistics import Mean, Statistic, pseudovalues
 from skbv.stats.limits import ROUNDING
 
 # The roles of batches, as their notes store them. A batch with none is drawn from the ellipsoid.
-PROBES, START, TEMPLATE = "probes", "start", "template"
+DECADES, PROBES, START, TEMPLATE = "decades", "probes", "start", "template"
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Runs:
     points: Array  # (runs, evaluations, inputs)
     columns: Array  # (runs, evaluations, outputs): what the statistic's surface is fitted to
     values: Array  # (runs, evaluations), with NaN for a failure
-    role: str | None
+    role: str
 
     def at(self, x: Array) -> Array:
         return (self.points == x).all(axis=2)
@@ -45,16 +45,19 @@ class Round:
         self.points = _flat([batch.points for batch in evaluations])
         self.columns, self._is_mean = _flat(columns), isinstance(statistic, Mean)
         self.values = _values(statistic, self.points, self.columns)
-        parts = np.split(self.values, np.cumsum([batch.size for batch in evaluations]))
+        sizes = [batch.size for batch in evaluations]
+        parts = np.split(self.values, np.cumsum(sizes))
         self.batches = [
-            Runs(batch.points, own, values.reshape(own.shape[:2]), batch.note.get("role"))
+            Runs(batch.points, own, values.reshape(own.shape[:2]), batch.note.get("role", ""))
             for batch, own, values in zip(evaluations, columns, parts)
         ]
         first = self.points[0].copy()
         self.x = first if len(self.values_at(first)) > 1 else expected
         self.is_central = (self.points == self.x).all(axis=1)
         self.at_centre = self.values[self.is_central]
-        self.is_check = any(batch.role in (PROBES, START) for batch in self.batches)
+        roles = np.repeat([batch.role for batch in self.batches], sizes)
+        self.is_drawn = (roles == "") & ~self.is_central  # from the ellipsoid
+        self.is_check = PROBES in roles or START in roles
         self.is_flat = not np.ptp(self.values)
         self.are_events = np.isin(self.values[~np.isnan(self.values)], (0, 1)).all()
 
@@ -66,12 +69,11 @@ class Round:
         """The rounding error of a value at the centre."""
         return ROUNDING * np.fmax.reduce(np.abs(self.at_centre))
 
-    @cached_property
+    @property
     def widths(self) -> Array:
         """Roughly those of the ellipsoid that it was drawn from, or 0 where they do not show."""
-        drawn = [b.points[~b.at(self.x)] for b in self.batches if b.role is None]
-        moves = np.vstack([self.x, *drawn]) - self.x
-        return np.hypot.reduce(moves) / np.sqrt(max(len(moves) - 1, 1))
+        moves = self.points[self.is_drawn] - self.x
+        return lengths(moves.T) / np.sqrt(len(moves) or 1)
 
     def gains_over(self, other: Array) -> Array:
         """The value at `other` less that at the centre, from each run that has both."""

@@ -102,12 +102,16 @@ class TrustRegion:
 class State:
     region: TrustRegion
     oracle: OracleRecord
+    first_widths: Array
     start: Iterate
     last: Iterate  # the last point that a step led to, and was not taken back from
     incumbent: Iterate  # that point, or without noise the best so far
     windows: tuple[Contrasts, ...] = ()  # each statistic's latest evaluations, newest first
+    earlier: tuple[Contrasts, ...] = ()  # each statistic's rows from runs that were made elsewhere
     confirmed: Iterate | None = None  # the last point whose check showed it to be feasible
     is_checked: bool = False  # The last round looked further off, and found nothing better.
+    n_checked: int = 0  # the evaluations in checks since the search converged
+    has_widened: bool = False  # The search has restarted once, on account of rare events.
     stalled_at: float = np.inf  # the value at which the search last converged on a rough spot
     best_rank: tuple[float, float] = (np.inf, np.inf)  # since the last restart
     n_idle: int = 0  # the rounds since that rank was reached, if there is no noise

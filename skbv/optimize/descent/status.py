@@ -25,7 +25,14 @@ def best_supported(state: State) -> Iterate:
 def is_finished(problem: SearchProblem, state: State) -> bool:
     """Whether the search ends before its budget does."""
     is_last = len(state.history) >= min(problem.maxiter, problem.max_rounds)
-    return is_last or _is_unbounded(state) or (state.region.is_converged and state.is_checked)
+    # A few equal repeats do not show that a random oracle is exact, or that its noise cancels.
+    relies_on_ties = not state.oracle.is_noisy or (problem.domain.crn and not problem.tol)
+    is_sure = state.n_checked >= settings.RANDOM_REPEATS * (problem.is_random and relies_on_ties)
+    return (
+        is_last
+        or _is_unbounded(state)
+        or (state.region.is_converged and state.is_checked and is_sure)
+    )
 
 
 def _is_unbounded(state: State) -> bool:
@@ -49,6 +56,16 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
         return False, "The last point failed its check, so x is an earlier one. Raise the budget."
     found = f"fresh evaluations around x found nothing better by more than {best.left_to_gain:.2g}."
     is_best = best is point or -point.gain <= point.resolution  # or it is as good as the start
+    if state.is_checked and np.isinf(point.resolution):
+        return False, (
+            "The solver of the step broke down at x, so x may be no minimum. Check for constraints "
+            "that are not smooth there, or that leave no room between them."
+        )
+    if state.is_checked and state.oracle.edge_gain > settings.USEFUL * abs(point.gain):
+        return False, (
+            "x lies beside points at which fun fails or returns a penalty, and one along that edge "
+            f"may be better by {point.resolution:.2g}. State the limit as bounds or a constraint."
+        )
     if state.is_checked and state.region.is_converged:
         if is_best:
             return True, f"Converged: {found}"
@@ -71,6 +88,11 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
     useful = max(settings.USEFUL * sure_gain, min(2 * point.margin_cost, sure_gain / 2))
     if (is_best and point.is_located) or point.resolution < useful:
         return True, f"{ended}, and {found}"
+    if not state.oracle.is_noisy:
+        return False, (
+            "fun repeats exactly, but no smooth surface fits it around x, so a better point may be "
+            "near. If its inputs differ in scale, set x_scale or log_scale; or raise the budget."
+        )
     return False, (
         f"The noise hides whether x is the best point: the last one tried gains {point.gain:.2g} ± "
         f"{point.gain_stderr:.2g} over x0, and {point.resolution:.2g} or more may be left. "

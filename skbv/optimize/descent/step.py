@@ -40,6 +40,7 @@ class Step:
     multipliers: Array = field(default_factory=lambda: np.empty(0))  # in the user's units
     margin_cost: float = 0.0  # what the margins of stochastic constraints cost
     rise: float = 0.0  # how much worse those constraints may make the objective
+    is_solved: bool = True  # If the solver broke down, any amount may be left to gain.
 
     def noise_gain_limit(self, level: float) -> float:
         """The false gain stays below this with the given probability."""
@@ -53,6 +54,8 @@ class Step:
         It allows for the slope's error and twice its likely bias, and then for the curvature's
         relative error, which is about the radius of the step's error.
         """
+        if not self.is_solved:
+            return np.inf
         bias = 2 * self.model.bias / self.model.errors.mean()
         hidden = self.noise_gain_limit(settings.CONFIDENCE) * (1 + bias**2)
         return (self.gain**0.5 + hidden**0.5) ** 2 * (1 + 2 * self.error)

@@ -26,9 +26,13 @@ from skbv.optimize.descent.feasible_set import FeasibleSet, holding, with_bounds
 from skbv.optimize.descent.step import ConvexModel, Step
 from skbv.optimize.descent.stochastic_constraints import Inequality
 from skbv.optimize.differences import linearize
-from skbv.optimize.surrogate.ellipsoid import dense, lengths, null_space
+from skbv.optimize.surrogate.ellipsoid import dense, independent, lengths, null_space
 from skbv.optimize.surrogate.prediction import Response
 from skbv.optimize.surrogate.quadratic import Quadratic
+
+# With these exit codes, SLSQP has converged or gone as far as its line search and iterations allow.
+# With any other, its linear algebra has broken down, and its answer says nothing of the minimum.
+_PROGRESS = 0, 8, 9
 
 
 class Subproblem:
@@ -47,6 +51,7 @@ class Subproblem:
         most_radius: float,
     ) -> None:
         self.objective, self.stochastic, self.feasible = objective, stochastic, feasible
+        self._is_solved = False
         self.box, self.domain, self.ellipsoid = box, domain, objective.ellipsoid
         self.most_radius = min(most_radius, settings.STEP_RADII.max())
         self.models = [objective.quadratic, *(one.response.quadratic for one in stochastic)]
@@ -66,6 +71,7 @@ class Subproblem:
     def step(self) -> Step:
         x, is_integer, is_stochastic = self.box.x, self.box.is_whole, self.owners >= 0
         relaxed = self._solve(self.box)
+        self._is_solved &= not is_integer.any()  # The relaxed problem only suggests integers.
         ends = self._on_lattice(relaxed) if is_integer.any() else [relaxed]
         inside = (self.feasible.projected(end, self.box, self.ellipsoid) for end in ends)
         options = np.array([*(end for end in inside if end is not None), x])
@@ -98,6 +104,7 @@ class Subproblem:
             multipliers=of_rows * self.objective.unit / units,
             margin_cost=2 * prices @ margins,
             rise=2 * max(change, 0) + misfit if self.stochastic else 0.0,
+            is_solved=self._is_solved,
         )
 
     def _fitted(self, points: Array) -> Array:
@@ -135,6 +142,7 @@ class Subproblem:
         """The best end in this box. The variables are the move y, in radii, and then t."""
         origin, basis = box.x.clip(box.low, box.high), self.ellipsoid.section(box.low < box.high)
         if not (n := basis.shape[1]):
+            self._is_solved = True
             return origin
         # Each row is loosened by the t of its own constraint.
         loosening = 1.0 * (self.owners[:, None] == range(self.owners.max(initial=-1) + 1))
@@ -160,17 +168,23 @@ class Subproblem:
                 "jac": lambda v: -at(*v)[1][rows],
             }
 
-        is_equality = np.pad(self.is_equality, (0, len(room) + 1))
-        violations = at(*np.zeros(n + m))[0][1 : len(loosening) + 1, None] * loosening
+        # SLSQP stops at once if the equalities are dependent, or if one has no free input.
+        is_equality, (values, jacobian) = (
+            np.pad(self.is_equality, (0, len(room) + 1)),
+            at(*np.zeros(n + m)),
+        )
+        is_needed = independent(jacobian[1:] * is_equality[:, None])
+        violations = values[1 : len(loosening) + 1, None] * loosening
         found = optimize.minimize(
             lambda v: (at(*v)[0][0], at(*v)[1][0].copy()),
             np.append(np.zeros(n), violations.max(axis=0, initial=0)),
             jac=True,
             method="SLSQP",
             bounds=[(None, None)] * n + [(0, None)] * m,
-            constraints=[constraint("eq", is_equality), constraint("ineq", ~is_equality)],
+            constraints=[constraint("eq", is_needed), constraint("ineq", ~is_equality)],
             options={"maxiter": settings.MOST_ITERATIONS, "ftol": settings.DIFFERENCE_STEP**2.5},
         )
+        self._is_solved |= found.status in _PROGRESS
         end = origin + basis @ np.nan_to_num(found.x[:n])
         near = settings.DIFFERENCE_STEP**2 * self.ellipsoid.widths
         return np.select([end < box.low + near, end > box.high - near], [box.low, box.high], end)

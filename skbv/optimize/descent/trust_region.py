@@ -17,10 +17,9 @@ from skbv.optimize.surrogate.ellipsoid import Ellipsoid
 from skbv.optimize.surrogate.prediction import Response
 
 
-def first_region(problem: SearchProblem, x: Array, size: float, scale: float = 1) -> TrustRegion:
-    """The region at x with this multiple of the first widths."""
+def first_region(problem: SearchProblem, x: Array, size: float, widths: Array) -> TrustRegion:
     may_rotate = len(x) <= settings.MOST_TO_ROTATE
-    ellipsoid = Ellipsoid.along_axes(scale * problem.first_widths, may_rotate=may_rotate)
+    ellipsoid = Ellipsoid.along_axes(widths, may_rotate=may_rotate)
     return TrustRegion(x, geometry.confined(ellipsoid, x, problem), size, size)
 
 
@@ -100,5 +99,6 @@ def moved(
 
 def restart(problem: SearchProblem, state: State, x: Array, scale: float) -> State:
     """Descend again from x, with larger rounds and this multiple of the first widths."""
-    region = first_region(problem, x, settings.THOROUGHNESS * state.region.least_size, scale)
+    size = settings.THOROUGHNESS * state.region.least_size
+    region = first_region(problem, x, size, scale * state.first_widths)
     return replace(state, region=region, is_checked=False, best_rank=(np.inf, np.inf), n_idle=0)

@@ -1,6 +1,6 @@
 """Taking in a round: judge the step that led to it, fit the surfaces, and choose the next region.
 
-Lists of rounds, windows and responses have an entry for each statistic: first the objective, and
+Lists of rounds, rows and responses have an entry for each statistic: first the objective, and
 then those of the stochastic constraints.
 """
 
@@ -10,82 +10,70 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.descent import convergence, trust_region
+from skbv.optimize.descent import convergence, models, scales, trust_region
 from skbv.optimize.descent.assessment import assess, fresh_value
 from skbv.optimize.descent.problem import SearchProblem
-from skbv.optimize.descent.rounds import Round
-from skbv.optimize.descent.state import Iterate, State, TrustRegion
-from skbv.optimize.descent.step import Step, bounded_step, step_box, without_idle
-from skbv.optimize.descent.stochastic_constraints import Inequality
-from skbv.optimize.descent.subproblem import Subproblem
+from skbv.optimize.descent.rounds import DECADES, Round
+from skbv.optimize.descent.state import Iterate, State
 from skbv.optimize.surrogate.contrasts import Contrasts
-from skbv.optimize.surrogate.outliers import fit_mean
-from skbv.optimize.surrogate.polynomial import n_terms
 from skbv.optimize.surrogate.prediction import Response
-from skbv.optimize.surrogate.statistics import FunctionOfMeans, Mean, Statistic
-from skbv.optimize.surrogate.surface import SurfaceFitter, radii
-from skbv.stats.limits import MOST_FLOATS
+from skbv.optimize.surrogate.surface import radii
 
 
 def absorb_round(problem: SearchProblem, state: State, rounds: list[Round]) -> State:
-    own, region, crn, objective = rounds[0], state.region, problem.domain.crn, problem.objective
-    x = own.x
-    if (x != region.x).any():  # Another release, or another budget, proposed this round.
+    own, region, crn, before = rounds[0], state.region, problem.domain.crn, state.oracle
+    if (own.x != region.x).any():  # Another release, or another budget, proposed this round.
         ratios = own.widths / region.ellipsoid.widths
-        region = trust_region.moved(problem, region, x, np.where(ratios > 0, ratios, 1))
-    is_revisit = (x == state.last.x).all()
-    oracle = state.oracle.after(rounds, state.incumbent.gain, has_worked=is_revisit)
+        region = trust_region.moved(problem, region, own.x, np.where(ratios > 0, ratios, 1))
+    is_revisit = (own.x == state.last.x).all()
+    paired = own.gains_over(problem.domain.x) if crn and own.is_check else np.empty(0)
+    oracle = before.after(rounds, state.incumbent.gain, paired, has_worked=is_revisit)
+    if own.batches[0].role == DECADES and len(own.at_centre):
+        return scales.rescaled(problem, replace(state, oracle=oracle), own)
+
     edge = None if oracle.is_erratic else oracle.edge
     news = [r.rows(paired=crn, edge=edge if r is own else None, worst=oracle.worst) for r in rounds]
     rows = [Contrasts.joined([*pair]) for pair in zip(news, state.windows)] or news
-    size = max(settings.LEAST_WINDOW, 2 * n_terms(region.ellipsoid))
-    size = min(size, MOST_FLOATS // (2 * np.prod(rows[0].points.shape[1:])) or 1)
-    windows = tuple(part[:size] for part in rows)
-    state = replace(state, region=region, oracle=oracle, windows=windows, is_checked=False)
+    size = models.window_size(rows[0], region)
+    # A check that took a statistic for exact is void once that statistic has had an event.
+    is_void = any(
+        new.n_events > old.n_events == 0 for new, old in zip(oracle.events, before.events)
+    )
+    state = replace(
+        state,
+        region=region,
+        oracle=oracle,
+        windows=tuple(part[:size] for part in rows),
+        confirmed=None if is_void else state.confirmed,
+        is_checked=False,
+        n_checked=(state.n_checked + len(own.values)) * region.is_converged,
+    )
     if not len(own.at_centre):  # Part of a round can only add to the windows.
         return state
 
-    nears = [np.flatnonzero(radii(part, x, region.ellipsoid) < settings.FURTHEST) for part in rows]
+    nears = [np.flatnonzero(radii(r, own.x, region.ellipsoid) < settings.FURTHEST) for r in rows]
     ceilings = region.ceilings if region.ceilings and not is_revisit else [np.inf] * len(rows)
     heights = trust_region.heights(problem, rounds)
     if not all(len(near) and any(h <= top) for near, h, top in zip(nears, heights, ceilings)):
         return trust_region.retreat(problem, state)
 
-    windows = tuple(part[near[:size]] for part, near in zip(rows, nears))
-    is_mean = isinstance(objective, Mean)
-    # Under common random numbers, outliers that are alike everywhere cancel within a run.
-    if is_mean and oracle.is_noisy and not crn:
-        fitter, n_new = SurfaceFitter(windows[0], x, region.ellipsoid), sum(nears[0] < len(news[0]))
-        surface, other, outliers = fit_mean(fitter, n_new, oracle.outliers)
-        oracle, response = replace(oracle, outliers=outliers), Response(objective, surface)
-        guide = response if other is surface else Response(objective, other)
-    else:
-        response = guide = _fit(objective, windows[0], region, has_minimum=is_mean)
-    others = [
-        _fit(constraint.statistic, window, region, are_events * constraint.event_sd)
-        for constraint, window, are_events in zip(
-            problem.stochastic, windows[1:], oracle.are_events
-        )
-    ]
-    state = replace(state, oracle=oracle, windows=windows, is_checked=own.is_check)
-    return _advance(problem, state, rounds, [response, *others], guide)
+    rows = windows = [part[near[:size]] for part, near in zip(rows, nears)]
+    if state.earlier and not own.is_check:
+        pairs = zip(windows, state.earlier)
+        rows = [Contrasts.joined([new, models.nearest(old, region)]) for new, old in pairs]
+    responses, guide, oracle = models.fit_responses(
+        problem, state, rows, sum(nears[0] < len(news[0]))
+    )
+    state = replace(state, oracle=oracle, windows=tuple(windows), is_checked=own.is_check)
+    state = _advance(problem, state, rounds, responses, guide)
 
-
-def _fit(
-    statistic: Statistic,
-    rows: Contrasts,
-    region: TrustRegion,
-    least_noise: Array | float = 0,
-    *,
-    has_minimum: bool = False,
-) -> Response:
-    if isinstance(statistic, FunctionOfMeans):
-        statistic, rows, _ = statistic.whitened(rows)
-        least_noise = 0
-    fitter = SurfaceFitter(rows, region.x, region.ellipsoid, least_noise)
-    return Response(statistic, fitter.fit(has_minimum=has_minimum))
+    # An ellipsoid that shrank while the oracle seemed exact would take long to widen again.
+    has_events = any(map(np.any, oracle.least_noises(problem.statistics)))
+    is_narrow = np.median(region.ellipsoid.widths / state.first_widths) < settings.FAR_TOO_NARROW
+    if has_events and is_narrow and not (state.has_widened or state.region.is_converged):
+        return trust_region.restart(problem, replace(state, has_widened=True), own.x, 1)
+    return state
 
 
 def _advance(
@@ -96,61 +84,25 @@ def _advance(
     guide: Response,
 ) -> State:
     """The `guide` says where to step. All else is judged by the objective's own response."""
-    own, (response, *others), is_guided = rounds[0], responses, state.last.is_guided
-    inequalities = _inequalities(problem, state, len(own.values), others)
-    step = _step(problem, state, response, inequalities)
+    own, response, is_guided = rounds[0], responses[0], state.last.is_guided
+    stochastic = models.inequalities(problem, state, responses, len(own.values))
+    step = models.best_step(problem, state, response, stochastic)
     if guide is not response:
-        guided = _step(problem, state, guide, inequalities)
+        guided = models.best_step(problem, state, guide, stochastic)
         step, is_guided = replace(step, x=guided.x), is_guided or guided.is_sharp
     fun, stderr = fresh_value(own.values_at(problem.domain.x), response, state.oracle)
     if np.isfinite(stderr):
         state = replace(state, start=replace(state.start, fun=fun, fun_stderr=stderr))
-    state = _visit(
-        state, replace(assess(problem, state, rounds, response, step), is_guided=is_guided)
-    )
+    point = assess(problem, state, rounds, responses, step)
+    state = _visit(state, replace(point, is_guided=is_guided))
 
     if convergence.has_converged(problem, state, rounds, step):
         state = convergence.check_incumbent(problem, state, response.surface.scatter)
     else:
         state = replace(state, region=trust_region.onward(problem, state, rounds, responses, step))
-    n_runs = max((one.runs_to_confirm(state.region.x - own.x) for one in inequalities), default=0)
+    n_runs = max((one.runs_to_confirm(state.region.x - own.x) for one in stochastic), default=0)
     state = replace(state, region=replace(state.region, n_confirming=n_runs))
     return convergence.follow_probes(problem, state, rounds, responses)
-
-
-def _inequalities(
-    problem: SearchProblem, state: State, n_round: int, responses: list[Response]
-) -> list[Inequality]:
-    """One for each finite end of a stochastic constraint. Those that bind share the assurance."""
-    budget, parts = problem.budget, zip(problem.stochastic, responses, state.oracle.are_events)
-    n_check = max(min(settings.CHECK_SHARE * budget, budget - state.n_evaluations), n_round)
-    n_binding = np.count_nonzero(state.last.multipliers[len(problem.feasible) :]) or 1
-    return [
-        Inequality(
-            position,
-            response,
-            sign,
-            sign * (limit - response.level) / response.unit,
-            constraint.event_sd / response.unit if are_events else response.quadratic.noise,
-            n_check,
-            settings.ASSURANCE ** (1 / n_binding),
-        )
-        for position, (constraint, response, are_events) in enumerate(parts)
-        for sign, limit in ((-1, constraint.low), (1, constraint.high))
-        if np.isfinite(limit)
-    ]
-
-
-def _step(
-    problem: SearchProblem, state: State, response: Response, inequalities: list[Inequality]
-) -> Step:
-    region, oracle, domain, feasible = state.region, state.oracle, problem.domain, problem.feasible
-    around, widths = problem.around(region.x), region.ellipsoid.widths
-    box = step_box(around, domain, widths, oracle.poles, exact=not oracle.is_noisy)
-    if inequalities or feasible or response.is_curved:
-        return Subproblem(response, inequalities, feasible, box, domain, region.most_radius).step()
-    box = without_idle(box, response.quadratic, domain.x)
-    return bounded_step(response, box, domain, region.most_radius)
 
 
 def _visit(state: State, point: Iterate) -> State:

@@ -56,6 +56,8 @@ class Contrasts:
 
     @classmethod
     def joined(cls, parts: list[Contrasts]) -> Contrasts:
+        # Until some run has worked, a part without rows may have any number of outputs.
+        parts = [*filter(len, parts)] or parts[:1]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
 
     def __len__(self) -> int:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from skbv._typing import Array
+from skbv.optimize import settings
 
 
 @dataclass(frozen=True)
@@ -130,9 +131,19 @@ def from_spectrum(values: Array, directions: Array | None) -> Array:
     return values if directions is None else (directions * values) @ directions.T
 
 
+def independent(rows: Array) -> Array:
+    """Marks as many of the rows as are linearly independent, to the accuracy of differences."""
+    chosen = np.zeros(len(rows), bool)
+    if rows.any():
+        _, r, order = linalg.qr(rows.T / lengths(rows).clip(1e-300), mode="economic", pivoting=True)
+        chosen[order[: len(r)]] = np.abs(r.diagonal()) > settings.RANK_TOLERANCE
+    return chosen
+
+
 def null_space(rows: Array) -> Array:
     """Orthonormal columns that are orthogonal to the rows, of which there may be none."""
-    return linalg.null_space(rows) if len(rows) else np.eye(rows.shape[1])
+    rows = rows[independent(rows)]
+    return np.linalg.svd(rows / lengths(rows)[:, None]).Vh[len(rows) :].T
 
 
 def lengths(rows: Array) -> Array:

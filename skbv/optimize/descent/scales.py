@@ -1,0 +1,68 @@
+"""A first look at inputs whose scale is in doubt by decades.
+
+The first widths come from the bounds. They may be far too wide for an input that starts decades
+below them, or whose positive bounds span decades. Each such input is tried alone at ``x0 * 10**k``.
+It then starts at the best of those values, and no wider than the largest that is not clearly worse.
+Where noise hides the differences, nothing changes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.optimize import settings
+from skbv.optimize.descent.problem import SearchProblem
+from skbv.optimize.descent.rounds import Round
+from skbv.optimize.descent.state import State
+from skbv.optimize.descent.trust_region import first_region
+from skbv.optimize.surrogate.samples import mean_and_stderr
+
+
+def decade_runs(problem: SearchProblem) -> Array:
+    """Two runs of x0 and the points to try, which show the noise too; or none."""
+    domain, widths = problem.domain, problem.first_widths
+    x, box, n_most = domain.x, problem.around(domain.x), settings.LARGEST_ROUND * problem.budget
+    starts_low = widths > settings.FORMAL_BOUNDS * problem.likely_scales
+    spans = (domain.low > 0) & (domain.high >= 10**settings.DECADES_BELOW * domain.low)
+    is_doubtful = (starts_low | spans) & (x != 0) & ~(domain.is_whole | problem.logged)
+    if domain.x_scale is not None:
+        is_doubtful &= np.isnan(domain.x_scale)
+    values = np.outer(x, 10.0 ** np.arange(-settings.DECADES_BELOW, settings.DECADES_ABOVE + 1))
+    sizes = np.abs(values.T)
+    is_tried = np.where(sizes < abs(x), spans, (abs(x) < sizes) & (sizes <= abs(x) + widths))
+    decade, column = np.nonzero(
+        is_tried & is_doubtful & (box.low < values.T) & (box.high > values.T)
+    )
+    # Under a stochastic constraint, the objective alone cannot say which value is best.
+    if problem.stochastic or 2 * len(column) > n_most or problem.max_rounds < settings.MANY_ROUNDS:
+        return np.empty((0, 1, len(x)))
+    points = np.where(column[:, None] == range(len(x)), values[column, decade, None], x)
+    points = points[problem.feasible.allows(points)]
+    return np.tile(np.vstack([x, points]), (2 * bool(len(points)), 1, 1))
+
+
+def rescaled(problem: SearchProblem, state: State, round_: Round) -> State:
+    """The state after a round of `decade_runs`."""
+    x0, runs = problem.domain.x, round_.batches[0]
+    values = runs.values - runs.values[:, :1] * problem.domain.crn
+    means, spreads = np.fmin(values.mean(axis=0), np.inf), np.nan_to_num(np.ptp(values, axis=0))
+    errors = settings.CLEARLY / 2 * spreads.clip(np.median(spreads)) + round_.rounding
+    points, x, widths = runs.points[0], x0.copy(), state.first_widths.copy()
+    for i in np.flatnonzero((points != x0).any(axis=0)):
+        tried = np.flatnonzero((points[:, i] != x0[i]) | (points == x0).all(axis=1))
+        best, sizes = tried[means[tried].argmin()], np.abs(points[tried, i])
+        is_worse = means[tried] > means[best] + errors[tried]
+        if is_worse[0]:
+            x[i] = points[best, i]
+        if is_worse[sizes.argmax()]:
+            widths[i] = min(widths[i], settings.SHARE_OF_SIZE * sizes[~is_worse].max())
+    fun, stderr = mean_and_stderr(round_.at_centre)
+    start = replace(state.start, fun=fun, fun_stderr=stderr, gain=0.0, gain_stderr=0.0)
+    x = x if problem.feasible.allows(x[None]).all() else x0
+    region = first_region(problem, x, state.region.size, widths)
+    return replace(
+        state, region=region, first_widths=widths, start=start, last=start, incumbent=start
+    )

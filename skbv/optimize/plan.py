@@ -1,0 +1,328 @@
+"""A search from one point with one seed: its validated settings, and its labelled result."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import OptimizeResult
+
+from skbv._checks import check_budget, check_count, check_flag, check_positive
+from skbv._typing import Array
+from skbv.base import headers
+from skbv.base.problem import Parameters, Problem, read_estimator
+from skbv.evaluation.evaluations import Evaluations
+from skbv.exceptions import CheckpointError, OracleOutputError
+from skbv.inputs.labels import hashable
+from skbv.inputs.outputs import Outputs
+from skbv.inputs.per_input import read_flags, read_sizes
+from skbv.inputs.points import Points, read_points
+from skbv.optimize import constraints, earlier_runs, functions_in_files, settings
+from skbv.optimize.constraint_report import infeasibility_message, report
+from skbv.optimize.constraints import KnownConstraint, OutputConstraint
+from skbv.optimize.descent.problem import SearchProblem, Template
+from skbv.optimize.descent.procedure import Descent, FixedPoint
+from skbv.optimize.descent.state import Minimum
+from skbv.optimize.descent.stochastic_constraints import StochasticConstraint
+from skbv.optimize.known_constraints import KnownRows
+from skbv.optimize.objective import check_choice_of_output, read_statistic
+from skbv.optimize.search_space import SearchSpace
+from skbv.optimize.surrogate.statistics import Mean, Statistic
+from skbv.study.plan import Conclusion, EarlierRuns, Header
+from skbv.study.protocol import Procedure
+from skbv.study.tables.runs import read_runs
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings that a search does not share with the estimators. A file stores each."""
+
+    maximize: Any = False
+    max_step: Any = None
+    tol: Any = None
+    xatol: Any = None
+    maxiter: Any = None
+    log_scale: Any = None
+    objective: Any = None
+    constraints: Any = None
+    observed: Any = None  # the `Observations` of `least_squares`
+    template: bool = False  # The estimator is the user's, and its runs are wanted.
+
+
+class SearchPlan(Problem):
+    """Its `estimator` is the user's template, or else the bare parameters that both share."""
+
+    kind: ClassVar[str] = "minimize"
+    result_type: ClassVar[type] = Minimum
+    typical_rounds: ClassVar[int] = 16
+
+    @classmethod
+    def of_call(
+        cls, x0: Any, estimator: Any, budget: float, fun: Any = None, runs: Any = None, **given: Any
+    ) -> Self:
+        """From a public function's arguments. Those that are not None override a template's."""
+        if not isinstance(estimator, Parameters | None):
+            raise TypeError(
+                f"estimator must be one of skbv's, such as AdaptiveFD(None); got {estimator!r}."
+            )
+        own = {
+            field.name: given.pop(field.name) for field in fields(Options) if field.name in given
+        }
+        shared = Parameters(None) if estimator is None else copy.copy(estimator)
+        shared.set_params(oracle=fun, budget=check_budget(budget))
+        for name in given.keys() & shared.get_params(deep=False).keys():
+            if (value := given[name]) is not None:
+                setattr(shared, name, list(value) if isinstance(value, Iterator) else value)
+        options = Options(**own, template=estimator is not None)
+        plan = cls(shared, read_points(x0, one_point=True), 0, options)
+        if runs is not None:
+            plan.earlier_runs = plan.read_runs(runs)
+        return plan
+
+    def __init__(self, estimator: Parameters, points: Points, seed: int, options: Options) -> None:
+        if points.many:
+            raise ValueError(f"x0 must be one point; got {len(points.values)} rows. Pass one row.")
+        super().__init__(estimator, points, seed, prepare=False)
+        if self.is_direct or self.strategy.derivative != 1:
+            raise ValueError(
+                f"{self.kind} needs gradients, and strategy={self.strategy!r} gives none. Use "
+                "'central', 'forward', 'backward', 'spsa', 'gaussian' or 'sphere'."
+            )
+        if self.budget < settings.LEAST_BUDGET:
+            raise ValueError(
+                f"budget={self.budget} is too small to make a step and check it. Raise it to at "
+                f"least {settings.LEAST_BUDGET}."
+            )
+        if self.max_rounds == 1:
+            raise ValueError("max_rounds=1 leaves no round to check a step. Raise it to 2 or more.")
+        check_choice_of_output("objective", options.objective)
+        (self.x0,), is_logged = self.x, self._read_log_scale(options.log_scale)
+        tol, xatol, maxiter, max_step = (
+            options.tol,
+            options.xatol,
+            options.maxiter,
+            options.max_step,
+        )
+        self.options = replace(
+            options,
+            maximize=check_flag("maximize", options.maximize),
+            max_step=None if max_step is None else self._read_max_step(max_step).tolist(),
+            tol=None if tol is None else check_positive("tol", tol, or_zero=True),
+            xatol=None if xatol is None else check_positive("xatol", xatol, or_zero=True),
+            maxiter=None if maxiter is None else check_count("maxiter", maxiter),
+            log_scale=is_logged.tolist() if is_logged.any() else None,
+            constraints=constraints.as_list(options.constraints),
+        )
+        self._sign = -1 if options.maximize else 1
+        self.constraints = constraints.read_constraints(self.options.constraints, points)
+        self.space = self._search_space(is_logged[self.free])
+        self.outputs: Outputs | None = None
+
+    def _read_log_scale(self, given: Any) -> Array:
+        flags = read_flags("log_scale", given, self.points)
+        if (is_bad := flags & (self.x[0] <= 0)).any():
+            i = is_bad.argmax()
+            raise ValueError(
+                f"log_scale needs positive inputs, but {self.points.names[i]!r} starts at "
+                f"{self.x[0, i]:g}. Start it above 0, or take it out of log_scale."
+            )
+        return flags
+
+    def _read_max_step(self, given: Any) -> Array:
+        max_step = read_sizes("max_step", given, self.points, np.inf)
+        least = np.where(self.integrality, 1, np.spacing(np.abs(self.x0)))
+        if (is_bad := self.free & (max_step < least)).any():
+            i = is_bad.argmax()
+            raise ValueError(
+                f"max_step={max_step[i]:g} cannot move {self.points.names[i]}, whose least step is "
+                f"{least[i]:g}. Raise it, or fix that input by its bounds."
+            )
+        return max_step
+
+    def _search_space(self, is_logged: Array) -> SearchSpace:
+        site = self.site(0)
+        # A count keeps its own scale, but it stays positive and starts as wide as it is large.
+        if (is_count := is_logged & site.is_whole).any():
+            hints = np.nan * site.x if site.x_scale is None else site.x_scale
+            hints = np.where(is_count & np.isnan(hints), site.x, hints)
+            site = replace(site, low=np.where(is_count, site.low.clip(1), site.low), x_scale=hints)
+        known = [one for one in self.constraints if isinstance(one, KnownConstraint)]
+        rows = KnownRows(known, self.x0, self.free, site) if known else None
+        return SearchSpace(site, rows, is_logged & ~is_count)
+
+    def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
+        runs = EarlierRuns(**vars(read_runs(table, self.points.names, **keywords)))
+        if self.outputs:
+            earlier_runs.in_layout(runs, self.outputs)
+        return earlier_runs.within_space(runs, self.space, self.x0, self.free)
+
+    def _stored_options(self) -> dict[str, Any]:
+        options = self.options
+        stored = vars(options) | {
+            "objective": functions_in_files.describe(options.objective),
+            "constraints": [*map(constraints.to_json, self.constraints)] or None,
+            "observed": options.observed and options.observed.to_json(),
+        }
+        return {f"descent_{name}": value for name, value in stored.items()}
+
+    def header(self) -> Header:
+        header = super().header()
+        header["settings"] |= self._stored_options()
+        functions = {"objective": self.options.objective, "constraints": self.options.constraints}
+        return functions_in_files.remember(header, functions)
+
+    @classmethod
+    def from_header(cls, header: Header) -> Self:
+        stored = {f.name: header["settings"].get(f"descent_{f.name}") for f in fields(Options)}
+        stored |= functions_in_files.recall(header) or {
+            "objective": hashable(stored["objective"]),
+            "constraints": [*map(constraints.from_json, stored["constraints"] or [])],
+        }
+        points, seed = headers.read_points(header), int(header["seed"])
+        return cls(read_estimator(header), points, seed, Options(**stored))
+
+    def continuing(self, header: Header) -> Self:
+        """This plan, with the defaults under which the file's release began it."""
+        if header["kind"] != self.kind or len(header["x"][0]) != self.points.size:
+            return self
+        for name, value in self._stored_options().items():
+            if name not in header["settings"] and value is not None:
+                raise CheckpointError(
+                    f"The checkpoint belongs to another run: it has no {name}, and this one has. "
+                    "Repeat the original call, or use another path."
+                )
+        estimator, points = headers.as_released(self, header)
+        if not self.options.template:  # Up to format 3, an AdaptiveFD held the shared settings.
+            ours = estimator.get_params(deep=False)
+            del ours["strategy"]
+            estimator = read_estimator(header).set_params(**ours)
+        plan = type(self)(estimator, points, self.seed, self.options)
+        plan.earlier_runs = self.earlier_runs
+        return plan
+
+    def procedure(self, row: int) -> Procedure[Any, Minimum]:
+        self._problem = self._problem_for(self.outputs)
+        # The statistics are known only once an evaluation has shown the layout of the outputs.
+        if len(self.space.domain.x):
+            return Descent(self.problem, self.space.coordinates)
+        return FixedPoint(self.problem)
+
+    def problem(self) -> SearchProblem:
+        return self._problem
+
+    def check_outputs(self, outputs: Outputs) -> None:
+        if outputs != self.outputs:
+            self._problem, self.outputs = self._problem_for(outputs), outputs
+
+    def _problem_for(self, outputs: Outputs | None) -> SearchProblem:
+        """Without `outputs` it has stand-ins for its statistics, which meet only failed runs."""
+        options, space, coordinates = self.options, self.space, self.space.coordinates
+
+        def in_coordinates(steps: Any, unset: Any = np.inf) -> Any:
+            if steps is None:
+                return unset
+            steps = np.broadcast_to(steps, len(self.free))[self.free]
+            return coordinates.steps(steps) if coordinates else steps
+
+        template, runs, name = None, None, "The output of an OutputConstraint"
+        if options.template and not self.is_auto:
+            d, most = map(self.sizes.get, ("d", "max_step"))
+            template = Template(self.strategy, in_coordinates(d, None), in_coordinates(most))
+        if outputs and self.earlier_runs:
+            points = self.earlier_runs.points[:, None, self.free]
+            runs = Evaluations(
+                coordinates.from_inputs(points, []) if coordinates else points,
+                values=earlier_runs.in_layout(self.earlier_runs, outputs)[:, None],
+            )
+        return SearchProblem(
+            space.domain if len(space.domain.x) else space.inputs,
+            self._objective(outputs) if outputs else Mean(),
+            tuple(
+                StochasticConstraint(
+                    read_statistic(name, c.output, outputs) if outputs else Mean(), c.lb, c.ub
+                )
+                for c in self.constraints
+                if isinstance(c, OutputConstraint)
+            ),
+            space.feasible,
+            self.budget,
+            maximize=options.maximize,
+            tol=options.tol,
+            xatol=in_coordinates(options.xatol or None, None),
+            maxiter=options.maxiter or np.inf,
+            max_rounds=self.max_rounds or np.inf,
+            max_step=in_coordinates(options.max_step),
+            template=template,
+            is_random=self.estimator.oracle is not None and bool(self.caller().randomness),
+            has_earlier_runs=bool(self.earlier_runs),
+            earlier_runs=runs,
+            logged=coordinates.logged if coordinates else False,
+        )
+
+    def _objective(self, outputs: Outputs) -> Statistic:
+        if self.options.objective is not None:
+            return read_statistic("objective", self.options.objective, outputs, self._sign)
+        if outputs.width != 1:
+            raise OracleOutputError(
+                f"minimize needs one number from fun; got {outputs}. Set objective= to one of "
+                "them, or to a function of their means. To match them to data, use "
+                "skbv.least_squares: a sum of squares of single runs would also minimize their "
+                "variance."
+            )
+        return Mean(0, self._sign)
+
+    def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> OptimizeResult:
+        self.warn_of_failures(conclusions)
+        return self.summarize(*conclusions)
+
+    def summarize(self, conclusion: Conclusion) -> OptimizeResult:
+        """The whole result, without any warning."""
+        minimum, result = conclusion.result, self.best(conclusion)
+        table, of_constraints = report(self.constraints, self.space, minimum)
+        success, message, rows = minimum.success, minimum.message, minimum.history
+        if not (table.holds.all() or np.isnan(minimum.best.fun)):
+            success, message = False, infeasibility_message(table)
+        measures = pd.DataFrame(
+            [(row.n_evaluations, self._sign * row.fun, row.fun_stderr) for row in rows],
+            columns=["nfev", "fun", "fun_stderr"],
+        )
+        names = [f"x_{name}" if name in measures else name for name in self.points.names]
+        x = np.reshape([self._with_fixed(row.x, self.x0) for row in rows], (-1, len(names)))
+        history = pd.concat([measures, pd.DataFrame(x, columns=names), of_constraints], axis=1)
+        result.update(
+            success=success,
+            status=int(not success),
+            message=message,
+            n_failed=conclusion.n_failed,
+            constraints=table,
+            history=history.rename_axis("iteration"),
+        )
+        return result
+
+    def best(self, conclusion: Conclusion) -> OptimizeResult:
+        """The fields that a callback gets."""
+        point = conclusion.result.best
+        return OptimizeResult(
+            x=self._present(point.x, self.x0),
+            fun=float(self._sign * point.fun),
+            fun_stderr=float(point.fun_stderr),
+            gain=float(point.gain),
+            gain_stderr=float(point.gain_stderr),
+            resolution=float(point.left_to_gain),
+            jac=self._present(self._sign * point.gradient),
+            jac_stderr=self._present(point.gradient_stderr),
+            nfev=conclusion.n_evaluations,
+            nit=len(conclusion.result.history),
+        )
+
+    def _with_fixed(self, of_free: Array, fixed: Array | float) -> Array:
+        of_all = np.full_like(self.x0, fixed)
+        of_all[self.free] = of_free
+        return of_all
+
+    def _present(self, of_free: Array, fixed: Array | float = 0.0) -> Any:
+        return self.points.present(self._with_fixed(of_free, fixed))
