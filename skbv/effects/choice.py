@@ -25,11 +25,12 @@ from skbv.effects.table import Table
 from skbv.inputs.columns import to_floats
 from skbv.inputs.models import Response
 
+_NARROW = 1e-7  # a step at which rounding and a forward difference each leave about seven digits
 # The step in standard deviations of the column, and the nodes of the quadrature. Each trial is one
 # call of the model, for the columns that have failed those before it.
 _TRIALS = [
-    (1e-7, 2),  # Smooth models pass this one. 64-bit floats resolve the step to nine digits.
-    (1e-7, 32),  # Kinks, as in a ReLU network, and sharp bends need more nodes.
+    (_NARROW, 2),  # Smooth models pass this one.
+    (_NARROW, 32),  # Kinks, as in a ReLU network, and sharp bends need more nodes.
     (1e-2, 3),  # 32-bit floats need a wider step. Many such steps would bridge a tree's jumps.
 ]
 _TOLERANCE = 0.02  # the share of the changes that the slopes may leave unexplained
@@ -72,7 +73,7 @@ def _try(
     for label, trend in trends.items():
         low, high = trend.levels[[0, -1]]
         size = max(step * np.nanstd(trend.numbers), _LEAST_STEP * max(-low, high))
-        slopes[label] = Slope(trend.numbers, size, (low, high))
+        slopes[label] = Slope(trend.numbers, size, (low, high), is_central=step > _NARROW)
         places = np.linspace(0, len(trend.levels) - 1, _SAMPLE + 1)
         first, last = trend.levels[np.int_([np.floor(places[:-1]), np.ceil(places[1:])])]
         inside = first + nodes[:, None] * (last - first)

@@ -21,22 +21,35 @@ from skbv.inputs.models import Response
 # The share of a column's distinct values on each side of a trend's window. A narrower window holds
 # few of a tree's splits, and a wider one flattens the response's own bends.
 _REACH = 0.025
-_CELLS_IN_A_CALL = 2**19  # of the table that the model gets: 4 MB, which stays in the cache
+_CELLS_IN_A_CALL = 2**21  # of the table that the model gets: 16 MB
+_FEWEST_ROWS = 256  # in a block, so that a wide table does not pay for a call at each row
 
 
 @dataclass(frozen=True)
 class Slope:
-    """A central difference, cut off at the ends of the data's range."""
+    """A difference quotient that stays within the data's range.
+
+    At a very narrow step a forward difference is as good as a central one, and takes half the
+    predictions, since all columns share those at the rows themselves.
+    """
 
     numbers: Array  # the column as floats
     step: float
     limits: tuple[float, float]
+    is_central: bool
     names: tuple[str, ...] = ("slope",)
 
     def ends(self, rows: Array) -> tuple[Array, Any]:
-        """The ``(2, m)`` values at which the model is run, and the ``(m,)`` distances between."""
-        ends = (self.numbers[rows] + [[-self.step], [self.step]]).clip(*self.limits)
-        return ends, ends[1] - ends[0]
+        """The ``(2, m)`` values at which the model is run, and the ``(m,)`` distances between.
+
+        If there is only one end, the other is x itself.
+        """
+        x = self.numbers[rows]
+        if self.is_central:
+            ends = np.clip([x - self.step, x + self.step], *self.limits)
+            return ends, ends[1] - ends[0]
+        end = x + np.where(x + self.step > self.limits[1], -self.step, self.step)
+        return end[None], end - x
 
 
 @dataclass(frozen=True)
@@ -94,10 +107,11 @@ def responses(
 ) -> list[Array]:
     """For each column of `ends`, the ``(n_ends, m, k)`` responses with it alone changed.
 
-    They come from one call of the model, unless its table would be too large. `fixed` has the
-    positions of any columns whose values are not the rows' own.
+    They come from one call of the model, unless its table would be too large. A lone end gets the
+    unchanged rows in front of it. `fixed` has the positions of any columns that are set by `at`.
     """
-    stops = np.cumsum([len(own) for own in ends.values()])
+    lengths = [len(own) for own in ends.values()]
+    stops = np.cumsum(lengths) + (1 in lengths)
     if len(ends) > 1 and stops[-1] * len(rows) * len(table.columns) > _CELLS_IN_A_CALL:
         items, half = list(ends.items()), len(ends) // 2
         halves = dict(items[:half]), dict(items[half:])
@@ -111,7 +125,11 @@ def responses(
         stacked[stop - len(own) : stop] = own
         changes[label] = stacked.ravel()
     values = response.values(table.build(np.tile(rows, stops[-1]), changes))
-    return np.split(values.reshape(stops[-1], len(rows), -1), stops[:-1])
+    values = values.reshape(stops[-1], len(rows), -1)
+    return [
+        values[[0, stop - 1] if n == 1 else slice(stop - n, stop)]
+        for n, stop in zip(lengths, stops)
+    ]
 
 
 def effects_by_row(
@@ -125,7 +143,8 @@ def effects_by_row(
 
     `at` has the position of one value for each column that is set to it in all rows.
     """
-    size = max(_CELLS_IN_A_CALL // (2 * len(table.columns)), 1)
+    n_cells = len(table.columns) * sum(len(one.names) + 1 for one in contrasts.values())
+    size = max(_CELLS_IN_A_CALL // n_cells, _FEWEST_ROWS)
     for block in np.split(rows, range(size, len(rows), size)):
         fixed = {label: np.full(len(block), position) for label, position in at.items()}
         ends, widths = zip(*(one.ends(fixed.get(label, block)) for label, one in contrasts.items()))
