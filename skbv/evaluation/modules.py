@@ -190,7 +190,10 @@ def _is_private(address: Address) -> bool:
     return address[-1].startswith("_") and address[-1] not in _FUNCTION_PARTS
 
 
-_BLANKS = {None, *(_checksum("", blank, set()) for blank in (None, {}, []))}  # as a cache starts
+_BLANKS = {
+    None,
+    *(_checksum("", blank, set()) for blank in list[Any]((None, {}, []))),
+}  # as a cache starts
 
 
 def survey(modules: Iterable[str]) -> Checksums:

@@ -230,7 +230,7 @@ class Caller:
 
     def _present(self, task: Task) -> Any:
         """The argument of a vectorized call, or else those of the plain calls in turn."""
-        x = task.points[:, : len(self.names)].copy()  # The oracle may change its argument.
+        x: Any = task.points[:, : len(self.names)].copy()  # The oracle may change its argument.
         if self._arguments:
             present = self._arguments.of_all if self.vectorized else self._arguments.of_each
             x = present(x, task.others)

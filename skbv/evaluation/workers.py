@@ -85,7 +85,7 @@ class Workers:
         return self.count
 
     def _map(self, call: Callable[[Task], Any], tasks: Ticketed) -> Iterator[tuple[int, Task, Any]]:
-        tasks, running = iter(tasks), {}
+        tasks, running = iter(tasks), dict[Any, tuple[int, Task]]()
         while True:
             for ticket, task in itertools.islice(tasks, max(0, self._capacity() - len(running))):
                 running[self._threads.submit(call, task)] = ticket, task
@@ -134,7 +134,7 @@ class _Elsewhere(Workers):
             task, known = task.single(first), known[first : first + 1]
         replayed: list[Outcome] = []
 
-        def values_of(again: Outcome) -> Array | None:
+        def values_of(again: Outcome) -> Any:
             return (
                 outcome.outputs
                 and again.outputs

@@ -16,6 +16,7 @@ so allows for what the runs could have missed.
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -63,7 +64,7 @@ class Expansion:
         self._mean, self._unit = values.mean(), values.std()
         z, y = (points - self._middle) / self._half_widths, (values - self._mean) / self._unit
         self._noise = 0.1  # a first guess at its variance
-        sizes = {(): 1.0} | {(i,): 1 / p for i in range(p)}
+        sizes: dict[Term, float] = {(i,): 1 / p for i in range(p)}
         for _ in range(_ROUNDS):
             terms = _grown(sizes, p, min(_MOST_TERMS, n))
             self._powers = np.array(
@@ -71,7 +72,7 @@ class Expansion:
             )
             self._design = self._basis(z)
             # The triangular factor has the same sums of squares as the runs, in a square matrix.
-            factor = np.linalg.qr(np.column_stack([self._design, y]), mode="r")
+            factor: Any = np.linalg.qr(np.column_stack([self._design, y]), mode="r")
             self._rows = np.pad(factor, [(0, factor.shape[1] - len(factor)), (0, 0)])
             features, kinds, sds = self._features()
             priors, fit = self._maximize_evidence(features, sds, n)
@@ -192,7 +193,7 @@ def _grown(sizes: dict[Term, float], p: int, most: int) -> list[Term]:
     `sizes` are mean squares. A term's parents lack one or two degrees in one input, since an even
     or odd function has no terms in between.
     """
-    promise = Counter(sizes)
+    promise: Any = Counter(sizes)
     for parent, size in Counter(sizes | {(): 1.0}).most_common(_PARENTS):
         for i in range(p):
             for degrees in (1, 2):

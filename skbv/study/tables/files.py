@@ -9,9 +9,10 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection
+from itertools import compress
 from statistics import median, mode
-from typing import Any
+from typing import Any, NamedTuple
 
 import charset_normalizer
 import numpy as np
@@ -20,11 +21,11 @@ import pandas as pd
 from skbv._warn import warn
 from skbv.exceptions import SkbvWarning
 from skbv.study.tables.numbers import NUMBER, SPREADSHEET_ERROR
-from skbv.study.tables.table import Table, folded, looks_like_id, refusal
+from skbv.study.tables.table import Table, folded, looks_like_id, refusal, stripped
 
 # Reading takes up to ten times a file's size, or 80 bytes a cell, and must fit in 4 GB.
 MOST_FILE_BYTES, MOST_FILE_CELLS, MOST_UNPACKED_BYTES = 2**28, 20_000_000, 2**30
-_ROWS_SEARCHED = 1000  # for the header
+_ROWS_SEARCHED, _CHARACTERS_SEARCHED = 1000, 2**21  # for the header
 # Of two that fit equally well the first is taken, since the later ones also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT = rf"[ \t]*(?!{SPREADSHEET_ERROR}(?![a-z]))#"
@@ -41,7 +42,7 @@ def read_file(source: Any, known: Collection[str], encoding: str | None, sheet: 
         name, data = "the file", source.read(MOST_FILE_BYTES + 1)
     if len(data) > MOST_FILE_BYTES:
         raise refusal(f"{name} is larger than the limit of {MOST_FILE_BYTES >> 20} MiB. Split it.")
-    if data[:2] == b"PK":
+    if data[:4] == b"PK\x03\x04":
         table = _read_workbook(data, name, known, sheet)
     else:
         table = _read_text(
@@ -53,6 +54,7 @@ def read_file(source: Any, known: Collection[str], encoding: str | None, sheet: 
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> str:
+    text: Any
     try:
         text = data.decode(encoding) if encoding else charset_normalizer.from_bytes(data).best()
     except (UnicodeError, LookupError):
@@ -65,59 +67,56 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
     return str(text)
 
 
-def _find_header(rows: Sequence[Sequence[Any]], known: Collection[str]) -> tuple[Any, ...]:
-    """The best row's merit and position. It is as wide as the data, and has the most known names.
+class _Header(NamedTuple):
+    """A row that may be the header. Of several the greatest is taken, and of equals the first."""
 
-    One cell more or less still fits, since R leaves out the first name.
-    """
-    rows = [[str(cell).strip() for cell in row if str(cell).strip()] for row in rows]
-    counts = [sum(map(bool, map(NUMBER.fullmatch, row))) for row in rows]
-    width = mode([len(row) for row, count in zip(rows, counts) if count and row[1:]] or [0])
+    has_data: bool  # Some rows have numbers, when they are split as this one is.
+    is_sure: bool  # It has several known names, and is about as wide as the data.
+    is_words: bool
+    n_known: int
+    fit: int
+    rows_above: int  # This is negated, as is the misfit of its width.
 
-    def merit(position: int) -> tuple[Any, ...]:
-        row = rows[position]
-        n_known = sum(folded(cell) in known or looks_like_id(cell) for cell in row)
-        is_words = bool(row) and not NUMBER.fullmatch(row[0]) and (n_known or not counts[position])
-        misfit = abs(len(row) - width)
-        return (
-            bool(is_words),
-            width > 0,
-            n_known > 1 and misfit <= 1,
-            not counts[position],
-            n_known,
-            -misfit,
-        )
 
-    return max(
-        ((merit(position), -position) for position in range(len(rows))), default=((False,), 0)
-    )
+def _find_header(rows: list[list[Any]], known: Collection[str]) -> _Header | None:
+    rows = [[text for cell in row if (text := str(cell).strip())] for row in rows]
+    has_numbers = [any(map(NUMBER.fullmatch, row)) for row in rows]
+    width = mode([len(row) for row in compress(rows, has_numbers) if len(row) > 1] or [0])
+    headers = []
+    for position, (row, has_number) in enumerate(zip(rows, has_numbers)):
+        if row and not NUMBER.fullmatch(row[0]):
+            n_known = sum(folded(cell) in known or looks_like_id(cell) for cell in row)
+            fit = -abs(len(row) - width)
+            if n_known or not has_number:
+                is_sure = n_known > 1 and fit >= -1
+                headers.append(_Header(width > 0, is_sure, not has_number, n_known, fit, -position))
+    return max(headers, default=None)
 
 
 def _read_text(text: str, name: str, known: Collection[str]) -> Table:
     text = text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise refusal(f"{name} is empty. Did the program finish writing?")
-    lines = text.split("\n", _ROWS_SEARCHED)
-    head = [re.sub(f"^{_COMMENT}", "", line) for line in lines[:_ROWS_SEARCHED]]
+    lines = text[:_CHARACTERS_SEARCHED].split("\n")[:_ROWS_SEARCHED]
+    head = [re.sub(f"^{_COMMENT}", "", line) for line in lines]
     rows = {mark: [_split(line, mark) for line in head] for mark in _SEPARATORS}
-    found = {mark: _find_header(rows[mark], known) for mark in _SEPARATORS}
-    separator = max(_SEPARATORS, key=lambda mark: found[mark][0])
-    header = -found[separator][1]
-    names = rows[separator][header]
-    if not found[separator][0][0] or len(names) < 2:
+    found = {mark: one for mark in _SEPARATORS if (one := _find_header(rows[mark], known))}
+    separator = max(found, key=lambda mark: found[mark][:-1], default="")
+    if not found or len(rows[separator][header := -found[separator].rows_above]) < 2:
         raise refusal(f"{name} {_NO_HEADER}")
-    where = f"Line {{}} of {name}"
-    _refuse_data_above(rows[separator][:header], names, where)
+    names = rows[separator][header]
     # Comments, repeated headers and lines with no digit become blank, which keeps the line numbers.
     notes = rf'^(?:{_COMMENT}.*|\ufeff?{re.escape(lines[header])}|[^\d"\n]*)$'
-    body = re.sub(notes, "", "\n".join(lines[header + 1 :]), flags=re.MULTILINE)
-    if body.count("\n") * len(names) > MOST_FILE_CELLS:
+    text = re.sub(
+        notes, "", "".join(text.split("\n", header + 1)[header + 1 :]), flags=re.MULTILINE
+    )
+    if text.count("\n") * len(names) > MOST_FILE_CELLS:
         raise refusal(f"{name} is past the limit of {MOST_FILE_CELLS:,} cells. Split it.")
-    # A row may have one cell more than the header: see `_find_header`.
-    padding = separator.join(["-"] * (len(names) + 1)) + "\n" * (header + 1)
+    # A row may have one cell more than the header, since R leaves out the first name.
+    top = separator.join("-" * (len(names) + 1)) + "\n" * (header + 1)
     try:
         grid = pd.read_csv(
-            io.BytesIO((padding + body).encode()),
+            io.BytesIO((top + text).encode()),
             sep=r"\s+" if separator == " " else separator,
             header=None,
             dtype=object,
@@ -127,21 +126,16 @@ def _read_text(text: str, name: str, known: Collection[str]) -> Table:
         )
     except pd.errors.ParserError as error:
         # pandas counts its lines from 1, and its rows from 0.
-        named = [
-            int(n) + (word == "row") for word, n in re.findall(r"(line|row) (\d+)", str(error))
-        ]
+        word, number = re.findall(r"(line|row) (\d+)", f"{error} row 0")[0]
         raise refusal(
-            f"Line {named[0] if named else '?'} of {name} does not fit the header {names}. Look "
+            f"Line {int(number) + (word == 'row')} of {name} does not fit the header {names}. Look "
             "for a separator inside a cell, or for a quote that is never closed."
         ) from error
-    places = np.arange(len(grid)) + 1
-    if '"' in body:  # A quoted cell may have several lines.
-        breaks = sum(cells.str.count("\n") for _, cells in grid.items()).to_numpy(int)
-        places += np.cumsum(breaks) - breaks
-        runs_on = grid.map(re.compile(rf"\n\W*\d.*[{separator}]").search).any(axis=1).to_numpy()
-        Table([], [], places, where).refuse(runs_on, "has a quote that is never closed. Close it.")
-    table = _table(names, grid[header + 1 :], places[header + 1 :], where, separator)
-    if body.rpartition("\n")[2][-1:] not in '" ':
+    table = _table(rows[separator][: header + 1], grid, f"Line {{}} of {name}", separator)
+    if '"' in text:  # A quoted cell may have several lines, but none that starts like a row.
+        runs_on = np.vectorize(re.compile(rf"\n\W*\d.*[{separator}]").search, [bool])
+        table.refuse(runs_on(table.columns).any(axis=0), "has a quote that is never closed.")
+    if len(table.places) and text[-1] not in '" \n':
         _check_last_line(table)
     return table
 
@@ -154,28 +148,20 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _refuse_data_above(rows: Iterable[Sequence[Any]], names: list[Any], where: str) -> None:
-    counts = np.array([sum(bool(NUMBER.fullmatch(str(c).strip())) for c in row) for row in rows])
-    Table([], [], np.arange(len(counts)) + 1, where).refuse(
-        counts >= max(2, sum(name != "" for name in names)),
-        "holds numbers above the header. Put the header first.",
-    )
-
-
-def _table(names: list[Any], grid: pd.DataFrame, places: Any, where: str, separator: str) -> Table:
-    """The rows of `grid` that are not blank. It may have one column more than there are names."""
-    cells = grid.map(lambda cell: cell.strip() if isinstance(cell, str) else cell).to_numpy(object)
+def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str) -> Table:
+    """The rows of `grid` that are not blank, below the `top` rows, which end with the header."""
+    names, cells = top[-1], stripped(grid[len(top) :].to_numpy(object))
+    for place, row in enumerate(top[:-1], start=1):
+        if sum(bool(NUMBER.fullmatch(str(cell))) for cell in row) >= max(2, len(names)):
+            raise refusal(f"{where.replace('{}', str(place))} holds numbers above the header.")
+    kept = np.flatnonzero((cells != "").any(axis=1))
+    cells = cells[kept]
     is_filled = cells != ""
-    kept = is_filled.any(axis=1)
-    cells, is_filled, places = cells[kept], is_filled[kept], places[kept]
-    if separator in "\t " and is_filled[:, len(names) :].all() and "id" not in map(folded, names):
-        names = ["", *names][: cells.shape[1]]
+    if separator in "\t " and is_filled[:, -1].all() and "id" not in map(folded, names):
+        names = ["", *names]
     usual_mark = "." if separator in "|, " else None
-    table = Table(names, list(cells.T[: len(names)]), places, where, usual_mark=usual_mark)
-    # Between spaces, a missing cell shifts the others.
-    is_short = ~is_filled[:, len(names) - 1] & (separator == " ")
-    has_number = np.array([any(map(NUMBER.fullmatch, row)) for row in cells[is_short]], bool)
-    is_short[is_short] = has_number
+    table = Table(names, list(cells.T[: len(names)]), kept + len(top) + 1, where, usual_mark)
+    is_short = ~is_filled[:, len(names) - 1] & (separator == " ")  # Its cells would shift.
     table.refuse(
         is_filled[:, len(names) :].any(axis=1) | is_short,
         lambda row: (
@@ -224,23 +210,17 @@ def _read_workbook(data: bytes, name: str, known: Collection[str], sheet: Any) -
         )
     except Exception as error:  # Each layer of the format has errors of its own.
         raise refusal(f"{name} cannot be read as an Excel workbook ({error}).") from error
-    tables = {}
-    for title, grid in grids.items():
-        rows = grid[:_ROWS_SEARCHED].to_numpy().tolist()
-        merit, position = _find_header(rows, known)
-        if merit[0]:
-            names = rows[-position]
+    tops = {title: grid[:_ROWS_SEARCHED].to_numpy().tolist() for title, grid in grids.items()}
+    merits = {}
+    for title, rows in tops.items():
+        if header := _find_header(rows, known):
+            del rows[1 - header.rows_above :]
             # A sheet with the points alone has no column for values.
-            has_values = any(folded(n) == "value" or folded(n) not in {*known, ""} for n in names)
-            has_known = any(folded(n) in known or looks_like_id(n) for n in names)
-            tables[title] = (has_known, merit[1], has_values), -position, rows
-    best = [title for title in tables if tables[title][0] == max(t[0] for t in tables.values())]
+            has_values = bool(set(map(folded, rows[-1])) - ({*known, ""} - {"value"}))
+            merits[title] = header.n_known > 0, header.has_data, has_values
+    best = [title for title, merit in merits.items() if merit == max(merits.values())]
     if len(best) != 1:
         several = f"has tables in the sheets {best}. Name one with sheet=."
         raise refusal(f"{name} {several if best else _NO_HEADER}")
-    (_, header, rows), grid = tables[best[0]], grids[best[0]]
-    where = f"Row {{}} of the sheet {best[0]!r} in {name}"
-    _refuse_data_above(rows[:header], rows[header], where)
-    return _table(
-        rows[header], grid[header + 1 :], np.arange(header + 1, len(grid)) + 1, where, ";"
-    )
+    (title,) = best
+    return _table(tops[title], grids[title], f"Row {{}} of the sheet {title!r} in {name}", ";")

@@ -69,7 +69,7 @@ def read_cells(cells: Array, mark: str) -> tuple[Array, Array]:
     """The floats, with NaN for a failure, and which cells are unreadable."""
     with suppress(ValueError, TypeError, OverflowError):
         # Python would read 1_0 as ten.
-        if cells.dtype != object or (mark == "." and not any("_" in str(c) for c in cells)):
+        if cells.dtype != object or (mark == "." and "_" not in "".join(map(str, cells))):
             return cells.astype(float), np.zeros(len(cells), bool)
     floats = np.array([_read(cell, mark) for cell in cells], dtype=object)
     return floats.astype(float), np.equal(floats, np.array(None))

@@ -13,7 +13,7 @@ from skbv.inputs.frames import as_pandas
 from skbv.inputs.outputs import NUMBER, read_one
 from skbv.study.tables.files import read_file
 from skbv.study.tables.numbers import MARKS
-from skbv.study.tables.table import Table, folded, refusal
+from skbv.study.tables.table import Table, folded, refusal, stripped
 
 MOST_CELLS = 50_000_000  # Reading takes a few copies of 8 bytes a cell, and must fit in 4 GB.
 
@@ -58,7 +58,7 @@ def _from_pandas(values: Any, known: set[str]) -> Table:
     columns = [
         part.to_numpy(float, na_value=np.nan)
         if part.dtype.kind in "biuf"
-        else np.fromiter((c.strip() if isinstance(c, str) else c for c in part), object, len(part))
+        else stripped(part.to_numpy(object))
         for _, part in parts
     ]
     return Table(

@@ -34,6 +34,9 @@ def looks_like_id(name: Any) -> bool:
     return bool(_ID_LIKE.fullmatch(trimmed(name)))
 
 
+stripped = np.frompyfunc(lambda cell: cell.strip() if isinstance(cell, str) else cell, 1, 1)
+
+
 def refusal(problem: str) -> ValueError:
     return ValueError(f"{problem} Nothing was recorded.")
 
@@ -44,9 +47,9 @@ class Table:
     columns: list[Array]  # of floats, or of objects such as text
     places: Array  # each row's number, as its reader would count it
     where: str = "Row {} of the values"
+    usual_mark: str | None = "."  # None where a spreadsheet may have written 6123 as 6.123
     index: pd.Index | None = None  # A file has none.
     outputs: Outputs | None = None  # If it is set, the last columns are known to be the values.
-    usual_mark: str | None = "."  # None where a spreadsheet may have written 6123 as 6.123
     decimal: str | None = None  # the user's choice
     _read: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
@@ -62,12 +65,12 @@ class Table:
                 f"{self.place(row)}{which} {problem(row) if callable(problem) else problem}"
             )
 
-    def find(self, wanted: Iterable[Any]) -> dict[Any, int]:
+    def find(self, wanted: list[Any]) -> dict[Any, int]:
         """The column of each name that has one, in any letter case.
 
         Exact matches are served first, so that an output ``A`` is not taken for an input ``a``.
         """
-        wanted, found = list(wanted), {}
+        found: dict[Any, int] = {}
         n_free = len(self.names) - (self.outputs.width if self.outputs else 0)
         for key in (str, trimmed, folded):
             free: dict[str, list[int]] = {}
@@ -81,7 +84,7 @@ class Table:
         return found
 
     def value_columns(
-        self, found: dict[Any, int], wanted: list[Any], taken: Collection[int]
+        self, found: dict[Any, int], wanted: list[Any], taken: Collection[int | None]
     ) -> tuple[list[int], Outputs]:
         """Those `wanted`, or else the one named ``value``, or else all that hold numbers."""
         if self.outputs:

@@ -96,8 +96,9 @@ def tell(
         and not (chosen or table.outputs)
         and len(value_columns) > max(1, len(earlier))
     ):
-        # A copy of the ids, or of an input that has no column, is no output under any name.
-        originals = [ids, *(own for n, own in zip(inputs, lines.asked.T) if n not in echoes)]
+        # A copy of the ids is no output, and nor is an input whose name a code page has garbled.
+        may_be_garbled = [name not in echoes and not str(name).isascii() for name in inputs]
+        originals = [ids, *lines.asked.T[may_be_garbled]]
         copies = {
             column
             for column in value_columns

@@ -227,3 +227,10 @@ def test_a_lone_output_keeps_its_name(tmp_path):
     study.tell(table[6:12])
     study.tell(table[["cost"]].add_suffix("s"), columns="costs")
     np.testing.assert_allclose(study.result().value, [3, 2])
+
+
+def test_an_output_may_equal_an_input():
+    study = BaselineFD(None, d=1, budget=8).study({"a": 3.0})
+    a = study.ask()["a"]
+    study.tell(pd.DataFrame({"staff": a, "wait": -2 * a}))
+    np.testing.assert_allclose(study.result().value.loc[["staff", "wait"]], [[1], [-2]])
