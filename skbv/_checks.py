@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import secrets
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -71,12 +72,12 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 def draw_seed(random_state: RandomStateLike) -> int:
     """The root of all randomness in one call: the int itself, or else a fresh draw."""
+    if isinstance(random_state, (int, Integral)) and random_state >= 0:
+        return int(random_state)
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int.from_bytes(random_state.bytes(16), "little")
     if random_state is None:
-        return draw_seed(np.random.default_rng())
-    if isinstance(random_state, Integral) and random_state >= 0:
-        return int(random_state)
+        return secrets.randbits(128)
     raise ValueError(
         "random_state must be an int (0 or above), a numpy Generator or RandomState, or None; "
         f"got random_state={random_state!r}."

@@ -24,6 +24,9 @@ from skbv.results.inference import Inference
 from skbv.strategies import Strategy
 from skbv.study.plan import Block
 
+# With more evaluations an input, the step model beats a loop's fixed steps, search included.
+_MOST_TRACKED = 500
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class AdaptiveFD(GradientEstimator):
@@ -70,6 +73,13 @@ class AdaptiveFD(GradientEstimator):
                 f"budget={budget} is too small to measure the noise and make one run. Raise "
                 f"it to at least {least}{others if strategy.derivative == 1 else ''}."
             )
+        is_binary = site.is_whole & (site.high - site.low < strategy.derivative)
+        if is_binary[i := is_binary.argmax()]:
+            raise ValueError(
+                f"A second derivative needs three values of {site.names[i]}, and its bounds "
+                f"({site.low[i]:g}, {site.high[i]:g}) hold two. Widen them, or leave it out of "
+                "inputs."
+            )
         if problem.max_rounds:  # the last may take most of the budget, and is held several times
             check_limit(
                 budget * (problem.points.size + 1),
@@ -92,6 +102,10 @@ class AdaptiveFD(GradientEstimator):
         )
         blocks = [Block(np.arange(len(problem.x)), first)] if first else []
         return Method(lambda site: AfterLadder(site, ladder(site), model), blocks)
+
+    def _most_tracked(self, n_inputs: int) -> float:
+        """A tolerance needs the search, which can stop when it is met."""
+        return 0 if self._tolerance() else _MOST_TRACKED * n_inputs
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
         return lessons(answers, problem.start), {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,10 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbv._checks import check_flag, check_limit, draw_seed
 from skbv._typing import Array, RandomStateLike
-from skbv._warn import warn
 from skbv.base.features import feature_names, probe_outputs
+from skbv.base.loop import Loop, can_search, is_tracked
 from skbv.base.pilot import run_pilot, start_of
 from skbv.base.problem import MOST_HELD_FLOATS, Parameters, Problem
+from skbv.base.tracker import HORIZON
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import check_n_jobs
 from skbv.inputs.frames import as_pandas
@@ -37,13 +39,7 @@ class _Memory:
     oracle: Any
     outputs: Outputs | None = None
     checked: set[str] = field(default_factory=set)  # see `RunOptions`
-    warned: set[type[Warning]] = field(default_factory=set)
-
-    def warn_once(self, message: str, category: type[Warning]) -> None:
-        """A loop makes hundreds of calls, and each would have other figures in its message."""
-        if category not in self.warned:
-            self.warned.add(category)
-            warn(message, category)
+    loop: Loop | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -87,8 +83,9 @@ class GradientEstimator(TransformerMixin, Parameters):
         `fit` runs the oracle on this many rows of ``X``, and learns the steps and the noise. Later
         rows start from that alone, which is far faster. A numeric ``d`` has no use for it.
     warm_start : bool, default=False
-        Each `estimate` or `jac` starts from what the one before learned, as suits the points of
-        an optimization loop. `fit` forgets it.
+        For the points of a loop: each `jac` or `estimate` takes the steps that the earlier calls
+        have taught, so that any budget from 2 works. `fit` forgets them. A numeric ``d`` has no
+        use for it.
     vectorized : bool, default=False
         The oracle takes ``(m, p)`` points, or ``(m,)`` for a scalar x, and returns ``(m,)`` or
         ``(m, k)``.
@@ -146,18 +143,15 @@ class GradientEstimator(TransformerMixin, Parameters):
             )
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState):
             draw_seed(self.random_state)
-        start, chosen, has_pilot = (
-            self._start_at(points),
-            dict[str, Any](),
-            self.pilot_rows is not None,
-        )
-        problem = Problem(self, points, start=start, prepare=not has_pilot)
+        start, chosen = self._start_at(points), dict[str, Any]()
+        problem = Problem(self, points, start=start, prepare=False)
         if self.oracle is not None:
             problem.caller()
-        if has_pilot:
+        if self.pilot_rows is not None:
             start, chosen = run_pilot(problem, memory.checked)
-            problem = Problem(copy.copy(self).set_params(**chosen), points, start=start)
-        self._set_attributes(problem)
+        # A loop's budget may be too small for the estimator's own runs.
+        if not (self.warm_start and is_tracked(problem) and not can_search(problem)):
+            self._set_attributes(Problem(copy.copy(self).set_params(**chosen), points, start=start))
         self._points, self._start, self._chosen, self._memory = points, start, chosen, memory
         self.n_features_in_ = points.n_columns
         self.__dict__.pop("feature_names_in_", None)
@@ -181,7 +175,10 @@ class GradientEstimator(TransformerMixin, Parameters):
             The gradient at each point, with its interval.
         """
         check_is_fitted(self)
-        return self._run(self._problem(self._resolve(X)), random_state)
+        points = self._resolve(X)
+        if check_flag("warm_start", self.warm_start):
+            return self._in_loop(points, random_state, (), horizon=1)
+        return self._run(self._problem(points), random_state)
 
     def transform(self, X: Any) -> Array:
         """The gradient at each row of `X`.
@@ -240,7 +237,9 @@ class GradientEstimator(TransformerMixin, Parameters):
     def jac(self, x: Any, *args: Any) -> Any:
         """The gradient at `x` as a plain array, in the order of `x`. It needs no `fit`.
 
-        Pass it as ``jac=`` to `scipy.optimize.minimize`.
+        Pass it as ``jac=`` to `scipy.optimize.minimize`, or call it in a loop of your own. Settings
+        are checked once, and again when they or the form of `x` change. Each kind of warning comes
+        once.
 
         Parameters
         ----------
@@ -255,23 +254,36 @@ class GradientEstimator(TransformerMixin, Parameters):
             Of shape ``(p,)``, or ``(k, p)`` for k outputs. An `x` with more axes has its shape in
             place of p, and a dict with arrays in it gives a dict.
         """
-        given = points = self._read(x, one_point=True)
-        is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
-        if is_like_fitted and given.form is None and self._points.form is None:
-            points = self._resolve(x)
-        memory = self._remembered()
-        problem = self._problem(points, report=memory.warn_once)
-        gradient = np.asarray(self._run(problem, args=args))
-        if memory.outputs and memory.outputs.shape == (1,):
+        loop = self._loop()
+        shortcut = loop.shortcut
+        if shortcut and (inputs := shortcut.read(x)) is not None:
+            given, points = shortcut.given, shortcut.problem.points
+        else:
+            given = points = self._read(x, one_point=True)
+            is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
+            if is_like_fitted and given.form is None and self._points.form is None:
+                points = self._resolve(x)
+            problem, outputs = self._problem(points, prepare=False), self._memory.outputs
+            shortcut = loop.shortcut = (
+                loop.shortcut_for(problem, given, outputs) if outputs else None
+            )
+            inputs = problem.x[0]
+        if shortcut:
+            gradient, outputs = shortcut.slopes(inputs, args)
+            gradient = gradient.reshape(outputs.shape + (-1,) * (not points.scalar))
+        else:
+            gradient = np.asarray(self._in_loop(points, None, args, horizon=HORIZON))
+            outputs = self._memory.outputs
+        if outputs and outputs.shape == (1,):
             gradient = gradient.squeeze(axis=int(points.many))
         if isinstance(self.strategy, Direct):
             return gradient
         if points.form is not None:
-            is_flat = points.form.keys is not None and not problem.is_hessian
+            is_flat = points.form.keys is not None and (shortcut or not problem.is_hessian)
             return points.form.restore(gradient) if is_flat else gradient
         if points.scalar and not given.scalar:
             return gradient[..., None]
-        if given.columns is not None and points.columns is not None:
+        if not shortcut and given.columns is not None and points.columns is not None:
             return gradient[..., points.columns.get_indexer(given.columns)]
         return gradient
 
@@ -347,6 +359,23 @@ class GradientEstimator(TransformerMixin, Parameters):
         if not hasattr(self, "_memory") or self._memory.oracle is not self.oracle:
             self._memory = _Memory(self.oracle)
         return self._memory
+
+    def _loop(self) -> Loop:
+        memory = self._remembered()
+        if not (memory.loop and memory.loop.has_settings_of(self)):
+            memory.loop = Loop(self, memory.loop)
+        return memory.loop
+
+    def _in_loop(
+        self, points: Points, random_state: RandomStateLike, args: tuple[Any, ...], horizon: float
+    ) -> Estimate:
+        """For a caller who averages so many calls."""
+        loop = self._loop()
+        problem = self._problem(points, prepare=False, report=loop.warn_once)
+        if not is_tracked(problem):
+            return self._run(problem.prepared(), random_state, args)
+        random_state = self.random_state if random_state is None else random_state
+        return loop.warm_estimate(problem, partial(self._run, args=args), random_state, horizon)
 
     def _run(
         self, problem: Problem, random_state: RandomStateLike = None, args: tuple[Any, ...] = ()

@@ -72,8 +72,7 @@ def as_released(problem: Any, header: Header) -> tuple[Any, Points]:
     # Up to format 3, a boolean or a date was a real number unless the user said otherwise.
     was_real = points.holds("boolean", "date") & ~np.array(stored.get("integrality") or False)
     if was_real.any():
-        estimator.x_scale = stored.get("x_scale")
-        points = dataclasses.replace(points, kinds=None)
+        points = points.continuous()
     return estimator, points
 
 

@@ -27,6 +27,7 @@ from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.base import headers
 from skbv.base.fixed import AllFixed
+from skbv.base.tracked_call import Call, TrackedRuns
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import Caller
 from skbv.evaluation.streams import Streams
@@ -128,6 +129,10 @@ class Parameters(BaseEstimator):
         """This class's own settings that take a number for each input, as arrays."""
         return {}
 
+    def _most_tracked(self, n_inputs: int) -> float:
+        """The largest budget at which a loop's earlier calls choose better steps than a search."""
+        return np.inf
+
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
         """What the answers at a pilot's rows pass on to all rows, and any parameters for them."""
         return problem.start, {}
@@ -196,11 +201,19 @@ class Problem(BasePlan):
                 self.sizes[name] = read_sizes(name, given, moved, unset)
 
         self.method = Method(lambda site: AllFixed())
-        if prepare and "max_step" in self.sizes and self.free.any():
+        if self.kind == "estimate" and "max_step" in self.sizes and self.free.any():
             self._check_max_step()
-        if prepare and self.free.any():
+        if self.start.call:
+            runs = TrackedRuns(Call(**self.start.call), self.site(0))
+            self.method = Method(lambda site: runs)
+        elif prepare and self.free.any():
             self.method = self.estimator._method(self)
             self.check_rows_alone(n_rows - sum(len(block.rows) for block in self.method.blocks))
+
+    def prepared(self, **start: Any) -> Problem:
+        """The same problem with its `method`, and with any changes to its `Start`."""
+        changed = replace(self.start, **start)
+        return Problem(self.estimator, self.points, self.seed, start=changed, report=self.report)
 
     def _check_max_step(self) -> None:
         site, most = self.site(0, with_gaps=True), self.sizes["max_step"][self.free]
@@ -217,10 +230,6 @@ class Problem(BasePlan):
             if is_faulty[i := is_faulty.argmax()]:
                 order, least = self.strategy.derivative, site.least_step[i]
                 raise ValueError(message.format(most[i], site.names[i], size[i], order, least))
-
-    @property
-    def n_free(self) -> int:
-        return int(self.free.sum())
 
     def free_part(self, name: str) -> Array | None:
         """A setting that has a number for each input, for the free inputs."""

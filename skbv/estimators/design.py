@@ -325,7 +325,7 @@ class Design:
 
 _NO_THIRD_VALUE = (
     "A second derivative needs three values of {name}, and its bounds ({low:g}, {high:g}) hold "
-    "two. Widen them, or fix it."
+    "two. Widen them, or leave it out of inputs."
 )
 _OUT_OF_BOUNDS = (
     "d={d:g} would step {name} = {x:g} outside its bounds ({low:g}, {high:g}) whichever way it "

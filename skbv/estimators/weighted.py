@@ -23,10 +23,11 @@ from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
 from skbv.estimators.auto_step.refit import refit
 from skbv.estimators.blocks import blocks_of
 from skbv.estimators.design import Design, Schedule, Scheduler
+from skbv.estimators.fixed_runs import FixedRuns
 from skbv.estimators.piloted import shared_choice
 from skbv.estimators.resumed import resumed_weights
 from skbv.estimators.sides import within_bounds
-from skbv.estimators.weighted_sum import WeightedSum
+from skbv.estimators.weighted_sum import WeightedSum, runs_per_batch
 from skbv.exceptions import CalibrationWarning
 from skbv.inputs.domain import Domain
 from skbv.inputs.per_input import read_sizes
@@ -182,7 +183,11 @@ class WeightedEstimator(GradientEstimator):
         if len(problem.x) > 1 and not problem.is_direct:
             return Method(with_numeric_d, blocks_of(problem, designer))
         procedure = with_numeric_d(problem.site(0))
-        return Method(lambda site: procedure)
+        design = procedure.design
+        is_one_round = design.n_runs <= runs_per_batch(design)
+        if not is_one_round or problem.is_direct or problem.is_hessian:
+            return Method(lambda site: procedure)
+        return Method(lambda site: procedure, fixed_runs=lambda: FixedRuns(design, usual))
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
         if params := shared_choice(self, problem, answers):

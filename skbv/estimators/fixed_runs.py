@@ -1,0 +1,51 @@
+"""The runs of a numeric d, made ready once for the many points of a loop."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.estimators.design import Design
+from skbv.estimators.weighted_sum import weighted_sum
+from skbv.evaluation.streams import Streams
+from skbv.stats.limits import EPS, LEAST_ULPS
+from skbv.strategies import Backward, Central, Forward, Second
+
+
+class FixedRuns:
+    """The `skbv.base.loop.Runs` of a design that has passed its check.
+
+    `usual` is that design before any input was turned away from a bound.
+    """
+
+    def __init__(self, design: Design, usual: Design) -> None:
+        self._design, self._steps, site = (
+            design,
+            design.steps(np.arange(design.n_runs)),
+            design.site,
+        )
+        self._moves: Array | None = None
+        if type(design.strategy) in (Central, Forward, Backward, Second):
+            at_origin = np.zeros(len(site.x))
+            self._moves = design.stencil.points(at_origin, self._steps, design.run_sides, None)  # type: ignore[arg-type]
+        # The design holds as long as no other input comes near a bound, and no step is lost in
+        # rounding. An input that is near one already must stay where it is.
+        usual = replace(usual, sides=np.full(len(site.x), design.strategy.side))
+        margin = design.strategy.reach * np.maximum(self._steps[0], usual.steps(np.arange(1))[0])
+        largest = self._steps[-1] / (LEAST_ULPS * EPS)
+        low, high = np.maximum(site.low + margin, -largest), np.minimum(site.high - margin, largest)
+        is_inside = (low <= site.x) & (site.x <= high) & (design.sides == usual.sides)
+        self.region = np.where(is_inside, low, site.x), np.where(is_inside, high, site.x)
+
+    def points(self, x: Array, streams: Streams) -> Array:
+        if self._moves is not None:
+            return x + self._moves
+        return self._design.stencil.points(x, self._steps, self._design.run_sides, streams.rng(0))
+
+    def slopes(self, x: Array, points: Array, values: Array) -> Array:
+        design = self._design
+        quotients = design.stencil.quotients(x, self._steps, design.run_sides, points, values)
+        slopes = weighted_sum(design.groups[0].schedule.weights, quotients)
+        for _, entries, schedule in design.groups[1:]:
+            slopes[:, entries] = weighted_sum(schedule.weights, quotients[..., entries])
+        return slopes
