@@ -280,10 +280,3 @@ def positions_by_label(given: pd.Index, wanted: pd.Index, what: str) -> Array:
             f"the unknown {unknown}."
         )
     return given.get_indexer(wanted)
-
-
-def per_coordinate(name: str, value: Any, points: Points) -> Array:
-    """Moved to `per_input.read_sizes`."""
-    import importlib
-
-    return importlib.import_module("skbv.inputs.per_input").read_sizes(name, value, points)
