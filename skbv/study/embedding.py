@@ -9,6 +9,8 @@ import numpy as np
 from skbv._typing import Array
 from skbv.inputs.per_input import Box
 
+_FEW_COLUMNS = 4  # NumPy clips slowly along a short last axis, so these are checked one by one
+
 
 class Embedding(Protocol):
     def whole(self, points: Array, places: Array | None = None) -> Array:
@@ -37,12 +39,12 @@ class InsideBox:
             points[..., self._free] = moved
         if self.integrality.any():
             points = np.where(self.integrality, np.rint(points), points)
-        if not points.size:
-            return points
         # Rounding may overshoot a bound by its last digit.
-        least, most = np.fmin.reduce(points, axis=None), np.fmax.reduce(points, axis=None)
-        is_inside = least >= self.box.low.max() and most <= self.box.high.min()
-        return points if is_inside else points.clip(self.box.low, self.box.high)
+        low, high = self.box.low, self.box.high
+        columns = zip(np.moveaxis(points, -1, 0), low, high)
+        if len(low) > _FEW_COLUMNS or any((c < a).any() or (c > b).any() for c, a, b in columns):
+            return points.clip(low, high)
+        return points
 
     def free_part(self, points: Array) -> Array:
         return points if self._free.all() else points.compress(self._free, axis=-1)

@@ -141,11 +141,16 @@ class Evaluator:
     def task(self, pieces: list[Piece], position: int | None = None) -> Task:
         """Plain calls, or one vectorized call whose stream has this `position`."""
         points = _joined([request.asked[offsets] for request, offsets, _ in pieces])
-        rows = positions = np.zeros(len(points) if position is None else 1, int)
-        if self.caller.randomness or self.plan.others is not None:  # or else they do not matter
+        rows = positions = np.zeros(len(points), int) if position is None else np.array([position])
+        # Finding each point's row takes time, so it is only done where the row matters.
+        if position is None and self.caller.randomness:
             places = [request.streams_at(request.listed(offsets)) for request, offsets, _ in pieces]
             rows, positions = map(_joined, zip(*places))
-        positions = positions if position is None else np.array([position])
+        elif self.plan.others is not None:
+            rows = rows_of(pieces)
+        elif self.caller.randomness:  # the call is then one row's own
+            request, call, _ = pieces[0]
+            rows = request.locate(np.array([call.start]))[0]  # type: ignore[union-attr]
         return self.task_at(rows, points, positions, tolerant=self._tolerates(pieces[0].request))
 
     def task_at(
@@ -211,7 +216,7 @@ class Evaluator:
             yield Packed(self.task(pieces), pieces)
 
     def _own_calls(self, request: Request) -> Iterator[Packed]:
-        for place in np.unique(request.places_at(np.flatnonzero(~request.known))):
+        for place in np.flatnonzero(request.sizes):
             for position, same in groupby(request.calls(place), lambda call: call[1]):
                 calls = [call for call, _ in same]
                 # Under common random numbers each of these has one side of every difference.

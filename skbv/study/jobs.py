@@ -64,8 +64,7 @@ def call_size(n_evaluations: int, n_inputs: int) -> int:
 
 def row_call_size(plan: BasePlan) -> int:
     """The points in a vectorized call that one row makes alone."""
-    own = getattr(plan, "call_size", None)
-    return own or call_size(plan.budget // plan.typical_rounds, plan.x.shape[1])
+    return call_size(plan.budget // plan.typical_rounds, plan.x.shape[1])
 
 
 def vectorized_calls(

@@ -126,9 +126,3 @@ class BasePlan(ABC):
     def continuing(self, header: Header) -> Self:
         """The plan with which this call goes on from a file."""
         return self
-
-
-def call_size(n_evaluations: int, n_inputs: int) -> int:
-    from skbv.study import jobs
-
-    return jobs.call_size(n_evaluations, n_inputs)

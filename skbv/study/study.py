@@ -46,10 +46,6 @@ class Study:
 
     @classmethod
     def _new(cls, plan: BasePlan) -> Study:
-        if isinstance(plan, dict):
-            from skbv.loading import PLANS
-
-            plan = PLANS[plan["kind"]].from_header(plan)
         study = cls(Ledger(with_runs(plan.header(), plan.earlier_runs), type(plan)))
         check_labels(study._inputs())
         return study

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Recording, assert_identical, estimate, every_estimator, sine_sum
+from helpers import Recording, assert_identical, estimate, sine_sum
+from marks import every_estimator
 
 import skbv
 from skbv import BaselineFD, CheckpointError, OracleError, Study
@@ -53,6 +54,7 @@ def stored_seed(path):
 
 @pytest.mark.parametrize("name", ["AdaptiveFD", "TwoDecayWeightedFD"])
 @pytest.mark.parametrize("kill", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_process_resumes(path, name, kill):
     estimator, command = getattr(skbv, name), [sys.executable, "-c", CHILD, name, path]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
@@ -73,6 +75,7 @@ def test_a_killed_process_resumes(path, name, kill):
     assert_identical(resumed, whole)
 
 
+@pytest.mark.slow
 def test_a_killed_minimization_ends_as_an_unbroken_one(path):
     script = (
         CHILD.rpartition("getattr")[0]
@@ -106,6 +109,7 @@ def test_resuming_repeats_no_call(estimator, error, path):
     assert_identical(Study.load(path).result(), resumed)
 
 
+@pytest.mark.slow
 def test_slow_calls_are_saved_one_by_one(path, tmp_path):
     def oracle(x):
         shutil.copy(path, tmp_path / "snapshot.db")

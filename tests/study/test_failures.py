@@ -2,17 +2,10 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import (
-    Recording,
-    assert_close,
-    assert_identical,
-    estimate,
-    every_estimator,
-    paper_estimators,
-    sine_sum,
-)
+from helpers import Recording, assert_close, assert_identical, estimate, sine_sum
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import every_estimator, paper_estimators
 
 from skbv import AdaptiveFD, BaselineFD, OracleError, TwoDecayWeightedFD
 from skbv.exceptions import FailedRunsWarning

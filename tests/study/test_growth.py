@@ -15,13 +15,12 @@ from helpers import (
     assert_identical,
     assert_mean,
     estimate,
-    every_estimator,
     noisy,
-    paper_estimators,
     seeded_sine_sum,
     sine_sum,
     small_budget,
 )
+from marks import every_estimator, paper_estimators
 from released import Counting, answer
 
 import skbv
@@ -108,6 +107,7 @@ def test_weights_and_risk_ratio_are_those_of_the_steps_really_taken(estimator, p
 
 
 @paper_estimators
+@pytest.mark.slow
 def test_grown_and_partial_intervals_cover(estimator):
     bend = 0 if estimator is BaselineFD else 1  # a baseline's interval covers noise only
     rng, grown, partial = np.random.default_rng(0), [], []
@@ -131,6 +131,7 @@ def test_grown_and_partial_intervals_cover(estimator):
         assert_mean([(result.value - 1) ** 2 - result.stderr**2 for result in grown], 0)
 
 
+@pytest.mark.slow
 def test_adaptive_growth_costs_little_accuracy(tmp_path):
     """Against 1.2, with the slack of the two means' standard errors."""
     oracle, errors = noisy(np.sin), []
@@ -242,6 +243,7 @@ def test_copies_of_a_study_merge_in_one_file(path):
         assert db.execute("SELECT sum(length(offsets)) / 8 FROM entries").fetchone() == (20,)
 
 
+@pytest.mark.slow
 def test_minimize_as_a_study_and_from_a_checkpoint(path):
     def same(one, other):
         np.testing.assert_array_equal(one.x, other.x)
@@ -300,7 +302,7 @@ def test_online_estimates_that_fail_hand_over_their_runs():
             "adaptive.allowed_steps.RATIO",
             1.2,
         ),
-        (skbv.minimize, "optimize.descent.adaptation._ROUND_GROWTH", 2.0),
+        (skbv.minimize, "optimize.settings.ROUND_GROWTH", 2.0),
     ],
 )
 def test_a_run_survives_a_change_of_tuning(run, constant, value, path, monkeypatch):
@@ -321,3 +323,26 @@ def test_a_run_survives_a_change_of_tuning(run, constant, value, path, monkeypat
         np.testing.assert_allclose(result.x, -np.pi / 2, atol=0.2)
     else:
         assert_close(result, np.cos(x))
+
+
+def test_outside_runs_are_saved_and_reopen_a_finished_study(path):
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame(rng.uniform(-3, 0, (60, 2)), columns=["x0", "x1"])
+    runs["value"] = np.sin(runs).sum(axis=1) + rng.normal(0, 0.1, 60)
+    params = {"x0": [-1.0, -2.0], "budget": 60, "random_state": 0}
+    study = skbv.minimize_study(**params)
+    study.add(runs[:30])
+    finish(study)
+    study.save(path)
+    earlier = Study.load(path)
+    study.add(runs[30:])
+    result = finish(study)
+    study.save(path)
+    assert (Study.load(path).result().fun, result.nfev) == (result.fun, 60)
+    with pytest.raises(CheckpointError, match="earlier runs"):
+        earlier.save(path)
+    for given in (None, runs[:30]):
+        again = skbv.minimize(Recording(fail_from=0), runs=given, checkpoint=path, **params)
+        assert again.fun == result.fun
+    with pytest.raises(CheckpointError, match="earlier runs"):
+        skbv.minimize(sine_sum, runs=runs[5:], checkpoint=path, **params)

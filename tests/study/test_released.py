@@ -62,9 +62,14 @@ class Sample:
             np.testing.assert_allclose(result.to_frame(), released, rtol=1e-9, atol=1e-12)
 
 
-def samples(condition=lambda case: True):
-    names = [name for name in EXPECTED if condition(CASES[name.split("/")[1]])]
-    return pytest.mark.parametrize("sample", names, indirect=True)
+def samples(condition=None):
+    """All are opened by the quick tests, and every third is also run."""
+    names = [name for name in EXPECTED if not condition or condition(CASES[name.split("/")[1]])]
+    cases = [
+        pytest.param(name, marks=pytest.mark.slow if condition and i % 3 else ())
+        for i, name in enumerate(names)
+    ]
+    return pytest.mark.parametrize("sample", cases, indirect=True)
 
 
 @pytest.fixture
@@ -168,6 +173,7 @@ study.save(sys.argv[2])
 
 
 @pytest.mark.parametrize("is_first_save", [False, True])
+@pytest.mark.slow
 def test_a_kill_while_writing_leaves_what_was_there(is_first_save, tmp_path):
     sample = Sample("format-1/numeric-spsa", tmp_path)
     target = tmp_path / "new.db" if is_first_save else sample.path

@@ -161,6 +161,15 @@ def test_other_oracles_pass_within_their_budget(kind, estimator):
     assert result.n_evaluations <= sum(sizes) <= 3 * 200
 
 
+def test_a_fitted_estimator_is_checked_once():
+    sizes = []
+    fitted = AdaptiveFD(lambda t: sizes.append(len(t)) or t.a * t.b, **FRAMES).fit(X)
+    n_first = fitted.estimate().n_evaluations
+    assert n_first < sum(sizes) <= n_first + 16
+    sizes.clear()
+    assert fitted.estimate().n_evaluations == n_first == sum(sizes)
+
+
 def test_a_failed_run_keeps_its_points_after_paying_for_replays():
     points = []
 

@@ -7,9 +7,10 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_identical, estimate, paper_estimators, small_budget
+from helpers import assert_identical, estimate, small_budget
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import paper_estimators
 
 import skbv
 from skbv import AdaptiveFD, BaselineFD, OracleError, RecursiveFD, Study
@@ -94,6 +95,7 @@ def test_a_block_takes_one_sided_steps_beside_a_whole_number(row_by_row):
     assert_same(*(run(RecursiveFD, noisy, x, **params) for run in (estimate, row_by_row)))
 
 
+@pytest.mark.slow
 def test_a_block_with_several_outputs_and_a_fixed_input_composes(row_by_row):
     params = {"d": 0.2, "budget": 60, "crn": True, "bounds": [None, (1, 1), None]}
     x = np.where([False, True, False], 1, X)
@@ -106,6 +108,7 @@ def test_a_block_with_several_outputs_and_a_fixed_input_composes(row_by_row):
 
 
 @given(st.lists(st.integers(0, 39), min_size=1, max_size=60))
+@pytest.mark.slow
 def test_a_rows_answer_does_not_depend_on_its_company(rows):
     fd = BaselineFD(noisy, d=0.1, budget=12, bounds=(0, 2), vectorized=True, random_state=0).fit(X)
     np.testing.assert_allclose(fd.transform(X[rows]), fd.transform(X)[rows], rtol=1e-12)
@@ -126,6 +129,7 @@ def test_rows_share_the_calls_of_a_vectorized_oracle(estimator, params):
     assert sum(together.sizes) <= 32 * 60
 
 
+@pytest.mark.slow
 def test_rows_share_tasks_and_keep_their_own_noise():
     params = {"d": 0.1, "budget": 12, "strategy": "spsa"}
     result = estimate(BaselineFD, lambda x, rng: x[0] + rng.normal(), X, n_jobs=2, **params)

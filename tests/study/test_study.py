@@ -7,16 +7,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    assert_close,
-    assert_identical,
-    estimate,
-    every_estimator,
-    seeded_sine_sum,
-    small_budget,
-)
+from helpers import assert_close, assert_identical, estimate, seeded_sine_sum, small_budget
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import every_estimator
 
 import skbv
 from skbv import AdaptiveFD, BaselineFD, CheckpointError, OracleError, Study
@@ -257,6 +251,7 @@ def test_labels_come_back_as_they_were(labels, axis, tmp_path):
     assert (back.tolist(), list(map(str, back))) == (labels.tolist(), list(map(str, labels)))
 
 
+@pytest.mark.slow
 def test_copying_a_checkpoint_from_inside_its_run_keeps_the_lock(tmp_path):
     path, answers = tmp_path / "run.db", []
     intruder = "import sys; from skbv.study.store.database import Database; Database(sys.argv[1])"

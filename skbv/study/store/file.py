@@ -48,12 +48,13 @@ class File(Log):
     ) -> None:
         super().__init__()
         self._db = db = Database(path, read_only=read_only)
+        is_pilot &= db.version != 1  # which has one run, and no room for another
         self.path, self.error, self.is_pilot = db.path, db.error, is_pilot
         self._tables = {name: "pilot_" * is_pilot + name for name in _TABLES}
         self._is_converted = False
         self._meta: dict[str, Any] = {}
         try:
-            if db.version == 1 and not is_pilot:
+            if db.version == 1:
                 self._meta = format_1.read_meta(db)
             elif db.has_table(self._tables["batches"]):
                 self._meta = {key: json.loads(text) for _, key, text in self._rows("meta")}
@@ -169,7 +170,7 @@ class File(Log):
         """Add all of this or nothing. New points or values of a row end its stored result."""
         meta = {"header": header} | ({"outputs": outputs.to_json()} if outputs else {})
         changed = {request.key for request in (*requests, *(request for request, _ in entries))}
-        for request, entry in entries if self.finished else ():
+        for request, entry in entries if self.alone else ():
             changed.update(np.unique(request.locate(entry.offsets)[0]).tolist())
         if header.get("runs") != (self.header or {}).get("runs"):
             changed.update(self.finished)
@@ -191,7 +192,7 @@ class File(Log):
                     if value != before.get(name):
                         self._put("meta", name, json.dumps(value))
                 self._add(requests, entries, streams)
-                for key in changed:
+                for key in changed & self.finished.keys():
                     self._db.execute(f"DELETE FROM {self._tables['results']} WHERE row = ?", key)
                 for key, conclusion in results.items():
                     self._put("results", key, json.dumps(codec.encode(conclusion)["fields"]))
