@@ -64,7 +64,8 @@ def call_size(n_evaluations: int, n_inputs: int) -> int:
 
 def row_call_size(plan: BasePlan) -> int:
     """The points in a vectorized call that one row makes alone."""
-    return call_size(plan.budget // plan.typical_rounds, plan.x.shape[1])
+    n_evaluations = max(plan.budget // plan.typical_rounds, _FEWEST_CALLS * plan.least_call)
+    return call_size(n_evaluations, plan.x.shape[1])
 
 
 def vectorized_calls(

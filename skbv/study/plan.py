@@ -73,6 +73,7 @@ class BasePlan(ABC):
     seed: int
     crn: bool
     skip_failures: bool
+    least_call: int = 0  # the points that a vectorized call may hold, however small the budget
     earlier_runs: EarlierRuns | None = None  # a file keeps them, and `header` need not
 
     @classmethod
@@ -102,7 +103,7 @@ class BasePlan(ABC):
         return self.x[rows]
 
     def has_gap(self, row: int) -> bool:
-        """Whether the row lacks a value, in an input or in a column that rides along."""
+        """Whether the row lacks a value, in an input or in a passthrough column."""
         return False
 
     def streams(self, row: int) -> Streams:

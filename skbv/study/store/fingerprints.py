@@ -45,11 +45,13 @@ def of_oracle(oracle: Any) -> str:
 
 def _describe(value: Any, reached: list[Any]) -> Any:
     """What marks one object. Those that it leads to are added to `reached`."""
-    if isinstance(value, int | float | str) and not isinstance(value, bool):
+    if isinstance(value, int | float | str | np.number) and not isinstance(value, bool):
         return value
     if isinstance(value, np.ndarray | pd.DataFrame | pd.Series) or hasattr(value, "n_features_in_"):
         return joblib.hash(value)
-    if isinstance(value, partial):
+    if isinstance(value, tuple):  # a list is left out, since it is mostly a record of calls
+        reached += value
+    elif isinstance(value, partial):
         reached += [value.func, *value.args, *value.keywords.values()]
     elif inspect.ismethod(value):
         reached += [value.__func__, value.__self__]
