@@ -61,7 +61,7 @@ class Ladders:
         return ladders
 
     def _hold_back(self, narrowest: Array) -> None:
-        """A smaller ``delta`` usually costs a `Direct` oracle more, so it goes down step by step."""
+        """A smaller ``delta`` usually costs a `Direct` oracle more, so it goes down slowly."""
         if (setting := self._lines.setting).is_direct:
             self.least = np.maximum(
                 self._floor, narrowest / SEARCH.direct_descent**setting.step_power

@@ -6,9 +6,9 @@ strategy. By Taylor's series, its quotient is
     (f(x + a) - f(x - b)) / (a + b) = slope + c (a - b) + beta (a² - a b + b²) + noise / (a + b).
 
 Beside a lone bound, a and b are distances in the logarithm of the distance to it, in which any
-power law is smooth. The weights are those of a ridge regression on these terms. The value allows for as much bias as a
-well-chosen step leaves, and a second fit that allows for any amount checks it. A row whose runs do
-not fit goes on alone with the step model.
+power law is smooth. The weights are those of a ridge regression on these terms. The value allows
+for as much bias as a well-chosen step leaves, and a second fit that allows for any amount checks
+it. A row whose runs do not fit goes on alone with the step model.
 """
 
 from __future__ import annotations

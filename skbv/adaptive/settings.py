@@ -23,7 +23,9 @@ class LADDER:
     single_precision = 16.0  # times float32's last digit: grain up to this is mere arithmetic
     n_for_grain = 3  # the pairs of rungs that measure it. Wider ones would measure the bend
     agreement = 4.0  # errors: the half-width of the intervals that must meet in Lepski's rule
+    ragged = 16.0  # times the rounding: a difference between rungs that must grow with the step
     converged = 1e-3  # the relative error above which a line is left to the step model
+    converged_if_single = 0.1  # likewise in single precision, where a faint slope has few digits
     precise = 1e-9, 1e-7  # the relative error of a slope, and of a curvature, that ends the climb
     piloted = 1e-6  # stands for `clean` and `precise`, once a pilot has found no staircase
 

@@ -133,11 +133,12 @@ def _findings(found: Convergence, degree: int) -> Findings:
     nearest = np.fmin(*np.abs(ends))
     # A flat line that a failure or the budget has cut short may be one tread of a staircase.
     is_settled = has_converged & ~(is_flat & found.has_failed)
-    if degree == 2:
-        is_settled &= ~found.has_kinks
     # Without convergence, only ties or jumps at every scale are evidence of a staircase.
     tread = np.where(found.is_rough | (found.grain > 0) & found.is_trend, found.steps[0], np.nan)
     tread = np.where(has_converged & ~np.isnan(nearest), nearest / LADDER.ratio, tread)
+    if degree == 2:  # to a second derivative, a function with kinks is a staircase
+        is_kinked = (first := found.first_kinks) > 0
+        is_settled, tread = is_settled & ~is_kinked, np.where(is_kinked, first, tread)
     pair, top = found.best + np.array([[[0]], [[1]]]), found.n_rungs[None, None] - 1
     return Findings(
         found.value,

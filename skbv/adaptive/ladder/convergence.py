@@ -7,8 +7,11 @@ Each rung has two points, at offsets a and b, which with x fix a parabola. With 
 
 Their errors go as ``h ** 2`` in the step h, or as h for a curvature from one side. So two
 neighbouring rungs give Richardson's extrapolation. Its error is judged by its distance from the
-next wider pair's, or else by the size of its own correction, and by the rounding. Among these pairs of rungs Lepski's rule chooses: a pair counts
-only while its interval meets those of all narrower pairs, and the most precise of these is kept.
+next wider pair's, or else by the size of its own correction, and by the rounding.
+
+Lepski's rule chooses among these pairs of rungs. A pair counts only while its interval meets those
+of all narrower pairs, and while the differences between rungs have grown as a power of the step
+would. The most precise of these pairs is kept.
 """
 
 from __future__ import annotations
@@ -61,14 +64,19 @@ class Convergence:
         is_one_sided = a * b > 0
         growth = self.steps[1:] / step
         growth = growth * np.where(is_one_sided[1:] & (degree == 2), 1, growth)
-        corrections = -np.diff(self.quotients, axis=0) / (growth - 1)
+        differences = np.diff(self.quotients, axis=0)
+        corrections = -differences / (growth - 1)
         gain = np.where(is_one_sided, 4.0**degree, 4.0 ** (degree - 1)) / self.steps**degree
         self._noises = (self._roundings + self.grain) * gain
         values = self.quotients[:-1] + corrections
         truncations = np.abs(corrections)
         truncations[:-1] = np.fmin(truncations[:-1], np.abs(np.diff(values, axis=0)) / growth[1:])
         errors = truncations + self._noises[:-1] + (kinks if degree == 1 else 0)
-        self.best = _lepski(values, errors)
+        sizes = np.abs(differences)
+        self._is_ragged = sizes > LADDER.ragged * self._noises[:-1]
+        self._is_ragged[:-1] &= sizes[1:] < LADDER.ratio / 2 * sizes[:-1]
+        self._is_ragged[-1] = False
+        self.best = _lepski(np.where(self._is_ragged, np.nan, values), errors)
         self.value, self.error = self.at_best(values), self.at_best(errors)
         self.noise = self.at_best(self._noises)
 
@@ -115,17 +123,22 @@ class Convergence:
         """The error is small beside the wider rungs' quotients, or else is all rounding."""
         sizes = self._changes / self.steps if self._degree == 1 else np.abs(self._curvatures)
         is_wider = np.arange(len(sizes))[:, None, None] >= self.best
-        is_small = self.error <= LADDER.converged * np.fmax.reduce(sizes * is_wider, axis=0)
+        share = np.where(self.is_trend, LADDER.converged_if_single, LADDER.converged)
+        is_small = self.error <= share * np.fmax.reduce(sizes * is_wider, axis=0)
         is_rounding = self.is_widest & (self.error <= LADDER.agreement * self.noise)
         return (is_small | is_rounding) & (self._is_clean[0] | (self.grain > 0))
 
     @property
-    def has_kinks(self) -> Array:
-        """The curvature is 0 close to x, and further out it does not grow as a power would."""
-        sizes, is_near = np.abs(self._curvatures), self.steps[:-1] < LADDER.near * self.lines.size
-        shows = sizes[:-1] > LADDER.rounding * self._noises[:-1]
-        has_stopped = shows & is_near & (sizes[1:] < LADDER.ratio / 2 * sizes[:-1])
-        return (np.abs(self.value) <= LADDER.agreement * self.error) & has_stopped.any(axis=0)
+    def first_kinks(self) -> Array:
+        """The step at which a curvature shows, if it is 0 closer to x and then ragged; else NaN."""
+        is_near = self.steps[:-1] < LADDER.near * self.lines.size
+        is_zero = np.abs(self.value) <= LADDER.ragged * self.error
+        sizes = np.abs(self._curvatures) * (
+            np.abs(self._curvatures) > LADDER.rounding * self._noises
+        )
+        shows = sizes > LADDER.departure * np.fmax.reduce(sizes[:-1] * is_near, axis=0)
+        first = np.fmin.reduce(np.where(shows, self.steps, np.nan), axis=0)
+        return np.where(is_zero & (self._is_ragged & is_near).any(axis=0), first, np.nan)
 
     @property
     def is_rough(self) -> Array:
@@ -166,10 +179,11 @@ class Convergence:
         is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
         if is_sloped.all():
             return self._misfits[0], ~is_sloped
-        is_first = ~is_bottom & ((~is_bottom).cumsum(axis=0) <= LADDER.n_for_grain)
+        lines, is_near = self.lines, self.steps < LADDER.least_ratio * LADDER.near * self.lines.size
+        rank = (~is_bottom).cumsum(axis=0)
+        is_first = (rank == 1) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
         # Terms that cancel in the value at x still show in its change over the input's size.
-        lines, is_near = self.lines, self.steps < LADDER.least_ratio * LADDER.near * self.lines.size
         change = np.fmax.reduce(self._changes * is_near, axis=0) / LADDER.near
         magnitude = lines.magnitude + change * (1 + np.abs(lines.origin) / lines.size)
         is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
