@@ -37,9 +37,9 @@ TEXTS = (
     "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
     "is that of the flat part. If the output is rounded and you mean its trend, return more "
     "digits, or give min_step.",
-    "No step along {name} showed any change above the noise, so its slope is not known from 0. "
-    "Steps stay near x. If the function changes only over a longer distance, or over a far shorter "
-    "one, give that distance as x_scale.",
+    "No step along {name} showed any change above the noise, so the result cannot be told "
+    "from 0. Steps stay near x. If the function changes only over a longer distance, or over a "
+    "far shorter one, give that distance as x_scale.",
 )
 
 

@@ -159,7 +159,7 @@ class PilotedRows:
         means = np.add.reduceat(runs, counts.cumsum() - counts, axis=2) / counts[:, None]
         within = np.linalg.norm(runs - means.repeat(counts, axis=2), axis=2)
         moves = self._moves(x)[1]
-        fit = _Regression(moves, counts, means, self.domain.is_whole)
+        fit = _Regression(moves, counts, means, self.domain.is_whole | grain.any(axis=1))
 
         rounding = ROUNDING * (np.abs(level[:, None]) + np.abs(x[..., None] * fit.value))
         expected = np.hypot(noise, grain) + rounding
@@ -168,12 +168,12 @@ class PilotedRows:
         deviation, dof = np.maximum(own, pooled), FOREIGN_DOF + n_runs - 2
         # The steps of a row cross the same stairs, so their grain does not average away.
         error = np.hypot(
-            deviation * np.where(grain, fit.value_gain, fit.check_gain),
+            deviation * fit.check_gain,
             grain / moves.sum(axis=3).max(axis=2)[..., None],
         )
         clear = PILOTED.corrected_beyond * deviation * fit.bias_gain
-        correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1)) * (grain == 0)
-        value, bias = fit.value - correction, (fit.bias - correction) * (grain == 0)
+        correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1))
+        value, bias = fit.value - correction, fit.bias - correction
 
         error = np.hypot(error, PILOTED.next_term * correction)
 
@@ -268,12 +268,13 @@ class _Regression:
     A gain is the standard error for a deviation of 1 in one run's difference.
     """
 
-    def __init__(self, moves: Array, counts: Array, means: Array, is_whole: Array) -> None:
+    def __init__(self, moves: Array, counts: Array, means: Array, is_plain: Array) -> None:
         width = moves.sum(axis=3)
         unit = np.sqrt(width**2 @ counts)[..., None]  # the plain mean quotient's gain is 1 / unit
         main = np.nan_to_num(width[..., [counts.argmax()]], nan=1)
         a, b = np.moveaxis(np.nan_to_num(2 * moves / main[..., None]), 3, 0)
-        is_real = ~is_whole[:, None]  # a whole number's quotient is the target itself
+        # A whole number's quotient is the target itself, and a staircase has no Taylor series.
+        is_real = ~is_plain[:, None]
         terms = np.stack(
             [np.ones(a.shape), (a - b) * is_real, (a * a - a * b + b * b) * is_real], 2
         )

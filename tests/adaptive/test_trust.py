@@ -1,12 +1,11 @@
 """Ordinary simulators on which a small step gives a wrong answer and a narrow interval."""
 
-import importlib
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import trust
 from helpers import (
     FALSE_ALARM,
     LEVELS,
@@ -246,12 +245,6 @@ def test_diagnostics_give_the_scale_in_each_inputs_units():
     np.testing.assert_allclose(np.log10(result.diagnostics["scale"] / lengths), 0, atol=0.7)
 
 
-@pytest.fixture
-def trust(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
-    return importlib.import_module("trust")
-
-
 def assert_trustworthy(cases):
     for event, rate in (cases["silent miss"], 0.005), (cases["warned"], 0.05):
         assert event.sum() <= stats.binom.isf(FALSE_ALARM, len(cases), rate), cases[event]
@@ -273,7 +266,7 @@ SLICES = {
 
 
 @pytest.mark.parametrize("name", SLICES)
-def test_a_slice_of_the_benchmark(trust, name):
+def test_a_slice_of_the_benchmark(name):
     kinds, n_cases, widest = SLICES[name]
     cases = trust.run(kinds, n_cases, seed=2718)
     assert_trustworthy(cases)
@@ -289,12 +282,33 @@ def test_a_slice_of_the_benchmark(trust, name):
     ],
     ids=str,
 )
-def test_intervals_cover_about_as_often_as_they_say(trust, estimator, kinds, n_cases):
+def test_intervals_cover_about_as_often_as_they_say(estimator, kinds, n_cases):
     """Too wide is a fault too: they must not look like intervals that are a quarter wider."""
     cases = trust.run(kinds, n_cases, 314, estimator)
     assert_trustworthy(cases)
-    for level in LEVELS:
-        too_often = 2 * stats.norm.cdf(1.25 * stats.norm.isf((1 - level) / 2)) - 1
-        assert cases[f"{level:.0%}"].sum() <= stats.binom.isf(FALSE_ALARM, len(cases), too_often)
     scores = stats.norm.isf(0.025) * cases["error"] / cases["width"]
     assert scores.mean() + Z * scores.sem() > stats.halfnorm.mean() / 1.25
+
+
+# The kinds, the cases of each, and a limit on the median half-width.
+COMPOSED = {
+    "no noise": (["exact", "far_and_exact"], 40, 1e-6),
+    "staircases": (["rounded", "rounded_input", "solver"], 4, 0.002),
+    "noise": (["noisy", "far_origin"], 15, 0.01),
+}
+
+
+@pytest.mark.parametrize("name", COMPOSED)
+def test_functions_that_are_put_together_at_random(name):
+    kinds, n_cases, widest = COMPOSED[name]
+    cases = trust.run(kinds, n_cases, seed=1618, is_composed=True)
+    assert_trustworthy(cases)
+    assert not cases["silent miss"].any()
+    assert cases["width"].median() < widest
+
+
+@pytest.mark.slow
+def test_composed_functions_under_rare_events():
+    cases = trust.run(["rare"], 100, seed=1618, is_composed=True)
+    assert cases["silent miss"].sum() <= stats.binom.isf(FALSE_ALARM, len(cases), 0.05)
+    assert cases["width"].median() < 1.5

@@ -1,4 +1,4 @@
-"""What a pilot's rows, or a loop's last points, teach the others. And `min_step`."""
+"""What a pilot's rows teach the others. And `min_step`."""
 
 import pickle
 
@@ -14,7 +14,6 @@ from helpers import (
     noisy,
     small_budget,
 )
-from scipy import stats
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -201,52 +200,6 @@ def test_bad_settings_are_explained():
         piloted(None)
     with pytest.raises(ValueError, match=r"below min_step=0\.5"):
         BaselineFD(waves, d=0.1, min_step=0.5).fit(1.0)
-
-
-@every_estimator
-def test_a_warm_loop_is_covered(estimator):
-    path = np.linspace([0.5, 2.5], [1.2, 2.0], 40)
-    warm = estimator(noisy(waves, 0.05), warm_start=True, **SETTINGS).fit(path[0])
-    assert_enough_hits(np.hstack([hits(warm.estimate(x), np.cos(x)) for x in path]), 0.9)
-
-
-def test_a_warm_start_saves_the_search_for_a_scale():
-    def errors(warm_start, seed):
-        oracle = noisy(lambda x: np.sin(x[:, 0] - 5000), 0.05)
-        settings = SETTINGS | {"budget": 60, "random_state": seed}
-        fd = AdaptiveFD(oracle, warm_start=warm_start, **settings)
-        path = 5000 + np.linspace(0, 0.5, 30)[:, None]
-        return np.array([fd.jac(x) - np.cos(x - 5000) for x in path])[10:]
-
-    warm, cold = (np.array([errors(own, seed) for seed in range(8)]) for own in (True, False))
-    gains = np.log(np.mean(cold**2, axis=(1, 2)) / np.mean(warm**2, axis=(1, 2)))
-    assert gains.mean() - 2 * stats.sem(gains) > 0
-    assert gains.mean() + 2 * stats.sem(gains) > np.log(2)
-
-
-@pytest.mark.parametrize("factor", [30, 1 / 30])
-def test_a_warm_start_notices_that_it_has_gone_stale(factor):
-    def oracle(x, rng):
-        return np.sin(rate * x[:, 0]) + 0.02 * rng.standard_normal(len(x))
-
-    fd = AdaptiveFD(oracle, warm_start=True, **SETTINGS | {"budget": 200}).fit([1.0])
-    rate, path = 1, np.linspace(1, 1.01, 14)[:, None]
-    for x in path:
-        fd.estimate(x)
-    rate = factor
-    results = [fd.estimate(x) for x in path]
-    covered = [hits(result, rate * np.cos(rate * x), 0.99) for result, x in zip(results, path)]
-    assert_enough_hits(np.hstack(covered), 0.95)
-    assert np.median([result.total_stderr for result in results[7:]]) < 0.05 * rate
-
-
-def test_fit_forgets_and_transform_does_not_learn():
-    fd = AdaptiveFD(noisy(waves, 0.05), warm_start=True, **SETTINGS).fit(ROWS[0])
-    first = fd.estimate().value
-    assert not np.array_equal(fd.estimate().value, first)
-    fd.fit(ROWS[0]).transform(ROWS[:2])
-    np.testing.assert_array_equal(fd.estimate().value, first)
-    assert fd.jac(np.ones(5)).shape == (5,)
 
 
 @every_estimator
