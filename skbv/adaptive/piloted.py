@@ -159,7 +159,7 @@ class PilotedRows:
         means = np.add.reduceat(runs, counts.cumsum() - counts, axis=2) / counts[:, None]
         within = np.linalg.norm(runs - means.repeat(counts, axis=2), axis=2)
         moves = self._moves(x)[1]
-        fit = _Regression(moves, counts, means, self.domain.is_whole | grain.any(axis=1))
+        fit = _Regression(moves, counts, means, self.domain.is_whole, grain.any(axis=1))
 
         rounding = ROUNDING * (np.abs(level[:, None]) + np.abs(x[..., None] * fit.value))
         expected = np.hypot(noise, grain) + rounding
@@ -171,7 +171,7 @@ class PilotedRows:
             deviation * fit.check_gain,
             grain / moves.sum(axis=3).max(axis=2)[..., None],
         )
-        clear = PILOTED.corrected_beyond * deviation * fit.bias_gain
+        clear = PILOTED.corrected_beyond * np.hypot(deviation, grain * n_runs**0.5) * fit.bias_gain
         correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1))
         value, bias = fit.value - correction, fit.bias - correction
 
@@ -268,24 +268,25 @@ class _Regression:
     A gain is the standard error for a deviation of 1 in one run's difference.
     """
 
-    def __init__(self, moves: Array, counts: Array, means: Array, is_plain: Array) -> None:
+    def __init__(
+        self, moves: Array, counts: Array, means: Array, is_whole: Array, is_staircase: Array
+    ) -> None:
         width = moves.sum(axis=3)
         unit = np.sqrt(width**2 @ counts)[..., None]  # the plain mean quotient's gain is 1 / unit
         main = np.nan_to_num(width[..., [counts.argmax()]], nan=1)
         a, b = np.moveaxis(np.nan_to_num(2 * moves / main[..., None]), 3, 0)
-        # A whole number's quotient is the target itself, and a staircase has no Taylor series.
-        is_real = ~is_plain[:, None]
+        is_real = ~is_whole[:, None]  # a whole number's quotient is the target itself
         terms = np.stack(
             [np.ones(a.shape), (a - b) * is_real, (a * a - a * b + b * b) * is_real], 2
         )
         design = terms * np.nan_to_num(width * np.sqrt(counts) / unit, nan=1)[:, :, None]
         gram, scaled = design @ design.swapaxes(2, 3), means * np.sqrt(counts)[:, None]
         # Lopsided runs cannot tell the two terms of the bias apart, so only the first is free.
-        is_lopsided = (np.abs(a - b) > 0.01).any(axis=2)[..., None, None]
+        is_lopsided = ((np.abs(a - b) > 0.01).any(axis=2) & ~is_staircase)[..., None, None]
         free = np.where(is_lopsided, _ridge(PILOTED.any_lopsided_bias), _ridge(PILOTED.any_bias))
-        usual, check = (
-            np.linalg.solve(gram + r, design) for r in (_ridge(PILOTED.usual_bias), free)
-        )
+        # A few stairs can look like any bias, so there the value is the plain least-squares slope.
+        tight = _ridge(PILOTED.usual_bias) / np.where(is_staircase, EPS, 1)[:, None, None]
+        usual, check = (np.linalg.solve(gram + r, design) for r in (tight, free))
         value, unbiased = usual[:, :, :1] / unit[..., None], check[:, :, :1] / unit[..., None]
         self.value, self.bias = (value @ scaled)[:, :, 0], ((value - unbiased) @ scaled)[:, :, 0]
         self.value_gain, self.bias_gain, self.check_gain = (

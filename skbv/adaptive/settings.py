@@ -69,7 +69,7 @@ class PILOTED:
     one_sided_narrowing = 2.0  # for a one-sided strategy, whose bias is larger
     # The prior deviations of the two terms of the bias, in standard errors of the plain mean
     # quotient. The value uses the first pair, and the check of its bias the second.
-    usual_bias, any_bias, any_lopsided_bias = (0.5, 0.3), (1e3, 1e3), (1e3, 0.6)
+    usual_bias, any_bias, any_lopsided_bias = (0.5, 0.3), (1e5, 1e5), (1e5, 0.6)
     corrected_beyond = 2.0  # standard errors: a bias that shows so clearly is taken off
     next_term = 0.1  # of that correction: the standard error for the terms that it leaves out
     unlike = 1e-3  # a row goes on alone if its misfit has no more than this chance

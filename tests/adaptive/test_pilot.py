@@ -235,3 +235,10 @@ def test_a_value_may_be_corrected_after_a_piloted_row_went_on_alone():
     while not study.done:
         study.tell(values_for(study.ask()))
     np.testing.assert_allclose(np.ravel(study.result().value), np.cos(ROWS[0]), rtol=1e-6)
+
+
+def test_a_finely_rounded_function_keeps_its_digits_after_a_pilot():
+    result = piloted(lambda x: np.round(waves(x), 4), pilot_rows=3).estimate()
+    assert_enough_hits(hits(result, np.cos(ROWS)), 0.95)
+    assert np.abs(result.value - np.cos(ROWS)).max() < 0.03
+    assert np.median(result.total_stderr) < 0.02
