@@ -217,7 +217,7 @@ class Search:
         Any feature that stands above the noise then lies among the steps, and cannot hide within.
         """
         readings, rungs = self.readings, np.arange(1, SEARCH.descent_at_once + 1)
-        changes = readings.least.max(axis=2) / (readings.deviation[:, None] + 1e-100)
+        changes = readings.clear_change / (readings.deviation[:, None] + 1e-100)
         is_loud = (changes > SEARCH.quiet) & (readings.deviation[:, None] > 0)
         first = np.arange(len(changes)), is_loud.argmax(axis=1)
         step, change = readings.distance[first][:, None], changes[first][:, None]

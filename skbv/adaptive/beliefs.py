@@ -113,7 +113,7 @@ class Beliefs:
             # Every line leans a little to lengths far beyond its steps, for their simplicity. Over
             # many inputs that would add up to a certainty that no reading has earned.
             widest = np.log2(self.record.proven[inputs].max(axis=1, keepdims=True) + 1e-300)
-            in_sight = likelihood * (axes.octaves < widest + IN_SIGHT)
+            in_sight = likelihood * (axes.octaves < widest + IN_SIGHT / 2)
             likelihood = np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
             axes = population.given(inputs, likelihood, np.minimum.reduceat(own.is_silent, starts))
         return self.lines.prior(axes) if len(self.lines.rectangles) else axes

@@ -11,6 +11,7 @@ from skbv.adaptive.acquire import WIDENING
 from skbv.adaptive.model.posterior import FEWEST_PLATEAUS, Posterior
 from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings
 from skbv.adaptive.model.shapes import EACH
+from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import State
 
 _AS_IF_ROUNDED = 0.9  # the share of neighbours that must tie, or differ, as rounding would have it
@@ -36,7 +37,7 @@ TEXTS = (
     f"return more digits. {_IF_A_COUNT}",
     "Along {name} the function is flat near x, and changes abruptly on both sides. The slope given "
     "is that of the flat part. If the output is rounded and you mean its trend, return more "
-    "digits, or give min_step.",
+    f"digits, or give min_step. {_IF_A_COUNT}",
     "No step along {name} showed any change above the noise, so the result cannot be told "
     "from 0. Steps stay near x. If the function changes only over a longer distance, or over a "
     "far shorter one, give that distance as x_scale.",
@@ -48,7 +49,11 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     own, distance, domain = posterior.hypotheses, readings.distance, state.setting.domain
     first_change = readings.first_change[:, None]
     is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
-    is_at_x = is_corner & (own.nearest_bend < first_change) & np.isfinite(first_change)
+    # The descent stops where the change sinks into the noise, so a corner within that is at x.
+    is_loud = readings.clear_change > SEARCH.quiet * readings.deviation[:, None]
+    resolved = np.where(is_loud, distance, np.inf).min(axis=1, keepdims=True)
+    resolved = np.where(np.isinf(resolved), first_change, resolved)
+    is_at_x = is_corner & (own.nearest_bend < resolved) & np.isfinite(first_change)
     # Without noise, it takes a change at the narrowest step, and steps to both sides.
     is_seen = readings.is_present[..., 1].any(axis=1) & readings.has_changed[:, 0]
     is_at_x &= (is_seen | ~readings.is_exact)[:, None]
@@ -71,6 +76,10 @@ def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) 
     far = state.ladders.widest[line] / readings.step_unit / WIDENING
     is_flat = readings.is_silent & (distance[:, -1] > far) & (readings.deviation > 0)
     is_flat &= state.beliefs.curves is not None and state.beliefs.curves.is_silent.all()
+
+    if domain.crn:  # the allowance for unseen jumps can hide a change that all the pairs share
+        agreement = np.abs(np.sign(readings.mean[..., 0]).sum(axis=1))
+        is_flat &= agreement < readings.n_probes
 
     is_staircase = posterior.is_rough & (readings.degree == 1)
     for row in np.flatnonzero(is_staircase):

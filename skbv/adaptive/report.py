@@ -196,7 +196,7 @@ def unseen_features(readings: Readings, state: State, line: Array) -> Array:
     interval is then as wide as if the runs had been made within that size.
     """
     size = state.lines.size[line] / readings.step_unit
-    is_loud = readings.least.max(axis=2) > readings.deviation[:, None]
+    is_loud = readings.clear_change > readings.deviation[:, None]
     is_hidden = ~(is_loud & (readings.distance < SEARCH.near_share * size[:, None])).any(axis=1)
     is_hidden &= (readings.kurtosis > SEARCH.rare_kurtosis) & ~readings.is_whole
     overshoot = np.clip(readings.distance[readings.busiest] / size, 1, SEARCH.most_overshoot)

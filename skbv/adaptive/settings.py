@@ -13,6 +13,7 @@ class LADDER:
     rungs_at_once = 4  # with the first two, one such round arrives at `near`
     rungs_if_flat = 2, 4, 5, 6
     near = 0.05  # jumps within this distance on both sides make a sloped function a staircase
+    least_ulps = 4096  # of x: detail that is finer still is taken as computational noise
     deepest = 1e-30  # the narrowest step, where no last digit of x sets a limit
     least_size = 1e-12  # of the reach: an input this small is as likely 0 as in tiny units
     negligible = 1e-140  # an input this small is 0, since the square of a step would underflow
@@ -20,6 +21,7 @@ class LADDER:
 
     rounding = 64.0  # times the last digit: what a short calculation may lose
     clean = 1e-8  # of a rung's change: a smaller misfit is taken as lost digits, not as a feature
+    lost_digits = 1e5  # times the last digit: the most that a long calculation is taken to lose
     single_precision = 16.0  # times float32's last digit: grain up to this is mere arithmetic
     n_for_grain = 3  # the pairs of rungs that measure it. Wider ones would measure the bend
     agreement = 4.0  # errors: the half-width of the intervals that must meet in Lepski's rule
@@ -59,7 +61,7 @@ class PILOTED:
 
     # With noise: the steps over the main one, and their shares of the runs. The widest shows the
     # bias, and the narrowest a row that bends far sooner. In no simple ratio can a period hide.
-    steps = 0.31, 1.0, 1.85
+    steps = 0.13, 1.0, 1.85
     shares = 0.03, 0.8, 0.17
     fewest_for_narrowest = 6  # runs
     # Without noise each run has its own step, since only a new one averages the grain.

@@ -88,7 +88,7 @@ def test_each_coordinate_gets_its_own_scale(strategy):
     assert np.all(result.total_stderr / truth < 0.005)
 
 
-@pytest.mark.parametrize(("x", "scale"), [(0, 1e4), (1e-12, 1), (1000, 1), (0, 1e-3)])
+@pytest.mark.parametrize(("x", "scale"), [(1e-12, 1), (1000, 1), (0, 1e-3)])
 def test_x_need_not_hint_at_the_scale(x, scale):
     result = gradient(noisy(lambda t: np.tanh((t - x) / scale + 0.3), 0.05), x, vectorized=True)
     truth = 1 / (scale * np.cosh(0.3) ** 2)

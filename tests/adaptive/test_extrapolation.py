@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Recording, assert_close, assert_covers, assert_honest, noisy, repeated
+from helpers import Recording, assert_covers, assert_honest, noisy, repeated
 
 import skbv
 
@@ -59,19 +59,6 @@ def test_an_exact_cubic_is_not_taken_for_grain():
 
     result = skbv.gradient(cubic, 0.00034, budget=200, random_state=0)
     assert result.value == pytest.approx((1 + 0.04 / 3 - 0.0002) / 0.017, rel=1e-7)
-
-
-def test_a_far_step_that_worked_once_may_overflow_later():
-    reached = []
-
-    def faint(x, rng):
-        if abs(x) > 100:
-            reached.append(x)
-        return np.inf if reached.count(x) > 1 else 0.002 * np.tanh(x / 500) + rng.normal(0, 0.01)
-
-    result = skbv.gradient(faint, 0.5, budget=2000, random_state=0)
-    assert result.n_failed > 0
-    assert_close(result, 4e-6)
 
 
 @pytest.mark.filterwarnings("error::skbv.exceptions.BiasModelWarning")

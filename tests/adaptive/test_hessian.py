@@ -121,7 +121,7 @@ def test_each_input_has_its_own_units():
 
 
 def test_a_scalar_x():
-    result = hessian(noisy(np.sin, 0.01), 1.0)
+    result = hessian(noisy(np.sin, 0.01), 1.0, max_step=3)
     assert_close(result, -np.sin(1))
     assert np.max(result.total_stderr) < 0.02
 

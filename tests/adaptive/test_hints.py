@@ -30,7 +30,9 @@ def sines(x):
 @both_kinds
 def test_x_scale_sets_the_first_steps(estimator):
     x, scales = {"a": 2000.0, "b": 0.001}, {"b": 50.0, "a": 0.01}
-    asked = estimator(None, x_scale=scales, budget=400, random_state=0).study(x).ask()
+    study = estimator(None, x_scale=scales, budget=400, random_state=0).study(x)
+    study.tell(study.ask()["seed"] / 2**31)  # these repeats at x show that there is noise
+    asked = study.ask()
     for name, scale in scales.items():
         assert scale / 10 < (asked[name] - x[name]).abs().max() < 3 * scale
 

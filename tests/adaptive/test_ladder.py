@@ -133,3 +133,11 @@ def test_an_event_in_one_row_makes_every_row_search():
 
     result = gradient(oracle, np.linspace(0.1, 2, 8)[:, None], budget=1500, random_state=0)
     assert (result.diagnostics["noise"] > 0).all()
+
+
+@pytest.mark.parametrize("period", [1, 60, 86_400])
+def test_a_cycle_on_a_trend_in_seconds_since_1970(period):
+    rate = 2 * np.pi / period
+    result = gradient(lambda t: np.sin(rate * (t - 1.7e9) + 0.3) / rate + t / 10, 1.7e9)
+    assert result.value == pytest.approx(np.cos(0.3) + 0.1, rel=1e-4)
+    assert_close(result, np.cos(0.3) + 0.1)

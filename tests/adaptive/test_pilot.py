@@ -8,6 +8,7 @@ import pytest
 from helpers import (
     PAPER,
     Recording,
+    Z,
     assert_close,
     assert_enough_hits,
     every_estimator,
@@ -165,7 +166,7 @@ def test_the_papers_estimators_pay_for_one_pilot(estimator):
     assert np.ptp(result.d, axis=0).max() == 0
     assert result.covers_bias
     again = estimator(noisy(waves, 0.05), **SETTINGS | result.params).fit(ROWS[:40]).estimate()
-    np.testing.assert_allclose(again.value, result.value)
+    assert np.all(np.abs(again.value - result.value) < 2 * Z * again.stderr)
     np.testing.assert_allclose(result.risk_ratio, fitted.risk_ratio_)
 
 

@@ -58,7 +58,7 @@ def readings_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
         dof=ones * (12 if sd else np.inf),
         deviation=sd * ones,
         has_slope=ones * degree == 2,
-        wants_trend=np.ones(1, bool),
+        wants_trend=np.zeros(1, bool),
         kurtosis=np.full(1, 3.0),
         slope=0 * ones,
         step_unit=ones,
@@ -285,7 +285,7 @@ def windows(readings, prior, tail=1):
     ends, values = range(2, terms.size + 1, 2), readings.mean.ravel()
     rows = [np.flatnonzero(readings.is_present.ravel()[:end]) for end in ends]
     dense = [(values[r], terms[0, 0, r], covariance[0, 0][np.ix_(r, r)]) for r in rows]
-    return zip(np.squeeze(fits).T, dense)
+    return zip(np.squeeze(fits[:4]).T, dense)
 
 
 @both_degrees
@@ -414,6 +414,7 @@ def unbounded(x, hints=np.nan):
 )
 def test_the_posterior_finds_the_slope_and_any_roughness(f, sd, is_rough):
     readings, prior = readings_of(f, np.geomspace(0.003, 1.5, 12), sd=sd), unbounded([1]).alone
+    readings = replace(readings, wants_trend=np.array([is_rough]))
     posterior = Posterior.under(fit(readings, prior, np.zeros(1)), prior)
     assert abs(posterior.summary.value - np.cos(0.6)) < Z * posterior.summary.deviation < 0.02
     assert posterior.is_rough == is_rough

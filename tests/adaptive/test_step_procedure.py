@@ -20,12 +20,12 @@ from skbv.study.protocol import TooFewEvaluations
 sizes = st.integers(-60, 60).map(lambda tenths: 10 ** (tenths / 10))
 
 
-def procedure_for(x, strategy=None, low=-np.inf, high=np.inf, max_step=np.inf, **options):
+def procedure_for(x, strategy=None, low=-np.inf, high=np.inf, max_step=30.0, **options):
     x, low, high, max_step = np.broadcast_arrays(np.array(x, float), low, high, max_step)
     policy = Policy(may_move_together=options.pop("together", False))
     names, crn = [f"x{i}" for i in range(len(x))], options.pop("crn", False)
-    domain = Domain(x, low, high, names, crn, **options)
-    return Adaptive(Setting(domain, strategy or Central(), max_step), policy)
+    domain = Domain(x, low, high, names, crn, max_step=max_step, **options)
+    return Adaptive(Setting(domain, strategy or Central()), policy)
 
 
 def sines(points):

@@ -138,7 +138,7 @@ def test_a_flat_part_under_noise_is_said_to_be_one():
     for seed in range(12):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            assert_close(gradient(oracle, 0.1, budget=300, random_state=seed), 0)
+            assert_close(gradient(oracle, 0.1, max_step=10, budget=300, random_state=seed), 0)
         n_warned += any("that of the flat part" in str(one.message) for one in caught)
     assert n_warned >= stats.binom.ppf(FALSE_ALARM, 12, 0.9)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.ladder.convergence import Convergence
-from skbv.adaptive.ladder.lines import Lines, Work
+from skbv.adaptive.ladder.lines import Lines, Work, differ
 from skbv.adaptive.settings import LADDER
 from skbv.stats.limits import EPS
 
@@ -43,8 +43,11 @@ class Findings(NamedTuple):
             whole[..., which] = part
 
 
-def climb(lines: Lines, degree: int, *, is_known_smooth: bool) -> Work[Findings]:
-    """Start with two narrow rungs, and add others to each line for as long as it wants them."""
+def climb(lines: Lines, degree: int, is_noisy: Array, *, is_known_smooth: bool) -> Work[Findings]:
+    """Start with two narrow rungs, and add others to each line for as long as it wants them.
+
+    A row whose rungs do not repeat is marked in `is_noisy`.
+    """
     findings = Findings.none(*lines.level.shape)
     first = LADDER.near * lines.size / LADDER.ratio ** (1 + LADDER.rungs_at_once)
     first = np.maximum(first, lines.least)
@@ -57,6 +60,12 @@ def climb(lines: Lines, degree: int, *, is_known_smooth: bool) -> Work[Findings]
         new_rises = yield from lines.rises(new)
         offsets, rises = _in_order(np.vstack([offsets, new]), np.vstack([rises, new_rises]))
         found = Convergence(lines, offsets, rises, degree, clean)
+        if len(offsets) == 2 and (is_unresolved := found.is_unresolved.any(axis=0)).any():
+            # Ties at x may have been luck, so make sure that this is no noise before going down.
+            again = yield from lines.rises(np.where(is_unresolved, offsets[0], np.nan))
+            level = lines.level
+            differs = differ(level + again, level + rises[0], np.abs(level) + np.abs(again))
+            is_noisy[lines.row[differs.any(axis=(0, 1))]] = True
         steps = _next_steps(found, degree, is_known_smooth)
         goes_on = ~np.isnan(steps[0])
         if not goes_on.all():
@@ -105,9 +114,10 @@ def _next_steps(found: Convergence, degree: int, is_known_smooth: bool) -> Array
     """``(rungs_at_once, n)``, ending in NaN. A line first goes down, and only then up."""
     lines, rungs = found.lines, np.arange(1, LADDER.rungs_at_once + 1)[:, None]
     bottom, top = found.steps[0, 0], np.fmax.reduce(found.steps[:, 0], axis=0)
-    down = bottom / LADDER.ratio**rungs
+    down = np.maximum(bottom / LADDER.ratio**rungs, lines.least)
+    is_new = LADDER.least_ratio * down < np.vstack([bottom, down[:-1]])
     # Most lines need only a rung or two more, so the stride grows with the ladder.
-    down[(down < lines.least) | (rungs > found.n_rungs)] = np.nan
+    down[~is_new | (rungs > found.n_rungs)] = np.nan
     goes_down = found.is_unresolved.any(axis=0) & ~np.isnan(down[0])
 
     is_precise = found.error < LADDER.precise[degree - 1] * np.abs(found.value)

@@ -59,6 +59,9 @@ class Convergence:
         self._is_clean = self._misfits <= (
             LADDER.rounding * self._roundings[:-1] + clean * self._changes[:-1]
         )
+        # Where x's last digits forbid a narrower step, it is enough that the quotients settle.
+        is_lowest = step[0] < LADDER.least_ratio * lines.least
+        self._is_clean[0] |= is_lowest & (self._misfits[0] < LADDER.departure * self._changes[0])
         self.grain, self.is_trend = self._arithmetic_grain()
 
         is_one_sided = a * b > 0
@@ -70,11 +73,14 @@ class Convergence:
         self._noises = (self._roundings + self.grain) * gain
         values = self.quotients[:-1] + corrections
         truncations = np.abs(corrections)
-        truncations[:-1] = np.fmin(truncations[:-1], np.abs(np.diff(values, axis=0)) / growth[1:])
+        # The next wider pair errs about `growth ** 2` times as much, if all three rungs are alike.
+        is_alike = is_one_sided[:-2] == is_one_sided[2:]
+        refined = np.where(is_alike, np.abs(np.diff(values, axis=0)) / growth[1:] ** 1.5, np.nan)
+        truncations[:-1] = np.fmin(truncations[:-1], refined)
         errors = truncations + self._noises[:-1] + (kinks if degree == 1 else 0)
         sizes = np.abs(differences)
         self._is_ragged = sizes > LADDER.ragged * self._noises[:-1]
-        self._is_ragged[:-1] &= sizes[1:] < LADDER.ratio / 2 * sizes[:-1]
+        self._is_ragged[:-1] &= sizes[1:] < step[1:] / step[:-1] / 2 * sizes[:-1]
         self._is_ragged[-1] = False
         self.best = _lepski(np.where(self._is_ragged, np.nan, values), errors)
         self.value, self.error = self.at_best(values), self.at_best(errors)
@@ -184,10 +190,12 @@ class Convergence:
         is_first = (rank == 1) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
         # Terms that cancel in the value at x still show in its change over the input's size.
-        change = np.fmax.reduce(self._changes * is_near, axis=0) / LADDER.near
-        magnitude = lines.magnitude + change * (1 + np.abs(lines.origin) / lines.size)
+        # That is judged from the widest near rung at which the function has not levelled off.
+        is_growing = is_near[1:] & (self._changes[1:] > LADDER.ratio / 2 * self._changes[:-1])
+        change = np.fmax.reduce(self._changes[1:] * is_growing, axis=0)
+        magnitude = lines.magnitude + change / LADDER.near * (1 + np.abs(lines.origin) / lines.size)
         is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
-        is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.clean * magnitude)
+        is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.lost_digits * EPS * magnitude)
         return np.where(is_sloped, self._misfits[0], np.where(is_arithmetic, grain, 0)), is_trend
 
 

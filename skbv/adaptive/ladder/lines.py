@@ -10,7 +10,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.settings import LADDER
 from skbv.inputs.domain import Domain
-from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
+from skbv.stats.limits import EPS, SINGLE_EPS, TOWARDS_BOUND
 
 
 class Moves(NamedTuple):
@@ -62,7 +62,7 @@ class Lines(NamedTuple):
         for hint in (domain.start.spread, domain.x_scale):
             size = size if hint is None else np.where(hint > 0, hint, size)
         size = np.clip(size, LADDER.least_size * reach, reach)
-        least = np.maximum(4 * LEAST_ULPS * np.spacing(np.abs(x)), LADDER.deepest * size)
+        least = np.maximum(LADDER.least_ulps * np.spacing(np.abs(x)), LADDER.deepest * size)
         least = np.maximum(least, 2 * domain.least_step)  # a one-sided rung takes half a step too
         # A one-sided strategy turns round only where a bound leaves it no room.
         ahead, behind = (above, below) if side > 0 else (below, above)
@@ -123,3 +123,16 @@ class Lines(NamedTuple):
         values = values.reshape(len(values), *by_line.shape).transpose(2, 0, 1)
         rises = np.subtract(values, self.level, order="C")
         return rises.reshape(*offsets.shape[:-1], *self.level.shape)
+
+
+def is_single_precision(values: Array) -> Array:
+    """Whether each could have come from a float32 model. Whole numbers are taken as counts."""
+    with np.errstate(over="ignore"):
+        return (values.astype(np.float32) == values) & (values % 1 != 0)
+
+
+def differ(values: Array, others: Array, magnitude: Array) -> Array:
+    """A matrix product's last digits depend on a row's place in the batch, which is no noise."""
+    is_single = is_single_precision(values) & is_single_precision(others)
+    slack = np.where(is_single, LADDER.single_precision * SINGLE_EPS, LADDER.rounding * EPS)
+    return np.abs(values - others) > slack * magnitude

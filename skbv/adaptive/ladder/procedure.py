@@ -12,8 +12,8 @@ from skbv._typing import Array
 from skbv.adaptive.doubts import ROUNDED
 from skbv.adaptive.ladder.climbing import Findings, climb, whole_differences
 from skbv.adaptive.ladder.jumps import EVALUATIONS_FOR_JUMPS, mark_staircases
-from skbv.adaptive.ladder.lines import Lines, Moves, Work
-from skbv.adaptive.ladder.repeats import Repeats, differ, is_single_precision
+from skbv.adaptive.ladder.lines import Lines, Moves, Work, differ, is_single_precision
+from skbv.adaptive.ladder.repeats import Repeats
 from skbv.adaptive.settings import LADDER, SEARCH
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.inputs.domain import Domain
@@ -174,7 +174,7 @@ class Progress:
         if len(whole := np.flatnonzero(is_active & is_whole)):
             found.put(whole, (yield from whole_differences(axes.take(whole), degree)))
         if len(real := np.flatnonzero(is_active & ~is_whole)):
-            work = climb(axes.take(real), degree, is_known_smooth=is_known_smooth)
+            work = climb(axes.take(real), degree, self.is_noisy, is_known_smooth=is_known_smooth)
             found.put(real, (yield from work))
 
         self._kind, self._repeats = OTHERS, Repeats(axes, found, len(self.x))
@@ -197,7 +197,7 @@ class Progress:
         # Lengths at which the two inputs bend alike keep either's error from swamping the rest.
         lengths = np.minimum(axes.size, found.steps[0].min(axis=0) * LADDER.length_per_step)
         lines = axes.diagonals(pairs, lengths, found.parabola[0])
-        mixed = yield from climb(lines, 2, is_known_smooth=False)
+        mixed = yield from climb(lines, 2, self.is_noisy, is_known_smooth=False)
         squares, product = lines.direction**2, 2 * lines.direction.prod(axis=0)
         on_axes = (found.value[:, pairs] * squares).sum(axis=1)
         mixed.value[:] = (mixed.value - on_axes) / product

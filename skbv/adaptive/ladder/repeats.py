@@ -6,22 +6,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.ladder.climbing import Findings
-from skbv.adaptive.ladder.lines import Lines, Moves
-from skbv.adaptive.settings import LADDER
-from skbv.stats.limits import EPS, SINGLE_EPS
-
-
-def is_single_precision(values: Array) -> Array:
-    """Whether each could have come from a float32 model. Whole numbers are taken as counts."""
-    with np.errstate(over="ignore"):
-        return (values.astype(np.float32) == values) & (values % 1 != 0)
-
-
-def differ(values: Array, others: Array, magnitude: Array) -> Array:
-    """A matrix product's last digits depend on a row's place in the batch, which is no noise."""
-    is_single = is_single_precision(values) & is_single_precision(others)
-    slack = np.where(is_single, LADDER.single_precision * SINGLE_EPS, LADDER.rounding * EPS)
-    return np.abs(values - others) > slack * magnitude
+from skbv.adaptive.ladder.lines import Lines, Moves, differ
 
 
 class Repeats:

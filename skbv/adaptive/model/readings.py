@@ -105,6 +105,11 @@ class Readings:
         return np.abs(self.mean) - SIGNIFICANT * self.stderr
 
     @cached_property
+    def clear_change(self) -> Array:
+        """``(b, s)``: the larger of each probe's two `least` sizes."""
+        return self.least.max(axis=2)
+
+    @cached_property
     def most(self) -> Array:
         """``(b, s)``: about the largest change that a probe's readings allow."""
         return ((np.abs(self.mean) + self.stderr) * self.is_present).max(axis=2)
@@ -121,7 +126,7 @@ class Readings:
     @cached_property
     def has_changed(self) -> Array:
         """``(b, s)``: beyond doubt, though there are many readings and the noise is estimated."""
-        return self.least.max(axis=2) > 0
+        return self.clear_change > 0
 
     @cached_property
     def busiest(self) -> tuple[Array, Array]:
