@@ -1,4 +1,8 @@
-"""A calibration from one point with one seed, and the errors of its parameters."""
+"""A calibration from one point with one seed, and the fields of its result.
+
+With `sigma`, the parameters' covariance from the data is ``(J'J)^-1``, and the misfit is tested.
+Without it, that covariance is scaled by the misfit per degree of freedom, as in ``curve_fit``.
+"""
 
 from __future__ import annotations
 
@@ -70,36 +74,30 @@ class LeastSquaresPlan(SearchPlan):
         return result
 
     def best(self, conclusion: Conclusion) -> OptimizeResult:
-        result, regression = Fit(super().best(conclusion)), conclusion.result.best.regression
-        del result["jac_stderr"]
-        outputs, unknown = self.outputs, np.full((self.free.sum(),) * 2, np.nan)
+        fit, regression = Fit(super().best(conclusion)), conclusion.result.best.regression
+        del fit["jac_stderr"]
         logged = np.broadcast_to(self.options.log_scale or False, self.points.size)
-        result.update(_names=self.points.names, _logged=logged, _dof=0, undetermined=[])
-        result["_form"] = self.points.form
-        if not (regression and outputs):
-            empty = np.empty(0)
-            result.update(
-                fun=empty, fun_stderr=empty, jac=empty, cost=np.nan, dof=0, p_value=np.nan
-            )
-            result.update(self._errors(unknown, unknown))
-            return result
-        result.update(self._residuals(regression, self.observations.matched(outputs)))
-        dof = len(regression.residuals) - regression.determined.shape[1]
-        data, p_value = regression.data_covariance, np.nan
-        is_lost = _undetermined(regression)
+        fit.update(_names=self.points.names, _form=self.points.form, _logged=logged, _dof=0)
+        fit.update(dof=0, p_value=np.nan, undetermined=[])
+        if not (regression and self.outputs):  # No round has been fitted yet.
+            fit.update(dict.fromkeys(["fun", "fun_stderr", "jac"], np.empty(0)), cost=np.nan)
+            fit.update(self._errors(*[np.full((self.free.sum(),) * 2, np.nan)] * 2))
+            return fit
+        data, is_lost = regression.data_covariance, _undetermined(regression)
+        fit.dof = dof = len(regression.residuals) - regression.determined.shape[1]
         if self.observations.sigma is not None:
-            p_value = _p_value(regression, dof) if dof > 0 else np.nan
+            fit.p_value = _p_value(regression, dof) if dof > 0 else np.nan
         elif dof > 0:
-            data, result["_dof"] = data * max(regression.misfit, 0) / dof, dof
+            data, fit._dof = data * max(regression.misfit, 0) / dof, dof
         else:
             data = np.full_like(data, np.inf)
         lost = np.where(is_lost[:, None] | is_lost, np.where(np.diag(is_lost), np.inf, np.nan), 0)
-        result.update(self._errors(data + lost, regression.simulation_covariance + lost))
-        names = [name for name, free in zip(self.points.names, self.free) if free]
-        result.update(
-            dof=dof, p_value=p_value, undetermined=[n for n, b in zip(names, is_lost) if b]
+        fit.update(
+            **self._residuals(regression, self.observations.matched(self.outputs)),
+            **self._errors(data + lost, regression.simulation_covariance + lost),
+            undetermined=[self.points.names[i] for i in np.flatnonzero(self.free)[is_lost]],
         )
-        return result
+        return fit
 
     def _residuals(self, regression: Regression, matched: Matched) -> dict[str, Any]:
         fun, stderr = regression.residuals.copy(), regression.residual_stderr.copy()
@@ -159,6 +157,10 @@ def _undetermined(regression: Regression) -> Array:
 
 
 def _p_value(regression: Regression, dof: int) -> float:
-    """A chi-square's, with its variance raised by the simulation's own."""
-    scale = 1 + regression.misfit_variance / (2 * dof)
-    return float(special.chdtrc(dof / scale, max(regression.misfit, 0) / scale))
+    """That of the least sum of squares, in which the data and the simulation both have a part.
+
+    Satterthwaite's approximation takes it as a scaled chi-square with the same mean and variance.
+    """
+    mean, squares = dof + regression.misfit_noise, regression.misfit + regression.misfit_noise
+    scale = (2 * dof + regression.misfit_variance) / (2 * mean)
+    return float(special.chdtrc(mean / scale, max(squares, 0) / scale))

@@ -53,7 +53,7 @@ SHORT_WAIT = {
         ({"type": "eq", "fun": lambda x: x.sum() - 2}, np.nan),
     ],
 )
-@pytest.mark.parametrize("x0", [[0.5, 0], [5, 1]])
+@pytest.mark.parametrize("x0", [pytest.param([0.5, 0], marks=pytest.mark.slow), [5, 1]])
 def test_a_known_constraint_is_met_and_priced(constraint, price, x0):
     result = minimize(x0=x0, constraints=constraint)
     np.testing.assert_allclose(result.x, 1, atol=0.1)
@@ -63,6 +63,7 @@ def test_a_known_constraint_is_met_and_priced(constraint, price, x0):
     assert row.price == pytest.approx(price, rel=0.2, nan_ok=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 def test_no_run_leaves_the_linear_constraints(seed, whole, crn):
@@ -107,7 +108,7 @@ def test_keep_feasible_keeps_every_run_inside():
         ("a limit that does not bind", 1e-3),
     ],
 )
-@pytest.mark.parametrize("crn", [False, True])
+@pytest.mark.parametrize("crn", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_decisions(name, most, crn):
     decision = DECISIONS[name]
     result = decision.solve(0, crn)
@@ -115,6 +116,7 @@ def test_decisions(name, most, crn):
     assert decision.is_feasible(result.x) or not result.success
 
 
+@pytest.mark.slow
 def test_success_means_that_a_simulated_constraint_holds():
     results = [minimize(desk, **SHORT_WAIT, budget=1000, random_state=seed) for seed in range(30)]
     x = np.array([result.x[0] for result in results if result.success])
@@ -172,6 +174,7 @@ def decades(x):
     return np.sum(1 - np.exp(-(np.log10(x / [1e-3, 3e-5, 50]) ** 2) / 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_inputs_that_span_decades(seed):
     call = {"x0": [0.5] * 3, "bounds": (1e-8, 1e3), "budget": 1000, "random_state": seed}
@@ -189,6 +192,7 @@ def test_a_logarithmic_search_moves_a_hundredfold_at_most():
     assert 1e6 < result.x[0] <= np.max(oracle.points) <= 100.001**result.nit
 
 
+@pytest.mark.slow
 def test_the_resolution_covers_what_is_left():
     n_covered = 0
     for seed in range(1000, 1060):
@@ -199,6 +203,7 @@ def test_the_resolution_covers_what_is_left():
     assert n_covered >= stats.binom.ppf(FALSE_ALARM, 60, 0.95)
 
 
+@pytest.mark.slow
 def test_a_start_of_any_form():
     cap = NonlinearConstraint(lambda x: x[0].sum(), -np.inf, 3)
     result = minimize(lambda x: np.sum((x - [[2], [5]]) ** 2), np.zeros((2, 3)), constraints=cap)
@@ -217,6 +222,7 @@ def test_a_start_of_any_form():
     assert found["rate"] == pytest.approx(1e-3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_workers_checkpoints_and_studies_change_nothing(tmp_path):
     def simulate(x, seed):
         return desk(x, np.random.default_rng(seed))
@@ -253,6 +259,7 @@ def test_workers_checkpoints_and_studies_change_nothing(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_study_with_functions_says_how_to_load_it(tmp_path):
     make = "skbv.minimize_study([0, 0], budget=50, constraints={'type': 'ineq', 'fun': sum})"
     load = f"print(len(skbv.Study.load({str(tmp_path / 'study.db')!r}).ask()))"
@@ -334,6 +341,7 @@ ODD_OUTPUTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
 @settings(max_examples=40, phases=[Phase.generate])
 @given(

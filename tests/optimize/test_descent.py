@@ -81,6 +81,7 @@ def test_it_goes_on_from_rounds_that_it_did_not_ask_for(crn):
     assert gap(descent, drive(descent, 1200, state=state, seed=1)[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_finished_run_gains_from_a_larger_budget():
     descent, gaps = descent_of(SearchProblem(domain([3, -2, 0], -4, 4))), []
     for seed in range(4):
@@ -92,6 +93,7 @@ def test_a_finished_run_gains_from_a_larger_budget():
     assert after < before / 4
 
 
+@pytest.mark.slow
 def test_memory_stays_flat():
     descent = descent_of(SearchProblem(domain([3, -2], -4, 4)))
     small, large = (len(pickle.dumps(drive(descent, n)[0])) for n in (5000, 200_000))
@@ -110,6 +112,7 @@ ODD_ORACLES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None)
 @given(
     st.lists(st.tuples(st.sampled_from([0, 1, 2]), st.booleans()), min_size=1, max_size=4),

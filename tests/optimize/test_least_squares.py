@@ -29,7 +29,14 @@ def fit(fun=line, x0=(0.5, 1), **params):
 
 @pytest.mark.parametrize(
     "name",
-    ["Misra1a", "Chwirut2", "DanWood", "Kirby2", "Nelson", "ENSO", "MGH09", "Rat43", "Eckerle4"],
+    [
+        "Misra1a",
+        "DanWood",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("Chwirut2", "Kirby2", "Nelson", "ENSO", "MGH09", "Rat43", "Eckerle4")
+        ),
+    ],
 )
 @pytest.mark.parametrize("start", [0, 1])
 def test_nists_certified_values(name, start):
@@ -73,6 +80,7 @@ def test_the_simulators_variance_is_not_minimized():
     assert "give sigma" in found.message
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("name", ["the same, with no sigma", "survivors of ten, on a log scale"])
 def test_intervals_cover_when_the_runs_are_far_noisier_than_the_data(name):
@@ -85,6 +93,7 @@ def test_intervals_cover_when_the_runs_are_far_noisier_than_the_data(name):
     assert (np.median(stderr, axis=0) < 2.5 * value.std(axis=0)).all()
 
 
+@pytest.mark.slow
 def test_more_runs_shrink_only_the_simulations_part():
     few, many = (fit(noisy(line, 1), sigma=0.1, budget=budget) for budget in (200, 5000))
     exact = np.sqrt(np.diag(np.linalg.inv(np.vander(TIMES, 2).T @ np.vander(TIMES, 2))))[::-1] / 10
@@ -108,6 +117,22 @@ def test_a_model_that_cannot_fit_says_so():
         found = fit(noisy(line), observed=TIMES**2, sigma=0.1)
     assert found.p_value < 1e-9
     assert "does not fit" in repr(found).replace("\n", " ")
+
+
+@quiet
+@pytest.mark.parametrize("n", [3, pytest.param(30, marks=pytest.mark.slow)])
+def test_noisy_runs_do_not_get_a_right_model_blamed(n):
+    def simulate(x, rng):
+        return line(x) * rng.lognormal(-0.125, 0.5, len(TIMES))
+
+    def p_value(seed, bend=0):
+        observed = noisy(line, 0.01)([1, 2], np.random.default_rng(seed)) + bend * (TIMES - 4) ** 2
+        return fit(simulate, observed=observed, sigma=0.01, random_state=seed).p_value
+
+    p_values = np.array([p_value(seed) for seed in range(n)])
+    assert np.sum(p_values < 0.01) <= stats.binom.isf(FALSE_ALARM, n, 0.01)
+    assert p_values.min() > FALSE_ALARM / n
+    assert p_value(0, bend=1) < 0.001
 
 
 def test_observations_are_matched_by_label_and_may_be_missing():
@@ -182,6 +207,7 @@ def test_parameters_in_a_dict_of_arrays():
     assert found.to_frame().index.tolist() == list(found.x_cov) == ["line[0]", "line[1]", "scale"]
 
 
+@pytest.mark.slow
 def test_workers_checkpoints_and_studies_change_nothing(tmp_path):
     def simulate(x, seed):
         return noisy(line)(x, np.random.default_rng(seed))
@@ -211,6 +237,7 @@ def test_workers_checkpoints_and_studies_change_nothing(tmp_path):
         skbv.least_squares(simulate, **call | {"observed": DATA}, checkpoint=path)
 
 
+@pytest.mark.slow
 @quiet
 def test_memory_grows_in_step_with_the_observations():
     def peak(n):

@@ -38,6 +38,7 @@ def test_the_result(bounds):
     assert len(result.history) == result.nit
 
 
+@pytest.mark.slow
 def test_fun_is_not_the_luckiest_value_seen():
     results = [minimize(noisy(bowl, 1), budget=200, random_state=seed) for seed in range(30)]
     assert_mean([result.fun - bowl(result.x) for result in results], 0)
@@ -72,6 +73,7 @@ def test_without_noise_it_converges_and_stops(sd, crn):
     assert result.nfev < 5000
 
 
+@pytest.mark.slow
 def test_scaling_the_objective_changes_nothing_but_rounding():
     def found(scale):
         return minimize(lambda x, rng: scale * noisy(optimize.rosen)(x, rng), [-1.2, 1]).x
@@ -92,7 +94,9 @@ def test_a_step_outside_the_domain_is_taken_back(seed):
 
 
 @pytest.mark.parametrize("estimator", ALL)
-@pytest.mark.parametrize("strategy", ["central", "forward", "spsa"])
+@pytest.mark.parametrize(
+    "strategy", ["spsa", *(pytest.param(s, marks=pytest.mark.slow) for s in ("central", "forward"))]
+)
 def test_any_estimator_is_a_template(estimator, strategy):
     template = estimator(None, strategy=strategy, bounds=(-4, 4))
     oracle = Recording(noisy(bowl))
@@ -110,6 +114,7 @@ def test_labels_scalars_and_arguments():
     assert minimize(lambda x, a: (x - a) ** 2, 0.0, args=4).x == pytest.approx(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_workers_change_nothing(vectorized):
     def oracle(x, rng):
@@ -290,6 +295,7 @@ def test_with_every_input_fixed_only_the_value_is_measured():
     assert abs(result.fun - bowl(np.zeros(3))) < Z * result.fun_stderr < 0.1
 
 
+@pytest.mark.slow
 def test_jac_drives_scipys_own_methods():
     jac = AdaptiveFD(noisy(bowl, 0.01), budget=300, random_state=0).jac
     found = optimize.minimize(

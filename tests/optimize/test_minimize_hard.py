@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import skbv
 
-seeds = pytest.mark.parametrize("seed", range(2))
+seeds = pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 
 
 def bowl(x):
@@ -59,6 +59,7 @@ def test_a_start_on_a_saddle(x0):
     assert result.fun < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "p", "needed"),
     [
@@ -74,15 +75,22 @@ def test_exact_functions_take_few_evaluations(fun, p, needed):
     assert result.fun < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "p", "budget", "left"),
-    [(rotated(25, 100), 25, 1500, 1e-3), (bowl, 60, 1500, 1e-3), (bowl, 300, 3000, 0.02)],
+    [
+        (rotated(25, 100), 25, 1500, 1e-3),
+        (bowl, 60, 1500, 1e-3),
+        (bowl, 300, 3000, 0.02),
+        (bowl, 3000, 3000, 0.8),
+    ],
 )
 def test_many_inputs(fun, p, budget, left):
     x0 = np.zeros(p)
     assert fun(minimize(noisy(fun, 0.01), x0, budget).x) < left * fun(x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_rare_cost_counts_in_the_mean(seed):
     """The median is least at 3. The rate of 200 events is known to 7%, which moves x by 0.14."""
@@ -90,6 +98,7 @@ def test_a_rare_cost_counts_in_the_mean(seed):
     assert result.x == pytest.approx(1, abs=0.7)
 
 
+@pytest.mark.slow
 def test_a_rare_cost_whose_chance_depends_on_the_point():
     def cost(x, rng):
         return (x - 3) ** 2 + 40 * (rng.random() < (x + 2) / 20) + 0.1 * rng.standard_normal()
@@ -146,6 +155,7 @@ def test_failures_by_chance_mark_no_edge():
     assert bowl(result.x) < 0.01
 
 
+@pytest.mark.slow
 def test_when_noise_hides_everything_it_says_so_and_mostly_stays():
     results = [minimize(noisy(bowl, 1e4), [1, 2], 150, seed, bounds=(0, 3)) for seed in range(20)]
     assert not any(result.success for result in results)

@@ -89,7 +89,9 @@ def test_inputs_that_span_decades_without_log_scale(seed):
 
 
 @pytest.mark.parametrize("sd", [0, 0.01])
-@pytest.mark.parametrize("unit", [1e-4, 1e-9, -1e-12])
+@pytest.mark.parametrize(
+    "unit", [1e-9, *(pytest.param(u, marks=pytest.mark.slow) for u in (1e-4, -1e-12))]
+)
 def test_generous_bounds_do_not_spoil_a_fit(unit, sd):
     times = np.linspace(0, 5, 30)
     fit = skbv.least_squares(

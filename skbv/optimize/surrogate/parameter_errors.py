@@ -27,7 +27,7 @@ from skbv.optimize.surrogate.surface import Surface
 
 @stored(
     "residuals residual_stderr jacobian misfit misfit_variance data_covariance "
-    "simulation_covariance undetermined determined"
+    "simulation_covariance undetermined determined misfit_noise"
 )
 @dataclass(frozen=True)
 class Regression:
@@ -44,6 +44,7 @@ class Regression:
     # Columns that span those directions, and the others, each as long as the simulation resolves.
     undetermined: Array
     determined: Array
+    misfit_noise: float = 0.0  # what the simulation's noise adds to the misfit, on average
 
     @classmethod
     def of(cls, surface: Surface, normals: Array, move: Array) -> Regression:
@@ -70,17 +71,18 @@ class Regression:
         least = level + z @ slopes
         of_misfit = 4 * np.sum((surface.level_errors @ least) ** 2) * level_variance
         of_misfit += 2 * (k * level_variance) ** 2 / dof
+        of_noise = level_variance * (k - is_seen.sum())
         return cls(
             surface.level,
             unit * np.sqrt(level_variance * np.sum(surface.level_errors**2, axis=0)),
             unit * ellipsoid.slopes(slopes.T),
-            unit**2
-            * float(min(level @ level, least @ least) - level_variance * (k - is_seen.sum())),
+            unit**2 * float(min(level @ level, least @ least) - of_noise),
             unit**4 * float(of_misfit),
             ellipsoid.moves(ellipsoid.moves(inverse).T) / unit**2,
             ellipsoid.moves(ellipsoid.moves(simulation).T),
             ellipsoid.moves(directions[:, ~is_seen].T).T,
             ellipsoid.moves((seen / sizes[is_seen]).T).T,
+            unit**2 * of_noise,
         )
 
     def mapped(self, tangents: Array, inverse: Array) -> Regression:

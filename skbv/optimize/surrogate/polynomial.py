@@ -21,7 +21,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid, rms
 
 CONSTANT, LINEAR, RADIAL, QUARTIC, SQUARES, SKEW, CUBES, PRODUCTS = range(8)
 
@@ -56,8 +56,9 @@ class Polynomial:
         return np.concatenate([*self._parts(moves).values()], axis=-1)
 
     def _parts(self, moves: Array) -> dict[int, Array]:
-        z, u = self.ellipsoid.units(moves), moves / self.ellipsoid.widths
-        p, r2 = z.shape[-1], np.mean(z * z, axis=-1, keepdims=True)
+        z = self.ellipsoid.units(moves)
+        u = moves / self.ellipsoid.widths if self.ellipsoid.may_rotate else z
+        p, r2 = z.shape[-1], rms(z)[..., None] ** 2
         parts = {
             CONSTANT: np.ones_like(r2),
             LINEAR: z,
