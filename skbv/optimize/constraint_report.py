@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skbv.optimize.constraints import Constraint, KnownConstraint
-from skbv.optimize.descent.state import Minimum
+from skbv.optimize.descent.state import Iterate, Minimum, Row
 from skbv.optimize.descent.stochastic_constraints import Measurement
 from skbv.optimize.search_space import SearchSpace
 
@@ -19,6 +19,7 @@ def report(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of the constraints at the best point, and their columns of the history."""
     best, history, rows = minimum.best, minimum.history, space.rows
+    points: list[Iterate | Row] = [best, *history]
     # The multipliers are those of the feasible set's rows, and then of the stochastic limits.
     known, stochastic = map(iter, np.split(best.multipliers, [len(space.feasible)]))
     if rows:
@@ -27,7 +28,7 @@ def report(
         prices = np.where(
             rows.is_eliminated, np.nan, prices
         )  # Nothing is run off such an equality.
-        values = rows.values(np.array([point.x for point in (best, *history)])).T
+        values = rows.values(np.array([point.x for point in points])).T
         lines = zip(values, rows.lb, rows.ub, prices, ~rows.broken(best.x))
 
     names = [_name(constraint, position) for position, constraint in enumerate(constraints)]
@@ -43,7 +44,7 @@ def report(
             name = f"{name} ({len(table)})"
         seen, *earlier = (
             point.measurements[n_measured] if point.measurements else _UNMEASURED
-            for point in (best, *history)
+            for point in points
         )
         price = sum(next(stochastic, np.nan) for end in ends if np.isfinite(end))
         price = np.nan if seen.high < constraint.lb or seen.low > constraint.ub else price

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import reprlib
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def within_space(runs: EarlierRuns, space: SearchSpace, x0: Array, free: Array) 
     points, inputs = runs.points[:, free], space.inputs
     image = np.tile(x0, (len(points), 1))
     image[:, free] = points.clip(inputs.low, inputs.high)
-    is_inside = np.ones(len(points), bool)
+    is_inside: Any = np.ones(len(points), bool)
     if coordinates := space.coordinates:
         own = coordinates.from_inputs(points, [])
         is_inside = np.isfinite(own).all(axis=1)

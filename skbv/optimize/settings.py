@@ -78,6 +78,7 @@ SHARE_OF_SIZE = 0.3  # Without useful bounds, a first width is this share of the
 FORMAL_BOUNDS = 100.0  # Bounds this many times wider than the start say nothing of its scale.
 DECADES_BELOW, DECADES_ABOVE = 3, 15  # An input of doubtful scale is tried this far from its start,
 MANY_ROUNDS = 10  # unless max_rounds is below this, and no round can be spared.
+DECADES_SHARE = 0.25  # A start far below its bounds is worth this much of the budget to try so.
 MOST_LOG_FACTOR = 100.0  # One move on a logarithmic scale is limited, since it could overflow.
 
 # Starting from earlier runs.

@@ -80,6 +80,11 @@ def test_runs_that_say_little_do_no_harm(change):
     assert bowl(skbv.minimize(seeded, START, runs=runs, **CALL | {"budget": 300}).x) < 0.5
 
 
+def test_runs_that_are_sparse_beside_max_step():
+    result = skbv.minimize(seeded, START, runs=table(), max_step=0.01, **CALL)
+    assert bowl(result.x) < 5
+
+
 def test_constraints_labels_integers_and_logarithms():
     def desk(x, rng):
         return {"cost": x[0] + x[1], "wait": rng.normal(4 / x[0] + 1 / x[1], 0.05)}

@@ -32,10 +32,7 @@ class NextRound:
         problem, state, region, least = self.problem, self.state, self.region, settings.LEAST_ROUND
         if remaining <= 0 or is_finished(problem, state):
             return []
-        if (
-            not (state.history or problem.has_earlier_runs)
-            and (runs := scales.decade_runs(problem)).size
-        ):
+        if not state.history and (runs := scales.decade_runs(problem)).size:
             return [Batch(runs, exploratory=True, note={"role": DECADES})]
         budget, most = state.n_evaluations + remaining, runs_per_round(1, len(region.x))
         # The final check takes a twentieth of a small budget, and a fiftieth of a large one.
@@ -83,15 +80,12 @@ class NextRound:
 
         A point that has passed such a check gets only more repeats, about twice as many each time.
         """
-        state, n_wanted = (
-            self.state,
-            np.clip(int(settings.REPEATS_SHARE * budget), 2, settings.MOST_REPEATS),
-        )
-        if state.is_checked and state.n_checked:
-            n_wanted = min(state.n_checked, settings.RANDOM_REPEATS - state.n_checked)
+        if n_checked := self.state.n_checked * self.state.is_checked:
+            n_wanted = min(n_checked, settings.RANDOM_REPEATS - n_checked)
             n = n_repeats = min(max(n_wanted, settings.LEAST_ROUND), n)
         else:
-            n_repeats = min(n_wanted, (n + 1) // 2)
+            n_wanted = max(int(settings.REPEATS_SHARE * budget), 2)
+            n_repeats = min(n_wanted, settings.MOST_REPEATS, (n + 1) // 2)
         n_alone = n_repeats - self._pair_with_start(n_repeats)
         self._parts.insert(0, (START, sampling.repeats(self.box.x, n_alone)))
         n -= n_repeats + self._replay_suspects((n - n_repeats) // 2)

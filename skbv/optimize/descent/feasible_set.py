@@ -29,7 +29,8 @@ class FeasibleSet:
 
     @classmethod
     def everywhere(cls) -> FeasibleSet:
-        return cls(lambda x: x[:, :0], *np.empty((2, 0), bool), np.empty(0))
+        no_rows = np.empty(0, bool)
+        return cls(lambda x: x[:, :0], no_rows, no_rows, np.empty(0))
 
     def __len__(self) -> int:
         return len(self.is_hard)
@@ -40,7 +41,7 @@ class FeasibleSet:
         return np.nan_to_num(sizes, nan=np.inf).clip(0)
 
     def allows(self, points: Array, rows: Array | slice = slice(None)) -> Array:
-        return ~self.violations(points)[:, rows].any(axis=1)
+        return self.violations(points)[:, rows].sum(axis=1) == 0
 
     def linearize(self, x: Array, box: Domain, widths: Array) -> tuple[Array, Array]:
         """The excess at x and its Jacobian, from differences within the box."""

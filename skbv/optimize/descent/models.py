@@ -6,6 +6,7 @@ the stochastic constraints.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -30,8 +31,8 @@ from skbv.stats.limits import MOST_FLOATS
 
 def window_size(rows: Contrasts, region: TrustRegion) -> int:
     """The most rows in a fit: twice the number of terms, as far as time and memory allow."""
-    size = np.clip(2 * n_terms(region.ellipsoid), settings.LEAST_WINDOW, settings.MOST_WINDOW)
-    return min(size, MOST_FLOATS // (2 * np.prod(rows.points.shape[1:])) or 1)
+    size = min(max(2 * n_terms(region.ellipsoid), settings.LEAST_WINDOW), settings.MOST_WINDOW)
+    return min(size, MOST_FLOATS // (2 * math.prod(rows.points.shape[1:])) or 1)
 
 
 def nearest(rows: Contrasts, region: TrustRegion) -> Contrasts:

@@ -40,57 +40,56 @@ class OracleRecord:
     paired_events: RareEvents = field(default_factory=RareEvents)  # in gains, under shared seeds
     outliers: Outliers = field(default_factory=Outliers)
 
-    def after(
-        self, rounds: list[Round], gain: float, paired: Array, *, has_worked: bool
-    ) -> OracleRecord:
-        """The record with one more round, which has been read for each statistic.
+    def with_failures(self, round_: Round, gain: float, *, has_worked: bool) -> OracleRecord:
+        """The record with the failures and penalties of the objective's round.
 
-        `gain` is that of the search so far, and `paired` holds the round's measurements of it under
-        shared seeds. `has_worked` says that the centre has done so before.
+        `gain` is that of the search so far. `has_worked` says that the centre has done so before.
         """
-        own, *others = rounds
-        worked, lowest = (
-            own.points[~np.isnan(own.values)],
-            np.fmin.reduce(own.at_centre, initial=np.inf),
-        )
-        edge = penalty_level(own.values, lowest, abs(gain))
-        ordinary = own.values[own.values <= edge]
-        worst = ordinary.max() if len(ordinary) else self.worst
-        has_varied = abs(worst - self.worst) > 0 or not all(one.is_flat for one in rounds)
-        is_erratic = self.is_erratic or (
-            (has_worked or lowest < np.inf) and not all(own.at_centre <= edge)
-        )
-        is_beyond = own.is_drawn & ~(own.values <= edge)
-        beyond, edge_gain = (
-            own.points[is_beyond] if is_beyond.any() else self.beyond,
-            self.edge_gain,
-        )
-        if own.is_drawn.any() and lowest < np.inf:
-            is_near = (abs(beyond - own.x) <= settings.EDGE_WIDTHS * own.widths).all(axis=1).any()
-            highest = own.values[own.is_drawn & ~is_beyond].max(initial=lowest)
-            edge_gain = (highest - lowest) * (is_near and not is_erratic)
-        events = tuple(map(RareEvents.after, self.events, rounds))
-        is_noisy = any(_differ(one.at_centre) or seen.n_events for one, seen in zip(rounds, events))
-        paired_events = self.paired_events
-        if len(paired) > 2:
-            deviations = (paired - np.median(paired))[:, None]
-            paired_events = paired_events.counting(deviations, abs(ordinary).max(initial=0))
-        corners = np.vstack([*self.proven, worked])
+        values, lowest = round_.values, np.fmin.reduce(round_.at_centre, initial=np.inf)
+        edge = penalty_level(values, lowest, abs(gain))
+        works, has_failed = values <= edge, np.isnan(values)
+        worst = values[works].max() if works.any() else self.worst
+        centre_varies = (has_worked or lowest < np.inf) and not works[round_.is_central].all()
+        is_erratic, is_beyond = self.is_erratic or centre_varies, round_.is_drawn & ~works
+        beyond = round_.points[is_beyond] if is_beyond.any() else self.beyond
+        edge_gain = self.edge_gain
+        if round_.is_drawn.any() and lowest < np.inf:
+            is_near = (abs(beyond - round_.x) <= settings.EDGE_WIDTHS * round_.widths).all(axis=1)
+            highest = values[round_.is_drawn & works].max(initial=lowest)
+            edge_gain = (highest - lowest) * (is_near.any() and not is_erratic)
+        corners = np.vstack([*self.proven, round_.points[~has_failed]])
         return replace(
             self,
             proven=(corners.min(axis=0), corners.max(axis=0)),
-            are_events=tuple(was and one.are_events for was, one in zip(self.are_events, others)),
+            beyond=beyond,
             edge=edge,
             worst=worst,
-            has_varied=self.has_varied or has_varied,
-            has_failed=self.has_failed or len(worked) < len(own.values),
+            edge_gain=edge_gain,
+            has_varied=self.has_varied or abs(worst - self.worst) > 0,
+            has_failed=self.has_failed or any(has_failed),
             is_erratic=is_erratic,
-            is_noisy=self.is_noisy or is_noisy,
-            has_checked=self.has_checked or own.is_check,
+        )
+
+    def with_noise(self, rounds: list[Round], paired: Array) -> OracleRecord:
+        """The record with the repeats of a round that has been read for each statistic.
+
+        `paired` holds the round's measurements of the gain under shared seeds, if it has any.
+        """
+        own, *others = rounds
+        events = tuple(map(RareEvents.after, self.events, rounds))
+        is_noisy = any(_differ(one.at_centre) or seen.n_events for one, seen in zip(rounds, events))
+        paired_events = replace(self.paired_events, scale=events[0].scale)
+        if len(paired := paired[~np.isnan(paired)]) > 2:
+            level = np.nanmax(abs(own.at_centre))
+            paired_events = paired_events.counting((paired - np.median(paired))[:, None], level)
+        return replace(
+            self,
+            are_events=tuple(was and one.are_events for was, one in zip(self.are_events, others)),
             events=events,
             paired_events=paired_events,
-            beyond=beyond,
-            edge_gain=edge_gain,
+            has_varied=self.has_varied or not all(one.is_flat for one in rounds),
+            is_noisy=self.is_noisy or is_noisy,
+            has_checked=self.has_checked or own.is_check,
         )
 
     @property

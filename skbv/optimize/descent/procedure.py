@@ -116,9 +116,16 @@ class FixedPoint:
             constraint.measure(one.values, are_events=one.are_events)
             for constraint, one in zip(problem.stochastic, others)
         )
-        no_slope = np.zeros((2, len(x)))
+        no_slope = np.zeros_like(x)
         best = Iterate(
-            x, *mean_and_stderr(own.values), *no_slope, 0.0, 0.0, 0.0, measurements=measured
+            x,
+            *mean_and_stderr(own.values),
+            no_slope,
+            no_slope,
+            0.0,
+            0.0,
+            0.0,
+            measurements=measured,
         )
         return Minimum(
             best, (), not best.violation, "Every input is fixed by bounds or equalities."

@@ -70,7 +70,7 @@ class RareEvents:
         sizes = lengths(deviations)
         is_event = sizes > settings.LEAST_EVENT * self.scale + 4 * ROUNDING * level
         n_repeats, n_events = self.n_repeats + len(sizes), self.n_events + is_event.sum()
-        n_above, size = self.n_above + np.sum(deviations[is_event, 0] > 0), self.size
+        n_above, size = self.n_above + sum(deviations[is_event, 0] > 0), self.size
         if (
             is_event.any()
         ):  # d has the direction of the largest event, and the size of a typical one.

@@ -59,7 +59,7 @@ class Round:
         self.is_drawn = (roles == "") & ~self.is_central  # from the ellipsoid
         self.is_check = PROBES in roles or START in roles
         self.is_flat = not np.ptp(self.values)
-        self.are_events = np.isin(self.values[~np.isnan(self.values)], (0, 1)).all()
+        self.are_events = set(self.values[~np.isnan(self.values)]) <= {0, 1}
 
     def values_at(self, x: Array) -> Array:
         return self.values[(self.points == x).all(axis=1)]

@@ -52,7 +52,7 @@ def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) 
     m = min(n, max(settings.LEAST_DISTINCT, 2 * p, n_terms(ellipsoid) // 8 * 2))  # are distinct
     radii = np.interp(rng.permutation(m) + rng.random(m), [0, m], settings.RADII)
     if ellipsoid.may_rotate:
-        z = np.hstack(np.linalg.qr(rng.standard_normal((m // p + 1, p, p))).Q).T[:m]
+        z = np.hstack([*np.linalg.qr(rng.standard_normal((m // p + 1, p, p))).Q]).T[:m]
     else:  # Among so many inputs, random directions are all but orthogonal.
         z = rng.standard_normal((m, p))
     moves = ellipsoid.moves(z * (radii / rms(z))[:, None])

@@ -23,23 +23,22 @@ from skbv.optimize.surrogate.samples import mean_and_stderr
 
 def decade_runs(problem: SearchProblem) -> Array:
     """Two runs of x0 and the points to try, which show the noise too; or none."""
-    domain, widths = problem.domain, problem.first_widths
-    x, box, n_most = domain.x, problem.around(domain.x), settings.LARGEST_ROUND * problem.budget
+    domain, widths, x = problem.domain, problem.first_widths, problem.domain.x
+    box = problem.around(x)
     starts_low = widths > settings.FORMAL_BOUNDS * problem.likely_scales
     spans = (domain.low > 0) & (domain.high >= 10**settings.DECADES_BELOW * domain.low)
     is_doubtful = (starts_low | spans) & (x != 0) & ~(domain.is_whole | problem.logged)
     if domain.x_scale is not None:
         is_doubtful &= np.isnan(domain.x_scale)
-    values = np.outer(x, 10.0 ** np.arange(-settings.DECADES_BELOW, settings.DECADES_ABOVE + 1))
-    sizes = np.abs(values.T)
-    is_tried = np.where(sizes < abs(x), spans, (abs(x) < sizes) & (sizes <= abs(x) + widths))
-    decade, column = np.nonzero(
-        is_tried & is_doubtful & (box.low < values.T) & (box.high > values.T)
-    )
+    values = np.outer(10.0 ** np.arange(-settings.DECADES_BELOW, settings.DECADES_ABOVE + 1), x)
+    is_tried = np.where(abs(values) < abs(x), spans, (values != x) & (abs(values - x) <= widths))
+    decade, column = np.nonzero(is_tried & is_doubtful & (box.low < values) & (values < box.high))
+    share = settings.DECADES_SHARE if starts_low.any() else settings.LARGEST_ROUND
+    is_dear = 2 * len(column) > share * problem.budget or problem.max_rounds < settings.MANY_ROUNDS
     # Under a stochastic constraint, the objective alone cannot say which value is best.
-    if problem.stochastic or 2 * len(column) > n_most or problem.max_rounds < settings.MANY_ROUNDS:
+    if is_dear or problem.stochastic or problem.has_earlier_runs:
         return np.empty((0, 1, len(x)))
-    points = np.where(column[:, None] == range(len(x)), values[column, decade, None], x)
+    points = np.where(column[:, None] == range(len(x)), values[decade], x)
     points = points[problem.feasible.allows(points)]
     return np.tile(np.vstack([x, points]), (2 * bool(len(points)), 1, 1))
 
@@ -49,10 +48,11 @@ def rescaled(problem: SearchProblem, state: State, round_: Round) -> State:
     x0, runs = problem.domain.x, round_.batches[0]
     values = runs.values - runs.values[:, :1] * problem.domain.crn
     means, spreads = np.fmin(values.mean(axis=0), np.inf), np.nan_to_num(np.ptp(values, axis=0))
+    # The difference of a point's two runs shows its noise, though it may be small by chance.
     errors = settings.CLEARLY / 2 * spreads.clip(np.median(spreads)) + round_.rounding
     points, x, widths = runs.points[0], x0.copy(), state.first_widths.copy()
     for i in np.flatnonzero((points != x0).any(axis=0)):
-        tried = np.flatnonzero((points[:, i] != x0[i]) | (points == x0).all(axis=1))
+        tried = np.append(0, np.flatnonzero(points[:, i] != x0[i]))  # The first is x0.
         best, sizes = tried[means[tried].argmin()], np.abs(points[tried, i])
         is_worse = means[tried] > means[best] + errors[tried]
         if is_worse[0]:

@@ -61,7 +61,7 @@ class Subproblem:
 
         # The objective and each row are scaled by their typical change within the ellipsoid.
         own, *others = (
-            sum(map(np.linalg.norm, (m.gradient, m.errors, m.hessian / len(box.x))))
+            lengths(m.gradient) + lengths(m.errors) + np.linalg.norm(m.hessian) / len(box.x)
             for m in self.models
         )
         known = self.ellipsoid.gradient(feasible.linearize(box.x, domain, self.ellipsoid.widths)[1])
@@ -212,8 +212,8 @@ class Subproblem:
         They are those that come closest to cancelling the cost's slope, with the proper signs.
         """
         matrix, box, step = dense(self.ellipsoid.matrix), self.box, settings.DIFFERENCE_STEP
-        (_, *excess), (slope, *normals) = self._linearized(end, matrix)
-        normals = np.vstack([*normals, matrix / self.ellipsoid.widths[:, None]])
+        (_, *excess), (slope, *of_rows) = self._linearized(end, matrix)
+        normals = np.vstack([*of_rows, matrix / self.ellipsoid.widths[:, None]])
         low = np.where(np.append(self.is_equality, end <= box.low), -np.inf, 0)
         high = np.where(np.append(np.greater(excess, -step), end >= box.high), np.inf, 0)
         # A stochastic constraint that had to be loosened has the elastic price.

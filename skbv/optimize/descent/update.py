@@ -28,7 +28,8 @@ def absorb_round(problem: SearchProblem, state: State, rounds: list[Round]) -> S
         region = trust_region.moved(problem, region, own.x, np.where(ratios > 0, ratios, 1))
     is_revisit = (own.x == state.last.x).all()
     paired = own.gains_over(problem.domain.x) if crn and own.is_check else np.empty(0)
-    oracle = before.after(rounds, state.incumbent.gain, paired, has_worked=is_revisit)
+    oracle = before.with_failures(own, state.incumbent.gain, has_worked=is_revisit)
+    oracle = oracle.with_noise(rounds, paired)
     if own.batches[0].role == DECADES and len(own.at_centre):
         return scales.rescaled(problem, replace(state, oracle=oracle), own)
 

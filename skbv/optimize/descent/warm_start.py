@@ -2,8 +2,8 @@
 
 The search goes to the best of those runs, and takes a few steps on their values alone. Meanwhile
 its ellipsoid adapts as usual, but stays wide enough to hold more runs than the surface has terms.
-The runs then join the fit of every round that leads to a step. They join no check, and no reported
-value, so runs of a simulator that has since changed can slow the search but cannot vouch for it.
+The runs then join the fit of every round that leads to a step. They join no check, so runs of a
+simulator that has since changed can slow the search, but cannot vouch for its result.
 """
 
 from __future__ import annotations
@@ -22,15 +22,15 @@ from skbv.optimize.descent.state import State, TrustRegion
 from skbv.optimize.descent.trust_region import first_region, moved
 from skbv.optimize.surrogate.contrasts import Contrasts
 from skbv.optimize.surrogate.polynomial import n_terms
+from skbv.optimize.surrogate.samples import middle
 from skbv.optimize.surrogate.surface import radii
 
 
 def warm_started(problem: SearchProblem, state: State, runs: Evaluations) -> State:
     """The state after the first round, which has measured x0, with its region at a better place."""
     own, *others = rounds = [Round([runs], one, problem.domain.x) for one in problem.statistics]
-    is_sound = own.values <= penalty_level(
-        own.values, np.nanmin(own.values), np.nanmedian(abs(own.values))
-    )
+    values = own.values
+    is_sound = values <= penalty_level(values, np.nanmin(values), middle(abs(values)))
     rows = tuple(
         Contrasts.of_runs(runs.points[is_sound], one.columns[is_sound, None], paired=False)
         for one in rounds
@@ -41,27 +41,25 @@ def warm_started(problem: SearchProblem, state: State, runs: Evaluations) -> Sta
     is_allowed &= ~(own.points[:, problem.domain.is_whole] % 1).any(axis=1)
     for constraint, one in zip(problem.stochastic, others):
         is_allowed &= constraint.excess(one.values) <= 0
-    x = (
-        own.points[is_allowed][own.values[is_allowed].argmin()]
-        if is_allowed.any()
-        else state.region.x
-    )
+    best = np.where(is_allowed, values, np.inf).argmin()
+    x = own.points[best] if is_allowed.any() else state.region.x
     region = first_region(problem, x, state.region.size, state.first_widths)
 
-    n_needed = min(int(settings.RUNS_PER_TERM * n_terms(region.ellipsoid)), len(rows[0]))
-    if n_needed > len(x) + 2:  # Fewer runs show no slope.
-        region = _holding(problem, region, rows[0], n_needed, least_factor=0)
-        for _ in range(settings.WARM_STEPS):
-            trial = replace(state, region=replace(region, most_radius=settings.NEAR))
-            near = [models.nearest(part, region) for part in rows]
-            responses, guide, _ = models.fit_responses(problem, trial, near, 0)
-            step = models.best_step(
-                problem, trial, guide, models.inequalities(problem, state, responses, 1)
-            )
-            shape = geometry.reshaped(step)
-            factor = geometry.widening(step, shape.radius(step.x - region.x), 0, has_events=False)
-            region = moved(problem, replace(region, ellipsoid=shape), step.x, factor)
-            region = _holding(problem, region, rows[0], n_needed, least_factor=1)
+    n_held = min(int(settings.RUNS_PER_TERM * n_terms(region.ellipsoid)), len(rows[0]))
+    if n_held > len(x) + 2:  # Fewer runs show no slope.
+        region = _holding(problem, region, rows[0], n_held, least_factor=0)
+    for _ in range(settings.WARM_STEPS):
+        near = [models.nearest(part, region) for part in rows]
+        if len(near[0]) <= len(x) + 2:
+            break
+        trial = replace(state, region=replace(region, most_radius=settings.NEAR))
+        responses, guide, _ = models.fit_responses(problem, trial, near, 0)
+        stochastic = models.inequalities(problem, trial, responses, 1)
+        step = models.best_step(problem, trial, guide, stochastic)
+        shape = geometry.reshaped(step)
+        factor = geometry.widening(step, shape.radius(step.x - region.x), 0, has_events=False)
+        region = moved(problem, replace(region, ellipsoid=shape), step.x, factor)
+        region = _holding(problem, region, rows[0], n_held, least_factor=1)
     # A place that proves worse than x0 is left again, unless constraints may call for it.
     ceilings = () if problem.stochastic else state.region.ceilings
     return replace(state, region=replace(region, ceilings=ceilings))

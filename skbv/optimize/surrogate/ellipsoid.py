@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -28,7 +29,7 @@ class Ellipsoid:
 
     @classmethod
     def along_axes(cls, widths: Array, *, may_rotate: bool) -> Ellipsoid:
-        form = np.diag if may_rotate else np.asarray
+        form: Any = np.diag if may_rotate else np.asarray
         return cls(form(widths), form(1 / widths), pinned=np.zeros_like(widths, bool))
 
     @property
@@ -47,7 +48,7 @@ class Ellipsoid:
         """The z of these moves."""
         return times(moves, self.inverse.T)
 
-    def radius(self, moves: Array) -> Array:
+    def radius(self, moves: Array) -> Any:
         return rms(self.units(moves))
 
     def slopes(self, gradient: Array) -> Array:
@@ -146,11 +147,11 @@ def null_space(rows: Array) -> Array:
     return np.linalg.svd(rows / lengths(rows)[:, None]).Vh[len(rows) :].T
 
 
-def lengths(rows: Array) -> Array:
+def lengths(rows: Array) -> Any:
     """The Euclidean norm along the last axis, which no choice of units makes overflow."""
     return np.hypot.reduce(rows, axis=-1, initial=0)
 
 
-def rms(rows: Array) -> Array:
+def rms(rows: Array) -> Any:
     """The root mean square along the last axis."""
     return np.sqrt(np.einsum("...k,...k", rows, rows) / rows.shape[-1])

@@ -135,7 +135,7 @@ class Response:
             growth += share * (settings.MISFIT_GROWTH - growth)
         if not self.is_curved:
             # The rise may fall short of the squared radius: by 1 power for a cone, 2 for a well.
-            opposed = -np.vdot(surface.coefficients(QUARTIC), surface.coefficients(RADIAL))
+            opposed = -(surface.coefficients(QUARTIC) * surface.coefficients(RADIAL)).item()
             growth += np.clip(2 * opposed / (radial**2 + 4 * surface.stderrs(RADIAL)[0] ** 2), 0, 2)
         return bias, min(growth, settings.MISFIT_GROWTH)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Quadratic:
     def weighted_sum(parts: Sequence[Quadratic], weights: Array) -> Quadratic:
         """The sum in the first part's unit, with the parts' errors taken as independent."""
 
-        def total(name: str, factors: Array, power: int = 1) -> Array:
+        def total(name: str, factors: Array, power: int = 1) -> Any:
             return np.tensordot(factors, [getattr(part, name) ** power for part in parts], 1)
 
         squares = weights**2

@@ -1,5 +1,7 @@
 """Means, scales and confidence limits of samples that may hold outliers or failures (NaN)."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -8,7 +10,7 @@ from skbv.optimize import settings
 from skbv.stats.moments import moments_of
 
 
-def middle(values: Array) -> Array:
+def middle(values: Array) -> Any:
     """The upper median along the first axis, which is one of the values."""
     return np.sort(values, axis=0)[len(values) // 2]
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import orth
@@ -101,7 +102,8 @@ class FunctionOfMeans:
         level, unit = surface.level, surface.unit
         step = settings.DIFFERENCE_STEP * max(unit, 1)
         (value,), (gradient,) = linearize(lambda m: self.values(m)[:, None], level, step)
-        basis, hessian = orth(surface.coefficients(LINEAR).T).T, np.empty((0, 0))
+        basis = orth(surface.coefficients(LINEAR).T).T
+        hessian: Any = np.empty((0, 0))
         if len(basis):
             step /= settings.DIFFERENCE_STEP**0.5
             hessian = sum(

@@ -196,7 +196,7 @@ class SurfaceFitter:
             self._unit,
             noise=at_centre**0.5,
             scatter=(at_centre + middle(model.misfit[self._sloping])) ** 0.5,
-            has_least_noise=self._least_noise.any(),
+            has_least_noise=any(self._least_noise),
             misfit_sizes=model.misfit_sizes,
             growth=model.growth[self._sloping].mean(),
             level_errors=level_errors,
@@ -221,7 +221,7 @@ class SurfaceFitter:
             (presence * (share * rms(means)) ** 2, presence * share),
             (within, kept.sum(axis=1) - presence),
             self._least_misfit,
-            np.mean(self._least_noise**2),
+            rms(self._least_noise) ** 2,
         )
 
     def _correlated(self, scores: Array, noise: float) -> Array:
