@@ -1,4 +1,9 @@
-"""The variance of a simulation's output that is due to its uncertain inputs."""
+"""The variance of a simulation's output that is due to its uncertain inputs.
+
+With the gradient g, its covariance C and the inputs' covariance Λ::
+
+    value = g' Λ g - trace(Λ C)        Var(value) = 4 g' Λ C Λ g + 2 trace((Λ C)**2)
+"""
 
 from __future__ import annotations
 
@@ -86,18 +91,18 @@ def input_uncertainty(result: Estimate, covariance: Any) -> InputUncertainty:
 
 def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
     gradient, noise = answer.value, answer.covariance
-    pull = gradient @ matrix
-    parts = gradient * pull - (noise * matrix).sum(axis=2)
+    weighted = gradient @ matrix
+    parts = gradient * weighted - (noise * matrix).sum(axis=2)
     unknown_bias = (answer.total_stderr**2 - np.einsum("kii->ki", noise)).clip(0)
 
     def variance(covariance: Array) -> Array:
         # The second-order term keeps the interval from vanishing where the gradient does.
         spread = matrix @ covariance
-        first_order = 4 * np.einsum("ki,kij,kj->k", pull, covariance, pull)
+        first_order = 4 * np.einsum("ki,kij,kj->k", weighted, covariance, weighted)
         return (first_order + 2 * np.einsum("kij,kji->k", spread, spread))[:, None]
 
     total = variance(noise + unknown_bias[:, :, None] * np.eye(len(matrix)))
-    bias = (2 * pull - answer.bias @ matrix) * answer.bias
+    bias = (2 * weighted - answer.bias @ matrix) * answer.bias
     propagated = replace(
         answer,
         value=parts.sum(axis=1, keepdims=True),
@@ -153,7 +158,7 @@ def _read_covariance(covariance: Any, layout: Layout, p: int) -> Array:
             f"covariance must be a finite {p}×{p} matrix, or {p} variances; got shape "
             f"{np.shape(covariance)} with {np.count_nonzero(~np.isfinite(matrix))} NaN or inf."
         )
-    # Judge the correlations, so that inputs in small units are held to the same standard.
+    # The correlations are judged, so that inputs in small units are held to the same standard.
     scale = np.sqrt(np.abs(np.diag(matrix)))
     correlation = matrix / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
     if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):

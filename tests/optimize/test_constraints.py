@@ -96,6 +96,7 @@ def test_keep_feasible_keeps_every_run_inside():
     assert np.sum(np.square(oracle.points), axis=1).max() <= 2 + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most"),
     [
@@ -108,7 +109,7 @@ def test_keep_feasible_keeps_every_run_inside():
         ("a limit that does not bind", 1e-3),
     ],
 )
-@pytest.mark.parametrize("crn", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("crn", [False, True])
 def test_decisions(name, most, crn):
     decision = DECISIONS[name]
     result = decision.solve(0, crn)
@@ -127,6 +128,14 @@ def test_success_means_that_a_simulated_constraint_holds():
     errors = (rows.value - [1 / result.x[0] for result in results]) / rows.stderr
     assert abs(errors.mean()) < Z / 30**0.5
     assert rows.price.median() == pytest.approx(np.median(x) ** 2, rel=0.4)
+
+
+def test_a_simulated_constraint_is_met_with_a_margin():
+    result = minimize(desk, **SHORT_WAIT, budget=1000)
+    (wait,) = result.constraints.itertuples()
+    assert 4 < result.x[0] < 5.5
+    assert abs(wait.value - 1 / result.x[0]) < Z * wait.stderr < 0.06
+    assert result.success == wait.holds
 
 
 def test_a_limit_that_cannot_be_met_is_named():

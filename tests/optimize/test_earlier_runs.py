@@ -38,6 +38,7 @@ def test_they_leave_less_of_the_gap_and_cost_nothing():
     assert with_runs < without / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crn", [False, True])
 def test_runs_of_another_simulator_vouch_for_nothing(crn):
     stale = table(mean=lambda x: bowl(x - 2) - 50)
@@ -61,6 +62,7 @@ def test_a_file_with_failures_and_runs_outside_the_bounds(tmp_path):
     np.testing.assert_allclose(result.x, skbv.minimize(seeded, START, runs=clean, **CALL).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

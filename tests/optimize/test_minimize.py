@@ -22,7 +22,9 @@ def minimize(fun=None, x0=(0, 0, 0), **params):
     return skbv.minimize(fun or noisy(bowl), x0, **{"budget": 3000, "random_state": 0} | params)
 
 
-@pytest.mark.parametrize("bounds", [None, (-5, 5), (-1e6, 1e6)])
+@pytest.mark.parametrize(
+    "bounds", [None, *(pytest.param((-b, b), marks=pytest.mark.slow) for b in (5, 1e6))]
+)
 def test_the_result(bounds):
     oracle, x0 = Recording(noisy(bowl)), np.zeros(3)
     result = minimize(oracle, x0, bounds=bounds)
@@ -87,6 +89,7 @@ def test_coordinates_in_unlike_units():
     assert bowl(result.x / units) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_step_outside_the_domain_is_taken_back(seed):
     oracle = noisy(lambda x: np.sum(x - np.log(x)) if x.min() > 0 else np.nan)
@@ -137,6 +140,7 @@ def test_a_failure_or_interrupt_leaves_the_best_point(error, raised, bounds):
     assert len(result.history) > 3
 
 
+@pytest.mark.slow
 def test_success_is_truthful():
     assert not minimize(noisy(np.sum), budget=500).success
     assert "unbounded" in minimize(np.sum, [0.0], budget=20_000).message
@@ -267,6 +271,7 @@ def test_max_rounds_spends_the_budget_in_that_many():
     assert bowl(result.x) < 0.01
 
 
+@pytest.mark.slow
 def test_max_step_keeps_every_evaluation_near_an_earlier_one():
     oracle = Recording(noisy(bowl, 0.01))
     result, points = minimize(oracle, max_step=0.3, budget=800), np.array(oracle.points)
@@ -276,6 +281,7 @@ def test_max_step_keeps_every_evaluation_near_an_earlier_one():
     assert bowl(result.x) < 0.01
 
 
+@pytest.mark.slow
 def test_a_call_overrides_its_template():
     template = AdaptiveFD(None, crn=True)
     assert minimize(estimator=template, budget=1000).message.startswith("Converged")

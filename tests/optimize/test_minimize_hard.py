@@ -106,6 +106,7 @@ def test_a_rare_cost_whose_chance_depends_on_the_point():
     assert minimize(cost, 5.0, 6000, bounds=(-2, 6)).x == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.slow
 @seeds
 @pytest.mark.parametrize(
     "outlier", [lambda rng: 100 * rng.standard_cauchy(), lambda rng: 300.0], ids=["both ways", "up"]
@@ -117,12 +118,14 @@ def test_outliers_that_are_alike_everywhere_do_not_blur_the_minimum(outlier, see
     assert bowl(minimize(cost, [3, -2], 1000, seed, bounds=(-5, 5)).x) < 1e-3
 
 
+@pytest.mark.slow
 @seeds
 def test_noise_in_proportion_to_the_value(seed):
     result = minimize(lambda x, rng: 7 + bowl(x) * rng.lognormal(), [3, -2], 1500, seed)
     assert bowl(result.x) < 1e-6
 
 
+@pytest.mark.slow
 def test_common_random_numbers_with_jumps():
     def cost(x, rng):
         return 0.1 * x @ x + np.sum(rng.standard_normal(2) < 1 - x)
@@ -131,6 +134,7 @@ def test_common_random_numbers_with_jumps():
     np.testing.assert_allclose(minimize(cost, [-1, 4], 2000, crn=True).x, best, atol=0.3)
 
 
+@pytest.mark.slow
 @seeds
 def test_angles_stay_within_their_period(seed):
     rng = np.random.default_rng(seed)
@@ -140,6 +144,7 @@ def test_angles_stay_within_their_period(seed):
     np.testing.assert_allclose(result.x, best, atol=0.3)
 
 
+@pytest.mark.slow
 def test_an_input_with_no_effect_does_not_disturb_the_others():
     result = minimize(noisy(lambda x: (x[0] - 1) ** 2), [3, 2], 1000)
     assert result.x[0] == pytest.approx(1, abs=0.05)
@@ -170,6 +175,7 @@ def test_a_constant_is_no_success():
     assert "same value" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-150, 1e150])
 def test_the_unit_of_the_values_does_not_matter(unit):
     result = minimize(lambda x, rng: unit * noisy(bowl, 0.01)(x, rng), [3, 2], 300)

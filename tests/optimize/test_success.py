@@ -78,7 +78,9 @@ def test_a_cap_that_is_marked_by_a_penalty(seed):
     assert gap < 0.1 * result.gain or not result.success
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))]
+)
 def test_inputs_that_span_decades_without_log_scale(seed):
     def mean(x):
         return np.sum(np.tanh(np.log10(x / [50, 0.002]) ** 2 / 4))
@@ -140,6 +142,7 @@ def through_scipy(constraints=(), **options):
     )
 
 
+@pytest.mark.slow
 def test_scipys_tolerances():
     assert through_scipy(fatol=1e-3, catol=1e-6).nfev == through_scipy(tol=1e-3).nfev < 1000
     coarse, fine = (through_scipy(fatol=1, xatol=xatol) for xatol in (0.1, 0.001))

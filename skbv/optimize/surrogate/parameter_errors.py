@@ -37,7 +37,7 @@ class Regression:
     residual_stderr: Array
     jacobian: Array
     misfit: float  # the least sum of squares, less what the simulation's noise adds to it
-    misfit_variance: float  # from that noise
+    misfit_variance: float  # what that noise adds to its variance
     # Both covariances leave out the directions that the data say nothing of.
     data_covariance: Array  # for data with errors of size 1
     simulation_covariance: Array
@@ -69,20 +69,21 @@ class Regression:
         z = ellipsoid.units(move)
         simulation = level_variance * pulls @ pulls.T + of_slopes + np.outer(z, z)
         least = level + z @ slopes
-        of_misfit = 4 * np.sum((surface.level_errors @ least) ** 2) * level_variance
-        of_misfit += 2 * (k * level_variance) ** 2 / dof
-        of_noise = level_variance * (k - is_seen.sum())
+        # If the model is right, the residuals are the data's errors plus the simulation's noise.
+        # The variance of their sum of squares then has a cross term, and one of the noise alone.
+        of_noise = unit**2 * level_variance * (k - is_seen.sum())
+        of_misfit = 4 * of_noise + 2 * (unit**2 * k * level_variance) ** 2 / dof
         return cls(
             surface.level,
             unit * np.sqrt(level_variance * np.sum(surface.level_errors**2, axis=0)),
             unit * ellipsoid.slopes(slopes.T),
-            unit**2 * float(min(level @ level, least @ least) - of_noise),
-            unit**4 * float(of_misfit),
+            unit**2 * min(level @ level, least @ least) - of_noise,
+            of_misfit,
             ellipsoid.moves(ellipsoid.moves(inverse).T) / unit**2,
             ellipsoid.moves(ellipsoid.moves(simulation).T),
             ellipsoid.moves(directions[:, ~is_seen].T).T,
             ellipsoid.moves((seen / sizes[is_seen]).T).T,
-            unit**2 * of_noise,
+            of_noise,
         )
 
     def mapped(self, tangents: Array, inverse: Array) -> Regression:
