@@ -32,18 +32,13 @@ class Averages:
 
     def by_row(self, response: Response, rows: Array, progress: bool | str = False) -> Array:
         """``(m, n_contrasts, n_cells, k)``."""
-        effects, stop = np.empty(0), 0
+        blocks = []
         with progress_bar(progress, len(rows) * len(self.cells), " rows") as bar:
-            for cell, at in enumerate(self.cells):
+            for at in self.cells:
                 for block in effects_by_row(response, self.table, self.contrasts, rows, at):
-                    if not effects.size:
-                        effects = np.empty(
-                            (len(rows), block.shape[1], len(self.cells), block.shape[2])
-                        )
-                    start = stop % len(rows)
-                    effects[start : (stop := start + len(block)), :, cell] = block
+                    blocks.append(block)
                     bar.update(len(block))
-        return effects
+        return np.stack(np.split(np.concatenate(blocks), len(self.cells)), axis=2)
 
     def of(self, effects: Array, rows: Array, counts: Any = 1) -> Array:
         """``(n_contrasts, n_cells, n_groups, k)``, from the effects at rows drawn so many times."""
@@ -53,6 +48,8 @@ class Averages:
 
 @dataclass(frozen=True)
 class Bootstrap:
+    """The standard deviation of the `averages` over the refits is their standard error."""
+
     averages: Averages
     response: Response
     y: Array
@@ -101,11 +98,12 @@ class Bootstrap:
             effects = replace(self.averages, contrasts=contrasts).by_row(response, rows)
         except Exception as error:
             return error
-        return np.where(
-            is_drawn[:, None, None, None], self.averages.of(effects, rows, counts[rows]), np.nan
-        )
+        averages = self.averages.of(effects, rows, counts[rows])
+        averages[~is_drawn] = np.nan
+        return averages
 
     def _fit(self, rows: Array, rng: np.random.Generator) -> Response:
+        """A model that has no seed of its own gets one, so that the refits can be reproduced."""
         model = clone(self.response.model)
         for name, value in model.get_params().items():
             if name.endswith("random_state") and value is None:
@@ -136,8 +134,5 @@ def _weight_name(model: Any) -> str:
         return "sample_weight"
     if isinstance(model, Pipeline):
         return f"{model.steps[-1][0]}__{_weight_name(model[-1])}"
-    return (
-        _weight_name(model.estimator)
-        if hasattr(model, "cv") and hasattr(model, "estimator")
-        else "sample_weight"
-    )
+    is_search = hasattr(model, "cv") and hasattr(model, "estimator")
+    return _weight_name(model.estimator) if is_search else "sample_weight"

@@ -44,7 +44,7 @@ def choose_contrasts(
 ) -> dict[Any, Contrast]:
     """Columns that cannot have a contrast, such as those that never vary, are left out."""
     found: dict[Any, Contrast | None] = {}
-    numbers = {}
+    numbers: dict[Any, Any] = {}
     for label in labels:
         column, kind = table.columns[label], table.kinds[label]
         if kind is None:
@@ -75,7 +75,7 @@ def _try(
         size = max(step * np.nanstd(trend.numbers), _LEAST_STEP * max(-low, high))
         slopes[label] = Slope(trend.numbers, size, (low, high), is_central=step > _NARROW)
         places = np.linspace(0, len(trend.levels) - 1, _SAMPLE + 1)
-        first, last = trend.levels[np.int_([np.floor(places[:-1]), np.ceil(places[1:])])]
+        first, last = trend.levels[np.array([places[:-1], np.ceil(places[1:])], int)]
         inside = first + nodes[:, None] * (last - first)
         ends[label] = np.vstack([first, last, inside - size, inside + size]).clip(low, high)
     try:
@@ -96,7 +96,7 @@ def _try(
         integral = np.tensordot(weights, quotients, 1) * (x[1] - x[0])
         if not change.any():  # The model may use the column at other rows, or after a refit.
             found[label] = replace(trends[label], names=Slope.names)
-        elif np.abs(integral - change).sum() <= _TOLERANCE * np.abs(change).sum():
+        elif np.nansum(abs(integral - change)) <= _TOLERANCE * np.nansum(abs(change)):
             found[label] = slopes[label]
         elif (f[2:] == f[2]).all() and (f[:2] != f[2]).all(axis=0).any():
             # An encoder that ignores unknown values gives them all a response of their own.

@@ -175,6 +175,8 @@ def read_one(output: Any) -> tuple[Array, Outputs]:
 
 def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
     """The ``(m, k)`` values of one vectorized call."""
+    if type(output) is np.ndarray and output.dtype == float and output.shape == (m,):
+        return output[:, None].copy(), NUMBER  # The commonest case is kept short, for `jac`.
     values, axes = _read(output, 1)
     if not values.size or values.ndim == len(axes) or len(values) != m:
         raise OracleOutputError(

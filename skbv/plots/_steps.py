@@ -133,7 +133,7 @@ def _make_room(ax: Axes) -> None:
     ends = np.log10([ax.get_xlim(), ax.get_ylim()])
     ends += np.maximum(2 - np.diff(ends), 0) * [-0.5, 0.5]
     ends[1, 1] += _LEGEND_SHARE * np.ptp(ends[1])
-    ax.axis((10**ends).ravel())
+    ax.set(xlim=10 ** ends[0], ylim=10 ** ends[1])
 
 
 def _evidence(result: Estimate, entry: Any, level: float) -> tuple[pd.Series, pd.DataFrame]:

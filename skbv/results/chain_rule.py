@@ -83,9 +83,7 @@ def compose(answer: Inference, function: Function, refit: Refit | None = None) -
     bias_stderr = np.where(is_own, remainder(total, total_noise), bias_stderr)
 
     # The errors of the means: what they do to the slopes, and to the statistics themselves.
-    from_means, past_kinks, unstable = MeanErrors(answer, g, jacobian, used.any(axis=0)).errors(
-        total
-    )
+    from_means, past_kinks, unstable = MeanErrors(answer, g, jacobian, used).errors(total)
     add = np.hypot if answer.level_is_apart else np.add
     errors = answer.level_stderr[:, None]
     of_means = None if answer.level_correlation is None else answer.level_correlation[None]

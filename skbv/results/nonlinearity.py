@@ -70,10 +70,11 @@ class Derivatives:
 
 
 class MeanErrors:
-    """Sorts the statistics into the three cases. Means that are not `used` are left at rest."""
+    """Sorts the statistics into the three cases. Means that none has `used` are left at rest."""
 
     def __init__(self, answer: Inference, g: Derivatives, jacobian: Array, used: Array) -> None:
-        self._answer, self._g, self._jacobian, self._used = answer, g, jacobian, used
+        self._answer, self._g, self._jacobian = answer, g, jacobian
+        self._used = used.any(axis=0)
         self._stderr = np.nan_to_num(answer.level_stderr, posinf=0)
         self._slopes = np.nan_to_num(answer.value)
         self._centre = g.along(self._slopes)
