@@ -61,7 +61,7 @@ def read_sizes(name: str, value: Any, points: Points, default: float | None = No
     sizes = _numbers(name, value, points, np.nan)
     if sizes is not None and not isinstance(value, bool):
         sizes[points.holds("boolean")] = 1  # It has no other step.
-        is_left_out = np.isnan(sizes) & (default is not None)
+        is_left_out = np.isnan(sizes) & (default is not None and not isinstance(value, Real))
         if ((sizes > 0) & (sizes < np.inf) | is_left_out).all():
             return np.where(is_left_out, default or 0, sizes)
     raise _bad(name, value, points, "a finite number above 0")
