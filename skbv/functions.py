@@ -97,11 +97,15 @@ def gradient(oracle: Oracle | None, x: Any, *, runs: Any = None, **params: Any) 
         points = read_points(
             x, inputs=params.get("inputs"), one_point=params.get("one_point", False)
         )
+        objective = params.pop("objective", None) if oracle is None else None
+        if not (objective is None or callable(objective)):
+            reading["columns"] = objective
         if oracle is None and (idle := params.keys() - _WITHOUT_ORACLE):
             raise TypeError(f"gradient() has no use for {sorted(idle)} without an oracle.")
         table = read_runs(runs, points.names, **reading)
         if oracle is None:
-            return gradient_from_runs(table, points)
+            result = gradient_from_runs(table, points)
+            return result.compose(objective) if callable(objective) else result
         if params.get("x_scale") is None:
             params["x_scale"] = scales_from_runs(table, points) or None
     return _estimate("gradient", oracle, x, params)

@@ -35,6 +35,7 @@ _MOST_PARTS = 200  # A larger dict is data, and not settings.
 _LARGEST_PRIVATE = 2**20  # bytes; a larger private variable is taken for a process's own cache
 _LIBRARY = sysconfig.get_path("stdlib") + os.sep
 
+_set_by_oracle: set[Address] = set()  # in the caller: flags that say what a process has set up
 _as_imported: dict[str, Checksums] = {}  # in a worker: each module when it was first seen
 
 
@@ -167,17 +168,22 @@ class Variables:
 
     def changes(self, held: Checksums, kept: set[Address]) -> tuple[Pickles, list[Address]]:
         """What to send to a worker, except what it `kept`, and what it needs but cannot be sent."""
-        unlike = [address for address in self.unlike(held) if address not in kept]
+        unlike = [at for at in self.unlike(held) if at not in kept and at not in _set_by_oracle]
         stuck = [address for address in unlike if self.checksums[address] is None]
         # Where the caller has opened a connection or loaded a large model, the module's flags and
         # private names say so, and would be untrue of the worker.
         set_up, pickles = {address[0] for address in stuck}, {}
         for address in unlike:
-            value = self.values[address]
-            is_flag = _is_private(address) or isinstance(value, bool)
-            if address not in stuck and not (is_flag and address[0] in set_up):
-                pickles[address] = cloudpickle.dumps(value)
+            if address not in stuck and not (self._is_flag(address) and address[0] in set_up):
+                pickles[address] = cloudpickle.dumps(self.values[address])
         return pickles, [at for at in stuck if held.get(at) not in _BLANKS and not _is_private(at)]
+
+    def note_replay(self) -> None:
+        """A flag that the oracle has just set here must not tell a worker that it is set up too."""
+        _set_by_oracle.update(filter(self._is_flag, self.unlike(Variables(self.modules).checksums)))
+
+    def _is_flag(self, address: Address) -> bool:
+        return _is_private(address) or isinstance(self.values[address], bool)
 
     def settings_unlike(self, as_imported: Checksums, now: Checksums) -> list[Address]:
         """The code and plain public variables that a cluster's worker has never had as they are."""

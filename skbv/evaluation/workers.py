@@ -152,6 +152,7 @@ class _Elsewhere(Workers):
             thread.daemon = True
             thread.start()
             thread.join(self._timeout)
+            self._sender.variables.note_replay()
             return values_of(replayed[-1]) if len(replayed) > n_before else None
 
         def repeats() -> Iterator[Replay]:

@@ -26,7 +26,7 @@ from skbv._typing import Array
 from skbv.optimize.surrogate.ridge import Design, Posterior
 
 _MOST_TERMS = 500  # This is besides the linear ones. A pass takes time in proportion to their cube.
-_ROUNDS, _PASSES = 4, 10  # The set of terms grows so often, and each is fitted in so many passes.
+_ROUNDS, _PASSES = 4, 10  # The terms grow in so many rounds, or more with few inputs.
 _PARENTS, _HEREDITY = 150, 0.1  # So many terms are raised, and a degree keeps this share.
 # The prior of log v, with y of variance 1: its mean and standard deviation for a linear term, for
 # each further degree, and for each further input in a term.
@@ -35,6 +35,7 @@ _PRIOR_MEANS, _PRIOR_SDS = (-1.0, -4.0, -1.5), (3.0, 1.5, 2.0)
 _KIND_SD, _INPUT_SD, _DEGREE_SD, _TERM_SD = 0.7, 2.0, 0.7, 0.7
 _LOG_ODDS_AGAINST = 3.0  # A kind of term starts at about 1 in 20.
 _CAUTION = 3.0  # The second fit multiplies the prior variances by this.
+_ALIASED = 0.15  # A cubic that cannot show may be this share of a slope, as a sine's is to ±1.
 _FLAT, _LEAST_NOISE = 1e4, 1e-13  # These variances stand for no prior, and for no noise.
 
 Term = tuple[int, ...]  # Each input appears as often as its degree, so (0, 2, 2) is x0 x2².
@@ -63,9 +64,10 @@ class Expansion:
         self._middle = points.min(axis=0) + self._half_widths
         self._mean, self._unit = values.mean(), values.std()
         z, y = (points - self._middle) / self._half_widths, (values - self._mean) / self._unit
+        self._has_few_levels = np.array([False, *(len(np.unique(one)) < 4 for one in points.T)])
         self._noise = 0.1  # a first guess at its variance
         sizes: dict[Term, float] = {(i,): 1 / p for i in range(p)}
-        for _ in range(_ROUNDS):
+        for _ in range(max(_ROUNDS, 2 * _ROUNDS - p)):
             terms = _grown(sizes, p, min(_MOST_TERMS, n))
             self._powers = np.array(
                 [np.bincount(np.array(term, int), minlength=p) for term in terms]
@@ -121,7 +123,9 @@ class Expansion:
         moved[1:] = (moved[1:] + moved[1:].mean()) / 2
         expected = 3 * (curved / (plane @ plane + curved)) ** 2 * (plane @ plane) / (len(rows) - 1)
         hidden = self._noise / (self._noise + high @ high + np.array([0, curved]))
-        return hidden[0] ** 2 * moved + hidden[1] ** 2 * expected
+        # With fewer than four levels of an input, its cubic term cannot show at all.
+        aliased = self._has_few_levels * _ALIASED**2 * (rows @ coefficients) ** 2
+        return hidden[0] ** 2 * moved + hidden[1] ** 2 * expected + aliased
 
     def _basis(self, z: Array) -> Array:
         """``(n, terms)`` for ``(n, p)`` points.

@@ -1,8 +1,8 @@
 """The gradient at points among scattered runs.
 
 A surface is fitted to all the runs, and again to those in ever smaller boxes around the point,
-while these hold enough. A wider box counts only while it agrees with every narrower one (Lepski's
-rule), and of those that count, each slope is taken from the one that knows it best.
+while these hold enough. A wider box's error grows by whatever the narrower ones show to be wrong
+with it, and each slope is then taken from the box that knows it best.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from skbv._typing import Array
 from skbv._warn import warn
@@ -26,7 +26,8 @@ from skbv.study.jobs import one_thread
 from skbv.study.tables.runs import Runs
 
 MOST_INPUTS, MOST_RUNS = 200, 50_000  # The terms of all the runs then fit in 1 GB.
-_AGREEMENT = 2.5  # Two boxes agree within so many standard errors of their difference.
+_CLEARLY = 0.975  # the quantile at which boxes are compared
+_TILT = 2.0  # Misfit may tilt a surface by this many times its size, over half the box.
 _MOST_INFLATION = 1000  # If collinearity multiplies a slope's variance by more, it is unknown.
 
 
@@ -114,12 +115,19 @@ class _Surfaces:
         assert self._whole
         readings = [self._whole.read(x), *self._in_boxes(x)]
         stacked = Reading(*map(np.array, zip(*map(astuple, readings))))
-        centre, error = stacked.centre, stacked.error
-        clashes = abs(centre[:, None] - centre) > _AGREEMENT * np.hypot(error[:, None], error)
-        # Each box is wider than those after it, and one that fails takes all wider ones with it.
-        fails = (clashes & np.tri(len(error), dtype=bool).T[..., None]).any(axis=1)
-        is_out = np.logical_or.accumulate(fails[::-1])[::-1]
-        best = np.where(is_out, np.inf, error).argmin(axis=0)
+        centre, error, noise = stacked.centre, stacked.error, stacked.noise
+        # Scatter that shrinks with the box is misfit, which tilts a surface however many runs there
+        # are. The last box is taken to have as large a share of it as the one before.
+        chance = special.fdtri(stacked.dof[:-1], stacked.dof[1:], _CLEARLY)
+        shares = (1 - chance * (noise[1:] / noise[:-1]) ** 2).clip(0)
+        shares = np.vstack([shares, shares[-1:]]) if len(shares) else 0
+        misfit = shares * (_TILT * noise / stacked.half_width) ** 2
+        # A box is also biased by as much as it differs from a later one, beyond that one's error.
+        factors = special.stdtrit(stacked.dof, _CLEARLY) / special.ndtri(_CLEARLY)
+        excess = (centre[:, None] - centre) ** 2 - factors**2 * (error**2 + misfit)
+        bias = np.where(np.tri(len(error), k=-1).T[..., None], excess, 0).max(axis=1)
+        stacked = replace(stacked, error=np.sqrt(error**2 + misfit + bias))
+        best = (factors * stacked.error).argmin(axis=0)
         return Reading(*(part[best, np.arange(len(best))] for part in astuple(stacked)))
 
     def _in_boxes(self, x: Array) -> Iterator[Reading]:
@@ -129,7 +137,7 @@ class _Surfaces:
         while True:
             inside = distances <= min(distances[inside].max() / 2, np.median(distances[inside]))
             points, values = self._points[inside], self.values[inside]
-            if len(values) < 8 * len(x) + 8 or not (
+            if len(values) < 4 * len(x) + 8 or not (
                 np.ptp(points, axis=0).all() and np.ptp(values)
             ):
                 return

@@ -130,6 +130,23 @@ def test_a_worker_keeps_what_is_its_own(module, tmp_path):
     assert len(loads) == len(set(loads)) <= 3
 
 
+@pytest.mark.slow
+def test_a_flag_that_the_replay_sets_does_not_reach_a_new_worker(module):
+    helper = module("""
+        import sys
+
+        READY = False
+
+        def f(x, rng):
+            global READY
+            if not READY:
+                READY, sys.stands_for_a_c_library = True, 2
+            return x * sys.stands_for_a_c_library
+    """)
+    assert [slope(helper.f), slope(helper.f, n_jobs=2)] == [2, 2]
+    del sys.stands_for_a_c_library
+
+
 def test_the_environment_follows_the_caller(monkeypatch):
     def oracle(x):
         return x * float(os.environ.get("SKBV_TEST_RATE", 1))

@@ -130,6 +130,14 @@ def test_runs_that_show_no_slope_are_refused_with_the_cause(x, table, message):
         skbv.gradient(None, x, runs=table)
 
 
+def test_an_objective_is_one_output_or_a_function_of_their_means():
+    table = hypercube().assign(time=hypercube(1, function=lambda t: 2.0)["cost"])
+    assert_close(skbv.gradient(None, X, runs=table, objective="cost"), TRUTH)
+    ratio = skbv.gradient(None, X, runs=table, objective=lambda m: m["cost"] / m["time"])
+    assert_close(ratio, np.divide(TRUTH, 2))
+    assert (ratio.total_stderr < 0.1).all()
+
+
 def test_only_the_rows_outside_the_runs_are_unknown():
     with pytest.warns(FitWarning, match="a=4 is outside.* 1 rows"):
         result = skbv.gradient(None, pd.DataFrame([X, X | {"a": 4}]), runs=hypercube())
