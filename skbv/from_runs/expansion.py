@@ -34,7 +34,7 @@ _PRIOR_MEANS, _PRIOR_SDS = (-1.0, -4.0, -1.5), (3.0, 1.5, 2.0)
 # The standard deviations by which a kind, an input, an input's degree and one term may depart.
 _KIND_SD, _INPUT_SD, _DEGREE_SD, _TERM_SD = 0.7, 2.0, 0.7, 0.7
 _LOG_ODDS_AGAINST = 3.0  # A kind of term starts at about 1 in 20.
-_CAUTION = 3.0  # The second fit multiplies the prior variances by this.
+_CAUTION = 1.8  # The second fit multiplies a prior variance by this for each further degree.
 _ALIASED = 0.15  # A cubic that cannot show may be this share of a slope, as a sine's is to ±1.
 _FLAT, _LEAST_NOISE = 1e4, 1e-13  # These variances stand for no prior, and for no noise.
 
@@ -88,7 +88,9 @@ class Expansion:
         inclusion = special.expit(np.maximum(evidence, from_here_up) - _LOG_ODDS_AGAINST)
         is_linear = degrees == 1
         self._fit = self._regress(priors * np.where(is_linear, 1, inclusion))
-        self._cautious = self._regress(np.where(is_linear, _FLAT, _CAUTION * priors))
+        self._cautious = self._regress(
+            np.where(is_linear, _FLAT, _CAUTION ** (degrees - 1.0) * priors)
+        )
         leverage = (fit.variance(self._design) / self._noise).clip(max=0.99)
         self._residuals = (y - self._design @ fit.mean[:, 0]) / np.sqrt(1 - leverage)
         self._dof = max(n - leverage.sum(), 1)

@@ -27,6 +27,7 @@ from skbv.study.tables.runs import Runs
 
 MOST_INPUTS, MOST_RUNS = 200, 50_000  # The terms of all the runs then fit in 1 GB.
 _CLEARLY = 0.975  # the quantile at which boxes are compared
+_AGREEMENT = 3.0  # Two boxes agree within so many standard errors of the narrower.
 _TILT = 2.0  # Misfit may tilt a surface by this many times its size, over half the box.
 _MOST_INFLATION = 1000  # If collinearity multiplies a slope's variance by more, it is unknown.
 
@@ -122,9 +123,9 @@ class _Surfaces:
         shares = (1 - chance * (noise[1:] / noise[:-1]) ** 2).clip(0)
         shares = np.vstack([shares, shares[-1:]]) if len(shares) else 0
         misfit = shares * (_TILT * noise / stacked.half_width) ** 2
-        # A box is also biased by as much as it differs from a later one, beyond that one's error.
+        # A box is also biased by as much as it differs from a later one, beyond chance.
         factors = special.stdtrit(stacked.dof, _CLEARLY) / special.ndtri(_CLEARLY)
-        excess = (centre[:, None] - centre) ** 2 - factors**2 * (error**2 + misfit)
+        excess = (centre[:, None] - centre) ** 2 - (_AGREEMENT * factors) ** 2 * (error**2 + misfit)
         bias = np.where(np.tri(len(error), k=-1).T[..., None], excess, 0).max(axis=1)
         stacked = replace(stacked, error=np.sqrt(error**2 + misfit + bias))
         best = (factors * stacked.error).argmin(axis=0)

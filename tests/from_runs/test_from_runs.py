@@ -68,6 +68,22 @@ def test_an_old_search_whose_runs_crowd_around_its_end():
     assert_covers_closely(results, TRUTH, 0.08)
 
 
+@pytest.mark.slow
+def test_a_peak_that_takes_many_terms():
+    tables = (
+        hypercube(seed, 160, lambda t: np.exp(-8 * (t**2).sum(axis=1)), 0.02) for seed in range(25)
+    )
+    results = [skbv.gradient(None, X, runs=table) for table in tables]
+    assert_covers_closely(results, -16 * np.array([0.3, -0.2]) * np.exp(-8 * 0.13), 0.3)
+
+
+def test_three_levels_cannot_show_a_cubic_and_the_interval_says_so():
+    table = pd.DataFrame({"a": np.repeat([-1.0, 0, 1], 30)})
+    table["cost"] = np.sin(table["a"]) + np.random.default_rng(0).normal(0, 0.01, 90)
+    low, high = skbv.gradient(None, {"a": 0.0}, runs=table).confidence_interval()
+    assert 0.4 < low["a"] < 1 < high["a"] < 1.3
+
+
 def test_a_polynomial_without_noise_is_exact():
     table = hypercube(function=lambda t: t["a"] ** 3 + t["a"] * t["b"], sd=0)
     result = skbv.gradient(None, X, runs=table)
