@@ -33,10 +33,13 @@ def of_oracle(oracle: Any) -> str:
 
     It only decides whether to replay an evaluation, so a needless change costs little.
     """
-    parts, seen, waiting = [], {}, [oracle]
+    parts: list[Any] = []
+    seen, waiting = {}, [oracle]
     while waiting:
         value = waiting.pop()
-        if id(value) not in seen:
+        if isinstance(value, int | float | str | np.number):
+            parts.append(None if isinstance(value, bool) else value)  # flags change as it runs
+        elif id(value) not in seen:
             seen[id(value)] = value  # which keeps its id from being used again
             with suppress(Exception):  # what cannot be inspected is left out
                 parts.append(_describe(value, waiting))
@@ -45,8 +48,6 @@ def of_oracle(oracle: Any) -> str:
 
 def _describe(value: Any, reached: list[Any]) -> Any:
     """What marks one object. Those that it leads to are added to `reached`."""
-    if isinstance(value, int | float | str | np.number) and not isinstance(value, bool):
-        return value
     if isinstance(value, np.ndarray | pd.DataFrame | pd.Series) or hasattr(value, "n_features_in_"):
         return joblib.hash(value)
     if isinstance(value, tuple):  # a list is left out, since it is mostly a record of calls
