@@ -216,7 +216,7 @@ class Evaluator:
             yield Packed(self.task(pieces), pieces)
 
     def _own_calls(self, request: Request) -> Iterator[Packed]:
-        for place in np.flatnonzero(request.sizes):
+        for place in np.flatnonzero(request.sizes).tolist():
             for position, same in groupby(request.calls(place), lambda call: call[1]):
                 calls = [call for call, _ in same]
                 # Under common random numbers each of these has one side of every difference.

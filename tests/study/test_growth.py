@@ -63,6 +63,7 @@ def test_a_checkpoint_and_a_study_grow_alike_and_repeat_nothing(estimator, param
     if not params:
         assert result.n_evaluations > 1150
         assert_close(result, np.cos(ROWS))
+        assert result.total_stderr.max() < 0.1
 
 
 @pytest.mark.parametrize("estimator", [RecursiveFD, AveragedFD, TwoDecayWeightedFD])
@@ -323,6 +324,7 @@ def test_a_run_survives_a_change_of_tuning(run, constant, value, path, monkeypat
         np.testing.assert_allclose(result.x, -np.pi / 2, atol=0.2)
     else:
         assert_close(result, np.cos(x))
+        assert result.total_stderr.max() < 0.1
 
 
 def test_outside_runs_are_saved_and_reopen_a_finished_study(path):

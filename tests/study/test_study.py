@@ -204,6 +204,7 @@ def test_machines_that_take_turns_do_not_make_a_slope(estimator):
         x = study.ask()["x"]
         study.tell(2 * x + 0.5 * (np.arange(len(x)) % 2) + rng.normal(0, 0.1, len(x)))
     assert_close(study.result(), 2)
+    assert study.result().total_stderr < 0.2
 
 
 def test_the_order_of_ask_is_kept_through_telling_and_saving(tmp_path):
