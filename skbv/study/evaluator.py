@@ -27,7 +27,6 @@ from skbv.study.failures import explain, first_call_advice
 from skbv.study.jobs import (
     Offsets,
     Request,
-    TooManyFailures,
     call_size,
     check_failure_rate,
     row_call_size,
@@ -119,10 +118,13 @@ class Evaluator:
             return (self.outputs or outcome.outputs).align(outcome.values, outcome.outputs)
         return outcome.values
 
-    def add_cause(self, error: TooManyFailures) -> None:
-        """Name the last of the failures that were tolerated."""
-        error.__cause__ = last = self._tolerated
-        if last and not self.outputs:
+    def add_cause(self, error: OracleError) -> None:
+        """Give an error about too many failures the last one that was tolerated as its cause."""
+        is_of_one_call = self._fatal and self._fatal[1] is not None
+        if is_of_one_call or isinstance(error, OracleOutputError) or not (last := self._tolerated):
+            return
+        error.__cause__ = last
+        if not self.outputs:
             advice = first_call_advice(self.caller, works_at_x=self._works_at_x(last))
             error.args = (f"{error} The last failure was {last!r}. {advice}",)
 

@@ -91,10 +91,6 @@ def stream_positions(offsets: Array, run_size: int, crn: bool) -> Array:
     return offsets - offsets % run_size if crn else offsets
 
 
-class TooManyFailures(OracleError):
-    """Failures that were tolerated one by one leave no result."""
-
-
 @dataclass(frozen=True)
 class Entry:
     """Values for some of a request's evaluations. A later entry corrects an earlier one."""
@@ -372,7 +368,7 @@ class Job:
             try:
                 self.conclusion = self.so_far(1)
             except TooFewEvaluations as lack:
-                raise TooManyFailures(
+                raise OracleError(
                     f"There is no result: {self._n_failed} of {self.n_absorbed} evaluations "
                     f"failed, and about {lack.n_more} more are needed. Mend the oracle, or raise "
                     "the budget."
@@ -400,7 +396,7 @@ class Job:
 
 def check_failure_rate(n_failed: int, n_evaluations: int, *, least: int = 0) -> None:
     if n_evaluations >= least and 2 * n_failed > n_evaluations:
-        raise TooManyFailures(
+        raise OracleError(
             f"Too many failures: {n_failed} of {n_evaluations} evaluations failed, and "
             "on_failure='skip' allows half at most. Mend the oracle, or set bounds that keep it "
             "where it works."

@@ -23,7 +23,7 @@ from skbv.study import checkpoint, progress
 from skbv.study.blocks import BlockJob, jobs_of
 from skbv.study.company import CompanyCheck
 from skbv.study.evaluator import MOST_ROWS_OUT, Evaluator, Piece
-from skbv.study.jobs import Job, TooManyFailures
+from skbv.study.jobs import Job
 from skbv.study.ledger import Kept
 from skbv.study.log import Log
 from skbv.study.plan import BasePlan, BlockConclusion
@@ -230,7 +230,7 @@ class Run:
 
     def _rescue(self, error: BaseException) -> None:
         """Save what can be saved, and hand everything over with the error."""
-        if isinstance(error, TooManyFailures):
+        if isinstance(error, OracleError):
             self._evaluator.add_cause(error)
         if self._file and not isinstance(error, CheckpointError):
             with suppress(CheckpointError):  # the first error is the one to report
