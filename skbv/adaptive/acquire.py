@@ -186,9 +186,7 @@ class Search:
         low = np.minimum(np.maximum(suitable[:, 1] / 2, narrowest / _DESCENT), high / WIDENING)
         # Narrow steps tell the kind and the size of roughness, and wide ones the trend.
         low = np.where(is_rough, high / WIDENING**2, low)
-        is_lost = np.isinf(readings.plateau) & (
-            posterior.chance_of(posterior.is_unresolved) > SUSPECT
-        )
+        is_lost = ~readings.is_staircase & (posterior.chance_of(posterior.is_unresolved) > SUSPECT)
         high = np.where(is_lost, np.minimum(high, narrowest), high)
         low = np.where(is_lost, np.minimum(suitable[:, 1] / 2, narrowest / _DESCENT), low)
 
@@ -259,7 +257,9 @@ class Search:
         readings, posterior = self.readings, self.posterior
         widest, allowed = readings.distance[:, -1], self._ladders.widest[self.line] / self._unit
         stop = posterior.quantile(posterior.hypotheses.length) / WIDENING / 2
-        stop = np.where(readings.has_changed[:, 0], np.minimum(stop, allowed), allowed)
+        stop = np.where(
+            readings.has_changed[:, 0] & ~readings.wants_trend, np.minimum(stop, allowed), allowed
+        )
         return 2 * widest, np.minimum(stop, _SILENT_WIDENING * widest) * readings.is_exact
 
     def _orders(self, steps: Array, sides: Array, n_runs: Array) -> Orders:

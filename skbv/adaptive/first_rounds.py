@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.ladder.procedure import AT_X, NOTE, OTHERS, REPEATS, Ladder, Progress
+from skbv.adaptive.ladder.procedure import AT_X, NOTE, OTHERS, REPEATS, RUNGS, Ladder, Progress
 from skbv.adaptive.piloted import PilotedRows
 from skbv.adaptive.procedure import least_budget
 from skbv.evaluation.evaluations import Batch, Evaluations
@@ -123,7 +123,16 @@ class Handover:
         treads = self.settled[2] if self.settled else np.zeros(len(domain.x))
         domain = replace(domain, min_step=np.fmax(domain.least_step, treads), max_step=domain.reach)
         procedure = self.owner.build(domain)
+        # If the very first rungs have shown noise, the ties at x were luck. Those rungs are so
+        # near that they count as x, and as steps they would draw the search far too close.
+        is_luck = self._progress is None and [b.note[NOTE] for b in self.rounds] == [
+            AT_X,
+            RUNGS,
+            RUNGS,
+        ]
         for batch in self.rounds:
+            if is_luck and not domain.is_whole.any():
+                batch = replace(batch, points=np.broadcast_to(domain.x, batch.points.shape))
             moves = np.abs(batch.points[:, 0] - domain.x)
             # A point on the first tread says nothing of the trend. A failure may be another
             # input's, if the two were in one call.

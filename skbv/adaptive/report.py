@@ -55,6 +55,7 @@ class ByProbe(NamedTuple):
     quotients: Array
     stderr: Array
     fitted: Array
+    influence: Array  # the weight of its quotient in the value
     first: Array  # the shares of the curve's stderr that are due to the two readings
     second: Array
 
@@ -96,7 +97,7 @@ def infer_axes(state: State) -> Inference:
     own, shares = Figures(*table.take(entries, axis=2)), np.nan_to_num(probes[-2:])
     steps = np.abs(record.probes[order, 1]) ** (1 / setting.step_power)
     spans = [slice(start, start + size) for start, size in zip(starts.tolist(), sizes.tolist())]
-    influence, counts = np.abs(shares[0]).sum(axis=0), np.nan_to_num(probes[0])
+    influence, counts = np.nansum(probes[-3], axis=0), np.nan_to_num(probes[0])
     chief = [steps[s][influence[s].argmax()] if s.stop > s.start else np.nan for s in spans]
     quotient_curves = [
         QuotientCurve(steps[s], counts[:, s].T, *probes[1:4, :, s].swapaxes(1, 2).copy())
@@ -184,6 +185,7 @@ def figures(
         readings.mean[..., 0] * to_quotient,
         readings.stderr[..., 0] * np.abs(to_quotient),
         np.where(is_modelled, (readings.mean - errors)[..., 0] * to_quotient, np.nan),
+        np.abs(weights.reshape(b, s, 2) * readings.terms)[..., 0],
         *np.moveaxis(shares, 2, 0),
     )
 

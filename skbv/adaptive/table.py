@@ -111,7 +111,18 @@ def readings_of(
         room=np.where(is_axis[:, None], lines.room[line] / step_unit[:, None], np.inf),
         whole=lines.whole_offsets[line] / step_unit[:, None],
     )
-    return _without_slope(readings) if setting.degree == 2 else readings
+    return _with_one_tie(_without_slope(readings) if setting.degree == 2 else readings)
+
+
+def _with_one_tie(readings: Readings) -> Readings:
+    """Ties within a wider one repeat what it says, and would make the grain look small near x."""
+    is_staircase = readings.is_staircase & ~readings.is_silent
+    if not is_staircase.any():
+        return readings
+    n_ties, rows = readings.has_changed.argmax(axis=1), np.arange(len(is_staircase))
+    is_inner = np.arange(readings.count.shape[1]) < (n_ties * is_staircase)[:, None] - 1
+    jump = is_inner * readings.clear_change[rows, n_ties, None]
+    return replace(readings, noise=readings.noise + jump[..., None] ** 2)
 
 
 def _stencils(

@@ -28,6 +28,7 @@ def gradient(oracle, x, **params):
     return skbv.gradient(oracle, x, **{"random_state": 0} | params)
 
 
+@pytest.mark.slow
 def test_beats_the_best_fixed_step():
     budget, sd, slope = 4000, 0.05, np.exp(0.3)
     h = np.geomspace(0.01, 2, 500)
@@ -41,6 +42,7 @@ def test_beats_the_best_fixed_step():
 @every_estimator
 @pytest.mark.parametrize("budget", [60, 1000])
 @small_budget
+@pytest.mark.slow
 def test_intervals_cover(estimator, budget):
     oracle = noisy(lambda x: 1 / (1 + x**2), 0.05)
     assert_covers(repeated(estimator, oracle, 1.0, 40, budget=budget, vectorized=True), -0.5)
@@ -48,6 +50,7 @@ def test_intervals_cover(estimator, budget):
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, TwoDecayWeightedFD])
 @pytest.mark.parametrize("strategy", [*GRADIENT_STRATEGIES, "second"])
+@pytest.mark.slow
 def test_every_strategy(estimator, strategy):
     oracle = noisy(lambda x: np.sin(x).sum(axis=1), 0.02)
     result = estimate(estimator, oracle, [1, 2.5], strategy=strategy, vectorized=True)
@@ -67,6 +70,7 @@ def test_a_direct_oracle(estimator):
 @pytest.mark.parametrize("estimator", [AdaptiveFD, BaselineFD])
 @settings(max_examples=8)
 @given(seed=st.integers(0, 1000))
+@pytest.mark.slow
 def test_the_units_of_the_output_change_nothing_but_rounding(estimator, seed):
     def run(scale, shift):
         def oracle(x, rng):
@@ -148,6 +152,7 @@ def test_a_rare_event_never_reports_certainty(estimator, params, crn):
 @every_estimator
 @pytest.mark.parametrize("bounds", [None, (0, 1)])
 @pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.slow
 def test_the_corner_of_a_square_outside_which_the_oracle_raises(estimator, bounds, vectorized):
     def oracle(x, rng):
         if np.any((x < 0) | (x > 1)):
@@ -204,12 +209,14 @@ def test_tolerances_stop_early(strategy, tolerance):
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, BaselineFD])
 @pytest.mark.parametrize(("f", "kind"), [(np.abs, "kink"), (np.sign, "jump")])
+@pytest.mark.slow
 def test_a_kink_or_jump_at_x_warns(estimator, f, kind):
     for seed in range(8):
         with pytest.warns(BiasModelWarning, match=kind):
             estimate(estimator, noisy(f, 0.01), 0.0, vectorized=True, random_state=seed)
 
 
+@pytest.mark.slow
 def test_a_kink_nearby_is_kept_clear_of():
     results = repeated(AdaptiveFD, noisy(lambda x: np.abs(x - 0.5)), 0.0, 20, vectorized=True)
     assert_covers(results, -1)
@@ -235,6 +242,7 @@ def test_the_chosen_schedule_can_be_reused(estimator):
 
 
 @pytest.mark.parametrize("crn", [False, True])
+@pytest.mark.slow
 def test_a_small_rate_is_stepped_on_its_own_scale(crn):
     def lifetime(rate, rng):
         return rng.exponential(size=len(rate)) / rate
@@ -257,6 +265,7 @@ def test_paired_runs_that_wide_steps_cannot_quieten_stay_central():
 
 
 @pytest.mark.parametrize(("crn", "chance"), [(True, 0.5), (False, 0.03)])
+@pytest.mark.slow
 def test_an_occasional_penalty_is_not_taken_for_no_noise(crn, chance):
     def cost(x, rng):
         return 2 * x + (rng.random(len(x)) < chance * x) / chance
@@ -266,6 +275,7 @@ def test_an_occasional_penalty_is_not_taken_for_no_noise(crn, chance):
 
 
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+@pytest.mark.slow
 def test_paired_coin_flips_on_a_small_budget_are_not_taken_for_exact():
     params = {"budget": 100, "vectorized": True, "crn": True}
     results = repeated(AdaptiveFD, lambda x, rng: rng.normal(size=len(x)) < x, 0.4, 30, **params)

@@ -128,6 +128,7 @@ def test_an_input_that_acts_in_half_the_rows():
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, BaselineFD, TwoDecayWeightedFD])
 @pytest.mark.may_warn
+@pytest.mark.slow
 def test_an_input_that_acts_in_half_the_rows_under_noise(estimator):
     table, truth = trial(0, 60)
     fitted = estimator(noisy(response, 0.05), pilot_rows=20, budget=200, random_state=0, **FRAMES)
@@ -144,6 +145,7 @@ def test_a_count_on_its_bound_after_a_pilot():
 
 
 @pytest.mark.may_warn
+@pytest.mark.slow
 def test_noise_that_the_pilot_never_saw():
     def oracle(table, rng):
         is_hit = (table.kind == "risky") * (rng.random(len(table)) < expit(table.x - 1))

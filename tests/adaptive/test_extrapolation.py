@@ -14,6 +14,7 @@ def total_log(x):
 
 
 @pytest.mark.parametrize("strategy", ["central", "auto"])
+@pytest.mark.slow
 def test_a_logarithm_whose_pole_is_near_the_bound(strategy):
     settings = {"bounds": (1, None), "budget": 400, "vectorized": True, "strategy": strategy}
     results = repeated(skbv.AdaptiveFD, noisy(total_log, 0.05), STOCKS, 10, **settings)
@@ -21,6 +22,7 @@ def test_a_logarithm_whose_pole_is_near_the_bound(strategy):
     assert np.all([result.total_stderr < 0.1 / STOCKS for result in results])
 
 
+@pytest.mark.slow
 def test_logarithms_under_spsa():
     """Their quotients grow faster than a polynomial's, and the inputs share any bias."""
     settings = {"bounds": (0, None), "budget": 400, "vectorized": True, "strategy": "spsa"}
@@ -31,6 +33,7 @@ def test_logarithms_under_spsa():
 
 
 @pytest.mark.parametrize("estimator", [skbv.TwoDecayWeightedFD, skbv.AdaptiveFD])
+@pytest.mark.slow
 def test_roots_that_show_only_from_far_away_are_not_taken_for_lines(estimator):
     x = STOCKS[:5]
     settings = {"bounds": (0, None), "budget": 1000, "vectorized": True, "strategy": "central"}
@@ -39,6 +42,7 @@ def test_roots_that_show_only_from_far_away_are_not_taken_for_lines(estimator):
 
 
 @pytest.mark.parametrize("power", [0.1, 0.9])
+@pytest.mark.slow
 def test_a_power_close_to_its_bound_is_not_taken_for_a_line_or_a_logarithm(power):
     settings = {"bounds": (0, None), "budget": 1000, "vectorized": True}
     results = repeated(skbv.AdaptiveFD, noisy(lambda x: x**power, 0.02), 0.01, 40, **settings)
@@ -72,6 +76,7 @@ def test_an_exact_cubic_is_not_taken_for_grain():
         (skbv.AveragedFD, 2000, 15),
     ],
 )
+@pytest.mark.slow
 def test_an_explosion_far_out_is_kept_clear_of(estimator, budget, repeats):
     oracle = Recording(noisy(np.exp, 1))
     results = repeated(estimator, oracle, 1.0, repeats, budget=budget, vectorized=True)
@@ -80,6 +85,7 @@ def test_an_explosion_far_out_is_kept_clear_of(estimator, budget, repeats):
     assert np.concatenate(oracle.points).max() < 12  # a real simulator might overflow, or hang
 
 
+@pytest.mark.slow
 def test_a_wave_beside_a_cubic_is_not_lost():
     """Far out the cubic can be taken off exactly, and the wave is lost beside it."""
     oracle = noisy(lambda x: x**3 + 0.3 * np.sin(2 * x), 0.5)

@@ -35,10 +35,12 @@ SETTINGS = {"budget": 1000, "vectorized": True}
     ],
     ids=["a capacity ahead", "a floor behind"],
 )
+@pytest.mark.slow
 def test_a_kink_just_beside_x(mean, sd, x):
     assert_honest(repeated(AdaptiveFD, noisy(mean, sd), x, 100, **SETTINGS), 1)
 
 
+@pytest.mark.slow
 def test_a_step_that_rides_on_a_trend():
     """Far out the trend is all that shows, and a smooth shape that fits it would miss the step."""
     oracle = noisy(lambda x: 20 * np.exp(-x / 4) * special.expit(2 - x), 2.5)
@@ -52,6 +54,7 @@ def test_a_cubic_does_not_draw_the_runs_far_out():
     assert np.mean(np.abs(np.concatenate(oracle.points)) > 8) < 0.05
 
 
+@pytest.mark.slow
 def test_a_mixed_derivative_that_wide_steps_agree_on_wrongly():
     """Over a fourfold range of steps the quotient hardly moves, a fifth away from the truth."""
     problem, inputs = hessian_problems.standard()["likelihood 4"], [0, 3]
@@ -67,6 +70,7 @@ def test_a_mixed_derivative_that_wide_steps_agree_on_wrongly():
     assert_enough_hits(hits[:, 0, 1], 0.95)
 
 
+@pytest.mark.slow
 def test_a_rare_cost_under_common_random_numbers():
     """Pairs that never differed say little about a jump that single runs did show."""
 
@@ -77,6 +81,7 @@ def test_a_rare_cost_under_common_random_numbers():
     assert_honest(results, 1 + 50 * stats.norm.pdf(2.5))
 
 
+@pytest.mark.slow
 def test_a_gamma_from_fixed_paths_allows_for_their_sampling_error():
     def gamma(seed):
         growth = np.random.default_rng(seed).lognormal(-0.02, 0.2, 20_000)
@@ -96,6 +101,7 @@ def test_a_subnormal_x_is_as_good_as_zero(estimator, x):
     assert result.total_stderr < 0.02
 
 
+@pytest.mark.slow
 def test_a_ratio_of_small_counts_is_covered():
     def shop(price, rng):
         visits = rng.poisson(20 / np.sqrt(price))

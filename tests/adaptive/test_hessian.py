@@ -44,6 +44,7 @@ def hessian(oracle, x=X, **params):
     return skbv.hessian(oracle, x, **{"random_state": 0, "budget": 600} | params)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_are_narrow():
     params = {"strategy": "hessian", "budget": 1500, "vectorized": True}
     results = repeated(AdaptiveFD, noisy(wave, 0.02), X, 40, **params)
@@ -57,6 +58,7 @@ def test_intervals_cover_and_are_narrow():
     [lambda x: wave(x).round(4), lambda x: wave(x.round(3))],
     ids=["output", "inputs"],
 )
+@pytest.mark.slow
 def test_the_mixed_entries_of_a_rounded_function(rounded):
     """Close up, the corners of a rectangle cancel exactly, as if the inputs did not interact."""
     rows = np.random.default_rng(0).uniform(0.2, 1.2, (12, 2))
@@ -69,6 +71,7 @@ def test_the_mixed_entries_of_a_rounded_function(rounded):
     assert_close(result, truth)
 
 
+@pytest.mark.slow
 def test_rtol_stops_when_every_entry_is_within_it():
     params = {"strategy": "hessian", "budget": 100_000, "vectorized": True}
     loose, tight = (
@@ -183,6 +186,7 @@ def test_max_step():
     assert np.all(np.abs(oracle.points - X) <= np.array([0.1, 0.3]) + 1e-12)
 
 
+@pytest.mark.slow
 def test_common_random_numbers_cancel_shared_noise():
     def oracle(x, rng):
         return wave(x) * (1 + 0.1 * rng.standard_normal()) + rng.standard_normal()

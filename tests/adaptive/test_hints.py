@@ -49,6 +49,7 @@ def test_x_scale_makes_a_small_budget_do_where_x_misleads(estimator):
 @pytest.mark.parametrize(
     ("estimator", "x_scale"), [(AdaptiveFD, 0.01), (AdaptiveFD, 100), (TwoDecayWeightedFD, 100)]
 )
+@pytest.mark.slow
 def test_a_hint_a_hundred_times_off_is_no_limit(estimator, x_scale):
     settings = {"budget": 1000, "x_scale": x_scale, "vectorized": True}
     with warnings.catch_warnings(action="ignore"):  # a small pilot may not get down in time
@@ -89,6 +90,7 @@ def cost_slopes(servers, rate, below=1, above=1):
 @pytest.mark.parametrize(
     ("strategy", "crn"), [(None, False), (None, True), ("forward", False), ("spsa", False)]
 )
+@pytest.mark.slow
 def test_a_count_is_evaluated_whole_and_its_slope_is_a_difference(estimator, strategy, crn):
     oracle = Recording(noisy(cost, 0.02))
     params = {"integrality": [True, False], "bounds": (1, None), "budget": 800, "crn": crn}
@@ -122,6 +124,7 @@ def test_without_noise_the_difference_is_exact(estimator, f):
     assert result.value == pytest.approx((f(5) - f(3)) / 2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_count_that_is_rough_from_one_number_to_the_next():
     oracle = noisy(lambda n: n / 10 + (n % 3 == 0), 0.1)
     results = repeated(AdaptiveFD, oracle, 20, 40, integrality=True, budget=400, vectorized=True)

@@ -60,13 +60,16 @@ def usual_error(estimator, kind):
 
 
 def assert_as_good(estimator, kind, seed, **change):
-    rounding = 1e-9 + 1e-13 * (abs(change.get("start", 0)) + abs(change.get("level", 0)))
+    # Extrapolating from two steps keeps about three quarters of the digits that are left.
+    lost = np.finfo(float).eps * (abs(change.get("start", 0)) + abs(change.get("level", 0)))
+    rounding = 1e-9 + 10 * lost**0.75
     assert error(estimator, kind, seed, **change) < LUCK * usual_error(estimator, kind) + rounding
 
 
 @every_case
 @few
 @given(length=powers_of_ten(-12, 12), sign=st.sampled_from([1, -1]), seed=seeds)
+@pytest.mark.slow
 def test_the_units_of_an_input(estimator, kind, length, sign, seed):
     assert_as_good(estimator, kind, seed, length=sign * length)
 
@@ -110,6 +113,7 @@ def log_errors(inputs, outputs):
 
 
 @pytest.mark.parametrize(("inputs", "outputs"), [((1, 2, 0), (0, 1)), ((2, 1, 0), (1, 0))], ids=str)
+@pytest.mark.slow
 def test_the_order_of_inputs_and_outputs(inputs, outputs):
     """The errors have the same distribution over seeds, by Welch's test."""
     changed, usual = log_errors(inputs, outputs), log_errors((0, 1, 2), (0, 1))

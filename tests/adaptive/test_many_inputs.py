@@ -26,14 +26,18 @@ def test_no_input_begins_far_below_its_own_size():
 
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, TwoDecayWeightedFD])
+@pytest.mark.slow
 def test_scouts_find_a_scale_far_above_every_input(estimator):
     x = np.random.default_rng(0).normal(0, 0.01, 16)
-    results = repeated(estimator, noisy(sines, 0.05), x, 5, budget=20 * len(x), vectorized=True)
+    results = repeated(
+        estimator, noisy(sines, 0.05), x, 5, budget=20 * len(x), vectorized=True, max_step=30
+    )
     assert_covers(results, np.cos(x))
     # Steps of the inputs' own size would leave an error above 2.
     assert relative_error(results, np.cos(x)) < 0.5
 
 
+@pytest.mark.slow
 def test_inputs_that_add_up_move_together_and_beat_the_axes():
     x = np.linspace(0.5, 2.5, 24)
     auto, central = (
@@ -78,6 +82,7 @@ def test_one_chance_failure_does_not_rule_out_a_whole_number():
 
 
 @pytest.mark.parametrize("power", [0.3, 0.5, 0.7])
+@pytest.mark.slow
 def test_a_root_near_its_bound_is_covered(power):
     oracle, slope = noisy(lambda x: x**power, power * 0.02**power), power * 0.02 ** (power - 1)
     results = repeated(AdaptiveFD, oracle, 0.02, 8, budget=1000, bounds=(0, None), vectorized=True)

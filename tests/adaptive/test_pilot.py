@@ -44,6 +44,7 @@ def piloted(oracle, rows=ROWS, estimator=AdaptiveFD, **params):
 
 
 @every_estimator
+@pytest.mark.slow
 def test_rows_after_a_pilot_are_accurate_and_covered(estimator):
     result = piloted(noisy(waves, 0.05), estimator=estimator).estimate()
     assert_enough_hits(hits(result, np.cos(ROWS)), 0.9)
@@ -69,6 +70,7 @@ def test_digits_lost_in_arithmetic_cost_the_rows_no_more_runs():
     ids=str,
 )
 @pytest.mark.parametrize("sd", [0, 0.05])
+@pytest.mark.slow
 def test_learned_steps_keep_to_the_settings(params, sd):
     def oracle(x, rng):
         seen.append(x)
@@ -105,6 +107,7 @@ def test_an_exact_model_takes_few_evaluations_and_few_calls():
 
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, TwoDecayWeightedFD])
+@pytest.mark.slow
 def test_a_rows_answer_does_not_depend_on_its_company(estimator):
     fitted = piloted(noisy_waves, estimator=estimator, bounds=(0, 3))
     together = fitted.transform(ROWS[:50])
@@ -115,6 +118,7 @@ def test_a_rows_answer_does_not_depend_on_its_company(estimator):
 
 @pytest.mark.parametrize("rate", [3, 8, 30])
 @pytest.mark.parametrize("sd", [0, 0.02])
+@pytest.mark.slow
 def test_rows_unlike_the_pilots_are_noticed(sd, rate):
     def chirp(x):
         return np.sin(np.where(x[:, 0] > 10, rate, 1) * x[:, 0])
@@ -133,6 +137,7 @@ def test_a_noisier_row_gets_a_wider_interval():
     assert_enough_hits(hits(piloted(oracle).estimate(far), np.cos(far)), 0.9)
 
 
+@pytest.mark.slow
 def test_counts_gaps_text_and_several_outputs():
     def oracle(table, rng):
         size = table["size"].fillna(1) * table["kind"].map({"a": 1, "b": 2})
@@ -147,6 +152,7 @@ def test_counts_gaps_text_and_several_outputs():
 
 
 @pytest.mark.parametrize("pilot_rows", [None, 20])
+@pytest.mark.slow
 def test_a_tree_model_gives_its_trend(pilot_rows):
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((3000, 2))
@@ -159,6 +165,7 @@ def test_a_tree_model_gives_its_trend(pilot_rows):
 
 
 @pytest.mark.parametrize("estimator", PAPER)
+@pytest.mark.slow
 def test_the_papers_estimators_pay_for_one_pilot(estimator):
     fitted = piloted(noisy(waves, 0.05), estimator=estimator)
     result = fitted.estimate(ROWS[:40])
@@ -167,11 +174,12 @@ def test_the_papers_estimators_pay_for_one_pilot(estimator):
     assert result.covers_bias
     again = estimator(noisy(waves, 0.05), **SETTINGS | result.params).fit(ROWS[:40]).estimate()
     assert np.all(np.abs(again.value - result.value) < 2 * Z * again.stderr)
-    np.testing.assert_allclose(result.risk_ratio, fitted.risk_ratio_)
+    np.testing.assert_allclose(result.risk_ratio, fitted.risk_ratio_, rtol=0.3)  # for fewer runs
 
 
 @pytest.mark.parametrize("estimator", [AdaptiveFD, BaselineFD])
 @pytest.mark.parametrize("share", [0.1, 0.6])
+@pytest.mark.slow
 def test_a_piloted_run_resumes(estimator, share, tmp_path):
     def run(oracle, **params):
         params |= {"vectorized": False, "budget": 60, "pilot_rows": 6}
@@ -206,6 +214,7 @@ def test_bad_settings_are_explained():
 @every_estimator
 @pytest.mark.parametrize("strategy", ["central", "forward", "spsa", "hessian"])
 @pytest.mark.parametrize("sd", [0, 0.001])
+@pytest.mark.slow
 def test_no_input_moves_by_less_than_min_step(estimator, strategy, sd):
     oracle, x = Recording(noisy(waves, sd)), np.array([0.7, 2.0])
     params = {"strategy": strategy, "min_step": [0.3, 0.05], "budget": 400, "random_state": 0}

@@ -370,6 +370,7 @@ def scheduler_of(estimator, n0):
 @pytest.mark.parametrize(("n_runs", "n0"), [(60, 0), (1000, 30), (50_000, 500)])
 @pytest.mark.parametrize("side", [0, 1])
 @pytest.mark.parametrize("estimator", PAPER)
+@pytest.mark.slow
 def test_the_predicted_risk_of_a_schedule_is_its_mse(estimator, side, n_runs, n0):
     """So many precise readings leave no doubt about the bias. The runs to come are noisier."""
     scheduler, sd, top = scheduler_of(estimator, n0=n0), 0.3, 1.2

@@ -65,6 +65,7 @@ def assert_right(result, truth, widest):
     sizes,
     st.sampled_from([Central(), Forward(), Second()]),
 )
+@pytest.mark.slow
 def test_steps_are_within_the_limits_and_not_lost(x, below, above, max_step, strategy):
     max_step, low, high = max_step + 1e-6 * x, x - below, x + above + 1e-6 * x
     rounds, _ = run(procedure_for([x], strategy, low, high, max_step), 30)

@@ -118,6 +118,7 @@ def test_grain_on_one_term_of_a_sum(estimator, digits):
     assert_right(result, np.exp(0.35) / 2 + np.cos(0.7), 0.02)
 
 
+@pytest.mark.slow
 def test_a_clean_slope_on_a_plateau_is_not_believed():
     def oracle(x):
         return np.exp(x / 2) + round(np.sin(x), 2)
@@ -143,6 +144,7 @@ def test_a_flat_part_under_noise_is_said_to_be_one():
     assert n_warned >= stats.binom.ppf(FALSE_ALARM, 12, 0.9)
 
 
+@pytest.mark.slow
 def test_a_wiggle_on_a_broad_curve_is_mostly_followed_or_warned_of():
     def function(x):
         u = (x - 2) / 0.15
@@ -181,6 +183,7 @@ def test_it_is_said_if_nothing_shows_along_any_input():
     assert_close(gradient(noisy(lambda x: np.sin(x[0]), 0.1), [0.0, 2.0]), [1, 0])
 
 
+@pytest.mark.slow
 def test_a_sine_at_its_centre_of_symmetry():
     oracle = noisy(np.sin, 0.01)
     results = [gradient(oracle, 0.0, vectorized=True, random_state=seed) for seed in range(120)]
@@ -266,6 +269,7 @@ SLICES = {
 
 
 @pytest.mark.parametrize("name", SLICES)
+@pytest.mark.slow
 def test_a_slice_of_the_benchmark(name):
     kinds, n_cases, widest = SLICES[name]
     cases = trust.run(kinds, n_cases, seed=2718)
@@ -282,6 +286,7 @@ def test_a_slice_of_the_benchmark(name):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_intervals_cover_about_as_often_as_they_say(estimator, kinds, n_cases):
     """Too wide is a fault too: they must not look like intervals that are a quarter wider."""
     cases = trust.run(kinds, n_cases, 314, estimator)

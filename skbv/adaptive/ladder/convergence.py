@@ -62,7 +62,9 @@ class Convergence:
         # Where x's last digits forbid a narrower step, it is enough that the quotients settle.
         is_lowest = step[0] < LADDER.least_ratio * lines.least
         self._is_clean[0] |= is_lowest & (self._misfits[0] < LADDER.departure * self._changes[0])
-        self.grain, self.is_trend = self._arithmetic_grain()
+        is_bottom = np.logical_and.accumulate(self._is_clean, axis=0)
+        is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
+        self.grain, self.is_trend = self._arithmetic_grain(is_bottom, is_sloped)
 
         is_one_sided = a * b > 0
         growth = self.steps[1:] / step
@@ -77,12 +79,17 @@ class Convergence:
         is_alike = is_one_sided[:-2] == is_one_sided[2:]
         refined = np.where(is_alike, np.abs(np.diff(values, axis=0)) / growth[1:] ** 1.5, np.nan)
         truncations[:-1] = np.fmin(truncations[:-1], refined)
+        bends = np.diff(self._curvatures, axis=0)
+        refined = np.abs(bends[:-1] - bends[1:] / growth[1:]) * (step[:-1] / 2)
+        kinks[:-1] = np.fmin(kinks[:-1], refined)
         errors = truncations + self._noises[:-1] + (kinks if degree == 1 else 0)
         sizes = np.abs(differences)
         self._is_ragged = sizes > LADDER.ragged * self._noises[:-1]
         self._is_ragged[:-1] &= sizes[1:] < step[1:] / step[:-1] / 2 * sizes[:-1]
         self._is_ragged[-1] = False
-        self.best = _lepski(np.where(self._is_ragged, np.nan, values), errors)
+        # Past the end of a flat tread, rungs can agree with it only by luck.
+        is_off_tread = ~is_bottom & ~is_sloped & (self.grain == 0)
+        self.best = _lepski(np.where(self._is_ragged | is_off_tread, np.nan, values), errors)
         self.value, self.error = self.at_best(values), self.at_best(errors)
         self.noise = self.at_best(self._noises)
 
@@ -174,15 +181,13 @@ class Convergence:
         offsets, rises = (np.where(is_found, part, np.nan) for part in found)
         return offsets, rises
 
-    def _arithmetic_grain(self) -> tuple[Array, Array]:
+    def _arithmetic_grain(self, is_bottom: Array, is_sloped: Array) -> tuple[Array, Array]:
         """The scatter that is due to lost digits or to single precision; 0 if it is anything more.
 
         Where the narrowest rungs are clean and show a change, it is their misfit. Otherwise they
         tie, or never become clean, and it is the largest of the first few misfits that show.
         The second array says where it is more than a few lost digits.
         """
-        is_bottom = np.logical_and.accumulate(self._is_clean, axis=0)
-        is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
         if is_sloped.all():
             return self._misfits[0], ~is_sloped
         lines, is_near = self.lines, self.steps < LADDER.least_ratio * LADDER.near * self.lines.size
@@ -190,10 +195,12 @@ class Convergence:
         is_first = (rank == 1) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
         # Terms that cancel in the value at x still show in its change over the input's size.
-        # That is judged from the widest near rung at which the function has not levelled off.
-        is_growing = is_near[1:] & (self._changes[1:] > LADDER.ratio / 2 * self._changes[:-1])
-        change = np.fmax.reduce(self._changes[1:] * is_growing, axis=0)
-        magnitude = lines.magnitude + change / LADDER.near * (1 + np.abs(lines.origin) / lines.size)
+        # That can be extrapolated from the near rungs only if it has not levelled off among them.
+        change = np.fmax.reduce(self._changes * is_near, axis=0)
+        is_level = is_near[1:] & (self._changes[1:] < LADDER.ratio / 2 * self._changes[:-1])
+        has_levelled = (is_level & (self._changes[:-1] > change / LADDER.ratio)).any(axis=0)
+        stretch = np.where(has_levelled, 1, (1 + np.abs(lines.origin) / lines.size) / LADDER.near)
+        magnitude = lines.magnitude + change * stretch
         is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
         is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.lost_digits * EPS * magnitude)
         return np.where(is_sloped, self._misfits[0], np.where(is_arithmetic, grain, 0)), is_trend

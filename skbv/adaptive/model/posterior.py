@@ -152,7 +152,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
         extent = np.minimum(inside, own.length)
         change = np.abs(mean) * extent**readings.degree + own.amplitude * (extent / own.length) ** 2
         is_coarse = change < _COARSE * own.rough_at(extent)
-        is_unresolved |= is_coarse & (np.isinf(readings.plateau) & ~readings.wants_trend)[:, None]
+        is_unresolved |= is_coarse & ~readings.is_staircase[:, None]
     inside *= ~is_unresolved | readings.is_whole[:, None]
     components = Components(log_weight, mean, deviation, inside, outside, low, high)
     return Posterior(np.array([*components, *own]), _normalized(log_weight + log_length))
@@ -160,7 +160,7 @@ def _likeliest(readings: Readings, prior: LengthPrior, grid: Grid) -> Posterior:
 
 def _misses_trend(readings: Readings, hypotheses: Hypotheses) -> Array:
     """``(b, h, s)``: on a staircase users mean the trend, which takes grain and several treads."""
-    is_staircase = (np.isfinite(readings.plateau) | readings.wants_trend)[:, None]
+    is_staircase = readings.is_staircase[:, None]
     is_smooth = (hypotheses.rough_size == 0) & hypotheses.rough_size.any(axis=1, keepdims=True)
     enough = np.minimum(FEWEST_PLATEAUS * readings.first_change, readings.distance[:, -1])
     is_narrow = is_staircase & ~readings.is_silent[:, None] & (readings.distance < enough[:, None])

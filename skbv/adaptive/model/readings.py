@@ -188,13 +188,17 @@ class Readings:
         return np.where(self.is_whole | ~self.is_loud, np.inf, plateau)
 
     @cached_property
+    def is_staircase(self) -> Array:
+        return self.wants_trend | np.isfinite(self.plateau)
+
+    @cached_property
     def may_be_staircase(self) -> Array:
         """A trend needs evidence. Here it is a tie where wider steps would have a change show."""
         quotients = self.least[..., 0] / np.abs(self.terms[..., 0] + ~self.is_present[..., 0])
         wider = np.maximum.accumulate(quotients[:, ::-1], axis=1)[:, ::-1]
         is_missed = wider * np.abs(self.terms[..., 0]) > 2 * SIGNIFICANT * self.stderr[..., 0]
         has_tie = (is_missed & (self.least[..., 0] < 0)).any(axis=1)
-        return self.wants_trend | has_tie | np.isfinite(self.plateau)
+        return self.is_staircase | has_tie
 
     @cached_property
     def noise_matrix(self) -> Array:

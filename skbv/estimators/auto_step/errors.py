@@ -40,6 +40,7 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     bias, total_stderr, dof = runs.bias.copy(), runs.total_stderr.copy(), runs.dof.copy()
     bias[:, diagonal] = np.where(is_known, runs.value[:, diagonal] - truth, bias[:, diagonal])
     total_stderr[:, diagonal] = np.where(is_known, error, total_stderr[:, diagonal])
+    total_stderr = np.maximum(total_stderr, JITTER * np.abs(runs.value))
     dof[:, diagonal] = np.where(is_known, slopes.dof, dof[:, diagonal])
 
     # A mixed entry at one step cannot see its bias. It is taken to be like the diagonal's.
