@@ -15,7 +15,7 @@ class Batch:
     """Runs of equal size. Under common random numbers a run's evaluations share their seed."""
 
     points: Array  # (runs, evaluations, inputs)
-    exploratory: bool = False  # a failure here narrows the range and ends nothing
+    exploratory: bool = False  # A failure here narrows the range, and ends nothing.
     # Plain JSON that is stored with the points: what they alone cannot show, such as their steps.
     note: Mapping[str, Any] = field(default_factory=dict)
 
@@ -33,7 +33,7 @@ class Evaluations(Batch):
     values: Array
     # Which of the proposed runs these are, if some are left out because they are not yet told.
     runs: Array | None = None
-    rounded: bool = False  # some points are not quite those proposed, but those really run
+    rounded: bool = False  # Some points are those really run, and not quite those proposed.
 
 
 def runs_per_round(run_size: int, p: int) -> int:

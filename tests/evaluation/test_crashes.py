@@ -56,7 +56,7 @@ def is_gone(pid):
     [
         pytest.param(lambda: ctypes.string_at(0), {"n_jobs": 2}, marks=pytest.mark.slow),
         pytest.param(lambda: os._exit(0), {"timeout": 60}, marks=pytest.mark.slow),
-        (lambda: sys.exit(3), {"n_jobs": 2}),
+        pytest.param(lambda: sys.exit(3), {"n_jobs": 2}, marks=pytest.mark.slow),
         (lambda: time.sleep(600), {"timeout": 0.5}),
     ],
 )

@@ -16,16 +16,11 @@ def wavy():
     return lambda x, rng: np.sin(x).sum(axis=-1) + 0.1 * rng.standard_normal(np.shape(x)[:-1])
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize(
     "params",
-    [
-        {"vectorized": True, "crn": True},
-        *(
-            pytest.param(params, marks=pytest.mark.slow)
-            for params in ({}, {"vectorized": True}, {"strategy": "spsa"})
-        ),
-    ],
+    [{}, {"vectorized": True}, {"vectorized": True, "crn": True}, {"strategy": "spsa"}],
 )
 def test_results_do_not_depend_on_the_workers(estimator, params):
     rows = [[1, 2], [0.5, 0], [3, 1]]
@@ -35,10 +30,11 @@ def test_results_do_not_depend_on_the_workers(estimator, params):
     assert_identical(serial, parallel)
 
 
-def test_threads_give_the_same_result():
-    with joblib.parallel_config(backend="threading"):
-        threaded = estimate(AdaptiveFD, wavy(), [1, 2], budget=500, n_jobs=3)
-    assert_identical(threaded, estimate(AdaptiveFD, wavy(), [1, 2], budget=500))
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_threads_and_processes_give_the_serial_result(backend):
+    with joblib.parallel_config(backend=backend):
+        parallel = estimate(AdaptiveFD, wavy(), [1, 2], budget=500, n_jobs=2)
+    assert_identical(parallel, estimate(AdaptiveFD, wavy(), [1, 2], budget=500))
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -62,6 +58,7 @@ def test_workers_that_copy_a_generator_warn(names_rng):
         estimate(TwoDecayWeightedFD, oracle, 1.0, d=1, budget=400, n_jobs=2)
 
 
+@pytest.mark.slow
 def test_sound_oracles_do_not_warn():
     unused = np.random.default_rng(0)
     with warnings.catch_warnings():

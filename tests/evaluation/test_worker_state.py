@@ -255,7 +255,7 @@ def test_a_cleared_cache_gives_the_serial_answer(module, tmp_path):
         assert slope(served.run) == retrained
 
 
-@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_librarys_option_is_refused_and_no_value_is_kept(vectorized):
     def oracle(x):
         return x * pd.get_option("display.precision")

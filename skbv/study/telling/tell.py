@@ -60,11 +60,12 @@ def tell(
     replace, skips_failures = check_flag("replace", replace), ledger.plan.skip_failures
     if on_failure is not None:
         skips_failures = check_choice("on_failure", on_failure, ("raise", "skip")) == "skip"
+
+    # The values are in the columns that are chosen now, or else in those that were told earlier.
     known, told_as = ledger.outputs, ledger.header.get(LONE_OUTPUT)
     chosen = columns if isinstance(columns, list) else [] if columns is None else [columns]
-    earlier = (
-        known.columns if known and known.axes else [] if told_as in (None, *inputs) else [told_as]
-    )
+    earlier = [] if told_as in (None, *inputs) else [told_as]
+    earlier = known.columns if known and known.axes else earlier
     wanted, id_name = chosen or earlier, "id" if id_column is None else id_column
     table = read_table(source, [id_name, *inputs, *wanted], **options)
     if not len(table.places):
@@ -91,21 +92,11 @@ def tell(
     echoes = {name: c for name, c in echoes.items() if _is_echo(table, c, name, inputs, lines)}
     taken = {found.get(id_name), *candidates, *echoes.values()}
     value_columns, outputs = table.value_columns(found, wanted, taken)
-    if (
-        is_whole.any()
-        and not (chosen or table.outputs)
-        and len(value_columns) > max(1, len(earlier))
-    ):
+    if is_whole.any() and len(value_columns) > max(1, len(wanted)) and not table.outputs:
         # A copy of the ids is no output, and nor is an input whose name a code page has garbled.
         may_be_garbled = [name not in echoes and not str(name).isascii() for name in inputs]
-        originals = [ids, *lines.asked.T[may_be_garbled]]
-        copies = {
-            column
-            for column in value_columns
-            for own in originals
-            if np.allclose(table.numbers(column), own, _DIGITS_SLACK, 0, equal_nan=True)
-        }
-        value_columns, outputs = table.value_columns(found, wanted, taken | copies)
+        taken |= _copies(table, value_columns, [ids, *lines.asked.T[may_be_garbled]])
+        value_columns, outputs = table.value_columns(found, wanted, taken)
     if isinstance(columns, list) and not table.outputs:
         outputs = vector(columns)
     elif known and [found.get(name) for name in earlier] == value_columns and not chosen:
@@ -120,16 +111,13 @@ def tell(
         "has no whole number as its id. Copy it from ask(), or remove the row.",
         id_cells,
     )
-    name = (
-        None
-        if outputs.axes
-        else _lone_name(table, value_columns[0], inputs, None if chosen else told_as)
-    )
+    name = not outputs.axes and _lone_name(table, value_columns[0], inputs, not chosen and told_as)
     values, layout = _in_known_layout(values[is_row], outputs, known)
     points, seeds = (part[is_row] for part in _echoed(table, echoes, inputs))
     lines = lines if is_row.all() else ledger.look_up(lines.ids[is_row])
     table = with_changes(table, places=table.places[is_row])
 
+    # Every row is checked before any is recorded.
     is_news = _news(table, lines, values, points, replace)
     _check_echoes(table, lines, is_news, points, seeds, inputs, ledger)
     table.refuse(
@@ -174,7 +162,16 @@ def _is_echo(table: Table, column: int, name: Any, inputs: Sequence[Any], lines:
     return bool(2 * fits.sum() > lines.exists.sum())
 
 
-def _lone_name(table: Table, column: int, inputs: Sequence[Any], told_as: str | None) -> str | None:
+def _copies(table: Table, columns: list[int], originals: list[Array]) -> set[int]:
+    return {
+        column
+        for column in columns
+        for original in originals
+        if np.allclose(table.numbers(column), original, _DIGITS_SLACK, 0, equal_nan=True)
+    }
+
+
+def _lone_name(table: Table, column: int, inputs: Sequence[Any], told_as: Any) -> str | None:
     """The name of a lone output. It must be the one that it had before, or ``value``."""
     name = table.names[column]
     # Arithmetic on a column of `ask` gives a Series that keeps that column's name.
