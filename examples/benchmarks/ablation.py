@@ -30,7 +30,7 @@ import skbv
 from skbv.adaptive.model import shapes
 from skbv.adaptive.model.kernels import Roughness
 
-LINES, ADAPTIVE = "skbv.adaptive.model", "skbv.adaptive"
+MODEL, ADAPTIVE = "skbv.adaptive.model", "skbv.adaptive"
 WHOLE = "nothing"
 CLEAR_OVERALL, CLEAR_IN_A_KIND = 2.0, 3.0  # values of z; there are many kinds to choose from
 BUDGETS = 60, 300, 2000
@@ -41,27 +41,27 @@ def without_shapes(chosen):
         raise LookupError("The model has no such shape any more.")
     priors = np.where(chosen, 1e-100, shapes.EACH.prior)
     return {
-        f"{LINES}.hypotheses.EACH": lambda each: each._replace(prior=priors),
-        f"{LINES}.hypotheses._layout": lambda layout: functools.cache(layout.__wrapped__),
+        f"{MODEL}.hypotheses.EACH": lambda each: each._replace(prior=priors),
+        f"{MODEL}.hypotheses._layout": lambda layout: functools.cache(layout.__wrapped__),
     }
 
 
 def without(detail):
     with mock.patch.object(shapes, detail, 0):
         features = [[shapes._given_target(one, d)[0] for one in shapes.SHAPES] for d in (1, 2)]
-    return {f"{LINES}.shapes._FEATURES": lambda _: np.array(features)}
+    return {f"{MODEL}.shapes._FEATURES": lambda _: np.array(features)}
 
 
 def without_roughness(kind):
     def wrap(roughness):
-        def others(readings):
-            found = roughness(readings)
+        def others(contrasts):
+            found = roughness(contrasts)
             found[-1] *= found[0] != kind
             return found
 
         return others
 
-    return {f"{LINES}.hypotheses.roughness": wrap}
+    return {f"{MODEL}.hypotheses.roughness": wrap}
 
 
 def zero(*names):
@@ -78,34 +78,34 @@ INGREDIENTS = {
     "ramps": without_shapes(shapes.EACH.is_ramp),
     "power laws": without_shapes(shapes.IS_LAW),
     "details": without("_DETAIL"),
-    "tempering": {f"{LINES}.posterior.TEMPERING": lambda _: 1.0},
-    "kinks": zero(f"{LINES}.irregularities._KINK_DENSITY"),
+    "tempering": {f"{MODEL}.posterior.TEMPERING": lambda _: 1.0},
+    "kinks": zero(f"{MODEL}.irregularities._KINK_DENSITY"),
     "white roughness": without_roughness(Roughness.WHITE),
     "Brownian roughness": without_roughness(Roughness.BROWNIAN),
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
-    "roughness under noise": zero(f"{LINES}.irregularities._ROUGH_IF_NOISY"),
+    "roughness under noise": zero(f"{MODEL}.irregularities._ROUGH_IF_NOISY"),
     "descent": {f"{ADAPTIVE}.settings.SEARCH.quiet": lambda _: np.inf},
     "refutation": {f"{ADAPTIVE}.settings.SEARCH.refuted": lambda _: 1e-16},
-    "coarse grain": zero(f"{LINES}.posterior._COARSE"),
+    "coarse grain": zero(f"{MODEL}.posterior._COARSE"),
     "narrow bump": without("_SMALLER"),
-    "windows": zero(f"{LINES}.posterior._HAZARD", f"{LINES}.posterior._ENDING_SHARE"),
-    "dying away": {f"{LINES}.beyond._DIES_AWAY": lambda _: 1e-300},
-    "another shape": {f"{LINES}.beyond._ANOTHER_SHAPE": lambda _: 1e-300},
+    "windows": zero(f"{MODEL}.posterior._HAZARD", f"{MODEL}.posterior._ENDING_SHARE"),
+    "dying away": {f"{MODEL}.beyond._DIES_AWAY": lambda _: 1e-300},
+    "another shape": {f"{MODEL}.beyond._ANOTHER_SHAPE": lambda _: 1e-300},
     "prior against faintness": zero(
-        f"{LINES}.hypotheses._FAINTEST", f"{LINES}.hypotheses._VISIBLE"
+        f"{MODEL}.hypotheses._FAINTEST", f"{MODEL}.hypotheses._VISIBLE"
     ),
     "pooling of lengths": {
-        f"{LINES}.lengths.Population.given": lambda _: lambda population, *_: population.alone
+        f"{MODEL}.lengths.Population.given": lambda _: lambda population, *_: population.alone
     },
     "tilting": zero("skbv.adaptive.model.calibration._LOSS_POWER"),
     "unseen jump": {
-        f"{ADAPTIVE}.table.difference_variances": lambda own: (
+        f"{ADAPTIVE}.reduction.difference_variances": lambda own: (
             lambda moments, distance, powers, jump: own(moments, distance, powers, 0 * jump)
         )
     },
     "rare-event search": {f"{ADAPTIVE}.settings.SEARCH.rare_events": lambda _: [(0, 0)] * 2},
-    "near steps in silence": {f"{ADAPTIVE}.along_lines._NEAR_PARTS": lambda _: 10**9},
-    "stop at the turning step": {f"{ADAPTIVE}.acquire.Search._turning": lambda _: np.inf},
+    "near steps in silence": {f"{ADAPTIVE}.direction_round._NEAR_PARTS": lambda _: 10**9},
+    "stop at the turning step": {f"{ADAPTIVE}.acquisition.Search._turning": lambda _: np.inf},
 }
 
 

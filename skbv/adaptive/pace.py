@@ -13,7 +13,7 @@ _MOST_GROWTH = 6.0  # of the runs in one round, so that a poor choice wastes lit
 _CAUTIOUS_GROWTH = 1.5  # where a tolerance may end the work at any time
 _LAST_ROUND = 1.3  # a round that would come this near the end takes all that is left
 _LEAST_DOF = 20  # for a tolerance to count as met: a few runs can agree by luck
-_EXPECTED_WITH_TOLERANCE = 1000  # evaluations for each line, when the budget is only a cap
+_EXPECTED_WITH_TOLERANCE = 1000  # evaluations for each direction, when the budget is only a cap
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,14 @@ class Pace:
     """For one round."""
 
     budget: int  # in all
-    n_lines: int
+    n_directions: int
     tolerance: Tolerance | None
     rounds_left: int | None  # with this one
 
     @property
     def share(self) -> float:
-        """The evaluations that one line may expect in all."""
-        share = self.budget / self.n_lines
+        """The evaluations that one direction may expect in all."""
+        share = self.budget / self.n_directions
         return min(share, _EXPECTED_WITH_TOLERANCE) if self.tolerance else share
 
     def round_size(

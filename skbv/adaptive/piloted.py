@@ -23,7 +23,7 @@ import pandas as pd
 from scipy import special
 
 from skbv._typing import Array
-from skbv.adaptive.acquire import dealt
+from skbv.adaptive.acquisition import dealt
 from skbv.adaptive.settings import PILOTED
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleOutputError
@@ -269,13 +269,13 @@ class _Regression:
     """
 
     def __init__(
-        self, moves: Array, counts: Array, means: Array, is_whole: Array, is_staircase: Array
+        self, moves: Array, counts: Array, means: Array, is_integer: Array, is_staircase: Array
     ) -> None:
         width = moves.sum(axis=3)
         unit = np.sqrt(width**2 @ counts)[..., None]  # the plain mean quotient's gain is 1 / unit
         main = np.nan_to_num(width[..., [counts.argmax()]], nan=1)
         a, b = np.moveaxis(np.nan_to_num(2 * moves / main[..., None]), 3, 0)
-        is_real = ~is_whole[:, None]  # a whole number's quotient is the target itself
+        is_real = ~is_integer[:, None]  # a whole number's quotient is the target itself
         terms = np.stack(
             [np.ones(a.shape), (a - b) * is_real, (a * a - a * b + b * b) * is_real], 2
         )

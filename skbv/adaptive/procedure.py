@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive import along_lines
-from skbv.adaptive.lines import Setting
+from skbv.adaptive import direction_round
+from skbv.adaptive.axis_pilot import AxisPilot
+from skbv.adaptive.directions import Setting
+from skbv.adaptive.joint_runs.round import JointRound
 from skbv.adaptive.pace import Pace, Policy
-from skbv.adaptive.pilot import Pilot
 from skbv.adaptive.report import infer
 from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import LAST_ROUND_OF, State
-from skbv.adaptive.together import JointRound
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleError
 from skbv.results.inference import Inference
@@ -52,10 +52,10 @@ class Adaptive:
         # Past the last round, only a larger budget is worth another wait: not a few leftovers.
         if remaining < least or state.ended_budget >= state.n_evaluations + remaining:
             return []
-        n_lines = self.setting.n_lines
+        n_directions = self.setting.n_directions
         rounds_left = policy.max_rounds and max(policy.max_rounds - state.n_rounds, 1)
-        pace = Pace(state.n_evaluations + remaining, n_lines, policy.tolerance, rounds_left)
-        pilot = Pilot(state, policy, pace)
+        pace = Pace(state.n_evaluations + remaining, n_directions, policy.tolerance, rounds_left)
+        pilot = AxisPilot(state, policy, pace)
         at_x = self._at_x(state, pace, 1 if pilot.is_skipped else p, remaining)
         if at_x and state.n_evaluations and not state.record.centre and rounds_left != 1:
             return at_x
@@ -63,36 +63,41 @@ class Adaptive:
         # Where rounds are limited, the user has chosen waiting time over memory.
         room = spare if rounds_left else 2 * runs_per_round(2, p)
 
-        state = along_lines.with_mixed_lines(state, pace)
-        state.ladders.check_can_move()
-        unfinished, together = along_lines.unfinished(state, pace), []
+        state = direction_round.with_mixed_directions(state, pace)
+        state.grid.check_can_move()
+        unfinished, together = direction_round.unfinished(state, pace), []
         first = pilot.wanted(unfinished)
         joint = JointRound(state, pace, pilot)
         if not first.any() and len(movers := joint.movers(unfinished)):
             others = unfinished.copy()
             others[movers] = False
-            owed = (pace.budget // n_lines - state.n_runs * self.setting.run_sizes)[others]
+            owed = (pace.budget // n_directions - state.n_runs * self.setting.run_sizes)[others]
             share = max(spare - int(owed.clip(0)[~joint.is_settled[others]].sum()), 0)
             if (runs := joint.batches(movers, share, room, rng)) is not None:
                 unfinished, together = others, runs
                 is_alone = joint.is_settled[others].all()
                 spare -= sum(batch.size for batch in runs) if is_alone else share * bool(runs)
-        batches = at_x + self._along_lines(state, pace, unfinished, first, spare, room) + together
+        batches = (
+            at_x + self._along_directions(state, pace, unfinished, first, spare, room) + together
+        )
         if batches and rounds_left == 1:
             batches[0] = replace(batches[0], note={LAST_ROUND_OF: pace.budget})
         return batches
 
-    def _along_lines(
-        self, state: State, pace: Pace, lines: Array, first: Array, spare: int, room: int
+    def _along_directions(
+        self, state: State, pace: Pace, directions: Array, first: Array, spare: int, room: int
     ) -> list[Batch]:
-        """What the exact lines turn out not to want goes to the others."""
-        n_left = along_lines.allowances(state, lines, spare)
+        """What the exact directions turn out not to want goes to the others."""
+        n_left = direction_round.allowances(state, directions, spare)
         most = first if first.any() else n_left
-        batches = along_lines.LineRound(state, pace, n_left, most).batches(spare, room)
+        batches = direction_round.DirectionRound(state, pace, n_left, most).batches(spare, room)
         if not batches and first.any():
-            return self._along_lines(state, pace, lines, 0 * first, spare, room)
-        if not batches and (is_spent := lines & state.beliefs.is_exact & (n_left > 0)).any():
-            return self._along_lines(state, pace, lines & ~is_spent, first, spare, room)
+            return self._along_directions(state, pace, directions, 0 * first, spare, room)
+        if (
+            not batches
+            and (is_spent := directions & state.posteriors.is_exact & (n_left > 0)).any()
+        ):
+            return self._along_directions(state, pace, directions & ~is_spent, first, spare, room)
         return batches
 
     def _at_x(self, state: State, pace: Pace, n_axes: int, remaining: int) -> list[Batch]:
@@ -120,7 +125,7 @@ class Adaptive:
 
 
 def least_budget(strategy: Strategy, p: int) -> int:
-    """Enough at x to see the noise, and one run along each line that needs it."""
+    """Enough at x to see the noise, and one run along each direction that needs it."""
     if isinstance(strategy, RandomDirections):
         return LEAST_AT_X + 2 + strategy.one_measurement
     if type(strategy) not in (Central, Forward, Backward, Second, Hessian, Direct):

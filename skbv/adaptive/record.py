@@ -1,4 +1,4 @@
-"""Every run along a line, as sums whose size does not grow with the budget."""
+"""Every run along a direction, as sums whose size does not grow with the budget."""
 
 from __future__ import annotations
 
@@ -11,25 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.lines import CORNERS
+from skbv.adaptive.directions import CORNERS
 from skbv.adaptive.model.noise import PooledNoise, pooled_noise
 from skbv.adaptive.runs import AT_X, Stretches
 from skbv.results.inference import MOST_OUTPUT_PAIRS, correlation_of
 from skbv.stats.limits import ROUNDING
 from skbv.stats.moments import Moments, moments_of, moments_of_stretches, pool
 
-# What is kept of a probe: the values above and below x, and its two readings within a run.
-VALUES, READINGS, _CHANNELS = slice(0, 2), slice(2, 4), 4
-MOST_PROBES = 32  # of a line, since the cost is cubic
+# What is kept of a step: the values above and below x, and its two contrasts within a run.
+VALUES, CONTRASTS, _CHANNELS = slice(0, 2), slice(2, 4), 4
+MOST_STEPS = 32  # of a direction, since the cost is cubic
 _SAMPLE = 256  # runs: enough to tell whether an output is a count, or how outputs correlate
 _FEWEST_FOR_CORRELATION = 4  # runs
 _KEY_DIGITS = 1e11  # steps that agree so far are one
 
 
 class Failure(NamedTuple):
-    """Some exploratory runs of a probe failed."""
+    """Some exploratory runs of a step failed."""
 
-    line: int
+    direction: int
     side: int
     step: float
     n_runs: int
@@ -38,19 +38,19 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """Probes are numbered as they arrive, and the first is x itself."""
+    """Steps are numbered as they arrive, and the first is x itself."""
 
-    n_runs: Array  # for each line, and last at x
+    n_runs: Array  # for each direction, and last at x
     numbers: Mapping[tuple, int] = field(default_factory=lambda: {(AT_X,): 0})
-    # For each: its line, its two offsets, and whether its readings are taken within a run.
-    probes: Array = field(default_factory=lambda: np.array([[AT_X, 0.0, 0, 0]]))
-    moments: Moments | None = None  # (probes, channels, outputs)
+    # For each: its direction, its two offsets, and whether its contrasts are taken within a run.
+    stencils: Array = field(default_factory=lambda: np.array([[AT_X, 0.0, 0, 0]]))
+    moments: Moments | None = None  # (steps, channels, outputs)
     failures: tuple[Failure, ...] = ()
     is_flaky: bool = False  # the oracle fails now and then even at steps that are known to work
     # For each output, whether it has only been a whole number.
     is_count: Array = field(default_factory=lambda: np.array(True))
     # Sums of the correlations between the outputs' noise, weighted by their degrees of freedom: of
-    # values under AT_X, and of each line's readings within a run.
+    # values under AT_X, and of each direction's contrasts within a run.
     correlations: Mapping[int, Array] = field(default_factory=dict)
 
     @cached_property
@@ -67,7 +67,7 @@ class Record:
 
     @cached_property
     def noise(self) -> PooledNoise:
-        """Of one evaluation, from the repeats along all lines."""
+        """Of one evaluation, from the repeats along all directions."""
         values = self.cells[:, :, VALUES]
         return pooled_noise(Moments(*values.reshape(len(values), -1, values.shape[3])))
 
@@ -78,32 +78,33 @@ class Record:
         return (self.centre.n if self.centre else self.moments.n.max(axis=(0, 1))) > 0
 
     @cached_property
-    def by_line(self) -> tuple[Array, Array, Array]:
-        """The probes that have worked, by line and distance; where each line starts; its number."""
-        line, n_lines = self.probes[:, 0].astype(int), len(self.n_runs) - 1
-        counts = 0 * line if self.moments is None else self.moments.n.max(axis=(1, 2))
-        order = np.flatnonzero((counts > 0) & (line >= 0))
-        if len(order) > MOST_PROBES:  # keep each line's busiest
-            order = order[np.lexsort([-counts[order], line[order]])]
-            ranks = np.arange(len(order)) - line[order].searchsorted(line[order])
-            order = order[ranks < MOST_PROBES]
-        order = order[np.lexsort([np.abs(self.probes[order, 1]), line[order]])]
-        sizes = np.bincount(line[order], minlength=n_lines)
+    def by_direction(self) -> tuple[Array, Array, Array]:
+        """The steps that have worked, by direction and distance; where each direction starts; its
+        number."""
+        direction, n_directions = self.stencils[:, 0].astype(int), len(self.n_runs) - 1
+        counts = 0 * direction if self.moments is None else self.moments.n.max(axis=(1, 2))
+        order = np.flatnonzero((counts > 0) & (direction >= 0))
+        if len(order) > MOST_STEPS:  # keep each direction's busiest
+            order = order[np.lexsort([-counts[order], direction[order]])]
+            ranks = np.arange(len(order)) - direction[order].searchsorted(direction[order])
+            order = order[ranks < MOST_STEPS]
+        order = order[np.lexsort([np.abs(self.stencils[order, 1]), direction[order]])]
+        sizes = np.bincount(direction[order], minlength=n_directions)
         return order, sizes.cumsum() - sizes, sizes
 
     @cached_property
     def proven(self) -> Array:
-        """``(lines, 2)``: the furthest below and above x at which the oracle has worked."""
-        proven, rows = np.zeros((len(self.n_runs) - 1, 2)), self.by_line[0]
+        """``(directions, 2)``: the furthest below and above x at which the oracle has worked."""
+        proven, rows = np.zeros((len(self.n_runs) - 1, 2)), self.by_direction[0]
         if self.moments is not None:
-            probes, works = self.probes[rows], self.moments.n[rows].max(axis=2) > 0
-            ends = probes[:, 1:3] * np.where(probes[:, 3:], works[:, 2:3], works[:, VALUES])
-            np.maximum.at(proven, probes[:, 0].astype(int), np.sort(ends) * [-1, 1])
+            stencils, works = self.stencils[rows], self.moments.n[rows].max(axis=2) > 0
+            ends = stencils[:, 1:3] * np.where(stencils[:, 3:], works[:, 2:3], works[:, VALUES])
+            np.maximum.at(proven, stencils[:, 0].astype(int), np.sort(ends) * [-1, 1])
         return proven
 
     def added(self, runs: Stretches) -> Record:
-        values, n_runs, on_lines = runs.values, self.n_runs.copy(), runs.line >= AT_X
-        np.add.at(n_runs, runs.line[on_lines], runs.sizes[on_lines])
+        values, n_runs, on_directions = runs.values, self.n_runs.copy(), runs.direction >= AT_X
+        np.add.at(n_runs, runs.direction[on_directions], runs.sizes[on_directions])
         record = self._with_failures(runs) if np.isnan(values.sum()) else self
         if record is not self and np.isnan(values).all():
             return replace(record, n_runs=n_runs)
@@ -113,13 +114,13 @@ class Record:
             # Term by term, so that equal values cancel exactly.
             weights = runs.weights.transpose(1, 2, 0).repeat(runs.sizes, axis=2)[:, :, None]
             samples = np.concatenate([samples, (weights * samples).sum(axis=1)])
-        numbers, probes, cells = self._numbered(runs, len(samples))
+        numbers, stencils, cells = self._numbered(runs, len(samples))
         seen = np.array(moments_of_stretches(samples, runs.starts)).transpose(0, 3, 1, 2)
-        old = np.zeros((len(seen), len(probes), _CHANNELS, k))
+        old = np.zeros((len(seen), len(stencils), _CHANNELS, k))
         if self.moments is not None:
-            old[:, : len(self.probes)] = self.moments
+            old[:, : len(self.stencils)] = self.moments
         both = np.concatenate([old.reshape(len(old), -1, k), seen[:, cells >= 0]], axis=1)
-        groups = np.concatenate([np.arange(_CHANNELS * len(probes)), cells[cells >= 0]])
+        groups = np.concatenate([np.arange(_CHANNELS * len(stencils)), cells[cells >= 0]])
         moments = Moments(*np.array(pool(Moments(*both), groups)).reshape(old.shape))
         # A matrix product's last digit depends on a row's place in the batch. That is no noise.
         level = np.maximum(np.abs(moments.mean), np.abs(moments.mean[0, 0]))
@@ -129,7 +130,7 @@ class Record:
         return Record(
             n_runs,
             numbers,
-            probes,
+            stencils,
             moments,
             record.failures,
             record.is_flaky,
@@ -138,26 +139,28 @@ class Record:
         )
 
     def _numbered(self, runs: Stretches, width: int) -> tuple[dict, Array, Array]:
-        """The numbers and the probes, with any new ones, and the cell of each sample, or -1."""
-        numbers, probes = dict(self.numbers), self.probes.tolist()
+        """The numbers and the steps, with any new ones, and the cell of each sample, or -1."""
+        numbers, stencils = dict(self.numbers), self.stencils.tolist()
 
-        def cell(line: int, far: float, other: float, is_paired: bool, channel: int) -> int:
-            key = line, round(math.log(abs(far)) * _KEY_DIGITS), is_paired, far > 0, other != 0
-            if numbers.setdefault(key, len(probes)) == len(probes):
-                probes.append([line, far, other, is_paired])
+        def cell(direction: int, far: float, other: float, is_paired: bool, channel: int) -> int:
+            key = direction, round(math.log(abs(far)) * _KEY_DIGITS), is_paired, far > 0, other != 0
+            if numbers.setdefault(key, len(stencils)) == len(stencils):
+                stencils.append([direction, far, other, is_paired])
             return _CHANNELS * numbers[key] + channel
 
-        cells, e = np.full((len(runs.line), width), -1), runs.offsets.shape[1]
-        parts = runs.line, runs.offsets, runs.probe, runs.weights[:, 0, 0]
-        for row, line, offsets, (far, other), weight in zip(cells, *(x.tolist() for x in parts)):
+        cells, e = np.full((len(runs.direction), width), -1), runs.offsets.shape[1]
+        parts = runs.direction, runs.offsets, runs.stencil, runs.weights[:, 0, 0]
+        for row, direction, offsets, (far, other), weight in zip(
+            cells, *(x.tolist() for x in parts)
+        ):
             if weight:
-                row[e:] = cell(line, far, other, True, READINGS.start) + np.arange(2)
-            # The values of a direct or a mixed run are no values along its line.
+                row[e:] = cell(direction, far, other, True, CONTRASTS.start) + np.arange(2)
+            # The values of a direct or a mixed run are no values along its direction.
             if weight and 1 < e < CORNERS:
-                row[:e] = [t and cell(line, far, other, True, t != far) for t in offsets]
-            elif not weight and line >= AT_X:
-                row[:e] = [t and cell(line, abs(t), -abs(t), False, t < 0) for t in offsets]
-        return numbers, np.array(probes), cells
+                row[:e] = [t and cell(direction, far, other, True, t != far) for t in offsets]
+            elif not weight and direction >= AT_X:
+                row[:e] = [t and cell(direction, abs(t), -abs(t), False, t < 0) for t in offsets]
+        return numbers, np.array(stencils), cells
 
     def _with_failures(self, runs: Stretches) -> Record:
         """A failure on one side rules out stepping both ways, but not the other way alone."""
@@ -167,10 +170,10 @@ class Record:
         n_failed = np.add.reduceat(failed.any(axis=1), runs.starts, dtype=int)
         blamed = np.logical_or.reduceat(failed, runs.starts) * np.sign(runs.offsets)
         failures = list(self.failures)
-        for g in np.flatnonzero((n_failed > 0) & runs.exploratory & (runs.line >= 0)).tolist():
+        for g in np.flatnonzero((n_failed > 0) & runs.exploratory & (runs.direction >= 0)).tolist():
             sides, step = set(blamed[g].astype(int).tolist()) - {0}, np.abs(runs.offsets[g]).max()
             for side in sorted({0} | (sides if len(sides) == 1 else set())):
-                failures.append(Failure(runs.line[g], side, step, runs.sizes[g], n_failed[g]))
+                failures.append(Failure(runs.direction[g], side, step, runs.sizes[g], n_failed[g]))
         is_flaky = self.is_flaky or bool(n_failed[~runs.exploratory].any())
         return replace(self, failures=tuple(failures), is_flaky=is_flaky)
 
@@ -179,10 +182,12 @@ class Record:
         e, k = runs.offsets.shape[1], samples.shape[1]
         if k * k * len(self.n_runs) > MOST_OUTPUT_PAIRS:
             return sums
-        for g in np.flatnonzero((sizes >= _FEWEST_FOR_CORRELATION) & (runs.line >= AT_X)).tolist():
+        for g in np.flatnonzero(
+            (sizes >= _FEWEST_FOR_CORRELATION) & (runs.direction >= AT_X)
+        ).tolist():
             own = samples[..., runs.starts[g] : runs.starts[g] + min(sizes[g], _SAMPLE)]
             is_paired = runs.weights[g].any()
-            key = int(runs.line[g]) if is_paired else AT_X
+            key = int(runs.direction[g]) if is_paired else AT_X
             sums[key] = sums.get(key, 0) + _correlation(own[e : e + 1] if is_paired else own[:e])
         return sums
 

@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.joint_record import JointRecord
-from skbv.adaptive.joint_report import JOINT_OVERLAP
+from skbv.adaptive.directions import Setting
+from skbv.adaptive.joint_runs.record import JointRecord
+from skbv.adaptive.joint_runs.report import JOINT_OVERLAP
 from skbv.adaptive.joint_runs.stages import Stage
-from skbv.adaptive.lines import Setting
-from skbv.adaptive.record import READINGS
+from skbv.adaptive.record import CONTRASTS
 from skbv.adaptive.report import infer
 from skbv.adaptive.runs import AT_X
 from skbv.adaptive.state import State
@@ -35,9 +35,9 @@ def state_of_sums(runs: RunSummary, weights: Array) -> State:
     (n, mean, deviation, kurtosis), is_used = runs.moments, weights != 0
     at_x = runs.correlations[AT_X]
     spread = deviations_of_sums(weights, deviation, at_x)
-    for line in range(len(runs.entries) * (len(runs.correlations) > 1)):
-        own = runs.probes[:, 0] == line, READINGS.start
-        spread[own] = deviations_of_sums(weights, deviation[own], runs.correlations[line])
+    for direction in range(len(runs.entries) * (len(runs.correlations) > 1)):
+        own = runs.probes[:, 0] == direction, CONTRASTS.start
+        spread[own] = deviations_of_sums(weights, deviation[own], runs.correlations[direction])
     kurtosis = (deviation * kurtosis) @ abs(weights.T) / (deviation @ abs(weights.T) + 1e-300)
     moments = Moments(n[..., :1] + 0 * spread, mean @ weights.T, spread, kurtosis)
 
@@ -54,20 +54,20 @@ def state_of_sums(runs: RunSummary, weights: Array) -> State:
     inputs = np.arange(len(runs.entries))
     state = State.start(Setting(runs.domain, Central()))
     record = replace(
-        state.record, probes=runs.probes, moments=moments, is_count=is_used @ runs.is_count
+        state.record, stencils=runs.probes, moments=moments, is_count=is_used @ runs.is_count
     )
-    beliefs = state.beliefs.updated(state.lines, record, inputs)
-    return replace(state, beliefs=beliefs, joint=JointRecord(stages))
+    posteriors = state.posteriors.updated(state.directions, record, inputs)
+    return replace(state, posteriors=posteriors, joint=JointRecord(stages))
 
 
 def deviations_of_sums(weights: Array, deviations: Array, correlation: Array) -> Array:
     """``(..., r)``, of the sums, from the outputs' ``(..., k)``."""
     sums = np.empty((*deviations.shape[:-1], len(weights)))
-    for figure, own in enumerate(weights):
+    for column, own in enumerate(weights):
         used = np.flatnonzero(own)
         terms = own[used] * deviations[..., used]
         unit = abs(terms).max(axis=-1, keepdims=True)
         terms = np.divide(terms, unit, out=np.ones(terms.shape), where=(unit > 0) & (unit < np.inf))
         squares = (terms @ correlation[np.ix_(used, used)] * terms).sum(axis=-1)
-        sums[..., figure] = unit[..., 0] * np.sqrt(squares.clip(JITTER))
+        sums[..., column] = unit[..., 0] * np.sqrt(squares.clip(JITTER))
     return sums

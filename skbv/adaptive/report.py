@@ -1,4 +1,4 @@
-"""From the curves' posteriors to the estimate, its errors and its evidence."""
+"""From the slices' posteriors to the estimate, its errors and its evidence."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.beliefs import Curves, chunks
-from skbv.adaptive.doubts import as_warnings, doubts
-from skbv.adaptive.joint_report import with_joint_runs
+from skbv.adaptive.diagnostics import as_warnings, warning_codes
+from skbv.adaptive.joint_runs.report import with_joint_runs
+from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import SAMPLE, Posterior
-from skbv.adaptive.model.readings import Readings
+from skbv.adaptive.posteriors import Slices, chunks
 from skbv.adaptive.record import VALUES, Record
 from skbv.adaptive.runs import AT_X
 from skbv.adaptive.settings import SEARCH
@@ -31,8 +31,8 @@ from skbv.stats.limits import JITTER, MOST_FLOATS
 from skbv.study.protocol import TooFewEvaluations
 
 
-class Figures(NamedTuple):
-    """In the user's units, with an entry for each curve."""
+class SliceEstimates(NamedTuple):
+    """In the user's units, with an entry for each slice."""
 
     value: Array
     stderr: Array
@@ -44,19 +44,19 @@ class Figures(NamedTuple):
     grain: Array
     scale: Array
     is_trend: Array
-    doubt: Array  # an index into TEXTS
+    warning_code: Array  # an index into TEXTS
     on_centre: Array  # the signed share of stderr that is due to the evaluations at x
 
 
-class ByProbe(NamedTuple):
-    """Likewise, with a last axis for the probes."""
+class ByStep(NamedTuple):
+    """Likewise, with a last axis for the steps."""
 
     n_runs: Array
     quotients: Array
     stderr: Array
     fitted: Array
     influence: Array  # the weight of its quotient in the value
-    first: Array  # the shares of the curve's stderr that are due to the two readings
+    first: Array  # the shares of the slice's stderr that are due to the two contrasts
     second: Array
 
 
@@ -70,42 +70,44 @@ def infer(state: State) -> Inference:
     return inference
 
 
-def every_curve(state: State) -> Iterator[tuple[Curves, Readings]]:
+def every_slice(state: State) -> Iterator[tuple[Slices, Contrasts]]:
     """Those that steer are fitted already."""
-    beliefs, record = state.beliefs, state.record
-    is_wanted = np.outer(record.by_line[2] > 0, record.alive)
-    if curves := beliefs.curves:
-        is_wanted[curves.line, curves.output] = False
-        for rows in chunks(record, curves.line):
-            yield curves.take(rows), beliefs.readings(rows)
-    yield from beliefs.fitted(record, *np.nonzero(is_wanted))
+    posteriors, record = state.posteriors, state.record
+    is_wanted = np.outer(record.by_direction[2] > 0, record.alive)
+    if slices := posteriors.slices:
+        is_wanted[slices.direction, slices.output] = False
+        for rows in chunks(record, slices.direction):
+            yield slices.take(rows), posteriors.contrasts(rows)
+    yield from posteriors.fitted(record, *np.nonzero(is_wanted))
 
 
 def infer_axes(state: State) -> Inference:
-    """From the lines alone, with NaN for those that have no readings."""
-    setting, record, (order, starts, sizes) = state.setting, state.record, state.record.by_line
+    """From the directions alone, with NaN for those that have no contrasts."""
+    setting, record, (order, starts, sizes) = state.setting, state.record, state.record.by_direction
     k, entries = len(record.alive), setting.entries
-    table = np.full((len(Figures._fields), k, setting.n_lines), np.nan)
-    probes = np.full((len(ByProbe._fields), k, len(order) + 1), np.nan)
-    for curves, readings in every_curve(state):
-        posterior = state.beliefs.posterior_of(curves.line, curves.table)
-        whole, by_probe = figures(readings, posterior, state, curves.line)
-        table[:, curves.output, curves.line] = whole
-        slots = np.arange(readings.count.shape[1])
-        slots = np.where(slots < sizes[curves.line, None], starts[curves.line, None] + slots, -1)
-        probes[:, curves.output[:, None], slots] = by_probe
-    own, shares = Figures(*table.take(entries, axis=2)), np.nan_to_num(probes[-2:])
-    steps = np.abs(record.probes[order, 1]) ** (1 / setting.step_power)
+    table = np.full((len(SliceEstimates._fields), k, setting.n_directions), np.nan)
+    by_steps = np.full((len(ByStep._fields), k, len(order) + 1), np.nan)
+    for slices, contrasts in every_slice(state):
+        posterior = state.posteriors.posterior_of(slices.direction, slices.table)
+        estimates, by_step = slice_estimates(contrasts, posterior, state, slices.direction)
+        table[:, slices.output, slices.direction] = estimates
+        slots = np.arange(contrasts.count.shape[1])
+        slots = np.where(
+            slots < sizes[slices.direction, None], starts[slices.direction, None] + slots, -1
+        )
+        by_steps[:, slices.output[:, None], slots] = by_step
+    own, shares = SliceEstimates(*table.take(entries, axis=2)), np.nan_to_num(by_steps[-2:])
+    steps = np.abs(record.stencils[order, 1]) ** (1 / setting.step_power)
     spans = [slice(start, start + size) for start, size in zip(starts.tolist(), sizes.tolist())]
-    influence, counts = np.nansum(probes[-3], axis=0), np.nan_to_num(probes[0])
+    influence, counts = np.nansum(by_steps[-3], axis=0), np.nan_to_num(by_steps[0])
     chief = [steps[s][influence[s].argmax()] if s.stop > s.start else np.nan for s in spans]
     quotient_curves = [
-        QuotientCurve(steps[s], counts[:, s].T, *probes[1:4, :, s].swapaxes(1, 2).copy())
+        QuotientCurve(steps[s], counts[:, s].T, *by_steps[1:4, :, s].swapaxes(1, 2).copy())
         for s in spans
     ]
-    warnings = as_warnings(own.doubt, lambda entry: setting.name(entries[entry]))
+    warnings = as_warnings(own.warning_code, lambda entry: setting.name(entries[entry]))
     at_x = record.correlations.get(AT_X)
-    level, level_stderr = _level(Figures(*table[:, :, : setting.p]), record)
+    level, level_stderr = _level(SliceEstimates(*table[:, :, : setting.p]), record)
     correlation = _input_correlation(own.on_centre) if not setting.domain.crn else None
     return Inference(
         value=own.value,
@@ -136,77 +138,80 @@ def infer_axes(state: State) -> Inference:
     )
 
 
-def figures(
-    readings: Readings, posterior: Posterior, state: State, line: Array
-) -> tuple[Figures, ByProbe]:
+def slice_estimates(
+    contrasts: Contrasts, posterior: Posterior, state: State, direction: Array
+) -> tuple[SliceEstimates, ByStep]:
     """The value is the posterior's. Its noise is that of the linear estimator that is its mean."""
-    summary, own, (b, s) = posterior.summary, posterior.hypotheses, readings.count.shape
+    summary, own, (b, s) = posterior.summary, posterior.hypotheses, contrasts.count.shape
     sample = posterior.sample(SAMPLE, posterior.components.deviation, summary.weights)
-    kriging, shared = Kriging(readings, sample), readings.shared.reshape(b, 1, -1)
+    kriging, shared = Kriging(contrasts, sample), contrasts.shared.reshape(b, 1, -1)
     right = np.stack([kriging.values, shared], axis=3).repeat(SAMPLE, axis=1)
     weights, solved = kriging.solve(right)
     weights, (residuals, _) = weights.mean(axis=1), np.moveaxis(solved, 3, 0)
-    stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, readings.noise_matrix, weights)) + 1e-300
-    shares = weights.reshape(b, s, 2) * np.sqrt(readings.noise) / stderr[:, None, None]
+    stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, contrasts.noise_matrix, weights)) + 1e-300
+    shares = weights.reshape(b, s, 2) * np.sqrt(contrasts.noise) / stderr[:, None, None]
     on_centre = (weights * shared[:, 0]).sum(axis=1) / stderr
     # The error of the mean at x is one more unknown, in units of its own deviation.
     shifts, explained = np.moveaxis((solved * shared[..., None]).sum(axis=2), 2, 0)
     level_variance = (1 - explained).clip(1e-6).mean(axis=1) + shifts.var(axis=1)
     centre = state.record.centre
-    errors = (readings.noise_matrix @ residuals.mean(axis=1)[..., None]).reshape(b, s, 2)
+    errors = (contrasts.noise_matrix @ residuals.mean(axis=1)[..., None]).reshape(b, s, 2)
 
-    unit, target_unit = readings.unit, readings.target_unit
+    unit, target_unit = contrasts.unit, contrasts.target_unit
     scale = np.maximum(summary.scale, JITTER * np.abs(summary.value))
-    dof = 1 / (1 / np.minimum(readings.dof + 2 * s, 1e9) + summary.inverse_dof)
+    dof = 1 / (1 / np.minimum(contrasts.dof + 2 * s, 1e9) + summary.inverse_dof)
     # Without noise the dof are reported as infinite, so the scale takes on Student's variance.
-    spread = summary.deviation * np.sqrt(1 + 2 / readings.is_present.sum(axis=(1, 2)))
-    scale = np.where(readings.is_exact, np.maximum(scale, spread), scale)
-    scale = np.hypot(scale, stderr * unseen_features(readings, state, line))
-    at_x = np.abs(readings.shared).max(axis=(1, 2)) * unit * (np.nan if centre is None else 1)
-    is_made = readings.is_present[..., 0]
-    to_quotient = target_unit[:, None] / np.where(is_made, readings.terms[..., 0], np.nan)
-    length = posterior.quantile(own.length) * readings.step_unit
-    is_modelled = readings.distance <= np.median(reach(sample), axis=1)[:, None]
-    return Figures(
+    spread = summary.deviation * np.sqrt(1 + 2 / contrasts.is_present.sum(axis=(1, 2)))
+    scale = np.where(contrasts.is_exact, np.maximum(scale, spread), scale)
+    scale = np.hypot(scale, stderr * unseen_features(contrasts, state, direction))
+    at_x = np.abs(contrasts.shared).max(axis=(1, 2)) * unit * (np.nan if centre is None else 1)
+    is_made = contrasts.is_present[..., 0]
+    to_quotient = target_unit[:, None] / np.where(is_made, contrasts.terms[..., 0], np.nan)
+    length = posterior.quantile(own.length) * contrasts.step_unit
+    is_modelled = contrasts.distance <= np.median(reach(sample), axis=1)[:, None]
+    return SliceEstimates(
         value=summary.value * target_unit,
         stderr=np.minimum(stderr, scale) * target_unit,
         total_stderr=scale * target_unit,
-        dof=np.where(readings.is_exact, np.inf, dof),
+        dof=np.where(contrasts.is_exact, np.inf, dof),
         level=-shifts.mean(axis=1) * at_x,
         level_stderr=np.sqrt(level_variance) * at_x,
-        noise=readings.deviation * unit * (np.nan if centre is None else 1),
+        noise=contrasts.deviation * unit * (np.nan if centre is None else 1),
         grain=posterior.quantile(own.rough_at(own.length)) * unit,
         scale=length ** (1 / state.setting.step_power),
         is_trend=posterior.is_rough,
-        doubt=doubts(readings, posterior, state, line),
+        warning_code=warning_codes(contrasts, posterior, state, direction),
         on_centre=on_centre,
-    ), ByProbe(
-        readings.count,
-        readings.mean[..., 0] * to_quotient,
-        readings.stderr[..., 0] * np.abs(to_quotient),
-        np.where(is_modelled, (readings.mean - errors)[..., 0] * to_quotient, np.nan),
-        np.abs(weights.reshape(b, s, 2) * readings.terms)[..., 0],
+    ), ByStep(
+        contrasts.count,
+        contrasts.mean[..., 0] * to_quotient,
+        contrasts.stderr[..., 0] * np.abs(to_quotient),
+        np.where(is_modelled, (contrasts.mean - errors)[..., 0] * to_quotient, np.nan),
+        np.abs(weights.reshape(b, s, 2) * contrasts.terms)[..., 0],
         *np.moveaxis(shares, 2, 0),
     )
 
 
-def unseen_features(readings: Readings, state: State, line: Array) -> Array:
-    """For each curve, in its own standard errors: the doubt about features that rare events hide.
+def unseen_features(contrasts: Contrasts, state: State, direction: Array) -> Array:
+    """For each slice, in its own standard errors: the doubt about features that rare events hide.
 
     The step model trusts a function to be about as large as its noise. The noise of rare events
     is far larger than their mean, and can hide all that happens over the input's own size. The
     interval is then as wide as if the runs had been made within that size.
     """
-    size = state.lines.size[line] / readings.step_unit
-    is_loud = readings.clear_change > readings.deviation[:, None]
-    is_hidden = ~(is_loud & (readings.distance < SEARCH.near_share * size[:, None])).any(axis=1)
-    is_hidden &= (readings.kurtosis > SEARCH.rare_kurtosis) & ~readings.is_whole
-    overshoot = np.clip(readings.distance[readings.busiest] / size, 1, SEARCH.most_overshoot)
+    size = state.directions.size[direction] / contrasts.step_unit
+    has_strong_signal = contrasts.clear_change > contrasts.deviation[:, None]
+    is_hidden = ~(has_strong_signal & (contrasts.distance < SEARCH.near_share * size[:, None])).any(
+        axis=1
+    )
+    is_hidden &= (contrasts.kurtosis > SEARCH.rare_kurtosis) & ~contrasts.is_integer
+    overshoot = np.clip(contrasts.distance[contrasts.busiest] / size, 1, SEARCH.most_overshoot)
     return is_hidden * overshoot / SEARCH.near_share * (not state.setting.domain.crn)
 
 
-def _level(axes: Figures, record: Record) -> tuple[Array, Array]:
-    """The oracle's mean at x. Lines share the noise there, so claim only the best one's error."""
+def _level(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
+    """The oracle's mean at x. Directions share the noise there, so claim only the best one's
+    error."""
     if not (centre := record.centre):
         return axes.level[:, 0], axes.level_stderr[:, 0]
     plain = np.maximum(record.noise.deviation, np.abs(centre.mean) * 1e-16) / np.sqrt(
@@ -221,9 +226,9 @@ def _level(axes: Figures, record: Record) -> tuple[Array, Array]:
 
 def _is_mostly_across(record: Record, shares: Array) -> bool:
     """Whether steps to both sides of x make most of each slope's noise."""
-    order, starts, _ = record.by_line
+    order, starts, _ = record.by_direction
     is_across = record.cells[0, order, VALUES].all(axis=(1, 2))
-    is_across &= record.probes[order, 1] == -record.probes[order, 2]
+    is_across &= record.stencils[order, 1] == -record.stencils[order, 2]
     across = np.add.reduceat(shares**2 * np.append(is_across, 0), starts, axis=1)
     return bool(is_across.all() or across.min() > 0.5)
 
@@ -238,7 +243,7 @@ def _run_summary(state: State) -> RunSummary | None:
     return RunSummary(
         replace(setting.domain, start=Start()),
         inputs,
-        record.probes,
+        record.stencils,
         record.cells,
         record.is_count,
         correlation_of(np.array([*paired, sums[AT_X]])),
@@ -247,7 +252,7 @@ def _run_summary(state: State) -> RunSummary | None:
 
 
 def _input_correlation(on_centre: Array) -> Array | None:
-    """Unpaired lines are linked by the evaluations at x, which they share."""
+    """Unpaired directions are linked by the evaluations at x, which they share."""
     k, p = on_centre.shape
     if k * p * p > MOST_FLOATS or p == 1:
         return None
@@ -260,14 +265,14 @@ def _input_correlation(on_centre: Array) -> Array | None:
 def _output_correlation(
     record: Record, entries: Array, shares: list[Array], on_centre: Array
 ) -> Array | None:
-    """That of the noise, times the overlap of the weights that the outputs put on the readings."""
+    """That of the noise, times the overlap of the weights that the outputs put on the contrasts."""
     k = len(record.alive)
     if k == 1 or len(entries) * k * k > MOST_OUTPUT_PAIRS:
         return None
     correlation = np.zeros((len(entries), k, k))
-    for entry, line in enumerate(entries.tolist()):
-        if (sums := record.correlations.get(line, record.correlations.get(AT_X))) is None:
+    for entry, direction in enumerate(entries.tolist()):
+        if (sums := record.correlations.get(direction, record.correlations.get(AT_X))) is None:
             return None
-        scores = np.column_stack([*shares[line], np.nan_to_num(on_centre[:, entry])])
+        scores = np.column_stack([*shares[direction], np.nan_to_num(on_centre[:, entry])])
         correlation[entry] = correlation_of(sums) * correlation_of(scores @ scores.T)
     return correlation

@@ -8,22 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.lines import CORNERS, Setting
-from skbv.adaptive.model.readings import contrasts
+from skbv.adaptive.directions import CORNERS, Setting
+from skbv.adaptive.model.contrasts import contrast_weights
 from skbv.evaluation.evaluations import Evaluations
 
-AT_X, OFF_LINES = -1, -2
+AT_X, OFF_DIRECTIONS = -1, -2
 
 
 class Stretches(NamedTuple):
     """g stretches of runs at the same e points."""
 
-    line: Array  # (g,), or one of the two above
+    direction: Array  # (g,), or one of the two above
     moves: Array  # (g, e, p)
-    offsets: Array  # (g, e), along the line
-    # The probe, (g, 2), and the weights, (g, 2, e), that give its readings within each run. They
+    offsets: Array  # (g, e), along the direction
+    # The step, (g, 2), and the weights, (g, 2, e), that give its contrasts within each run. They
     # are 0 where values are independent, and so are better pooled point by point.
-    probe: Array
+    stencil: Array
     weights: Array
     exploratory: Array  # (g,), as are the next two
     starts: Array
@@ -47,14 +47,16 @@ def stretches_of(batches: Sequence[Evaluations], setting: Setting) -> Iterator[S
         is_edge[0] = is_edge[ends] = True
         edges = is_edge.nonzero()[0]
         starts, exploratory = edges[:-1], np.array([batch.exploratory for batch in alike])
-        line, offsets, probe, weights = _read(moves := points[starts] - setting.domain.x, setting)
+        direction, offsets, stencil, weights = _classify(
+            moves := points[starts] - setting.domain.x, setting
+        )
         values = np.concatenate([batch.values for batch in alike])
         flags = exploratory[ends.searchsorted(starts, "right")]
         sizes = edges[1:] - starts
-        yield Stretches(line, moves, offsets, probe, weights, flags, starts, sizes, values)
+        yield Stretches(direction, moves, offsets, stencil, weights, flags, starts, sizes, values)
 
 
-def _read(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
+def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
     (g, e, p), rows = moves.shape, np.arange(len(moves))
     weights = np.zeros((g, 2, e))
     if setting.is_direct:
@@ -63,7 +65,7 @@ def _read(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
         return 0 * rows, offsets, offsets * [1, 0], weights
     moved = (moves != 0).max(axis=1)
     n_moved, first = moved.sum(axis=1), moved.argmax(axis=1)
-    line = np.where(n_moved == 1, first, np.where(n_moved, OFF_LINES, AT_X))
+    direction = np.where(n_moved == 1, first, np.where(n_moved, OFF_DIRECTIONS, AT_X))
     offsets = moves[rows, :, first]
     if e == CORNERS and len(setting.pairs) and (n_moved == 2).all():
         second = p - 1 - moved[:, ::-1].argmax(axis=1)
@@ -71,18 +73,18 @@ def _read(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
         widths, is_central = corners[:, 0] - corners[:, 3], corners.all(axis=(1, 2))
         radius = np.sqrt(np.abs(widths)).prod(axis=1) / 2
         weights[:, 0] = np.sign(widths).prod(axis=1)[:, None] * [1, -1, -1, 1] / 8
-        line = p + first * (2 * p - first - 1) // 2 + second - first - 1
-        probe = np.column_stack([radius, -radius * is_central])
-        return line, probe[:, [0, 1, 0, 1]] + 0.0, probe, weights
+        direction = p + first * (2 * p - first - 1) // 2 + second - first - 1
+        stencil = np.column_stack([radius, -radius * is_central])
+        return direction, stencil[:, [0, 1, 0, 1]] + 0.0, stencil, weights
 
     highest, lowest = offsets.max(axis=1), offsets.min(axis=1)
     far = np.where(highest > 0, highest, lowest)
     other = np.where((offsets != far[:, None]) & (offsets != 0), offsets, 0).sum(axis=1)
-    probe, at_x = np.array([far, other]).T, offsets == 0
+    stencil, at_x = np.array([far, other]).T, offsets == 0
     if setting.domain.crn and e == setting.degree + 1:
         # Shared noise cancels in differences, so those are what vary independently.
-        stencil = contrasts(probe, setting.degree)
-        weights = stencil @ ((offsets[:, None] == probe[..., None]) & ~at_x[:, None])
-        weights -= stencil.sum(axis=2, keepdims=True) * at_x[:, None]
-        weights *= (line >= 0)[:, None, None]
-    return line, offsets, probe, weights
+        coefficients = contrast_weights(stencil, setting.degree)
+        weights = coefficients @ ((offsets[:, None] == stencil[..., None]) & ~at_x[:, None])
+        weights -= coefficients.sum(axis=2, keepdims=True) * at_x[:, None]
+        weights *= (direction >= 0)[:, None, None]
+    return direction, offsets, stencil, weights

@@ -26,7 +26,7 @@ class LADDER:
     n_for_grain = 3  # the pairs of rungs that measure it. Wider ones would measure the bend
     agreement = 4.0  # errors: the half-width of the intervals that must meet in Lepski's rule
     ragged = 16.0  # times the rounding: a difference between rungs that must grow with the step
-    converged = 1e-3  # the relative error above which a line is left to the step model
+    converged = 1e-3  # the relative error above which a direction is left to the step model
     converged_if_single = 0.1  # likewise in single precision, where a faint slope has few digits
     precise = 1e-9, 1e-7  # the relative error of a slope, and of a curvature, that ends the climb
     piloted = 1e-6  # stands for `clean` and `precise`, once a pilot has found no staircase
@@ -34,7 +34,7 @@ class LADDER:
     departure = 0.01  # of the change: a smaller jump could hardly alter the trend
     fewest_cuts, most_cuts = 3, 6  # into four: a ramp narrower than the third passes for a jump
     vanished = 1 / 30  # of the first departure: no single jump among so few treads is smaller
-    wide_tread = 0.1  # with treads this wide, there are too few for the step model to fit a curve
+    wide_tread = 0.1  # with treads this wide, there are too few for the step model to fit a slice
     tread_error = 0.25, 0.5  # the relative error of the trend there, with two edges and with one
     as_if_rounded = 0.1  # how near a tread's width and edge must be to those of `int` or `round`
 
@@ -46,9 +46,11 @@ class SEARCH:
     quiet = 3.0  # deviations of one value: a step with no more change than this ends the descent
     descent, descent_at_once = 5.0, 4  # the ratio of its steps, and the most in one round
     direct_descent = 6.0  # the most by which a round may go below the least ``delta`` so far
-    refuted = 1e-4  # a reading that a hypothesis gave no more than this chance ends its window
+    refuted = (
+        1e-4  # a contrast that a hypothesis gave no more than this probability ends its window
+    )
     faint_grain = 2.0  # deviations of one value: grain up to this needs no evidence of a staircase
-    rare_kurtosis = 12.0  # the kurtosis of events with a chance of about 1 in 12
+    rare_kurtosis = 12.0  # the kurtosis of events with a probability of about 1 in 12
     near_share = 0.4  # of an input's size: a step that would resolve a feature of that size
     most_overshoot = 20.0  # of a step over that size. Beyond it, the input is merely near 0
     # An oracle is taken as exact only after this share of the budget, up to so many evaluations.
@@ -74,5 +76,5 @@ class PILOTED:
     usual_bias, any_bias, any_lopsided_bias = (0.5, 0.3), (1e5, 1e5), (1e5, 0.6)
     corrected_beyond = 2.0  # standard errors: a bias that shows so clearly is taken off
     next_term = 0.1  # of that correction: the standard error for the terms that it leaves out
-    unlike = 1e-3  # a row goes on alone if its misfit has no more than this chance
+    unlike = 1e-3  # a row goes on alone if its misfit has no more than this probability
     negligible = 1e-6  # unless its relative error is below this anyway

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from skbv.adaptive.joint_runs import fading, orthogonal, stages
+from skbv.adaptive.joint_runs import attenuation, orthogonal, stages
 from skbv.adaptive.joint_runs.slopes import JointFit
 from skbv.adaptive.model import noise
 
@@ -22,12 +22,12 @@ def test_a_block_of_signs_is_orthogonal_and_little_larger_than_needed(p, seed):
     np.testing.assert_array_equal(signs[:size].T @ signs[:size], size * np.eye(p))
 
 
-def test_fading_is_that_of_simulated_parts():
+def test_attenuation_is_that_of_simulated_parts():
     squares, n = np.array([[0.0, 0.3, 1.0]]), 200_000
-    spectrum = fading._SPECTRA[1]
+    spectrum = attenuation._SPECTRA[1]
     parts = np.random.default_rng(0).standard_normal((n, 4)) * np.sqrt(spectrum.shares)
     quotients = parts @ np.exp(-np.outer(spectrum.rates, 0.05 * squares))
-    shown, rest = fading.Fadings(np.array([0.05]), np.array([1]), np.zeros(1)).moments(
+    shown, rest = attenuation.Attenuations(np.array([0.05]), np.array([1]), np.zeros(1)).moments(
         squares, 0 * squares
     )
     slopes = quotients[:, 0]
@@ -104,11 +104,13 @@ def test_joint_stages_take_off_a_flattening_that_all_inputs_share():
 
 def test_the_fit_of_each_slope_is_that_of_a_dense_gaussian_model():
     fit, _ = joint_fit(lambda moves: np.tanh(moves @ np.linspace(0.1, 1, 8)), [0.2, 0.5], 8, 0.05)
-    fadings = fit._fadings.take(np.array([12, 70, 130]))
-    fits = fit._fit(fadings, np.array([3]))
+    attenuations = fit._attenuations.take(np.array([12, 70, 130]))
+    fits = fit._fit(attenuations, np.array([3]))
     values, variances = fit._values[3, 1:], fit._noise[3, 1:]
     densities = np.empty(fits.mean.shape[:2])
-    for h, (shown, rest) in enumerate(zip(*fadings.moments(fit._squares[[3]], np.zeros((1, 3))))):
+    for h, (shown, rest) in enumerate(
+        zip(*attenuations.moments(fit._squares[[3]], np.zeros((1, 3))))
+    ):
         for s, size in enumerate(fit._sizes):
             prior = size**2 * (np.outer(shown, shown) + rest[0])
             total = prior[1:, 1:] + np.diag(variances)

@@ -12,10 +12,10 @@ from scipy import integrate, optimize, special, stats
 
 from skbv.adaptive.model import gp, kriging, noise, risk, shapes
 from skbv.adaptive.model.calibration import summarize
+from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.kernels import Hypotheses, Kernels, Roughness
 from skbv.adaptive.model.lengths import Population
 from skbv.adaptive.model.posterior import Components, Posterior, fit
-from skbv.adaptive.model.readings import Readings, contrasts
 from skbv.estimators.auto_step.variants import profile_of
 from skbv.estimators.design import Scheduler
 from skbv.stats.moments import moments_of, moments_of_stretches, pool
@@ -32,28 +32,28 @@ def wave(t):
     return np.sin(t + 0.6)
 
 
-def probes(steps, degree=1, side=0):
+def stencils(steps, degree=1, side=0):
     return np.outer(steps, [side, side * (degree == 2) / 2] if side else [1, -1])[None]
 
 
-def readings_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
-    """One curve, with one run of each probe and one evaluation at x."""
-    offsets, ones, rng = probes(steps, degree, side), np.ones(1), np.random.default_rng(seed)
-    coefficients, by_probe = contrasts(offsets, degree), np.ones((1, len(steps)))
+def contrasts_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
+    """One slice, with one run of each step and one evaluation at x."""
+    offsets, ones, rng = stencils(steps, degree, side), np.ones(1), np.random.default_rng(seed)
+    coefficients, by_step = contrast_weights(offsets, degree), np.ones((1, len(steps)))
     off_x = coefficients * (offsets != 0)[:, :, None]
     rises = rng.normal(f(offsets), sd) - rng.normal(f(0.0), sd)
     variance, shared = sd**2 * (off_x**2).sum(axis=3), -sd * off_x.sum(axis=3)
-    readings = Readings(
+    contrasts = Contrasts(
         degree=degree,
         offsets=offsets,
         coefficients=coefficients,
         mean=(off_x * rises[:, :, None]).sum(axis=3),
         noise=np.where(coefficients[..., 0] != 0, variance + 1e-31, 1),
         shared=shared,
-        cross=0 * by_probe,
-        count=by_probe,
+        cross=0 * by_step,
+        count=by_step,
         run_variance=(variance + shared**2)[..., 0],
-        floor=1e-31 * by_probe,
+        floor=1e-31 * by_step,
         noise_power=0 * ones,
         dof=ones * (12 if sd else np.inf),
         deviation=sd * ones,
@@ -64,17 +64,17 @@ def readings_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
         step_unit=ones,
         unit=ones,
         room=np.full((1, 2), np.inf),
-        whole=np.zeros((1, 2)),
+        integer_offsets=np.zeros((1, 2)),
     )
-    return replace(readings, **fields)
+    return replace(contrasts, **fields)
 
 
-def reader(readings):
-    """Points, the last of which is x, and the matrix that turns values there into readings."""
-    matrix = np.zeros((2 * readings.count.size,) * 2)
-    for i, block in enumerate(readings.coefficients[0]):
+def operator(contrasts):
+    """Points, the last of which is x, and the matrix that turns values there into contrasts."""
+    matrix = np.zeros((2 * contrasts.count.size,) * 2)
+    for i, block in enumerate(contrasts.coefficients[0]):
         matrix[2 * i : 2 * i + 2, 2 * i : 2 * i + 2] = block
-    return np.append(readings.offsets, 0), np.column_stack([matrix, -matrix.sum(axis=1)])
+    return np.append(contrasts.offsets, 0), np.column_stack([matrix, -matrix.sum(axis=1)])
 
 
 def hypothesis(shape=PLAIN, length=1.0, amplitude=1.3, **others):
@@ -143,20 +143,20 @@ def test_the_moments_of_stretches_are_those_of_each_alone(seed, share_missing):
 @given(seeds, st.sampled_from([0.2, 0.7]))
 def test_a_summary_has_the_mixtures_own_intervals(seed, spread):
     rng = np.random.default_rng(seed)
-    chances, means = rng.dirichlet(np.full(12, 3)), rng.normal(0, spread, 12)
+    probabilities, means = rng.dirichlet(np.full(12, 3)), rng.normal(0, spread, 12)
     deviations = rng.lognormal(0, spread, 12)
-    summary = summarize(chances[None], means[None], deviations[None])
+    summary = summarize(probabilities[None], means[None], deviations[None])
     (value,), (scale,), (inverse_dof,), (weights,) = summary
 
-    def chance_within(width):
+    def probability_within(width):
         low, high = stats.norm.cdf([[value - width], [value + width]], means, deviations)
-        return chances @ (high - low)
+        return probabilities @ (high - low)
 
     assert value == pytest.approx(weights @ means)
     for level, tolerance in (0.8, 0.05), (0.95, 0.01), (0.99, 0.015):
         width = scale * stats.t.isf((1 - level) / 2, 1 / inverse_dof)
-        assert chance_within(width) == pytest.approx(level, abs=tolerance)
-    assert chance_within(1.96 * summary.deviation[0]) == pytest.approx(0.95, abs=0.01)
+        assert probability_within(width) == pytest.approx(level, abs=tolerance)
+    assert probability_within(1.96 * summary.deviation[0]) == pytest.approx(0.95, abs=0.01)
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1, 1e100])
@@ -168,10 +168,10 @@ def test_the_summary_of_one_normal_is_that_normal(unit):
 
 @both_degrees
 @every_side
-def test_a_probes_first_reading_is_a_difference_quotient(degree, side):
+def test_a_stencils_first_contrast_is_a_difference_quotient(degree, side):
     polynomial = np.polynomial.Polynomial([2, -3, 5][: degree + 1])
-    readings = readings_of(polynomial, degree=degree, side=side, sd=0)
-    quotients = readings.mean[..., 0] / readings.terms[..., 0]
+    contrasts = contrasts_of(polynomial, degree=degree, side=side, sd=0)
+    quotients = contrasts.mean[..., 0] / contrasts.terms[..., 0]
     np.testing.assert_allclose(quotients, polynomial.deriv(degree)(0))
 
 
@@ -203,14 +203,18 @@ def parts_of(shape, u, degree):
 @every_side
 @pytest.mark.parametrize("index", np.flatnonzero(~shapes.IS_LAW))
 def test_a_shape_is_its_random_series_given_the_target(index, degree, side):
-    readings, shape, length = readings_of(wave, degree=degree, side=side), shapes.SHAPES[index], 2.0
-    (t, read), (near, derivatives) = reader(readings), derivatives_at_0(degree)
+    contrasts, shape, length = (
+        contrasts_of(wave, degree=degree, side=side),
+        shapes.SHAPES[index],
+        2.0,
+    )
+    (t, read), (near, derivatives) = operator(contrasts), derivatives_at_0(degree)
     at_x = derivatives @ parts_of(shape, near / length, degree)
     parts = read @ (parts_of(shape, t / length, degree) - (degree == 2) * np.outer(t, at_x[1]))
     target, variance = at_x[-1], at_x[-1] @ at_x[-1]
     links = parts @ target
 
-    covariance, terms = Kernels(readings).smooth(np.array([index]), np.full((1, 1), length))
+    covariance, terms = Kernels(contrasts).smooth(np.array([index]), np.full((1, 1), length))
     expected = parts @ parts.T - np.outer(links, links) / variance
     np.testing.assert_allclose(covariance[0, 0], expected, rtol=1e-4, atol=1e-8)
     np.testing.assert_allclose(terms[0, 0], links / variance, rtol=1e-4, atol=1e-8)
@@ -237,16 +241,16 @@ def test_a_power_law_is_one_of_the_shapes(power, side, degree):
         rise = 2 * special.boxcox1p(t / 2, power)
         return rise if degree == 1 else (rise - t) * 2 / (power - 1)
 
-    readings = readings_of(law, degree=degree, side=side, sd=0, room=np.array([[2, np.inf]]))
+    contrasts = contrasts_of(law, degree=degree, side=side, sd=0, room=np.array([[2, np.inf]]))
     index = np.flatnonzero(shapes.EACH.power == power)
-    _, terms = Kernels(readings).smooth(index, np.full((1, 1), 30.0))
-    np.testing.assert_allclose(terms.ravel(), readings.mean.ravel(), rtol=0.01)
+    _, terms = Kernels(contrasts).smooth(index, np.full((1, 1), 30.0))
+    np.testing.assert_allclose(terms.ravel(), contrasts.mean.ravel(), rtol=0.01)
 
 
 @every_side
 def test_roughness_and_kinks_are_those_of_simulated_functions(side):
-    readings, rng, n = readings_of(wave, side=side), np.random.default_rng(0), 4000
-    (t, read), own, grid = reader(readings), Kernels(readings), np.arange(-170, 171)
+    contrasts, rng, n = contrasts_of(wave, side=side), np.random.default_rng(0), 4000
+    (t, read), own, grid = operator(contrasts), Kernels(contrasts), np.arange(-170, 171)
     at, middles = np.round(100 * t).astype(int) + 170, (grid[1:] - 0.5) / 100
     beyond = np.maximum(t[:, None] * np.sign(middles) - np.abs(middles), 0)
     shocks = rng.standard_normal((len(grid), n))
@@ -275,15 +279,15 @@ def least_squares(terms, covariance):
     return solved / (solved @ terms), 1 / (solved @ terms)
 
 
-def windows(readings, prior, tail=1):
+def windows(contrasts, prior, tail=1):
     """The fits; and for each window its values, terms and covariance."""
-    covariance, terms = Kernels(readings).covariance(hypothesis())
-    covariance += readings.noise_matrix[:, None]
+    covariance, terms = Kernels(contrasts).covariance(hypothesis())
+    covariance += contrasts.noise_matrix[:, None]
     fits = gp.fit_windows(
-        readings, covariance, terms, np.full((1, 1), prior), np.full((1, 1), tail)
+        contrasts, covariance, terms, np.full((1, 1), prior), np.full((1, 1), tail)
     )
-    ends, values = range(2, terms.size + 1, 2), readings.mean.ravel()
-    rows = [np.flatnonzero(readings.is_present.ravel()[:end]) for end in ends]
+    ends, values = range(2, terms.size + 1, 2), contrasts.mean.ravel()
+    rows = [np.flatnonzero(contrasts.is_present.ravel()[:end]) for end in ends]
     dense = [(values[r], terms[0, 0, r], covariance[0, 0][np.ix_(r, r)]) for r in rows]
     return zip(np.squeeze(fits[:4]).T, dense)
 
@@ -291,12 +295,12 @@ def windows(readings, prior, tail=1):
 @both_degrees
 @every_side
 def test_with_a_vague_prior_each_window_is_students_regression(degree, side):
-    readings, prior = readings_of(wave, degree=degree, side=side), 1e12
-    for (log_likelihood, mean, variance, scale), dense in windows(readings, prior):
+    contrasts, prior = contrasts_of(wave, degree=degree, side=side), 1e12
+    for (log_likelihood, mean, variance, scale), dense in windows(contrasts, prior):
         values, terms, covariance = dense
         weights, spread = least_squares(terms, covariance)
         errors = values - terms * (weights @ values)
-        misfit, (dof,) = errors @ np.linalg.solve(covariance, errors), readings.dof
+        misfit, (dof,) = errors @ np.linalg.solve(covariance, errors), contrasts.dof
         assert scale == pytest.approx((dof + misfit) / (dof + len(values) - 1))
         assert (mean, variance) == pytest.approx((weights @ values, spread * scale), rel=1e-5)
 
@@ -308,14 +312,14 @@ def test_with_a_vague_prior_each_window_is_students_regression(degree, side):
 
 
 def test_a_prior_with_a_light_tail_holds_back_a_target_that_is_far_beyond_it():
-    readings = readings_of(wave, sd=0.3)
-    (*_, (heavy, _)), (*_, (light, _)) = (windows(readings, 1e-4, tail) for tail in (1, 40))
+    contrasts = contrasts_of(wave, sd=0.3)
+    (*_, (heavy, _)), (*_, (light, _)) = (windows(contrasts, 1e-4, tail) for tail in (1, 40))
     assert abs(light[1]) < abs(heavy[1]) / 3
 
 
 def test_the_prior_shrinks_a_target_that_is_faint_and_leaves_a_plain_one():
     def last_mean(sd, prior):
-        return list(windows(readings_of(wave, sd=sd), prior))[-1][0][1]
+        return list(windows(contrasts_of(wave, sd=sd), prior))[-1][0][1]
 
     assert abs(last_mean(30, 1e-4)) < abs(last_mean(30, 1e12)) / 10
     assert last_mean(0.001, 1e-4) == pytest.approx(last_mean(0.001, 1e12), rel=0.01)
@@ -323,11 +327,11 @@ def test_the_prior_shrinks_a_target_that_is_faint_and_leaves_a_plain_one():
 
 @every_side
 def test_kriging_is_least_squares_within_the_window(side):
-    readings, own, n = readings_of(wave, side=side), hypothesis(), 6
-    right = readings.mean.reshape(1, 1, -1, 1)
-    weights, solved = kriging.Kriging(readings, certain_of(own, *STEPS[2:])).solve(right)
-    covariance, terms = (part[0, 0] for part in Kernels(readings).covariance(own))
-    system, values = (covariance + readings.noise_matrix[0])[:n, :n], right.ravel()[:n]
+    contrasts, own, n = contrasts_of(wave, side=side), hypothesis(), 6
+    right = contrasts.mean.reshape(1, 1, -1, 1)
+    weights, solved = kriging.Kriging(contrasts, certain_of(own, *STEPS[2:])).solve(right)
+    covariance, terms = (part[0, 0] for part in Kernels(contrasts).covariance(own))
+    system, values = (covariance + contrasts.noise_matrix[0])[:n, :n], right.ravel()[:n]
     expected, _ = least_squares(terms[:n], system)
     residuals = np.linalg.solve(system, values - terms[:n] * (expected @ values))
     np.testing.assert_allclose(weights.ravel(), np.pad(expected, (0, 2)), atol=1e-6)
@@ -337,7 +341,7 @@ def test_kriging_is_least_squares_within_the_window(side):
 @pytest.mark.parametrize("sd", [0.003, 0.3])
 def test_the_allocation_is_nearly_the_best(sd):
     steps, own, n_left = np.geomspace(0.02, 2, 8), hypothesis(), 200
-    planned, made = readings_of(wave, sd=sd).planned(probes(steps)), np.ones((1, 8))
+    planned, made = contrasts_of(wave, sd=sd).planned(stencils(steps)), np.ones((1, 8))
     covariance = Kernels(planned).covariance(own)[0][0, 0, ::2, ::2]
 
     def log_variance(shares):
@@ -372,13 +376,13 @@ def scheduler_of(estimator, n0):
 @pytest.mark.parametrize("estimator", PAPER)
 @pytest.mark.slow
 def test_the_predicted_risk_of_a_schedule_is_its_mse(estimator, side, n_runs, n0):
-    """So many precise readings leave no doubt about the bias. The runs to come are noisier."""
+    """So many precise contrasts leave no doubt about the bias. The runs to come are noisier."""
     scheduler, sd, top = scheduler_of(estimator, n0=n0), 0.3, 1.2
-    readings = readings_of(wave, np.geomspace(0.05, 1.5, 9), sd=1e-6)
-    readings = replace(readings, run_variance=np.full((1, 9), sd**2 / 2))
+    contrasts = contrasts_of(wave, np.geomspace(0.05, 1.5, 9), sd=1e-6)
+    contrasts = replace(contrasts, run_variance=np.full((1, 9), sd**2 / 2))
     profile = risk.Profile(*(part[None] for part in profile_of(scheduler, n_runs, bool(side))))
     predicted = risk.Candidates(profile, 2 - side).log_risks(
-        readings, certain_of(hypothesis()), probes(top * risk.NODES, side=side)
+        contrasts, certain_of(hypothesis()), stencils(top * risk.NODES, side=side)
     )
     schedule, is_usual = scheduler(n_runs, bool(side)), risk.DEPTHS > 0.02
     steps = np.outer(
@@ -391,16 +395,16 @@ def test_the_predicted_risk_of_a_schedule_is_its_mse(estimator, side, n_runs, n0
 
 
 def test_the_predicted_risk_counts_the_doubt_about_the_bias():
-    readings, own, nodes = readings_of(wave, sd=0.05), hypothesis(), probes(risk.NODES)
+    contrasts, own, nodes = contrasts_of(wave, sd=0.05), hypothesis(), stencils(risk.NODES)
     one_step = risk.Candidates(risk.Profile(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))), 2)
-    predicted = one_step.log_risks(readings, certain_of(own), nodes)[0, 0, 0]
-    # A wide prior on the slope stands for a flat one. The last probe is the one that is planned.
-    both, n = readings_of(wave, np.append(STEPS, 1.0)), 2 * len(STEPS)
+    predicted = one_step.log_risks(contrasts, certain_of(own), nodes)[0, 0, 0]
+    # A wide prior on the slope stands for a flat one. The last step is the one that is planned.
+    both, n = contrasts_of(wave, np.append(STEPS, 1.0)), 2 * len(STEPS)
     remainder, terms = (part[0, 0] for part in Kernels(both).covariance(own))
     terms[n] -= 1  # the bias leaves out the slope itself
     total = remainder + 1e5 * np.outer(terms, terms)
-    gain = np.linalg.solve(total[:n, :n] + readings.noise_matrix[0], total[n, :n])
-    expected = (gain @ readings.mean.ravel()) ** 2 + total[n, n] - gain @ total[n, :n]
+    gain = np.linalg.solve(total[:n, :n] + contrasts.noise_matrix[0], total[n, :n])
+    expected = (gain @ contrasts.mean.ravel()) ** 2 + total[n, n] - gain @ total[n, :n]
     assert np.exp(predicted) == pytest.approx(expected, rel=1e-3)
 
 
@@ -414,9 +418,9 @@ def unbounded(x, hints=np.nan):
     ids=["noisy", "exact", "rounded"],
 )
 def test_the_posterior_finds_the_slope_and_any_roughness(f, sd, is_rough):
-    readings, prior = readings_of(f, np.geomspace(0.003, 1.5, 12), sd=sd), unbounded([1]).alone
-    readings = replace(readings, wants_trend=np.array([is_rough]))
-    posterior = Posterior.under(fit(readings, prior, np.zeros(1)), prior)
+    contrasts, prior = contrasts_of(f, np.geomspace(0.003, 1.5, 12), sd=sd), unbounded([1]).alone
+    contrasts = replace(contrasts, wants_trend=np.array([is_rough]))
+    posterior = Posterior.under(fit(contrasts, prior, np.zeros(1)), prior)
     assert abs(posterior.summary.value - np.cos(0.6)) < Z * posterior.summary.deviation < 0.02
     assert posterior.is_rough == is_rough
 
@@ -473,14 +477,14 @@ NO_POOL = noise.PooledNoise(np.zeros(1), np.zeros(1), np.full(1, 3.0))
 
 @pytest.mark.parametrize("growth", [0, 1])
 def test_the_variances_of_values_follow_the_noise(growth):
-    offsets = np.append(0, probes(STEPS))[None]
+    offsets = np.append(0, stencils(STEPS))[None]
     sd = np.exp(growth * offsets / 2)
     variance, _ = noise.value_variances(normal_samples(sd, 400), offsets, NO_POOL)
     np.testing.assert_allclose(np.log(variance / sd**2), 0, atol=Z * np.sqrt(2 / 400))
 
 
 def test_thin_samples_borrow_their_variance_without_bias():
-    offsets = np.tile(np.append(0, probes(STEPS)), (500, 1))
+    offsets = np.tile(np.append(0, stencils(STEPS)), (500, 1))
     variance, _ = noise.value_variances(normal_samples(1 + 0 * offsets, 3), offsets, NO_POOL)
     assert variance.mean() == pytest.approx(1, rel=0.1)
     assert variance.std() < 0.6  # that of each sample's own is 1

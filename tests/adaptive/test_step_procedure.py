@@ -8,7 +8,7 @@ from helpers import FALSE_ALARM, Z
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skbv.adaptive.lines import Setting
+from skbv.adaptive.directions import Setting
 from skbv.adaptive.pace import Pace, Policy, Tolerance
 from skbv.adaptive.procedure import Adaptive, least_budget
 from skbv.evaluation.evaluations import Batch, Evaluations
@@ -78,18 +78,18 @@ def test_steps_are_within_the_limits_and_not_lost(x, below, above, max_step, str
 
 @settings(max_examples=15)
 @given(st.integers(0, 9), st.integers(2, 9), st.sampled_from([Central(), Second()]))
-def test_a_counts_steps_are_whole(below, above, strategy):
+def test_a_counts_steps_are_integer(below, above, strategy):
     procedure = procedure_for([10], strategy, 10 - below, 10 + above, integrality=np.array([True]))
     points = set(points_of(run(procedure, 30)[0]).ravel())
     assert {10} < points <= set(range(10 - below, 11 + above))
 
 
 def test_a_failure_on_one_side_leaves_the_other_open():
-    def line(points):
+    def direction(points):
         return np.where(points < 0.99, np.nan, 0.1 * points)
 
     procedure = procedure_for([1.0])
-    rounds, state = run(procedure, 400, line)
+    rounds, state = run(procedure, 400, direction)
     assert np.mean(points_of(rounds) < 0.99) < 0.1
     assert_right(procedure.infer(state), 0.1, 0.02)  # steps of 0.01 would leave an error of 0.1
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 from skbv._typing import Array
-from skbv.adaptive.joint_runs import fading
-from skbv.adaptive.joint_runs.fading import Fadings
+from skbv.adaptive.joint_runs import attenuation
+from skbv.adaptive.joint_runs.attenuation import Attenuations
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.model.calibration import summarize
 from skbv.adaptive.model.posterior import SAMPLE
@@ -26,15 +26,15 @@ from skbv.stats.quantiles import even_levels, quantiles
 # which grows as a power of their number: 0 if they add up, and 1 if they act as one.
 _OWN_RATE, _CROWDED_RATE, _CROWDING = 0.6, 1.0, 0.45
 
-_TEMPERING = 0.7  # of the likelihood: the inputs' departures from a fading are not independent
+_TEMPERING = 0.7  # of the likelihood: the inputs' departures from a attenuation are not independent
 _N_SIZES, _SIZE_RANGE, _ABOVE_SEEN = 11, 200.0, 5.0  # the last two beside the largest quotient
 _SIZE_SPREAD = 0.8  # of log sizes within the population
 _FAINTEST = 0.8  # of one run's noise: the least change over a length that slopes should make
-_NOISIEST = 1e12  # an error, over the usual one, that stands for no reading at all
+_NOISIEST = 1e12  # an error, over the usual one, that stands for no contrast at all
 _FINEST = 1e-7  # of the largest change: the least error that the arithmetic can resolve
 _AT_ONCE = 256  # inputs: enough to learn the population from, and few enough for the memory
-_NEGLIGIBLE = 1e-4  # of the best hypothesis's chance
-_RATE_DOUBT = np.array([0.7, 0.5])  # of the common fading and of its square, in a forecast
+_NEGLIGIBLE = 1e-4  # of the best hypothesis's probability
+_RATE_DOUBT = np.array([0.7, 0.5])  # of the common attenuation and of its square, in a forecast
 
 
 class Slopes(NamedTuple):
@@ -48,7 +48,7 @@ class Slopes(NamedTuple):
 
 
 class _Fits(NamedTuple):
-    """``(fadings, sizes, inputs)`` arrays."""
+    """``(attenuations, sizes, inputs)`` arrays."""
 
     likelihood: Array
     mean: Array
@@ -75,8 +75,8 @@ class JointFit:
         """
         p = len(reference)
         # Axes that show no slope were all drawn to 0 by one prior, so together they count as one.
-        is_faint = np.isfinite(axis_error) & (np.abs(axis_value) < 2 * axis_error)
-        axis_error = axis_error * np.where(is_faint, np.sqrt(is_faint.sum()), 1)
+        is_insignificant = np.isfinite(axis_error) & (np.abs(axis_value) < 2 * axis_error)
+        axis_error = axis_error * np.where(is_insignificant, np.sqrt(is_insignificant.sum()), 1)
         values = np.column_stack([axis_value, *(stage.quotients[output] for stage in stages)])
         errors = np.column_stack([axis_error, *(stage.stderr[output] for stage in stages)])
         values, errors = np.nan_to_num(values) * reference[:, None], errors * reference[:, None]
@@ -94,7 +94,7 @@ class JointFit:
         self._shifts = np.array([0, *(np.max(np.abs(s.shifts) / reference) for s in stages)])
         self._in_lengths = float(np.mean((reference / lengths) ** 2))
         rate = _OWN_RATE + _CROWDED_RATE * (p - 1) ** _CROWDING
-        self._fadings = fading.around(rate * self._in_lengths)
+        self._attenuations = attenuation.around(rate * self._in_lengths)
 
         shown = np.abs(self._values) - 2 * np.sqrt(self._noise)
         largest = max(float(shown.max()), 3.0, self._pure)
@@ -106,14 +106,14 @@ class JointFit:
 
     @cached_property
     def slopes(self) -> Slopes:
-        by_fading = self._population.sum(axis=1)
-        likely = np.flatnonzero(by_fading > _NEGLIGIBLE * by_fading.max())
+        by_attenuation = self._population.sum(axis=1)
+        likely = np.flatnonzero(by_attenuation > _NEGLIGIBLE * by_attenuation.max())
         inputs = np.arange(len(self._values))
         parts = (self._slopes(likely, own) for own in np.split(inputs, inputs[_AT_ONCE::_AT_ONCE]))
         return Slopes(*map(np.concatenate, zip(*parts)))
 
     def log_variances(self, radii: Array, n_runs: Array) -> tuple[Array, Array]:
-        """``(beliefs, designs)``: a typical slope's log variance after ``(designs, 2)`` runs.
+        """``(posteriors, designs)``: a typical slope's log variance after ``(designs, 2)`` runs.
 
         The first is from the runs alone, and the second with the population's prior too.
         """
@@ -126,13 +126,13 @@ class JointFit:
             np.einsum("...ii->...i", system)[:] *= 1 + 1e-13
             return 1 / (np.linalg.solve(system, shown[..., None])[..., 0] * shown).sum(axis=-1)
 
-        fadings, sizes = self._beliefs
+        attenuations, sizes = self._posterior_sample
         power = sizes[:, None, None, None] ** 2
         new_noise = self._run_variances(radii) / radii**2 / n_runs.clip(1e-9)
         noise = with_new(np.exp(np.log(self._noise).mean(axis=0)), new_noise)
         radii = with_new(self._radii, radii)
-        shown, rest = fadings.moments(radii**2, radii * self._shifts.max())
-        # All inputs together measure the fading that they share.
+        shown, rest = attenuations.moments(radii**2, radii * self._shifts.max())
+        # All inputs together measure the attenuation that they share.
         common = _RATE_DOUBT * (1 - shown[..., None]) ** np.array([1, 2])
         pooled = (noise + np.einsum("...ii->...i", rest * power)) / len(self._values)
         shared = variance(common @ common.swapaxes(-1, -2), pooled) - variance(0 * rest, pooled)
@@ -145,65 +145,67 @@ class JointFit:
 
         `variances` holds each radius's part in the sum's variance, for runs of variance 1.
         """
-        fadings, sizes = self._beliefs
+        attenuations, sizes = self._posterior_sample
         # The largest slopes spoil all the others.
         sizes = np.maximum(sizes, np.sqrt(np.mean((self.slopes.value / self._to_slope) ** 2)))
-        shown, rest = fadings.moments(radii**2, radii * self._shifts.max())
+        shown, rest = attenuations.moments(radii**2, radii * self._shifts.max())
         bias2 = (((shown - 1) @ weights) ** 2 + rest @ weights @ weights) * sizes[:, None] ** 2
         # What is unknown of the other slopes, or has faded, is noise to each.
         unknown = np.sum((self.slopes.error / self._to_slope) ** 2)
-        faded = ((shown - 1) ** 2 + np.einsum("...ii->...i", rest)) * sizes[:, None, None] ** 2
-        others = unknown + (len(self._values) - 1) * faded
+        attenuated = ((shown - 1) ** 2 + np.einsum("...ii->...i", rest)) * sizes[:, None, None] ** 2
+        others = unknown + (len(self._values) - 1) * attenuated
         noise = (self._run_variances(radii) / radii**2 + others) @ variances
         return np.log(bias2.clip(0) + noise).mean(axis=0)
 
     @cached_property
     def _within(self) -> Array:
-        """``(centres, sizes)`` chances of an input's size, by Student's t."""
+        """``(centres, sizes)`` probabilities of an input's size, by Student's t."""
         logs = np.log(self._sizes)
         within = (1 + ((logs[:, None] - logs) / _SIZE_SPREAD) ** 2 / 4) ** -2.5
         return within / within.sum(axis=1, keepdims=True)
 
     @cached_property
     def _population(self) -> Array:
-        """``(fadings, centres)`` chances."""
-        p, fadings = len(self._values), self._fadings
-        fits = self._fit(fadings, np.linspace(0, p - 1, min(p, _AT_ONCE)).astype(int))
+        """``(attenuations, centres)`` probabilities."""
+        p, attenuations = len(self._values), self._attenuations
+        fits = self._fit(attenuations, np.linspace(0, p - 1, min(p, _AT_ONCE)).astype(int))
         logs = np.log(self._within @ fits.likelihood).sum(axis=2)
         # Nobody asks for slopes that the noise would hide at any step. Stages that show none have
         # more likely faded.
-        faintest = (_FAINTEST * self._pure) ** 2 * np.maximum(fadings.rate, self._in_lengths / 2)
-        prior = fadings.log_prior[:, None] - np.log1p((faintest[:, None] / self._sizes**2) ** 2)
+        weakest = (_FAINTEST * self._pure) ** 2 * np.maximum(
+            attenuations.rate, self._in_lengths / 2
+        )
+        prior = attenuations.log_prior[:, None] - np.log1p((weakest[:, None] / self._sizes**2) ** 2)
         return special.softmax(_TEMPERING * logs + prior)
 
     @cached_property
-    def _beliefs(self) -> tuple[Fadings, Array]:
-        """Quantiles of the fading, by its rate, each with the slopes' root mean square."""
-        chances = self._population.sum(axis=1)
-        rows = np.argsort(self._fadings.rate)
-        rows = rows[quantiles(np.arange(len(rows)), chances[rows], even_levels(SAMPLE))]
-        logs = self._population[rows] @ np.log(self._sizes) / chances[rows]
-        return self._fadings.take(rows), np.exp(logs)
+    def _posterior_sample(self) -> tuple[Attenuations, Array]:
+        """Quantiles of the attenuation, by its rate, each with the slopes' root mean square."""
+        probabilities = self._population.sum(axis=1)
+        rows = np.argsort(self._attenuations.rate)
+        rows = rows[quantiles(np.arange(len(rows)), probabilities[rows], even_levels(SAMPLE))]
+        logs = self._population[rows] @ np.log(self._sizes) / probabilities[rows]
+        return self._attenuations.take(rows), np.exp(logs)
 
     def _slopes(self, likely: Array, inputs: Array) -> Slopes:
-        fits = self._fit(self._fadings.take(likely), inputs)
+        fits = self._fit(self._attenuations.take(likely), inputs)
         given = self._population[likely, ..., None] / (self._within @ fits.likelihood)
-        chances = self._within.T @ given * fits.likelihood + 1e-300
-        by_fading = chances.sum(axis=1)
-        means = (chances * fits.mean).sum(axis=1) / by_fading
-        squares = chances * (fits.variance + (fits.mean - means[:, None]) ** 2)
-        deviations = np.sqrt(squares.sum(axis=1) / by_fading) + 1e-300
-        value, error, inverse_dof, _ = summarize(by_fading.T, means.T, deviations.T)
+        probabilities = self._within.T @ given * fits.likelihood + 1e-300
+        by_attenuation = probabilities.sum(axis=1)
+        means = (probabilities * fits.mean).sum(axis=1) / by_attenuation
+        squares = probabilities * (fits.variance + (fits.mean - means[:, None]) ** 2)
+        deviations = np.sqrt(squares.sum(axis=1) / by_attenuation) + 1e-300
+        value, error, inverse_dof, _ = summarize(by_attenuation.T, means.T, deviations.T)
         # The interval must hold for an input that is unlike the others too.
         floor = 1 / (1 / self._noise[inputs]).sum(axis=1)
         rough = (self._values[inputs] / self._noise[inputs]).sum(axis=1) * floor
-        pull = (chances * floor / (floor + self._sizes[:, None] ** 2)).sum(axis=(0, 1))
+        pull = (probabilities * floor / (floor + self._sizes[:, None] ** 2)).sum(axis=(0, 1))
         error = np.maximum(error, np.sqrt(floor))
-        weights = np.einsum("hsp,hspm->pm", chances, fits.weights)
+        weights = np.einsum("hsp,hspm->pm", probabilities, fits.weights)
         unit = self._to_slope[inputs]
         return Slopes(value * unit, error * unit, inverse_dof, pull * rough * unit, weights)
 
-    def _fit(self, fadings: Fadings, inputs: Array) -> _Fits:
+    def _fit(self, attenuations: Attenuations, inputs: Array) -> _Fits:
         """Generalized least squares for each slope, and then its prior."""
         values, noise, power = self._values[inputs], self._noise[inputs], self._sizes[:, None] ** 2
         # Most inputs share their stages' radii and errors, and so one eigendecomposition.
@@ -211,7 +213,7 @@ class JointFit:
         keys[:, 0] = 0
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         which, scale = which.ravel(), noise**-0.5
-        shown, rest = fadings.moments(
+        shown, rest = attenuations.moments(
             self._squares[inputs[first]], np.tile(self._shifts, (len(first), 1))
         )
         rest *= scale[first, :, None] * scale[first, None, :]

@@ -8,13 +8,14 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.ladder.convergence import Convergence
-from skbv.adaptive.ladder.lines import Lines, Work, differ
+from skbv.adaptive.ladder.directions import Directions, Work, differ
 from skbv.adaptive.settings import LADDER
 from skbv.stats.limits import EPS
 
 
 class Findings(NamedTuple):
-    """What the rungs say of each line, as ``(k, n)`` arrays unless a comment says otherwise."""
+    """What the rungs say of each direction, as ``(k, n)`` arrays unless a comment says
+    otherwise."""
 
     value: Array
     error: Array
@@ -23,7 +24,9 @@ class Findings(NamedTuple):
     is_trend: Array  # the value is the trend of a staircase with very fine steps
     is_settled: Array  # unless a jump is found later
     is_flat: Array
-    tread: Array  # if the line is a staircase, the step at which to start looking for its trend
+    tread: (
+        Array  # if the direction is a staircase, the step at which to start looking for its trend
+    )
     steps: Array  # (2, k, n), of the chosen pair of rungs
     quotients: Array  # (2, k, n), likewise
     parabola: Array  # (2, k, n), the slope and the curvature close to x
@@ -39,53 +42,58 @@ class Findings(NamedTuple):
         return cls(*(part.copy() for part in parts))
 
     def put(self, which: Array, others: Findings) -> None:
-        for whole, part in zip(self, others):
-            whole[..., which] = part
+        for ours, part in zip(self, others):
+            ours[..., which] = part
 
 
-def climb(lines: Lines, degree: int, is_noisy: Array, *, is_known_smooth: bool) -> Work[Findings]:
-    """Start with two narrow rungs, and add others to each line for as long as it wants them.
+def climb(
+    directions: Directions, degree: int, is_noisy: Array, *, is_known_smooth: bool
+) -> Work[Findings]:
+    """Start with two narrow rungs, and add others to each direction for as long as it wants them.
 
     A row whose rungs do not repeat is marked in `is_noisy`.
     """
-    findings = Findings.none(*lines.level.shape)
-    first = LADDER.near * lines.size / LADDER.ratio ** (1 + LADDER.rungs_at_once)
-    first = np.maximum(first, lines.least)
-    active = np.flatnonzero(first * LADDER.ratio <= lines.widest)
-    lines, steps = lines.take(active), first[active] * [[1], [LADDER.ratio]]
-    offsets, rises = np.empty((0, 2, len(active))), np.empty((0, 2, *lines.level.shape))
+    findings = Findings.none(*directions.level.shape)
+    first = LADDER.near * directions.size / LADDER.ratio ** (1 + LADDER.rungs_at_once)
+    first = np.maximum(first, directions.least)
+    active = np.flatnonzero(first * LADDER.ratio <= directions.widest)
+    directions, steps = directions.take(active), first[active] * [[1], [LADDER.ratio]]
+    offsets, rises = np.empty((0, 2, len(active))), np.empty((0, 2, *directions.level.shape))
     clean = LADDER.piloted if is_known_smooth else LADDER.clean
     while len(active):
-        new = lines.stencils(steps)
-        new_rises = yield from lines.rises(new)
+        new = directions.stencils(steps)
+        new_rises = yield from directions.rises(new)
         offsets, rises = _in_order(np.vstack([offsets, new]), np.vstack([rises, new_rises]))
-        found = Convergence(lines, offsets, rises, degree, clean)
+        found = Convergence(directions, offsets, rises, degree, clean)
         if len(offsets) == 2 and (is_unresolved := found.is_unresolved.any(axis=0)).any():
             # Ties at x may have been luck, so make sure that this is no noise before going down.
-            again = yield from lines.rises(np.where(is_unresolved, offsets[0], np.nan))
-            level = lines.level
+            again = yield from directions.rises(np.where(is_unresolved, offsets[0], np.nan))
+            level = directions.level
             differs = differ(level + again, level + rises[0], np.abs(level) + np.abs(again))
-            is_noisy[lines.row[differs.any(axis=(0, 1))]] = True
+            is_noisy[directions.row[differs.any(axis=(0, 1))]] = True
         steps = _next_steps(found, degree, is_known_smooth)
         goes_on = ~np.isnan(steps[0])
         if not goes_on.all():
             own = _findings(found, degree)
             findings.put(active, own)  # those that go on are written again later
-            active, lines = active[goes_on], lines.take(goes_on)
+            active, directions = active[goes_on], directions.take(goes_on)
             steps, offsets, rises = (part[..., goes_on] for part in (steps, offsets, rises))
     return findings
 
 
-def whole_differences(lines: Lines, degree: int) -> Work[Findings]:
+def integer_differences(directions: Directions, degree: int) -> Work[Findings]:
     """For inputs that are whole numbers, the quotient at a step of 1 is the answer itself."""
-    is_central, side = np.minimum(lines.above, lines.below) >= 1, np.sign(lines.above - lines.below)
+    is_central, side = (
+        np.minimum(directions.above, directions.below) >= 1,
+        np.sign(directions.above - directions.below),
+    )
     offsets = np.where(is_central, [[1.0], [-1.0]], side * [[degree], [1.0]])
-    offsets[:, lines.widest < np.abs(offsets[0])] = np.nan
-    rises = yield from lines.rises(offsets)
+    offsets[:, directions.widest < np.abs(offsets[0])] = np.nan
+    rises = yield from directions.rises(offsets)
     secants = rises / offsets[:, None]
     value = secants.mean(axis=0) if degree == 1 else 2 * (secants[0] - secants[1])
     value /= 1 if degree == 1 else offsets[0] - offsets[1]
-    error = 4.0 ** (degree - 1) * EPS * (lines.magnitude + np.abs(rises).max(axis=0))
+    error = 4.0 ** (degree - 1) * EPS * (directions.magnitude + np.abs(rises).max(axis=0))
     return Findings.none(*value.shape)._replace(
         value=value,
         error=error,
@@ -100,7 +108,7 @@ def whole_differences(lines: Lines, degree: int) -> Work[Findings]:
 
 
 def _in_order(offsets: Array, rises: Array) -> tuple[Array, Array]:
-    """With each line's narrowest rung first, and without the places that no line uses."""
+    """With each direction's narrowest rung first, and without the places that no direction uses."""
     steps = np.nan_to_num(np.abs(offsets[:, :1]), nan=np.inf)
     if (steps[1:] < steps[:-1]).any():
         order = steps.argsort(axis=0)
@@ -111,27 +119,27 @@ def _in_order(offsets: Array, rises: Array) -> tuple[Array, Array]:
 
 
 def _next_steps(found: Convergence, degree: int, is_known_smooth: bool) -> Array:
-    """``(rungs_at_once, n)``, ending in NaN. A line first goes down, and only then up."""
-    lines, rungs = found.lines, np.arange(1, LADDER.rungs_at_once + 1)[:, None]
+    """``(rungs_at_once, n)``, ending in NaN. A direction first goes down, and only then up."""
+    directions, rungs = found.directions, np.arange(1, LADDER.rungs_at_once + 1)[:, None]
     bottom, top = found.steps[0, 0], np.fmax.reduce(found.steps[:, 0], axis=0)
-    down = np.maximum(bottom / LADDER.ratio**rungs, lines.least)
+    down = np.maximum(bottom / LADDER.ratio**rungs, directions.least)
     is_new = LADDER.least_ratio * down < np.vstack([bottom, down[:-1]])
-    # Most lines need only a rung or two more, so the stride grows with the ladder.
+    # Most directions need only a rung or two more, so the stride grows with the ladder.
     down[~is_new | (rungs > found.n_rungs)] = np.nan
     goes_down = found.is_unresolved.any(axis=0) & ~np.isnan(down[0])
 
     is_precise = found.error < LADDER.precise[degree - 1] * np.abs(found.value)
-    is_unsurveyed = top < LADDER.near * lines.size / LADDER.least_ratio
+    is_unsurveyed = top < LADDER.near * directions.size / LADDER.least_ratio
     if is_known_smooth:
         is_unsurveyed &= (found.error >= LADDER.piloted * np.abs(found.value)).any(axis=0)
         is_precise = found.error < LADDER.piloted * np.abs(found.value)
     goes_up = is_unsurveyed | (found.is_widest & ~is_precise).any(axis=0)
     if degree == 1 and found.is_flat.any():
         goes_up |= found.has_open_tread.any(axis=0)
-        # Ties need no extrapolation, so a flat line skips rungs on its way to the wider ones.
+        # Ties need no extrapolation, so a flat direction skips rungs on its way to the wider ones.
         is_first = found.is_flat.all(axis=0) & (found.n_rungs == 2)
         rungs = np.where(is_first, np.array(LADDER.rungs_if_flat)[:, None], rungs)
-    up = np.minimum(top * LADDER.ratio**rungs, lines.widest)
+    up = np.minimum(top * LADDER.ratio**rungs, directions.widest)
     up[up < LADDER.least_ratio * np.vstack([top, up[:-1]])] = np.nan
     steps = np.where(goes_down, down, np.where(goes_up, up, np.nan))
     return np.where(found.has_failed, np.nan, steps)
@@ -141,7 +149,7 @@ def _findings(found: Convergence, degree: int) -> Findings:
     has_converged, is_flat = found.has_converged, found.is_flat
     ends, end_rises = found.departures()
     nearest = np.fmin(*np.abs(ends))
-    # A flat line that a failure or the budget has cut short may be one tread of a staircase.
+    # A flat direction that a failure or the budget has cut short may be one tread of a staircase.
     is_settled = has_converged & ~(is_flat & found.has_failed)
     # Without convergence, only ties or jumps at every scale are evidence of a staircase.
     tread = np.where(found.is_rough | (found.grain > 0) & found.is_trend, found.steps[0], np.nan)

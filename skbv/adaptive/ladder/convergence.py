@@ -1,4 +1,4 @@
-"""What the rungs along each line say: where the quotients converge, and to what.
+"""What the rungs along each direction say: where the quotients converge, and to what.
 
 Each rung has two points, at offsets a and b, which with x fix a parabola. With the secants
 ``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.ladder.lines import Lines
+from skbv.adaptive.ladder.directions import Directions
 from skbv.adaptive.settings import LADDER
 from skbv.stats.limits import EPS, SINGLE_EPS
 
@@ -29,13 +29,13 @@ from skbv.stats.limits import EPS, SINGLE_EPS
 class Convergence:
     """For ``(r, 2, n)`` offsets and ``(r, 2, k, n)`` rises, with the narrowest rung first.
 
-    A line with fewer rungs ends in NaN. Attributes are ``(k, n)`` unless they say otherwise.
+    A direction with fewer rungs ends in NaN. Attributes are ``(k, n)`` unless they say otherwise.
     """
 
     def __init__(
-        self, lines: Lines, offsets: Array, rises: Array, degree: int, clean: float
+        self, directions: Directions, offsets: Array, rises: Array, degree: int, clean: float
     ) -> None:
-        self.lines, self.offsets, self.rises, self._degree = lines, offsets, rises, degree
+        self.directions, self.offsets, self.rises, self._degree = directions, offsets, rises, degree
         a, b = offsets[:, :1], offsets[:, 1:]
         secant = rises[:, 0] / a
         # These five have a leading axis of rungs.
@@ -46,9 +46,9 @@ class Convergence:
         # The oracle's own arithmetic on x moves the value by the slope times x's last digit. At a
         # jump, whose quotient has no limit, that must not be allowed to explain the whole change.
         of_x = np.minimum(
-            np.abs(lines.origin * self._slopes), self._changes * (LADDER.converged / EPS)
+            np.abs(directions.origin * self._slopes), self._changes * (LADDER.converged / EPS)
         )
-        self._roundings = EPS * (lines.magnitude + self._changes + of_x)
+        self._roundings = EPS * (directions.magnitude + self._changes + of_x)
         self.quotients = self._slopes if degree == 1 else self._curvatures
 
         # The misfit of a pair is the gap between its two parabolas at the narrower step. Its
@@ -60,7 +60,7 @@ class Convergence:
             LADDER.rounding * self._roundings[:-1] + clean * self._changes[:-1]
         )
         # Where x's last digits forbid a narrower step, it is enough that the quotients settle.
-        is_lowest = step[0] < LADDER.least_ratio * lines.least
+        is_lowest = step[0] < LADDER.least_ratio * directions.least
         self._is_clean[0] |= is_lowest & (self._misfits[0] < LADDER.departure * self._changes[0])
         is_bottom = np.logical_and.accumulate(self._is_clean, axis=0)
         is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
@@ -144,7 +144,7 @@ class Convergence:
     @property
     def first_kinks(self) -> Array:
         """The step at which a curvature shows, if it is 0 closer to x and then ragged; else NaN."""
-        is_near = self.steps[:-1] < LADDER.near * self.lines.size
+        is_near = self.steps[:-1] < LADDER.near * self.directions.size
         is_zero = np.abs(self.value) <= LADDER.ragged * self.error
         sizes = np.abs(self._curvatures) * (
             np.abs(self._curvatures) > LADDER.rounding * self._noises
@@ -168,13 +168,13 @@ class Convergence:
 
         Both are ``(2, k, n)``, and NaN for a side that has no such point.
         """
-        t = self.offsets.reshape(-1, 1, len(self.lines.row))
+        t = self.offsets.reshape(-1, 1, len(self.directions.row))
         rises, (slope, curvature) = self.rises.reshape(len(t), *self.value.shape), self.parabola
-        line, bend = slope * t, curvature / 2 * t**2
+        linear, bend = slope * t, curvature / 2 * t**2
         reach = (t / self.at_best(self.steps)) ** 2
         noise = LADDER.agreement * (self.at_best(self._roundings) + self.grain)
-        allowed = LADDER.departure * (np.abs(line) + np.abs(bend)) + noise * reach
-        departs = (np.abs(rises - line - bend) > allowed) & (reach > 1)
+        allowed = LADDER.departure * (np.abs(linear) + np.abs(bend)) + noise * reach
+        departs = (np.abs(rises - linear - bend) > allowed) & (reach > 1)
         by_side = np.stack([departs & (t > 0), departs & (t < 0)])
         first, is_found = by_side.argmax(axis=1), by_side.any(axis=1)
         found = (np.take_along_axis(part, first, axis=0) for part in (t, rises))
@@ -190,7 +190,10 @@ class Convergence:
         """
         if is_sloped.all():
             return self._misfits[0], ~is_sloped
-        lines, is_near = self.lines, self.steps < LADDER.least_ratio * LADDER.near * self.lines.size
+        directions, is_near = (
+            self.directions,
+            self.steps < LADDER.least_ratio * LADDER.near * self.directions.size,
+        )
         rank = (~is_bottom).cumsum(axis=0)
         is_first = (rank == 1) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
@@ -199,8 +202,10 @@ class Convergence:
         change = np.fmax.reduce(self._changes * is_near, axis=0)
         is_level = is_near[1:] & (self._changes[1:] < LADDER.ratio / 2 * self._changes[:-1])
         has_levelled = (is_level & (self._changes[:-1] > change / LADDER.ratio)).any(axis=0)
-        stretch = np.where(has_levelled, 1, (1 + np.abs(lines.origin) / lines.size) / LADDER.near)
-        magnitude = lines.magnitude + change * stretch
+        stretch = np.where(
+            has_levelled, 1, (1 + np.abs(directions.origin) / directions.size) / LADDER.near
+        )
+        magnitude = directions.magnitude + change * stretch
         is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
         is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.lost_digits * EPS * magnitude)
         return np.where(is_sloped, self._misfits[0], np.where(is_arithmetic, grain, 0)), is_trend

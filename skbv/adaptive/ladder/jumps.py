@@ -11,7 +11,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.ladder.climbing import Findings
-from skbv.adaptive.ladder.lines import Lines, Work
+from skbv.adaptive.ladder.directions import Directions, Work
 from skbv.adaptive.settings import LADDER
 
 _SECTIONS = np.arange(6)[:, None] / 4  # the last lies beyond the interval
@@ -19,28 +19,28 @@ _NEW = [1, 2, 3, 5]
 EVALUATIONS_FOR_JUMPS = 2 * len(_NEW) * LADDER.fewest_cuts  # the usual, for both edges of a tread
 
 
-def mark_staircases(lines: Lines, found: Findings, degree: int) -> Work[Array]:
-    """Unsettle the curves that are staircases, or give them their trend if the treads are wide.
+def mark_staircases(directions: Directions, found: Findings, degree: int) -> Work[Array]:
+    """Unsettle the slices that are staircases, or give them their trend if the treads are wide.
 
     Beside a flat stretch, one jump within reach is enough. A function with a slope of its own must
     jump close by on both sides, since one jump ahead leaves that slope the right answer. Returns
-    which ``(k, n)`` curves have the treads of `int` or `round`.
+    which ``(k, n)`` slices have the treads of `int` or `round`.
     """
     distances, is_flat = np.abs(found.ends), found.is_flat
-    is_close = (distances < LADDER.least_ratio * LADDER.near * lines.size).all(axis=0)
+    is_close = (distances < LADDER.least_ratio * LADDER.near * directions.size).all(axis=0)
     is_suspect = found.is_settled & np.where(is_flat, (distances > 0).any(axis=0), is_close)
     if not is_suspect.any():
         return is_suspect
     # One jump is proof enough, unless the tread may be wide and both its edges are wanted.
     may_be_wide = (
-        is_flat & (degree == 1) & ~(distances.sum(axis=0) < LADDER.wide_tread * lines.size)
+        is_flat & (degree == 1) & ~(distances.sum(axis=0) < LADDER.wide_tread * directions.size)
     )
     edges, jumps = np.full((2, *distances.shape), np.nan)
     for side in (0, 1):
-        line, output = np.nonzero((is_suspect & (distances[side] > 0)).T)
-        if len(line):
-            work = _first_jump(lines.take(line), found, side, line, output)
-            edges[side, output, line], jumps[side, output, line] = yield from work
+        direction, output = np.nonzero((is_suspect & (distances[side] > 0)).T)
+        if len(direction):
+            work = _first_jump(directions.take(direction), found, side, direction, output)
+            edges[side, output, direction], jumps[side, output, direction] = yield from work
             is_suspect &= may_be_wide | (np.isnan(edges[side]) == is_flat)
     is_edge = ~np.isnan(edges)
     is_staircase = np.where(is_flat, is_edge.any(axis=0), is_edge.all(axis=0))
@@ -48,12 +48,12 @@ def mark_staircases(lines: Lines, found: Findings, degree: int) -> Work[Array]:
     # A sloped tread would pass for the whole function, so the step model must start beyond it.
     np.copyto(found.tread, np.abs(edges).max(axis=0), where=is_staircase & ~is_flat)
 
-    # With few treads no curve can be fitted, and the trend is the slope between this tread's
+    # With few treads no slice can be fitted, and the trend is the slope between this tread's
     # neighbours. At the last tread, x is taken to be in its middle.
     above, below = np.where(is_edge, edges, -edges[::-1])
     up, down = np.where(is_edge, jumps, -jumps[::-1])
     width = above - below
-    is_wide = may_be_wide & (width >= LADDER.wide_tread * lines.size) & np.isfinite(up - down)
+    is_wide = may_be_wide & (width >= LADDER.wide_tread * directions.size) & np.isfinite(up - down)
     slope = (up - down) / (2 * width)
     share = np.where(is_edge.all(axis=0), *LADDER.tread_error)
     error = share * np.abs(slope) + np.abs(up + down) / (2 * width)
@@ -61,27 +61,30 @@ def mark_staircases(lines: Lines, found: Findings, degree: int) -> Work[Array]:
     parts = found.value, found.error, found.grain, found.steps, found.quotients, found.is_settled
     for part, trend in zip(parts, (slope, error, grain, width, slope, True)):
         np.copyto(part, trend, where=is_wide)
-    off_half = np.abs((2 * (lines.origin + above) + 0.5) % 1 - 0.5)
+    off_half = np.abs((2 * (directions.origin + above) + 0.5) % 1 - 0.5)
     return is_wide & is_edge.all(axis=0) & (np.abs(width - 1) + off_half < LADDER.as_if_rounded)
 
 
 def _first_jump(
-    lines: Lines, found: Findings, side: int, line: Array, output: Array
+    directions: Directions, found: Findings, side: int, direction: Array, output: Array
 ) -> Work[tuple[Array, Array]]:
-    """For each of these curves, the offset and the size of the jump; both NaN if it has none.
+    """For each of these slices, the offset and the size of the jump; both NaN if it has none.
 
-    Where failures or the budget leave that open, a flat curve is given a jump of unknown size.
+    Where failures or the budget leave that open, a flat slice is given a jump of unknown size.
     """
-    (slope, curvature), is_flat = found.parabola[:, output, line], found.is_flat[output, line]
-    end, end_rise = found.ends[side, output, line], found.end_rises[side, output, line]
-    offsets, rises, each = _SECTIONS * end, _SECTIONS * end_rise, np.arange(len(line))
+    (slope, curvature), is_flat = (
+        found.parabola[:, output, direction],
+        found.is_flat[output, direction],
+    )
+    end, end_rise = found.ends[side, output, direction], found.end_rises[side, output, direction]
+    offsets, rises, each = _SECTIONS * end, _SECTIONS * end_rise, np.arange(len(direction))
     departure = np.abs(end_rise - slope * end - curvature / 2 * end**2)
     least = np.where(is_flat, LADDER.clean, LADDER.vanished) * departure
-    furthest = (lines.above, lines.below)[side]
-    is_open, (edge, jump) = np.ones(len(line), bool), np.full((2, len(line)), np.nan)
+    furthest = (directions.above, directions.below)[side]
+    is_open, (edge, jump) = np.ones(len(direction), bool), np.full((2, len(direction)), np.nan)
     for n_cuts in range(1, LADDER.most_cuts + 1):
         offsets = np.clip(offsets, -furthest, furthest)
-        new_rises = yield from lines.rises(np.where(is_open, offsets[_NEW], np.nan))
+        new_rises = yield from directions.rises(np.where(is_open, offsets[_NEW], np.nan))
         rises[_NEW] = new_rises[:, output, each]
         growths = np.diff(rises - slope * offsets - curvature / 2 * offsets**2, axis=0)
         grows = np.abs(growths[:-1]) > least

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.doubts import ROUNDED
-from skbv.adaptive.ladder.climbing import Findings, climb, whole_differences
+from skbv.adaptive.diagnostics import ROUNDED
+from skbv.adaptive.ladder.climbing import Findings, climb, integer_differences
+from skbv.adaptive.ladder.directions import Directions, Moves, Work, differ, is_single_precision
 from skbv.adaptive.ladder.jumps import EVALUATIONS_FOR_JUMPS, mark_staircases
-from skbv.adaptive.ladder.lines import Lines, Moves, Work, differ, is_single_precision
 from skbv.adaptive.ladder.repeats import Repeats
 from skbv.adaptive.settings import LADDER, SEARCH
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
@@ -43,7 +43,7 @@ class Ladder:
 
     @property
     def spare(self) -> int:
-        """The evaluations that are left for repeats at x after two rungs along each line."""
+        """The evaluations that are left for repeats at x after two rungs along each direction."""
         return self.budget - self.reserve - 4 * self.n_entries
 
     @property
@@ -85,7 +85,7 @@ class Progress:
         self._is_stopped, self.is_noisy = np.zeros((2, m), bool)
         self._is_count: Array = np.array(True)  # for each output: it has only been a whole number
         self._repeats: Repeats | None = None
-        self._found: list[tuple[Lines, Findings]] = []  # of the axes, and of any mixed entries
+        self._found: list[tuple[Directions, Findings]] = []  # of the axes, and of any mixed entries
         self._rounded: tuple[Array, ...] = ()  # the row, output and input of each such entry
         self._kind, self._level = AT_X, np.empty((0, m))
         self._worker = self._work()
@@ -161,19 +161,19 @@ class Progress:
         wanted = min(int(share * ladder.budget), each) - self._spent
         # Rounds grow, so that little is spent on an oracle whose noise shows soon.
         wanted = np.minimum(wanted, np.minimum(3 * self._spent, max(ladder.size, most // m)))
-        wanted = np.minimum(np.maximum(wanted, repeats.n_doubted), self._allowed - self._spent)
+        wanted = np.minimum(np.maximum(wanted, repeats.n_departures), self._allowed - self._spent)
         return np.maximum(wanted, 0) * (~self.is_noisy & (repeats.n_points > 0))
 
     def _work(self) -> Work[None]:
         domain, strategy = self._domain, self._ladder.strategy
         degree, is_known_smooth = strategy.derivative, domain.start.steps is not None
-        axes = Lines.along_axes(domain, strategy.side, self._level)
-        is_active, is_whole = ~self.is_noisy[axes.row], domain.is_whole[axes.inputs[0]]
+        axes = Directions.along_axes(domain, strategy.side, self._level)
+        is_active, is_integer = ~self.is_noisy[axes.row], domain.is_whole[axes.inputs[0]]
         found = Findings.none(*axes.level.shape)
         self._found.append((axes, found))
-        if len(whole := np.flatnonzero(is_active & is_whole)):
-            found.put(whole, (yield from whole_differences(axes.take(whole), degree)))
-        if len(real := np.flatnonzero(is_active & ~is_whole)):
+        if len(integer := np.flatnonzero(is_active & is_integer)):
+            found.put(integer, (yield from integer_differences(axes.take(integer), degree)))
+        if len(real := np.flatnonzero(is_active & ~is_integer)):
             work = climb(axes.take(real), degree, self.is_noisy, is_known_smooth=is_known_smooth)
             found.put(real, (yield from work))
 
@@ -182,12 +182,12 @@ class Progress:
         may_be_staircase = found.is_flat.any(axis=0) & ~np.isnan(found.ends).all(axis=(0, 1))
         costs = EVALUATIONS_FOR_JUMPS * np.bincount(axes.row, may_be_staircase, len(self.x))
         self._is_stopped |= (costs > 0) & (self._spent + costs > self._allowed)
-        output, line = np.nonzero((yield from mark_staircases(axes, found, degree)))
-        self._rounded = axes.row[line], output, axes.inputs[0, line]
+        output, direction = np.nonzero((yield from mark_staircases(axes, found, degree)))
+        self._rounded = axes.row[direction], output, axes.inputs[0, direction]
         if isinstance(strategy, Hessian):
-            yield from self._mixed(axes, found, found.is_settled.all(axis=0) & ~is_whole)
+            yield from self._mixed(axes, found, found.is_settled.all(axis=0) & ~is_integer)
 
-    def _mixed(self, axes: Lines, found: Findings, is_usable: Array) -> Work[None]:
+    def _mixed(self, axes: Directions, found: Findings, is_usable: Array) -> Work[None]:
         """Along a direction (u, v) the curvature is ``u² Hii + 2 u v Hij + v² Hjj``."""
         numbers = np.full(self.x.shape, -1)
         numbers[axes.row[is_usable], axes.inputs[0, is_usable]] = np.flatnonzero(is_usable)
@@ -196,16 +196,16 @@ class Progress:
             return
         # Lengths at which the two inputs bend alike keep either's error from swamping the rest.
         lengths = np.minimum(axes.size, found.steps[0].min(axis=0) * LADDER.length_per_step)
-        lines = axes.diagonals(pairs, lengths, found.parabola[0])
-        mixed = yield from climb(lines, 2, self.is_noisy, is_known_smooth=False)
-        squares, product = lines.direction**2, 2 * lines.direction.prod(axis=0)
+        directions = axes.diagonals(pairs, lengths, found.parabola[0])
+        mixed = yield from climb(directions, 2, self.is_noisy, is_known_smooth=False)
+        squares, product = directions.vector**2, 2 * directions.vector.prod(axis=0)
         on_axes = (found.value[:, pairs] * squares).sum(axis=1)
         mixed.value[:] = (mixed.value - on_axes) / product
         mixed.quotients[:] = (mixed.quotients - on_axes) / product
         mixed.steps[:] *= np.sqrt(np.abs(product) / 2)
         for own, axial in (mixed.error, found.error), (mixed.noise, found.noise):
             own[:] = (own + (axial[:, pairs] * squares).sum(axis=1)) / np.abs(product)
-        self._found.append((lines, mixed))
+        self._found.append((directions, mixed))
 
     def treads(self) -> Array:
         """``(m, p)``: the least step for the trend along each input; 0 if it shows no staircase."""
@@ -220,11 +220,11 @@ class Progress:
         is_hessian = isinstance(self._ladder.strategy, Hessian)
         first, second = np.triu_indices(p) if is_hessian else (np.arange(p),) * 2
         table = np.full((10, k, m, len(first)), np.nan)
-        for lines, found in self._found:
-            i, j = lines.inputs[0], lines.inputs[-1]
+        for directions, found in self._found:
+            i, j = directions.inputs[0], directions.inputs[-1]
             entry = i * (2 * p - i - 1) // 2 + j if is_hessian else i
             parts = *found[:6], *found.steps, *found.quotients
-            table.reshape(10, k, -1)[:, :, lines.row * len(first) + entry] = parts
+            table.reshape(10, k, -1)[:, :, directions.row * len(first) + entry] = parts
         table = table.swapaxes(1, 2)
         (value, error, noise, grain, is_trend, is_settled), steps, quotients = np.split(
             table, [6, 8]
@@ -244,7 +244,7 @@ class Progress:
         if np.size(self._rounded):
             warnings, texts = warnings.copy(), [ROUNDED.format(name=n) for n in self._domain.names]
             warnings[self._rounded] = np.array(texts, object)[self._rounded[2]]
-        curves: list[QuotientCurve | None] = [
+        quotient_curves: list[QuotientCurve | None] = [
             QuotientCurve(
                 steps[:, :, 0, entry].T,
                 everywhere(1, (m, 2, k)),
@@ -263,7 +263,7 @@ class Progress:
             step=steps[0].min(axis=1)[:, first == second],
             level=level,
             level_stderr=EPS * np.abs(level),
-            curves=curves,
+            curves=quotient_curves,
             diagnostics={
                 "noise": everywhere(0.0),
                 "grain": grain,

@@ -6,32 +6,39 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.ladder.climbing import Findings
-from skbv.adaptive.ladder.lines import Lines, Moves, differ
+from skbv.adaptive.ladder.directions import Directions, Moves, differ
 
 
 class Repeats:
-    """Two points of each line, which a row's repeats take in turn.
+    """Two points of each direction, which a row's repeats take in turn.
 
     A point that left the function's course close to x may have met a rare event, so such points
     come first, and are always repeated. The others are the widest, where events may be likelier.
     """
 
-    def __init__(self, lines: Lines, found: Findings, n_rows: int) -> None:
-        output, each = np.isfinite(found.ends).sum(axis=0).argmax(axis=0), np.arange(len(lines.row))
+    def __init__(self, directions: Directions, found: Findings, n_rows: int) -> None:
+        output, each = (
+            np.isfinite(found.ends).sum(axis=0).argmax(axis=0),
+            np.arange(len(directions.row)),
+        )
         ends, end_rises = (part[:, output, each] for part in (found.ends, found.end_rises))
-        is_doubted = ~np.isnan(ends)
-        offsets = np.where(is_doubted, ends, found.top_offsets)
+        is_departure = ~np.isnan(ends)
+        offsets = np.where(is_departure, ends, found.top_offsets)
         rises = found.top_rises.copy()
-        rises[is_doubted[:, None].repeat(rises.shape[1], axis=1)] = np.nan
-        rises[:, output, each] = np.where(is_doubted, end_rises, rises[:, output, each])
-        line, side = np.nonzero(np.isfinite(rises).any(axis=1).T)
-        order = np.argsort(2 * lines.row[line] + ~is_doubted[side, line], kind="stable")
-        line, side = line[order], side[order]
+        rises[is_departure[:, None].repeat(rises.shape[1], axis=1)] = np.nan
+        rises[:, output, each] = np.where(is_departure, end_rises, rises[:, output, each])
+        direction, side = np.nonzero(np.isfinite(rises).any(axis=1).T)
+        order = np.argsort(
+            2 * directions.row[direction] + ~is_departure[side, direction], kind="stable"
+        )
+        direction, side = direction[order], side[order]
 
-        self._moves = lines.moves(line, offsets[side, line])
-        self._rises, self._level = rises[side, :, line], lines.level.T[line]
+        self._moves = directions.moves(direction, offsets[side, direction])
+        self._rises, self._level = rises[side, :, direction], directions.level.T[direction]
         self.n_points = np.bincount(self._moves.row, minlength=n_rows)
-        self.n_doubted = np.bincount(self._moves.row[is_doubted[side, line]], minlength=n_rows)
+        self.n_departures = np.bincount(
+            self._moves.row[is_departure[side, direction]], minlength=n_rows
+        )
         self._n_made = np.zeros(n_rows, int)
 
     def moves(self, counts: Array) -> Moves:
@@ -42,7 +49,7 @@ class Repeats:
         """Take in the values of `moves`, and say which of them differ from the first run's."""
         which = self._next(counts)
         self._n_made += counts
-        self.n_doubted = np.maximum(self.n_doubted - counts, 0)
+        self.n_departures = np.maximum(self.n_departures - counts, 0)
         level, rises = self._level[which], self._rises[which]
         magnitude = np.abs(level) + np.abs(rises) + np.abs(level).mean(axis=0)
         return (differ(values, level + rises, magnitude) | np.isnan(values)).any(axis=1)

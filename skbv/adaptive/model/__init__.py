@@ -1,7 +1,8 @@
-"""The step model: a Gaussian process along a line through x, for many curves at once.
+"""The step model: a Gaussian process along a direction through x, for many slices at once.
 
-A *curve* is one output along one line. Arrays have a leading axis of b curves, and then axes of s
-probes, of n = 2s readings, or of h hypotheses.
+A *slice* is one output along one direction. Arrays have a leading axis of b slices, and then axes
+of s
+steps, of n = 2s contrasts, or of h hypotheses.
 
 References
 ----------

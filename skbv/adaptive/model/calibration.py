@@ -34,20 +34,20 @@ class Summary(NamedTuple):
         return self.scale * widening
 
 
-def summarize(chances: Array, means: Array, deviations: Array) -> Summary:
+def summarize(probabilities: Array, means: Array, deviations: Array) -> Summary:
     """For ``(b, m)`` components. The value is the Bayes estimator, and the error is its own."""
     rows, half = np.arange(len(means))[:, None], np.array([0.5])
-    usual = deviations[rows, quantile_columns(deviations, chances, _PRECISE)]
-    weights = chances * np.maximum(deviations / usual, 1) ** (-2 * _LOSS_POWER)
+    usual = deviations[rows, quantile_columns(deviations, probabilities, _PRECISE)]
+    weights = probabilities * np.maximum(deviations / usual, 1) ** (-2 * _LOSS_POWER)
     weights /= weights.sum(axis=1, keepdims=True)
     value = (weights * means).sum(axis=1)
 
     errors = np.abs(means - value[:, None])
     sizes = np.hypot(errors, deviations)
-    widths = sizes[rows, quantile_columns(sizes, chances, half)] * _WIDTHS
+    widths = sizes[rows, quantile_columns(sizes, probabilities, half)] * _WIDTHS
     ends = (widths[..., None] - errors[:, None], -widths[..., None] - errors[:, None])
     upper, lower = (special.ndtr(end / deviations[:, None]) for end in ends)
-    covered = ((upper - lower) @ chances[..., None])[..., 0].clip(1e-9, 1 - 1e-9)
+    covered = ((upper - lower) @ probabilities[..., None])[..., 0].clip(1e-9, 1 - 1e-9)
     # For one normal, the log of its score is a straight line in that of the width.
     scores, wanted = (np.log(special.ndtri((1 + part) / 2)) for part in (covered, _LEVELS))
     after = (scores[:, None] < wanted[:, None]).sum(axis=2).clip(1, len(_WIDTHS) - 1)

@@ -1,7 +1,8 @@
-"""The fit of each hypothesis to the readings out to each probe, from one factorization.
+"""The fit of each hypothesis to the contrasts out to each step, from one factorization.
 
-Readings are in order of distance, so the leading rows of the Cholesky factor ([RW]_, Algorithm 2.1)
-are the factor for a *window*: the readings out to some probe. The target is a regression
+Contrasts are in order of distance, so the leading rows of the Cholesky factor ([RW]_, Algorithm
+2.1)
+are the factor for a *window*: the contrasts out to some step. The target is a regression
 coefficient ([RW]_, section 2.7). The scale of the whole covariance has an inverse gamma prior,
 which allows for noise that is only estimated, and makes the likelihood Student's.
 """
@@ -14,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from skbv._typing import Array
-from skbv.adaptive.model.readings import Readings
+from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.settings import SEARCH
 from skbv.stats.limits import JITTER
 
@@ -25,15 +26,15 @@ EXACT_DOF, MOST_DOF = 2.0, 40.0
 class Fits(NamedTuple):
     """``(b, h, s)`` arrays."""
 
-    log_likelihood: Array  # of the readings in the window
+    log_likelihood: Array  # of the contrasts in the window
     mean: Array  # of the target
     variance: Array
     scale: Array  # of the covariance
-    is_refuted: Array  # some reading in the window is far from what the narrower ones predicted
+    is_refuted: Array  # some contrast in the window is far from what the narrower ones predicted
 
 
 def fit_windows(
-    readings: Readings, covariance: Array, terms: Array, prior: Array, prior_tail: Array
+    contrasts: Contrasts, covariance: Array, terms: Array, prior: Array, prior_tail: Array
 ) -> Fits:
     """The ``(b, h, n, n)`` covariances hold the noise.
 
@@ -43,7 +44,7 @@ def fit_windows(
     # NumPy has no stacked triangular solver, but the rows of a border come out solved.
     bordered = np.zeros((b, h, n + 2, n + 2))
     bordered[:, :, :n, :n], bordered[:, :, n, :n] = covariance, terms
-    bordered[:, :, -1, :n] = readings.mean.reshape(b, 1, n)
+    bordered[:, :, -1, :n] = contrasts.mean.reshape(b, 1, n)
     bordered[:, :, n, n] = bordered[:, :, -1, -1] = 1e300
     factor = cholesky(bordered)
     terms, values = factor[:, :, n, :n], factor[:, :, -1, :n]
@@ -54,12 +55,12 @@ def fit_windows(
     misfit = (errors * precision[..., :-1] / precision[..., 1:]).cumsum(axis=2)[..., ::2]
     mean, precision = mean[..., 1::2], precision[..., 1::2]
 
-    prior_dof = np.where(readings.is_exact, EXACT_DOF, np.minimum(readings.dof, MOST_DOF))
+    prior_dof = np.where(contrasts.is_exact, EXACT_DOF, np.minimum(contrasts.dof, MOST_DOF))
     prior_dof = prior_dof[:, None, None]
-    n_errors = np.maximum(readings.is_present.sum(axis=2).cumsum(axis=1) - 1, 0)[:, None]
+    n_errors = np.maximum(contrasts.is_present.sum(axis=2).cumsum(axis=1) - 1, 0)[:, None]
     dof = prior_dof + n_errors
     scale = (prior_dof + misfit) / dof
-    # Each probe's misfit, over the scale that the narrower probes allow, has Fisher's distribution.
+    # Each step's misfit, over the scale that the narrower steps allow, has Fisher's distribution.
     most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
     is_refuted = np.zeros(scale.shape, bool)
     is_refuted[..., 1:] = np.logical_or.accumulate(np.diff(misfit) > most * scale[..., :-1], axis=2)

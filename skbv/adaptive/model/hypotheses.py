@@ -1,4 +1,4 @@
-"""The hypotheses that are tried for each curve, placed where its readings make them likely."""
+"""The hypotheses that are tried for each slice, placed where its contrasts make them likely."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.irregularities import SIZE_DENSITY, kinks, roughness
 from skbv.adaptive.model.kernels import Hypotheses, Kernels
 from skbv.adaptive.model.lengths import LengthPrior
-from skbv.adaptive.model.readings import Readings
 from skbv.adaptive.model.shapes import EACH, IS_LAW, LEVELLING, POLYNOMIAL, WAVE
 from skbv.adaptive.model.warps import may_warp, poles
 from skbv.stats.quantiles import even_levels
@@ -80,25 +80,25 @@ def _layout(with_laws: bool, n_kinks: int, n_rough: int) -> _Layout:
     return _Layout(*map(np.array, [*zip(*pairs), *zip(*rows)]))
 
 
-def grid_around(readings: Readings, prior: LengthPrior, focus: Array) -> Grid:
-    """For curves whose lengths are thought to be near ``2 ** focus``, a whole power."""
-    is_warpable, kernels = may_warp(readings), Kernels(readings)
-    parts = np.zeros((6, len(focus), 1)), kinks(readings), roughness(readings)
+def grid_around(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> Grid:
+    """For slices whose lengths are thought to be near ``2 ** focus``, a whole power."""
+    is_warpable, kernels = may_warp(contrasts), Kernels(contrasts)
+    parts = np.zeros((6, len(focus), 1)), kinks(contrasts), roughness(contrasts)
     *irregularities, priors = np.concatenate(parts, axis=2)
     priors[:, 0] = 1
     layout = _layout(bool(is_warpable.any()), parts[1].shape[2], parts[2].shape[2])
-    lengths, low, high = _lengths(readings, prior, focus[:, None])
+    lengths, low, high = _lengths(contrasts, prior, focus[:, None])
     shapes, lengths = layout.shapes[layout.pair], lengths[:, layout.cells]
     smooth, terms = kernels.smooth(layout.shapes, lengths)
 
-    least, most, faintest = _amplitudes(readings, layout.shapes, lengths, terms)[..., layout.pair]
+    least, most, weakest = _amplitudes(contrasts, layout.shapes, lengths, terms)[..., layout.pair]
     span = np.log(most / least)
     amplitude = least * np.exp(span * layout.level)
     priors = priors[:, layout.irregularity] * layout.share
     priors *= SIZE_DENSITY * np.where(layout.irregularity, 1, span)
-    priors *= (is_warpable[:, None] | ~IS_LAW[shapes]) / (1 + (faintest / amplitude) ** 2)
+    priors *= (is_warpable[:, None] | ~IS_LAW[shapes]) / (1 + (weakest / amplitude) ** 2)
 
-    common = readings.noise_matrix[:, None] + kernels.nuisance()
+    common = contrasts.noise_matrix[:, None] + kernels.nuisance()
     others = kernels.irregular(*irregularities) + common
     covariance = smooth.take(layout.pair, axis=1)
     covariance *= amplitude[..., None, None] ** 2
@@ -114,13 +114,15 @@ def grid_around(readings: Readings, prior: LengthPrior, focus: Array) -> Grid:
     )
 
 
-def _lengths(readings: Readings, prior: LengthPrior, focus: Array) -> tuple[Array, Array, Array]:
+def _lengths(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> tuple[Array, Array, Array]:
     """``(b, cells)``, and the octaves between which each lies. A law allows any long length."""
-    gap = np.maximum(np.log2(readings.distance[:, -1:]) - focus - NEAR_FOCUS, 0)
-    pole, n = np.log2(poles(readings).min(axis=1, keepdims=True)), len(_OCTAVES)
+    gap = np.maximum(np.log2(contrasts.distance[:, -1:]) - focus - NEAR_FOCUS, 0)
+    pole, n = np.log2(poles(contrasts).min(axis=1, keepdims=True)), len(_OCTAVES)
     octaves = focus + _OCTAVES + _SPREADING * gap
     short = prior.quantiles(_SHORT * prior.between(focus - np.inf, focus - NEAR_FOCUS))
-    short = np.maximum(short, np.log2(readings.distance[:, :1]) - NEAR_FOCUS)  # the rest look alike
+    short = np.maximum(
+        short, np.log2(contrasts.distance[:, :1]) - NEAR_FOCUS
+    )  # the rest look alike
     octaves[:, : len(_SHORT)] = np.minimum(octaves[:, : len(_SHORT)], short)
     high = np.full((len(focus), n + 1), np.inf)
     low = -high
@@ -129,42 +131,42 @@ def _lengths(readings: Readings, prior: LengthPrior, focus: Array) -> tuple[Arra
     return 2.0 ** np.concatenate([octaves, pole + _FROM_POLE], axis=1), low, high
 
 
-def _amplitudes(readings: Readings, shapes: Array, lengths: Array, terms: Array) -> Array:
+def _amplitudes(contrasts: Contrasts, shapes: Array, lengths: Array, terms: Array) -> Array:
     """``(3, b, pairs)``: the least and the most to try, and the faintest to show."""
-    (bend, rise), faintest = _sizes(readings, lengths), _faintest(readings) + 0 * lengths
-    least, most = np.minimum(bend, rise), np.maximum(np.maximum(bend, rise), 2 * faintest)
+    (bend, rise), weakest = _sizes(contrasts, lengths), _weakest(contrasts) + 0 * lengths
+    least, most = np.minimum(bend, rise), np.maximum(np.maximum(bend, rise), 2 * weakest)
     if (is_law := IS_LAW[shapes]).any():
         # A law goes on growing beyond its length, so far steps bound its size, and may show it.
-        growth = np.abs(terms[..., ::2]) / lengths[..., None] ** readings.degree + 1e-100
-        sizes = np.where(readings.is_present[..., 0], readings.most, np.inf)[:, None]
+        growth = np.abs(terms[..., ::2]) / lengths[..., None] ** contrasts.degree + 1e-100
+        sizes = np.where(contrasts.is_present[..., 0], contrasts.most, np.inf)[:, None]
         least = np.where(is_law, np.minimum(least, (sizes / growth).min(axis=2)), least)
-        faintest /= np.where(is_law, growth.max(axis=2).clip(1), 1)
+        weakest /= np.where(is_law, growth.max(axis=2).clip(1), 1)
     # A law's amplitude is that of its drift, which is only a part of what is seen.
     ends = _AMPLITUDES[:, None, None] * [least, most] / np.where(is_law, EACH.trend[shapes], 1)
-    return np.array([*ends, faintest])
+    return np.array([*ends, weakest])
 
 
-def _sizes(readings: Readings, lengths: Array) -> tuple[Array, Array]:
+def _sizes(contrasts: Contrasts, lengths: Array) -> tuple[Array, Array]:
     """The bend and the rise within each of ``(b, h)`` lengths, or carried on to it."""
-    present, rows = readings.is_present, np.arange(len(lengths))[:, None]
-    error, (first, terms) = readings.stderr, (readings.mean[..., 0], readings.terms[..., 0])
-    # A wide reading must not be able to fit itself, so none counts for more than an earlier.
+    present, rows = contrasts.is_present, np.arange(len(lengths))[:, None]
+    error, (first, terms) = contrasts.stderr, (contrasts.mean[..., 0], contrasts.terms[..., 0])
+    # A wide contrast must not be able to fit itself, so none counts for more than an earlier.
     weights = terms / np.maximum.accumulate(error[..., 0] ** 2 * present[..., 0] + 1e-200, 1)
     fitted = (weights * first).cumsum(axis=1) / ((weights * terms).cumsum(axis=1) + 1e-200)
-    bends = (readings.mean - fitted[..., None] * readings.terms) * [3, 2]
-    seen = np.maximum(np.abs([bends, readings.mean]) - error, 0).max(axis=3)
+    bends = (contrasts.mean - fitted[..., None] * contrasts.terms) * [3, 2]
+    seen = np.maximum(np.abs([bends, contrasts.mean]) - error, 0).max(axis=3)
     sizes = np.maximum.accumulate(seen, axis=2)
     sizes += np.minimum.accumulate(np.where(present, error, 1e60).min(axis=2), axis=1)
     # Near steps may be too noisy to show a size that far ones rule out.
     sizes = np.minimum(sizes, sizes[1, :, -1:] * [[[3]], [[1]]])
-    last = np.maximum((readings.distance[:, None] <= 1.5 * lengths[..., None]).sum(axis=2) - 1, 0)
-    beyond = np.maximum(lengths / readings.distance[rows, last], 1)
-    bend, rise = sizes[:, rows, last] * beyond**readings.degree
+    last = np.maximum((contrasts.distance[:, None] <= 1.5 * lengths[..., None]).sum(axis=2) - 1, 0)
+    beyond = np.maximum(lengths / contrasts.distance[rows, last], 1)
+    bend, rise = sizes[:, rows, last] * beyond**contrasts.degree
     return bend * beyond, rise
 
 
-def _faintest(readings: Readings) -> Array:
+def _weakest(contrasts: Contrasts) -> Array:
     """The least amplitude that is plausible."""
-    share = np.maximum(_FAINTEST**2, _VISIBLE**2 / (2 * readings.count.sum(axis=1) + 4))
-    noise = np.maximum(2 * readings.run_variance.min(axis=1), readings.deviation**2)
-    return np.sqrt(share * np.where(readings.is_exact, readings.floor[:, 0], noise))[:, None]
+    share = np.maximum(_FAINTEST**2, _VISIBLE**2 / (2 * contrasts.count.sum(axis=1) + 4))
+    noise = np.maximum(2 * contrasts.run_variance.min(axis=1), contrasts.deviation**2)
+    return np.sqrt(share * np.where(contrasts.is_exact, contrasts.floor[:, 0], noise))[:, None]

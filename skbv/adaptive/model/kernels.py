@@ -1,4 +1,4 @@
-"""Covariances between readings, for each form that a function may have along a line.
+"""Covariances between contrasts, for each form that a function may have along a direction.
 
 The function is its Taylor terms at x, up to the target, plus the remainder of one of the `shapes`,
 and perhaps roughness or a kink.
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.model.readings import SIGNIFICANT, Readings, contrasts
+from skbv.adaptive.model.contrasts import SIGNIFICANT, Contrasts, contrast_weights
 from skbv.adaptive.model.shapes import IS_LAW, LOGARITHM, TARGET_VARIANCE, WAVE, remainders
 from skbv.adaptive.model.warps import power_laws
 
@@ -30,7 +30,7 @@ class Roughness(IntEnum):
 
 
 class Hypotheses(NamedTuple):
-    """``(b, h)`` arrays, in the units of the readings."""
+    """``(b, h)`` arrays, in the units of the contrasts."""
 
     shape: Array  # an index into SHAPES
     length: Array
@@ -67,24 +67,25 @@ class Hypotheses(NamedTuple):
 
 
 class Kernels:
-    """For all the readings, or with `first_only` for the first of each probe.
+    """For all the contrasts, or with `first_only` for the first of each step.
 
-    Covariances are ``(b, h, n, n)``. Terms, ``(b, h, n)``, are what a target of 1 adds to readings.
+    Covariances are ``(b, h, n, n)``. Terms, ``(b, h, n)``, are what a target of 1 adds to
+    contrasts.
     """
 
-    def __init__(self, readings: Readings, *, first_only: bool = False) -> None:
-        self._readings, b = readings, len(readings.count)
-        self._points, self._rows = readings.offsets.reshape(b, -1), np.arange(b)[:, None]
-        self._reader = readings.reader[:, None, :: 1 + first_only]
-        self._terms = readings.terms[:, None, :, : 2 - first_only].reshape(b, 1, -1)
-        if readings.is_whole.any():
+    def __init__(self, contrasts: Contrasts, *, first_only: bool = False) -> None:
+        self._contrasts, b = contrasts, len(contrasts.count)
+        self._points, self._rows = contrasts.offsets.reshape(b, -1), np.arange(b)[:, None]
+        self._operator = contrasts.operator[:, None, :: 1 + first_only]
+        self._terms = contrasts.terms[:, None, :, : 2 - first_only].reshape(b, 1, -1)
+        if contrasts.is_integer.any():
             # Take off the remainder's own quotient, so that the Taylor term alone is the target.
-            whole, degree = readings.whole, readings.degree
-            stencil = contrasts(whole, degree)[:, 0] * readings.is_whole[:, None]
-            term = (stencil * whole**degree).sum(axis=1, keepdims=True) / degree + 1e-300
+            integer, degree = contrasts.integer_offsets, contrasts.degree
+            stencil = contrast_weights(integer, degree)[:, 0] * contrasts.is_integer[:, None]
+            term = (stencil * integer**degree).sum(axis=1, keepdims=True) / degree + 1e-300
             own = self._terms[..., None] * (stencil / term)[:, None, None]
-            self._points = np.hstack([self._points, whole])
-            self._reader = np.concatenate([self._reader, -own], axis=3)
+            self._points = np.hstack([self._points, integer])
+            self._operator = np.concatenate([self._operator, -own], axis=3)
 
     def covariance(self, hypotheses: Hypotheses) -> tuple[Array, Array]:
         """Without the noise; and the terms."""
@@ -95,24 +96,24 @@ class Kernels:
 
     def smooth(self, shapes: Array, lengths: Array) -> tuple[Array, Array]:
         """At amplitude 1, and the terms. `shapes` is ``(b, h)`` or ``(h,)``."""
-        degree, points, terms = self._readings.degree, self._points[:, None], self._terms
+        degree, points, terms = self._contrasts.degree, self._points[:, None], self._terms
         lengths, is_law = lengths[..., None], IS_LAW[shapes][..., None]
         if has_laws := is_law.any():
-            laws, logarithm = power_laws(self._readings, self._points)
+            laws, logarithm = power_laws(self._contrasts, self._points)
             law = laws[self._rows, np.maximum(shapes - LOGARITHM, 0), :, None]
             points = np.where(is_law, logarithm, points)
-            terms = np.where(is_law, (self._reader @ law)[..., 0], terms)
+            terms = np.where(is_law, (self._operator @ law)[..., 0], terms)
         u = points / lengths
         features = remainders(shapes, u, degree)
         if has_laws:
             plain = np.where(points, points, 1)[..., None] ** degree / degree
             features *= np.where(is_law[..., None], law / plain, 1)
-        features = self._reader @ features
+        features = self._operator @ features
         covariance = _gram(features[..., 1:])
         # A count's remainder has its own quotient taken off, which white noise would undo.
-        fades = (shapes == WAVE) & ~self._readings.is_whole[:, None]
+        fades = (shapes == WAVE) & ~self._contrasts.is_integer[:, None]
         white = np.minimum(abs(u) / _IN_PHASE, 1) ** 16 * fades[..., None] / 2
-        np.einsum("bhii->bhi", covariance)[:] += white @ self._reader[:, 0].swapaxes(1, 2) ** 2
+        np.einsum("bhii->bhi", covariance)[:] += white @ self._operator[:, 0].swapaxes(1, 2) ** 2
         return covariance, terms + features[..., 0] * lengths**degree
 
     def irregular(self, kind: Array, rough: Array, place: Array, kink: Array, shift: Array) -> Any:
@@ -123,20 +124,20 @@ class Kernels:
             features = np.empty((*beyond.shape, 2))
             features[..., 0] = np.maximum(beyond, 0) * kink[..., None]
             features[..., 1] = (beyond > 0) * shift[..., None]
-            total = _gram(self._reader @ features)
+            total = _gram(self._operator @ features)
         if rough.any():
             total = total + self._rough[self._rows, kind.astype(int)] * rough[..., None, None] ** 2
         return total
 
     def nuisance(self) -> Any:
         """Of a second derivative's unknown slope, which is wide enough to be flat; or 0."""
-        readings = self._readings
-        if readings.degree == 1:
+        contrasts = self._contrasts
+        if contrasts.degree == 1:
             return 0
-        seen = readings.least.max(axis=2) / readings.distance
-        allowed = np.where(readings.is_present[..., 0], readings.most / readings.distance, 1e60)
-        size = SIGNIFICANT * np.maximum(seen.max(axis=1), allowed.min(axis=1)) * readings.has_slope
-        return _gram(self._reader @ (self._points * size[:, None])[:, None, :, None])
+        seen = contrasts.least.max(axis=2) / contrasts.distance
+        allowed = np.where(contrasts.is_present[..., 0], contrasts.most / contrasts.distance, 1e60)
+        size = SIGNIFICANT * np.maximum(seen.max(axis=1), allowed.min(axis=1)) * contrasts.has_slope
+        return _gram(self._operator @ (self._points * size[:, None])[:, None, :, None])
 
     @cached_property
     def _rough(self) -> Array:
@@ -144,7 +145,7 @@ class Kernels:
         s, t = self._points[:, :, None], self._points[:, None]
         near, far = np.minimum(abs(s), abs(t)) * (s * t > 0), np.maximum(abs(s), abs(t))
         kinds = np.stack([(1.0 + (s == t)) * (s * t != 0), near, near**2 * (3 * far - near) / 6], 1)
-        return self._reader @ kinds @ self._reader.swapaxes(2, 3)
+        return self._operator @ kinds @ self._operator.swapaxes(2, 3)
 
 
 def _gram(features: Array) -> Array:

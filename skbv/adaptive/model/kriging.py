@@ -1,4 +1,4 @@
-"""Best linear inference under a sample of hypotheses, for readings made or planned.
+"""Best linear inference under a sample of hypotheses, for contrasts made or planned.
 
 This is universal kriging, with the target as the one regressor ([RW]_, equations 2.41 and 2.42).
 """
@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kernels import Kernels
 from skbv.adaptive.model.posterior import Posterior
-from skbv.adaptive.model.readings import Readings
 from skbv.stats.limits import JITTER
 
 _SWEEPS = 2  # more would crowd the runs onto fewer steps, and gain nothing
 
 
 def reach(sample: Posterior) -> Array:
-    """A shape ends somewhere between its window's last reading and the next."""
+    """A shape ends somewhere between its window's last contrast and the next."""
     own, horizon = sample.components, sample.hypotheses.horizon
     between = np.sqrt(np.where(sample.is_unresolved, 1, own.inside) * own.outside) * 1.001
     return np.where(sample.is_unresolved, np.minimum(horizon, own.outside), between)
@@ -30,17 +30,17 @@ def _prior_precision(sample: Posterior, degree: int) -> Array:
 
 
 class Kriging:
-    """For ``(b, m)`` hypotheses. Only the readings that are `made`, ``(b, s)``, are known."""
+    """For ``(b, m)`` hypotheses. Only the contrasts that are `made`, ``(b, s)``, are known."""
 
-    def __init__(self, readings: Readings, sample: Posterior, made: Array | bool = True) -> None:
-        kernels, b = Kernels(readings), len(readings.mean)
+    def __init__(self, contrasts: Contrasts, sample: Posterior, made: Array | bool = True) -> None:
+        kernels, b = Kernels(contrasts), len(contrasts.mean)
         self.covariance, self.terms = kernels.covariance(sample.hypotheses)
-        known = np.where(made & readings.is_present[..., 0], readings.distance, np.inf)
+        known = np.where(made & contrasts.is_present[..., 0], contrasts.distance, np.inf)
         ends = np.maximum(reach(sample), known.min(axis=1, keepdims=True))
         self._is_known = (known[:, None] <= np.minimum(ends, 1e300)[..., None]).repeat(2, axis=2)
-        self.system = self.covariance + readings.noise_matrix[:, None]
-        self._prior = _prior_precision(sample, readings.degree)[..., None, None]
-        self.values = readings.mean.reshape(b, 1, -1)
+        self.system = self.covariance + contrasts.noise_matrix[:, None]
+        self._prior = _prior_precision(sample, contrasts.degree)[..., None, None]
+        self.values = contrasts.mean.reshape(b, 1, -1)
 
     def solve(self, right: Array) -> tuple[Array, Array]:
         """The ``(b, m, n)`` weights for the target; and `right`, ``(b, m, n, r)``, times the
@@ -57,8 +57,8 @@ class Allocation(NamedTuple):
     log_variance: Array  # (b,), of the target, that about these would leave
 
 
-def allocate(planned: Readings, sample: Posterior, made: Array, n_left: Array) -> Allocation:
-    """How to share more runs among probes, so as to minimize the expected log variance.
+def allocate(planned: Contrasts, sample: Posterior, made: Array, n_left: Array) -> Allocation:
+    """How to share more runs among steps, so as to minimize the expected log variance.
 
     The log makes every hypothesis count by its relative gain; otherwise the pessimistic ones, whose
     variance is large whatever is done, would pull all steps towards zero. While the length is in

@@ -17,7 +17,7 @@ from skbv._typing import Array
 
 _SPREAD = 1.4  # about a reference, such as the input's own size
 # Normals as (weight, octaves from the input's size, spread). Dates and positions are far from
-# their scale, and lines, logarithms and parabolas have none.
+# their scale, and directions, logarithms and parabolas have none.
 _ABOUT_SIZE = np.array([(0.6, 0, _SPREAD), (0.15, 0, 4), (0.1, 0, 13), (0.1, 8, 3)])
 # Likewise. Two inputs often act through a plain product, or not through each other at all.
 _ABOUT_AXES = np.array([(0.85, 0, 1.2), (0.05, 1, 3), (0.07, 8, 2.5), (0.03, 20, 3)])
@@ -33,28 +33,29 @@ IN_SIGHT = 2.0  # octaves beyond the widest step. All longer lengths look alike,
 
 class LengthPrior(NamedTuple):
     octaves: Array  # (g,)
-    mass: Array  # (lines, g)
-    shift: Array | float = 0.0  # (lines, 1): the octave of the unit in which lengths are given
+    mass: Array  # (directions, g)
+    shift: Array | float = 0.0  # (directions, 1): the octave of the unit in which lengths are given
 
-    def take(self, lines: Array) -> LengthPrior:
-        shift = self.shift[lines] if isinstance(self.shift, np.ndarray) else self.shift
-        return LengthPrior(self.octaves, self.mass[lines], shift)
+    def take(self, directions: Array) -> LengthPrior:
+        shift = self.shift[directions] if isinstance(self.shift, np.ndarray) else self.shift
+        return LengthPrior(self.octaves, self.mass[directions], shift)
 
     def between(self, low: Array, high: Array) -> Array:
-        """The mass of the ``(lines, m)`` ranges of octaves from `low` up to but without `high`."""
+        """The mass of the ``(directions, m)`` ranges of octaves from `low` up to but without
+        `high`."""
         below = self.mass.cumsum(axis=1) - self.mass
         rows = np.arange(len(below))[:, None]
         return below[rows, self._cells(high)] - below[rows, self._cells(low)] + 1e-12
 
     def quantiles(self, levels: Array) -> Array:
-        """``(lines, m)``, for ``(m,)`` or ``(lines, m)`` levels."""
+        """``(directions, m)``, for ``(m,)`` or ``(directions, m)`` levels."""
         above, rows = self.mass.cumsum(axis=1), np.arange(len(self.mass))[:, None]
         cells = (above[:, None, :-1] < levels[..., None]).sum(axis=2)
         share = (above[rows, cells] - levels) / (self.mass[rows, cells] + 1e-300)
         return self.octaves[cells] - self.shift + 0.5 - np.minimum(np.maximum(share, 0), 1)
 
     def likelihood(self, low: Array, high: Array, weights: Array) -> Array:
-        """``(lines, g)``: the sum of the weights of the ranges that hold each octave."""
+        """``(directions, g)``: the sum of the weights of the ranges that hold each octave."""
         cells = np.arange(len(self.octaves))
         holds = (self._cells(low)[..., None] <= cells) & (cells < self._cells(high)[..., None])
         return (weights[:, None] @ holds)[:, 0]
@@ -66,7 +67,7 @@ class LengthPrior(NamedTuple):
 
 @dataclass(frozen=True)
 class Population:
-    """Priors for p inputs, from where they stand and from each other's readings."""
+    """Priors for p inputs, from where they stand and from each other's contrasts."""
 
     x: Array
     low: Array
@@ -100,7 +101,7 @@ class Population:
         """The mass for mixed derivatives, whose two axes have shown about these lengths."""
         return _mixture(self.alone.octaves, np.log2(lengths), _ABOUT_AXES)
 
-    def given(self, inputs: Array, likelihood: Array, is_silent: Array) -> LengthPrior:
+    def given(self, inputs: Array, likelihood: Array, has_no_signal: Array) -> LengthPrior:
         """Each input's prior, given all the others among `inputs`, with their `likelihood`."""
         octaves, own, _ = self.alone
         if len(own) == 1:
@@ -111,10 +112,10 @@ class Population:
         support[inputs] = np.log(_FAMILY_SHARE * within / alone + 1 - _FAMILY_SHARE)
         # Silence may mean a long length, or a function too faint to see. Inputs share faintness as
         # they do length, so the silence of many proves little more than that of one.
-        support[inputs[is_silent]] /= max(is_silent.sum(), 1)
-        chances = special.softmax(self._log_families + support.sum(axis=0) - support, axis=1)
+        support[inputs[has_no_signal]] /= max(has_no_signal.sum(), 1)
+        probabilities = special.softmax(self._log_families + support.sum(axis=0) - support, axis=1)
         cells = self._centres + len(octaves) * np.arange(len(own))[:, None]
-        family = np.bincount(cells.ravel(), chances.ravel(), own.size).reshape(own.shape)
+        family = np.bincount(cells.ravel(), probabilities.ravel(), own.size).reshape(own.shape)
         mass = _FAMILY_SHARE * family @ self._scatter + (1 - _FAMILY_SHARE) * own
         return LengthPrior(octaves, mass)
 

@@ -1,4 +1,4 @@
-"""The variance of one run at each probe, borrowing strength from the probes nearby."""
+"""The variance of one run at each step, borrowing strength from the steps nearby."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from skbv.stats.variances import (
     typical_variance,
 )
 
-_UNLIKE = 0.3  # the weight of a probe across x, or of a far wider one: the noise may differ there
+_UNLIKE = 0.3  # the weight of a step across x, or of a far wider one: the noise may differ there
 _QUIETEST = 0.05  # of the variance at x: a sample that never varied may only have been lucky
 _EXPOSED = 4.0  # times a step: wider ones may have stepped over a jump that it would see
 
@@ -77,7 +77,7 @@ def difference_variances(
 def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> Array:
     gaps = logs[:, None] - logs[:, :, None]
     pooled = np.where(gaps < REACH, 1, _UNLIKE)
-    # However far apart, all the probes together count for half of the prior.
+    # However far apart, all the steps together count for half of the prior.
     pooled /= np.maximum(2 * pooled @ dof[..., None] / PRIOR_DOF, 1)
     closeness = np.exp(abs(gaps) / -REACH) * sides + pooled
     shrunk = shrunk_variances(closeness, squares, dof, unbiased=True)

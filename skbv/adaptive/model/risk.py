@@ -1,4 +1,4 @@
-"""The mean squared error that weighted sums of difference quotients would have along each curve."""
+"""The mean squared error that weighted sums of difference quotients would have along each slice."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
-from skbv.adaptive.model.readings import Readings
 
 # Over the widest step allowed: the steps at which the bias is predicted, and the widest run's.
 NODES = 2.0 ** -np.array([7, 5.5, 4.2, 3.3, 2.6, 2, 1.5, 1.1, 0.7, 0.35, 0])
@@ -37,11 +37,11 @@ class Candidates:
     order: int
     _loadings: dict[tuple[int, float], Array] = field(default_factory=dict)
 
-    def log_risks(self, readings: Readings, posterior: Posterior, nodes: Array) -> Array:
-        """``(b, v, depths)``, for ``(b, NODES, 2)`` offsets of the probes at the nodes."""
-        planned, own = readings.planned(nodes), posterior.hypotheses
+    def log_risks(self, contrasts: Contrasts, posterior: Posterior, nodes: Array) -> Array:
+        """``(b, v, depths)``, for ``(b, NODES, 2)`` offsets of the steps at the nodes."""
+        planned, own = contrasts.planned(nodes), posterior.hypotheses
         sample = posterior.sample(N_DRAWS, np.minimum(reach(posterior), own.length))
-        squares = _bias_products(readings, planned, sample)
+        squares = _bias_products(contrasts, planned, sample)
         # Past the end of its window a hypothesis promises nothing.
         size = np.abs(posterior.summary.value) + posterior.summary.deviation
         is_beyond = planned.distance[:, None] > reach(sample)[..., None]
@@ -50,11 +50,11 @@ class Candidates:
         bias2 = np.einsum("bmcn,cn->bmc", on_nodes @ squares, on_nodes).clip(0)
 
         terms = planned.terms[..., 0]
-        powers = (readings.noise_power - 2 * readings.degree).tolist()
+        powers = (contrasts.noise_power - 2 * contrasts.degree).tolist()
         variance = planned.run_variance / terms**2
         noise = np.array([self._on_nodes(1, q) @ row for q, row in zip(powers, variance)])
         floor = planned.floor + posterior.quantile(own.rough_at(own.length))[:, None] ** 2
-        noise += floor / terms**2 @ self._on_nodes(2, -2.0 * readings.degree).T
+        noise += floor / terms**2 @ self._on_nodes(2, -2.0 * contrasts.degree).T
         risks = ((bias2 + noise[:, None]) ** RISK_POWER).mean(axis=1)
         return np.log(risks).reshape(len(risks), -1, len(DEPTHS)) / RISK_POWER
 
@@ -76,14 +76,14 @@ class Candidates:
         return self._loadings[kind, power]
 
 
-def _bias_products(readings: Readings, planned: Readings, sample: Posterior) -> Array:
+def _bias_products(contrasts: Contrasts, planned: Contrasts, sample: Posterior) -> Array:
     """``(b, m, c, c)``: the expected products of the planned quotients' biases."""
-    both, places = readings.joined(replace(planned, noise=1 + 0 * planned.noise))
+    both, places = contrasts.joined(replace(planned, noise=1 + 0 * planned.noise))
     kriging = Kriging(both, sample, made=both.count > 0)
-    columns = 2 * places[:, None, None, readings.count.shape[1] :]
+    columns = 2 * places[:, None, None, contrasts.count.shape[1] :]
     links = np.take_along_axis(kriging.covariance, columns, axis=3)
     weights, solved = kriging.solve(links)
-    # Under a warp the target adds more or less to a reading than its quotient allows for.
+    # Under a warp the target adds more or less to a contrast than its quotient allows for.
     terms = planned.terms[:, None, :, 0]
     excess = np.take_along_axis(kriging.terms, columns[:, :, 0], axis=2) - terms
     predictor = solved + weights[..., None] * excess[:, :, None]

@@ -1,4 +1,4 @@
-"""The forms that a function may have along a line, each as a Gaussian prior at length 1.
+"""The forms that a function may have along a direction, each as a Gaussian prior at length 1.
 
 A smooth function's Taylor series is governed by its nearest singularity in the complex plane, z. So
 a shape is a power series, with independent normal coefficients, in the Box-Cox transform
@@ -48,7 +48,7 @@ SHAPES = (
     Shape(0.35, 0.5, -1, -0.95 + 1.35j, trend=2),
     Shape(0.03, 0.5, 1e-9, 1.15j, is_real=True, is_ramp=True),
     Shape(0.02, 0.3, 1e-9, 1.2j, is_real=True),  # a step
-    # Symmetry is a coincidence, and readings that fit it gain much by that alone.
+    # Symmetry is a coincidence, and contrasts that fit it gain much by that alone.
     Shape(0.001, 0.75, 1e-9, 1.2j, is_real=True, is_symmetric=True),
     # A law drifts only so far, or steps far beyond its length would speak against every law.
     *(Shape(0.15, 0.8, 1e-9, 1.3j, trend=3, is_real=True, power=power) for power in _POWERS),
@@ -96,7 +96,7 @@ def remainders(shapes: Array, u: Array, degree: int) -> Array:
     terms = w[..., None].repeat(len(_TERMS), axis=-1)
     terms[..., 0] = np.where(EACH.is_ramp[shapes], u, w)
     terms = terms.cumprod(axis=-1)
-    # A curvature's readings hold an unknown slope anyway, and a short shape's own would swamp it.
+    # A curvature's contrasts hold an unknown slope anyway, and a short shape's own would swamp it.
     linear = u if degree == 1 else u * (IS_LAW[shapes] | (abs(u).max(-1, keepdims=True) < 1))
     terms[..., 0] -= linear
     if degree == 2:

@@ -9,11 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.beliefs import chunks
+from skbv.adaptive.joint_runs.round import joint_fits, joint_planner
 from skbv.adaptive.model.risk import DEPTHS, NODES, Candidates, Profile
+from skbv.adaptive.posteriors import chunks
 from skbv.adaptive.report import infer
 from skbv.adaptive.state import State
-from skbv.adaptive.together import joint_fits, joint_planner
 from skbv.estimators.auto_step.variants import profile_of, variants_of
 from skbv.estimators.design import Design, Scheduler
 from skbv.strategies import RandomDirections
@@ -28,7 +28,7 @@ _known: WeakKeyDictionary[Scheduler, dict[tuple, Candidates]] = WeakKeyDictionar
 
 
 def choose_design(design: Design, pilot: State) -> Design:
-    pilot.ladders.check_can_move()
+    pilot.grid.check_can_move()
     orders = design.scheduler, *design.alternatives
     variants = tuple(variant for own in orders for variant in variants_of(own, design.n_runs))
     if isinstance(design.strategy, RandomDirections):
@@ -50,48 +50,48 @@ def choose_design(design: Design, pilot: State) -> Design:
 
 def _sides(pilot: State) -> Array:
     """``(2, p)``: the preferred sides, and those that the lengths call for, if they have worked."""
-    ladders, lines = pilot.ladders, np.arange(pilot.setting.p)
-    sides = np.array([ladders.preferred_side, ladders.nearest(lines, pilot.beliefs.length / 2)[1]])
-    safest = np.where(ladders.safe[:, 1] >= ladders.safe[:, -1], 1, -1)
-    return np.where((ladders.safe[lines, sides] > 0) | ~ladders.safe.any(axis=1), sides, safest)
+    grid, directions = pilot.grid, np.arange(pilot.setting.p)
+    sides = np.array(
+        [grid.preferred_side, grid.nearest(directions, pilot.posteriors.length / 2)[1]]
+    )
+    safest = np.where(grid.safe[:, 1] >= grid.safe[:, -1], 1, -1)
+    return np.where((grid.safe[directions, sides] > 0) | ~grid.safe.any(axis=1), sides, safest)
 
 
 def _along_axes(
     design: Design, pilot: State, variants: tuple[Scheduler, ...], sides: Array
 ) -> tuple[Array, Array]:
     """``(p, variants)``: the expected log MSE at the best widest step, and that step."""
-    beliefs, ladders, lines = pilot.beliefs, pilot.ladders, np.arange(len(sides))
+    posteriors, grid, directions = pilot.posteriors, pilot.grid, np.arange(len(sides))
     power, tried = pilot.setting.step_power, pilot.record.proven.max(axis=1)
-    top = np.minimum(_WIDEST * beliefs.length, _BEYOND_PILOT * tried)
-    top = np.where(tried > 0, top, beliefs.length / 2)
-    room = np.where(ladders.safe.any(axis=1, keepdims=True), ladders.safe, ladders.limits)[
-        lines, sides
-    ]
-    top = np.maximum(np.minimum(top, room), ladders.least)
+    top = np.minimum(_WIDEST * posteriors.length, _BEYOND_PILOT * tried)
+    top = np.where(tried > 0, top, posteriors.length / 2)
+    room = np.where(grid.safe.any(axis=1, keepdims=True), grid.safe, grid.limits)[directions, sides]
+    top = np.maximum(np.minimum(top, room), grid.least)
     regret = np.zeros((len(sides), len(variants), len(DEPTHS)))
     least = np.zeros(len(sides))
-    if curves := beliefs.curves:
+    if slices := posteriors.slices:
         # Outputs without noise would gain without end from tiny steps, at the noisy ones' cost.
-        counts = np.isfinite(curves.dof) | beliefs.is_exact[curves.line]
-        counts &= ~pilot.lines.is_whole[curves.line]
-        shares = 1 / np.bincount(curves.line, counts).clip(1)
+        counts = np.isfinite(slices.dof) | posteriors.is_exact[slices.direction]
+        counts &= ~pilot.directions.is_integer[slices.direction]
+        shares = 1 / np.bincount(slices.direction, counts).clip(1)
         is_first_order = design.strategy.first_order(sides)
         for is_one_sided in (False, True):
-            own = np.flatnonzero(counts & ((sides != 0)[curves.line] == is_one_sided))
-            for rows in (own[chunk] for chunk in chunks(pilot.record, curves.line[own])):
-                line, readings = curves.line[rows], beliefs.readings(rows)
+            own = np.flatnonzero(counts & ((sides != 0)[slices.direction] == is_one_sided))
+            for rows in (own[chunk] for chunk in chunks(pilot.record, slices.direction[own])):
+                direction, contrasts = slices.direction[rows], posteriors.contrasts(rows)
                 order = 1 if is_one_sided or pilot.setting.is_direct else 2
-                flag = bool(is_first_order[line[0]])
+                flag = bool(is_first_order[direction[0]])
                 candidates = _candidates(variants, design.n_runs, flag, order, power)
-                steps = (top[line] / readings.step_unit)[:, None] * NODES
-                nodes = pilot.lines.offsets(line[:, None], steps, sides[line, None])
-                risks = candidates.log_risks(readings, beliefs.posterior.take(rows), nodes)
-                narrowest = candidates.profiles.steps[:, -1:] * DEPTHS * top[line, None, None]
-                risks += 1e3 * (narrowest < ladders.least[line, None, None])
+                steps = (top[direction] / contrasts.step_unit)[:, None] * NODES
+                nodes = pilot.directions.offsets(direction[:, None], steps, sides[direction, None])
+                risks = candidates.log_risks(contrasts, posteriors.posterior.take(rows), nodes)
+                narrowest = candidates.profiles.steps[:, -1:] * DEPTHS * top[direction, None, None]
+                risks += 1e3 * (narrowest < grid.least[direction, None, None])
                 lowest = risks.min(axis=(1, 2))
                 excess = np.exp((risks - lowest[:, None, None]).clip(max=500))
-                np.add.at(regret, line, excess * shares[line, None, None])
-                np.add.at(least, line, lowest * shares[line])
+                np.add.at(regret, direction, excess * shares[direction, None, None])
+                np.add.at(least, direction, lowest * shares[direction])
     risks = np.log(regret + ~regret.any(axis=(1, 2), keepdims=True)) + least[:, None, None]
     depths = (risks <= risks.min(axis=2, keepdims=True) + _NEARLY).argmax(axis=2)
     return risks.min(axis=2), (top[:, None] * DEPTHS[depths]) ** (1 / power)
@@ -123,7 +123,7 @@ def _along_directions(
     if len(inputs) == 1 or not (fits := joint_fits(pilot, inputs, planner).values()):
         risks, steps = _along_axes(design, pilot, variants, planner.sides)
         best = int(risks.sum(axis=0).argmin())
-        widest = np.where(pilot.beliefs.is_fitted, steps[:, best], planner.reference)
+        widest = np.where(pilot.posteriors.is_fitted, steps[:, best], planner.reference)
         return design, best, planner.nominal(widest)
     risks = np.zeros((len(variants), len(_RADII)))
     for row, variant in zip(risks, variants):

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.doubts import as_warnings, doubts
-from skbv.adaptive.joint_report import with_joint_runs
+from skbv.adaptive.diagnostics import as_warnings, warning_codes
+from skbv.adaptive.joint_runs.report import with_joint_runs
+from skbv.adaptive.joint_runs.round import joint_planner
 from skbv.adaptive.joint_runs.stages import Stage
-from skbv.adaptive.model.readings import Readings
-from skbv.adaptive.report import every_curve, infer_axes, unseen_features
+from skbv.adaptive.model.contrasts import Contrasts
+from skbv.adaptive.report import every_slice, infer_axes, unseen_features
 from skbv.adaptive.state import State
-from skbv.adaptive.together import joint_planner
 from skbv.estimators.design import Design
 from skbv.results.inference import Inference, Slopes
 from skbv.stats.limits import JITTER
@@ -92,43 +92,53 @@ def bins_of(runs: Inference, entries: Array) -> Array:
 
 
 def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
-    """From the pilot's readings and the bins together; NaN where the pilot has none."""
-    found, beliefs = np.full((4, *bins.shape[1:3]), np.nan), pilot.beliefs
-    for own, readings in every_curve(pilot):
-        more = _as_readings(readings, pilot, own.line, sides, bins[:, own.output, own.line])
-        both = replace(readings.joined(more)[0], dof=readings.dof + more.count.sum(axis=1))
-        posterior = beliefs.posterior_of(own.line, beliefs.fit(both, own.line))
-        summary, unit = posterior.summary, readings.target_unit
-        scale = summary.scale * np.hypot(1, unseen_features(both, pilot, own.line) / 2)
-        found[:, own.output, own.line] = (
+    """From the pilot's contrasts and the bins together; NaN where the pilot has none."""
+    found, posteriors = np.full((4, *bins.shape[1:3]), np.nan), pilot.posteriors
+    for own, contrasts in every_slice(pilot):
+        more = _as_contrasts(
+            contrasts, pilot, own.direction, sides, bins[:, own.output, own.direction]
+        )
+        both = replace(contrasts.joined(more)[0], dof=contrasts.dof + more.count.sum(axis=1))
+        posterior = posteriors.posterior_of(own.direction, posteriors.fit(both, own.direction))
+        summary, unit = posterior.summary, contrasts.target_unit
+        scale = summary.scale * np.hypot(1, unseen_features(both, pilot, own.direction) / 2)
+        found[:, own.output, own.direction] = (
             summary.value * unit,
             np.maximum(scale, 10 * JITTER * np.abs(summary.value)) * unit,
             1 / (1 / both.dof + summary.inverse_dof),
-            doubts(readings, posterior, pilot, own.line),
+            warning_codes(contrasts, posterior, pilot, own.direction),
         )
-    value, error, dof, doubt = found
-    return Slopes(value, error, dof, as_warnings(doubt, pilot.setting.domain.names.__getitem__))
+    value, error, dof, warning_code = found
+    return Slopes(
+        value, error, dof, as_warnings(warning_code, pilot.setting.domain.names.__getitem__)
+    )
 
 
-def _as_readings(like: Readings, pilot: State, line: Array, sides: Array, bins: Array) -> Readings:
-    """The mean quotients of the weighted runs, in the form that the line's model takes."""
+def _as_contrasts(
+    like: Contrasts, pilot: State, direction: Array, sides: Array, bins: Array
+) -> Contrasts:
+    """The mean quotients of the weighted runs, in the form that the direction's model takes."""
     steps, n_runs, quotients, stderr = bins
     is_usable = np.isfinite(quotients * steps)
     steps = steps**pilot.setting.step_power / like.step_unit[:, None]
     steps = np.where(is_usable, steps, like.distance[:, -1:])
-    planned = like.planned(pilot.lines.offsets(line[:, None], steps, sides[line, None]))
-    to_reading = planned.terms[..., 0] / like.target_unit[:, None]
+    planned = like.planned(
+        pilot.directions.offsets(direction[:, None], steps, sides[direction, None])
+    )
+    to_contrast = planned.terms[..., 0] / like.target_unit[:, None]
     mean, error, n_runs = (np.nan_to_num(part) * is_usable for part in (quotients, stderr, n_runs))
     # Where the runs were too few to vary, or happened not to, go by the pilot's noise.
     dof = (n_runs.sum(axis=1, keepdims=True) - 1) * (error > 0)
-    variance = dof * (error * to_reading) ** 2 + FOREIGN_DOF * planned.run_variance / n_runs.clip(1)
+    variance = dof * (error * to_contrast) ** 2 + FOREIGN_DOF * planned.run_variance / n_runs.clip(
+        1
+    )
     spread = np.ptp(np.where(is_usable, mean, mean[:, :1]), axis=1, keepdims=True)
-    binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_reading
+    binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_contrast
     noise = variance / (dof + FOREIGN_DOF) + 4 * planned.floor + binning**2
     return replace(
         planned,
         coefficients=planned.coefficients * is_usable[..., None, None],
-        mean=(mean * to_reading)[..., None] * [1, 0],
+        mean=(mean * to_contrast)[..., None] * [1, 0],
         noise=np.stack([np.where(is_usable, noise, 1), 1 + 0 * noise], axis=2),
         count=n_runs,
     )

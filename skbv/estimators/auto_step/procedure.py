@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from skbv.adaptive.directions import Setting
 from skbv.adaptive.ladder.procedure import AT_X, NOTE
-from skbv.adaptive.lines import Setting
 from skbv.adaptive.pace import Policy
 from skbv.adaptive.procedure import LEAST_AT_X, Adaptive, least_budget
 from skbv.adaptive.state import State

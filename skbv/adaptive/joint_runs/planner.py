@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.joint_record import JointRecord
 from skbv.adaptive.joint_runs import orthogonal
+from skbv.adaptive.joint_runs.record import JointRecord
 from skbv.adaptive.joint_runs.slopes import JointFit
 from skbv.adaptive.joint_runs.stages import MOST_FOR_LEAST_SQUARES
 from skbv.evaluation.evaluations import Batch
@@ -84,11 +84,11 @@ class JointPlanner:
         trial = self._trial(outer[best], outer[risks.argmin(axis=1)])
         return Forecast(log_variance, outer[best], share[best], trial)
 
-    def _trial(self, best: float, by_belief: Array) -> float | None:
+    def _trial(self, best: float, by_draw: Array) -> float | None:
         """A radius that may well be the best, and is unlike any so far."""
         steps = np.array([stage.steps[self.columns] for stage in self.record.stages])
         narrowest = np.max(steps / self.reference, axis=1).min()
-        low, high = np.quantile(by_belief, _DOUBTS, method="nearest")
+        low, high = np.quantile(by_draw, _DOUBTS, method="nearest")
         if low < narrowest / _NEW_RADIUS:
             return float(low)
         if high > _NEW_RADIUS:
@@ -155,9 +155,9 @@ class JointPlanner:
         )
         unit = steps / math.sqrt(self._moments[1])
         moves, centre = directions * unit, x[columns] + self.sides * strategy.reach * unit
-        is_whole = self.domain.is_whole[columns]
-        moves[:, is_whole] = np.copysign(steps[is_whole], moves[:, is_whole])
-        centre[is_whole] = (x[columns] + self.sides * steps)[is_whole]
+        is_integer = self.domain.is_whole[columns]
+        moves[:, is_integer] = np.copysign(steps[is_integer], moves[:, is_integer])
+        centre[is_integer] = (x[columns] + self.sides * steps)[is_integer]
         points = np.tile(x, (n, strategy.run_size(len(columns)), 1))
         points[:, 0, columns] = centre + moves
         if not strategy.one_measurement:

@@ -7,15 +7,15 @@ import math
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquire import Search
-from skbv.adaptive.beliefs import MOST_STEERING_OUTPUTS
-from skbv.adaptive.joint import JointPlanner
+from skbv.adaptive.acquisition import Search
+from skbv.adaptive.axis_pilot import AxisPilot
+from skbv.adaptive.directions import JOINTLY_TOWARDS_BOUND
+from skbv.adaptive.joint_runs.planner import JointPlanner
 from skbv.adaptive.joint_runs.slopes import JointFit
-from skbv.adaptive.lines import JOINTLY_TOWARDS_BOUND
+from skbv.adaptive.model.contrasts import SIGNIFICANT
 from skbv.adaptive.model.posterior import SUSPECT
-from skbv.adaptive.model.readings import SIGNIFICANT
 from skbv.adaptive.pace import Pace
-from skbv.adaptive.pilot import Pilot
+from skbv.adaptive.posteriors import MOST_STEERING_OUTPUTS
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 from skbv.strategies import SPSA, RandomDirections
@@ -39,31 +39,31 @@ _FEWEST_RUNS = 8  # in a stage that cannot tell all the slopes apart
 
 
 class JointRound:
-    def __init__(self, state: State, pace: Pace, pilot: Pilot) -> None:
+    def __init__(self, state: State, pace: Pace, pilot: AxisPilot) -> None:
         self._state, self._pace, self._pilot = state, pace, pilot
 
     def movers(self, unfinished: Array) -> Array:
         """The inputs that are ready to move together, once the pilot is over."""
-        state, pilot, lines = self._state, self._pilot, np.flatnonzero(unfinished)
+        state, pilot, directions = self._state, self._pilot, np.flatnonzero(unfinished)
         if not pilot.may_join:
-            return lines[:0]
+            return directions[:0]
         if pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1):
-            return lines
+            return directions
         # Axes or joint runs are chosen once, as the pilot ends.
         is_open = (
             pilot.is_asked
             or state.joint.n_evaluations
             or np.median(state.n_runs) <= _LONGEST_PILOT * pilot.runs
         )
-        if not (is_open and state.beliefs.curves):
-            return lines[:0]
-        lines = lines[self._is_ready()[lines]]
-        return lines if len(lines) > 1 else lines[:0]
+        if not (is_open and state.posteriors.slices):
+            return directions[:0]
+        directions = directions[self._is_ready()[directions]]
+        return directions if len(directions) > 1 else directions[:0]
 
     @property
     def is_settled(self) -> Array:
-        """The lines that will want few more runs, if any."""
-        return self._state.beliefs.is_exact & (
+        """The directions that will want few more runs, if any."""
+        return self._state.posteriors.is_exact & (
             self._state.n_runs > _LONGEST_PILOT * self._pilot.runs
         )
 
@@ -100,16 +100,18 @@ class JointRound:
         return planner.batches(forecast.radius, forecast.inner_share, min(n_round, most), rng)
 
     def _is_ready(self) -> Array:
-        state, pilot, beliefs = self._state, self._pilot, self._state.beliefs
-        assert beliefs.curves is not None
-        posterior, lines = beliefs.posterior, np.arange(state.setting.p)
-        doubt = posterior.chance_of(posterior.is_unresolved | (posterior.hypotheses.rough_size > 0))
-        is_ready = ~beliefs.any_curve(doubt >= SUSPECT)
+        state, pilot, posteriors = self._state, self._pilot, self._state.posteriors
+        assert posteriors.slices is not None
+        posterior, directions = posteriors.posterior, np.arange(state.setting.p)
+        warning_code = posterior.probability(
+            posterior.is_unresolved | (posterior.hypotheses.rough_size > 0)
+        )
+        is_ready = ~posteriors.any_slice(warning_code >= SUSPECT)
         is_ready |= pilot.is_asked & (state.n_runs > _LONGEST_PILOT * pilot.runs)
         # Runs that are all on one side of x would bias every other input's slope too.
-        is_ready &= state.ladders.probes(lines, modest_lengths(state) / _LEAST_ROOM)[1] == 0
-        is_ready &= beliefs.is_fitted & ~beliefs.any_curve(np.isinf(beliefs.curves.dof))
-        return is_ready & (pilot.is_asked | ~state.lines.is_whole)
+        is_ready &= state.grid.admissible(directions, modest_lengths(state) / _LEAST_ROOM)[1] == 0
+        is_ready &= posteriors.is_fitted & ~posteriors.any_slice(np.isinf(posteriors.slices.dof))
+        return is_ready & (pilot.is_asked | ~state.directions.is_integer)
 
     def _is_met(self, fits: dict[int, JointFit]) -> bool:
         assert self._pace.tolerance is not None
@@ -120,13 +122,13 @@ class JointRound:
 
     def _on_axes(self, movers: Array, planner: JointPlanner, n_runs: int) -> float:
         """The mean log variance that these runs would give along the axes, judged by a few."""
-        state, curves = self._state, self._state.beliefs.curves
-        assert curves is not None
+        state, slices = self._state, self._state.posteriors.slices
+        assert slices is not None
         few = np.unique(np.linspace(0, len(movers) - 1, _COMPARED_AXES).round().astype(int))
-        rows = np.flatnonzero(np.isin(curves.line, movers[few]))
-        allowance = state.n_runs[curves.line[rows]] + max(n_runs // len(movers), 1)
+        rows = np.flatnonzero(np.isin(slices.direction, movers[few]))
+        allowance = state.n_runs[slices.direction[rows]] + max(n_runs // len(movers), 1)
         search = Search(state, rows, allowance)
-        log_variances = search.allocation[1].log_variance + 2 * np.log(search.readings.target_unit)
+        log_variances = search.allocation[1].log_variance + 2 * np.log(search.contrasts.target_unit)
         # Go by the change over each input's own step, so that units do not matter.
         log_squares = 2 * np.log(planner.reference)
         return float(log_variances.mean() + log_squares[few].mean() - log_squares.mean())
@@ -134,39 +136,39 @@ class JointRound:
 
 def modest_lengths(state: State) -> Array:
     """For joint runs. An input that is straight could go far alone, but bends the others."""
-    beliefs = state.beliefs
-    is_silent = beliefs.is_fitted
-    if beliefs.curves:
-        is_silent = is_silent & ~beliefs.any_curve(~beliefs.curves.is_silent)
-    usual, short = beliefs.prior.quantiles(_MODEST_LEVELS).T
-    guess = np.where(is_silent & np.isinf(state.lines.room.min(axis=1)), short, usual)
-    return np.minimum(beliefs.length, 2.0**guess)
+    posteriors = state.posteriors
+    has_no_signal = posteriors.is_fitted
+    if posteriors.slices:
+        has_no_signal = has_no_signal & ~posteriors.any_slice(~posteriors.slices.has_no_signal)
+    usual, short = posteriors.prior.quantiles(_MODEST_LEVELS).T
+    guess = np.where(has_no_signal & np.isinf(state.directions.room.min(axis=1)), short, usual)
+    return np.minimum(posteriors.length, 2.0**guess)
 
 
 def axis_slopes(state: State) -> tuple[Array, Array]:
-    """``(k, p)`` values and errors of the curves that steer, with 0 and infinity for the others."""
-    shape, curves = (len(state.record.alive), state.setting.p), state.beliefs.curves
+    """``(k, p)`` values and errors of the slices that steer, with 0 and infinity for the others."""
+    shape, slices = (len(state.record.alive), state.setting.p), state.posteriors.slices
     value, error = np.zeros(shape), np.full(shape, np.inf)
-    if curves:
-        summary = state.beliefs.posterior.summary
-        unit = curves.unit / state.lines.step_unit[curves.line]
-        value[curves.output, curves.line] = summary.value * unit
-        error[curves.output, curves.line] = summary.deviation * unit
+    if slices:
+        summary = state.posteriors.posterior.summary
+        unit = slices.unit / state.directions.step_unit[slices.direction]
+        value[slices.output, slices.direction] = summary.value * unit
+        error[slices.output, slices.direction] = summary.deviation * unit
     return value, error
 
 
 def joint_planner(state: State, movers: Array) -> JointPlanner:
-    setting, record, ladders = state.setting, state.record, state.ladders
+    setting, record, grid = state.setting, state.record, state.grid
     lengths, is_known = modest_lengths(state)[movers], np.zeros(len(movers), bool)
-    if state.beliefs.curves:
+    if state.posteriors.slices:
         value, error = axis_slopes(state)
         is_known = (np.abs(value) > SIGNIFICANT * error).max(axis=0)[movers]
     # Both ways, unless a bound leaves far too little room. A mere guess at that needs more.
-    sides = ladders.probes(movers, lengths / np.where(is_known, _LEAST_ROOM, _LEAST_ROOM**3))[1]
-    below, above = state.lines.room[movers].T
+    sides = grid.admissible(movers, lengths / np.where(is_known, _LEAST_ROOM, _LEAST_ROOM**3))[1]
+    below, above = state.directions.room[movers].T
     room = np.where(sides, np.where(sides > 0, above, below), np.minimum(below, above))
-    room *= np.where(state.lines.is_whole[movers], 1, JOINTLY_TOWARDS_BOUND)
-    room = np.minimum(room, ladders.limits[movers, sides])
+    room *= np.where(state.directions.is_integer[movers], 1, JOINTLY_TOWARDS_BOUND)
+    room = np.minimum(room, grid.limits[movers, sides])
     return JointPlanner(
         setting.domain,
         setting.strategy if isinstance(setting.strategy, RandomDirections) else SPSA(),
@@ -181,8 +183,11 @@ def joint_planner(state: State, movers: Array) -> JointPlanner:
 
 def joint_fits(state: State, movers: Array, planner: JointPlanner) -> dict[int, JointFit]:
     """For the outputs that steer."""
-    stages, curves = [stage.of_inputs(movers) for stage in state.joint.stages], state.beliefs.curves
-    outputs = curves.output[curves.line == movers[0]].tolist() if curves else []
+    stages, slices = (
+        [stage.of_inputs(movers) for stage in state.joint.stages],
+        state.posteriors.slices,
+    )
+    outputs = slices.output[slices.direction == movers[0]].tolist() if slices else []
     if stages and not outputs:
         outputs = np.flatnonzero(stages[0].deviation)[:MOST_STEERING_OUTPUTS].tolist()
     if not outputs:

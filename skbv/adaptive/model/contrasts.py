@@ -1,4 +1,4 @@
-"""What was measured along the lines, as noisy contrasts of the function."""
+"""What was measured along the directions, as noisy contrasts of the function."""
 
 from __future__ import annotations
 
@@ -19,10 +19,11 @@ _CONTRASTS = np.array(
 )
 
 
-def contrasts(offsets: Array, degree: int) -> Array:
-    """``(..., 2, 2)`` weights on a probe's two points for its two readings.
+def contrast_weights(offsets: Array, degree: int) -> Array:
+    """``(..., 2, 2)`` weights on a step's two points for its two contrasts.
 
-    The first reading is the numerator of the difference quotient. On both sides of x, the second is
+    The first contrast is the numerator of the difference quotient. On both sides of x, the second
+    is
     the part of the other parity, which tells of the length. An offset of 0 is x itself.
     """
     signs = np.sign(offsets).astype(int)
@@ -30,10 +31,10 @@ def contrasts(offsets: Array, degree: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Readings:
-    """``coefficients @ (f(x + offsets) - f(x))`` plus noise, for probes in order of distance.
+class Contrasts:
+    """``coefficients @ (f(x + offsets) - f(x))`` plus noise, for steps in order of distance.
 
-    Offsets are in `step_unit` and values in `unit`, so that nothing overflows. A reading that is
+    Offsets are in `step_unit` and values in `unit`, so that nothing overflows. A contrast that is
     missing has coefficients of 0, a mean of 0 and a noise of 1, and so tells nothing.
     """
 
@@ -42,25 +43,25 @@ class Readings:
     coefficients: Array  # (b, s, 2, 2)
     mean: Array  # (b, s, 2), as are the next two
     noise: Array  # the variance of the mean, with rounding but without `shared`
-    shared: Array  # its loading on the error of the mean at x, which all probes share
-    cross: Array  # (b, s), as are the next three: the covariance of a probe's two readings
+    shared: Array  # its loading on the error of the mean at x, which all steps share
+    cross: Array  # (b, s), as are the next three: the covariance of a step's two contrasts
     count: Array  # of runs
-    run_variance: Array  # of the first reading in one run
+    run_variance: Array  # of the first contrast in one run
     floor: Array  # the variance of rounding in one value, which no averaging removes
     noise_power: Array  # (b,), as are the next eight: of the step, in `run_variance`
-    dof: Array  # behind the variances; infinite for a curve that repeats exactly
+    dof: Array  # behind the variances; infinite for a slice that repeats exactly
     deviation: Array  # of one value at x
     kurtosis: Array  # of the values
-    has_slope: Array  # a second derivative's readings hold an unknown slope too
+    has_slope: Array  # a second derivative's contrasts hold an unknown slope too
     slope: Array  # of which this much has been taken off
     wants_trend: Array  # the ladder has found a staircase, or the user has set a least step
     step_unit: Array
     unit: Array
     room: Array  # (b, 2), to the bounds below and above
     # (b, 2): for a whole-number input the target is the quotient at these offsets; else they are 0.
-    whole: Array
+    integer_offsets: Array
 
-    def take(self, rows: Array) -> Readings:
+    def take(self, rows: Array) -> Contrasts:
         chosen: dict[str, Any] = {f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]}
         return replace(self, **chosen)
 
@@ -73,7 +74,7 @@ class Readings:
         return self.coefficients[..., 0] != 0
 
     @cached_property
-    def n_probes(self) -> Array:
+    def n_steps(self) -> Array:
         return self.is_present[..., 0].sum(axis=1)
 
     @cached_property
@@ -81,16 +82,16 @@ class Readings:
         return np.isinf(self.dof)
 
     @cached_property
-    def is_whole(self) -> Array:
-        return self.whole[:, 0] != 0
+    def is_integer(self) -> Array:
+        return self.integer_offsets[:, 0] != 0
 
     @cached_property
     def target_unit(self) -> Array:
         return self.unit / self.step_unit**self.degree
 
     @cached_property
-    def reader(self) -> Array:
-        """``(b, 2 s, 2 s)``: from the changes at all the probes' points to their readings."""
+    def operator(self) -> Array:
+        """``(b, 2 s, 2 s)``: from the changes at all the steps' points to their contrasts."""
         b, s = self.count.shape
         blocks = self.coefficients[:, :, :, None] * np.eye(s)[:, None, :, None]
         return blocks.reshape(b, 2 * s, -1)
@@ -101,59 +102,59 @@ class Readings:
 
     @cached_property
     def least(self) -> Array:
-        """``(b, s, 2)``: the size that each reading has beyond doubt; negative if it may be 0."""
+        """``(b, s, 2)``: the size that each contrast has beyond doubt; negative if it may be 0."""
         return np.abs(self.mean) - SIGNIFICANT * self.stderr
 
     @cached_property
     def clear_change(self) -> Array:
-        """``(b, s)``: the larger of each probe's two `least` sizes."""
+        """``(b, s)``: the larger of each step's two `least` sizes."""
         return self.least.max(axis=2)
 
     @cached_property
     def most(self) -> Array:
-        """``(b, s)``: about the largest change that a probe's readings allow."""
+        """``(b, s)``: about the largest change that a step's contrasts allow."""
         return ((np.abs(self.mean) + self.stderr) * self.is_present).max(axis=2)
 
     @cached_property
     def terms(self) -> Array:
-        """``(b, s, 2)``: what a target of 1 adds to each reading."""
+        """``(b, s, 2)``: what a target of 1 adds to each contrast."""
         return self.of_power(self.degree)
 
     def of_power(self, power: int) -> Array:
-        """What a first or a second derivative of 1 adds to each reading."""
+        """What a first or a second derivative of 1 adds to each contrast."""
         return (self.coefficients @ self.offsets[..., None] ** power)[..., 0] / power
 
     @cached_property
     def has_changed(self) -> Array:
-        """``(b, s)``: beyond doubt, though there are many readings and the noise is estimated."""
+        """``(b, s)``: beyond doubt, though there are many contrasts and the noise is estimated."""
         return self.clear_change > 0
 
     @cached_property
     def busiest(self) -> tuple[Array, Array]:
-        """An index of each curve's most run probe."""
+        """An index of each slice's most run step."""
         return np.arange(len(self.count)), self.count.argmax(axis=1)
 
     @cached_property
     def first_change(self) -> Array:
-        """The distance of the nearest probe that has changed, or inf."""
+        """The distance of the nearest step that has changed, or inf."""
         return np.where(self.has_changed, self.distance, np.inf).min(axis=1)
 
     @cached_property
-    def is_silent(self) -> Array:
+    def has_no_signal(self) -> Array:
         return ~self.has_changed.max(axis=1)
 
     @cached_property
-    def is_loud(self) -> Array:
+    def has_strong_signal(self) -> Array:
         return self.is_exact | (np.abs(self.mean).max(axis=(1, 2)) > LOUD * self.deviation)
 
     @cached_property
     def rises(self) -> Array:
-        """``(b, s, 2)``: the readings as changes above and below x, or NaN if not tried."""
+        """``(b, s, 2)``: the contrasts as changes above and below x, or NaN if not tried."""
         is_pair, sides = self.is_present[..., 1:], np.sign(self.offsets[..., :1]) == [1, -1]
-        if self.degree == 2:  # a mixed line's rectangle moves both ways at once
+        if self.degree == 2:  # a mixed direction's rectangle moves both ways at once
             sides = sides | ~self.has_slope[:, None, None]
-        whole = self.mean + self.slope[:, None, None] * self.of_power(1)
-        odd, even = whole[..., self.degree - 1, None], whole[..., 2 - self.degree, None]
+        full = self.mean + self.slope[:, None, None] * self.of_power(1)
+        odd, even = full[..., self.degree - 1, None], full[..., 2 - self.degree, None]
         rises = even + odd * np.where(is_pair, [1, -1], 1)
         return np.where(is_pair | (sides & self.is_present[..., :1]), rises, np.nan)
 
@@ -163,7 +164,7 @@ class Readings:
 
         Its slope there is 0, but on a staircase users mean the trend.
         """
-        if not self.is_loud.any():
+        if not self.has_strong_signal.any():
             return np.full(len(self.mean), np.inf)
         rises, tried, distance = np.abs(self.rises), ~np.isnan(self.rises), self.distance[..., None]
         noise = np.hypot(self.deviation[:, None], self.floor**0.5)[..., None]
@@ -185,7 +186,7 @@ class Readings:
             edge = np.where(scores > LOUD, self.distance, np.inf).min(axis=1)
             returns = (scores < 1) & self.is_present[..., 0] & (self.distance > edge[:, None])
             plateau = np.where(self.is_exact, np.where(returns.any(axis=1), edge, plateau), np.inf)
-        return np.where(self.is_whole | ~self.is_loud, np.inf, plateau)
+        return np.where(self.is_integer | ~self.has_strong_signal, np.inf, plateau)
 
     @cached_property
     def is_staircase(self) -> Array:
@@ -210,8 +211,8 @@ class Readings:
         matrix[:, first + 1, first] += self.cross
         return matrix
 
-    def planned(self, offsets: Array) -> Readings:
-        """One run, yet to be made, of each of ``(b, c, 2)`` probes, with the noise nearby."""
+    def planned(self, offsets: Array) -> Contrasts:
+        """One run, yet to be made, of each of ``(b, c, 2)`` steps, with the noise nearby."""
         power, known = self.noise_power[:, None], np.log(self.distance)
         logs = np.log(abs(offsets[..., 0]))
         gaps = abs(logs[..., None] - known[:, None])
@@ -229,7 +230,7 @@ class Readings:
         return replace(
             self,
             offsets=offsets,
-            coefficients=contrasts(offsets, self.degree) * [[1], [0]],
+            coefficients=contrast_weights(offsets, self.degree) * [[1], [0]],
             mean=zeros,
             noise=(variance + floor)[..., None] * [1, 0] + [0, 1],
             shared=zeros,
@@ -239,8 +240,8 @@ class Readings:
             floor=floor,
         )
 
-    def joined(self, other: Readings) -> tuple[Readings, Array]:
-        """With the probes of both, and the place of each probe in the result."""
+    def joined(self, other: Contrasts) -> tuple[Contrasts, Array]:
+        """With the steps of both, and the place of each step in the result."""
         order = np.argsort(np.hstack([self.distance, other.distance]), axis=1, kind="stable")
         rows = np.arange(len(order))[:, None]
         both: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""Some curves' part of the record, as the readings that the model takes."""
+"""Some slices' part of the record, as the contrasts that the model takes."""
 
 from __future__ import annotations
 
@@ -7,41 +7,45 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.lines import Lines, Setting
+from skbv.adaptive.directions import Directions, Setting
+from skbv.adaptive.model.contrasts import LOUD, SIGNIFICANT, Contrasts, contrast_weights
 from skbv.adaptive.model.noise import PooledNoise, difference_variances, value_variances
-from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings, contrasts
-from skbv.adaptive.record import READINGS, VALUES, Record
+from skbv.adaptive.record import CONTRASTS, VALUES, Record
 from skbv.stats.limits import EPS
 from skbv.stats.moments import Moments
 
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
 _JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
 _FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
-_SLOPE_WITHIN = 2.0  # times the most run step: the probes that give a second derivative's slope
+_SLOPE_WITHIN = 2.0  # times the most run step: the steps that give a second derivative's slope
 
 
-def readings_of(
-    record: Record, lines: Lines, line: Array, output: Array, unit: Array | None = None
-) -> Readings:
-    """For the curves of these lines and outputs, which must have probes that worked."""
-    setting, (order, starts, sizes) = lines.setting, record.by_line
-    slots, sizes = np.arange(sizes[line].max()), sizes[line, None]
-    rows = order[starts[line, None] + np.minimum(slots, sizes - 1)]
+def contrasts_of(
+    record: Record,
+    directions: Directions,
+    direction: Array,
+    output: Array,
+    unit: Array | None = None,
+) -> Contrasts:
+    """For the slices of these directions and outputs, which must have steps that worked."""
+    setting, (order, starts, sizes) = directions.setting, record.by_direction
+    slots, sizes = np.arange(sizes[direction].max()), sizes[direction, None]
+    rows = order[starts[direction, None] + np.minimum(slots, sizes - 1)]
     moments = Moments(*record.cells[:, rows, :, output[:, None]].transpose(2, 0, 1, 3))
     moments.n[slots >= sizes] = 0
-    centre, step_unit = Moments(*record.cells[:, 0, 0, output]), lines.step_unit[line]
-    points = record.probes[rows, 1:3] / step_unit[:, None, None]
-    is_paired = record.probes[rows, 3] > 0
-    is_axis = ~lines.is_mixed[line] & (not setting.is_direct)
+    centre, step_unit = Moments(*record.cells[:, 0, 0, output]), directions.step_unit[direction]
+    points = record.stencils[rows, 1:3] / step_unit[:, None, None]
+    is_paired = record.stencils[rows, 3] > 0
+    is_axis = ~directions.is_mixed[direction] & (not setting.is_direct)
     offsets, coefficients, on_values = _stencils(
         points, moments.n, is_paired, is_axis, setting.degree
     )
 
-    # Without x in its run, a paired probe's second reading is a value, and no difference.
+    # Without x in its run, a paired step's second contrast is a value, and no difference.
     is_from_centre = ~is_paired[..., None] | [False, setting.degree == 1]
     level, present = centre.mean[:, None, None], coefficients[..., 0] != 0
     rises = on_values @ (moments.mean[..., VALUES] - level)[..., None]
-    within = moments.mean[..., READINGS] - is_from_centre * level
+    within = moments.mean[..., CONTRASTS] - is_from_centre * level
     means = np.where(is_paired[..., None], within, rises[..., 0]) * present
     if unit is None:
         spreads = moments.deviation[..., VALUES] * (moments.n[..., VALUES] > 0)
@@ -54,13 +58,15 @@ def readings_of(
     size = np.abs(means).sum(axis=2)
     slope = np.maximum(size / distance, size[:, :1] / distance[:, :1])
     size += (_in_unit(np.abs(centre.mean), unit) + 3 * centre.deviation)[:, None]
-    floor = (EPS * (size + slope * (lines.origin[line] / step_unit)[:, None])) ** 2 + _RANGE**-2
+    floor = (
+        EPS * (size + slope * (directions.origin[direction] / step_unit)[:, None])
+    ) ** 2 + _RANGE**-2
 
     pool = PooledNoise(*np.array(record.noise)[:, output])
     pool.deviation[:] = _in_unit(pool.deviation, unit)
-    off_x = np.array(moments)[..., VALUES].reshape(len(moments), len(line), -1)
+    off_x = np.array(moments)[..., VALUES].reshape(len(moments), len(direction), -1)
     values = Moments(*np.concatenate([np.array(centre)[..., None], off_x], axis=2))
-    places = np.concatenate([0 * unit[:, None], points.reshape(len(line), -1)], axis=1)
+    places = np.concatenate([0 * unit[:, None], points.reshape(len(direction), -1)], axis=1)
     variances, dof = value_variances(values, places, pool)
     if (is_count := record.is_count[output]).any():
         # A count that has never varied may be of something rare: allow for one unseen event.
@@ -76,7 +82,7 @@ def readings_of(
     run_variance = (on_values[:, :, 0] ** 2 * of_values).sum(axis=2) + on_centre[..., 0] ** 2 * at_x
     count, power = moments.n[..., VALUES].max(axis=2), 0 * unit
     if is_paired.any():
-        pairs = Moments(*np.array(moments)[..., READINGS] * is_paired[..., None])
+        pairs = Moments(*np.array(moments)[..., CONTRASTS] * is_paired[..., None])
         # Mere rounding in a difference is no noise, and would hide rare jumps.
         pairs.deviation[pairs.deviation**2 <= LOUD * floor[..., None]] = 0
         jump = _unseen_jump(pairs, values, at_x[:, 0], pool.kurtosis, is_count)
@@ -86,9 +92,9 @@ def readings_of(
         count, has_pairs = np.where(is_paired, pairs.n[..., 0], count), is_paired.any(axis=1)
         dof, power = np.where(has_pairs, paired_dof, dof), power * has_pairs
 
-    # This is the one place that decides, by the values alone, that a curve repeats exactly.
+    # This is the one place that decides, by the values alone, that a slice repeats exactly.
     is_exact = ~(run_variance * present[..., 0]).any(axis=1)
-    readings = Readings(
+    contrasts = Contrasts(
         degree=setting.degree,
         offsets=offsets,
         coefficients=coefficients,
@@ -105,24 +111,24 @@ def readings_of(
         kurtosis=pool.kurtosis,
         has_slope=is_axis & (setting.degree == 2),
         slope=0 * unit,
-        wants_trend=lines.min_step[line] > 0,
+        wants_trend=directions.min_step[direction] > 0,
         step_unit=step_unit,
         unit=unit,
-        room=np.where(is_axis[:, None], lines.room[line] / step_unit[:, None], np.inf),
-        whole=lines.whole_offsets[line] / step_unit[:, None],
+        room=np.where(is_axis[:, None], directions.room[direction] / step_unit[:, None], np.inf),
+        integer_offsets=directions.integer_offsets[direction] / step_unit[:, None],
     )
-    return _with_one_tie(_without_slope(readings) if setting.degree == 2 else readings)
+    return _with_one_tie(_without_slope(contrasts) if setting.degree == 2 else contrasts)
 
 
-def _with_one_tie(readings: Readings) -> Readings:
+def _with_one_tie(contrasts: Contrasts) -> Contrasts:
     """Ties within a wider one repeat what it says, and would make the grain look small near x."""
-    is_staircase = readings.is_staircase & ~readings.is_silent
+    is_staircase = contrasts.is_staircase & ~contrasts.has_no_signal
     if not is_staircase.any():
-        return readings
-    n_ties, rows = readings.has_changed.argmax(axis=1), np.arange(len(is_staircase))
-    is_inner = np.arange(readings.count.shape[1]) < (n_ties * is_staircase)[:, None] - 1
-    jump = is_inner * readings.clear_change[rows, n_ties, None]
-    return replace(readings, noise=readings.noise + jump[..., None] ** 2)
+        return contrasts
+    n_ties, rows = contrasts.has_changed.argmax(axis=1), np.arange(len(is_staircase))
+    is_inner = np.arange(contrasts.count.shape[1]) < (n_ties * is_staircase)[:, None] - 1
+    jump = is_inner * contrasts.clear_change[rows, n_ties, None]
+    return replace(contrasts, noise=contrasts.noise + jump[..., None] ** 2)
 
 
 def _stencils(
@@ -130,15 +136,15 @@ def _stencils(
 ) -> tuple[Array, Array, Array]:
     """The offsets, the coefficients, and the latter as weights on the values above and below x.
 
-    A probe that has worked on one side only is one reading of that side.
+    A step that has worked on one side only is one contrast of that side.
     """
     has = n[..., VALUES] > 0
     is_lone = (~is_paired & ~has.all(axis=2))[..., None]
     offsets = np.where(is_lone, (points * has).sum(axis=2, keepdims=True) * [1, 0], points)
-    is_present = np.where(is_paired, n[..., READINGS.start] > 0, has.any(axis=2))[..., None]
+    is_present = np.where(is_paired, n[..., CONTRASTS.start] > 0, has.any(axis=2))[..., None]
     offsets = np.where(is_present, offsets, points)
     is_present = is_present & (is_axis[:, None, None] | [True, False])
-    coefficients = contrasts(offsets, degree) * is_present[..., None]
+    coefficients = contrast_weights(offsets, degree) * is_present[..., None]
     on_values = np.where(is_lone[..., None], has[:, :, None] * [[1], [0]], coefficients)
     return offsets, coefficients, on_values
 
@@ -150,7 +156,7 @@ def _in_unit(values: Array, unit: Array) -> Array:
 def _paired_variances(
     setting: Setting, pairs: Moments, distance: Array, at_x: Array, jump: Array
 ) -> tuple[Array, Array, Array]:
-    """Of both readings that are taken within a run; and the first's dof and power of the step."""
+    """Of both contrasts that are taken within a run; and the first's dof and power of the step."""
     strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
     powers = np.arange(1.0 + 2 * setting.degree * is_shared)
     powers += setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1)
@@ -178,25 +184,25 @@ def _unseen_jump(
 
 
 def _typical(sizes: Array, level: Array) -> Array:
-    """For each curve, the median size of the changes that are not 0."""
+    """For each slice, the median size of the changes that are not 0."""
     sizes = np.sort(sizes.reshape(len(sizes), -1), axis=1)
     middle = np.minimum((sizes.shape[1] + (sizes == 0).sum(axis=1)) // 2, sizes.shape[1] - 1)
     typical = sizes[np.arange(len(sizes)), middle]
     return np.where(typical > 0, typical, np.where(level, np.abs(level), 1.0))
 
 
-def _without_slope(readings: Readings) -> Readings:
+def _without_slope(contrasts: Contrasts) -> Contrasts:
     """Less a rough slope, which would otherwise pass for the size of a second derivative."""
-    most_run = readings.distance[readings.busiest]
-    is_near = readings.distance <= _SLOPE_WITHIN * most_run[:, None]
+    most_run = contrasts.distance[contrasts.busiest]
+    is_near = contrasts.distance <= _SLOPE_WITHIN * most_run[:, None]
     is_near[:, :2] = True
-    weights, inner = is_near[..., None] / readings.stderr, "bsr,bsr->b"
-    line, parabola = weights * readings.of_power(1), weights * readings.terms
-    overlap = np.einsum(inner, line, parabola) / (np.einsum(inner, parabola, parabola) + 1e-300)
-    line -= overlap[:, None, None] * parabola
-    size = np.sqrt(np.einsum(inner, line, line)) + 1e-100
-    score = np.einsum(inner, line, weights * readings.mean) / size
-    is_seen = readings.has_slope & (readings.is_present.sum(axis=(1, 2)) > 1)
+    weights, inner = is_near[..., None] / contrasts.stderr, "bsr,bsr->b"
+    linear, parabola = weights * contrasts.of_power(1), weights * contrasts.terms
+    overlap = np.einsum(inner, linear, parabola) / (np.einsum(inner, parabola, parabola) + 1e-300)
+    linear -= overlap[:, None, None] * parabola
+    size = np.sqrt(np.einsum(inner, linear, linear)) + 1e-100
+    score = np.einsum(inner, linear, weights * contrasts.mean) / size
+    is_seen = contrasts.has_slope & (contrasts.is_present.sum(axis=(1, 2)) > 1)
     slope = np.where(is_seen & (abs(score) > SIGNIFICANT), score / size, 0)
-    mean = readings.mean - slope[:, None, None] * readings.of_power(1)
-    return replace(readings, mean=mean, slope=slope)
+    mean = contrasts.mean - slope[:, None, None] * contrasts.of_power(1)
+    return replace(contrasts, mean=mean, slope=slope)

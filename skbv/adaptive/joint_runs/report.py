@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.joint_runs.round import modest_lengths
 from skbv.adaptive.joint_runs.slopes import JointFit
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.state import State
-from skbv.adaptive.together import modest_lengths
 from skbv.results.inference import Inference, QuotientCurve
 from skbv.results.intervals import half_width
 

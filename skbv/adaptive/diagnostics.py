@@ -1,4 +1,4 @@
-"""When a curve's answer may not be the one that the user means, and what to do about it."""
+"""When a slice's answer may not be the one that the user means, and what to do about it."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquire import WIDENING
+from skbv.adaptive.acquisition import WIDENING
+from skbv.adaptive.model.contrasts import LOUD, SIGNIFICANT, Contrasts
 from skbv.adaptive.model.posterior import FEWEST_PLATEAUS, Posterior
-from skbv.adaptive.model.readings import LOUD, SIGNIFICANT, Readings
 from skbv.adaptive.model.shapes import EACH
 from skbv.adaptive.settings import SEARCH
 from skbv.adaptive.state import State
@@ -22,8 +22,8 @@ ROUNDED = (
     "Along {name} the function is a staircase with treads about 1 wide, as if the oracle rounds "
     f"that input. The slope given is that of its trend. {_IF_A_COUNT}"
 )
-# No doubt, and then one text for each sign in `doubts`. The first that applies is given.
-TEXTS = (
+# No doubt, and then one text for each sign in `warning_codes`. The first that applies is given.
+WARNINGS = (
     "",
     "The budget allowed only two steps along {name}, too few to check the scale of a second "
     "derivative. Raise the budget, or give x_scale.",
@@ -44,74 +44,76 @@ TEXTS = (
 )
 
 
-def doubts(readings: Readings, posterior: Posterior, state: State, line: Array) -> Array:
-    """For each curve, an index into `TEXTS`."""
-    own, distance, domain = posterior.hypotheses, readings.distance, state.setting.domain
-    first_change = readings.first_change[:, None]
+def warning_codes(
+    contrasts: Contrasts, posterior: Posterior, state: State, direction: Array
+) -> Array:
+    """For each slice, an index into `WARNINGS`."""
+    own, distance, domain = posterior.hypotheses, contrasts.distance, state.setting.domain
+    first_change = contrasts.first_change[:, None]
     is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
     # The descent stops where the change sinks into the noise, so a corner within that is at x.
-    is_loud = readings.clear_change > SEARCH.quiet * readings.deviation[:, None]
-    resolved = np.where(is_loud, distance, np.inf).min(axis=1, keepdims=True)
+    has_strong_signal = contrasts.clear_change > SEARCH.quiet * contrasts.deviation[:, None]
+    resolved = np.where(has_strong_signal, distance, np.inf).min(axis=1, keepdims=True)
     resolved = np.where(np.isinf(resolved), first_change, resolved)
     is_at_x = is_corner & (own.nearest_bend < resolved) & np.isfinite(first_change)
     # Without noise, it takes a change at the narrowest step, and steps to both sides.
-    is_seen = readings.is_present[..., 1].any(axis=1) & readings.has_changed[:, 0]
-    is_at_x &= (is_seen | ~readings.is_exact)[:, None]
-    is_broken = posterior.chance_of(is_at_x | posterior.is_unresolved) > 0.5
-    is_broken |= _jumps_at_x(readings)
+    is_seen = contrasts.is_present[..., 1].any(axis=1) & contrasts.has_changed[:, 0]
+    is_at_x &= (is_seen | ~contrasts.is_exact)[:, None]
+    is_broken = posterior.probability(is_at_x | posterior.is_unresolved) > 0.5
+    is_broken |= _jumps_at_x(contrasts)
 
     # Paired runs show no level, so two wide steps can agree with a curvature of any size.
-    is_unchecked = domain.crn & readings.has_slope & ~readings.is_exact & (readings.n_probes <= 2)
+    is_unchecked = domain.crn & contrasts.has_slope & ~contrasts.is_exact & (contrasts.n_steps <= 2)
 
     extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
-    is_plateau = np.isfinite(readings.plateau) & (FEWEST_PLATEAUS * readings.plateau > 2 * extent)
+    is_plateau = np.isfinite(contrasts.plateau) & (FEWEST_PLATEAUS * contrasts.plateau > 2 * extent)
 
     # Noise may hide that a plateau is one of many. Then no shape reaches to its edge.
-    is_cut_off = posterior.chance_of(posterior.components.inside < first_change) > 0.5
-    if (is_cut_off := is_cut_off & readings.is_loud & (readings.degree == 1)).any():
-        has_moved = np.abs(readings.rises) > LOUD * readings.deviation[:, None, None]
-        is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~readings.is_exact
+    is_cut_off = posterior.probability(posterior.components.inside < first_change) > 0.5
+    if (is_cut_off := is_cut_off & contrasts.has_strong_signal & (contrasts.degree == 1)).any():
+        has_moved = np.abs(contrasts.rises) > LOUD * contrasts.deviation[:, None, None]
+        is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~contrasts.is_exact
 
     # One idle input is no surprise. If all are, every step may have overshot.
-    far = state.ladders.widest[line] / readings.step_unit / WIDENING
-    is_flat = readings.is_silent & (distance[:, -1] > far) & (readings.deviation > 0)
-    is_flat &= state.beliefs.curves is not None and state.beliefs.curves.is_silent.all()
+    far = state.grid.widest[direction] / contrasts.step_unit / WIDENING
+    is_flat = contrasts.has_no_signal & (distance[:, -1] > far) & (contrasts.deviation > 0)
+    is_flat &= state.posteriors.slices is not None and state.posteriors.slices.has_no_signal.all()
 
     if domain.crn:  # the allowance for unseen jumps can hide a change that all the pairs share
-        agreement = np.abs(np.sign(readings.mean[..., 0]).sum(axis=1))
-        is_flat &= agreement < readings.n_probes
+        agreement = np.abs(np.sign(contrasts.mean[..., 0]).sum(axis=1))
+        is_flat &= agreement < contrasts.n_steps
 
-    is_staircase = posterior.is_rough & (readings.degree == 1)
+    is_staircase = posterior.is_rough & (contrasts.degree == 1)
     for row in np.flatnonzero(is_staircase):
-        is_staircase[row] = _is_rounded(readings.take(np.array([row])), domain.x[line[row]])
+        is_staircase[row] = _is_rounded(contrasts.take(np.array([row])), domain.x[direction[row]])
     signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat]
-    return np.select(signs, list(range(1, len(TEXTS)))) * ~readings.is_whole
+    return np.select(signs, list(range(1, len(WARNINGS)))) * ~contrasts.is_integer
 
 
-def as_warnings(doubt: Array, name: Callable[[int], str]) -> Array:
+def as_warnings(warning_code: Array, name: Callable[[int], str]) -> Array:
     """The texts for ``(k, entries)`` doubts."""
-    warnings = np.full(doubt.shape, "", object)
-    for j, entry in np.argwhere(doubt > 0).tolist():
-        warnings[j, entry] = TEXTS[int(doubt[j, entry])].format(name=name(entry))
+    warnings = np.full(warning_code.shape, "", object)
+    for j, entry in np.argwhere(warning_code > 0).tolist():
+        warnings[j, entry] = WARNINGS[int(warning_code[j, entry])].format(name=name(entry))
     return warnings
 
 
-def _jumps_at_x(readings: Readings) -> Array:
-    """The narrowest probes all changed alike, and by too much for one stair of many."""
-    mean, distance = readings.mean[..., 0], readings.distance
+def _jumps_at_x(contrasts: Contrasts) -> Array:
+    """The narrowest steps all changed alike, and by too much for one stair of many."""
+    mean, distance = contrasts.mean[..., 0], contrasts.distance
     slack = np.abs(mean[:, :1]) / LOUD
-    is_alike = np.abs(mean - mean[:, :1]) + readings.stderr[..., 0] < slack
+    is_alike = np.abs(mean - mean[:, :1]) + contrasts.stderr[..., 0] < slack
     is_level = (is_alike.cumprod(axis=1) * distance).max(axis=1) > _LEVEL_OVER * distance[:, 0]
     is_large = FEWEST_PLATEAUS * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
-    return is_level & is_large & (readings.degree == 1)
+    return is_level & is_large & (contrasts.degree == 1)
 
 
-def _is_rounded(curve: Readings, origin: float) -> bool:
+def _is_rounded(one: Contrasts, origin: float) -> bool:
     """Whether neighbouring points tie just where `int` or `round` would make them equal."""
-    points = origin + np.append(0, curve.distance[..., None] * curve.step_unit * [1, -1])
-    values = np.append(0, curve.rises)
+    points = origin + np.append(0, one.distance[..., None] * one.step_unit * [1, -1])
+    values = np.append(0, one.rises)
     order = np.argsort(points + 0 * values)[: np.isfinite(values).sum()]
-    noise = np.sqrt(curve.deviation**2 + curve.floor.max())
+    noise = np.sqrt(one.deviation**2 + one.floor.max())
     ties = np.abs(np.diff(values[order])) < 2 * SIGNIFICANT * noise
     alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0
     agreement = (ties == alike).mean(axis=1).max()

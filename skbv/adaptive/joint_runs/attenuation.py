@@ -39,15 +39,15 @@ _HIGHER_ORDERS = np.array([0.35, 0.3])  # for the terms that no spectrum has qui
 _SHIFT_BIAS = 2.0  # a centre off x biases at first order
 
 
-class Fadings(NamedTuple):
+class Attenuations(NamedTuple):
     """Arrays with an entry for each hypothesis."""
 
     rate: Array
     spectrum: Array
     log_prior: Array
 
-    def take(self, rows: Array) -> Fadings:
-        return Fadings(*(part[rows] for part in self))
+    def take(self, rows: Array) -> Attenuations:
+        return Attenuations(*(part[rows] for part in self))
 
     def moments(self, squares: Array, shifts: Array) -> tuple[Array, Array]:
         """For stages at ``(n, m)`` squared radii and shifts, and slopes of variance 1.
@@ -75,11 +75,11 @@ class Fadings(NamedTuple):
         return 1 + mean[..., 0], features @ features.swapaxes(-1, -2)
 
 
-def around(expected_rate: float) -> Fadings:
+def around(expected_rate: float) -> Attenuations:
     density = (1 + (_OCTAVES / _DOUBT) ** 2 / 6) ** -3.5
     widths = np.gradient(_OCTAVES)
     is_low = _OCTAVES < -2 * _DOUBT
     prior = density * widths / (density @ widths) + _STRAIGHT * is_low / is_low.sum()
     spectrum, row = np.divmod(np.arange(len(_SPECTRA) * len(prior)), len(prior))
     rates = expected_rate * 2.0 ** _OCTAVES[row]
-    return Fadings(rates, spectrum, np.log(_PRIORS[spectrum] * prior[row]))
+    return Attenuations(rates, spectrum, np.log(_PRIORS[spectrum] * prior[row]))

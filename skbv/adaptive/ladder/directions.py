@@ -1,4 +1,4 @@
-"""Lines through the rows' points, and the evaluations along them."""
+"""Directions through the rows' points, and the evaluations along them."""
 
 from __future__ import annotations
 
@@ -36,13 +36,15 @@ Result = TypeVar("Result")
 Work: TypeAlias = Generator[Moves, Array, Result]
 
 
-class Lines(NamedTuple):
-    """The lines ``x[row] + t * direction``. Distances are in units of t."""
+class Directions(NamedTuple):
+    """The directions ``x[row] + t * vector``. Distances are in units of t."""
 
     row: Array
     inputs: Array  # (1 or 2, n)
-    direction: Array  # likewise
-    origin: Array  # the input's own value, whose last digit limits the steps; 0 for a mixed line
+    vector: Array  # likewise
+    origin: (
+        Array  # the input's own value, whose last digit limits the steps; 0 for a mixed direction
+    )
     size: Array  # a guess at the distance over which the function bends
     least: Array  # the narrowest step allowed
     above: Array  # the widest step allowed upwards
@@ -51,11 +53,11 @@ class Lines(NamedTuple):
     magnitude: Array  # (k, n), of the numbers whose rounding is in every value
 
     @classmethod
-    def along_axes(cls, domain: Domain, side: int, level: Array) -> Lines:
+    def along_axes(cls, domain: Domain, side: int, level: Array) -> Directions:
         """One for each value in the ``(m, p)`` points of `domain`, whose levels are ``(k, m)``."""
-        x, reach, is_whole = domain.x, domain.reach, domain.is_whole
-        reach = reach - np.spacing(np.abs(x) + reach) * ~is_whole  # or rounding could pass it
-        share = np.where(is_whole, 1, TOWARDS_BOUND)
+        x, reach, is_integer = domain.x, domain.reach, domain.is_whole
+        reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer  # or rounding could pass it
+        share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)
         size = np.where(np.abs(x) > LADDER.negligible, np.abs(x), 1)
@@ -67,7 +69,7 @@ class Lines(NamedTuple):
         # A one-sided strategy turns round only where a bound leaves it no room.
         ahead, behind = (above, below) if side > 0 else (below, above)
         if side:
-            is_open = ahead >= np.where(is_whole, 1, np.minimum(LADDER.near * size, behind))
+            is_open = ahead >= np.where(is_integer, 1, np.minimum(LADDER.near * size, behind))
             behind *= ~is_open
             ahead *= is_open
         row, inputs = np.nonzero(~np.isnan(x))
@@ -75,13 +77,14 @@ class Lines(NamedTuple):
         level = level[:, row]
         return cls(row, inputs[None], np.ones((1, len(row))), *parts, level, np.abs(level))  # type: ignore[call-arg]
 
-    def diagonals(self, pairs: Array, lengths: Array, slopes: Array) -> Lines:
-        """Lines that move the inputs of ``(2, n)`` pairs of these axes, each by its own length."""
+    def diagonals(self, pairs: Array, lengths: Array, slopes: Array) -> Directions:
+        """Directions that move the inputs of ``(2, n)`` pairs of these axes, each by its own
+        length."""
         is_up, first, length = self.above[pairs] >= self.below[pairs], pairs[0], lengths[pairs]
         rooms = np.sort([self.below[pairs], self.above[pairs]], axis=0)
         below, above = (rooms / length).min(axis=1)
         moved = np.abs(self.origin * slopes)[:, pairs].sum(axis=1)
-        return Lines(
+        return Directions(
             self.row[first],
             self.inputs[0, pairs],
             np.where(is_up, length, -length),
@@ -94,8 +97,8 @@ class Lines(NamedTuple):
             self.magnitude[:, first] + moved,
         )
 
-    def take(self, which: Array) -> Lines:
-        return Lines(*(part[..., which] for part in self))
+    def take(self, which: Array) -> Directions:
+        return Directions(*(part[..., which] for part in self))
 
     @property
     def widest(self) -> Array:
@@ -109,18 +112,20 @@ class Lines(NamedTuple):
         offsets = np.stack([first, np.where(is_central, -steps, first / 2)], axis=1)
         return (self.origin + offsets) - self.origin
 
-    def moves(self, line: Array, offsets: Array) -> Moves:
-        return Moves(self.row[line], self.inputs[:, line], self.direction[:, line] * offsets)
+    def moves(self, direction: Array, offsets: Array) -> Moves:
+        return Moves(
+            self.row[direction], self.inputs[:, direction], self.vector[:, direction] * offsets
+        )
 
     def rises(self, offsets: Array) -> Work[Array]:
         """``f(x + t) - f(x)``, as ``(..., k, n)``, at ``(..., n)`` offsets t. NaN skips one."""
-        by_line = offsets.reshape(-1, offsets.shape[-1]).T
-        is_wanted = ~np.isnan(by_line)
-        line = np.arange(len(by_line)).repeat(is_wanted.sum(axis=1))
-        found = yield self.moves(line, by_line[is_wanted])
-        values = np.full((len(self.level), by_line.size), np.nan)
+        by_direction = offsets.reshape(-1, offsets.shape[-1]).T
+        is_wanted = ~np.isnan(by_direction)
+        direction = np.arange(len(by_direction)).repeat(is_wanted.sum(axis=1))
+        found = yield self.moves(direction, by_direction[is_wanted])
+        values = np.full((len(self.level), by_direction.size), np.nan)
         values[:, is_wanted.ravel()] = found.T
-        values = values.reshape(len(values), *by_line.shape).transpose(2, 0, 1)
+        values = values.reshape(len(values), *by_direction.shape).transpose(2, 0, 1)
         rises = np.subtract(values, self.level, order="C")
         return rises.reshape(*offsets.shape[:-1], *self.level.shape)
 

@@ -21,7 +21,7 @@ _SCOUT_LEVELS = np.array([0.15, 0.5, 0.85])  # among the inputs' sizes, which ma
 _SCOUT_RUNS, _SCOUTS_SHARE = 4, 0.25  # the least for each; and the most of the budget for all
 
 
-class Pilot:
+class AxisPilot:
     """For one round. Where the inputs may not move together, only scouts have runs in it."""
 
     def __init__(self, state: State, policy: Policy, pace: Pace) -> None:
@@ -29,26 +29,28 @@ class Pilot:
         self.is_asked = isinstance(setting.strategy, RandomDirections)
         # Under common random numbers the other inputs' noise would undo what is gained.
         may_pay = policy.may_move_together and not setting.domain.crn
-        self.may_join = pace.n_lines > 1 and (self.is_asked or may_pay)
+        self.may_join = pace.n_directions > 1 and (self.is_asked or may_pay)
         self.is_skipped = self.may_join and pace.share < _FEWEST_FOR_PILOT[self.is_asked]
-        runs = _SIZE * pace.share**_POWER * min(_FEW / pace.n_lines, 1) ** _SHARING
+        runs = _SIZE * pace.share**_POWER * min(_FEW / pace.n_directions, 1) ** _SHARING
         self.runs = max(round(runs), 2) * self.may_join  # one step cannot show a bend
 
     def wanted(self, unfinished: Array) -> Array:
-        """The runs along each line that must come before all others."""
+        """The runs along each direction that must come before all others."""
         state, rounds_left = self._state, self._pace.rounds_left
         is_late = rounds_left and state.n_rounds >= max(1, (state.n_rounds + rounds_left) // 2)
         if state.joint.n_evaluations or self.is_skipped or is_late or rounds_left == 1:
             return 0 * state.n_runs
-        unfinished = unfinished & ~state.beliefs.is_exact
-        scouting = np.maximum(_SCOUT_RUNS * self._is_scout() - state.n_runs, 0) * unfinished
-        return scouting if scouting.any() else np.maximum(self.runs - state.n_runs, 0) * unfinished
+        unfinished = unfinished & ~state.posteriors.is_exact
+        leading = (
+            np.maximum(_SCOUT_RUNS * self._is_pilot_coordinate() - state.n_runs, 0) * unfinished
+        )
+        return leading if leading.any() else np.maximum(self.runs - state.n_runs, 0) * unfinished
 
-    def _is_scout(self) -> Array:
+    def _is_pilot_coordinate(self) -> Array:
         pace, setting = self._pace, self._state.setting
-        is_scout = np.zeros(pace.n_lines, bool)
+        is_chosen = np.zeros(pace.n_directions, bool)
         order = np.argsort(np.abs(setting.domain.x), kind="stable")
         cost = setting.run_sizes[0] * _SCOUT_RUNS * len(_SCOUT_LEVELS)
         if cost <= _SCOUTS_SHARE * pace.budget and setting.p > _FEW and not pace.rounds_left:
-            is_scout[order[(_SCOUT_LEVELS * setting.p).astype(int)]] = True
-        return is_scout
+            is_chosen[order[(_SCOUT_LEVELS * setting.p).astype(int)]] = True
+        return is_chosen

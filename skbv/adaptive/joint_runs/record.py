@@ -14,7 +14,7 @@ from skbv.adaptive.model.noise import PooledNoise
 from skbv.adaptive.record import Record
 from skbv.evaluation.evaluations import Evaluations
 
-_FAILURE_SHARE = 0.6  # of a batch: beyond this it is the radius that fails, and not chance
+_FAILURE_SHARE = 0.6  # of a batch: beyond this it is the radius that fails, and not probability
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class JointRecord:
         """The slopes so far, shrunk by their noise so that taking them off can only help."""
         if not self.stages:
             return np.zeros((k, p))
-        whole = reduce(Stage.merged, self.stages)
-        return whole.quotients * _shrinkage(whole.quotients, whole.stderr)
+        pooled = reduce(Stage.merged, self.stages)
+        return pooled.quotients * _shrinkage(pooled.quotients, pooled.stderr)
 
 
 def _shrinkage(values: Array, errors: Array) -> Array:

@@ -1,0 +1,206 @@
+"""The posteriors of the slices that steer, once the inputs have taught each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.directions import Directions
+from skbv.adaptive.model.contrasts import Contrasts
+from skbv.adaptive.model.lengths import IN_SIGHT, LengthPrior
+from skbv.adaptive.model.posterior import Posterior, fit
+from skbv.adaptive.model.shapes import IS_LAW
+from skbv.adaptive.record import Record
+from skbv.adaptive.reduction import contrasts_of
+
+MOST_STEERING_OUTPUTS = 6
+_CHUNK = 3000  # slices times their steps squared: more would fall out of the processor's cache
+_MOST_KEPT = 8  # chunks of contrasts
+_USUAL_LEVEL = 0.4  # the quantile of the length to go by: too short costs less than too long
+
+
+class Slices(NamedTuple):
+    """Arrays with an entry for each fitted slice, which is their first axis."""
+
+    direction: Array
+    output: Array
+    unit: Array
+    dof: Array
+    has_no_signal: Array  # no contrast has shown any change
+    table: Array  # of `Posterior`
+
+    def take(self, rows: Array) -> Slices:
+        return Slices(*(part[rows] for part in self))
+
+
+@dataclass(frozen=True)
+class Posteriors:
+    directions: Directions
+    record: Record
+    slices: Slices | None = None  # in order of direction
+    # Those of this record that the fit has made already, by their directions and outputs.
+    _contrasts: dict[bytes, Contrasts] = field(default_factory=dict, compare=False)
+
+    def updated(self, directions: Directions, record: Record, changed: Array) -> Posteriors:
+        """With the `changed` directions fitted again, from where the last fit left them."""
+        changed = changed[record.by_direction[2][changed] > 0]
+        if not len(changed):
+            return Posteriors(directions, record, self.slices)
+        before = (
+            self
+            if directions is self.directions
+            else Posteriors(directions, self.record, self.slices)
+        )
+        fitted = list(before.fitted(record, *_steering(record, directions, changed)))
+        made = {
+            _key(part.direction, part.output): contrasts for part, contrasts in fitted[:_MOST_KEPT]
+        }
+        parts = [part for part, _ in fitted]
+        if self.slices and len(changed) < directions.setting.n_directions:
+            parts.append(self.slices.take(~np.isin(self.slices.direction, changed)))
+        slices = Slices(*map(np.concatenate, zip(*parts))) if parts else None
+        return Posteriors(
+            directions, record, slices and slices.take(np.lexsort(slices[1::-1])), made
+        )
+
+    def fitted(
+        self, record: Record, direction: Array, output: Array
+    ) -> Iterator[tuple[Slices, Contrasts]]:
+        """In chunks, and without the slices for which failures have left no contrast."""
+        for rows in chunks(record, direction):
+            contrasts = contrasts_of(record, self.directions, direction[rows], output[rows])
+            if not (usable := contrasts.is_present.max(axis=(1, 2))).all():
+                rows, contrasts = rows[usable], contrasts.take(usable)
+            if len(rows):
+                facts = contrasts.unit, contrasts.dof, contrasts.has_no_signal
+                yield (
+                    Slices(
+                        direction[rows], output[rows], *facts, self.fit(contrasts, direction[rows])
+                    ),
+                    contrasts,
+                )
+
+    def fit(self, contrasts: Contrasts, direction: Array) -> Array:
+        """The `Slices.table` of other contrasts along these directions."""
+        focus = self._focus[direction] - np.log2(contrasts.step_unit)
+        return fit(contrasts, self.prior_in_units(direction), focus).swapaxes(0, 1)
+
+    def posterior_of(self, direction: Array, table: Array) -> Posterior:
+        return Posterior.under(table.swapaxes(0, 1), self.prior_in_units(direction))
+
+    def contrasts(self, rows: Array) -> Contrasts:
+        assert self.slices is not None
+        direction, output, unit = (part[rows] for part in self.slices[:3])
+        made = self._contrasts.get(_key(direction, output))
+        return made or contrasts_of(self.record, self.directions, direction, output, unit)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        assert self.slices is not None
+        return self.posterior_of(self.slices.direction, self.slices.table)
+
+    @cached_property
+    def prior(self) -> LengthPrior:
+        """For each direction's length, with what the other axes have shown."""
+        population, slices = self.directions.setting.population, self.slices
+        axes = population.alone
+        if slices and len(axes.mass) > 1:
+            own = slices.take(slices.direction < len(axes.mass))
+            inputs, starts = np.unique(own.direction, return_index=True)
+            shift = np.log2(self.directions.step_unit[own.direction, None])
+            posterior = Posterior(own.table.swapaxes(0, 1), np.empty(0))
+            found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
+            # A law allows any long length, but inputs that follow laws speak for their poles'.
+            high = np.where(is_law, found.low + 2 * IN_SIGHT, found.high)
+            weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
+            likelihood = axes.likelihood(found.low + shift, high + shift, weights)
+            likelihood = np.add.reduceat(likelihood / likelihood.max(1, keepdims=True), starts)
+            # Every direction leans a little to lengths far beyond its steps, for their simplicity.
+            # Over
+            # many inputs that would add up to a certainty that no contrast has earned.
+            widest = np.log2(self.record.proven[inputs].max(axis=1, keepdims=True) + 1e-300)
+            in_sight = likelihood * (axes.octaves < widest + IN_SIGHT / 2)
+            likelihood = np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
+            axes = population.given(
+                inputs, likelihood, np.minimum.reduceat(own.has_no_signal, starts)
+            )
+        return self.directions.prior(axes) if len(self.directions.rectangles) else axes
+
+    def prior_in_units(self, direction: Array) -> LengthPrior:
+        return self.prior.take(direction)._replace(
+            shift=np.log2(self.directions.step_unit[direction, None])
+        )
+
+    @cached_property
+    def is_fitted(self) -> Array:
+        return self.any_slice(slice(None))
+
+    @cached_property
+    def is_exact(self) -> Array:
+        """For each direction: no slice of it has noise."""
+        if not self.slices:
+            return self.is_fitted
+        return self.is_fitted & ~self.any_slice(np.isfinite(self.slices.dof))
+
+    def any_slice(self, which: Array | slice) -> Array:
+        """For each direction, whether it has one of these slices."""
+        found = np.zeros(self.directions.setting.n_directions, bool)
+        if self.slices:
+            found[self.slices.direction[which]] = True
+        return found
+
+    @cached_property
+    def length(self) -> Array:
+        """For each direction, that of the output that bends soonest."""
+        return 2.0 ** self._lengths(_USUAL_LEVEL)
+
+    @cached_property
+    def _focus(self) -> Array:
+        return self._lengths(0.5)
+
+    def _lengths(self, level: float) -> Array:
+        octaves = np.full(self.directions.setting.n_directions, np.nan)
+        if self.slices:
+            lengths = self.posterior.quantile(self.posterior.bend, level)
+            direction = self.slices.direction
+            np.fmin.at(octaves, direction, np.log2(lengths * self.directions.step_unit[direction]))
+        if (is_unknown := np.isnan(octaves)).any():
+            octaves[is_unknown] = self.prior.quantiles(np.array([level]))[is_unknown, 0]
+        return octaves
+
+
+def chunks(record: Record, direction: Array) -> list[Array]:
+    """Positions among these slices, in groups with about the same number of steps."""
+    sizes = record.by_direction[2][direction]
+    order = sizes.argsort(kind="stable")
+    groups = ((sizes[order] + 2) ** 2).cumsum() // _CHUNK
+    starts = [*np.flatnonzero(groups[1:] > groups[:-1]) + 1]
+    return [order[a:b] for a, b in zip([0, *starts], [*starts, len(direction)]) if b]
+
+
+def _key(direction: Array, output: Array) -> bytes:
+    return direction.tobytes() + output.tobytes()
+
+
+def _steering(record: Record, directions: Directions, changed: Array) -> tuple[Array, Array]:
+    """Of very many outputs, a spread of those that respond, from the most bent to the least."""
+    alive = np.flatnonzero(record.alive)
+    if len(alive) <= MOST_STEERING_OUTPUTS or directions.setting.steers_by_all_outputs:
+        return changed.repeat(len(alive)), np.tile(alive, len(changed))
+    outputs = []
+    for direction in changed.tolist():
+        contrasts = contrasts_of(record, directions, np.full(len(alive), direction), alive)
+        sizes = contrasts.least.max(axis=1).clip(0)
+        has_no_signal = ~sizes.any(axis=1)
+        bends = sizes[:, 1] / (sizes.sum(axis=1) + 1e-300)
+        order = np.lexsort([bends, contrasts.is_exact, has_no_signal])
+        last = max((~has_no_signal).sum(), MOST_STEERING_OUTPUTS) - 1
+        outputs.append(
+            alive[order[np.linspace(0, last, MOST_STEERING_OUTPUTS).round().astype(int)]]
+        )
+    return changed.repeat(MOST_STEERING_OUTPUTS), np.concatenate(outputs)
