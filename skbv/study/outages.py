@@ -25,17 +25,18 @@ def without_outage(read_rounds: Callable[[], Rounds], finished: Collection[int])
             for request in requests:
                 request.forget(_failed(request))
         elif number == len(counts) - 1 and failed[-1]:
-            _forget_doomed([one for one in requests if not one.batch.exploratory], finished)
+            _forget_doomed(requests, finished)
         yield requests
 
 
 def _forget_doomed(requests: list[Request], finished: Collection[int]) -> None:
     """Forget the failures of each unfinished row in which most of this round has failed."""
     places = [request.places_at(np.arange(request.size)) for request in requests]
-    # A row's excess is its failures less its values.
+    # A row's excess is its failures less its values. An exploratory run may fail for good reason.
     excess = sum(
         np.bincount(own, 2 * _failed(request) - request.known, len(request.rows))
         for request, own in zip(requests, places)
+        if not request.batch.exploratory
     )
     for request, own in zip(requests, places):
         is_doomed = (excess > 0) & ~np.isin(request.rows, list(finished))
