@@ -109,6 +109,7 @@ def test_the_fair_data_match_statsmodels(family):
     np.testing.assert_allclose(result["stderr"], expected.margeff_se, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_several_classes_match_statsmodels():
     y = pd.qcut(Y, 3, ["low", "mid", "top"]).astype(str)
     model = make_pipeline(StandardScaler(), LogisticRegression(C=np.inf, tol=1e-10)).fit(NUMBERS, y)
@@ -179,6 +180,7 @@ def test_a_slope_at_chosen_values_of_its_own_column():
     np.testing.assert_allclose(values(result.difference(100, 30)), 140, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_difference_has_the_interval_of_an_interaction():
     def interact(t):
         return t.assign(both=t["age"] * t["owner"]).astype(float)

@@ -78,7 +78,6 @@ def assert_as_given(seen, column):
     pd.testing.assert_series_equal(seen["column"], expected, check_names=False, check_exact=True)
 
 
-@settings(max_examples=60)
 @given(st.sampled_from(TIMES + BOOLEANS + INTEGERS + FLOATS + OTHERS), st.booleans())
 def test_a_column_that_is_no_input_is_untouched(column, is_missing):
     column = with_missing(column, is_missing)

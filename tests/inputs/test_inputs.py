@@ -101,6 +101,7 @@ def test_forms_of_bounds(bounds):
     st.integers(30, 300),
 )
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+@pytest.mark.slow
 def test_bounds_and_budget_are_never_passed(estimator, strategy, shares, width, budget):
     oracle, low = Recording(), 0.1
     x = low + width * np.array(shares)

@@ -68,6 +68,7 @@ def test_effects_against_dates_and_text(ax, params, first):
     assert ax.containers[0][0].get_xdata()[0] == first
 
 
+@pytest.mark.slow
 def test_effects_of_many_rows_are_sampled_and_averaged_whole(ax, monkeypatch):
     monkeypatch.setattr("skbv.plots._effects._MOST_DOTS", 30)
     result = effects_of(200)
@@ -216,6 +217,7 @@ def test_the_steps_of_an_exact_oracle_are_drawn(ax, plot, oracle):
 
 
 @pytest.mark.parametrize("plot", [plots.plot_heatmap, plots.plot_tornado, plots.plot_sensitivities])
+@pytest.mark.slow
 def test_fifty_long_labels_fit_and_do_not_overlap(ax, plot):
     names = [
         f"service rate of station number {i} in the northern hall, in $ per $" for i in range(50)

@@ -167,6 +167,7 @@ def test_a_statistic_that_is_flat_here_is_unsure_near_its_kink():
 
 
 @pytest.mark.parametrize("limits", [np.linspace(1, 4, 4), np.linspace(1, 4, 31)])
+@pytest.mark.slow
 def test_a_quantile_from_a_distribution_function_is_bounded(limits):
     def below(x, rng):
         return (rng.exponential(x, (len(x), 5))[:, :, None] <= limits).mean(axis=1)
