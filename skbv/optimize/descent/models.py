@@ -35,11 +35,11 @@ def window_size(rows: Contrasts, region: TrustRegion) -> int:
     return min(size, MOST_FLOATS // (2 * math.prod(rows.points.shape[1:])) or 1)
 
 
-def nearest(rows: Contrasts, region: TrustRegion) -> Contrasts:
-    """As many as a window holds, of the rows that are near enough to count."""
+def nearest(rows: Contrasts, region: TrustRegion, radius: float) -> Contrasts:
+    """As many as a window holds, of the rows within this radius."""
     distances = radii(rows, region.x, region.ellipsoid)
     order = np.argsort(distances)[: window_size(rows, region)]
-    return rows[order[distances[order] < settings.FURTHEST]]
+    return rows[order[distances[order] < radius]]
 
 
 def fit_responses(

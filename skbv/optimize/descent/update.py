@@ -62,7 +62,10 @@ def absorb_round(problem: SearchProblem, state: State, rounds: list[Round]) -> S
     rows = windows = [part[near[:size]] for part, near in zip(rows, nears)]
     if state.earlier and not own.is_check:
         pairs = zip(windows, state.earlier)
-        rows = [Contrasts.joined([new, models.nearest(old, region)]) for new, old in pairs]
+        rows = [
+            Contrasts.joined([new, models.nearest(old, region, settings.NEAR)])
+            for new, old in pairs
+        ]
     responses, guide, oracle = models.fit_responses(
         problem, state, rows, sum(nears[0] < len(news[0]))
     )

@@ -1,9 +1,11 @@
 """Starting from runs that were made elsewhere.
 
 The search goes to the best of those runs, and takes a few steps on their values alone. Meanwhile
-its ellipsoid adapts as usual, but stays wide enough to hold more runs than the surface has terms.
-The runs then join the fit of every round that leads to a step. They join no check, so runs of a
-simulator that has since changed can slow the search, but cannot vouch for its result.
+its ellipsoid adapts its shape, and is just wide enough to hold more runs than the surface has
+terms. It is no wider, since runs without repeats cannot tell lack of fit from noise.
+
+The runs inside the ellipsoid then join the fit of each round that leads to a step. They join no
+check, so runs of a simulator that has since changed can slow the search but cannot vouch for it.
 """
 
 from __future__ import annotations
@@ -49,7 +51,7 @@ def warm_started(problem: SearchProblem, state: State, runs: Evaluations) -> Sta
     if n_held > len(x) + 2:  # Fewer runs show no slope.
         region = _holding(problem, region, rows[0], n_held, least_factor=0)
     for _ in range(settings.WARM_STEPS):
-        near = [models.nearest(part, region) for part in rows]
+        near = [models.nearest(part, region, settings.FURTHEST) for part in rows]
         if len(near[0]) <= len(x) + 2:
             break
         trial = replace(state, region=replace(region, most_radius=settings.NEAR))
@@ -58,7 +60,7 @@ def warm_started(problem: SearchProblem, state: State, runs: Evaluations) -> Sta
         step = models.best_step(problem, trial, guide, stochastic)
         shape = geometry.reshaped(step)
         factor = geometry.widening(step, shape.radius(step.x - region.x), 0, has_events=False)
-        region = moved(problem, replace(region, ellipsoid=shape), step.x, factor)
+        region = moved(problem, replace(region, ellipsoid=shape), step.x, min(factor, 1))
         region = _holding(problem, region, rows[0], n_held, least_factor=1)
     # A place that proves worse than x0 is left again, unless constraints may call for it.
     ceilings = () if problem.stochastic else state.region.ceilings
