@@ -35,7 +35,7 @@ class Fit(OptimizeResult):
             for name in ("x", "x_stderr", "x_stderr_data", "x_stderr_simulation")
         )
         with np.errstate(all="ignore"):
-            # Welch and Satterthwaite's, with the simulation's part taken as known.
+            # The degrees of freedom are Satterthwaite's, with the simulation's part known.
             dof = np.fmax(self["_dof"] * (stderr / data) ** 4, 1) if self["_dof"] else np.inf
             reach = special.stdtrit(dof, (1 + check_level(level)) / 2) * stderr
             low, high = (

@@ -66,7 +66,7 @@ class OracleRecord:
             worst=worst,
             edge_gain=edge_gain,
             has_varied=self.has_varied or abs(worst - self.worst) > 0,
-            has_failed=self.has_failed or any(has_failed),
+            has_failed=self.has_failed or bool(has_failed.any()),
             is_erratic=is_erratic,
         )
 

@@ -59,7 +59,7 @@ class Round:
         self.is_drawn = (roles == "") & ~self.is_central  # from the ellipsoid
         self.is_check = PROBES in roles or START in roles
         self.is_flat = not np.ptp(self.values)
-        self.are_events = set(self.values[~np.isnan(self.values)]) <= {0, 1}
+        self.are_events = bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
 
     def values_at(self, x: Array) -> Array:
         return self.values[(self.points == x).all(axis=1)]
@@ -110,7 +110,7 @@ class Round:
 
 
 def _flat(batches: list[Array]) -> Array:
-    return np.vstack([*map(np.concatenate, batches)])
+    return np.vstack([b.reshape(b.shape[0] * b.shape[1], b.shape[2]) for b in batches])
 
 
 def _values(statistic: Statistic, points: Array, columns: Array) -> Array:

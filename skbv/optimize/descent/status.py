@@ -56,7 +56,7 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
         return False, "The last point failed its check, so x is an earlier one. Raise the budget."
     found = f"fresh evaluations around x found nothing better by more than {best.left_to_gain:.2g}."
     is_best = best is point or -point.gain <= point.resolution  # or it is as good as the start
-    if state.is_checked and np.isinf(point.resolution):
+    if state.is_checked and np.isinf(state.last.resolution):
         return False, (
             "The solver of the step broke down at x, so x may be no minimum. Check for constraints "
             "that are not smooth there, or that leave no room between them."
