@@ -186,7 +186,7 @@ class Central(Strategy):
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
-        (upper, at_upper), (lower, at_lower) = (_moved(points, values, block) for block in (0, 1))
+        (upper, at_upper), (lower, at_lower) = _moved(points, values, 0), _moved(points, values, 1)
         return np.subtract(at_upper, at_lower, order="F") / np.subtract(upper, lower, order="F")
 
 
@@ -284,7 +284,7 @@ def along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
     """A block of p points for each ``(n, p)`` move, then perhaps ``x`` itself."""
     n, p = moves[0].shape
     size = len(moves) * p + centre
-    points = np.tile(x, size)[None].repeat(n, axis=0)
+    points = x[None].repeat(size, axis=0).reshape(1, -1).repeat(n, axis=0)
     for block, move in enumerate(moves):
         diagonal = points[:, block * p * p : (block + 1) * p * p : p + 1]
         np.add(diagonal, move, out=diagonal, order="F" if n > p else "C")

@@ -276,7 +276,7 @@ class GradientEstimator(TransformerMixin, Parameters):
             outputs = self._memory.outputs
         if outputs and outputs.shape == (1,):
             gradient = gradient.squeeze(axis=int(points.many))
-        if isinstance(self.strategy, Direct):
+        if not shortcut and isinstance(self.strategy, Direct):
             return gradient
         if points.form is not None:
             is_flat = points.form.keys is not None and (shortcut or not problem.is_hessian)

@@ -8,6 +8,7 @@ same points, random streams, quotients and weights, with no log and no interval.
 from __future__ import annotations
 
 import copy
+import math
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
@@ -21,6 +22,7 @@ from skbv._checks import check_flag, draw_seed
 from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.base.problem import Parameters, Problem
+from skbv.base.tracked_call import LEAST_CALL
 from skbv.base.tracker import HORIZON, Tracker
 from skbv.evaluation.oracle import NotFinite, Task, caller_is_enough
 from skbv.evaluation.streams import Streams
@@ -31,7 +33,7 @@ from skbv.results.estimate import Estimate
 from skbv.stats.limits import MOST_FLOATS
 from skbv.strategies import Backward, Central, Forward, RandomDirections
 from skbv.study.failures import explain
-from skbv.study.jobs import row_call_size, stream_positions, vectorized_calls
+from skbv.study.jobs import LARGEST_CALL, row_call_size, stream_positions, vectorized_calls
 from skbv.study.study import Study
 
 # With this many evaluations an input, a loop's first call can search for the steps by itself.
@@ -209,26 +211,26 @@ class Shortcut:
     ) -> None:
         self.problem, self.given, self._outputs = problem, given, outputs
         self._runs, self._draw, self._caller = runs, draw, problem.caller()
-        self._has_fixed, self._calls = not problem.free.all(), list[tuple[slice, Array]]()
+        self._has_fixed, self._width = not problem.free.all(), outputs.width
+        self._known_calls: list[tuple[slice, Array]] = []
         # An integer that changes must be checked again.
         self._low, self._high = problem.x[0].copy(), problem.x[0].copy()
         for end, own in zip((self._low, self._high), runs.region):
             is_real = ~problem.integrality[problem.free]
             end[problem.free & ~problem.integrality] = own.clip(-_LARGEST, _LARGEST)[is_real]
-        self._shape = () if given.scalar else given.form.shapes[0] if given.form else (given.size,)
-        self._form = given.form
+        shape = () if given.scalar else given.form.shapes[0] if given.form else (given.size,)
+        self._shape, self._form = None if given.is_labelled else shape, given.form
         if given.columns is not None and not given.form:
             self._form = Form(((),) * given.size, tuple(zip(given.columns)))
 
     def read(self, x: Any) -> Array | None:
         """The inputs of x, or None if it is of another form or needs the usual checks."""
-        if isinstance(x, pd.Series):
+        if not isinstance(x, np.ndarray) and isinstance(x, Mapping | pd.Series):
             x = dict(x.items())
-        if isinstance(x, Mapping):
             flat = self._form.flatten(x) if self._form and Form.of(x) == self._form else None
         else:
-            flat = np.asarray(x) if not self.given.is_labelled else None
-            flat = flat.ravel() if flat is not None and flat.shape == self._shape else None
+            flat = np.asarray(x)
+            flat = flat.ravel() if flat.shape == self._shape else None
         if flat is None or flat.dtype.kind not in "fiu":
             return None
         flat = np.add(flat, 0.0, dtype=float)  # which turns -0.0 into 0.0, as `read_points` does
@@ -256,57 +258,58 @@ class Shortcut:
         self, x: Array, points: Array, streams: Streams, seed: int, args: tuple[Any, ...]
     ) -> tuple[Array, Outputs]:
         """The ``(evaluations, k)`` values, by the calls that `skbv.study.run` would make."""
-        problem, caller, (n, run_size, p) = self.problem, self._caller, points.shape
-        if not self._calls:
-            size, crn = n * run_size, problem.crn
-            self._calls = [(slice(size), stream_positions(np.arange(size), run_size, crn))]
-            if caller.vectorized:
-                calls = vectorized_calls(size, run_size, row_call_size(problem), crn)
-                self._calls = [(lines, np.array([position])) for lines, position in calls]
+        caller, call = self._caller, getattr(self._runs, "call", None)
         if args:
             caller = copy.copy(caller)
             caller.args = args
-        call = getattr(self._runs, "call", None)
-        points, is_tolerant = points.reshape(-1, p), bool(call and call.is_exploratory)
-        # Other arguments may bring other outputs.
-        outputs = None if args and not call else self._outputs
-        values, waiting, failure = (
-            np.full((len(points), self._outputs.width), np.nan),
-            self._calls[::-1],
-            None,
-        )
-        while waiting and not failure:
-            lines, positions = waiting.pop()
-            task = Task(points[lines], streams, positions, is_tolerant)
-            outcome = caller(task)
+        waiting = self._calls(*points.shape[:2])
+        points, is_tolerant = points.reshape(-1, len(x)), bool(call and call.is_exploratory)
+        values, outputs = np.full((len(points), self._width), np.nan), self._outputs
+        for index, (lines, positions) in enumerate(waiting):
+            outcome = caller(task := Task(points[lines], streams, positions, is_tolerant))
             found, failure = outcome.values, outcome.fatal
-            if outcome.outputs and not outputs:
-                outputs, values = outcome.outputs, np.full((len(points), found.shape[1]), np.nan)
-            elif outcome.outputs is not outputs and outcome.outputs and outputs:
+            if outcome.outputs is not outputs and outcome.outputs:
+                if args and not (index or call):  # other arguments may bring other outputs
+                    outputs, values = (
+                        outcome.outputs,
+                        np.full((len(points), found.shape[1]), np.nan),
+                    )
                 found = outputs.align(found, outcome.outputs)
+            if len(found) == len(task.points):
+                values[lines] = found
+                continue
             values[lines][: len(found)] = found
-            if len(found) < len(task.points):  # a slow task hands back what it has
-                rest = slice((lines.start or 0) + len(found), lines.stop, lines.step)
-                waiting.append((rest, positions[len(found) :]))
-        is_sound = not failure and np.isfinite(values.sum())
-        if is_sound or (is_tolerant and not failure):
-            return values if is_sound else np.where(
-                np.isfinite(values), values, np.nan
-            ), outputs or self._outputs
-
-        is_known = np.isfinite(values).all(axis=1)
-        if failure is None:
-            failure, at = NotFinite(values[~is_known][0].squeeze()), points[~is_known][:1]
+            if failure:
+                at = task.points[len(found) :]
+                break
+            # A slow task of a plain oracle hands back what it has.
+            waiting.append((slice(lines.start + len(found), None), positions[len(found) :]))
         else:
-            at = points[waiting[-1][0]]
-        error = (
-            explain(caller, failure, at, self._outputs)
-            if isinstance(failure, Exception)
-            else failure
+            if math.isfinite(values.sum()):
+                return values, outputs
+            if is_tolerant:
+                return np.where(np.isfinite(values), values, np.nan), outputs
+            first = np.isfinite(values).all(axis=1).argmin()
+            failure, at = NotFinite(values[first].squeeze()), points[first : first + 1]
+
+        error = explain(caller, failure, at, outputs) if isinstance(failure, Exception) else failure
+        here, known = copy.copy(self.problem), np.flatnonzero(np.isfinite(values).all(axis=1))
+        here.seed, here.points = seed, replace(here.points, values=x[None])
+        here = here.prepared(call=call and call._asdict())
+        vars(error)["study"] = Study._rescued(
+            here, caller, outputs, {(0, 0): (known, values[known], 0)}
         )
-        here = copy.copy(problem)
-        here.seed, here.points = seed, replace(problem.points, values=x[None])
-        kept = {(0, 0): (np.flatnonzero(is_known), values[is_known], 0)}
-        rescued = here.prepared(call=call and call._asdict())
-        vars(error)["study"] = Study._rescued(rescued, caller, outputs, kept)  # type: ignore[arg-type]
         raise error
+
+    def _calls(self, n_runs: int, run_size: int) -> list[tuple[slice, Array]]:
+        """The lines and the streams' positions of each task."""
+        if not self._known_calls:
+            size, crn, caller = n_runs * run_size, self.problem.crn, self._caller
+            self._known_calls = [(slice(0, size), stream_positions(np.arange(size), run_size, crn))]
+            if caller.vectorized:
+                # Only an oracle that is given randomness can tell how its calls are cut.
+                most = row_call_size(self.problem) if caller.randomness else LARGEST_CALL
+                most = max(most, LEAST_CALL * isinstance(self._runs, _TrackerRuns))
+                calls = vectorized_calls(size, run_size, most, crn)
+                self._known_calls = [(lines, np.array([position])) for lines, position in calls]
+        return self._known_calls.copy()

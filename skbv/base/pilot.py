@@ -44,11 +44,10 @@ def run_pilot(problem: Problem, checked: set[str]) -> tuple[Start, dict[str, Any
         # by `estimate`, before anything is paid.
         if header["estimator"] != type(estimator).__name__ or len(header["x"][0]) != points.size:
             return start, {}
-        settings = header["settings"]
-        names = (
-            {"d", "n0", "K", "q2"} & settings.keys() if isinstance(settings.get("d"), list) else ()
-        )
-        return read_start(header), {name: settings[name] for name in names}
+        # Format 3 marked a d that a pilot chose by storing its bias.
+        marks = header.get("start", {}).get("fields", {})
+        is_chosen = marks.get("d") or marks.get("bias")
+        return read_start(header), _chosen_in(header["settings"], estimator) if is_chosen else {}
 
     pilot = copy.copy(estimator)
     pilot.strategy = "central" if problem.is_auto else pilot.strategy
@@ -60,6 +59,13 @@ def run_pilot(problem: Problem, checked: set[str]) -> tuple[Start, dict[str, Any
     own = Problem(pilot, points.take(rows), start=start, report=_unless_about_bias)
     answers = own.run(is_pilot=True, checked=checked).result()._answers
     return estimator._from_pilot(problem, list(answers))
+
+
+def _chosen_in(settings: dict[str, Any], estimator: Any) -> dict[str, Any]:
+    """A file's choice, within the user's limits. If it is beyond them, the file is refused."""
+    q2 = settings["q2"] if estimator.q2 is None else estimator.q2
+    chosen = {"d": settings["d"], "n0": max(settings["n0"], estimator.n0), "q2": q2}
+    return chosen | ({"K": min(settings["K"], estimator.K)} if "K" in settings else {})
 
 
 def _unless_about_bias(message: str, category: type[Warning]) -> None:

@@ -27,7 +27,7 @@ from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.base import headers
 from skbv.base.fixed import AllFixed
-from skbv.base.tracked_call import Call, TrackedRuns
+from skbv.base.tracked_call import LEAST_CALL, Call, TrackedRuns
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import Caller
 from skbv.evaluation.streams import Streams
@@ -206,6 +206,7 @@ class Problem(BasePlan):
         if self.start.call:
             runs = TrackedRuns(Call(**self.start.call), self.site(0))
             self.method = Method(lambda site: runs)
+            self.least_call = LEAST_CALL
         elif prepare and self.free.any():
             self.method = self.estimator._method(self)
             self.check_rows_alone(n_rows - sum(len(block.rows) for block in self.method.blocks))

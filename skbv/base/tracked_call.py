@@ -16,6 +16,7 @@ from skbv.stats.variances import FOREIGN_DOF
 from skbv.strategies import Central, RandomDirections, Strategy
 from skbv.study.protocol import TooFewEvaluations
 
+LEAST_CALL = 256  # points in a vectorized call: a loop's few evaluations are not worth cutting up
 _CENTRAL = Central()
 _SURPRISE = (
     5.0  # standard errors of the bias, or a factor in the noise, that earlier calls rule out

@@ -31,20 +31,21 @@ from skbv.stats.limits import EPS, LEAST_ULPS, TOWARDS_BOUND
 from skbv.strategies import SPSA, RandomDirections, Strategy
 
 _CYCLE = 5  # runs for each check; and the most calls in a cycle
-_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.6  # r, as far as there is room for it
+_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.65  # r, as far as there is room for it
 _SPREAD = 0.8  # of a call's main steps, so that a staircase's grain shows as noise
-_FIRST_STEP = 0.15  # of an input's unit
+_FIRST_STEP = 0.25  # of an input's unit
 _UNITS_IN_X = 8.0  # an angle's unit is 1, and that of an input far from 0 is this part of it
 _STEP_CHANGE = 0.25, 2.0  # the least and the greatest factor in one cycle
-HORIZON = 60.0  # calls, over which an optimizer averages the noise as it settles
+HORIZON = 120.0  # calls, over which an optimizer averages the noise as it settles
 # These are the calls over which what was learned fades by a factor e.
 _NOISE_MEMORY, _BIAS_MEMORY, _ATTENUATION_MEMORY = 10.0, 40.0, 100.0
-_LEAST_SHARE = 0.01  # of its variance: the least that the squared bias is taken to be
+_LEAST_SHARE = 0.005  # of its variance: the least that the squared bias is taken to be
 # A bias that is not this many variances from 0 is taken to be at most this share of the slopes.
-_SIGNIFICANT, _USUAL_BIAS = 6.0, 0.05
-_MOST_ATTENUATION = 0.35  # the signal h * (1 - a * h**2) peaks at an attenuation of a third
+_SIGNIFICANT, _USUAL_BIAS = 7.0, 0.02
+_MOST_ATTENUATION = 0.4  # with its error; the signal h * (1 - a * h**2) peaks at a third
+_FEW = 3.0  # calls; the median of so few squares is well below their mean
 _SINE = 1 / 6  # the attenuation of a sine at a step of one unit, which is the prior's scale
-_JOINT_PRIOR, _JOINT_SHARE = 10.0, 0.1  # replace 1 and _LEAST_SHARE when all inputs move at once
+_JOINT_PRIOR, _JOINT_SHARE = 6.0, 0.04  # replace 1 and _LEAST_SHARE when all inputs move at once
 
 
 class Tracker:
@@ -54,7 +55,11 @@ class Tracker:
         self, site: Domain, strategy: Strategy, budget: int, seed: int, step: Array | None = None
     ) -> None:
         p, n_pairs = len(site.x), budget // 2
-        self._site, self._side, self.rng = site, strategy.side, np.random.default_rng(seed)
+        self._site, self._sides, self.rng = (
+            site,
+            np.full(p, strategy.side),
+            np.random.default_rng(seed),
+        )
         self._is_joint = n_pairs < p or isinstance(strategy, RandomDirections)
         self._n_runs = n = n_pairs if self._is_joint else n_pairs // p
         has_own = isinstance(strategy, RandomDirections) and not isinstance(strategy, SPSA)
@@ -64,35 +69,39 @@ class Tracker:
         # A call with three runs has its own check. With fewer, the middle call of a cycle is one.
         self._has_own_check = n >= 3
         self._is_check = np.arange(_CYCLE * n) // n == _CYCLE // 2
-        self._spread = np.ones((n, 1))
+        self._spread = np.ones((1, 1))
         if self._has_own_check:
             self._is_check = np.arange(n) % _CYCLE == min(2, n // 2)
+            self._spread = np.ones((n, 1))
             self._spread[~self._is_check, 0] = np.geomspace(_SPREAD, 1, (~self._is_check).sum())
 
         self._is_bounded = bool(np.isfinite([site.low, site.high]).any())
         self._least_reach = replace(site, x=np.zeros(p)).reach
         self._near = NEAR * (1 if site.max_step is None else np.isinf(site.max_step))
-        self._unit = _unit_of(site)
+        self._unit, self._is_integer = _unit_of(site), site.is_whole
         self.step = _FIRST_STEP * self._unit if step is None else step
-        self._proven, self._ceiling = self.step * _WIDER, np.full(p, np.inf)
+        self._proven, self._ceiling = self.step, np.full(p, np.inf)
         self._cycle: list[tuple[Array, Array]] = []  # each call's quotients and mean values
         self._n_cycles = 0
         self._slopes: Array = np.zeros((1, p))  # the latest, or for joint runs a running estimate
         self._agreement = np.array([0, 1e-300])  # the sums that regress changes on their forecast
         self._noise: Array = np.zeros((3, 1, p))  # sums: of weights, and of two noise variances
+        self._run_noise = np.zeros((1, p))  # the variance of a quotient, times its squared step
         self._bias, self._bias_variance = np.zeros((1, p)), np.full((1, p), np.inf)
         self._attenuation: Array = np.zeros((2, 1, 1))  # its information, and that times it
         self._signal: Array | float = 0.0  # the sum over cycles of the squared slopes, in units
 
     def plan(self, x: Array, horizon: float) -> Call:
         """The runs at x, for a caller who averages so many calls."""
-        site, sides = self._site, np.full(len(x), self._side)
+        site, sides = self._site, self._sides
         largest = np.maximum(self._near * np.abs(x), self._least_reach)
         if self._is_bounded:
-            here = replace(site, x=x)
-            is_cramped = here.room(sides) < np.maximum(self.step / 3, site.is_whole)
-            sides = np.where(is_cramped, np.where(site.high - x > x - site.low, 1, -1), sides)
-            largest = np.minimum(largest, TOWARDS_BOUND * here.room(sides))
+            up, down = site.high - x, x - site.low
+            room = np.minimum(up, down) if not sides[0] else up if sides[0] > 0 else down
+            if (is_cramped := room < np.maximum(self.step / 3, self._is_integer)).any():
+                sides = np.where(is_cramped, np.where(up > down, 1, -1), sides)
+                room = np.where(is_cramped, np.maximum(up, down), room)
+            largest = np.minimum(largest, TOWARDS_BOUND * room)
         largest /= self._law.reach
         if not self._cycle:
             self._begin_cycle(x, np.minimum(largest, self._ceiling), sides, horizon)
@@ -124,17 +133,18 @@ class Tracker:
         least = np.maximum(self._site.least_step, LEAST_ULPS * np.spacing(np.abs(x) + self._unit))
         self._rescale(np.minimum(np.maximum(self.step, least / _SPREAD), largest) / self.step)
         room, step = largest / self.step, self.step
-        self._ratio = r = np.where(room >= _LEAST_WIDER, np.minimum(room, _WIDER), _NARROWER)
+        may_widen = (room >= _LEAST_WIDER) & (self._n_cycles > 0)  # narrow steps come first
+        self._ratio = r = np.where(may_widen, np.minimum(room, _WIDER), _NARROWER)
         is_check = self._is_check[:, None]
-        steps = step * np.where(is_check, r, np.resize(self._spread, is_check.shape))
+        steps = step * np.where(is_check, r, self._spread)
         self._steps = np.maximum(steps, np.minimum(least, step))
         self._widest, self._horizon = self._steps.max(axis=0), horizon
         order = np.where(sides.any() if self._is_joint else sides, 1, 2)
-        self._order, self._excess = order, np.where(self._site.is_whole, np.inf, r**order - 1)
+        self._order, self._excess = order, np.where(self._is_integer, np.inf, r**order - 1)
 
         # The check's weight minimizes the MSE of the sum. It is negative where the bias is clear.
         n_checks = self._is_check.sum()
-        n_main, variance = len(self._is_check) - n_checks, self._variances()[0]
+        n_main, variance = len(self._is_check) - n_checks, self._run_noise / step**2
         weight: Array = np.full((1, len(x)), n_checks / len(self._is_check))
         if not self._is_joint and self._n_cycles:
             clear = horizon * np.maximum(self._bias**2 - 4 * self._bias_variance, 0) / variance
@@ -145,7 +155,7 @@ class Tracker:
         weights = np.where(is_check[..., None], weight / n_checks, (1 - weight) / n_main)
         if not self._has_own_check:
             weights = np.full((self._n_runs, 1, 1), 1 / self._n_runs)
-        self._for_cycle = weights, self._excess, variance * step**2, self._bias, self._bias_variance
+        self._for_cycle = weights, self._excess, self._run_noise, self._bias, self._bias_variance
 
     def learn(self, call: Call, quotients: Array, values: Array, slopes: Array) -> Array:
         """Take in a call. It returns the slopes, with the latest ones for any that failed."""
@@ -179,18 +189,6 @@ class Tracker:
             self._end_cycle()
         return slopes
 
-    def _variances(self) -> tuple[Array, Array]:
-        """That of a main run's quotient, and the part of it that a wider step would reduce.
-
-        The first also holds the slope's change between calls, and for joint runs the other inputs'
-        slopes. A pair's mean value is free of those, though not of common random numbers.
-        """
-        weight, of_differences, of_means = self._noise
-        own = of_differences / (weight + 1e-300) + 1e-300
-        typical = np.median(own, axis=1, keepdims=True)
-        reducible = np.minimum(np.minimum(own, 2 * typical), of_means / (weight + 1e-300))
-        return np.maximum(own, typical / 2) / self.step**2, reducible / self.step**2
-
     def _end_cycle(self) -> None:
         n_calls, is_check, step, r = len(self._cycle), self._is_check, self.step, self._ratio
         quotients, values = (np.concatenate(part) for part in zip(*self._cycle))
@@ -207,10 +205,18 @@ class Tracker:
         of_means = changes.var(axis=2, ddof=1) if changes.shape[2] > 1 else changes[:, :, 0] ** 2
         rounding = (EPS * np.abs(means[0, 0, 0, :, None])) ** 2
         of_differences = np.mean(np.diff(main, axis=1) ** 2, axis=(0, 1)) / 2 * step**2 + rounding
-        of_means = np.fmin(of_means.mean(axis=(0, 1))[:, None] / 2 + rounding, np.inf)
-        fresh = np.array(np.broadcast_arrays(1.0, of_differences, of_means))
+        of_means = of_means.mean(axis=(0, 1))[:, None] / 2 + rounding
+        fresh = np.ones((3, k, p))
+        fresh[1], fresh[2] = of_differences, np.where(np.isnan(of_means), of_differences, of_means)
         self._noise = np.exp(-n_calls / _NOISE_MEMORY) * self._noise + n_calls * fresh
-        variance, reducible = self._variances()
+        # A quotient's variance also holds the slope's change between calls, and for joint runs the
+        # other inputs' slopes. A wider step reduces neither. A pair's mean value is free of them,
+        # though not of common random numbers, so the lesser of the two estimates is the reducible.
+        own, of_means = self._noise[1:] / self._noise[0] + 1e-300
+        typical = np.sort(own, axis=1)[:, p // 2, None]
+        self._run_noise = np.maximum(own, typical * (1 + _FEW / self._noise[0]))
+        variance = self._run_noise / step**2
+        reducible = np.minimum(np.minimum(own, 2 * typical), of_means) / step**2
 
         # The slope is the mean by precision, whose error is independent of the difference's.
         at_main, at_checks, precision = (
