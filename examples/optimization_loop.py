@@ -32,11 +32,11 @@ def steady_cost(x):
 found = optimize.minimize(steady_cost, START, jac=jac, method="BFGS", options={"gtol": 0.05})
 print("BFGS with jac ", found.x.round(2))
 
-# In a loop, each point starts from what the last ones taught. Here the steps are Adam's.
-warm_jac = skbv.AdaptiveFD(cost, budget=60, max_step=1.0, warm_start=True, random_state=0).jac
-x, mean, square = START, 0, 0
-for t in range(1, 61):
+# In a loop, each call takes the steps that the earlier ones taught. Here the moves are Adam's.
+warm_jac = skbv.AdaptiveFD(cost, budget=4, warm_start=True, random_state=0).jac
+x, mean, square, n_calls = START, 0, 0, 250
+for t in range(1, n_calls + 1):
     slope = warm_jac(x)
     mean, square = 0.9 * mean + 0.1 * slope, 0.999 * square + 0.001 * slope**2
-    x = x - 0.15 * mean / (1 - 0.9**t) / np.sqrt(square / (1 - 0.999**t))
+    x = x - 0.2 * (1 - t / n_calls) * mean / (1 - 0.9**t) / np.sqrt(square / (1 - 0.999**t))
 print("Adam with jac ", x.round(2))

@@ -229,9 +229,11 @@ class Tracker:
         bias = (at_checks - at_main) / self._excess
         error = variance * (1 / n_main + 1 / (n_checks * r**2)) / (r**self._order - 1) ** 2
 
+        # Calls with many runs along the axes learn anew quickly, so they may forget quickly.
+        age = n_calls * (1 if self._is_joint else max(1, self._n_runs / (2 * _CYCLE)))
         # A Kalman filter follows the bias. One that is far from its forecast starts afresh.
         rescaling = (self._horizon > 1) * np.maximum(squared_slopes, 0) / 9
-        prior = self._bias_variance * np.exp(n_calls / _BIAS_MEMORY)
+        prior = self._bias_variance * np.exp(age / _BIAS_MEMORY)
         prior = np.maximum(prior, (bias - self._bias) ** 2 / 16 - error - rescaling)
         self._bias_variance = 1 / (1 / prior + 1 / (error + rescaling))
         self._bias = self._bias + self._bias_variance / (error + rescaling) * (bias - self._bias)
@@ -241,7 +243,7 @@ class Tracker:
         scale = _SINE * (step / self._unit) ** 2
         if self._is_joint:
             fresh, scale = fresh.sum(axis=2, keepdims=True), _JOINT_PRIOR * scale.mean()
-        self._attenuation = np.exp(-n_calls / _ATTENUATION_MEMORY) * self._attenuation + fresh
+        self._attenuation = np.exp(-age / _ATTENUATION_MEMORY) * self._attenuation + fresh
         information = np.maximum(self._attenuation[0], 0) + scale**-2
         attenuation = np.abs(self._attenuation[1]) / information + information**-0.5
         factor = np.sqrt(_MOST_ATTENUATION / attenuation)
