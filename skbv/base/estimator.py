@@ -37,6 +37,7 @@ class _Memory:
     """What calls learn of one oracle. It is kept apart, since only `fit` may set attributes."""
 
     oracle: Any
+    objective: Any
     outputs: Outputs | None = None
     checked: set[str] = field(default_factory=set)  # see `RunOptions`
     loop: Loop | None = None
@@ -79,6 +80,9 @@ class GradientEstimator(TransformerMixin, Parameters):
         The inputs that are whole numbers. The oracle gets whole numbers there, as `int` under
         ``call_with="keywords"``. Their slope is ``(f(x + 1) - f(x - 1)) / 2``, one-sided on a
         bound or with a one-sided `strategy`.
+    objective : label, int or callable, optional
+        For an oracle with several outputs: one of them, or a function of their means, such as a
+        ratio. The steps are chosen for it, and the result is its gradient.
     pilot_rows : int, optional
         `fit` runs the oracle on this many rows of ``X``, and learns the steps and the noise. Later
         rows start from that alone, which is far faster. A numeric ``d`` has no use for it.
@@ -134,7 +138,7 @@ class GradientEstimator(TransformerMixin, Parameters):
         self
             The fitted estimator.
         """
-        points, memory = self._read(X), _Memory(self.oracle)
+        points, memory = self._read(X), _Memory(self.oracle, self.objective)
         check_n_jobs(self.n_jobs)
         check_flag("warm_start", self.warm_start)
         if self.progress not in ("auto", True, False):
@@ -315,6 +319,11 @@ class GradientEstimator(TransformerMixin, Parameters):
                 f"A study's tables hold only the inputs {problem.points.names}, and X has other "
                 "columns. Make a study for each row, or drop those columns."
             )
+        if self.objective is not None:
+            raise ValueError(
+                f"A study keeps no objective, and got objective={self.objective!r}. Set it to "
+                "None, and use study.result().compose(func)."
+            )
         if self.checkpoint is not None:
             raise ValueError(
                 f"A study does not write to checkpoint={self.checkpoint!r}. Set checkpoint=None, "
@@ -356,8 +365,9 @@ class GradientEstimator(TransformerMixin, Parameters):
         )
 
     def _remembered(self) -> _Memory:
-        if not hasattr(self, "_memory") or self._memory.oracle is not self.oracle:
-            self._memory = _Memory(self.oracle)
+        memory = getattr(self, "_memory", None)
+        if not memory or memory.oracle is not self.oracle or memory.objective is not self.objective:
+            self._memory = _Memory(self.oracle, self.objective)
         return self._memory
 
     def _loop(self) -> Loop:
@@ -382,7 +392,8 @@ class GradientEstimator(TransformerMixin, Parameters):
     ) -> Estimate:
         memory = self._remembered()
         run = problem.run(random_state, args, checked=memory.checked)
-        result, memory.outputs = run.result(), run.outputs
+        result = run.result()
+        memory.outputs = result._layout.outputs
         return result
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:

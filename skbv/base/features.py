@@ -24,7 +24,7 @@ _MOST_TRIES = 10  # at most half of the evaluations may fail, so this many seldo
 
 def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
     """By one evaluation at the first point."""
-    if estimator.oracle is None:
+    if estimator.oracle is None or estimator.objective is not None:
         return NUMBER
     if _is_displaying():
         raise RuntimeError("The oracle's outputs are unknown until it has run.")

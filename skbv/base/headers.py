@@ -23,6 +23,8 @@ _NOT_STORED = {
     *("oracle", "call_with", "n_jobs", "timeout", "checkpoint", "progress", "random_state"),
     # These say how to read X, and the header has what was read.
     *("inputs", "one_point"),
+    # This guides the steps, but a file keeps every output, and its results are for them all.
+    "objective",
     # These say where the start comes from, and the header has the start.
     *("pilot_rows", "warm_start"),
 }

@@ -159,7 +159,9 @@ class Loop:
     def shortcut_for(self, problem: Problem, given: Points, outputs: Outputs) -> Shortcut | None:
         """For points of the form `given`, if the unprepared problem allows one."""
         estimator, points = problem.estimator, problem.points
-        is_plain = points.table is points.kinds is estimator.checkpoint is None
+        is_plain = (
+            points.table is points.kinds is estimator.checkpoint is estimator.objective is None
+        )
         is_reordered = given.columns is not None and not given.columns.equals(points.columns)
         if (
             not is_plain

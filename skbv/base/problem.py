@@ -27,6 +27,7 @@ from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.base import headers
 from skbv.base.fixed import AllFixed
+from skbv.base.objective import ForObjective, answer_for, read_objective
 from skbv.base.tracked_call import LEAST_CALL, Call, TrackedRuns
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import Caller
@@ -34,7 +35,7 @@ from skbv.evaluation.streams import Streams
 from skbv.exceptions import BiasModelWarning, FailedRunsWarning, OracleOutputError
 from skbv.inputs.domain import Domain
 from skbv.inputs.models import Response
-from skbv.inputs.outputs import Outputs
+from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.inputs.per_input import (
     Box,
     read_bounds,
@@ -103,6 +104,7 @@ class Parameters(BaseEstimator):
     min_step: Any = None
     max_step: Any = None
     integrality: Any = None
+    objective: Any = None
     pilot_rows: int | None = None
     warm_start: bool = False
     vectorized: bool = False
@@ -200,6 +202,10 @@ class Problem(BasePlan):
             if (given := getattr(estimator, name)) is not None:
                 self.sizes[name] = read_sizes(name, given, moved, unset)
 
+        self._objective: Callable[[Array], Array] | None = None  # known with the first outputs
+        if estimator.objective is not None:
+            self._check_objective()
+
         self.method = Method(lambda site: AllFixed())
         if self.kind == "estimate" and "max_step" in self.sizes and self.free.any():
             self._check_max_step()
@@ -215,6 +221,19 @@ class Problem(BasePlan):
         """The same problem with its `method`, and with any changes to its `Start`."""
         changed = replace(self.start, **start)
         return Problem(self.estimator, self.points, self.seed, start=changed, report=self.report)
+
+    def _check_objective(self) -> None:
+        objective = self.estimator.objective
+        if isinstance(objective, bool | list | dict | set | np.ndarray):
+            raise TypeError(
+                "objective must be the label or position of one output, or a function of the "
+                f"outputs' means; got objective={objective!r}."
+            )
+        if self.is_direct or self.strategy.derivative != 1:
+            raise ValueError(
+                f"objective needs gradients, and strategy={self.strategy!r} gives none. Set "
+                "objective=None, and have the oracle return that one output."
+            )
 
     def _check_max_step(self) -> None:
         site, most = self.site(0, with_gaps=True), self.sizes["max_step"][self.free]
@@ -289,7 +308,13 @@ class Problem(BasePlan):
 
     def procedure(self, row: int) -> Procedure[Any, Any]:
         site = self.site(row)
-        return self.method.procedure(site) if len(site.x) else AllFixed()
+        if not len(site.x):
+            return AllFixed()
+        procedure = self.method.procedure(site)
+        has_steps = "d" in self.sizes or self.start.call or self.max_rounds
+        if self.estimator.objective is None or has_steps:
+            return procedure
+        return ForObjective(procedure, site.x, lambda means: self._objective(means))  # type: ignore[misc]
 
     def blocks(self) -> Sequence[Block]:
         return self.method.blocks
@@ -347,6 +372,8 @@ class Problem(BasePlan):
         ]:
             remedy = f"The oracle returned {k:,} outputs: return fewer{other_remedy}."
             check_limit(count, most, what, remedy, OracleOutputError)
+        if self.estimator.objective is not None:
+            self._objective = read_objective(self.estimator.objective, outputs)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
         """The estimate, with at most one warning of each kind."""
@@ -403,6 +430,10 @@ class Problem(BasePlan):
                 answer = with_fixed_inputs(answer, free, symmetric=symmetric)
                 answer = blanked(answer, missing, symmetric=symmetric)
             alone[row] = answer
+        answers, refit = RowAnswers(blocks, alone), type(self.estimator)._refit
+        if self._objective:
+            composed = (answer_for(self._objective, one, refit) for one in answers)
+            answers, outputs = RowAnswers([], dict(enumerate(composed))), NUMBER
         layout = Layout(
             rows=_axis(points.index, len(self.x)) if points.many else None,
             outputs=outputs,
@@ -413,12 +444,12 @@ class Problem(BasePlan):
             points=points if points.many else None,
         )
         return Estimate(
-            RowAnswers(blocks, alone),
+            answers,
             layout,
             self.x if self.strategy.derivative == 1 and not self.is_direct else None,
             sum(row.n_evaluations for row in conclusions),
             sum(row.n_failed for row in conclusions),
-            _refit=type(self.estimator)._refit,
+            _refit=refit,
         )
 
 
