@@ -43,6 +43,8 @@ _LEAST_SHARE = 0.005  # of its variance: the least that the squared bias is take
 # A bias that is not this many variances from 0 is taken to be at most this share of the slopes.
 _SIGNIFICANT, _USUAL_BIAS = 7.0, 0.02
 _MOST_ATTENUATION = 0.4  # with its error; the signal h * (1 - a * h**2) peaks at a third
+_POOLED_MARGIN = 1.0  # standard errors
+_LATE_GROWTH = 1.4
 _FEW = 3.0  # calls; the median of so few squares is well below their mean
 _SINE = 1 / 6  # the attenuation of a sine at a step of one unit, which is the prior's scale
 _JOINT_PRIOR, _JOINT_SHARE = 6.0, 0.04  # replace 1 and _LEAST_SHARE when all inputs move at once
@@ -88,6 +90,7 @@ class Tracker:
         self._noise: Array = np.zeros((3, 1, p))  # sums: of weights, and of two noise variances
         self._run_noise = np.zeros((1, p))  # the variance of a quotient, times its squared step
         self._bias, self._bias_variance = np.zeros((1, p)), np.full((1, p), np.inf)
+        self._squared_bias = np.zeros((1, p))  # the likely one, which sets steps and weights
         self._attenuation: Array = np.zeros((2, 1, 1))  # its information, and that times it
         self._signal: Array | float = 0.0  # the sum over cycles of the squared slopes, in units
 
@@ -147,7 +150,7 @@ class Tracker:
         n_main, variance = len(self._is_check) - n_checks, self._run_noise / step**2
         weight: Array = np.full((1, len(x)), n_checks / len(self._is_check))
         if not self._is_joint and self._n_cycles:
-            clear = horizon * np.maximum(self._bias**2 - 4 * self._bias_variance, 0) / variance
+            clear = horizon * self._squared_bias / variance
             excess = r**order - 1
             weight = (1 / n_main - clear * excess) / (
                 1 / n_main + 1 / (n_checks * r**2) + clear * excess**2
@@ -267,19 +270,43 @@ class Tracker:
             )
             likely = np.maximum(squared - 1.5 * unknown, _LEAST_SHARE * unknown)
             squared = np.where(squared > _SIGNIFICANT * unknown, likely, np.minimum(likely, usual))
+            to_units = (self._unit**3 / step**2) ** 2
+            shared = _shared_variance(self._bias**2 * to_units, unknown * to_units) / to_units
+            gain = shared / (shared + unknown)
+            squared = np.maximum(squared, gain**2 * self._bias**2 + gain * unknown)
+        self._squared_bias = squared
         with np.errstate(over="ignore", divide="ignore"):
             factor = np.minimum(factor, (allowed / squared) ** power)
-        self._rescale(np.clip(np.fmin.reduce(factor), *_STEP_CHANGE))
+        self._rescale(
+            np.clip(
+                np.fmin.reduce(factor),
+                _STEP_CHANGE[0],
+                _STEP_CHANGE[1] if self._n_cycles < _CYCLE else _LATE_GROWTH,
+            )
+        )
         self._ceiling = self._ceiling * np.exp(n_calls / _ATTENUATION_MEMORY)
 
     def _rescale(self, factor: Array) -> None:
         """Change the steps, and with them what is known of the bias at the main one."""
         self.step, squared = self.step * factor, factor**2
         self._bias, self._bias_variance = self._bias * squared, self._bias_variance * squared**2
+        self._squared_bias = self._squared_bias * squared**2
         squared = np.exp(np.log(squared).mean()) if self._is_joint else squared
         self._attenuation = np.array(
             [self._attenuation[0] / squared**2, self._attenuation[1] / squared]
         )
+
+
+def _shared_variance(squares: Array, variances: Array) -> Array:
+    """A low estimate of the variance that the inputs' true values have, given noisy squares.
+
+    Biases that are each too small to show may show together. One clear bias counts for little.
+    """
+    precision = variances.min(axis=1, keepdims=True) / variances
+    excess = (np.minimum(squares / variances, _SIGNIFICANT) - 1) * precision
+    information = np.sum(precision**2, axis=1, keepdims=True)
+    low = excess.sum(axis=1, keepdims=True) - _POOLED_MARGIN * np.sqrt(2 * information)
+    return np.maximum(low, 0) / information * variances.min(axis=1, keepdims=True)
 
 
 def _unit_of(site: Domain) -> Array:
