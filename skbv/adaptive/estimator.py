@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 
 from skbv._checks import check_limit, check_positive
+from skbv.adaptive.directions import Setting
 from skbv.adaptive.first_rounds import AfterLadder, ladder_for, piloted_rows_for
 from skbv.adaptive.ladder.procedure import Ladder
-from skbv.adaptive.lines import Setting
 from skbv.adaptive.pace import Policy, Tolerance
 from skbv.adaptive.piloted import lessons
 from skbv.adaptive.procedure import Adaptive, least_budget
