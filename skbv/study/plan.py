@@ -11,8 +11,10 @@ import pandas as pd
 
 from skbv._schema import stored
 from skbv._typing import Array
+from skbv.evaluation.oracle import Caller
 from skbv.evaluation.streams import Streams
 from skbv.inputs.outputs import Outputs
+from skbv.inputs.points import Points
 from skbv.study.embedding import Embedding
 from skbv.study.protocol import BlockProcedure, Procedure
 
@@ -68,6 +70,7 @@ class BasePlan(ABC):
     # A vectorized call is sized for one of about so many rounds.
     typical_rounds: ClassVar[int] = 1
 
+    points: Points
     x: Array  # (rows, inputs)
     budget: int
     seed: int
@@ -82,6 +85,9 @@ class BasePlan(ABC):
 
     @abstractmethod
     def header(self) -> Header: ...
+
+    @abstractmethod
+    def caller(self, args: tuple[Any, ...] = ()) -> Caller: ...
 
     @abstractmethod
     def procedure(self, row: int) -> Procedure[Any, Any]: ...

@@ -108,7 +108,16 @@ class Run:
         if options.checkpoint is not None:
             file = checkpoint.Checkpoint(options.checkpoint, is_pilot=options.is_pilot)
             self._log = self._file = self._stack.enter_context(file)
+            points = self.plan.points
             self.plan = file.continued(self.plan, caller, seed_is_given=options.seed_is_given)
+            if self.plan.points is not points:  # The file's release moved some columns otherwise.
+                self._caller = caller = self.plan.caller(caller.args)
+                is_serial = caller_is_enough(*how)
+                workers = (
+                    caller
+                    if is_serial
+                    else open_workers(caller, *how, self._stack, options.checked)
+                )
         self._evaluator = Evaluator(
             self.plan, caller, workers, self._arrived, has_timeout=options.timeout is not None
         )

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import skbv
 from skbv import BaselineFD
-from skbv.inputs.points import read_points
 
 pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
 FRAMES = {"call_with": "pandas", "vectorized": True, "budget": 100, "random_state": 0}
@@ -220,11 +219,18 @@ def test_a_lone_time(x):
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
-def test_earlier_files_moved_booleans_and_dates_by_fractions(kind):
-    table = pd.DataFrame({"flag": [True, False], "text": "u", "day": DATES, "when": MOMENTS})
-    given = read_points(kind(table))
-    points = given.continuous()
-    assert not points.holds("boolean", "date").any()
-    np.testing.assert_array_equal(points.keys, given.keys)
-    moved = points.table.join(points.values + 0.25, points.others)
-    assert (moved["flag"].tolist(), moved["day"].dt.hour.tolist()) == ([1.25, 0.25], [6, 6])
+def test_a_run_that_moved_booleans_and_dates_by_fractions_finishes_so(kind, tmp_path):
+    """Up to format 3 they were moved as floats and timestamps, so those make such a file."""
+    calls = []
+
+    def oracle(row):
+        calls.append(row)
+        assert len(calls) != 5, "The first attempt is cut off here."
+        return row["flag"] ** 2 + 3 * (row["day"] - pd.Timestamp("2020")) / DAY
+
+    table = pd.DataFrame({"flag": [True, False], "text": "u", "day": DATES})
+    params = {"d": 0.3, "budget": 8, "call_with": "pandas", "checkpoint": tmp_path / "run.db"}
+    with pytest.raises(skbv.OracleError):
+        estimate(BaselineFD, oracle, table.astype({"flag": float, "day": "M8[us]"}), **params)
+    result = estimate(BaselineFD, oracle, kind(table), **params)
+    np.testing.assert_allclose(result, [[2, 3], [0, 3]], atol=1e-6)
