@@ -29,8 +29,9 @@ from scipy import stats
 import skbv
 from skbv.adaptive.model import shapes
 from skbv.adaptive.model.kernels import Roughness
+from skbv.adaptive.settings import PRIOR
 
-MODEL, ADAPTIVE = "skbv.adaptive.model", "skbv.adaptive"
+ADAPTIVE, MODEL, SETTINGS = "skbv.adaptive", "skbv.adaptive.model", "skbv.adaptive.settings"
 WHOLE = "nothing"
 CLEAR_OVERALL, CLEAR_IN_A_KIND = 2.0, 3.0  # values of z; there are many kinds to choose from
 BUDGETS = 60, 300, 2000
@@ -47,7 +48,7 @@ def without_shapes(chosen):
 
 
 def without(detail):
-    with mock.patch.object(shapes, detail, 0):
+    with mock.patch.object(PRIOR, detail, 0):
         features = [[shapes._given_target(one, d)[0] for one in shapes.SHAPES] for d in (1, 2)]
     return {f"{MODEL}.shapes._FEATURES": lambda _: np.array(features)}
 
@@ -77,34 +78,34 @@ INGREDIENTS = {
     "symmetric shape": without_shapes(shapes.EACH.is_symmetric),
     "ramps": without_shapes(shapes.EACH.is_ramp),
     "power laws": without_shapes(shapes.IS_LAW),
-    "details": without("_DETAIL"),
-    "tempering": {f"{MODEL}.posterior.TEMPERING": lambda _: 1.0},
-    "kinks": zero(f"{MODEL}.irregularities._KINK_DENSITY"),
+    "details": without("detail"),
+    "tempering": {f"{SETTINGS}.POSTERIOR.tempering": lambda _: 1.0},
+    "kinks": zero(f"{SETTINGS}.PRIOR.kink_density"),
     "white roughness": without_roughness(Roughness.WHITE),
     "Brownian roughness": without_roughness(Roughness.BROWNIAN),
     "Brownian slope": without_roughness(Roughness.BROWNIAN_SLOPE),
-    "roughness under noise": zero(f"{MODEL}.irregularities._ROUGH_IF_NOISY"),
-    "descent": {f"{ADAPTIVE}.settings.SEARCH.quiet": lambda _: np.inf},
-    "refutation": {f"{ADAPTIVE}.settings.SEARCH.refuted": lambda _: 1e-16},
-    "coarse grain": zero(f"{MODEL}.posterior._COARSE"),
-    "narrow bump": without("_SMALLER"),
-    "windows": zero(f"{MODEL}.posterior._HAZARD", f"{MODEL}.posterior._ENDING_SHARE"),
-    "dying away": {f"{MODEL}.beyond._DIES_AWAY": lambda _: 1e-300},
-    "another shape": {f"{MODEL}.beyond._ANOTHER_SHAPE": lambda _: 1e-300},
-    "prior against faintness": zero(
-        f"{MODEL}.hypotheses._FAINTEST", f"{MODEL}.hypotheses._VISIBLE"
+    "roughness under noise": zero(f"{SETTINGS}.PRIOR.rough_if_noisy"),
+    "descent": {f"{SETTINGS}.SEARCH.strong_signal": lambda _: np.inf},
+    "refutation": {f"{SETTINGS}.SEARCH.refuted": lambda _: 1e-16},
+    "coarse grain": zero(f"{SETTINGS}.EVIDENCE.coarse"),
+    "narrow bump": without("second_bump_height"),
+    "windows": zero(f"{SETTINGS}.PRIOR.hazard", f"{SETTINGS}.PRIOR.ending_share"),
+    "dying away": {f"{SETTINGS}.PRIOR.dies_away": lambda _: 1e-300},
+    "another shape": {f"{SETTINGS}.PRIOR.another_shape": lambda _: 1e-300},
+    "prior against weak signals": zero(
+        f"{SETTINGS}.PRIOR.weakest_share", f"{SETTINGS}.PRIOR.weakest_score"
     ),
     "pooling of lengths": {
         f"{MODEL}.lengths.Population.given": lambda _: lambda population, *_: population.alone
     },
-    "tilting": zero("skbv.adaptive.model.calibration._LOSS_POWER"),
+    "tilting": zero(f"{SETTINGS}.POSTERIOR.loss_power"),
     "unseen jump": {
         f"{ADAPTIVE}.reduction.difference_variances": lambda own: (
             lambda moments, distance, powers, jump: own(moments, distance, powers, 0 * jump)
         )
     },
-    "rare-event search": {f"{ADAPTIVE}.settings.SEARCH.rare_events": lambda _: [(0, 0)] * 2},
-    "near steps in silence": {f"{ADAPTIVE}.direction_round._NEAR_PARTS": lambda _: 10**9},
+    "rare-event search": {f"{SETTINGS}.SEARCH.rare_events": lambda _: [(0, 0)] * 2},
+    "near steps without a signal": {f"{SETTINGS}.ROUNDS.near_parts": lambda _: 10**9},
     "stop at the turning step": {f"{ADAPTIVE}.acquisition.Search._turning": lambda _: np.inf},
 }
 

@@ -9,31 +9,12 @@ import numpy as np
 from scipy.constants import golden
 
 from skbv._typing import Array
-from skbv.adaptive.directions import FIRST_SPACING
-from skbv.adaptive.model.contrasts import SIGNIFICANT, Contrasts
+from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Allocation, allocate, reach
-from skbv.adaptive.model.posterior import SAMPLE, SUSPECT, Posterior
-from skbv.adaptive.record import MOST_STEPS
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.model.posterior import Posterior
+from skbv.adaptive.settings import EVIDENCE, GRID, POSTERIOR, SEARCH
 from skbv.adaptive.state import State
-from skbv.adaptive.step_grid import RATIO
 from skbv.stats.quantiles import even_levels
-
-# The first steps are this share of the lengths between these quantiles of the prior.
-_FIRST_SHARE, _FIRST_LEVELS = 0.45, (0.2, 0.75)
-_SHORT = np.array([0.03, 0.12, 0.45])  # likewise, for a slice that stays silent
-_CANDIDATES = 12
-FEW_RUNS = 20  # of a direction: too few for a third step at the start, or for silence to mean much
-_SETTLED = 10.0  # the spread of the suitable steps below which the search is over
-WIDENING = 4.0  # how far new steps may reach beyond those so far, or below the suitable ones
-_NO_SIGNAL_WIDENING = 64.0  # the most, while the function has not shown
-_OUTGROWN = 2.0  # times the target: a quotient beyond which no wider step is tried
-_LEAST_SHARE = 0.015  # of a round: each further step slows every later fit
-_RESOLUTION = 1e7  # the model resolves a bend to about seven digits
-PRECISE = 1e-9  # the relative uncertainty at which an exact slice is done
-_MOST_IF_BROWNIAN = 16  # steps
-_EXACT_AT_ONCE, _DESCENT = 10, 100.0  # new steps in a round, and how far below the narrowest
-_EXACT_ROUNDS = 4  # that a small budget must last, so that a descent can be thought better of
 
 
 class Orders(NamedTuple):
@@ -47,13 +28,15 @@ class Orders(NamedTuple):
 
 def first_orders(state: State, directions: Array, n_steps: int, n_runs: Array) -> Orders:
     """Before any contrast: a few steps that are spread over the likely lengths."""
-    grid, (low, high) = state.grid, _FIRST_LEVELS
+    grid, (low, high) = state.grid, SEARCH.first_quantiles
     levels = low + (high - low) * even_levels(n_steps)
-    steps = _FIRST_SHARE * 2.0 ** state.posteriors.prior.take(directions).quantiles(levels)
+    steps = SEARCH.first_share * 2.0 ** state.posteriors.prior.take(directions).quantiles(levels)
     if not state.posteriors.slices:  # the input's own size is the safest guess
-        steps[:, 0] = np.minimum(steps[:, 0], _FIRST_SHARE * state.directions.size[directions])
+        steps[:, 0] = np.minimum(
+            steps[:, 0], SEARCH.first_share * state.directions.size[directions]
+        )
     widest = grid.nearest(directions, steps[:, -1])[0][:, None]
-    spacing = FIRST_SPACING ** (np.arange(n_steps) * min(1, 1.5 / max(n_steps - 1, 1)))
+    spacing = GRID.first_spacing ** (np.arange(n_steps) * min(1, 1.5 / max(n_steps - 1, 1)))
     steps = np.minimum(steps, widest / spacing[::-1])
     steps = np.maximum(steps, grid.least[directions, None] * spacing)
     steps, sides = grid.nearest(directions[:, None], steps)
@@ -92,7 +75,7 @@ class Search:
         """In order of length. Those that are below all steps are drawn from the prior."""
         posterior, narrowest = self.posterior, self.contrasts.distance[:, :1]
         order = np.minimum(posterior.hypotheses.length, posterior.components.inside)
-        sample = posterior.sample(SAMPLE, order)
+        sample = posterior.sample(POSTERIOR.n_draws, order)
         if (is_lost := sample.is_unresolved & (sample.hypotheses.kink_size == 0)).any():
             prior = self._state.posteriors.prior_in_units(self.direction)
             high = np.minimum(sample.components.high, np.log2(narrowest).round() - 1)
@@ -112,10 +95,12 @@ class Search:
         """Widen slowly once the function has shown, and faster the longer nothing shows."""
         contrasts, allowed = self.contrasts, self._grid.widest[self.direction] / self._unit
         widest = contrasts.distance[:, -1]
-        growth = np.minimum(np.maximum(contrasts.n_steps**2 / 2, WIDENING), _NO_SIGNAL_WIDENING)
+        growth = np.minimum(
+            np.maximum(contrasts.n_steps**2 / 2, SEARCH.widening), SEARCH.no_signal_widening
+        )
         unit = np.maximum(self._state.directions.origin[self.direction], 1) / self._unit
         furthest = np.where(
-            contrasts.has_no_signal, np.maximum(growth * widest, unit / 2), WIDENING * widest
+            contrasts.has_no_signal, np.maximum(growth * widest, unit / 2), SEARCH.widening * widest
         )
         furthest = np.where(contrasts.is_exact, furthest, np.minimum(furthest, self._turning))
         return np.minimum(furthest, allowed)
@@ -127,8 +112,10 @@ class Search:
         A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
         """
         contrasts, own = self.contrasts, self.posterior.components
-        size = self.posterior.quantile(np.abs(own.mean) + SIGNIFICANT * own.deviation)[:, None]
-        is_near = contrasts.least[..., 0] < _OUTGROWN * size * np.abs(contrasts.terms[..., 0])
+        size = self.posterior.quantile(np.abs(own.mean) + EVIDENCE.significant * own.deviation)[
+            :, None
+        ]
+        is_near = contrasts.least[..., 0] < SEARCH.outgrown * size * np.abs(contrasts.terms[..., 0])
         last = (contrasts.distance * is_near).max(axis=1, keepdims=True)
         return np.where(contrasts.distance > last, contrasts.distance, np.inf).min(axis=1)
 
@@ -138,33 +125,33 @@ class Search:
         is_held_back = (low > self.furthest) & (
             self.furthest > 1.5 * self.contrasts.distance[:, -1]
         )
-        return (high > _SETTLED * low) | is_held_back
+        return (high > SEARCH.settled * low) | is_held_back
 
     @cached_property
     def allocation(self) -> tuple[Orders, Allocation]:
         """Of all the runs that are left, among candidates on the ladder."""
         contrasts, grid, direction = self.contrasts, self._grid, self.direction[:, None]
-        high = np.minimum(WIDENING * self.suitable[:, -2], self.furthest)
+        high = np.minimum(SEARCH.widening * self.suitable[:, -2], self.furthest)
         # Noise that shrinks with the step makes narrow ones cheap.
-        low = np.minimum(self.suitable[:, 0], high / 2) / WIDENING ** (
+        low = np.minimum(self.suitable[:, 0], high / 2) / SEARCH.widening ** (
             1 + contrasts.noise_power / 2
         )
         low, high = grid.index(self.direction, np.array([low, high]) * self._unit)[..., None]
-        stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (_CANDIDATES + 1), 1)))
-        indices = stride * (np.floor(high / stride + 0.3) - np.arange(_CANDIDATES)[::-1])
+        stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (SEARCH.n_candidates + 1), 1)))
+        indices = stride * (np.floor(high / stride + 0.3) - np.arange(SEARCH.n_candidates)[::-1])
         steps, sides = grid.admissible(direction, grid.at_index(direction, indices))
         offsets = self._state.directions.offsets(direction, steps, sides)
         planned = contrasts.planned(offsets / self._unit[:, None, None])
         gaps = np.abs(np.log(contrasts.distance[..., None] / planned.distance[:, None]))
-        is_nearest = gaps.argmin(axis=2)[..., None] == np.arange(_CANDIDATES)
-        made = (contrasts.count[:, None] @ (is_nearest & (gaps < np.log(RATIO))))[:, 0]
+        is_nearest = gaps.argmin(axis=2)[..., None] == np.arange(SEARCH.n_candidates)
+        made = (contrasts.count[:, None] @ (is_nearest & (gaps < np.log(GRID.ratio))))[:, 0]
         n_left = np.maximum(self._allowance - self._state.n_runs[self.direction], 1)
         return self._orders(steps, sides, made), allocate(planned, self.sample, made, n_left)
 
     def orders(self, n_runs: Array, least_repeats: int) -> Orders:
         """For slices with noise."""
         orders, (shares, _) = self.allocation
-        least = np.maximum(_LEAST_SHARE, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
+        least = np.maximum(SEARCH.least_share, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
         shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
         return orders._replace(n_runs=dealt(shares, n_runs))
 
@@ -173,15 +160,17 @@ class Search:
         """No slope shows, nor anything where most runs went. A mixed derivative can fade alone."""
         summary, state, contrasts = self.posterior.summary, self._state, self.contrasts
         is_quiet = ~contrasts.has_changed[contrasts.busiest] & (
-            state.n_runs[self.direction] >= FEW_RUNS
+            state.n_runs[self.direction] >= SEARCH.few_runs
         )
-        is_insignificant = abs(summary.value) < SIGNIFICANT * summary.deviation
+        is_insignificant = abs(summary.value) < EVIDENCE.significant * summary.deviation
         return is_insignificant & (is_quiet | state.directions.is_mixed[self.direction])
 
     def near_orders(self, n_runs: Array) -> Orders:
         """Steps for short lengths. A bump that every step has overshot looks flat to the model."""
-        lengths = 2.0 ** self._state.posteriors.prior.take(self.direction).quantiles(_SHORT)
-        steps, sides = self._grid.nearest(self.direction[:, None], _FIRST_SHARE * lengths)
+        lengths = 2.0 ** self._state.posteriors.prior.take(self.direction).quantiles(
+            SEARCH.short_quantiles
+        )
+        steps, sides = self._grid.nearest(self.direction[:, None], SEARCH.first_share * lengths)
         return self._orders(steps, sides, dealt(np.ones(steps.shape), n_runs))
 
     @cached_property
@@ -194,30 +183,39 @@ class Search:
         narrowest, is_rough = contrasts.distance[:, 0], posterior.is_rough
         # Going down by even strides shows where any roughness begins, before it is trodden on.
         high = np.maximum(np.minimum(suitable[:, -3], self.furthest), ~is_rough * narrowest / 2)
-        low = np.minimum(np.maximum(suitable[:, 1] / 2, narrowest / _DESCENT), high / WIDENING)
+        low = np.minimum(
+            np.maximum(suitable[:, 1] / 2, narrowest / SEARCH.exact_descent), high / SEARCH.widening
+        )
         # Narrow steps tell the kind and the size of roughness, and wide ones the trend.
-        low = np.where(is_rough, high / WIDENING**2, low)
+        low = np.where(is_rough, high / SEARCH.widening**2, low)
         is_lost = ~contrasts.is_staircase & (
-            posterior.probability(posterior.is_unresolved) > SUSPECT
+            posterior.probability(posterior.is_unresolved) > EVIDENCE.suspect
         )
         high = np.where(is_lost, np.minimum(high, narrowest), high)
-        low = np.where(is_lost, np.minimum(suitable[:, 1] / 2, narrowest / _DESCENT), low)
+        low = np.where(
+            is_lost, np.minimum(suitable[:, 1] / 2, narrowest / SEARCH.exact_descent), low
+        )
 
-        usual, summary = np.minimum(suitable[:, SAMPLE // 2], self.furthest), posterior.summary
+        usual, summary = (
+            np.minimum(suitable[:, POSTERIOR.n_draws // 2], self.furthest),
+            posterior.summary,
+        )
         rounding = np.sqrt(contrasts.floor[:, 0]) / usual**contrasts.degree
-        is_precise = summary.scale < np.maximum(PRECISE * np.abs(summary.value), 10 * rounding)
+        is_precise = summary.scale < np.maximum(
+            SEARCH.precise * np.abs(summary.value), 10 * rounding
+        )
         is_done = ~is_rough & (~contrasts.is_exact | is_precise & (contrasts.n_steps >= 4))
         # The golden ratio puts each round's steps between those of the rounds before.
-        n_new = min(max(int(self._allowance.min()) // _EXACT_ROUNDS, 2), _EXACT_AT_ONCE)
+        n_new = min(max(int(self._allowance.min()) // SEARCH.exact_rounds, 2), SEARCH.exact_at_once)
         places = (np.arange(n_new) + (contrasts.n_steps * golden % 1)[:, None]) / n_new
         refining = self._untried(low, high, places, 0.01)
         refining.n_runs[is_done] = 0
-        surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), np.log(RATIO))
+        surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), np.log(GRID.ratio))
         is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
         orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
         # White grain averages away over many steps, and the other kinds hardly do.
         is_brownian = posterior.probability(posterior.hypotheses.roughness > 0) > 0.5
-        most = np.where(is_brownian, _MOST_IF_BROWNIAN, MOST_STEPS)
+        most = np.where(is_brownian, SEARCH.most_if_brownian, GRID.most_steps)
         room = (most - contrasts.n_steps) * ~contrasts.is_integer
         orders.n_runs[orders.n_runs.cumsum(axis=1) > room[:, None]] = 0
         return orders
@@ -229,14 +227,14 @@ class Search:
         """
         contrasts, indices = self.contrasts, np.arange(1, SEARCH.descent_at_once + 1)
         changes = contrasts.clear_change / (contrasts.deviation[:, None] + 1e-100)
-        has_strong_signal = (changes > SEARCH.quiet) & (contrasts.deviation[:, None] > 0)
+        has_strong_signal = (changes > SEARCH.strong_signal) & (contrasts.deviation[:, None] > 0)
         first = np.arange(len(changes)), has_strong_signal.argmax(axis=1)
         step, change = contrasts.distance[first][:, None], changes[first][:, None]
         below = (contrasts.distance * (contrasts.distance < step)).max(axis=1, keepdims=True)
         least = np.maximum(below, self._grid.least[self.direction, None] / self._unit[:, None])
         steps = step / SEARCH.descent**indices
-        is_wanted = (change > SEARCH.quiet * SEARCH.descent ** (indices - 1)) & (
-            steps > RATIO * least
+        is_wanted = (change > SEARCH.strong_signal * SEARCH.descent ** (indices - 1)) & (
+            steps > GRID.ratio * least
         )
         is_wanted &= (has_strong_signal.any(axis=1) & ~contrasts.is_integer)[:, None]
         steps, sides = self._grid.nearest(self.direction[:, None], steps * self._unit[:, None])
@@ -274,11 +272,11 @@ class Search:
         """
         contrasts, posterior = self.contrasts, self.posterior
         widest, allowed = contrasts.distance[:, -1], self._grid.widest[self.direction] / self._unit
-        stop = posterior.quantile(posterior.hypotheses.length) / WIDENING / 2
+        stop = posterior.quantile(posterior.hypotheses.length) / SEARCH.widening / 2
         stop = np.where(
             contrasts.has_changed[:, 0] & ~contrasts.wants_trend, np.minimum(stop, allowed), allowed
         )
-        return 2 * widest, np.minimum(stop, _NO_SIGNAL_WIDENING * widest) * contrasts.is_exact
+        return 2 * widest, np.minimum(stop, SEARCH.no_signal_widening * widest) * contrasts.is_exact
 
     def _orders(self, steps: Array, sides: Array, n_runs: Array) -> Orders:
         return Orders(self.direction[:, None] + 0 * sides, steps, sides, n_runs)
@@ -297,7 +295,7 @@ def suitable_steps(contrasts: Contrasts, posterior: Posterior, n_runs: Array) ->
     growth = (length / step[:, None]) ** contrasts.noise_power[:, None]
     noise = (variance / n_runs)[:, None] * growth + contrasts.floor[:, :1]
     ratio = hypotheses.amplitude / np.sqrt(noise + hypotheses.rough_at(length) ** 2)
-    resolved = (_RESOLUTION / ratio) ** (1 / (degree + 2))
+    resolved = (SEARCH.resolution / ratio) ** (1 / (degree + 2))
     share = np.minimum(2 * ratio ** (-1 / (degree + 5)), resolved)
     end = reach(posterior) / np.where(posterior.is_unresolved, 4, 1)
     end = np.minimum(end, np.where(hypotheses.kink_size, np.abs(hypotheses.kink_place), np.inf))

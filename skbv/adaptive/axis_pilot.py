@@ -10,15 +10,9 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.pace import Pace, Policy
+from skbv.adaptive.settings import ROUNDS
 from skbv.adaptive.state import State
 from skbv.strategies import RandomDirections
-
-_SIZE, _POWER = 0.5, 0.57  # runs along each axis, from its share of the evaluations
-_FEW, _SHARING = 5, 0.25  # more inputs than this teach each other, and each needs fewer runs
-# In evaluations for each input. With fewer, joint runs begin from the prior alone.
-_FEWEST_FOR_PILOT = {True: 8, False: 5}  # by whether the user asked for random directions
-_SCOUT_LEVELS = np.array([0.15, 0.5, 0.85])  # among the inputs' sizes, which may set their lengths
-_SCOUT_RUNS, _SCOUTS_SHARE = 4, 0.25  # the least for each; and the most of the budget for all
 
 
 class AxisPilot:
@@ -30,8 +24,12 @@ class AxisPilot:
         # Under common random numbers the other inputs' noise would undo what is gained.
         may_pay = policy.may_move_together and not setting.domain.crn
         self.may_join = pace.n_directions > 1 and (self.is_asked or may_pay)
-        self.is_skipped = self.may_join and pace.share < _FEWEST_FOR_PILOT[self.is_asked]
-        runs = _SIZE * pace.share**_POWER * min(_FEW / pace.n_directions, 1) ** _SHARING
+        self.is_skipped = self.may_join and pace.share < ROUNDS.fewest_for_pilot[self.is_asked]
+        runs = (
+            ROUNDS.pilot_factor
+            * pace.share**ROUNDS.pilot_power
+            * min(ROUNDS.few_inputs / pace.n_directions, 1) ** ROUNDS.sharing_power
+        )
         self.runs = max(round(runs), 2) * self.may_join  # one step cannot show a bend
 
     def wanted(self, unfinished: Array) -> Array:
@@ -42,7 +40,8 @@ class AxisPilot:
             return 0 * state.n_runs
         unfinished = unfinished & ~state.posteriors.is_exact
         leading = (
-            np.maximum(_SCOUT_RUNS * self._is_pilot_coordinate() - state.n_runs, 0) * unfinished
+            np.maximum(ROUNDS.coordinate_runs * self._is_pilot_coordinate() - state.n_runs, 0)
+            * unfinished
         )
         return leading if leading.any() else np.maximum(self.runs - state.n_runs, 0) * unfinished
 
@@ -50,7 +49,11 @@ class AxisPilot:
         pace, setting = self._pace, self._state.setting
         is_chosen = np.zeros(pace.n_directions, bool)
         order = np.argsort(np.abs(setting.domain.x), kind="stable")
-        cost = setting.run_sizes[0] * _SCOUT_RUNS * len(_SCOUT_LEVELS)
-        if cost <= _SCOUTS_SHARE * pace.budget and setting.p > _FEW and not pace.rounds_left:
-            is_chosen[order[(_SCOUT_LEVELS * setting.p).astype(int)]] = True
+        cost = setting.run_sizes[0] * ROUNDS.coordinate_runs * len(ROUNDS.coordinate_quantiles)
+        if (
+            cost <= ROUNDS.coordinates_share * pace.budget
+            and setting.p > ROUNDS.few_inputs
+            and not pace.rounds_left
+        ):
+            is_chosen[order[(ROUNDS.coordinate_quantiles * setting.p).astype(int)]] = True
         return is_chosen

@@ -7,16 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquisition import WIDENING
-from skbv.adaptive.model.contrasts import LOUD, SIGNIFICANT, Contrasts
-from skbv.adaptive.model.posterior import FEWEST_PLATEAUS, Posterior
+from skbv.adaptive.model.contrasts import Contrasts
+from skbv.adaptive.model.posterior import Posterior
 from skbv.adaptive.model.shapes import EACH
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.settings import EVIDENCE, SEARCH
 from skbv.adaptive.state import State
 
-_AS_IF_ROUNDED = 0.9  # the share of neighbours that must tie, or differ, as rounding would have it
-_WIDE_TIE = 0.2  # some tie must span this much, since any fine staircase has narrower ones
-_LEVEL_OVER = 4.0  # a ratio of steps over which even a rounded slope must grow
 _IF_A_COUNT = "If that input is a count, mark it with integrality=."
 ROUNDED = (
     "Along {name} the function is a staircase with treads about 1 wide, as if the oracle rounds "
@@ -52,7 +48,7 @@ def warning_codes(
     first_change = contrasts.first_change[:, None]
     is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
     # The descent stops where the change sinks into the noise, so a corner within that is at x.
-    has_strong_signal = contrasts.clear_change > SEARCH.quiet * contrasts.deviation[:, None]
+    has_strong_signal = contrasts.clear_change > SEARCH.strong_signal * contrasts.deviation[:, None]
     resolved = np.where(has_strong_signal, distance, np.inf).min(axis=1, keepdims=True)
     resolved = np.where(np.isinf(resolved), first_change, resolved)
     is_at_x = is_corner & (own.nearest_bend < resolved) & np.isfinite(first_change)
@@ -66,16 +62,18 @@ def warning_codes(
     is_unchecked = domain.crn & contrasts.has_slope & ~contrasts.is_exact & (contrasts.n_steps <= 2)
 
     extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
-    is_plateau = np.isfinite(contrasts.plateau) & (FEWEST_PLATEAUS * contrasts.plateau > 2 * extent)
+    is_plateau = np.isfinite(contrasts.plateau) & (
+        EVIDENCE.fewest_plateaus * contrasts.plateau > 2 * extent
+    )
 
     # Noise may hide that a plateau is one of many. Then no shape reaches to its edge.
     is_cut_off = posterior.probability(posterior.components.inside < first_change) > 0.5
     if (is_cut_off := is_cut_off & contrasts.has_strong_signal & (contrasts.degree == 1)).any():
-        has_moved = np.abs(contrasts.rises) > LOUD * contrasts.deviation[:, None, None]
+        has_moved = np.abs(contrasts.rises) > EVIDENCE.high_snr * contrasts.deviation[:, None, None]
         is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~contrasts.is_exact
 
     # One idle input is no surprise. If all are, every step may have overshot.
-    far = state.grid.widest[direction] / contrasts.step_unit / WIDENING
+    far = state.grid.widest[direction] / contrasts.step_unit / SEARCH.widening
     is_flat = contrasts.has_no_signal & (distance[:, -1] > far) & (contrasts.deviation > 0)
     is_flat &= state.posteriors.slices is not None and state.posteriors.slices.has_no_signal.all()
 
@@ -101,10 +99,12 @@ def as_warnings(warning_code: Array, name: Callable[[int], str]) -> Array:
 def _jumps_at_x(contrasts: Contrasts) -> Array:
     """The narrowest steps all changed alike, and by too much for one stair of many."""
     mean, distance = contrasts.mean[..., 0], contrasts.distance
-    slack = np.abs(mean[:, :1]) / LOUD
+    slack = np.abs(mean[:, :1]) / EVIDENCE.high_snr
     is_alike = np.abs(mean - mean[:, :1]) + contrasts.stderr[..., 0] < slack
-    is_level = (is_alike.cumprod(axis=1) * distance).max(axis=1) > _LEVEL_OVER * distance[:, 0]
-    is_large = FEWEST_PLATEAUS * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
+    is_level = (is_alike.cumprod(axis=1) * distance).max(
+        axis=1
+    ) > EVIDENCE.constant_over * distance[:, 0]
+    is_large = EVIDENCE.fewest_plateaus * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
     return is_level & is_large & (contrasts.degree == 1)
 
 
@@ -114,8 +114,8 @@ def _is_rounded(one: Contrasts, origin: float) -> bool:
     values = np.append(0, one.rises)
     order = np.argsort(points + 0 * values)[: np.isfinite(values).sum()]
     noise = np.sqrt(one.deviation**2 + one.floor.max())
-    ties = np.abs(np.diff(values[order])) < 2 * SIGNIFICANT * noise
+    ties = np.abs(np.diff(values[order])) < 2 * EVIDENCE.significant * noise
     alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0
     agreement = (ties == alike).mean(axis=1).max()
-    is_wide = (ties & (np.diff(points[order]) > _WIDE_TIE)).any()
-    return bool(is_wide and 1 < ties.sum() < len(ties) - 1 and agreement > _AS_IF_ROUNDED)
+    is_wide = (ties & (np.diff(points[order]) > EVIDENCE.wide_tie)).any()
+    return bool(is_wide and 1 < ties.sum() < len(ties) - 1 and agreement > EVIDENCE.as_if_rounded)

@@ -9,24 +9,13 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquisition import FEW_RUNS, Orders, Search, first_orders
-from skbv.adaptive.directions import FIRST_SPACING
+from skbv.adaptive.acquisition import Orders, Search, first_orders
 from skbv.adaptive.model.kriging import fill_up
 from skbv.adaptive.pace import Pace
 from skbv.adaptive.posteriors import chunks
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.settings import GRID, ROUNDS, SEARCH
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
-
-_GROWTH, _SEARCH_GROWTH = (
-    4.5,
-    0.5,
-)  # of a direction's runs in one round: at least; and while in doubt
-# A new step gets the root of the allowance over this, so that the search costs a falling share.
-_SEARCH_DIVISOR, _MOST_REPEATS = 32, 12
-_FIRST_STEPS = {1: 6, 2: 6, 3: 4, 4: 4}  # by the rounds left
-_NEAR_PARTS = 3  # one of so many runs stays near x while the steps may have overshot
-_DIAGONAL_FIRST = 0.2  # of its runs, before the Hessian's other entries take their shapes from it
 
 
 def with_mixed_directions(state: State, pace: Pace) -> State:
@@ -35,7 +24,7 @@ def with_mixed_directions(state: State, pace: Pace) -> State:
         return state
     setting, posteriors, p = state.setting, state.posteriors, state.setting.p
     is_late = pace.rounds_left is not None and pace.rounds_left <= state.n_rounds + 1
-    enough = min(_DIAGONAL_FIRST * pace.share, pace.share - 3)
+    enough = min(ROUNDS.diagonal_first * pace.share, pace.share - 3)
     has_shown = posteriors.is_fitted & (state.n_runs * setting.run_sizes >= enough)
     has_shown |= (posteriors.is_exact & (state.n_rounds > 2)) | ~unfinished(state, pace)
     if not (is_late or has_shown[:p].all()):
@@ -83,8 +72,8 @@ class DirectionRound:
         setting = state.setting
         # Only repeats of a run show the noise of a difference.
         self._least_repeats = 1 + (setting.domain.crn or setting.is_direct)
-        wanted = round(math.sqrt(pace.share / setting.run_sizes[0] / _SEARCH_DIVISOR))
-        self._repeats = min(max(wanted, self._least_repeats), _MOST_REPEATS)
+        wanted = round(math.sqrt(pace.share / setting.run_sizes[0] / ROUNDS.search_divisor))
+        self._repeats = min(max(wanted, self._least_repeats), ROUNDS.most_repeats)
 
     def batches(self, spare: int, room: int) -> list[Batch]:
         """The directions that are furthest behind go first, while memory has `room`."""
@@ -132,17 +121,19 @@ class DirectionRound:
 
     def _first(self, directions: Array) -> Orders:
         pace, n_left, state = self._pace, self._n_left[directions], self._state
-        n_steps = _FIRST_STEPS.get(pace.rounds_left or 0, 2 + (n_left.max() >= FEW_RUNS))
+        n_steps = ROUNDS.first_steps.get(
+            pace.rounds_left or 0, 2 + (n_left.max() >= SEARCH.few_runs)
+        )
         n_runs = n_steps * self._repeats + 0 * n_left
         if pace.rounds_left:
-            n_runs = np.maximum(n_runs, n_left // _GROWTH ** (pace.rounds_left - 1))
+            n_runs = np.maximum(n_runs, n_left // ROUNDS.least_growth ** (pace.rounds_left - 1))
         n_runs = np.minimum(n_runs, self._most[directions]).astype(int)
         n_steps = min(max(int(n_runs.max()) // self._least_repeats, 1), n_steps)
         orders = first_orders(state, directions, n_steps, n_runs)
         if (
             is_mixed := (state.directions.is_mixed & ~state.directions.is_integer)[directions]
         ).any():
-            narrower = state.directions.size[directions[is_mixed]] / (3 * FIRST_SPACING)
+            narrower = state.directions.size[directions[is_mixed]] / (3 * GRID.first_spacing)
             orders.step[is_mixed, 0] = state.grid.admissible(directions[is_mixed], narrower)[0]
         return orders
 
@@ -171,16 +162,21 @@ class DirectionRound:
         if not is_exact.all():
             parts.insert(0, down := search.descent(self._repeats))
             is_surveying = is_surveying | down.n_runs.any(axis=1)
-            n_round = pace.round_size(made, allowance, _GROWTH)
+            n_round = pace.round_size(made, allowance, ROUNDS.least_growth)
             if not pace.rounds_left:
-                n_search = np.maximum(max(2 * self._repeats, 3), _SEARCH_GROWTH * made)
+                n_search = np.maximum(max(2 * self._repeats, 3), ROUNDS.search_growth * made)
                 limit = np.where(search.contrasts.has_no_signal, 2 * n_search, n_round)
                 limit = np.where(search.is_undecided | is_surveying, n_search, limit)
                 n_round = np.minimum(n_round, limit)
             n_round = np.minimum(n_round, self._most[direction])
             n_noisy = np.bincount(slices.direction, np.isfinite(slices.dof))[direction]
             n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact
-            n_near = n_round // _NEAR_PARTS * search.may_be_overshot * (not state.setting.is_direct)
+            n_near = (
+                n_round
+                // ROUNDS.near_parts
+                * search.may_be_overshot
+                * (not state.setting.is_direct)
+            )
             parts.append(search.orders(n_round - n_near, self._least_repeats))
             parts += [search.near_orders(n_near)] if n_near.any() else []
         return parts

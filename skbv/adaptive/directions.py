@@ -16,14 +16,11 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.model.lengths import LengthPrior, Population
+from skbv.adaptive.settings import GRID
 from skbv.inputs.domain import Domain
 from skbv.strategies import Direct, Hessian, Strategy
 
 CORNERS = 4  # the evaluations in a mixed direction's run
-# Of the way to a bound, for runs that move several inputs: no model of theirs allows for a pole.
-JOINTLY_TOWARDS_BOUND = 0.7
-FIRST_SPACING = 2.5  # the least ratio of a direction's first two steps
-_FURTHEST_MIXED = 20.0  # in usual steps: far out, a mixed derivative that has faded looks like 0
 
 
 @dataclass(frozen=True)
@@ -152,8 +149,8 @@ class Directions:
         setting, sides, pairs = self.setting, self.rectangle_sides, self.setting.pairs
         below, above = np.moveaxis(self.room[pairs], 2, 0)
         room = np.minimum(np.where(sides > 0, np.inf, below), np.where(sides < 0, np.inf, above))
-        room = np.minimum(JOINTLY_TOWARDS_BOUND * room, setting.max_step[pairs]) / self._usual
-        growth = np.minimum(room, _FURTHEST_MIXED) ** (1 / np.maximum(self._powers, 1))
+        room = np.minimum(GRID.jointly_towards_bound * room, setting.max_step[pairs]) / self._usual
+        growth = np.minimum(room, GRID.furthest_mixed) ** (1 / np.maximum(self._powers, 1))
         growth = np.where(self._powers > 0, growth, np.inf).min(axis=1)
         mixed = self._radius * np.where(np.isinf(growth), 1, growth)
         return np.append(setting.max_step**setting.step_power, mixed)

@@ -7,13 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.settings import ROUNDS
 from skbv.results.intervals import half_width
-
-_MOST_GROWTH = 6.0  # of the runs in one round, so that a poor choice wastes little
-_CAUTIOUS_GROWTH = 1.5  # where a tolerance may end the work at any time
-_LAST_ROUND = 1.3  # a round that would come this near the end takes all that is left
-_LEAST_DOF = 20  # for a tolerance to count as met: a few runs can agree by luck
-_EXPECTED_WITH_TOLERANCE = 1000  # evaluations for each direction, when the budget is only a cap
 
 
 @dataclass(frozen=True)
@@ -25,7 +20,7 @@ class Tolerance:
         self, value: Array, error: Array, dof: Array, noise_dof: Array | None = None
     ) -> Array:
         width = half_width(np.zeros_like(error), error, dof, 0.95)
-        is_measured = (dof if noise_dof is None else noise_dof) >= _LEAST_DOF
+        is_measured = (dof if noise_dof is None else noise_dof) >= ROUNDS.least_dof
         return is_measured & (width <= self.atol + self.rtol * np.abs(value))
 
 
@@ -49,17 +44,19 @@ class Pace:
     def share(self) -> float:
         """The evaluations that one direction may expect in all."""
         share = self.budget / self.n_directions
-        return min(share, _EXPECTED_WITH_TOLERANCE) if self.tolerance else share
+        return min(share, ROUNDS.expected_with_tolerance) if self.tolerance else share
 
     def round_size(
         self, made: Array | float, allowance: Array | float, least_growth: float
     ) -> Array:
         """The runs to add now to those `made`, on the way to `allowance`."""
         ratio = allowance / np.maximum(made, 1)
-        growth = np.minimum(np.maximum(ratio ** (1 / 3), least_growth), _MOST_GROWTH)
+        growth = np.minimum(np.maximum(ratio ** (1 / 3), least_growth), ROUNDS.most_growth)
         if self.tolerance:
-            growth = _CAUTIOUS_GROWTH
+            growth = ROUNDS.cautious_growth
         if self.rounds_left:
             growth = np.maximum(growth, ratio ** (1 / self.rounds_left))
-        target = np.where(_LAST_ROUND * growth > ratio, allowance, growth * np.maximum(made, 1))
+        target = np.where(
+            ROUNDS.last_round * growth > ratio, allowance, growth * np.maximum(made, 1)
+        )
         return np.maximum(1, np.round(target - made)).astype(int)

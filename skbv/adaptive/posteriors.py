@@ -12,16 +12,15 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions
 from skbv.adaptive.model.contrasts import Contrasts
-from skbv.adaptive.model.lengths import IN_SIGHT, LengthPrior
+from skbv.adaptive.model.lengths import LengthPrior
 from skbv.adaptive.model.posterior import Posterior, fit
 from skbv.adaptive.model.shapes import IS_LAW
 from skbv.adaptive.record import Record
 from skbv.adaptive.reduction import contrasts_of
+from skbv.adaptive.settings import LENGTH, SEARCH
 
-MOST_STEERING_OUTPUTS = 6
 _CHUNK = 3000  # slices times their steps squared: more would fall out of the processor's cache
 _MOST_KEPT = 8  # chunks of contrasts
-_USUAL_LEVEL = 0.4  # the quantile of the length to go by: too short costs less than too long
 
 
 class Slices(NamedTuple):
@@ -116,7 +115,7 @@ class Posteriors:
             posterior = Posterior(own.table.swapaxes(0, 1), np.empty(0))
             found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
             # A law allows any long length, but inputs that follow laws speak for their poles'.
-            high = np.where(is_law, found.low + 2 * IN_SIGHT, found.high)
+            high = np.where(is_law, found.low + 2 * LENGTH.in_sight, found.high)
             weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
             likelihood = axes.likelihood(found.low + shift, high + shift, weights)
             likelihood = np.add.reduceat(likelihood / likelihood.max(1, keepdims=True), starts)
@@ -124,7 +123,7 @@ class Posteriors:
             # Over
             # many inputs that would add up to a certainty that no contrast has earned.
             widest = np.log2(self.record.proven[inputs].max(axis=1, keepdims=True) + 1e-300)
-            in_sight = likelihood * (axes.octaves < widest + IN_SIGHT / 2)
+            in_sight = likelihood * (axes.octaves < widest + LENGTH.in_sight / 2)
             likelihood = np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
             axes = population.given(
                 inputs, likelihood, np.minimum.reduceat(own.has_no_signal, starts)
@@ -157,7 +156,7 @@ class Posteriors:
     @cached_property
     def length(self) -> Array:
         """For each direction, that of the output that bends soonest."""
-        return 2.0 ** self._lengths(_USUAL_LEVEL)
+        return 2.0 ** self._lengths(LENGTH.usual_quantile)
 
     @cached_property
     def _focus(self) -> Array:
@@ -190,7 +189,7 @@ def _key(direction: Array, output: Array) -> bytes:
 def _steering(record: Record, directions: Directions, changed: Array) -> tuple[Array, Array]:
     """Of very many outputs, a spread of those that respond, from the most bent to the least."""
     alive = np.flatnonzero(record.alive)
-    if len(alive) <= MOST_STEERING_OUTPUTS or directions.setting.steers_by_all_outputs:
+    if len(alive) <= SEARCH.most_steering_outputs or directions.setting.steers_by_all_outputs:
         return changed.repeat(len(alive)), np.tile(alive, len(changed))
     outputs = []
     for direction in changed.tolist():
@@ -199,8 +198,8 @@ def _steering(record: Record, directions: Directions, changed: Array) -> tuple[A
         has_no_signal = ~sizes.any(axis=1)
         bends = sizes[:, 1] / (sizes.sum(axis=1) + 1e-300)
         order = np.lexsort([bends, contrasts.is_exact, has_no_signal])
-        last = max((~has_no_signal).sum(), MOST_STEERING_OUTPUTS) - 1
+        last = max((~has_no_signal).sum(), SEARCH.most_steering_outputs) - 1
         outputs.append(
-            alive[order[np.linspace(0, last, MOST_STEERING_OUTPUTS).round().astype(int)]]
+            alive[order[np.linspace(0, last, SEARCH.most_steering_outputs).round().astype(int)]]
         )
-    return changed.repeat(MOST_STEERING_OUTPUTS), np.concatenate(outputs)
+    return changed.repeat(SEARCH.most_steering_outputs), np.concatenate(outputs)

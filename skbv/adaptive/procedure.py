@@ -15,7 +15,7 @@ from skbv.adaptive.directions import Setting
 from skbv.adaptive.joint_runs.round import JointRound
 from skbv.adaptive.pace import Pace, Policy
 from skbv.adaptive.report import infer
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.settings import ROUNDS, SEARCH
 from skbv.adaptive.state import LAST_ROUND_OF, State
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleError
@@ -32,7 +32,6 @@ from skbv.strategies import (
 )
 
 LEAST_AT_X = 2
-_TRIES_AT_X = 4
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ class Adaptive:
                 n - n_tried, remaining - int(sizes[0]) * n_axes - int(sizes[self.setting.p :].sum())
             )
             return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))] if n > 0 else []
-        if n_tried >= min(_TRIES_AT_X * n, pace.budget // 2):
+        if n_tried >= min(ROUNDS.tries_at_x * n, pace.budget // 2):
             raise OracleError(
                 f"Too many failures: the oracle failed in all {n_tried} evaluations at x itself. "
                 "Mend it, or choose a point where it works."

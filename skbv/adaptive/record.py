@@ -14,13 +14,13 @@ from skbv._typing import Array
 from skbv.adaptive.directions import CORNERS
 from skbv.adaptive.model.noise import PooledNoise, pooled_noise
 from skbv.adaptive.runs import AT_X, Stretches
+from skbv.adaptive.settings import GRID
 from skbv.results.inference import MOST_OUTPUT_PAIRS, correlation_of
 from skbv.stats.limits import ROUNDING
 from skbv.stats.moments import Moments, moments_of, moments_of_stretches, pool
 
 # What is kept of a step: the values above and below x, and its two contrasts within a run.
 VALUES, CONTRASTS, _CHANNELS = slice(0, 2), slice(2, 4), 4
-MOST_STEPS = 32  # of a direction, since the cost is cubic
 _SAMPLE = 256  # runs: enough to tell whether an output is a count, or how outputs correlate
 _FEWEST_FOR_CORRELATION = 4  # runs
 _KEY_DIGITS = 1e11  # steps that agree so far are one
@@ -84,10 +84,10 @@ class Record:
         direction, n_directions = self.stencils[:, 0].astype(int), len(self.n_runs) - 1
         counts = 0 * direction if self.moments is None else self.moments.n.max(axis=(1, 2))
         order = np.flatnonzero((counts > 0) & (direction >= 0))
-        if len(order) > MOST_STEPS:  # keep each direction's busiest
+        if len(order) > GRID.most_steps:  # keep each direction's busiest
             order = order[np.lexsort([-counts[order], direction[order]])]
             ranks = np.arange(len(order)) - direction[order].searchsorted(direction[order])
-            order = order[ranks < MOST_STEPS]
+            order = order[ranks < GRID.most_steps]
         order = order[np.lexsort([np.abs(self.stencils[order, 1]), direction[order]])]
         sizes = np.bincount(direction[order], minlength=n_directions)
         return order, sizes.cumsum() - sizes, sizes

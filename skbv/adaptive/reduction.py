@@ -8,16 +8,14 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions, Setting
-from skbv.adaptive.model.contrasts import LOUD, SIGNIFICANT, Contrasts, contrast_weights
+from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.noise import PooledNoise, difference_variances, value_variances
 from skbv.adaptive.record import CONTRASTS, VALUES, Record
+from skbv.adaptive.settings import EVIDENCE, NOISE, POSTERIOR
 from skbv.stats.limits import EPS
 from skbv.stats.moments import Moments
 
 _RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
-_JUMPY = 6.0  # a kurtosis of single values that betrays jumps, even if no difference has met one
-_FEWEST_TIES, _RULE_OF_THREE = 20, 3 / 1.96  # no event in n runs allows a rate of 3 / n
-_SLOPE_WITHIN = 2.0  # times the most run step: the steps that give a second derivative's slope
 
 
 def contrasts_of(
@@ -84,7 +82,7 @@ def contrasts_of(
     if is_paired.any():
         pairs = Moments(*np.array(moments)[..., CONTRASTS] * is_paired[..., None])
         # Mere rounding in a difference is no noise, and would hide rare jumps.
-        pairs.deviation[pairs.deviation**2 <= LOUD * floor[..., None]] = 0
+        pairs.deviation[pairs.deviation**2 <= EVIDENCE.high_snr * floor[..., None]] = 0
         jump = _unseen_jump(pairs, values, at_x[:, 0], pool.kurtosis, is_count)
         paired, paired_dof, power = _paired_variances(setting, pairs, distance, at_x, jump)
         noise = np.where(is_paired[..., None], paired / np.maximum(pairs.n, 1), noise)
@@ -173,13 +171,23 @@ def _unseen_jump(
     pairs: Moments, values: Moments, variance: Array, kurtosis: Array, is_count: Array
 ) -> Array:
     """The size of one that pairs may have missed, by what the single values show."""
-    may_jump = is_count | (pairs.mean[:, 0, 0] == 0) & (pairs.n[:, 0, 0] > 0) | (kurtosis > _JUMPY)
+    may_jump = (
+        is_count
+        | (pairs.mean[:, 0, 0] == 0) & (pairs.n[:, 0, 0] > 0)
+        | (kurtosis > NOISE.jump_kurtosis)
+    )
     # Rare jumps of size J give values whose variance times kurtosis is about J².
     share = np.where(may_jump, 1, pairs.deviation[..., 0].any(axis=1) / 4)
     # Where many repeats tie, at x too, yet some differ, take the distance between their two values.
-    has_ties = (np.maximum(values.n - 1, 0) * (values.deviation == 0)).sum(axis=1) > _FEWEST_TIES
+    has_ties = (np.maximum(values.n - 1, 0) * (values.deviation == 0)).sum(
+        axis=1
+    ) > NOISE.fewest_ties
     has_ties &= values.deviation[:, 0] == 0  # far out, any function may be constant
-    lone = _RULE_OF_THREE * has_ties * (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
+    lone = (
+        NOISE.rule_of_three
+        * has_ties
+        * (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
+    )
     return np.maximum(np.sqrt(variance * kurtosis / 3 * share), lone)
 
 
@@ -194,7 +202,7 @@ def _typical(sizes: Array, level: Array) -> Array:
 def _without_slope(contrasts: Contrasts) -> Contrasts:
     """Less a rough slope, which would otherwise pass for the size of a second derivative."""
     most_run = contrasts.distance[contrasts.busiest]
-    is_near = contrasts.distance <= _SLOPE_WITHIN * most_run[:, None]
+    is_near = contrasts.distance <= POSTERIOR.slope_within * most_run[:, None]
     is_near[:, :2] = True
     weights, inner = is_near[..., None] / contrasts.stderr, "bsr,bsr->b"
     linear, parabola = weights * contrasts.of_power(1), weights * contrasts.terms
@@ -203,6 +211,6 @@ def _without_slope(contrasts: Contrasts) -> Contrasts:
     size = np.sqrt(np.einsum(inner, linear, linear)) + 1e-100
     score = np.einsum(inner, linear, weights * contrasts.mean) / size
     is_seen = contrasts.has_slope & (contrasts.is_present.sum(axis=(1, 2)) > 1)
-    slope = np.where(is_seen & (abs(score) > SIGNIFICANT), score / size, 0)
+    slope = np.where(is_seen & (abs(score) > EVIDENCE.significant), score / size, 0)
     mean = contrasts.mean - slope[:, None, None] * contrasts.of_power(1)
     return replace(contrasts, mean=mean, slope=slope)

@@ -13,11 +13,11 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.directions import Setting
 from skbv.adaptive.joint_runs.record import JointRecord
-from skbv.adaptive.joint_runs.report import JOINT_OVERLAP
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.record import CONTRASTS
 from skbv.adaptive.report import infer
 from skbv.adaptive.runs import AT_X
+from skbv.adaptive.settings import POSTERIOR
 from skbv.adaptive.state import State
 from skbv.results.inference import Inference, RunSummary, Slopes
 from skbv.stats.limits import JITTER
@@ -41,7 +41,7 @@ def state_of_sums(runs: RunSummary, weights: Array) -> State:
     kurtosis = (deviation * kurtosis) @ abs(weights.T) / (deviation @ abs(weights.T) + 1e-300)
     moments = Moments(n[..., :1] + 0 * spread, mean @ weights.T, spread, kurtosis)
 
-    jointly = JOINT_OVERLAP * at_x + (1 - JOINT_OVERLAP) * np.eye(len(at_x))
+    jointly = POSTERIOR.joint_overlap * at_x + (1 - POSTERIOR.joint_overlap) * np.eye(len(at_x))
     stages = tuple(
         stage._replace(
             quotients=weights @ stage.quotients,

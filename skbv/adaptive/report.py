@@ -13,11 +13,11 @@ from skbv.adaptive.diagnostics import as_warnings, warning_codes
 from skbv.adaptive.joint_runs.report import with_joint_runs
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
-from skbv.adaptive.model.posterior import SAMPLE, Posterior
+from skbv.adaptive.model.posterior import Posterior
 from skbv.adaptive.posteriors import Slices, chunks
 from skbv.adaptive.record import VALUES, Record
 from skbv.adaptive.runs import AT_X
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.settings import POSTERIOR, SEARCH
 from skbv.adaptive.state import State
 from skbv.inputs.start import Start
 from skbv.results.inference import (
@@ -143,9 +143,9 @@ def slice_estimates(
 ) -> tuple[SliceEstimates, ByStep]:
     """The value is the posterior's. Its noise is that of the linear estimator that is its mean."""
     summary, own, (b, s) = posterior.summary, posterior.hypotheses, contrasts.count.shape
-    sample = posterior.sample(SAMPLE, posterior.components.deviation, summary.weights)
+    sample = posterior.sample(POSTERIOR.n_draws, posterior.components.deviation, summary.weights)
     kriging, shared = Kriging(contrasts, sample), contrasts.shared.reshape(b, 1, -1)
-    right = np.stack([kriging.values, shared], axis=3).repeat(SAMPLE, axis=1)
+    right = np.stack([kriging.values, shared], axis=3).repeat(POSTERIOR.n_draws, axis=1)
     weights, solved = kriging.solve(right)
     weights, (residuals, _) = weights.mean(axis=1), np.moveaxis(solved, 3, 0)
     stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, contrasts.noise_matrix, weights)) + 1e-300

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.directions import FIRST_SPACING, Directions, Setting
+from skbv.adaptive.directions import Directions, Setting
 from skbv.adaptive.joint_runs.record import JointRecord
 from skbv.adaptive.posteriors import Posteriors
 from skbv.adaptive.record import Record
 from skbv.adaptive.runs import OFF_DIRECTIONS, Stretches, is_joint, stretches_of
+from skbv.adaptive.settings import GRID
 from skbv.adaptive.step_grid import StepGrid
 from skbv.evaluation.evaluations import Evaluations
 
@@ -110,7 +111,7 @@ def _with_rectangles(directions: Directions, runs: Stretches) -> Directions:
     own, rows = new[is_new] - directions.setting.p, rows[is_new, None]
     far, near = (runs.moves[rows, corner, directions.setting.pairs[own]] for corner in (0, -1))
     rectangles, sides = directions.rectangles.copy(), directions.rectangle_sides.copy()
-    rectangles[own], sides[own] = FIRST_SPACING * np.abs(far), np.sign(far) * (near == 0)
+    rectangles[own], sides[own] = GRID.first_spacing * np.abs(far), np.sign(far) * (near == 0)
     return Directions(directions.setting, rectangles, sides)
 
 

@@ -9,16 +9,10 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions
 from skbv.adaptive.record import Record
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.settings import GRID, SEARCH
 from skbv.exceptions import OracleError
 from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
 
-RATIO = 1.41  # of two indices. No power of it is whole, so a periodic function cannot hide
-_DEEPEST = 1e-30  # of a direction's size, where no last digit sets a limit
-_WELL_BEYOND = 4.0  # times the room: a one-sided step must be this much wider to make up for it
-_BACK_OFF = 30.0  # after failures, while no step has worked yet
-_HOPELESS = 1e-6  # of a direction's size: an oracle that fails at this step allows no step
-_FAILURES_IF_FLAKY = 3
 _SIDES = np.array([0, 1, -1])  # so that a side indexes its own column
 
 
@@ -32,7 +26,7 @@ class StepGrid:
         room = np.minimum(room, directions.max_step[:, None])
         room[directions.is_mixed] *= directions.side[directions.is_mixed, None] == _SIDES
         least = np.maximum(
-            4 * LEAST_ULPS * np.spacing(directions.origin), _DEEPEST * directions.size
+            4 * LEAST_ULPS * np.spacing(directions.origin), GRID.deepest * directions.size
         )
         least = np.maximum(least, directions.min_step * (1 + 1e-9))
         if is_integer.any():
@@ -90,15 +84,15 @@ class StepGrid:
             )
 
     def index(self, directions: Array, steps: Array) -> Array:
-        return np.log(steps / self._unit[directions]) / np.log(RATIO)
+        return np.log(steps / self._unit[directions]) / np.log(GRID.ratio)
 
     def at_index(self, directions: Array, indices: Array) -> Array:
-        return self._unit[directions] * RATIO**indices
+        return self._unit[directions] * GRID.ratio**indices
 
     def nearest(self, directions: Array, steps: Array) -> tuple[Array, Array]:
         """The step at the nearest rung. Only well beyond a near bound is it one-sided."""
         widest = self.limits[directions, self.preferred_side[directions]]
-        steps = np.where(steps < _WELL_BEYOND * widest, np.minimum(steps, widest), steps)
+        steps = np.where(steps < GRID.well_beyond * widest, np.minimum(steps, widest), steps)
         return self.admissible(
             directions, self.at_index(directions, self.index(directions, steps).round())
         )
@@ -140,14 +134,14 @@ class StepGrid:
                 self.proven[direction, side],
             )
             is_last_resort = self._directions.is_integer[direction] and step < 2 * least
-            is_sure = _FAILURES_IF_FLAKY <= n_runs == n_failed
+            is_sure = GRID.failures_if_flaky <= n_runs == n_failed
             if (record.is_flaky or is_last_resort) and not is_sure:
                 continue
-            works_elsewhere = self.proven[direction].any() and step < size / _BACK_OFF**2
-            limit = max(step / _BACK_OFF, least)
+            works_elsewhere = self.proven[direction].any() and step < size / GRID.back_off**2
+            limit = max(step / GRID.back_off, least)
             if proven:
-                limit = max(min(step / RATIO, np.sqrt(step) * np.sqrt(proven)), least)
-            elif works_elsewhere or step < max(_HOPELESS * size, 2 * least):
+                limit = max(min(step / GRID.ratio, np.sqrt(step) * np.sqrt(proven)), least)
+            elif works_elsewhere or step < max(GRID.hopeless * size, 2 * least):
                 limit = 0.0
             limits[direction, side] = min(limits[direction, side], limit)
         return limits

@@ -10,12 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
-from skbv.adaptive.model import gp, kriging, noise, risk, shapes
+from skbv.adaptive.model import gp, kriging, noise, shapes
 from skbv.adaptive.model.calibration import summarize
 from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.kernels import Hypotheses, Kernels, Roughness
 from skbv.adaptive.model.lengths import Population
 from skbv.adaptive.model.posterior import Components, Posterior, fit
+from skbv.adaptive.settings import PRIOR
+from skbv.estimators.auto_step import risk
 from skbv.estimators.auto_step.variants import profile_of
 from skbv.estimators.design import Scheduler
 from skbv.stats.moments import moments_of, moments_of_stretches, pool
@@ -189,8 +191,10 @@ def parts_of(shape, u, degree):
     w = z * (logarithm if abs(order) < 1e-6 else (np.exp(order * logarithm) - 1) / order)
     w = w.real + 0j if shape.is_real else w
     details = [(np.tanh(v), 1), (v * np.exp(-v * v), 1), (1 - np.exp(-v * v), 0)]
-    details.append((shapes._SMALLER * (1 - np.exp(-((shapes._NARROWER * v) ** 2))), 0))
-    parts = [(shapes._DETAIL * part, parity) for part, parity in details]
+    details.append(
+        (PRIOR.second_bump_height * (1 - np.exp(-((PRIOR.second_bump_narrowing * v) ** 2))), 0)
+    )
+    parts = [(PRIOR.detail * part, parity) for part, parity in details]
     for k in range(1, 9):
         term = (u if shape.is_ramp else w) * w ** (k - 1)
         term = term * shape.growth ** (k - 1) / math.sqrt(math.factorial(k))

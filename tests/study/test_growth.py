@@ -297,10 +297,10 @@ def test_online_estimates_that_fail_hand_over_their_runs():
 @pytest.mark.parametrize(
     ("run", "constant", "value"),
     [
-        (skbv.gradient, "adaptive.step_grid.RATIO", 1.2),
+        (skbv.gradient, "adaptive.settings.GRID.ratio", 1.2),
         (
             lambda f, x, **params: BaselineFD(f, **params).fit(x).estimate(),
-            "adaptive.step_grid.RATIO",
+            "adaptive.settings.GRID.ratio",
             1.2,
         ),
         (skbv.minimize, "optimize.settings.ROUND_GROWTH", 2.0),

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.settings import JOINT
 
 
 class _Spectrum(NamedTuple):
@@ -34,9 +35,6 @@ _SPECTRA = (
 _RATES, _SHARES, _SCATTERS, _PRIORS = (np.array(part) for part in zip(*_SPECTRA))
 # Typical rates, in octaves from the expected one. The lowest stand for functions that are straight.
 _OCTAVES = np.concatenate([[-24, -16, -11, -8, -6.5], np.arange(-5, 4, 0.5), [4.2, 5, 6, 7.5]])
-_DOUBT, _STRAIGHT = 2.2, 0.04  # in octaves; and the prior of rates far below those expected
-_HIGHER_ORDERS = np.array([0.35, 0.3])  # for the terms that no spectrum has quite right
-_SHIFT_BIAS = 2.0  # a centre off x biases at first order
 
 
 class Attenuations(NamedTuple):
@@ -67,8 +65,8 @@ class Attenuations(NamedTuple):
         features = np.concatenate(
             [
                 _SCATTERS[self.spectrum, None, None, None] * np.sqrt(shares) * (changes - mean),
-                _HIGHER_ORDERS * np.sqrt(changing) * higher,
-                _SHIFT_BIAS * np.sqrt(rate) * shifts[..., None],
+                JOINT.higher_orders * np.sqrt(changing) * higher,
+                JOINT.shift_bias * np.sqrt(rate) * shifts[..., None],
             ],
             axis=-1,
         )
@@ -76,10 +74,10 @@ class Attenuations(NamedTuple):
 
 
 def around(expected_rate: float) -> Attenuations:
-    density = (1 + (_OCTAVES / _DOUBT) ** 2 / 6) ** -3.5
+    density = (1 + (_OCTAVES / JOINT.rate_spread) ** 2 / 6) ** -3.5
     widths = np.gradient(_OCTAVES)
-    is_low = _OCTAVES < -2 * _DOUBT
-    prior = density * widths / (density @ widths) + _STRAIGHT * is_low / is_low.sum()
+    is_low = np.less(_OCTAVES, -2 * JOINT.rate_spread)
+    prior = density * widths / (density @ widths) + JOINT.straight_prior * is_low / is_low.sum()
     spectrum, row = np.divmod(np.arange(len(_SPECTRA) * len(prior)), len(prior))
     rates = expected_rate * 2.0 ** _OCTAVES[row]
     return Attenuations(rates, spectrum, np.log(_PRIORS[spectrum] * prior[row]))

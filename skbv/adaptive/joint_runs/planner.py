@@ -15,18 +15,10 @@ from skbv.adaptive.joint_runs import orthogonal
 from skbv.adaptive.joint_runs.record import JointRecord
 from skbv.adaptive.joint_runs.slopes import JointFit
 from skbv.adaptive.joint_runs.stages import MOST_FOR_LEAST_SQUARES
+from skbv.adaptive.settings import JOINT
 from skbv.evaluation.evaluations import Batch
 from skbv.inputs.domain import Domain
 from skbv.strategies import SPSA, RandomDirections
-
-_RADII = 2.0 ** np.arange(-4.5, 2.1, 0.5)  # of the widest so far: those that a round may take
-_UNTRIED = 2.9  # the widest at which all the runs may be staked, with no trial
-_DOUBTS = 0.25, 0.75  # the quantiles that are worth a trial
-_FIRST_TRIAL, _NEW_RADIUS = 1.42, 1.9  # the widest; and the ratio at which a radius is a new one
-_INNER_RADIUS = 0.5  # of the outer. The two together show the bias
-_INNER_SHARES = np.array([0.2, 0.5, 0.75, 0.9])  # never 0: a bias that no model has must show
-_MOSTLY = 0.8
-_LEAST_RADIUS = 1 / 32  # of the first, for an exact oracle: narrower may be a plateau
 
 
 class Forecast(NamedTuple):
@@ -72,15 +64,15 @@ class JointPlanner:
         if not fits:
             return Forecast(math.inf, 1.0, 0.5, None)
         allowed = self._allowed_radii()
-        outer, share = (part.ravel() for part in np.meshgrid(allowed, _INNER_SHARES))
-        radii = outer[:, None] * [1, _INNER_RADIUS]
+        outer, share = (part.ravel() for part in np.meshgrid(allowed, JOINT.inner_shares))
+        radii = outer[:, None] * [1, JOINT.inner_radius]
         n_runs = n_left * np.column_stack([1 - share, share]) * self.efficiency
         alone, risks = np.mean([fit.log_variances(radii, n_runs) for fit in fits], 0)
-        best = int(np.where(outer <= _UNTRIED, risks.mean(axis=0), np.inf).argmin())
+        best = int(np.where(outer <= JOINT.widest_untried, risks.mean(axis=0), np.inf).argmin())
         log_variance = alone[:, best].mean()
         if not self.record.stages:
-            hopeful = np.quantile(alone.min(axis=1), _DOUBTS[0])
-            return Forecast(hopeful, outer[best], share[best], min(outer[best], _FIRST_TRIAL))
+            hopeful = np.quantile(alone.min(axis=1), JOINT.trial_quantiles[0])
+            return Forecast(hopeful, outer[best], share[best], min(outer[best], JOINT.first_trial))
         trial = self._trial(outer[best], outer[risks.argmin(axis=1)])
         return Forecast(log_variance, outer[best], share[best], trial)
 
@@ -88,19 +80,19 @@ class JointPlanner:
         """A radius that may well be the best, and is unlike any so far."""
         steps = np.array([stage.steps[self.columns] for stage in self.record.stages])
         narrowest = np.max(steps / self.reference, axis=1).min()
-        low, high = np.quantile(by_draw, _DOUBTS, method="nearest")
-        if low < narrowest / _NEW_RADIUS:
+        low, high = np.quantile(by_draw, JOINT.trial_quantiles, method="nearest")
+        if low < narrowest / JOINT.new_radius:
             return float(low)
-        if high > _NEW_RADIUS:
+        if high > JOINT.new_radius:
             return float(high)
-        return min(best, _INNER_RADIUS) if len(steps) == 1 else None
+        return min(best, JOINT.inner_radius) if len(steps) == 1 else None
 
     def batches(
         self, radius: float, inner_share: float, n_runs: int, rng: np.random.Generator
     ) -> list[Batch]:
         n_blocks = n_runs // self.block
         n_inner = min(round(inner_share * n_blocks), max(n_blocks - 1, 0)) * self.block
-        parts = [(radius, n_runs - n_inner), (_INNER_RADIUS * radius, n_inner)]
+        parts = [(radius, n_runs - n_inner), (JOINT.inner_radius * radius, n_inner)]
         return [self._batch(self._steps(r * self.reference), n, rng) for r, n in parts if n]
 
     @property
@@ -137,12 +129,12 @@ class JointPlanner:
     def allows(self, radii: Array) -> Array:
         """Which of these ascending radii the room mostly leaves whole. The first always counts."""
         reached = self._steps(radii[:, None] * self.reference) / self.reference
-        return (reached.mean(axis=1) > _MOSTLY * radii) | (radii == radii[0])
+        return (reached.mean(axis=1) > JOINT.least_kept * radii) | (radii == radii[0])
 
     def _allowed_radii(self) -> Array:
-        radii = _RADII[self.allows(_RADII)]
+        radii = JOINT.radii[self.allows(JOINT.radii)]
         if self.repeats_exactly:
-            least = _LEAST_RADIUS * np.median(self.shape / self.reference)
+            least = JOINT.least_radius * np.median(self.shape / self.reference)
             radii = radii[radii >= min(least, radii[-1])]
         return radii
 

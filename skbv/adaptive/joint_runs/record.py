@@ -12,9 +12,8 @@ from skbv._typing import Array
 from skbv.adaptive.joint_runs.stages import Stage, regress
 from skbv.adaptive.model.noise import PooledNoise
 from skbv.adaptive.record import Record
+from skbv.adaptive.settings import JOINT
 from skbv.evaluation.evaluations import Evaluations
-
-_FAILURE_SHARE = 0.6  # of a batch: beyond this it is the radius that fails, and not probability
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,9 @@ class JointRecord:
             axis=1
         )
         failed_steps = self.failed_steps
-        if batch.exploratory and failed.mean() > _FAILURE_SHARE * record.is_flaky:
+        if batch.exploratory and failed.mean() > JOINT.failure_share * record.is_flaky:
             failed_steps = np.sqrt(np.mean(moves**2, axis=0))
-        if failed.all() or (batch.exploratory and failed.mean() > _FAILURE_SHARE):
+        if failed.all() or (batch.exploratory and failed.mean() > JOINT.failure_share):
             return JointRecord(self.stages, n_evaluations, failed_steps)
         noise = PooledNoise(*np.zeros((3, k)))
         if record.centre and not (crn and is_pair):

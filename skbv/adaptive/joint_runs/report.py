@@ -11,11 +11,10 @@ from skbv._typing import Array
 from skbv.adaptive.joint_runs.round import modest_lengths
 from skbv.adaptive.joint_runs.slopes import JointFit
 from skbv.adaptive.joint_runs.stages import Stage
+from skbv.adaptive.settings import POSTERIOR
 from skbv.adaptive.state import State
 from skbv.results.inference import Inference, QuotientCurve
 from skbv.results.intervals import half_width
-
-JOINT_OVERLAP = 0.95  # outputs weigh the stages a little differently, so errors cancel only so far
 
 
 def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> Inference:
@@ -63,7 +62,9 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
     if between_outputs is not None and noise is not None:
         on_axis, jointly = axis_share.T, np.sqrt(1 - axis_share.T.clip(max=1) ** 2)
         between_outputs = between_outputs * on_axis[:, :, None] * on_axis[:, None, :]
-        between_outputs += JOINT_OVERLAP * noise * jointly[:, :, None] * jointly[:, None, :]
+        between_outputs += (
+            POSTERIOR.joint_overlap * noise * jointly[:, :, None] * jointly[:, None, :]
+        )
         np.einsum("pkk->pk", between_outputs)[:] = 1
     return replace(
         axes,

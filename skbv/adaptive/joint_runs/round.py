@@ -9,33 +9,13 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.acquisition import Search
 from skbv.adaptive.axis_pilot import AxisPilot
-from skbv.adaptive.directions import JOINTLY_TOWARDS_BOUND
 from skbv.adaptive.joint_runs.planner import JointPlanner
 from skbv.adaptive.joint_runs.slopes import JointFit
-from skbv.adaptive.model.contrasts import SIGNIFICANT
-from skbv.adaptive.model.posterior import SUSPECT
 from skbv.adaptive.pace import Pace
-from skbv.adaptive.posteriors import MOST_STEERING_OUTPUTS
+from skbv.adaptive.settings import EVIDENCE, GRID, JOINT, SEARCH
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 from skbv.strategies import SPSA, RandomDirections
-
-_LONGEST_PILOT = 3  # times the usual, for an input whose scale stays in doubt
-_FIRST_RADIUS, _CROWDING = 0.45, 0.15  # in lengths, and the power of p by which it falls
-_LEAST_ROOM = 16.0  # the length over the room, beyond which an input steps one way only
-_GROWTH = 2.2  # of the evaluations in one round, at least
-_HORIZON = 4  # times the evaluations so far: how far to plan if a tolerance may end the work
-# In log variance. An axis learns its shape as it goes, and ends this far below its forecast.
-_MARGIN = 0.5
-_COMPARED_AXES = 5
-# Of the prior that an input shares with the others. Silence, with no bound to set a scale, may be
-# that of a faint, short wave.
-_MODEST_LEVELS = np.array([0.6, 0.25])
-# Of all joint runs: those that try one radius, and those that must be left when a trial begins.
-_TRIAL_SHARE, _KEPT_SHARE = 0.05, 0.55
-_HURRIED = 2  # with so few rounds left, none is spent on one radius alone
-_FEWEST_TO_LEARN = 36  # joint runs: fewer cannot find their radius and then gain by it
-_FEWEST_RUNS = 8  # in a stage that cannot tell all the slopes apart
 
 
 class JointRound:
@@ -53,7 +33,7 @@ class JointRound:
         is_open = (
             pilot.is_asked
             or state.joint.n_evaluations
-            or np.median(state.n_runs) <= _LONGEST_PILOT * pilot.runs
+            or np.median(state.n_runs) <= JOINT.longest_pilot * pilot.runs
         )
         if not (is_open and state.posteriors.slices):
             return directions[:0]
@@ -64,7 +44,7 @@ class JointRound:
     def is_settled(self) -> Array:
         """The directions that will want few more runs, if any."""
         return self._state.posteriors.is_exact & (
-            self._state.n_runs > _LONGEST_PILOT * self._pilot.runs
+            self._state.n_runs > JOINT.longest_pilot * self._pilot.runs
         )
 
     def batches(
@@ -76,25 +56,36 @@ class JointRound:
         size, block = planner.strategy.run_size(len(movers)), planner.block
         made = (2 * state.n_runs[movers].sum() + state.joint.n_evaluations) / size
         n_left, has_choice = share // size, not (self._pilot.is_asked or self._pilot.is_skipped)
-        if n_left < (max(block, _FEWEST_TO_LEARN) if has_choice and not state.joint.stages else 1):
+        if n_left < (
+            max(block, JOINT.fewest_to_learn) if has_choice and not state.joint.stages else 1
+        ):
             return None if has_choice else []
         fits = joint_fits(state, movers, planner)
         if pace.tolerance and state.joint.stages and self._is_met(fits):
             return []
 
-        horizon = min(n_left, round(_HORIZON * made) + block) if pace.tolerance else n_left
+        horizon = min(n_left, round(JOINT.horizon * made) + block) if pace.tolerance else n_left
         forecast = planner.forecast(list(fits.values()), horizon)
-        if has_choice and self._on_axes(movers, planner, horizon) < forecast.log_variance + _MARGIN:
+        if (
+            has_choice
+            and self._on_axes(movers, planner, horizon) < forecast.log_variance + JOINT.margin
+        ):
             return None
         n_all, most = horizon + state.joint.n_evaluations // size, max(room // size, 1)
         if n_all < 2 * block:  # no stage can tell all the slopes apart
-            block = max(n_all // 4, _FEWEST_RUNS)
-        n_trial = max(round(_TRIAL_SHARE * n_all / block), 1) * block
-        may_wait = (pace.rounds_left or math.inf) > _HURRIED
-        if forecast.trial_radius and may_wait and n_left >= max(2 * n_trial, _KEPT_SHARE * n_all):
+            block = max(n_all // 4, JOINT.fewest_runs)
+        n_trial = max(round(JOINT.trial_share * n_all / block), 1) * block
+        may_wait = (pace.rounds_left or math.inf) > JOINT.hurried
+        if (
+            forecast.trial_radius
+            and may_wait
+            and n_left >= max(2 * n_trial, JOINT.kept_share * n_all)
+        ):
             return planner.batches(forecast.trial_radius, 0.0, min(n_trial, most), rng)
 
-        n_round = max(int(pace.round_size(made, made + n_left, _GROWTH)) // block, 2) * block
+        n_round = (
+            max(int(pace.round_size(made, made + n_left, JOINT.least_growth)) // block, 2) * block
+        )
         if n_left - n_round < block or pace.rounds_left == 1:
             n_round = n_left
         return planner.batches(forecast.radius, forecast.inner_share, min(n_round, most), rng)
@@ -106,10 +97,12 @@ class JointRound:
         warning_code = posterior.probability(
             posterior.is_unresolved | (posterior.hypotheses.rough_size > 0)
         )
-        is_ready = ~posteriors.any_slice(warning_code >= SUSPECT)
-        is_ready |= pilot.is_asked & (state.n_runs > _LONGEST_PILOT * pilot.runs)
+        is_ready = ~posteriors.any_slice(warning_code >= EVIDENCE.suspect)
+        is_ready |= pilot.is_asked & (state.n_runs > JOINT.longest_pilot * pilot.runs)
         # Runs that are all on one side of x would bias every other input's slope too.
-        is_ready &= state.grid.admissible(directions, modest_lengths(state) / _LEAST_ROOM)[1] == 0
+        is_ready &= (
+            state.grid.admissible(directions, modest_lengths(state) / JOINT.least_room)[1] == 0
+        )
         is_ready &= posteriors.is_fitted & ~posteriors.any_slice(np.isinf(posteriors.slices.dof))
         return is_ready & (pilot.is_asked | ~state.directions.is_integer)
 
@@ -124,7 +117,7 @@ class JointRound:
         """The mean log variance that these runs would give along the axes, judged by a few."""
         state, slices = self._state, self._state.posteriors.slices
         assert slices is not None
-        few = np.unique(np.linspace(0, len(movers) - 1, _COMPARED_AXES).round().astype(int))
+        few = np.unique(np.linspace(0, len(movers) - 1, JOINT.compared_axes).round().astype(int))
         rows = np.flatnonzero(np.isin(slices.direction, movers[few]))
         allowance = state.n_runs[slices.direction[rows]] + max(n_runs // len(movers), 1)
         search = Search(state, rows, allowance)
@@ -140,7 +133,7 @@ def modest_lengths(state: State) -> Array:
     has_no_signal = posteriors.is_fitted
     if posteriors.slices:
         has_no_signal = has_no_signal & ~posteriors.any_slice(~posteriors.slices.has_no_signal)
-    usual, short = posteriors.prior.quantiles(_MODEST_LEVELS).T
+    usual, short = posteriors.prior.quantiles(JOINT.modest_quantiles).T
     guess = np.where(has_no_signal & np.isinf(state.directions.room.min(axis=1)), short, usual)
     return np.minimum(posteriors.length, 2.0**guess)
 
@@ -162,19 +155,23 @@ def joint_planner(state: State, movers: Array) -> JointPlanner:
     lengths, is_known = modest_lengths(state)[movers], np.zeros(len(movers), bool)
     if state.posteriors.slices:
         value, error = axis_slopes(state)
-        is_known = (np.abs(value) > SIGNIFICANT * error).max(axis=0)[movers]
+        is_known = (np.abs(value) > EVIDENCE.significant * error).max(axis=0)[movers]
     # Both ways, unless a bound leaves far too little room. A mere guess at that needs more.
-    sides = grid.admissible(movers, lengths / np.where(is_known, _LEAST_ROOM, _LEAST_ROOM**3))[1]
+    sides = grid.admissible(
+        movers, lengths / np.where(is_known, JOINT.least_room, JOINT.least_room**3)
+    )[1]
     below, above = state.directions.room[movers].T
     room = np.where(sides, np.where(sides > 0, above, below), np.minimum(below, above))
-    room *= np.where(state.directions.is_integer[movers], 1, JOINTLY_TOWARDS_BOUND)
+    room *= np.where(state.directions.is_integer[movers], 1, GRID.jointly_towards_bound)
     room = np.minimum(room, grid.limits[movers, sides])
     return JointPlanner(
         setting.domain,
         setting.strategy if isinstance(setting.strategy, RandomDirections) else SPSA(),
         state.joint,
         columns=movers,
-        shape=np.minimum(lengths, 2 * room) * _FIRST_RADIUS * len(movers) ** -_CROWDING,
+        shape=np.minimum(lengths, 2 * room)
+        * JOINT.first_radius
+        * len(movers) ** -JOINT.first_narrowing,
         room=room,
         sides=sides,
         repeats_exactly=bool(record.centre and not record.noise.deviation.any()),
@@ -189,7 +186,7 @@ def joint_fits(state: State, movers: Array, planner: JointPlanner) -> dict[int, 
     )
     outputs = slices.output[slices.direction == movers[0]].tolist() if slices else []
     if stages and not outputs:
-        outputs = np.flatnonzero(stages[0].deviation)[:MOST_STEERING_OUTPUTS].tolist()
+        outputs = np.flatnonzero(stages[0].deviation)[: SEARCH.most_steering_outputs].tolist()
     if not outputs:
         return {}
     lengths, (value, error) = modest_lengths(state)[movers], axis_slopes(state)

@@ -19,22 +19,13 @@ from skbv.adaptive.joint_runs import attenuation
 from skbv.adaptive.joint_runs.attenuation import Attenuations
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.model.calibration import summarize
-from skbv.adaptive.model.posterior import SAMPLE
+from skbv.adaptive.settings import JOINT, POSTERIOR
 from skbv.stats.quantiles import even_levels, quantiles
 
-# The expected rate, over the squared step in lengths: an input's own, and that due to the others,
-# which grows as a power of their number: 0 if they add up, and 1 if they act as one.
-_OWN_RATE, _CROWDED_RATE, _CROWDING = 0.6, 1.0, 0.45
-
-_TEMPERING = 0.7  # of the likelihood: the inputs' departures from a attenuation are not independent
-_N_SIZES, _SIZE_RANGE, _ABOVE_SEEN = 11, 200.0, 5.0  # the last two beside the largest quotient
-_SIZE_SPREAD = 0.8  # of log sizes within the population
-_FAINTEST = 0.8  # of one run's noise: the least change over a length that slopes should make
 _NOISIEST = 1e12  # an error, over the usual one, that stands for no contrast at all
 _FINEST = 1e-7  # of the largest change: the least error that the arithmetic can resolve
 _AT_ONCE = 256  # inputs: enough to learn the population from, and few enough for the memory
 _NEGLIGIBLE = 1e-4  # of the best hypothesis's probability
-_RATE_DOUBT = np.array([0.7, 0.5])  # of the common attenuation and of its square, in a forecast
 
 
 class Slopes(NamedTuple):
@@ -93,15 +84,17 @@ class JointFit:
         self._squares = (own + self._radii**2) / 2
         self._shifts = np.array([0, *(np.max(np.abs(s.shifts) / reference) for s in stages)])
         self._in_lengths = float(np.mean((reference / lengths) ** 2))
-        rate = _OWN_RATE + _CROWDED_RATE * (p - 1) ** _CROWDING
+        rate = JOINT.own_rate + JOINT.crowded_rate * (p - 1) ** JOINT.crowding_power
         self._attenuations = attenuation.around(rate * self._in_lengths)
 
         shown = np.abs(self._values) - 2 * np.sqrt(self._noise)
         largest = max(float(shown.max()), 3.0, self._pure)
         # Slopes that have faded in every stage may be as large as the axes allow.
-        hidden = min(2 * np.sqrt(np.median(self._noise[:, 0])), _SIZE_RANGE)
+        hidden = min(2 * np.sqrt(np.median(self._noise[:, 0])), JOINT.size_range)
         self._sizes = np.geomspace(
-            max(0.3, largest / _SIZE_RANGE), max(_ABOVE_SEEN * largest, hidden), _N_SIZES
+            max(0.3, largest / JOINT.size_range),
+            max(JOINT.above_seen * largest, hidden),
+            JOINT.n_sizes,
         )
 
     @cached_property
@@ -133,7 +126,7 @@ class JointFit:
         radii = with_new(self._radii, radii)
         shown, rest = attenuations.moments(radii**2, radii * self._shifts.max())
         # All inputs together measure the attenuation that they share.
-        common = _RATE_DOUBT * (1 - shown[..., None]) ** np.array([1, 2])
+        common = JOINT.forecast_deviations * (1 - shown[..., None]) ** np.array([1, 2])
         pooled = (noise + np.einsum("...ii->...i", rest * power)) / len(self._values)
         shared = variance(common @ common.swapaxes(-1, -2), pooled) - variance(0 * rest, pooled)
         total, unit = variance(rest, noise) + shared.clip(0), 2 * np.log(self._to_slope).mean()
@@ -161,7 +154,7 @@ class JointFit:
     def _within(self) -> Array:
         """``(centres, sizes)`` probabilities of an input's size, by Student's t."""
         logs = np.log(self._sizes)
-        within = (1 + ((logs[:, None] - logs) / _SIZE_SPREAD) ** 2 / 4) ** -2.5
+        within = (1 + ((logs[:, None] - logs) / JOINT.size_spread) ** 2 / 4) ** -2.5
         return within / within.sum(axis=1, keepdims=True)
 
     @cached_property
@@ -172,18 +165,20 @@ class JointFit:
         logs = np.log(self._within @ fits.likelihood).sum(axis=2)
         # Nobody asks for slopes that the noise would hide at any step. Stages that show none have
         # more likely faded.
-        weakest = (_FAINTEST * self._pure) ** 2 * np.maximum(
+        weakest = (JOINT.weakest_share * self._pure) ** 2 * np.maximum(
             attenuations.rate, self._in_lengths / 2
         )
         prior = attenuations.log_prior[:, None] - np.log1p((weakest[:, None] / self._sizes**2) ** 2)
-        return special.softmax(_TEMPERING * logs + prior)
+        return special.softmax(JOINT.tempering * logs + prior)
 
     @cached_property
     def _posterior_sample(self) -> tuple[Attenuations, Array]:
         """Quantiles of the attenuation, by its rate, each with the slopes' root mean square."""
         probabilities = self._population.sum(axis=1)
         rows = np.argsort(self._attenuations.rate)
-        rows = rows[quantiles(np.arange(len(rows)), probabilities[rows], even_levels(SAMPLE))]
+        rows = rows[
+            quantiles(np.arange(len(rows)), probabilities[rows], even_levels(POSTERIOR.n_draws))
+        ]
         logs = self._population[rows] @ np.log(self._sizes) / probabilities[rows]
         return self._attenuations.take(rows), np.exp(logs)
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.model.noise import PooledNoise
+from skbv.adaptive.settings import JOINT
 from skbv.stats.limits import ROUNDING
 from skbv.stats.variances import FOREIGN_DOF
 
 MOST_FOR_LEAST_SQUARES = 1024  # inputs; its cost is cubic
-_SAME_STEPS = 0.15  # the relative difference within which stages are merged
 
 
 class Stage(NamedTuple):
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
         return self._replace(steps=steps, shifts=shifts, quotients=quotients, stderr=stderr)
 
     def is_like(self, other: Stage) -> bool:
-        return np.allclose(self.steps, other.steps, rtol=_SAME_STEPS, atol=0)
+        return np.allclose(self.steps, other.steps, rtol=JOINT.same_steps, atol=0)
 
     def merged(self, other: Stage) -> Stage:
         least = np.minimum(self.stderr, other.stderr)

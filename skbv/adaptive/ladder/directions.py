@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.settings import LADDER
+from skbv.adaptive.settings import LADDER, LENGTH
 from skbv.inputs.domain import Domain
 from skbv.stats.limits import EPS, SINGLE_EPS, TOWARDS_BOUND
 
@@ -60,7 +60,7 @@ class Directions(NamedTuple):
         share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)
-        size = np.where(np.abs(x) > LADDER.negligible, np.abs(x), 1)
+        size = np.where(np.abs(x) > LENGTH.negligible, np.abs(x), 1)
         for hint in (domain.start.spread, domain.x_scale):
             size = size if hint is None else np.where(hint > 0, hint, size)
         size = np.clip(size, LADDER.least_size * reach, reach)

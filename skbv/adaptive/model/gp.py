@@ -1,10 +1,16 @@
-"""The fit of each hypothesis to the contrasts out to each step, from one factorization.
+"""The fit of each hypothesis within each window, from one factorization.
 
-Contrasts are in order of distance, so the leading rows of the Cholesky factor ([RW]_, Algorithm
-2.1)
-are the factor for a *window*: the contrasts out to some step. The target is a regression
-coefficient ([RW]_, section 2.7). The scale of the whole covariance has an inverse gamma prior,
-which allows for noise that is only estimated, and makes the likelihood Student's.
+For n contrasts y with the covariance K, to which a target of 1 adds the terms a,
+
+    y | target, scale ~ Normal(target * a, scale * K),    scale ~ prior_dof / chi²(prior_dof).
+
+The random scale allows for noise that is only estimated, and makes the likelihood Student's. With a
+flat prior for the target, this is generalized least squares ([RW]_, section 2.7):
+
+    precision = a' K⁻¹ a,    mean = a' K⁻¹ y / precision,    misfit = r' K⁻¹ r,  r = y - mean * a.
+
+Contrasts are in order of distance, so the leading rows of K's Cholesky factor ([RW]_, Algorithm
+2.1) are the factor for a window. Cumulative sums then give all the windows at once.
 """
 
 from __future__ import annotations
@@ -16,32 +22,31 @@ from scipy import special
 
 from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
-from skbv.adaptive.settings import SEARCH
+from skbv.adaptive.settings import POSTERIOR, SEARCH
 from skbv.stats.limits import JITTER
-
-# The scale's degrees of freedom: without noise, and at the most, since each variance has its error.
-EXACT_DOF, MOST_DOF = 2.0, 40.0
 
 
 class Fits(NamedTuple):
-    """``(b, h, s)`` arrays."""
+    """The result for each hypothesis and window, as ``(b, h, s)`` arrays."""
 
     log_likelihood: Array  # of the contrasts in the window
     mean: Array  # of the target
     variance: Array
     scale: Array  # of the covariance
-    is_refuted: Array  # some contrast in the window is far from what the narrower ones predicted
+    is_refuted: Array  # Some contrast in the window is far from what the narrower ones predicted.
 
 
 def fit_windows(
     contrasts: Contrasts, covariance: Array, terms: Array, prior: Array, prior_tail: Array
 ) -> Fits:
-    """The ``(b, h, n, n)`` covariances hold the noise.
+    """Fit ``(b, h, n, n)`` covariances, which include the noise, with their ``(b, h, n)`` terms.
 
-    The target's prior is Student's, with the squared scale `prior` and `prior_tail` dof.
+    The target's prior is Student's, with the ``(b, h)`` squared scale `prior` and `prior_tail`
+    degrees of freedom.
     """
     b, h, n = terms.shape
-    # NumPy has no stacked triangular solver, but the rows of a border come out solved.
+    # NumPy has no stacked triangular solver. But if K = L L' is bordered with the rows a and y, the
+    # same rows of its factor are L⁻¹ a and L⁻¹ y.
     bordered = np.zeros((b, h, n + 2, n + 2))
     bordered[:, :, :n, :n], bordered[:, :, n, :n] = covariance, terms
     bordered[:, :, -1, :n] = contrasts.mean.reshape(b, 1, n)
@@ -50,12 +55,15 @@ def fit_windows(
     terms, values = factor[:, :, n, :n], factor[:, :, -1, :n]
     precision = (terms * terms).cumsum(axis=2) + 1e-200
     mean = (terms * values).cumsum(axis=2) / precision
-    # Summing the errors of one-step predictions cancels nothing, as the usual formula would.
+    # The misfit is summed from one-step prediction errors, since the usual formula loses digits. A
+    # window ends at every second contrast.
     errors = (values[..., 1:] - terms[..., 1:] * mean[..., :-1]) ** 2
     misfit = (errors * precision[..., :-1] / precision[..., 1:]).cumsum(axis=2)[..., ::2]
     mean, precision = mean[..., 1::2], precision[..., 1::2]
 
-    prior_dof = np.where(contrasts.is_exact, EXACT_DOF, np.minimum(contrasts.dof, MOST_DOF))
+    prior_dof = np.where(
+        contrasts.is_exact, POSTERIOR.exact_dof, np.minimum(contrasts.dof, POSTERIOR.most_dof)
+    )
     prior_dof = prior_dof[:, None, None]
     n_errors = np.maximum(contrasts.is_present.sum(axis=2).cumsum(axis=1) - 1, 0)[:, None]
     dof = prior_dof + n_errors
@@ -69,7 +77,8 @@ def fit_windows(
     pivots = factor.diagonal(axis1=2, axis2=3)
     log_determinant = np.log(pivots[..., :n:2] * pivots[..., 1:n:2]).cumsum(axis=2)
 
-    # So far the target's prior is flat. Student's is taken as a normal that stretches to the data.
+    # So far the target's prior is flat. Student's is approximated by a normal whose variance grows
+    # with the estimate, so that a clear signal is not shrunk.
     variance, prior, square = scale / precision, scale * prior[..., None], mean * mean
     spread, tail = prior + variance, prior_tail[..., None]
     constant = constant - special.betaln(tail / 2, 0.5)
@@ -82,6 +91,7 @@ def fit_windows(
 
 
 def cholesky(matrices: Array) -> Array:
+    """Factor ``(b, h, n, n)`` matrices, inflating their diagonals in place as needed."""
     diagonal = np.einsum("bhii->bhi", matrices)
     for attempt in range(7):
         diagonal *= 1 + JITTER * 100**attempt

@@ -1,4 +1,11 @@
-"""The hypotheses that are tried for each slice, placed where its contrasts make them likely."""
+"""The grid of hypotheses for each slice, placed where its contrasts make them likely.
+
+The integral over hypotheses is a sum over shapes, lengths, amplitudes and irregularities. Lengths
+lie at fixed offsets from a centre, the *focus*, and each stands for a range of octaves. Amplitudes
+span the sizes that the contrasts suggest. Apart from its length, a point of the grid has the prior
+
+    P(shape) P(irregularity) size_density (range of log amplitude) / (1 + (weakest / amplitude)²).
+"""
 
 from __future__ import annotations
 
@@ -9,31 +16,18 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
-from skbv.adaptive.model.irregularities import SIZE_DENSITY, kinks, roughness
+from skbv.adaptive.model.irregularities import kinks, roughness
 from skbv.adaptive.model.kernels import Hypotheses, Kernels
 from skbv.adaptive.model.lengths import LengthPrior
 from skbv.adaptive.model.shapes import EACH, IS_LAW, LEVELLING, POLYNOMIAL, WAVE
 from skbv.adaptive.model.warps import may_warp, poles
+from skbv.adaptive.settings import LENGTH, PRIOR
 from skbv.stats.quantiles import even_levels
-
-# Lengths, in octaves from a focus. Those far off need only be able to draw the focus to them, and
-# move out by these shares of the way to the widest step.
-_OCTAVES = np.array([-5.5, -4.2, -3, -2, -1, 0, 1, 2, 3.3, 5, 7.5, 14])
-_SPREADING = np.array([0, 0, 0, 0, 0, 0, 0, 0, 0.3, 0.8, 1, 1])
-_SHORT = np.array([0.15, 0.5, 0.85])  # and the shortest move to these quantiles of the prior there
-NEAR_FOCUS = 2
-# A power law's one length, in octaves from the distance to its pole. With more it is too sure of
-# functions that only resemble one, such as those that saturate.
-_FROM_POLE = 0.4
-_BESIDE_KINKS = 1, 7.5  # between them, these stand for all lengths that are not short
-# Amplitudes run from a share of the size that the bend suggests to a multiple of the whole rise.
-_AMPLITUDES = np.array([0.2, 4])
-# Nobody asks for the slope of a function that the noise would hide at any step. So it is at least
-# this share of one run's noise, and so many standard errors of all the runs together.
-_FAINTEST, _VISIBLE = 0.3, 4.0
 
 
 class Grid(NamedTuple):
+    """The h hypotheses of each slice, with what a fit needs of them."""
+
     hypotheses: Hypotheses
     low: Array  # (b, h), the range of octaves that the length stands for
     high: Array
@@ -45,57 +39,63 @@ class Grid(NamedTuple):
 class _Layout(NamedTuple):
     """Hypotheses that differ only in amplitude or irregularity share a *pair*: shape and length."""
 
-    shapes: Array  # for each pair
-    cells: Array  # likewise: an index among the lengths
-    pair: Array  # for each hypothesis, as are the rest
+    shapes: Array  # For each pair, this is its shape,
+    cells: Array  # and this is the index of its length.
+    pair: Array  # For each hypothesis, this is its pair. The rest are for each hypothesis too.
     irregularity: Array  # 0 for none, then the kinks, and then the kinds of roughness
     first: Array  # the cells that its length stands for
     last: Array
-    level: Array  # its place in the range of amplitudes
+    position: Array  # its place in the range of amplitudes
     share: Array  # of the prior for those cells and that irregularity
 
 
 @cache
 def _layout(with_laws: bool, n_kinks: int, n_rough: int) -> _Layout:
+    """Enumerate the hypotheses. The result does not depend on the data, so it is cached."""
     pairs: dict[tuple[int, int], float] = {}
-    for cell, octave in enumerate(_OCTAVES):
+    for cell, octave in enumerate(LENGTH.octaves):
         is_tried = ~IS_LAW
-        if abs(octave) > NEAR_FOCUS:  # there a shape has levelled off, or else is a polynomial
-            is_tried = is_tried & (EACH.trend == 0) & (octave < _BESIDE_KINKS[-1])
+        if (
+            abs(octave) > LENGTH.near_centre
+        ):  # Far from the focus, a shape has levelled off or else is a polynomial.
+            is_tried = is_tried & (EACH.trend == 0) & (octave < LENGTH.beside_kinks[-1])
             is_tried[POLYNOMIAL] = octave > 0
         priors = EACH.prior / (EACH.prior @ is_tried)
         pairs |= {(shape, cell): priors[shape] for shape in np.flatnonzero(is_tried).tolist()}
     for shape in np.flatnonzero(IS_LAW & with_laws).tolist():
-        pairs[shape, len(_OCTAVES)] = EACH.prior[shape]
+        pairs[shape, len(LENGTH.octaves)] = EACH.prior[shape]
 
+    # A smooth hypothesis is tried at two amplitudes, and an irregular one at the middle amplitude.
     rows = []
     for pair, ((shape, cell), prior) in enumerate(pairs.items()):
-        rows += [(pair, 0, cell, cell, level, prior / 2) for level in even_levels(2)]
-        if shape in (POLYNOMIAL, WAVE, LEVELLING) and _OCTAVES[cell] >= -NEAR_FOCUS:
+        rows += [(pair, 0, cell, cell, position, prior / 2) for position in even_levels(2)]
+        if shape in (POLYNOMIAL, WAVE, LEVELLING) and LENGTH.octaves[cell] >= -LENGTH.near_centre:
             rows += [(pair, 1 + n_kinks + k, cell, cell, 0.5, 1) for k in range(n_rough)]
-    cells = _OCTAVES.searchsorted(_BESIDE_KINKS)
-    for cell, last in zip(cells, [*cells[1:] - 2, len(_OCTAVES) - 1]):
-        pair = list(pairs).index((WAVE if _OCTAVES[cell] <= NEAR_FOCUS else POLYNOMIAL, cell))
+    cells = LENGTH.octaves.searchsorted(LENGTH.beside_kinks)
+    for cell, last in zip(cells, [*cells[1:] - 2, len(LENGTH.octaves) - 1]):
+        pair = list(pairs).index(
+            (WAVE if LENGTH.octaves[cell] <= LENGTH.near_centre else POLYNOMIAL, cell)
+        )
         rows += [(pair, 1 + k, cell - 1, last, 0.5, 1) for k in range(n_kinks)]
     return _Layout(*map(np.array, [*zip(*pairs), *zip(*rows)]))
 
 
 def grid_around(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> Grid:
-    """For slices whose lengths are thought to be near ``2 ** focus``, a whole power."""
+    """Build the grid for slices whose lengths are near ``2 ** focus``, for ``(b,)`` integers."""
     is_warpable, kernels = may_warp(contrasts), Kernels(contrasts)
-    parts = np.zeros((6, len(focus), 1)), kinks(contrasts), roughness(contrasts)
-    *irregularities, priors = np.concatenate(parts, axis=2)
+    none, kinked, rough = np.zeros((6, len(focus), 1)), kinks(contrasts), roughness(contrasts)
+    *irregularities, priors = np.concatenate([none, kinked, rough], axis=2)
     priors[:, 0] = 1
-    layout = _layout(bool(is_warpable.any()), parts[1].shape[2], parts[2].shape[2])
+    layout = _layout(bool(is_warpable.any()), kinked.shape[2], rough.shape[2])
     lengths, low, high = _lengths(contrasts, prior, focus[:, None])
     shapes, lengths = layout.shapes[layout.pair], lengths[:, layout.cells]
     smooth, terms = kernels.smooth(layout.shapes, lengths)
 
     least, most, weakest = _amplitudes(contrasts, layout.shapes, lengths, terms)[..., layout.pair]
     span = np.log(most / least)
-    amplitude = least * np.exp(span * layout.level)
+    amplitude = least * np.exp(span * layout.position)
     priors = priors[:, layout.irregularity] * layout.share
-    priors *= SIZE_DENSITY * np.where(layout.irregularity, 1, span)
+    priors *= PRIOR.size_density * np.where(layout.irregularity, 1, span)
     priors *= (is_warpable[:, None] | ~IS_LAW[shapes]) / (1 + (weakest / amplitude) ** 2)
 
     common = contrasts.noise_matrix[:, None] + kernels.nuisance()
@@ -105,7 +105,9 @@ def grid_around(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> Grid:
     covariance += others.take(layout.irregularity, axis=1)
     fields = (part[:, layout.irregularity] for part in irregularities)
     return Grid(
-        Hypotheses(shapes + 0 * span, lengths[:, layout.pair], amplitude, *fields),
+        Hypotheses(
+            np.broadcast_to(shapes, span.shape), lengths[:, layout.pair], amplitude, *fields
+        ),
         low[:, layout.first],
         high[:, layout.last],
         np.log(priors + 1e-300),
@@ -115,25 +117,38 @@ def grid_around(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> Grid:
 
 
 def _lengths(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> tuple[Array, Array, Array]:
-    """``(b, cells)``, and the octaves between which each lies. A law allows any long length."""
-    gap = np.maximum(np.log2(contrasts.distance[:, -1:]) - focus - NEAR_FOCUS, 0)
-    pole, n = np.log2(poles(contrasts).min(axis=1, keepdims=True)), len(_OCTAVES)
-    octaves = focus + _OCTAVES + _SPREADING * gap
-    short = prior.quantiles(_SHORT * prior.between(focus - np.inf, focus - NEAR_FOCUS))
+    """Return the ``(b, cells)`` lengths, and the lowest and highest octave for which each stands.
+
+    The last cell is that of the power laws, which allow any long length.
+    """
+    gap = np.maximum(np.log2(contrasts.distance[:, -1:]) - focus - LENGTH.near_centre, 0)
+    pole, n = np.log2(poles(contrasts).min(axis=1, keepdims=True)), len(LENGTH.octaves)
+    octaves = focus + LENGTH.octaves + LENGTH.spreading * gap
+    short = prior.quantiles(
+        LENGTH.short_quantiles * prior.between(focus - np.inf, focus - LENGTH.near_centre)
+    )
     short = np.maximum(
-        short, np.log2(contrasts.distance[:, :1]) - NEAR_FOCUS
-    )  # the rest look alike
-    octaves[:, : len(_SHORT)] = np.minimum(octaves[:, : len(_SHORT)], short)
+        short, np.log2(contrasts.distance[:, :1]) - LENGTH.near_centre
+    )  # All lengths far below the narrowest step look alike.
+    octaves[:, : len(LENGTH.short_quantiles)] = np.minimum(
+        octaves[:, : len(LENGTH.short_quantiles)], short
+    )
     high = np.full((len(focus), n + 1), np.inf)
     low = -high
     low[:, 1:n] = high[:, : n - 1] = np.ceil((octaves[:, 1:] + octaves[:, :-1]) / 2)
     low[:, n:] = np.floor(pole) - 1
-    return 2.0 ** np.concatenate([octaves, pole + _FROM_POLE], axis=1), low, high
+    return 2.0 ** np.concatenate([octaves, pole + LENGTH.from_pole], axis=1), low, high
 
 
 def _amplitudes(contrasts: Contrasts, shapes: Array, lengths: Array, terms: Array) -> Array:
-    """``(3, b, pairs)``: the least and the most to try, and the faintest to show."""
-    (bend, rise), weakest = _sizes(contrasts, lengths), _weakest(contrasts) + 0 * lengths
+    """Return the least and the largest amplitude to try, and the weakest plausible one.
+
+    Together they are ``(3, b, pairs)``.
+    """
+    (bend, rise), weakest = (
+        _sizes(contrasts, lengths),
+        _weakest(contrasts).repeat(lengths.shape[1], axis=1),
+    )
     least, most = np.minimum(bend, rise), np.maximum(np.maximum(bend, rise), 2 * weakest)
     if (is_law := IS_LAW[shapes]).any():
         # A law goes on growing beyond its length, so far steps bound its size, and may show it.
@@ -142,12 +157,15 @@ def _amplitudes(contrasts: Contrasts, shapes: Array, lengths: Array, terms: Arra
         least = np.where(is_law, np.minimum(least, (sizes / growth).min(axis=2)), least)
         weakest /= np.where(is_law, growth.max(axis=2).clip(1), 1)
     # A law's amplitude is that of its drift, which is only a part of what is seen.
-    ends = _AMPLITUDES[:, None, None] * [least, most] / np.where(is_law, EACH.trend[shapes], 1)
+    ends = PRIOR.amplitudes[:, None, None] * [least, most] / np.where(is_law, EACH.trend[shapes], 1)
     return np.array([*ends, weakest])
 
 
 def _sizes(contrasts: Contrasts, lengths: Array) -> tuple[Array, Array]:
-    """The bend and the rise within each of ``(b, h)`` lengths, or carried on to it."""
+    """Return the departure from the Taylor term, and the whole change, within ``(b, h)`` lengths.
+
+    For a length beyond the steps, both are extrapolated as powers of the distance.
+    """
     present, rows = contrasts.is_present, np.arange(len(lengths))[:, None]
     error, (first, terms) = contrasts.stderr, (contrasts.mean[..., 0], contrasts.terms[..., 0])
     # A wide contrast must not be able to fit itself, so none counts for more than an earlier.
@@ -166,7 +184,9 @@ def _sizes(contrasts: Contrasts, lengths: Array) -> tuple[Array, Array]:
 
 
 def _weakest(contrasts: Contrasts) -> Array:
-    """The least amplitude that is plausible."""
-    share = np.maximum(_FAINTEST**2, _VISIBLE**2 / (2 * contrasts.count.sum(axis=1) + 4))
+    """Return the ``(b, 1)`` amplitude below which the noise would hide a function at any step."""
+    share = np.maximum(
+        PRIOR.weakest_share**2, PRIOR.weakest_score**2 / (2 * contrasts.count.sum(axis=1) + 4)
+    )
     noise = np.maximum(2 * contrasts.run_variance.min(axis=1), contrasts.deviation**2)
     return np.sqrt(share * np.where(contrasts.is_exact, contrasts.floor[:, 0], noise))[:, None]

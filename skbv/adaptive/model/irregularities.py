@@ -1,6 +1,11 @@
 """The kinks and the roughness that a slice's contrasts suggest.
 
-Each function gives ``(6, b, m)``: the last five fields of `Hypotheses`, and then the priors.
+A kink at c adds ``size * z1 * (|t| - |c|) + shift * z2`` beyond c, for standard normal z1 and z2.
+Roughness of kind 0, 1 or 2 is white noise, Brownian motion or its integral. Its deviation at the
+distance t is about ``size * t ** max(kind - 1/2, 0)``.
+
+Each function returns m candidates as a ``(6, b, m)`` array. The rows are the fields `roughness`,
+`rough_size`, `kink_place`, `kink_size` and `kink_shift` of `Hypotheses`, and the prior.
 """
 
 from __future__ import annotations
@@ -8,36 +13,31 @@ from __future__ import annotations
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.model.contrasts import SIGNIFICANT, Contrasts
-from skbv.adaptive.settings import SEARCH
-
-SIZE_DENSITY = 0.08  # the prior for each e-fold of an amplitude, or of any other size
-_KINK_DENSITY = 0.04  # on each side, for each e-fold of distance
-# Rounding and tolerances are common in oracles that repeat exactly, and seldom show through noise.
-_ROUGH_IF_EXACT, _ROUGH_IF_NOISY = 0.3, 0.02
-# Quantiles of the sizes that were seen, and factors. A smooth part may hide it at all steps so far.
-_ROUGH_SIZES = np.array([[0, 0.2, 0.5, 0.8], [0.2, 1, 1, 1]])
+from skbv.adaptive.model.contrasts import Contrasts
+from skbv.adaptive.settings import EVIDENCE, PRIOR, SEARCH
 
 
 def kinks(contrasts: Contrasts) -> Array:
-    """A change of slope on either side, in the gap before each step."""
+    """Propose a change of slope on either side of x, in the gap before each step."""
     far, width = contrasts.distance, contrasts.distance.copy()
     width[:, 1:] -= far[:, :-1]
     middle, slopes = far - width / 2, 2 * contrasts.most / far
     slopes[:, :-1] = np.maximum(slopes[:, :-1], slopes[:, 1:])
-    priors = _KINK_DENSITY * width / (middle + far[:, -1:] / 4)
+    priors = PRIOR.kink_density * width / (middle + far[:, -1:] / 4)
     # The kink's place within its gap is unknown, which shifts the values beyond.
-    none, shifts = 0 * far, slopes * width / 12**0.5
-    both = np.array([none, none, middle, slopes, shifts, priors]).repeat(2, axis=2)
-    both[2, :, ::2] *= -1
-    return both
+    none, shifts = np.zeros_like(far), slopes * width / 12**0.5
+    place = middle.repeat(2, axis=1)
+    place[:, ::2] *= -1
+    none, slopes, shifts, priors = np.repeat([none, slopes, shifts, priors], 2, axis=2)
+    return np.array([none, none, place, slopes, shifts, priors])
 
 
 def roughness(contrasts: Contrasts) -> Array:
-    """Of each kind, and sized by what the leading bias misses in three neighbouring quotients.
+    """Propose roughness of each kind, at several sizes.
 
-    These are the differences of ECnoise ([MW]_), on unevenly spaced points. They count where the
-    noise that was measured does not explain them.
+    A combination of three neighbouring quotients cancels the target and the leading bias. What is
+    left counts as roughness if the measured noise does not explain it. These are the differences of
+    ECnoise ([MW]_), on unevenly spaced points.
     """
     (b, s), is_suspect = contrasts.count.shape, contrasts.has_strong_signal & ~contrasts.is_integer
     if s < 3 or not is_suspect.any():
@@ -51,20 +51,21 @@ def roughness(contrasts: Contrasts) -> Array:
     weights = (bias[:, :, [2, 0, 1]] - bias[:, :, [1, 2, 0]]) / np.where(present, terms, 1)
     weights /= np.hypot.reduce(weights, axis=2, keepdims=True) + 1e-300
     sizes = np.abs((weights * mean).sum(axis=2))
-    shows = present.all(axis=2) & (sizes > SIGNIFICANT * np.hypot.reduce(weights * error, axis=2))
-    weak = SEARCH.faint_grain * contrasts.deviation[:, None, None]
+    shows = present.all(axis=2) & (
+        sizes > EVIDENCE.significant * np.hypot.reduce(weights * error, axis=2)
+    )
+    weak = SEARCH.small_grain * contrasts.deviation[:, None, None]
     shows &= contrasts.may_be_staircase[:, None, None] | (sizes < weak)
     sizes, shows = (sizes * shows).max(axis=2), shows.any(axis=2)
     n_seen = (shows.sum(axis=1) * is_suspect)[:, None, None]
     if not n_seen.any():
         return np.zeros((6, b, 0))
 
-    kinds, (levels, factors) = np.arange(contrasts.degree + 1)[:, None], _ROUGH_SIZES
+    kinds, (levels, factors) = np.arange(contrasts.degree + 1)[:, None], PRIOR.rough_sizes
     sizes = sizes[:, None] / contrasts.distance[:, None, :-2] ** np.maximum(kinds - 0.5, 0)
     sizes = np.sort(np.where(shows[:, None], sizes, np.inf))
-    found = np.zeros((6, b, len(kinds), len(levels)))
-    found[0], found[1] = kinds, np.take_along_axis(sizes, (n_seen * levels).astype(int), axis=2)
-    found[1] = np.where(n_seen, found[1] * factors, 0)
-    found[5] = np.where(contrasts.is_exact[:, None, None], _ROUGH_IF_EXACT, _ROUGH_IF_NOISY)
-    found[5] *= SIZE_DENSITY * (n_seen > 0)
-    return found.reshape(6, b, -1)
+    sizes = np.take_along_axis(sizes, (n_seen * levels).astype(int), axis=2)
+    sizes = np.where(n_seen, sizes * factors, 0)
+    prior = np.where(contrasts.is_exact[:, None, None], PRIOR.rough_if_exact, PRIOR.rough_if_noisy)
+    prior = prior * (PRIOR.size_density * (n_seen > 0))
+    return np.reshape(np.broadcast_arrays(kinds, sizes, 0, 0, 0, prior), (6, b, -1))

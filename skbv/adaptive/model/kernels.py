@@ -1,7 +1,12 @@
-"""Covariances between contrasts, for each form that a function may have along a direction.
+"""The covariance of a slice's contrasts under a hypothesis.
 
-The function is its Taylor terms at x, up to the target, plus the remainder of one of the `shapes`,
-and perhaps roughness or a kink.
+The contrasts are ``C g(t)``, for a matrix C and the points t of all steps. So their covariance is
+
+    C (amplitude² K_shape + K_kink + rough_size² K_rough + K_slope) C',
+
+where ``K_shape = F F'`` for the features F of `shapes.remainders` at ``t / length``, and the last
+term is the unknown slope beside a second derivative. The shape is conditional on the target, so its
+conditional mean is added to the terms that the target multiplies.
 """
 
 from __future__ import annotations
@@ -13,12 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.model.contrasts import SIGNIFICANT, Contrasts, contrast_weights
+from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.shapes import IS_LAW, LOGARITHM, TARGET_VARIANCE, WAVE, remainders
 from skbv.adaptive.model.warps import power_laws
-
-# Beyond so many lengths a wave has died down, and white noise stands for all that is out of phase.
-_IN_PHASE = 7.0
+from skbv.adaptive.settings import EVIDENCE, PRIOR
 
 
 class Roughness(IntEnum):
@@ -30,7 +33,7 @@ class Roughness(IntEnum):
 
 
 class Hypotheses(NamedTuple):
-    """``(b, h)`` arrays, in the units of the contrasts."""
+    """The hyperparameters of h hypotheses, as ``(b, h)`` arrays in the units of the contrasts."""
 
     shape: Array  # an index into SHAPES
     length: Array
@@ -38,8 +41,8 @@ class Hypotheses(NamedTuple):
     roughness: Array  # a Roughness
     rough_size: Array  # 0 for none
     kink_place: Array  # signed
-    kink_size: Array  # the deviation of the change in slope there; 0 for none
-    kink_shift: Array  # and of the change in value
+    kink_size: Array  # the deviation of the change in slope there, or 0 for no kink
+    kink_shift: Array  # the deviation of the change in value there
 
     @property
     def horizon(self) -> Array:
@@ -48,28 +51,23 @@ class Hypotheses(NamedTuple):
 
     @property
     def nearest_bend(self) -> Array:
+        """The distance of the kink if there is one, and otherwise the `horizon`."""
         return np.where(self.kink_size, np.abs(self.kink_place), self.horizon)
 
     def rough_at(self, distance: Array) -> Array:
-        """About the deviation of the roughness, that far from x."""
+        """Return the approximate deviation of the roughness at this distance from x."""
         return self.rough_size * distance ** np.maximum(self.roughness - 0.5, 0)
 
     def target_variance(self, degree: int) -> Array:
-        """The squared scale of the target's prior."""
+        """Return the squared scale of the target's prior."""
         natural = (self.amplitude / self.length**degree) ** 2
         return natural * TARGET_VARIANCE[degree - 1, self.shape.astype(int)]
 
-    def times(self, step: Array | float, unit: Array | float) -> Hypotheses:
-        """With distances multiplied by `step`, and values by `unit`."""
-        rough_unit = unit / step ** np.maximum(self.roughness - 0.5, 0)
-        factors = 1, step, unit, 1, rough_unit, step, unit / step, unit
-        return Hypotheses(*(part * factor for part, factor in zip(self, factors)))
-
 
 class Kernels:
-    """For all the contrasts, or with `first_only` for the first of each step.
+    """Covariances for all the contrasts, or with `first_only` for the first of each step.
 
-    Covariances are ``(b, h, n, n)``. Terms, ``(b, h, n)``, are what a target of 1 adds to
+    Covariances are ``(b, h, n, n)``. The ``(b, h, n)`` *terms* are what a target of 1 adds to the
     contrasts.
     """
 
@@ -87,18 +85,24 @@ class Kernels:
             self._points = np.hstack([self._points, integer])
             self._operator = np.concatenate([self._operator, -own], axis=3)
 
-    def covariance(self, hypotheses: Hypotheses) -> tuple[Array, Array]:
-        """Without the noise; and the terms."""
-        shapes = hypotheses.shape.astype(int)
-        total, terms = self.smooth(shapes, hypotheses.length)
-        total *= hypotheses.amplitude[..., None, None] ** 2
-        return total + self.irregular(*hypotheses[3:]) + self.nuisance(), terms
+    def covariance(self, own: Hypotheses) -> tuple[Array, Array]:
+        """Return the covariance without the noise, and the terms."""
+        total, terms = self.smooth(own.shape.astype(int), own.length)
+        total *= own.amplitude[..., None, None] ** 2
+        irregular = self.irregular(
+            own.roughness, own.rough_size, own.kink_place, own.kink_size, own.kink_shift
+        )
+        return total + irregular + self.nuisance(), terms
 
     def smooth(self, shapes: Array, lengths: Array) -> tuple[Array, Array]:
-        """At amplitude 1, and the terms. `shapes` is ``(b, h)`` or ``(h,)``."""
+        """Return the shapes' covariance at amplitude 1, and the terms.
+
+        `shapes` is ``(b, h)`` or ``(h,)``, and `lengths` is ``(b, h)``.
+        """
         degree, points, terms = self._contrasts.degree, self._points[:, None], self._terms
         lengths, is_law = lengths[..., None], IS_LAW[shapes][..., None]
         if has_laws := is_law.any():
+            # A law is a power of the distance to a bound, times a shape in the log of that distance.
             laws, logarithm = power_laws(self._contrasts, self._points)
             law = laws[self._rows, np.maximum(shapes - LOGARITHM, 0), :, None]
             points = np.where(is_law, logarithm, points)
@@ -110,14 +114,15 @@ class Kernels:
             features *= np.where(is_law[..., None], law / plain, 1)
         features = self._operator @ features
         covariance = _gram(features[..., 1:])
-        # A count's remainder has its own quotient taken off, which white noise would undo.
-        fades = (shapes == WAVE) & ~self._contrasts.is_integer[:, None]
-        white = np.minimum(abs(u) / _IN_PHASE, 1) ** 16 * fades[..., None] / 2
+        # Far out, a wave is replaced by white noise. An integer input is excepted, since its
+        # remainder has had its own quotient taken off, which white noise would undo.
+        is_wave = (shapes == WAVE) & ~self._contrasts.is_integer[:, None]
+        white = np.minimum(abs(u) / PRIOR.in_phase, 1) ** 16 * is_wave[..., None] / 2
         np.einsum("bhii->bhi", covariance)[:] += white @ self._operator[:, 0].swapaxes(1, 2) ** 2
         return covariance, terms + features[..., 0] * lengths**degree
 
     def irregular(self, kind: Array, rough: Array, place: Array, kink: Array, shift: Array) -> Any:
-        """Of the roughness and the kinks that these fields of `Hypotheses` describe; or 0."""
+        """Return the covariance of the roughness and the kinks, or 0 if there are none."""
         total: Any = 0
         if kink.any():
             beyond = self._points[:, None] * np.sign(place)[..., None] - np.abs(place)[..., None]
@@ -130,18 +135,22 @@ class Kernels:
         return total
 
     def nuisance(self) -> Any:
-        """Of a second derivative's unknown slope, which is wide enough to be flat; or 0."""
+        """Return the covariance of a second derivative's unknown slope, whose prior is nearly flat."""
         contrasts = self._contrasts
         if contrasts.degree == 1:
             return 0
-        seen = contrasts.least.max(axis=2) / contrasts.distance
+        seen = contrasts.clear_change / contrasts.distance
         allowed = np.where(contrasts.is_present[..., 0], contrasts.most / contrasts.distance, 1e60)
-        size = SIGNIFICANT * np.maximum(seen.max(axis=1), allowed.min(axis=1)) * contrasts.has_slope
+        size = (
+            EVIDENCE.significant
+            * np.maximum(seen.max(axis=1), allowed.min(axis=1))
+            * contrasts.has_slope
+        )
         return _gram(self._operator @ (self._points * size[:, None])[:, None, :, None])
 
     @cached_property
     def _rough(self) -> Array:
-        """At size 1, for each `Roughness`."""
+        """The ``(b, 3, n, n)`` covariances of each `Roughness` at size 1, with g(0) fixed at 0."""
         s, t = self._points[:, :, None], self._points[:, None]
         near, far = np.minimum(abs(s), abs(t)) * (s * t > 0), np.maximum(abs(s), abs(t))
         kinds = np.stack([(1.0 + (s == t)) * (s * t != 0), near, near**2 * (3 * far - near) / 6], 1)

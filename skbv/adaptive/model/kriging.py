@@ -1,6 +1,10 @@
-"""Best linear inference under a sample of hypotheses, for contrasts made or planned.
+"""Best linear inference under a sample of hypotheses, for contrasts that are made or planned.
 
-This is universal kriging, with the target as the one regressor ([RW]_, equations 2.41 and 2.42).
+This is universal kriging with the target as the one regressor ([RW]_, equations 2.41 and 2.42). For
+the covariance K of the contrasts within a hypothesis's window, their terms a, and the prior
+variance v of the target,
+
+    precision = a' K⁻¹ a + 1 / v,    weights = K⁻¹ a / precision.
 """
 
 from __future__ import annotations
@@ -13,13 +17,12 @@ from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kernels import Kernels
 from skbv.adaptive.model.posterior import Posterior
+from skbv.adaptive.settings import SEARCH
 from skbv.stats.limits import JITTER
-
-_SWEEPS = 2  # more would crowd the runs onto fewer steps, and gain nothing
 
 
 def reach(sample: Posterior) -> Array:
-    """A shape ends somewhere between its window's last contrast and the next."""
+    """Return the ``(b, m)`` distances at which shapes end: midway, in logs, to the next step."""
     own, horizon = sample.components, sample.hypotheses.horizon
     between = np.sqrt(np.where(sample.is_unresolved, 1, own.inside) * own.outside) * 1.001
     return np.where(sample.is_unresolved, np.minimum(horizon, own.outside), between)
@@ -30,7 +33,7 @@ def _prior_precision(sample: Posterior, degree: int) -> Array:
 
 
 class Kriging:
-    """For ``(b, m)`` hypotheses. Only the contrasts that are `made`, ``(b, s)``, are known."""
+    """The equations for ``(b, m)`` hypotheses. Only the ``(b, s)`` steps in `made` are data."""
 
     def __init__(self, contrasts: Contrasts, sample: Posterior, made: Array | bool = True) -> None:
         kernels, b = Kernels(contrasts), len(contrasts.mean)
@@ -43,8 +46,10 @@ class Kriging:
         self.values = contrasts.mean.reshape(b, 1, -1)
 
     def solve(self, right: Array) -> tuple[Array, Array]:
-        """The ``(b, m, n)`` weights for the target; and `right`, ``(b, m, n, r)``, times the
-        inverse covariance of the residuals."""
+        """Return the ``(b, m, n)`` weights, and ``(K + v a a')⁻¹ right``.
+
+        `right` is ``(b, m, n, r)``.
+        """
         both = np.concatenate([self.terms[..., None], right], axis=3)
         solved = _solve(self.system, both, self._is_known)
         loadings = self.terms[:, :, None] @ solved
@@ -54,16 +59,19 @@ class Kriging:
 
 class Allocation(NamedTuple):
     shares: Array  # (b, c), of the runs that are left
-    log_variance: Array  # (b,), of the target, that about these would leave
+    log_variance: Array  # (b,), the target's expected log variance after those runs
 
 
 def allocate(planned: Contrasts, sample: Posterior, made: Array, n_left: Array) -> Allocation:
-    """How to share more runs among steps, so as to minimize the expected log variance.
+    """Share `n_left` more runs among c steps, so as to minimize the expected log variance.
 
-    The log makes every hypothesis count by its relative gain; otherwise the pessimistic ones, whose
-    variance is large whatever is done, would pull all steps towards zero. While the length is in
-    doubt that spreads the runs, so one criterion both searches and refines. The sweeps are those
-    of the multiplicative algorithm for c-optimal designs.
+    `made` holds the ``(b, c)`` runs so far. The log makes every hypothesis count by its relative
+    gain. Otherwise the pessimistic ones, whose variance is large whatever is done, would pull all
+    steps towards zero. While the length is uncertain this spreads the runs, so one criterion both
+    searches and refines.
+
+    Each sweep multiplies a step's runs by the criterion's derivative with respect to them, which is
+    the multiplicative algorithm for c-optimal designs.
     """
     covariance, terms = Kernels(planned, first_only=True).covariance(sample.hypotheses)
     ends = np.maximum(reach(sample), planned.distance[:, :1])
@@ -71,8 +79,8 @@ def allocate(planned: Contrasts, sample: Posterior, made: Array, n_left: Array) 
     diagonal = np.einsum("bmii->bmi", covariance)
     fixed, n_left = diagonal + planned.floor[:, None], n_left[:, None]
     prior = _prior_precision(sample, planned.degree)[..., None]
-    more = n_left / made.shape[1] + 0 * made
-    for _ in range(_SWEEPS):
+    more = n_left / made.shape[1]
+    for _ in range(SEARCH.n_sweeps):
         noise = planned.run_variance / (made + more)
         diagonal[:] = fixed + noise[:, None]
         solved = _solve(covariance, terms[..., None], is_known)[..., 0]
@@ -84,14 +92,18 @@ def allocate(planned: Contrasts, sample: Posterior, made: Array, n_left: Array) 
 
 
 def fill_up(made: Array, wanted: Array, n_left: Array) -> Array:
-    """What to add so that each row's totals go as `wanted`, where none can be taken back."""
+    """Share out `n_left` so that each row's totals are as nearly proportional to `wanted` as can
+    be.
+
+    Nothing that is `made` can be taken back, so this is water-filling.
+    """
     order, rows = (made / wanted).argsort(axis=1), np.arange(len(made))[:, None]
     levels = (n_left + made[rows, order].cumsum(axis=1)) / wanted[rows, order].cumsum(axis=1)
     return np.maximum(levels.min(axis=1, keepdims=True) * wanted - made, 0)
 
 
 def _solve(system: Array, right: Array, is_known: Array) -> Array:
-    """As if only the known rows were there, which may differ in scale by any amount."""
+    """Solve for the known rows alone. They are scaled first, since their sizes may differ widely."""
     scale = (is_known / np.sqrt(np.einsum("bmii->bmi", system)))[..., None]
     scaled = system * scale * scale.swapaxes(2, 3)
     np.einsum("bmii->bmi", scaled)[:] = 1 + JITTER

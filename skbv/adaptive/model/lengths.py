@@ -1,6 +1,12 @@
-"""The prior for the length over which a function bends, and what inputs teach each other of it.
+"""The prior for the length scale over which a function bends, pooled between inputs.
 
-Lengths are in octaves, ``log2(length)``, on a grid of whole numbers.
+Lengths are in octaves, ``l = log2(length)``, on a grid of g integers. For one input, the prior
+p_i(l) is a mixture of normals about its own size, its box and the unit. For several it is
+hierarchical. A *family* F is a kind of reference and a multiple of it, and
+
+    p(l_i | F) = family_share * Normal(l_i; centre of F for input i) + (1 - family_share) p_i(l_i).
+
+Each input's prior averages this over the posterior of F given the other inputs' data.
 """
 
 from __future__ import annotations
@@ -14,24 +20,12 @@ import numpy as np
 from scipy import special
 
 from skbv._typing import Array
-
-_SPREAD = 1.4  # about a reference, such as the input's own size
-# Normals as (weight, octaves from the input's size, spread). Dates and positions are far from
-# their scale, and directions, logarithms and parabolas have none.
-_ABOUT_SIZE = np.array([(0.6, 0, _SPREAD), (0.15, 0, 4), (0.1, 0, 13), (0.1, 8, 3)])
-# Likewise. Two inputs often act through a plain product, or not through each other at all.
-_ABOUT_AXES = np.array([(0.85, 0, 1.2), (0.05, 1, 3), (0.07, 8, 2.5), (0.03, 20, 3)])
-_HINT_WEIGHT = 4.0
-_BELOW, _ABOVE = 44, 28  # octaves: how far the grid reaches beyond the references
-_LOOKS_LIKE_ZERO = 1e-3  # an input this small is as likely to be near 0 as to be in tiny units
-NEGLIGIBLE = 1e-140  # and one this small is 0: the square of a step would underflow
-# A family of inputs has lengths near one multiple of one kind of reference.
-_MULTIPLES = np.arange(-9, 10)
-_FAMILY_SPREAD, _FAMILY_SHARE = 0.8, 0.85
-IN_SIGHT = 2.0  # octaves beyond the widest step. All longer lengths look alike, as straight
+from skbv.adaptive.settings import LENGTH
 
 
 class LengthPrior(NamedTuple):
+    """A discrete distribution of the log length for each direction."""
+
     octaves: Array  # (g,)
     mass: Array  # (directions, g)
     shift: Array | float = 0.0  # (directions, 1): the octave of the unit in which lengths are given
@@ -41,21 +35,20 @@ class LengthPrior(NamedTuple):
         return LengthPrior(self.octaves, self.mass[directions], shift)
 
     def between(self, low: Array, high: Array) -> Array:
-        """The mass of the ``(directions, m)`` ranges of octaves from `low` up to but without
-        `high`."""
+        """Return the mass of the ``(directions, m)`` ranges of octaves ``low <= l < high``."""
         below = self.mass.cumsum(axis=1) - self.mass
         rows = np.arange(len(below))[:, None]
         return below[rows, self._cells(high)] - below[rows, self._cells(low)] + 1e-12
 
     def quantiles(self, levels: Array) -> Array:
-        """``(directions, m)``, for ``(m,)`` or ``(directions, m)`` levels."""
+        """Return ``(directions, m)`` quantiles, for ``(m,)`` or ``(directions, m)`` levels."""
         above, rows = self.mass.cumsum(axis=1), np.arange(len(self.mass))[:, None]
         cells = (above[:, None, :-1] < levels[..., None]).sum(axis=2)
         share = (above[rows, cells] - levels) / (self.mass[rows, cells] + 1e-300)
         return self.octaves[cells] - self.shift + 0.5 - np.minimum(np.maximum(share, 0), 1)
 
     def likelihood(self, low: Array, high: Array, weights: Array) -> Array:
-        """``(directions, g)``: the sum of the weights of the ranges that hold each octave."""
+        """Return, for each direction and octave, the total weight of the ranges that hold it."""
         cells = np.arange(len(self.octaves))
         holds = (self._cells(low)[..., None] <= cells) & (cells < self._cells(high)[..., None])
         return (weights[:, None] @ holds)[:, 0]
@@ -67,7 +60,7 @@ class LengthPrior(NamedTuple):
 
 @dataclass(frozen=True)
 class Population:
-    """Priors for p inputs, from where they stand and from each other's contrasts."""
+    """The priors of p inputs, from their ``(p,)`` values, bounds and hints, and their data."""
 
     x: Array
     low: Array
@@ -76,77 +69,85 @@ class Population:
 
     @cached_property
     def references(self) -> Array:
-        """``(p, 4)`` octaves: by an input's own size, the others' size, its box, and the unit."""
+        """The ``(p, 4)`` octaves of an input's own size, the typical size, its box and the unit."""
         size, typical, width, hints = self._size, self._typical, self.high - self.low, self.hints
         own = np.where(np.isnan(hints), 0.7 * size, hints)
         box = np.where(np.isfinite(width), width / 4, own)
         common, unit = (np.where(np.isnan(hints), guess, hints) for guess in (typical, 1.0))
         lengths = np.minimum(np.column_stack([own, common, box, unit]), width[:, None] / 2)
-        return np.log2(np.maximum(lengths, NEGLIGIBLE))
+        return np.log2(np.maximum(lengths, LENGTH.negligible))
 
     @cached_property
     def alone(self) -> LengthPrior:
+        """Each input's prior without any data."""
         references, is_hinted = self.references, ~np.isnan(self.hints)
-        octaves = np.arange(references.min() // 1 - _BELOW, references.max() // 1 + _ABOVE)
-        by_unit = np.where(self._size < _LOOKS_LIKE_ZERO, 0.6, 0.3)
-        by_unit = np.where(is_hinted, _HINT_WEIGHT, np.where(self._is_positive, 0.1, by_unit))
+        octaves = np.arange(
+            references.min() // 1 - LENGTH.below, references.max() // 1 + LENGTH.above
+        )
+        by_unit = np.where(self._size < LENGTH.looks_like_zero, 0.6, 0.3)
+        by_unit = np.where(is_hinted, LENGTH.hint_weight, np.where(self._is_positive, 0.1, by_unit))
         by_box = 0.4 * np.isfinite(self.high - self.low)
-        mass = _mixture(octaves, references[:, 0], _ABOUT_SIZE)
-        for weight, centre in (by_box, references[:, 2]), (by_unit, references[:, 3]):
-            mass += weight[:, None] * _normal(octaves - centre[:, None], _SPREAD)
+        own, _, box, unit = references.T
+        mass = _mixture(octaves, own, LENGTH.about_size)
+        for weight, centre in (by_box, box), (by_unit, unit):
+            mass += weight[:, None] * _normal(octaves - centre[:, None], LENGTH.spread)
         mass /= mass.sum(axis=1, keepdims=True)
         return LengthPrior(octaves, mass)
 
     def for_pairs(self, lengths: Array) -> Array:
-        """The mass for mixed derivatives, whose two axes have shown about these lengths."""
-        return _mixture(self.alone.octaves, np.log2(lengths), _ABOUT_AXES)
+        """Return the prior mass for mixed derivatives whose two axes have about these lengths."""
+        return _mixture(self.alone.octaves, np.log2(lengths), LENGTH.about_axes)
 
     def given(self, inputs: Array, likelihood: Array, has_no_signal: Array) -> LengthPrior:
-        """Each input's prior, given all the others among `inputs`, with their `likelihood`."""
-        octaves, own, _ = self.alone
+        """Return each input's prior given the ``(len(inputs), g)`` `likelihood` of the others."""
+        octaves, own = self.alone.octaves, self.alone.mass
         if len(own) == 1:
             return self.alone
         within = np.take_along_axis(likelihood @ self._scatter, self._centres[inputs], axis=1)
         alone = (likelihood * own[inputs]).sum(axis=1, keepdims=True) + 1e-300
+        # This is each input's log likelihood ratio for each family, against standing alone.
         support = np.zeros(self._centres.shape)
-        support[inputs] = np.log(_FAMILY_SHARE * within / alone + 1 - _FAMILY_SHARE)
-        # Silence may mean a long length, or a function too faint to see. Inputs share faintness as
-        # they do length, so the silence of many proves little more than that of one.
+        support[inputs] = np.log(LENGTH.family_share * within / alone + 1 - LENGTH.family_share)
+        # No signal may mean a long length or a small amplitude. Amplitudes are correlated between
+        # inputs, so all those with no signal count as one.
         support[inputs[has_no_signal]] /= max(has_no_signal.sum(), 1)
         probabilities = special.softmax(self._log_families + support.sum(axis=0) - support, axis=1)
         cells = self._centres + len(octaves) * np.arange(len(own))[:, None]
         family = np.bincount(cells.ravel(), probabilities.ravel(), own.size).reshape(own.shape)
-        mass = _FAMILY_SHARE * family @ self._scatter + (1 - _FAMILY_SHARE) * own
+        mass = LENGTH.family_share * family @ self._scatter + (1 - LENGTH.family_share) * own
         return LengthPrior(octaves, mass)
 
     @cached_property
     def _centres(self) -> Array:
-        """``(p, families)`` cells of the grid."""
+        """The ``(p, families)`` cells of the grid at which each family puts each input."""
         cells = (self.references - self.alone.octaves[0]).round().astype(int)
-        return (cells[:, :, None] + _MULTIPLES).reshape(len(cells), -1)
+        return (cells[:, :, None] + LENGTH.multiples).reshape(len(cells), -1)
 
     @cached_property
     def _scatter(self) -> Array:
-        return _normal(self.alone.octaves - self.alone.octaves[:, None], _FAMILY_SPREAD)
+        """The ``(g, g)`` density of a member's length about its family's centre."""
+        return _normal(self.alone.octaves - self.alone.octaves[:, None], LENGTH.family_spread)
 
     @cached_property
     def _log_families(self) -> Array:
-        """Their priors. Sizes that look like draws around 0 suggest one length for all."""
+        """The families' log priors. Sizes that look like draws around 0 suggest one length."""
         ratio = self._size / self._typical
         around_zero = np.log(0.74 * ratio) - 2 * np.log1p(ratio**2 / 3)  # Student's t, with 3 dof
         in_own_units = -np.log(2 * np.pi * (1 + (np.log(ratio) / 2) ** 2))  # Cauchy in the log
         evidence = np.sum((around_zero - in_own_units)[~self._is_positive])
         odds = np.clip(evidence - self._is_positive.mean(), -3, 3)
         boxed = np.log(np.isfinite(self.high - self.low).mean() + 1e-9)
-        multiples = _normal(_MULTIPLES, _SPREAD) + 0.015 / (1 + (_MULTIPLES / 4) ** 2)
+        multiples = _normal(LENGTH.multiples, LENGTH.spread) + 0.015 / (
+            1 + (LENGTH.multiples / 4) ** 2
+        )
         return (np.array([0, odds, boxed, odds])[:, None] + np.log(multiples)).ravel()
 
     @cached_property
     def _distance(self) -> Array:
-        """From 0; but a rate or a price at 0 acts through its distance from its bound."""
+        """Each input's distance from 0, or from its bound if it is at 0, as a rate may be."""
         room = np.minimum(self.x - self.low, self.high - self.x)
         size = np.where((self.x == 0) & np.isfinite(room), room, np.abs(self.x))
-        return size * (size > NEGLIGIBLE)
+        return size * (size > LENGTH.negligible)
 
     @cached_property
     def _typical(self) -> float:
@@ -158,6 +159,7 @@ class Population:
 
     @cached_property
     def _is_positive(self) -> Array:
+        """Whether each input's size is its distance from a bound, as for a positive quantity."""
         return np.minimum(self.x - self.low, self.high - self.x) == self._size
 
 

@@ -1,4 +1,13 @@
-"""The variance of one run at each step, borrowing strength from the steps nearby."""
+"""The variance of one run at each step, borrowing strength from the steps nearby.
+
+With the sum of squares S_j on d_j degrees of freedom at step j,
+
+    variance_j = (S_j + PRIOR_DOF * m_j) / (d_j + PRIOR_DOF),
+
+where m_j is a mean of the sample variances whose weights fall with the distance in log step. Both S
+and d are discounted for heavy tails. For differences within a run, a fitted power of the step is
+divided out first.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.settings import NOISE
 from skbv.stats.moments import Moments
 from skbv.stats.variances import (
     OUTLIER,
@@ -18,13 +28,9 @@ from skbv.stats.variances import (
     typical_variance,
 )
 
-_UNLIKE = 0.3  # the weight of a step across x, or of a far wider one: the noise may differ there
-_QUIETEST = 0.05  # of the variance at x: a sample that never varied may only have been lucky
-_EXPOSED = 4.0  # times a step: wider ones may have stepped over a jump that it would see
-
 
 class PooledNoise(NamedTuple):
-    """Of one value, for each output."""
+    """The noise of one evaluation, as arrays with an entry for each output."""
 
     deviation: Array
     dof: Array  # as for normal noise
@@ -32,7 +38,7 @@ class PooledNoise(NamedTuple):
 
 
 def pooled_noise(moments: Moments) -> PooledNoise:
-    """From ``(samples, outputs)`` moments."""
+    """Pool ``(samples, outputs)`` moments, capping the variance of any outlying sample."""
     unit = moments.deviation.max(axis=0, initial=0)
     dof = np.maximum(moments.n - 1, 0)
     sample = (moments.deviation / np.where(unit > 0, unit, 1)) ** 2 * moments.n / np.maximum(dof, 1)
@@ -43,40 +49,44 @@ def pooled_noise(moments: Moments) -> PooledNoise:
 
 
 def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tuple[Array, Array]:
-    """For ``(b, m)`` samples of values, the first at x, and ``(b,)`` pools. Also their dof."""
+    """Return the variances of ``(b, m)`` samples of values, and their ``(b,)`` degrees of freedom.
+
+    The first sample is at x, and borrows from the `pool` of all directions.
+    """
     squares, dof = _squares_and_dof(moments)
     own = dof.sum(axis=1)
     borrowed = np.minimum(np.maximum(pool.dof - own, 0), PRIOR_DOF)
     squares[:, 0] += borrowed * pool.deviation**2
     dof[:, 0] += borrowed
     logs = np.log(np.maximum(np.abs(offsets), np.abs(offsets[:, 1:2])))
-    sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, _UNLIKE)
+    sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, NOISE.unlike_weight)
     variance = _smoothed(logs, squares, dof, sides)
-    return np.maximum(variance, _QUIETEST * variance[:, :1]), own + borrowed
+    return np.maximum(variance, NOISE.least_share * variance[:, :1]), own + borrowed
 
 
 def difference_variances(
     moments: Moments, distance: Array, powers: Array, jump: Array
 ) -> tuple[Array, Array, Array]:
-    """For ``(b, s)`` samples whose variance goes as the distance to one of these powers.
+    """Return the variances of ``(b, s)`` samples of differences, their dof and the likeliest power.
 
-    Under common random numbers the power is 2 where a run is Lipschitz, and 1 where it jumps. Such
-    a jump falls within a step in proportion to its width, so one more than was seen is allowed
-    for, of size `jump`. Returns the variances, their dof and the likeliest power.
+    The variance is proportional to the distance to one of the `powers`. Under common random numbers
+    that is 2 where a run is Lipschitz, and 1 where it jumps. A jump falls within a step in
+    proportion to its width, so one more than was seen is allowed for, of size `jump`.
     """
     squares, dof = _squares_and_dof(moments)
     logs = np.log(distance / distance[:, -1:])
     power = likeliest_power(logs, squares, dof, powers)
     trend = np.exp(np.maximum(power[:, None] * logs, -300))
     variance = _smoothed(logs, squares / trend, dof, 1.0) * trend
-    is_near = distance[:, None] <= _EXPOSED * distance[:, :, None]
+    is_near = distance[:, None] <= NOISE.exposure_ratio * distance[:, :, None]
     exposure = (is_near * (distance * moments.n)[:, None]).sum(axis=2) + distance
     return variance + jump[:, None] ** 2 * distance / exposure, dof.sum(axis=1), power
 
 
 def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> Array:
+    """Apply the module's formula at the log steps `logs`, with extra weights `sides`."""
     gaps = logs[:, None] - logs[:, :, None]
-    pooled = np.where(gaps < REACH, 1, _UNLIKE)
+    pooled = np.where(gaps < REACH, 1, NOISE.unlike_weight)
     # However far apart, all the steps together count for half of the prior.
     pooled /= np.maximum(2 * pooled @ dof[..., None] / PRIOR_DOF, 1)
     closeness = np.exp(abs(gaps) / -REACH) * sides + pooled
@@ -87,10 +97,10 @@ def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> 
 
 
 def as_if_normal(kurtosis: Array) -> Array:
-    """What a degree of freedom is worth, beside one of normal noise.
+    """Return the worth of a degree of freedom, relative to one of normal noise.
 
-    A sample variance has relative variance ``(kurtosis - 1) / n``, where a normal's has 2 / n. With
-    rare events the kurtosis is the runs for each event, so that it is events that count.
+    A sample variance has the relative variance ``(kurtosis - 1) / n``, where a normal's has 2 / n.
+    With rare events the kurtosis is the number of runs for each event, so it is events that count.
     """
     return 2 / (kurtosis - 1)
 

@@ -1,4 +1,13 @@
-"""The belief about each slice: hypotheses and windows, averaged by marginal likelihood."""
+"""The posterior of each slice's target: an average over hypotheses and windows.
+
+A *component* is a hypothesis H with a window W. Given it, the target is normal (`gp`), and
+
+    P(H, W | y) is proportional to  P(H) P(W | H) (p(y within W | H) p(y beyond W)) ** tempering.
+
+Two rules overrule this formula. A window cannot reach past a contrast that refutes its hypothesis,
+and on a staircase only rough hypotheses over several treads count. The length's prior is kept apart
+from the other weights, so that other inputs can change it without a new fit.
+"""
 
 from __future__ import annotations
 
@@ -13,27 +22,18 @@ from skbv.adaptive.model import gp
 from skbv.adaptive.model.beyond import log_beyond, or_another_shape
 from skbv.adaptive.model.calibration import Summary, summarize
 from skbv.adaptive.model.contrasts import Contrasts
-from skbv.adaptive.model.hypotheses import NEAR_FOCUS, Grid, grid_around
+from skbv.adaptive.model.hypotheses import Grid, grid_around
 from skbv.adaptive.model.kernels import Hypotheses
 from skbv.adaptive.model.lengths import LengthPrior
+from skbv.adaptive.settings import EVIDENCE, LENGTH, POSTERIOR, PRIOR
 from skbv.stats.quantiles import even_levels, quantile_columns
 
-_KEPT, SAMPLE = 32, 10  # components for each slice, and those of them that stand for all
-# No hypothesis is quite true, so the likelihood is raised to this power (Grünwald and van Ommen,
-# Bayesian Analysis 12, 2017).
-TEMPERING = 0.7
-_LOST, _MOST_MOVES = 0.05, 3  # with no more probability near it, the focus moves: so many times
-_FOCUS_BEYOND = 5, 1  # octaves above the widest step, without noise and with: the rest look alike
-# A shape may cease to hold: for each e-fold of distance, and for this share at so many lengths.
-_HAZARD, _ENDING_SHARE, _ENDING_LENGTHS = 0.01, 0.6, 2.3
-FEWEST_PLATEAUS = 6.0  # fewer within the length give only a rough trend
-_RULED_OUT = 1e6  # in log weight. It is finite, so that there is a best even if all are ruled out
-SUSPECT = 0.2  # a probability of trouble that is worth looking into
-_COARSE = 5.0  # times its roughness: a function that changes by less has not been resolved
+# A component that is ruled out loses this log weight. It is finite, so that one is always best.
+_RULED_OUT = 1e6
 
 
 class Components(NamedTuple):
-    """``(b, m)`` arrays, for pairs of a hypothesis and a window, in the units of the contrasts."""
+    """The m likeliest components, as ``(b, m)`` arrays in the units of the contrasts."""
 
     log_weight: Array  # with all priors but the length's
     mean: Array  # of the target
@@ -53,6 +53,7 @@ class Posterior:
 
     @classmethod
     def under(cls, table: Array, prior: LengthPrior) -> Posterior:
+        """Weigh the components in `table` by this prior for their lengths."""
         own = Components(*table[: len(Components._fields)])
         return cls(table, _normalized(own.log_weight + np.log(prior.between(own.low, own.high))))
 
@@ -73,12 +74,12 @@ class Posterior:
 
     @cached_property
     def is_unresolved(self) -> Array:
-        """For each component: even the narrowest step is beyond the function's scale."""
+        """Whether, under each component, even the narrowest step is beyond the length scale."""
         return self.components.inside == 0
 
     @cached_property
     def bend(self) -> Array:
-        """For each component, its length, or where its shape has ceased to hold if that is less."""
+        """Each component's length, or the distance at which its shape ends if that is less."""
         return np.minimum(self.hypotheses.length, self.components.outside)
 
     @cached_property
@@ -86,6 +87,7 @@ class Posterior:
         return self.probability(self.hypotheses.rough_size > 0) > 0.5
 
     def probability(self, event: Array) -> Array:
+        """Return the ``(b,)`` probability of an event that is true of some ``(b, m)`` components."""
         return (self.probabilities * event).sum(axis=1)
 
     def quantile(self, values: Array, level: float = 0.5) -> Array:
@@ -93,54 +95,69 @@ class Posterior:
         return values[np.arange(len(values)), columns]
 
     def sample(self, size: int, by: Array, weights: Array | None = None) -> Posterior:
-        """The components at evenly spaced quantiles of `by`: a systematic sample."""
+        """Draw a systematic sample: the components at evenly spaced quantiles of `by`."""
         weights = self.probabilities if weights is None else weights
         columns = quantile_columns(by, weights, even_levels(size))
         table = self.table[:, np.arange(len(by))[:, None], columns]
         return Posterior(table, np.full(columns.shape, 1 / size))
 
 
-def fit(contrasts: Contrasts, prior: LengthPrior, focus: Array, moves: int = _MOST_MOVES) -> Array:
-    """A `Posterior.table`. The prior and the focus are in octaves of the contrasts' step unit."""
+def fit(
+    contrasts: Contrasts, prior: LengthPrior, focus: Array, moves: int = LENGTH.most_recentrings
+) -> Array:
+    """Return a `Posterior.table`. The prior and the focus are in octaves of the contrasts' step
+    unit.
+
+    The grid of lengths is recentred, up to `moves` times, where little posterior mass lies near it.
+    """
     lowest, highest = np.log2(contrasts.distance[:, [0, -1]]).T
-    highest += np.where(contrasts.is_exact, *_FOCUS_BEYOND)
+    highest += np.where(contrasts.is_exact, *LENGTH.centre_beyond)
     if (
         contrasts.has_no_signal.any()
-    ):  # while nothing shows, a faint function nearby must stay in view
+    ):  # Without a signal, a weak function with a short length must stay on the grid.
         usual = np.maximum(prior.quantiles(np.array([0.5]))[:, 0], lowest)
         highest = np.where(contrasts.has_no_signal, np.minimum(highest, usual), highest)
     focus = np.minimum(np.maximum(focus, lowest), highest).round()
     posterior = _likeliest(contrasts, prior, grid_around(contrasts, prior, focus))
     lengths = np.log2(posterior.bend)
-    is_lost = posterior.probability(np.abs(lengths - focus[:, None]) < NEAR_FOCUS) < _LOST
+    is_lost = (
+        posterior.probability(np.abs(lengths - focus[:, None]) < LENGTH.near_centre)
+        < LENGTH.least_near_centre
+    )
     if moves and is_lost.any():
         best = np.minimum(np.maximum(posterior.quantile(lengths), lowest), highest).round()
-        if len(rows := np.flatnonzero(is_lost & (np.abs(best - focus) >= NEAR_FOCUS))):
-            again = contrasts.take(rows), prior.take(rows), best[rows], moves - 1
-            posterior.table[:, rows] = fit(*again)
+        if len(rows := np.flatnonzero(is_lost & (np.abs(best - focus) >= LENGTH.near_centre))):
+            posterior.table[:, rows] = fit(
+                contrasts.take(rows), prior.take(rows), best[rows], moves - 1
+            )
     return posterior.table
 
 
 def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterior:
-    """The best pairs of a hypothesis and a window."""
+    """Fit every hypothesis of the grid in every window, and keep the best components."""
     own, distance = grid.hypotheses, contrasts.distance
     # Steps that see a shape only from afar cannot show its target to be far beyond the prior.
-    tail = np.where(own.horizon < distance[:, :1], gp.MOST_DOF, 1)
+    tail = np.where(own.horizon < distance[:, :1], POSTERIOR.most_dof, 1)
     prior_variance = own.target_variance(contrasts.degree)
     fits = gp.fit_windows(contrasts, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
     # No wide step can bring back a hypothesis that narrow ones have refuted.
     log_weight = log_weight - _RULED_OUT * (fits.is_refuted + 2 * _misses_trend(contrasts, own))
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
-    priors = (log_prior + log_length[..., None]) / TEMPERING
+    priors = (log_prior + log_length[..., None]) / POSTERIOR.tempering
     beyond = or_another_shape(log_beyond(contrasts), fits.log_likelihood, log_weight, priors)
-    log_weight = TEMPERING * (log_weight + beyond[:, None]) + log_prior
+    log_weight = POSTERIOR.tempering * (log_weight + beyond[:, None]) + log_prior
 
-    # Other inputs may yet change the prior, so it has only half its say in what is kept.
+    # Other inputs may yet change the length's prior, so it counts only half in choosing what to
+    # keep.
     (b, s), rows = distance.shape, np.arange(len(distance))[:, None]
     ranks = (log_weight + log_length[..., None] / 2).reshape(b, -1)
-    which, window = np.divmod(ranks.argpartition(-_KEPT, axis=1)[:, -_KEPT:], s)
-    log_weight, mean, variance, scale = (x[rows, which, window] for x in (log_weight, *fits[1:4]))
+    which, window = np.divmod(
+        ranks.argpartition(-POSTERIOR.n_kept, axis=1)[:, -POSTERIOR.n_kept :], s
+    )
+    log_weight, mean, variance, scale = (
+        part[rows, which, window] for part in (log_weight, fits.mean, fits.variance, fits.scale)
+    )
     low, high, log_length, *rest = np.array([grid.low, grid.high, log_length, *own])[:, rows, which]
     own, deviation = Hypotheses(*rest), np.sqrt(variance)
     own.amplitude[:] *= np.sqrt(scale)
@@ -155,7 +172,7 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
         change = (
             np.abs(mean) * extent**contrasts.degree + own.amplitude * (extent / own.length) ** 2
         )
-        is_coarse = change < _COARSE * own.rough_at(extent)
+        is_coarse = change < EVIDENCE.coarse * own.rough_at(extent)
         is_unresolved |= is_coarse & ~contrasts.is_staircase[:, None]
     inside *= ~is_unresolved | contrasts.is_integer[:, None]
     components = Components(log_weight, mean, deviation, inside, outside, low, high)
@@ -163,10 +180,15 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
 
 
 def _misses_trend(contrasts: Contrasts, hypotheses: Hypotheses) -> Array:
-    """``(b, h, s)``: on a staircase users mean the trend, which takes grain and several treads."""
+    """Mark the ``(b, h, s)`` components that could not show the trend of a staircase.
+
+    They are those without roughness, and those whose window spans too few treads.
+    """
     is_staircase = contrasts.is_staircase[:, None]
     is_smooth = (hypotheses.rough_size == 0) & hypotheses.rough_size.any(axis=1, keepdims=True)
-    enough = np.minimum(FEWEST_PLATEAUS * contrasts.first_change, contrasts.distance[:, -1])
+    enough = np.minimum(
+        EVIDENCE.fewest_plateaus * contrasts.first_change, contrasts.distance[:, -1]
+    )
     is_narrow = (
         is_staircase & ~contrasts.has_no_signal[:, None] & (contrasts.distance < enough[:, None])
     )
@@ -174,13 +196,12 @@ def _misses_trend(contrasts: Contrasts, hypotheses: Hypotheses) -> Array:
 
 
 def _log_windows(distance: Array, lengths: Array) -> Array:
-    """``(b, h, s)``: the prior probability that a shape holds out to each step, and ends after
-    it."""
-    far = (distance[:, None, 1:] / (_ENDING_LENGTHS * lengths[..., None])) ** 2
-    lasting = np.zeros((*lengths.shape, distance.shape[1] + 1))
-    lasting[..., 0], lasting[..., 1:-1] = 1, 1 - _ENDING_SHARE * far / (1 + far)
-    lasting[..., 1:-1] *= ((distance[:, 1:] / distance[:, :1]) ** -_HAZARD)[:, None]
-    return np.log(np.maximum(lasting[..., :-1] - lasting[..., 1:], 1e-100))
+    """Return the ``(b, h, s)`` log prior that a shape holds out to each step and no further."""
+    far = (distance[:, None, 1:] / (PRIOR.ending_lengths * lengths[..., None])) ** 2
+    survival = np.zeros((*lengths.shape, distance.shape[1] + 1))
+    survival[..., 0], survival[..., 1:-1] = 1, 1 - PRIOR.ending_share * far / (1 + far)
+    survival[..., 1:-1] *= ((distance[:, 1:] / distance[:, :1]) ** -PRIOR.hazard)[:, None]
+    return np.log(np.maximum(survival[..., :-1] - survival[..., 1:], 1e-100))
 
 
 def _normalized(logs: Array) -> Array:

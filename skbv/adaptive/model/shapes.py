@@ -1,12 +1,14 @@
 """The forms that a function may have along a direction, each as a Gaussian prior at length 1.
 
-A smooth function's Taylor series is governed by its nearest singularity in the complex plane, z. So
-a shape is a power series, with independent normal coefficients, in the Box-Cox transform
+A smooth function's Taylor series is governed by its nearest singularity z in the complex plane. So
+a shape is a random power series in the Box-Cox transform w of the distance u:
 
     w = z ((1 + u / z) ** order - 1) / order = u + (order - 1) u² / (2 z) + ...
+    g(u) = Re sum(c_k growth ** (k - 1) w ** k / sqrt(k!), k = 1..8) + details + trend,
 
-Order 1 gives polynomials, 0 the arctangent, and -1 peaks. Far below that, and with z as far up the
-imaginary axis, w is a slowly damped wave.
+where the real and imaginary parts of each c_k are standard normal. Order 1 gives polynomials, 0 the
+arctangent, and -1 peaks. Far below that, and with z as far up the imaginary axis, w is a slowly
+damped wave.
 """
 
 from __future__ import annotations
@@ -17,26 +19,23 @@ import numpy as np
 from scipy import special
 
 from skbv._typing import Array
+from skbv.adaptive.settings import PRIOR
 
 _TERMS = np.arange(1, 9)
-# So smooth a prior would let wide steps vouch for too much. Each shape also carries a step, a
-# wiggle and a bump at x: of this size.
-_DETAIL = 0.025
-# A curvature feels narrower details than a slope does, so there is a second bump: by these factors.
-_SMALLER, _NARROWER = 0.07, 2.5
+# The power laws have these exponents, where 0 is the logarithm.
 _POWERS = 0, -1, -0.5, 0.25, 0.5, 0.75, 0.95, 1.5
 
 
 class Shape(NamedTuple):
     prior: float
-    growth: float  # the deviation of term k is ``growth ** (k - 1) / sqrt(k!)``
+    growth: float  # Term k has the deviation ``growth ** (k - 1) / sqrt(k!)``.
     order: float = 1
     singularity: complex = 1j
     trend: float = 0  # the deviation of a Taylor term of the target's degree that is added
-    is_real: bool = False  # it takes only the real part of w, and so levels off
-    is_ramp: bool = False  # its first factor is u, so that it ends in two straight lines
-    is_symmetric: bool = False  # odd about x for a slope, or even for a curvature
-    finer: float = 2.0  # its details are this many times narrower than its length
+    is_real: bool = False  # It takes only the real part of w, and so levels off.
+    is_ramp: bool = False  # Its first factor is u, so that it ends in two straight lines.
+    is_symmetric: bool = False  # It is odd about x for a slope, or even for a curvature.
+    finer: float = 2.0  # Its details are this many times narrower than its length.
     power: float = np.nan  # of the distance to the bounds, if it is a power law; see `warps`
 
 
@@ -53,20 +52,29 @@ SHAPES = (
     # A law drifts only so far, or steps far beyond its length would speak against every law.
     *(Shape(0.15, 0.8, 1e-9, 1.3j, trend=3, is_real=True, power=power) for power in _POWERS),
 )
-EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # with a leading axis of shapes
+EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # Each field is an array over the shapes.
 IS_LAW = ~np.isnan(EACH.power)
 POLYNOMIAL, WAVE, LEVELLING, LOGARITHM = 0, 1, 5, IS_LAW.argmax()
 
 
 def _given_target(shape: Shape, degree: int) -> tuple[Array, float]:
-    """From the parts to their mean for a target of 1, and to the rest; and its variance."""
+    """Condition a shape's random coefficients on its derivative at 0.
+
+    Returns a matrix and the derivative's prior variance. The matrix's first column is the
+    coefficients' mean for a derivative of 1, and the rest is a square root of their conditional
+    covariance.
+    """
     sizes = shape.growth ** (_TERMS - 1) / np.sqrt(special.factorial(_TERMS))
-    deviations = np.append(_DETAIL * np.array([1, 1, 1, _SMALLER]), sizes.repeat(2))
+    deviations = np.append(
+        PRIOR.detail * np.array([1, 1, 1, PRIOR.second_bump_height]), sizes.repeat(2)
+    )
     if shape.is_symmetric:
         deviations *= np.append([1, 1, 0, 0], _TERMS.repeat(2) % 2) == degree % 2
     series = np.zeros(len(_TERMS), complex)
     series[:2] = (1, 0) if degree == 1 else ((shape.order - 1) / shape.singularity, 2)
-    details = np.array([1, 1, 0, 0] if degree == 1 else [0, 0, 2, 2 * _NARROWER**2])
+    details = np.array(
+        [1, 1, 0, 0] if degree == 1 else [0, 0, 2, 2 * PRIOR.second_bump_narrowing**2]
+    )
     series = series.real + 0j if shape.is_real else series
     links = np.append(details * shape.finer**degree, series.view(float))
     links *= deviations
@@ -75,7 +83,7 @@ def _given_target(shape: Shape, degree: int) -> tuple[Array, float]:
     return deviations[:, None] * np.column_stack([links / variance, rest]), variance
 
 
-# By degree and shape.
+# Both are indexed by degree and shape.
 _FEATURES, TARGET_VARIANCE = (
     np.array([[_given_target(shape, degree)[part] for shape in SHAPES] for degree in (1, 2)])
     for part in (0, 1)
@@ -83,16 +91,17 @@ _FEATURES, TARGET_VARIANCE = (
 
 
 def remainders(shapes: Array, u: Array, degree: int) -> Array:
-    """``(..., m, features)``: these shapes at ``(..., m)`` points, less their Taylor polynomials.
+    """Evaluate the shapes at ``(..., m)`` points, less their Taylor polynomials.
 
-    The first feature is the mean for a target of 1. The rest have standard normal coefficients.
+    The result is ``(..., m, features)``. The first feature is the mean for a target of 1, and the
+    rest have standard normal coefficients.
     """
     shapes = shapes[..., None]
     order, z, is_complex = EACH.order[shapes], EACH.singularity[shapes], ~EACH.is_real[shapes]
     # SciPy's log1p keeps its digits for small complex numbers, and NumPy's does not.
     w = z / order * special.expm1(order * special.log1p(u / z))
     w.imag *= is_complex
-    w /= np.maximum(np.abs(w.real) * 1e-6, 1)  # or its powers would overflow
+    w /= np.maximum(np.abs(w.real) * 1e-6, 1)  # Otherwise its powers would overflow.
     terms = w[..., None].repeat(len(_TERMS), axis=-1)
     terms[..., 0] = np.where(EACH.is_ramp[shapes], u, w)
     terms = terms.cumprod(axis=-1)
@@ -102,9 +111,10 @@ def remainders(shapes: Array, u: Array, degree: int) -> Array:
     if degree == 2:
         terms[..., 0] -= (order - 1) / (2 * z) * is_complex * u * u
         terms[..., 1] -= u * u
+    # The details are a step, a wiggle and two bumps.
     v = EACH.finer[shapes] * u
     odd = np.array([np.tanh(v), v * np.exp(-v * v)]) - EACH.finer[shapes] * linear
-    squares = np.array([v, _NARROWER * v]) ** 2
+    squares = np.array([v, PRIOR.second_bump_narrowing * v]) ** 2
     details = np.stack([*odd, *-np.expm1(-squares) - (degree - 1) * squares], axis=-1)
     parts = np.concatenate([details, terms.view(float)], axis=-1)
     return parts @ _FEATURES[degree - 1, shapes[..., 0]]

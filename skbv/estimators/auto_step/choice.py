@@ -10,10 +10,10 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.joint_runs.round import joint_fits, joint_planner
-from skbv.adaptive.model.risk import DEPTHS, NODES, Candidates, Profile
 from skbv.adaptive.posteriors import chunks
 from skbv.adaptive.report import infer
 from skbv.adaptive.state import State
+from skbv.estimators.auto_step.risk import DEPTHS, NODES, Candidates, Profile
 from skbv.estimators.auto_step.variants import profile_of, variants_of
 from skbv.estimators.design import Design, Scheduler
 from skbv.strategies import RandomDirections

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from skbv.adaptive.model.risk import Profile
+from skbv.estimators.auto_step.risk import Profile
 from skbv.estimators.design import Scheduler
 
 _STRETCHES, _STAND_IN = 14, 4000  # in a profile; and the most runs from which one is made

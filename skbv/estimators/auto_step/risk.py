@@ -1,4 +1,12 @@
-"""The mean squared error that weighted sums of difference quotients would have along each slice."""
+"""The mean squared error that a weighted sum of difference quotients would have along each slice.
+
+For weights w_j on the quotients at the steps h_j,
+
+    risk = E (sum(w_j bias(h_j)))² + sum(w_j² variance(h_j)) + sum(|w_j| grain(h_j)²).
+
+The biases are predicted by kriging at a few nodes, under each of a sample of hypotheses, and are
+interpolated between the nodes.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +20,19 @@ from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
 
-# Over the widest step allowed: the steps at which the bias is predicted, and the widest run's.
+# As shares of the widest step allowed, these are the nodes, and the candidates for the widest run.
 NODES = 2.0 ** -np.array([7, 5.5, 4.2, 3.3, 2.6, 2, 1.5, 1.1, 0.7, 0.35, 0])
 DEPTHS = 2.0 ** -np.concatenate([np.arange(0, 3, 0.125), np.arange(3, 7, 0.25), np.arange(7, 30)])
-# A heuristic: the hypotheses' risks are averaged to this power. Their mean would heed only the
-# gloomiest, under which no design does well.
+# As a heuristic, the risks of this many hypotheses are averaged to this power. Their plain mean
+# would heed only the most pessimistic, under which no design does well.
 RISK_POWER = -0.3
-N_DRAWS = 16  # of the hypotheses
+N_DRAWS = 16
 
 
 class Profile(NamedTuple):
-    """A schedule in a few stretches of runs with nearly one step."""
+    """A schedule, summarized as a few stretches of runs that have nearly one step."""
 
-    steps: Array  # over the widest
+    steps: Array  # as shares of the widest
     weights: Array  # summed
     squared_weights: Array
 
@@ -38,7 +46,7 @@ class Candidates:
     _loadings: dict[tuple[int, float], Array] = field(default_factory=dict)
 
     def log_risks(self, contrasts: Contrasts, posterior: Posterior, nodes: Array) -> Array:
-        """``(b, v, depths)``, for ``(b, NODES, 2)`` offsets of the steps at the nodes."""
+        """Return the ``(b, v, depths)`` log risks, for the nodes' ``(b, NODES, 2)`` offsets."""
         planned, own = contrasts.planned(nodes), posterior.hypotheses
         sample = posterior.sample(N_DRAWS, np.minimum(reach(posterior), own.length))
         squares = _bias_products(contrasts, planned, sample)
@@ -59,10 +67,10 @@ class Candidates:
         return np.log(risks).reshape(len(risks), -1, len(DEPTHS)) / RISK_POWER
 
     def _on_nodes(self, kind: int, power: float) -> Array:
-        """``(v * depths, NODES)``: the weights, their squares or their sizes, moved to the nodes.
+        """Move the weights (kind 0), their squares (1) or their sizes (2) to the nodes.
 
-        What they multiply goes as the step to this power, times a factor that is linear in the
-        leading bias. The bias itself is 0 at 0.
+        The result is ``(v * depths, NODES)``. What the weights multiply is the step to this power,
+        times a factor that is linear in the leading bias. The bias itself is 0 at step 0.
         """
         if (kind, power) not in self._loadings:
             steps, weights, squares = self.profiles
@@ -77,8 +85,8 @@ class Candidates:
 
 
 def _bias_products(contrasts: Contrasts, planned: Contrasts, sample: Posterior) -> Array:
-    """``(b, m, c, c)``: the expected products of the planned quotients' biases."""
-    both, places = contrasts.joined(replace(planned, noise=1 + 0 * planned.noise))
+    """Return the ``(b, m, c, c)`` expected products of the planned quotients' biases."""
+    both, places = contrasts.joined(replace(planned, noise=np.ones_like(planned.noise)))
     kriging = Kriging(both, sample, made=both.count > 0)
     columns = 2 * places[:, None, None, contrasts.count.shape[1] :]
     links = np.take_along_axis(kriging.covariance, columns, axis=3)
