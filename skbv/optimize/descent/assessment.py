@@ -29,7 +29,7 @@ def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tupl
     """
     outliers, n = oracle.outliers, np.sum(~np.isnan(values))
     fun, stderr = mean_and_stderr(values, trim=outliers.are_balanced)
-    has_events = outliers.are_random or response.surface.has_least_noise
+    has_events = outliers.are_random or response.least_noise
     if n and (n < settings.FEW_REPEATS or (has_events and not outliers.are_balanced)):
         noise = oracle.is_noisy * response.unit * response.quadratic.noise
         stderr = np.fmax(stderr, noise / n**0.5)
@@ -76,7 +76,7 @@ def assess(
         is_located=step.is_sharp and is_fine and is_plain,
         margin_cost=unit * step.margin_cost,
         measurements=tuple(
-            constraint.measure(one.at_centre, are_events=are_events, response=fitted)
+            constraint.measure(one.at_centre, are_events=are_events, least_noise=fitted.least_noise)
             for constraint, one, are_events, fitted in zip(
                 problem.stochastic, others, oracle.are_events, responses[1:]
             )

@@ -28,7 +28,7 @@ class OracleRecord:
     poles: Array  # marks the inputs that had to be taken back from a bound
     are_events: tuple[bool, ...]  # for each stochastic constraint: all its values were 0 or 1
     events: tuple[RareEvents, ...]  # for each statistic
-    beyond: Array  # the points past the edge, from the last round that had any
+    beyond: Array  # the latest points that lay past the edge
     edge: float = np.inf  # In the last round, a value above this counted as a failure.
     worst: float = np.nan  # the highest other value, in the last round that had any
     edge_gain: float = 0.0  # the most that the edge may hide, if it is near the centre
@@ -51,12 +51,12 @@ class OracleRecord:
         worst = values[works].max() if works.any() else self.worst
         centre_varies = (has_worked or lowest < np.inf) and not works[round_.is_central].all()
         is_erratic, is_beyond = self.is_erratic or centre_varies, round_.is_drawn & ~works
-        beyond = round_.points[is_beyond] if is_beyond.any() else self.beyond
-        edge_gain = self.edge_gain
+        beyond = np.vstack([round_.points[is_beyond], self.beyond])[: settings.MOST_OUTLIERS]
+        edge_gain = self.edge_gain * round_.is_check  # A check has too few points to rule it out.
         if round_.is_drawn.any() and lowest < np.inf:
             is_near = (abs(beyond - round_.x) <= settings.EDGE_WIDTHS * round_.widths).all(axis=1)
             highest = values[round_.is_drawn & works].max(initial=lowest)
-            edge_gain = (highest - lowest) * (is_near.any() and not is_erratic)
+            edge_gain = max(edge_gain, (highest - lowest) * is_near.any())
         corners = np.vstack([*self.proven, round_.points[~has_failed]])
         return replace(
             self,
@@ -64,7 +64,7 @@ class OracleRecord:
             beyond=beyond,
             edge=edge,
             worst=worst,
-            edge_gain=edge_gain,
+            edge_gain=0.0 if is_erratic else edge_gain,
             has_varied=self.has_varied or abs(worst - self.worst) > 0,
             has_failed=self.has_failed or bool(has_failed.any()),
             is_erratic=is_erratic,

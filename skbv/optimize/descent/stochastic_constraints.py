@@ -52,14 +52,12 @@ class StochasticConstraint:
     def excess(self, values: Array) -> Array:
         return np.maximum(self.low - values, values - self.high)
 
-    def measure(
-        self, values: Array, *, are_events: bool, response: Response | None = None
-    ) -> Measurement:
-        """From repeats of a point. Their `response` may know of rare events that they lack."""
+    def measure(self, values: Array, *, are_events: bool, least_noise: float = 0.0) -> Measurement:
+        """From repeats of a point. They may lack rare events, whose noise is `least_noise`."""
         value, stderr = mean_and_stderr(values)
         low, high = confidence_limits(values, settings.CONFIDENCE, are_events=are_events)
-        if response and response.surface.has_least_noise and not are_events:
-            stderr = np.fmax(stderr, response.unit * response.quadratic.noise / len(values) ** 0.5)
+        if least_noise and not are_events:
+            stderr = np.fmax(stderr, least_noise / len(values) ** 0.5)
             low, high = min(low, value - _Z * stderr), max(high, value + _Z * stderr)
         return Measurement(value, stderr, low, high, max(self.low - low, high - self.high, 0.0))
 

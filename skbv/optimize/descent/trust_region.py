@@ -43,6 +43,10 @@ def onward(
     shape = shape.stretched(factor)
     if problem.feasible.is_hard.any() and own.widths.all():  # There may be no room for more.
         shape = shape.within(settings.MOST_FACTOR * own.widths)
+    if problem.domain.crn and response.least_noise and not response.is_curved:
+        # A rare event may change the slope as well as the level. Contrasts that have missed it
+        # would seem ever more precise as they widen.
+        shape = shape.within(state.first_widths)
 
     # Rounds grow once neither steps nor a narrower ellipsoid make headway.
     size = region.size

@@ -25,7 +25,7 @@ from skbv.optimize.surrogate.surface import Surface
 
 
 class Response:
-    """`level` is in the statistic's own units. All else is in multiples of `unit`."""
+    """`level` and `least_noise` are in the statistic's own units, and all else is in `unit`."""
 
     def __init__(self, statistic: Statistic, surface: Surface) -> None:
         expansion, coefficients = statistic.expansion(surface), surface.posterior.mean
@@ -50,6 +50,7 @@ class Response:
                 for second_order in (variance / 2, surface.scatter**2)
             )
         self.level_stderr = np.sqrt(level_weight * variance)
+        self.least_noise = self.unit * surface.least_noise * run_weight**0.5
         self.quadratic = self._quadratic(level_weight**0.5, run_weight**0.5)
 
     def predict(self, moves: Array, *, with_level: bool = False) -> tuple[Array, Array, Array]:

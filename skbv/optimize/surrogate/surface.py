@@ -46,7 +46,7 @@ class Surface:
     unit: float
     noise: float  # the standard deviation of one evaluation at the centre
     scatter: float  # that of one evaluation at a typical point, misfit included
-    has_least_noise: bool  # The noise is at least one that was known beforehand.
+    least_noise: float  # the part of `noise` that was known beforehand
     misfit_sizes: Array
     growth: float  # the power of the radius with which the variance of the slope's rows grows
     # ``(n, outputs)`` residuals E, where E'E is the outputs' covariance over their mean variance.
@@ -196,7 +196,7 @@ class SurfaceFitter:
             self._unit,
             noise=at_centre**0.5,
             scatter=(at_centre + middle(model.misfit[self._sloping])) ** 0.5,
-            has_least_noise=any(self._least_noise),
+            least_noise=rms(self._least_noise),
             misfit_sizes=model.misfit_sizes,
             growth=model.growth[self._sloping].mean(),
             level_errors=level_errors,
