@@ -55,7 +55,7 @@ class LeastSquaresPlan(SearchPlan):
                 f"and equalities leave {n} free."
             )
 
-    def _objective(self, outputs: Outputs) -> Statistic:
+    def _statistic(self, outputs: Outputs) -> Statistic:
         return SumOfSquares(self.observations.matched(outputs).residuals)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> OptimizeResult:

@@ -73,7 +73,9 @@ class SearchPlan(Problem):
             field.name: given.pop(field.name) for field in fields(Options) if field.name in given
         }
         shared = Parameters(None) if estimator is None else copy.copy(estimator)
-        shared.set_params(oracle=fun, budget=check_budget(budget))
+        if own.get("objective") is None:
+            own["objective"] = shared.objective
+        shared.set_params(oracle=fun, budget=check_budget(budget), objective=None)
         for name in given.keys() & shared.get_params(deep=False).keys():
             if (value := given[name]) is not None:
                 setattr(shared, name, list(value) if isinstance(value, Iterator) else value)
@@ -240,7 +242,7 @@ class SearchPlan(Problem):
             )
         return SearchProblem(
             space.domain if len(space.domain.x) else space.inputs,
-            self._objective(outputs) if outputs else Mean(),
+            self._statistic(outputs) if outputs else Mean(),
             tuple(
                 StochasticConstraint(
                     read_statistic(name, c.output, outputs) if outputs else Mean(), c.lb, c.ub
@@ -263,7 +265,7 @@ class SearchPlan(Problem):
             logged=coordinates.logged if coordinates else False,
         )
 
-    def _objective(self, outputs: Outputs) -> Statistic:
+    def _statistic(self, outputs: Outputs) -> Statistic:
         if self.options.objective is not None:
             return read_statistic("objective", self.options.objective, outputs, self._sign)
         if outputs.width != 1:
