@@ -195,8 +195,7 @@ def thirteen_more():
     }
 
 
-def held_out():
-    """These played no part in choosing the constants of `warm_start`."""
+def six_more():
     rng = np.random.default_rng(21)
     design, rates = rng.standard_normal((80, 12)) / 2, np.geomspace(2, 40, 5)
     counts = rng.poisson(np.exp(design @ rng.normal(0, 0.5, 12)))
@@ -225,5 +224,43 @@ def held_out():
         "ridge 8": Loop(ridge, additive(0.005), np.ones(8), 16),
         "quartic 40": Loop(
             lambda X: ((X - 0.5) ** 4 + X).mean(axis=1), additive(0.002), np.ones(40), 16
+        ),
+    }
+
+
+def held_out():
+    """These played no part in choosing the constants of `warm_start`."""
+    rng = np.random.default_rng(31)
+    times, design = np.linspace(0, 3, 25), rng.standard_normal((60, 16)) / 4
+    decay, targets = (
+        2 * np.exp(-1.5 * times) + 0.5,
+        design @ rng.standard_normal(16) + rng.standard_t(2, 60),
+    )
+    elasticities = np.linspace(1.5, 4, 7)
+
+    def curve(X):
+        return ((X[:, :1] * np.exp(-X[:, 1:2] * times) + X[:, 2:] - decay) ** 2).mean(axis=1)
+
+    def loss_of_profit(X):
+        return -((X - 1) * (X / 2) ** -elasticities).sum(axis=1)
+
+    def layers(X):
+        return 0.5 + np.mean(np.cos(X[:, :5] + X[:, 5:]) * np.cos(X[:, 5:]), axis=1) / 2
+
+    return {
+        "curve 3": Loop(curve, additive(0.003), np.ones(3), 12),
+        "robust 16": Loop(
+            lambda X: np.hypot(0.3, X @ design.T - targets).mean(axis=1),
+            additive(0.002),
+            np.zeros(16),
+            8,
+        ),
+        "prices 7": Loop(loss_of_profit, relative(0.005), np.full(7, 2.5), 14, is_positive=True),
+        "layers 10": Loop(layers, shots(300), rng.uniform(0, 2 * np.pi, 10), 4, rate=0.08),
+        "double wells 9": Loop(
+            lambda X: ((X**2 - 1) ** 2 + 0.3 * X).sum(axis=1),
+            additive(0.1),
+            np.linspace(0.4, 1.8, 9),
+            54,
         ),
     }

@@ -176,7 +176,7 @@ class Loop:
         if tracker := self.tracker_for(problem):
             return Shortcut(problem, given, outputs, _TrackerRuns(tracker, problem), self.next_seed)
         make = problem.prepared().method.fixed_runs
-        return make and Shortcut(problem, given, outputs, make(), draw_seed)  # type: ignore[return-value]
+        return make and Shortcut(problem, given, outputs, make(), draw_seed)
 
 
 def _contents(setting: Any) -> bytes:

@@ -31,11 +31,12 @@ from skbv.stats.limits import EPS, LEAST_ULPS, TOWARDS_BOUND
 from skbv.strategies import SPSA, RandomDirections, Strategy
 
 _CYCLE = 5  # runs for each check; and the most calls in a cycle
-_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.65  # r, as far as there is room for it
-_SPREAD = 0.8  # of a call's main steps, so that a staircase's grain shows as noise
+_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.72  # r, as far as there is room for it
+_SPREAD = 0.85  # of a call's main steps, so that a staircase's grain shows as noise
 _FIRST_STEP = 0.25  # of an input's unit
 _UNITS_IN_X = 8.0  # an angle's unit is 1, and that of an input far from 0 is this part of it
-_STEP_CHANGE = 0.25, 2.0  # the least and the greatest factor in one cycle
+# The factors by which a step may change in one cycle: down, up at first, and up later on.
+_MOST_FALL, _FIRST_GROWTH, _LATER_GROWTH = 0.25, 2.0, 1.5
 HORIZON = 120.0  # calls, over which an optimizer averages the noise as it settles
 # These are the calls over which what was learned fades by a factor e.
 _NOISE_MEMORY, _BIAS_MEMORY, _ATTENUATION_MEMORY = 10.0, 40.0, 100.0
@@ -43,8 +44,6 @@ _LEAST_SHARE = 0.005  # of its variance: the least that the squared bias is take
 # A bias that is not this many variances from 0 is taken to be at most this share of the slopes.
 _SIGNIFICANT, _USUAL_BIAS = 7.0, 0.02
 _MOST_ATTENUATION = 0.4  # with its error; the signal h * (1 - a * h**2) peaks at a third
-_POOLED_MARGIN = 1.0  # standard errors
-_LATE_GROWTH = 1.4
 _FEW = 3.0  # calls; the median of so few squares is well below their mean
 _SINE = 1 / 6  # the attenuation of a sine at a step of one unit, which is the prior's scale
 _JOINT_PRIOR, _JOINT_SHARE = 6.0, 0.04  # replace 1 and _LEAST_SHARE when all inputs move at once
@@ -277,13 +276,8 @@ class Tracker:
         self._squared_bias = squared
         with np.errstate(over="ignore", divide="ignore"):
             factor = np.minimum(factor, (allowed / squared) ** power)
-        self._rescale(
-            np.clip(
-                np.fmin.reduce(factor),
-                _STEP_CHANGE[0],
-                _STEP_CHANGE[1] if self._n_cycles < _CYCLE else _LATE_GROWTH,
-            )
-        )
+        growth = _FIRST_GROWTH if self._n_cycles < _CYCLE else _LATER_GROWTH
+        self._rescale(np.clip(np.fmin.reduce(factor), _MOST_FALL, growth))
         self._ceiling = self._ceiling * np.exp(n_calls / _ATTENUATION_MEMORY)
 
     def _rescale(self, factor: Array) -> None:
@@ -300,12 +294,13 @@ class Tracker:
 def _shared_variance(squares: Array, variances: Array) -> Array:
     """A low estimate of the variance that the inputs' true values have, given noisy squares.
 
-    Biases that are each too small to show may show together. One clear bias counts for little.
+    It is one standard error below the estimate. Biases that are each too small to show may show
+    together, while one clear bias counts for little.
     """
     precision = variances.min(axis=1, keepdims=True) / variances
     excess = (np.minimum(squares / variances, _SIGNIFICANT) - 1) * precision
     information = np.sum(precision**2, axis=1, keepdims=True)
-    low = excess.sum(axis=1, keepdims=True) - _POOLED_MARGIN * np.sqrt(2 * information)
+    low = excess.sum(axis=1, keepdims=True) - np.sqrt(2 * information)
     return np.maximum(low, 0) / information * variances.min(axis=1, keepdims=True)
 
 

@@ -100,7 +100,7 @@ class WeightedRows:
     def absorb(self, state: State, places: Array, evaluations: Evaluations) -> State:
         x, design, points, values = state[0], self.design, evaluations.points, evaluations.values
         totals, runs, (m, p) = Totals.start(design), np.arange(design.n_runs), x.shape
-        is_sound = np.isfinite(values).reshape(m, -1).all(axis=1)
+        is_sound = np.asarray(np.isfinite(values).reshape(m, -1).all(axis=1))
         values = values if is_sound.all() else np.where(np.isfinite(values), values, 0)
         if np.isnan(x[0]).any():
             # An evaluation that was skipped takes the run's estimate of the mean. That leaves the

@@ -58,7 +58,7 @@ class Schedule:
         last = len(self.weights) - self.n_checks + self.n0
         return float(self.eta * last ** (-step_decay(self.q1, self.q2) * self.constant))
 
-    def steps(self, runs: Array | int, scale: float | None = None) -> Array:
+    def steps(self, runs: Array | float, scale: float | None = None) -> Array:
         """The steps for ``d = 1``.
 
         Parameters
@@ -195,7 +195,7 @@ class Design:
 
     @property
     def is_integer_entry(self) -> Array:
-        return self.site.is_whole[self.entry_inputs].all(axis=0)
+        return np.logical_and(*self.site.is_whole[self.entry_inputs])
 
     def by_entry(self, steps: Array) -> Array:
         """The geometric mean of the steps of each entry's two inputs."""

@@ -180,7 +180,7 @@ class Totals:
         fit, *others = (BiasFit(*np.broadcast_arrays(*own)) for own in fits)
         if others:
             fit = BiasFit(*(np.concatenate(own, -1)[..., order] for own in zip(fit, *others)))
-        step = np.broadcast_to(self.first_steps, (*fit.value.shape[:-2], len(design.d)))
+        step = np.broadcast_to(np.asarray(self.first_steps), (*fit.value.shape[:-2], len(design.d)))
         if missing is not None:
             is_absent = missing[:, None, design.entry_inputs].any(axis=2)
             fit = BiasFit(*(np.where(is_absent, np.nan, own) for own in fit))

@@ -39,6 +39,7 @@ def test_refused_before_any_call(estimator, x, params, message):
 
 
 @every_estimator
+@pytest.mark.slow
 def test_too_many_noisy_rows_are_refused_once_the_noise_shows(estimator):
     oracle = Recording(noisy(np.sum))
     with pytest.raises(ValueError, match=r"rows are above .* in parts"):
@@ -53,6 +54,7 @@ def test_runs_and_studies_that_would_not_fit():
         BaselineFD(None, d=1, budget=1e6).study(np.ones((40, 2)))
 
 
+@pytest.mark.slow
 def test_adaptive_rounds_are_not_taken_to_be_even():
     params = {"budget": 24_000_000, "max_rounds": 2}
     with pytest.raises(ValueError, match=r"264,000,000 .* max_rounds=None"):
@@ -60,6 +62,7 @@ def test_adaptive_rounds_are_not_taken_to_be_even():
     assert BaselineFD(None, d=1, **params).fit(np.ones(10)).n_runs_ == 1_200_000
 
 
+@pytest.mark.slow
 def test_blocks_allow_more_rows_than_go_one_by_one():
     x, params = np.ones((400_000, 7)), {"d": 1, "budget": 14}
     assert BaselineFD(None, **params).fit(x).n_runs_ == 1
@@ -77,6 +80,7 @@ def test_too_many_outputs_end_the_run_at_its_first_call():
 
 
 @pytest.mark.parametrize("checkpoint", [False, True])
+@pytest.mark.slow
 def test_points_do_not_pile_up_as_the_budget_grows(checkpoint, tmp_path, monkeypatch):
     monkeypatch.setattr("skbv.estimators.weighted_sum.ROUND_FLOATS", 2**15)
     monkeypatch.setattr("skbv.study.checkpoint.MEMORY_BYTES", 2**18)

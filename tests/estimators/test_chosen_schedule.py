@@ -26,6 +26,7 @@ cubic = noisy(lambda x: x + x**3, 0.5)
 
 
 @pytest.mark.parametrize(("K", "n0"), [(1, 0), (1.3, 0), (2, 150), (4, 7), (2, 50_000)])
+@pytest.mark.slow
 def test_k_is_a_cap_and_n0_a_floor(K, n0):
     for result in repeated(TwoDecayWeightedFD, cubic, 0.5, 3, K=K, n0=n0, **SETTINGS):
         assert result.params["K"] <= K
@@ -37,6 +38,7 @@ def test_n0_is_a_floor_for_the_others_too(estimator):
     assert estimate(estimator, cubic, 0.5, n0=150, **SETTINGS).params["n0"] >= 150
 
 
+@pytest.mark.slow
 def test_where_the_bias_law_fails_the_steps_span_less():
     def median_n0(oracle):
         results = repeated(TwoDecayWeightedFD, oracle, 0.5, 9, **SETTINGS)
@@ -71,6 +73,7 @@ def test_the_value_is_the_calibrated_sum_of_the_runs():
 
 
 @pytest.mark.parametrize("d", [1.0, "auto"])
+@pytest.mark.slow
 def test_quotients_that_do_not_fit_the_bias_law_warn_and_the_interval_shows_it(d):
     """The oracle changes after any pilot, as if that had missed a ripple."""
 
@@ -89,6 +92,7 @@ def test_quotients_that_do_not_fit_the_bias_law_warn_and_the_interval_shows_it(d
     assert np.ptp(misfit.confidence_interval()) > 1.5 * usual
 
 
+@pytest.mark.slow
 def test_two_decay_beats_the_baseline_where_the_bias_law_holds():
     """Each input is a problem of its own."""
     x, oracle = np.linspace(0.3, 1, 8), noisy(lambda x: (x + x**3).sum(axis=1), 0.5)

@@ -39,6 +39,7 @@ def test_the_sums_give_the_regression_however_they_are_split(seed, cut):
         (BaselineFD, {"strategy": "forward"}),
     ],
 )
+@pytest.mark.slow
 def test_the_mean_is_covered_where_curvature_biases_the_evaluations(estimator, params):
     oracle = noisy(lambda x: np.exp(x).sum(axis=1), 0.02)
     results = repeated(estimator, oracle, [0, 0], 60, d=0.6, budget=800, vectorized=True, **params)

@@ -1,5 +1,7 @@
 """The paper's four estimators with a numeric d."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from helpers import (
@@ -21,13 +23,14 @@ from hypothesis import strategies as st
 
 import skbv
 from skbv import AveragedFD, BaselineFD, RecursiveFD, TwoDecayWeightedFD, theory
-from skbv.exceptions import BiasModelWarning, CalibrationWarning
+from skbv.exceptions import BiasModelWarning, CalibrationWarning, FailedRunsWarning
 from skbv.strategies import Direct, Gaussian, Sphere
 
 
 @paper_estimators
 @pytest.mark.parametrize(("q1", "q2", "n0"), [(2, 1, 0), (1, 0.5, 3)])
 @small_budget
+@pytest.mark.slow
 def test_simulated_mse_matches_the_exact_prediction(estimator, q1, q2, n0):
     n, d, model = 300, 0.8, {"B": 1.5, "sigma": 0.7, "q1": q1, "q2": q2}
     problem = skbv.problems.synthetic(**model)
@@ -160,6 +163,7 @@ def test_a_baseline_says_that_it_covers_noise_only():
     assert "noise only" in repr(result)
 
 
+@pytest.mark.slow
 def test_few_runs_widen_the_interval():
     assert_covers(repeated(BaselineFD, noisy(lambda x: x), 0.0, 400, d=1, budget=6), 1.0)
     assert estimate(BaselineFD, sine_sum, 0.0, d=1, budget=2).confidence_interval()[1] == np.inf
@@ -199,3 +203,73 @@ def test_an_int_seed_reproduces_and_others_do_not(estimator):
     for random_state in (None, np.random.default_rng(0), np.random.RandomState(0)):
         first, second = twice(random_state)
         assert first.value != second.value
+
+
+@paper_estimators
+@pytest.mark.parametrize("d", [0.02, "auto"])
+@small_budget
+def test_max_step_is_kept_or_the_d_refused(estimator, d):
+    oracle, params = Recording(), {"budget": 200, "bounds": (1, None), "max_step": 0.05}
+    estimate(estimator, oracle, [1, 2], d=d, **params)
+    assert np.abs(np.subtract(oracle.points, [1, 2])).max() <= 0.05 + 1e-12
+    with pytest.raises(ValueError, match=r"further than max_step.*largest d that fits"):
+        estimator(oracle, d=1, **params).fit([5, 5])
+
+
+@paper_estimators
+@small_budget
+def test_noise_that_does_not_grow_as_delta_shrinks(estimator):
+    def oracle(x, delta, rng):
+        return x + delta + rng.normal(0, 0.1)
+
+    result = estimate(estimator, oracle, 2.0, strategy=Direct(1, 0), d=0.1, budget=400)
+    assert_close(result, 2)
+    assert result.total_stderr < 0.02
+
+
+def test_a_subclass_needs_only_public_names():
+    @dataclass(eq=False, repr=False, kw_only=True)
+    class LastHalf(skbv.WeightedEstimator):
+        def schedule(self, n, q1, q2, n0):
+            return skbv.Schedule((np.arange(n) >= n // 2) / (n - n // 2), 1.0, q1, q2, n0)
+
+    for d in 0.5, "auto":
+        result = estimate(LastHalf, sine_sum, 0.0, d=d, budget=1000)
+        assert_close(result, 1)
+        assert result.stderr < 0.1
+
+
+@pytest.mark.parametrize("estimator", [BaselineFD, TwoDecayWeightedFD])
+@pytest.mark.filterwarnings("error::skbv.exceptions.CalibrationWarning")
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+def test_a_row_at_a_pilots_steps_checks_its_own_bias(estimator):
+    """The pilot's rows lie where the function is straight, and the others where it bends."""
+    oracle = noisy(lambda x: x[:, 0] + np.maximum(x[:, 0] - 3, 0) ** 3, 0.01)
+    params = {"pilot_rows": 3, "budget": 120, "vectorized": True, "max_step": 0.5}
+    fitted = estimator(oracle, random_state=0, **params).fit(np.linspace(0, 1, 10)[:, None])
+    x = np.r_[np.linspace(0, 1, 20), np.linspace(4, 5, 20)]
+    result = fitted.estimate(x[:, None])
+    assert_close(result, 1 + 3 * np.maximum(x[:, None] - 3, 0) ** 2)
+    assert np.abs(result.bias[:20]).max() < 0.02 < result.bias[20:].min()
+
+
+def test_rows_that_lack_different_inputs_share_a_block():
+    x = np.random.default_rng(0).uniform(size=(60, 5))
+    x[np.arange(60), np.arange(60) % 5] = np.nan
+    oracle = noisy(lambda x: np.nansum(x**2, axis=1), 0.01)
+    params = {"d": 0.2, "budget": 48, "vectorized": True}
+    together = estimate(RecursiveFD, oracle, x, **params)
+    assert len(together._answers.parts) == 1
+    alone = estimate(RecursiveFD, oracle, x[:5], **params)
+    np.testing.assert_allclose(together.to_frame()[:25], alone.to_frame(), atol=1e-9)
+
+
+def test_a_row_with_a_gap_and_a_failure_goes_on_alone():
+    def oracle(x, rng):
+        return np.nan if rng.random() < 0.02 else np.nansum(x * [1, 2, 3]) + rng.normal(0, 0.01)
+
+    x = np.where(np.arange(36)[:, None] % 3 == np.arange(3), np.nan, np.arange(36.0)[:, None])
+    with pytest.warns(FailedRunsWarning):
+        result = estimate(RecursiveFD, oracle, x, d=[1, 2, 3], budget=40, on_failure="skip")
+    np.testing.assert_allclose(result.value, 0 * x + [1, 2, 3], atol=0.05)
+    np.testing.assert_allclose(result.step / result.step[0, 1] * 2, 0 * x + [1, 2, 3])

@@ -75,6 +75,7 @@ def test_a_hessian(estimator, params):
         assert np.min(oracle.points, axis=0)[0] == np.max(oracle.points, axis=0)[1] == 0
 
 
+@pytest.mark.slow
 def test_a_hessian_keeps_labels_and_fixed_inputs_and_covers():
     x, params = {"a": 1.0, "b": 2.0, "c": 0.5}, {"strategy": strategies.Hessian(), "d": 0.3}
     oracle = noisy(lambda x: np.exp(x[:, 0] * x[:, 2]) + x[:, 1] ** 2, 0.01)
