@@ -151,7 +151,9 @@ class Loop:
         result = run(problem, seed)
         told = problem.procedure(0).told  # type: ignore[attr-defined]
         quotients = call.quotients(x, told.points, told.values)
-        tracker.learn(call, quotients, told.values, call.slopes(quotients))
+        slopes = tracker.learn(call, quotients, told.values, call.slopes(quotients))
+        if horizon > 1 and problem.estimator.objective is None:  # as the shortcut would give them
+            result._answers[0].value[:, free] = slopes
         if np.isinf(result._answers[0].total_stderr).any() and can_search(problem):
             self.tracker = self._steps = self.shortcut = None
         return result

@@ -311,3 +311,28 @@ def test_the_result_does_not_depend_on_the_way_to_the_oracle():
         for on_failure in ("raise", "skip")
     )
     np.testing.assert_allclose(*(adam(fd.jac, np.zeros(3), 15) for fd in (short, usual)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("budget", [2, 6, 18])
+@pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
+def test_any_scale_of_output_and_one_that_never_changes(budget, scale):
+    def oracle(x):
+        return np.c_[scale * (np.exp(x) - 2 * x).sum(axis=1), np.ones(len(x))]
+
+    fd = AdaptiveFD(oracle, budget=budget, **WARM)
+    x = adam(lambda x: fd.jac(x)[0], np.zeros(3), 300)
+    np.testing.assert_allclose(x, np.log(2) if scale else 0, atol=2e-3)
+
+
+@pytest.mark.parametrize("budget", [4, 12])
+def test_a_rounded_output_gives_its_trend(budget):
+    fd = AdaptiveFD(lambda x: np.round((np.exp(x) - 2 * x).sum(axis=1), 2), budget=budget, **WARM)
+    np.testing.assert_allclose(adam(fd.jac, np.zeros(2), 300), np.log(2), atol=0.05)
+
+
+@pytest.mark.parametrize("params", [{}, {"integrality": True}, {"min_step": 0.5}])
+def test_an_oracle_that_breaks_down_is_not_taken_for_a_step_too_wide(params):
+    fd = AdaptiveFD(Recording(fail_from=20), budget=4, warm_start=True, random_state=0, **params)
+    with pytest.raises(OracleError, match="crashed"):
+        [fd.jac([1, 2]) for _ in range(7)]
