@@ -1,4 +1,15 @@
-"""The search for a step: which runs each slice wants next."""
+"""The search for a step: which runs each slice should have next.
+
+Each of m draws from a slice's posterior has a *suitable* step, at which its bias would begin to
+show through the noise. For the degree q, that is about
+
+    2 * length * (amplitude / noise) ** (-1 / (q + 5)).
+
+Under noise, the candidates are the steps of the grid around these, and `kriging.allocate` shares
+the runs among them. Without noise a repeat tells nothing, so every run takes a new step. Plain
+rules add steps that the model would not ask for: a descent until the signal sinks into the noise, a
+survey of wider steps, and repeats in search of rare events.
+"""
 
 from __future__ import annotations
 
@@ -18,20 +29,23 @@ from skbv.stats.quantiles import even_levels
 
 
 class Orders(NamedTuple):
-    """Arrays of one shape: so many runs of each step, the most useful first."""
+    """Requests for `n_runs` runs at each step, as arrays of one shape, the most useful first."""
 
     direction: Array
     step: Array
     side: Array
     n_runs: Array
 
+    def take(self, which: Array) -> Orders:
+        return Orders(*(field[which] for field in self))
+
 
 def first_orders(state: State, directions: Array, n_steps: int, n_runs: Array) -> Orders:
-    """Before any contrast: a few steps that are spread over the likely lengths."""
+    """Spread a few steps over the likely lengths, for directions that have no data yet."""
     grid, (low, high) = state.grid, SEARCH.first_quantiles
     levels = low + (high - low) * even_levels(n_steps)
     steps = SEARCH.first_share * 2.0 ** state.posteriors.prior.take(directions).quantiles(levels)
-    if not state.posteriors.slices:  # the input's own size is the safest guess
+    if not state.posteriors.slices:  # Before any data, the input's own size is the safest guess.
         steps[:, 0] = np.minimum(
             steps[:, 0], SEARCH.first_share * state.directions.size[directions]
         )
@@ -42,17 +56,14 @@ def first_orders(state: State, directions: Array, n_steps: int, n_runs: Array) -
     steps, sides = grid.nearest(directions[:, None], steps)
     if (is_integer := state.directions.is_integer[directions]).any():
         step, side = state.directions.integer_stencils
-        steps[is_integer, 0], sides[is_integer, 0] = (
-            step[directions[is_integer]],
-            side[directions[is_integer]],
-        )
-    return Orders(
-        directions[:, None] + 0 * sides, steps, sides, dealt(np.ones(steps.shape), n_runs)
-    )
+        own = directions[is_integer]
+        steps[is_integer, 0], sides[is_integer, 0] = step[own], side[own]
+    counts = apportion(np.ones(steps.shape), n_runs)
+    return Orders(np.broadcast_to(directions[:, None], steps.shape), steps, sides, counts)
 
 
-def dealt(shares: Array, n_runs: Array) -> Array:
-    """Whole numbers that go as each row of `shares`, and add up to its `n_runs`."""
+def apportion(shares: Array, n_runs: Array) -> Array:
+    """Return integers that are proportional to each row of `shares` and add up to `n_runs`."""
     edges = shares.cumsum(axis=1)
     edges = (edges / (edges[:, -1:] + 1e-300) * n_runs[:, None] + (0.5 + 1e-9)).astype(int)
     edges[:, 1:] -= edges[:, :-1].copy()
@@ -60,19 +71,24 @@ def dealt(shares: Array, n_runs: Array) -> Array:
 
 
 class Search:
-    """For some of the fitted slices, whose directions may each make `allowance` runs in all."""
+    """The next runs of the slices in `rows`, whose directions may each make `allowance` runs in
+    all.
+
+    Steps are in the units of the contrasts, except in `Orders`.
+    """
 
     def __init__(self, state: State, rows: Array, allowance: Array) -> None:
         posteriors = state.posteriors
-        assert posteriors.slices is not None
         self._state, self._grid, self._allowance = state, state.grid, allowance
-        self.direction = posteriors.slices.direction[rows]
+        self.direction = posteriors.fitted_slices.direction[rows]
         self.contrasts, self.posterior = posteriors.contrasts(rows), posteriors.posterior.take(rows)
         self._unit = self.contrasts.step_unit
 
     @cached_property
     def sample(self) -> Posterior:
-        """In order of length. Those that are below all steps are drawn from the prior."""
+        """Draws from the posterior. Lengths that are below all the steps are redrawn from the
+        prior.
+        """
         posterior, narrowest = self.posterior, self.contrasts.distance[:, :1]
         order = np.minimum(posterior.hypotheses.length, posterior.components.inside)
         sample = posterior.sample(POSTERIOR.n_draws, order)
@@ -87,12 +103,12 @@ class Search:
 
     @cached_property
     def suitable(self) -> Array:
-        """``(b, hypotheses)`` steps, in rising order."""
+        """The ``(b, m)`` suitable steps of the draws, in rising order."""
         return np.sort(suitable_steps(self.contrasts, self.sample, self._allowance), axis=1)
 
     @cached_property
     def furthest(self) -> Array:
-        """Widen slowly once the function has shown, and faster the longer nothing shows."""
+        """The widest step to try. It grows slowly with a signal, and ever faster without one."""
         contrasts, allowed = self.contrasts, self._grid.widest[self.direction] / self._unit
         widest = contrasts.distance[:, -1]
         growth = np.minimum(
@@ -121,6 +137,7 @@ class Search:
 
     @property
     def is_undecided(self) -> Array:
+        """Whether the suitable steps are still widely spread, or lie beyond `furthest`."""
         low, high = self.suitable[:, 1], np.minimum(self.suitable[:, -2], self.furthest)
         is_held_back = (low > self.furthest) & (
             self.furthest > 1.5 * self.contrasts.distance[:, -1]
@@ -129,7 +146,7 @@ class Search:
 
     @cached_property
     def allocation(self) -> tuple[Orders, Allocation]:
-        """Of all the runs that are left, among candidates on the ladder."""
+        """The candidate steps, and the best shares of all the runs that are left among them."""
         contrasts, grid, direction = self.contrasts, self._grid, self.direction[:, None]
         high = np.minimum(SEARCH.widening * self.suitable[:, -2], self.furthest)
         # Noise that shrinks with the step makes narrow ones cheap.
@@ -142,6 +159,7 @@ class Search:
         steps, sides = grid.admissible(direction, grid.at_index(direction, indices))
         offsets = self._state.directions.offsets(direction, steps, sides)
         planned = contrasts.planned(offsets / self._unit[:, None, None])
+        # Runs that have been made count for the nearest candidate.
         gaps = np.abs(np.log(contrasts.distance[..., None] / planned.distance[:, None]))
         is_nearest = gaps.argmin(axis=2)[..., None] == np.arange(SEARCH.n_candidates)
         made = (contrasts.count[:, None] @ (is_nearest & (gaps < np.log(GRID.ratio))))[:, 0]
@@ -149,15 +167,20 @@ class Search:
         return self._orders(steps, sides, made), allocate(planned, self.sample, made, n_left)
 
     def orders(self, n_runs: Array, least_repeats: int) -> Orders:
-        """For slices with noise."""
-        orders, (shares, _) = self.allocation
+        """Share `n_runs` by the `allocation`, without the steps that would get too few."""
+        orders, allocation = self.allocation
+        shares = allocation.shares
         least = np.maximum(SEARCH.least_share, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
         shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
-        return orders._replace(n_runs=dealt(shares, n_runs))
+        return orders._replace(n_runs=apportion(shares, n_runs))
 
     @property
     def may_be_overshot(self) -> Array:
-        """No slope shows, nor anything where most runs went. A mixed derivative can fade alone."""
+        """Whether the slope is insignificant, and the step with most runs shows no change either.
+
+        A mixed derivative can vanish at wide steps while the function still changes, so it needs
+        only the first sign.
+        """
         summary, state, contrasts = self.posterior.summary, self._state, self.contrasts
         is_quiet = ~contrasts.has_changed[contrasts.busiest] & (
             state.n_runs[self.direction] >= SEARCH.few_runs
@@ -166,50 +189,25 @@ class Search:
         return is_insignificant & (is_quiet | state.directions.is_mixed[self.direction])
 
     def near_orders(self, n_runs: Array) -> Orders:
-        """Steps for short lengths. A bump that every step has overshot looks flat to the model."""
+        """Order steps for short lengths, since a bump that every step has overshot looks flat."""
         lengths = 2.0 ** self._state.posteriors.prior.take(self.direction).quantiles(
             SEARCH.short_quantiles
         )
         steps, sides = self._grid.nearest(self.direction[:, None], SEARCH.first_share * lengths)
-        return self._orders(steps, sides, dealt(np.ones(steps.shape), n_runs))
+        return self._orders(steps, sides, apportion(np.ones(steps.shape), n_runs))
 
     @cached_property
     def new_steps(self) -> Orders:
-        """For slices that repeat exactly, or whose roughness is louder than their noise.
+        """One run at each of a few new steps, for slices that are exact or rough.
 
-        Only a new step tells anything, so the steps are drawn from the posterior, off the ladder.
+        A survey of wider steps goes first. After that, the steps refine the estimate.
         """
-        contrasts, posterior, suitable = self.contrasts, self.posterior, self.suitable
-        narrowest, is_rough = contrasts.distance[:, 0], posterior.is_rough
-        # Going down by even strides shows where any roughness begins, before it is trodden on.
-        high = np.maximum(np.minimum(suitable[:, -3], self.furthest), ~is_rough * narrowest / 2)
-        low = np.minimum(
-            np.maximum(suitable[:, 1] / 2, narrowest / SEARCH.exact_descent), high / SEARCH.widening
-        )
-        # Narrow steps tell the kind and the size of roughness, and wide ones the trend.
-        low = np.where(is_rough, high / SEARCH.widening**2, low)
-        is_lost = ~contrasts.is_staircase & (
-            posterior.probability(posterior.is_unresolved) > EVIDENCE.suspect
-        )
-        high = np.where(is_lost, np.minimum(high, narrowest), high)
-        low = np.where(
-            is_lost, np.minimum(suitable[:, 1] / 2, narrowest / SEARCH.exact_descent), low
-        )
-
-        usual, summary = (
-            np.minimum(suitable[:, POSTERIOR.n_draws // 2], self.furthest),
-            posterior.summary,
-        )
-        rounding = np.sqrt(contrasts.floor[:, 0]) / usual**contrasts.degree
-        is_precise = summary.scale < np.maximum(
-            SEARCH.precise * np.abs(summary.value), 10 * rounding
-        )
-        is_done = ~is_rough & (~contrasts.is_exact | is_precise & (contrasts.n_steps >= 4))
-        # The golden ratio puts each round's steps between those of the rounds before.
+        contrasts, posterior = self.contrasts, self.posterior
         n_new = min(max(int(self._allowance.min()) // SEARCH.exact_rounds, 2), SEARCH.exact_at_once)
+        # The golden ratio puts each round's steps between those of the rounds before.
         places = (np.arange(n_new) + (contrasts.n_steps * golden % 1)[:, None]) / n_new
-        refining = self._untried(low, high, places, 0.01)
-        refining.n_runs[is_done] = 0
+        refining = self._untried(*self._range_to_refine(), places, 0.01)
+        refining.n_runs[self._is_finished()] = 0
         surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), np.log(GRID.ratio))
         is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
         orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
@@ -220,10 +218,40 @@ class Search:
         orders.n_runs[orders.n_runs.cumsum(axis=1) > room[:, None]] = 0
         return orders
 
-    def descent(self, n_repeats: int) -> Orders:
-        """Under noise, look close first: go down until the function's change sinks into the noise.
+    def _range_to_refine(self) -> tuple[Array, Array]:
+        """Return the narrowest and the widest new step, from the range of the suitable ones."""
+        contrasts, posterior, suitable = self.contrasts, self.posterior, self.suitable
+        narrowest, is_rough = contrasts.distance[:, 0], posterior.is_rough
+        # A descent by even strides shows at which step any roughness begins.
+        half, deepest = suitable[:, 1] / 2, narrowest / SEARCH.exact_descent
+        high = np.maximum(np.minimum(suitable[:, -3], self.furthest), ~is_rough * narrowest / 2)
+        low = np.minimum(np.maximum(half, deepest), high / SEARCH.widening)
+        # Narrow steps tell the kind and the size of roughness, and wide ones the trend.
+        low = np.where(is_rough, high / SEARCH.widening**2, low)
+        # If the length may be below all the steps, only narrower ones can help.
+        is_lost = posterior.probability(posterior.is_unresolved) > EVIDENCE.suspect
+        is_lost &= ~contrasts.is_staircase
+        return (
+            np.where(is_lost, np.minimum(half, deepest), low),
+            np.where(is_lost, np.minimum(high, narrowest), high),
+        )
 
-        Any feature that stands above the noise then lies among the steps, and cannot hide within.
+    def _is_finished(self) -> Array:
+        """Whether a smooth slice needs no new steps, since it is noisy or already precise."""
+        contrasts, summary = self.contrasts, self.posterior.summary
+        usual = np.minimum(self.suitable[:, POSTERIOR.n_draws // 2], self.furthest)
+        rounding = np.sqrt(contrasts.floor[:, 0]) / usual**contrasts.degree
+        is_precise = summary.scale < np.maximum(
+            SEARCH.precise * np.abs(summary.value), 10 * rounding
+        )
+        is_precise &= contrasts.n_steps >= 4
+        return ~self.posterior.is_rough & (~contrasts.is_exact | is_precise)
+
+    def descent(self, n_repeats: int) -> Orders:
+        """Order narrower steps, down to where the function's change sinks into the noise.
+
+        Any feature that stands above the noise then lies among the steps, and cannot hide inside
+        the narrowest.
         """
         contrasts, indices = self.contrasts, np.arange(1, SEARCH.descent_at_once + 1)
         changes = contrasts.clear_change / (contrasts.deviation[:, None] + 1e-100)
@@ -241,7 +269,10 @@ class Search:
         return self._orders(steps, sides, n_repeats * is_wanted)
 
     def repeats(self, n_runs: Array) -> Orders:
-        """In search of rare events. One must fall between paired evaluations, so go wide."""
+        """Repeat the three widest steps within the length scale, in search of rare events.
+
+        An event shows only if it falls between paired evaluations, which wide steps make likelier.
+        """
         contrasts, length = (
             self.contrasts,
             self.posterior.quantile(self.posterior.hypotheses.length),
@@ -252,10 +283,10 @@ class Search:
         stencils = self._grid.admissible(
             self.direction[:, None], contrasts.distance * self._unit[:, None]
         )
-        return self._orders(*stencils, dealt(shares, n_runs))
+        return self._orders(*stencils, apportion(shares, n_runs))
 
     def _untried(self, low: Array, high: Array, places: Array, least_gap: float) -> Orders:
-        """One run of each step in a geometric range that is unlike any so far."""
+        """Order one run at these `places` of a geometric range, if no step so far is as near."""
         unit, top = self._unit[:, None], np.maximum(low, high)[:, None]
         steps = unit * top * (low[:, None] / top) ** places
         steps, sides = self._grid.admissible(self.direction[:, None], steps)
@@ -265,10 +296,11 @@ class Search:
         return self._orders(steps, sides, is_new.astype(int))
 
     def _survey(self) -> tuple[Array, Array]:
-        """A narrow step counts only if it predicts wider ones: the range that is yet to be tried.
+        """Return the range of wider steps that is yet to be tried, for an exact slice.
 
-        Without noise nothing else would lead the steps off a plateau. So they go on towards the
-        length, which a plateau does not show, and to the edge of the reach while nothing changes.
+        A narrow step counts only if it predicts wider ones, and without noise nothing else would
+        lead the steps off a plateau. So they go on towards the length, or to the edge of the reach
+        if the narrowest step shows no change.
         """
         contrasts, posterior = self.contrasts, self.posterior
         widest, allowed = contrasts.distance[:, -1], self._grid.widest[self.direction] / self._unit
@@ -279,14 +311,14 @@ class Search:
         return 2 * widest, np.minimum(stop, SEARCH.no_signal_widening * widest) * contrasts.is_exact
 
     def _orders(self, steps: Array, sides: Array, n_runs: Array) -> Orders:
-        return Orders(self.direction[:, None] + 0 * sides, steps, sides, n_runs)
+        return Orders(np.broadcast_to(self.direction[:, None], sides.shape), steps, sides, n_runs)
 
 
 def suitable_steps(contrasts: Contrasts, posterior: Posterior, n_runs: Array) -> Array:
-    """For each component, about the step at which its bias would show through the noise.
+    """Return, for each component, about the step at which its bias would show through the noise.
 
     This is a heuristic. The fit takes off the first terms of the bias, so the step falls slowly
-    with the noise.
+    with the noise. It stays within the component's window, and short of any kink.
     """
     hypotheses, length, degree = posterior.hypotheses, posterior.hypotheses.length, contrasts.degree
     step, variance = (

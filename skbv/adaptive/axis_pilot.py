@@ -1,7 +1,8 @@
-"""The first runs along the axes, which come before any joint run.
+"""The axis pilot: the first runs along the axes, which come before any joint run.
 
-A few inputs, the scouts, go first and search for longer. The others then start from what the
-scouts have shown of the length that inputs share.
+Among many inputs, a few *pilot coordinates* go first. The others then start from what those have
+shown of the length that inputs share. If inputs may move together, every axis then makes a few
+runs, from which the joint runs take their steps.
 """
 
 from __future__ import annotations
@@ -16,7 +17,12 @@ from skbv.strategies import RandomDirections
 
 
 class AxisPilot:
-    """For one round. Where the inputs may not move together, only scouts have runs in it."""
+    """The pilot as one round sees it.
+
+    `is_asked` says that the user chose random directions, and `may_join` that joint runs are
+    allowed. `is_skipped` says that the budget is too small for any pilot. Otherwise each axis gets
+    `runs`.
+    """
 
     def __init__(self, state: State, policy: Policy, pace: Pace) -> None:
         self._state, self._pace, setting = state, pace, state.setting
@@ -30,14 +36,14 @@ class AxisPilot:
             * pace.share**ROUNDS.pilot_power
             * min(ROUNDS.few_inputs / pace.n_directions, 1) ** ROUNDS.sharing_power
         )
-        self.runs = max(round(runs), 2) * self.may_join  # one step cannot show a bend
+        self.runs = max(round(runs), 2) * self.may_join  # One step cannot show a bend.
 
     def wanted(self, unfinished: Array) -> Array:
-        """The runs along each direction that must come before all others."""
+        """Return the runs along each direction that must come before all others."""
         state, rounds_left = self._state, self._pace.rounds_left
         is_late = rounds_left and state.n_rounds >= max(1, (state.n_rounds + rounds_left) // 2)
         if state.joint.n_evaluations or self.is_skipped or is_late or rounds_left == 1:
-            return 0 * state.n_runs
+            return np.zeros_like(state.n_runs)
         unfinished = unfinished & ~state.posteriors.is_exact
         leading = (
             np.maximum(ROUNDS.coordinate_runs * self._is_pilot_coordinate() - state.n_runs, 0)

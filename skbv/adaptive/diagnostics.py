@@ -1,4 +1,7 @@
-"""When a slice's answer may not be the one that the user means, and what to do about it."""
+"""The signs that an answer may not be the one that the user means, and the warning for each.
+
+A warning is passed around as a *code*, its index in `WARNINGS`, until an input's name is put in.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ ROUNDED = (
     "Along {name} the function is a staircase with treads about 1 wide, as if the oracle rounds "
     f"that input. The slope given is that of its trend. {_IF_A_COUNT}"
 )
-# No doubt, and then one text for each sign in `warning_codes`. The first that applies is given.
+# Code 0 is no warning. The others are in the order of the signs in `warning_codes`.
 WARNINGS = (
     "",
     "The budget allowed only two steps along {name}, too few to check the scale of a second "
@@ -43,76 +46,96 @@ WARNINGS = (
 def warning_codes(
     contrasts: Contrasts, posterior: Posterior, state: State, direction: Array
 ) -> Array:
-    """For each slice, an index into `WARNINGS`."""
-    own, distance, domain = posterior.hypotheses, contrasts.distance, state.setting.domain
-    first_change = contrasts.first_change[:, None]
-    is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
-    # The descent stops where the change sinks into the noise, so a corner within that is at x.
-    has_strong_signal = contrasts.clear_change > SEARCH.strong_signal * contrasts.deviation[:, None]
-    resolved = np.where(has_strong_signal, distance, np.inf).min(axis=1, keepdims=True)
-    resolved = np.where(np.isinf(resolved), first_change, resolved)
-    is_at_x = is_corner & (own.nearest_bend < resolved) & np.isfinite(first_change)
-    # Without noise, it takes a change at the narrowest step, and steps to both sides.
-    is_seen = contrasts.is_present[..., 1].any(axis=1) & contrasts.has_changed[:, 0]
-    is_at_x &= (is_seen | ~contrasts.is_exact)[:, None]
-    is_broken = posterior.probability(is_at_x | posterior.is_unresolved) > 0.5
-    is_broken |= _jumps_at_x(contrasts)
-
-    # Paired runs show no level, so two wide steps can agree with a curvature of any size.
+    """Return the code of the first warning that applies to each slice."""
+    domain = state.setting.domain
+    # Paired runs do not show the mean at x, so two wide steps can agree with any curvature.
     is_unchecked = domain.crn & contrasts.has_slope & ~contrasts.is_exact & (contrasts.n_steps <= 2)
-
-    extent = np.minimum(posterior.quantile(own.length), distance[:, -1])
-    is_plateau = np.isfinite(contrasts.plateau) & (
-        EVIDENCE.fewest_plateaus * contrasts.plateau > 2 * extent
-    )
-
-    # Noise may hide that a plateau is one of many. Then no shape reaches to its edge.
-    is_cut_off = posterior.probability(posterior.components.inside < first_change) > 0.5
-    if (is_cut_off := is_cut_off & contrasts.has_strong_signal & (contrasts.degree == 1)).any():
-        has_moved = np.abs(contrasts.rises) > EVIDENCE.high_snr * contrasts.deviation[:, None, None]
-        is_cut_off &= np.all(has_moved.any(axis=1), axis=1) & ~contrasts.is_exact
-
-    # One idle input is no surprise. If all are, every step may have overshot.
-    far = state.grid.widest[direction] / contrasts.step_unit / SEARCH.widening
-    is_flat = contrasts.has_no_signal & (distance[:, -1] > far) & (contrasts.deviation > 0)
-    is_flat &= state.posteriors.slices is not None and state.posteriors.slices.has_no_signal.all()
-
-    if domain.crn:  # the allowance for unseen jumps can hide a change that all the pairs share
-        agreement = np.abs(np.sign(contrasts.mean[..., 0]).sum(axis=1))
-        is_flat &= agreement < contrasts.n_steps
-
-    is_staircase = posterior.is_rough & (contrasts.degree == 1)
-    for row in np.flatnonzero(is_staircase):
-        is_staircase[row] = _is_rounded(contrasts.take(np.array([row])), domain.x[direction[row]])
-    signs = [is_unchecked, is_broken, is_staircase, is_plateau, is_cut_off, is_flat]
+    is_rounded = posterior.is_rough & (contrasts.degree == 1)
+    for row in np.flatnonzero(is_rounded):
+        is_rounded[row] = _is_rounded(contrasts.take(np.array([row])), domain.x[direction[row]])
+    extent = np.minimum(posterior.quantile(posterior.hypotheses.length), contrasts.distance[:, -1])
+    has_few_plateaus = np.isfinite(contrasts.plateau)
+    has_few_plateaus &= EVIDENCE.fewest_plateaus * contrasts.plateau > 2 * extent
+    signs = [
+        is_unchecked,
+        _bends_at_x(contrasts, posterior) | _jumps_at_x(contrasts),
+        is_rounded,
+        has_few_plateaus,
+        _is_between_edges(contrasts, posterior),
+        _is_all_noise(contrasts, state, direction),
+    ]
     return np.select(signs, list(range(1, len(WARNINGS)))) * ~contrasts.is_integer
 
 
-def as_warnings(warning_code: Array, name: Callable[[int], str]) -> Array:
-    """The texts for ``(k, entries)`` doubts."""
-    warnings = np.full(warning_code.shape, "", object)
-    for j, entry in np.argwhere(warning_code > 0).tolist():
-        warnings[j, entry] = WARNINGS[int(warning_code[j, entry])].format(name=name(entry))
+def _bends_at_x(contrasts: Contrasts, posterior: Posterior) -> Array:
+    """Whether there is probably a corner, or a whole length scale, inside the resolved steps."""
+    own, first_change = posterior.hypotheses, contrasts.first_change[:, None]
+    is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
+    # The descent stops where the change sinks into the noise, so a corner within that is at x.
+    is_strong = contrasts.clear_change > SEARCH.strong_signal * contrasts.deviation[:, None]
+    resolved = np.where(is_strong, contrasts.distance, np.inf).min(axis=1, keepdims=True)
+    resolved = np.where(np.isinf(resolved), first_change, resolved)
+    is_at_x = is_corner & (own.nearest_bend < resolved) & np.isfinite(first_change)
+    # Without noise, a corner needs a change at the narrowest step, and steps to both sides.
+    is_seen = contrasts.is_present[..., 1].any(axis=1) & contrasts.has_changed[:, 0]
+    is_at_x &= (is_seen | ~contrasts.is_exact)[:, None]
+    return posterior.probability(is_at_x | posterior.is_unresolved) > 0.5
+
+
+def _is_between_edges(contrasts: Contrasts, posterior: Posterior) -> Array:
+    """Whether a noisy slice changes greatly on both sides, but only beyond its window.
+
+    The noise may then hide that x is on one plateau of many.
+    """
+    is_cut_off = posterior.components.inside < contrasts.first_change[:, None]
+    has_moved = np.abs(contrasts.rises) > EVIDENCE.high_snr * contrasts.deviation[:, None, None]
+    has_edges = has_moved.any(axis=1).all(axis=1) & contrasts.has_strong_signal
+    is_noisy_slope = ~contrasts.is_exact & (contrasts.degree == 1)
+    return (posterior.probability(is_cut_off) > 0.5) & has_edges & is_noisy_slope
+
+
+def _is_all_noise(contrasts: Contrasts, state: State, direction: Array) -> Array:
+    """Whether no input has shown a signal, although this one's steps went as far as allowed.
+
+    One idle input is no surprise. If all are idle, every step may have overshot.
+    """
+    far = state.grid.widest[direction] / contrasts.step_unit / SEARCH.widening
+    is_flat = (
+        contrasts.has_no_signal & (contrasts.distance[:, -1] > far) & (contrasts.deviation > 0)
+    )
+    is_flat &= state.posteriors.slices is not None and state.posteriors.slices.has_no_signal.all()
+    if state.setting.domain.crn:
+        # The allowance for unseen jumps can hide a change whose sign all the steps share.
+        is_flat &= np.abs(np.sign(contrasts.mean[..., 0]).sum(axis=1)) < contrasts.n_steps
+    return is_flat
+
+
+def as_warnings(codes: Array, name: Callable[[int], str]) -> Array:
+    """Return the texts for ``(k, entries)`` codes, with each entry's `name` put in."""
+    warnings = np.full(codes.shape, "", object)
+    for j, entry in np.argwhere(codes > 0).tolist():
+        warnings[j, entry] = WARNINGS[int(codes[j, entry])].format(name=name(entry))
     return warnings
 
 
 def _jumps_at_x(contrasts: Contrasts) -> Array:
-    """The narrowest steps all changed alike, and by too much for one stair of many."""
+    """Whether the narrowest steps all changed alike, and by too much for one stair of many."""
     mean, distance = contrasts.mean[..., 0], contrasts.distance
     slack = np.abs(mean[:, :1]) / EVIDENCE.high_snr
     is_alike = np.abs(mean - mean[:, :1]) + contrasts.stderr[..., 0] < slack
-    is_level = (is_alike.cumprod(axis=1) * distance).max(
+    is_constant = (is_alike.cumprod(axis=1) * distance).max(
         axis=1
     ) > EVIDENCE.constant_over * distance[:, 0]
     is_large = EVIDENCE.fewest_plateaus * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
-    return is_level & is_large & (contrasts.degree == 1)
+    return is_constant & is_large & (contrasts.degree == 1)
 
 
 def _is_rounded(one: Contrasts, origin: float) -> bool:
     """Whether neighbouring points tie just where `int` or `round` would make them equal."""
     points = origin + np.append(0, one.distance[..., None] * one.step_unit * [1, -1])
     values = np.append(0, one.rises)
-    order = np.argsort(points + 0 * values)[: np.isfinite(values).sum()]
+    tried = np.flatnonzero(np.isfinite(values))
+    order = tried[points[tried].argsort()]
     noise = np.sqrt(one.deviation**2 + one.floor.max())
     ties = np.abs(np.diff(values[order])) < 2 * EVIDENCE.significant * noise
     alike = np.diff(np.floor(points[order] + [[0], [0.5]])) == 0

@@ -1,10 +1,13 @@
-"""One round along the directions: which still need runs, and how the budget is shared among
-them."""
+"""One round along the directions: which still need runs, and how the budget is shared among them.
+
+Every unfinished direction is allowed the same number of evaluations in all. A round multiplies its
+runs by a factor (`pace`), which is small while its step is still undecided. The slices of a
+direction share those runs, and `acquisition` says where each wants them.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +16,14 @@ from skbv.adaptive.acquisition import Orders, Search, first_orders
 from skbv.adaptive.model.kriging import fill_up
 from skbv.adaptive.pace import Pace
 from skbv.adaptive.posteriors import chunks
+from skbv.adaptive.runs import AT_X
 from skbv.adaptive.settings import GRID, ROUNDS, SEARCH
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 
 
 def with_mixed_directions(state: State, pace: Pace) -> State:
-    """They begin once the axes have shown their lengths, or the rounds are running out."""
+    """Begin the mixed directions once the axes have shown their lengths, or time is short."""
     if state.directions.has_begun.all():
         return state
     setting, posteriors, p = state.setting, state.posteriors, state.setting.p
@@ -36,20 +40,22 @@ def with_mixed_directions(state: State, pace: Pace) -> State:
 
 
 def unfinished(state: State, pace: Pace) -> Array:
-    """The directions that are not within any tolerance. Exact ones may yet want no runs."""
+    """Mark the directions that do not meet a tolerance yet. Exact ones may still want no runs."""
     posteriors = state.posteriors
     if not (pace.tolerance and posteriors.slices):
         return np.ones(pace.n_directions, bool)
-    slices, summary = posteriors.slices, posteriors.posterior.summary
-    unit = slices.unit / state.directions.step_unit[slices.direction] ** state.setting.degree
+    slices, summary, unit = posteriors.slices, posteriors.posterior.summary, posteriors.target_unit
     dof = 1 / (1 / slices.dof + summary.inverse_dof)
     is_met = pace.tolerance.is_met(summary.value * unit, summary.scale * unit, dof, slices.dof)
     return ~posteriors.is_fitted | posteriors.is_exact | posteriors.any_slice(~is_met)
 
 
 def allowances(state: State, directions: Array, spare: int) -> Array:
-    """The runs left to each direction: `directions` get equal evaluations in all, and a run at
-    least."""
+    """Return the runs left to each direction, out of `spare` evaluations.
+
+    The marked `directions` end with equal evaluations as far as possible, and with at least one run
+    each.
+    """
     sizes, n_left = state.setting.run_sizes[directions], np.zeros(len(directions), int)
     spent = state.n_runs[directions] * sizes
     if len(spent):
@@ -65,8 +71,10 @@ def allowances(state: State, directions: Array, spare: int) -> Array:
 
 
 class DirectionRound:
+    """One round, in which each direction may take `most` of the `n_left` runs that it has left."""
+
     def __init__(self, state: State, pace: Pace, n_left: Array, most: Array) -> None:
-        """Each direction has `n_left` runs, of which this round may take `most`."""
+
         self._state, self._pace, self._n_left = state, pace, n_left
         self._most = np.minimum(n_left, most) * state.directions.has_begun
         setting = state.setting
@@ -76,27 +84,13 @@ class DirectionRound:
         self._repeats = min(max(wanted, self._least_repeats), ROUNDS.most_repeats)
 
     def batches(self, spare: int, room: int) -> list[Batch]:
-        """The directions that are furthest behind go first, while memory has `room`."""
+        """Propose up to `spare` evaluations, and about as many as the memory has `room` for."""
         state, sizes = self._state, self._state.setting.run_sizes
-        waiting = self._most.nonzero()[0]
-        waiting = waiting[(state.n_runs * sizes)[waiting].argsort(kind="stable")]
-        likely = np.minimum(self._most, 2 * state.n_runs + 2 * self._repeats) * sizes
-        parts: list[Orders] = []
         limit = min(spare, max(room, sizes.max()))
-        while (
-            len(waiting)
-            and sum(np.vdot(part.n_runs, sizes[part.direction]) for part in parts) < limit
-        ):
-            n_directions = max(likely[waiting].cumsum().searchsorted(limit, side="right"), 1)
-            parts, waiting = (
-                parts + self._orders(np.sort(waiting[:n_directions])),
-                waiting[n_directions:],
-            )
-        if not parts:
+        if not (parts := self._wishes(limit)):
             return []
-        orders = [np.concatenate(field, axis=None) for field in zip(*parts)]
-        order = orders[0].argsort(kind="stable")
-        direction, step, side, n_runs = (field[order] for field in orders)
+        wishes = Orders(*(np.concatenate(field, axis=None) for field in zip(*parts)))
+        direction, step, side, n_runs = wishes.take(wishes.direction.argsort(kind="stable"))
         # No direction may overrun its allowance, whatever its slices want together.
         before = n_runs.cumsum() - n_runs
         left = self._most[direction] - before + before[direction.searchsorted(direction)]
@@ -104,7 +98,20 @@ class DirectionRound:
         if (cost := n_runs @ sizes[direction]) > limit:
             n_runs = np.diff(n_runs.cumsum() * limit // cost, prepend=0)
             n_runs *= (n_runs * sizes[direction]).cumsum() <= spare
-        return _as_batches(state, Orders(*(x[n_runs > 0] for x in (direction, step, side, n_runs))))
+        return _as_batches(state, Orders(direction, step, side, n_runs).take(n_runs > 0))
+
+    def _wishes(self, limit: int) -> list[Orders]:
+        """Collect orders for about `limit` evaluations, from the directions furthest behind."""
+        state, sizes = self._state, self._state.setting.run_sizes
+        waiting = self._most.nonzero()[0]
+        waiting = waiting[(state.n_runs * sizes)[waiting].argsort(kind="stable")]
+        likely = np.minimum(self._most, 2 * state.n_runs + 2 * self._repeats) * sizes
+        parts: list[Orders] = []
+        while len(waiting) and sum(np.vdot(x.n_runs, sizes[x.direction]) for x in parts) < limit:
+            n = max(likely[waiting].cumsum().searchsorted(limit, side="right"), 1)
+            parts += self._orders(np.sort(waiting[:n]))
+            waiting = waiting[n:]
+        return parts
 
     def _orders(self, directions: Array) -> list[Orders]:
         posteriors = self._state.posteriors
@@ -120,11 +127,12 @@ class DirectionRound:
         return parts
 
     def _first(self, directions: Array) -> Orders:
+        """Order the first runs of directions that have no fit yet."""
         pace, n_left, state = self._pace, self._n_left[directions], self._state
         n_steps = ROUNDS.first_steps.get(
             pace.rounds_left or 0, 2 + (n_left.max() >= SEARCH.few_runs)
         )
-        n_runs = n_steps * self._repeats + 0 * n_left
+        n_runs = np.full(len(n_left), n_steps * self._repeats)
         if pace.rounds_left:
             n_runs = np.maximum(n_runs, n_left // ROUNDS.least_growth ** (pace.rounds_left - 1))
         n_runs = np.minimum(n_runs, self._most[directions]).astype(int)
@@ -138,59 +146,70 @@ class DirectionRound:
         return orders
 
     def _further(self, rows: Array) -> list[Orders]:
-        state, pace, slices = self._state, self._pace, self._state.posteriors.slices
-        assert slices is not None
-        direction, is_exact = slices.direction[rows], np.isinf(slices.dof[rows])
-        made, allowance = state.n_runs[direction], state.n_runs[direction] + self._n_left[direction]
+        """Order the next runs of these fitted slices, the most urgent first."""
+        state = self._state
+        allowance = (state.n_runs + self._n_left)[state.posteriors.fitted_slices.direction[rows]]
         search, parts = Search(state, rows, allowance), []
-        is_surveying: Any = np.zeros(len(rows), bool)
+        is_exact, is_surveying = search.contrasts.is_exact, np.zeros(len(rows), bool)
         if (is_exact | search.posterior.is_rough).any():
             new = search.new_steps
             is_surveying = new.n_runs.any(axis=1)
             new.n_runs[~is_exact] *= self._least_repeats
             parts.append(new)
-        if (is_all_exact := state.posteriors.is_exact[direction]).any():
-            draws_unseen = state.setting.domain.crn and not state.record.noise.deviation.any()
-            share, most = SEARCH.rare_events[draws_unseen]
-            n_in_all = min(share * pace.share * pace.n_directions, most) - state.record.n_runs[-1]
-            wanted = n_in_all / pace.n_directions // state.setting.run_sizes[direction] - made
-            wanted = np.where(is_surveying & (pace.rounds_left != 1), wanted // 3, wanted)
-            is_first = np.searchsorted(slices.direction, direction) == rows
-            # Ties at x alone prove little: a payoff that is often 0 ties there by probability.
-            wanted = np.maximum(wanted, (direction < 3) & (search.contrasts.count.max(axis=1) < 2))
-            parts.insert(0, search.repeats(np.maximum(wanted, 0) * is_all_exact * is_first))
+        if state.posteriors.is_exact[search.direction].any():
+            parts.insert(0, self._for_rare_events(search, rows, is_surveying))
         if not is_exact.all():
-            parts.insert(0, down := search.descent(self._repeats))
-            is_surveying = is_surveying | down.n_runs.any(axis=1)
-            n_round = pace.round_size(made, allowance, ROUNDS.least_growth)
-            if not pace.rounds_left:
-                n_search = np.maximum(max(2 * self._repeats, 3), ROUNDS.search_growth * made)
-                limit = np.where(search.contrasts.has_no_signal, 2 * n_search, n_round)
-                limit = np.where(search.is_undecided | is_surveying, n_search, limit)
-                n_round = np.minimum(n_round, limit)
-            n_round = np.minimum(n_round, self._most[direction])
-            n_noisy = np.bincount(slices.direction, np.isfinite(slices.dof))[direction]
-            n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~is_exact
-            n_near = (
-                n_round
-                // ROUNDS.near_parts
-                * search.may_be_overshot
-                * (not state.setting.is_direct)
-            )
-            parts.append(search.orders(n_round - n_near, self._least_repeats))
-            parts += [search.near_orders(n_near)] if n_near.any() else []
+            down = search.descent(self._repeats)
+            is_surveying |= down.n_runs.any(axis=1)
+            parts = [down, *parts, *self._under_noise(search, allowance, is_surveying)]
         return parts
+
+    def _for_rare_events(self, search: Search, rows: Array, is_surveying: Array) -> Orders:
+        """Order repeats along the directions that have shown no noise yet."""
+        state, pace, direction = self._state, self._pace, search.direction
+        draws_unseen = state.setting.domain.crn and not state.record.noise.deviation.any()
+        share, most = SEARCH.rare_events[draws_unseen]
+        n_in_all = min(share * pace.share * pace.n_directions, most) - state.record.n_runs[AT_X]
+        wanted = n_in_all / pace.n_directions // state.setting.run_sizes - state.n_runs
+        wanted = wanted[direction]
+        wanted = np.where(is_surveying & (pace.rounds_left != 1), wanted // 3, wanted)
+        # Ties at x alone prove little, since a payoff that is often 0 ties there by luck. So the
+        # first few directions always repeat a step.
+        wanted = np.maximum(wanted, (direction < 3) & (search.contrasts.count.max(axis=1) < 2))
+        # A direction's first slice orders for all of them.
+        is_first = np.searchsorted(state.posteriors.fitted_slices.direction, direction) == rows
+        return search.repeats(wanted * state.posteriors.is_exact[direction] * is_first)
+
+    def _under_noise(self, search: Search, allowance: Array, is_surveying: Array) -> list[Orders]:
+        """Size the round of each noisy slice, and order its runs."""
+        state, pace, slices = self._state, self._pace, self._state.posteriors.fitted_slices
+        made = state.n_runs[search.direction]
+        n_round = pace.round_size(made, allowance, ROUNDS.least_growth)
+        if not pace.rounds_left:
+            n_search = np.maximum(max(2 * self._repeats, 3), ROUNDS.search_growth * made)
+            limit = np.where(search.contrasts.has_no_signal, 2 * n_search, n_round)
+            limit = np.where(search.is_undecided | is_surveying, n_search, limit)
+            n_round = np.minimum(n_round, limit)
+        n_round = np.minimum(n_round, self._most[search.direction])
+        n_noisy = np.bincount(slices.direction, np.isfinite(slices.dof))[search.direction]
+        n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~search.contrasts.is_exact
+        n_near = (
+            n_round // ROUNDS.near_parts * search.may_be_overshot * (not state.setting.is_direct)
+        )
+        orders = search.orders(n_round - n_near, self._least_repeats)
+        return [orders, search.near_orders(n_near)] if n_near.any() else [orders]
 
 
 def _as_batches(state: State, orders: Orders) -> list[Batch]:
-    """Each exploratory step is a batch of its own, so that an exception spoils nothing else."""
-    is_risky = state.grid.is_exploratory(*orders[:3])
+    """Make batches. Each exploratory step has its own, so that an exception spoils no other."""
+    is_risky = state.grid.is_exploratory(orders.direction, orders.step, orders.side)
     # A `Direct` oracle is never run at x itself, so its first failure is the one to raise.
     is_risky[:1] &= not (state.setting.is_direct and not state.n_evaluations)
     batches, is_mixed = [], state.directions.is_mixed[orders.direction]
     for alike in (~is_mixed, is_mixed):
         if alike.any():
-            direction, step, side, n_runs, risky = (x[alike] for x in (*orders, is_risky))
+            direction, step, side, n_runs = orders.take(alike)
+            risky = is_risky[alike]
             runs = state.directions.points(direction, step, side)
             batches.append(Batch(runs.repeat(n_runs * ~risky, axis=0)))
             for i in np.flatnonzero(risky):

@@ -1,10 +1,12 @@
 """Directions through x. Each entry of the result is a derivative at 0 along one of them.
 
 The p axes come first. A Hessian adds a *mixed* direction for each pair of inputs, whose runs take
-the
-four corners of a rectangle. With r the geometric mean of its half-sides, an eighth of the corners'
-alternating sum is ``H r² / 2`` and terms of higher order, where H is the mixed derivative. For a
-`Direct` oracle, with ``s = delta ** q1``, the target is the slope at 0 of ``s * oracle(delta)``.
+the four corners of a rectangle. With r the geometric mean of its half-sides,
+
+    (f(++) - f(+-) - f(-+) + f(--)) / 8 = H r² / 2 + terms of higher order,
+
+where H is the mixed derivative. So this is a second derivative in r, like any other. For a `Direct`
+oracle, with ``s = delta ** q1``, the target is the slope at 0 of ``s * oracle(delta)``.
 """
 
 from __future__ import annotations
@@ -25,7 +27,7 @@ CORNERS = 4  # the evaluations in a mixed direction's run
 
 @dataclass(frozen=True)
 class Setting:
-    """What stays fixed while the runs arrive."""
+    """The problem at one point, which stays fixed while the runs arrive."""
 
     domain: Domain
     strategy: Strategy
@@ -37,7 +39,7 @@ class Setting:
 
     @cached_property
     def max_step(self) -> Array:
-        """``(p,)``. A whole number's second difference to one side spans two units."""
+        """Each input's widest step. An integer's one-sided second difference spans two units."""
         return np.maximum(self.domain.reach, self.degree * self.domain.is_whole)
 
     @property
@@ -55,7 +57,7 @@ class Setting:
 
     @cached_property
     def pairs(self) -> Array:
-        """``(m, 2)``: the inputs of the mixed directions."""
+        """The ``(m, 2)`` inputs of the mixed directions."""
         return np.transpose(np.triu_indices(self.p * isinstance(self.strategy, Hessian), 1))
 
     @property
@@ -73,11 +75,13 @@ class Setting:
 
     @cached_property
     def run_sizes(self) -> Array:
+        """The evaluations in one run along each direction."""
         along_axis = 1 if self.is_direct else self.degree + 1
         return np.repeat([along_axis, CORNERS], [self.p, len(self.pairs)])
 
     @cached_property
     def population(self) -> Population:
+        """The prior for the inputs' lengths. A pilot's steps are hints where the user gave none."""
         domain = self.domain
         hints = np.full(self.p, np.nan) if domain.x_scale is None else domain.x_scale
         if domain.start.steps is not None:
@@ -91,11 +95,10 @@ class Setting:
 
 @dataclass(frozen=True)
 class Directions:
-    """Arrays with an entry for each direction."""
+    """The geometry of the axes and of the m mixed directions, with an entry for each."""
 
     setting: Setting
-    # (m, 2), for each mixed direction: the two inputs' usual steps, NaN until it has begun, and
-    # sides.
+    # These are (m, 2): each pair's usual steps, which are NaN until it has begun, and their sides.
     rectangles: Array
     rectangle_sides: Array
 
@@ -118,7 +121,7 @@ class Directions:
 
     @cached_property
     def size(self) -> Array:
-        """A length that is natural to it."""
+        """A natural length for each direction."""
         return np.append(2.0 ** self.setting.population.references[:, 0], 3 * self._radius)
 
     @cached_property
@@ -127,25 +130,26 @@ class Directions:
 
     @cached_property
     def origin(self) -> Array:
-        """The input's own size, whose last digit limits the steps."""
+        """The magnitude of x along each direction, whose last digit limits the steps."""
         x = np.abs(self.setting.domain.x)
         return np.append(x, self._radius * (x[self.setting.pairs] / self._usual).max(axis=1))
 
     @cached_property
     def room(self) -> Array:
-        """``(directions, 2)``, below and above."""
+        """The ``(directions, 2)`` distances to the bounds below and above."""
         domain, is_shifted = self.setting.domain, self.rectangle_sides.any(axis=1, keepdims=True)
         mixed = np.where(is_shifted, [0, np.inf], np.inf)
         return np.vstack([np.column_stack([domain.x - domain.low, domain.high - domain.x]), mixed])
 
     @cached_property
     def side(self) -> Array:
-        """The preferred one, with 0 for both."""
+        """The preferred side of each direction, with 0 for both."""
         setting = self.setting
         return np.append([setting.strategy.side] * setting.p, self.rectangle_sides.any(axis=1))
 
     @cached_property
     def max_step(self) -> Array:
+        """The widest step. A rectangle grows until either input meets its limit."""
         setting, sides, pairs = self.setting, self.rectangle_sides, self.setting.pairs
         below, above = np.moveaxis(self.room[pairs], 2, 0)
         room = np.minimum(np.where(sides > 0, np.inf, below), np.where(sides < 0, np.inf, above))
@@ -157,7 +161,7 @@ class Directions:
 
     @cached_property
     def min_step(self) -> Array:
-        """A second derivative to one side takes half a step too."""
+        """The narrowest step. It is doubled where a one-sided stencil may take half a step."""
         setting, least = self.setting, self.setting.domain.least_step
         is_halved = np.isfinite(self.room[: setting.p]).any(axis=1) & (setting.degree == 2)
         growth = (least[setting.pairs] / self._usual) ** (1 / np.maximum(self._powers, 1))
@@ -166,7 +170,7 @@ class Directions:
 
     @cached_property
     def integer_stencils(self) -> tuple[Array, Array]:
-        """The step and the side of the quotient that is a whole-number direction's target."""
+        """The step and the side of the quotient that is an integer direction's target."""
         (below, above), side, degree = self.room.T, self.side, self.setting.degree
         roomier, room = np.where(above >= below, 1, -1), np.where(side > 0, above, below)
         has_room = np.where(side, room >= degree, np.minimum(below, above) >= 1)
@@ -175,7 +179,7 @@ class Directions:
 
     @cached_property
     def integer_offsets(self) -> Array:
-        """``(directions, 2)``, of that quotient; 0 for the other directions."""
+        """The ``(directions, 2)`` offsets of that quotient, with 0 for the other directions."""
         if not self.is_integer.any():
             return np.zeros(self.room.shape)
         return (
@@ -184,11 +188,12 @@ class Directions:
         )
 
     def prior(self, axes: LengthPrior) -> LengthPrior:
+        """Extend the axes' prior for the length to the mixed directions."""
         mixed = self.setting.population.for_pairs(self.size[self.setting.p :])
         return LengthPrior(axes.octaves, np.vstack([axes.mass, mixed]))
 
     def offsets(self, directions: Array, steps: Array, sides: Array) -> Array:
-        """``(..., 2)``: a step's two points off x, of which the second may be x itself."""
+        """Return each stencil's ``(..., 2)`` offsets. The second may be 0, which is x itself."""
         is_halved = (self.setting.degree == 2) & ~self.is_mixed[directions]
         first = np.where(sides, sides * steps, steps)
         return first[..., None] * np.where(
@@ -196,7 +201,7 @@ class Directions:
         )
 
     def points(self, directions: Array, steps: Array, sides: Array) -> Array:
-        """``(steps, evaluations, p)``, for directions that are all axes or all mixed."""
+        """Return a run for each stencil, ``(stencils, evaluations, p)``. All or none are mixed."""
         setting, rows = self.setting, np.arange(len(directions))
         if setting.is_direct:
             return steps[:, None, None] ** (1 / setting.step_power)
@@ -219,10 +224,11 @@ class Directions:
 
     @cached_property
     def _radius(self) -> Array:
+        """The r of each pair's usual rectangle."""
         return np.sqrt(self._usual / (1 + np.abs(self.rectangle_sides))).prod(axis=1)
 
     @cached_property
     def _powers(self) -> Array:
-        """A whole-number input's difference is taken at step 1, however far the other moves."""
+        """The power of r by which each side grows. An integer input's side stays at 1."""
         is_real = ~self.setting.domain.is_whole[self.setting.pairs]
         return is_real * 2 / np.maximum(is_real.sum(axis=1, keepdims=True), 1)

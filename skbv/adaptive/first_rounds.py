@@ -1,17 +1,22 @@
-"""The rounds that rows make together before the step model, and the way from those to it."""
+"""The rounds that rows make together before the step model, and the handover to it.
+
+All rows first go through one block procedure: `PilotedRows` if a pilot has found noise or a
+staircase, and otherwise the `Ladder`. A row that is not settled then goes on alone under
+`AfterLadder`, which gives the step model whichever of the ladder's runs it can use.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.ladder.procedure import AT_X, NOTE, OTHERS, REPEATS, RUNGS, Ladder, Progress
-from skbv.adaptive.piloted import PilotedRows
+from skbv.adaptive.piloted.procedure import PilotedRows
 from skbv.adaptive.procedure import least_budget
 from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.inputs.domain import Domain
@@ -24,9 +29,9 @@ from skbv.study.protocol import Procedure
 def ladder_for(
     domain: Domain, strategy: Strategy, budget: int, max_rounds: int | None
 ) -> Ladder | None:
-    """The ladder, unless the budget or the rounds are too few. `Direct` has none.
+    """Return the ladder, or None if the budget or the rounds are too few.
 
-    A smaller ``delta`` usually costs more, so a `Direct` oracle goes only as far down as pays.
+    A `Direct` oracle has none either, since a smaller ``delta`` usually costs more.
     """
     if isinstance(strategy, Direct) or max_rounds:
         return None
@@ -35,7 +40,7 @@ def ladder_for(
 
 
 def piloted_rows_for(domain: Domain, strategy: Strategy, budget: int) -> PilotedRows | None:
-    """For slopes along the axes, if a pilot has found noise or a staircase."""
+    """Return the fixed design for slopes, if a pilot has found noise or a staircase."""
     start = domain.start
     is_rough = np.any(start.noise) or np.any(start.grain)
     if not is_rough or type(strategy) not in (Central, Forward, Backward):
@@ -44,13 +49,21 @@ def piloted_rows_for(domain: Domain, strategy: Strategy, budget: int) -> Piloted
     return rows if rows.is_possible else None
 
 
+class LadderResult(NamedTuple):
+    """What the ladder has found at one row."""
+
+    answer: Inference
+    is_settled: Array  # (k, entries)
+    treads: Array  # (p,), the least step for the trend of a staircase, or 0
+
+
 @dataclass(frozen=True)
 class AfterLadder:
-    """The `Procedure` of a row that the ladder has not settled whole.
+    """The `Procedure` of a row that the ladder has not settled in full.
 
-    It goes through the ladder's runs again to learn what they showed. The procedure from `build`
-    then takes over, with no step narrower than a tread of any staircase. Entries that the ladder
-    has settled keep its values, unless noise shows after all.
+    It replays the ladder's runs to learn what they showed. The procedure from `build` then takes
+    over, with no step narrower than a tread of any staircase. Entries that the ladder has settled
+    keep its values, unless noise shows after all.
     """
 
     domain: Domain
@@ -64,33 +77,37 @@ class AfterLadder:
         if state.later is None and all(NOTE in batch.note for batch in evaluations):
             return Handover(self, (*state.rounds, *evaluations))
         procedure, inner = state.model
-        return replace(
-            state, later=(state.settled, procedure, procedure.absorb(inner, evaluations))
-        )
+        later = procedure, procedure.absorb(inner, evaluations)
+        return replace(state, later=later, kept=state.settled)
 
     def propose(self, state: Handover, remaining: int, rng: np.random.Generator) -> list[Batch]:
         procedure, inner = state.model
         return procedure.propose(inner, remaining, rng)
 
     def infer(self, state: Handover) -> Inference:
-        if state.later is None and state.settled and state.settled[1].all():
-            return state.settled[0]
+        if state.later is None and state.settled and state.settled.is_settled.all():
+            return state.settled.answer
         procedure, inner = state.model
         answer = procedure.infer(inner)
-        return _with_settled(answer, *state.settled) if state.settled else answer
+        return _with_settled(answer, state.settled) if state.settled else answer
 
 
 @dataclass(frozen=True)
 class Handover:
-    """The ladder's runs; and once others follow, its answer, the next procedure and its state."""
+    """The state of `AfterLadder`."""
 
     owner: AfterLadder
-    rounds: tuple[Evaluations, ...]
-    later: tuple[Any, Procedure[Any, Inference], Any] | None = None
+    rounds: tuple[Evaluations, ...]  # the ladder's batches
+    # Once other runs follow, these are the next procedure with its state, and the ladder's result.
+    later: tuple[Procedure[Any, Inference], Any] | None = None
+    kept: LadderResult | None = None
 
     @cached_property
     def _progress(self) -> Progress | None:
-        """None if the runs are not those that this release's ladder would make."""
+        """The ladder after a replay of its runs, or None if it has no rungs or has met noise.
+
+        The replay stops at the first batch that this release's ladder would not have made.
+        """
         domain, ladder, rounds = self.owner.domain, self.owner.ladder, self.rounds
         if not (ladder and rounds and rounds[0].note[NOTE] == AT_X) or len(rounds) < 2:
             return None
@@ -105,31 +122,25 @@ class Handover:
         return None if progress.is_noisy[0] else progress
 
     @cached_property
-    def settled(self) -> tuple[Inference, Array, Array] | None:
-        """The ladder's answer, its ``(k, entries)`` settled values, and its ``(p,)`` treads."""
-        if self.later:
-            return self.later[0]
-        if self._progress is None:
-            return None
+    def settled(self) -> LadderResult | None:
+        if self.later or self._progress is None:
+            return self.kept
         answer, is_settled = self._progress.answer()
-        return row_of(answer, 0), is_settled[0], self._progress.treads()[0]
+        return LadderResult(row_of(answer, 0), is_settled[0], self._progress.treads()[0])
 
     @cached_property
     def model(self) -> tuple[Procedure[Any, Inference], Any]:
         """The next procedure, and its state after the runs that it can use."""
         if self.later:
-            return self.later[1:]
+            return self.later
         domain, usable = self.owner.domain, []
-        treads = self.settled[2] if self.settled else np.zeros(len(domain.x))
+        treads = self.settled.treads if self.settled else np.zeros(len(domain.x))
         domain = replace(domain, min_step=np.fmax(domain.least_step, treads), max_step=domain.reach)
         procedure = self.owner.build(domain)
         # If the very first rungs have shown noise, the ties at x were luck. Those rungs are so
         # near that they count as x, and as steps they would draw the search far too close.
-        is_luck = self._progress is None and [b.note[NOTE] for b in self.rounds] == [
-            AT_X,
-            RUNGS,
-            RUNGS,
-        ]
+        kinds = [batch.note[NOTE] for batch in self.rounds]
+        is_luck = self._progress is None and kinds == [AT_X, RUNGS, RUNGS]
         for batch in self.rounds:
             if is_luck and not domain.is_whole.any():
                 batch = replace(batch, points=np.broadcast_to(domain.x, batch.points.shape))
@@ -145,8 +156,10 @@ class Handover:
         return procedure, procedure.absorb(state, usable) if usable else state
 
 
-def _with_settled(answer: Inference, ladder: Inference, is_settled: Array, _: Array) -> Inference:
-    is_kept = is_settled & ~(answer.diagnostics["noise"] > 0)
+def _with_settled(answer: Inference, found: LadderResult) -> Inference:
+    """Return the model's `answer`, with the ladder's values wherever they still stand."""
+    ladder = found.answer
+    is_kept = found.is_settled & ~(answer.diagnostics["noise"] > 0)
     names = "value", "stderr", "bias", "total_stderr", "dof"
     merged: Any = {
         name: np.where(is_kept, getattr(ladder, name), getattr(answer, name)) for name in names

@@ -1,4 +1,9 @@
-"""What the user allows, and how fast the budget is spent."""
+"""What the user allows, and how fast the budget is spent.
+
+Rounds grow geometrically, so that most runs are placed with the knowledge of many before them. With
+``ratio = allowance / runs so far``, a round multiplies the runs by about ``ratio ** (1 / 3)``, or
+by ``ratio ** (1 / rounds left)`` if that is more.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.settings import ROUNDS
+from skbv.adaptive.settings import ROUNDS, SEARCH
 from skbv.results.intervals import half_width
 
 
@@ -19,6 +24,7 @@ class Tolerance:
     def is_met(
         self, value: Array, error: Array, dof: Array, noise_dof: Array | None = None
     ) -> Array:
+        """Whether each 95% interval is narrow enough, and rests on a well-measured noise."""
         width = half_width(np.zeros_like(error), error, dof, 0.95)
         is_measured = (dof if noise_dof is None else noise_dof) >= ROUNDS.least_dof
         return is_measured & (width <= self.atol + self.rtol * np.abs(value))
@@ -26,6 +32,8 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Policy:
+    """The user's choices about rounds and joint runs."""
+
     may_move_together: bool = False
     tolerance: Tolerance | None = None
     max_rounds: int | None = None
@@ -33,12 +41,12 @@ class Policy:
 
 @dataclass(frozen=True)
 class Pace:
-    """For one round."""
+    """The budget as one round sees it."""
 
     budget: int  # in all
     n_directions: int
     tolerance: Tolerance | None
-    rounds_left: int | None  # with this one
+    rounds_left: int | None  # including this one
 
     @property
     def share(self) -> float:
@@ -49,7 +57,7 @@ class Pace:
     def round_size(
         self, made: Array | float, allowance: Array | float, least_growth: float
     ) -> Array:
-        """The runs to add now to those `made`, on the way to `allowance`."""
+        """Return the runs to add now to those `made`, on the way to `allowance`."""
         ratio = allowance / np.maximum(made, 1)
         growth = np.minimum(np.maximum(ratio ** (1 / 3), least_growth), ROUNDS.most_growth)
         if self.tolerance:
@@ -60,3 +68,8 @@ class Pace:
             ROUNDS.last_round * growth > ratio, allowance, growth * np.maximum(made, 1)
         )
         return np.maximum(1, np.round(target - made)).astype(int)
+
+
+def repeats_at_x(budget: int) -> float:
+    """Return the number of evaluations at x with which to measure the noise."""
+    return np.clip(np.sqrt(budget) / 2, *SEARCH.repeats_at_x)

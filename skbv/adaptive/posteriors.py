@@ -1,4 +1,11 @@
-"""The posteriors of the slices that steer, once the inputs have taught each other."""
+"""The posteriors of the slices that steer the search, with their length scales pooled.
+
+Each slice is fitted alone, and keeps the weights of its components apart from the length's prior.
+That gives a likelihood for each input's length. `Population.given` turns the other inputs'
+likelihoods into its prior, which reweighs the components without a new fit.
+
+Of very many outputs only a few steer. The rest are fitted once, for the report.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +26,9 @@ from skbv.adaptive.record import Record
 from skbv.adaptive.reduction import contrasts_of
 from skbv.adaptive.settings import LENGTH, SEARCH
 
-_CHUNK = 3000  # slices times their steps squared: more would fall out of the processor's cache
-_MOST_KEPT = 8  # chunks of contrasts
+# A chunk has about this sum of squared numbers of steps, so that it stays in the processor's cache.
+_CHUNK = 3000
+_MOST_KEPT = 8  # The contrasts of this many chunks are kept after a fit.
 
 
 class Slices(NamedTuple):
@@ -30,8 +38,8 @@ class Slices(NamedTuple):
     output: Array
     unit: Array
     dof: Array
-    has_no_signal: Array  # no contrast has shown any change
-    table: Array  # of `Posterior`
+    has_no_signal: Array  # No contrast shows a significant change.
+    table: Array  # `Posterior.table`, with the slices on its first axis
 
     def take(self, rows: Array) -> Slices:
         return Slices(*(part[rows] for part in self))
@@ -39,15 +47,17 @@ class Slices(NamedTuple):
 
 @dataclass(frozen=True)
 class Posteriors:
+    """The fits to one record."""
+
     directions: Directions
     record: Record
     slices: Slices | None = None  # in order of direction
-    # Those of this record that the fit has made already, by their directions and outputs.
+    # These are the contrasts that the fit has built already, keyed by their directions and outputs.
     _contrasts: dict[bytes, Contrasts] = field(default_factory=dict, compare=False)
 
     def updated(self, directions: Directions, record: Record, changed: Array) -> Posteriors:
-        """With the `changed` directions fitted again, from where the last fit left them."""
-        changed = changed[record.by_direction[2][changed] > 0]
+        """Return the posteriors for a new record, with the `changed` directions fitted again."""
+        changed = changed[record.by_direction.sizes[changed] > 0]
         if not len(changed):
             return Posteriors(directions, record, self.slices)
         before = (
@@ -64,48 +74,70 @@ class Posteriors:
             parts.append(self.slices.take(~np.isin(self.slices.direction, changed)))
         slices = Slices(*map(np.concatenate, zip(*parts))) if parts else None
         return Posteriors(
-            directions, record, slices and slices.take(np.lexsort(slices[1::-1])), made
+            directions,
+            record,
+            slices and slices.take(np.lexsort((slices.output, slices.direction))),
+            made,
         )
 
     def fitted(
         self, record: Record, direction: Array, output: Array
     ) -> Iterator[tuple[Slices, Contrasts]]:
-        """In chunks, and without the slices for which failures have left no contrast."""
+        """Fit these slices in chunks, leaving out any for which failures have left no contrast."""
         for rows in chunks(record, direction):
             contrasts = contrasts_of(record, self.directions, direction[rows], output[rows])
             if not (usable := contrasts.is_present.max(axis=(1, 2))).all():
                 rows, contrasts = rows[usable], contrasts.take(usable)
             if len(rows):
-                facts = contrasts.unit, contrasts.dof, contrasts.has_no_signal
+                table = self.fit(contrasts, direction[rows])
                 yield (
                     Slices(
-                        direction[rows], output[rows], *facts, self.fit(contrasts, direction[rows])
+                        direction[rows],
+                        output[rows],
+                        contrasts.unit,
+                        contrasts.dof,
+                        contrasts.has_no_signal,
+                        table,
                     ),
                     contrasts,
                 )
 
     def fit(self, contrasts: Contrasts, direction: Array) -> Array:
-        """The `Slices.table` of other contrasts along these directions."""
+        """Return the `Slices.table` for any contrasts along these directions."""
         focus = self._focus[direction] - np.log2(contrasts.step_unit)
         return fit(contrasts, self.prior_in_units(direction), focus).swapaxes(0, 1)
 
     def posterior_of(self, direction: Array, table: Array) -> Posterior:
         return Posterior.under(table.swapaxes(0, 1), self.prior_in_units(direction))
 
-    def contrasts(self, rows: Array) -> Contrasts:
+    @property
+    def fitted_slices(self) -> Slices:
+        """`slices`, for callers that know that there are some."""
         assert self.slices is not None
-        direction, output, unit = (part[rows] for part in self.slices[:3])
+        return self.slices
+
+    def contrasts(self, rows: Array) -> Contrasts:
+        """Return the contrasts of these slices, in the units of their fits."""
+        slices = self.fitted_slices
+        direction, output = slices.direction[rows], slices.output[rows]
         made = self._contrasts.get(_key(direction, output))
-        return made or contrasts_of(self.record, self.directions, direction, output, unit)
+        return made or contrasts_of(
+            self.record, self.directions, direction, output, slices.unit[rows]
+        )
 
     @cached_property
     def posterior(self) -> Posterior:
-        assert self.slices is not None
-        return self.posterior_of(self.slices.direction, self.slices.table)
+        return self.posterior_of(self.fitted_slices.direction, self.fitted_slices.table)
+
+    @cached_property
+    def target_unit(self) -> Array:
+        """The factor from each slice's `posterior` to the user's units."""
+        slices, directions = self.fitted_slices, self.directions
+        return slices.unit / directions.step_unit[slices.direction] ** directions.setting.degree
 
     @cached_property
     def prior(self) -> LengthPrior:
-        """For each direction's length, with what the other axes have shown."""
+        """The prior for each direction's length, given the data along the other axes."""
         population, slices = self.directions.setting.population, self.slices
         axes = population.alone
         if slices and len(axes.mass) > 1:
@@ -114,14 +146,15 @@ class Posteriors:
             shift = np.log2(self.directions.step_unit[own.direction, None])
             posterior = Posterior(own.table.swapaxes(0, 1), np.empty(0))
             found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
-            # A law allows any long length, but inputs that follow laws speak for their poles'.
+            # A power law allows any long length, but to other inputs it suggests one near its
+            # pole's.
             high = np.where(is_law, found.low + 2 * LENGTH.in_sight, found.high)
             weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
             likelihood = axes.likelihood(found.low + shift, high + shift, weights)
             likelihood = np.add.reduceat(likelihood / likelihood.max(1, keepdims=True), starts)
-            # Every direction leans a little to lengths far beyond its steps, for their simplicity.
-            # Over
-            # many inputs that would add up to a certainty that no contrast has earned.
+            # Every likelihood slightly favours lengths far beyond its steps, which are simpler.
+            # Over many inputs that would add up to a false certainty, so it is capped at its value
+            # in sight.
             widest = np.log2(self.record.proven[inputs].max(axis=1, keepdims=True) + 1e-300)
             in_sight = likelihood * (axes.octaves < widest + LENGTH.in_sight / 2)
             likelihood = np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
@@ -131,6 +164,7 @@ class Posteriors:
         return self.directions.prior(axes) if len(self.directions.rectangles) else axes
 
     def prior_in_units(self, direction: Array) -> LengthPrior:
+        """Return `prior` for these directions, with lengths in their step units."""
         return self.prior.take(direction)._replace(
             shift=np.log2(self.directions.step_unit[direction, None])
         )
@@ -141,13 +175,13 @@ class Posteriors:
 
     @cached_property
     def is_exact(self) -> Array:
-        """For each direction: no slice of it has noise."""
+        """Whether each direction is fitted, and none of its slices has noise."""
         if not self.slices:
             return self.is_fitted
         return self.is_fitted & ~self.any_slice(np.isfinite(self.slices.dof))
 
     def any_slice(self, which: Array | slice) -> Array:
-        """For each direction, whether it has one of these slices."""
+        """Return whether each direction has one of these slices."""
         found = np.zeros(self.directions.setting.n_directions, bool)
         if self.slices:
             found[self.slices.direction[which]] = True
@@ -155,7 +189,7 @@ class Posteriors:
 
     @cached_property
     def length(self) -> Array:
-        """For each direction, that of the output that bends soonest."""
+        """Each direction's length scale, which is that of the output that bends soonest."""
         return 2.0 ** self._lengths(LENGTH.usual_quantile)
 
     @cached_property
@@ -163,6 +197,7 @@ class Posteriors:
         return self._lengths(0.5)
 
     def _lengths(self, level: float) -> Array:
+        """Return this quantile of each direction's log length, from the prior if it has no fit."""
         octaves = np.full(self.directions.setting.n_directions, np.nan)
         if self.slices:
             lengths = self.posterior.quantile(self.posterior.bend, level)
@@ -174,8 +209,8 @@ class Posteriors:
 
 
 def chunks(record: Record, direction: Array) -> list[Array]:
-    """Positions among these slices, in groups with about the same number of steps."""
-    sizes = record.by_direction[2][direction]
+    """Split the positions of these slices into groups with about the same number of steps."""
+    sizes = record.by_direction.sizes[direction]
     order = sizes.argsort(kind="stable")
     groups = ((sizes[order] + 2) ** 2).cumsum() // _CHUNK
     starts = [*np.flatnonzero(groups[1:] > groups[:-1]) + 1]
@@ -187,7 +222,11 @@ def _key(direction: Array, output: Array) -> bytes:
 
 
 def _steering(record: Record, directions: Directions, changed: Array) -> tuple[Array, Array]:
-    """Of very many outputs, a spread of those that respond, from the most bent to the least."""
+    """Return the directions and the outputs of the slices that steer.
+
+    Of very many outputs, they are an even spread of those that respond, from the straightest to the
+    most curved.
+    """
     alive = np.flatnonzero(record.alive)
     if len(alive) <= SEARCH.most_steering_outputs or directions.setting.steers_by_all_outputs:
         return changed.repeat(len(alive)), np.tile(alive, len(changed))

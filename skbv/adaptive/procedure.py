@@ -1,8 +1,11 @@
-"""The procedure behind `AdaptiveFD`."""
+"""The step model's procedure: absorb a round's runs, propose the next, and infer.
+
+A round holds up to three kinds of run: repeats at x, which measure the noise; runs along the
+directions; and joint runs, once the axis pilot is over and if they promise a smaller variance.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,9 +16,10 @@ from skbv.adaptive import direction_round
 from skbv.adaptive.axis_pilot import AxisPilot
 from skbv.adaptive.directions import Setting
 from skbv.adaptive.joint_runs.round import JointRound
-from skbv.adaptive.pace import Pace, Policy
+from skbv.adaptive.pace import Pace, Policy, repeats_at_x
 from skbv.adaptive.report import infer
-from skbv.adaptive.settings import ROUNDS, SEARCH
+from skbv.adaptive.runs import AT_X
+from skbv.adaptive.settings import ROUNDS
 from skbv.adaptive.state import LAST_ROUND_OF, State
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleError
@@ -36,6 +40,8 @@ LEAST_AT_X = 2
 
 @dataclass(frozen=True)
 class Adaptive:
+    """A `Procedure` for one point. It keeps nothing itself; all is in the `State`."""
+
     setting: Setting
     policy: Policy
 
@@ -48,7 +54,7 @@ class Adaptive:
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
         policy, p = self.policy, len(self.setting.domain.x)
         least = self.setting.strategy.run_size(1) if state.record.centre else 1
-        # Past the last round, only a larger budget is worth another wait: not a few leftovers.
+        # After the last round allowed, only a larger budget starts another. A few leftovers do not.
         if remaining < least or state.ended_budget >= state.n_evaluations + remaining:
             return []
         n_directions = self.setting.n_directions
@@ -56,6 +62,7 @@ class Adaptive:
         pace = Pace(state.n_evaluations + remaining, n_directions, policy.tolerance, rounds_left)
         pilot = AxisPilot(state, policy, pace)
         at_x = self._at_x(state, pace, 1 if pilot.is_skipped else p, remaining)
+        # If the oracle has only failed at x so far, nothing else is worth running.
         if at_x and state.n_evaluations and not state.record.centre and rounds_left != 1:
             return at_x
         spare = remaining - sum(batch.size for batch in at_x)
@@ -68,6 +75,7 @@ class Adaptive:
         first = pilot.wanted(unfinished)
         joint = JointRound(state, pace, pilot)
         if not first.any() and len(movers := joint.movers(unfinished)):
+            # The directions that do not move together keep their equal shares of the budget.
             others = unfinished.copy()
             others[movers] = False
             owed = (pace.budget // n_directions - state.n_runs * self.setting.run_sizes)[others]
@@ -86,12 +94,17 @@ class Adaptive:
     def _along_directions(
         self, state: State, pace: Pace, directions: Array, first: Array, spare: int, room: int
     ) -> list[Batch]:
-        """What the exact directions turn out not to want goes to the others."""
+        """Propose the pilot's `first` runs if any are wanted, and otherwise a full round.
+
+        Whatever the exact directions turn out not to want goes to the others.
+        """
         n_left = direction_round.allowances(state, directions, spare)
         most = first if first.any() else n_left
         batches = direction_round.DirectionRound(state, pace, n_left, most).batches(spare, room)
         if not batches and first.any():
-            return self._along_directions(state, pace, directions, 0 * first, spare, room)
+            return self._along_directions(
+                state, pace, directions, np.zeros_like(first), spare, room
+            )
         if (
             not batches
             and (is_spent := directions & state.posteriors.is_exact & (n_left > 0)).any()
@@ -100,31 +113,32 @@ class Adaptive:
         return batches
 
     def _at_x(self, state: State, pace: Pace, n_axes: int, remaining: int) -> list[Batch]:
-        """These are not exploratory, so an oracle that fails here raises at once."""
-        n_tried, sizes = state.record.n_runs[-1], self.setting.run_sizes
+        """Propose repeats at x, leaving enough for one run along `n_axes` axes and each pair.
+
+        They are not exploratory, so an oracle that fails here raises at once.
+        """
+        n_tried, sizes = state.record.n_runs[AT_X], self.setting.run_sizes
         if (state.record.centre and state.n_runs.any()) or self.setting.is_direct:
             return []
-        n = int(np.clip(math.sqrt(pace.budget) / 2, *SEARCH.repeats_at_x))
-        if state.record.centre:  # a block of rows has made only a few
-            n = min(
-                n - n_tried, remaining - int(sizes[0]) * n_axes - int(sizes[self.setting.p :].sum())
-            )
-            return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))] if n > 0 else []
-        if n_tried >= min(ROUNDS.tries_at_x * n, pace.budget // 2):
+        n = int(repeats_at_x(pace.budget))
+        spare = remaining - int(sizes[0] * n_axes + sizes[self.setting.p :].sum())
+        if state.record.centre:  # A block of rows has made only a few.
+            n = min(n - n_tried, spare)
+        elif n_tried < min(ROUNDS.tries_at_x * n, pace.budget // 2):
+            n = min(max(min(n, spare), LEAST_AT_X), remaining)
+        else:
             raise OracleError(
                 f"Too many failures: the oracle failed in all {n_tried} evaluations at x itself. "
                 "Mend it, or choose a point where it works."
             )
-        needed = int(sizes[0] * n_axes + sizes[self.setting.p :].sum())
-        n = min(max(min(n, remaining - needed), LEAST_AT_X), remaining)
-        return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))]
+        return [Batch(np.tile(self.setting.domain.x, (n, 1, 1)))] if n > 0 else []
 
     def infer(self, state: State) -> Inference:
         return infer(state)
 
 
 def least_budget(strategy: Strategy, p: int) -> int:
-    """Enough at x to see the noise, and one run along each direction that needs it."""
+    """Return the evaluations for the noise at x and for one run along each direction."""
     if isinstance(strategy, RandomDirections):
         return LEAST_AT_X + 2 + strategy.one_measurement
     if type(strategy) not in (Central, Forward, Backward, Second, Hessian, Direct):

@@ -1,4 +1,10 @@
-"""Every run along a direction, as sums whose size does not grow with the budget."""
+"""Every run along a direction, as moments whose size does not grow with the budget.
+
+Runs are grouped by *stencil*: a direction and two offsets along it. For each output, a stencil has
+four *channels* of moments. The first two are for the values at its two offsets. The last two are
+for its contrasts, and are used if it is *paired*: if its values mean something only within one run,
+as under common random numbers, for a mixed direction, or for a `Direct` oracle.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +25,14 @@ from skbv.results.inference import MOST_OUTPUT_PAIRS, correlation_of
 from skbv.stats.limits import ROUNDING
 from skbv.stats.moments import Moments, moments_of, moments_of_stretches, pool
 
-# What is kept of a step: the values above and below x, and its two contrasts within a run.
+# These are the columns of `Record.stencils`. FAR is the first of the OFFSETS.
+DIRECTION, FAR, OFFSETS, IS_PAIRED = 0, 1, slice(1, 3), 3
+# These pick the channels.
 VALUES, CONTRASTS, _CHANNELS = slice(0, 2), slice(2, 4), 4
-_SAMPLE = 256  # runs: enough to tell whether an output is a count, or how outputs correlate
-_FEWEST_FOR_CORRELATION = 4  # runs
-_KEY_DIGITS = 1e11  # steps that agree so far are one
+# This many runs are enough to tell whether an output is a count, or how outputs correlate.
+_SAMPLE = 256
+_FEWEST_FOR_CORRELATION = 4  # A smaller sample's correlations are mostly error.
+_KEY_DIGITS = 1e11  # Steps whose logarithms agree to this resolution are the same.
 
 
 class Failure(NamedTuple):
@@ -36,73 +45,87 @@ class Failure(NamedTuple):
     n_failed: int
 
 
+class ByDirection(NamedTuple):
+    """An index of the stencils that have worked."""
+
+    order: Array  # their numbers, sorted by direction and then by distance
+    starts: Array  # where each direction begins in `order`
+    sizes: Array  # how many it has
+
+
 @dataclass(frozen=True)
 class Record:
-    """Steps are numbered as they arrive, and the first is x itself."""
+    """The runs so far. Stencils are numbered as they arrive, and number 0 is x itself."""
 
     n_runs: Array  # for each direction, and last at x
     numbers: Mapping[tuple, int] = field(default_factory=lambda: {(AT_X,): 0})
-    # For each: its direction, its two offsets, and whether its contrasts are taken within a run.
+    # A stencil's row holds its direction, its two offsets, and whether it is paired.
     stencils: Array = field(default_factory=lambda: np.array([[AT_X, 0.0, 0, 0]]))
     moments: Moments | None = None  # (steps, channels, outputs)
     failures: tuple[Failure, ...] = ()
-    is_flaky: bool = False  # the oracle fails now and then even at steps that are known to work
-    # For each output, whether it has only been a whole number.
+    is_flaky: bool = False  # The oracle fails now and then even at steps that are known to work.
+    # This says for each output whether it has only been an integer.
     is_count: Array = field(default_factory=lambda: np.array(True))
-    # Sums of the correlations between the outputs' noise, weighted by their degrees of freedom: of
-    # values under AT_X, and of each direction's contrasts within a run.
+    # These are sums of the outputs' correlation matrices, weighted by their degrees of freedom. The
+    # key is AT_X for single values, and a direction for its paired contrasts.
     correlations: Mapping[int, Array] = field(default_factory=dict)
 
     @cached_property
     def cells(self) -> Array:
-        """The moments as one array."""
+        """The moments as one ``(4, stencils, channels, outputs)`` array."""
         return np.array(self.moments)
 
     @cached_property
     def centre(self) -> Moments | None:
-        """Of the evaluations at x, once one has succeeded."""
+        """The moments of the evaluations at x, or None until one has succeeded."""
         if self.moments is None or not self.moments.n[0, 0].any():
             return None
         return Moments(*self.cells[:, 0, 0])
 
     @cached_property
     def noise(self) -> PooledNoise:
-        """Of one evaluation, from the repeats along all directions."""
+        """The noise of one evaluation, from the repeats along all directions."""
         values = self.cells[:, :, VALUES]
         return pooled_noise(Moments(*values.reshape(len(values), -1, values.shape[3])))
 
     @cached_property
     def alive(self) -> Array:
-        """The outputs that have had a value."""
+        """Whether each output has had a value."""
         assert self.moments is not None
         return (self.centre.n if self.centre else self.moments.n.max(axis=(0, 1))) > 0
 
     @cached_property
-    def by_direction(self) -> tuple[Array, Array, Array]:
-        """The steps that have worked, by direction and distance; where each direction starts; its
-        number."""
-        direction, n_directions = self.stencils[:, 0].astype(int), len(self.n_runs) - 1
-        counts = 0 * direction if self.moments is None else self.moments.n.max(axis=(1, 2))
+    def by_direction(self) -> ByDirection:
+        """The stencils that have worked. If a direction has too many, those with most runs."""
+        direction, n_directions = self.stencils[:, DIRECTION].astype(int), len(self.n_runs) - 1
+        counts = (
+            np.zeros_like(direction) if self.moments is None else self.moments.n.max(axis=(1, 2))
+        )
         order = np.flatnonzero((counts > 0) & (direction >= 0))
-        if len(order) > GRID.most_steps:  # keep each direction's busiest
+        if len(order) > GRID.most_steps:
             order = order[np.lexsort([-counts[order], direction[order]])]
             ranks = np.arange(len(order)) - direction[order].searchsorted(direction[order])
             order = order[ranks < GRID.most_steps]
-        order = order[np.lexsort([np.abs(self.stencils[order, 1]), direction[order]])]
+        order = order[np.lexsort([np.abs(self.stencils[order, FAR]), direction[order]])]
         sizes = np.bincount(direction[order], minlength=n_directions)
-        return order, sizes.cumsum() - sizes, sizes
+        return ByDirection(order, sizes.cumsum() - sizes, sizes)
 
     @cached_property
     def proven(self) -> Array:
-        """``(directions, 2)``: the furthest below and above x at which the oracle has worked."""
-        proven, rows = np.zeros((len(self.n_runs) - 1, 2)), self.by_direction[0]
+        """The ``(directions, 2)`` furthest offsets below and above x at which the oracle has
+        worked.
+        """
+        proven, rows = np.zeros((len(self.n_runs) - 1, 2)), self.by_direction.order
         if self.moments is not None:
             stencils, works = self.stencils[rows], self.moments.n[rows].max(axis=2) > 0
-            ends = stencils[:, 1:3] * np.where(stencils[:, 3:], works[:, 2:3], works[:, VALUES])
-            np.maximum.at(proven, stencils[:, 0].astype(int), np.sort(ends) * [-1, 1])
+            ends = stencils[:, OFFSETS] * np.where(
+                stencils[:, [IS_PAIRED]], works[:, [CONTRASTS.start]], works[:, VALUES]
+            )
+            np.maximum.at(proven, stencils[:, DIRECTION].astype(int), np.sort(ends) * [-1, 1])
         return proven
 
     def added(self, runs: Stretches) -> Record:
+        """Return the record with these runs pooled into it."""
         values, n_runs, on_directions = runs.values, self.n_runs.copy(), runs.direction >= AT_X
         np.add.at(n_runs, runs.direction[on_directions], runs.sizes[on_directions])
         record = self._with_failures(runs) if np.isnan(values.sum()) else self
@@ -111,10 +134,12 @@ class Record:
 
         samples, k = np.ascontiguousarray(values.transpose(1, 2, 0)), values.shape[2]
         if runs.weights.any():
-            # Term by term, so that equal values cancel exactly.
+            # Append the paired contrasts. They are summed term by term, so that equal values
+            # cancel.
             weights = runs.weights.transpose(1, 2, 0).repeat(runs.sizes, axis=2)[:, :, None]
             samples = np.concatenate([samples, (weights * samples).sum(axis=1)])
         numbers, stencils, cells = self._numbered(runs, len(samples))
+        # Pool each stretch's moments with the old ones of its cell.
         seen = np.array(moments_of_stretches(samples, runs.starts)).transpose(0, 3, 1, 2)
         old = np.zeros((len(seen), len(stencils), _CHANNELS, k))
         if self.moments is not None:
@@ -123,8 +148,8 @@ class Record:
         groups = np.concatenate([np.arange(_CHANNELS * len(stencils)), cells[cells >= 0]])
         moments = Moments(*np.array(pool(Moments(*both), groups)).reshape(old.shape))
         # A matrix product's last digit depends on a row's place in the batch. That is no noise.
-        level = np.maximum(np.abs(moments.mean), np.abs(moments.mean[0, 0]))
-        moments.deviation[moments.deviation < ROUNDING * level] = 0
+        magnitude = np.maximum(np.abs(moments.mean), np.abs(moments.mean[0, 0]))
+        moments.deviation[moments.deviation < ROUNDING * magnitude] = 0
         is_count = self.is_count & ~(values[:: len(values) // _SAMPLE + 1] % 1 > 0).max(axis=(0, 1))
         correlations = self._correlations(runs, samples) if k > 1 else {}
         return Record(
@@ -139,7 +164,11 @@ class Record:
         )
 
     def _numbered(self, runs: Stretches, width: int) -> tuple[dict, Array, Array]:
-        """The numbers and the steps, with any new ones, and the cell of each sample, or -1."""
+        """Number any new stencils, and find the cell of each of a stretch's `width` samples.
+
+        Returns the new `numbers` and `stencils`, and the ``(g, width)`` cells. A cell is ``4 *
+        stencil + channel``, or -1 for a sample that is not kept.
+        """
         numbers, stencils = dict(self.numbers), self.stencils.tolist()
 
         def cell(direction: int, far: float, other: float, is_paired: bool, channel: int) -> int:
@@ -157,13 +186,18 @@ class Record:
                 row[e:] = cell(direction, far, other, True, CONTRASTS.start) + np.arange(2)
             # The values of a direct or a mixed run are no values along its direction.
             if weight and 1 < e < CORNERS:
-                row[:e] = [t and cell(direction, far, other, True, t != far) for t in offsets]
+                row[:e] = [cell(direction, far, other, True, t != far) if t else 0 for t in offsets]
             elif not weight and direction >= AT_X:
-                row[:e] = [t and cell(direction, abs(t), -abs(t), False, t < 0) for t in offsets]
+                row[:e] = [
+                    cell(direction, abs(t), -abs(t), False, t < 0) if t else 0 for t in offsets
+                ]
         return numbers, np.array(stencils), cells
 
     def _with_failures(self, runs: Stretches) -> Record:
-        """A failure on one side rules out stepping both ways, but not the other way alone."""
+        """Return the record with these runs' failures noted.
+
+        A failure on one side rules out a central stencil, but not one to the other side.
+        """
         is_nan = np.isnan(runs.values)
         alive = ~is_nan.all(axis=(0, 1)) if self.moments is None else self.alive
         failed = (is_nan[..., alive] if is_nan.shape[2] > 1 and alive.any() else is_nan).max(axis=2)
@@ -178,6 +212,7 @@ class Record:
         return replace(self, failures=tuple(failures), is_flaky=is_flaky)
 
     def _correlations(self, runs: Stretches, samples: Array) -> dict[int, Array]:
+        """Return `correlations`, with those of the stretches that are long enough added."""
         sums, sizes = dict(self.correlations), runs.sizes
         e, k = runs.offsets.shape[1], samples.shape[1]
         if k * k * len(self.n_runs) > MOST_OUTPUT_PAIRS:
@@ -193,7 +228,7 @@ class Record:
 
 
 def _correlation(samples: Array) -> Array:
-    """Of ``(samples, outputs, runs)`` values, times their degrees of freedom."""
+    """Sum the outputs' correlations, times their dof, over ``(samples, k, runs)`` values."""
     moments = moments_of(samples)
     varied = moments.deviation > 0
     scores = np.nan_to_num(samples - moments.mean[..., None])

@@ -1,8 +1,17 @@
-"""Some slices' part of the record, as the contrasts that the model takes."""
+"""From the record's moments to the contrasts that the model takes, with their variances.
+
+Where values are independent, a contrast with the weights c on the mean values at its offsets is
+
+    sum(c_i (mean_i - mean at x)),    with the variance    sum(c_i² variance_i / n_i).
+
+The error of the mean at x is common to all steps, so it is kept apart as a loading. Where runs are
+paired, the contrast and its variance are those measured within runs. Rounding adds a floor to both.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +19,23 @@ from skbv._typing import Array
 from skbv.adaptive.directions import Directions, Setting
 from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.noise import PooledNoise, difference_variances, value_variances
-from skbv.adaptive.record import CONTRASTS, VALUES, Record
+from skbv.adaptive.record import CONTRASTS, IS_PAIRED, OFFSETS, VALUES, Record
 from skbv.adaptive.settings import EVIDENCE, NOISE, POSTERIOR
 from skbv.stats.limits import EPS
 from skbv.stats.moments import Moments
 
-_RANGE = 1e30  # of the values, either side of their median: products of them must not overflow
+# Values are clipped to this factor about their median, so that their products do not overflow.
+_RANGE = 1e30
+
+
+class _Noise(NamedTuple):
+    """The fields of `Contrasts` that depend on whether the runs are paired."""
+
+    noise: Array
+    run_variance: Array
+    count: Array
+    dof: Array
+    power: Array
 
 
 def contrasts_of(
@@ -25,25 +45,24 @@ def contrasts_of(
     output: Array,
     unit: Array | None = None,
 ) -> Contrasts:
-    """For the slices of these directions and outputs, which must have steps that worked."""
-    setting, (order, starts, sizes) = directions.setting, record.by_direction
-    slots, sizes = np.arange(sizes[direction].max()), sizes[direction, None]
-    rows = order[starts[direction, None] + np.minimum(slots, sizes - 1)]
-    moments = Moments(*record.cells[:, rows, :, output[:, None]].transpose(2, 0, 1, 3))
-    moments.n[slots >= sizes] = 0
-    centre, step_unit = Moments(*record.cells[:, 0, 0, output]), directions.step_unit[direction]
-    points = record.stencils[rows, 1:3] / step_unit[:, None, None]
-    is_paired = record.stencils[rows, 3] > 0
+    """Return the contrasts of b slices, each of which must have a step that has worked.
+
+    Values are measured in `unit`, which by default is each slice's typical change.
+    """
+    setting, step_unit = directions.setting, directions.step_unit[direction]
+    moments, points, is_paired = _padded(record, direction, output)
+    points = points / step_unit[:, None, None]
+    centre = Moments(*record.cells[:, 0, 0, output])
     is_axis = ~directions.is_mixed[direction] & (not setting.is_direct)
     offsets, coefficients, on_values = _stencils(
         points, moments.n, is_paired, is_axis, setting.degree
     )
 
-    # Without x in its run, a paired step's second contrast is a value, and no difference.
+    # The means. A paired slope's run lacks x, so its second contrast needs the mean at x too.
     is_from_centre = ~is_paired[..., None] | [False, setting.degree == 1]
-    level, present = centre.mean[:, None, None], coefficients[..., 0] != 0
-    rises = on_values @ (moments.mean[..., VALUES] - level)[..., None]
-    within = moments.mean[..., CONTRASTS] - is_from_centre * level
+    mean_at_x, present = centre.mean[:, None, None], coefficients[..., 0] != 0
+    rises = on_values @ (moments.mean[..., VALUES] - mean_at_x)[..., None]
+    within = moments.mean[..., CONTRASTS] - is_from_centre * mean_at_x
     means = np.where(is_paired[..., None], within, rises[..., 0]) * present
     if unit is None:
         spreads = moments.deviation[..., VALUES] * (moments.n[..., VALUES] > 0)
@@ -51,64 +70,60 @@ def contrasts_of(
     means, distance = _in_unit(means, unit[:, None, None]), np.abs(offsets[..., 0])
     moments = moments._replace(deviation=_in_unit(moments.deviation, unit[:, None, None]))
     centre = centre._replace(deviation=_in_unit(centre.deviation, unit))
+    magnitude = _in_unit(np.abs(centre.mean), unit) + 3 * centre.deviation
+    floor = _rounding(means, distance, magnitude, directions.origin[direction] / step_unit)
 
-    # The oracle's own arithmetic on x moves the value too, by the slope times x's last digit.
-    size = np.abs(means).sum(axis=2)
-    slope = np.maximum(size / distance, size[:, :1] / distance[:, :1])
-    size += (_in_unit(np.abs(centre.mean), unit) + 3 * centre.deviation)[:, None]
-    floor = (
-        EPS * (size + slope * (directions.origin[direction] / step_unit)[:, None])
-    ) ** 2 + _RANGE**-2
-
+    # The variance of one value, at x and at each offset.
     pool = PooledNoise(*np.array(record.noise)[:, output])
     pool.deviation[:] = _in_unit(pool.deviation, unit)
     off_x = np.array(moments)[..., VALUES].reshape(len(moments), len(direction), -1)
     values = Moments(*np.concatenate([np.array(centre)[..., None], off_x], axis=2))
-    places = np.concatenate([0 * unit[:, None], points.reshape(len(direction), -1)], axis=1)
+    places = np.column_stack([np.zeros_like(unit), points.reshape(len(direction), -1)])
     variances, dof = value_variances(values, places, pool)
     if (is_count := record.is_count[output]).any():
-        # A count that has never varied may be of something rare: allow for one unseen event.
+        # A count that has never varied may be of something rare, so allow for one unseen event.
         may_be_rare = is_count & (abs(means).max(axis=(1, 2)) * unit <= 1) & ~variances.any(axis=1)
         unseen = np.minimum(1 / unit, _RANGE) ** 2 / (moments.n.sum(axis=(1, 2)) + centre.n + 2)
         variances += (may_be_rare * unseen)[:, None]
     at_x, of_values = variances[:, :1], variances[:, 1:].reshape(points.shape)
 
+    # The variances of the contrasts.
     errors = of_values / np.maximum(moments.n[..., VALUES], 1)
-    noise = (on_values**2 @ errors[..., None])[..., 0]
     on_centre = coefficients.sum(axis=3) * is_from_centre
-    cross = (on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired
-    run_variance = (on_values[:, :, 0] ** 2 * of_values).sum(axis=2) + on_centre[..., 0] ** 2 * at_x
-    count, power = moments.n[..., VALUES].max(axis=2), 0 * unit
+    own = _Noise(
+        noise=(on_values**2 @ errors[..., None])[..., 0],
+        run_variance=(on_values[:, :, 0] ** 2 * of_values).sum(axis=2)
+        + on_centre[..., 0] ** 2 * at_x,
+        count=moments.n[..., VALUES].max(axis=2),
+        dof=dof,
+        power=np.zeros_like(unit),
+    )
     if is_paired.any():
         pairs = Moments(*np.array(moments)[..., CONTRASTS] * is_paired[..., None])
         # Mere rounding in a difference is no noise, and would hide rare jumps.
         pairs.deviation[pairs.deviation**2 <= EVIDENCE.high_snr * floor[..., None]] = 0
         jump = _unseen_jump(pairs, values, at_x[:, 0], pool.kurtosis, is_count)
-        paired, paired_dof, power = _paired_variances(setting, pairs, distance, at_x, jump)
-        noise = np.where(is_paired[..., None], paired / np.maximum(pairs.n, 1), noise)
-        run_variance = np.where(is_paired, paired[..., 0], run_variance)
-        count, has_pairs = np.where(is_paired, pairs.n[..., 0], count), is_paired.any(axis=1)
-        dof, power = np.where(has_pairs, paired_dof, dof), power * has_pairs
+        own = _with_pairs(own, is_paired, setting, pairs, distance, at_x, jump)
 
     # This is the one place that decides, by the values alone, that a slice repeats exactly.
-    is_exact = ~(run_variance * present[..., 0]).any(axis=1)
+    is_exact = ~(own.run_variance * present[..., 0]).any(axis=1)
     contrasts = Contrasts(
         degree=setting.degree,
         offsets=offsets,
         coefficients=coefficients,
         mean=means,
-        noise=np.where(present, noise + 2 * floor[..., None], 1),
+        noise=np.where(present, own.noise + 2 * floor[..., None], 1),
         shared=-on_centre * np.sqrt(at_x / np.maximum(centre.n, 1)[:, None])[..., None],
-        cross=cross * present[..., 1],
-        count=count,
-        run_variance=run_variance,
+        cross=(on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired * present[..., 1],
+        count=own.count,
+        run_variance=own.run_variance,
         floor=floor,
-        noise_power=power,
-        dof=np.where(is_exact, np.inf, np.maximum(dof, 2)),
+        noise_power=own.power,
+        dof=np.where(is_exact, np.inf, np.maximum(own.dof, 2)),
         deviation=np.sqrt(at_x[:, 0]),
         kurtosis=pool.kurtosis,
         has_slope=is_axis & (setting.degree == 2),
-        slope=0 * unit,
+        slope=np.zeros_like(unit),
         wants_trend=directions.min_step[direction] > 0,
         step_unit=step_unit,
         unit=unit,
@@ -118,8 +133,35 @@ def contrasts_of(
     return _with_one_tie(_without_slope(contrasts) if setting.degree == 2 else contrasts)
 
 
+def _padded(record: Record, direction: Array, output: Array) -> tuple[Moments, Array, Array]:
+    """Return the ``(b, s, channels)`` moments, the offsets, and which steps are paired.
+
+    A slice with fewer than s steps repeats its last one, with no runs.
+    """
+    order, starts, sizes = record.by_direction
+    slots, sizes = np.arange(sizes[direction].max()), sizes[direction, None]
+    rows = order[starts[direction, None] + np.minimum(slots, sizes - 1)]
+    moments = Moments(*record.cells[:, rows, :, output[:, None]].transpose(2, 0, 1, 3))
+    moments.n[slots >= sizes] = 0
+    return moments, record.stencils[rows, OFFSETS], record.stencils[rows, IS_PAIRED] > 0
+
+
+def _rounding(means: Array, distance: Array, magnitude: Array, origin: Array) -> Array:
+    """Return the ``(b, s)`` variance of rounding in one value.
+
+    It is the value's last digit, plus the slope times x's last digit, since the oracle does its
+    own arithmetic on x.
+    """
+    size = np.abs(means).sum(axis=2)
+    slope = np.maximum(size / distance, size[:, :1] / distance[:, :1])
+    return (EPS * (size + magnitude[:, None] + slope * origin[:, None])) ** 2 + _RANGE**-2
+
+
 def _with_one_tie(contrasts: Contrasts) -> Contrasts:
-    """Ties within a wider one repeat what it says, and would make the grain look small near x."""
+    """Discount all but the widest tie on a staircase, by giving the others the noise of a jump.
+
+    They only repeat what it says, and would make the grain look small near x.
+    """
     is_staircase = contrasts.is_staircase & ~contrasts.has_no_signal
     if not is_staircase.any():
         return contrasts
@@ -132,9 +174,9 @@ def _with_one_tie(contrasts: Contrasts) -> Contrasts:
 def _stencils(
     points: Array, n: Array, is_paired: Array, is_axis: Array, degree: int
 ) -> tuple[Array, Array, Array]:
-    """The offsets, the coefficients, and the latter as weights on the values above and below x.
+    """Return the offsets, the coefficients, and those as weights on the values above and below x.
 
-    A step that has worked on one side only is one contrast of that side.
+    A central step that has worked on one side only becomes a one-sided one.
     """
     has = n[..., VALUES] > 0
     is_lone = (~is_paired & ~has.all(axis=2))[..., None]
@@ -151,10 +193,16 @@ def _in_unit(values: Array, unit: Array) -> Array:
     return np.minimum(np.maximum(values, -_RANGE * unit), _RANGE * unit) / unit
 
 
-def _paired_variances(
-    setting: Setting, pairs: Moments, distance: Array, at_x: Array, jump: Array
-) -> tuple[Array, Array, Array]:
-    """Of both contrasts that are taken within a run; and the first's dof and power of the step."""
+def _with_pairs(
+    own: _Noise,
+    is_paired: Array,
+    setting: Setting,
+    pairs: Moments,
+    distance: Array,
+    at_x: Array,
+    jump: Array,
+) -> _Noise:
+    """Return `own`, with the noise of the paired steps replaced by that measured within runs."""
     strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
     powers = np.arange(1.0 + 2 * setting.degree * is_shared)
     powers += setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1)
@@ -163,14 +211,22 @@ def _paired_variances(
     other = plain = at_x + second.deviation**2 / 2
     if setting.degree == 2:
         other = difference_variances(second, distance, powers, jump * is_shared)[0]
-    both = np.where(dof[:, None] > 0, [variance, other], [at_x + 0 * plain, plain])
-    return both.transpose(1, 2, 0), dof, power
+    # Until some run has been repeated, the noise of single values stands in.
+    both = np.where(dof[:, None] > 0, [variance, other], np.broadcast_arrays(at_x, plain))
+    both, has_pairs = both.transpose(1, 2, 0), is_paired.any(axis=1)
+    return _Noise(
+        noise=np.where(is_paired[..., None], both / np.maximum(pairs.n, 1), own.noise),
+        run_variance=np.where(is_paired, both[..., 0], own.run_variance),
+        count=np.where(is_paired, first.n, own.count),
+        dof=np.where(has_pairs, dof, own.dof),
+        power=power * has_pairs,
+    )
 
 
 def _unseen_jump(
     pairs: Moments, values: Moments, variance: Array, kurtosis: Array, is_count: Array
 ) -> Array:
-    """The size of one that pairs may have missed, by what the single values show."""
+    """Return the size of a jump that the pairs may have missed, judged by the single values."""
     may_jump = (
         is_count
         | (pairs.mean[:, 0, 0] == 0) & (pairs.n[:, 0, 0] > 0)
@@ -191,16 +247,19 @@ def _unseen_jump(
     return np.maximum(np.sqrt(variance * kurtosis / 3 * share), lone)
 
 
-def _typical(sizes: Array, level: Array) -> Array:
-    """For each slice, the median size of the changes that are not 0."""
+def _typical(sizes: Array, mean_at_x: Array) -> Array:
+    """Return each slice's median change that is not 0, or else the size of its mean, or 1."""
     sizes = np.sort(sizes.reshape(len(sizes), -1), axis=1)
     middle = np.minimum((sizes.shape[1] + (sizes == 0).sum(axis=1)) // 2, sizes.shape[1] - 1)
     typical = sizes[np.arange(len(sizes)), middle]
-    return np.where(typical > 0, typical, np.where(level, np.abs(level), 1.0))
+    return np.where(typical > 0, typical, np.where(mean_at_x, np.abs(mean_at_x), 1.0))
 
 
 def _without_slope(contrasts: Contrasts) -> Contrasts:
-    """Less a rough slope, which would otherwise pass for the size of a second derivative."""
+    """Take a significant slope off, since it would pass for the size of a second derivative.
+
+    It comes from a weighted regression of the nearer contrasts on a straight line and a parabola.
+    """
     most_run = contrasts.distance[contrasts.busiest]
     is_near = contrasts.distance <= POSTERIOR.slope_within * most_run[:, None]
     is_near[:, :2] = True

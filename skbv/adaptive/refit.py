@@ -1,7 +1,10 @@
 """The step model's fit to weighted sums of the outputs, as if the oracle had returned those.
 
-Outputs that bend alike have a difference that is far straighter than they are. If it is also far
-quieter, it may show a feature that their noise hides. Only a fit of its own tells either.
+Outputs that bend alike have a difference that is far straighter than they are. If it also has far
+less noise, it may show a feature that their noise hides. Only a fit of its own can tell. With the
+weights w, and the outputs' means m, deviations s and correlation R at a step, the sum has
+
+    mean = w' m,    variance = (w s)' R (w s).
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from skbv._typing import Array
 from skbv.adaptive.directions import Setting
 from skbv.adaptive.joint_runs.record import JointRecord
 from skbv.adaptive.joint_runs.stages import Stage
-from skbv.adaptive.record import CONTRASTS
+from skbv.adaptive.record import CONTRASTS, DIRECTION
 from skbv.adaptive.report import infer
 from skbv.adaptive.runs import AT_X
 from skbv.adaptive.settings import POSTERIOR
@@ -26,20 +29,22 @@ from skbv.strategies import Central
 
 
 def refit(answer: Inference, weights: Array) -> Slopes:
-    """For ``(r, k)`` weights, and the free inputs of an answer that has its `runs`."""
+    """Fit the sums with ``(r, k)`` weights, for an answer that has its `runs`."""
     assert answer.runs is not None
     return Slopes.of(infer(state_of_sums(answer.runs, weights)))
 
 
 def state_of_sums(runs: RunSummary, weights: Array) -> State:
-    (n, mean, deviation, kurtosis), is_used = runs.moments, weights != 0
+    """Return the state that these runs would have left if their outputs were the sums."""
+    n, mean, deviation, kurtosis = runs.moments
+    is_used = weights != 0
     at_x = runs.correlations[AT_X]
     spread = deviations_of_sums(weights, deviation, at_x)
     for direction in range(len(runs.entries) * (len(runs.correlations) > 1)):
-        own = runs.probes[:, 0] == direction, CONTRASTS.start
+        own = runs.probes[:, DIRECTION] == direction, CONTRASTS.start
         spread[own] = deviations_of_sums(weights, deviation[own], runs.correlations[direction])
     kurtosis = (deviation * kurtosis) @ abs(weights.T) / (deviation @ abs(weights.T) + 1e-300)
-    moments = Moments(n[..., :1] + 0 * spread, mean @ weights.T, spread, kurtosis)
+    moments = Moments(np.broadcast_to(n[..., :1], spread.shape), mean @ weights.T, spread, kurtosis)
 
     jointly = POSTERIOR.joint_overlap * at_x + (1 - POSTERIOR.joint_overlap) * np.eye(len(at_x))
     stages = tuple(
@@ -61,7 +66,7 @@ def state_of_sums(runs: RunSummary, weights: Array) -> State:
 
 
 def deviations_of_sums(weights: Array, deviations: Array, correlation: Array) -> Array:
-    """``(..., r)``, of the sums, from the outputs' ``(..., k)``."""
+    """Return the sums' ``(..., r)`` deviations, from the outputs' ``(..., k)``."""
     sums = np.empty((*deviations.shape[:-1], len(weights)))
     for column, own in enumerate(weights):
         used = np.flatnonzero(own)

@@ -1,4 +1,14 @@
-"""From the slices' posteriors to the estimate, its errors and its evidence."""
+"""From the slices' posteriors to the estimate, its errors and its evidence.
+
+The value and its total error are the posterior's. To say how much of that error is noise, and how
+errors are correlated, the value is treated as a linear estimator ``w' y`` of the contrasts y, where
+w is the mean of the kriging weights over draws from the posterior. With the noise's covariance N,
+
+    stderr² = w' N w.
+
+Inputs are correlated through the evaluations at x, which they share, and outputs through their
+noise.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +25,7 @@ from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
 from skbv.adaptive.posteriors import Slices, chunks
-from skbv.adaptive.record import VALUES, Record
+from skbv.adaptive.record import FAR, OFFSETS, VALUES, Record
 from skbv.adaptive.runs import AT_X
 from skbv.adaptive.settings import POSTERIOR, SEARCH
 from skbv.adaptive.state import State
@@ -32,24 +42,24 @@ from skbv.study.protocol import TooFewEvaluations
 
 
 class SliceEstimates(NamedTuple):
-    """In the user's units, with an entry for each slice."""
+    """The results of each slice, in the user's units. Most are fields of `Inference`."""
 
     value: Array
     stderr: Array
     total_stderr: Array
     dof: Array
-    level: Array  # the mean at x, less that of the evaluations there
-    level_stderr: Array
+    mean_shift: Array  # the model's mean at x, less the plain mean of the evaluations there
+    mean_stderr: Array
     noise: Array
     grain: Array
     scale: Array
     is_trend: Array
-    warning_code: Array  # an index into TEXTS
+    warning_code: Array  # an index into `WARNINGS`
     on_centre: Array  # the signed share of stderr that is due to the evaluations at x
 
 
 class ByStep(NamedTuple):
-    """Likewise, with a last axis for the steps."""
+    """The evidence for each slice, with a last axis for its steps."""
 
     n_runs: Array
     quotients: Array
@@ -61,6 +71,7 @@ class ByStep(NamedTuple):
 
 
 def infer(state: State) -> Inference:
+    """Return the estimate from all runs, or raise `TooFewEvaluations` if an entry has none."""
     sizes = state.setting.run_sizes
     if state.record.moments is None:
         raise TooFewEvaluations(2 + int(sizes.sum()))
@@ -71,9 +82,9 @@ def infer(state: State) -> Inference:
 
 
 def every_slice(state: State) -> Iterator[tuple[Slices, Contrasts]]:
-    """Those that steer are fitted already."""
+    """Yield all slices in chunks. Those that steer are fitted already, and the rest now."""
     posteriors, record = state.posteriors, state.record
-    is_wanted = np.outer(record.by_direction[2] > 0, record.alive)
+    is_wanted = np.outer(record.by_direction.sizes > 0, record.alive)
     if slices := posteriors.slices:
         is_wanted[slices.direction, slices.output] = False
         for rows in chunks(record, slices.direction):
@@ -81,43 +92,54 @@ def every_slice(state: State) -> Iterator[tuple[Slices, Contrasts]]:
     yield from posteriors.fitted(record, *np.nonzero(is_wanted))
 
 
-def infer_axes(state: State) -> Inference:
-    """From the directions alone, with NaN for those that have no contrasts."""
-    setting, record, (order, starts, sizes) = state.setting, state.record, state.record.by_direction
-    k, entries = len(record.alive), setting.entries
-    table = np.full((len(SliceEstimates._fields), k, setting.n_directions), np.nan)
-    by_steps = np.full((len(ByStep._fields), k, len(order) + 1), np.nan)
+def _tabulate(state: State) -> tuple[Array, ByStep]:
+    """Return the ``(fields, k, directions)`` `SliceEstimates`, and the ``(k, steps)`` evidence.
+
+    Steps are in the order of `Record.by_direction`. One more, at the end, receives the padding.
+    """
+    order, starts, sizes = state.record.by_direction
+    k = len(state.record.alive)
+    table = np.full((len(SliceEstimates._fields), k, len(sizes)), np.nan)
+    evidence = np.full((len(ByStep._fields), k, len(order) + 1), np.nan)
     for slices, contrasts in every_slice(state):
-        posterior = state.posteriors.posterior_of(slices.direction, slices.table)
-        estimates, by_step = slice_estimates(contrasts, posterior, state, slices.direction)
-        table[:, slices.output, slices.direction] = estimates
-        slots = np.arange(contrasts.count.shape[1])
-        slots = np.where(
-            slots < sizes[slices.direction, None], starts[slices.direction, None] + slots, -1
+        direction, output = slices.direction, slices.output
+        posterior = state.posteriors.posterior_of(direction, slices.table)
+        table[:, output, direction], by_step = slice_estimates(
+            contrasts, posterior, state, direction
         )
-        by_steps[:, slices.output[:, None], slots] = by_step
-    own, shares = SliceEstimates(*table.take(entries, axis=2)), np.nan_to_num(by_steps[-2:])
-    steps = np.abs(record.stencils[order, 1]) ** (1 / setting.step_power)
+        slots = np.arange(contrasts.count.shape[1])
+        slots = np.where(slots < sizes[direction, None], starts[direction, None] + slots, -1)
+        evidence[:, output[:, None], slots] = by_step
+    return table, ByStep(*evidence)
+
+
+def infer_axes(state: State) -> Inference:
+    """Return the estimate without the joint runs, with NaN for a direction that has no data."""
+    setting, record, entries = state.setting, state.record, state.setting.entries
+    order, starts, sizes = record.by_direction
+    table, by_step = _tabulate(state)
+    own = SliceEstimates(*table.take(entries, axis=2))
+    shares = np.nan_to_num([by_step.first, by_step.second])
+    steps = np.abs(record.stencils[order, FAR]) ** (1 / setting.step_power)
     spans = [slice(start, start + size) for start, size in zip(starts.tolist(), sizes.tolist())]
-    influence, counts = np.nansum(by_steps[-3], axis=0), np.nan_to_num(by_steps[0])
+    # The step that is reported for a direction is the one with most weight in its values.
+    influence, counts = np.nansum(by_step.influence, axis=0), np.nan_to_num(by_step.n_runs)
     chief = [steps[s][influence[s].argmax()] if s.stop > s.start else np.nan for s in spans]
-    quotient_curves = [
-        QuotientCurve(steps[s], counts[:, s].T, *by_steps[1:4, :, s].swapaxes(1, 2).copy())
-        for s in spans
-    ]
+    columns = counts, by_step.quotients, by_step.stderr, by_step.fitted
+    quotient_curves = [QuotientCurve(steps[s], *(x[:, s].T.copy() for x in columns)) for s in spans]
     warnings = as_warnings(own.warning_code, lambda entry: setting.name(entries[entry]))
     at_x = record.correlations.get(AT_X)
-    level, level_stderr = _level(SliceEstimates(*table[:, :, : setting.p]), record)
+    mean, mean_stderr = _mean_at_x(SliceEstimates(*table[:, :, : setting.p]), record)
     correlation = _input_correlation(own.on_centre) if not setting.domain.crn else None
     return Inference(
         value=own.value,
         stderr=own.stderr,
-        bias=0 * own.value,
+        bias=np.where(np.isnan(own.value), np.nan, 0.0),
         total_stderr=own.total_stderr,
         dof=own.dof,
         step=np.array(chief[: setting.p]),
-        level=level,
-        level_stderr=level_stderr,
+        level=mean,
+        level_stderr=mean_stderr,
         curves=[quotient_curves[i] if sizes[i] else None for i in entries.tolist()],
         correlation=correlation,
         level_is_apart=not setting.domain.crn and _is_mostly_across(record, shares[0]),
@@ -141,20 +163,20 @@ def infer_axes(state: State) -> Inference:
 def slice_estimates(
     contrasts: Contrasts, posterior: Posterior, state: State, direction: Array
 ) -> tuple[SliceEstimates, ByStep]:
-    """The value is the posterior's. Its noise is that of the linear estimator that is its mean."""
+    """Return the results of b slices, and the evidence for them."""
     summary, own, (b, s) = posterior.summary, posterior.hypotheses, contrasts.count.shape
     sample = posterior.sample(POSTERIOR.n_draws, posterior.components.deviation, summary.weights)
     kriging, shared = Kriging(contrasts, sample), contrasts.shared.reshape(b, 1, -1)
     right = np.stack([kriging.values, shared], axis=3).repeat(POSTERIOR.n_draws, axis=1)
     weights, solved = kriging.solve(right)
-    weights, (residuals, _) = weights.mean(axis=1), np.moveaxis(solved, 3, 0)
+    weights, residuals = weights.mean(axis=1), solved[..., 0]
     stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, contrasts.noise_matrix, weights)) + 1e-300
     shares = weights.reshape(b, s, 2) * np.sqrt(contrasts.noise) / stderr[:, None, None]
     on_centre = (weights * shared[:, 0]).sum(axis=1) / stderr
     # The error of the mean at x is one more unknown, in units of its own deviation.
     shifts, explained = np.moveaxis((solved * shared[..., None]).sum(axis=2), 2, 0)
-    level_variance = (1 - explained).clip(1e-6).mean(axis=1) + shifts.var(axis=1)
-    centre = state.record.centre
+    mean_variance = (1 - explained).clip(1e-6).mean(axis=1) + shifts.var(axis=1)
+    # The fitted contrasts are the observed ones less these estimates of their noise.
     errors = (contrasts.noise_matrix @ residuals.mean(axis=1)[..., None]).reshape(b, s, 2)
 
     unit, target_unit = contrasts.unit, contrasts.target_unit
@@ -164,40 +186,43 @@ def slice_estimates(
     spread = summary.deviation * np.sqrt(1 + 2 / contrasts.is_present.sum(axis=(1, 2)))
     scale = np.where(contrasts.is_exact, np.maximum(scale, spread), scale)
     scale = np.hypot(scale, stderr * unseen_features(contrasts, state, direction))
-    at_x = np.abs(contrasts.shared).max(axis=(1, 2)) * unit * (np.nan if centre is None else 1)
+    unit_at_x = unit if state.record.centre else np.nan
+    at_x = np.abs(contrasts.shared).max(axis=(1, 2)) * unit_at_x
     is_made = contrasts.is_present[..., 0]
     to_quotient = target_unit[:, None] / np.where(is_made, contrasts.terms[..., 0], np.nan)
     length = posterior.quantile(own.length) * contrasts.step_unit
     is_modelled = contrasts.distance <= np.median(reach(sample), axis=1)[:, None]
-    return SliceEstimates(
+    estimates = SliceEstimates(
         value=summary.value * target_unit,
         stderr=np.minimum(stderr, scale) * target_unit,
         total_stderr=scale * target_unit,
         dof=np.where(contrasts.is_exact, np.inf, dof),
-        level=-shifts.mean(axis=1) * at_x,
-        level_stderr=np.sqrt(level_variance) * at_x,
-        noise=contrasts.deviation * unit * (np.nan if centre is None else 1),
+        mean_shift=-shifts.mean(axis=1) * at_x,
+        mean_stderr=np.sqrt(mean_variance) * at_x,
+        noise=contrasts.deviation * unit_at_x,
         grain=posterior.quantile(own.rough_at(own.length)) * unit,
         scale=length ** (1 / state.setting.step_power),
         is_trend=posterior.is_rough,
         warning_code=warning_codes(contrasts, posterior, state, direction),
         on_centre=on_centre,
-    ), ByStep(
-        contrasts.count,
-        contrasts.mean[..., 0] * to_quotient,
-        contrasts.stderr[..., 0] * np.abs(to_quotient),
-        np.where(is_modelled, (contrasts.mean - errors)[..., 0] * to_quotient, np.nan),
-        np.abs(weights.reshape(b, s, 2) * contrasts.terms)[..., 0],
-        *np.moveaxis(shares, 2, 0),
+    )
+    return estimates, ByStep(
+        n_runs=contrasts.count,
+        quotients=contrasts.mean[..., 0] * to_quotient,
+        stderr=contrasts.stderr[..., 0] * np.abs(to_quotient),
+        fitted=np.where(is_modelled, (contrasts.mean - errors)[..., 0] * to_quotient, np.nan),
+        influence=np.abs(weights.reshape(b, s, 2) * contrasts.terms)[..., 0],
+        first=shares[..., 0],
+        second=shares[..., 1],
     )
 
 
 def unseen_features(contrasts: Contrasts, state: State, direction: Array) -> Array:
-    """For each slice, in its own standard errors: the doubt about features that rare events hide.
+    """Return an allowance for features that rare events hide, in each slice's standard errors.
 
-    The step model trusts a function to be about as large as its noise. The noise of rare events
-    is far larger than their mean, and can hide all that happens over the input's own size. The
-    interval is then as wide as if the runs had been made within that size.
+    The step model expects a function to be about as large as its noise. The noise of rare events is
+    far larger than their mean, and can hide all that happens over the input's own size. The
+    interval is then made as wide as if the runs had been within that size.
     """
     size = state.directions.size[direction] / contrasts.step_unit
     has_strong_signal = contrasts.clear_change > contrasts.deviation[:, None]
@@ -209,18 +234,23 @@ def unseen_features(contrasts: Contrasts, state: State, direction: Array) -> Arr
     return is_hidden * overshoot / SEARCH.near_share * (not state.setting.domain.crn)
 
 
-def _level(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
-    """The oracle's mean at x. Directions share the noise there, so claim only the best one's
-    error."""
+def _mean_at_x(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
+    """Return the oracle's mean at x and its standard error, for each output.
+
+    The axes' corrections are averaged by precision. They share the noise at x, so only the best
+    one's error is claimed.
+    """
     if not (centre := record.centre):
-        return axes.level[:, 0], axes.level_stderr[:, 0]
+        return axes.mean_shift[:, 0], axes.mean_stderr[:, 0]
     plain = np.maximum(record.noise.deviation, np.abs(centre.mean) * 1e-16) / np.sqrt(
         centre.n.clip(1)
     )
-    errors = np.where(axes.level_stderr > 0, axes.level_stderr, np.inf)
+    errors = np.where(axes.mean_stderr > 0, axes.mean_stderr, np.inf)
     best = np.where(np.isinf(errors).all(axis=1), plain, errors.min(axis=1))
     weights = (best[:, None] / errors) ** 2
-    shift = (weights * np.nan_to_num(axes.level)).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+    shift = (weights * np.nan_to_num(axes.mean_shift)).sum(axis=1) / np.maximum(
+        weights.sum(axis=1), 1
+    )
     return np.where(centre.n > 0, centre.mean + shift, np.nan), best
 
 
@@ -228,13 +258,13 @@ def _is_mostly_across(record: Record, shares: Array) -> bool:
     """Whether steps to both sides of x make most of each slope's noise."""
     order, starts, _ = record.by_direction
     is_across = record.cells[0, order, VALUES].all(axis=(1, 2))
-    is_across &= record.stencils[order, 1] == -record.stencils[order, 2]
+    is_across &= record.stencils[order, OFFSETS].sum(axis=1) == 0
     across = np.add.reduceat(shares**2 * np.append(is_across, 0), starts, axis=1)
     return bool(is_across.all() or across.min() > 0.5)
 
 
 def _run_summary(state: State) -> RunSummary | None:
-    """For slopes of several outputs that have had the same runs, and whose correlation is known."""
+    """Return what `refit` needs, for slopes of outputs with the same runs; else None."""
     record, setting, sums = state.record, state.setting, state.record.correlations
     if AT_X not in sums or setting.degree > 1 or np.ptp(record.cells[0], axis=2).any():
         return None
@@ -252,7 +282,7 @@ def _run_summary(state: State) -> RunSummary | None:
 
 
 def _input_correlation(on_centre: Array) -> Array | None:
-    """Unpaired directions are linked by the evaluations at x, which they share."""
+    """Return the ``(k, p, p)`` correlation that is due to the shared runs at x."""
     k, p = on_centre.shape
     if k * p * p > MOST_FLOATS or p == 1:
         return None
@@ -265,7 +295,10 @@ def _input_correlation(on_centre: Array) -> Array | None:
 def _output_correlation(
     record: Record, entries: Array, shares: list[Array], on_centre: Array
 ) -> Array | None:
-    """That of the noise, times the overlap of the weights that the outputs put on the contrasts."""
+    """Return the ``(entries, k, k)`` correlation between the outputs' errors.
+
+    It is that of their noise, times the overlap of the weights that they put on the contrasts.
+    """
     k = len(record.alive)
     if k == 1 or len(entries) * k * k > MOST_OUTPUT_PAIRS:
         return None

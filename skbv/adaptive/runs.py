@@ -1,4 +1,9 @@
-"""What a round's runs measure, read from their points alone, whoever proposed them."""
+"""What a round's runs measure, read from their points alone, whoever proposed them.
+
+A run is e evaluations. It is at x, along one axis, at the corners of a rectangle, or off all the
+directions. A *stretch* is a sequence of runs at the same points, and is classified once. Since
+nothing here depends on what was proposed, a study from another release can be continued.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +17,18 @@ from skbv.adaptive.directions import CORNERS, Setting
 from skbv.adaptive.model.contrasts import contrast_weights
 from skbv.evaluation.evaluations import Evaluations
 
+# These stand in place of a direction's number. `Record.n_runs` has its count at x last.
 AT_X, OFF_DIRECTIONS = -1, -2
 
 
 class Stretches(NamedTuple):
-    """g stretches of runs at the same e points."""
+    """Arrays for g stretches of runs with e evaluations each."""
 
-    direction: Array  # (g,), or one of the two above
+    direction: Array  # (g,), or AT_X or OFF_DIRECTIONS
     moves: Array  # (g, e, p)
     offsets: Array  # (g, e), along the direction
-    # The step, (g, 2), and the weights, (g, 2, e), that give its contrasts within each run. They
-    # are 0 where values are independent, and so are better pooled point by point.
+    # The stencil's offsets are (g, 2). The weights, (g, 2, e), give its contrasts within each run.
+    # They are 0 where values are independent, and so are better pooled point by point.
     stencil: Array
     weights: Array
     exploratory: Array  # (g,), as are the next two
@@ -32,12 +38,13 @@ class Stretches(NamedTuple):
 
 
 def is_joint(batch: Evaluations, x: Array) -> bool:
+    """Whether a batch's runs are pairs or single points that move several inputs."""
     points = batch.points
     return points.shape[1] <= 2 and all(np.count_nonzero(points[i, 0] != x) > 1 for i in (0, -1))
 
 
 def stretches_of(batches: Sequence[Evaluations], setting: Setting) -> Iterator[Stretches]:
-    """One for each size of run."""
+    """Yield the stretches of these batches, grouped by the size of their runs."""
     for size in sorted({batch.points.shape[1] for batch in batches}):
         alike = [batch for batch in batches if batch.points.shape[1] == size]
         points = np.concatenate([batch.points for batch in alike])
@@ -57,17 +64,19 @@ def stretches_of(batches: Sequence[Evaluations], setting: Setting) -> Iterator[S
 
 
 def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
+    """Return the `direction`, `offsets`, `stencil` and `weights` of ``(g, e, p)`` moves."""
     (g, e, p), rows = moves.shape, np.arange(len(moves))
     weights = np.zeros((g, 2, e))
     if setting.is_direct:
         offsets = moves[:, :, 0] ** setting.step_power
         weights[:, 0] = offsets
-        return 0 * rows, offsets, offsets * [1, 0], weights
+        return np.zeros(g, int), offsets, offsets * [1, 0], weights
     moved = (moves != 0).max(axis=1)
     n_moved, first = moved.sum(axis=1), moved.argmax(axis=1)
     direction = np.where(n_moved == 1, first, np.where(n_moved, OFF_DIRECTIONS, AT_X))
     offsets = moves[rows, :, first]
     if e == CORNERS and len(setting.pairs) and (n_moved == 2).all():
+        # These are rectangles. Their pairs are numbered row by row above the diagonal.
         second = p - 1 - moved[:, ::-1].argmax(axis=1)
         corners = np.stack([offsets, moves[rows, :, second]], axis=2)
         widths, is_central = corners[:, 0] - corners[:, 3], corners.all(axis=(1, 2))
@@ -75,7 +84,7 @@ def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Arra
         weights[:, 0] = np.sign(widths).prod(axis=1)[:, None] * [1, -1, -1, 1] / 8
         direction = p + first * (2 * p - first - 1) // 2 + second - first - 1
         stencil = np.column_stack([radius, -radius * is_central])
-        return direction, stencil[:, [0, 1, 0, 1]] + 0.0, stencil, weights
+        return direction, stencil[:, [0, 1, 0, 1]], stencil, weights
 
     highest, lowest = offsets.max(axis=1), offsets.min(axis=1)
     far = np.where(highest > 0, highest, lowest)

@@ -1,4 +1,8 @@
-"""All that has been learned at one point, and how a round adds to it."""
+"""All that has been learned at one point, and how a round adds to it.
+
+A state is never changed. `State.absorbed` returns a new one, which depends only on the runs and on
+how they were grouped into rounds.
+"""
 
 from __future__ import annotations
 
@@ -52,18 +56,19 @@ class State:
 
     @property
     def n_runs(self) -> Array:
-        """Along each direction."""
+        """The runs so far along each direction."""
         return self.record.n_runs[:-1]
 
     @property
     def change_noise(self) -> Array:
-        """For each output, that of one joint run's change, but for interactions and pairing."""
+        """Each output's deviation of one joint run's change, from the noise of values alone."""
         is_pair = self.setting.strategy.run_size(1) > 1
         if is_pair and self.setting.domain.crn:
-            return 0 * self.record.noise.deviation
+            return np.zeros_like(self.record.noise.deviation)
         return self.record.noise.deviation / math.sqrt(1 + is_pair)
 
     def absorbed(self, batches: Sequence[Evaluations]) -> State:
+        """Return the state after one more round, refitting the directions that it touched."""
         domain, directions, record, joint = (
             self.setting.domain,
             self.directions,
@@ -83,7 +88,7 @@ class State:
         posteriors = self.posteriors
         if others:
             has_changed = record.n_runs[:-1] != self.n_runs
-            has_changed |= _outlook(record) != _outlook(self.record)
+            has_changed |= _shared_facts(record) != _shared_facts(self.record)
             posteriors = posteriors.updated(directions, record, np.flatnonzero(has_changed))
         n_evaluations = self.n_evaluations + sum(batch.size for batch in batches)
         ended = max(self.ended_budget, *(batch.note.get(LAST_ROUND_OF, 0) for batch in batches), 0)
@@ -91,8 +96,7 @@ class State:
         return State(posteriors, joint, grid, n_evaluations, self.n_rounds + 1, ended)
 
     def with_rectangles(self, rectangles: Array, sides: Array) -> State:
-        """With these ``(m, 2)`` usual steps and sides for the mixed directions that have not
-        begun."""
+        """Begin the remaining mixed directions, with these ``(m, 2)`` usual steps and sides."""
         directions, is_new = self.directions, np.isnan(self.directions.rectangles)
         rectangles = np.where(is_new, rectangles, directions.rectangles)
         directions = Directions(
@@ -103,7 +107,7 @@ class State:
 
 
 def _with_rectangles(directions: Directions, runs: Stretches) -> Directions:
-    """A mixed direction's shape is that of its first run, which is its narrower first step."""
+    """Read each new mixed direction's rectangle from its first run, at its narrower step."""
     if directions.has_begun.all():
         return directions
     new, rows = np.unique(runs.direction, return_index=True)
@@ -115,8 +119,8 @@ def _with_rectangles(directions: Directions, runs: Stretches) -> Directions:
     return Directions(directions.setting, rectangles, sides)
 
 
-def _outlook(record: Record) -> tuple[object, ...]:
-    """What changes every direction's fit when it changes."""
+def _shared_facts(record: Record) -> tuple[object, ...]:
+    """Return the facts on which every direction's fit depends."""
     if record.moments is None:
         return ()
     return (record.noise.deviation > 0).tobytes(), record.alive.tobytes(), record.centre is None

@@ -1,4 +1,9 @@
-"""The steps that the directions may take: geometric ladders, cut off by bounds and by failures."""
+"""The steps that each direction may take: a geometric grid, cut off by bounds and by failures.
+
+The grid is ``anchor * ratio ** index``, so that later rounds return to the same steps and their
+runs can be pooled. A *side* is 0 for a central stencil, 1 for one above x and -1 for one below.
+Arrays by side have their columns in that order, so that a side is its own index.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +13,30 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions
-from skbv.adaptive.record import Record
+from skbv.adaptive.record import FAR, Record
 from skbv.adaptive.settings import GRID, SEARCH
 from skbv.exceptions import OracleError
 from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
 
-_SIDES = np.array([0, 1, -1])  # so that a side indexes its own column
+_SIDES = np.array([0, 1, -1])
 
 
 class StepGrid:
-    """Arrays have an entry for each direction, and perhaps a column for each side."""
+    """The limits on each direction's steps.
+
+    Attributes
+    ----------
+    least, widest, preferred_side : (directions,) arrays
+    limits : (directions, 3) array
+        The widest step that may be tried on each side, or 0.
+    proven : (directions, 3) array
+        The widest step at which the oracle has worked.
+    safe : (directions, 3) array
+        The widest step for runs that must not fail.
+    """
 
     def __init__(self, directions: Directions) -> None:
-        """Before any run."""
+        """Build the grid as it is before any run."""
         self._directions, is_integer = directions, directions.is_integer
         room = _by_side(directions.room) * np.where(is_integer, 1, TOWARDS_BOUND)[:, None]
         room = np.minimum(room, directions.max_step[:, None])
@@ -38,18 +54,21 @@ class StepGrid:
             directions.side, -directions.side, np.where(room[:, 1] >= room[:, -1], 1, -1)
         )
         self._preference = np.array([directions.side, second, -second])
-        self._room, self.proven = room * (room >= self.least[:, None]), 0 * room
+        self._room, self.proven = room * (room >= self.least[:, None]), np.zeros_like(room)
         self._limit_to(self._room)
-        self.safe = self.limits  # for runs that must not fail
+        self.safe = self.limits
         self._floor = self.least
         self._hold_back(self.widest / SEARCH.direct_descent**directions.setting.step_power)
 
     def after(self, record: Record) -> StepGrid:
-        """Once a run has failed, a step is safe only if it is no wider than one that has worked."""
+        """Return the grid with what these runs have shown.
+
+        Once a run has failed, a step is safe only if it is no wider than one that has worked.
+        """
         grid = copy.copy(self)
         grid.proven = _by_side(record.proven)
-        if len(tried := record.by_direction[0]):
-            grid._hold_back(np.abs(record.stencils[tried[:1], 1]))
+        if len(tried := record.by_direction.order):
+            grid._hold_back(np.abs(record.stencils[tried[:1], FAR]))
         if record.failures:
             grid._limit_to(grid._after_failures(record))
             failed = [failure.direction for failure in record.failures if not record.is_flaky]
@@ -59,7 +78,7 @@ class StepGrid:
         return grid
 
     def _hold_back(self, narrowest: Array) -> None:
-        """A smaller ``delta`` usually costs a `Direct` oracle more, so it goes down slowly."""
+        """Keep a `Direct` oracle near its `narrowest` step, since less usually costs more."""
         if (setting := self._directions.setting).is_direct:
             self.least = np.maximum(
                 self._floor, narrowest / SEARCH.direct_descent**setting.step_power
@@ -68,12 +87,14 @@ class StepGrid:
     def _limit_to(self, limits: Array) -> None:
         self.limits, self.widest, directions = limits, limits.max(axis=1), np.arange(len(limits))
         self.preferred_side = self._side(directions, self.least)
-        # The widest step on the preferred side is a rung, so that none of the room is wasted.
+        # The grid includes the widest step on the preferred side, so that no room is wasted.
         anchor = self._room[directions, self.preferred_side]
         self._unit = np.where(anchor > 0, anchor, self._directions.size)
 
     def check_can_move(self) -> None:
-        for direction in np.flatnonzero(self.widest < self.least)[:1].tolist():
+        """Raise `OracleError` if failures have left some direction without a step."""
+        if (is_stuck := self.widest < self.least).any():
+            direction = int(is_stuck.argmax())
             raise OracleError(
                 f"Too many failures: the oracle works at x, but failed at every step tried for "
                 f"{self._directions.setting.name(direction)}. Each input must be free to move "
@@ -90,7 +111,10 @@ class StepGrid:
         return self._unit[directions] * GRID.ratio**indices
 
     def nearest(self, directions: Array, steps: Array) -> tuple[Array, Array]:
-        """The step at the nearest rung. Only well beyond a near bound is it one-sided."""
+        """Return the nearest steps of the grid, and their sides.
+
+        A step becomes one-sided only if it is well beyond a near bound.
+        """
         widest = self.limits[directions, self.preferred_side[directions]]
         steps = np.where(steps < GRID.well_beyond * widest, np.minimum(steps, widest), steps)
         return self.admissible(
@@ -98,7 +122,7 @@ class StepGrid:
         )
 
     def admissible(self, directions: Array, steps: Array) -> tuple[Array, Array]:
-        """The nearest steps that x can take without rounding, on the preferred side if it can."""
+        """Return the nearest steps within the limits that x takes without rounding, and sides."""
         own = self._directions
         steps = np.minimum(np.maximum(steps, self.least[directions]), self.widest[directions])
         sides = self._side(directions, steps)
@@ -116,11 +140,17 @@ class StepGrid:
         return steps > self.proven[directions, sides] * (1 + 1e-6)
 
     def _side(self, directions: Array, steps: Array) -> Array:
+        """Return the most preferred side on which each step fits."""
         sides = self._preference[:, directions]
         fits = steps <= self.limits[directions, sides[:2]] * (1 + 1e-9)
         return np.where(fits[0], sides[0], np.where(fits[1], sides[1], sides[2]))
 
     def _after_failures(self, record: Record) -> Array:
+        """Return the limits, with each cut below the steps that have failed.
+
+        A limit falls to the geometric mean of the failed step and the widest that has worked. If
+        none has worked it falls much further, and in the end to 0.
+        """
         limits = self._room.copy()
         tallies: dict[tuple[int, int, float], Array] = {}
         for direction, side, step, *counts in record.failures:

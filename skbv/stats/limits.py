@@ -4,9 +4,13 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
-ROUNDING = 4 * EPS  # the relative error that a few operations leave in a value
-JITTER = 1e-13  # of each variance: a factorization in doubles can resolve no finer
-LEAST_ULPS = 16  # in the last place of x: a smaller step is mostly rounding error
-TOWARDS_BOUND = 0.9  # of the distance to it: the bound itself is often a pole
-MOST_FLOATS = 2**23  # in any one working array: 64 MB
-CACHED_FLOATS = 2**15  # in one that should stay in the processor's cache
+# A few operations leave this relative error in a value.
+ROUNDING = 4 * EPS
+# A factorization in doubles resolves no less than this share of each variance.
+JITTER = 1e-13
+# A step of fewer units in the last place of x is mostly rounding error.
+LEAST_ULPS = 16
+# A step goes at most this share of the way to a bound, since the bound itself is often a pole.
+TOWARDS_BOUND = 0.9
+# No working array holds more numbers than this, which is 64 MB.
+MOST_FLOATS = 2**23

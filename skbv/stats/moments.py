@@ -22,14 +22,16 @@ class Moments(NamedTuple):
 
 
 def moments_of(samples: Array) -> Moments:
-    """Along the last axis, leaving out NaN."""
+    """Return the moments along the last axis, leaving out NaN."""
     return Moments(*(part[..., 0] for part in moments_of_stretches(samples, np.zeros(1, int))))
 
 
 def pool(moments: Moments, groups: Array) -> Moments:
-    """Merge the rows that share a group, numbered from 0 without gaps.
+    """Merge the rows that share a group. Groups are numbered from 0 without gaps.
 
-    The kurtosis leaves out the term in the rows' skewness, which is small beside the others.
+    With a row's variance w and the squared distance b of its mean from the pooled one, the pooled
+    second moment is the mean of ``w + b``, and the fourth that of ``kurtosis w² + 6 w b + b²``.
+    That leaves out the term in the rows' skewness, which is small beside the others.
     """
     order = groups.argsort(kind="stable")
     (n, mean, deviation, kurtosis), groups = moments.take(order), groups[order]
@@ -50,7 +52,7 @@ def pool(moments: Moments, groups: Array) -> Moments:
 
 
 def moments_of_stretches(samples: Array, starts: Array) -> Moments:
-    """Of each stretch of the last axis from one start to the next, leaving out NaN."""
+    """Return the moments of the last axis from each start to the next, without NaN."""
     sizes, is_nan = np.concatenate([starts[1:], samples.shape[-1:]]) - starts, np.isnan(samples)
     n, origin = sizes + np.zeros((*samples.shape[:-1], 1)), samples[..., starts]
     if has_nan := is_nan.any():

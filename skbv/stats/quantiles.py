@@ -6,7 +6,7 @@ from skbv._typing import Array
 
 
 def even_levels(n: int) -> Array:
-    """The middles of n equal parts: those of a systematic sample."""
+    """Return the middles of n equal parts of (0, 1), for a systematic sample."""
     return (np.arange(n) + 0.5) / n
 
 
@@ -15,7 +15,7 @@ def quantiles(values: Array, weights: Array, levels: Array | list[float]) -> Arr
 
 
 def quantile_columns(values: Array, weights: Array, levels: Array) -> Array:
-    """``(b, levels)``: where each row of ``(b, m)`` values has its quantiles."""
+    """Return the ``(b, levels)`` columns of the quantiles of each row of ``(b, m)`` values."""
     order, rows = values.argsort(axis=1, kind="stable"), np.arange(len(values))[:, None]
     below = weights[rows, order].cumsum(axis=1)
     return order[rows, (below[:, None] < levels[:, None] * below[:, None, -1:]).sum(axis=2)]

@@ -39,7 +39,9 @@ def test_attenuation_is_that_of_simulated_parts():
 def regress(moves, changes, guess=0.0, level=False):
     k, p = changes.shape[1], moves.shape[1]
     unknown = noise.PooledNoise(np.zeros(k), np.zeros(k), np.full(k, 3.0))
-    return stages.regress(moves, np.zeros(p), changes, np.full((k, p), guess), unknown, level=level)
+    return stages.regress(
+        moves, np.zeros(p), changes, np.full((k, p), guess), unknown, intercept=level
+    )
 
 
 @given(seeds, st.booleans())

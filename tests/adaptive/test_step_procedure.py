@@ -78,7 +78,7 @@ def test_steps_are_within_the_limits_and_not_lost(x, below, above, max_step, str
 
 @settings(max_examples=15)
 @given(st.integers(0, 9), st.integers(2, 9), st.sampled_from([Central(), Second()]))
-def test_a_counts_steps_are_integer(below, above, strategy):
+def test_a_counts_steps_are_integers(below, above, strategy):
     procedure = procedure_for([10], strategy, 10 - below, 10 + above, integrality=np.array([True]))
     points = set(points_of(run(procedure, 30)[0]).ravel())
     assert {10} < points <= set(range(10 - below, 11 + above))

@@ -1,9 +1,13 @@
-"""How the quotients of joint runs part from the slopes as the radius grows.
+"""How the quotients of joint runs depart from the slopes as the radius r grows.
 
-Moving all inputs averages the function over a box, which damps each wave in it by about
-``exp(-rate * radius²)``. So a slope is taken as a sum of independent parts that fade at their own
-rates. A hypothesis has a typical rate, and a spectrum of parts about it. Parts with a negative rate
-grow instead, as those of a polynomial or a logarithm do.
+Moving all inputs averages the function over a box, which damps each wave in it by about ``exp(-rate
+* r²)``. So a slope is modelled as a sum of independent normal parts, and
+
+    quotient(r) = sum(part_j * exp(-rate * multiple_j * r²)).
+
+A hypothesis is a typical rate and a *spectrum*: the multiples, with each part's share of the
+variance. Parts with a negative multiple grow instead, as those of a polynomial or a logarithm do.
+Given the slope, the quotient is normal, with a mean that is a share of the slope.
 """
 
 from __future__ import annotations
@@ -17,9 +21,9 @@ from skbv.adaptive.settings import JOINT
 
 
 class _Spectrum(NamedTuple):
-    rates: tuple[float, ...]  # over the typical one
+    rates: tuple[float, ...]  # as multiples of the typical one
     shares: tuple[float, ...]  # of a slope's variance
-    scatter: float  # between inputs, over that of independent parts: less if they act as one
+    scatter: float  # This scales the differences between inputs. It is below 1 if they act as one.
     prior: float
 
 
@@ -48,10 +52,11 @@ class Attenuations(NamedTuple):
         return Attenuations(*(part[rows] for part in self))
 
     def moments(self, squares: Array, shifts: Array) -> tuple[Array, Array]:
-        """For stages at ``(n, m)`` squared radii and shifts, and slopes of variance 1.
+        """Return the quotients' moments, for slopes of variance 1.
 
-        Returns the ``(h, n, m)`` shares of the slope that the quotients show, and the
-        ``(h, n, m, m)`` covariances of what else they hold.
+        `squares` and `shifts` are the ``(n, m)`` squared radii and offsets from x of m stages. The
+        results are the ``(h, n, m)`` shares of the slope that the quotients show, and the ``(h, n,
+        m, m)`` covariances of the rest.
         """
         rate, shares = self.rate[:, None, None, None], _SHARES[self.spectrum][:, None, None]
         typical = rate * squares[..., None]
@@ -74,6 +79,7 @@ class Attenuations(NamedTuple):
 
 
 def around(expected_rate: float) -> Attenuations:
+    """Return the grid of hypotheses, with Student's prior for the log rate about this one."""
     density = (1 + (_OCTAVES / JOINT.rate_spread) ** 2 / 6) ** -3.5
     widths = np.gradient(_OCTAVES)
     is_low = np.less(_OCTAVES, -2 * JOINT.rate_spread)

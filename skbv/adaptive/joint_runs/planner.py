@@ -1,4 +1,10 @@
-"""Runs that move many inputs at once, so that every evaluation informs every slope."""
+"""The design of joint runs: their radii, and their points.
+
+The runs that are left are split between an outer radius and an inner one. The planner takes the
+pair, and the split, with the least expected log variance of a typical slope under the posterior
+(`JointFit.log_variances`). While the best radius is uncertain, it first spends a few runs on a
+trial.
+"""
 
 from __future__ import annotations
 
@@ -24,21 +30,22 @@ from skbv.strategies import SPSA, RandomDirections
 class Forecast(NamedTuple):
     """The best way to spend all the runs that are left."""
 
-    log_variance: float  # before any stage, a hopeful one: a trial costs little
+    # Before any stage this is an optimistic quantile, since a trial costs little.
+    log_variance: float
     radius: float
     inner_share: float
-    trial_radius: float | None  # one that is worth a few runs first
+    trial_radius: float | None  # a radius that is worth a few runs first
 
 
 @dataclass(frozen=True)
 class JointPlanner:
-    """For the inputs in `columns`. The other arrays have an entry for each of those."""
+    """The design for the inputs in `columns`. The other arrays have an entry for each."""
 
     domain: Domain
     strategy: RandomDirections
     record: JointRecord
     columns: Array
-    shape: Array  # the steps at which to begin
+    first_steps: Array
     room: Array  # the furthest that each may move
     sides: Array
     repeats_exactly: bool
@@ -47,12 +54,14 @@ class JointPlanner:
     def reference(self) -> Array:
         """The steps at radius 1: the widest so far."""
         if not self.record.stages:
-            return self._steps(self.shape)
+            return self._steps(self.first_steps)
         widest = self.record.widest[self.columns]
         if widest.all():
             return widest
-        radius = np.median(widest[widest > 0] / self.shape[widest > 0]) if widest.any() else 1.0
-        return np.where(widest > 0, widest, self._steps(radius * self.shape))
+        radius = (
+            np.median(widest[widest > 0] / self.first_steps[widest > 0]) if widest.any() else 1.0
+        )
+        return np.where(widest > 0, widest, self._steps(radius * self.first_steps))
 
     @property
     def block(self) -> int:
@@ -61,6 +70,7 @@ class JointPlanner:
         return orthogonal.block_size(p) if self._is_orthogonal else p + 2 + p // 2
 
     def forecast(self, fits: Sequence[JointFit], n_left: int) -> Forecast:
+        """Return the best design for `n_left` runs, on average over the outputs' `fits`."""
         if not fits:
             return Forecast(math.inf, 1.0, 0.5, None)
         allowed = self._allowed_radii()
@@ -77,7 +87,7 @@ class JointPlanner:
         return Forecast(log_variance, outer[best], share[best], trial)
 
     def _trial(self, best: float, by_draw: Array) -> float | None:
-        """A radius that may well be the best, and is unlike any so far."""
+        """Return a radius that may well be the best and is unlike any so far, if there is one."""
         steps = np.array([stage.steps[self.columns] for stage in self.record.stages])
         narrowest = np.max(steps / self.reference, axis=1).min()
         low, high = np.quantile(by_draw, JOINT.trial_quantiles, method="nearest")
@@ -90,6 +100,7 @@ class JointPlanner:
     def batches(
         self, radius: float, inner_share: float, n_runs: int, rng: np.random.Generator
     ) -> list[Batch]:
+        """Return the runs at the outer and the inner radius, in whole blocks where possible."""
         n_blocks = n_runs // self.block
         n_inner = min(round(inner_share * n_blocks), max(n_blocks - 1, 0)) * self.block
         parts = [(radius, n_runs - n_inner), (JOINT.inner_radius * radius, n_inner)]
@@ -100,24 +111,27 @@ class JointPlanner:
         return type(self.strategy) is SPSA and len(self.columns) < MOST_FOR_LEAST_SQUARES
 
     @cached_property
-    def _moments(self) -> tuple[float, float]:
-        """A direction's mean square, and its fourth moment over that, for one component."""
+    def _step_per_unit(self) -> float:
+        """The step whose central quotient has the same bias as a unit move in these directions.
+
+        A cubic term biases the slope by a component's fourth moment over its second.
+        """
         p = len(self.columns)
         sample = self.strategy.directions(max(2, 4096 // p), p, np.random.default_rng(0))
-        return self.strategy.mean_square(p), float(np.sum(sample**4) / np.sum(sample**2))
+        return math.sqrt(np.sum(sample**4) / np.sum(sample**2))
 
     @property
     def efficiency(self) -> float:
         """The information in a run, beside that of SPSA's with the same bias."""
-        return self._moments[0] / self._moments[1]
+        return self.strategy.mean_square(len(self.columns)) / self._step_per_unit**2
 
     def nominal(self, steps: Array) -> Array:
-        """What the strategy itself calls the step, for runs as near as may be to these."""
-        return self._steps(steps) / math.sqrt(self._moments[1]) * (1 + (self.sides != 0))
+        """Return the strategy's own step parameter for the allowed runs nearest to these steps."""
+        return self._steps(steps) / self._step_per_unit * (1 + (self.sides != 0))
 
     def _steps(self, wanted: Array) -> Array:
-        """The nearest that keep every direction within the room."""
-        reach = self.strategy.reach / math.sqrt(self._moments[1]) * (1 + (self.sides != 0))
+        """Return the nearest steps that stay within the room, and below any that have failed."""
+        reach = self.strategy.reach / self._step_per_unit * (1 + (self.sides != 0))
         steps = np.minimum(
             np.maximum(wanted, self.domain.least_step[self.columns]), self.room / reach
         )
@@ -127,14 +141,14 @@ class JointPlanner:
         return np.where(self.domain.is_whole[self.columns], np.maximum(steps // 1, 1), steps)
 
     def allows(self, radii: Array) -> Array:
-        """Which of these ascending radii the room mostly leaves whole. The first always counts."""
+        """Mark the ascending radii that the room hardly cuts. The first is always allowed."""
         reached = self._steps(radii[:, None] * self.reference) / self.reference
         return (reached.mean(axis=1) > JOINT.least_kept * radii) | (radii == radii[0])
 
     def _allowed_radii(self) -> Array:
         radii = JOINT.radii[self.allows(JOINT.radii)]
         if self.repeats_exactly:
-            least = JOINT.least_radius * np.median(self.shape / self.reference)
+            least = JOINT.least_radius * np.median(self.first_steps / self.reference)
             radii = radii[radii >= min(least, radii[-1])]
         return radii
 
@@ -145,7 +159,7 @@ class JointPlanner:
             if self._is_orthogonal
             else strategy.directions(n, len(columns), rng)
         )
-        unit = steps / math.sqrt(self._moments[1])
+        unit = steps / self._step_per_unit
         moves, centre = directions * unit, x[columns] + self.sides * strategy.reach * unit
         is_integer = self.domain.is_whole[columns]
         moves[:, is_integer] = np.copysign(steps[is_integer], moves[:, is_integer])

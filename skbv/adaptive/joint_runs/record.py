@@ -23,6 +23,11 @@ class JointRecord:
     failed_steps: Array | None = None  # the narrowest at which the oracle broke down
 
     def added(self, batch: Evaluations, x: Array, record: Record, crn: bool) -> JointRecord:
+        """Return the record with this batch as one more stage, or merged into a stage like it.
+
+        A run of two evaluations gives half their difference. Single evaluations are regressed with
+        an intercept.
+        """
         n_evaluations, is_pair = self.n_evaluations + batch.size, batch.points.shape[1] == 2
         points, values = batch.points, batch.values
         if is_pair:
@@ -48,18 +53,21 @@ class JointRecord:
         noise = PooledNoise(*np.zeros((3, k)))
         if record.centre and not (crn and is_pair):
             noise = record.noise._replace(deviation=record.noise.deviation / math.sqrt(1 + is_pair))
-        stage = regress(moves, shifts, changes, self.slopes(k, len(x)), noise, level=not is_pair)
-        for like in [old for old in self.stages if old.is_like(stage)][:1]:
-            stages = tuple(like.merged(stage) if old is like else old for old in self.stages)
-            return JointRecord(stages, n_evaluations, failed_steps)
-        return JointRecord((*self.stages, stage), n_evaluations, failed_steps)
+        stage = regress(
+            moves, shifts, changes, self.slopes(k, len(x)), noise, intercept=not is_pair
+        )
+        like = next((old for old in self.stages if old.is_like(stage)), None)
+        if like is None:
+            return JointRecord((*self.stages, stage), n_evaluations, failed_steps)
+        stages = tuple(like.merged(stage) if old is like else old for old in self.stages)
+        return JointRecord(stages, n_evaluations, failed_steps)
 
     @cached_property
     def widest(self) -> Array:
         return np.max([stage.steps for stage in self.stages], axis=0)
 
     def slopes(self, k: int, p: int) -> Array:
-        """The slopes so far, shrunk by their noise so that taking them off can only help."""
+        """Return the slopes so far, shrunk by their noise so that taking them off can only help."""
         if not self.stages:
             return np.zeros((k, p))
         pooled = reduce(Stage.merged, self.stages)
@@ -67,7 +75,7 @@ class JointRecord:
 
 
 def _shrinkage(values: Array, errors: Array) -> Array:
-    """James and Stein's factor for each row, but mild on any value that stands out of its noise."""
+    """Return James and Stein's factor for each row, but spare any value that stands out."""
     scores = np.nan_to_num(values / errors) ** 2
     signal = np.maximum(scores.mean(axis=-1, keepdims=True) - 1, (scores - 4).clip(0))
     return signal / (signal + 1)

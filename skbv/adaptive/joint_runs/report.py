@@ -1,4 +1,9 @@
-"""What joint runs add to the estimate from the axes."""
+"""What joint runs add to the estimate from the axes.
+
+Each output's slopes come from one `JointFit` to the axes' estimates and the stages. The share of a
+slope's noise that is due to its axis keeps the axes' correlations. The rest is independent between
+inputs, and is correlated between outputs as their noise is.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +23,7 @@ from skbv.results.intervals import half_width
 
 
 def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> Inference:
+    """Return the answer `axes`, with new values for the inputs that the stages moved."""
     if not stages:
         return axes
     widest = np.max([stage.steps for stage in stages], axis=0)
@@ -27,7 +33,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
         np.copy(part) for part in (axes.value, axes.stderr, axes.bias, axes.total_stderr, axes.dof)
     )
     usual = modest_lengths(state)[moved]
-    deviation = half_width(0 * total, total, dof, 0.95) / 1.96
+    deviation = half_width(np.zeros_like(total), total, dof, 0.95) / 1.96
     axis_share, influence = np.ones_like(value), np.zeros((len(moved), 1 + len(stages)))
     for j in np.flatnonzero(np.any([stage.deviation > 0 for stage in stages], axis=0)).tolist():
         scale = axes.diagnostics["scale"][j, moved]
@@ -83,11 +89,13 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
 def _curve(
     axis: QuotientCurve | None, shift: Array, stages: Sequence[Stage], i: int
 ) -> QuotientCurve:
-    """The axis's steps, with its fit moved to the joint estimate, and then the stages' steps."""
-    rows = list(zip(*vars(replace(axis, fitted=axis.fitted + shift)).values())) if axis else []
-    n_runs, unfitted = np.ones(len(shift), int), np.full(len(shift), np.nan)
+    """Return input i's steps along its axis, with the fit moved by `shift`, and then its stages."""
+    rows: list[tuple] = []
+    if axis:
+        rows += zip(axis.steps, axis.n_runs, axis.quotients, axis.stderr, axis.fitted + shift)
+    ones, unfitted = np.ones(len(shift), int), np.full(len(shift), np.nan)
     rows += [
-        (stage.steps[i], stage.n_runs * n_runs, stage.quotients[:, i], stage.stderr[:, i], unfitted)
+        (stage.steps[i], stage.n_runs * ones, stage.quotients[:, i], stage.stderr[:, i], unfitted)
         for stage in stages
         if stage.steps[i]
     ]

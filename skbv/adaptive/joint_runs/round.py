@@ -1,4 +1,10 @@
-"""One round of joint runs: which inputs may move together, and whether that pays."""
+"""One round of joint runs: which inputs may move together, and whether that pays.
+
+An input is ready once its axis has shown a smooth, noisy slice with room on both sides. Unless the
+user asked for random directions, the ready inputs move together only if
+
+    log variance forecast for joint runs + margin <= log variance forecast for the axes.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +29,11 @@ class JointRound:
         self._state, self._pace, self._pilot = state, pace, pilot
 
     def movers(self, unfinished: Array) -> Array:
-        """The inputs that are ready to move together, once the pilot is over."""
+        """Return the inputs that are ready to move together, once the pilot is over."""
         state, pilot, directions = self._state, self._pilot, np.flatnonzero(unfinished)
+        none = np.empty(0, int)
         if not pilot.may_join:
-            return directions[:0]
+            return none
         if pilot.is_skipped or (pilot.is_asked and self._pace.rounds_left == 1):
             return directions
         # Axes or joint runs are chosen once, as the pilot ends.
@@ -36,13 +43,13 @@ class JointRound:
             or np.median(state.n_runs) <= JOINT.longest_pilot * pilot.runs
         )
         if not (is_open and state.posteriors.slices):
-            return directions[:0]
+            return none
         directions = directions[self._is_ready()[directions]]
-        return directions if len(directions) > 1 else directions[:0]
+        return directions if len(directions) > 1 else none
 
     @property
     def is_settled(self) -> Array:
-        """The directions that will want few more runs, if any."""
+        """Whether each direction is exact, and so will want few more runs, if any."""
         return self._state.posteriors.is_exact & (
             self._state.n_runs > JOINT.longest_pilot * self._pilot.runs
         )
@@ -50,7 +57,7 @@ class JointRound:
     def batches(
         self, movers: Array, share: int, room: int, rng: np.random.Generator
     ) -> list[Batch] | None:
-        """With `share` evaluations left for these inputs. None if the axes promise more."""
+        """Propose a round out of `share` evaluations, or return None if the axes promise more."""
         state, pace = self._state, self._pace
         planner = joint_planner(state, movers)
         size, block = planner.strategy.run_size(len(movers)), planner.block
@@ -72,7 +79,7 @@ class JointRound:
         ):
             return None
         n_all, most = horizon + state.joint.n_evaluations // size, max(room // size, 1)
-        if n_all < 2 * block:  # no stage can tell all the slopes apart
+        if n_all < 2 * block:  # No stage can tell all the slopes apart.
             block = max(n_all // 4, JOINT.fewest_runs)
         n_trial = max(round(JOINT.trial_share * n_all / block), 1) * block
         may_wait = (pace.rounds_left or math.inf) > JOINT.hurried
@@ -92,43 +99,49 @@ class JointRound:
 
     def _is_ready(self) -> Array:
         state, pilot, posteriors = self._state, self._pilot, self._state.posteriors
-        assert posteriors.slices is not None
+
         posterior, directions = posteriors.posterior, np.arange(state.setting.p)
-        warning_code = posterior.probability(
+        trouble = posterior.probability(
             posterior.is_unresolved | (posterior.hypotheses.rough_size > 0)
         )
-        is_ready = ~posteriors.any_slice(warning_code >= EVIDENCE.suspect)
+        is_ready = ~posteriors.any_slice(trouble >= EVIDENCE.suspect)
         is_ready |= pilot.is_asked & (state.n_runs > JOINT.longest_pilot * pilot.runs)
         # Runs that are all on one side of x would bias every other input's slope too.
         is_ready &= (
             state.grid.admissible(directions, modest_lengths(state) / JOINT.least_room)[1] == 0
         )
-        is_ready &= posteriors.is_fitted & ~posteriors.any_slice(np.isinf(posteriors.slices.dof))
+        is_ready &= posteriors.is_fitted & ~posteriors.any_slice(
+            np.isinf(posteriors.fitted_slices.dof)
+        )
         return is_ready & (pilot.is_asked | ~state.directions.is_integer)
 
     def _is_met(self, fits: dict[int, JointFit]) -> bool:
         assert self._pace.tolerance is not None
         dof = np.sum([stage.dof for stage in self._state.joint.stages], axis=0)
         return all(
-            self._pace.tolerance.is_met(*fit.slopes[:2], dof[j]).all() for j, fit in fits.items()
+            self._pace.tolerance.is_met(fit.slopes.value, fit.slopes.error, dof[j]).all()
+            for j, fit in fits.items()
         )
 
     def _on_axes(self, movers: Array, planner: JointPlanner, n_runs: int) -> float:
-        """The mean log variance that these runs would give along the axes, judged by a few."""
-        state, slices = self._state, self._state.posteriors.slices
-        assert slices is not None
+        """Return the mean log variance that these runs would give along a few of the axes."""
+        state, slices = self._state, self._state.posteriors.fitted_slices
         few = np.unique(np.linspace(0, len(movers) - 1, JOINT.compared_axes).round().astype(int))
         rows = np.flatnonzero(np.isin(slices.direction, movers[few]))
         allowance = state.n_runs[slices.direction[rows]] + max(n_runs // len(movers), 1)
         search = Search(state, rows, allowance)
-        log_variances = search.allocation[1].log_variance + 2 * np.log(search.contrasts.target_unit)
+        _, allocation = search.allocation
+        log_variances = allocation.log_variance + 2 * np.log(search.contrasts.target_unit)
         # Go by the change over each input's own step, so that units do not matter.
         log_squares = 2 * np.log(planner.reference)
         return float(log_variances.mean() + log_squares[few].mean() - log_squares.mean())
 
 
 def modest_lengths(state: State) -> Array:
-    """For joint runs. An input that is straight could go far alone, but bends the others."""
+    """Return the lengths for joint runs, capped by the prior that the inputs share.
+
+    An input that is straight could go far alone, but it bends the others.
+    """
     posteriors = state.posteriors
     has_no_signal = posteriors.is_fitted
     if posteriors.slices:
@@ -139,12 +152,11 @@ def modest_lengths(state: State) -> Array:
 
 
 def axis_slopes(state: State) -> tuple[Array, Array]:
-    """``(k, p)`` values and errors of the slices that steer, with 0 and infinity for the others."""
+    """Return the axes' ``(k, p)`` slopes and errors; 0 and infinity if they do not steer."""
     shape, slices = (len(state.record.alive), state.setting.p), state.posteriors.slices
     value, error = np.zeros(shape), np.full(shape, np.inf)
     if slices:
-        summary = state.posteriors.posterior.summary
-        unit = slices.unit / state.directions.step_unit[slices.direction]
+        summary, unit = state.posteriors.posterior.summary, state.posteriors.target_unit
         value[slices.output, slices.direction] = summary.value * unit
         error[slices.output, slices.direction] = summary.deviation * unit
     return value, error
@@ -156,7 +168,8 @@ def joint_planner(state: State, movers: Array) -> JointPlanner:
     if state.posteriors.slices:
         value, error = axis_slopes(state)
         is_known = (np.abs(value) > EVIDENCE.significant * error).max(axis=0)[movers]
-    # Both ways, unless a bound leaves far too little room. A mere guess at that needs more.
+    # An input moves both ways unless a bound leaves far too little room. If its slope has not
+    # shown, its length is a mere guess, and the room must be smaller still.
     sides = grid.admissible(
         movers, lengths / np.where(is_known, JOINT.least_room, JOINT.least_room**3)
     )[1]
@@ -169,7 +182,7 @@ def joint_planner(state: State, movers: Array) -> JointPlanner:
         setting.strategy if isinstance(setting.strategy, RandomDirections) else SPSA(),
         state.joint,
         columns=movers,
-        shape=np.minimum(lengths, 2 * room)
+        first_steps=np.minimum(lengths, 2 * room)
         * JOINT.first_radius
         * len(movers) ** -JOINT.first_narrowing,
         room=room,
@@ -179,7 +192,7 @@ def joint_planner(state: State, movers: Array) -> JointPlanner:
 
 
 def joint_fits(state: State, movers: Array, planner: JointPlanner) -> dict[int, JointFit]:
-    """For the outputs that steer."""
+    """Return the fit for each output that steers."""
     stages, slices = (
         [stage.of_inputs(movers) for stage in state.joint.stages],
         state.posteriors.slices,

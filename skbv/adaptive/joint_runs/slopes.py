@@ -1,8 +1,13 @@
 """One output's slopes, from stages of joint runs and from what the axes have shown.
 
-Slopes are measured as changes over each input's reference step. All inputs share one hypothesis of
-how quotients fade with the radius, and their slopes' sizes are drawn from one population. So the
-more inputs there are, the better the bias is known.
+Slopes are measured as changes over each input's reference step. For input i and stage j,
+
+    quotient_ij = shown_j * slope_i + size_i * rest_ij + noise_ij,    slope_i ~ Normal(0, size_i²),
+
+where `attenuation` gives the share that is shown and the covariance of the rest. The axis counts as
+a stage of radius 0. All inputs share one attenuation, and their log sizes have Student's
+distribution about one centre. These are summed over grids, so the more inputs there are, the better
+the bias is known.
 """
 
 from __future__ import annotations
@@ -22,10 +27,12 @@ from skbv.adaptive.model.calibration import summarize
 from skbv.adaptive.settings import JOINT, POSTERIOR
 from skbv.stats.quantiles import even_levels, quantiles
 
-_NOISIEST = 1e12  # an error, over the usual one, that stands for no contrast at all
-_FINEST = 1e-7  # of the largest change: the least error that the arithmetic can resolve
-_AT_ONCE = 256  # inputs: enough to learn the population from, and few enough for the memory
-_NEGLIGIBLE = 1e-4  # of the best hypothesis's probability
+_NOISIEST = 1e12  # This multiple of the usual error stands for no data at all.
+_FINEST = 1e-7  # The arithmetic resolves no error below this share of the largest change.
+# This many inputs are enough to learn the population from, and few enough for the memory.
+_AT_ONCE = 256
+# A hypothesis with less than this share of the best one's probability is left out.
+_NEGLIGIBLE = 1e-4
 
 
 class Slopes(NamedTuple):
@@ -48,7 +55,12 @@ class _Fits(NamedTuple):
 
 
 class JointFit:
-    """For p inputs. `axis_error` is infinite for one that has no estimate of its own."""
+    """The posterior for p inputs.
+
+    `reference` holds the steps at radius 1, which should be the widest stage's. `axis_error` is
+    infinite for an input that has no estimate of its own. `deviation` is the noise of one run's
+    change, as measured along the axes.
+    """
 
     def __init__(
         self,
@@ -60,10 +72,7 @@ class JointFit:
         axis_error: Array,
         deviation: float,
     ) -> None:
-        """`reference` holds the steps at radius 1, which should be the widest stage's.
 
-        `deviation` is the noise of one run's change, as measured along the axes.
-        """
         p = len(reference)
         # Axes that show no slope were all drawn to 0 by one prior, so together they count as one.
         is_insignificant = np.isfinite(axis_error) & (np.abs(axis_value) < 2 * axis_error)
@@ -106,9 +115,10 @@ class JointFit:
         return Slopes(*map(np.concatenate, zip(*parts)))
 
     def log_variances(self, radii: Array, n_runs: Array) -> tuple[Array, Array]:
-        """``(posteriors, designs)``: a typical slope's log variance after ``(designs, 2)`` runs.
+        """Forecast a typical slope's log variance after ``(designs, 2)`` more runs at these radii.
 
-        The first is from the runs alone, and the second with the population's prior too.
+        Both results are ``(draws, designs)``. The first is from the runs alone, and the second uses
+        the population's prior too.
         """
 
         def with_new(old: Array, new: Array) -> Array:
@@ -128,13 +138,15 @@ class JointFit:
         # All inputs together measure the attenuation that they share.
         common = JOINT.forecast_deviations * (1 - shown[..., None]) ** np.array([1, 2])
         pooled = (noise + np.einsum("...ii->...i", rest * power)) / len(self._values)
-        shared = variance(common @ common.swapaxes(-1, -2), pooled) - variance(0 * rest, pooled)
+        shared = variance(common @ common.swapaxes(-1, -2), pooled) - variance(
+            np.zeros_like(rest), pooled
+        )
         total, unit = variance(rest, noise) + shared.clip(0), 2 * np.log(self._to_slope).mean()
-        # A slope that stays fainter than its error gains nothing from a design.
+        # A slope that stays below its error gains nothing from a design.
         return np.log(total) + unit, unit - np.log(1 / total + 1 / sizes[:, None] ** 2)
 
     def log_risks(self, radii: Array, weights: Array, variances: Array) -> Array:
-        """A typical slope's expected log MSE, for weighted sums of runs at ``(designs, m)`` radii.
+        """Return a typical slope's expected log MSE, for weighted sums at ``(designs, m)`` radii.
 
         `variances` holds each radius's part in the sum's variance, for runs of variance 1.
         """
@@ -143,7 +155,7 @@ class JointFit:
         sizes = np.maximum(sizes, np.sqrt(np.mean((self.slopes.value / self._to_slope) ** 2)))
         shown, rest = attenuations.moments(radii**2, radii * self._shifts.max())
         bias2 = (((shown - 1) @ weights) ** 2 + rest @ weights @ weights) * sizes[:, None] ** 2
-        # What is unknown of the other slopes, or has faded, is noise to each.
+        # Whatever is unknown or attenuated in the other slopes is noise to each.
         unknown = np.sum((self.slopes.error / self._to_slope) ** 2)
         attenuated = ((shown - 1) ** 2 + np.einsum("...ii->...i", rest)) * sizes[:, None, None] ** 2
         others = unknown + (len(self._values) - 1) * attenuated
@@ -152,19 +164,19 @@ class JointFit:
 
     @cached_property
     def _within(self) -> Array:
-        """``(centres, sizes)`` probabilities of an input's size, by Student's t."""
+        """The ``(centres, sizes)`` probabilities of an input's size, given the centre."""
         logs = np.log(self._sizes)
         within = (1 + ((logs[:, None] - logs) / JOINT.size_spread) ** 2 / 4) ** -2.5
         return within / within.sum(axis=1, keepdims=True)
 
     @cached_property
     def _population(self) -> Array:
-        """``(attenuations, centres)`` probabilities."""
+        """The ``(attenuations, centres)`` posterior probabilities."""
         p, attenuations = len(self._values), self._attenuations
         fits = self._fit(attenuations, np.linspace(0, p - 1, min(p, _AT_ONCE)).astype(int))
         logs = np.log(self._within @ fits.likelihood).sum(axis=2)
-        # Nobody asks for slopes that the noise would hide at any step. Stages that show none have
-        # more likely faded.
+        # Nobody asks for slopes that the noise would hide at any step. If the stages show none,
+        # they have more likely been attenuated.
         weakest = (JOINT.weakest_share * self._pure) ** 2 * np.maximum(
             attenuations.rate, self._in_lengths / 2
         )
@@ -173,7 +185,7 @@ class JointFit:
 
     @cached_property
     def _posterior_sample(self) -> tuple[Attenuations, Array]:
-        """Quantiles of the attenuation, by its rate, each with the slopes' root mean square."""
+        """Draws of the attenuation at even quantiles of its rate, with the slopes' sizes."""
         probabilities = self._population.sum(axis=1)
         rows = np.argsort(self._attenuations.rate)
         rows = rows[
@@ -183,6 +195,7 @@ class JointFit:
         return self._attenuations.take(rows), np.exp(logs)
 
     def _slopes(self, likely: Array, inputs: Array) -> Slopes:
+        """Average the fits of these inputs over the `likely` attenuations and over the sizes."""
         fits = self._fit(self._attenuations.take(likely), inputs)
         given = self._population[likely, ..., None] / (self._within @ fits.likelihood)
         probabilities = self._within.T @ given * fits.likelihood + 1e-300
@@ -201,7 +214,7 @@ class JointFit:
         return Slopes(value * unit, error * unit, inverse_dof, pull * rough * unit, weights)
 
     def _fit(self, attenuations: Attenuations, inputs: Array) -> _Fits:
-        """Generalized least squares for each slope, and then its prior."""
+        """Fit each slope by generalized least squares, under each attenuation and size."""
         values, noise, power = self._values[inputs], self._noise[inputs], self._sizes[:, None] ** 2
         # Most inputs share their stages' radii and errors, and so one eigendecomposition.
         keys = np.round(8 * np.log(np.hstack([noise, self._squares[inputs] + 1e-30])))
@@ -214,6 +227,7 @@ class JointFit:
         rest *= scale[first, :, None] * scale[first, None, :]
         spectrum, basis = np.linalg.eigh(rest[..., 1:, 1:])
         basis = basis[:, which]
+        # In that basis the stages are independent, with the regressors a and the data y.
         a = np.einsum("hpm,hpmk->hpk", shown[:, which, 1:] * scale[:, 1:], basis)[:, None]
         y = np.einsum("pm,hpmk->hpk", (values * scale)[:, 1:], basis)[:, None]
         gains = 1 / (1 + power[..., None] * np.abs(spectrum)[:, None])
@@ -231,7 +245,11 @@ class JointFit:
         return _Fits(np.exp(logs - logs.max(axis=(0, 1))) + 1e-100, mean, variance, weights)
 
     def _run_variances(self, radii: Array) -> Array:
-        """Interactions of three inputs add a noise that grows as the radius to the sixth power."""
+        """Interpolate the variance of one run to these radii.
+
+        Beyond the stages, interactions of three inputs add a variance that grows as the radius to
+        the sixth power.
+        """
         pure = self._pure**2
         deviations = np.array([stage.deviation[self._output] for stage in self._stages])
         known = np.flatnonzero(deviations)

@@ -1,4 +1,9 @@
-"""From runs that move many inputs at once to a difference quotient for each input."""
+"""From runs that move many inputs at once to a difference quotient for each input.
+
+The quotients are the least-squares fit of ``change = moves @ slopes + noise``. Slopes from earlier
+stages are taken off first. That matters if there are too few runs for least squares, since each
+input is then regressed alone and the others' slopes count as noise.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,8 @@ from skbv.adaptive.settings import JOINT
 from skbv.stats.limits import ROUNDING
 from skbv.stats.variances import FOREIGN_DOF
 
-MOST_FOR_LEAST_SQUARES = 1024  # inputs; its cost is cubic
+# Least squares has a cubic cost, so it is used for at most this many inputs.
+MOST_FOR_LEAST_SQUARES = 1024
 
 
 class Stage(NamedTuple):
@@ -28,13 +34,18 @@ class Stage(NamedTuple):
     n_runs: int
 
     def of_inputs(self, columns: Array) -> Stage:
-        steps, shifts, quotients, stderr = (part[..., columns] for part in self[:4])
-        return self._replace(steps=steps, shifts=shifts, quotients=quotients, stderr=stderr)
+        return self._replace(
+            steps=self.steps[columns],
+            shifts=self.shifts[columns],
+            quotients=self.quotients[:, columns],
+            stderr=self.stderr[:, columns],
+        )
 
     def is_like(self, other: Stage) -> bool:
         return np.allclose(self.steps, other.steps, rtol=JOINT.same_steps, atol=0)
 
     def merged(self, other: Stage) -> Stage:
+        """Pool two stages, weighing their quotients by precision."""
         least = np.minimum(self.stderr, other.stderr)
         with np.errstate(invalid="ignore"):
             ours, theirs = (np.nan_to_num(least / stage.stderr) ** 2 for stage in (self, other))
@@ -52,12 +63,18 @@ class Stage(NamedTuple):
 
 
 def regress(
-    moves: Array, shifts: Array, changes: Array, guess: Array, noise: PooledNoise, *, level: bool
+    moves: Array,
+    shifts: Array,
+    changes: Array,
+    guess: Array,
+    noise: PooledNoise,
+    *,
+    intercept: bool,
 ) -> Stage:
-    """Fit ``changes = moves @ slopes``, with ``(n, p)`` moves and ``(n, k)`` changes or NaN.
+    """Fit a stage to ``(n, p)`` moves and ``(n, k)`` changes, which are NaN where a run failed.
 
     `guess` holds ``(k, p)`` slopes from earlier stages, and `noise` is that of one change. With
-    `level`, the changes have an unknown constant too.
+    `intercept`, the changes have an unknown constant too.
     """
     size = np.abs(moves).max(axis=0)
     moved = np.flatnonzero(size)
@@ -69,21 +86,23 @@ def regress(
     quotients, stderr = guess.copy(), np.full(guess.shape, np.inf)
     deviation, dof = np.zeros((2, len(guess)))
     surprise = changes - moves @ guess.T
+    # Outputs that failed in the same runs share one regression.
     alike = defaultdict(list)
     for output, failed in enumerate(np.isnan(changes).T):
         alike[failed.tobytes()].append(output)
     for outputs in map(np.array, alike.values()):
-        if (~(failed := np.isnan(changes[:, outputs[0]]))).sum() < 1 + 2 * level:
+        works = ~np.isnan(changes[:, outputs[0]])
+        if works.sum() < 1 + 2 * intercept:
             continue
-        rows, targets = design[~failed], surprise[~failed][:, outputs]
-        if level:
+        rows, targets = design[works], surprise[works][:, outputs]
+        if intercept:
             rows, targets = rows - rows.mean(axis=0), targets - targets.mean(axis=0)
-        rounding = ROUNDING * np.abs(changes[~failed][:, outputs]).max(axis=0) + 1e-300
+        rounding = ROUNDING * np.abs(changes[works][:, outputs]).max(axis=0) + 1e-300
         unit = np.maximum(np.abs(targets).max(axis=0), noise.deviation[outputs]) + rounding
-        slopes, spreads, left, freedom = _fit(rows, targets / unit, len(rows) - level)
+        slopes, spreads, squares, freedom = _fit(rows, targets / unit, len(rows) - intercept)
         pure = (noise.deviation[outputs] / unit) ** 2
         prior_dof = noise.dof[outputs].clip(0, FOREIGN_DOF) * (pure > 0)
-        variance = np.maximum((left + prior_dof * pure) / (freedom + prior_dof), 0.8 * pure)
+        variance = np.maximum((squares + prior_dof * pure) / (freedom + prior_dof), 0.8 * pure)
         deviation[outputs], dof[outputs] = unit * np.sqrt(variance) + rounding, freedom
         quotients[np.ix_(outputs, moved)] += (slopes * unit).T / size[moved]
         stderr[np.ix_(outputs, moved)] = deviation[outputs, None] * spreads / size[moved]
@@ -91,7 +110,9 @@ def regress(
 
 
 def _fit(design: Array, targets: Array, n: int) -> tuple[Array, Array, Array, int]:
-    """Slopes, their standard errors for unit noise, the residual squares, and their dof."""
+    """Return the slopes, their standard errors for unit noise, and the residuals' squares
+    and dof.
+    """
     p, totals = design.shape[1], np.einsum("np,np->p", design, design)
     if p < n and p <= MOST_FOR_LEAST_SQUARES:
         inverse = np.linalg.inv(design.T @ design + 1e-14 * n * np.eye(p))

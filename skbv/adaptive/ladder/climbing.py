@@ -1,4 +1,9 @@
-"""Going down the ladder until the quotients converge, and up it to look for a staircase."""
+"""Going down the ladder until the quotients converge, and up it to look for a staircase.
+
+A direction starts with two narrow rungs. It goes down while their misfit is more than rounding. It
+then goes up to the share `near` of its size, and further while the widest pair is the best and is
+not yet precise, or while it is flat to one side.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ class Findings(NamedTuple):
     error: Array
     noise: Array  # the part of the error that is due to rounding and to the grain
     grain: Array
-    is_trend: Array  # the value is the trend of a staircase with very fine steps
+    is_trend: Array  # The value is the trend of a staircase with very fine steps.
     is_settled: Array  # unless a jump is found later
     is_flat: Array
     tread: (
@@ -37,9 +42,14 @@ class Findings(NamedTuple):
 
     @classmethod
     def none(cls, k: int, n: int) -> Findings:
-        one, two = np.full((k, n), np.nan), np.full((2, k, n), np.nan)
-        parts = *[one] * 4, *[np.zeros((k, n), bool)] * 3, one, *[two] * 5, two[:, 0], two
-        return cls(*(part.copy() for part in parts))
+        """Return the findings of directions that have no rungs."""
+        value, error, noise, grain, tread = np.full((5, k, n), np.nan)
+        is_trend, is_settled, is_flat = np.zeros((3, k, n), bool)
+        steps, quotients, parabola, ends, end_rises, top_rises = np.full((6, 2, k, n), np.nan)
+        return cls(
+            value, error, noise, grain, is_trend, is_settled, is_flat, tread,
+            steps, quotients, parabola, ends, end_rises, np.full((2, n), np.nan), top_rises,
+        )  # fmt: skip
 
     def put(self, which: Array, others: Findings) -> None:
         for ours, part in zip(self, others):
@@ -53,12 +63,12 @@ def climb(
 
     A row whose rungs do not repeat is marked in `is_noisy`.
     """
-    findings = Findings.none(*directions.level.shape)
+    findings = Findings.none(*directions.at_x.shape)
     first = LADDER.near * directions.size / LADDER.ratio ** (1 + LADDER.rungs_at_once)
     first = np.maximum(first, directions.least)
     active = np.flatnonzero(first * LADDER.ratio <= directions.widest)
     directions, steps = directions.take(active), first[active] * [[1], [LADDER.ratio]]
-    offsets, rises = np.empty((0, 2, len(active))), np.empty((0, 2, *directions.level.shape))
+    offsets, rises = np.empty((0, 2, len(active))), np.empty((0, 2, *directions.at_x.shape))
     clean = LADDER.piloted if is_known_smooth else LADDER.clean
     while len(active):
         new = directions.stencils(steps)
@@ -68,14 +78,14 @@ def climb(
         if len(offsets) == 2 and (is_unresolved := found.is_unresolved.any(axis=0)).any():
             # Ties at x may have been luck, so make sure that this is no noise before going down.
             again = yield from directions.rises(np.where(is_unresolved, offsets[0], np.nan))
-            level = directions.level
-            differs = differ(level + again, level + rises[0], np.abs(level) + np.abs(again))
+            at_x = directions.at_x
+            differs = differ(at_x + again, at_x + rises[0], np.abs(at_x) + np.abs(again))
             is_noisy[directions.row[differs.any(axis=(0, 1))]] = True
         steps = _next_steps(found, degree, is_known_smooth)
         goes_on = ~np.isnan(steps[0])
         if not goes_on.all():
             own = _findings(found, degree)
-            findings.put(active, own)  # those that go on are written again later
+            findings.put(active, own)  # Those that go on are written again later.
             active, directions = active[goes_on], directions.take(goes_on)
             steps, offsets, rises = (part[..., goes_on] for part in (steps, offsets, rises))
     return findings
@@ -108,7 +118,7 @@ def integer_differences(directions: Directions, degree: int) -> Work[Findings]:
 
 
 def _in_order(offsets: Array, rises: Array) -> tuple[Array, Array]:
-    """With each direction's narrowest rung first, and without the places that no direction uses."""
+    """Sort each direction's rungs from the narrowest, and drop the places that none uses."""
     steps = np.nan_to_num(np.abs(offsets[:, :1]), nan=np.inf)
     if (steps[1:] < steps[:-1]).any():
         order = steps.argsort(axis=0)
@@ -119,7 +129,7 @@ def _in_order(offsets: Array, rises: Array) -> tuple[Array, Array]:
 
 
 def _next_steps(found: Convergence, degree: int, is_known_smooth: bool) -> Array:
-    """``(rungs_at_once, n)``, ending in NaN. A direction first goes down, and only then up."""
+    """Return the ``(rungs_at_once, n)`` next steps, padded with NaN. Down comes before up."""
     directions, rungs = found.directions, np.arange(1, LADDER.rungs_at_once + 1)[:, None]
     bottom, top = found.steps[0, 0], np.fmax.reduce(found.steps[:, 0], axis=0)
     down = np.maximum(bottom / LADDER.ratio**rungs, directions.least)
@@ -154,24 +164,24 @@ def _findings(found: Convergence, degree: int) -> Findings:
     # Without convergence, only ties or jumps at every scale are evidence of a staircase.
     tread = np.where(found.is_rough | (found.grain > 0) & found.is_trend, found.steps[0], np.nan)
     tread = np.where(has_converged & ~np.isnan(nearest), nearest / LADDER.ratio, tread)
-    if degree == 2:  # to a second derivative, a function with kinks is a staircase
+    if degree == 2:  # To a second derivative, a function with kinks is a staircase.
         is_kinked = (first := found.first_kinks) > 0
         is_settled, tread = is_settled & ~is_kinked, np.where(is_kinked, first, tread)
     pair, top = found.best + np.array([[[0]], [[1]]]), found.n_rungs[None, None] - 1
     return Findings(
-        found.value,
-        found.error,
-        found.noise,
-        found.grain,
-        found.is_trend,
-        is_settled,
-        is_flat,
-        tread,
-        np.take_along_axis(found.steps, pair, axis=0),
-        np.take_along_axis(found.quotients, pair, axis=0),
-        found.parabola,
-        ends,
-        end_rises,
-        np.take_along_axis(found.offsets, top, axis=0)[0],
-        np.take_along_axis(found.rises, top[None], axis=0)[0],
+        value=found.value,
+        error=found.error,
+        noise=found.noise,
+        grain=found.grain,
+        is_trend=found.is_trend,
+        is_settled=is_settled,
+        is_flat=is_flat,
+        tread=tread,
+        steps=np.take_along_axis(found.steps, pair, axis=0),
+        quotients=np.take_along_axis(found.quotients, pair, axis=0),
+        parabola=found.parabola,
+        ends=ends,
+        end_rises=end_rises,
+        top_offsets=np.take_along_axis(found.offsets, top, axis=0)[0],
+        top_rises=np.take_along_axis(found.rises, top[None], axis=0)[0],
     )

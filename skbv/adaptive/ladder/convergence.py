@@ -27,9 +27,10 @@ from skbv.stats.limits import EPS, SINGLE_EPS
 
 
 class Convergence:
-    """For ``(r, 2, n)`` offsets and ``(r, 2, k, n)`` rises, with the narrowest rung first.
+    """The analysis of ``(r, 2, n)`` offsets and ``(r, 2, k, n)`` rises, narrowest rung first.
 
-    A direction with fewer rungs ends in NaN. Attributes are ``(k, n)`` unless they say otherwise.
+    A direction with fewer rungs ends in NaN. `value`, `error`, `noise`, `grain`, `is_trend` and the
+    index of the `best` pair are ``(k, n)``, as are the properties unless they say otherwise.
     """
 
     def __init__(
@@ -50,6 +51,11 @@ class Convergence:
         )
         self._roundings = EPS * (directions.magnitude + self._changes + of_x)
         self.quotients = self._slopes if degree == 1 else self._curvatures
+        self._choose_pair(a * b > 0, clean)
+
+    def _choose_pair(self, is_one_sided: Array, clean: float) -> None:
+        """Measure each pair's misfit, the grain and the errors, and apply Lepski's rule."""
+        directions, degree = self.directions, self._degree
 
         # The misfit of a pair is the gap between its two parabolas at the narrower step. Its
         # part that is due to the curvature is half the change of slope at any kink at x.
@@ -66,23 +72,11 @@ class Convergence:
         is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
         self.grain, self.is_trend = self._arithmetic_grain(is_bottom, is_sloped)
 
-        is_one_sided = a * b > 0
-        growth = self.steps[1:] / step
-        growth = growth * np.where(is_one_sided[1:] & (degree == 2), 1, growth)
-        differences = np.diff(self.quotients, axis=0)
-        corrections = -differences / (growth - 1)
         gain = np.where(is_one_sided, 4.0**degree, 4.0 ** (degree - 1)) / self.steps**degree
         self._noises = (self._roundings + self.grain) * gain
-        values = self.quotients[:-1] + corrections
-        truncations = np.abs(corrections)
-        # The next wider pair errs about `growth ** 2` times as much, if all three rungs are alike.
-        is_alike = is_one_sided[:-2] == is_one_sided[2:]
-        refined = np.where(is_alike, np.abs(np.diff(values, axis=0)) / growth[1:] ** 1.5, np.nan)
-        truncations[:-1] = np.fmin(truncations[:-1], refined)
-        bends = np.diff(self._curvatures, axis=0)
-        refined = np.abs(bends[:-1] - bends[1:] / growth[1:]) * (step[:-1] / 2)
-        kinks[:-1] = np.fmin(kinks[:-1], refined)
-        errors = truncations + self._noises[:-1] + (kinks if degree == 1 else 0)
+        differences = np.diff(self.quotients, axis=0)
+        values, errors = self._extrapolate(differences, is_one_sided, kinks)
+        # A pair is ragged if its difference is more than noise, yet the next one has not grown.
         sizes = np.abs(differences)
         self._is_ragged = sizes > LADDER.ragged * self._noises[:-1]
         self._is_ragged[:-1] &= sizes[1:] < step[1:] / step[:-1] / 2 * sizes[:-1]
@@ -93,13 +87,35 @@ class Convergence:
         self.value, self.error = self.at_best(values), self.at_best(errors)
         self.noise = self.at_best(self._noises)
 
+    def _extrapolate(
+        self, differences: Array, is_one_sided: Array, kinks: Array
+    ) -> tuple[Array, Array]:
+        """Return Richardson's value for each pair of rungs, and its error, as ``(r - 1, k, n)``.
+
+        If the bias grows by the factor g from one rung to the next, the value is
+        ``narrow - (wide - narrow) / (g - 1)``.
+        """
+        growth = self.steps[1:] / self.steps[:-1]
+        growth = growth * np.where(is_one_sided[1:] & (self._degree == 2), 1, growth)
+        corrections = -differences / (growth - 1)
+        values, truncations = self.quotients[:-1] + corrections, np.abs(corrections)
+        # The next wider pair errs about `growth ** 2` times as much, if all three rungs are alike.
+        is_alike = is_one_sided[:-2] == is_one_sided[2:]
+        refined = np.where(is_alike, np.abs(np.diff(values, axis=0)) / growth[1:] ** 1.5, np.nan)
+        truncations[:-1] = np.fmin(truncations[:-1], refined)
+        # Likewise, a change of curvature that the next pair predicts is no sign of a kink.
+        bends = np.diff(self._curvatures, axis=0)
+        refined = np.abs(bends[:-1] - bends[1:] / growth[1:]) * (self.steps[:-2] / 2)
+        kinks[:-1] = np.fmin(kinks[:-1], refined)
+        return values, truncations + self._noises[:-1] + (kinks if self._degree == 1 else 0)
+
     def at_best(self, by_rung: Array) -> Array:
-        """At the narrower rung of the chosen pair."""
+        """Pick the entry for the narrower rung of the chosen pair."""
         return np.take_along_axis(by_rung, self.best[None], axis=0)[0]
 
     @cached_property
     def n_rungs(self) -> Array:
-        """``(n,)``."""
+        """The ``(n,)`` number of rungs."""
         return (self.steps[:, 0] > 0).sum(axis=0)
 
     @property
@@ -109,7 +125,7 @@ class Convergence:
 
     @property
     def has_failed(self) -> Array:
-        """``(n,)``: some rung has no value."""
+        """Whether some rung has no value, ``(n,)``."""
         return np.isfinite(self._changes).all(axis=1).sum(axis=0) < self.n_rungs
 
     @property
@@ -160,7 +176,7 @@ class Convergence:
 
     @cached_property
     def parabola(self) -> Array:
-        """``(2, k, n)``: the slope and the curvature at the chosen step."""
+        """The ``(2, k, n)`` slope and curvature at the chosen step."""
         return np.array([self.at_best(self._slopes), self.at_best(self._curvatures)])
 
     def departures(self) -> tuple[Array, Array]:
@@ -212,7 +228,7 @@ class Convergence:
 
 
 def _lepski(values: Array, errors: Array) -> Array:
-    """The most precise pair, and of equals the widest, that agrees with all narrower ones."""
+    """Choose the most precise pair that agrees with all narrower ones; of equals, the widest."""
     low, high = np.full((2, *values.shape[1:]), [[[-np.inf]], [[np.inf]]])
     best, least = np.zeros(low.shape, int), high.copy()
     for pair, (value, error) in enumerate(zip(values, errors)):

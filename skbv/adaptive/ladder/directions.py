@@ -1,4 +1,8 @@
-"""Directions through the rows' points, and the evaluations along them."""
+"""Directions through the rows' points, and the evaluations along them.
+
+The ladder is written as generators of the type `Work`, which yield the points that they need and
+are sent the values. So each algorithm reads in order, although its evaluations take several rounds.
+"""
 
 from __future__ import annotations
 
@@ -49,14 +53,17 @@ class Directions(NamedTuple):
     least: Array  # the narrowest step allowed
     above: Array  # the widest step allowed upwards
     below: Array  # and downwards
-    level: Array  # (k, n), the value at x
+    at_x: Array  # (k, n), the value at x
     magnitude: Array  # (k, n), of the numbers whose rounding is in every value
 
     @classmethod
-    def along_axes(cls, domain: Domain, side: int, level: Array) -> Directions:
-        """One for each value in the ``(m, p)`` points of `domain`, whose levels are ``(k, m)``."""
+    def along_axes(cls, domain: Domain, side: int, at_x: Array) -> Directions:
+        """Return one for each input of the ``(m, p)`` rows, whose values are the ``(k,
+        m)`` `at_x`.
+        """
         x, reach, is_integer = domain.x, domain.reach, domain.is_whole
-        reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer  # or rounding could pass it
+        # Otherwise rounding could pass it.
+        reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer
         share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)
@@ -65,7 +72,7 @@ class Directions(NamedTuple):
             size = size if hint is None else np.where(hint > 0, hint, size)
         size = np.clip(size, LADDER.least_size * reach, reach)
         least = np.maximum(LADDER.least_ulps * np.spacing(np.abs(x)), LADDER.deepest * size)
-        least = np.maximum(least, 2 * domain.least_step)  # a one-sided rung takes half a step too
+        least = np.maximum(least, 2 * domain.least_step)  # A one-sided rung takes half a step too.
         # A one-sided strategy turns round only where a bound leaves it no room.
         ahead, behind = (above, below) if side > 0 else (below, above)
         if side:
@@ -73,28 +80,31 @@ class Directions(NamedTuple):
             behind *= ~is_open
             ahead *= is_open
         row, inputs = np.nonzero(~np.isnan(x))
-        parts = (part[row, inputs] for part in (x, size, least, above, below))
-        level = level[:, row]
-        return cls(row, inputs[None], np.ones((1, len(row))), *parts, level, np.abs(level))  # type: ignore[call-arg]
+        x, size, least, above, below = (
+            part[row, inputs] for part in (x, size, least, above, below)
+        )
+        at_x, vector = at_x[:, row], np.ones((1, len(row)))
+        return cls(row, inputs[None], vector, x, size, least, above, below, at_x, np.abs(at_x))
 
     def diagonals(self, pairs: Array, lengths: Array, slopes: Array) -> Directions:
-        """Directions that move the inputs of ``(2, n)`` pairs of these axes, each by its own
-        length."""
+        """Return directions that move the ``(2, n)`` pairs of these axes, each by its own
+        length.
+        """
         is_up, first, length = self.above[pairs] >= self.below[pairs], pairs[0], lengths[pairs]
         rooms = np.sort([self.below[pairs], self.above[pairs]], axis=0)
         below, above = (rooms / length).min(axis=1)
         moved = np.abs(self.origin * slopes)[:, pairs].sum(axis=1)
         return Directions(
-            self.row[first],
-            self.inputs[0, pairs],
-            np.where(is_up, length, -length),
-            np.zeros(len(first)),
-            np.ones(len(first)),
-            (self.least[pairs] / length).max(axis=0),
-            above,
-            below,
-            self.level[:, first],
-            self.magnitude[:, first] + moved,
+            row=self.row[first],
+            inputs=self.inputs[0, pairs],
+            vector=np.where(is_up, length, -length),
+            origin=np.zeros(len(first)),
+            size=np.ones(len(first)),
+            least=(self.least[pairs] / length).max(axis=0),
+            above=above,
+            below=below,
+            at_x=self.at_x[:, first],
+            magnitude=self.magnitude[:, first] + moved,
         )
 
     def take(self, which: Array) -> Directions:
@@ -105,8 +115,11 @@ class Directions(NamedTuple):
         return np.maximum(self.above, self.below)
 
     def stencils(self, steps: Array) -> Array:
-        """The ``(r, 2, n)`` offsets of ``(r, n)`` steps: ``(h, -h)``, or ``(h, h / 2)`` to the
-        roomier side. They are rounded to what x can take, so that quotients divide by the truth."""
+        """Return the ``(r, 2, n)`` offsets of ``(r, n)`` steps.
+
+        They are ``(h, -h)``, or else ``(h, h / 2)`` on the side with more room. They are rounded to
+        what x can take, so that quotients divide by the true distance.
+        """
         is_central = steps <= np.minimum(self.above, self.below)
         first = np.where(is_central | (self.above >= self.below), steps, -steps)
         offsets = np.stack([first, np.where(is_central, -steps, first / 2)], axis=1)
@@ -118,16 +131,18 @@ class Directions(NamedTuple):
         )
 
     def rises(self, offsets: Array) -> Work[Array]:
-        """``f(x + t) - f(x)``, as ``(..., k, n)``, at ``(..., n)`` offsets t. NaN skips one."""
+        """Evaluate ``f(x + t) - f(x)``, as ``(..., k, n)``, at ``(..., n)`` offsets. NaN
+        skips one.
+        """
         by_direction = offsets.reshape(-1, offsets.shape[-1]).T
         is_wanted = ~np.isnan(by_direction)
         direction = np.arange(len(by_direction)).repeat(is_wanted.sum(axis=1))
         found = yield self.moves(direction, by_direction[is_wanted])
-        values = np.full((len(self.level), by_direction.size), np.nan)
+        values = np.full((len(self.at_x), by_direction.size), np.nan)
         values[:, is_wanted.ravel()] = found.T
         values = values.reshape(len(values), *by_direction.shape).transpose(2, 0, 1)
-        rises = np.subtract(values, self.level, order="C")
-        return rises.reshape(*offsets.shape[:-1], *self.level.shape)
+        rises = np.subtract(values, self.at_x, order="C")
+        return rises.reshape(*offsets.shape[:-1], *self.at_x.shape)
 
 
 def is_single_precision(values: Array) -> Array:
@@ -137,7 +152,10 @@ def is_single_precision(values: Array) -> Array:
 
 
 def differ(values: Array, others: Array, magnitude: Array) -> Array:
-    """A matrix product's last digits depend on a row's place in the batch, which is no noise."""
+    """Whether values differ by more than the rounding of numbers of this magnitude.
+
+    A matrix product's last digits depend on a row's place in the batch, and that is no noise.
+    """
     is_single = is_single_precision(values) & is_single_precision(others)
     slack = np.where(is_single, LADDER.single_precision * SINGLE_EPS, LADDER.rounding * EPS)
     return np.abs(values - others) > slack * magnitude

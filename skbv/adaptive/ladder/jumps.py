@@ -14,9 +14,11 @@ from skbv.adaptive.ladder.climbing import Findings
 from skbv.adaptive.ladder.directions import Directions, Work
 from skbv.adaptive.settings import LADDER
 
-_SECTIONS = np.arange(6)[:, None] / 4  # the last lies beyond the interval
-_NEW = [1, 2, 3, 5]
-EVALUATIONS_FOR_JUMPS = 2 * len(_NEW) * LADDER.fewest_cuts  # the usual, for both edges of a tread
+# These are the cuts, as shares of the interval. The last lies beyond it.
+_SECTIONS = np.arange(6)[:, None] / 4
+_NEW = [1, 2, 3, 5]  # The two ends have been evaluated already.
+# This is the usual cost of finding both edges of a tread.
+EVALUATIONS_FOR_JUMPS = 2 * len(_NEW) * LADDER.fewest_cuts
 
 
 def mark_staircases(directions: Directions, found: Findings, degree: int) -> Work[Array]:
@@ -48,19 +50,33 @@ def mark_staircases(directions: Directions, found: Findings, degree: int) -> Wor
     # A sloped tread would pass for the whole function, so the step model must start beyond it.
     np.copyto(found.tread, np.abs(edges).max(axis=0), where=is_staircase & ~is_flat)
 
-    # With few treads no slice can be fitted, and the trend is the slope between this tread's
-    # neighbours. At the last tread, x is taken to be in its middle.
+    return _settle_wide_treads(directions, found, edges, jumps, may_be_wide)
+
+
+def _settle_wide_treads(
+    directions: Directions, found: Findings, edges: Array, jumps: Array, may_be_wide: Array
+) -> Array:
+    """Give a staircase with few treads the slope between the neighbours of x's own tread.
+
+    That is ``(jump above - jump below) / (2 * width)``. If only one edge was found, x is taken to
+    be in the middle. Returns which slices have the treads of `int` or `round`.
+    """
+    is_edge = ~np.isnan(edges)
     above, below = np.where(is_edge, edges, -edges[::-1])
     up, down = np.where(is_edge, jumps, -jumps[::-1])
     width = above - below
     is_wide = may_be_wide & (width >= LADDER.wide_tread * directions.size) & np.isfinite(up - down)
     slope = (up - down) / (2 * width)
     share = np.where(is_edge.all(axis=0), *LADDER.tread_error)
-    error = share * np.abs(slope) + np.abs(up + down) / (2 * width)
-    grain = np.hypot(up, down) / np.sqrt(24)  # that of rounding to the size of a jump
-    parts = found.value, found.error, found.grain, found.steps, found.quotients, found.is_settled
-    for part, trend in zip(parts, (slope, error, grain, width, slope, True)):
-        np.copyto(part, trend, where=is_wide)
+    for field, trend in (
+        (found.value, slope),
+        (found.error, share * np.abs(slope) + np.abs(up + down) / (2 * width)),
+        (found.grain, np.hypot(up, down) / np.sqrt(24)),  # as for rounding to the size of a jump
+        (found.steps, width),
+        (found.quotients, slope),
+        (found.is_settled, True),
+    ):
+        np.copyto(field, trend, where=is_wide)
     off_half = np.abs((2 * (directions.origin + above) + 0.5) % 1 - 0.5)
     return is_wide & is_edge.all(axis=0) & (np.abs(width - 1) + off_half < LADDER.as_if_rounded)
 
@@ -68,7 +84,8 @@ def mark_staircases(directions: Directions, found: Findings, degree: int) -> Wor
 def _first_jump(
     directions: Directions, found: Findings, side: int, direction: Array, output: Array
 ) -> Work[tuple[Array, Array]]:
-    """For each of these slices, the offset and the size of the jump; both NaN if it has none.
+    """Return the offset and the size of each slice's first jump on this side, or NaN if it has
+    none.
 
     Where failures or the budget leave that open, a flat slice is given a jump of unknown size.
     """

@@ -1,4 +1,9 @@
-"""The ladder at all rows and inputs together, as the first rounds of a block."""
+"""The ladder at all rows and inputs together, as the first rounds of a block.
+
+The work has four stages: repeats at x, which must tie; the rungs along each axis; the search for
+jumps; and a Hessian's mixed entries. Once the rungs are done, repeats of their points look for rare
+events. A row drops out when it shows noise, or when it would spend what the step model needs.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +14,20 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.diagnostics import ROUNDED
 from skbv.adaptive.ladder.climbing import Findings, climb, integer_differences
-from skbv.adaptive.ladder.directions import Directions, Moves, Work, differ, is_single_precision
+from skbv.adaptive.ladder.directions import Directions, Moves, Work, differ
 from skbv.adaptive.ladder.jumps import EVALUATIONS_FOR_JUMPS, mark_staircases
 from skbv.adaptive.ladder.repeats import Repeats
+from skbv.adaptive.ladder.report import stacked_answer
+from skbv.adaptive.pace import repeats_at_x
 from skbv.adaptive.settings import LADDER, SEARCH
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.inputs.domain import Domain
-from skbv.results.inference import Inference, QuotientCurve
-from skbv.stats.limits import EPS
+from skbv.results.inference import Inference
 from skbv.strategies import Hessian, Strategy
 
-# The key of a batch's note, and its values. The step model can use the runs of the first three.
+# These are the key of a batch's note and its values. The step model can use the runs of the first
+# three kinds.
 NOTE = "ladder"
 AT_X, RUNGS, REPEATS, OTHERS = "x", "rungs", "repeats", "others"
 
@@ -83,18 +89,21 @@ class Progress:
         self._domain = replace(ladder.domain, x=x)
         self._spent, self._allowed = np.zeros(m, int), np.full(m, ladder.budget - ladder.reserve)
         self._is_stopped, self.is_noisy = np.zeros((2, m), bool)
-        self._is_count: Array = np.array(True)  # for each output: it has only been a whole number
+        # This says for each output whether it has only been an integer.
+        self._is_count: Array = np.array(True)
         self._repeats: Repeats | None = None
         self._found: list[tuple[Directions, Findings]] = []  # of the axes, and of any mixed entries
         self._rounded: tuple[Array, ...] = ()  # the row, output and input of each such entry
-        self._kind, self._level = AT_X, np.empty((0, m))
+        self._kind, self._at_x = AT_X, np.empty((0, m))
         self._worker = self._work()
         self._pending: Moves | None = None
+        # These are the pending moves that are yet to be proposed, and the values of all so far.
         self._unsent = self._values = np.empty(0, int)
 
     def next_moves(self) -> tuple[str, Moves] | None:
+        """Return the next round's kind and points, or None when the ladder is done."""
         if self._kind == AT_X:
-            n = np.clip(math.sqrt(self._ladder.budget) / 2, *SEARCH.repeats_at_x) // len(self.x)
+            n = repeats_at_x(self._ladder.budget) // len(self.x)
             row = np.arange(len(self.x)).repeat(int(np.clip(n, 2, self._ladder.spare)))
             return AT_X, Moves(row, np.empty((0, len(row)), int), np.empty((0, len(row))))
         expected = self.expected(runs_per_round(1, self.x.shape[1]))
@@ -103,7 +112,7 @@ class Progress:
         return expected
 
     def expected(self, most: int) -> tuple[str, Moves] | None:
-        """Up to so many of the next moves that are no repeats, for rows that can afford theirs."""
+        """Return up to `most` of the next moves, without repeats, for rows that can afford them."""
         while (moves := self._pending) is not None:
             row = moves.row[self._unsent]
             costs = np.bincount(row, minlength=len(self.x))
@@ -118,16 +127,17 @@ class Progress:
         return None
 
     def take(self, kind: str, row: Array, values: Array) -> None:
+        """Take in the ``(e, k)`` values of a round of this kind, each of which is for its `row`."""
         counts = np.bincount(row, minlength=len(self.x))
         self._spent += counts
         if self._is_count.any():
             self._is_count = self._is_count & ~(values % 1 > 0).any(axis=0)
         if kind == AT_X:
             by_row = values.reshape(len(self.x), -1, values.shape[1])
-            level = by_row[:, :1]
-            self.is_noisy = differ(by_row, level, np.abs(level) + np.abs(values).mean(axis=0))
-            self.is_noisy = self.is_noisy.any(axis=(1, 2)) | np.isnan(by_row).any(axis=(1, 2))
-            self._level, self._kind = level[:, 0].T.copy(), RUNGS
+            first = by_row[:, :1]
+            varies = differ(by_row, first, np.abs(first) + np.abs(values).mean(axis=0))
+            self.is_noisy = (varies | np.isnan(by_row)).any(axis=(1, 2))
+            self._at_x, self._kind = first[:, 0].T.copy(), RUNGS
             self._send(None)
         elif kind == REPEATS and self._repeats:
             self.is_noisy[row[self._repeats.contradict(counts, values)]] = True
@@ -151,10 +161,10 @@ class Progress:
             self._pending = None
         else:
             self._unsent = np.arange(len(self._pending.row))
-            self._values = np.full((len(self._unsent), len(self._level)), np.nan)
+            self._values = np.full((len(self._unsent), len(self._at_x)), np.nan)
 
     def _wanted_repeats(self, repeats: Repeats) -> Array:
-        """The rows share one search for rare events, until one of them has shown noise."""
+        """Return each row's next repeats. The rows share one search until one shows noise."""
         ladder, m = self._ladder, len(self.x)
         share, most = SEARCH.rare_events[self._domain.crn]
         each = most if self.is_noisy.any() else math.ceil(most / m)
@@ -165,11 +175,12 @@ class Progress:
         return np.maximum(wanted, 0) * (~self.is_noisy & (repeats.n_points > 0))
 
     def _work(self) -> Work[None]:
+        """Run the stages that follow the repeats at x."""
         domain, strategy = self._domain, self._ladder.strategy
         degree, is_known_smooth = strategy.derivative, domain.start.steps is not None
-        axes = Directions.along_axes(domain, strategy.side, self._level)
+        axes = Directions.along_axes(domain, strategy.side, self._at_x)
         is_active, is_integer = ~self.is_noisy[axes.row], domain.is_whole[axes.inputs[0]]
-        found = Findings.none(*axes.level.shape)
+        found = Findings.none(*axes.at_x.shape)
         self._found.append((axes, found))
         if len(integer := np.flatnonzero(is_active & is_integer)):
             found.put(integer, (yield from integer_differences(axes.take(integer), degree)))
@@ -188,7 +199,7 @@ class Progress:
             yield from self._mixed(axes, found, found.is_settled.all(axis=0) & ~is_integer)
 
     def _mixed(self, axes: Directions, found: Findings, is_usable: Array) -> Work[None]:
-        """Along a direction (u, v) the curvature is ``u² Hii + 2 u v Hij + v² Hjj``."""
+        """Find Hij from the curvature along (u, v), which is ``u² Hii + 2 u v Hij + v² Hjj``."""
         numbers = np.full(self.x.shape, -1)
         numbers[axes.row[is_usable], axes.inputs[0, is_usable]] = np.flatnonzero(is_usable)
         pairs = np.array([numbers[:, i].ravel() for i in np.triu_indices(self.x.shape[1], 1)])
@@ -196,7 +207,7 @@ class Progress:
             return
         # Lengths at which the two inputs bend alike keep either's error from swamping the rest.
         lengths = np.minimum(axes.size, found.steps[0].min(axis=0) * LADDER.length_per_step)
-        directions = axes.diagonals(pairs, lengths, found.parabola[0])
+        directions = axes.diagonals(pairs, lengths, slopes=found.parabola[0])
         mixed = yield from climb(directions, 2, self.is_noisy, is_known_smooth=False)
         squares, product = directions.vector**2, 2 * directions.vector.prod(axis=0)
         on_axes = (found.value[:, pairs] * squares).sum(axis=1)
@@ -208,69 +219,16 @@ class Progress:
         self._found.append((directions, mixed))
 
     def treads(self) -> Array:
-        """``(m, p)``: the least step for the trend along each input; 0 if it shows no staircase."""
+        """Return the ``(m, p)`` least steps for a staircase's trend, with 0 where there is none."""
         treads, (axes, found) = np.zeros(self.x.shape), self._found[0]
         least = np.fmin.reduce(np.where(found.is_settled, np.nan, found.tread), axis=0)
         treads[axes.row, axes.inputs[0]] = np.nan_to_num(least)
         return treads * ~self.is_noisy[:, None]
 
     def answer(self) -> tuple[Inference, Array]:
-        """The stacked answer, and which of its ``(m, k, entries)`` values are settled."""
-        (m, p), k = self.x.shape, len(self._level)
+        """Return the stacked answer, and which of its ``(m, k, entries)`` values are settled."""
         is_hessian = isinstance(self._ladder.strategy, Hessian)
-        first, second = np.triu_indices(p) if is_hessian else (np.arange(p),) * 2
-        table = np.full((10, k, m, len(first)), np.nan)
-        for directions, found in self._found:
-            i, j = directions.inputs[0], directions.inputs[-1]
-            entry = i * (2 * p - i - 1) // 2 + j if is_hessian else i
-            parts = *found[:6], *found.steps, *found.quotients
-            table.reshape(10, k, -1)[:, :, directions.row * len(first) + entry] = parts
-        table = table.swapaxes(1, 2)
-        (value, error, noise, grain, is_trend, is_settled), steps, quotients = np.split(
-            table, [6, 8]
-        )
-        # An output that has only been a whole number may be a count of something rare.
-        is_settled = (is_settled == 1) & ~(self._is_count[:, None] & (value == 0))
-        is_settled |= np.isnan(self.x[:, first] + self.x[:, second])[:, None]
-        level = self._level.T
-
-        def everywhere(constant: object, shape: tuple[int, ...] = value.shape) -> Array:
-            return np.broadcast_to(np.asarray(constant), shape)
-
-        # Users of a float32 model do not think of it as a staircase.
-        is_arithmetic = is_single_precision(level)[..., None] & is_settled
-        is_arithmetic &= steps[0] != steps[1]
-        warnings = everywhere(np.array("", object))
-        if np.size(self._rounded):
-            warnings, texts = warnings.copy(), [ROUNDED.format(name=n) for n in self._domain.names]
-            warnings[self._rounded] = np.array(texts, object)[self._rounded[2]]
-        quotient_curves: list[QuotientCurve | None] = [
-            QuotientCurve(
-                steps[:, :, 0, entry].T,
-                everywhere(1, (m, 2, k)),
-                quotients[..., entry].swapaxes(0, 1),
-                everywhere(0.0, (m, 2, k)),
-                everywhere(np.nan, (m, 2, k)),
-            )
-            for entry in range(len(first))
-        ]
-        answer = Inference(
-            value=value,
-            stderr=noise,
-            bias=everywhere(0.0),
-            total_stderr=error,
-            dof=everywhere(np.inf),
-            step=steps[0].min(axis=1)[:, first == second],
-            level=level,
-            level_stderr=EPS * np.abs(level),
-            curves=quotient_curves,
-            diagnostics={
-                "noise": everywhere(0.0),
-                "grain": grain,
-                "scale": everywhere(np.nan),
-                "trend": (is_trend == 1) & ~is_arithmetic,
-                "fits": ~warnings.astype(bool) if np.size(self._rounded) else everywhere(True),
-                "warning": warnings,
-            },
+        answer, is_settled = stacked_answer(
+            self._domain, is_hessian, self._at_x.T, self._found, self._is_count, self._rounded
         )
         return answer, is_settled & ~self.is_noisy[:, None, None]

@@ -34,7 +34,7 @@ class Repeats:
         direction, side = direction[order], side[order]
 
         self._moves = directions.moves(direction, offsets[side, direction])
-        self._rises, self._level = rises[side, :, direction], directions.level.T[direction]
+        self._rises, self._at_x = rises[side, :, direction], directions.at_x.T[direction]
         self.n_points = np.bincount(self._moves.row, minlength=n_rows)
         self.n_departures = np.bincount(
             self._moves.row[is_departure[side, direction]], minlength=n_rows
@@ -42,7 +42,7 @@ class Repeats:
         self._n_made = np.zeros(n_rows, int)
 
     def moves(self, counts: Array) -> Moves:
-        """So many more for each row."""
+        """Return the next `counts` repeats of each row."""
         return self._moves.take(self._next(counts))
 
     def contradict(self, counts: Array, values: Array) -> Array:
@@ -50,11 +50,12 @@ class Repeats:
         which = self._next(counts)
         self._n_made += counts
         self.n_departures = np.maximum(self.n_departures - counts, 0)
-        level, rises = self._level[which], self._rises[which]
-        magnitude = np.abs(level) + np.abs(rises) + np.abs(level).mean(axis=0)
-        return (differ(values, level + rises, magnitude) | np.isnan(values)).any(axis=1)
+        at_x, rises = self._at_x[which], self._rises[which]
+        magnitude = np.abs(at_x) + np.abs(rises) + np.abs(at_x).mean(axis=0)
+        return (differ(values, at_x + rises, magnitude) | np.isnan(values)).any(axis=1)
 
     def _next(self, counts: Array) -> Array:
+        """Return the indices of the points whose turn it is."""
         row = np.arange(len(counts)).repeat(counts)
         turn = np.arange(len(row)) + (self._n_made - counts.cumsum() + counts)[row]
         return (self.n_points.cumsum() - self.n_points)[row] + turn % self.n_points[row]

@@ -102,7 +102,7 @@ class Kernels:
         degree, points, terms = self._contrasts.degree, self._points[:, None], self._terms
         lengths, is_law = lengths[..., None], IS_LAW[shapes][..., None]
         if has_laws := is_law.any():
-            # A law is a power of the distance to a bound, times a shape in the log of that distance.
+            # A law is a power of the distance to a bound, times a shape in that distance's log.
             laws, logarithm = power_laws(self._contrasts, self._points)
             law = laws[self._rows, np.maximum(shapes - LOGARITHM, 0), :, None]
             points = np.where(is_law, logarithm, points)
@@ -122,7 +122,7 @@ class Kernels:
         return covariance, terms + features[..., 0] * lengths**degree
 
     def irregular(self, kind: Array, rough: Array, place: Array, kink: Array, shift: Array) -> Any:
-        """Return the covariance of the roughness and the kinks, or 0 if there are none."""
+        """Return the covariance of the roughness and the kinks, or 0 without either."""
         total: Any = 0
         if kink.any():
             beyond = self._points[:, None] * np.sign(place)[..., None] - np.abs(place)[..., None]
@@ -135,7 +135,7 @@ class Kernels:
         return total
 
     def nuisance(self) -> Any:
-        """Return the covariance of a second derivative's unknown slope, whose prior is nearly flat."""
+        """Return the covariance of the unknown slope beside a second derivative, or 0."""
         contrasts = self._contrasts
         if contrasts.degree == 1:
             return 0
@@ -150,7 +150,7 @@ class Kernels:
 
     @cached_property
     def _rough(self) -> Array:
-        """The ``(b, 3, n, n)`` covariances of each `Roughness` at size 1, with g(0) fixed at 0."""
+        """The ``(b, 3, n, n)`` covariances of each `Roughness` at size 1."""
         s, t = self._points[:, :, None], self._points[:, None]
         near, far = np.minimum(abs(s), abs(t)) * (s * t > 0), np.maximum(abs(s), abs(t))
         kinds = np.stack([(1.0 + (s == t)) * (s * t != 0), near, near**2 * (3 * far - near) / 6], 1)

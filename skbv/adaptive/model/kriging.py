@@ -103,7 +103,7 @@ def fill_up(made: Array, wanted: Array, n_left: Array) -> Array:
 
 
 def _solve(system: Array, right: Array, is_known: Array) -> Array:
-    """Solve for the known rows alone. They are scaled first, since their sizes may differ widely."""
+    """Solve for the known rows alone, after scaling them to a unit diagonal."""
     scale = (is_known / np.sqrt(np.einsum("bmii->bmi", system)))[..., None]
     scaled = system * scale * scale.swapaxes(2, 3)
     np.einsum("bmii->bmi", scaled)[:] = 1 + JITTER

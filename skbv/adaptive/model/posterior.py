@@ -87,7 +87,7 @@ class Posterior:
         return self.probability(self.hypotheses.rough_size > 0) > 0.5
 
     def probability(self, event: Array) -> Array:
-        """Return the ``(b,)`` probability of an event that is true of some ``(b, m)`` components."""
+        """Return the probability of an event that is true of some components."""
         return (self.probabilities * event).sum(axis=1)
 
     def quantile(self, values: Array, level: float = 0.5) -> Array:

@@ -1,9 +1,12 @@
-"""The schedule, the sides and ``d`` at which one of the paper's estimators should do best."""
+"""The schedule, the sides and ``d`` at which one of the paper's estimators should do best.
+
+All inputs share a schedule, and each has its own side and d. They minimize the sum over inputs of
+the log risk. Where an input has several outputs, their risks count relative to each one's best.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,15 +22,20 @@ from skbv.estimators.design import Design, Scheduler
 from skbv.strategies import RandomDirections
 from skbv.study.protocol import TooFewEvaluations
 
-_BEYOND_PILOT = 1.5  # times its widest step: further out the bias is guesswork
-_WIDEST = 6.0  # in lengths
-_RADII = 2.0 ** np.arange(-5, 1.6, 1 / 3)  # for the widest joint run, of the pilot's widest
-_NEARLY = 0.01  # in log MSE. Of such steps the widest is least exposed to rare jumps
-# Every row of a table weighs the same candidates. A scheduler holds its estimator, hence weakly.
+# Runs stay within this multiple of the pilot's widest step, since beyond it the bias is a guess.
+_BEYOND_PILOT = 1.5
+_WIDEST = 6.0  # They also stay within this many lengths.
+# The widest joint run is one of these multiples of the pilot's widest.
+_RADII = 2.0 ** np.arange(-5, 1.6, 1 / 3)
+# Of the steps within this much of the best log MSE, the widest is least exposed to rare jumps.
+_NEARLY = 0.01
+# Every row of a table weighs the same candidates, so they are cached. The keys are weak because a
+# scheduler holds its estimator.
 _known: WeakKeyDictionary[Scheduler, dict[tuple, Candidates]] = WeakKeyDictionary()
 
 
 def choose_design(design: Design, pilot: State) -> Design:
+    """Return `design` with the schedule, the sides and d that the pilot suggests."""
     pilot.grid.check_can_move()
     orders = design.scheduler, *design.alternatives
     variants = tuple(variant for own in orders for variant in variants_of(own, design.n_runs))
@@ -49,7 +57,10 @@ def choose_design(design: Design, pilot: State) -> Design:
 
 
 def _sides(pilot: State) -> Array:
-    """``(2, p)``: the preferred sides, and those that the lengths call for, if they have worked."""
+    """Return ``(2, p)`` candidates: the preferred sides, and those that the lengths call for.
+
+    A side on which the oracle has not worked is replaced by the safest.
+    """
     grid, directions = pilot.grid, np.arange(pilot.setting.p)
     sides = np.array(
         [grid.preferred_side, grid.nearest(directions, pilot.posteriors.length / 2)[1]]
@@ -61,7 +72,7 @@ def _sides(pilot: State) -> Array:
 def _along_axes(
     design: Design, pilot: State, variants: tuple[Scheduler, ...], sides: Array
 ) -> tuple[Array, Array]:
-    """``(p, variants)``: the expected log MSE at the best widest step, and that step."""
+    """Return the ``(p, variants)`` expected log MSE at the best widest step, and that step."""
     posteriors, grid, directions = pilot.posteriors, pilot.grid, np.arange(len(sides))
     power, tried = pilot.setting.step_power, pilot.record.proven.max(axis=1)
     top = np.minimum(_WIDEST * posteriors.length, _BEYOND_PILOT * tried)
@@ -72,17 +83,17 @@ def _along_axes(
     least = np.zeros(len(sides))
     if slices := posteriors.slices:
         # Outputs without noise would gain without end from tiny steps, at the noisy ones' cost.
-        counts = np.isfinite(slices.dof) | posteriors.is_exact[slices.direction]
-        counts &= ~pilot.directions.is_integer[slices.direction]
-        shares = 1 / np.bincount(slices.direction, counts).clip(1)
+        has_say = np.isfinite(slices.dof) | posteriors.is_exact[slices.direction]
+        has_say &= ~pilot.directions.is_integer[slices.direction]
+        shares = 1 / np.bincount(slices.direction, has_say).clip(1)
         is_first_order = design.strategy.first_order(sides)
         for is_one_sided in (False, True):
-            own = np.flatnonzero(counts & ((sides != 0)[slices.direction] == is_one_sided))
+            own = np.flatnonzero(has_say & ((sides != 0)[slices.direction] == is_one_sided))
             for rows in (own[chunk] for chunk in chunks(pilot.record, slices.direction[own])):
                 direction, contrasts = slices.direction[rows], posteriors.contrasts(rows)
                 order = 1 if is_one_sided or pilot.setting.is_direct else 2
-                flag = bool(is_first_order[direction[0]])
-                candidates = _candidates(variants, design.n_runs, flag, order, power)
+                first_order = bool(is_first_order[direction[0]])
+                candidates = _candidates(variants, design.n_runs, first_order, order, power)
                 steps = (top[direction] / contrasts.step_unit)[:, None] * NODES
                 nodes = pilot.directions.offsets(direction[:, None], steps, sides[direction, None])
                 risks = candidates.log_risks(contrasts, posteriors.posterior.take(rows), nodes)
@@ -97,8 +108,10 @@ def _along_axes(
     return risks.min(axis=2), (top[:, None] * DEPTHS[depths]) ** (1 / power)
 
 
-def _candidates(variants: tuple[Scheduler, ...], *key: Any) -> Candidates:
-    n_runs, first_order, order, power = key
+def _candidates(
+    variants: tuple[Scheduler, ...], n_runs: int, first_order: bool, order: int, power: float
+) -> Candidates:
+    key = n_runs, first_order, order, power
     if key not in (known := _known.setdefault(variants[-1], {})):
         steps, *weights = map(
             np.array, zip(*(profile_of(v, n_runs, first_order) for v in variants))
@@ -110,7 +123,10 @@ def _candidates(variants: tuple[Scheduler, ...], *key: Any) -> Candidates:
 def _along_directions(
     design: Design, pilot: State, variants: tuple[Scheduler, ...]
 ) -> tuple[Design, int, Array]:
-    """With the slopes that the pilot has found; the best variant; and its widest steps."""
+    """Return the design, the best variant and its widest steps, for random directions.
+
+    The design gets the pilot's slopes and mean, which take noise out of the runs.
+    """
     inputs = np.arange(len(design.d))
     planner = joint_planner(pilot, inputs)
     design = replace(design, sides=planner.sides)

@@ -1,4 +1,9 @@
-"""The pilot and the weighted runs together say more about the bias than either does alone."""
+"""The bias and the interval of the weighted sum, from the pilot and the weighted runs together.
+
+The weighted runs are grouped into *bins* of similar steps. Each bin's mean quotient joins the
+pilot's contrasts, and the step model is fitted again. The estimate stays the paper's weighted sum.
+Its bias is its distance from the model's value, and its total error is the model's.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +25,12 @@ from skbv.stats.limits import JITTER
 from skbv.stats.variances import FOREIGN_DOF
 from skbv.strategies import RandomDirections
 
-_BINNING = 0.02  # of a bin's bias: its runs have a range of steps, and are placed at one
+# A bin's runs have a range of steps but are placed at one, which errs by this share of the bias.
+_BINNING = 0.02
 
 
 def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
+    """Return the weighted sum's answer `runs`, with the bias and the errors of the joint fit."""
     if pilot.record.moments is None:
         return runs
     axes = infer_axes(pilot)
@@ -80,7 +87,7 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
 
 
 def bins_of(runs: Inference, entries: Array) -> Array:
-    """``(4, k, p, b)``: each bin's step, runs, mean quotient and stderr, padded with NaN."""
+    """Return each bin's step, runs, mean quotient and stderr as ``(4, k, p, bins)``, or NaN."""
     curves = [runs.curves[entry] for entry in entries]
     n_bins = max(len(curve.steps) for curve in curves if curve)
     bins = np.full((4, len(runs.value), len(entries), n_bins), np.nan)
@@ -92,7 +99,7 @@ def bins_of(runs: Inference, entries: Array) -> Array:
 
 
 def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
-    """From the pilot's contrasts and the bins together; NaN where the pilot has none."""
+    """Fit the pilot's contrasts and the bins together. The result is NaN where it has none."""
     found, posteriors = np.full((4, *bins.shape[1:3]), np.nan), pilot.posteriors
     for own, contrasts in every_slice(pilot):
         more = _as_contrasts(
@@ -108,16 +115,14 @@ def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
             1 / (1 / both.dof + summary.inverse_dof),
             warning_codes(contrasts, posterior, pilot, own.direction),
         )
-    value, error, dof, warning_code = found
-    return Slopes(
-        value, error, dof, as_warnings(warning_code, pilot.setting.domain.names.__getitem__)
-    )
+    value, error, dof, codes = found
+    return Slopes(value, error, dof, as_warnings(codes, pilot.setting.domain.names.__getitem__))
 
 
 def _as_contrasts(
     like: Contrasts, pilot: State, direction: Array, sides: Array, bins: Array
 ) -> Contrasts:
-    """The mean quotients of the weighted runs, in the form that the direction's model takes."""
+    """Return the bins' mean quotients as contrasts, in the units of `like`."""
     steps, n_runs, quotients, stderr = bins
     is_usable = np.isfinite(quotients * steps)
     steps = steps**pilot.setting.step_power / like.step_unit[:, None]
@@ -139,13 +144,13 @@ def _as_contrasts(
         planned,
         coefficients=planned.coefficients * is_usable[..., None, None],
         mean=(mean * to_contrast)[..., None] * [1, 0],
-        noise=np.stack([np.where(is_usable, noise, 1), 1 + 0 * noise], axis=2),
+        noise=np.stack([np.where(is_usable, noise, 1), np.ones_like(noise)], axis=2),
         count=n_runs,
     )
 
 
 def _along_directions(bins: Array, design: Design, pilot: State, axes: Inference) -> Slopes:
-    """Each bin of the weighted runs is one more stage."""
+    """Fit the pilot's joint runs, with each bin of the weighted runs as one more stage."""
     planner, is_moved = joint_planner(pilot, np.arange(len(design.d))), ~design.site.is_whole
     to_stage = is_moved * planner.reference / planner.nominal(planner.reference)
     stages, ones = list(pilot.joint.stages), np.ones(len(axes.value))
@@ -154,5 +159,4 @@ def _along_directions(bins: Array, design: Design, pilot: State, axes: Inference
             steps, quotients = np.nan_to_num(steps[0] * to_stage), np.nan_to_num(quotients)
             stderr = np.where(is_moved & ~np.isnan(stderr), stderr, np.inf)
             stages.append(Stage(steps, design.sides * steps, quotients, stderr, ones, n * ones, n))
-    together = with_joint_runs(axes, pilot, stages)
-    return Slopes.of(together)
+    return Slopes.of(with_joint_runs(axes, pilot, stages))

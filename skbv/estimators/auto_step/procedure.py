@@ -1,4 +1,9 @@
-"""A pilot, and then the weighted sum."""
+"""A pilot, and then the weighted sum.
+
+Of a budget n for p inputs, the pilot gets ``p * (n / p) ** 0.72`` evaluations, so that its share
+falls as the budget grows. It is the step model's own procedure. The weighted runs then take the
+rest, with the design that `choice` makes from it.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +27,15 @@ from skbv.results.inference import Inference
 from skbv.strategies import Hessian, RandomDirections, Second, Strategy
 from skbv.study.protocol import TooFewEvaluations
 
-_LARGEST_SHARE = 0.3
-_PILOT_POWER = 0.72  # of the evaluations for each input: its share falls as the budget grows
+_LARGEST_SHARE = 0.3  # A small budget must still leave most runs to the weighted sum.
+_PILOT_POWER = 0.72  # See the module's docstring.
 # Along random directions the pilot's slopes also take noise out of the runs, so it earns more.
 _DIRECTIONAL_FACTOR = 1.7
-_WARM_FACTOR = 0.6  # a warm pilot need not search for the scale
+_WARM_FACTOR = 0.6  # A warm pilot need not search for the scale.
 
 
 def pilot_budget(strategy: Strategy, p: int, budget: int, start: Start) -> int:
+    """Return the pilot's evaluations, which leave room for at least one weighted run."""
     factor = _DIRECTIONAL_FACTOR if isinstance(strategy, RandomDirections) else 1.0
     factor *= 1 if start.steps is None else _WARM_FACTOR
     wanted = factor * min(_LARGEST_SHARE * budget, p * (budget / p) ** _PILOT_POWER)
@@ -52,7 +58,7 @@ class AutoState:
 
 @dataclass(frozen=True)
 class AutoStep:
-    """`weighted_sum` has everything but its sides and d, and its design has the planned n_runs."""
+    """The `Procedure`. The design in `weighted_sum` has its planned runs, but no sides or d yet."""
 
     weighted_sum: WeightedSum
 

@@ -8,14 +8,15 @@ import numpy as np
 from skbv.estimators.auto_step.risk import Profile
 from skbv.estimators.design import Scheduler
 
-_STRETCHES, _STAND_IN = 14, 4000  # in a profile; and the most runs from which one is made
-# What a pilot weighs: n0 as a share of the runs, the last of which is the baseline, and K.
+# A profile has this many stretches, and is made from a stand-in of at most this many runs.
+_STRETCHES, _STAND_IN = 14, 4000
+# A pilot weighs these n0, as shares of the runs, and these K. The last share is the baseline.
 _N0_SHARES, _CAPS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 10]), (1.0, 1.25, 1.55, 2.0, 4.0)
 _known: WeakKeyDictionary[Scheduler, dict[int, list[Scheduler]]] = WeakKeyDictionary()
 
 
 def variants_of(scheduler: Scheduler, n_runs: int) -> list[Scheduler]:
-    """Those that a pilot may choose from: K is a cap, and n0 a floor."""
+    """Return the schedules that a pilot may choose from. The user's K is a cap, and n0 a floor."""
     if n_runs not in (known := _known.setdefault(scheduler, {})):
         # The narrowest range of steps that a short stand-in can have; see `profile_of`.
         least = (n_runs / min(n_runs, _STAND_IN) - 1) / 2
@@ -31,7 +32,7 @@ def variants_of(scheduler: Scheduler, n_runs: int) -> list[Scheduler]:
 
 
 def profile_of(scheduler: Scheduler, n_runs: int, first_order: bool) -> Profile:
-    """Of a shorter schedule with the same range of steps, if this one is long."""
+    """Summarize a schedule. A long one is replaced by a shorter with the same range of steps."""
     n = min(n_runs, _STAND_IN)
     n0 = max((scheduler.settings["n0"] + 0.5) * n / n_runs - 0.5, 0)
     schedule = replace(scheduler, settings={**scheduler.settings, "n0": n0})(n, first_order)

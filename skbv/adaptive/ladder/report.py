@@ -1,0 +1,85 @@
+"""The ladder's findings along each direction, laid out as one answer for m rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.diagnostics import ROUNDED
+from skbv.adaptive.ladder.climbing import Findings
+from skbv.adaptive.ladder.directions import Directions, is_single_precision
+from skbv.inputs.domain import Domain
+from skbv.results.inference import Inference, QuotientCurve
+from skbv.stats.limits import EPS
+
+
+def stacked_answer(
+    domain: Domain,
+    is_hessian: bool,
+    at_x: Array,
+    findings: list[tuple[Directions, Findings]],
+    is_count: Array,
+    rounded: tuple[Array, ...],
+) -> tuple[Inference, Array]:
+    """Return the answer, and which of its ``(m, k, entries)`` values are settled.
+
+    `at_x` holds the ``(m, k)`` values at x. `rounded` holds the rows, the outputs and the inputs of
+    the entries whose input the oracle seems to round.
+    """
+    (m, p), k = domain.x.shape, at_x.shape[1]
+    first, second = np.triu_indices(p) if is_hessian else (np.arange(p),) * 2
+    table = np.full((10, k, m, len(first)), np.nan)
+    for directions, own in findings:
+        i, j = directions.inputs[0], directions.inputs[-1]
+        entry = i * (2 * p - i - 1) // 2 + j if is_hessian else i
+        singles = own.value, own.error, own.noise, own.grain, own.is_trend, own.is_settled
+        place = directions.row * len(first) + entry
+        table.reshape(10, k, -1)[:, :, place] = *singles, *own.steps, *own.quotients
+    columns, steps, quotients = np.split(table.swapaxes(1, 2), [6, 8])
+    value, error, noise, grain, is_trend, is_settled = columns
+    # An output that has only been an integer may be a count of something rare.
+    is_settled = (is_settled == 1) & ~(is_count[:, None] & (value == 0))
+    # An entry whose input is missing has nothing more to wait for.
+    is_settled |= np.isnan(domain.x[:, first] + domain.x[:, second])[:, None]
+
+    def everywhere(constant: object, shape: tuple[int, ...] = value.shape) -> Array:
+        return np.broadcast_to(np.asarray(constant), shape)
+
+    # Users of a float32 model do not think of it as a staircase.
+    is_arithmetic = is_single_precision(at_x)[..., None] & is_settled & (steps[0] != steps[1])
+    warnings, fits = everywhere(np.array("", object)), everywhere(True)
+    if np.size(rounded):
+        texts = np.array([ROUNDED.format(name=name) for name in domain.names], object)
+        warnings = warnings.copy()
+        warnings[rounded] = texts[rounded[-1]]
+        fits = warnings == ""
+    curves: list[QuotientCurve | None] = [
+        QuotientCurve(
+            steps=steps[:, :, 0, entry].T,
+            n_runs=everywhere(1, (m, 2, k)),
+            quotients=quotients[..., entry].swapaxes(0, 1),
+            stderr=everywhere(0.0, (m, 2, k)),
+            fitted=everywhere(np.nan, (m, 2, k)),
+        )
+        for entry in range(len(first))
+    ]
+    answer = Inference(
+        value=value,
+        stderr=noise,
+        bias=everywhere(0.0),
+        total_stderr=error,
+        dof=everywhere(np.inf),
+        step=steps[0].min(axis=1)[:, first == second],
+        level=at_x,
+        level_stderr=EPS * np.abs(at_x),
+        curves=curves,
+        diagnostics={
+            "noise": everywhere(0.0),
+            "grain": grain,
+            "scale": everywhere(np.nan),
+            "trend": (is_trend == 1) & ~is_arithmetic,
+            "fits": fits,
+            "warning": warnings,
+        },
+    )
+    return answer, is_settled
