@@ -97,7 +97,7 @@ class Search:
             high = np.minimum(sample.components.high, np.log2(narrowest).round() - 1)
             ranks = is_lost.cumsum(axis=1)
             levels = np.maximum(ranks - 0.5, 0) / ranks[:, -1:].clip(1)
-            lengths = 2.0 ** prior.quantiles(levels * prior.between(high - np.inf, high))
+            lengths = 2.0 ** prior.quantiles(levels * prior.between(-np.inf, high))
             sample.hypotheses.length[is_lost] = lengths[is_lost]
         return sample
 
@@ -111,9 +111,7 @@ class Search:
         """The widest step to try. It grows slowly with a signal, and ever faster without one."""
         contrasts, allowed = self.contrasts, self._grid.widest[self.direction] / self._unit
         widest = contrasts.distance[:, -1]
-        growth = np.minimum(
-            np.maximum(contrasts.n_steps**2 / 2, SEARCH.widening), SEARCH.no_signal_widening
-        )
+        growth = np.clip(contrasts.n_steps**2 / 2, SEARCH.widening, SEARCH.no_signal_widening)
         unit = np.maximum(self._state.directions.origin[self.direction], 1) / self._unit
         furthest = np.where(
             contrasts.has_no_signal, np.maximum(growth * widest, unit / 2), SEARCH.widening * widest
@@ -225,7 +223,7 @@ class Search:
         # A descent by even strides shows at which step any roughness begins.
         half, deepest = suitable[:, 1] / 2, narrowest / SEARCH.exact_descent
         high = np.maximum(np.minimum(suitable[:, -3], self.furthest), ~is_rough * narrowest / 2)
-        low = np.minimum(np.maximum(half, deepest), high / SEARCH.widening)
+        low = np.clip(half, deepest, high / SEARCH.widening)
         # Narrow steps tell the kind and the size of roughness, and wide ones the trend.
         low = np.where(is_rough, high / SEARCH.widening**2, low)
         # If the length may be below all the steps, only narrower ones can help.

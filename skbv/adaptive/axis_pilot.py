@@ -52,6 +52,7 @@ class AxisPilot:
         return leading if leading.any() else np.maximum(self.runs - state.n_runs, 0) * unfinished
 
     def _is_pilot_coordinate(self) -> Array:
+        """Mark a few inputs of different sizes, if there are many and the budget allows."""
         pace, setting = self._pace, self._state.setting
         is_chosen = np.zeros(pace.n_directions, bool)
         order = np.argsort(np.abs(setting.domain.x), kind="stable")

@@ -89,7 +89,7 @@ def _is_between_edges(contrasts: Contrasts, posterior: Posterior) -> Array:
     """
     is_cut_off = posterior.components.inside < contrasts.first_change[:, None]
     has_moved = np.abs(contrasts.rises) > EVIDENCE.high_snr * contrasts.deviation[:, None, None]
-    has_edges = has_moved.any(axis=1).all(axis=1) & contrasts.has_strong_signal
+    has_edges = np.all(has_moved.any(axis=1), axis=1) & contrasts.has_strong_signal
     is_noisy_slope = ~contrasts.is_exact & (contrasts.degree == 1)
     return (posterior.probability(is_cut_off) > 0.5) & has_edges & is_noisy_slope
 

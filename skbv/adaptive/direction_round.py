@@ -94,7 +94,7 @@ class DirectionRound:
         # No direction may overrun its allowance, whatever its slices want together.
         before = n_runs.cumsum() - n_runs
         left = self._most[direction] - before + before[direction.searchsorted(direction)]
-        n_runs = np.minimum(np.maximum(left, 0), n_runs)
+        n_runs = np.clip(left, 0, n_runs)
         if (cost := n_runs @ sizes[direction]) > limit:
             n_runs = np.diff(n_runs.cumsum() * limit // cost, prepend=0)
             n_runs *= (n_runs * sizes[direction]).cumsum() <= spare
@@ -114,6 +114,7 @@ class DirectionRound:
         return parts
 
     def _orders(self, directions: Array) -> list[Orders]:
+        """Return the orders of these directions, whether they are new or fitted."""
         posteriors = self._state.posteriors
         parts = (
             [self._first(new)] if len(new := directions[~posteriors.is_fitted[directions]]) else []
@@ -150,10 +151,11 @@ class DirectionRound:
         state = self._state
         allowance = (state.n_runs + self._n_left)[state.posteriors.fitted_slices.direction[rows]]
         search, parts = Search(state, rows, allowance), []
-        is_exact, is_surveying = search.contrasts.is_exact, np.zeros(len(rows), bool)
+        is_exact = search.contrasts.is_exact
+        is_surveying: Array = np.zeros(len(rows), bool)
         if (is_exact | search.posterior.is_rough).any():
             new = search.new_steps
-            is_surveying = new.n_runs.any(axis=1)
+            is_surveying |= new.n_runs.any(axis=1)
             new.n_runs[~is_exact] *= self._least_repeats
             parts.append(new)
         if state.posteriors.is_exact[search.direction].any():

@@ -65,13 +65,16 @@ class Setting:
         return self.p + len(self.pairs)
 
     @cached_property
+    def numbers(self) -> Array:
+        """The direction of each Hessian entry on or above the diagonal, ``(p, p)``."""
+        numbers = np.diag(np.arange(self.p))
+        numbers[tuple(self.pairs.T)] = np.arange(self.p, self.n_directions)
+        return numbers
+
+    @cached_property
     def entries(self) -> Array:
         """The direction of each entry of the result."""
-        if not len(self.pairs):
-            return np.arange(self.p)
-        directions = np.diag(np.arange(self.p))
-        directions[tuple(self.pairs.T)] = np.arange(self.p, self.n_directions)
-        return directions[np.triu_indices(self.p)]
+        return self.numbers[np.triu_indices(self.p)] if len(self.pairs) else np.arange(self.p)
 
     @cached_property
     def run_sizes(self) -> Array:

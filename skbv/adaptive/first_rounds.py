@@ -114,9 +114,12 @@ class Handover:
         progress = replace(ladder, domain=domain).start(domain.x[None])
         for batch in rounds:
             kind, expected = batch.note[NOTE], progress.expected(batch.size)
-            points = expected[1].points(progress.x) if expected else None
-            if kind not in (AT_X, REPEATS) and not np.array_equal(points, batch.points[:, 0]):
-                break
+            if kind not in (AT_X, REPEATS):
+                if expected is None:
+                    break
+                _, moves = expected
+                if not np.array_equal(moves.points(progress.x), batch.points[:, 0]):
+                    break
             progress.take(kind, np.zeros(batch.size, int), batch.values[:, 0])
         progress.finish()
         return None if progress.is_noisy[0] else progress
@@ -168,7 +171,9 @@ def _with_settled(answer: Inference, found: LadderResult) -> Inference:
     for name in diagnostics.keys() & ladder.diagnostics.keys():
         diagnostics[name] = np.where(is_kept, ladder.diagnostics[name], diagnostics[name])
     diagnostics["trend"] = diagnostics.get("trend", False) | ladder.diagnostics["trend"]
-    is_axis = is_kept.all(axis=0)[: len(answer.step)] & (is_kept.shape[1] == len(answer.step))
+    # A Hessian has more entries than steps, and keeps the model's steps.
+    p = len(answer.step)
+    is_axis = is_kept[:, :p].all(axis=0) & (is_kept.shape[1] == p)
     return replace(
         answer,
         **merged,

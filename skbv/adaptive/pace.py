@@ -59,7 +59,7 @@ class Pace:
     ) -> Array:
         """Return the runs to add now to those `made`, on the way to `allowance`."""
         ratio = allowance / np.maximum(made, 1)
-        growth = np.minimum(np.maximum(ratio ** (1 / 3), least_growth), ROUNDS.most_growth)
+        growth = np.clip(ratio ** (1 / 3), least_growth, ROUNDS.most_growth)
         if self.tolerance:
             growth = ROUNDS.cautious_growth
         if self.rounds_left:

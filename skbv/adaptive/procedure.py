@@ -52,6 +52,7 @@ class Adaptive:
         return state.absorbed(evaluations)
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        """Return the next round's batches, or none if the work is done."""
         policy, p = self.policy, len(self.setting.domain.x)
         least = self.setting.strategy.run_size(1) if state.record.centre else 1
         # After the last round allowed, only a larger budget starts another. A few leftovers do not.

@@ -33,7 +33,7 @@ class _Noise(NamedTuple):
 
     noise: Array
     run_variance: Array
-    count: Array
+    n_runs: Array
     dof: Array
     power: Array
 
@@ -76,9 +76,7 @@ def contrasts_of(
     # The variance of one value, at x and at each offset.
     pool = PooledNoise(*np.array(record.noise)[:, output])
     pool.deviation[:] = _in_unit(pool.deviation, unit)
-    off_x = np.array(moments)[..., VALUES].reshape(len(moments), len(direction), -1)
-    values = Moments(*np.concatenate([np.array(centre)[..., None], off_x], axis=2))
-    places = np.column_stack([np.zeros_like(unit), points.reshape(len(direction), -1)])
+    values, places = _single_values(centre, moments, points)
     variances, dof = value_variances(values, places, pool)
     if (is_count := record.is_count[output]).any():
         # A count that has never varied may be of something rare, so allow for one unseen event.
@@ -94,7 +92,7 @@ def contrasts_of(
         noise=(on_values**2 @ errors[..., None])[..., 0],
         run_variance=(on_values[:, :, 0] ** 2 * of_values).sum(axis=2)
         + on_centre[..., 0] ** 2 * at_x,
-        count=moments.n[..., VALUES].max(axis=2),
+        n_runs=moments.n[..., VALUES].max(axis=2),
         dof=dof,
         power=np.zeros_like(unit),
     )
@@ -115,7 +113,7 @@ def contrasts_of(
         noise=np.where(present, own.noise + 2 * floor[..., None], 1),
         shared=-on_centre * np.sqrt(at_x / np.maximum(centre.n, 1)[:, None])[..., None],
         cross=(on_values.prod(axis=2) * errors).sum(axis=2) * ~is_paired * present[..., 1],
-        count=own.count,
+        count=own.n_runs,
         run_variance=own.run_variance,
         floor=floor,
         noise_power=own.power,
@@ -144,6 +142,14 @@ def _padded(record: Record, direction: Array, output: Array) -> tuple[Moments, A
     moments = Moments(*record.cells[:, rows, :, output[:, None]].transpose(2, 0, 1, 3))
     moments.n[slots >= sizes] = 0
     return moments, record.stencils[rows, OFFSETS], record.stencils[rows, IS_PAIRED] > 0
+
+
+def _single_values(centre: Moments, moments: Moments, points: Array) -> tuple[Moments, Array]:
+    """Return the ``(b, 1 + 2 s)`` moments of the values and their offsets, with x first."""
+    b = len(points)
+    off_x = np.array(moments)[..., VALUES].reshape(len(moments), b, -1)
+    values = Moments(*np.concatenate([np.array(centre)[..., None], off_x], axis=2))
+    return values, np.column_stack([np.zeros(b), points.reshape(b, -1)])
 
 
 def _rounding(means: Array, distance: Array, magnitude: Array, origin: Array) -> Array:
@@ -190,7 +196,7 @@ def _stencils(
 
 
 def _in_unit(values: Array, unit: Array) -> Array:
-    return np.minimum(np.maximum(values, -_RANGE * unit), _RANGE * unit) / unit
+    return np.clip(values, -_RANGE * unit, _RANGE * unit) / unit
 
 
 def _with_pairs(
@@ -217,7 +223,7 @@ def _with_pairs(
     return _Noise(
         noise=np.where(is_paired[..., None], both / np.maximum(pairs.n, 1), own.noise),
         run_variance=np.where(is_paired, both[..., 0], own.run_variance),
-        count=np.where(is_paired, first.n, own.count),
+        n_runs=np.where(is_paired, first.n, own.n_runs),
         dof=np.where(has_pairs, dof, own.dof),
         power=power * has_pairs,
     )

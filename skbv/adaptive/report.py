@@ -38,6 +38,7 @@ from skbv.results.inference import (
     correlation_of,
 )
 from skbv.stats.limits import JITTER, MOST_FLOATS
+from skbv.stats.matrices import diagonals
 from skbv.study.protocol import TooFewEvaluations
 
 
@@ -288,7 +289,7 @@ def _input_correlation(on_centre: Array) -> Array | None:
         return None
     shared = np.nan_to_num(on_centre)
     correlation = shared[:, :, None] * shared[:, None, :]
-    np.einsum("kii->ki", correlation)[:] = 1
+    diagonals(correlation)[:] = 1
     return correlation
 
 

@@ -76,15 +76,14 @@ def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Arra
     direction = np.where(n_moved == 1, first, np.where(n_moved, OFF_DIRECTIONS, AT_X))
     offsets = moves[rows, :, first]
     if e == CORNERS and len(setting.pairs) and (n_moved == 2).all():
-        # These are rectangles. Their pairs are numbered row by row above the diagonal.
+        # These are rectangles, whose corners are in the order ++, +-, -+, --.
         second = p - 1 - moved[:, ::-1].argmax(axis=1)
         corners = np.stack([offsets, moves[rows, :, second]], axis=2)
         widths, is_central = corners[:, 0] - corners[:, 3], corners.all(axis=(1, 2))
         radius = np.sqrt(np.abs(widths)).prod(axis=1) / 2
         weights[:, 0] = np.sign(widths).prod(axis=1)[:, None] * [1, -1, -1, 1] / 8
-        direction = p + first * (2 * p - first - 1) // 2 + second - first - 1
         stencil = np.column_stack([radius, -radius * is_central])
-        return direction, stencil[:, [0, 1, 0, 1]], stencil, weights
+        return setting.numbers[first, second], stencil[:, [0, 1, 0, 1]], stencil, weights
 
     highest, lowest = offsets.max(axis=1), offsets.min(axis=1)
     far = np.where(highest > 0, highest, lowest)

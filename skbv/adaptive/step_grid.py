@@ -124,7 +124,7 @@ class StepGrid:
     def admissible(self, directions: Array, steps: Array) -> tuple[Array, Array]:
         """Return the nearest steps within the limits that x takes without rounding, and sides."""
         own = self._directions
-        steps = np.minimum(np.maximum(steps, self.least[directions]), self.widest[directions])
+        steps = np.clip(steps, self.least[directions], self.widest[directions])
         sides = self._side(directions, steps)
         steps, origin = np.minimum(steps, self.limits[directions, sides]), own.origin[directions]
         exact = (origin + steps) - origin

@@ -17,7 +17,7 @@ def block_size(p: int) -> int:
 
 
 def signs(n: int, p: int, rng: np.random.Generator) -> Array:
-    """``(n, p)``: blocks of a Hadamard matrix, with columns and signs drawn afresh for each."""
+    """Return ``(n, p)`` signs: blocks of a Hadamard matrix, randomized afresh for each."""
     size = block_size(p)
     n_blocks = -(-n // size)
     columns = rng.permuted(np.tile(np.arange(size), (n_blocks, 1)), axis=1)[:, :p]
@@ -28,7 +28,7 @@ def signs(n: int, p: int, rng: np.random.Generator) -> Array:
 
 @lru_cache(maxsize=4)
 def hadamard(order: int) -> Array:
-    """By Paley's construction, doubled as Sylvester did. SciPy's has only powers of 2."""
+    """Build one by Paley's construction and Sylvester's doubling. SciPy's are powers of 2."""
     if order == 1:
         return np.ones((1, 1))
     if not _is_paley(order):

@@ -132,9 +132,7 @@ class JointPlanner:
     def _steps(self, wanted: Array) -> Array:
         """Return the nearest steps that stay within the room, and below any that have failed."""
         reach = self.strategy.reach / self._step_per_unit * (1 + (self.sides != 0))
-        steps = np.minimum(
-            np.maximum(wanted, self.domain.least_step[self.columns]), self.room / reach
-        )
+        steps = np.clip(wanted, self.domain.least_step[self.columns], self.room / reach)
         if (failed := self.record.failed_steps) is not None:
             limit = failed[self.columns] / (2 if self.record.stages else 4)
             steps = np.where(limit > 0, np.minimum(steps, limit), steps)
@@ -153,6 +151,7 @@ class JointPlanner:
         return radii
 
     def _batch(self, steps: Array, n: int, rng: np.random.Generator) -> Batch:
+        """Draw n runs with these steps. An input that steps one way has its centre moved off x."""
         x, columns, strategy = self.domain.x, self.columns, self.strategy
         directions = (
             orthogonal.signs(n, len(columns), rng)

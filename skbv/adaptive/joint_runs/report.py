@@ -20,6 +20,7 @@ from skbv.adaptive.settings import POSTERIOR
 from skbv.adaptive.state import State
 from skbv.results.inference import Inference, QuotientCurve
 from skbv.results.intervals import half_width
+from skbv.stats.matrices import diagonals
 
 
 def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> Inference:
@@ -60,18 +61,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
     for position, i in enumerate(moved.tolist()):
         curves[i] = _curve(curves[i], shift[:, i], stages, position)
 
-    between_inputs, between_outputs = axes.correlation, axes.output_correlation
-    if between_inputs is not None:
-        between_inputs = between_inputs * axis_share[:, :, None] * axis_share[:, None, :]
-        np.einsum("kii->ki", between_inputs)[:] = 1
-    noise = axes.level_correlation
-    if between_outputs is not None and noise is not None:
-        on_axis, jointly = axis_share.T, np.sqrt(1 - axis_share.T.clip(max=1) ** 2)
-        between_outputs = between_outputs * on_axis[:, :, None] * on_axis[:, None, :]
-        between_outputs += (
-            POSTERIOR.joint_overlap * noise * jointly[:, :, None] * jointly[:, None, :]
-        )
-        np.einsum("pkk->pk", between_outputs)[:] = 1
+    between_inputs, between_outputs = _correlations(axes, axis_share)
     return replace(
         axes,
         value=value,
@@ -84,6 +74,26 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
         correlation=between_inputs,
         output_correlation=between_outputs,
     )
+
+
+def _correlations(axes: Inference, axis_share: Array) -> tuple[Array | None, Array | None]:
+    """Return the correlations between inputs and between outputs.
+
+    `axis_share` is the ``(k, p)`` share of each slope's standard error that is due to its axis.
+    """
+    between_inputs, between_outputs = axes.correlation, axes.output_correlation
+    if between_inputs is not None:
+        between_inputs = between_inputs * axis_share[:, :, None] * axis_share[:, None, :]
+        diagonals(between_inputs)[:] = 1
+    noise = axes.level_correlation
+    if between_outputs is not None and noise is not None:
+        on_axis, jointly = axis_share.T, np.sqrt(1 - axis_share.T.clip(max=1) ** 2)
+        between_outputs = between_outputs * on_axis[:, :, None] * on_axis[:, None, :]
+        between_outputs += (
+            POSTERIOR.joint_overlap * noise * jointly[:, :, None] * jointly[:, None, :]
+        )
+        diagonals(between_outputs)[:] = 1
+    return between_inputs, between_outputs
 
 
 def _curve(

@@ -98,6 +98,7 @@ class JointRound:
         return planner.batches(forecast.radius, forecast.inner_share, min(n_round, most), rng)
 
     def _is_ready(self) -> Array:
+        """Mark the inputs whose slices are probably resolved and smooth, and are noisy."""
         state, pilot, posteriors = self._state, self._pilot, self._state.posteriors
 
         posterior, directions = posteriors.posterior, np.arange(state.setting.p)
@@ -163,6 +164,7 @@ def axis_slopes(state: State) -> tuple[Array, Array]:
 
 
 def joint_planner(state: State, movers: Array) -> JointPlanner:
+    """Return the planner for these inputs, with their sides, room and first steps."""
     setting, record, grid = state.setting, state.record, state.grid
     lengths, is_known = modest_lengths(state)[movers], np.zeros(len(movers), bool)
     if state.posteriors.slices:

@@ -25,6 +25,7 @@ from skbv.adaptive.joint_runs.attenuation import Attenuations
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.model.calibration import summarize
 from skbv.adaptive.settings import JOINT, POSTERIOR
+from skbv.stats.matrices import diagonals
 from skbv.stats.quantiles import even_levels, quantiles
 
 _NOISIEST = 1e12  # This multiple of the usual error stands for no data at all.
@@ -81,6 +82,7 @@ class JointFit:
         errors = np.column_stack([axis_error, *(stage.stderr[output] for stage in stages)])
         values, errors = np.nan_to_num(values) * reference[:, None], errors * reference[:, None]
         errors = np.maximum(errors, _FINEST * np.abs(values).max())
+        # From here on, changes are in units of a typical input's best standard error.
         best = errors.min(axis=1)
         self._unit = float(np.median(best[np.isfinite(best)])) if np.isfinite(best).any() else 1.0
         self._values, self._to_slope = values / self._unit, self._unit / reference
@@ -96,9 +98,10 @@ class JointFit:
         rate = JOINT.own_rate + JOINT.crowded_rate * (p - 1) ** JOINT.crowding_power
         self._attenuations = attenuation.around(rate * self._in_lengths)
 
+        # The grid of sizes spans what the quotients show.
         shown = np.abs(self._values) - 2 * np.sqrt(self._noise)
         largest = max(float(shown.max()), 3.0, self._pure)
-        # Slopes that have faded in every stage may be as large as the axes allow.
+        # Slopes that are attenuated in every stage may be as large as the axes allow.
         hidden = min(2 * np.sqrt(np.median(self._noise[:, 0])), JOINT.size_range)
         self._sizes = np.geomspace(
             max(0.3, largest / JOINT.size_range),
@@ -126,7 +129,7 @@ class JointFit:
 
         def variance(covariances: Array, noise: Array) -> Array:
             system = covariances * power + noise[..., None] * np.eye(noise.shape[-1])
-            np.einsum("...ii->...i", system)[:] *= 1 + 1e-13
+            diagonals(system)[:] *= 1 + 1e-13
             return 1 / (np.linalg.solve(system, shown[..., None])[..., 0] * shown).sum(axis=-1)
 
         attenuations, sizes = self._posterior_sample
@@ -137,7 +140,7 @@ class JointFit:
         shown, rest = attenuations.moments(radii**2, radii * self._shifts.max())
         # All inputs together measure the attenuation that they share.
         common = JOINT.forecast_deviations * (1 - shown[..., None]) ** np.array([1, 2])
-        pooled = (noise + np.einsum("...ii->...i", rest * power)) / len(self._values)
+        pooled = (noise + diagonals(rest * power)) / len(self._values)
         shared = variance(common @ common.swapaxes(-1, -2), pooled) - variance(
             np.zeros_like(rest), pooled
         )
@@ -157,7 +160,7 @@ class JointFit:
         bias2 = (((shown - 1) @ weights) ** 2 + rest @ weights @ weights) * sizes[:, None] ** 2
         # Whatever is unknown or attenuated in the other slopes is noise to each.
         unknown = np.sum((self.slopes.error / self._to_slope) ** 2)
-        attenuated = ((shown - 1) ** 2 + np.einsum("...ii->...i", rest)) * sizes[:, None, None] ** 2
+        attenuated = ((shown - 1) ** 2 + diagonals(rest)) * sizes[:, None, None] ** 2
         others = unknown + (len(self._values) - 1) * attenuated
         noise = (self._run_variances(radii) / radii**2 + others) @ variances
         return np.log(bias2.clip(0) + noise).mean(axis=0)

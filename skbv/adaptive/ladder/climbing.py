@@ -92,7 +92,7 @@ def climb(
 
 
 def integer_differences(directions: Directions, degree: int) -> Work[Findings]:
-    """For inputs that are whole numbers, the quotient at a step of 1 is the answer itself."""
+    """Evaluate the quotient at a step of 1, which for an integer input is the answer."""
     is_central, side = (
         np.minimum(directions.above, directions.below) >= 1,
         np.sign(directions.above - directions.below),
@@ -156,6 +156,7 @@ def _next_steps(found: Convergence, degree: int, is_known_smooth: bool) -> Array
 
 
 def _findings(found: Convergence, degree: int) -> Findings:
+    """Draw the conclusions from the rungs so far."""
     has_converged, is_flat = found.has_converged, found.is_flat
     ends, end_rises = found.departures()
     nearest = np.fmin(*np.abs(ends))

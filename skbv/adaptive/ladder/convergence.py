@@ -68,10 +68,12 @@ class Convergence:
         # Where x's last digits forbid a narrower step, it is enough that the quotients settle.
         is_lowest = step[0] < LADDER.least_ratio * directions.least
         self._is_clean[0] |= is_lowest & (self._misfits[0] < LADDER.departure * self._changes[0])
+        # The bottom is the unbroken sequence of clean pairs from the narrowest up.
         is_bottom = np.logical_and.accumulate(self._is_clean, axis=0)
-        is_sloped = (is_bottom & (self._changes[:-1] > 0)).any(axis=0)
+        is_sloped = np.any(is_bottom & (self._changes[:-1] > 0), axis=0)
         self.grain, self.is_trend = self._arithmetic_grain(is_bottom, is_sloped)
 
+        # An error of 1 in the values moves a quotient by this much.
         gain = np.where(is_one_sided, 4.0**degree, 4.0 ** (degree - 1)) / self.steps**degree
         self._noises = (self._roundings + self.grain) * gain
         differences = np.diff(self.quotients, axis=0)

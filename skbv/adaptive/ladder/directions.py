@@ -140,8 +140,8 @@ class Directions(NamedTuple):
         found = yield self.moves(direction, by_direction[is_wanted])
         values = np.full((len(self.at_x), by_direction.size), np.nan)
         values[:, is_wanted.ravel()] = found.T
-        values = values.reshape(len(values), *by_direction.shape).transpose(2, 0, 1)
-        rises = np.subtract(values, self.at_x, order="C")
+        by_offset = values.reshape(len(values), *by_direction.shape).transpose(2, 0, 1)
+        rises = np.subtract(by_offset, self.at_x, order="C")
         return rises.reshape(*offsets.shape[:-1], *self.at_x.shape)
 
 

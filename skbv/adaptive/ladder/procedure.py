@@ -74,7 +74,7 @@ class Ladder:
         answer, is_settled = state.answer()
         if self.d_per_step:
             answer = replace(answer, d=answer.step * self.d_per_step)
-        return answer, is_settled.all(axis=(1, 2))
+        return answer, np.all(is_settled, axis=(1, 2))
 
 
 class Progress:
@@ -136,7 +136,7 @@ class Progress:
             by_row = values.reshape(len(self.x), -1, values.shape[1])
             first = by_row[:, :1]
             varies = differ(by_row, first, np.abs(first) + np.abs(values).mean(axis=0))
-            self.is_noisy = (varies | np.isnan(by_row)).any(axis=(1, 2))
+            self.is_noisy = np.any(varies | np.isnan(by_row), axis=(1, 2))
             self._at_x, self._kind = first[:, 0].T.copy(), RUNGS
             self._send(None)
         elif kind == REPEATS and self._repeats:
@@ -171,7 +171,7 @@ class Progress:
         wanted = min(int(share * ladder.budget), each) - self._spent
         # Rounds grow, so that little is spent on an oracle whose noise shows soon.
         wanted = np.minimum(wanted, np.minimum(3 * self._spent, max(ladder.size, most // m)))
-        wanted = np.minimum(np.maximum(wanted, repeats.n_departures), self._allowed - self._spent)
+        wanted = np.clip(wanted, repeats.n_departures, self._allowed - self._spent)
         return np.maximum(wanted, 0) * (~self.is_noisy & (repeats.n_points > 0))
 
     def _work(self) -> Work[None]:

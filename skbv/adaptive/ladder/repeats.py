@@ -17,6 +17,7 @@ class Repeats:
     """
 
     def __init__(self, directions: Directions, found: Findings, n_rows: int) -> None:
+        # Each direction follows the output that has departures on most sides.
         output, each = (
             np.isfinite(found.ends).sum(axis=0).argmax(axis=0),
             np.arange(len(directions.row)),
@@ -52,7 +53,7 @@ class Repeats:
         self.n_departures = np.maximum(self.n_departures - counts, 0)
         at_x, rises = self._at_x[which], self._rises[which]
         magnitude = np.abs(at_x) + np.abs(rises) + np.abs(at_x).mean(axis=0)
-        return (differ(values, at_x + rises, magnitude) | np.isnan(values)).any(axis=1)
+        return np.any(differ(values, at_x + rises, magnitude) | np.isnan(values), axis=1)
 
     def _next(self, counts: Array) -> Array:
         """Return the indices of the points whose turn it is."""

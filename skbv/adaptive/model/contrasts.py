@@ -24,6 +24,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.settings import EVIDENCE
+from skbv.stats.matrices import diagonals
 
 # The table is indexed by the degree, and then by the product of the signs of the two offsets.
 _ODD, _EVEN, _NONE = [0.5, -0.5], [0.5, 0.5], [0, 0]
@@ -241,7 +242,7 @@ class Contrasts:
         b, s = self.count.shape
         shared, first = self.shared.reshape(b, -1), 2 * np.arange(s)
         matrix = shared[:, :, None] * shared[:, None]
-        np.einsum("bii->bi", matrix)[:] += self.noise.reshape(b, -1)
+        diagonals(matrix)[:] += self.noise.reshape(b, -1)
         matrix[:, first, first + 1] += self.cross
         matrix[:, first + 1, first] += self.cross
         return matrix

@@ -24,6 +24,7 @@ from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.settings import POSTERIOR, SEARCH
 from skbv.stats.limits import JITTER
+from skbv.stats.matrices import diagonals
 
 
 class Fits(NamedTuple):
@@ -51,7 +52,7 @@ def fit_windows(
     bordered[:, :, :n, :n], bordered[:, :, n, :n] = covariance, terms
     bordered[:, :, -1, :n] = contrasts.mean.reshape(b, 1, n)
     bordered[:, :, n, n] = bordered[:, :, -1, -1] = 1e300
-    factor = cholesky(bordered)
+    factor = _cholesky(bordered)
     terms, values = factor[:, :, n, :n], factor[:, :, -1, :n]
     precision = (terms * terms).cumsum(axis=2) + 1e-200
     mean = (terms * values).cumsum(axis=2) / precision
@@ -72,6 +73,7 @@ def fit_windows(
     most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
     is_refuted = np.zeros(scale.shape, bool)
     is_refuted[..., 1:] = np.logical_or.accumulate(np.diff(misfit) > most * scale[..., :-1], axis=2)
+    # These are the parts of the multivariate t density that do not depend on the misfit.
     constant = special.gammaln(dof / 2) - special.gammaln(prior_dof / 2)
     constant += (prior_dof * np.log(prior_dof / dof) - n_errors * np.log(np.pi * dof)) / 2
     pivots = factor.diagonal(axis1=2, axis2=3)
@@ -90,9 +92,9 @@ def fit_windows(
     return Fits(log_likelihood, shrinkage * mean, shrinkage * variance, scale, is_refuted)
 
 
-def cholesky(matrices: Array) -> Array:
+def _cholesky(matrices: Array) -> Array:
     """Factor ``(b, h, n, n)`` matrices, inflating their diagonals in place as needed."""
-    diagonal = np.einsum("bhii->bhi", matrices)
+    diagonal = diagonals(matrices)
     for attempt in range(7):
         diagonal *= 1 + JITTER * 100**attempt
         try:

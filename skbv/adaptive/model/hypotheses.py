@@ -125,7 +125,7 @@ def _lengths(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> tuple[Ar
     pole, n = np.log2(poles(contrasts).min(axis=1, keepdims=True)), len(LENGTH.octaves)
     octaves = focus + LENGTH.octaves + LENGTH.spreading * gap
     short = prior.quantiles(
-        LENGTH.short_quantiles * prior.between(focus - np.inf, focus - LENGTH.near_centre)
+        LENGTH.short_quantiles * prior.between(-np.inf, focus - LENGTH.near_centre)
     )
     short = np.maximum(
         short, np.log2(contrasts.distance[:, :1]) - LENGTH.near_centre

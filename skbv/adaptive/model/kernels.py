@@ -22,6 +22,7 @@ from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.shapes import IS_LAW, LOGARITHM, TARGET_VARIANCE, WAVE, remainders
 from skbv.adaptive.model.warps import power_laws
 from skbv.adaptive.settings import EVIDENCE, PRIOR
+from skbv.stats.matrices import diagonals
 
 
 class Roughness(IntEnum):
@@ -72,6 +73,7 @@ class Kernels:
     """
 
     def __init__(self, contrasts: Contrasts, *, first_only: bool = False) -> None:
+        """Set up the points at which g is needed, and the matrix C from those to the contrasts."""
         self._contrasts, b = contrasts, len(contrasts.count)
         self._points, self._rows = contrasts.offsets.reshape(b, -1), np.arange(b)[:, None]
         self._operator = contrasts.operator[:, None, :: 1 + first_only]
@@ -118,7 +120,7 @@ class Kernels:
         # remainder has had its own quotient taken off, which white noise would undo.
         is_wave = (shapes == WAVE) & ~self._contrasts.is_integer[:, None]
         white = np.minimum(abs(u) / PRIOR.in_phase, 1) ** 16 * is_wave[..., None] / 2
-        np.einsum("bhii->bhi", covariance)[:] += white @ self._operator[:, 0].swapaxes(1, 2) ** 2
+        diagonals(covariance)[:] += white @ self._operator[:, 0].swapaxes(1, 2) ** 2
         return covariance, terms + features[..., 0] * lengths**degree
 
     def irregular(self, kind: Array, rough: Array, place: Array, kink: Array, shift: Array) -> Any:

@@ -19,6 +19,7 @@ from skbv.adaptive.model.kernels import Kernels
 from skbv.adaptive.model.posterior import Posterior
 from skbv.adaptive.settings import SEARCH
 from skbv.stats.limits import JITTER
+from skbv.stats.matrices import diagonals
 
 
 def reach(sample: Posterior) -> Array:
@@ -76,7 +77,7 @@ def allocate(planned: Contrasts, sample: Posterior, made: Array, n_left: Array) 
     covariance, terms = Kernels(planned, first_only=True).covariance(sample.hypotheses)
     ends = np.maximum(reach(sample), planned.distance[:, :1])
     is_known = planned.distance[:, None] <= ends[..., None]
-    diagonal = np.einsum("bmii->bmi", covariance)
+    diagonal = diagonals(covariance)
     fixed, n_left = diagonal + planned.floor[:, None], n_left[:, None]
     prior = _prior_precision(sample, planned.degree)[..., None]
     more = n_left / made.shape[1]
@@ -104,7 +105,7 @@ def fill_up(made: Array, wanted: Array, n_left: Array) -> Array:
 
 def _solve(system: Array, right: Array, is_known: Array) -> Array:
     """Solve for the known rows alone, after scaling them to a unit diagonal."""
-    scale = (is_known / np.sqrt(np.einsum("bmii->bmi", system)))[..., None]
+    scale = (is_known / np.sqrt(diagonals(system)))[..., None]
     scaled = system * scale * scale.swapaxes(2, 3)
-    np.einsum("bmii->bmi", scaled)[:] = 1 + JITTER
+    diagonals(scaled)[:] = 1 + JITTER
     return scale * np.linalg.solve(scaled, right * scale)

@@ -34,7 +34,7 @@ class LengthPrior(NamedTuple):
         shift = self.shift[directions] if isinstance(self.shift, np.ndarray) else self.shift
         return LengthPrior(self.octaves, self.mass[directions], shift)
 
-    def between(self, low: Array, high: Array) -> Array:
+    def between(self, low: Array | float, high: Array) -> Array:
         """Return the mass of the ``(directions, m)`` ranges of octaves ``low <= l < high``."""
         below = self.mass.cumsum(axis=1) - self.mass
         rows = np.arange(len(below))[:, None]
@@ -45,7 +45,7 @@ class LengthPrior(NamedTuple):
         above, rows = self.mass.cumsum(axis=1), np.arange(len(self.mass))[:, None]
         cells = (above[:, None, :-1] < levels[..., None]).sum(axis=2)
         share = (above[rows, cells] - levels) / (self.mass[rows, cells] + 1e-300)
-        return self.octaves[cells] - self.shift + 0.5 - np.minimum(np.maximum(share, 0), 1)
+        return self.octaves[cells] - self.shift + 0.5 - np.clip(share, 0, 1)
 
     def likelihood(self, low: Array, high: Array, weights: Array) -> Array:
         """Return, for each direction and octave, the total weight of the ranges that hold it."""
@@ -53,9 +53,9 @@ class LengthPrior(NamedTuple):
         holds = (self._cells(low)[..., None] <= cells) & (cells < self._cells(high)[..., None])
         return (weights[:, None] @ holds)[:, 0]
 
-    def _cells(self, octaves: Array) -> Array:
+    def _cells(self, octaves: Array | float) -> Array:
         cells = octaves + (self.shift - self.octaves[0])
-        return np.minimum(np.maximum(cells, 0), len(self.octaves) - 1).astype(int)
+        return np.clip(cells, 0, len(self.octaves) - 1).astype(int)
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,6 @@ class Population:
     def given(self, inputs: Array, likelihood: Array, has_no_signal: Array) -> LengthPrior:
         """Return each input's prior given the ``(len(inputs), g)`` `likelihood` of the others."""
         octaves, own = self.alone.octaves, self.alone.mass
-        if len(own) == 1:
-            return self.alone
         within = np.take_along_axis(likelihood @ self._scatter, self._centres[inputs], axis=1)
         alone = (likelihood * own[inputs]).sum(axis=1, keepdims=True) + 1e-300
         # This is each input's log likelihood ratio for each family, against standing alone.

@@ -55,7 +55,7 @@ def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tupl
     """
     squares, dof = _squares_and_dof(moments)
     own = dof.sum(axis=1)
-    borrowed = np.minimum(np.maximum(pool.dof - own, 0), PRIOR_DOF)
+    borrowed = np.clip(pool.dof - own, 0, PRIOR_DOF)
     squares[:, 0] += borrowed * pool.deviation**2
     dof[:, 0] += borrowed
     logs = np.log(np.maximum(np.abs(offsets), np.abs(offsets[:, 1:2])))

@@ -117,7 +117,7 @@ def fit(
     ):  # Without a signal, a weak function with a short length must stay on the grid.
         usual = np.maximum(prior.quantiles(np.array([0.5]))[:, 0], lowest)
         highest = np.where(contrasts.has_no_signal, np.minimum(highest, usual), highest)
-    focus = np.minimum(np.maximum(focus, lowest), highest).round()
+    focus = np.clip(focus, lowest, highest).round()
     posterior = _likeliest(contrasts, prior, grid_around(contrasts, prior, focus))
     lengths = np.log2(posterior.bend)
     is_lost = (
@@ -125,7 +125,7 @@ def fit(
         < LENGTH.least_near_centre
     )
     if moves and is_lost.any():
-        best = np.minimum(np.maximum(posterior.quantile(lengths), lowest), highest).round()
+        best = np.clip(posterior.quantile(lengths), lowest, highest).round()
         if len(rows := np.flatnonzero(is_lost & (np.abs(best - focus) >= LENGTH.near_centre))):
             posterior.table[:, rows] = fit(
                 contrasts.take(rows), prior.take(rows), best[rows], moves - 1

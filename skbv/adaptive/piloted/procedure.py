@@ -89,6 +89,7 @@ class PilotedRows:
         return Rows(x)
 
     def propose(self, state: Rows) -> tuple[Array, Batch] | None:
+        """Return the row of each run and the one batch, or None once it has been made."""
         x, values = state
         if values is not None:
             return None
@@ -133,10 +134,8 @@ class PilotedRows:
         means = np.add.reduceat(runs, counts.cumsum() - counts, axis=2) / counts[:, None]
         within = np.linalg.norm(runs - means.repeat(counts, axis=2), axis=2)
         _, moves = moves_of(replace(self.domain, x=x), self.side, pattern)
-        fit, widths = (
-            Regression(moves, counts, means, self.domain.is_whole, grain.any(axis=1)),
-            moves.sum(axis=3),
-        )
+        fit = Regression(moves, counts, means, self.domain.is_whole, np.any(grain, axis=1))
+        widths = moves.sum(axis=3)
 
         rounding = ROUNDING * (np.abs(mean[:, None]) + np.abs(x[..., None] * fit.value))
         expected = np.hypot(noise, grain) + rounding

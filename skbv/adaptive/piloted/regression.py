@@ -45,6 +45,7 @@ class Regression:
         free = np.where(is_lopsided, _ridge(PILOTED.any_lopsided_bias), _ridge(PILOTED.any_bias))
         # A few stairs can look like any bias, so there the value is the plain least-squares slope.
         tight = _ridge(PILOTED.usual_bias) / np.where(is_staircase, EPS, 1)[:, None, None]
+        # These matrices take the scaled means to the coefficients, of which the slope is the first.
         usual, check = (np.linalg.solve(gram + r, design) for r in (tight, free))
         value, unbiased = usual[:, :, :1] / unit[..., None], check[:, :, :1] / unit[..., None]
         self.value, self.bias = (value @ scaled)[:, :, 0], ((value - unbiased) @ scaled)[:, :, 0]

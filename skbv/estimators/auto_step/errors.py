@@ -42,7 +42,7 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     else:
         slopes = along_axes(bins, design.run_sides, pilot)
         summary = None if runs.output_correlation is None else axes.runs
-    truth, error, _, warnings = slopes
+    truth, error = slopes.value, slopes.stderr
     is_known = np.isfinite(error) & ~design.site.is_whole
     bias, total_stderr, dof = runs.bias.copy(), runs.total_stderr.copy(), runs.dof.copy()
     bias[:, diagonal] = np.where(is_known, runs.value[:, diagonal] - truth, bias[:, diagonal])
@@ -58,17 +58,7 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     )
     bias[unseen] = 0
 
-    diagnostics = {name: np.array(column) for name, column in runs.diagnostics.items()}
-    for name in axes.diagnostics.keys() - {"warning", "fits"}:
-        column = axes.diagnostics[name]
-        diagnostics.setdefault(name, column[:, first].copy())[:, diagonal] = column
-    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
-    texts, is_rough = diagnostics["warning"], axes.diagnostics["grain"] > 0
-    texts[:, diagonal] = np.where(is_rough | (warnings != ""), warnings, texts[:, diagonal])
-    diagnostics |= {
-        name: np.full(texts.shape, value) for name, value in design.scheduler.to_note().items()
-    }
-    diagnostics["fits"] = texts == ""
+    diagnostics = _diagnostics(runs, axes, design, slopes.warning)
     return replace(
         runs,
         bias=bias,
@@ -77,13 +67,28 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
         level=axes.level,
         level_stderr=axes.level_stderr,
         level_correlation=axes.level_correlation,
-        doubts=[text for text in dict.fromkeys(texts.T.flat) if text],
+        doubts=[text for text in dict.fromkeys(diagnostics["warning"].T.flat) if text],
         diagnostics=diagnostics,
         bias_doubt=None,
         level_bias=None,
         level_doubt=None,
         runs=summary and replace(summary, sides=design.run_sides),
     )
+
+
+def _diagnostics(runs: Inference, axes: Inference, design: Design, warnings: Array) -> dict:
+    """Merge the weighted runs' diagnostics with the pilot's, and add the chosen schedule."""
+    first, second = design.entry_inputs
+    diagonal = first == second
+    diagnostics = {name: np.array(column) for name, column in runs.diagnostics.items()}
+    for name in axes.diagnostics.keys() - {"warning", "fits"}:
+        column = axes.diagnostics[name]
+        diagnostics.setdefault(name, column[:, first].copy())[:, diagonal] = column
+    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
+    texts, is_rough = diagnostics["warning"], axes.diagnostics["grain"] > 0
+    texts[:, diagonal] = np.where(is_rough | (warnings != ""), warnings, texts[:, diagonal])
+    schedule = {name: np.full(texts.shape, x) for name, x in design.scheduler.to_note().items()}
+    return diagnostics | schedule | {"fits": texts == ""}
 
 
 def bins_of(runs: Inference, entries: Array) -> Array:

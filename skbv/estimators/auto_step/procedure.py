@@ -80,6 +80,7 @@ class AutoStep:
         return AutoState(pilot, summed, state.n_on_ladder + on_ladder)
 
     def propose(self, state: AutoState, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        """Propose the pilot's rounds while it wants any, and then the weighted runs."""
         weighted_sum, design = self.weighted_sum, self.weighted_sum.design
         if rounds := weighted_sum.max_rounds:
             weighted_sum = replace(weighted_sum, max_rounds=max(rounds - state.pilot.n_rounds, 1))

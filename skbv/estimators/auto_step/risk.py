@@ -19,6 +19,7 @@ from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
+from skbv.stats.matrices import diagonals
 
 # As shares of the widest step allowed, these are the nodes, and the candidates for the widest run.
 NODES = 2.0 ** -np.array([7, 5.5, 4.2, 3.3, 2.6, 2, 1.5, 1.1, 0.7, 0.35, 0])
@@ -53,7 +54,7 @@ class Candidates:
         # Past the end of its window a hypothesis promises nothing.
         size = np.abs(posterior.summary.value) + posterior.summary.deviation
         is_beyond = planned.distance[:, None] > reach(sample)[..., None]
-        np.einsum("bmii->bmi", squares)[:] += is_beyond * size[:, None, None] ** 2
+        diagonals(squares)[:] += is_beyond * size[:, None, None] ** 2
         on_nodes = self._on_nodes(0, 0.0)
         bias2 = np.einsum("bmcn,cn->bmc", on_nodes @ squares, on_nodes).clip(0)
 
