@@ -319,11 +319,6 @@ class GradientEstimator(TransformerMixin, Parameters):
                 f"A study's tables hold only the inputs {problem.points.names}, and X has other "
                 "columns. Make a study for each row, or drop those columns."
             )
-        if self.objective is not None:
-            raise ValueError(
-                f"A study keeps no objective, and got objective={self.objective!r}. Set it to "
-                "None, and use study.result().compose(func)."
-            )
         if self.checkpoint is not None:
             raise ValueError(
                 f"A study does not write to checkpoint={self.checkpoint!r}. Set checkpoint=None, "

@@ -9,11 +9,12 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.exceptions import CheckpointError
+from skbv.inputs.labels import hashable
 from skbv.inputs.points import Points
 from skbv.inputs.start import Start
 from skbv.strategies import Strategy
 from skbv.study.plan import Header
-from skbv.study.store import codec
+from skbv.study.store import codec, functions_in_files
 from skbv.study.store.header import read_points, write_header
 
 __all__ = ["as_released", "header_of", "read_estimator", "read_points", "read_start"]
@@ -23,7 +24,7 @@ _NOT_STORED = {
     *("oracle", "call_with", "n_jobs", "timeout", "checkpoint", "progress", "random_state"),
     # These say how to read X, and the header has what was read.
     *("inputs", "one_point"),
-    # This guides the steps, but a file keeps every output, and its results are for them all.
+    # This is stored only if there is one, and a function only by its name.
     "objective",
     # These say where the start comes from, and the header has the start.
     *("pilot_rows", "warm_start"),
@@ -43,11 +44,13 @@ def header_of(problem: Any) -> Header:
         "x_scale": None if problem.x_scale is None else _or_none(problem.x_scale),
         "integrality": problem.integrality.tolist() if problem.integrality.any() else None,
     }
+    if problem.objective:
+        settings["objective"] = functions_in_files.describe(params["objective"])
     name = type(problem.estimator).__name__
     header = write_header(problem.kind, name, settings, problem.seed, problem.points)
     if any(part is not None for part in vars(problem.start).values()):
         header["start"] = json.loads(json.dumps(codec.encode(problem.start)))
-    return header
+    return functions_in_files.remember(header, params["objective"]) if problem.objective else header
 
 
 def read_estimator(header: Header, base: type) -> Any:
@@ -55,6 +58,9 @@ def read_estimator(header: Header, base: type) -> Any:
     kind = _find_subclass(base, header["estimator"])
     names = kind(None).get_params()
     settings = {name: value for name, value in header["settings"].items() if name in names}
+    if "objective" in settings:
+        function = functions_in_files.recall(header)
+        settings["objective"] = function or hashable(settings["objective"])
     if settings["strategy"] != "auto":
         name, fields = settings["strategy"]
         settings["strategy"] = _find_subclass(Strategy, name)(**fields)
@@ -68,6 +74,11 @@ def read_start(header: Header) -> Start:
 def as_released(problem: Any, header: Header) -> tuple[Any, Points]:
     """The estimator and the points, with the defaults under which an older release began a file."""
     estimator, points, stored = copy.copy(problem.estimator), problem.points, header["settings"]
+    if problem.objective and "objective" not in stored:
+        raise CheckpointError(
+            "The checkpoint belongs to another run: it has no objective, and this one has. Repeat "
+            "the original call and use the result's compose, or use another path."
+        )
     # In format 1 the default strategy kept to the axes.
     if problem.is_auto and "format_1_budget" in header and stored["strategy"][0] == "Central":
         estimator.strategy = "central"

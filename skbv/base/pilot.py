@@ -50,7 +50,6 @@ def run_pilot(problem: Problem, checked: set[str]) -> tuple[Start, dict[str, Any
         return read_start(header), _chosen_in(header["settings"], estimator) if is_chosen else {}
 
     pilot = copy.copy(estimator)
-    pilot.objective = None  # what it passes on is for every output
     pilot.strategy = "central" if problem.is_auto else pilot.strategy
     if start.spread is not None:  # it stands in for any x_scale that the user did not give
         given = np.nan if problem.x_scale is None else problem.x_scale

@@ -27,7 +27,6 @@ from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.base import headers
 from skbv.base.fixed import AllFixed
-from skbv.base.objective import ForObjective, answer_for, read_objective
 from skbv.base.tracked_call import LEAST_CALL, Call, TrackedRuns
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import Caller
@@ -46,6 +45,7 @@ from skbv.inputs.per_input import (
 )
 from skbv.inputs.points import Points
 from skbv.inputs.start import Start
+from skbv.objective.procedures import Objective
 from skbv.results.estimate import Estimate
 from skbv.results.inference import Inference
 from skbv.results.layout import Layout
@@ -73,6 +73,7 @@ _MOST_INPUTS_ALONE = 1_000_000  # and 1.5 kB more for each input
 _MOST_AT_A_POINT = 400_000  # derivatives; fitting takes 4 kB for each
 _MOST_ALONE = 4_000_000  # derivatives over all rows outside blocks; a result keeps 0.5 kB for each
 MOST_HELD_FLOATS = 2**28  # 2 GB: the values of one round, or twice the points that are out
+_MOST_KEPT = 2**25  # points and values of one row, which a function's pseudo-values copy often
 _IN_PARTS = "Pass the rows in parts; each row's result is the same either way."
 _FEWER_INPUTS = "Pass only the inputs whose effect you need, and keep the rest inside the oracle."
 
@@ -168,6 +169,9 @@ class Problem(BasePlan):
         # With strategy="auto" the procedure may leave the axes, along which it starts.
         self.is_auto = estimator._may_choose_strategy and str(strategy).lower() == "auto"
         self.strategy = Central() if self.is_auto else get_strategy(strategy)
+        self.objective: Objective | None = None
+        if estimator.objective is not None and self.kind == "estimate":
+            self._take_objective()
         self.is_direct = isinstance(self.strategy, Direct)
         self.is_hessian = isinstance(self.strategy, Hessian)
         check_limit(p, _MOST_INPUTS, "inputs", _FEWER_INPUTS)
@@ -202,10 +206,6 @@ class Problem(BasePlan):
             if (given := getattr(estimator, name)) is not None:
                 self.sizes[name] = read_sizes(name, given, moved, unset)
 
-        self._objective: Callable[[Array], Array] | None = None  # known with the first outputs
-        if estimator.objective is not None:
-            self._check_objective()
-
         self.method = Method(lambda site: AllFixed())
         if self.kind == "estimate" and "max_step" in self.sizes and self.free.any():
             self._check_max_step()
@@ -215,25 +215,19 @@ class Problem(BasePlan):
             self.least_call = LEAST_CALL
         elif prepare and self.free.any():
             self.method = self.estimator._method(self)
-            self.check_rows_alone(n_rows - sum(len(block.rows) for block in self.method.blocks))
+            self.check_rows_alone(n_rows - sum(len(block.rows) for block in self.blocks()))
 
     def prepared(self, **start: Any) -> Problem:
         """The same problem with its `method`, and with any changes to its `Start`."""
         changed = replace(self.start, **start)
         return Problem(self.estimator, self.points, self.seed, start=changed, report=self.report)
 
-    def _check_objective(self) -> None:
-        objective = self.estimator.objective
-        if isinstance(objective, bool | list | dict | set | np.ndarray):
-            raise TypeError(
-                "objective must be the label or position of one output, or a function of the "
-                f"outputs' means; got objective={objective!r}."
-            )
-        if self.is_direct or self.strategy.derivative != 1:
-            raise ValueError(
-                f"objective needs gradients, and strategy={self.strategy!r} gives none. Set "
-                "objective=None, and have the oracle return that one output."
-            )
+    def _take_objective(self) -> None:
+        estimator = self.estimator
+        self.objective = Objective(estimator.objective, self.strategy, type(estimator)._refit)
+        if self.objective.is_function:
+            # Pseudo-values need runs along the axes, which are all kept while a row is at work.
+            self.is_auto = self.keeps_results = False
 
     def _check_max_step(self) -> None:
         site, most = self.site(0, with_gaps=True), self.sizes["max_step"][self.free]
@@ -308,16 +302,18 @@ class Problem(BasePlan):
 
     def procedure(self, row: int) -> Procedure[Any, Any]:
         site = self.site(row)
-        if not len(site.x):
-            return AllFixed()
-        procedure = self.method.procedure(site)
-        has_steps = "d" in self.sizes or self.start.call or self.max_rounds
-        if self.estimator.objective is None or has_steps:
-            return procedure
-        return ForObjective(procedure, site.x, lambda means: self._objective(means))  # type: ignore[misc]
+        procedure: Any = self.method.procedure(site) if len(site.x) else AllFixed()
+        # A loop's tracker learns from all the outputs.
+        if self.objective and not self.start.call:
+            return self.objective.procedure(procedure, site)
+        return procedure
 
     def blocks(self) -> Sequence[Block]:
-        return self.method.blocks
+        if not self.objective:
+            return self.method.blocks
+        # With neither a d nor a pilot that met noise, the blocks settle exact rows alone.
+        is_fixed = "d" in self.sizes or np.any(self.start.noise) or np.any(self.start.grain)
+        return self.objective.blocks(self.method.blocks, are_exact=not is_fixed)
 
     def embedding(self, row: int | Array) -> Embedding | None:
         if self.is_direct:
@@ -362,9 +358,11 @@ class Problem(BasePlan):
     def check_outputs(self, outputs: Outputs) -> None:
         (n_rows, p), k = self.x.shape, outputs.width
         at_a_point = k * (1 if self.is_direct else p * (p + 1) // 2 if self.is_hessian else p)
-        n_alone = n_rows - sum(len(block.rows) for block in self.method.blocks)
+        n_alone = n_rows - sum(len(block.rows) for block in self.blocks())
         n_values = k * min(self.budget, ROUND_FLOATS // max(p, 8))
+        n_kept = self.budget * (p + k) * bool(self.objective and self.objective.is_function)
         for count, most, what, other_remedy in [
+            (n_kept, _MOST_KEPT, "numbers kept for an objective", ", or lower the budget"),
             (at_a_point, _MOST_AT_A_POINT, "derivatives at one point", ""),
             (n_alone * at_a_point, _MOST_ALONE, "derivatives", ", or pass fewer rows"),
             (n_values, MOST_HELD_FLOATS, "values in one round", ", or lower the budget"),
@@ -372,8 +370,8 @@ class Problem(BasePlan):
         ]:
             remedy = f"The oracle returned {k:,} outputs: return fewer{other_remedy}."
             check_limit(count, most, what, remedy, OracleOutputError)
-        if self.estimator.objective is not None:
-            self._objective = read_objective(self.estimator.objective, outputs)
+        if self.objective:
+            self.objective.read(outputs)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
         """The estimate, with at most one warning of each kind."""
@@ -419,21 +417,22 @@ class Problem(BasePlan):
                 blocks.append(
                     (one.rows, with_fixed_inputs(one.result, self.free, symmetric=symmetric))
                 )
+        width = 1 if self.objective else outputs.width
         singles = (one for one in conclusions if not isinstance(one, BlockConclusion))
         for row, one in zip(np.flatnonzero(is_alone).tolist(), singles):
             missing = self._missing(row)
             free = self.free & ~missing
-            answer = one.result or unknown(outputs.width, free.sum(), symmetric=symmetric)
+            answer = one.result or unknown(width, free.sum(), symmetric=symmetric)
             if one.n_skipped:  # the diagnostics keep this warning too
                 answer = replace(answer, doubts=[*answer.doubts, _failures_message(one)])
             if not free.all():
                 answer = with_fixed_inputs(answer, free, symmetric=symmetric)
                 answer = blanked(answer, missing, symmetric=symmetric)
             alone[row] = answer
-        answers, refit = RowAnswers(blocks, alone), type(self.estimator)._refit
-        if self._objective:
-            composed = (answer_for(self._objective, one, refit) for one in answers)
-            answers, outputs = RowAnswers([], dict(enumerate(composed))), NUMBER
+        answers = RowAnswers(blocks, alone)
+        if self.objective:
+            answers = self.objective.of_rows(answers, are_raw=bool(self.start.call))
+            outputs = NUMBER
         layout = Layout(
             rows=_axis(points.index, len(self.x)) if points.many else None,
             outputs=outputs,
@@ -449,7 +448,7 @@ class Problem(BasePlan):
             self.x if self.strategy.derivative == 1 and not self.is_direct else None,
             sum(row.n_evaluations for row in conclusions),
             sum(row.n_failed for row in conclusions),
-            _refit=refit,
+            _refit=type(self.estimator)._refit,
         )
 
 

@@ -16,8 +16,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from skbv._typing import Array
 from skbv.inputs.labels import hashable
 from skbv.inputs.points import Points
-from skbv.optimize.functions_in_files import describe
-from skbv.optimize.objective import check_choice_of_output
+from skbv.objective.choice import check_choice_of_output
+from skbv.study.store.functions_in_files import describe
 
 _FORMS = "SciPy's LinearConstraint, NonlinearConstraint or dict, or an skbv.OutputConstraint"
 

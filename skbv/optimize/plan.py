@@ -21,7 +21,8 @@ from skbv.inputs.labels import hashable
 from skbv.inputs.outputs import Outputs
 from skbv.inputs.per_input import read_flags, read_sizes
 from skbv.inputs.points import Points, read_points
-from skbv.optimize import constraints, earlier_runs, functions_in_files, settings
+from skbv.objective.choice import check_choice_of_output
+from skbv.optimize import constraints, earlier_runs, settings
 from skbv.optimize.constraint_report import infeasibility_message, report
 from skbv.optimize.constraints import KnownConstraint, OutputConstraint
 from skbv.optimize.descent.problem import SearchProblem, Template
@@ -29,11 +30,12 @@ from skbv.optimize.descent.procedure import Descent, FixedPoint
 from skbv.optimize.descent.state import Minimum
 from skbv.optimize.descent.stochastic_constraints import StochasticConstraint
 from skbv.optimize.known_constraints import KnownRows
-from skbv.optimize.objective import check_choice_of_output, read_statistic
+from skbv.optimize.objective import read_statistic
 from skbv.optimize.search_space import SearchSpace
 from skbv.optimize.surrogate.statistics import Mean, Statistic
 from skbv.study.plan import Conclusion, EarlierRuns, Header
 from skbv.study.protocol import Procedure
+from skbv.study.store import functions_in_files
 from skbv.study.tables.runs import read_runs
 
 

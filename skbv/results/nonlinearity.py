@@ -23,7 +23,7 @@ from skbv.results.inference import Inference
 Function = Callable[[Array], Array]  # from k means to r statistics
 
 _EPS = np.finfo(float).eps
-_RELATIVE_STEP = _EPS ** (1 / 3)  # balances a central difference's rounding and bias
+RELATIVE_STEP = _EPS ** (1 / 3)  # balances a central difference's rounding and bias
 # The means are moved by this many standard errors, to see how the function bends around them.
 _NEAR, _FAR = 1.0, 2.5
 _POLE_REACH = 6.0  # standard errors; a ratio bends visibly if its denominator is so near 0
@@ -46,7 +46,7 @@ class Derivatives:
         change = abs(answer.value * answer.step).max(axis=1, initial=0)
         sizes = np.fmax.reduce([abs(answer.level), answer.level_stderr, change])
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.fmax(abs(answer.level), 1))
-        return cls(function, answer.level, _RELATIVE_STEP * sizes)
+        return cls(function, answer.level, RELATIVE_STEP * sizes)
 
     def along(self, directions: Array, move: Array | float = 0, widen: float = 1) -> Array:
         """``J(means + move) @ directions``, of shape ``(r, n)`` for ``(k, n)`` directions."""
@@ -147,7 +147,7 @@ class MeanErrors:
             top = int(passes[-1].argmax())
             places = np.linspace(places[max(top - 1, 0)], places[min(top + 1, _SCAN)], _SCAN + 1)
         # Two places of the first pass may lie close to the pole by chance.
-        foot = np.sort(passes[0])[-3] + _RELATIVE_STEP * abs(ends).max()
+        foot = np.sort(passes[0])[-3] + RELATIVE_STEP * abs(ends).max()
         return not np.max(passes) <= _SCAN * foot
 
     def _finds_kinks(self, errors: Array) -> Array:

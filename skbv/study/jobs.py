@@ -253,7 +253,7 @@ class Job:
         self.n_charged = 0  # evaluations of its budget that were spent on something else
         was_finished = earlier is not None and earlier.budget >= plan.budget
         # A result that this release cannot read is None, and is inferred again.
-        earlier = earlier if earlier and earlier.result is not None else None
+        earlier = earlier if earlier and earlier.result is not None and plan.keeps_results else None
         if earlier and was_finished:
             self.conclusion = earlier
             return

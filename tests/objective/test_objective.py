@@ -105,9 +105,7 @@ def test_a_slip_shows_at_the_first_evaluations(objective, message):
 
 
 def test_what_can_have_no_objective_is_refused():
-    with pytest.raises(TypeError, match=r"objective=\['sales'\]"):
+    with pytest.raises(TypeError, match=r"got \['sales'\]"):
         AdaptiveFD(shop, objective=["sales"]).fit(1.0)
     with pytest.raises(ValueError, match="needs gradients"):
         AdaptiveFD(shop, objective="sales", strategy="second").fit(1.0)
-    with pytest.raises(ValueError, match="compose"):
-        AdaptiveFD(None, objective="sales").study(1.0)

@@ -1,0 +1,1 @@
+"""`objective=`: one output, or a function of the outputs' means, in place of all the outputs."""

@@ -1,0 +1,175 @@
+"""Procedures that see the objective in place of the oracle's outputs, which the log still keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, islice
+from operator import itemgetter
+from typing import Any, cast
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.evaluation.evaluations import Batch, Evaluations
+from skbv.inputs.domain import Domain
+from skbv.inputs.outputs import Outputs
+from skbv.objective.choice import check_choice_of_output, read_function, read_position
+from skbv.objective.pseudovalues import Sample, with_values
+from skbv.results.chain_rule import UNSTABLE, Refit, compose
+from skbv.results.inference import Inference
+from skbv.results.rows import RowAnswers
+from skbv.strategies import Backward, Central, Direct, Forward, Strategy
+from skbv.study.plan import Block
+from skbv.study.protocol import Procedure, TooFewEvaluations
+
+
+class Objective:
+    """One output, or a function g of the outputs' means, once it has `read` their layout.
+
+    Under a function, noisy runs along the axes reach the procedure as pseudo-values. Otherwise the
+    procedure sees all the outputs, and its answer is `composed`. That loses nothing if the oracle
+    repeats exactly. Along random directions, no two runs are near enough to share their means.
+    """
+
+    def __init__(self, choice: Any, strategy: Strategy, refit: Refit | None) -> None:
+        check_choice_of_output("objective", choice)
+        if isinstance(strategy, Direct) or strategy.derivative != 1:
+            raise ValueError(
+                f"objective needs gradients, and strategy={strategy!r} gives none. Set "
+                "objective=None, and have the oracle return that one output."
+            )
+        self._choice, self._refit, self.is_function = choice, refit, callable(choice)
+        self.is_along_axes = type(strategy) in (Central, Forward, Backward)
+        self._position, self._function = 0, lambda means: np.nan
+
+    def read(self, outputs: Outputs) -> None:
+        if self.is_function:
+            self._function = read_function("objective", self._choice, outputs)
+        else:
+            self._position = read_position("objective", self._choice, outputs)
+            self._function = itemgetter(self._position)
+
+    def __call__(self, means: Array) -> Array:
+        return np.array([self._function(means)])
+
+    def procedure(self, inner: Procedure[Any, Inference], site: Domain) -> Any:
+        return _Linearizing(inner, self, site) if self.is_function else _Selecting(inner, self)
+
+    def blocks(self, blocks: Sequence[Block], *, are_exact: bool) -> Sequence[Block]:
+        """Under a function they see all the outputs, and so serve only if they `are_exact`."""
+        if self.is_function:
+            return blocks if are_exact else ()
+        return [Block(rows, cast(Any, _SelectingRows(design, self))) for rows, design in blocks]
+
+    def select(self, batch: Evaluations) -> Evaluations:
+        position = min(self._position, batch.values.shape[2] - 1)  # Failures may be one NaN wide.
+        return replace(batch, values=batch.values[..., [position]])
+
+    def composed(self, answer: Inference) -> Inference:
+        """The objective's answer, from that for all the outputs."""
+        found = compose(answer, self, self._refit)
+        # A pilot passes these on to the other rows. The grain would be in the outputs' units.
+        scale = np.fmin.reduce(answer.diagnostics.get("scale", np.nan * answer.value))[None]
+        more = {"scale": scale, "grain": np.nan * scale}
+        return replace(found, diagnostics={**found.diagnostics, **more})
+
+    def of_rows(self, answers: RowAnswers, *, are_raw: bool) -> RowAnswers:
+        """With every answer composed that is still for all the outputs."""
+        if not (are_raw or (self.is_function and answers.blocks)):
+            return answers
+        done = {} if are_raw else answers.alone
+        rows = range(len(answers))
+        return RowAnswers([], {i: done.get(i) or self.composed(answers[i]) for i in rows})
+
+
+@dataclass(frozen=True)
+class _Wrapper:
+    """It passes on to `inner` whatever a subclass does not define."""
+
+    inner: Any
+    objective: Objective
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "inner"), name)
+
+
+class _Selecting(_Wrapper):
+    def absorb(self, state: Any, evaluations: Sequence[Evaluations]) -> Any:
+        return self.inner.absorb(state, list(map(self.objective.select, evaluations)))
+
+
+class _SelectingRows(_Wrapper):
+    def absorb(self, state: Any, places: Array, evaluations: Evaluations) -> Any:
+        return self.inner.absorb(state, places, self.objective.select(evaluations))
+
+
+@dataclass(frozen=True)
+class _Linearizing:
+    inner: Procedure[Any, Inference]
+    objective: Objective
+    site: Domain
+
+    def start(self) -> _Rounds:
+        return _Rounds(self, ())
+
+    def absorb(self, state: _Rounds, evaluations: Sequence[Evaluations]) -> _Rounds:
+        return _Rounds(self, (*state.rounds, evaluations))
+
+    def propose(self, state: _Rounds, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        return self.inner.propose(state.inner, remaining, rng)
+
+    def infer(self, state: _Rounds) -> Inference:
+        answer = None
+        with suppress(TooFewEvaluations):  # Fixed steps may all lie outside g's domain.
+            answer = state.sample and self.inner.infer(state.inner)
+        if not (answer and state.sample):
+            return self.objective.composed(self.inner.infer(state.replayed(state.batches)))
+        # The pseudo-values cannot show that a denominator may be 0, and the chain rule can.
+        if UNSTABLE not in compose(state.sample.outline(), self.objective).doubts:
+            return answer
+        warning = np.full(answer.value.shape, UNSTABLE, object)
+        return replace(
+            answer,
+            total_stderr=np.full(answer.value.shape, np.inf),
+            level_stderr=np.full(1, np.inf),
+            doubts=[*answer.general_doubts, UNSTABLE],
+            diagnostics={**answer.diagnostics, "warning": warning, "fits": warning == ""},
+        )
+
+
+@dataclass(frozen=True)
+class _Rounds:
+    """Every round changes the estimated means, so the inner state is rebuilt from them all."""
+
+    owner: _Linearizing
+    rounds: tuple[Sequence[Evaluations], ...]
+
+    @property
+    def batches(self) -> list[Evaluations]:
+        return list(chain(*self.rounds))
+
+    @cached_property
+    def sample(self) -> Sample | None:
+        """None if the inner procedure is to see the outputs themselves."""
+        site, g = self.owner.site, self.owner.objective
+        if not (self.rounds and g.is_along_axes and len(site.x)):
+            return None
+        sample = Sample(self.batches, site.x, site.crn, g)
+        return sample if sample.has_pseudovalues else None
+
+    @cached_property
+    def inner(self) -> Any:
+        if self.sample is None:
+            return self.replayed(self.batches)
+        return self.replayed(with_values(self.batches, self.sample.pseudovalues()))
+
+    def replayed(self, batches: Sequence[Evaluations]) -> Any:
+        """The inner state after these batches, in the rounds in which they came."""
+        procedure = self.owner.inner
+        state, waiting = procedure.start(), iter(batches)
+        for own in self.rounds:
+            state = procedure.absorb(state, list(islice(waiting, len(own))))
+        return state
