@@ -18,8 +18,9 @@ from skbv.study.store.header import Ids
 
 PACKAGE = Path(skbv.__file__).parent
 # Each may import those before it. Modules that are not named here come first.
-FOLDERS = ["theory", "stats", "strategies", "inputs", "evaluation", "results", "study", "base"]
-FOLDERS += ["adaptive", "estimators", "optimize", "from_runs", "functions", "loading", "effects", "plots"]
+FOLDERS = ["theory", "stats", "strategies", "inputs", "evaluation", "results", "study", "objective"]
+FOLDERS += ["base", "adaptive", "estimators", "optimize", "from_runs", "functions", "loading"]
+FOLDERS += ["effects", "plots"]
 RANKS = {name: rank for rank, name in enumerate([*FOLDERS, "problems", "__init__"], start=1)}
 # Estimators make studies, and yet Study.load must open a study of any of them.
 LATE_IMPORT = "study.py", "skbv.loading.PLANS"
