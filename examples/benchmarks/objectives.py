@@ -97,7 +97,9 @@ def by_hand(oracle, objective, x, step, n_pairs, repeats, crn):
         for sign in 1, -1:
             rng = np.random.default_rng([i, crn or sign + 1])
             points = np.tile(x + sign * move, (n_pairs, 1))
-            sides.append(objective(np.array([oracle(points, rng).mean(0) for _ in range(repeats)]).T))
+            sides.append(
+                objective(np.array([oracle(points, rng).mean(0) for _ in range(repeats)]).T)
+            )
         slopes.append((sides[0] - sides[1]) / (2 * move[i]))
     return np.transpose(slopes)
 

@@ -12,6 +12,7 @@ not do: a percentile is far straighter in x than the counts from which it is fou
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,11 @@ class Sample:
         """Not while the oracle repeats exactly, nor while g has no value at the means."""
         return bool(self._is_noisy.any() and np.isfinite(self._g(self._overall)))
 
+    @cached_property
+    def _chance(self) -> Array:
+        """How far one evaluation may well lie from the overall means."""
+        return _CHANCE * self._values[self._is_sound].std(axis=0) + _ROUNDING * self._sizes
+
     def _find_noise(self) -> Array:
         """``(k,)``: which outputs differ between repeats. Without repeats, any may."""
         order = np.lexsort([self._offset, self._input])
@@ -70,27 +76,35 @@ class Sample:
     def pseudovalues(self) -> Array:
         """``(n,)``, with NaN for failures."""
         found = np.full(len(self._values), np.nan)
-        deviations = self._values[self._is_sound].std(axis=0) + _ROUNDING * self._sizes
-        for members, line in self._bins():
-            for side in np.unique(np.sign(self._offset[members])):
-                own = members[np.sign(self._offset[members]) == side]
-                values = self._values[own]
+        for members, line, n_pooled in self._bins():
+            sides = np.sign(self._offset[members])
+            for side in np.unique(sides):
+                own = members[sides == side]
+                values, n = self._values[own], n_pooled * len(own) / len(members)
                 means = np.where(self._is_noisy, line(self._offset[own].mean()), values.mean(0))
-                found[own] = self._linearized(means, values)
-                # g may have no value there, as at the logarithm of a count of 0. Unless that may
-                # be chance, the step has left g's domain, and counts as a failure.
-                gaps = abs(means - self._overall) * np.sqrt(len(own))
-                if np.isnan(found[own]).any() and (not side or all(gaps <= _CHANCE * deviations)):
+                if not self._is_near_edge(means, values.std(axis=0) / np.sqrt(n)):
+                    found[own] = self._linearized(means, values)
+                elif not side or (abs(means - self._overall) <= self._chance / np.sqrt(n)).all():
                     found[own] = self._linearized(self._overall, values)
         return found
 
-    def _bins(self) -> Iterator[tuple[Array, Callable[[float], Array]]]:
-        """The evaluations of each, and the means near them as a straight line in the offset.
+    def _is_near_edge(self, means: Array, stderr: Array) -> bool:
+        """Whether g has no value at these means, or none a few standard errors nearer to 0.
+
+        The logarithm of a count of two or three events is far from linear. If that may be the bad
+        luck of a few runs, g is expanded about the overall means. Otherwise the step has left g's
+        domain, and its runs count as failures, which sends the search to narrower steps.
+        """
+        shrunk = means - _CHANCE * stderr * np.sign(means)
+        return not np.isfinite(self._g(means) + self._g(shrunk))
+
+    def _bins(self) -> Iterator[tuple[Array, Callable[[float], Array], float]]:
+        """Each one's evaluations, the means there as a line in the offset, and how many it pools.
 
         One line serves both sides of x, so noise that they share moves both means alike.
         """
         if len(at_x := np.flatnonzero(self._is_sound & (self._offset == 0))):
-            yield at_x, lambda offset: self._values[at_x].mean(axis=0)
+            yield at_x, lambda offset: self._values[at_x].mean(axis=0), len(at_x)
         moved = np.flatnonzero(self._is_sound & (self._offset != 0))
         moved = moved[np.lexsort([abs(self._offset[moved]), self._input[moved]])]
         for along in np.split(moved, np.flatnonzero(np.diff(self._input[moved])) + 1):
@@ -102,7 +116,8 @@ class Sample:
                 is_near = abs(distance) < _KERNEL_REACH
                 weights = np.exp(-((distance[is_near] / _BANDWIDTH) ** 2) / 2)
                 near = along[is_near]
-                yield along[members], _line(self._offset[near], self._paired[near], weights)
+                line = _line(self._offset[near], self._paired[near], weights)
+                yield along[members], line, weights.sum()
 
     def _linearized(self, means: Array, values: Array) -> Array:
         """Their pseudo-values, with g expanded about `means`."""
@@ -119,7 +134,7 @@ class Sample:
         """
         slopes, counts = np.zeros((len(self._sizes), self._p)), np.zeros(self._p)
         levels, residuals = [], []
-        for members, line in self._bins():
+        for members, line, _ in self._bins():
             levels.append(np.tile(line(0), (len(members), 1)))
             i, offsets = self._input[members[0]], self._offset[members]
             slope = (line(offsets[0]) - line(0)) / (offsets[0] or 1)

@@ -78,6 +78,8 @@ class BasePlan(ABC):
     skip_failures: bool
     least_call: int = 0  # the points that a vectorized call may hold, however small the budget
     earlier_runs: EarlierRuns | None = None  # a file keeps them, and `header` need not
+    # False if a result depends on code that a file cannot hold, and so must be inferred anew.
+    keeps_results: bool = True
 
     @classmethod
     @abstractmethod

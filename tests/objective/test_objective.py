@@ -11,10 +11,10 @@ from helpers import (
     assert_close,
     assert_covers,
     assert_identical,
-    repeated,
-    root_mean_square_error,
     estimate,
     every_estimator,
+    repeated,
+    root_mean_square_error,
     small_budget,
 )
 
@@ -160,7 +160,9 @@ def test_a_percentile_covers_and_beats_composing(crn):
     limits = np.array([1.5, 2.0, 2.5, 3.0])
 
     def day(load, rng):
-        return (load[:, None, None] * rng.exponential(size=(len(load), 30, 1)) > [0, *limits]).sum(1)
+        return (load[:, None, None] * rng.exponential(size=(len(load), 30, 1)) > [0, *limits]).sum(
+            1
+        )
 
     def ninetieth(counts):
         return np.polyval(np.polyfit(np.log(counts[1:] / counts[0]), limits, 1), np.log(0.1))
@@ -232,10 +234,12 @@ def test_pilot_rows(estimator, objective, is_noisy):
 @pytest.mark.parametrize("objective", [conversion, "visits"])
 def test_random_directions_and_a_fixed_input(objective):
     def oracle(x, rng):
-        return shop(x.mean(), rng)
+        return shops(x.mean(axis=1), rng)
 
-    params = {"bounds": [(0, 3), (0, 3), (1, 1)], "budget": 600, "strategy": "spsa"}
-    result = estimate(TwoDecayWeightedFD, oracle, [1.0, 1, 1], objective=objective, **params)
+    params = {"bounds": [(0, 3), (0, 3), (1, 1)], "budget": 2000, "strategy": "spsa"}
+    result = estimate(
+        TwoDecayWeightedFD, oracle, [1.0, 1, 1], objective=objective, vectorized=True, **params
+    )
     slope = (-0.25 if callable(objective) else -50 * np.exp(-0.25)) / 3
     np.testing.assert_allclose(result.value, [slope, slope, 0], rtol=0.4)
 
@@ -251,7 +255,7 @@ def test_online_estimates_end_at_the_estimate():
 def test_a_checkpoint_keeps_the_outputs_and_no_result_of_an_edited_function(tmp_path):
     params = {"bounds": (0, None), "budget": 200, "checkpoint": tmp_path / "run.db"}
     first = estimate(AdaptiveFD, Recording(shop), 1.0, objective=lambda y: conversion(y), **params)
-    assert {"visits", "sales"} < set(Study.load(params["checkpoint"]).history)
+    assert {"visits", "sales"} < set(Study.load(params["checkpoint"]).evaluations())
     oracle = Recording(shop)
     doubled = estimate(AdaptiveFD, oracle, 1.0, objective=lambda y: 2 * conversion(y), **params)
     assert doubled.value == pytest.approx(2 * first.value)
@@ -297,7 +301,9 @@ def conversion(means): ...
 skbv.AdaptiveFD(None, objective=conversion).study(1.0)
 skbv.Study.load({str(path)!r})
 """
-    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    said = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     assert "AdaptiveFD(None, objective=...).study" in said.stdout
 
 
