@@ -32,12 +32,12 @@ _SURPRISE = 4.0  # standard errors, beyond which a bias that differs from its fo
 # minimum, which it may not be, and the second as an attenuation, which varies along the path.
 _RESCALING, _UNSTEADY = 1 / 3, 0.1
 # A bias is taken to be its estimate less so many variances, but at least this share of a variance.
-_MARGIN, _LEAST_SHARE, _LEAST_JOINT_SHARE = 1.5, 0.005, 0.04
+_MARGIN, _LEAST_SHARE, _LEAST_JOINT_SHARE = 1.5, 0.005, 0.015
 # A bias that is not this many variances from 0 is taken to be at most this share of the slopes.
 _SIGNIFICANT, _USUAL_BIAS = 7.0, 0.02
-_MOST_ATTENUATION = 0.4  # with its error; the signal h * (1 - a * h**2) peaks at a third
-# The prior's scale for it at a step of one unit: a sine's, and more if all inputs move at once.
-_USUAL_ATTENUATION, _USUAL_JOINT_ATTENUATION = 1 / 6, 1.0
+_MOST_ATTENUATION = 0.35  # with its error; the signal h * (1 - a * h**2) peaks at a third
+# The prior's scale for it at a step of one unit, along the axes and with all inputs moved at once.
+_USUAL_ATTENUATION, _USUAL_JOINT_ATTENUATION = 0.5, 0.9
 _TINY = 1e-100  # stands in for a variance of 0, and can still be squared
 
 

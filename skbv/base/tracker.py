@@ -21,11 +21,11 @@ from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
 from skbv.strategies import SPSA, RandomDirections, Strategy
 
 _CYCLE = 5  # runs for each check; and the most calls in a cycle
-_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.72  # r, as far as there is room for it
+_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.6  # r, as far as there is room for it
 _SPREAD = 0.85  # of a call's main steps, so that a staircase's grain shows as noise
 _FIRST_STEP = 0.25  # of an input's unit
 _UNITS_IN_X = 8.0  # an angle's unit is 1, and that of an input far from 0 is this part of it
-# The factors by which a step may change in one cycle: down, up at first, and up later on.
+# The factors by which a step may change in one cycle: down, up, and up along the axes later on.
 _MOST_FALL, _FIRST_GROWTH, _LATER_GROWTH = 0.25, 2.0, 1.5
 HORIZON = 120.0  # calls, over which an optimizer averages the noise as it settles
 _MEMORY = 20  # calls, over which the control variate's worth is judged
@@ -181,7 +181,7 @@ class Tracker:
         factor = model.update(
             Cycle(n_calls, *runs, self._ratio, self._order, self._excess), self._horizon
         )
-        growth = _FIRST_GROWTH if model.n_cycles < _CYCLE else _LATER_GROWTH
+        growth = _FIRST_GROWTH if self._is_joint or model.n_cycles < _CYCLE else _LATER_GROWTH
         model.rescale(np.clip(factor, _MOST_FALL, growth))
         self._cycle, self._ceiling = [], self._ceiling * _CEILING_GROWTH**n_calls
 
