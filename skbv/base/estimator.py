@@ -205,7 +205,9 @@ class GradientEstimator(TransformerMixin, Parameters):
             return row.set_axis([X.name]) if is_named else row
         if points.many:
             validate_data(self, X, reset=False, skip_check_array=True)
-        return np.asarray(self._run(self._problem(points))).reshape(len(points.values), -1)
+        result = self._run(self._problem(points))
+        self._memory.outputs = result._layout.outputs
+        return np.asarray(result).reshape(len(points.values), -1)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns of `transform`.
@@ -276,9 +278,10 @@ class GradientEstimator(TransformerMixin, Parameters):
             gradient, outputs = shortcut.slopes(inputs, args)
             gradient = gradient.reshape(outputs.shape + (-1,) * (not points.scalar))
         else:
-            gradient = np.asarray(self._in_loop(points, None, args, horizon=HORIZON))
-            outputs = self._memory.outputs
-        if outputs and outputs.shape == (1,):
+            result = self._in_loop(points, None, args, horizon=HORIZON)
+            gradient = np.asarray(result)
+            outputs = self._memory.outputs = result._layout.outputs
+        if outputs.shape == (1,):
             gradient = gradient.squeeze(axis=int(points.many))
         if not shortcut and isinstance(self.strategy, Direct):
             return gradient
@@ -385,11 +388,7 @@ class GradientEstimator(TransformerMixin, Parameters):
     def _run(
         self, problem: Problem, random_state: RandomStateLike = None, args: tuple[Any, ...] = ()
     ) -> Estimate:
-        memory = self._remembered()
-        run = problem.run(random_state, args, checked=memory.checked)
-        result = run.result()
-        memory.outputs = result._layout.outputs
-        return result
+        return problem.run(random_state, args, checked=self._remembered().checked).result()
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:
         one_point |= check_flag("one_point", self.one_point)

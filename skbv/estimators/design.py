@@ -42,6 +42,8 @@ class Schedule:
         Whether every run takes the last run's step, as the baseline's do.
     n_checks : int, default=0
         How many runs come before run 1 to check the bias. skbv sets it.
+    known_risk_ratio : float, optional
+        It spares working out `risk_ratio` from the weights.
     """
 
     weights: Array
@@ -51,6 +53,7 @@ class Schedule:
     n0: float
     constant: bool = False
     n_checks: int = 0
+    known_risk_ratio: float | None = None
 
     @cached_property
     def scale(self) -> float:
@@ -77,8 +80,10 @@ class Schedule:
         if self.constant:
             steps = np.full(np.shape(runs), scale)
         else:
-            j = np.maximum(runs - self.n_checks + 1.0, 1)
-            steps = scale * (j + self.n0) ** -step_decay(self.q1, self.q2)
+            first = self.n_checks  # the checks take a multiple of its step
+            steps = np.add(np.maximum(runs, first) if first else runs, 1.0 + self.n0 - first)
+            steps **= -step_decay(self.q1, self.q2)
+            steps *= scale
         return (
             np.where(runs < self.n_checks, CHECK_FACTOR * steps, steps) if self.n_checks else steps
         )
@@ -96,8 +101,8 @@ class Schedule:
     @property
     def risk_ratio(self) -> float:
         """The worst ratio of the sum's MSE to the baseline's."""
-        if self.constant:
-            return 1.0
+        if self.constant or self.known_risk_ratio:
+            return self.known_risk_ratio or 1.0
         weights = self.weights[self.n_checks :]
         return risk_ratio(weights, self.eta, q1=self.q1, q2=self.q2, n0=self.n0)
 

@@ -316,8 +316,11 @@ class TwoDecayWeightedFD(WeightedEstimator):
 
     def schedule(self, n: int, q1: float, q2: float, n0: float, K: float = 2.0) -> Schedule:
         solution = calibrate(n, q1, q2, K, n0)
-        eta = solution.eta if self.eta is None else check_positive("eta", self.eta)
-        return Schedule(solution.weights, eta, q1, q2, n0)
+        if self.eta is not None:
+            return Schedule(solution.weights, check_positive("eta", self.eta), q1, q2, n0)
+        return Schedule(
+            solution.weights, solution.eta, q1, q2, n0, known_risk_ratio=solution.risk_ratio
+        )
 
     def _set_attributes(self, problem: Problem) -> Schedule:  # type: ignore[override]
         own, K = super()._set_attributes(problem), problem.estimator.K

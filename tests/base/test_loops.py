@@ -162,7 +162,9 @@ def test_a_small_budget_names_warm_start(estimator):
 
 
 @every_estimator
-@pytest.mark.parametrize("budget", [2, 7, 10, 40])
+@pytest.mark.parametrize(
+    "budget", [2, 10, *(pytest.param(n, marks=pytest.mark.slow) for n in (7, 40))]
+)
 def test_any_budget_finds_the_minimum(estimator, budget):
     oracle = Recording(noisy(lambda x: np.sum(np.exp(x) - 2 * x), 0.003))
     fd = estimator(oracle, budget=budget, warm_start=True, random_state=0).fit(np.zeros(5))

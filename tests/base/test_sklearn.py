@@ -50,6 +50,7 @@ class Oracle:
     expected_failed_checks=lambda _: {"check_fit1d": ONE_POINT, "check_fit2d_predict1d": ONE_POINT},
 )
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+@pytest.mark.slow
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -79,6 +80,7 @@ def test_several_outputs_are_laid_side_by_side():
     assert table.loc["v"].to_dict() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_grid_search_over_k_in_a_pipeline():
     X = np.random.default_rng(0).uniform(-2, 2, (30, 1))
     oracle = noisy(lambda x: x[:, 0] ** 2, sd=5)
