@@ -59,7 +59,7 @@ def test_giving_up_on_a_start_is_no_proof(monkeypatch):
         minimize(bowl_at(0), np.zeros(6), 40, integrality=[True] * 6, **options)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 6))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 4, 6))])
 def test_a_cap_that_is_marked_by_a_penalty(seed):
     """At the cap, only a swap of one kind of staff for another does better."""
     loads, wages = np.array([5.6, 1.7, 3.8, 2.7]), np.array([2, 5, 3, 4])

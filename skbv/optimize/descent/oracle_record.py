@@ -52,7 +52,8 @@ class OracleRecord:
         centre_varies = (has_worked or lowest < np.inf) and not works[round_.is_central].all()
         is_erratic, is_beyond = self.is_erratic or centre_varies, round_.is_drawn & ~works
         beyond = np.vstack([round_.points[is_beyond], self.beyond])[: settings.MOST_OUTLIERS]
-        edge_gain = self.edge_gain * round_.is_check  # A check has too few points to rule it out.
+        # A check has too few points to rule an edge out, as has one more round at a noisy x.
+        edge_gain = self.edge_gain * (round_.is_check or (has_worked and self.is_noisy))
         if round_.is_drawn.any() and lowest < np.inf:
             is_near = (abs(beyond - round_.x) <= settings.EDGE_WIDTHS * round_.widths).all(axis=1)
             highest = values[round_.is_drawn & works].max(initial=lowest)

@@ -112,8 +112,10 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
     move = tried[np.argmin(change + settings.CAUTION * error + misfit)]
 
     # A bound determines an input only if the slope that presses it there is beyond doubt.
+    # An integer must also be there already, since rounding may cancel the gain of going there.
     slopes, errors = model.slopes()
-    free = ~(blocked & (np.abs(slopes) > settings.CLEARLY * errors) | ellipsoid.pinned)
+    is_pressed = blocked & (np.abs(slopes) > settings.CLEARLY * errors)
+    free = ~(is_pressed & ~(is_integer & (newton != 0)) | ellipsoid.pinned)
     end = np.select([move <= low, move >= high], [box.low, box.high], box.x + move)
     gain = max(-convex.value(newton), 0)
     return Step(end, model, gain, *convex.errors(free), free.sum(), blocked)
