@@ -39,7 +39,9 @@ def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Bl
         if not len(usual.d):
             continue
         design = replace(whole, n_runs=usual.n_runs)
-        sides = sides_at(design, x[rows], problem.budget, usual.run_size)
+        sides = np.broadcast_to(problem.strategy.side, (len(rows), x.shape[1]))
+        if problem.is_bounded:
+            sides = sides_at(design, x[rows], problem.budget, usual.run_size)
         for alike in group_rows(sides):
             own, own_x = sides[alike[0]], x[rows[alike]]
             n_runs = problem.budget // (usual.run_size + (np.abs(own) == 2).any())
