@@ -69,19 +69,33 @@ def repeated(estimator, oracle, x, repeats, **params):
     return [fitted.estimate(random_state=seed) for seed in range(repeats)]
 
 
-def assert_close(result, truth):
-    """Within the result's own interval, at the level of a false alarm."""
+def assert_informative(results, truth, widest=None):
+    """Every entry's median 95% half-width is at most `widest`, since a vast interval always covers.
+
+    The default is the size of the largest true entry, whose sign the interval must then tell, or 1
+    if all are 0. A test of a case that the data cannot settle says how wide it may be.
+    """
+    low, high = np.moveaxis([result.confidence_interval(0.95) for result in results], 1, 0)
+    widths = np.median(high - low, axis=0) / 2
+    widest = widest or np.nanmax(np.abs(np.asarray(truth, float))) or 1
+    assert not np.any(widths > widest), f"A half-width is {np.nanmax(widths):.3g} > {widest:.3g}."
+
+
+def assert_close(result, truth, widest=None):
+    """Within the result's own interval, at the level of a false alarm, which is not too wide."""
     low, high = map(np.asarray, result.confidence_interval(1 - FALSE_ALARM))
     assert np.all((low <= np.asarray(truth)) & (np.asarray(truth) <= high)), (result, truth)
+    assert_informative([result], truth, widest)
 
 
-def assert_covers(results, truth, rate=0.95):
+def assert_covers(results, truth, rate=0.95, widest=None):
     """The 95% intervals cover no less often than `rate` allows, by the binomial distribution."""
-    hits = hits_of(results, truth, 0.95).sum(axis=0)
+    hits = hits_of(results, truth, 0.95, widest).sum(axis=0)
     assert np.all(hits >= stats.binom.ppf(FALSE_ALARM, len(results), rate)), hits
 
 
-def hits_of(results, truth, level):
+def hits_of(results, truth, level, widest=None):
+    assert_informative(results, truth, widest)
     low, high = np.moveaxis([result.confidence_interval(level) for result in results], 1, 0)
     return (low <= np.asarray(truth)) & (np.asarray(truth) <= high)
 
@@ -91,12 +105,12 @@ def assert_enough_hits(hits, level):
     assert np.sum(hits) >= least, f"{np.sum(hits)} of {np.size(hits)} cover at {level:.0%}"
 
 
-def assert_honest(results, truth):
+def assert_honest(results, truth, widest=None):
     """Pooled over entries, intervals of each level cover, unless they come with a warning."""
     fits = np.reshape([r.diagnostics["fits"] for r in results], (-1, *np.shape(results[0].value)))
     assert fits.mean() > 0.5, "Warnings on everything are no use."
     for level in LEVELS:
-        hits = hits_of(results, truth, level) | ~fits
+        hits = hits_of(results, truth, level, widest) | ~fits
         # A Hessian's mixed entries count once.
         is_hessian = hits.ndim == 3 and np.array_equal(truth, np.transpose(truth))
         assert_enough_hits(hits[:, *np.triu_indices(len(truth))] if is_hessian else hits, level)

@@ -146,7 +146,7 @@ def test_a_rare_event_never_reports_certainty(estimator, params, crn):
 
     result = estimate(estimator, oracle, 1.0, bounds=(0, 2), vectorized=True, crn=crn, **params)
     assert result.stderr > 0
-    assert_close(result, 1e-6)
+    assert_close(result, 1e-6, widest=0.003)  # ten times the rule of three's 3 / 10,000
 
 
 @every_estimator
@@ -167,7 +167,7 @@ def test_the_corner_of_a_square_outside_which_the_oracle_raises(estimator, bound
 
 def test_a_bound_that_is_near_makes_steps_one_sided():
     result = gradient(noisy(np.sin), 1e-6, bounds=(0, None), vectorized=True)
-    assert_close(result, 1)
+    assert_close(result, 1, widest=2)
     assert result.step > 0.01
 
 
@@ -253,6 +253,7 @@ def test_a_small_rate_is_stepped_on_its_own_scale(crn):
     assert np.median([result.step for result in results]) < 0.01
 
 
+@pytest.mark.slow
 def test_paired_runs_that_wide_steps_cannot_quieten_stay_central():
     def price(volatility, rng):
         growth = np.exp(volatility * rng.standard_normal(len(volatility)) - volatility**2 / 2)

@@ -82,7 +82,8 @@ def test_an_idle_input_stays_near(estimator, strategy, sd):
 def test_the_user_may_allow_more_reach(allowed):
     oracle, settings = noisy(lambda t: np.tanh(t / 1e4), 0.05), {"vectorized": True, "budget": 1000}
     with pytest.warns(BiasModelWarning, match="x_scale"):
-        assert_close(near := skbv.gradient(oracle, 0.0, random_state=0, **settings), 1e-4)
+        near = skbv.gradient(oracle, 0.0, random_state=0, **settings)
+    assert_close(near, 1e-4, widest=0.02)
     assert_close(far := skbv.gradient(oracle, 0.0, random_state=0, **settings, **allowed), 1e-4)
     assert far.total_stderr < 0.1 * 1e-4 < near.total_stderr
 

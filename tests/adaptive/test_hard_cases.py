@@ -47,6 +47,7 @@ def test_a_step_that_rides_on_a_trend():
     assert_honest(repeated(AdaptiveFD, oracle, 2.0, 60, **SETTINGS), -7.5 * np.exp(-0.5))
 
 
+@pytest.mark.slow
 def test_a_cubic_does_not_draw_the_runs_far_out():
     """It could be corrected from any distance, but from afar a step beside it would not show."""
     oracle = Recording(noisy(lambda x: x - x**3 / 3, 1))

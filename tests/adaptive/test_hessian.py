@@ -173,6 +173,7 @@ def test_bounds(bounds, sd):
     assert result.total_stderr.max() < (0.15 if sd else 1e-4)
 
 
+@pytest.mark.slow
 def test_a_curvature_beside_a_bound_is_seldom_vague():
     params = {"strategy": "second", "bounds": (-2, 1.301), "budget": 200, "vectorized": True}
     results = repeated(AdaptiveFD, noisy(np.sin, 0.001), 1.3, 30, **params)
@@ -270,12 +271,13 @@ def test_too_small_a_budget_is_refused_and_names_one_that_works():
 @pytest.mark.parametrize("budget", [12, 15, 24])
 def test_the_least_budgets_give_every_entry(budget, crn):
     is_unchecked = crn and budget < 24  # which allows a third step along each line
-    doubt = pytest.warns(match="only two steps|narrow enough")
-    with doubt if is_unchecked else contextlib.nullcontext():
+    warning = pytest.warns(match="only two steps|narrow enough")
+    with warning if is_unchecked else contextlib.nullcontext():
         result = hessian(noisy(wave, 0.01), budget=budget, crn=crn)
     assert np.isfinite(result.value).all()
     assert result.n_evaluations <= budget
-    assert_close(result, wave_hessian(X))
+    # With one run of each entry, the prior has to bound the bias.
+    assert_close(result, wave_hessian(X), widest=50 if budget < 24 else 2)
 
 
 def test_it_takes_no_strategy():

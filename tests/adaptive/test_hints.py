@@ -229,7 +229,7 @@ def test_a_hessian_in_few_rounds(max_rounds):
     params = {"strategy": "hessian", "budget": 600, "max_rounds": max_rounds}
     result, n_rounds = in_rounds(AdaptiveFD, [1.0, 2.0], lambda x: np.sin(x.sum(axis=1)), **params)
     assert n_rounds <= max_rounds
-    assert_close(result, np.full((2, 2), -np.sin(3)))
+    assert_close(result, np.full((2, 2), -np.sin(3)), widest=1)
     assert result.total_stderr.max() < 1 / max_rounds
 
 

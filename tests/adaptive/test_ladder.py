@@ -127,6 +127,7 @@ def test_the_rows_of_a_table_share_one_search_for_rare_events():
 
 
 @pytest.mark.may_warn
+@pytest.mark.slow
 def test_an_event_in_one_row_makes_every_row_search():
     def oracle(x, rng):
         return np.sin(x[:, 0]) + 5 * (rng.random(len(x)) < 0.03)

@@ -36,6 +36,7 @@ def noisy_waves(x, rng):
 
 def hits(result, truth, level=0.95):
     low, high = map(np.asarray, result.confidence_interval(level))
+    assert np.median(high - low) < np.abs(truth).max(), "A vast interval always covers."
     return ((low <= truth) & (truth <= high)).ravel()
 
 
@@ -129,6 +130,7 @@ def test_rows_unlike_the_pilots_are_noticed(sd, rate):
     assert_enough_hits(hits(result, rate * np.cos(rate * far)) | warned, 0.95)
 
 
+@pytest.mark.slow
 def test_a_noisier_row_gets_a_wider_interval():
     def oracle(x, rng):
         return waves(x) + np.where(x[:, 0] > 5, 0.25, 0.05) * rng.standard_normal(len(x))
