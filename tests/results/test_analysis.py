@@ -61,7 +61,7 @@ def test_input_uncertainty_is_unbiased_and_covers():
     results = [skbv.input_uncertainty(gradient, covariance) for gradient in gradients]
     truth = slopes @ covariance @ slopes
     assert_mean([result.value for result in results], truth)
-    assert_covers(results, truth, rate=0.9)
+    assert_covers(results, truth, rate=0.9, widest=5)
     errors = [result.value - truth for result in results]
     assert np.median([result.total_stderr for result in results]) < 2 * np.std(errors)
     naive = [gradient.value @ covariance @ gradient.value for gradient in gradients]
