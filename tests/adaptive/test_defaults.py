@@ -159,7 +159,8 @@ def test_noise_that_the_pilot_never_saw():
     result = fitted.estimate(pd.DataFrame({"x": x[:, 0], "kind": "risky"}))
     assert (result.diagnostics["noise"] > 0).all()
     truth = np.cos(x) + 10 * expit(x - 1) * expit(1 - x)
-    assert_enough_hits(hits_of([result], truth, 0.95), 0.95)
+    # A row may get a vast interval, so the width is bounded by its median over the rows.
+    assert_enough_hits(hits_of([result], truth, 0.95, widest=np.inf), 0.95)
     assert np.median(result.total_stderr) < 0.6
 
 

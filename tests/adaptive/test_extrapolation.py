@@ -38,7 +38,7 @@ def test_roots_that_show_only_from_far_away_are_not_taken_for_lines(estimator):
     x = STOCKS[:5]
     settings = {"bounds": (0, None), "budget": 1000, "vectorized": True, "strategy": "central"}
     oracle = noisy(lambda stocks: np.sqrt(stocks / x).mean(axis=1), 0.8)
-    assert_covers(repeated(estimator, oracle, x, 12, **settings), 0.1 / x)
+    assert_covers(repeated(estimator, oracle, x, 12, **settings), 0.1 / x, widest=0.04)
 
 
 @pytest.mark.parametrize("power", [0.1, 0.9])

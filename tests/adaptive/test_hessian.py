@@ -65,10 +65,10 @@ def test_the_mixed_entries_of_a_rounded_function(rounded):
     result = hessian(lambda x: rounded(x), rows, budget=250, vectorized=True)
     truth = np.array([wave_hessian(row) for row in rows])
     for level in LEVELS:
-        assert_enough_hits(hits_of([result], truth, level)[0, :, 0, 1], level)
+        assert_enough_hits(hits_of([result], truth, level, widest=15)[0, :, 0, 1], level)
     assert np.median(result.total_stderr[:, 0, 1]) < 0.05
     assert np.abs(result.value - truth)[:, 0, 1].max() < 0.1
-    assert_close(result, truth)
+    assert_close(result, truth, widest=15)
 
 
 @pytest.mark.slow

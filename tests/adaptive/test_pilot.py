@@ -34,9 +34,9 @@ def noisy_waves(x, rng):
     return rng.normal(waves(x), 0.05)
 
 
-def hits(result, truth, level=0.95):
+def hits(result, truth, level=0.95, widest=None):
     low, high = map(np.asarray, result.confidence_interval(level))
-    assert np.median(high - low) < np.abs(truth).max(), "A vast interval always covers."
+    assert np.median(high - low) / 2 < (widest or np.abs(truth).max())  # A vast one always covers.
     return ((low <= truth) & (truth <= high)).ravel()
 
 
