@@ -127,7 +127,8 @@ def test_rows_unlike_the_pilots_are_noticed(sd, rate):
     far = ROWS[:40, :1] + 20
     result = piloted(noisy(chirp, sd), ROWS[:, :1]).estimate(far)
     warned = result.diagnostics["warning"].to_numpy() != ""
-    assert_enough_hits(hits(result, rate * np.cos(rate * far)) | warned, 0.95)
+    widest = 100 if sd else None  # A row's few noisy runs cannot resolve so short a wave.
+    assert_enough_hits(hits(result, rate * np.cos(rate * far), widest=widest) | warned, 0.95)
 
 
 @pytest.mark.slow
