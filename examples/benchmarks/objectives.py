@@ -134,11 +134,12 @@ def score(oracle, objective, x, truth, crn, budget, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=int, default=1000)
-    parser.add_argument("--repeats", type=int, default=60)
+    parser.add_argument("--repeats", type=int, default=50)
+    parser.add_argument("--queues", nargs="+", choices=QUEUES, default=list(QUEUES))
     args, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore")  # Wide steps by hand may leave a count at 0.
-    for name, queue in QUEUES.items():
-        x = np.array(queue.x)
+    for name in args.queues:
+        x = np.array((queue := QUEUES[name]).x)
         for figure, (oracle, objective) in figures(queue).items():
             truth = by_hand(oracle, objective, x, 0.02, 2 * args.budget, args.repeats, True).mean(0)
             for crn in True, False:

@@ -26,6 +26,7 @@ from skbv.results.nonlinearity import RELATIVE_STEP, Derivatives, Function
 # kernel, since the paper's estimators take each step only once.
 _BIN, _BANDWIDTH = 0.05, 0.25
 _KERNEL_REACH = 3 * _BANDWIDTH
+_FEWEST_POOLED = 64  # evaluations at the nearest steps, which count in full
 _CHANCE = 2.0  # standard errors of a bin's means
 _SINGLE_ROUNDING = 4 * np.finfo(np.float32).eps
 _ROUNDING = 1e-13  # A matrix product's last digits depend on a row's place in the batch.
@@ -112,9 +113,13 @@ class Sample:
             # The first bin is centred on the narrowest step, so that rounding cannot split it.
             bins = np.round((logs - logs[:1]) / _BIN)
             for members in (np.flatnonzero(bins == one) for one in np.unique(bins)):
-                distance = logs - logs[members].mean()
-                is_near = abs(distance) < _KERNEL_REACH
-                weights = np.exp(-((distance[is_near] / _BANDWIDTH) ** 2) / 2)
+                distance = abs(logs - logs[members].mean())
+                last = min(_FEWEST_POOLED, len(logs)) - 1
+                # g of the means of a few runs is wild, and would pass for a feature of the curve.
+                needed = np.partition(distance, last)[last] + _BIN / 2
+                is_near = distance < max(needed, _KERNEL_REACH)
+                beyond = (distance[is_near] - needed).clip(0)
+                weights = np.exp(-((beyond / _BANDWIDTH) ** 2) / 2)
                 near = along[is_near]
                 line = _line(self._offset[near], self._paired[near], weights)
                 yield along[members], line, weights.sum()
