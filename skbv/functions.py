@@ -61,6 +61,9 @@ def gradient(oracle: Oracle | None, x: Any, *, runs: Any = None, **params: Any) 
         Learn the steps on this many rows of `x`, and apply them to all, which is far faster.
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers. Their slope is ``(f(x + 1) - f(x - 1)) / 2``.
+    objective : label, int or callable, optional
+        For an oracle with several outputs: one of them, or a function of their means, such as a
+        ratio. The steps are chosen for it, the result is its gradient, and ``output`` is its value.
     atol, rtol : float, optional
         Stop once every 95% interval's half-width is at most ``atol + rtol * abs(value)``.
     on_failure : {"raise", "skip"}, default="raise"

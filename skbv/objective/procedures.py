@@ -20,10 +20,15 @@ from skbv.objective.choice import check_choice_of_output, read_function, read_po
 from skbv.objective.pseudovalues import Sample, with_values
 from skbv.results.chain_rule import UNSTABLE, Refit, compose
 from skbv.results.inference import Inference
+from skbv.results.nonlinearity import Derivatives
 from skbv.results.rows import RowAnswers
 from skbv.strategies import Backward, Central, Direct, Forward, Strategy
 from skbv.study.plan import Block
 from skbv.study.protocol import Procedure, TooFewEvaluations
+
+# Where a kink is sought, in steps from x. A change in the slope between two of these places is a
+# jump if it is so many times those on its two sides together.
+_ALONG_STEP, _JUMP = np.linspace(-1, 1, 32), 2.0
 
 
 class Objective:
@@ -31,7 +36,7 @@ class Objective:
 
     Under a function, noisy runs along the axes reach the procedure as pseudo-values. Otherwise the
     procedure sees all the outputs, and its answer is `composed`. That loses nothing if the oracle
-    repeats exactly. Along random directions, no two runs are near enough to share their means.
+    repeats exactly. Along random directions, or with rare events, one step's means are too vague.
     """
 
     def __init__(self, choice: Any, strategy: Strategy, refit: Refit | None) -> None:
@@ -127,17 +132,32 @@ class _Linearizing:
             answer = state.sample and self.inner.infer(state.inner)
         if not (answer and state.sample):
             return self.objective.composed(self.inner.infer(state.replayed(state.batches)))
-        # The pseudo-values cannot show that a denominator may be 0, and the chain rule can.
-        if UNSTABLE not in compose(state.sample.outline(), self.objective).doubts:
+        # The pseudo-values cannot show a pole or a kink of g near the means. The chain rule can.
+        outline = state.sample.outline()
+        rough = compose(outline, self.objective)
+        # A difference across a kink is off by up to half the jump in the slope.
+        total = np.hypot(answer.total_stderr, _kinks(outline, self.objective, answer.step) / 2)
+        answer = replace(answer, total_stderr=np.fmax(total, rough.total_stderr))
+        if UNSTABLE not in rough.doubts:
             return answer
         warning = np.full(answer.value.shape, UNSTABLE, object)
         return replace(
             answer,
-            total_stderr=np.full(answer.value.shape, np.inf),
             level_stderr=np.full(1, np.inf),
             doubts=[*answer.general_doubts, UNSTABLE],
             diagnostics={**answer.diagnostics, "warning": warning, "fits": warning == ""},
         )
+
+
+def _kinks(outline: Inference, function: Objective, steps: Array) -> Array:
+    """``(p,)``: the largest jump in g's slope along each input's step. Noise could hide it."""
+    g, jumps = Derivatives.around(outline, function), []
+    for slopes, step in zip(outline.value.T, steps):
+        path = [g.along(slopes[:, None], t * step * slopes).item() for t in _ALONG_STEP]
+        changes = abs(np.diff(path))
+        is_jump = changes[1:-1] > _JUMP * (changes[:-2] + changes[2:])
+        jumps.append(changes[1:-1][is_jump].max(initial=0))
+    return np.array(jumps)
 
 
 @dataclass(frozen=True)

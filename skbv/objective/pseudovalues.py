@@ -27,7 +27,7 @@ from skbv.results.nonlinearity import RELATIVE_STEP, Derivatives, Function
 _BIN, _BANDWIDTH = 0.05, 0.25
 _KERNEL_REACH = 3 * _BANDWIDTH
 _FEWEST_POOLED = 64  # evaluations at the nearest steps, which count in full
-_CHANCE = 2.0  # standard errors of a bin's means
+_CHANCE, _MOST_SMOOTHING = 2.0, 6.0  # standard errors of a bin's means
 _SINGLE_ROUNDING = 4 * np.finfo(np.float32).eps
 _ROUNDING = 1e-13  # A matrix product's last digits depend on a row's place in the batch.
 
@@ -51,28 +51,33 @@ class Sample:
         at_x = values[self._is_sound & (self._offset == 0)]
         shared = np.nan_to_num(partners - at_x.mean(axis=0)) if len(at_x) else 0
         self._paired = values - shared
-        self._is_noisy = self._find_noise()
+        self._noise = self._draws_of_noise()
+        self._deviation = np.linalg.norm(self._noise, axis=0) / np.sqrt(len(self._noise) or 1)
 
     @property
     def has_pseudovalues(self) -> bool:
-        """Not while the oracle repeats exactly, nor while g has no value at the means."""
-        return bool(self._is_noisy.any() and np.isfinite(self._g(self._overall)))
+        """Not while the oracle repeats exactly, nor if one step's runs say too little about g."""
+        stderr = self._deviation / np.sqrt(_FEWEST_POOLED)
+        return bool(stderr.any()) and not self._is_near_edge(self._overall, stderr)
 
     @cached_property
     def _chance(self) -> Array:
         """How far one evaluation may well lie from the overall means."""
         return _CHANCE * self._values[self._is_sound].std(axis=0) + _ROUNDING * self._sizes
 
-    def _find_noise(self) -> Array:
-        """``(k,)``: which outputs differ between repeats. Without repeats, any may."""
+    def _draws_of_noise(self) -> Array:
+        """``(draws, k)``, from the differences between repeats, or else between adjacent steps."""
         order = np.lexsort([self._offset, self._input])
         order = order[self._is_sound[order]]
-        is_repeat = (np.diff(self._offset[order]) == 0) & (np.diff(self._input[order]) == 0)
-        first, second = self._values[order[:-1][is_repeat]], self._values[order[1:][is_repeat]]
+        offsets, values = self._offset[order], self._values[order]
+        is_pair = (np.diff(self._input[order]) == 0) & (np.diff(np.sign(offsets)) == 0)
+        if (is_repeat := is_pair & (np.diff(offsets) == 0)).any():
+            is_pair = is_repeat
+        first, differences = values[:-1][is_pair], np.diff(values, axis=0)[is_pair]
         with np.errstate(over="ignore"):
             is_single = (first.astype(np.float32) == first) & (first % 1 != 0)
         slack = np.where(is_single, _SINGLE_ROUNDING, _ROUNDING) * abs(first)
-        return (abs(first - second) > slack).any(axis=0) | (len(first) == 0 < len(order))
+        return np.where(abs(differences) > slack, differences, 0) / np.sqrt(2)
 
     def pseudovalues(self) -> Array:
         """``(n,)``, with NaN for failures."""
@@ -82,7 +87,10 @@ class Sample:
             for side in np.unique(sides):
                 own = members[sides == side]
                 values, n = self._values[own], n_pooled * len(own) / len(members)
-                means = np.where(self._is_noisy, line(self._offset[own].mean()), values.mean(0))
+                # The line may not depart from a step's own means by more than their noise allows.
+                mean = values.mean(axis=0)
+                slack = _MOST_SMOOTHING * self._deviation / np.sqrt(len(own))
+                means = line(self._offset[own].mean()).clip(mean - slack, mean + slack)
                 if not self._is_near_edge(means, values.std(axis=0) / np.sqrt(n)):
                     found[own] = self._linearized(means, values)
                 elif not side or (abs(means - self._overall) <= self._chance / np.sqrt(n)).all():
@@ -96,7 +104,7 @@ class Sample:
         luck of a few runs, g is expanded about the overall means. Otherwise the step has left g's
         domain, and its runs count as failures, which sends the search to narrower steps.
         """
-        shrunk = means - _CHANCE * stderr * np.sign(means)
+        shrunk = np.sign(means) * (abs(means) - _CHANCE * stderr).clip(0)
         return not np.isfinite(self._g(means) + self._g(shrunk))
 
     def _bins(self) -> Iterator[tuple[Array, Callable[[float], Array], float]]:
@@ -133,21 +141,18 @@ class Sample:
         return self._g(means) + residuals @ g.along(np.eye(len(means)))[0]
 
     def outline(self) -> Inference:
-        """The outputs' means and slopes, roughly: enough to see whether g has a pole near them.
+        """The outputs' means and slopes, roughly: enough to see a pole or a kink of g near them.
 
-        They come from each input's busiest step, and the errors from all runs at like steps.
+        The means are those of the narrower half of the runs, and each slope is at the busiest step.
         """
         slopes, counts = np.zeros((len(self._sizes), self._p)), np.zeros(self._p)
-        levels, residuals = [], []
         for members, line, _ in self._bins():
-            levels.append(np.tile(line(0), (len(members), 1)))
-            i, offsets = self._input[members[0]], self._offset[members]
-            slope = (line(offsets[0]) - line(0)) / (offsets[0] or 1)
-            residuals.append(self._values[members] - line(0) - offsets[:, None] * slope)
-            if offsets[0] and len(members) > counts[i]:
-                slopes[:, i], counts[i] = slope, len(members)
-        level, errors = np.concatenate(levels).mean(axis=0), np.concatenate(residuals)
-        covariance, none = errors.T @ errors / len(errors) ** 2, 0 * slopes
+            i, offset = self._input[members[0]], self._offset[members[0]]
+            if offset and len(members) > counts[i]:
+                slopes[:, i], counts[i] = (line(offset) - line(0)) / offset, len(members)
+        steps, values = abs(self._offset[self._is_sound]), self._values[self._is_sound]
+        level = values[steps <= np.median(steps)].mean(axis=0)
+        covariance, none = self._noise.T @ self._noise / len(self._noise) / len(values), 0 * slopes
         return Inference(
             *(slopes, none, none, none, none + np.inf, np.zeros(self._p)),
             level=level,

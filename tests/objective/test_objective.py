@@ -310,3 +310,37 @@ skbv.Study.load({str(path)!r})
 def test_too_much_to_keep_is_refused_at_the_first_evaluation():
     with pytest.raises(OracleError, match="lower the budget"):
         estimate(AdaptiveFD, shop, 1.0, objective=conversion, budget=5e7)
+
+
+@pytest.mark.parametrize("estimator", [AdaptiveFD, TwoDecayWeightedFD])
+def test_smoothing_the_means_adds_no_error_where_the_noise_is_faint(estimator):
+    def oracle(x, rng):
+        return np.exp(np.outer(x, [3, -2])) + rng.normal(0, 1e-8, (len(x), 2))
+
+    params = {"objective": lambda y: y[0] / y[1], "vectorized": True, "budget": 200}
+    result = estimate(estimator, oracle, 0.0, **params)
+    assert_close(result, 5)
+    assert np.ptp(result.confidence_interval()) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_kink_that_the_noise_hides_widens_the_interval():
+    def oracle(x, rng):
+        return x + rng.standard_normal(len(x))
+
+    params = {"objective": lambda y: max(y - 0.95, 0), "vectorized": True, "crn": True}
+    results = repeated(AdaptiveFD, oracle, 1.0, 20, budget=1000, **params)
+    assert_covers(results, 1)
+    assert np.median([np.ptp(one.confidence_interval()) for one in results]) < 4
+
+
+@pytest.mark.slow
+def test_rare_events_do_not_draw_the_steps_in():
+    def oracle(x, rng):
+        happens = rng.random(len(x)) < 0.05 * x
+        return np.column_stack([happens * x**2 * rng.exponential(size=len(x)), happens])
+
+    params = {"objective": lambda y: y[0] / y[1], "vectorized": True, "bounds": (0, None)}
+    results = repeated(AdaptiveFD, oracle, 1.0, 20, budget=1000, **params)
+    assert_covers(results, 2)
+    assert root_mean_square_error(results, 2) < 3
