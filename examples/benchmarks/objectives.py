@@ -136,7 +136,10 @@ def main():
     parser.add_argument("--budget", type=int, default=1000)
     parser.add_argument("--repeats", type=int, default=50)
     parser.add_argument("--queues", nargs="+", choices=QUEUES, default=list(QUEUES))
+    parser.add_argument("--quick", action="store_true")
     args, rows = parser.parse_args(), {}
+    if args.quick:
+        args.budget, args.repeats, args.queues = 200, 2, ["counter"]
     warnings.simplefilter("ignore")  # Wide steps by hand may leave a count at 0.
     for name in args.queues:
         x = np.array((queue := QUEUES[name]).x)

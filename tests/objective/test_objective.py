@@ -294,12 +294,12 @@ def test_another_process_is_told_how_to_supply_the_function(tmp_path):
     script = f"""
 import skbv
 try:
-    skbv.Study.load({str(path)!r})
+    skbv.Study.load({str(path)!r}).ask()
 except skbv.exceptions.CheckpointError as error:
     print(error)
 def conversion(means): ...
 skbv.AdaptiveFD(None, objective=conversion).study(1.0)
-skbv.Study.load({str(path)!r})
+skbv.Study.load({str(path)!r}).ask()
 """
     said = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
