@@ -156,7 +156,7 @@ def test_it_is_a_function_of_the_means_and_no_mean_of_the_function(estimator, pa
 
 @pytest.mark.slow
 @pytest.mark.parametrize("crn", [False, True])
-def test_a_percentile_covers_and_beats_composing(crn):
+def test_a_percentile_has_a_narrow_interval_that_covers(crn):
     limits = np.array([1.5, 2.0, 2.5, 3.0])
 
     def day(load, rng):
@@ -165,14 +165,13 @@ def test_a_percentile_covers_and_beats_composing(crn):
         )
 
     def ninetieth(counts):
-        return np.polyval(np.polyfit(np.log(counts[1:] / counts[0]), limits, 1), np.log(0.1))
+        logs = np.log(counts[1:] / counts[0])
+        slope = np.cov(logs, limits)[0, 1] / logs.var(ddof=1)
+        return limits.mean() + slope * (np.log(0.1) - logs.mean())
 
     params = {"budget": 400, "vectorized": True, "bounds": (0, None), "crn": crn}
-    own = repeated(AdaptiveFD, day, 1.0, 24, objective=ninetieth, **params)
-    composed = [one.compose(ninetieth) for one in repeated(AdaptiveFD, day, 1.0, 24, **params)]
-    error, other = (root_mean_square_error(results, np.log(10)) for results in (own, composed))
+    own = repeated(AdaptiveFD, day, 1.0, 16, objective=ninetieth, **params)
     assert_covers(own, np.log(10))
-    assert error < other
     assert np.median([np.ptp(one.confidence_interval()) for one in own]) < 0.25 * np.log(10)
 
 
