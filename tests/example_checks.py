@@ -77,6 +77,12 @@ def sklearn_pipeline(printed):
     assert numbers(printed, "and gradients")[0] > max(0.9, *numbers(printed, "alone"))
 
 
+def time_grid(printed):
+    *estimate, exact = numbers(printed, "Extrapolated")
+    assert_near(exact, *estimate, widest=0.4)
+    assert numbers(printed, "same cost")[0] > exact + 0.3
+
+
 CHECKS = {
     "ciw_queue": lambda printed: queue(printed, widest=0.3),
     "queue_gradient": lambda printed: queue(printed, widest=0.03),
@@ -92,5 +98,6 @@ CHECKS = {
         pandas_sensitivity,
         quantlib_greeks,
         sklearn_pipeline,
+        time_grid,
     )
 }

@@ -20,14 +20,17 @@ import skbv
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in (ROOT / "examples").rglob("*.py") if not p.stem.endswith("_problems"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK_PAGES = {"README", "first-steps"}
 NEEDS = {"simopt_suite": "simopt", "simopt_constrained": "simopt", "calibration_suite": "optimagic"}
+NEEDS |= {"pennylane_circuit": "pennylane", "circuits": "pennylane"}
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example(script, tmp_path):
     if script.stem in NEEDS and not importlib.util.find_spec(NEEDS[script.stem]):
-        pytest.skip(f"It needs {NEEDS[script.stem]}, which the extra test leaves out.")
+        pytest.skip(f"It needs {NEEDS[script.stem]}, which the extra test-all leaves out.")
     command = [sys.executable, script, "--quick"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
@@ -36,12 +39,14 @@ def test_example(script, tmp_path):
         CHECKS[script.stem](done.stdout)
 
 
+@pytest.mark.slow
 def test_the_queue_in_ciw_has_the_exact_gradient():
     result = runpy.run_path(ROOT / "examples" / "ciw_queue.py")["estimate"](4000)
     assert_close(result, skbv.problems.queue().gradient)
     assert result.stderr.max() < 0.03
 
 
+@pytest.mark.slow
 def test_quantlibs_greeks_match_its_analytic_ones():
     table = runpy.run_path(ROOT / "examples" / "quantlib_greeks.py")["greeks"](2000)
     half_width = table["high"] - table["value"]
@@ -59,7 +64,11 @@ def assert_same_but_for_noise(shown, printed):
     assert ((new["high"] - new["low"]) / (old["high"] - old["low"])).between(0.5, 2).all()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[] if p.stem in QUICK_PAGES else pytest.mark.slow) for p in PAGES],
+    ids=lambda path: path.stem,
+)
 def test_page(page, tmp_path, monkeypatch, capsys):
     """Blocks share a namespace down the page. A text block right after one is its output."""
     text, namespace = page.read_text(encoding="utf-8"), {}
