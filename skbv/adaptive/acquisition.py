@@ -206,9 +206,13 @@ class Search:
         places = (np.arange(n_new) + (contrasts.n_steps * golden % 1)[:, None]) / n_new
         refining = self._untried(*self._range_to_refine(), places, 0.01)
         refining.n_runs[self._is_finished()] = 0
-        surveying = self._untried(*self._survey(), np.linspace(0, 1, n_new), np.log(GRID.ratio))
-        is_surveying = surveying.n_runs.any(axis=1, keepdims=True)
-        orders = Orders(*(np.where(is_surveying, *both) for both in zip(surveying, refining)))
+        orders, surveys = refining, [self._survey()]
+        if contrasts.is_staircase.any():
+            surveys.append(self._beyond_tread())
+        for low, high in surveys:  # A later one goes first.
+            survey = self._untried(low, high, np.linspace(0, 1, n_new), np.log(GRID.ratio))
+            is_surveying = survey.n_runs.any(axis=1, keepdims=True)
+            orders = Orders(*(np.where(is_surveying, *both) for both in zip(survey, orders)))
         # White grain averages away over many steps, and the other kinds hardly do.
         is_brownian = posterior.probability(posterior.hypotheses.roughness > 0) > 0.5
         most = np.where(is_brownian, SEARCH.most_if_brownian, GRID.most_steps)
@@ -307,6 +311,13 @@ class Search:
             contrasts.has_changed[:, 0] & ~contrasts.wants_trend, np.minimum(stop, allowed), allowed
         )
         return 2 * widest, np.minimum(stop, SEARCH.no_signal_widening * widest) * contrasts.is_exact
+
+    def _beyond_tread(self) -> tuple[Array, Array]:
+        """Return the range just beyond a staircase's first change. For other slices it is empty."""
+        contrasts, allowed = self.contrasts, self._grid.widest[self.direction] / self._unit
+        has_tread = contrasts.is_staircase & ~contrasts.has_no_signal
+        first = np.where(has_tread, contrasts.first_change, 1)
+        return first, np.minimum(SEARCH.near_treads * first, allowed) * has_tread
 
     def _orders(self, steps: Array, sides: Array, n_runs: Array) -> Orders:
         return Orders(np.broadcast_to(self.direction[:, None], sides.shape), steps, sides, n_runs)

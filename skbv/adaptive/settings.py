@@ -100,6 +100,8 @@ class PILOTED:
     distinct_steps, most_distinct = (0.6, 1.4), 10
     # One row's model is cautious, so the main step is this multiple of the pilot rows' steps.
     widening = 2.5
+    # The model has not been cautious with a trend that it has found to this relative error.
+    close = 0.03
     # If a slope is significant in this share of the pilot rows, only those set its step.
     fewest_showing = 0.25
     # A one-sided strategy has a larger bias, so its step is divided by this.
@@ -356,7 +358,10 @@ class SEARCH:
     # An exact slice is finished at this relative error.
     precise = 1e-9
     # Brownian roughness hardly averages away, so it gets only this many steps.
-    most_if_brownian = 16
+    most_if_brownian = 22
+    # A staircase is first surveyed out to this many times its nearest change. Without several steps
+    # there, a feature just beyond a tread would pass for grain.
+    near_treads = 40.0
     # An exact slice gets up to this many new steps in a round, down to this factor below the
     # narrowest.
     exact_at_once, exact_descent = 10, 100.0

@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.ladder.directions import Directions
+from skbv.adaptive.ladder.directions import Directions, is_single_precision
 from skbv.adaptive.settings import LADDER
 from skbv.stats.limits import EPS, SINGLE_EPS
 
@@ -44,14 +44,29 @@ class Convergence:
         self._curvatures = (secant - rises[:, 1] / b) * (2 / (a - b))
         self._slopes = secant - self._curvatures * (a / 2)
         self._changes = np.maximum(np.abs(rises[:, 0]), np.abs(rises[:, 1]))
+        # A float32 model shows itself by its values, and has fewer digits to lose.
+        self._is_single = is_single_precision(directions.at_x)
+        if self._is_single.any():
+            is_single = is_single_precision(directions.at_x + rises) | np.isnan(rises)
+            self._is_single &= is_single.all(axis=(0, 1))
+        self._roundings = self._rounding_errors()
+        self.quotients = self._slopes if degree == 1 else self._curvatures
+        self._choose_pair(a * b > 0, clean)
+
+    def _rounding_errors(self) -> Array:
+        """Return the last digit of each rung's values, with what the oracle loses of x."""
+        directions, changes = self.directions, self._changes
         # The oracle's own arithmetic on x moves the value by the slope times x's last digit. At a
         # jump, whose quotient has no limit, that must not be allowed to explain the whole change.
         of_x = np.minimum(
-            np.abs(directions.origin * self._slopes), self._changes * (LADDER.converged / EPS)
+            np.abs(directions.origin * self._slopes), changes * (LADDER.converged / EPS)
         )
-        self._roundings = EPS * (directions.magnitude + self._changes + of_x)
-        self.quotients = self._slopes if degree == 1 else self._curvatures
-        self._choose_pair(a * b > 0, clean)
+        if self._is_single.any():
+            # Terms may cancel at x, so they are judged by the change over the input's size.
+            terms = (np.abs(directions.origin) + directions.size) * np.abs(self._slopes)
+            most = changes * (LADDER.converged_if_single / SINGLE_EPS / LADDER.rounding)
+            of_x = np.where(self._is_single, np.minimum(terms, most), of_x)
+        return np.where(self._is_single, SINGLE_EPS, EPS) * (directions.magnitude + changes + of_x)
 
     def _choose_pair(self, is_one_sided: Array, clean: float) -> None:
         """Measure each pair's misfit, the grain and the errors, and apply Lepski's rule."""
@@ -154,7 +169,9 @@ class Convergence:
         """The error is small beside the wider rungs' quotients, or else is all rounding."""
         sizes = self._changes / self.steps if self._degree == 1 else np.abs(self._curvatures)
         is_wider = np.arange(len(sizes))[:, None, None] >= self.best
-        share = np.where(self.is_trend, LADDER.converged_if_single, LADDER.converged)
+        share = np.where(
+            self.is_trend | self._is_single, LADDER.converged_if_single, LADDER.converged
+        )
         is_small = self.error <= share * np.fmax.reduce(sizes * is_wider, axis=0)
         is_rounding = self.is_widest & (self.error <= LADDER.agreement * self.noise)
         return (is_small | is_rounding) & (self._is_clean[0] | (self.grain > 0))
@@ -213,7 +230,7 @@ class Convergence:
             self.steps < LADDER.least_ratio * LADDER.near * self.directions.size,
         )
         rank = (~is_bottom).cumsum(axis=0)
-        is_first = (rank == 1) | (rank <= LADDER.n_for_grain) & is_near[1:]
+        is_first = (rank < LADDER.n_for_grain) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
         # Terms that cancel in the value at x still show in its change over the input's size.
         # That can be extrapolated from the near rungs only if it has not levelled off among them.

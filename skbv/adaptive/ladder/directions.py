@@ -46,9 +46,7 @@ class Directions(NamedTuple):
     row: Array
     inputs: Array  # (1 or 2, n)
     vector: Array  # likewise
-    origin: (
-        Array  # the input's own value, whose last digit limits the steps; 0 for a mixed direction
-    )
+    origin: Array  # the input's value, whose last digit limits the steps; 0 if mixed
     size: Array  # a guess at the distance over which the function bends
     least: Array  # the narrowest step allowed
     above: Array  # the widest step allowed upwards
@@ -87,9 +85,7 @@ class Directions(NamedTuple):
         return cls(row, inputs[None], vector, x, size, least, above, below, at_x, np.abs(at_x))
 
     def diagonals(self, pairs: Array, lengths: Array, slopes: Array) -> Directions:
-        """Return directions that move the ``(2, n)`` pairs of these axes, each by its own
-        length.
-        """
+        """Return directions that move the ``(2, n)`` pairs of these axes, each by its length."""
         is_up, first, length = self.above[pairs] >= self.below[pairs], pairs[0], lengths[pairs]
         rooms = np.sort([self.below[pairs], self.above[pairs]], axis=0)
         below, above = (rooms / length).min(axis=1)

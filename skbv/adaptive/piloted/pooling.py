@@ -27,12 +27,13 @@ def lessons(answers: Sequence[Inference], start: Start) -> Start:
     if answers[0].value.shape[1] != steps.shape[1]:  # A Hessian's rows have no fixed design.
         return replace(start, steps=pd.DataFrame(steps).median().to_numpy())
     # One row's model is cautious, since it knows little of the curvature, so its steps are widened.
-    # The ladder's steps, whose answers have no scale, are kept.
-    is_guess = [~np.isnan(one.diagnostics["scale"]).all(axis=0) for one in answers]
-    steps *= np.where(is_guess, PILOTED.widening, 1)
+    # The ladder's steps, whose answers have no scale, are kept, as are those of a close trend.
+    is_trend = np.array([one.diagnostics["trend"] == 1 for one in answers])
+    is_close = np.array([one.total_stderr < PILOTED.close * np.abs(one.value) for one in answers])
+    has_scale = ~np.isnan([one.diagnostics["scale"] for one in answers]).all(axis=1)
+    steps *= np.where(has_scale & ~(is_trend & is_close).any(axis=1), PILOTED.widening, 1)
     # A row in which an input does nothing says only that its step may be wide, so it is left out.
     # If some rows show a staircase, only those count.
-    is_trend = np.array([one.diagnostics["trend"] == 1 for one in answers])
     shows = np.array([np.abs(one.value) > 2 * one.total_stderr for one in answers]).any(axis=1)
     shows |= shows.mean(axis=0) < PILOTED.fewest_showing
     shows = np.where(is_trend.any(axis=(0, 1)), is_trend.any(axis=1), shows)

@@ -23,7 +23,7 @@ from skbv._typing import Array
 from skbv.adaptive.acquisition import apportion
 from skbv.adaptive.piloted.regression import Regression
 from skbv.adaptive.piloted.steps import moves_of
-from skbv.adaptive.settings import PILOTED
+from skbv.adaptive.settings import LADDER, PILOTED
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleOutputError
 from skbv.inputs.domain import Domain
@@ -147,6 +147,12 @@ class PilotedRows:
         # The steps of a row cross the same stairs, so their grain does not average away.
         error = np.hypot(deviation * fit.check_gain, grain / widths.max(axis=2)[..., None])
         error = np.hypot(error, PILOTED.next_term * correction)
+        # Across a few stairs the check tells nothing, and the trend is then known only roughly.
+        rough = np.hypot(deviation * fit.value_gain, LADDER.tread_error[1] * value)
+        rough = np.hypot(rough, grain / widths.max(axis=2)[..., None])
+        is_coarse = (grain > 0) & (rough < error)
+        value, bias = np.where(is_coarse, fit.value, value), np.where(is_coarse, 0, bias)
+        error = np.where(is_coarse, rough, error)
 
         is_unlike = _is_misfit(fit.residual, within, expected, counts)
         is_unlike &= (grain == 0) & (error > PILOTED.negligible * np.abs(value))
