@@ -154,6 +154,9 @@ class Search:
         low, high = grid.index(self.direction, np.array([low, high]) * self._unit)[..., None]
         stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (SEARCH.n_candidates + 1), 1)))
         indices = stride * (np.floor(high / stride + 0.3) - np.arange(SEARCH.n_candidates)[::-1])
+        least = np.nan_to_num(contrasts.first_change, posinf=0) / SEARCH.below_change
+        least = np.where(contrasts.noise_power == 0, least, 0) * self._unit
+        indices = np.maximum(indices, grid.index(self.direction, least + 1e-300).round()[:, None])
         steps, sides = grid.admissible(direction, grid.at_index(direction, indices))
         offsets = self._state.directions.offsets(direction, steps, sides)
         planned = contrasts.planned(offsets / self._unit[:, None, None])

@@ -256,6 +256,9 @@ class PRIOR:
     dies_away = 0.02
     # A change to another shape has this weight, as where a wiggle rides on a trend.
     another_shape = 0.18
+    # Under noise, a length that is out of sight keeps this share of its weight. No step within the
+    # reach can refute it, so it would otherwise pass a bend that barely shows as a straight line.
+    straight = 0.2
 
 
 class POSTERIOR:
@@ -338,6 +341,9 @@ class SEARCH:
     first_share, first_quantiles = 0.45, (0.2, 0.75)
     # A slice with no signal also tries that share of these quantiles, in case it has overshot.
     short_quantiles = np.array([0.03, 0.12, 0.45])
+    # Steps stay within this factor below the narrowest that has shown a change. Further down there
+    # is only noise, in which an outlier would pass for a steep slope. Paired noise is exempt.
+    below_change = 60.0
     # A round shares its runs among this many steps.
     n_candidates = 12
     # Fewer runs of a direction cannot afford a third step at the start, and their lack of a signal

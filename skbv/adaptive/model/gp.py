@@ -71,8 +71,11 @@ def fit_windows(
     scale = (prior_dof + misfit) / dof
     # Each step's misfit, over the scale that the narrower steps allow, has Fisher's distribution.
     most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
+    # Steps that have shown only noise predict nothing, so a miss beyond them is an outlier.
+    has_shown = (contrasts.has_changed.cumsum(axis=1) > 0) | contrasts.is_exact[:, None]
+    is_miss = (np.diff(misfit) > most * scale[..., :-1]) & has_shown[:, None, :-1]
     is_refuted = np.zeros(scale.shape, bool)
-    is_refuted[..., 1:] = np.logical_or.accumulate(np.diff(misfit) > most * scale[..., :-1], axis=2)
+    is_refuted[..., 1:] = np.logical_or.accumulate(is_miss, axis=2)
     # These are the parts of the multivariate t density that do not depend on the misfit.
     constant = special.gammaln(dof / 2) - special.gammaln(prior_dof / 2)
     constant += (prior_dof * np.log(prior_dof / dof) - n_errors * np.log(np.pi * dof)) / 2
