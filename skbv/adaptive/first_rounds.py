@@ -140,13 +140,12 @@ class Handover:
         treads = self.settled.treads if self.settled else np.zeros(len(domain.x))
         domain = replace(domain, min_step=np.fmax(domain.least_step, treads), max_step=domain.reach)
         procedure = self.owner.build(domain)
-        # If the very first rungs have shown noise, the ties at x were luck. Those rungs are so
-        # near that they count as x, and as steps they would draw the search far too close.
-        kinds = [batch.note[NOTE] for batch in self.rounds]
-        is_luck = self._progress is None and kinds == [AT_X, RUNGS, RUNGS]
+        as_at_x = self._nearest_rungs() * (self._progress is None) * ~domain.is_whole
         for batch in self.rounds:
-            if is_luck and not domain.is_whole.any():
-                batch = replace(batch, points=np.broadcast_to(domain.x, batch.points.shape))
+            # If noise has shown, the ties at x were luck. The nearest rungs then count as x, since
+            # as steps they would draw the search far too close.
+            is_near = np.abs(batch.points - domain.x) <= as_at_x
+            batch = replace(batch, points=np.where(is_near, domain.x, batch.points))
             moves = np.abs(batch.points[:, 0] - domain.x)
             # A point on the first tread says nothing of the trend. A failure may be another
             # input's, if the two were in one call.
@@ -157,6 +156,12 @@ class Handover:
                 usable.append(replace(batch, points=points, values=values, runs=None))
         state = procedure.start()
         return procedure, procedure.absorb(state, usable) if usable else state
+
+    def _nearest_rungs(self) -> Array:
+        """Return how far the ladder's first two batches of rungs moved each input."""
+        x = self.owner.domain.x
+        first = [batch.points[:, 0] for batch in self.rounds if batch.note[NOTE] == RUNGS][:2]
+        return np.abs(np.vstack([x, *first]) - x).max(axis=0)
 
 
 def _with_settled(answer: Inference, found: LadderResult) -> Inference:
