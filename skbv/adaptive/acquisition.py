@@ -273,6 +273,21 @@ class Search:
         steps, sides = self._grid.nearest(self.direction[:, None], steps * self._unit[:, None])
         return self._orders(steps, sides, n_repeats * is_wanted)
 
+    def close_look(self, n_repeats: int) -> Orders:
+        """Order a few steps that are small beside the input's size, if none so far is near them.
+
+        The descent ends where a broad trend sinks into the noise. A narrow feature that has died
+        away by then would be missed, however far it stands above the noise.
+        """
+        directions, contrasts = self._state.directions, self.contrasts
+        is_wanted = (self._allowance >= SEARCH.fewest_to_look_close) & ~contrasts.is_exact
+        is_wanted &= ~(directions.is_mixed | directions.is_integer)[self.direction]
+        is_wanted &= not directions.setting.is_direct
+        (low, high), size = SEARCH.close_shares, directions.size[self.direction] / self._unit
+        places, gap = np.linspace(0, 1, SEARCH.n_close), np.log(high / low) / SEARCH.n_close / 2
+        orders = self._untried(low * size, high * size * is_wanted, places, gap)
+        return orders._replace(n_runs=orders.n_runs * n_repeats)
+
     def repeats(self, n_runs: Array) -> Orders:
         """Repeat the three widest steps within the length scale, in search of rare events.
 

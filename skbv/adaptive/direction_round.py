@@ -163,7 +163,8 @@ class DirectionRound:
         if not is_exact.all():
             down = search.descent(self._repeats)
             is_surveying |= down.n_runs.any(axis=1)
-            parts = [down, *parts, *self._under_noise(search, allowance, is_surveying)]
+            close = search.close_look(self._repeats)
+            parts = [down, close, *parts, *self._under_noise(search, allowance, is_surveying)]
         return parts
 
     def _for_rare_events(self, search: Search, rows: Array, is_surveying: Array) -> Orders:

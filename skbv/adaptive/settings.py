@@ -320,6 +320,9 @@ class SEARCH:
     strong_signal = 3.0
     # Its steps have this ratio, and a round takes at most this many of them.
     descent, descent_at_once = 5.0, 4
+    # A direction with this many runs can afford a close look. That takes this many steps, between
+    # these shares of the input's size, so near each other that no feature fits between them.
+    fewest_to_look_close, n_close, close_shares = 40, 3, (0.007, 0.08)
     # A smaller ``delta`` usually costs more, so a round divides it by at most this.
     direct_descent = 6.0
     # A hypothesis holds no further than a contrast to which it gave a p-value below this.
