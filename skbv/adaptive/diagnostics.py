@@ -68,14 +68,10 @@ def warning_codes(
 
 
 def _bends_at_x(contrasts: Contrasts, posterior: Posterior) -> Array:
-    """Whether there is probably a corner, or a whole length scale, inside the resolved steps."""
+    """Whether there is probably a corner, or a whole length scale, inside the first change."""
     own, first_change = posterior.hypotheses, contrasts.first_change[:, None]
     is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
-    # The descent stops where the change sinks into the noise, so a corner within that is at x.
-    is_strong = contrasts.clear_change > SEARCH.strong_signal * contrasts.deviation[:, None]
-    resolved = np.where(is_strong, contrasts.distance, np.inf).min(axis=1, keepdims=True)
-    resolved = np.where(np.isinf(resolved), first_change, resolved)
-    is_at_x = is_corner & (own.nearest_bend < resolved) & np.isfinite(first_change)
+    is_at_x = is_corner & (own.nearest_bend < first_change) & np.isfinite(first_change)
     # Without noise, a corner needs a change at the narrowest step, and steps to both sides.
     is_seen = contrasts.is_present[..., 1].any(axis=1) & contrasts.has_changed[:, 0]
     is_at_x &= (is_seen | ~contrasts.is_exact)[:, None]
