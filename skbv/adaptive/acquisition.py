@@ -210,7 +210,7 @@ class Search:
         refining = self._untried(*self._range_to_refine(), places, 0.01)
         refining.n_runs[self._is_finished()] = 0
         orders, surveys = refining, [self._survey()]
-        if contrasts.is_staircase.any():
+        if contrasts.degree == 1 and contrasts.is_staircase.any():
             surveys.append(self._beyond_tread())
         for low, high in surveys:  # A later one goes first.
             survey = self._untried(low, high, np.linspace(0, 1, n_new), np.log(GRID.ratio))
@@ -281,8 +281,8 @@ class Search:
         """
         directions, contrasts = self._state.directions, self.contrasts
         is_wanted = (self._allowance >= SEARCH.fewest_to_look_close) & ~contrasts.is_exact
-        is_wanted &= ~(directions.is_mixed | directions.is_integer)[self.direction]
-        is_wanted &= not directions.setting.is_direct
+        is_wanted &= ~contrasts.is_integer
+        is_wanted &= contrasts.degree == 1 and not directions.setting.is_direct
         (low, high), size = SEARCH.close_shares, directions.size[self.direction] / self._unit
         places, gap = np.linspace(0, 1, SEARCH.n_close), np.log(high / low) / SEARCH.n_close / 2
         orders = self._untried(low * size, high * size * is_wanted, places, gap)
@@ -319,15 +319,16 @@ class Search:
         """Return the range of wider steps that is yet to be tried, for an exact slice.
 
         A narrow step counts only if it predicts wider ones, and without noise nothing else would
-        lead the steps off a plateau. So they go on towards the length, or to the edge of the reach
-        if the narrowest step shows no change.
+        lead the steps off a plateau. So they go on towards the length. On a staircase they also
+        span the input's size and many treads, and with no change at all they go to the reach.
         """
         contrasts, posterior = self.contrasts, self.posterior
         widest, allowed = contrasts.distance[:, -1], self._grid.widest[self.direction] / self._unit
         stop = posterior.quantile(posterior.hypotheses.length) / SEARCH.widening / 2
-        stop = np.where(
-            contrasts.has_changed[:, 0] & ~contrasts.wants_trend, np.minimum(stop, allowed), allowed
-        )
+        size = self._state.directions.size[self.direction] / self._unit
+        across = np.maximum(2 * size, SEARCH.near_treads**2 * contrasts.first_change)
+        is_smooth = contrasts.has_changed[:, 0] & ~contrasts.wants_trend
+        stop = np.minimum(np.where(is_smooth, stop, np.maximum(stop, across)), allowed)
         return 2 * widest, np.minimum(stop, SEARCH.no_signal_widening * widest) * contrasts.is_exact
 
     def _beyond_tread(self) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from skbv.adaptive.directions import Directions, Setting
 from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.noise import PooledNoise, difference_variances, value_variances
 from skbv.adaptive.record import CONTRASTS, IS_PAIRED, OFFSETS, VALUES, Record
-from skbv.adaptive.settings import EVIDENCE, NOISE, POSTERIOR
+from skbv.adaptive.settings import EVIDENCE, NOISE, POSTERIOR, SEARCH
 from skbv.stats.limits import EPS
 from skbv.stats.moments import Moments
 
@@ -123,6 +123,7 @@ def contrasts_of(
         has_slope=is_axis & (setting.degree == 2),
         slope=np.zeros_like(unit),
         wants_trend=directions.min_step[direction] > 0,
+        is_at_reach=SEARCH.widening * distance[:, -1] * step_unit > directions.max_step[direction],
         step_unit=step_unit,
         unit=unit,
         room=np.where(is_axis[:, None], directions.room[direction] / step_unit[:, None], np.inf),

@@ -164,7 +164,7 @@ def _findings(found: Convergence, degree: int) -> Findings:
     is_settled = has_converged & ~(is_flat & found.has_failed)
     # Without convergence, only ties or jumps at every scale are evidence of a staircase.
     tread = np.where(found.is_rough | (found.grain > 0) & found.is_trend, found.steps[0], np.nan)
-    tread = np.where(has_converged & ~np.isnan(nearest), nearest / LADDER.ratio, tread)
+    tread = np.where((has_converged | is_flat) & ~np.isnan(nearest), nearest / LADDER.ratio, tread)
     if degree == 2:  # To a second derivative, a function with kinks is a staircase.
         is_kinked = (first := found.first_kinks) > 0
         is_settled, tread = is_settled & ~is_kinked, np.where(is_kinked, first, tread)

@@ -78,6 +78,7 @@ class Contrasts:
     has_slope: Array  # The contrasts of a second derivative along an axis hold a slope too.
     slope: Array  # This much of that slope has been taken off.
     wants_trend: Array  # The ladder has found a staircase, or the user has set a least step.
+    is_at_reach: Array  # The widest step is about as wide as any may be.
     step_unit: Array
     unit: Array
 

@@ -73,6 +73,8 @@ def fit_windows(
     most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
     # Steps that have shown only noise predict nothing, so a miss beyond them is an outlier.
     has_shown = (contrasts.has_changed.cumsum(axis=1) > 0) | contrasts.is_exact[:, None]
+    # A fine staircase's second differences are mostly exactly 0, and so predict far too much.
+    has_shown &= ~(contrasts.is_staircase[:, None] & (contrasts.degree == 2))
     is_miss = (np.diff(misfit) > most * scale[..., :-1]) & has_shown[:, None, :-1]
     is_refuted = np.zeros(scale.shape, bool)
     is_refuted[..., 1:] = np.logical_or.accumulate(is_miss, axis=2)
