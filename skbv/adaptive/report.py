@@ -66,7 +66,7 @@ class ByStep(NamedTuple):
     quotients: Array
     stderr: Array
     fitted: Array
-    influence: Array  # the weight of its quotient in the value
+    influence: Array  # its share of the stderr, or without noise its quotient's weight in the value
     first: Array  # the shares of the slice's stderr that are due to the two contrasts
     second: Array
 
@@ -173,6 +173,7 @@ def slice_estimates(
     weights, residuals = weights.mean(axis=1), solved[..., 0]
     stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, contrasts.noise_matrix, weights)) + 1e-300
     shares = weights.reshape(b, s, 2) * np.sqrt(contrasts.noise) / stderr[:, None, None]
+    in_value = weights[:, ::2] * contrasts.terms[..., 0]
     on_centre = (weights * shared[:, 0]).sum(axis=1) / stderr
     # The error of the mean at x is one more unknown, in units of its own deviation.
     shifts, explained = np.moveaxis((solved * shared[..., None]).sum(axis=2), 2, 0)
@@ -212,7 +213,7 @@ def slice_estimates(
         quotients=contrasts.mean[..., 0] * to_quotient,
         stderr=contrasts.stderr[..., 0] * np.abs(to_quotient),
         fitted=np.where(is_modelled, (contrasts.mean - errors)[..., 0] * to_quotient, np.nan),
-        influence=np.abs(weights.reshape(b, s, 2) * contrasts.terms)[..., 0],
+        influence=np.abs(np.where(contrasts.is_exact[:, None], in_value, shares[..., 0])),
         first=shares[..., 0],
         second=shares[..., 1],
     )
