@@ -59,8 +59,6 @@ def gradient(oracle: Oracle | None, x: Any, *, runs: Any = None, **params: Any) 
         The least and the furthest that an input may move. A bound may force a smaller move.
     pilot_rows : int, optional
         Learn the steps on this many rows of `x`, and apply them to all, which is far faster.
-    warm_start : bool
-        Refused here, since nothing is kept between calls. In a loop, pass it to `AdaptiveFD`.
     integrality : bool for each input, or list of labels, optional
         The inputs that are whole numbers. Their slope is ``(f(x + 1) - f(x - 1)) / 2``.
     objective : label, int or callable, optional

@@ -169,7 +169,7 @@ def answer(oracle, asked):
 
 def write(case, path):
     """Returns what was evaluated, what was still out, and the result of an unbroken run."""
-    asked = {}
+    asked, result = {}, None
     if case.is_study:
         study = case.make(None).study(case.x)
         if case.mistypes:
@@ -182,8 +182,8 @@ def write(case, path):
         asked = study.ask().to_dict("split")
     else:
         with suppress(KeyboardInterrupt):
-            case.run(Counting(case.oracle, case.stop), checkpoint=path)
-    result = case.run(case.oracle)
+            result = case.run(Counting(case.oracle, case.stop), checkpoint=path)
+    result = case.run(case.oracle) if result is None else result
     is_minimum = case.estimator in SEARCHES
     # Format 3 has only its pilot's file until the pilot ends.
     told = skbv.Study.load(path if path.exists() else f"{path}.pilot").evaluations()

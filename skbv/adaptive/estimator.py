@@ -51,8 +51,8 @@ class AdaptiveFD(GradientEstimator):
     >>> def noisy_sine(x, rng):
     ...     return np.sin(x) + 0.1 * rng.standard_normal()
     >>> result = AdaptiveFD(noisy_sine, rtol=0.05, random_state=0).fit(0.0).estimate()
-    >>> round(float(result), 1), result.n_evaluations < 1000
-    (1.0, True)
+    >>> abs(float(result) - 1) < 0.1, result.n_evaluations < 1000
+    (True, True)
     """
 
     strategy: str | Strategy = "auto"

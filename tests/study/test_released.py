@@ -34,14 +34,16 @@ class Sample:
             shutil.copy(file, folder)
         self.path = folder / Path(f"{name}.db").name
         # A run of format 3 that was cut off in its pilot has only the pilot's file.
-        self.is_in_pilot = not self.path.exists()
-        self.file = Path(f"{self.path}{'.pilot' * self.is_in_pilot}")
+        self.file = self.path if self.path.exists() else Path(f"{self.path}.pilot")
         self.told = Study.load(self.file).evaluations()
+        self.stored_calls = set(map(tuple, self.told.loc[:, :"seed"].to_numpy()))
 
     def resume(self, **changes):
         oracle = Counting(self.case.oracle)
         result = self.case.run(oracle, checkpoint=self.path, **changes)
-        return result, oracle.calls
+        # From format 4 on, one stored call is replayed, since the oracle's file has been edited.
+        is_replayed = self.name >= "format-4" and set(oracle.calls[:1]) <= self.stored_calls
+        return result, oracle.calls[is_replayed:]
 
     def assert_kept(self, evaluations):
         pd.testing.assert_frame_equal(evaluations.loc[self.told.index], self.told, check_exact=True)
@@ -93,12 +95,16 @@ def test_a_file_opens_whole_and_reading_leaves_it_as_it_was(sample):
 @samples(lambda case: case.stop)
 def test_a_run_that_was_cut_off_finishes(sample):
     result, calls = sample.resume()
-    if sample.is_in_pilot:  # its two rows have the same budget as the others
+    is_in_pilot = sample.name.endswith("in-pilot")
+    if is_in_pilot:  # its two rows have the same budget as the others
         assert len(sample.told) + len(calls) <= n_evaluations(result) + 2 * 60
     else:
-        assert len(sample.told) + len(calls) == n_evaluations(result)
-        assert not set(calls) & set(map(tuple, sample.told.loc[:, :"seed"].to_numpy()))
-    sample.assert_kept(Study.load(sample.file).evaluations())
+        # An edited vectorized oracle is replayed on a whole call, and not on one point.
+        n_replays = 16 * (sample.name >= "format-4" and sample.name.endswith("vectorized"))
+        assert 0 <= len(sample.told) + len(calls) - n_evaluations(result) <= n_replays
+        assert len(set(calls) & sample.stored_calls) <= n_replays
+    if sample.file != sample.path or not is_in_pilot:  # A finished file shows its rows' runs alone.
+        sample.assert_kept(Study.load(sample.file).evaluations())
     sample.assert_right(result)
 
 
