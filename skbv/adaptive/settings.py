@@ -256,8 +256,8 @@ class PRIOR:
     dies_away = 0.02
     # A change to another shape has this weight, as where a wiggle rides on a trend.
     another_shape = 0.18
-    # At the edge of the reach, a length that is out of sight keeps this share of its weight. No step
-    # can refute it, so it would otherwise pass a bend that barely shows as a straight line.
+    # At the edge of the reach, a length that is out of sight keeps this share of its weight. No
+    # step can refute it, so it would otherwise pass a bend that barely shows as a straight line.
     # The second share is for a curvature, whose weaker signal would make the interval far too wide.
     straight = 0.2, 0.35
 
