@@ -23,7 +23,7 @@ from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Allocation, allocate, reach
 from skbv.adaptive.model.posterior import Posterior
-from skbv.adaptive.settings import EVIDENCE, GRID, POSTERIOR, SEARCH
+from skbv.adaptive.settings import EVIDENCE, GRID, LADDER, POSTERIOR, SEARCH
 from skbv.adaptive.state import State
 from skbv.stats.quantiles import even_levels
 
@@ -332,11 +332,13 @@ class Search:
         return 2 * widest, np.minimum(stop, SEARCH.no_signal_widening * widest) * contrasts.is_exact
 
     def _beyond_tread(self) -> tuple[Array, Array]:
-        """Return the range just beyond a staircase's first change. For other slices it is empty."""
+        """Return the range about a staircase's first change. For other slices it is empty."""
         contrasts, allowed = self.contrasts, self._grid.widest[self.direction] / self._unit
         has_tread = contrasts.is_staircase & ~contrasts.has_no_signal
         first = np.where(has_tread, contrasts.first_change, 1)
-        return first, np.minimum(SEARCH.near_treads * first, allowed) * has_tread
+        # The ladder skips rungs across a flat stretch, so the first change may lie well beyond it.
+        low = np.clip(self._grid.least[self.direction] / self._unit, first / LADDER.ratio, first)
+        return low, np.minimum(SEARCH.near_treads * first, allowed) * has_tread
 
     def _orders(self, steps: Array, sides: Array, n_runs: Array) -> Orders:
         return Orders(np.broadcast_to(self.direction[:, None], sides.shape), steps, sides, n_runs)
