@@ -139,7 +139,8 @@ class Handover:
         domain, usable = self.owner.domain, []
         treads = self.settled.treads if self.settled else np.zeros(len(domain.x))
         domain = replace(domain, min_step=np.fmax(domain.least_step, treads), max_step=domain.reach)
-        if self._progress is None and not np.any(domain.start.noise):
+        noise = domain.start.noise
+        if self._progress is None and noise is not None and not noise.any():
             # The steps of a pilot that saw no noise are the ladder's, and far too narrow for it.
             domain = replace(domain, start=replace(domain.start, steps=None))
         procedure = self.owner.build(domain)

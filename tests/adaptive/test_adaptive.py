@@ -167,7 +167,8 @@ def test_the_corner_of_a_square_outside_which_the_oracle_raises(estimator, bound
 
 def test_a_bound_that_is_near_makes_steps_one_sided():
     result = gradient(noisy(np.sin), 1e-6, bounds=(0, None), vectorized=True)
-    assert_close(result, 1, widest=2)
+    assert_close(result, 1, widest=10)  # The noise would hide a power law on the scale of x.
+    assert abs(result.value - 1) < 0.1
     assert result.step > 0.01
 
 

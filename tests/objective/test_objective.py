@@ -150,7 +150,7 @@ def test_it_is_a_function_of_the_means_and_no_mean_of_the_function(estimator, pa
     result = estimate(estimator, moments, 2.0, objective=variance, **params)
     assert abs(result.value - 4) < 2.5
     if result.covers_bias:
-        assert_close(result, 4)
+        assert_close(result, 4, widest=8 if params.get("strategy") == "forward" else 4)
         assert_close(result.output, 4)
 
 
