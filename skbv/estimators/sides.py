@@ -10,9 +10,10 @@ from skbv.strategies import Central
 
 
 def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
-    """For ``(m, p)`` points, the sides of `Design`, whose own point is ignored.
+    """Return the ``(m, p)`` sides of the steps at the points `x`, in place of the design's own.
 
-    Their runs take `run_size` evaluations, and a missing input keeps the strategy's side.
+    0 is two-sided, ±1 is one-sided, and ±2 is the one-sided three-point formula. A run takes
+    `run_size` evaluations. An input that is NaN keeps the strategy's side.
 
     An input whose steps would cross a bound turns to its roomier side. Central differences keep
     their order there by three points, if there is room for those and the budget allows a run.
@@ -59,7 +60,7 @@ def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
 
 
 def within_bounds(design: Design, budget: int) -> Design:
-    """With the sides that its own point has room for, and as many runs as those allow."""
+    """Return `design` with its sides adapted to the bounds, and its runs to the budget."""
     turned = replace(
         design, sides=sides_at(design, design.site.x[None], budget, design.run_size)[0]
     )

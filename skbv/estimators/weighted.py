@@ -43,7 +43,7 @@ _KEPT_SCHEDULES = 4  # each holds a weight for every run
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class WeightedEstimator(GradientEstimator):
-    """The base of the paper's four: ``sum(weights_[j] * quotient(step[j]))``, equation (21).
+    """Base class for the estimators ``sum(weights_[j] * quotient(step[j]))``, equation (21).
 
     For another weighting, subclass it as a dataclass and write `schedule`. It takes the parameters
     of `GradientEstimator`, and these.
@@ -88,7 +88,7 @@ class WeightedEstimator(GradientEstimator):
 
     @abstractmethod
     def schedule(self, n: int, q1: float, q2: float, n0: float) -> Schedule:
-        """The steps and the weights, which are all that sets one of the four apart.
+        """Return the steps and weights for n runs. Each subclass defines its own.
 
         Parameters
         ----------
@@ -119,7 +119,7 @@ class WeightedEstimator(GradientEstimator):
         return {"d": read_sizes("d", self.d, points)}
 
     def _designer(self, problem: Problem) -> Callable[[Domain], Design]:
-        """The design at any point, before bounds turn an input. With ``d="auto"``, d is 1."""
+        """Return a map from a point to its `Design`, without bounds. For ``d="auto"``, d is 1."""
         strategy, budget, d = problem.strategy, problem.budget, problem.free_part("d")
         q1 = check_positive("q1", strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", strategy.q2 if self.q2 is None else self.q2, or_zero=True)

@@ -58,7 +58,7 @@ _idle: list[Process] = []
 
 
 def environment(n_threads: int | None) -> dict[str, str]:
-    """The caller's, with a limit on the threads of libraries unless the user has set one."""
+    """Return the caller's environment, with a limit on threads unless the user has set one."""
     return dict.fromkeys(_THREAD_VARIABLES if n_threads else (), str(n_threads)) | dict(os.environ)
 
 
@@ -111,7 +111,7 @@ class Process:
         return self._executor.submit(function, *args).result()
 
     def load(self, parcel: Parcel, environ: dict[str, str]) -> None:
-        """Give it the oracle and the caller's surroundings, and survey its modules."""
+        """Send the oracle and the caller's settings, and record the modules' checksums."""
         if self._key == parcel.key:
             return
         self._key, self._versions = parcel.key, modules.users_modules()
@@ -139,7 +139,7 @@ class Process:
         return Reply(crash=crash, finished=finished)
 
     def rest(self) -> None:
-        """Keep it for later runs, and let it leave if none comes."""
+        """Put the worker in the idle pool, and shut it down if it is not reused in time."""
         seconds = _NESTED_IDLE_SECONDS if multiprocessing.parent_process() else _IDLE_SECONDS
         self.is_new = False
         self._timer = threading.Timer(seconds, self._leave)

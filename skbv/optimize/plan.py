@@ -26,7 +26,7 @@ from skbv.optimize import constraints, earlier_runs, settings
 from skbv.optimize.constraint_report import infeasibility_message, report
 from skbv.optimize.constraints import KnownConstraint, OutputConstraint
 from skbv.optimize.descent.problem import SearchProblem, Template
-from skbv.optimize.descent.procedure import Descent, FixedPoint
+from skbv.optimize.descent.procedure import AllInputsFixed, Descent
 from skbv.optimize.descent.state import Minimum
 from skbv.optimize.descent.stochastic_constraints import StochasticConstraint
 from skbv.optimize.known_constraints import KnownRows
@@ -213,7 +213,7 @@ class SearchPlan(Problem):
         # The statistics are known only once an evaluation has shown the layout of the outputs.
         if len(self.space.domain.x):
             return Descent(self.problem, self.space.coordinates)
-        return FixedPoint(self.problem)
+        return AllInputsFixed(self.problem)
 
     def problem(self) -> SearchProblem:
         return self._problem

@@ -57,8 +57,9 @@ class Sample:
         elif self.case.oracle is both:
             np.testing.assert_allclose(result.value, [np.cos(self.case.x), [1, 0]], atol=0.1)
         elif "d" not in self.case.params:
-            assert_close(result, np.cos(self.case.x))
             released = pd.DataFrame(self.expected["result"])
+            widest = max(1, 1.01 * (released.high - released.value).max())
+            assert_close(result, np.cos(self.case.x), widest=widest)
             assert np.max(result.total_stderr) < max(0.5, (released.high - released.low).max() / 4)
         else:
             # Another NumPy may round the steps' last digit otherwise than the one that wrote it.

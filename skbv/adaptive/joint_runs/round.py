@@ -49,7 +49,7 @@ class JointRound:
 
     @property
     def is_settled(self) -> Array:
-        """Whether each direction is exact, and so will want few more runs, if any."""
+        """Whether each direction is free of noise, and so will need few more runs, if any."""
         return self._state.posteriors.is_exact & (
             self._state.n_runs > JOINT.longest_pilot * self._pilot.runs
         )
@@ -141,7 +141,7 @@ class JointRound:
 def modest_lengths(state: State) -> Array:
     """Return the lengths for joint runs, capped by the prior that the inputs share.
 
-    An input that is straight could go far alone, but it bends the others.
+    A linear input could take a wide step alone, but its interactions would bias other slopes.
     """
     posteriors = state.posteriors
     has_no_signal = posteriors.is_fitted
@@ -153,7 +153,7 @@ def modest_lengths(state: State) -> Array:
 
 
 def axis_slopes(state: State) -> tuple[Array, Array]:
-    """Return the axes' ``(k, p)`` slopes and errors; 0 and infinity if they do not steer."""
+    """Return the ``(k, p)`` slopes and errors along the axes; 0 and infinity if not fitted."""
     shape, slices = (len(state.record.alive), state.setting.p), state.posteriors.slices
     value, error = np.zeros(shape), np.full(shape, np.inf)
     if slices:

@@ -26,9 +26,9 @@ from skbv.optimize.surrogate.samples import mean_and_stderr
 
 @dataclass(frozen=True)
 class Descent:
-    """It searches in the `coordinates`, if it has any, but it takes and gives the inputs.
+    """A trust-region search, in `coordinates` if given. Batches and results use the inputs.
 
-    It asks for its problem anew each time, since only an evaluation can show what the outputs are.
+    `problem` is a callable because the oracle's outputs are unknown until it has been evaluated.
     """
 
     problem: Callable[[], SearchProblem]
@@ -91,7 +91,7 @@ class Descent:
 
 
 @dataclass(frozen=True)
-class FixedPoint:
+class AllInputsFixed:
     """With no input free to move, it only measures the statistics. Its state is the batches."""
 
     problem: Callable[[], SearchProblem]
