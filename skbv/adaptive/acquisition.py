@@ -282,6 +282,8 @@ class Search:
         directions, contrasts = self._state.directions, self.contrasts
         is_wanted = (self._allowance >= SEARCH.fewest_to_look_close) & ~contrasts.is_exact
         is_wanted &= ~contrasts.is_integer
+        if directions.setting.p > 1:  # The first runs are needed to plan any joint ones.
+            is_wanted &= self._state.n_runs[self.direction] >= SEARCH.few_runs
         is_wanted &= contrasts.degree == 1 and not directions.setting.is_direct
         (low, high), size = SEARCH.close_shares, directions.size[self.direction] / self._unit
         places, gap = np.linspace(0, 1, SEARCH.n_close), np.log(high / low) / SEARCH.n_close / 2
