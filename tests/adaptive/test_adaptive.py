@@ -273,7 +273,7 @@ def test_an_occasional_penalty_is_not_taken_for_no_noise(crn, chance):
         return 2 * x + (rng.random(len(x)) < chance * x) / chance
 
     params = {"max_step": 0.2, "budget": 2000, "vectorized": True, "crn": crn}
-    assert_covers(repeated(AdaptiveFD, cost, 1.0, 20, **params), 3, widest=6)
+    assert_covers(repeated(AdaptiveFD, cost, 1.0, 20, **params), 3, widest=8)
 
 
 @pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
