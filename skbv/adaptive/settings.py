@@ -258,8 +258,8 @@ class PRIOR:
     another_shape = 0.18
     # At the edge of the reach, a length that is out of sight keeps this share of its weight. No
     # step can refute it, so it would otherwise pass a bend that barely shows as a straight line.
-    # The second share is for a curvature, whose weaker signal would make the interval far too wide.
-    straight = 0.2, 0.35
+    # Curvatures are exempt, since their weaker signal would make the interval far too wide.
+    straight = 0.2
 
 
 class POSTERIOR:

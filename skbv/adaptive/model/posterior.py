@@ -145,8 +145,8 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
     log_weight = log_weight - _RULED_OUT * (fits.is_refuted + 2 * _misses_trend(contrasts, own))
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
     is_straight = own.length > 2**LENGTH.in_sight * distance[:, -1:]
-    is_straight &= (contrasts.is_at_reach & ~contrasts.is_exact)[:, None]
-    log_prior += np.log(PRIOR.straight[contrasts.degree - 1]) * is_straight[..., None]
+    is_straight &= (contrasts.is_at_reach & ~contrasts.is_exact & (contrasts.degree == 1))[:, None]
+    log_prior += np.log(PRIOR.straight) * is_straight[..., None]
     priors = (log_prior + log_length[..., None]) / POSTERIOR.tempering
     beyond = or_another_shape(log_beyond(contrasts), fits.log_likelihood, log_weight, priors)
     log_weight = POSTERIOR.tempering * (log_weight + beyond[:, None]) + log_prior
