@@ -329,8 +329,7 @@ def test_a_kink_that_the_noise_hides_widens_the_interval():
 
     params = {"objective": lambda y: max(y - 0.95, 0), "vectorized": True, "crn": True}
     results = repeated(AdaptiveFD, oracle, 1.0, 20, budget=1000, **params)
-    assert_covers(results, 1)
-    assert np.median([np.ptp(one.confidence_interval()) for one in results]) < 4
+    assert_covers(results, 1, widest=2)
 
 
 @pytest.mark.slow
@@ -341,5 +340,5 @@ def test_rare_events_do_not_draw_the_steps_in():
 
     params = {"objective": lambda y: y[0] / y[1], "vectorized": True, "bounds": (0, None)}
     results = repeated(AdaptiveFD, oracle, 1.0, 20, budget=1000, **params)
-    assert_covers(results, 2)
+    assert_covers(results, 2, widest=7)
     assert root_mean_square_error(results, 2) < 3
