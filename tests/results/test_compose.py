@@ -320,10 +320,8 @@ def test_a_quiet_difference_may_bend_where_its_loud_parts_do_not_seem_to(estimat
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         gains = [result.compose(gain) for result in results]
-    assert_covers(gains, [0.15 / np.cosh(0.5) ** 2])
     # The steps suit the loud parts, and hardly resolve the difference.
-    most = 0.3 if estimator is skbv.AdaptiveFD else 2.5
-    assert np.median([widest([one]) for one in gains]) < most
+    assert_covers(gains, [0.15 / np.cosh(0.5) ** 2], widest=0.3)
     is_warned = [not one.diagnostics["fits"].all() for one in gains]
     assert len(caught) == sum(is_warned)
     for result, one in zip(results, gains):
