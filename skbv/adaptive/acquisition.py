@@ -273,7 +273,7 @@ class Search:
         steps, sides = self._grid.nearest(self.direction[:, None], steps * self._unit[:, None])
         return self._orders(steps, sides, n_repeats * is_wanted)
 
-    def close_look(self, n_repeats: int) -> Orders:
+    def close_look(self, n_repeats: int) -> list[Orders]:
         """Order a few steps that are small beside the input's size, if none so far is near them.
 
         The descent ends where a broad trend sinks into the noise. A narrow feature that has died
@@ -284,11 +284,12 @@ class Search:
         is_wanted &= ~contrasts.is_integer
         if directions.setting.p > 1:  # The first runs are needed to plan any joint ones.
             is_wanted &= self._state.n_runs[self.direction] >= SEARCH.few_runs
-        is_wanted &= contrasts.degree == 1 and not directions.setting.is_direct
+        if contrasts.degree > 1 or directions.setting.is_direct or not is_wanted.any():
+            return []
         (low, high), size = SEARCH.close_shares, directions.size[self.direction] / self._unit
         places, gap = np.linspace(0, 1, SEARCH.n_close), np.log(high / low) / SEARCH.n_close / 2
         orders = self._untried(low * size, high * size * is_wanted, places, gap)
-        return orders._replace(n_runs=orders.n_runs * n_repeats)
+        return [orders._replace(n_runs=orders.n_runs * n_repeats)]
 
     def repeats(self, n_runs: Array) -> Orders:
         """Repeat the three widest steps within the length scale, in search of rare events.

@@ -164,7 +164,7 @@ class DirectionRound:
             down = search.descent(self._repeats)
             is_surveying |= down.n_runs.any(axis=1)
             close = search.close_look(self._repeats)
-            parts = [down, close, *parts, *self._under_noise(search, allowance, is_surveying)]
+            parts = [down, *close, *parts, *self._under_noise(search, allowance, is_surveying)]
         return parts
 
     def _for_rare_events(self, search: Search, rows: Array, is_surveying: Array) -> Orders:

@@ -145,11 +145,12 @@ class PilotedRows:
         correction = fit.bias * (1 - np.fmin((clear / fit.bias) ** 2, 1))
         value, bias = fit.value - correction, fit.bias - correction
         # The steps of a row cross the same stairs, so their grain does not average away.
-        error = np.hypot(deviation * fit.check_gain, grain / widths.max(axis=2)[..., None])
+        of_grain = grain / widths.max(axis=2)[..., None]
+        error = np.hypot(deviation * fit.check_gain, of_grain)
         error = np.hypot(error, PILOTED.next_term * correction)
         # Across a few stairs the check tells nothing, and the trend is then known only roughly.
         rough = np.hypot(deviation * fit.value_gain, LADDER.tread_error[1] * value)
-        rough = np.hypot(rough, grain / widths.max(axis=2)[..., None])
+        rough = np.hypot(rough, of_grain)
         is_coarse = (grain > 0) & (rough < error)
         value, bias = np.where(is_coarse, fit.value, value), np.where(is_coarse, 0, bias)
         error = np.where(is_coarse, rough, error)
