@@ -11,8 +11,8 @@ import numpy as np
 from skbv._typing import Array
 from skbv.base.problem import Problem
 from skbv.estimators.design import Design
+from skbv.estimators.procedure import NOTE, Totals, batch_of, runs_per_batch
 from skbv.estimators.sides import sides_at
-from skbv.estimators.weighted_sum import NOTE, Totals, batch_of, runs_per_batch
 from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.inputs.domain import Domain
 from skbv.results.inference import Inference

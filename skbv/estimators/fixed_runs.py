@@ -6,7 +6,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.estimators.design import Design
-from skbv.estimators.weighted_sum import weighted_sum
+from skbv.estimators.procedure import weighted_sum
 from skbv.evaluation.streams import Streams
 from skbv.stats.limits import EPS, LEAST_ULPS
 from skbv.strategies import Backward, Central, Forward, Second

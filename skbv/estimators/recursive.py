@@ -14,8 +14,8 @@ from skbv._checks import check_count, check_positive
 from skbv._typing import RandomStateLike
 from skbv.base.problem import Problem
 from skbv.estimators.design import Schedule
+from skbv.estimators.procedure import NOTE
 from skbv.estimators.weighted import WeightedEstimator
-from skbv.estimators.weighted_sum import NOTE
 from skbv.results.estimate import Estimate
 from skbv.study.protocol import TooFewEvaluations
 from skbv.study.run import Run

@@ -7,8 +7,8 @@ import numpy as np
 from skbv._typing import Array
 from skbv.base.problem import Problem
 from skbv.estimators.design import Schedule
+from skbv.estimators.procedure import NOTE, WeightedSum
 from skbv.estimators.regression import Reweighting, bias_terms
-from skbv.estimators.weighted_sum import NOTE, WeightedSum
 from skbv.study.checkpoint import stored_notes
 
 

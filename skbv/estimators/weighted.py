@@ -25,9 +25,9 @@ from skbv.estimators.blocks import blocks_of
 from skbv.estimators.design import Design, Schedule, Scheduler
 from skbv.estimators.fixed_runs import FixedRuns
 from skbv.estimators.piloted import shared_choice
+from skbv.estimators.procedure import WeightedSum, runs_per_batch
 from skbv.estimators.resumed import resumed_weights
 from skbv.estimators.sides import within_bounds
-from skbv.estimators.weighted_sum import WeightedSum, runs_per_batch
 from skbv.exceptions import CalibrationWarning
 from skbv.inputs.domain import Domain
 from skbv.inputs.per_input import read_sizes

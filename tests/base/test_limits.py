@@ -82,7 +82,7 @@ def test_too_many_outputs_end_the_run_at_its_first_call():
 @pytest.mark.parametrize("checkpoint", [False, True])
 @pytest.mark.slow
 def test_points_do_not_pile_up_as_the_budget_grows(checkpoint, tmp_path, monkeypatch):
-    monkeypatch.setattr("skbv.estimators.weighted_sum.ROUND_FLOATS", 2**15)
+    monkeypatch.setattr("skbv.evaluation.evaluations.ROUND_FLOATS", 2**15)
     monkeypatch.setattr("skbv.study.checkpoint.MEMORY_BYTES", 2**18)
     monkeypatch.setattr("skbv.study.company._WATCHED_CALLS", 4)
 

@@ -8,8 +8,8 @@ from scipy import optimize
 
 from skbv import MinimaxCalibrator, theory
 from skbv.estimators.design import Schedule
+from skbv.estimators.procedure import RunningSum
 from skbv.estimators.regression import Reweighting, bias_terms
-from skbv.estimators.weighted_sum import RunningSum
 from skbv.stats.variances import likeliest_power, shrunk_variances
 
 

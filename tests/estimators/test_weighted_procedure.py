@@ -146,7 +146,7 @@ def test_many_outputs_are_absorbed_in_parts(monkeypatch):
     params = {"strategy": "spsa", "d": 0.3, "budget": 400}
     oracle = noisy(lambda x: np.outer(x, x).ravel())
     whole = estimate(TwoDecayWeightedFD, oracle, [1, 2], **params)
-    monkeypatch.setattr("skbv.estimators.weighted_sum.MOST_FLOATS", 100)
+    monkeypatch.setattr("skbv.estimators.procedure.MOST_FLOATS", 100)
     parts = estimate(TwoDecayWeightedFD, oracle, [1, 2], **params)
     np.testing.assert_allclose(parts.to_frame(), whole.to_frame(), rtol=1e-9)
 
