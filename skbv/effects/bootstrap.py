@@ -16,7 +16,7 @@ from skbv._typing import Array
 from skbv.effects.contrasts import Contrast, Levels, effects_by_row
 from skbv.effects.table import Table
 from skbv.inputs.models import Response
-from skbv.results.average import Pool
+from skbv.results.average import GroupMeans, membership
 from skbv.study.progress import progress_bar
 
 
@@ -42,8 +42,8 @@ class Averages:
 
     def of(self, effects: Array, rows: Array, counts: Any = 1) -> Array:
         """``(n_contrasts, n_cells, n_groups, k)``, from the effects at rows drawn so many times."""
-        pool = Pool(effects, self.groups[rows], counts * self.weights[rows], self.groups.max() + 1)
-        return np.moveaxis(pool.mean(effects), 0, 2)
+        members = membership(self.groups[rows], counts * self.weights[rows], self.groups.max() + 1)
+        return np.moveaxis(GroupMeans(members, effects).value, 0, 2)
 
 
 @dataclass(frozen=True)

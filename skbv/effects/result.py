@@ -12,7 +12,7 @@ from skbv._checks import check_level
 from skbv._typing import Array
 from skbv.effects.table import Table
 from skbv.inputs.labels import product
-from skbv.results.display import as_html, as_text
+from skbv.results.display import Printable
 
 _FIGURES = ["value", "stderr", "low", "high"]
 
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     table: Table
 
 
-class MarginalEffects:
+class MarginalEffects(Printable):
     """Average marginal effects with their intervals. `marginal_effects` makes these.
 
     It prints as a table, with lines below that say what the intervals cover.
@@ -132,11 +132,8 @@ class MarginalEffects:
             rows=None,
         )
 
-    def __repr__(self) -> str:
-        return as_text(self._title, self._display(), self._notes)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._title, self._display(), self._notes)
+    def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
+        return self._title, self._display(), self._notes
 
     def _display(self) -> pd.DataFrame:
         table = self.to_frame()

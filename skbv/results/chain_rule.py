@@ -1,11 +1,15 @@
 """From the slopes of the outputs' means to those of a function g of the means.
 
-With J the ``(r, k)`` Jacobian of g's r statistics at the k means, the slopes are ``J @ value``.
-Their error has three parts:
+With J the ``(r, k)`` Jacobian of g's r statistics at the k means, the slopes in the p inputs are
+``J @ value``. Their error has three parts:
 
-- the noise of `value`, of which the part that the outputs share may cancel;
-- the uncertainty of its bias, which cancels only as far as the outputs are seen to bend alike;
-- the error of J, since the means are estimates too. See `nonlinearity`.
+- the noise of `value`, with the variance ``J C J'`` for its covariance C between outputs;
+- the uncertainty of its bias, which is at most ``|J| @ bias_stderr``, and cancels only as far as
+  the outputs are seen to bend alike;
+- the error of J, since the means are estimates too. `nonlinearity` finds it.
+
+Where the runs allow it, the linearized statistic ``J @ outputs`` is fitted afresh, and that fit
+replaces the first two parts.
 """
 
 from collections.abc import Callable
@@ -14,12 +18,14 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
+from skbv.results.derivatives import Derivatives, Function
 from skbv.results.inference import MOST_OUTPUT_PAIRS, Inference, Slopes, correlation_of, remainder
-from skbv.results.nonlinearity import Derivatives, Function, MeanErrors
+from skbv.results.nonlinearity import MeanErrors
 
-Refit = Callable[[Inference, Array], Slopes]  # of sums of the outputs, with (r, k) weights
+# An estimator's fit of r weighted sums of the outputs, from an inference and (r, k) weights.
+Refit = Callable[[Inference, Array], Slopes]
 
-_LEAST_STEPS = 3  # for a curve of quotients to show how it bends
+_LEAST_STEPS = 3  # A curve of quotients needs so many to show how it bends.
 # Means that were each fitted on their own share only about this much of their noise's correlation.
 _ALIKE = 0.75
 
@@ -31,8 +37,10 @@ UNSTABLE = (
 
 
 def elasticities(answer: Inference, x: Array) -> Inference:
-    """The slopes of ``log f`` in ``log x``, with errors by the delta method. It may be stacked."""
-    # Where f(x) cannot be told from 0, the elasticity has no meaning.
+    """Return the slopes of ``log f`` in ``log x``, with errors by the delta method.
+
+    The inference may be stacked. Where f(x) cannot be told from 0, they have no meaning: NaN.
+    """
     level = np.where(abs(answer.level) > 2 * answer.level_noise, answer.level, np.nan)
     factor = x[..., None, :] / level[..., None]
     value = answer.value * factor
@@ -56,98 +64,119 @@ def elasticities(answer: Inference, x: Array) -> Inference:
 
 @np.errstate(all="ignore")  # A pole is reported by a warning of its own.
 def compose(answer: Inference, function: Function, refit: Refit | None = None) -> Inference:
-    """The answer for g's statistics, at one point.
+    """Return the inference for g's r statistics, from that for the outputs at one point.
 
     Under common random numbers or one-sided steps, the errors of the means go with those of the
     slopes, by how much is not known. `total_stderr` then adds the two, which holds for any
-    correlation. Where a statistic can be fitted itself, that fit gives the bias and the error.
+    correlation.
     """
-    answer = replace(answer, level_correlation=_level_correlation(answer))
+    if answer.level_correlation is not None and answer.level_doubt is None:
+        # Means with a `level_doubt` were fitted alike, and these each on their own.
+        shrunk = _ALIKE * answer.level_correlation + (1 - _ALIKE) * np.eye(len(answer.level))
+        answer = replace(answer, level_correlation=shrunk)
     g = Derivatives.around(answer, function)
-    jacobian, jacobian_error, used = g.jacobian()
-    value, bias = _product(jacobian, answer.value), _product(jacobian, answer.bias)
-    dof = _dof(answer, jacobian, used)
+    jacobian, jacobian_error, uses = g.jacobian()
+    value, dof = _product(jacobian, answer.value), _dof(answer, jacobian, uses)
 
-    # The errors of the outputs' slopes.
+    # The errors of the outputs' slopes pass through the Jacobian.
     between, bias_stderr = answer.output_correlation, answer.bias_stderr
-    noise = _combined(jacobian, answer.stderr, between)
-    total_noise = _combined(jacobian, remainder(answer.total_stderr, bias_stderr), between)
+    noise, output_correlation = _propagate(jacobian, answer.stderr, between)
+    total_noise, _ = _propagate(jacobian, remainder(answer.total_stderr, bias_stderr), between)
     rounding = _product(jacobian_error, abs(answer.value))
     bias_stderr = _product(abs(jacobian), bias_stderr) * _surviving_share(answer, jacobian, noise)
     bias_stderr += rounding
     total = np.hypot(total_noise, bias_stderr)
 
     own = _refitted(answer, refit, jacobian, np.isfinite(total + dof) & (noise > 0))
-    is_own = np.isfinite(own.stderr)
-    total = np.where(is_own, np.maximum(own.stderr, total_noise) + rounding, total)
-    bias_stderr = np.where(is_own, remainder(total, total_noise), bias_stderr)
+    is_refitted = np.isfinite(own.stderr)
+    total = np.where(is_refitted, np.maximum(own.stderr, total_noise) + rounding, total)
+    bias_stderr = np.where(is_refitted, remainder(total, total_noise), bias_stderr)
 
-    # The errors of the means: what they do to the slopes, and to the statistics themselves.
-    from_means, past_kinks, unstable = MeanErrors(answer, g, jacobian, used).errors(total)
+    # The errors of the means reach the slopes, and the statistics themselves.
+    moves = MeanErrors(answer, g, jacobian, uses.any(axis=0))
+    from_means, past_kinks, has_pole = moves.propagate(total)
     add = np.hypot if answer.level_is_apart else np.add
-    errors = answer.level_stderr[:, None]
-    of_means = None if answer.level_correlation is None else answer.level_correlation[None]
-    level_stderr = (_combined(jacobian, errors, of_means) + _product(jacobian_error, errors))[:, 0]
-    level_correlation = _correlation(jacobian, errors, of_means)
+    level_stderr, level_correlation = _propagate(
+        jacobian, answer.level_stderr, answer.level_correlation
+    )
+    level_stderr += _product(jacobian_error, answer.level_stderr)
     level_doubt = remainder(answer.level_stderr, answer.level_noise)
 
-    warnings = dict.fromkeys([*own.warning.flat, UNSTABLE * bool(unstable.any())])
+    warnings = dict.fromkeys([*own.warning.flat, UNSTABLE if has_pole.any() else ""])
     return Inference(
         value=value,
         stderr=np.hypot(noise, from_means),
-        bias=np.where(is_own, value - own.value, bias),
-        total_stderr=np.where(unstable[:, None], np.inf, add(total, from_means)),
-        dof=np.where(is_own, own.dof, dof),
+        bias=np.where(is_refitted, value - own.value, _product(jacobian, answer.bias)),
+        total_stderr=np.where(has_pole[:, None], np.inf, add(total, from_means)),
+        dof=np.where(is_refitted, own.dof, dof),
         step=answer.step,
         level=function(answer.level),
-        level_stderr=np.where(unstable, np.inf, np.maximum(level_stderr, past_kinks)),
+        level_stderr=np.where(has_pole, np.inf, np.maximum(level_stderr, past_kinks)),
         curves=[None] * len(answer.curves),
         correlation=_between_inputs(answer, jacobian),
         d=answer.d,
         doubts=[*answer.general_doubts, *filter(None, warnings)],
-        diagnostics=_diagnostics(answer, used, unstable, own.warning),
-        output_correlation=_correlation(jacobian, answer.stderr, between),
-        level_correlation=None if level_correlation is None else level_correlation[0],
+        diagnostics=_diagnostics(answer, uses, has_pole, own.warning),
+        output_correlation=output_correlation,
+        level_correlation=level_correlation,
         bias_doubt=add(bias_stderr, from_means),
         level_doubt=np.sqrt(_product(jacobian**2, level_doubt**2)),
         level_bias=None if answer.level_bias is None else _product(jacobian, answer.level_bias),
     )
 
 
-def _refitted(answer: Inference, refit: Refit | None, jacobian: Array, is_noisy: Array) -> Slopes:
-    """``(r, p)``: the own fit of a statistic that has noise and several outputs; else NaN."""
-    value, stderr, dof = np.full((3, *is_noisy.shape), np.nan)
-    found = Slopes(value, stderr, dof, np.full(is_noisy.shape, "", object))
-    statistics = np.flatnonzero(is_noisy.any(axis=1) & (np.count_nonzero(jacobian, axis=1) > 1))
-    if refit and answer.runs and len(statistics):
-        cells = np.ix_(statistics, answer.runs.entries)
-        # A whole number's quotient is its own target, and has no bias.
-        is_wanted = is_noisy[cells] & ~answer.runs.domain.is_whole
-        for whole, part in zip(found, refit(answer, jacobian[statistics])):
-            whole[cells] = np.where(is_wanted, part, whole[cells])
-    return found
+def _product(jacobian: Array, values: Array) -> Array:
+    """Return ``jacobian @ values``, in which an unused output cannot pass on a NaN or inf."""
+    # One memory layout makes a result that was loaded from a file round as the first one did.
+    result = jacobian @ np.ascontiguousarray(np.where(np.isfinite(values), values, 0))
+    result[(jacobian != 0) @ np.isinf(values)] = np.inf
+    result[(jacobian != 0) @ np.isnan(values)] = np.nan
+    return result
 
 
-def _level_correlation(answer: Inference) -> Array | None:
-    """Means with a `level_doubt` were fitted alike, and the others each on their own."""
-    if answer.level_correlation is None or answer.level_doubt is not None:
-        return answer.level_correlation
-    return _ALIKE * answer.level_correlation + (1 - _ALIKE) * np.eye(len(answer.level))
+def _propagate(
+    jacobian: Array, stderr: Array, correlation: Array | None
+) -> tuple[Array, Array | None]:
+    """Return the standard errors of ``jacobian @ values``, and their correlation.
+
+    For slopes, ``(k, p)`` errors and a ``(p, k, k)`` correlation give ``(r, p)`` and ``(p, r, r)``.
+    The means have no axis p. Without a correlation, the errors are added in full.
+    """
+    bound = _product(abs(jacobian), stderr)
+    if correlation is None:
+        return bound, None
+    shares = _shares(jacobian, stderr)
+    mixed = shares @ correlation
+    left = np.sqrt((mixed * shares).sum(axis=-1).clip(0)).T
+    errors = np.where(np.isfinite(bound), bound * left, bound)
+    if bound.size * len(bound) > MOST_OUTPUT_PAIRS:
+        return errors, None
+    return errors, correlation_of(mixed @ shares.swapaxes(-1, -2))
 
 
-def _dof(answer: Inference, jacobian: Array, used: Array) -> Array:
-    """``(r, p)``: the outputs' own, in a harmonic mean that is weighted by their shares of error.
+def _shares(jacobian: Array, stderr: Array) -> Array:
+    """Return each output's term in each statistic's error, over the sum of the terms' sizes.
+
+    They are ``(p, r, k)`` for ``(k, p)`` errors. Shares can be squared whatever the unit.
+    """
+    bound = _product(abs(jacobian), stderr)
+    shares = jacobian * stderr.T[..., None, :] / bound.T[..., None]
+    return np.ascontiguousarray(np.nan_to_num(shares, posinf=0, neginf=0))
+
+
+def _dof(answer: Inference, jacobian: Array, uses: Array) -> Array:
+    """Return ``(r, p)`` degrees of freedom: the outputs' harmonic mean, by their shares of error.
 
     Welch and Satterthwaite's formula squares the shares, which would need independent outputs.
     """
-    least = np.array([answer.dof[own].min(axis=0, initial=np.inf) for own in used])
+    least = [answer.dof[used].min(axis=0, initial=np.inf) for used in uses]
     errors = np.nan_to_num(answer.total_stderr, posinf=0)
     mean = _product(abs(jacobian), errors) / _product(abs(jacobian), errors / answer.dof)
     return np.fmax(mean, least)
 
 
 def _surviving_share(answer: Inference, jacobian: Array, noise: Array) -> Array:
-    """``(r, p)``: the share of the uncertainty of the outputs' biases that each statistic keeps.
+    """Return the ``(r, p)`` share of the uncertainty of the biases that does not cancel.
 
     Biases may all lean one way, however the noise cancels. But where the outputs' quotients are
     seen to bend alike at every step, as a ratio's parts often do, what is unseen should too. No
@@ -160,76 +189,60 @@ def _surviving_share(answer: Inference, jacobian: Array, noise: Array) -> Array:
             continue
         departures = np.nan_to_num(curve.quotients - answer.value[:, i]).T
         errors = _product(abs(jacobian), curve.stderr.T)
-        left, parts = (
+        # These are the statistic's departures in standard errors, with and without cancelling.
+        net, gross = (
             np.nan_to_num(change / errors, posinf=0, neginf=0)
             for change in (jacobian @ departures, abs(jacobian) @ abs(departures))
         )
         # Each step counts alike once it stands out of the noise, or the widest would decide alone.
-        weights = 1 / np.hypot(parts, 1)
-        seen = np.linalg.norm(left * weights, axis=1) / np.linalg.norm(parts * weights, axis=1)
+        weights = 1 / np.hypot(gross, 1)
+        seen = np.linalg.norm(net * weights, axis=1) / np.linalg.norm(gross * weights, axis=1)
         share[:, i] = np.maximum(share[:, i], seen)
     # A feature too fine for the steps may hide in one output alone. The root allows for that.
     return np.sqrt(np.fmin(share, 1))
 
 
-def _product(jacobian: Array, values: Array) -> Array:
-    """``jacobian @ values``, in which an output that is not used cannot pass on a NaN or inf."""
-    # One memory layout makes a result that was loaded from a file round as the first one did.
-    result = jacobian @ np.ascontiguousarray(np.where(np.isfinite(values), values, 0))
-    result[(jacobian != 0) @ np.isinf(values)] = np.inf
-    result[(jacobian != 0) @ np.isnan(values)] = np.nan
-    return result
+def _refitted(answer: Inference, refit: Refit | None, jacobian: Array, is_noisy: Array) -> Slopes:
+    """Return the ``(r, p)`` slopes from each statistic's own fit, and NaN where there is none.
 
-
-def _scaled_terms(jacobian: Array, errors: Array) -> tuple[Array, Array]:
-    """Each output's part in each statistic's error, as a share of the bound on their sum."""
-    bound = _product(abs(jacobian), errors[:, None])
-    terms = np.nan_to_num(jacobian * errors / bound, posinf=0, neginf=0)
-    return terms, bound[:, 0]
-
-
-def _combined(jacobian: Array, errors: Array, correlations: Array | None) -> Array:
-    """The ``(r, p)`` errors of ``jacobian @ values``; without correlations, their bound."""
-    combined = _product(abs(jacobian), errors)
-    for i, correlation in enumerate([] if correlations is None else correlations):
-        terms, bound = _scaled_terms(jacobian, errors[:, i])
-        share = np.sqrt(((terms @ correlation) * terms).sum(axis=1).clip(0))
-        combined[:, i] = np.where(np.isfinite(bound), bound * share, bound)
-    return combined
-
-
-def _correlation(jacobian: Array, errors: Array, correlations: Array | None) -> Array | None:
-    """``(p, r, r)``, between the statistics."""
-    if correlations is None or len(correlations) * len(jacobian) ** 2 > MOST_OUTPUT_PAIRS:
-        return None
-    terms = np.stack([_scaled_terms(jacobian, column)[0] for column in errors.T])
-    return correlation_of(terms @ correlations @ terms.swapaxes(1, 2))
+    A statistic gets one where it `is_noisy`, if it depends on more than one output.
+    """
+    value, stderr, dof = np.full((3, *is_noisy.shape), np.nan)
+    found = Slopes(value, stderr, dof, np.full(is_noisy.shape, "", object))
+    statistics = np.flatnonzero(is_noisy.any(axis=1) & (np.count_nonzero(jacobian, axis=1) > 1))
+    if refit and answer.runs and len(statistics):
+        cells = np.ix_(statistics, answer.runs.entries)
+        # An integer input's quotient is its own target, and has no bias.
+        is_wanted = is_noisy[cells] & ~answer.runs.domain.is_whole
+        for whole, part in zip(found, refit(answer, jacobian[statistics])):
+            whole[cells] = np.where(is_wanted, part, whole[cells])
+    return found
 
 
 def _between_inputs(answer: Inference, jacobian: Array) -> Array | None:
-    """The outputs' own correlations, averaged by their parts in each statistic's noise."""
+    """Return ``(r, p, p)`` correlations: the outputs' own, averaged by their shares of noise."""
     if answer.correlation is None:
         return None
-    weights = _scaled_terms(jacobian, np.nan_to_num(answer.stderr).sum(axis=1))[0] ** 2
+    weights = _shares(jacobian, np.nan_to_num(answer.stderr).sum(axis=1)) ** 2
     return correlation_of(np.tensordot(weights, answer.correlation, 1))
 
 
 def _diagnostics(
-    answer: Inference, used: Array, unstable: Array, warned: Array
+    answer: Inference, uses: Array, has_pole: Array, refit_warnings: Array
 ) -> dict[str, Array]:
-    """A statistic inherits those of the outputs that it uses, and has its own fit's warnings."""
-    k, p = answer.value.shape
-    fits = np.asarray(answer.diagnostics.get("fits", np.full((k, p), np.nan)), float)
-    said = answer.diagnostics.get("warning", np.full((k, p), ""))
-    warnings = [
-        [
-            " ".join(filter(None, dict.fromkeys([*texts, UNSTABLE * bad])))
-            for texts in np.vstack([said[own], new]).T
-        ]
-        for own, bad, new in zip(used, unstable.tolist(), warned)
-    ]
+    """Return the ``(r, p)`` diagnostics that the statistics inherit from the outputs they use.
+
+    To their warnings are added those of a statistic's own fit, and that of a pole.
+    """
+    fits = np.broadcast_to(answer.diagnostics.get("fits", np.nan), answer.value.shape)
+    all_fit = [fits[used].min(axis=0, initial=1) for used in uses]
+    inherited = np.broadcast_to(answer.diagnostics.get("warning", ""), answer.value.shape)
+    warnings = np.empty_like(refit_warnings)
+    for (statistic, i), own in np.ndenumerate(refit_warnings):
+        texts = [*inherited[uses[statistic], i], own, UNSTABLE if has_pole[statistic] else ""]
+        warnings[statistic, i] = " ".join(filter(None, dict.fromkeys(texts)))
     return {
-        "trend": used @ answer.is_trend,
-        "fits": np.where(warned == "", [fits[own].min(axis=0, initial=1) for own in used], 0),
-        "warning": np.array(warnings, dtype=object).reshape(len(used), p),
+        "trend": uses @ answer.is_trend,
+        "fits": np.where(refit_warnings == "", all_fit, 0.0),
+        "warning": warnings,
     }

@@ -1,18 +1,30 @@
-"""A result as it prints: a caption, a table, and notes below it."""
+"""How a result prints, in a terminal and in a notebook."""
 
 from html import escape
+from typing import ClassVar
 
 import pandas as pd
 
 _DIGITS = "{:.4g}".format
 
 
-def as_text(caption: str, table: pd.DataFrame, notes: list[str], most: int | None = None) -> str:
-    return "\n".join([caption, table.to_string(float_format=_DIGITS, max_rows=most), *notes])
+class Printable:
+    """A result that prints as a caption, a table, and notes below it."""
 
+    _most_lines: ClassVar[int | None] = None  # The middle of a longer table is left out.
 
-def as_html(caption: str, table: pd.DataFrame, notes: list[str], most: int | None = None) -> str:
-    """Users' labels stay text."""
-    above, *below = (f"<p>{escape(text)}</p>" for text in [caption, *notes])
-    body = table.to_html(float_format=_DIGITS, max_rows=most, escape=True)
-    return f"<div>{above}{body}{''.join(below)}</div>"
+    def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """Return the caption, the table and the notes."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        caption, table, notes = self._summary()
+        body = table.to_string(float_format=_DIGITS, max_rows=self._most_lines)
+        return "\n".join([caption, body, *notes])
+
+    def _repr_html_(self) -> str:
+        """Return the same as HTML, in which the user's labels stay text."""
+        caption, table, notes = self._summary()
+        body = table.to_html(float_format=_DIGITS, max_rows=self._most_lines, escape=True)
+        above, *below = (f"<p>{escape(text)}</p>" for text in [caption, *notes])
+        return f"<div>{above}{body}{''.join(below)}</div>"

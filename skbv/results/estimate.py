@@ -1,4 +1,8 @@
-"""What every estimator returns."""
+"""`Estimate`, which every estimator returns: the inference at each row, with the user's labels.
+
+Inside, every array has the shape ``(m, k, p)`` of rows, outputs and inputs, even where the user
+has only one of each. The `Layout` gives it the user's form on the way out.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import attrgetter
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,10 +19,11 @@ from skbv._checks import check_level
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import BiasModelWarning, OracleOutputError
-from skbv.inputs.outputs import read_one
+from skbv.inputs.outputs import Outputs, read_one
 from skbv.results import chain_rule
-from skbv.results.average import Pool, average
-from skbv.results.display import as_html, as_text
+from skbv.results.average import GroupMeans, average, joint_weights, membership
+from skbv.results.derivatives import Function
+from skbv.results.display import Printable
 from skbv.results.grouping import read_groups, read_weights
 from skbv.results.inference import Inference
 from skbv.results.intervals import half_width
@@ -35,7 +39,7 @@ _AVERAGE = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Printable):
     """A gradient, and how far to trust it. Estimators make these; you never need to.
 
     A scalar ``x`` gives scalars, p inputs give shape ``(p,)``, outputs of shape ``s`` give
@@ -59,30 +63,31 @@ class Estimate:
 
     _answers: Sequence[Inference]
     _layout: Layout
-    _x: Array | None  # None unless the values are first derivatives
+    _x: Array | None  # (m, p), the points; None unless the values are first derivatives
     n_evaluations: int
     n_failed: int
     _refit: chain_rule.Refit | None = field(default=None, kw_only=True)
+    _most_lines: ClassVar[int] = _MOST_LINES
 
     @property
     def value(self) -> Any:
         """The estimate."""
-        return self._layout.present(self._stack("value"))
+        return self._present("value")
 
     @property
     def stderr(self) -> Any:
         """The standard error from sampling noise alone."""
-        return self._layout.present(self._stack("stderr"))
+        return self._present("stderr")
 
     @property
     def bias(self) -> Any:
         """The estimated bias of `value`; NaN where the design cannot see it."""
-        return self._layout.present(self._stack("bias"))
+        return self._present("bias")
 
     @property
     def total_stderr(self) -> Any:
         """The standard error of ``value - bias``: the noise, and what is unknown of the bias."""
-        return self._layout.present(self._stack("total_stderr"))
+        return self._present("total_stderr")
 
     @property
     def covers_bias(self) -> bool:
@@ -102,14 +107,13 @@ class Estimate:
     @property
     def d(self) -> Any:
         """Each input's ``d``, given or chosen, to pass as ``d=``. None for `AdaptiveFD`."""
-        d = self._stack("d")
-        return None if d is None else self._layout.by_input().present(d)
+        return self._layout.by_input().present(self._stack("d"))
 
     @property
     def output(self) -> Estimate:
         """An `Estimate` of the oracle's mean at ``x`` itself, from the same evaluations."""
         layout = replace(self._layout, inputs=None, symmetric=False, scalar_name="mean")
-        answers = self._rows.map(lambda _, part: _level_of(part))
+        answers = self._rows.map(lambda _, part: _mean_as_slope(part))
         return Estimate(answers, layout, None, self.n_evaluations, self.n_failed)
 
     @property
@@ -122,10 +126,13 @@ class Estimate:
         slope is the trend of a staircase, and ``warning`` keeps what any warning said. What the
         design cannot show is missing.
         """
-        rows = self._rows.map(lambda _, part: replace(part, diagnostics=_diagnostics_of(part)))
-        first, *others = (part.diagnostics for _, part in rows.parts)
-        shared = [name for name in first if all(name in other for other in others)]
-        table = self._tidy({name: rows.gather(partial(_column, name)) for name in shared})
+        parts = [part.diagnostics for _, part in self._rows.parts]
+        shared = [name for name in parts[0] if all(name in part for part in parts)]
+        names = ["noise", "grain", "scale", "fits", *shared]
+        columns = {name: self._rows.gather(partial(_diagnostic, name)) for name in names}
+        columns.pop("warning", None)  # It comes last, and with the general warnings.
+        columns |= {"trend": self._stack("is_trend"), "warning": self._stack("warnings")}
+        table = self._layout.tidy(columns)
         return table.astype({"fits": "boolean", "trend": bool})
 
     @property
@@ -149,11 +156,10 @@ class Estimate:
         `BaselineFD` with ``d="auto"`` finds a step of its own, so this is no gain over that: for
         such a comparison, use `compare`.
         """
-        ratio = self._stack("risk_ratio")
-        return None if ratio is None else self._layout.present(ratio)
+        return self._present("risk_ratio")
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """``(low, high)`` around `value`, allowing for noise, for `bias`, and for few runs.
+        """Return ``(low, high)`` around `value`, allowing for noise, `bias` and few runs.
 
         No interval can cover for every function. This one assumes that the function is about as
         smooth below the steps that were tried as it is among them.
@@ -161,7 +167,7 @@ class Estimate:
         Parameters
         ----------
         level : float, default=0.95
-            The chance that an interval holds the truth, for each entry on its own.
+            The probability that an interval holds the truth, for each entry on its own.
 
         Returns
         -------
@@ -172,7 +178,7 @@ class Estimate:
         return self._layout.present(low), self._layout.present(high)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A tidy table, with a row for each entry of `value`.
+        """Return a tidy table, with a row for each entry of `value`.
 
         Parameters
         ----------
@@ -185,19 +191,17 @@ class Estimate:
             ``value``, ``stderr``, ``bias``, ``low``, ``high`` and ``step``, by row, output and
             input.
         """
-        value, (low, high) = self._stack("value"), self._interval(level)
-        columns = {
-            "value": value,
-            "stderr": self._stack("stderr"),
-            "bias": self._stack("bias"),
-            "low": low,
-            "high": high,
-            "step": np.broadcast_to(self._entry_steps()[:, None], value.shape),
-        }
-        return self._tidy(columns)
+        columns = {name: self._stack(name) for name in ("value", "stderr", "bias")}
+        low, high = self._interval(level)
+        step = self._stack("step")
+        if self._layout.symmetric:  # A mixed derivative shows the geometric mean of its two steps.
+            first, second = np.triu_indices(step.shape[1])
+            step = np.sqrt(step[:, first]) * np.sqrt(step[:, second])
+        step = np.broadcast_to(step[:, None], low.shape)
+        return self._layout.tidy(columns | {"low": low, "high": high, "step": step})
 
     def average(self, by: Any = None, weights: Any = None) -> Estimate:
-        """The mean over the rows.
+        """Return the mean over the rows.
 
         Its interval is of numerical error alone: the oracle's noise, which averages away, and the
         bias, which does not. For one that covers the sampling error of the rows and of a fitted
@@ -230,17 +234,17 @@ class Estimate:
             raise ValueError("average needs rows of points, and this estimate is at one point.")
         groups, labels = read_groups(by, layout.rows, layout.points)
         weights = read_weights(weights, layout.rows, layout.points)
-        stacked, x = average(self._rows, groups, weights, layout.points), self._x
-        n_groups = len(stacked.value)
-        if x is not None:
-            x = Pool(x, groups, weights, n_groups).mean(x)
+        weights, n_groups = weights / weights.max(), groups.max() + 1
+        members = membership(groups, weights, n_groups)
+        stacked = average(self._rows, members, joint_weights(groups, weights, layout.points))
+        x = None if self._x is None else GroupMeans(members, self._x).value
         kind = Elasticities if isinstance(self, Elasticities) else Estimate
         layout = replace(layout, rows=labels, points=None, is_average=True)
         answers = RowAnswers([(np.arange(n_groups), stacked)], {})
         return kind(answers, layout, x, self.n_evaluations, self.n_failed)
 
     def compose(self, func: Callable[[Any], Any]) -> Estimate:
-        """The gradient of a function of the outputs' means, such as their ratio.
+        """Return the gradient of a function of the outputs' means, such as their ratio.
 
         Averaging each evaluation's own ratio is biased; this is not. It runs no simulation, and the
         interval allows for the covariance between outputs and for the uncertainty of their means.
@@ -277,26 +281,9 @@ class Estimate:
         """
         if self._x is None:
             raise ValueError("compose needs a gradient, and this estimate is not one.")
-        if not callable(func):
-            raise TypeError(f"func must be a function of the output means; got func={func!r}.")
-        means = self._layout.outputs
-        try:
-            with np.errstate(all="ignore"):
-                statistics = read_one(func(means.present(self._answers[0].level)))[1]
-        except OracleOutputError as error:
-            raise ValueError(str(error).replace("The oracle", "func")) from None
-        except ZeroDivisionError as error:
-            raise ValueError(
-                "func divides by a mean that is 0. Compose another statistic."
-            ) from error
-
-        def function(level: Array) -> Array:
-            try:
-                return statistics.align(*read_one(func(means.present(level))))
-            except (ArithmeticError, ValueError):  # outside its domain, as math.log is at -1
-                return np.full(statistics.width, np.nan)
-
+        function, statistics = _read_func(func, self._layout.outputs, self._answers[0].level)
         answers = [chain_rule.compose(answer, function, self._refit) for answer in self._answers]
+        # The estimator has given the outputs' own warnings already. A pole is reported every time.
         new = {text for answer in answers for text in answer.doubts}
         new -= {text for answer in self._answers for text in answer.doubts} - {chain_rule.UNSTABLE}
         if new:
@@ -306,7 +293,7 @@ class Estimate:
         return replace(self, _answers=answers, _layout=layout)
 
     def elasticities(self) -> Estimate:
-        """``gradient * x / f(x)``: the percent change in the output for 1% in each input.
+        """Return ``gradient * x / f(x)``, the percent change in the output for 1% in each input.
 
         ``f(x)`` is `output`, and its uncertainty enters the errors by the delta method.
 
@@ -321,7 +308,7 @@ class Estimate:
         return Elasticities(answers, self._layout, None, self.n_evaluations, self.n_failed)
 
     def quotients(self) -> pd.DataFrame:
-        """The evidence: the mean quotient at each step, its stderr, and the fitted bias curve.
+        """Return the mean quotient at each step, its stderr, and the fitted bias curve.
 
         Returns
         -------
@@ -329,20 +316,19 @@ class Estimate:
             ``step``, ``n_runs``, ``quotient``, ``stderr`` and ``fitted``. The index is that of
             `to_frame`, with each entry repeated for each of its steps.
         """
-        tables, entries = [], []
-        is_blank = np.isnan(self._stack("value"))
-        m, k, p = is_blank.shape
-        shown = itertools.product(range(m), range(k), self._layout.unfold(np.arange(p)))
-        for entry, (row, output, column) in enumerate(shown):
+        inputs = self._layout.unfold(np.arange(len(self._answers[0].curves)))
+        shown = itertools.product(self._answers, range(self._layout.outputs.width), inputs)
+        tables, entries = [np.empty((0, 5))], []
+        for entry, (answer, output, i) in enumerate(shown):
             # Rows that share a block have a curve even for an input that they lack.
-            if not is_blank[row, :, column].all() and (curve := self._answers[row].curves[column]):
+            if (curve := answer.curves[i]) and not np.isnan(answer.value[:, i]).all():
                 own = (curve.n_runs, curve.quotients, curve.stderr, curve.fitted)
                 table = np.column_stack([curve.steps, *(part[:, output] for part in own)])
                 tables.append(table[np.argsort(curve.steps)])
                 entries += [entry] * len(table)
         return pd.DataFrame(
-            np.concatenate([np.empty((0, 5)), *tables]),
-            index=self._layout.tidy_index()[np.array(entries, dtype=int)],
+            np.concatenate(tables),
+            index=self._layout.tidy_index().take(entries),
             columns=["step", "n_runs", "quotient", "stderr", "fitted"],
         ).astype({"n_runs": int})
 
@@ -355,79 +341,94 @@ class Estimate:
             raise TypeError(f"This estimate holds {values.size} numbers; use its value attribute.")
         return float(values.item())
 
-    def __repr__(self) -> str:
-        return as_text(self._caption(), self._display(), self._notes(), _MOST_LINES)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._caption(), self._display(), self._notes(), _MOST_LINES)
-
-    def _display(self) -> pd.DataFrame:
-        shown, rows = self, self._layout.rows
+    def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """Return the caption, the table and the notes that are printed."""
+        shown, rows, notes = self, self._layout.rows, []
         if rows is not None and len(rows) > 2 * _MOST_LINES:  # Intervals for all would be slow.
             ends = np.r_[:_MOST_LINES, -_MOST_LINES:0]
             answers = [self._answers[row] for row in ends]
             shown = replace(self, _answers=answers, _layout=replace(self._layout, rows=rows[ends]))
-        table = shown.to_frame()[["value", "stderr", "low", "high"]]
+        table = shown.to_frame().drop(columns=["bias", "step"])
         if self._layout.is_average:
             table = table[["value"]].assign(**{"numerical error": table["high"] - table["value"]})
+            notes = [_AVERAGE]
         if self._stack("is_trend").any():
             table["trend"] = shown.diagnostics["trend"].to_numpy()
-        return table.rename_axis([None]) if table.index.nlevels == 1 else table
+            notes = [_TREND, *notes]
+        if table.index.nlevels == 1:
+            table = table.rename_axis([None])
+        return self._caption(), table, notes
 
     def _caption(self) -> str:
+        """Return a line that says what was spent, and which errors the intervals cover."""
         failed = f" ({self.n_failed:,} failed)" if self.n_failed else ""
-        covers = "noise and bias" if self.covers_bias else "noise only, not bias"
-        # A seed fixed inside the oracle looks noise-free too.
-        if self.covers_bias and np.isinf(self._stack("dof")).all():
+        if not self.covers_bias:
+            covers = "noise only, not bias"
+        elif np.isinf(self._stack("dof")).all():  # A seed fixed inside the oracle looks so too.
             covers = "rounding and bias, since no noise was seen"
+        else:
+            covers = "noise and bias"
         claim = "the numerical error covers" if self._layout.is_average else "95% intervals cover"
         kind = type(self).__name__
         return f"{kind} from {self.n_evaluations:,} evaluations{failed}; {claim} {covers}"
-
-    def _notes(self) -> list[str]:
-        return [_TREND] * bool(self._stack("is_trend").any()) + [_AVERAGE] * self._layout.is_average
 
     @property
     def _rows(self) -> RowAnswers:
         return RowAnswers.of(self._answers)
 
-    def _stack(self, field: str) -> Array:
-        return self._rows.gather(attrgetter(field))
+    def _stack(self, name: str) -> Array:
+        """Return an attribute of the `Inference` at each row, with a leading axis of rows."""
+        return self._rows.gather(name)
 
-    def _tidy(self, columns: dict[str, Array]) -> pd.DataFrame:
-        table = {name: self._layout.unfold(values).ravel() for name, values in columns.items()}
-        return pd.DataFrame(table, index=self._layout.tidy_index())
-
-    def _entry_steps(self) -> Array:
-        """A mixed derivative has two steps, and shows their geometric mean."""
-        steps = self._stack("step")
-        if not self._layout.symmetric:
-            return steps
-        first, second = np.triu_indices(steps.shape[1])
-        return np.sqrt(steps[:, first]) * np.sqrt(steps[:, second])
+    def _present(self, name: str) -> Any:
+        """Return a ``(k, p)`` attribute of the `Inference` at each row, in the user's form."""
+        return self._layout.present(self._stack(name))
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        bias, stderr, dof = map(self._stack, ("bias", "total_stderr", "dof"))
+        """Return the ``(m, k, p)`` lower and upper ends of the intervals."""
+        value, bias, stderr, dof = map(self._stack, ("value", "bias", "total_stderr", "dof"))
         width = half_width(bias, stderr, dof, check_level(level))
-        return self._stack("value") - width, self._stack("value") + width
+        return value - width, value + width
 
 
 class Elasticities(Estimate):
     """Slopes in the logarithms, which `input_uncertainty` takes with relative variances."""
 
 
-def _level_of(answer: Inference) -> Inference:
-    """The mean at x, as if it were the slope in one input."""
-    stderr = answer.level_stderr[..., None]
-    bias = np.zeros_like(stderr) if answer.level_bias is None else answer.level_bias[..., None]
+def _read_func(func: Any, outputs: Outputs, level: Array) -> tuple[Function, Outputs]:
+    """Return the user's function as one of flat arrays, and the layout of what it returns.
+
+    It is tried at the ``(k,)`` means `level`, where any error of its own is raised.
+    """
+    if not callable(func):
+        raise TypeError(f"func must be a function of the output means; got func={func!r}.")
+    try:
+        with np.errstate(all="ignore"):
+            _, statistics = read_one(func(outputs.present(level)))
+    except OracleOutputError as error:
+        raise ValueError(str(error).replace("The oracle", "func")) from None
+    except ZeroDivisionError as error:
+        raise ValueError("func divides by a mean that is 0. Compose another statistic.") from error
+
+    def function(means: Array) -> Array:
+        try:
+            return statistics.align(*read_one(func(outputs.present(means))))
+        except (ArithmeticError, ValueError):  # It is outside its domain, as math.log is at -1.
+            return np.full(statistics.width, np.nan)
+
+    return function, statistics
+
+
+def _mean_as_slope(answer: Inference) -> Inference:
+    """Return an inference whose value is the mean at x, as if that were the slope in one input."""
     return replace(
         answer,
         value=answer.level[..., None],
         stderr=answer.level_noise[..., None],
-        bias=bias,
-        total_stderr=stderr,
+        bias=answer.known_level_bias[..., None],
+        total_stderr=answer.level_stderr[..., None],
         dof=np.fmin.reduce(answer.dof, axis=-1, keepdims=True, initial=np.inf),
-        step=np.full((*stderr.shape[:-2], 1), np.nan),
+        step=np.full((*answer.level.shape[:-1], 1), np.nan),
         curves=[None],
         correlation=None,
         d=None,
@@ -437,15 +438,6 @@ def _level_of(answer: Inference) -> Inference:
     )
 
 
-def _column(name: str, answer: Inference) -> Array:
-    return answer.diagnostics[name]
-
-
-def _diagnostics_of(answer: Inference) -> dict[str, Array]:
-    blank = np.full(answer.value.shape, np.nan)
-    columns = dict.fromkeys(("noise", "grain", "scale", "fits"), blank) | dict(answer.diagnostics)
-    columns["trend"] = answer.is_trend
-    said = np.array(columns.pop("warning", np.full(blank.shape, "")), dtype=object)
-    if answer.doubts and (general := " ".join(answer.general_doubts)):
-        said = np.where(said == "", general, said + " " + general)
-    return columns | {"warning": said}
+def _diagnostic(name: str, answer: Inference) -> Array:
+    """Return one ``(k, p)`` column of the diagnostics, or NaN if the design cannot show it."""
+    return answer.diagnostics.get(name, np.full(answer.value.shape, np.nan))

@@ -1,4 +1,8 @@
-"""Settings that have one value for each row: the groups and weights of an average."""
+"""Reading the settings that have one value for each of m rows, such as `by` and `weights`.
+
+Each may be a column of X, a level of its index, or the m values themselves. A setting that could
+be read in two ways is refused, since the wrong reading would give a wrong average in silence.
+"""
 
 import reprlib
 from typing import Any, Protocol
@@ -12,40 +16,45 @@ from skbv.inputs.frames import as_pandas
 
 
 class Source(Protocol):
-    """The table whose rows are grouped."""
+    """The table X whose rows are grouped. Groups that are averaged again have none."""
 
     @property
-    def labels(self) -> pd.Index | None: ...
+    def labels(self) -> pd.Index | None:
+        """The labels of its columns, if it has any."""
 
     @property
     def has_index(self) -> bool:
         """Whether the user gave the rows their labels."""
 
-    def to_frame(self) -> pd.DataFrame: ...
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table, with rows that count from 0."""
 
 
-def read_groups(
-    by: Any, rows: pd.Index, X: Source | None, name: str = "by"
-) -> tuple[Array, pd.Index | None]:
-    """Each row's group, and the groups' labels, in sorted order."""
+def read_groups(by: Any, rows: pd.Index, X: Source | None) -> tuple[Array, pd.Index | None]:
+    """Return the ``(m,)`` group of each row, counting from 0, and the groups' sorted labels.
+
+    `rows` has the labels of the rows. Without `by` there is one group, which has no label.
+    """
     if by is None:
         return np.zeros(len(rows), int), None
     known, keys = [*_labels(X), *rows.names], [by]
     if isinstance(frame := as_pandas(by), pd.DataFrame):
+        # A frame of another library has no index, and goes by position.
         keys = [column if frame is by else column.set_axis(rows) for _, column in frame.items()]
     elif isinstance(by, list) and by and all(_is_in(key, known) or np.ndim(key) for key in by):
         keys = by
         if len(by) == len(rows) > 1 and all(_is_in(key, known) for key in by):
             raise ValueError(
-                f"{name}={by!r} can be read in two ways. For these columns, write "
-                f"{name}=X[{by!r}]. For a value for each row, write {name}=np.array({by!r})."
+                f"by={by!r} can be read in two ways. For these columns, write by=X[{by!r}]. "
+                f"For a value for each row, write by=np.array({by!r})."
             )
-    columns = [read_column(name, key, rows, X) for key in keys]
+    columns = [read_column("by", key, rows, X) for key in keys]
     grouped = columns[0].groupby(columns, observed=True, dropna=False)
     return grouped.ngroup().to_numpy(), grouped.size().index
 
 
 def read_weights(weights: Any, rows: pd.Index, X: Source | None, name: str = "weights") -> Array:
+    """Return the ``(m,)`` weights of the rows, which are 1 by default."""
     if weights is None:
         return np.ones(len(rows))
     column = read_column(name, weights, rows, X)
@@ -62,7 +71,7 @@ def read_weights(weights: Any, rows: pd.Index, X: Source | None, name: str = "we
 
 
 def read_column(name: str, key: Any, rows: pd.Index, X: Source | None) -> pd.Series:
-    """A value for each row, by position: from a column of X, a level of its index, or as given."""
+    """Return the m values that the setting ``name=key`` stands for, with an index from 0."""
     if X is not None and _is_in(key, _labels(X)):
         return X.to_frame()[key]
     if _is_in(key, rows.names):
@@ -77,8 +86,17 @@ def read_column(name: str, key: Any, rows: pd.Index, X: Source | None) -> pd.Ser
     return pd.Series(key).reset_index(drop=True)
 
 
+def group_rows(table: Array) -> list[Array]:
+    """Return the positions of each distinct row of a 2-D array, in order of first appearance."""
+    if (table == table[0]).all():
+        return [np.arange(len(table))]
+    frame = pd.DataFrame(table)
+    codes = frame.groupby(list(frame.columns), sort=False, dropna=False).ngroup().to_numpy()
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
 def _aligned(name: str, given: pd.Series, rows: pd.Index, X: Source | None) -> pd.Series:
-    """By its index if X had one. Otherwise by position, unless the index could be row numbers."""
+    """Return a Series in the order of the rows: by label if X has an index, or else by position."""
     has_all_rows = given.index.is_unique and rows.isin(given.index).all()
     if X is None or X.has_index:
         if has_all_rows:
@@ -97,8 +115,10 @@ def _aligned(name: str, given: pd.Series, rows: pd.Index, X: Source | None) -> p
 
 
 def _labels(X: Source | None) -> list[Any]:
+    """Return the labels of X's columns, of which an array has none."""
     return [] if X is None or X.labels is None else list(X.labels)
 
 
 def _is_in(key: Any, labels: Any) -> bool:
+    """Return whether a setting is one of these labels. It may well be an array."""
     return key is not None and is_hashable(key) and key in set(labels)

@@ -1,25 +1,34 @@
-"""The half-width of an interval around an estimate that may be biased."""
+"""The half-width of a confidence interval around an estimate that may be biased.
+
+The estimate's error is ``bias + stderr * T``, where T has Student's distribution function F. Write
+the half-width as ``|bias| + margin * stderr``. The interval then covers with the probability
+
+    F(margin) - F(-margin - 2 |bias| / stderr).
+
+With no bias the margin is the two-sided quantile of T. As the bias grows, it falls to the
+one-sided quantile. Bisection finds it between the two.
+"""
 
 import numpy as np
 from scipy import special
 
 from skbv._typing import Array
 
+_BISECTIONS = 40  # They give the margin to twelve digits.
+
 
 def half_width(bias: Array, stderr: Array, dof: Array, level: float) -> Array:
-    """The least w with ``P(|bias + stderr * T| <= w) = level``, for T Student's with `dof`.
+    """Return the half-widths that cover with the probability `level`, for arrays of one shape.
 
-    With one run there is no estimate of the noise, and the interval is infinite.
+    A bias of NaN counts as 0. Where the noise is unknown, as after one run, the width is infinite.
     """
     bias = np.abs(np.nan_to_num(bias))
-    unknown = np.isnan(stderr) | ~(dof > 0)
-    dof = np.where(unknown, 1, dof).clip(max=1e9)
-    noisy = ~unknown & (stderr > 1e-12 * bias)
-    shift = np.divide(bias, stderr, out=np.zeros_like(bias), where=noisy)
-    # The margin beyond the bias lies between the one-sided and the two-sided quantile.
+    is_known = ~np.isnan(stderr) & (dof > 0)
+    dof = np.where(is_known, dof, 1).clip(max=1e9)
+    shift = bias / np.where(stderr > 1e-12 * bias, stderr, np.inf)
     low, high = special.stdtrit(dof, level), special.stdtrit(dof, (1 + level) / 2)
-    for _ in range(40 if shift.any() else 0):
+    for _ in range(_BISECTIONS if shift.any() else 0):
         margin = (low + high) / 2
         covers = special.stdtr(dof, margin) - special.stdtr(dof, -margin - 2 * shift) >= level
         low, high = np.where(covers, low, margin), np.where(covers, margin, high)
-    return np.where(unknown, np.inf, bias + high * stderr)
+    return np.where(is_known, bias + high * stderr, np.inf)

@@ -1,9 +1,9 @@
-"""Labels on: plain arrays become floats, Series or DataFrames."""
+"""Putting the user's labels back on: plain arrays become floats, Series or DataFrames."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -20,38 +20,41 @@ from skbv.inputs.points import Points
 class Layout:
     """How an ``(m, k, p)`` array of rows, outputs and inputs looks to the user.
 
-    None is an axis that the user lacks. The k outputs may span several axes, or none. The p entries
-    of a `symmetric` layout are the upper triangle of a matrix, which is shown whole.
+    The user may lack any of these axes, and the k outputs may span several. The p entries of a
+    `symmetric` layout are the upper triangle of a matrix, which is shown whole.
     """
 
-    rows: pd.Index | None
+    rows: pd.Index | None  # None at one point
     outputs: Outputs
-    inputs: pd.Index | None
-    labelled: bool
+    inputs: pd.Index | None  # None if x is a scalar
+    labelled: bool  # whether the user gets pandas objects, or else arrays
     symmetric: bool = False
     scalar_name: str = "x"  # how a table names a lone value
-    form: Form | None = None  # of a point that is no vector. Tables name its entries instead
+    form: Form | None = None  # of a point that is a matrix or a dict of arrays
     points: Points | None = None  # those of the rows, for grouping by their columns
     is_average: bool = False  # of rows, whose sampling error its intervals leave out
 
     @property
     def row_axes(self) -> list[pd.Index]:
+        """The labels of the rows, in a list that is empty at one point."""
         return [] if self.rows is None else [self.rows]
 
     @property
     def input_axes(self) -> list[pd.Index]:
+        """The labels of the inputs, once for a gradient and twice for a Hessian."""
         return [] if self.inputs is None else [self.inputs] * (1 + self.symmetric)
 
     @property
     def axes(self) -> list[pd.Index]:
+        """The labels along each axis that the user has."""
         return [*self.row_axes, *self.outputs.indexes, *self.input_axes]
 
     def by_input(self) -> Layout:
-        """For what each input has once, whatever the output."""
+        """Return the layout of a quantity such as the step, which all outputs share."""
         return replace(self, outputs=NUMBER, symmetric=False)
 
     def unfold(self, values: Array, axis: int = -1) -> Array:
-        """With an entry along `axis` for each one that is shown."""
+        """Return the values with any upper triangle along `axis` as a whole, flattened matrix."""
         if not self.symmetric or self.inputs is None:
             return values
         upper = np.triu_indices(len(self.inputs))
@@ -59,58 +62,62 @@ class Layout:
         positions[upper] = positions.T[upper] = np.arange(len(upper[0]))
         return values.take(positions.ravel(), axis=axis)
 
-    def squeeze(self, values: Array) -> Array:
-        return self.unfold(values).reshape([len(axis) for axis in self.axes]).copy()
-
     def as_array(self, values: Array) -> Array:
-        """With every axis apart."""
-        values = self.squeeze(values)
+        """Return ``(m, k, p)`` values as an array with the user's axes, and the shape of x."""
+        values = _shaped(self.unfold(values), self.axes)
         if self.form is None or self.form.keys is not None or self.inputs is None:
             return values
         n_axes = len(self.input_axes)
         return values.reshape(values.shape[:-n_axes] + self.form.shapes[0] * n_axes)
 
-    def present(self, values: Array) -> Any:
-        """Values in the caller's form. Axes beyond two are stacked into the index."""
+    def present(self, values: Array | None) -> Any:
+        """Return ``(m, k, p)`` values in the user's form. None stays None."""
+        if values is None:
+            return None
         if self.form is not None and self.inputs is not None and not self.outputs.labelled:
             if self.form.keys is None:
                 return self.as_array(values)
             if not self.symmetric:
-                return self.form.restore(self.squeeze(values))
-        return self._label(self.squeeze(values), self.axes)
+                return self.form.restore(self.as_array(values))
+        return self._label(self.unfold(values), self.axes)
 
     def present_pairs(self, values: Array) -> Any:
-        """The same for ``(m, k, p, p)``, a value for each pair of entries."""
-        axes = [*self.axes, *self.input_axes]
-        pairs = self.unfold(self.unfold(values), axis=-2)
-        return self._label(pairs.reshape([len(axis) for axis in axes]).copy(), axes)
+        """Return ``(m, k, p, p)`` values, one for each pair of entries, in the user's form."""
+        return self._label(self.unfold(self.unfold(values), -2), [*self.axes, *self.input_axes])
 
-    def tidy_axes(self) -> list[pd.Index]:
-        """The axes, each with a name."""
-        defaults = [
-            *["row"] * len(self.row_axes),
-            *_numbered("output", [axis.names == [None] for axis in self.outputs.indexes]),
-            *_numbered("input", [True] * len(self.input_axes)),
-        ]
-        axes = [a.rename(name) if a.names == [None] else a for a, name in zip(self.axes, defaults)]
-        if self.symmetric and self.inputs is not None and self.inputs.names != [None]:
-            axes[-1] = axes[-1].set_names([name and f"{name}_2" for name in self.inputs.names])
-        return axes
+    def tidy(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """Return a table with a row for each entry, from ``(m, k, p)`` columns."""
+        table = {name: self.unfold(values).ravel() for name, values in columns.items()}
+        return pd.DataFrame(table, index=self.tidy_index())
 
     def tidy_index(self) -> pd.Index:
-        """One entry for each value that is shown."""
+        """Return the label of each entry, with a level for each axis."""
         return product(self.tidy_axes()) if self.axes else pd.Index([self.scalar_name])
 
+    def tidy_axes(self) -> list[pd.Index]:
+        """Return the `axes` with a name each, which for a Hessian's second ends in ``_2``."""
+        inputs = _named(self.input_axes, "input")
+        if len(inputs) == 2:
+            inputs[1] = inputs[0].set_names([name and f"{name}_2" for name in inputs[0].names])
+        return [*_named(self.row_axes, "row"), *_named(self.outputs.indexes, "output"), *inputs]
+
     def _label(self, values: Array, axes: list[pd.Index]) -> Any:
-        if not axes:
+        """Return a number, an array, a Series, or a DataFrame with the last axis as its columns."""
+        values = _shaped(values, axes)
+        if not (axes and self.labelled):
             return values[()]
-        if not self.labelled:
-            return values
-        if len(axes) == 1:
-            return pd.Series(values, index=axes[0])
-        table = values.reshape(-1, len(axes[-1]))
-        return pd.DataFrame(table, index=product(axes[:-1]), columns=axes[-1])
+        *down, across = axes
+        if not down:
+            return pd.Series(values, index=across)
+        return pd.DataFrame(values.reshape(-1, len(across)), index=product(down), columns=across)
 
 
-def _numbered(name: str, is_counted: list[bool]) -> list[str]:
-    return [name if i <= 1 else f"{name}_{i}" for i in accumulate(is_counted)]
+def _shaped(values: Array, axes: list[pd.Index]) -> Array:
+    """Return a copy of the values, with one dimension for each of the axes."""
+    return values.reshape([len(axis) for axis in axes]).copy()
+
+
+def _named(axes: Any, name: str) -> list[pd.Index]:
+    """Return the axes, with those that have no name called ``name``, ``name_2`` and so on."""
+    names = (name if i == 1 else f"{name}_{i}" for i in count(1))
+    return [axis.rename(next(names)) if axis.names == [None] else axis for axis in axes]

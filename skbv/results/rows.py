@@ -1,35 +1,36 @@
-"""The answers at many rows, with no Python object for each.
+"""The inferences at the m rows of a table, with no Python object for each row.
 
-A *stacked* `Inference` is that of a block of m rows. Each of its arrays, and of its curves' arrays,
+A *stacked* `Inference` is that of a block of rows. Each of its arrays, and of its curves' arrays,
 has a leading axis of rows. Its `doubts` are empty: a row's are the texts in its ``warning`` column.
-Code that counts axes from the end serves stacked answers and single ones alike.
+Code that counts axes from the end serves stacked inferences and single ones alike.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skbv._typing import Array
+from skbv.results.fixed_inputs import blanked, unknown, with_fixed_inputs  # noqa: F401
+from skbv.results.grouping import group_rows  # noqa: F401
 from skbv.results.inference import Inference
-
-_SLOPES = ("value", "stderr", "bias", "total_stderr")  # the fields in the units of a slope
 
 
 @dataclass(frozen=True, eq=False)
 class RowAnswers(Sequence[Inference]):
-    """Stacked inferences with their rows, and an inference for each of the other rows."""
+    """A sequence with the inference of each row, of which most may lie in stacked blocks."""
 
-    blocks: Sequence[tuple[Array, Inference]]
-    alone: Mapping[int, Inference]
+    blocks: Sequence[tuple[Array, Inference]]  # the rows of each block, and its stacked inference
+    alone: Mapping[int, Inference]  # by row, for all the other rows
 
     @classmethod
     def of(cls, answers: Sequence[Inference]) -> RowAnswers:
+        """Return any sequence of inferences as one of these."""
         return answers if isinstance(answers, RowAnswers) else cls([], dict(enumerate(answers)))
 
     def __len__(self) -> int:
@@ -40,11 +41,12 @@ class RowAnswers(Sequence[Inference]):
         if row in self.alone:
             return self.alone[row]
         block, place = self._places[row]
-        return row_of(self.blocks[block][1], place)
+        _, stacked = self.blocks[block]
+        return row_of(stacked, place)
 
     @cached_property
     def _places(self) -> Array:
-        """``(m, 2)``: the block of each row that is in one, and its place there."""
+        """An ``(m, 2)`` array with the block of each row that is in one, and its place there."""
         places = np.zeros((len(self.alone) + sum(len(rows) for rows, _ in self.blocks), 2), int)
         for block, (rows, _) in enumerate(self.blocks):
             places[rows, 0], places[rows, 1] = block, np.arange(len(rows))
@@ -52,121 +54,55 @@ class RowAnswers(Sequence[Inference]):
 
     @property
     def parts(self) -> list[tuple[Any, Inference]]:
-        """Each block with its rows, and each other answer with its row."""
+        """Each stacked inference with its rows, and each single one with its row."""
         return [*self.blocks, *self.alone.items()]
 
     def map(self, change: Callable[[Any, Inference], Inference]) -> RowAnswers:
-        """`change` takes each of the `parts`."""
+        """Return these with each of the `parts` replaced by ``change(rows, inference)``."""
         blocks = [(rows, change(rows, stacked)) for rows, stacked in self.blocks]
         return RowAnswers(blocks, {row: change(row, one) for row, one in self.alone.items()})
 
-    def gather(self, get: Callable[[Inference], Array | None]) -> Any:
-        """An array from each part, by row. It is NaN where a part has none, or None if all do."""
-        found = [(rows, got) for rows, part in self.parts if (got := get(part)) is not None]
-        if not found:
-            return None
-        rows, first = found[0]
-        dtype = object if first.dtype.kind in "OU" else float
-        whole = np.full((len(self), *first.shape[np.ndim(rows) :]), np.nan, dtype)
-        for rows, got in found:
-            whole[rows] = got
+    def gather(self, field: str | Callable[[Inference], Array | None]) -> Any:
+        """Return an attribute of the inferences, or a function of them, with a leading row axis.
+
+        It is NaN for the rows whose inference gives None, and it is None if they all do.
+        """
+        get = attrgetter(field) if isinstance(field, str) else field
+        whole = None
+        for rows, part in self.parts:
+            if (values := get(part)) is None:
+                continue
+            if whole is None:
+                dtype = object if values.dtype.kind in "OU" else float
+                whole = np.full((len(self), *values.shape[np.ndim(rows) :]), np.nan, dtype)
+            whole[rows] = values
         return whole
 
 
 def map_arrays(change: Callable[[Array], Array], value: Any) -> Any:
-    """An inference, with every array in it changed."""
+    """Return a copy of an inference, or of a part of one, with `change` applied to every array."""
     if isinstance(value, np.ndarray):
         return change(value)
     if isinstance(value, list):
         return [map_arrays(change, item) for item in value]
     if isinstance(value, Mapping):
         return {key: map_arrays(change, item) for key, item in value.items()}
-    if is_dataclass(value) and not isinstance(value, type):
-        parts = {field.name: getattr(value, field.name) for field in fields(value)}
-        return replace(value, **map_arrays(change, parts))
+    if is_dataclass(type(value)):
+        return replace(value, **map_arrays(change, vars(value)))
     return value
 
 
 def row_of(stacked: Inference, place: int) -> Inference:
+    """Return the inference of one row of a block."""
     one: Inference = map_arrays(lambda array: array[place], stacked)
     return replace(one, doubts=doubts_at(stacked, place))
 
 
 def doubts_at(stacked: Inference, place: int) -> list[str]:
-    """The distinct warnings of one row."""
-    texts = stacked.diagnostics["warning"][place].flat if "warning" in stacked.diagnostics else ()
-    return [text for text in dict.fromkeys(texts) if text]
+    """Return the distinct warnings of one row of a block."""
+    return [text for text in dict.fromkeys(stacked.warnings[place].flat) if text]
 
 
 def doubted_rows(stacked: Inference) -> Array:
-    """The places of the rows that have a warning."""
-    texts = stacked.diagnostics.get("warning")
-    if texts is None:
-        return np.empty(0, int)
-    # The same text for every row is one broadcast object, and is looked at once.
-    distinct = texts[:1] if texts.strides[0] == 0 else texts
-    return np.flatnonzero(np.broadcast_to(distinct.astype(bool).any(axis=(1, 2)), len(texts)))
-
-
-def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool = False) -> Inference:
-    """For all inputs, with exact zeros for those that are not `free`. It may be stacked."""
-    if free.all():
-        return inference
-    entries = _entries(free, symmetric)
-
-    def spread(values: Any, fill: float = 0.0, axis: int = -1, where: Array = entries) -> Any:
-        if values is None:
-            return None
-        values = np.moveaxis(values, axis, -1)
-        blank = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, fill)
-        full = np.full(
-            (*values.shape[:-1], len(where)), blank, float if blank is fill else values.dtype
-        )
-        full[..., where] = values
-        return np.moveaxis(full, -1, axis)
-
-    curves = iter(inference.curves)
-    return replace(
-        inference,
-        **{name: spread(getattr(inference, name)) for name in (*_SLOPES, "bias_doubt")},
-        dof=spread(inference.dof, np.inf),
-        step=spread(inference.step, where=free),
-        curves=[next(curves) if is_free else None for is_free in entries],
-        correlation=spread(spread(inference.correlation), axis=-2),
-        d=spread(inference.d, 1.0, where=free),  # any valid d, so that it can be passed again
-        risk_ratio=spread(inference.risk_ratio, np.nan),
-        diagnostics={name: spread(part, np.nan) for name, part in inference.diagnostics.items()},
-        output_correlation=spread(inference.output_correlation, axis=-3),
-        runs=inference.runs and replace(inference.runs, entries=np.flatnonzero(entries)),
-    )
-
-
-def blanked(inference: Inference, missing: Array, *, symmetric: bool) -> Inference:
-    """With NaN for the inputs that are `missing`. It may be stacked."""
-    if not missing.any():
-        return inference
-    known = _entries(~missing, symmetric)
-    blank: Any = {name: np.where(known, getattr(inference, name), np.nan) for name in _SLOPES}
-    return replace(inference, step=np.where(missing, np.nan, inference.step), **blank)
-
-
-def unknown(n_outputs: int, n_inputs: int, *, symmetric: bool) -> Inference:
-    """For a row at which the oracle has no value."""
-    n_entries = n_inputs * (n_inputs + 1) // 2 if symmetric else n_inputs
-    nan, level = np.full((n_outputs, n_entries), np.nan), np.full(n_outputs, np.nan)
-    step = np.full(n_inputs, np.nan)
-    return Inference(nan, nan, nan, nan, nan, step, level, level, [None] * n_entries)
-
-
-def group_rows(table: Array) -> list[Array]:
-    """The positions of each distinct row, in order of first appearance."""
-    if (table == table[0]).all():
-        return [np.arange(len(table))]
-    frame = pd.DataFrame(table)
-    codes = frame.groupby(list(frame.columns), sort=False, dropna=False).ngroup().to_numpy()
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
-def _entries(inputs: Array, symmetric: bool) -> Array:
-    """The entries of a gradient, or of a Hessian's triangle, that involve only these inputs."""
-    return np.outer(inputs, inputs)[np.triu_indices(len(inputs))] if symmetric else inputs
+    """Return the places in a block of the rows that have a warning."""
+    return np.flatnonzero(stacked.has_warning.any(axis=(1, 2)))
