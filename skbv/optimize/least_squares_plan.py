@@ -153,7 +153,7 @@ def _undetermined(regression: Regression) -> Array:
         np.linalg.norm(m, axis=1) for m in (regression.undetermined, regression.determined)
     )
     ratios = lost / (seen + np.finfo(float).eps * lost + np.finfo(float).tiny)
-    return (ratios > 0) & (ratios >= min(settings.CLEARLY, ratios.max() / 2))
+    return (ratios > 0) & (ratios >= min(settings.Z_CLEAR, ratios.max() / 2))
 
 
 def _p_value(regression: Regression, dof: int) -> float:

@@ -212,7 +212,7 @@ class SearchPlan(Problem):
         self._problem = self._problem_for(self.outputs)
         # The statistics are known only once an evaluation has shown the layout of the outputs.
         if len(self.space.domain.x):
-            return Descent(self.problem, self.space.coordinates)
+            return Descent(self.problem)
         return AllInputsFixed(self.problem)
 
     def problem(self) -> SearchProblem:
@@ -236,11 +236,13 @@ class SearchPlan(Problem):
         if options.template and not self.is_auto:
             d, most = map(self.sizes.get, ("d", "max_step"))
             template = Template(self.strategy, in_coordinates(d, None), in_coordinates(most))
-        if outputs and self.earlier_runs:
+        if self.earlier_runs:
             points = self.earlier_runs.points[:, None, self.free]
             runs = Evaluations(
                 coordinates.from_inputs(points, []) if coordinates else points,
-                values=earlier_runs.in_layout(self.earlier_runs, outputs)[:, None],
+                values=earlier_runs.in_layout(
+                    self.earlier_runs, outputs or self.earlier_runs.outputs
+                )[:, None],
             )
         return SearchProblem(
             space.domain if len(space.domain.x) else space.inputs,
@@ -262,9 +264,8 @@ class SearchPlan(Problem):
             max_step=in_coordinates(options.max_step),
             template=template,
             is_random=self.estimator.oracle is not None and bool(self.caller().randomness),
-            has_earlier_runs=bool(self.earlier_runs),
             earlier_runs=runs,
-            logged=coordinates.logged if coordinates else False,
+            coordinates=coordinates if len(space.domain.x) else None,
         )
 
     def _statistic(self, outputs: Outputs) -> Statistic:

@@ -9,9 +9,9 @@ import numpy as np
 
 # Evidence.
 CONFIDENCE = 0.95  # The level of every bound that a result states.
-CLEARLY = 3.0  # An effect counts once it stands out by this many standard errors.
-GROSS = 6.0  # Normal noise never reaches this many standard deviations.
-TINY = 1e-60  # This variance stands for zero, and its powers stay finite.
+Z_CLEAR = 3.0  # An effect counts once it stands out by this many standard errors.
+Z_OUTLIER = 6.0  # Normal noise never reaches this many standard deviations.
+ZERO_VARIANCE = 1e-60  # This variance stands for zero, and its powers stay finite.
 
 # Calculations that run no simulation.
 DIFFERENCE_STEP = np.finfo(float).eps ** 0.25  # This relative step suits second differences too.
@@ -33,8 +33,8 @@ MOST_TO_ENUMERATE = 6  # The 3**6 neighbours of this many integers take little t
 N_CELLS = 8  # The repeats of a point are averaged down to this many, so that a row has one size.
 LEAST_WINDOW = 600  # Large rounds repeat their points, so this many rows hold most evaluations.
 MOST_WINDOW = 2000  # The time of a fit grows as the cube of its rows or terms, whichever are fewer.
-NEAR = 1.5  # Points are drawn within this radius.
-FURTHEST = 12.0  # Beyond this radius a row's weight is too small to matter.
+NEAR_RADIUS = 1.5  # Points are drawn within this radius.
+FAR_RADIUS = 12.0  # Beyond this radius a row's weight is too small to matter.
 BANDWIDTH = 1.8  # Lack of fit that the noise hides is still a bias, so weights halve here.
 TAPER_POWER = 10  # Beyond the bandwidth, weights fall faster than the highest term grows.
 
@@ -45,7 +45,7 @@ LEAST_ERROR = 1e-5  # A smaller standard deviation would make the normal equatio
 N_PASSES = 4  # Weights and priors have settled after this many passes.
 MANY_TERMS = 250  # From this many terms, half as many passes must do.
 STILL_FALLING = 0.5  # An exact fit's variance falls by more in each pass, so the passes go on,
-PATIENCE = 4  # up to this multiple of their usual number.
+EXTRA_PASSES = 4  # up to this multiple of their usual number.
 MOST_PRIMAL_TERMS = 1000  # With more terms, and fewer rows than terms, the dual form is faster.
 N_VARIANCE_STEPS = 8  # The variance components have settled after this many updates.
 MISFIT_GROWTH = 6  # A quadratic misses a smooth function by the cube of the radius.
@@ -58,24 +58,28 @@ LEAST_SPREAD = 0.1  # Whitening a component with less of an output's spread magn
 
 # Outliers and rare events.
 HALF_WEIGHT = 3.5  # A trimmed fit gives half weight to a value this many deviations out.
-LOPSIDED = 2.5  # Symmetric outliers pass this signed-rank statistic one time in a hundred.
-RARER_SIGN = 0.25  # That test has no power on few outliers, so each sign needs this share too.
+Z_ASYMMETRY = 2.5  # Symmetric outliers pass this signed-rank statistic one time in a hundred.
+LEAST_SIGN_SHARE = (
+    0.25  # That test has no power on few outliers, so each sign needs this share too.
+)
 MOST_OUTLIERS = 100  # The record keeps this many.
 CONVINCING_OUTLIERS = 30  # A shorter record that looks balanced may yet prove lopsided.
 DOMINANT_TAIL = 10.0  # Skewed noise has a lighter tail than this; a lognormal's is about 3.
 SIZE_TREND_LEVEL = 0.01  # The level of the test that the outliers' sizes depend on their place.
 HAUSMAN_LEVEL = 0.1  # The test that they tilt the mean is lenient, since the mean is the aim.
 FEW_REPEATS = 10  # The scatter of fewer repeats may be far below the noise.
-RARE = 0.25  # If a larger share of repeats differ, every window shows the noise by itself.
+RARE_RATE = 0.25  # If a larger share of repeats differ, every window shows the noise by itself.
 LEAST_EVENT = 1e-9  # A difference below this share of the first round's changes is rounding.
 MOST_SUSPECTS = 20  # A check runs this many earlier points again, to see whether they were events.
-FAR_TOO_NARROW = 0.01  # Below this share of the first widths, newly seen noise forces a restart.
-PENALTY = 1e4  # A value this many times further above the centre's than usual marks a failure.
+NARROW_SHARE = 0.01  # Below this share of the first widths, newly seen noise forces a restart.
+PENALTY_FACTOR = (
+    1e4  # A value this many times further above the centre's than usual marks a failure.
+)
 
 # The first ellipsoid.
 SHARE_OF_RANGE = 0.2  # It is wide, so that the search sees the broad shape before the detail.
 SHARE_OF_SIZE = 0.3  # Without useful bounds, a first width is this share of the input's size.
-FORMAL_BOUNDS = 100.0  # Bounds this many times wider than the start say nothing of its scale.
+LOOSE_BOUNDS = 100.0  # Bounds this many times wider than the start say nothing of its scale.
 DECADES_BELOW, DECADES_ABOVE = 3, 15  # An input of doubtful scale is tried this far from its start,
 MANY_ROUNDS = 10  # unless max_rounds is below this, and no round can be spared.
 DECADES_SHARE = 0.25  # A start far below its bounds is worth this much of the budget to try so.
@@ -101,8 +105,8 @@ STEP_COVER, ERROR_COVER = 0.5, 2.0  # The ellipsoid spans this much of the step 
 # Widening cures the error of steady noise, but not that of growing noise, and it worsens misfit.
 # So the factor that the step's error may ask for falls with the growth, through these points.
 MOST_FOR_ERROR = (BREAK_EVEN, 4, 4.5, MISFIT_GROWTH), (1.5, 1.0, 0.75, 0.7)
-HASTE = 3.0  # For precision alone it widens by at most this many errors of the step.
-DROWNED = 10.0  # Noise of more than this many typical values calls for a wider look.
+WIDENING_PER_ERROR = 3.0  # For precision alone it widens by at most this many errors of the step.
+LARGE_NOISE = 10.0  # Noise of more than this many typical values calls for a wider look.
 SMALL_ERROR = 0.09  # A step's error of this radius costs little beside a constraint's margin.
 EDGE_WIDTHS = 2.5  # A failure within this many widths shows that x lies at an edge of the domain.
 MOSTLY_FAILED = 0.6  # If more points fail, the ellipsoid is too wide, and x is near no edge.
@@ -110,7 +114,7 @@ MOSTLY_FAILED = 0.6  # If more points fail, the ellipsoid is too wide, and x is 
 # The points of a round.
 RADII = 0.5, 1.3  # The radii vary, so that a cubic term can be told from the slope.
 CENTRE_SHARE = 0.12  # These repeats of the centre tell noise from lack of fit.
-LEVEL_SHARE = 0.4  # More are needed where the means at the centre set the objective's slope,
+COMPOSITE_SHARE = 0.4  # More are needed where the means at the centre set the objective's slope,
 CONSTRAINT_SHARE = 0.55  # and more still where they decide a stochastic constraint.
 LEAST_DISTINCT = 24  # A large round has this many distinct pairs, and repeats cost the fit nothing.
 LEAST_OF_CUT = 0.8  # Moves that a bound cuts short are spread from this share up, not piled up.
@@ -123,7 +127,7 @@ LARGEST_ROUND = 0.1  # No round takes more of the budget, so that there are alwa
 ROUND_GROWTH = 1.25  # Rounds grow by this factor while steps are weak, and shrink while strong.
 WEAK_GAIN, STRONG_GAIN = 3.0, 10.0  # These are multiples of the gain that noise alone would show.
 SLOW_SHRINKING = 0.75  # An ellipsoid that shrinks faster makes headway without larger rounds.
-THOROUGHNESS = 1.5  # Rounds grow by this factor on a plateau, and at each restart.
+RESTART_GROWTH = 1.5  # Rounds grow by this factor on a plateau, and at each restart.
 CHECK_SHARE = 0.55  # This share of the budget for the final check minimizes a constraint's margin.
 ASSURANCE = 0.79  # A higher probability of passing that check would cost a wider margin.
 MOST_REPEATS = 120  # Fewer repeats of a converged point would miss an event of one in twenty.
@@ -133,10 +137,10 @@ RANDOM_REPEATS = 600  # An oracle that takes rng or seed gets these, which show 
 # The step.
 STEP_RADII = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])  # These steps are compared.
 LEAST_CURVATURE = 2.0  # In errors of the slope, so that noise alone moves x by a part of a width.
-CAUTION = 0.5  # This many standard errors are added to each step's predicted value.
+Z_STEP = 0.5  # This many standard errors are added to each step's predicted value.
 CLEAR_EFFECT = 30.0  # Inputs are held as idle only while another's effect is this many errors.
-APPROACH = 0.75  # A bound may hide a pole, so a step covers this share of the way to it,
-LANDING = 0.15  # until it is within this many widths.
+APPROACH_SHARE = 0.75  # A bound may hide a pole, so a step covers this share of the way to it,
+LANDING_WIDTHS = 0.15  # until it is within this many widths.
 RETREAT_RADIUS = 2.0  # After a step has been taken back, the next is no longer than this.
 ELASTIC_PRICE = 100.0  # The penalty for breaking a constraint, where all slopes are about 1.
 
@@ -145,13 +149,17 @@ LEAST_ROUNDS = 3  # The first rounds may be far too wide to show anything.
 MOST_IDLE = 12  # An exact search has stalled after this many rounds without a better value.
 # Rounding never ends a search whose minimum is 0. These shares of the gain and first widths do.
 SMALL_GAIN, SMALL_STEP = 1e-17, 1e-6
-ROUGH = 0.03  # A smooth function's misfit, over its spread, falls below this as x converges.
+ROUGH_MISFIT = 0.03  # A smooth function's misfit, over its spread, falls below this as x converges.
 RESTART_SCALE = 0.1  # A descent that stalled on a kink starts again at this share of first widths.
-LOCATED = 0.05  # A resolution below this share of the noise and of the rise locates the minimum.
-SUPPORT = 1.5  # It takes a gain of this many standard errors to give up x0.
-USEFUL = 0.1  # A resolution above this share of the gain leaves open that much is left.
-NEGLIGIBLE = 1e-6  # A smaller share of the gain is no reason to restart, or to report a failure.
-VAST = 1e100  # Beyond this value, variances would soon overflow.
+LOCATED_SHARE = (
+    0.05  # A resolution below this share of the noise and of the rise locates the minimum.
+)
+Z_GAIN = 1.5  # It takes a gain of this many standard errors to give up x0.
+USEFUL_SHARE = 0.1  # A resolution above this share of the gain leaves open that much is left.
+NEGLIGIBLE_SHARE = (
+    1e-6  # A smaller share of the gain is no reason to restart, or to report a failure.
+)
+LARGEST_VALUE = 1e100  # Beyond this value, variances would soon overflow.
 
 # Least squares.
 MOST_PARAMETERS = MOST_TO_ROTATE  # Their covariance needs an ellipsoid that rotates.

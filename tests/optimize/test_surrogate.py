@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from skbv.optimize import settings
-from skbv.optimize.surrogate.contrasts import EVEN, LEVEL, ODD, Contrasts
+from skbv.optimize.surrogate.contrasts import EVEN, ODD, VALUE, Contrasts
 from skbv.optimize.surrogate.ellipsoid import Ellipsoid
 from skbv.optimize.surrogate.outliers import Outliers, fit_mean
 from skbv.optimize.surrogate.polynomial import CUBES, QUARTIC, SKEW, Polynomial, n_terms
@@ -56,8 +56,8 @@ def test_an_ellipsoid_keeps_its_inverse_and_its_limits(seed):
         rng.random(4) < 0.5,
     )
     turned = ellipsoid.stretched(limits, stats.ortho_group.rvs(4, random_state=rng))
-    narrowed, separated = ellipsoid.within(limits), ellipsoid.with_axes(chosen, limits)
-    for changed in (turned, narrowed, separated, ellipsoid.stretched(limits).stretched(3)):
+    narrowed, separated = ellipsoid.no_wider_than(limits), ellipsoid.with_axes(chosen, limits)
+    for changed in (turned, narrowed, separated, ellipsoid.scaled(limits).scaled(3)):
         np.testing.assert_allclose(changed.matrix @ changed.inverse, np.eye(4), atol=1e-7)
     assert (narrowed.widths <= np.minimum(limits, ellipsoid.widths) * (1 + 1e-12)).all()
     covariance = separated.matrix @ separated.matrix.T
@@ -75,7 +75,7 @@ def test_the_polynomials_hessian_is_that_of_its_terms(p, may_rotate):
     coefficients[np.isin(polynomial.groups, [QUARTIC, SKEW, CUBES])] = 0
 
     def value(z):
-        return polynomial.terms(ellipsoid.moves(z)) @ coefficients
+        return polynomial.terms(ellipsoid.to_moves(z)) @ coefficients
 
     axes = np.eye(p)
     slow = value(axes[:, None] + axes) - value(axes)[:, None] - value(axes) + value(np.zeros(p))
@@ -157,7 +157,7 @@ def test_shared_noise_cancels_in_all_but_the_levels(length):
     errors = rows.values[:, 0, 0] - rows.combine(quadratic(rows.points)[..., None])[:, 0]
     assert len(rows) == 3 * length
     np.testing.assert_array_equal(np.abs(errors) < 1e-12, np.isin(rows.kinds, [ODD, EVEN]))
-    assert np.sum(rows.kinds == LEVEL) == 3
+    assert np.sum(rows.kinds == VALUE) == 3
 
 
 @pytest.mark.parametrize("paired", [False, True])

@@ -1,14 +1,23 @@
 """A trust-region search for the minimum of a statistic of noisy outputs, under constraints.
 
-Each round (`procedure`, `update`) does this:
+Start with `iteration`, which states the algorithm and carries it out. The other modules are:
 
-1. It evaluates the centre and opposite points in an ellipsoid around it (`budget`, `sampling`).
-2. It notes failures and noise (`rounds`, `oracle_record`), and fits a surface to recent rounds.
-3. It finds the best step on that surface: within bounds (`step`), or under known and stochastic
-   constraints (`subproblem`, `feasible_set`, `stochastic_constraints`).
-4. It records what is known of the centre (`assessment`, `state`).
-5. It moves, reshapes or restarts the region (`trust_region`, `geometry`, `convergence`).
+==========================  ====================================================================
+`problem`, `state`          what is minimized; all that the search remembers, and its result
+`procedure`                 the search as the three functions that a study or a run drives
+`next_round`, `sampling`    how many evaluations the next round has, and at which points
+`rounds`                    a round's evaluations, as values of one statistic
+`oracle_record`             what the rounds have shown of failures, and of noise (`rare_events`)
+`models`                    the surface of each statistic, and the choice of a solver for the step
+`step`, `subproblem`        the step within bounds; and under constraints, which are known
+                            (`feasible_set`) or simulated (`stochastic_constraints`)
+`assessment`                the value of the centre, and its gain over the start
+`trust_region`              the shape and the size of the next region
+`status`                    which point the evidence supports, and whether the search succeeded
+`scales`, `warm_start`      two ways to begin: by trying decades, or from earlier runs
+`coordinates`               logarithms, and the elimination of linear equalities
+==========================  ====================================================================
 
-`status` then says which point the evidence supports. The search runs in `coordinates` that keep
-linear equalities, and are logarithmic where the user asks.
+A list of rounds, rows or responses has an entry for each statistic: first the objective, and then
+the stochastic constraints in order.
 """

@@ -23,15 +23,16 @@ from skbv.optimize.surrogate.statistics import SumOfSquares
 
 
 def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tuple[float, float]:
-    """The mean of some repeats, and its standard error.
+    """Return the mean of some repeats of a point, and its standard error.
 
-    Their own scatter may be far below the noise if they are few, or if it comes in rare events.
+    Their own scatter may be far below the noise if they are few, or if it comes in rare events. The
+    surface's estimate of the noise is then a floor for the error.
     """
     outliers, n = oracle.outliers, np.sum(~np.isnan(values))
     fun, stderr = mean_and_stderr(values, trim=outliers.are_balanced)
-    has_events = outliers.are_random or response.least_noise
+    has_events = outliers.are_random or response.noise_floor
     if n and (n < settings.FEW_REPEATS or (has_events and not outliers.are_balanced)):
-        noise = oracle.is_noisy * response.unit * response.quadratic.noise
+        noise = oracle.is_noisy * response.unit * response.quadratic.noise_sd
         stderr = np.fmax(stderr, noise / n**0.5)
     return fun, stderr
 
@@ -39,31 +40,31 @@ def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tupl
 def assess(
     problem: SearchProblem, state: State, rounds: list[Round], responses: list[Response], step: Step
 ) -> Iterate:
-    """The centre as an iterate. The lists have an entry for each statistic."""
+    """Return the centre of the rounds as an iterate, with what the step leaves to gain there."""
     (own, *others), start, oracle, domain = rounds, state.start, state.oracle, problem.domain
-    x, response, regression = own.x, responses[0], None
+    (response, *of_constraints), x, regression = responses, own.x, None
     unit = response.unit
     fun, stderr = fresh_value(own.at_centre, response, oracle)
     if isinstance(problem.objective, SumOfSquares):
         _, normals = problem.feasible.linearize(x, domain, response.ellipsoid.widths)
-        regression = Regression.of(
-            response.surface, normals[problem.feasible.is_equality], step.x - x
-        )
-        if oracle.is_noisy:  # A few repeats say little of a square.
-            fun, stderr = response.level, unit * response.level_stderr
+        equalities = normals[problem.feasible.is_equality]
+        regression = Regression.of(response.surface, equalities, step.x - x)
+        if oracle.is_noisy:  # A few repeats say little of a square, so the surface's value is used.
+            fun, stderr = response.value, unit * response.value_stderr
 
-    gains = [(start.fun - fun, np.hypot(start.fun_stderr, stderr))]
+    gain, gain_stderr = start.fun - fun, np.hypot(start.fun_stderr, stderr)
     if domain.crn and len(paired := own.gains_over(domain.x)) > 2:
-        gains = [mean_and_stderr(paired)]
-    if response.ellipsoid.radius(domain.x - x) < settings.NEAR:
-        # x was chosen to be low on much the same surface, which favours it by the noise's gain.
-        (change,), (error,), _ = response.predict((domain.x - x)[None])
-        gains.append((unit * (change - step.noise_gain), unit * np.hypot(error, step.noise_gain)))
-    gain, gain_stderr = min(gains, key=lambda pair: np.fmin(pair[1], np.inf))
+        gain, gain_stderr = mean_and_stderr(paired)
+    if response.ellipsoid.radius(to_start := domain.x - x) < settings.NEAR_RADIUS:
+        # x was chosen to be low on much the same surface, which favours it by `noise_gain`.
+        (change,), (error,), _ = response.predict(to_start[None])
+        if not gain_stderr <= (error := unit * np.hypot(error, step.noise_gain)):
+            gain, gain_stderr = unit * (change - step.noise_gain), error
 
-    is_fine = step.resolution < settings.LOCATED * step.model.noise or regression is not None
+    is_fine = step.resolution < settings.LOCATED_SHARE * step.model.noise_sd or bool(regression)
     # Where the variance grows faster than that of plain noise, a narrower look would see more.
     is_plain = step.model.noise_growth < settings.PLAIN_GROWTH
+    parts = zip(problem.stochastic, others, oracle.are_binary, of_constraints)
     return Iterate(
         x,
         fun,
@@ -76,10 +77,8 @@ def assess(
         is_located=step.is_sharp and is_fine and is_plain,
         margin_cost=unit * step.margin_cost,
         measurements=tuple(
-            constraint.measure(one.at_centre, are_events=are_events, least_noise=fitted.least_noise)
-            for constraint, one, are_events, fitted in zip(
-                problem.stochastic, others, oracle.are_events, responses[1:]
-            )
+            constraint.measure(one.at_centre, is_binary, fitted.noise_floor)
+            for constraint, one, is_binary, fitted in parts
         ),
         multipliers=step.multipliers,
         regression=regression,

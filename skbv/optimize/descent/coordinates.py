@@ -19,12 +19,23 @@ from skbv.optimize import settings
 
 
 class Coordinates:
-    """The rows of `equalities` hold at the start. `logged` marks inputs, and then coordinates."""
+    """The map between the free `inputs` and the coordinates.
+
+    Each row of `equalities` has the coefficients of a sum that must keep its value at the start.
+    `logged` marks the inputs that are searched on a logarithmic scale.
+
+    Attributes
+    ----------
+    domain : Domain
+        The start and the bounds, in the coordinates.
+    logged, sources : arrays with an entry for each coordinate
+        Whether it is a logarithm; and which input it stands for, or -1 if it mixes several.
+    """
 
     def __init__(self, inputs: Domain, equalities: Array, logged: Array) -> None:
         self.inputs, self.logged = inputs, logged
         self._basis = self._reader = None
-        self.sources = np.arange(len(logged))  # the input that each coordinate is, or else -1
+        self.sources = np.arange(len(logged))
         if len(equalities):
             self._basis, self._reader, kept = _eliminated(equalities, inputs.is_whole, logged)
             is_input = np.abs(self._reader).sum(axis=1) == 1
@@ -45,7 +56,7 @@ class Coordinates:
         )
 
     def steps(self, of_inputs: Array) -> Array:
-        """Steps of the coordinates that move no input further than this, near the start."""
+        """Return steps of the coordinates that move no input further than its own, near x0."""
         tangents = np.abs(self.tangents(self.domain.x))
         shares = tangents.T / of_inputs * np.count_nonzero(tangents, axis=1)
         with np.errstate(divide="ignore"):
@@ -53,6 +64,7 @@ class Coordinates:
         return np.where(self.logged, np.log1p(steps), np.fmax(steps, self.domain.is_whole))
 
     def to_inputs(self, points: Array) -> Array:
+        """Return the inputs at these coordinates, which lie along the last axis."""
         values = np.array(points)
         values[..., self.logged] = self._start[self.logged] * np.exp(points[..., self.logged])
         if self._basis is None:
@@ -64,11 +76,14 @@ class Coordinates:
         return inputs
 
     def within_bounds(self, points: Array) -> Array:
-        """The inputs, where rounding may not take them past their bounds."""
+        """Return the same, clipped so that rounding takes no input past its bounds."""
         return self.to_inputs(points).clip(self.inputs.low, self.inputs.high)
 
     def from_inputs(self, points: Array, known: list[Array]) -> Array:
-        """The `known` coordinates are recognized exactly, which a logarithm alone would not do."""
+        """Return the coordinates of these inputs.
+
+        The image of a `known` point comes back as exactly that point, despite any rounding.
+        """
         values = self._read(points)
         coordinates = self._log(values)
         for one in known:
@@ -76,14 +91,16 @@ class Coordinates:
         return coordinates
 
     def tangents(self, x: Array) -> Array:
-        """The derivative of `to_inputs`, ``(inputs, coordinates)``."""
+        """Return the Jacobian of `to_inputs` at x, ``(inputs, coordinates)``."""
         scales = np.where(self.logged, self._read(self.to_inputs(x)), 1)
         return np.diag(scales) if self._basis is None else self._basis * scales
 
     def _read(self, points: Array) -> Array:
+        """Return v for these inputs."""
         return points if self._reader is None else np.einsum("...j,ij", points, self._reader)
 
     def _log(self, values: Array) -> Array:
+        """Return the coordinates for these values of v."""
         values = np.array(values)
         with np.errstate(divide="ignore"):
             ratios = values[..., self.logged] / self._start[self.logged]
@@ -92,7 +109,7 @@ class Coordinates:
 
 
 def _eliminated(equalities: Array, is_integer: Array, logged: Array) -> tuple[Array, Array, Array]:
-    """The basis, the reader, and which inputs' columns are kept.
+    """Return the module's `basis` and `reader`, and a mask of the inputs that were not solved for.
 
     An equality is solved for a real input if it has one. Among integers that takes Euclid's
     algorithm, so that integer coordinates still give every integer point.

@@ -17,11 +17,14 @@ from skbv._typing import Array
 from skbv.inputs.domain import Domain
 from skbv.optimize import settings
 from skbv.optimize.differences import linearize
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid, dense, independent, lengths
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+from skbv.optimize.surrogate.matrices import dense, independent, lengths
 
 
 @dataclass(frozen=True)
 class FeasibleSet:
+    """A set of points, given by rows. Each array has an entry for each row."""
+
     excess: Callable[[Array], Array]  # from (n, inputs) to (n, rows); NaN where it is undefined
     is_equality: Array
     is_hard: Array  # The simulator must not be run beyond these rows.
@@ -29,6 +32,7 @@ class FeasibleSet:
 
     @classmethod
     def everywhere(cls) -> FeasibleSet:
+        """Return the set that has no rows."""
         no_rows = np.empty(0, bool)
         return cls(lambda x: x[:, :0], no_rows, no_rows, np.empty(0))
 
@@ -36,20 +40,22 @@ class FeasibleSet:
         return len(self.is_hard)
 
     def violations(self, points: Array) -> Array:
+        """Return how far each point breaks each row, ``(n, rows)``. It is 0 where one is met."""
         excess = self.excess(points)
         sizes = np.where(self.is_equality, np.abs(excess) - self.tolerance, excess)
         return np.nan_to_num(sizes, nan=np.inf).clip(0)
 
     def allows(self, points: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return a mask of the ``(n, p)`` points that meet these rows."""
         return self.violations(points)[:, rows].sum(axis=1) == 0
 
     def linearize(self, x: Array, box: Domain, widths: Array) -> tuple[Array, Array]:
-        """The excess at x and its Jacobian, from differences within the box."""
+        """Return the excess at x and its ``(rows, p)`` Jacobian, from differences in the box."""
         steps = settings.DIFFERENCE_STEP * (widths + settings.DIFFERENCE_STEP * np.abs(x))
         return linearize(self.excess, x, steps, box.low, box.high)
 
     def curvature(self, multipliers: Array, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array:
-        """The Hessian in z of ``multipliers @ excess``."""
+        """Return the Hessian in z of ``multipliers @ excess``."""
         widths, matrix = ellipsoid.widths, dense(ellipsoid.matrix)
 
         def slopes(points: Array) -> Array:
@@ -58,10 +64,10 @@ class FeasibleSet:
         reach = np.minimum(widths, settings.DIFFERENCE_STEP**0.5 * (widths + np.abs(x))) / 2
         # The point is kept clear of the bounds, where a one-sided slope would pass for a bend.
         _, hessian = linearize(slopes, x.clip(box.low + reach, box.high - reach), reach / 2)
-        return ellipsoid.curvature(matrix.T @ (hessian + hessian.T) @ matrix / 2)
+        return ellipsoid.in_own_form(matrix.T @ (hessian + hessian.T) @ matrix / 2)
 
     def projected(self, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array | None:
-        """A feasible point near x, if one is found. Integer inputs stay as they are."""
+        """Return a feasible point near x, if one is found. Integer inputs stay as they are."""
         held = holding(box, box.is_whole, x)
         basis = ellipsoid.section(held.low < held.high)
         for _ in range(settings.MOST_ITERATIONS):
@@ -83,7 +89,10 @@ class FeasibleSet:
     def pulled_in(
         self, points: Array, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator
     ) -> Array:
-        """Points around the box's own, each moved to just inside the hard inequalities."""
+        """Return the ``(..., p)`` points, with any that break a hard row moved to just inside.
+
+        They lie around ``box.x``, which is feasible, and where the rows are linearized.
+        """
         x, is_integer, hard = box.x, box.is_whole, self.is_hard
         distinct, copies = np.unique(points.reshape(-1, len(x)), axis=0, return_inverse=True)
         outside = np.flatnonzero(~self.allows(distinct, hard))
@@ -106,7 +115,7 @@ class FeasibleSet:
 
 
 def holding(box: Domain, inputs: Array, x: Array) -> Domain:
-    """The box with these inputs fixed as they are in x."""
+    """Return the box with the marked inputs fixed as they are in x."""
     low, high = np.where(inputs, x, [box.low, box.high])
     return replace(box, low=low, high=high)
 
@@ -114,7 +123,10 @@ def holding(box: Domain, inputs: Array, x: Array) -> Domain:
 def with_bounds(
     rows: Array, room: Array, x: Array, box: Domain, basis: Array
 ) -> tuple[Array, Array]:
-    """``rows @ y <= room`` with the box added, for a move of ``basis @ y``. Rows get length 1."""
+    """Return ``rows @ y <= room`` with rows that keep ``x + basis @ y`` in the box.
+
+    All the rows are scaled to length 1, and those that limit nothing are left out.
+    """
     rows, room = np.vstack([rows, basis, -basis]), np.concatenate([room, box.high - x, x - box.low])
     norms = lengths(rows)
     kept = (norms > 0) & (room != np.inf)
@@ -124,7 +136,7 @@ def with_bounds(
 def _least_move(
     x: Array, rows: Array, room: Array, box: Domain, ellipsoid: Ellipsoid
 ) -> Array | None:
-    """The end of the shortest move with ``rows @ move <= room``, unless no move would help."""
+    """Return the end of the shortest move with ``rows @ move <= room``, or None if none helps."""
     basis = ellipsoid.section(box.low < box.high)
     rows, room = with_bounds(rows @ basis, room, x, box, basis)
     if not (size := -room.min(initial=0)) > 0:

@@ -1,118 +1,128 @@
-"""From the rows near a centre to a surface for each statistic, and from those to a step.
-
-Lists of rows and responses have an entry for each statistic: first the objective, and then those of
-the stochastic constraints.
-"""
+"""From the rows near a centre to a surface for each statistic, and from those to a step."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.descent.oracle_record import OracleRecord
 from skbv.optimize.descent.problem import SearchProblem
-from skbv.optimize.descent.state import State, TrustRegion
-from skbv.optimize.descent.step import Step, bounded_step, step_box, without_idle
+from skbv.optimize.descent.state import State
+from skbv.optimize.descent.step import Step, bounded_step, step_box
 from skbv.optimize.descent.stochastic_constraints import Inequality
 from skbv.optimize.descent.subproblem import Subproblem
+from skbv.optimize.descent.trust_region import TrustRegion
 from skbv.optimize.surrogate.contrasts import Contrasts
 from skbv.optimize.surrogate.outliers import fit_mean
 from skbv.optimize.surrogate.polynomial import n_terms
 from skbv.optimize.surrogate.prediction import Response
 from skbv.optimize.surrogate.statistics import FunctionOfMeans, Mean, Statistic
-from skbv.optimize.surrogate.surface import SurfaceFitter, radii
+from skbv.optimize.surrogate.surface import SurfaceFitter
 from skbv.stats.limits import MOST_FLOATS
 
 
 def window_size(rows: Contrasts, region: TrustRegion) -> int:
-    """The most rows in a fit: twice the number of terms, as far as time and memory allow."""
+    """Return the most rows in a fit: twice the number of terms, as far as time and memory allow."""
     size = min(max(2 * n_terms(region.ellipsoid), settings.LEAST_WINDOW), settings.MOST_WINDOW)
     return min(size, MOST_FLOATS // (2 * math.prod(rows.points.shape[1:])) or 1)
 
 
-def nearest(rows: Contrasts, region: TrustRegion, radius: float) -> Contrasts:
-    """As many as a window holds, of the rows within this radius."""
-    distances = radii(rows, region.x, region.ellipsoid)
-    order = np.argsort(distances)[: window_size(rows, region)]
-    return rows[order[distances[order] < radius]]
+def nearest_rows(rows: Contrasts, region: TrustRegion, radius: float) -> Contrasts:
+    """Return the rows that lie within this radius, the nearest first and at most a window full."""
+    radii = rows.radii(region.x, region.ellipsoid)
+    order = np.argsort(radii)[: window_size(rows, region)]
+    return rows[order[radii[order] < radius]]
 
 
-def fit_responses(
-    problem: SearchProblem, state: State, rows: Sequence[Contrasts], n_new: int
-) -> tuple[list[Response], Response, OracleRecord]:
-    """The responses, the one that should guide the step, and the record with any new outliers.
+class LocalModels:
+    """The surfaces that are fitted to each statistic's `rows`, around the state's region.
 
-    The objective's first `n_new` rows are not yet on that record.
+    The objective's first `n_new` rows are not yet on the record of outliers. `n_round` is the size
+    of the last round, and so the least that a final check would have.
+
+    Attributes
+    ----------
+    responses : list of Response
+        One for each statistic. The first is also `objective`.
+    guide : Response
+        The one that should choose the step. It differs from `objective` only under rare costs.
+    outliers : Outliers
+        The updated record.
+    inequalities : list of Inequality
+        One for each finite limit of a stochastic constraint.
     """
-    region, oracle, objective = state.region, state.oracle, problem.objective
-    own_noise, *noises = oracle.least_noises(problem.statistics)
-    # Under common random numbers, outliers that are alike everywhere cancel within a run.
-    if isinstance(objective, Mean) and oracle.is_noisy and not problem.domain.crn:
-        fitter = SurfaceFitter(rows[0], region.x, region.ellipsoid, own_noise)
-        surface, other, outliers = fit_mean(fitter, n_new, oracle.outliers)
-        oracle, response = replace(oracle, outliers=outliers), Response(objective, surface)
-        guide = response if other is surface else Response(objective, other)
-    else:
-        response = guide = _fit(objective, rows[0], region, own_noise, isinstance(objective, Mean))
-    others = [
-        _fit(one.statistic, part, region, noise + are_events * one.event_sd)
-        for one, part, noise, are_events in zip(
-            problem.stochastic, rows[1:], noises, oracle.are_events
+
+    def __init__(
+        self,
+        problem: SearchProblem,
+        state: State,
+        rows: Sequence[Contrasts],
+        n_new: int = 0,
+        n_round: int = 1,
+    ) -> None:
+        self.problem, self.region, self.oracle = problem, state.region, state.oracle
+        region, oracle, statistic = state.region, state.oracle, problem.objective
+        (own_rows, *other_rows), (floor, *floors) = rows, oracle.noise_floors(statistic)
+        is_mean, self.outliers = isinstance(statistic, Mean), oracle.outliers
+        # Under common random numbers, outliers that are alike everywhere cancel within a run.
+        if is_mean and oracle.is_noisy and not problem.domain.crn:
+            fitter = SurfaceFitter(own_rows, region.x, region.ellipsoid, floor)
+            surface, guide, self.outliers = fit_mean(fitter, n_new, oracle.outliers)
+            self.objective = Response(statistic, surface)
+            self.guide = self.objective if guide is surface else Response(statistic, guide)
+        else:
+            self.objective = self.guide = self._fit(statistic, own_rows, floor, is_mean)
+
+        left = problem.budget - state.n_evaluations
+        n_check = max(min(settings.CHECK_SHARE * problem.budget, left), n_round)
+        # The constraints that bind must all pass the check, so they share its assurance.
+        n_binding = np.count_nonzero(state.last.multipliers[len(problem.feasible) :]) or 1
+        assurance = settings.ASSURANCE ** (1 / n_binding)
+        self.responses, self.inequalities = [self.objective], []
+        parts = zip(problem.stochastic, other_rows, floors, oracle.are_binary)
+        for position, (constraint, part, floor, is_binary) in enumerate(parts):
+            response = self._fit(
+                constraint.statistic, part, floor + is_binary * constraint.binary_sd
+            )
+            self.responses.append(response)
+            sd = constraint.binary_sd / response.unit if is_binary else response.quadratic.noise_sd
+            for sign, limit in (-1, constraint.low), (1, constraint.high):
+                if np.isfinite(limit):
+                    slack = sign * (limit - response.value) / response.unit
+                    inequality = Inequality(position, response, sign, slack, sd, n_check, assurance)
+                    self.inequalities.append(inequality)
+
+    def _fit(
+        self, statistic: Statistic, rows: Contrasts, floor: Array, has_minimum: bool = False
+    ) -> Response:
+        """Return the response of a statistic whose outliers count as any other values do."""
+        if isinstance(statistic, FunctionOfMeans):
+            statistic, rows, matrix = statistic.whitened(rows)
+            floor = floor @ matrix if len(floor) == len(matrix) else np.zeros(1)
+        fitter = SurfaceFitter(rows, self.region.x, self.region.ellipsoid, floor)
+        return Response(statistic, fitter.fit(has_minimum=has_minimum))
+
+    def best_step(self, response: Response) -> Step:
+        """Return the step that minimizes `objective` or `guide`.
+
+        Only constraints, or a function of several means, need the general solver, which is slower.
+        """
+        problem, region, oracle, domain = (
+            self.problem,
+            self.region,
+            self.oracle,
+            self.problem.domain,
         )
-    ]
-    return [response, *others], guide, oracle
+        around, widths = problem.around(region.x), region.ellipsoid.widths
+        box = step_box(around, domain, widths, oracle.poles, is_exact=not oracle.is_noisy)
+        if self.inequalities or problem.feasible or response.is_composite:
+            limits = self.inequalities, problem.feasible, box, domain, region.most_radius
+            return Subproblem(response, *limits).step()
+        return bounded_step(response, box, domain, region.most_radius)
 
-
-def _fit(
-    statistic: Statistic,
-    rows: Contrasts,
-    region: TrustRegion,
-    noise: Array,
-    has_minimum: bool = False,
-) -> Response:
-    if isinstance(statistic, FunctionOfMeans):
-        statistic, rows, matrix = statistic.whitened(rows)
-        noise = noise @ matrix if len(noise) == len(matrix) else np.zeros(1)
-    fitter = SurfaceFitter(rows, region.x, region.ellipsoid, noise)
-    return Response(statistic, fitter.fit(has_minimum=has_minimum))
-
-
-def inequalities(
-    problem: SearchProblem, state: State, responses: list[Response], n_round: int
-) -> list[Inequality]:
-    """One for each finite end of a stochastic constraint. Those that bind share the assurance."""
-    budget, parts = problem.budget, zip(problem.stochastic, responses[1:], state.oracle.are_events)
-    n_check = max(min(settings.CHECK_SHARE * budget, budget - state.n_evaluations), n_round)
-    n_binding = np.count_nonzero(state.last.multipliers[len(problem.feasible) :]) or 1
-    return [
-        Inequality(
-            position,
-            response,
-            sign,
-            sign * (limit - response.level) / response.unit,
-            constraint.event_sd / response.unit if are_events else response.quadratic.noise,
-            n_check,
-            settings.ASSURANCE ** (1 / n_binding),
-        )
-        for position, (constraint, response, are_events) in enumerate(parts)
-        for sign, limit in ((-1, constraint.low), (1, constraint.high))
-        if np.isfinite(limit)
-    ]
-
-
-def best_step(
-    problem: SearchProblem, state: State, response: Response, stochastic: list[Inequality]
-) -> Step:
-    """Only constraints, or a function of several means, need the general solver."""
-    region, oracle, domain, feasible = state.region, state.oracle, problem.domain, problem.feasible
-    around, widths = problem.around(region.x), region.ellipsoid.widths
-    box = step_box(around, domain, widths, oracle.poles, exact=not oracle.is_noisy)
-    if stochastic or feasible or response.is_curved:
-        return Subproblem(response, stochastic, feasible, box, domain, region.most_radius).step()
-    box = without_idle(box, response.quadratic, domain.x)
-    return bounded_step(response, box, domain, region.most_radius)
+    def runs_to_confirm(self, move: Array) -> float:
+        """Return the repeats that would show whether the move's end meets every inequality."""
+        return max((one.runs_to_confirm(move) for one in self.inequalities), default=0)

@@ -1,22 +1,23 @@
 """What the rounds so far have shown of where the oracle works, and of its noise.
 
-A failure, or a value so high that it can only be a penalty, marks the edge of the domain. Once one
-point has both worked and failed, failures are taken as chance instead.
+A failure, or a value so high that it can only be a penalty, marks the *edge* of the domain. Once
+one point has both worked and failed, the oracle is *erratic*, and failures are taken as chance.
 
-No surface shows what could be gained along such an edge. If the function is convex, though, a move
-gains no more than the opposite move loses. So the highest value around the centre bounds that gain.
+No surface shows what could be gained along an edge. If the function is convex, though, a move gains
+no more than the opposite move loses. So the highest value around the centre bounds that gain.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 
 import numpy as np
 
 from skbv._typing import Array
+from skbv.inputs.domain import Domain
 from skbv.optimize import settings
-from skbv.optimize.descent.rare_events import RareEvents
+from skbv.optimize.descent.rare_events import RareEvents, likeliest
 from skbv.optimize.descent.rounds import Round
 from skbv.optimize.surrogate.outliers import Outliers
 from skbv.optimize.surrogate.statistics import Mean, Statistic
@@ -24,44 +25,52 @@ from skbv.optimize.surrogate.statistics import Mean, Statistic
 
 @dataclass(frozen=True)
 class OracleRecord:
-    proven: tuple[Array, Array]  # the box around all the points that have worked
-    poles: Array  # marks the inputs that had to be taken back from a bound
-    are_events: tuple[bool, ...]  # for each stochastic constraint: all its values were 0 or 1
-    events: tuple[RareEvents, ...]  # for each statistic
-    beyond: Array  # the latest points that lay past the edge
+    """`with_failures` and `with_noise` return the record after one more round."""
+
+    worked_in: tuple[Array, Array]  # the corners of the box around all the points that have worked
+    poles: Array  # (p,), marks the inputs whose step onto a bound was rejected
+    beyond: Array  # (n, p), the latest points that lay past the edge
+    events: Sequence[RareEvents]  # for each statistic
+    are_binary: Sequence[bool]  # for each stochastic constraint: all its values were 0 or 1
     edge: float = np.inf  # In the last round, a value above this counted as a failure.
     worst: float = np.nan  # the highest other value, in the last round that had any
     edge_gain: float = 0.0  # the most that the edge may hide, if it is near the centre
     has_varied: bool = False  # Not all values have been the same.
     has_failed: bool = False
-    is_erratic: bool = False  # A point has both worked and failed.
+    is_erratic: bool = False
     is_noisy: bool = False  # Repeats of a point have differed.
     has_checked: bool = False  # Some round was a check.
     paired_events: RareEvents = field(default_factory=RareEvents)  # in gains, under shared seeds
     outliers: Outliers = field(default_factory=Outliers)
 
+    @classmethod
+    def empty(cls, x: Array, n_constraints: int) -> OracleRecord:
+        """Return the record before any round, for a start at x."""
+        events, are_binary = [RareEvents()] * (1 + n_constraints), [True] * n_constraints
+        return cls((x, x), np.zeros_like(x, bool), np.empty((0, len(x))), events, are_binary)
+
     def with_failures(self, round_: Round, gain: float, *, has_worked: bool) -> OracleRecord:
-        """The record with the failures and penalties of the objective's round.
+        """Return the record with the failures and penalties of the objective's round.
 
         `gain` is that of the search so far. `has_worked` says that the centre has done so before.
         """
         values, lowest = round_.values, np.fmin.reduce(round_.at_centre, initial=np.inf)
-        edge = penalty_level(values, lowest, abs(gain))
+        edge, centre_works = penalty_level(values, lowest, abs(gain)), lowest < np.inf
         works, has_failed = values <= edge, np.isnan(values)
         worst = values[works].max() if works.any() else self.worst
-        centre_varies = (has_worked or lowest < np.inf) and not works[round_.is_central].all()
+        centre_varies = (has_worked or centre_works) and not works[round_.is_central].all()
         is_erratic, is_beyond = self.is_erratic or centre_varies, round_.is_drawn & ~works
         beyond = np.vstack([round_.points[is_beyond], self.beyond])[: settings.MOST_OUTLIERS]
         # A check has too few points to rule an edge out, as has one more round at a noisy x.
         edge_gain = self.edge_gain * (round_.is_check or (has_worked and self.is_noisy))
-        if round_.is_drawn.any() and lowest < np.inf:
+        if round_.is_drawn.any() and centre_works:
             is_near = (abs(beyond - round_.x) <= settings.EDGE_WIDTHS * round_.widths).all(axis=1)
             highest = values[round_.is_drawn & works].max(initial=lowest)
             edge_gain = max(edge_gain, (highest - lowest) * is_near.any())
-        corners = np.vstack([*self.proven, round_.points[~has_failed]])
+        corners = np.vstack([*self.worked_in, round_.points[~has_failed]])
         return replace(
             self,
-            proven=(corners.min(axis=0), corners.max(axis=0)),
+            worked_in=(corners.min(axis=0), corners.max(axis=0)),
             beyond=beyond,
             edge=edge,
             worst=worst,
@@ -71,21 +80,23 @@ class OracleRecord:
             is_erratic=is_erratic,
         )
 
-    def with_noise(self, rounds: list[Round], paired: Array) -> OracleRecord:
-        """The record with the repeats of a round that has been read for each statistic.
-
-        `paired` holds the round's measurements of the gain under shared seeds, if it has any.
-        """
+    def with_noise(self, rounds: list[Round], domain: Domain) -> OracleRecord:
+        """Return the record with the repeats of a round, which has been read for each statistic."""
         own, *others = rounds
-        events = tuple(map(RareEvents.after, self.events, rounds))
+        events = [*map(RareEvents.after, self.events, rounds)]
         is_noisy = any(_differ(one.at_centre) or seen.n_events for one, seen in zip(rounds, events))
+        # Under common random numbers, ordinary noise may cancel in a gain while events do not.
         paired_events = replace(self.paired_events, scale=events[0].scale)
-        if len(paired := paired[~np.isnan(paired)]) > 2:
-            level = np.nanmax(abs(own.at_centre))
-            paired_events = paired_events.counting((paired - np.median(paired))[:, None], level)
+        if domain.crn and own.is_check:
+            gains = own.gains_over(domain.x)
+            if len(gains := gains[~np.isnan(gains)]) > 2:
+                size = np.nanmax(abs(own.at_centre))
+                paired_events = paired_events.with_repeats(
+                    (gains - np.median(gains))[:, None], size
+                )
         return replace(
             self,
-            are_events=tuple(was and one.are_events for was, one in zip(self.are_events, others)),
+            are_binary=[was and one.is_binary for was, one in zip(self.are_binary, others)],
             events=events,
             paired_events=paired_events,
             has_varied=self.has_varied or not all(one.is_flat for one in rounds),
@@ -96,36 +107,39 @@ class OracleRecord:
     @property
     def suspects(self) -> list[Array]:
         """The points that may have had a rare event, the likeliest first."""
-        suspects = (one for seen in self.events for one in seen.suspects)
-        points = [one.x for one in sorted(suspects, key=attrgetter("typicality"))]
-        return points[: settings.MOST_SUSPECTS]
+        return [one.x for one in likeliest(one for seen in self.events for one in seen.suspects)]
 
-    def least_noises(self, statistics: list[Statistic]) -> list[Array]:
-        """The noise that rare events have shown in each statistic other than a probability.
+    def noise_floors(self, objective: Statistic) -> list[Array]:
+        """Return the noise that rare events have shown in the columns of each statistic.
 
-        For an objective that is one output's mean, it holds from the first check on, and not for
+        A probability needs no floor from events, since its limit implies its noise. For an
+        objective that is one output's mean, the floor holds from the first check on, and not for
         outliers that are balanced. Before that check, the other values locate the minimum better in
         an ellipsoid that is free to shrink.
         """
         seen, *others = self.events
-        own = seen.noise
-        if isinstance(statistics[0], Mean):
+        own = seen.noise_sd
+        if isinstance(objective, Mean):
             are_balanced = self.outliers.are_balanced and 0 < seen.n_above < seen.n_events
-            own = np.hypot(own, self.paired_events.noise) * (self.has_checked and not are_balanced)
-        return [
-            own,
-            *(np.zeros(1) if are else one.noise for one, are in zip(others, self.are_events)),
-        ]
+            applies = self.has_checked and not are_balanced
+            own = np.hypot(own, self.paired_events.noise_sd) * applies
+        pairs = zip(others, self.are_binary)
+        return [own, *(np.zeros(1) if is_binary else one.noise_sd for one, is_binary in pairs)]
 
 
-def penalty_level(values: Array, level: float, gain: float) -> float:
-    """Far above `level`, by the round's usual change or by a `gain` that is known to be real."""
-    changes = np.abs(values - level)
+def penalty_level(values: Array, base: float, gain: float) -> float:
+    """Return the level above which a value can only be a penalty.
+
+    It lies far above `base`, measured by the lower quartile of the values' distances from there or
+    by a `gain` that is known to be real, whichever is larger.
+    """
+    changes = np.abs(values - base)
     changes = np.sort(changes[changes > 0])
     if not len(changes):
         return np.inf
-    return level + settings.PENALTY * np.fmax(changes[len(changes) // 4], gain)
+    return base + settings.PENALTY_FACTOR * np.fmax(changes[len(changes) // 4], gain)
 
 
 def _differ(repeats: Array) -> bool:
+    """Return whether those that did not fail have more than one value."""
     return len(np.unique(repeats[~np.isnan(repeats)])) > 1

@@ -15,6 +15,7 @@ from skbv._typing import Array
 from skbv.evaluation.evaluations import Evaluations
 from skbv.inputs.domain import Domain
 from skbv.optimize import settings
+from skbv.optimize.descent.coordinates import Coordinates
 from skbv.optimize.descent.feasible_set import FeasibleSet
 from skbv.optimize.descent.stochastic_constraints import StochasticConstraint
 from skbv.optimize.surrogate.statistics import Mean, Statistic
@@ -32,6 +33,8 @@ class Template:
 
 @dataclass(frozen=True)
 class SearchProblem:
+    """Arrays are ``(p,)``, and the options mean what they do in `skbv.minimize`."""
+
     domain: Domain  # its x is the start
     objective: Statistic = field(default_factory=Mean)
     stochastic: tuple[StochasticConstraint, ...] = ()
@@ -45,12 +48,21 @@ class SearchProblem:
     max_step: Array | float = np.inf
     template: Template | None = None
     is_random: bool = False  # The oracle takes rng or seed.
-    has_earlier_runs: bool = False
-    earlier_runs: Evaluations | None = None  # They are read once the outputs are known.
-    logged: Array | bool = False  # marks the coordinates that are logarithms, which start at 0
+    earlier_runs: Evaluations | None = None
+    coordinates: Coordinates | None = None  # None if they are the inputs themselves
+
+    def to_inputs(self, points: Array) -> Array:
+        """Return the inputs that the oracle gets for ``(..., p)`` points of the search."""
+        return self.coordinates.within_bounds(points) if self.coordinates else points
+
+    @property
+    def logged(self) -> Array | bool:
+        """A mask of the coordinates that are logarithms, which start at 0."""
+        return self.coordinates.logged if self.coordinates else False
 
     @property
     def statistics(self) -> list[Statistic]:
+        """The objective, and then the statistic of each stochastic constraint."""
         return [self.objective, *(constraint.statistic for constraint in self.stochastic)]
 
     @cached_property
@@ -70,11 +82,15 @@ class SearchProblem:
 
     @cached_property
     def first_widths(self) -> Array:
-        """`x_scale`; or else a share of the range between useful bounds, or of the start's size."""
+        """The widths of the first ellipsoid.
+
+        Each is `x_scale` if that is given. Otherwise it is a share of the range between the bounds,
+        or of the start's size if the bounds are too loose to say anything.
+        """
         domain = self.domain
         size = np.where(self.logged, np.log(10), self.likely_scales)
         span = domain.high - domain.low
-        is_useful = span <= settings.FORMAL_BOUNDS * size.clip(1)
+        is_useful = span <= settings.LOOSE_BOUNDS * size.clip(1)
         widths = np.where(is_useful, settings.SHARE_OF_RANGE * span, settings.SHARE_OF_SIZE * size)
         if domain.x_scale is None:
             return widths
@@ -88,6 +104,6 @@ class SearchProblem:
         return np.where(self.domain.is_whole, np.floor(most), most)
 
     def around(self, x: Array) -> Domain:
-        """The box in which a round at x, or a step from it, must stay."""
+        """Return the box in which a round at x, or a step from it, must stay."""
         low, high = self.domain.low.clip(x - self.reach), self.domain.high.clip(max=x + self.reach)
         return replace(self.domain, x=x, low=low, high=high)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,90 +10,83 @@ import numpy as np
 
 from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.optimize import settings
-from skbv.optimize.descent.budget import NextRound
-from skbv.optimize.descent.coordinates import Coordinates
+from skbv.optimize.descent.iteration import Iteration
+from skbv.optimize.descent.next_round import NextRound
 from skbv.optimize.descent.oracle_record import OracleRecord
 from skbv.optimize.descent.problem import SearchProblem
-from skbv.optimize.descent.rare_events import RareEvents
 from skbv.optimize.descent.rounds import Round
 from skbv.optimize.descent.sampling import least_size, repeats
 from skbv.optimize.descent.state import Iterate, Minimum, Row, State
 from skbv.optimize.descent.status import best_supported, success_and_message
-from skbv.optimize.descent.trust_region import first_region
-from skbv.optimize.descent.update import absorb_round
-from skbv.optimize.descent.warm_start import warm_started
+from skbv.optimize.descent.trust_region import TrustRegion
+from skbv.optimize.descent.warm_start import start_from_earlier_runs
 from skbv.optimize.surrogate.samples import mean_and_stderr
 
 
 @dataclass(frozen=True)
 class Descent:
-    """A trust-region search, in `coordinates` if given. Batches and results use the inputs.
+    """The trust-region search, with the methods of `skbv.study.protocol.Procedure`.
 
+    Its state is in the problem's coordinates, while batches and results are in the inputs.
     `problem` is a callable because the oracle's outputs are unknown until it has been evaluated.
     """
 
     problem: Callable[[], SearchProblem]
-    coordinates: Coordinates | None = None
 
     def start(self) -> State:
         problem = self.problem()
-        x = problem.domain.x
-        n, widths, unseen = len(problem.stochastic), problem.first_widths, Iterate.unseen(x)
-        oracle = OracleRecord(
-            (x, x),
-            np.zeros_like(x, bool),
-            (True,) * n,
-            (RareEvents(),) * (n + 1),
-            np.empty((0, len(x))),
-        )
-        region = first_region(problem, x, least_size(problem.domain), widths)
-        return State(region, oracle, widths, unseen, unseen, unseen)
+        x, widths = problem.domain.x, problem.first_widths
+        region = TrustRegion.first(problem, x, least_size(problem.domain), widths)
+        oracle, unseen = OracleRecord.empty(x, len(problem.stochastic)), Iterate.unseen(x)
+        return State(region, oracle, widths, start=unseen, last=unseen, incumbent=unseen)
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
         if not (batches := [batch for batch in evaluations if batch.size]):
             return state
-        if coordinates := self.coordinates:
+        problem, is_first = self.problem(), np.isnan(state.start.fun)
+        if coordinates := problem.coordinates:
             known = [state.start.x, state.last.x, state.region.x, *state.oracle.suspects]
             batches = [replace(b, points=coordinates.from_inputs(b.points, known)) for b in batches]
-        problem, is_first = self.problem(), np.isnan(state.start.fun)
-        rounds = [Round(batches, statistic, state.region.x) for statistic in problem.statistics]
-        state = replace(state, n_evaluations=state.n_evaluations + len(rounds[0].values))
-        state = absorb_round(problem, state, rounds)
+        state = copy.copy(state)
+        Iteration(problem, state, batches).run()
         if problem.earlier_runs and is_first and not np.isnan(state.start.fun):
-            state = warm_started(problem, state, problem.earlier_runs)
+            start_from_earlier_runs(problem, state, problem.earlier_runs)
         best = best_supported(state)
-        x = coordinates.within_bounds(best.x) if coordinates else best.x
-        row = Row(state.n_evaluations, x, best.fun, best.fun_stderr, best.measurements)
-        return replace(state, history=(*state.history, row))
+        x = problem.to_inputs(best.x)
+        state.history += (
+            Row(state.n_evaluations, x, best.fun, best.fun_stderr, best.measurements),
+        )
+        return state
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
-        batches = NextRound(self.problem(), state, rng).batches(remaining)
-        if coordinates := self.coordinates:
-            return [replace(b, points=coordinates.within_bounds(b.points)) for b in batches]
-        return batches
+        return NextRound(self.problem(), state, rng).batches(remaining)
 
     def infer(self, state: State) -> Minimum:
+        problem = self.problem()
         if (edge_gain := state.oracle.edge_gain) > state.incumbent.resolution:
             point = replace(state.incumbent, resolution=edge_gain, is_located=False)
             state = replace(state, incumbent=point)
         best = best_supported(state)
-        if self.coordinates:  # Of the slope, only the part along the linear equalities is known.
-            tangents = self.coordinates.tangents(best.x)
+        if problem.coordinates:  # Of the slope, only the part along the linear equalities is known.
+            tangents = problem.coordinates.tangents(best.x)
             scales = np.abs(tangents).max(axis=0)
             inverse = np.linalg.pinv(tangents / scales) / scales[:, None]
             best = replace(
                 best,
-                x=self.coordinates.within_bounds(best.x),
+                x=problem.to_inputs(best.x),
                 gradient=best.gradient @ inverse,
                 gradient_stderr=np.sqrt(best.gradient_stderr**2 @ inverse**2),
                 regression=best.regression and best.regression.mapped(tangents, inverse),
             )
-        return Minimum(best, state.history, *success_and_message(self.problem(), state))
+        return Minimum(best, state.history, *success_and_message(problem, state))
 
 
 @dataclass(frozen=True)
 class AllInputsFixed:
-    """With no input free to move, it only measures the statistics. Its state is the batches."""
+    """The procedure when no input is free to move: one round that measures the statistics.
+
+    Its state is the list of the batches that have been evaluated.
+    """
 
     problem: Callable[[], SearchProblem]
 
@@ -100,7 +94,7 @@ class AllInputsFixed:
         return []
 
     def absorb(self, state: list[Evaluations], new: Sequence[Evaluations]) -> list[Evaluations]:
-        return [*state, *new]
+        return state + [batch for batch in new if batch.size]
 
     def propose(self, state: list[Evaluations], left: int, rng: np.random.Generator) -> list[Batch]:
         runs = repeats(self.problem().domain.x, min(left, settings.MOST_REPEATS))
@@ -112,20 +106,16 @@ class AllInputsFixed:
         if not state:
             return Minimum(Iterate.unseen(x), (), False, "x0 has no value yet.")
         own, *others = (Round(state, statistic, x) for statistic in problem.statistics)
-        measured = tuple(
-            constraint.measure(one.values, are_events=one.are_events)
-            for constraint, one in zip(problem.stochastic, others)
-        )
-        no_slope = np.zeros_like(x)
+        pairs, no_slope = zip(problem.stochastic, others), np.zeros_like(x)
         best = Iterate(
             x,
             *mean_and_stderr(own.values),
-            no_slope,
-            no_slope,
-            0.0,
-            0.0,
-            0.0,
-            measurements=measured,
+            gradient=no_slope,
+            gradient_stderr=no_slope,
+            gain=0.0,
+            gain_stderr=0.0,
+            resolution=0.0,
+            measurements=tuple(c.measure(one.values, one.is_binary) for c, one in pairs),
         )
         return Minimum(
             best, (), not best.violation, "Every input is fixed by bounds or equalities."

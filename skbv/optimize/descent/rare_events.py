@@ -1,18 +1,19 @@
 """Noise that comes in rare events, which a window of recent rounds would soon forget.
 
-An oracle with such noise gives the same value at most repeats of a point. Once k of n repeats have
-differed from the others, most recently by the vector d, no later fit has less noise than::
+An oracle with such noise gives the same value at most repeats of a point. Suppose that m of n
+repeats have differed from the others, most recently by the vector d. No later fit then has a
+smaller standard deviation of the noise than::
 
-    d * sqrt(k / n)
+    d * sqrt(m / n)
 
 An event at a point that was evaluated only once looks like lack of fit. So the evaluations that
-stood out most from their rounds are kept as suspects, and each check runs their points again.
+stood out most from their rounds are kept as *suspects*, and each check runs their points again.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,60 +21,69 @@ import numpy as np
 from skbv._typing import Array
 from skbv.optimize import settings
 from skbv.optimize.descent.rounds import Round
-from skbv.optimize.surrogate.ellipsoid import lengths, rms
-from skbv.optimize.surrogate.samples import middle
+from skbv.optimize.surrogate.matrices import lengths, rms
+from skbv.optimize.surrogate.samples import upper_median
 from skbv.stats.limits import ROUNDING
 
 
 class Suspect(NamedTuple):
+    """An evaluation that may have had a rare event."""
+
     typicality: float  # its round's median change from the centre, over its own
     x: Array
     columns: Array
 
 
+def likeliest(suspects: Iterable[Suspect]) -> list[Suspect]:
+    """Return as many suspects as a check runs again, the least typical first."""
+    return sorted(suspects, key=lambda one: one.typicality)[: settings.MOST_SUSPECTS]
+
+
 @dataclass(frozen=True)
 class RareEvents:
-    """The record for one statistic, in terms of the columns that its surface is fitted to."""
+    """The record for one statistic, in terms of the k columns that its surface is fitted to."""
 
-    n_repeats: int = 0
-    n_events: int = 0
+    n_repeats: int = 0  # n
+    n_events: int = 0  # m
     n_above: int = 0  # the events that raised the first column
     size: Array = field(default_factory=lambda: np.zeros(1))  # d, or 0 for ordinary noise
     scale: float = 0.0  # a typical change of the columns, in the first round that had any
-    suspects: tuple[Suspect, ...] = ()
+    suspects: Sequence[Suspect] = ()
 
     @property
-    def noise(self) -> Array:
-        """The least standard deviation of each column."""
+    def noise_sd(self) -> Array:
+        """The least standard deviation of each column. It is 0 if the events are not rare."""
         rate = self.n_events / (self.n_repeats or 1)
-        return self.size * rate**0.5 * (rate <= settings.RARE)
+        return self.size * rate**0.5 * (rate <= settings.RARE_RATE)
 
     def after(self, round_: Round) -> RareEvents:
+        """Return the record with a round's repeats of its centre and of the suspects."""
         works = np.isfinite(round_.values)
         points, columns = round_.points[works], round_.columns[works]
         if not len(repeats := round_.columns[works & round_.is_central]):
             return self
-        usual = middle(repeats)
+        usual = upper_median(repeats)
         changes = lengths(columns - usual)
         replays = [columns[(points == one.x).all(axis=1)] - one.columns for one in self.suspects]
-        record = replace(self, scale=self.scale or middle(changes))
-        record = record.counting(np.vstack([repeats - usual, *replays]), lengths(usual))
-
+        record = replace(self, scale=self.scale or upper_median(changes))
+        record = record.with_repeats(np.vstack([repeats - usual, *replays]), lengths(usual))
         most, suspects = changes.argmax(), self.suspects
         if changes[most] > settings.LEAST_EVENT * record.scale and not round_.is_check:
-            suspects += (Suspect(middle(changes) / changes[most], points[most], columns[most]),)
-        kept = sorted(suspects, key=attrgetter("typicality"))[: settings.MOST_SUSPECTS]
-        return replace(record, suspects=() if record.n_events else tuple(kept))
+            typicality = upper_median(changes) / changes[most]
+            suspects = likeliest([*suspects, Suspect(typicality, points[most], columns[most])])
+        return replace(record, suspects=() if record.n_events else suspects)
 
-    def counting(self, deviations: Array, level: float) -> RareEvents:
-        """With more repeats, given as their deviations from a usual value of this size."""
+    def with_repeats(self, deviations: Array, usual_size: float) -> RareEvents:
+        """Return the record with more repeats, given as ``(n, k)`` deviations from a usual value.
+
+        `usual_size` is the size of that value, which says how much of a deviation is rounding.
+        """
         sizes = lengths(deviations)
-        is_event = sizes > settings.LEAST_EVENT * self.scale + 4 * ROUNDING * level
+        is_event = sizes > settings.LEAST_EVENT * self.scale + 4 * ROUNDING * usual_size
         n_repeats, n_events = self.n_repeats + len(sizes), self.n_events + is_event.sum()
         n_above, size = self.n_above + sum(deviations[is_event, 0] > 0), self.size
-        if (
-            is_event.any()
-        ):  # d has the direction of the largest event, and the size of a typical one.
+        if is_event.any():
+            # d has the direction of the largest event, and the size of a typical one.
             size = deviations[sizes.argmax()] * rms(sizes[is_event] / sizes.max())
-            size *= n_events <= max(settings.RARE * n_repeats, 1)
+            size *= n_events <= max(settings.RARE_RATE * n_repeats, 1)
         return replace(self, n_repeats=n_repeats, n_events=n_events, n_above=n_above, size=size)

@@ -1,4 +1,4 @@
-"""What a round's evaluations say of one statistic by themselves, before any surface is fitted.
+"""A round's evaluations as values of one statistic, before any surface is fitted.
 
 Each evaluation gets one value. For the mean of an output it is that output. For any other statistic
 it is a jackknife pseudovalue among the repeats of its point.
@@ -7,14 +7,13 @@ it is a jackknife pseudovalue among the repeats of its point.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.evaluation.evaluations import Evaluations
 from skbv.optimize.surrogate.contrasts import Contrasts
-from skbv.optimize.surrogate.ellipsoid import lengths
+from skbv.optimize.surrogate.matrices import lengths
 from skbv.optimize.surrogate.statistics import Mean, Statistic, pseudovalues
 from skbv.stats.limits import ROUNDING
 
@@ -22,47 +21,54 @@ from skbv.stats.limits import ROUNDING
 DECADES, PROBES, START, TEMPLATE = "decades", "probes", "start", "template"
 
 
-@dataclass(frozen=True)
-class Runs:
-    """One batch."""
-
-    points: Array  # (runs, evaluations, inputs)
-    columns: Array  # (runs, evaluations, outputs): what the statistic's surface is fitted to
-    values: Array  # (runs, evaluations), with NaN for a failure
-    role: str
-
-    def at(self, x: Array) -> Array:
-        return (self.points == x).all(axis=2)
-
-
 class Round:
-    """Its centre `x` is its first point if that is repeated, and otherwise the `expected` one."""
+    """The evaluations of all a round's batches, in flat arrays.
+
+    Attributes
+    ----------
+    points, columns, values : arrays of shape ``(size, p)``, ``(size, k)`` and ``(size,)``
+        `columns` are what the statistic's surface is fitted to. A failure has the value NaN.
+    batches, roles : lists
+        The positions of each batch's evaluations in those arrays, ``(runs, evaluations)``, and the
+        batch's role.
+    x : ``(p,)`` array
+        The centre. It is the first point if that is repeated, and otherwise the `expected` one.
+    at_centre : array
+        The values at x.
+    is_central, is_drawn : ``(size,)`` arrays
+        They mark the evaluations at x, and those that were drawn from the ellipsoid.
+    is_check, is_flat, is_binary : bool
+        Whether the round checks a point, has one value throughout, or has only 0 and 1.
+    """
 
     def __init__(
-        self, evaluations: Sequence[Evaluations], statistic: Statistic, expected: Array
+        self, batches: Sequence[Evaluations], statistic: Statistic, expected: Array
     ) -> None:
-        columns = [statistic.columns(batch.values) for batch in evaluations]
-        self.points = _flat([batch.points for batch in evaluations])
-        self.columns, self._is_mean = _flat(columns), isinstance(statistic, Mean)
+        self.points = np.vstack([one.points.reshape(one.size, -1) for one in batches])
+        outputs = np.vstack([one.values.reshape(one.size, -1) for one in batches])
+        self.columns, self._is_mean = statistic.columns(outputs), isinstance(statistic, Mean)
         self.values = _values(statistic, self.points, self.columns)
-        sizes = [batch.size for batch in evaluations]
-        parts = np.split(self.values, np.cumsum(sizes))
-        self.batches = [
-            Runs(batch.points, own, values.reshape(own.shape[:2]), batch.note.get("role", ""))
-            for batch, own, values in zip(evaluations, columns, parts)
-        ]
+        self.batches, self.size = [], 0
+        for one in batches:
+            self.batches.append(self.size + np.arange(one.size).reshape(len(one.points), -1))
+            self.size += one.size
+        self.roles = [one.note.get("role") for one in batches]
         first = self.points[0].copy()
         self.x = first if len(self.values_at(first)) > 1 else expected
-        self.is_central = (self.points == self.x).all(axis=1)
+        self.is_central = self._is_at(self.x)
         self.at_centre = self.values[self.is_central]
-        roles = np.repeat([batch.role for batch in self.batches], sizes)
-        self.is_drawn = (roles == "") & ~self.is_central  # from the ellipsoid
-        self.is_check = PROBES in roles or START in roles
+        has_role = np.repeat([*map(bool, self.roles)], [one.size for one in batches])
+        self.is_drawn = ~(has_role | self.is_central)
+        self.is_check = PROBES in self.roles or START in self.roles
         self.is_flat = not np.ptp(self.values)
-        self.are_events = bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
+        self.is_binary = np.isin(self.values[~np.isnan(self.values)], (0, 1)).all()
+
+    def _is_at(self, x: Array) -> Array:
+        return (self.points == x).all(axis=1)
 
     def values_at(self, x: Array) -> Array:
-        return self.values[(self.points == x).all(axis=1)]
+        """Return the values of all the evaluations at x."""
+        return self.values[self._is_at(x)]
 
     @property
     def rounding(self) -> float:
@@ -71,49 +77,45 @@ class Round:
 
     @property
     def widths(self) -> Array:
-        """Roughly those of the ellipsoid that it was drawn from, or 0 where they do not show."""
+        """The root mean square move of each input among the drawn points, or 0 without any."""
         moves = self.points[self.is_drawn] - self.x
         return lengths(moves.T) / np.sqrt(len(moves) or 1)
 
-    def gains_over(self, other: Array) -> Array:
-        """The value at `other` less that at the centre, from each run that has both."""
-        gains = []
-        for batch in self.batches:
-            here, there = batch.at(self.x), batch.at(other)
-            both = np.flatnonzero(here.any(axis=1) & there.any(axis=1))
-            at_x, at_other = (batch.values[both, at[both].argmax(axis=1)] for at in (here, there))
-            gains.append(at_other - at_x)
-        return np.concatenate(gains)
-
     @property
-    def probes(self) -> Runs | None:
-        """The batch in which each run has the centre, and then all the probes."""
-        return next((b for b in self.batches if b.role == PROBES and b.points.shape[1] > 1), None)
+    def probes(self) -> Array | None:
+        """The positions of the batch in which each run has the centre, and then all the probes."""
+        pairs = zip(self.batches, self.roles)
+        return next((one for one, role in pairs if role == PROBES and one.shape[1] > 1), None)
 
-    def rows(self, *, paired: bool, edge: float | None, worst: float) -> Contrasts:
-        """The rows for the regression. Without an `edge`, failures are left out.
+    def gains_over(self, other: Array) -> Array:
+        """Return the value at `other` less that at the centre, from each run that has both."""
+        # A run is known by the position of its first evaluation.
+        runs = np.concatenate([one[:, 0].repeat(one.shape[1]) for one in self.batches])
+        here, there = runs[self.is_central], runs[self._is_at(other)]
+        _, at_here, at_there = np.intersect1d(here, there, return_indices=True)
+        return self.values_at(other)[at_there] - self.at_centre[at_here]
 
-        With one, values above it count as failures too. For the mean of an output, all these
-        take the worst of the other values, or `worst` if there are none. The edge of the domain
-        then looks like a kink, which the descent can follow.
+    def rows(self, paired: bool, edge: float | None = None, worst: float = np.nan) -> Contrasts:
+        """Return the rows for the regression. Without an `edge`, failures are left out.
+
+        With one, values above it count as failures too. For the mean of an output, all these then
+        take the highest of the other values in their run, if it is `paired`, or else in their
+        batch, or else `worst`. The edge of the domain then looks like a kink, which the descent can
+        follow.
         """
-        parts = []
-        for batch in self.batches:
-            works = batch.values[..., None] <= (np.inf if edge is None else edge)
-            columns = np.where(works, batch.columns, np.nan)
-            if self._is_mean and edge is not None and batch.role != PROBES:
+        works, parts = self.values[:, None] <= (np.inf if edge is None else edge), []
+        for batch, role in zip(self.batches, self.roles):
+            columns = np.where(works[batch], self.columns[batch], np.nan)
+            if self._is_mean and edge is not None and role != PROBES:
                 highest = np.fmax.reduce(columns, axis=1 if paired else None, keepdims=True)
                 filler = highest if paired else np.nan_to_num(highest, nan=worst)
-                columns = np.where(works, columns, filler)
-            parts.append(Contrasts.of_runs(batch.points, columns, paired=paired))
-        return Contrasts.joined(parts)
-
-
-def _flat(batches: list[Array]) -> Array:
-    return np.vstack([b.reshape(b.shape[0] * b.shape[1], b.shape[2]) for b in batches])
+                columns = np.where(works[batch], columns, filler)
+            parts.append(Contrasts.of_runs(self.points[batch], columns, paired=paired))
+        return Contrasts.joined(*parts)
 
 
 def _values(statistic: Statistic, points: Array, columns: Array) -> Array:
+    """Return the statistic's value for each evaluation, or NaN for one that failed."""
     if isinstance(statistic, Mean):
         return columns[:, 0]
     works, values = np.isfinite(columns).all(axis=1), np.full(len(points), np.nan)

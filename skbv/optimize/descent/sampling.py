@@ -12,26 +12,30 @@ from skbv._typing import Array
 from skbv.inputs.domain import Domain
 from skbv.optimize import settings
 from skbv.optimize.descent.problem import Template
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid, rms
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+from skbv.optimize.surrogate.matrices import rms
 from skbv.optimize.surrogate.polynomial import n_terms
 from skbv.stats.limits import TOWARDS_BOUND
 
 
 def least_size(box: Domain) -> int:
-    """The evaluations that give enough pairs for a slope, and one to spare."""
+    """Return the number of evaluations that gives enough pairs for a slope, and one to spare."""
     n_pairs = max(len(box.x) + 1, 3)
     return 5 * ((n_pairs + 1) // 2) if box.crn else 2 * n_pairs + 2
 
 
 def repeats(points: Array, n: int) -> Array:
-    """n runs of the same point, or points."""
+    """Return n runs of the same point, or of the same rows of points."""
     return np.tile(points, (n, 1, 1))
 
 
 def surrounding(
     n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator, centre_share: float = 0
 ) -> tuple[Array, Array]:
-    """n evaluations in two batches: repeats of the box's point, and opposite points around it."""
+    """Return n evaluations in two batches: repeats of ``box.x``, and opposite points around it.
+
+    The repeats get at least `centre_share` of them, as far as that leaves enough for a slope.
+    """
     x, p = box.x, len(box.x)
     n_extra = np.clip(n - least_size(box), 0, int(centre_share * n))
     if box.crn:  # Each run starts at x, against which its pairs are measured.
@@ -46,6 +50,7 @@ def surrounding(
 
 
 def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) -> Array:
+    """Return n runs of two opposite points. In a large round, some of the runs are repeats."""
     p = len(box.x)
     if not n:
         return np.empty((0, 2, p))
@@ -55,7 +60,7 @@ def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) 
         z = np.hstack([*np.linalg.qr(rng.standard_normal((m // p + 1, p, p))).Q]).T[:m]
     else:  # Among so many inputs, random directions are all but orthogonal.
         z = rng.standard_normal((m, p))
-    moves = ellipsoid.moves(z * (radii / rms(z))[:, None])
+    moves = ellipsoid.to_moves(z * (radii / rms(z))[:, None])
     # Steps of pinned integers would hide the fine moves of other inputs, so most pairs lack them.
     moves[np.ix_(np.arange(m) % 3 > 0, ellipsoid.pinned)] = 0
     moves = np.stack([moves, -moves], axis=1)
@@ -68,7 +73,7 @@ def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) 
 def template_runs(
     template: Template, n: int, box: Domain, widths: Array, rng: np.random.Generator
 ) -> Array:
-    """At most n evaluations, in the runs of the template's strategy."""
+    """Return at most n evaluations, in the runs of the template's strategy."""
     p, strategy = len(box.x), template.strategy
     if not (n_runs := n // strategy.run_size(p)):
         return np.empty((0, 1, p))
@@ -81,7 +86,10 @@ def template_runs(
 
 
 def probes(n: int, box: Domain, widest: Array, narrowest: Array, rng: np.random.Generator) -> Array:
-    """At most n points, ``(n, p)``, on both sides of the axes at a few distances in this range."""
+    """Return at most n points, ``(n, p)``, that move one input each, both ways.
+
+    Their distances are `widest`, a tenth of that, and so on, as far as they exceed `narrowest`.
+    """
     distances = np.outer(settings.PROBE_SCALES, widest)
     distances = np.where(box.is_whole, np.ceil(distances), distances)
     places = np.argwhere((distances > narrowest) | box.is_whole)
@@ -93,9 +101,11 @@ def probes(n: int, box: Domain, widest: Array, narrowest: Array, rng: np.random.
 
 
 def _cut_short(moves: Array, box: Domain) -> Array:
+    """Return the moves, stopped short of the bounds, since a bound is often a pole."""
     return moves.clip(TOWARDS_BOUND * (box.low - box.x), TOWARDS_BOUND * (box.high - box.x))
 
 
 def _legal(points: Array, box: Domain) -> Array:
+    """Return the points within the box, with their integer inputs rounded."""
     points[..., box.is_whole] = points[..., box.is_whole].round()
     return points.clip(box.low, box.high)

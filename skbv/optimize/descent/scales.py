@@ -1,4 +1,4 @@
-"""A first look at inputs whose scale is in doubt by decades.
+"""A first look at inputs whose scale is uncertain by decades.
 
 The first widths come from the bounds. They may be far too wide for an input that starts decades
 below them, or whose positive bounds span decades. Each such input is tried alone at ``x0 * 10**k``.
@@ -17,40 +17,42 @@ from skbv.optimize import settings
 from skbv.optimize.descent.problem import SearchProblem
 from skbv.optimize.descent.rounds import Round
 from skbv.optimize.descent.state import State
-from skbv.optimize.descent.trust_region import first_region
+from skbv.optimize.descent.trust_region import TrustRegion
 from skbv.optimize.surrogate.samples import mean_and_stderr
 
 
 def decade_runs(problem: SearchProblem) -> Array:
-    """Two runs of x0 and the points to try, which show the noise too; or none."""
+    """Return two equal runs of x0 and the points to try, or none. The repeat shows the noise."""
     domain, widths, x = problem.domain, problem.first_widths, problem.domain.x
     box = problem.around(x)
-    starts_low = widths > settings.FORMAL_BOUNDS * problem.likely_scales
+    starts_low = widths > settings.LOOSE_BOUNDS * problem.likely_scales
     spans = (domain.low > 0) & (domain.high >= 10**settings.DECADES_BELOW * domain.low)
-    is_doubtful = (starts_low | spans) & (x != 0) & ~(domain.is_whole | problem.logged)
+    is_unsure = (starts_low | spans) & (x != 0) & ~(domain.is_whole | problem.logged)
     if domain.x_scale is not None:
-        is_doubtful &= np.isnan(domain.x_scale)
+        is_unsure &= np.isnan(domain.x_scale)
     values = np.outer(10.0 ** np.arange(-settings.DECADES_BELOW, settings.DECADES_ABOVE + 1), x)
     is_tried = np.where(abs(values) < abs(x), spans, (values != x) & (abs(values - x) <= widths))
-    decade, column = np.nonzero(is_tried & is_doubtful & (box.low < values) & (values < box.high))
+    decade, column = np.nonzero(is_tried & is_unsure & (box.low < values) & (values < box.high))
     share = settings.DECADES_SHARE if starts_low.any() else settings.LARGEST_ROUND
-    is_dear = 2 * len(column) > share * problem.budget or problem.max_rounds < settings.MANY_ROUNDS
+    is_costly = (
+        2 * len(column) > share * problem.budget or problem.max_rounds < settings.MANY_ROUNDS
+    )
     # Under a stochastic constraint, the objective alone cannot say which value is best.
-    if is_dear or problem.stochastic or problem.has_earlier_runs:
+    if is_costly or problem.stochastic or problem.earlier_runs:
         return np.empty((0, 1, len(x)))
     points = np.where(column[:, None] == range(len(x)), values[decade], x)
     points = points[problem.feasible.allows(points)]
     return np.tile(np.vstack([x, points]), (2 * bool(len(points)), 1, 1))
 
 
-def rescaled(problem: SearchProblem, state: State, round_: Round) -> State:
-    """The state after a round of `decade_runs`."""
+def start_from_decades(problem: SearchProblem, state: State, round_: Round) -> None:
+    """Set the state's start and first widths from a round of `decade_runs`."""
     x0, runs = problem.domain.x, round_.batches[0]
-    values = runs.values - runs.values[:, :1] * problem.domain.crn
+    values = round_.values[runs] - round_.values[runs[:, :1]] * problem.domain.crn
     means, spreads = np.fmin(values.mean(axis=0), np.inf), np.nan_to_num(np.ptp(values, axis=0))
     # The difference of a point's two runs shows its noise, though it may be small by chance.
-    errors = settings.CLEARLY / 2 * spreads.clip(np.median(spreads)) + round_.rounding
-    points, x, widths = runs.points[0], x0.copy(), state.first_widths.copy()
+    errors = settings.Z_CLEAR / 2 * spreads.clip(np.median(spreads)) + round_.rounding
+    points, x, widths = round_.points[runs[0]], x0.copy(), state.first_widths.copy()
     for i in np.flatnonzero((points != x0).any(axis=0)):
         tried = np.append(0, np.flatnonzero(points[:, i] != x0[i]))  # The first is x0.
         best, sizes = tried[means[tried].argmin()], np.abs(points[tried, i])
@@ -61,8 +63,6 @@ def rescaled(problem: SearchProblem, state: State, round_: Round) -> State:
             widths[i] = min(widths[i], settings.SHARE_OF_SIZE * sizes[~is_worse].max())
     fun, stderr = mean_and_stderr(round_.at_centre)
     start = replace(state.start, fun=fun, fun_stderr=stderr, gain=0.0, gain_stderr=0.0)
+    state.start, state.last, state.incumbent, state.first_widths = start, start, start, widths
     x = x if problem.feasible.allows(x[None]).all() else x0
-    region = first_region(problem, x, state.region.size, widths)
-    return replace(
-        state, region=region, first_widths=widths, start=start, last=start, incumbent=start
-    )
+    state.region = TrustRegion.first(problem, x, state.region.size, widths)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,8 +11,8 @@ from skbv._schema import stored
 from skbv._typing import Array
 from skbv.optimize.descent.oracle_record import OracleRecord
 from skbv.optimize.descent.stochastic_constraints import Measurement
+from skbv.optimize.descent.trust_region import TrustRegion
 from skbv.optimize.surrogate.contrasts import Contrasts
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid
 from skbv.optimize.surrogate.parameter_errors import Regression
 
 
@@ -36,18 +37,20 @@ class Iterate:
     resolution: float = np.inf  # the most that a point nearby is likely to be better by
     is_falling: bool = True  # The slope stands out from its error.
     is_located: bool = False  # The noise, and the rise in all directions, dwarf the resolution.
-    is_guided: bool = False  # The values other than rare costs located a minimum on the way here.
+    is_guided: bool = False  # On the way here, the values other than rare costs located a minimum.
     margin_cost: float = 0.0  # what the margins of the stochastic constraints cost
     measurements: tuple[Measurement, ...] = ()  # of the stochastic constraints
-    multipliers: Array = field(default_factory=lambda: np.empty(0))  # Lagrange's
+    multipliers: Array = field(default_factory=lambda: np.empty(0))  # as in `Step`
     regression: Regression | None = None  # if the objective is a sum of squares
 
     @classmethod
     def unseen(cls, x: Array) -> Iterate:
+        """Return the iterate for a point that has not been evaluated."""
         return cls(x, np.nan, np.nan, np.nan * x, np.nan * x)
 
     @property
     def violation(self) -> float:
+        """How far the confidence limits of the stochastic constraints reach past their limits."""
         return sum(measurement.violation for measurement in self.measurements)
 
     @property
@@ -57,6 +60,7 @@ class Iterate:
 
     @property
     def left_to_gain(self) -> float:
+        """The resolution that the user is told, which includes the cost of the margins."""
         return self.resolution + self.margin_cost
 
 
@@ -83,37 +87,27 @@ class Minimum:
     message: str
 
 
-@dataclass(frozen=True)
-class TrustRegion:
-    """Where the next round samples, how large it is, and what limits the step after it."""
-
-    x: Array
-    ellipsoid: Ellipsoid
-    size: float  # in evaluations
-    least_size: float
-    ceilings: tuple[float, ...] = ()  # If a statistic is worse at x, the step to x is taken back.
-    most_radius: float = np.inf  # of the step
-    is_converged: bool = False  # Nothing is left to gain nearby, so the round looks further off.
-    centre_share: float = 0.0  # of the round, where the level at x matters as well as the slope
-    n_confirming: float = 0.0  # the repeats of x that would show that it meets the constraints
-
-
-@dataclass(frozen=True)
+@dataclass
 class State:
+    """All that the descent remembers between rounds.
+
+    A round updates a shallow copy, and only rebinds its fields, so earlier states never change.
+    """
+
     region: TrustRegion
     oracle: OracleRecord
-    first_widths: Array
-    start: Iterate
-    last: Iterate  # the last point that a step led to, and was not taken back from
+    first_widths: Array  # (p,), those of the first ellipsoid
+    start: Iterate  # x0
+    last: Iterate  # the end of the last step that was accepted
     incumbent: Iterate  # that point, or without noise the best so far
-    windows: tuple[Contrasts, ...] = ()  # each statistic's latest evaluations, newest first
-    earlier: tuple[Contrasts, ...] = ()  # each statistic's rows from runs that were made elsewhere
+    windows: Sequence[Contrasts] = ()  # each statistic's latest rows, the newest first
+    earlier: Sequence[Contrasts] = ()  # each statistic's rows from runs that were made elsewhere
     confirmed: Iterate | None = None  # the last point whose check showed it to be feasible
-    is_checked: bool = False  # The last round looked further off, and found nothing better.
+    is_checked: bool = False  # The last round was a check, and found nothing better.
     n_checked: int = 0  # the evaluations in checks since the search converged
     has_widened: bool = False  # The search has restarted once, on account of rare events.
-    stalled_at: float = np.inf  # the value at which the search last converged on a rough spot
-    best_rank: tuple[float, float] = (np.inf, np.inf)  # since the last restart
+    stalled_at: float = np.inf  # the value at which the search last converged on a kink
+    best_rank: tuple[float, float] = (np.inf, np.inf)  # of any iterate since the last restart
     n_idle: int = 0  # the rounds since that rank was reached, if there is no noise
     n_evaluations: int = 0
     history: tuple[Row, ...] = ()

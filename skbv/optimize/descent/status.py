@@ -12,18 +12,22 @@ from skbv.optimize.descent.state import Iterate, State
 
 
 def best_supported(state: State) -> Iterate:
-    """The incumbent if it beats the start, or is a clear minimum that the start does not beat."""
+    """Return the point to report, which is the incumbent or else the start.
+
+    The incumbent must clearly beat the start, or be a located minimum that the start does not
+    clearly beat. Under stochastic constraints, a confirmed point goes before one that is not.
+    """
     point = state.incumbent
     if point.measurements:  # The start need not meet the stochastic constraints.
         return (state.confirmed or point) if point.violation else point
-    margin = settings.SUPPORT * point.gain_stderr
+    margin = settings.Z_GAIN * point.gain_stderr
     if not point.gain < (-margin if point.is_located or point.is_guided else margin):
         return point
     return replace(state.start, resolution=point.resolution + max(point.gain + margin, 0))
 
 
 def is_finished(problem: SearchProblem, state: State) -> bool:
-    """Whether the search ends before its budget does."""
+    """Return whether the search ends before its budget does."""
     is_last = len(state.history) >= min(problem.maxiter, problem.max_rounds)
     # A few equal repeats do not show that a random oracle is exact, or that its noise cancels.
     relies_on_ties = not state.oracle.is_noisy or (problem.domain.crn and not problem.tol)
@@ -36,15 +40,21 @@ def is_finished(problem: SearchProblem, state: State) -> bool:
 
 
 def _is_unbounded(state: State) -> bool:
-    return state.incumbent.fun < -settings.VAST * max(1, abs(state.start.fun))
+    return state.incumbent.fun < -settings.LARGEST_VALUE * max(1, abs(state.start.fun))
 
 
 def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str]:
-    """Success needs a check that found nothing better, and a resolution that is of use."""
+    """Return whether the search has succeeded, and the reason in words.
+
+    Success needs a check that found nothing better, and a resolution that is of use.
+    """
     point, best, n_rounds = state.incumbent, best_supported(state), len(state.history)
     beyond, moving = ("above", "rising") if problem.maximize else ("below", "falling")
     if _is_unbounded(state):
-        return False, f"The objective's size passed {settings.VAST:g}. Is it unbounded {beyond}?"
+        return (
+            False,
+            f"The objective's size passed {settings.LARGEST_VALUE:g}. Is it unbounded {beyond}?",
+        )
     if np.isnan(point.fun):
         return (
             False,
@@ -61,7 +71,7 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
             "The solver of the step broke down at x, so x may be no minimum. Check for constraints "
             "that are not smooth there, or that leave no room between them."
         )
-    if state.is_checked and state.oracle.edge_gain > settings.USEFUL * abs(point.gain):
+    if state.is_checked and state.oracle.edge_gain > settings.USEFUL_SHARE * abs(point.gain):
         return False, (
             "x lies beside points at which fun fails or returns a penalty, and one along that edge "
             f"may be better by {point.resolution:.2g}. State the limit as bounds or a constraint."
@@ -77,7 +87,7 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
         ended = f"It reached max_rounds={problem.max_rounds}"
     # From a start that breaks a stochastic constraint, the way may lead uphill.
     sure_gain = (abs(point.gain) if point.measurements else point.gain) - 2 * point.gain_stderr
-    if point.is_falling and not point.resolution < settings.NEGLIGIBLE * sure_gain:
+    if point.is_falling and not point.resolution < settings.NEGLIGIBLE_SHARE * sure_gain:
         return False, f"The objective was still {moving}. It needs more evaluations, or rounds."
     if not state.is_checked:
         return False, "No round has confirmed x. It needs more evaluations, or rounds."
@@ -85,7 +95,7 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
         left = f"{ended} with up to {point.left_to_gain:.2g} left to gain, above tol."
         return False, f"{left} {_advice(state, problem.tol)}"
     # A search need not be finer than the margins of its constraints.
-    useful = max(settings.USEFUL * sure_gain, min(2 * point.margin_cost, sure_gain / 2))
+    useful = max(settings.USEFUL_SHARE * sure_gain, min(2 * point.margin_cost, sure_gain / 2))
     if (is_best and point.is_located) or point.resolution < useful:
         return True, f"{ended}, and {found}"
     if not state.oracle.is_noisy:
@@ -96,12 +106,15 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
     return False, (
         f"The noise hides whether x is the best point: the last one tried gains {point.gain:.2g} ± "
         f"{point.gain_stderr:.2g} over x0, and {point.resolution:.2g} or more may be left. "
-        f"{_advice(state, settings.USEFUL * max(point.gain, point.gain_stderr))}"
+        f"{_advice(state, settings.USEFUL_SHARE * max(point.gain, point.gain_stderr))}"
     )
 
 
 def _advice(state: State, wanted: float) -> str:
-    """The resolution falls as the budget to the power -2/3, as a central difference's MSE does."""
+    """Return a sentence that suggests the budget for the `wanted` resolution.
+
+    The resolution falls as the budget to the power -2/3, as a central difference's MSE does.
+    """
     resolution = state.incumbent.resolution
     if not (wanted > 0 and np.isfinite(resolution)):
         return "Raise the budget."

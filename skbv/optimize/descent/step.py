@@ -20,7 +20,15 @@ from skbv._typing import Array
 from skbv.inputs.domain import Domain
 from skbv.optimize import settings
 from skbv.optimize.descent.feasible_set import holding
-from skbv.optimize.surrogate.ellipsoid import dense, from_spectrum, lengths, rms, spectrum, times
+from skbv.optimize.surrogate.matrices import (
+    dense,
+    from_spectrum,
+    lengths,
+    quadratic_forms,
+    rms,
+    spectrum,
+    times,
+)
 from skbv.optimize.surrogate.prediction import Response
 from skbv.optimize.surrogate.quadratic import Quadratic
 from skbv.stats.limits import JITTER
@@ -28,7 +36,7 @@ from skbv.stats.limits import JITTER
 
 @dataclass(frozen=True)
 class Step:
-    """Gains are in the model's unit."""
+    """A step from the centre, and what its model says is left to gain, in that model's unit."""
 
     x: Array  # where it ends
     model: Quadratic  # under constraints, that of the Lagrangian
@@ -37,13 +45,15 @@ class Step:
     error: float  # the radius of that error's effect on the step
     n_free: int  # the directions that no bound or constraint determines
     blocked: Array  # marks the inputs that press against a bound
-    multipliers: Array = field(default_factory=lambda: np.empty(0))  # in the user's units
+    multipliers: Array = field(
+        default_factory=lambda: np.empty(0)
+    )  # Lagrange's, in the user's units
     margin_cost: float = 0.0  # what the margins of stochastic constraints cost
     rise: float = 0.0  # how much worse those constraints may make the objective
     is_solved: bool = True  # If the solver broke down, any amount may be left to gain.
 
     def noise_gain_limit(self, level: float) -> float:
-        """The false gain stays below this with the given probability."""
+        """Return the quantile of that false gain at this level, from a scaled chi-square."""
         dof = max(self.n_free, 1)
         return self.noise_gain * special.chdtri(dof, 1 - level) / dof
 
@@ -56,42 +66,52 @@ class Step:
         """
         if not self.is_solved:
             return np.inf
-        bias = 2 * self.model.bias / self.model.errors.mean()
+        bias = 2 * self.model.bias / self.model.stderrs.mean()
         hidden = self.noise_gain_limit(settings.CONFIDENCE) * (1 + bias**2)
         return (self.gain**0.5 + hidden**0.5) ** 2 * (1 + 2 * self.error)
 
     @property
     def is_sharp(self) -> bool:
         """Whether the function rises in all directions by far more than the resolution."""
-        return self.resolution < settings.LOCATED * self.model.rise
+        return self.resolution < settings.LOCATED_SHARE * self.model.rise
 
 
-def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, exact: bool) -> Domain:
-    """Where a step may end. A bound may hide a pole, so it is approached before it is touched."""
+def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, is_exact: bool) -> Domain:
+    """Return the part of `around` in which a step may end.
+
+    A bound may hide a pole. So under noise a step goes only part of the way to it, until it is
+    close. A bound that is marked in `poles` is never touched again.
+    """
     bounds = np.array([domain.low, domain.high])
     gaps = bounds - around.x
-    may_land = ~poles & (exact | (np.abs(gaps) < settings.LANDING * widths)) | domain.is_whole
-    ends = np.where(may_land, bounds, around.x + gaps * np.where(poles, 0.5, settings.APPROACH))
+    may_land = (
+        ~poles & (is_exact | (np.abs(gaps) < settings.LANDING_WIDTHS * widths)) | domain.is_whole
+    )
+    ends = np.where(
+        may_land, bounds, around.x + gaps * np.where(poles, 0.5, settings.APPROACH_SHARE)
+    )
     low, high = ends.clip(around.low, around.high)
     return replace(around, low=low, high=high)
 
 
-def without_idle(box: Domain, model: Quadratic, start: Array) -> Domain:
-    """Hold the inputs that show no effect while others clearly do, at their start if it is near.
+def _hold_idle_inputs(box: Domain, model: Quadratic, start: Array) -> Domain:
+    """Return the box with the inputs fixed that show no effect, while others clearly do.
 
-    Their widths grow in search of an effect, so noise would carry them far.
+    Their widths grow in search of an effect, so noise would carry them far. They go back to their
+    start if that is near.
     """
-    widths, curvatures = model.ellipsoid.widths, np.abs(model.along_axes(model.hessian))
+    widths, curvatures = model.ellipsoid.widths, np.abs(model.along_inputs(model.hessian))
     slopes, errors = np.multiply(model.slopes(), widths) / model.unit
-    is_idle = np.maximum(np.abs(slopes), curvatures / 2) < settings.CLEARLY * errors
+    is_idle = np.maximum(np.abs(slopes), curvatures / 2) < settings.Z_CLEAR * errors
     is_idle &= np.max(curvatures / errors) > settings.CLEAR_EFFECT
     held = np.where(np.abs(start - box.x) < 2 * widths, start.clip(box.low, box.high), box.x)
     return holding(box, is_idle, held)
 
 
 def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: float) -> Step:
-    """The best step that ends in `box`. What is left to gain is judged within all of `domain`."""
+    """Return the best step that ends in `box`. What is left to gain is judged in all `domain`."""
     model, ellipsoid, is_integer = response.quadratic, response.ellipsoid, domain.is_whole
+    box = _hold_idle_inputs(box, model, domain.x)
     convex, low, high = ConvexModel(model), domain.low - box.x, domain.high - box.x
     newton = convex.minimum(0.0, low, high, is_integer)
     blocked = (newton <= low) | (newton >= high)
@@ -109,12 +129,12 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
     tried = np.where(is_integer, np.round(moves), moves).clip(low, high)
     tried = tried[ellipsoid.radius(tried * (~ellipsoid.pinned & (low < high))) <= most_radius]
     change, error, misfit = response.predict(tried)
-    move = tried[np.argmin(change + settings.CAUTION * error + misfit)]
+    move = tried[np.argmin(change + settings.Z_STEP * error + misfit)]
 
     # A bound determines an input only if the slope that presses it there is beyond doubt.
     # An integer must also be there already, since rounding may cancel the gain of going there.
     slopes, errors = model.slopes()
-    is_pressed = blocked & (np.abs(slopes) > settings.CLEARLY * errors)
+    is_pressed = blocked & (np.abs(slopes) > settings.Z_CLEAR * errors)
     free = ~(is_pressed & ~(is_integer & (newton != 0)) | ellipsoid.pinned)
     end = np.select([move <= low, move >= high], [box.low, box.high], box.x + move)
     gain = max(-convex.value(newton), 0)
@@ -126,23 +146,26 @@ class ConvexModel:
 
     def __init__(self, model: Quadratic) -> None:
         self.model, self.ellipsoid = model, model.ellipsoid
-        self.eigenvalues, directions = spectrum(model.hessian)
-        self.directions = np.ones_like(model.gradient) if directions is None else directions
-        self.slopes, variances = times(model.gradient, self.directions), model.covariance
-        if directions is not None:
-            variances = np.sum(directions * (variances @ directions), axis=0).clip(0)
+        self.eigenvalues, self.directions = spectrum(model.hessian)
+        self.slopes = times(model.gradient, self.directions)
+        variances = quadratic_forms(model.covariance, self.directions).clip(0)
         curvatures = np.abs(self.eigenvalues).clip(settings.LEAST_CURVATURE * np.sqrt(variances))
         self.curvatures = curvatures.clip(JITTER * curvatures.max())
 
     def moves(self, coordinates: Array) -> Array:
-        return self.ellipsoid.moves(times(coordinates, self.directions.T))
+        """Return the move of the inputs that has these coordinates."""
+        return self.ellipsoid.to_moves(times(coordinates, self.directions.T))
 
     def value(self, move: Array) -> float:
-        coordinates = times(self.ellipsoid.units(move), self.directions)
+        """Return the model's change over a move of the inputs."""
+        coordinates = times(self.ellipsoid.to_z(move), self.directions)
         return (self.slopes + self.curvatures * coordinates / 2) @ coordinates
 
     def minimum(self, damping: float, low: Array, high: Array, is_integer: Array) -> Array:
-        """The best move in a box. The other inputs make up for the rounding of integer ones."""
+        """Return the best move from `low` to `high`, with the damping added to each curvature.
+
+        Integer inputs are rounded, and the others are then solved for again.
+        """
         move = self._minimum(self.curvatures + damping, low, high)
         if not is_integer.any():
             return move
@@ -150,6 +173,7 @@ class ConvexModel:
         return self._minimum(self.curvatures + damping, low, high)
 
     def _minimum(self, curvatures: Array, low: Array, high: Array) -> Array:
+        """Return the best move from `low` to `high` for these curvatures, with integers relaxed."""
         move, free = self.moves(-self.slopes / curvatures), low < high
         inside = move.clip(low, high)
         if (inside == move).all() or not (free.any() and self.ellipsoid.may_rotate):
@@ -169,14 +193,18 @@ class ConvexModel:
         return inside
 
     def errors(self, free: Array) -> tuple[float, float]:
-        """The `noise_gain` and the `error` of a step that moves these inputs."""
+        """Return the `noise_gain` and the `error` of a `Step` that moves the marked inputs."""
         if self.ellipsoid.may_rotate:
             return self.within(np.linalg.qr(self.ellipsoid.inverse[:, free]).Q)[1:]
         losses = self.model.covariance / self.curvatures * free
         return losses.sum() / 2, np.mean(losses / self.curvatures) ** 0.5
 
     def within(self, basis: Array) -> tuple[float, float, float]:
-        """The `gain`, `noise_gain` and `error` of a step along these orthonormal columns in z."""
+        """Return the `gain`, `noise_gain` and `error` of a `Step` along orthonormal columns in z.
+
+        With A the inverse of H on their span, these are ``g' A g / 2``, ``trace(A C) / 2`` and the
+        radius of a move with the covariance ``A C A``.
+        """
         directions, gradient = dense(self.directions), self.model.gradient
         inverse = from_spectrum(1 / self.curvatures, directions)
         if basis.shape[1] < len(basis):

@@ -39,25 +39,31 @@ class Measurement:
 
 @dataclass(frozen=True)
 class StochasticConstraint:
+    """``low <= statistic(means) <= high``."""
+
     statistic: Statistic
     low: float
     high: float
 
     @property
-    def event_sd(self) -> float:
-        """The noise at the limit, if the statistic is the probability of an event."""
+    def binary_sd(self) -> float:
+        """The standard deviation of one run at the limit, if the statistic is a probability."""
         probabilities = np.clip([self.low, self.high], 0, 1)
         return np.sqrt(probabilities * (1 - probabilities)).max()
 
     def excess(self, values: Array) -> Array:
+        """Return how far each value lies outside the limits. It is negative inside them."""
         return np.maximum(self.low - values, values - self.high)
 
-    def measure(self, values: Array, *, are_events: bool, least_noise: float = 0.0) -> Measurement:
-        """From repeats of a point. They may lack rare events, whose noise is `least_noise`."""
+    def measure(self, values: Array, is_binary: bool, noise_floor: float = 0.0) -> Measurement:
+        """Return the statistic and its confidence limits from repeats of a point.
+
+        The repeats may lack rare events, whose standard deviation is `noise_floor`.
+        """
         value, stderr = mean_and_stderr(values)
-        low, high = confidence_limits(values, settings.CONFIDENCE, are_events=are_events)
-        if least_noise and not are_events:
-            stderr = np.fmax(stderr, least_noise / len(values) ** 0.5)
+        low, high = confidence_limits(values, settings.CONFIDENCE, are_events=is_binary)
+        if noise_floor and not is_binary:
+            stderr = np.fmax(stderr, noise_floor / len(values) ** 0.5)
             low, high = min(low, value - _Z * stderr), max(high, value + _Z * stderr)
         return Measurement(value, stderr, low, high, max(self.low - low, high - self.high, 0.0))
 
@@ -70,27 +76,30 @@ class Inequality:
     response: Response
     sign: int  # 1 for an upper limit, and -1 for a lower one
     slack: float  # at the centre
-    noise: float  # the standard deviation of one evaluation
+    noise_sd: float  # of one evaluation
     n_check: float  # the evaluations that the final check can have
-    assurance: float
+    assurance: float  # the probability with which that check should pass
 
     @property
     def step_error(self) -> float:
         """The radius of the error of a step of radius 1 towards the limit."""
         model = self.response.quadratic
-        return 1 / (np.linalg.norm(model.gradient) / model.errors.mean() + 2)
+        return 1 / (np.linalg.norm(model.gradient) / model.stderrs.mean() + 2)
 
     def excess(self, moves: Array, jumps: Array) -> Array:
-        """The violation with the margin added. `jumps` marks the moves of integer inputs."""
-        model, stderr = self.response.quadratic, self.noise / self.n_check**0.5
-        change, error, misfit = self.response.predict(moves, with_level=True)
-        variance = error**2 + jumps * max(model.scatter**2 - model.noise**2, 0)
+        """Return the predicted violation, with the margin added, at each of ``(n, p)`` moves.
+
+        `jumps` is 1 for a move that changes an integer input, where the misfit adds to v.
+        """
+        model, stderr = self.response.quadratic, self.noise_sd / self.n_check**0.5
+        change, error, misfit = self.response.predict(moves, with_value=True)
+        variance = error**2 + jumps * max(model.residual_sd**2 - model.noise_sd**2, 0)
         margin = _Z * stderr + special.ndtri(self.assurance) * np.sqrt(stderr**2 + variance)
         return self.sign * change - self.slack + margin + misfit
 
     def runs_to_confirm(self, move: Array) -> float:
-        """The size of a check that is all but sure to show on which side the move ends."""
-        (change,), (error,), _ = self.response.predict(move[None], with_level=True)
+        """Return the size of a check that is all but sure to show on which side a move ends."""
+        (change,), (error,), _ = self.response.predict(move[None], with_value=True)
         distance = abs(self.slack - self.sign * change)
         sure_distance = max(distance - error, distance / 2) or 1
-        return ((_Z + settings.CLEARLY) * self.noise / sure_distance) ** 2
+        return ((_Z + settings.Z_CLEAR) * self.noise_sd / sure_distance) ** 2

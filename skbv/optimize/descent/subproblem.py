@@ -26,7 +26,7 @@ from skbv.optimize.descent.feasible_set import FeasibleSet, holding, with_bounds
 from skbv.optimize.descent.step import ConvexModel, Step
 from skbv.optimize.descent.stochastic_constraints import Inequality
 from skbv.optimize.differences import linearize
-from skbv.optimize.surrogate.ellipsoid import dense, independent, lengths, null_space
+from skbv.optimize.surrogate.matrices import dense, independent, lengths, null_space
 from skbv.optimize.surrogate.prediction import Response
 from skbv.optimize.surrogate.quadratic import Quadratic
 
@@ -61,10 +61,12 @@ class Subproblem:
 
         # The objective and each row are scaled by their typical change within the ellipsoid.
         own, *others = (
-            lengths(m.gradient) + lengths(m.errors) + np.linalg.norm(m.hessian) / len(box.x)
+            lengths(m.gradient) + lengths(m.stderrs) + np.linalg.norm(m.hessian) / len(box.x)
             for m in self.models
         )
-        known = self.ellipsoid.gradient(feasible.linearize(box.x, domain, self.ellipsoid.widths)[1])
+        known = self.ellipsoid.gradient_in_z(
+            feasible.linearize(box.x, domain, self.ellipsoid.widths)[1]
+        )
         scales = np.append(lengths(known) + feasible.tolerance, others)
         self.cost_scale, self.scales = own or 1, np.where(scales > 0, scales, 1)
 
@@ -83,7 +85,7 @@ class Subproblem:
         lagrangian = self._lagrangian(relaxed, of_rows, pulls[: len(of_rows)])
         # A constraint determines a direction only if the slope that presses on it is beyond doubt.
         variances = np.sum(pulls @ dense(lagrangian.covariance) * pulls, axis=1)
-        is_held = lengths(pulls) ** 4 > settings.CLEARLY**2 * variances
+        is_held = lengths(pulls) ** 4 > settings.Z_CLEAR**2 * variances
         tangents = null_space(normals[is_held | np.append(self.is_equality, self.ellipsoid.pinned)])
         free_gain, noise_gain, error = ConvexModel(lagrangian).within(tangents)
 
@@ -112,10 +114,10 @@ class Subproblem:
 
         The damping lets noise alone move the point by no more than a fraction of the ellipsoid.
         """
-        moves, errors = points - self.box.x, self.objective.quadratic.errors
+        moves, errors = points - self.box.x, self.objective.quadratic.stderrs
         change, error, misfit = self.objective.predict(moves)
-        damping = self.ellipsoid.units(moves) ** 2 @ errors / 2
-        cost = change + settings.CAUTION * np.hypot(error, errors.mean()) + misfit + damping
+        damping = self.ellipsoid.to_z(moves) ** 2 @ errors / 2
+        cost = change + settings.Z_STEP * np.hypot(error, errors.mean()) + misfit + damping
         jumps = (moves**2 @ self.box.is_whole).clip(max=1)
         return np.column_stack([cost, *(one.excess(moves, jumps) for one in self.stochastic)])
 
@@ -233,14 +235,16 @@ class Subproblem:
         if known.any():
             bend = self.feasible.curvature(known, end, self.domain, self.ellipsoid)
             # The known rows were linearized at the end of the step.
-            slope = pulls[: len(known)].sum(axis=0) - dense(bend) @ self.ellipsoid.units(
+            slope = pulls[: len(known)].sum(axis=0) - dense(bend) @ self.ellipsoid.to_z(
                 end - self.box.x
             )
             total = replace(total, gradient=total.gradient + slope, hessian=total.hessian + bend)
         # Across a constraint the objective rises by its slope, as it does across a bound.
         sizes = lengths(pulls)
-        across = self.ellipsoid.curvature(pulls.T / np.where(sizes > 0, sizes, 1) @ pulls)
-        return replace(total, stiffness=total.stiffness + across, rise=total.rise + sizes.sum())
+        across = self.ellipsoid.in_own_form(pulls.T / np.where(sizes > 0, sizes, 1) @ pulls)
+        return replace(
+            total, extra_curvature=total.extra_curvature + across, rise=total.rise + sizes.sum()
+        )
 
 
 def neighbours(is_integer: Array) -> Array:

@@ -1,108 +1,112 @@
-"""Where the next round goes: on to the end of the step, back to the last point, or afresh."""
+"""The trust region, and how the shape and the size of its ellipsoid follow the function.
+
+With H the Hessian in the inputs, the shape heads for ``M' H M = constant * I``, in which the
+function rises alike in all directions.
+
+The slope's error goes as ``sqrt(variance) / radius``. If the variance grows as ``radius**growth``,
+widening pays while the growth is below 2. So the size changes by a factor of about::
+
+    exp(WIDENING_RATE * (2 - growth))
+
+but the region is kept wide enough to hold part of the last step, and that step's error.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.descent import geometry
 from skbv.optimize.descent.problem import SearchProblem
-from skbv.optimize.descent.rounds import Round
-from skbv.optimize.descent.state import State, TrustRegion
 from skbv.optimize.descent.step import Step
 from skbv.optimize.surrogate.ellipsoid import Ellipsoid
-from skbv.optimize.surrogate.prediction import Response
+from skbv.optimize.surrogate.matrices import from_spectrum, rms, spectrum
+from skbv.stats.limits import LEAST_ULPS
 
 
-def first_region(problem: SearchProblem, x: Array, size: float, widths: Array) -> TrustRegion:
-    may_rotate = len(x) <= settings.MOST_TO_ROTATE
-    ellipsoid = Ellipsoid.along_axes(widths, may_rotate=may_rotate)
-    return TrustRegion(x, geometry.confined(ellipsoid, x, problem), size, size)
+@dataclass(frozen=True)
+class TrustRegion:
+    """Where the next round samples, how large that round is, and what limits the step after it."""
+
+    x: Array
+    ellipsoid: Ellipsoid
+    size: float  # of the round, in evaluations
+    least_size: float
+    ceilings: Sequence[float] = ()  # If a statistic is higher at x, the step to x is rejected.
+    most_radius: float = np.inf  # of the step
+    is_converged: bool = False  # Nothing is left to gain nearby, so the round is a check.
+    centre_share: float = 0.0  # of the round, where the means at x matter as well as the slope
+    n_confirming: float = 0.0  # the repeats of x that would show that it meets the constraints
+
+    @classmethod
+    def first(cls, problem: SearchProblem, x: Array, size: float, widths: Array) -> TrustRegion:
+        """Return a region along the axes, with which a descent begins at x."""
+        ellipsoid = Ellipsoid.along_axes(widths, may_rotate=len(x) <= settings.MOST_TO_ROTATE)
+        return cls(x, confined(ellipsoid, x, problem), size, size)
+
+    def moved(self, problem: SearchProblem, x: Array, factors: Array | float) -> TrustRegion:
+        """Return the region at x, with its widths multiplied by these factors."""
+        ellipsoid = confined(self.ellipsoid.scaled(factors), x, problem)
+        return replace(self, x=x, ellipsoid=ellipsoid, is_converged=False)
 
 
-def onward(
-    problem: SearchProblem, state: State, rounds: list[Round], responses: list[Response], step: Step
-) -> TrustRegion:
-    """The region at the end of the step. The lists have an entry for each statistic."""
-    region, oracle, own, response = state.region, state.oracle, rounds[0], responses[0]
-    shape = geometry.reshaped(step)
-    radius = shape.radius((step.x - region.x) * ~shape.pinned)
-    scatter, has_events = response.surface.scatter, any(oracle.are_events)
-    factor = geometry.widening(step, radius, scatter, has_events=has_events)
-    is_beyond = ~(own.values <= oracle.edge) & (not oracle.is_erratic)
-    if all(one.is_flat for one in rounds):
-        factor = 1 / settings.SHRINK
-    elif is_beyond.sum() > settings.MOSTLY_FAILED * np.sum(~own.is_central):
-        factor = settings.SHRINK
-    elif (outward := shape.units(np.sum(own.points[is_beyond] - region.x, axis=0))).any():
-        # Flattened against an edge of the domain, the ellipsoid can slide along it.
-        shape, factor = shape.pinched(outward, settings.SHRINK), max(factor, 1)
-    shape = shape.stretched(factor)
-    if problem.feasible.is_hard.any() and own.widths.all():  # There may be no room for more.
-        shape = shape.within(settings.MOST_FACTOR * own.widths)
-    if problem.domain.crn and response.least_noise and not response.is_curved:
-        # A rare event may change the slope as well as the level. Contrasts that have missed it
-        # would seem ever more precise as they widen.
-        shape = shape.within(state.first_widths)
-
-    # Rounds grow once neither steps nor a narrower ellipsoid make headway.
-    size = region.size
-    if not oracle.has_varied:
-        size *= settings.THOROUGHNESS
-    elif step.gain <= settings.WEAK_GAIN * step.noise_gain and factor > settings.SLOW_SHRINKING:
-        size *= settings.ROUND_GROWTH
-    elif step.gain > settings.STRONG_GAIN * step.noise_gain:
-        size *= 1 / settings.ROUND_GROWTH
-
-    ceilings = [
-        np.fmax.reduce(values) + settings.CLEARLY * one.quadratic.scatter * one.unit
-        for values, one in zip(heights(problem, rounds), responses)
-    ]
-    ceilings[0] += step.rise * response.unit
-    level_share = settings.LEVEL_SHARE * response.is_curved
-    return TrustRegion(
-        step.x,
-        geometry.confined(shape, step.x, problem),
-        max(min(size, state.n_evaluations), region.least_size),
-        region.least_size,
-        tuple(ceilings),
-        most_radius=2 * region.most_radius,
-        centre_share=settings.CONSTRAINT_SHARE if step.margin_cost else level_share,
-    )
+def confined(ellipsoid: Ellipsoid, x: Array, problem: SearchProblem) -> Ellipsoid:
+    """Return the ellipsoid, narrow enough for the bounds and wide enough for floats or integers."""
+    domain, first = problem.domain, problem.first_widths
+    widest = settings.MOST_OF_RANGE * np.minimum(domain.high - domain.low, 2 * problem.reach)
+    widest = widest.clip(max=settings.MOST_WIDENING * first.clip(1) + abs(x - domain.x))
+    ellipsoid = ellipsoid.no_wider_than(widest)
+    least = np.maximum(4 * LEAST_ULPS * np.spacing(np.abs(x)), 1e-100 * first)
+    least[domain.is_whole] = settings.INTEGER_WIDTH
+    is_narrow = ellipsoid.widths < 1.01 * least  # A width that is at its limit stays there.
+    pinned = is_narrow & domain.is_whole
+    return replace(ellipsoid.with_axes(is_narrow, least), pinned=pinned & ~pinned.all())
 
 
-def heights(problem: SearchProblem, rounds: list[Round]) -> list[Array]:
-    """The objective's values at the centre, and each stochastic constraint's violations there."""
-    own, *others = (one.at_centre for one in rounds)
-    return [own, *(c.excess(values).clip(0) for c, values in zip(problem.stochastic, others))]
+def reshaped(step: Step) -> Ellipsoid:
+    """Return the ellipsoid of the step's model, stretched so as to make that model rounder.
+
+    Each principal direction is stretched by the inverse square root of its curvature, relative to
+    the mean. A curvature too small to tell from the slope or its error is raised to a floor.
+    """
+    model, ellipsoid = step.model, step.model.ellipsoid
+    moving = ~ellipsoid.pinned
+    slope = 0 if step.blocked.any() else rms(model.gradient[moving])
+    floor = settings.SLOPE_FLOOR * slope + settings.LEAST_CURVATURE * model.stderrs[moving].mean()
+    mask = np.outer(moving, moving) if ellipsoid.may_rotate else moving
+    values, directions = spectrum(model.hessian * mask)
+    curvature = from_spectrum(np.hypot(values, floor), directions)
+    # An input that presses against a bound rises across it by its slope, and so needs narrowing.
+    slopes = ellipsoid.gradient_in_inputs(model.gradient) * ellipsoid.widths
+    pressure = ellipsoid.separable_hessian(np.abs(slopes) * (step.blocked & moving))
+    values, directions = spectrum(curvature + (pressure + model.extra_curvature))
+    roots = np.sqrt(values.clip(floor))
+    factors = np.sort(roots)[-moving.sum() :].mean() / roots
+    stretched = ellipsoid.stretched(factors.clip(*settings.STRETCHES), directions)
+    return stretched.with_axes(ellipsoid.pinned, settings.INTEGER_WIDTH)
 
 
-def retreat(problem: SearchProblem, state: State) -> State:
-    """Go back to the last point, for a fresh and closer look and a shorter step."""
-    region, domain, oracle = state.region, problem.domain, state.oracle
-    has_landed = (region.x != state.last.x) & ((region.x <= domain.low) | (region.x >= domain.high))
-    region = moved(problem, region, state.last.x, settings.SHRINK)
-    return replace(
-        state,
-        region=replace(region, ceilings=(), most_radius=settings.RETREAT_RADIUS),
-        oracle=replace(oracle, poles=oracle.poles | has_landed),
-        n_idle=state.n_idle + (not oracle.is_noisy),
-    )
+def widening(step: Step, radius: float, residual_sd: float = 0, has_binary: bool = False) -> float:
+    """Return the factor for the ellipsoid's size after a step of this radius.
 
-
-def moved(
-    problem: SearchProblem, region: TrustRegion, x: Array, factors: Array | float
-) -> TrustRegion:
-    """The region at x, with its widths multiplied by these factors."""
-    ellipsoid = geometry.confined(region.ellipsoid.stretched(factors), x, problem)
-    return replace(region, x=x, ellipsoid=ellipsoid, is_converged=False)
-
-
-def restart(problem: SearchProblem, state: State, x: Array, scale: float) -> State:
-    """Descend again from x, with larger rounds and this multiple of the first widths."""
-    size = settings.THOROUGHNESS * state.region.least_size
-    region = first_region(problem, x, size, scale * state.first_widths)
-    return replace(state, region=region, is_checked=False, best_rank=(np.inf, np.inf), n_idle=0)
+    `residual_sd` is the surface's, in multiples of a typical change of the values. `has_binary`
+    says that some stochastic constraint is on a probability.
+    """
+    growth, error = step.model.error_growth, step.error
+    for_error = min(settings.ERROR_COVER * error, np.interp(growth, *settings.MOST_FOR_ERROR))
+    to_hold_step = np.hypot(settings.STEP_COVER * radius, for_error)
+    # Too wide an ellipsoid can pass over a narrow dip, and still fit well. So the better the
+    # minimum is located, the more slowly it widens, and the more evidence of a bias can build up.
+    for_precision = np.exp(settings.WIDENING_RATE * (settings.BREAK_EVEN - growth))
+    for_precision = min(for_precision, 1 + settings.WIDENING_PER_ERROR * error)
+    if step.margin_cost:
+        # A constraint's value matters more than any slope, and width would bias it. A probability
+        # soon flattens out, which its noise hides, so it gets a narrower ellipsoid still.
+        enough = settings.SMALL_ERROR * (1 + has_binary)
+        for_precision = min(for_precision, max(error / enough, settings.STRETCHES[0]) ** 0.5)
+    # Rare costs may dwarf the other values, which rise as the square of the width.
+    for_noise = (residual_sd / settings.LARGE_NOISE) ** 0.5 if growth < settings.BREAK_EVEN else 0
+    return min(max(for_precision, to_hold_step, for_noise), settings.MOST_FACTOR)

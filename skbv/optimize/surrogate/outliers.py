@@ -1,11 +1,13 @@
-"""Outliers: when they may be left out of a surface for the mean, and when they are what matters.
+"""When outliers may be left out of a surface for the mean, and when they are what matters.
 
-With outliers at the rate q, the mean is ``bulk(x) + q(x) * size(x)``.
+Let ``bulk(x)`` be the mean of the ordinary values. With outliers at the rate q, the mean of all
+values is ``bulk(x) + q(x) * size(x)``. There are two cases:
 
-- If they fall as often and as far below as above, they add nothing to it, and are left out.
-- Otherwise they are rare costs, and count in full. While q seems to be the same everywhere,
-  though, the slope ``bulk' + q * size'`` is far more precise than that of the plain fit. It then
-  guides the step, unless a test finds that the two slopes differ.
+- Outliers that fall as often and as far below as above are *balanced*. They add nothing to the
+  mean, and are left out.
+- Any others are rare costs, and count in full. While q seems to be the same everywhere, though,
+  the slope ``bulk' + q * size'`` is far more precise than that of the plain fit. That slope then
+  guides the step, unless a test finds that the two differ.
 """
 
 from __future__ import annotations
@@ -24,47 +26,47 @@ from skbv.optimize.surrogate.surface import Surface, SurfaceFitter
 
 @dataclass(frozen=True)
 class Outliers:
-    """Those that earlier rounds have shown."""
+    """The record of the outliers that earlier rounds have shown."""
 
     residuals: Array = field(default_factory=lambda: np.empty(0))
-    are_random: bool = False  # one was seen among repeats, so they are noise and not misfit
+    are_random: bool = False  # One was seen among repeats, so they are noise and not misfit.
 
     @property
     def are_balanced(self) -> bool:
-        """Whether both signs are common, and Wilcoxon's signed-rank test finds no lean."""
+        """Whether both signs are common, and Wilcoxon's signed-rank test finds no asymmetry."""
         signs = np.sign(self.residuals[np.argsort(np.abs(self.residuals))])
         n, ranks = len(signs), np.arange(len(signs)) + 1
         n_rarer = (n - abs(signs.sum())) / 2
-        is_even = abs(signs @ ranks) < settings.LOPSIDED * np.linalg.norm(ranks)
-        return is_even and n_rarer >= max(2, settings.RARER_SIGN * n)
+        is_symmetric = abs(signs @ ranks) < settings.Z_ASYMMETRY * np.linalg.norm(ranks)
+        return is_symmetric and n_rarer >= max(2, settings.LEAST_SIGN_SHARE * n)
 
     @property
     def is_provisional(self) -> bool:
-        """Whether they are left out on a record so short that it may yet prove lopsided."""
+        """Whether they count as balanced on a record so short that it may yet prove otherwise."""
         return self.are_balanced and len(self.residuals) < settings.CONVINCING_OUTLIERS
 
 
 def fit_mean(
     fitter: SurfaceFitter, n_new: int, seen: Outliers
 ) -> tuple[Surface, Surface, Outliers]:
-    """The mean's surface, the surface that best locates its minimum, and the updated record.
+    """Return one output's surface, the surface that should guide the step, and the new record.
 
-    The fitter's first `n_new` rows are not yet on record.
+    The outliers among the fitter's first `n_new` rows are added to those that were `seen`.
     """
     plain = None if seen.are_balanced else fitter.fit()
     if plain and not plain.outliers.any():
         return plain, plain, seen
+
     bulk = fitter.fit(trim=True)
     new, trend = bulk.outliers[:n_new], _size_trend(bulk, fitter.rows)
-    has_others = np.count_nonzero(fitter.rows.counts[:n_new], axis=1) > np.count_nonzero(new, 1)
+    has_ordinary = np.count_nonzero(fitter.rows.counts[:n_new], axis=1) > np.count_nonzero(new, 1)
     residuals = np.append(seen.residuals, bulk.unit * new[new != 0])[-settings.MOST_OUTLIERS :]
-    # Outliers whose size depends on the place tilt the mean, whatever their signs.
-    seen = Outliers(
-        np.empty(0) if trend.any() else residuals, seen.are_random or new[has_others].any()
-    )
+    if trend.any():  # Sizes that depend on the place tilt the mean, whatever their signs.
+        residuals = np.empty(0)
+    seen = Outliers(residuals, seen.are_random or new[has_ordinary].any())
     if seen.are_balanced:
         return bulk, bulk, seen
-    if not (seen.are_random and bulk.tail > settings.DOMINANT_TAIL):
+    if not (seen.are_random and bulk.tail > settings.DOMINANT_TAIL):  # It is skew, or misfit.
         plain = plain or fitter.fit()
         return plain, plain, seen
 
@@ -78,17 +80,20 @@ def fit_mean(
 
 
 def _size_trend(bulk: Surface, rows: Contrasts) -> Array:
-    """The slope in z of the outliers' signed sizes if an F test of their ranks shows one, or 0."""
+    """Return the ``(p,)`` slope in z of the outliers' signed sizes.
+
+    It is 0 unless the F test of a linear regression of their ranks shows a slope.
+    """
     row, cell = np.nonzero(bulk.outliers)
     points = rows.points[row, 0]
     n, p = points.shape
     if n < p + 3:
         return np.zeros(p)
-    places = bulk.polynomial.ellipsoid.units(points - points.mean(axis=0))
+    z = bulk.polynomial.ellipsoid.to_z(points - points.mean(axis=0))
     # A cell is the mean of some repeats, of which one was the outlier.
     sizes = (bulk.outliers * rows.counts)[row, cell]
     ranks = stats.rankdata(sizes) - (n + 1) / 2
-    of_ranks, of_sizes = np.linalg.lstsq(places, np.column_stack([ranks, sizes]), rcond=None)[0].T
-    explained = np.sum((places @ of_ranks) ** 2) / max(ranks @ ranks, 1)
-    p_value = special.betainc((n - p - 1) / 2, p / 2, max(1 - explained, 0))
+    of_ranks, of_sizes = np.linalg.lstsq(z, np.column_stack([ranks, sizes]), rcond=None)[0].T
+    r_squared = np.sum((z @ of_ranks) ** 2) / max(ranks @ ranks, 1)
+    p_value = special.betainc((n - p - 1) / 2, p / 2, max(1 - r_squared, 0))
     return of_sizes * (p_value < settings.SIZE_TREND_LEVEL)

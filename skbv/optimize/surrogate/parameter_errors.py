@@ -20,7 +20,7 @@ from scipy import special
 from skbv._schema import stored
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.surrogate.ellipsoid import null_space
+from skbv.optimize.surrogate.matrices import null_space
 from skbv.optimize.surrogate.polynomial import LINEAR
 from skbv.optimize.surrogate.surface import Surface
 
@@ -31,63 +31,72 @@ from skbv.optimize.surrogate.surface import Surface
 )
 @dataclass(frozen=True)
 class Regression:
-    """Vectors and matrices over the parameters are in the inputs' own units."""
+    """The linearized fit of p parameters to k observations, in the parameters' own units."""
 
-    residuals: Array
-    residual_stderr: Array
-    jacobian: Array
+    residuals: Array  # (k,)
+    residual_stderr: Array  # (k,)
+    jacobian: Array  # (k, p)
     misfit: float  # the least sum of squares, less what the simulation's noise adds to it
     misfit_variance: float  # what that noise adds to its variance
-    # Both covariances leave out the directions that the data say nothing of.
+    # Both (p, p) covariances leave out the undetermined directions.
     data_covariance: Array  # for data with errors of size 1
     simulation_covariance: Array
-    # Columns that span those directions, and the others, each as long as the simulation resolves.
+    # These columns span the undetermined directions, and the others. Each is as long as the least
+    # move along it that the simulation resolves.
     undetermined: Array
     determined: Array
     misfit_noise: float = 0.0  # what the simulation's noise adds to the misfit, on average
 
     @classmethod
     def of(cls, surface: Surface, normals: Array, move: Array) -> Regression:
-        """`normals` are those of equality constraints, and `move` leads on to the least misfit."""
-        ellipsoid, unit, posterior = surface.polynomial.ellipsoid, surface.unit, surface.posterior
-        slopes, level = surface.coefficients(LINEAR), surface.level / unit
-        k, level_variance = len(level), posterior.variances[0]
-        noise = posterior.covariance(surface.polynomial.groups == LINEAR)
-        free = null_space(ellipsoid.gradient(normals))
+        """Return the regression at the centre of the residuals' surface.
 
-        # In these directions J'J is diagonal, and its noise alone would make it 1.
-        whitener = free @ np.linalg.inv(np.linalg.cholesky(k * free.T @ noise @ free)).T
+        The parameters cannot move along the ``(n, p)`` `normals` of equality constraints. `move`
+        leads on from the centre to the least misfit, and counts as an error of the simulation.
+        """
+        ellipsoid, unit, posterior = surface.polynomial.ellipsoid, surface.unit, surface.posterior
+        slopes, r = surface.coefficients(LINEAR), surface.means / unit  # `slopes` is J' in z.
+        k, r_variance = len(r), posterior.variances[0]
+        slope_covariance = posterior.covariance(surface.polynomial.groups == LINEAR)
+
+        # Find the directions in which J'J is diagonal, and in which noise alone would make it 1.
+        free = null_space(ellipsoid.gradient_in_z(normals))
+        whitener = free @ np.linalg.inv(np.linalg.cholesky(k * free.T @ slope_covariance @ free)).T
         padded = np.pad(whitener.T @ slopes, [(0, 0), (0, max(free.shape[1] - k, 0))])
         rotation, sizes, _ = np.linalg.svd(padded, full_matrices=False)
-        directions, dof = whitener @ rotation, _effective_number(surface.slope_errors)
-        is_seen = sizes**2 > special.chdtri(dof, special.ndtr(-settings.CLEARLY)) / dof
-        seen = directions[:, is_seen]
-        inverse = seen / (sizes[is_seen] ** 2 - 1) @ seen.T
+        directions, dof = whitener @ rotation, _effective_outputs(surface.slope_residuals)
+        is_determined = sizes**2 > special.chdtri(dof, special.ndtr(-settings.Z_CLEAR)) / dof
+        determined, sizes = directions[:, is_determined], sizes[is_determined]
+        inverse = determined / (sizes**2 - 1) @ determined.T  # (J'J)^-1
 
-        pulls = inverse @ slopes @ surface.level_errors.T
-        of_slopes = np.sum((surface.slope_errors @ level) ** 2) * inverse @ noise @ inverse
-        z = ellipsoid.units(move)
-        simulation = level_variance * pulls @ pulls.T + of_slopes + np.outer(z, z)
-        least = level + z @ slopes
+        # Cov(J'r) has a part from the noise in r, and one from the noise in J.
+        influence = inverse @ slopes @ surface.value_residuals.T
+        from_j = np.sum((surface.slope_residuals @ r) ** 2) * inverse @ slope_covariance @ inverse
+        z = ellipsoid.to_z(move)
+        simulation = r_variance * influence @ influence.T + from_j + np.outer(z, z)
+
         # If the model is right, the residuals are the data's errors plus the simulation's noise.
         # The variance of their sum of squares then has a cross term, and one of the noise alone.
-        of_noise = unit**2 * level_variance * (k - is_seen.sum())
-        of_misfit = 4 * of_noise + 2 * (unit**2 * k * level_variance) ** 2 / dof
+        least, noise = r + z @ slopes, unit**2 * r_variance * (k - len(sizes))
+        to_moves = ellipsoid.to_moves
         return cls(
-            surface.level,
-            unit * np.sqrt(level_variance * np.sum(surface.level_errors**2, axis=0)),
-            unit * ellipsoid.slopes(slopes.T),
-            unit**2 * min(level @ level, least @ least) - of_noise,
-            of_misfit,
-            ellipsoid.moves(ellipsoid.moves(inverse).T) / unit**2,
-            ellipsoid.moves(ellipsoid.moves(simulation).T),
-            ellipsoid.moves(directions[:, ~is_seen].T).T,
-            ellipsoid.moves((seen / sizes[is_seen]).T).T,
-            of_noise,
+            residuals=surface.means,
+            residual_stderr=unit * np.sqrt(r_variance * np.sum(surface.value_residuals**2, axis=0)),
+            jacobian=unit * ellipsoid.gradient_in_inputs(slopes.T),
+            misfit=unit**2 * min(r @ r, least @ least) - noise,
+            misfit_variance=4 * noise + 2 * (unit**2 * k * r_variance) ** 2 / dof,
+            data_covariance=to_moves(to_moves(inverse).T) / unit**2,
+            simulation_covariance=to_moves(to_moves(simulation).T),
+            undetermined=to_moves(directions[:, ~is_determined].T).T,
+            determined=to_moves((determined / sizes).T).T,
+            misfit_noise=noise,
         )
 
     def mapped(self, tangents: Array, inverse: Array) -> Regression:
-        """The same for parameters that move by `tangents` times the moves of these."""
+        """Return the regression for parameters whose moves are `tangents` times those of these.
+
+        `inverse` is a left inverse of `tangents`.
+        """
         return replace(
             self,
             jacobian=self.jacobian @ inverse,
@@ -98,11 +107,15 @@ class Regression:
         )
 
 
-def _effective_number(errors: Array) -> float:
-    """Satterthwaite's number of independent outputs with equal noise, from their residuals."""
-    lengths = np.sum(errors**2, axis=1)
-    gram = errors @ errors.T if len(errors) < errors.shape[1] else errors.T @ errors
+def _effective_outputs(residuals: Array) -> float:
+    """Return Satterthwaite's number of independent outputs, from their ``(n, k)`` residuals.
+
+    It is ``trace(C)**2 / trace(C C)`` for their covariance C.
+    """
+    n, k = residuals.shape
+    squares = np.sum(residuals**2, axis=1)
+    gram = residuals @ residuals.T if n < k else residuals.T @ residuals
     # A residual's product with itself says nothing of how the outputs go together.
-    between = np.sum(gram**2) - lengths @ lengths
-    number = (lengths.sum() ** 2 - lengths @ lengths) / between if between > 0 else np.inf
-    return float(np.clip(number, 1, errors.shape[1]))
+    between = np.sum(gram**2) - squares @ squares
+    number = (squares.sum() ** 2 - squares @ squares) / between if between > 0 else np.inf
+    return float(np.clip(number, 1, k))

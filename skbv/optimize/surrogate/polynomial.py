@@ -1,15 +1,17 @@
 """The terms of a local polynomial: a quadratic, and the few higher terms that would bias it.
 
-With z the move in the ellipsoid's coordinates, u the move in widths and ``r2 = mean(z**2)``::
+Let z be the move in the ellipsoid's coordinates, u the move of each input over its width, and
+``r2 = mean(z**2)`` the squared radius. The terms come in groups, which share a prior variance::
 
     CONSTANT  1                    LINEAR   z[i]               RADIAL    r2
     QUARTIC   r2 * (r2 - 1)        SQUARES  u[i]**2 - r2       PRODUCTS  z[i] * z[j]
     SKEW      z[i] * r2            CUBES    u[i]**3
 
-The terms of a group share a prior variance. The ellipsoid is shaped to make the function round, so
-SQUARES and PRODUCTS hold only what it has yet to learn. With this QUARTIC, RADIAL is the rise to
-radius 1, which is better known than the curvature at the tip. Of all cubic terms only SKEW biases a
-gradient from a round design; CUBES say which input is to blame.
+The ellipsoid is shaped to make the function's contours round, so SQUARES and PRODUCTS hold only
+the curvature that it has yet to learn. QUARTIC vanishes at radius 1. That makes the coefficient of
+RADIAL the mean rise from the centre to there, which is better known than the curvature at the
+centre. Of all cubic terms, only SKEW biases a gradient that comes from a round design. CUBES show
+which input causes that bias.
 """
 
 from __future__ import annotations
@@ -21,42 +23,48 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid, rms
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+from skbv.optimize.surrogate.matrices import rms
 
 CONSTANT, LINEAR, RADIAL, QUARTIC, SQUARES, SKEW, CUBES, PRODUCTS = range(8)
 
 
 @dataclass(frozen=True)
 class Polynomial:
-    """Given `secants`, its only products are those with the move along each of them.
+    """The columns of the regression, as functions of the move from the centre.
 
-    The slopes at a step's two ends show those products, as in a quasi-Newton method.
+    There may be too few rows for all the PRODUCTS. They are then only those of each z[i] with the
+    move along a few past steps, the `secants`. The slopes at the two ends of a step determine
+    those products, as in a quasi-Newton method.
     """
 
     ellipsoid: Ellipsoid
-    secants: Array | None = None  # orthonormal rows, in z
+    secants: Array | None = None  # (n, p), orthonormal rows in z
 
     @classmethod
     def suited_to(cls, ellipsoid: Ellipsoid, n_rows: int, steps: Array) -> Polynomial:
-        """The richest that the rows support. `steps` lead to the earlier centres, newest first."""
+        """Return the richest polynomial that so many rows support.
+
+        The ``(n, p)`` `steps` lead from the centre to the earlier centres, the newest first.
+        """
         p = len(ellipsoid.matrix)
         has_rows = p <= settings.MOST_FOR_PRODUCTS and n_rows >= n_terms(ellipsoid)
         if p <= settings.ALWAYS_ALL_PRODUCTS or has_rows or not ellipsoid.may_rotate:
             return cls(ellipsoid)
-        return cls(ellipsoid, np.linalg.qr(ellipsoid.units(steps[: settings.N_SECANTS]).T)[0].T)
+        return cls(ellipsoid, np.linalg.qr(ellipsoid.to_z(steps[: settings.N_SECANTS]).T).Q.T)
 
     @cached_property
     def groups(self) -> Array:
-        """The group of each term."""
-        parts = self._parts(self.ellipsoid.widths)
+        """The group of each term, ``(terms,)``."""
+        parts = self._terms_by_group(self.ellipsoid.widths)
         return np.repeat(list(parts), [len(part) for part in parts.values()])
 
     def terms(self, moves: Array) -> Array:
-        """``(..., terms)`` for ``(..., p)`` moves from the centre."""
-        return np.concatenate([*self._parts(moves).values()], axis=-1)
+        """Return the ``(..., terms)`` values of the terms at ``(..., p)`` moves from the centre."""
+        return np.concatenate([*self._terms_by_group(moves).values()], axis=-1)
 
-    def _parts(self, moves: Array) -> dict[int, Array]:
-        z = self.ellipsoid.units(moves)
+    def _terms_by_group(self, moves: Array) -> dict[int, Array]:
+        z = self.ellipsoid.to_z(moves)
         u = moves / self.ellipsoid.widths if self.ellipsoid.may_rotate else z
         p, r2 = z.shape[-1], rms(z)[..., None] ** 2
         parts = {
@@ -68,25 +76,27 @@ class Polynomial:
         }
         if p <= settings.MOST_FOR_CUBICS:
             parts[SKEW] = z * r2
-        if 1 < p <= settings.MOST_FOR_CUBICS:
+        if 1 < p <= settings.MOST_FOR_CUBICS:  # With one input, the cube is the SKEW term.
             parts[CUBES] = u * u * u
         if self.secants is not None:
             parts[PRODUCTS] = np.tile(z, len(self.secants)) * (z @ self.secants.T).repeat(p, -1)
         elif self.ellipsoid.may_rotate:
+            # The squares of z come first, scaled so that the group's prior favours no direction.
             crossed = [z[..., i, None] * z[..., i + 1 :] for i in range(p - 1)]
             parts[PRODUCTS] = np.concatenate([(z * z - r2) / np.sqrt(2), *crossed], axis=-1)
         return parts
 
     def hessian(self, coefficients: Array) -> Array:
-        """That of the terms of second order, with respect to z."""
+        """Return the Hessian in z of the second-order terms, for ``(terms,)`` coefficients."""
         p = len(self.ellipsoid.matrix)
         (radial,), squares, products = (
             coefficients[self.groups == group] for group in (RADIAL, SQUARES, PRODUCTS)
         )
         round_part = 2 * (radial - squares.sum()) / p
-        hessian = self.ellipsoid.axis_curvature(2 * squares)
+        hessian = self.ellipsoid.separable_hessian(2 * squares)
         if not self.ellipsoid.may_rotate:
             return hessian + round_part
+        # The PRODUCTS add up to ``z' half z``.
         if self.secants is None:
             half = np.diag((products[:p] - products[:p].mean()) / np.sqrt(2))
             half[np.triu_indices(p, 1)] = products[p:]
@@ -96,7 +106,7 @@ class Polynomial:
 
 
 def n_terms(ellipsoid: Ellipsoid) -> int:
-    """The most that a polynomial on this ellipsoid has."""
+    """Return the most terms that a polynomial on this ellipsoid can have."""
     p = len(ellipsoid.matrix)
     products = p * (p + 1) // 2 if p <= settings.MOST_FOR_PRODUCTS else settings.N_SECANTS * p
     cubics = 2 * p * (p <= settings.MOST_FOR_CUBICS)

@@ -8,7 +8,10 @@ coefficients. With the statistic's gradient w and Hessian Q, it changes by::
 So all that depends on the outputs is reduced to matrices over the terms, and a prediction takes no
 longer for many outputs than for one. For a sum of squares, the linear terms of ``B Q B'`` are the
 Gauss-Newton curvature, as in DFO-LS (Cartis, Fiala, Marteau and Roberts, 2019). Noise with the
-covariance C adds ``trace(Q C) / 2`` to the level, and likewise to the curvature. Both are removed.
+covariance C adds ``trace(Q C) / 2`` to the value, and likewise to the curvature. Both are removed.
+
+A statistic is *composite* if Q is not 0. For the mean of one output, w is 1 and only the first
+term is left.
 """
 
 from __future__ import annotations
@@ -17,7 +20,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.surrogate.ellipsoid import diagonal, rms, times
+from skbv.optimize.surrogate.matrices import diagonal, rms, times
 from skbv.optimize.surrogate.polynomial import CONSTANT, CUBES, LINEAR, QUARTIC, RADIAL, SKEW
 from skbv.optimize.surrogate.quadratic import Quadratic
 from skbv.optimize.surrogate.statistics import Statistic
@@ -25,122 +28,145 @@ from skbv.optimize.surrogate.surface import Surface
 
 
 class Response:
-    """`level` and `least_noise` are in the statistic's own units, and all else is in `unit`."""
+    """A statistic as a function of the move from the centre.
+
+    Attributes
+    ----------
+    value, noise_floor : float
+        The statistic at the centre, and the noise that rare events are known to give one of its
+        evaluations. These two are in the statistic's own units, and all else is in `unit`.
+    value_stderr : float
+    quadratic : Quadratic
+        The model at the centre.
+    """
 
     def __init__(self, statistic: Statistic, surface: Surface) -> None:
         expansion, coefficients = statistic.expansion(surface), surface.posterior.mean
         self.surface, self.ellipsoid = surface, surface.polynomial.ellipsoid
-        self.level, self.unit = expansion.value, expansion.unit
-        self.is_curved = expansion.times_hessian is not None  # It is more than one output's mean.
-        self._linear, self._groups = coefficients @ expansion.gradient, surface.polynomial.groups
-        self._level_variance = variance = surface.posterior.variances[0]
-        # These are the variances of the level and of one run, over those of an average output.
-        level_weight = run_weight = 1.0
+        self.value, self.unit = expansion.value, expansion.unit
+        self.is_composite = expansion.times_hessian is not None
+        self._groups = surface.polynomial.groups
+        self._first_order = coefficients @ expansion.gradient  # B w
+        self._mean_variance = variance = surface.posterior.variances[0]
+        # These are the variances of `value` and of one run, over those of an average output.
+        value_weight = run_weight = 1.0
         if times_hessian := expansion.times_hessian:
-            bent = times_hessian(coefficients)
-            self._gram = coefficients @ bent.T
-            # Along w and the rows of B Q, the noise has these covariances per unit of variance.
-            pulls = np.vstack([expansion.gradient, bent])
-            errors = surface.level_errors, surface.slope_errors
-            self._level_noise, self._slope_noise = ((part := pulls @ e.T) @ part.T for e in errors)
-            trace, self._slope_trace = (np.vdot(e, times_hessian(e)) for e in errors)
-            self.level -= self.unit * trace * variance / 2
-            level_weight, run_weight = (
-                self._level_noise[0, 0] + trace**2 / len(surface.level) * second_order
-                for second_order in (variance / 2, surface.scatter**2)
+            b_q = times_hessian(coefficients)
+            self._second_order = coefficients @ b_q.T  # B Q B'
+            # The statistic's gradient after a move is ``[1, t'] @ gradients``. Its variance for a
+            # unit of noise in the outputs' means, or in their slopes, is a quadratic form in that.
+            gradients = np.vstack([expansion.gradient, b_q])
+            residuals = surface.value_residuals, surface.slope_residuals
+            projections = (gradients @ one.T for one in residuals)
+            self._value_noise, self._slope_noise = (one @ one.T for one in projections)
+            trace, self._slope_trace = (np.vdot(one, times_hessian(one)) for one in residuals)
+            self.value -= self.unit * trace * variance / 2
+            # The second-order part keeps a variance from vanishing where w does.
+            value_weight, run_weight = (
+                self._value_noise[0, 0] + trace**2 / len(surface.means) * second_order
+                for second_order in (variance / 2, surface.residual_sd**2)
             )
-        self.level_stderr = np.sqrt(level_weight * variance)
-        self.least_noise = self.unit * surface.least_noise * run_weight**0.5
-        self.quadratic = self._quadratic(level_weight**0.5, run_weight**0.5)
+        self.value_stderr = np.sqrt(value_weight * variance)
+        self.noise_floor = self.unit * surface.noise_floor * run_weight**0.5
+        self.quadratic = self._quadratic(value_weight**0.5, run_weight**0.5)
 
-    def predict(self, moves: Array, *, with_level: bool = False) -> tuple[Array, Array, Array]:
-        """The change from the centre, its standard error, and the misfit beyond the sampled points.
+    def predict(self, moves: Array, *, with_value: bool = False) -> tuple[Array, Array, Array]:
+        """Return the change from the centre, its standard error, and the error of extrapolating.
 
-        `with_level`, the error is that of the statistic itself, and not only of its change.
+        Each is ``(n,)`` for ``(n, p)`` moves. `with_value`, the standard error is that of the
+        statistic itself, and not only of its change.
         """
         surface = self.surface
         terms = surface.polynomial.terms(moves)
-        rows = terms * (self._groups != CONSTANT)
-        change, misfit = rows @ self._linear, surface.extrapolation_error(moves)
-        variance = surface.posterior.variance(terms if with_level else rows)
-        if self.is_curved:
-            change += _form(rows, self._gram) / 2
-            # The statistic's gradient is ``w + Q B' t`` at the end of the move, and the mean of
-            # that and w on the way there.
-            at_end = _form(np.insert(rows, 0, 1, axis=1), self._level_noise).clip(0)
-            if with_level:
+        t = terms * (self._groups != CONSTANT)
+        change, misfit = t @ self._first_order, surface.extrapolation_error(moves)
+        variance = surface.posterior.variance(terms if with_value else t)
+        if self.is_composite:
+            change += _forms(t, self._second_order) / 2
+            # The statistic's gradient is ``w + Q B' t`` at the end of the move, and on average
+            # ``w + Q B' t / 2`` on the way there.
+            at_end = _forms(np.insert(t, 0, 1, axis=1), self._value_noise).clip(0)
+            if with_value:
                 variance *= at_end
             else:
-                variance *= _form(np.insert(rows / 2, 0, 1, axis=1), self._slope_noise)
-                variance += _form(rows, self._level_noise[1:, 1:]) * self._level_variance
+                variance *= _forms(np.insert(t / 2, 0, 1, axis=1), self._slope_noise)
+                variance += _forms(t, self._value_noise[1:, 1:]) * self._mean_variance
             misfit = misfit * (np.sqrt(at_end) + abs(self._slope_trace) * misfit / 2)
         return change, np.sqrt(variance.clip(0)), misfit
 
-    def _quadratic(self, level_factor: float, run_factor: float) -> Quadratic:
+    def _quadratic(self, value_factor: float, run_factor: float) -> Quadratic:
+        """Return the model at the centre. The factors convert an average output's deviations."""
         surface, ellipsoid = self.surface, self.ellipsoid
         is_slope, is_cube = self._groups == LINEAR, self._groups == CUBES
         covariance = surface.posterior.variances[is_slope]
         if ellipsoid.may_rotate:
             covariance = surface.posterior.covariance(is_slope)
-        hessian = surface.polynomial.hessian(self._linear)
-        (rise,) = self._linear[self._groups == RADIAL]
-        rise -= settings.CLEARLY * surface.stderrs(RADIAL).item() * level_factor
-        cubes, stiffness, slope_weight = np.abs(self._linear[is_cube]), np.zeros_like(hessian), 1.0
-        if self.is_curved:
+        hessian = surface.polynomial.hessian(self._first_order)
+        (rise,) = self._first_order[self._groups == RADIAL]
+        rise -= settings.Z_CLEAR * surface.stderrs(RADIAL).item() * value_factor
+        cubes, extra, slope_weight = np.abs(self._first_order[is_cube]), np.zeros_like(hessian), 1.0
+        if self.is_composite:
             slopes = np.ix_(is_slope, is_slope)
-            outer = ellipsoid.curvature(self._gram[slopes]) - self._slope_trace * covariance
-            from_level = self._level_noise[1:, 1:][slopes] * self._level_variance
-            slope_weight = self._slope_noise[0, 0] + settings.TINY
-            covariance = slope_weight * covariance + ellipsoid.curvature(from_level)
-            hessian = hessian + outer
-            rise += diagonal(outer).sum() / 2
-            cubes += np.abs(self._gram.diagonal()[is_cube])
-            stiffness += self._bending()
+            gauss_newton = ellipsoid.in_own_form(self._second_order[slopes])
+            gauss_newton = gauss_newton - self._slope_trace * covariance
+            # The gradient is ``B w``, and both factors are noisy.
+            from_means = self._value_noise[1:, 1:][slopes] * self._mean_variance
+            slope_weight = self._slope_noise[0, 0] + settings.ZERO_VARIANCE
+            covariance = slope_weight * covariance + ellipsoid.in_own_form(from_means)
+            hessian = hessian + gauss_newton
+            rise += diagonal(gauss_newton).sum() / 2
+            cubes += np.abs(self._second_order.diagonal()[is_cube])
+            extra += self._squared_curvature()
         if len(cubes):  # At half a width, a cube's curvature is three times its coefficient.
-            stiffness += ellipsoid.axis_curvature(3 * cubes * ~ellipsoid.pinned)
+            extra += ellipsoid.separable_hessian(3 * cubes * ~ellipsoid.pinned)
         bias, growth = self._bias_and_growth()
         return Quadratic(
             ellipsoid,
             self.unit,
-            self._linear[is_slope],
-            covariance,
-            hessian,
-            stiffness,
-            rise,
-            noise=surface.noise * run_factor,
-            scatter=surface.scatter * run_factor,
+            gradient=self._first_order[is_slope],
+            covariance=covariance,
+            hessian=hessian,
+            extra_curvature=extra,
+            rise=rise,
+            noise_sd=surface.noise_sd * run_factor,
+            residual_sd=surface.residual_sd * run_factor,
             bias=bias * slope_weight**0.5,
             noise_growth=surface.growth,
             error_growth=growth,
         )
 
-    def _bending(self) -> Array:
-        """Where the outputs have no slope, the squares of their curvatures still make a rise."""
-        is_bend = self._groups > LINEAR
-        sizes, parts = np.linalg.eigh(self._gram * np.outer(is_bend, is_bend))
+    def _squared_curvature(self) -> Array:
+        """Return a curvature that stands for the fourth-order part of ``t' B Q B' t``.
+
+        Where the outputs have no slope, it is all that makes the statistic rise. It is the sum of
+        the squared Hessians of the p leading components.
+        """
+        is_curved = self._groups > LINEAR
+        sizes, parts = np.linalg.eigh(self._second_order * np.outer(is_curved, is_curved))
         leading = np.argsort(-np.abs(sizes))[: len(self.ellipsoid.matrix)]
         hessians = map(self.surface.polynomial.hessian, parts.T[leading])
         return np.tensordot(np.abs(sizes[leading]), [times(h, h) for h in hessians], 1)
 
     def _bias_and_growth(self) -> tuple[float, float]:
-        """The slopes' likely bias, and the power of the radius with which their MSE grows."""
+        """Return the slopes' likely bias, and the power of the radius in their squared error."""
         surface, moving = self.surface, ~self.ellipsoid.pinned
         (radial,), skew, cubes = (rms(surface.coefficients(g)) for g in (RADIAL, SKEW, CUBES))
         growth, bias = surface.growth, 0.0
         # A cube tilts the fit about twice as much as a SKEW term of its size.
         if len(skew) and (cubic := rms(np.hypot(skew, 2 * cubes if len(cubes) else 0)[moving])):
-            # The cubic is fitted. The next term is not, and is smaller by about as much again,
-            # unless the rise comes from a separate part of the function.
+            # The cubic is fitted, so the bias comes from the next term. That is to the cubic as the
+            # cubic is to the curvature, unless those two come from separate parts of the function.
             bias = cubic * max(cubic / (cubic + 2 * radial / len(skew)), settings.LEAST_BIAS)
             share = bias**2 / (bias**2 + rms(surface.stderrs(LINEAR)[moving]) ** 2)
             growth += share * (settings.MISFIT_GROWTH - growth)
-        if not self.is_curved:
-            # The rise may fall short of the squared radius: by 1 power for a cone, 2 for a well.
+        if not self.is_composite:
+            # A QUARTIC that opposes RADIAL shows that the function rises more slowly than the
+            # squared radius: by one power for a cone, and by two for a well with a flat rim.
             opposed = -(surface.coefficients(QUARTIC) * surface.coefficients(RADIAL)).item()
             growth += np.clip(2 * opposed / (radial**2 + 4 * surface.stderrs(RADIAL)[0] ** 2), 0, 2)
         return bias, min(growth, settings.MISFIT_GROWTH)
 
 
-def _form(rows: Array, matrix: Array) -> Array:
-    """The quadratic form of each row."""
+def _forms(rows: Array, matrix: Array) -> Array:
+    """Return ``row' matrix row`` for each row."""
     return np.einsum("ij,ij->i", rows @ matrix, rows)

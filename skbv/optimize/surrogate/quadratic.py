@@ -9,58 +9,66 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.optimize.surrogate.ellipsoid import Ellipsoid, diagonal
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+from skbv.optimize.surrogate.matrices import diagonal, quadratic_forms
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Derivatives are with respect to the ellipsoid's z, and values are in multiples of `unit`."""
+    """Derivatives are with respect to the ellipsoid's z, and values are in multiples of `unit`.
+
+    The matrices have the form of the ellipsoid's: ``(p, p)``, or a diagonal.
+    """
 
     ellipsoid: Ellipsoid
     unit: float
-    gradient: Array
-    covariance: Array  # of the gradient
-    hessian: Array
-    stiffness: Array  # a curvature that stands for all else that should narrow the ellipsoid
+    gradient: Array  # g
+    covariance: Array  # of g
+    hessian: Array  # H
+    extra_curvature: Array  # It stands for higher terms and constraints when reshaping.
     rise: float  # a lower confidence limit on the mean rise from the centre to radius 1
-    noise: float  # the standard deviation of one evaluation at the centre
-    scatter: float  # that of one evaluation at a typical point, misfit included
-    bias: float  # the likely bias of each slope, from the terms that are not fitted
+    noise_sd: float  # of one evaluation at the centre
+    residual_sd: float  # of one evaluation at a typical point, misfit included
+    bias: float  # the likely bias of each entry of g, from the terms that are not fitted
     noise_growth: float  # the power of the radius with which the variance of the slope's rows grows
     error_growth: float  # the same, with bias and lost curvature counted in
 
     @staticmethod
     def weighted_sum(parts: Sequence[Quadratic], weights: Array) -> Quadratic:
-        """The sum in the first part's unit, with the parts' errors taken as independent."""
+        """Return the model of a weighted sum of statistics, whose errors are taken as independent.
+
+        It has the first part's `unit` and `rise`. Each growth is a mean over the parts, weighted by
+        their shares in the variance of the gradient.
+        """
 
         def total(name: str, factors: Array, power: int = 1) -> Any:
             return np.tensordot(factors, [getattr(part, name) ** power for part in parts], 1)
 
         squares = weights**2
-        shares = squares * [np.mean(part.errors**2) for part in parts]
+        shares = squares * [np.mean(part.stderrs**2) for part in parts]
         shares /= shares.sum() or 1
+        deviations = "noise_sd", "residual_sd", "bias"
         return replace(
             parts[0],
+            gradient=total("gradient", weights),
+            hessian=total("hessian", weights),
             covariance=total("covariance", squares),
-            stiffness=total("stiffness", np.abs(weights)),
-            **{name: total(name, weights) for name in ("gradient", "hessian")},
-            **{name: total(name, squares, 2) ** 0.5 for name in ("noise", "scatter", "bias")},
-            **{name: total(name, shares) for name in ("noise_growth", "error_growth")},
+            extra_curvature=total("extra_curvature", np.abs(weights)),
+            noise_growth=total("noise_growth", shares),
+            error_growth=total("error_growth", shares),
+            **{name: total(name, squares, 2) ** 0.5 for name in deviations},
         )
 
     @property
-    def errors(self) -> Array:
-        """The gradient's standard errors."""
+    def stderrs(self) -> Array:
+        """The standard errors of g, ``(p,)``."""
         return np.sqrt(diagonal(self.covariance).clip(0))
 
     def slopes(self) -> tuple[Array, Array]:
-        """The gradient and its standard errors, in the units of the inputs and the values."""
-        errors = np.sqrt(self.along_axes(self.covariance).clip(0)) / self.ellipsoid.widths
-        return self.unit * self.ellipsoid.slopes(self.gradient), self.unit * errors
+        """Return the gradient and its standard errors, in the units of the inputs and values."""
+        stderrs = np.sqrt(self.along_inputs(self.covariance).clip(0)) / self.ellipsoid.widths
+        return self.unit * self.ellipsoid.gradient_in_inputs(self.gradient), self.unit * stderrs
 
-    def along_axes(self, matrix: Array) -> Array:
-        """The Hessian or the covariance along each input, per squared width of that input."""
-        if not self.ellipsoid.may_rotate:
-            return matrix
-        scaled = self.ellipsoid.inverse * self.ellipsoid.widths
-        return np.sum(scaled * (matrix @ scaled), axis=0)
+    def along_inputs(self, matrix: Array) -> Array:
+        """Return the Hessian or the covariance along a move of one width in each input."""
+        return quadratic_forms(matrix, self.ellipsoid.inverse * self.ellipsoid.widths)

@@ -25,16 +25,16 @@ from skbv.stats.limits import EPS, JITTER
 
 @dataclass(frozen=True)
 class Posterior:
-    """The outputs share the covariance S."""
+    """The posterior of b. Each output has its own mean, and all share the covariance S."""
 
     mean: Array  # (columns, outputs)
-    variances: Array  # the diagonal of S
-    variance: Callable[[Array], Array]  # gives that of ``rows @ b``
-    fitted_variances: Array  # those of ``X b``
+    variances: Array  # (columns,), the diagonal of S
+    variance: Callable[[Array], Array]  # gives the variance of ``rows @ b`` for each row
+    fitted_variances: Array  # (rows,), the variances of ``X b``
     root: Array  # in the primal form, ``S = root' root``
 
     def covariance(self, columns: Array) -> Array:
-        """That of the marked columns. It needs the primal form."""
+        """Return the part of S for the marked columns. It needs the primal form."""
         part = self.root[:, columns]
         return part.T @ part
 
@@ -47,7 +47,10 @@ class Design:
     groups: Array
 
     def regress(self, values: Array, variances: Array, priors: Array) -> Posterior:
-        """The fit to ``(rows, outputs)`` values and the diagonals of V and P (3.50, 3.51)."""
+        """Return the posterior (3.50, 3.51) for ``(rows, outputs)`` values.
+
+        `variances` and `priors` are the diagonals of V and P.
+        """
         n_rows, n_columns = self.matrix.shape
         if n_columns > max(n_rows, settings.MOST_PRIMAL_TERMS):
             return self._dual(values, variances, priors)
@@ -63,13 +66,17 @@ class Design:
 
     @cached_property
     def _grams(self) -> tuple[Array, Array, Array]:
-        """For each group: its first column, its number of columns, and its part of X X'."""
+        """The first column of each group, its number of columns, and its part of X X'."""
         _, starts, sizes = np.unique(self.groups, return_index=True, return_counts=True)
         parts = np.split(self.matrix, starts[1:], axis=1)
         return starts, sizes, np.array([part @ part.T for part in parts])
 
     def _dual(self, values: Array, variances: Array, priors: Array) -> Posterior:
-        """The design is alike in all directions, so a group's columns get their mean variance."""
+        """Return the posterior in the dual form.
+
+        The diagonal of S would take too long. But the design is alike in all directions, so each
+        column is given the mean posterior variance of its group.
+        """
         starts, sizes, grams = self._grams
         root = _inverse_root(np.tensordot(priors[starts], grams, 1), variances)
         inverse = root.T @ root
@@ -85,14 +92,17 @@ class Design:
     def leave_one_out(
         self, posterior: Posterior, values: Array, variances: Array
     ) -> tuple[Array, Array, Array]:
-        """The fitted values, each row's prediction from all the others, and its variance."""
+        """Return the fitted values, each row's prediction from the others, and its variance.
+
+        With the leverage h, the error of that prediction is the row's residual over ``1 - h``.
+        """
         fitted, leverages = self.matrix @ posterior.mean, posterior.fitted_variances / variances
         freedom = (1 - leverages).clip(1e-6)
         predicted = values - (values - fitted) / freedom[:, None]
         return fitted, predicted, posterior.fitted_variances / freedom
 
     def updated_priors(self, posterior: Posterior, priors: Array) -> Array:
-        """MacKay's update of each group's prior variance (3.91, 3.92).
+        """Return the diagonal of P after MacKay's update of each group's variance (3.91, 3.92).
 
         The plain update would declare a group zero if it shows nothing. One more column's worth of
         the posterior variance keeps it at the size that the data could have missed.
@@ -106,7 +116,7 @@ class Design:
 
 
 def _inverse_root(gram: Array, ridge: Array) -> Array:
-    """The lower triangle R with ``R' R = (gram + diag(ridge))^-1``. It overwrites `gram`."""
+    """Return the lower triangle R with ``R' R = (gram + diag(ridge))^-1``, overwriting `gram`."""
     scale = (gram.diagonal() + ridge) ** -0.5
     gram *= scale
     gram *= scale[:, None]
@@ -116,4 +126,5 @@ def _inverse_root(gram: Array, ridge: Array) -> Array:
 
 
 def _squares(columns: Array) -> Array:
+    """Return the sum of squares of each column."""
     return np.einsum("ij,ij->j", columns, columns)

@@ -10,35 +10,38 @@ from skbv.optimize import settings
 from skbv.stats.moments import moments_of
 
 
-def middle(values: Array) -> Any:
-    """The upper median along the first axis, which is one of the values."""
+def upper_median(values: Array) -> Any:
+    """Return the median along the first axis. Of two middle values, it is the upper one."""
     return np.sort(values, axis=0)[len(values) // 2]
 
 
 def robust_sd(deviations: Array) -> float:
-    """The median absolute deviation, scaled to a normal standard deviation."""
-    return middle(np.abs(deviations)) / special.ndtri(0.75)
+    """Return the median absolute deviation, scaled to a normal standard deviation."""
+    return upper_median(np.abs(deviations)) / special.ndtri(0.75)
 
 
 def trimming_weights(scores: Array) -> Array:
-    """Weights that are near 1 for a normal score, and fall so fast that an outlier has no pull."""
+    """Return weights that are near 1 for normal scores, and leave an outlier no influence."""
     return 1 / (1 + (np.abs(scores).clip(max=1e20) / settings.HALF_WEIGHT) ** 6)
 
 
 def mean_and_stderr(values: Array, *, trim: bool = False) -> tuple[float, float]:
-    """Those of the values that did not fail, or NaN where there are too few."""
+    """Return the mean of the values that did not fail, and its standard error.
+
+    Either is NaN if there are too few values. With `trim`, outliers are left out.
+    """
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return float(np.append(values, np.nan)[0]), np.nan
     if trim:
         deviations = values - np.median(values)
-        values = values[np.abs(deviations) <= settings.GROSS * robust_sd(deviations)]
+        values = values[np.abs(deviations) <= settings.Z_OUTLIER * robust_sd(deviations)]
     n, mean, deviation, _ = moments_of(values)
     return float(mean), float(deviation / np.sqrt(n - 1))
 
 
 def confidence_limits(values: Array, level: float, *, are_events: bool) -> tuple[float, float]:
-    """One-sided limits for the mean of the values that did not fail.
+    """Return the lower and upper one-sided limits for the mean of the values that did not fail.
 
     Each is the wider of Student's limit and Gaffke's (2005), which allows for skew. Gaffke's is a
     quantile of the mean, under Dirichlet weights, of the sample and the end of its range. For
@@ -52,7 +55,7 @@ def confidence_limits(values: Array, level: float, *, are_events: bool) -> tuple
         return least, most
 
     def upper(shares: Array) -> float:
-        """The upper limit for values from 0 to 1."""
+        """Return the upper limit for values that lie between 0 and 1."""
         student = shares.mean() + special.stdtrit(n - 1, level) * shares.std(ddof=1) / n**0.5
         # The weighted mean is taken as the beta variable that has its first two moments.
         with_end = np.append(shares, 1)

@@ -1,7 +1,8 @@
-"""The numbers that a search cares about. Each is a function ``s(m)`` of the outputs' means m.
+"""The objective and the stochastic constraints, each a function ``s(m)`` of the outputs' means m.
 
-A statistic says which `columns` of the outputs its surface is fitted to, gives its `values` for
-rows of their means, and has an `expansion` about the surface's level::
+A statistic has up to three methods. `columns` turns ``(..., outputs)`` values into the k columns
+that its surface is fitted to. `values` gives s for ``(..., k)`` means of those columns.
+`expansion` gives its Taylor expansion about the surface's means at the centre::
 
     s(m + d) = s(m) + w' d + d' Q d / 2
 """
@@ -18,7 +19,7 @@ from scipy.linalg import orth
 from skbv._typing import Array
 from skbv.optimize import settings
 from skbv.optimize.differences import linearize
-from skbv.optimize.surrogate.contrasts import LEVEL, Contrasts
+from skbv.optimize.surrogate.contrasts import VALUE, Contrasts
 from skbv.optimize.surrogate.polynomial import LINEAR
 from skbv.optimize.surrogate.surface import Surface
 
@@ -27,15 +28,15 @@ from skbv.optimize.surrogate.surface import Surface
 class Expansion:
     """The change d is measured in the surface's unit, and w and Q in multiples of `unit`."""
 
-    value: float
+    value: float  # s(m)
     unit: float
-    gradient: Array  # w
+    gradient: Array  # w, (k,)
     times_hessian: Callable[[Array], Array] | None = None  # gives ``d Q`` for rows d, unless Q is 0
 
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of one output."""
+    """The mean of one output, times a sign."""
 
     position: int = 0
     sign: int = 1
@@ -44,12 +45,12 @@ class Mean:
         return self.sign * outputs[..., self.position, None]
 
     def expansion(self, surface: Surface) -> Expansion:
-        return Expansion(surface.level.item(), surface.unit, np.ones(1))
+        return Expansion(surface.means.item(), surface.unit, np.ones(1))
 
 
 @dataclass(frozen=True)
 class SumOfSquares:
-    """Half the sum of the squared mean residuals."""
+    """Half the sum of the squared mean residuals, for which w is m and Q is the identity."""
 
     columns: Callable[[Array], Array]  # turns outputs into residuals of equal weight
 
@@ -57,9 +58,9 @@ class SumOfSquares:
         return np.einsum("ik,ik->i", means, means) / 2
 
     def expansion(self, surface: Surface) -> Expansion:
-        level, unit = surface.level, surface.unit
-        size = np.linalg.norm(level) + unit
-        return Expansion(level @ level / 2, unit * size, level / size, lambda d: d * (unit / size))
+        means, unit = surface.means, surface.unit
+        size = np.linalg.norm(means) + unit
+        return Expansion(means @ means / 2, unit * size, means / size, lambda d: d * (unit / size))
 
 
 @dataclass(frozen=True)
@@ -75,39 +76,43 @@ class FunctionOfMeans:
         return np.apply_along_axis(self.function, -1, means)
 
     def whitened(self, rows: Contrasts) -> tuple[FunctionOfMeans, Contrasts, Array]:
-        """It and the rows in terms of the principal components of the outputs that it uses.
+        """Return the statistic and the rows in terms of the outputs' principal components.
 
-        The components have like spreads. Otherwise noise that cancels in the statistic, as it does
-        in a ratio, would hide its misfit. The matrix takes a change of the outputs to components.
+        Only the outputs that the function uses count, and the components are scaled to like
+        spreads. Otherwise noise that cancels in the statistic, as it does in a ratio, would hide
+        its misfit. The third result is the matrix that takes a change of the outputs to components.
         """
-        is_level = rows.kinds == LEVEL
-        centre = is_level @ rows.values[:, 0] / max(is_level.sum(), 1)
-        cells = rows.values - centre * is_level[:, None, None]
+        is_value = rows.kinds == VALUE
+        centre = is_value @ rows.values[:, 0] / max(is_value.sum(), 1)
+        cells = rows.values - centre * is_value[:, None, None]
         scales = np.abs(cells[:, 0]).mean(axis=0) + settings.DIFFERENCE_STEP**2 * np.abs(centre)
         scales[scales == 0] = 1
-        # Beside the centre, a factor that happens to be 0 no longer hides the other outputs.
+        # The test is made beside the centre, where no factor that happens to be 0 hides an output.
         beside = centre + scales * np.linspace(1, 2, len(scales))
         is_used = self.values(beside + np.diag(scales)) != self.function(beside)
         weights, n_used = is_used / scales, is_used.sum() or 1
-        _, sizes, axes = np.linalg.svd(
-            cells[:, 0] * weights / len(rows) ** 0.5, full_matrices=False
-        )
+        standardized = cells[:, 0] * weights / len(rows) ** 0.5
+        _, sizes, axes = np.linalg.svd(standardized, full_matrices=False)
         sizes, axes = sizes[:n_used].clip(settings.LEAST_SPREAD), axes[:n_used]
         statistic = FunctionOfMeans(lambda m: self.function(centre + m * sizes @ axes * scales))
         matrix = (axes * weights).T / sizes
         return statistic, replace(rows, values=cells @ matrix), matrix
 
     def expansion(self, surface: Surface) -> Expansion:
-        """By central differences. Q is taken only in the directions that the inputs can move m."""
-        level, unit = surface.level, surface.unit
+        """Return the expansion by central differences.
+
+        Q is taken only in the directions in which the inputs can move m, of which there are at most
+        p. So the function is called about ``2 k + 4 p**2`` times, and not ``4 k**2``.
+        """
+        means, unit = surface.means, surface.unit
         step = settings.DIFFERENCE_STEP * max(unit, 1)
-        (value,), (gradient,) = linearize(lambda m: self.values(m)[:, None], level, step)
+        (value,), (gradient,) = linearize(lambda m: self.values(m)[:, None], means, step)
         basis = orth(surface.coefficients(LINEAR).T).T
         hessian: Any = np.empty((0, 0))
         if len(basis):
             step /= settings.DIFFERENCE_STEP**0.5
             hessian = sum(
-                a * b * self.values(level + step * (a * basis[:, None] + b * basis))
+                a * b * self.values(means + step * (a * basis[:, None] + b * basis))
                 for a in (1, -1)
                 for b in (1, -1)
             )
@@ -122,9 +127,10 @@ Statistic = Mean | SumOfSquares | FunctionOfMeans
 
 
 def pseudovalues(statistic: SumOfSquares | FunctionOfMeans, repeats: Array) -> Array:
-    """Tukey's jackknife: a value for each repeat, such that their mean estimates the statistic.
+    """Return Tukey's jackknife pseudovalue for each of ``(n, k)`` repeats of a point.
 
-    For a sum of squares it is unbiased, whereas the squares of single runs add their variance.
+    Their mean estimates the statistic. For a sum of squares it is unbiased, whereas the squares of
+    single runs add their variance.
     """
     n, mean = len(repeats), repeats[0] + (repeats - repeats[0]).mean(axis=0)
     of_all = statistic.values(mean[None])

@@ -1,4 +1,4 @@
-"""What the residuals of a local fit are made of.
+"""The variance of each row of a local fit, as a sum of noise and lack of fit (misfit).
 
 The mean of n repeats of a row at radius r has the variance ``noise / n + misfit``, where::
 
@@ -6,130 +6,149 @@ The mean of n repeats of a row at radius r has the variance ``noise / n + misfit
     noise  = a[kind of row] + b * distance**growth    under common random numbers
     misfit = c * (1/4 + r**2) + d * r**6 + e * jump
 
-The height is the fitted value above the lowest, and the distance is that between the points of a
-contrast. c stands for kinks, d for a smooth function, and e for steps of integer inputs, which are
-no smaller in a small ellipsoid. Noise shows between the repeats of a row and misfit does not, which
-tells them apart. The sizes a to e are fitted by maximum likelihood, and are never negative.
+The height is the fitted value above the lowest, so b stands for noise in proportion to the value.
+The distance is that between the points of a contrast. c stands for kinks, d for the cubic terms of
+a smooth function, and e for steps of integer inputs, which are no smaller in a small ellipsoid.
+
+Noise shows between the repeats of a row and misfit does not, which tells them apart. The
+components a to e are fitted by restricted maximum likelihood, and are never negative. Each has a
+*growth*: the power of the radius with which its term grows.
 """
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from skbv._typing import Array
 from skbv.optimize import settings
-from skbv.optimize.surrogate.contrasts import EVEN, LEVEL, ODD, Contrasts
+from skbv.optimize.surrogate.contrasts import EVEN, ODD, VALUE, Contrasts
 from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+from skbv.optimize.surrogate.matrices import rms
 
 _SMALLEST = np.finfo(float).tiny
 
 
 def misfit_shapes(radius: Array) -> Array:
-    """The factors of c and d, in two columns."""
+    """Return the factors of c and d at each of n radii, ``(n, 2)``."""
     return np.column_stack([0.25 + radius**2, radius**settings.MISFIT_GROWTH])
 
 
-@dataclass(frozen=True)
-class Components:
-    """The terms of a variance, whose sizes are yet to be fitted."""
+class VarianceModel:
+    """The variances of some rows, which start as a guess and which each `refit` improves.
 
-    shapes: Array  # (rows, terms)
-    growths: list[int]
-    most: list[float]  # the upper limits of the sizes
+    Parameters
+    ----------
+    radius, jumps : ``(rows,)`` arrays
+        The radius of each row, and whether it steps a pinned integer input.
+    least_noise, least_misfit : float and ``(rows,)`` array
+        Variances that are added to the fitted noise and misfit.
+    most_misfit : ``(2,)`` array
+        The upper limits of c and d.
 
-    @classmethod
-    def of_noise(cls, rows: Contrasts, ellipsoid: Ellipsoid, height: Array | None) -> Components:
-        """Without a `height`, the noise of independent runs is the same everywhere."""
-        level, odd, even = (rows.kinds == kind for kind in (LEVEL, ODD, EVEN))
+    Attributes
+    ----------
+    noise, misfit : ``(rows,)`` arrays
+        The variance of one evaluation's noise, and that of the row's misfit.
+    growth : ``(rows,)`` array
+        The power of the radius with which the variance of the row's mean grows.
+    misfit_sizes : ``(2,)`` array
+        The components c and d.
+    """
+
+    def __init__(
+        self,
+        rows: Contrasts,
+        ellipsoid: Ellipsoid,
+        radius: Array,
+        jumps: Array,
+        least_noise: float,
+        least_misfit: Array,
+        most_misfit: Array,
+    ) -> None:
+        self._rows, self._least_noise, self._least_misfit = rows, least_noise, least_misfit
+        self.noise = np.full_like(radius, settings.FIRST_VARIANCE)
+        self.misfit = self.noise * radius**settings.MISFIT_GROWTH + least_misfit
+        # A shape is the factor of one component in each row.
+        self._misfit_shapes = np.column_stack([misfit_shapes(radius), jumps])
+        is_value, is_odd, is_even = (rows.kinds == kind for kind in (VALUE, ODD, EVEN))
         if rows.paired:
             distance = ellipsoid.radius(rows.points[:, 1] - rows.points[:, 2]) / 2
             # For the noise that is not shared, an even row has three times an odd one's variance.
-            shapes = [level, odd + 3.0 * even, odd * distance**2, even * distance**3]
-            return cls(np.column_stack(shapes), [0, 0, 2, 3], [np.inf] * 4)
-        if height is None:
-            return cls(np.column_stack([level]), [0], [np.inf])
-        most = [np.inf, settings.MOST_RELATIVE_VARIANCE]
-        return cls(np.column_stack([level, height**2]), [0, 4], most)
-
-    @classmethod
-    def of_misfit(cls, rows: Contrasts, radius: Array, jumps: Array, most: Array) -> Components:
-        """`most` limits c and d."""
-        shapes = np.column_stack([misfit_shapes(radius), jumps])
-        if rows.paired:  # The misfit of a level is lost in the noise that its run shares.
-            shapes[rows.kinds == LEVEL] = 0
-        return cls(shapes, [settings.MISFIT_GROWTH] * 3, [*most, np.inf])
-
-
-@dataclass(frozen=True)
-class Variances:
-    """The fitted model, with an entry for each row."""
-
-    noise: Array  # of one evaluation
-    misfit: Array
-    growth: Array  # the power of the radius with which the variance of the row's mean grows
-    misfit_sizes: Array  # c and d
+            shapes = [is_value, is_odd + 3.0 * is_even, is_odd * distance**2, is_even * distance**3]
+            growths, most = [0, 0, 2, 3], [np.inf] * 4
+            self._misfit_shapes[is_value] = 0  # It is lost in the noise that the run shares.
+        else:
+            shapes = [is_value, np.zeros_like(radius)]  # `refit` fills in the squared heights.
+            growths, most = [0, 4], [np.inf, settings.MOST_RELATIVE_VARIANCE]
+        self._noise_shapes = np.column_stack(shapes)
+        self._growths = np.append(growths, [settings.MISFIT_GROWTH] * 3)
+        self._most = np.array([*most, *most_misfit, np.inf])
 
     def of_mean(self, counts: Array) -> Array:
+        """Return the variance of each row's mean over so many repeats, ``(rows,)``."""
         return self.noise / counts + self.misfit
 
+    def refit(self, errors: Array, kept: Array, share: Array, heights: Array | float) -> None:
+        """Fit the components to the ``(rows, cells, k)`` errors of leave-one-out predictions.
 
-def fit_variances(
-    noise: Components,
-    misfit: Components,
-    counts: Array,
-    between: tuple[Array, Array],
-    within: tuple[Array, Array],
-    least_misfit: Array,
-    least_noise: float,
-) -> Variances:
-    """Fit to each row's sum of squares and degrees of freedom, about the fit and within itself."""
-    repeated = within[1] > 0
-    of_means = np.column_stack([noise.shapes / counts[:, None], misfit.shapes])
-    of_repeats = np.column_stack([noise.shapes, np.zeros_like(misfit.shapes)])
-    shapes, floors, squares, dof = (
-        np.concatenate([of_mean, among_repeats[repeated]])
-        for of_mean, among_repeats in (
-            (of_means, of_repeats),
-            (least_misfit + least_noise / counts, least_misfit + least_noise),
-            *zip(between, within),
+        `kept` weighs each cell from 0 to 1. `share` is the part of an error's variance that is the
+        row's own, and not the prediction's.
+        """
+        if not self._rows.paired:
+            self._noise_shapes[:, 1] = heights**2
+        weights, presence = self._rows.counts * kept, kept.max(axis=1)
+        means, counts = cell_means(errors, weights)
+        counts = counts.clip(1)
+        # Each row gives one sum of squares for its mean, and with repeats another within itself.
+        within = np.sum(weights * rms(errors - means[:, None]) ** 2, axis=1)
+        dof_within = kept.sum(axis=1) - presence
+        has_repeats = dof_within > 0
+        squares = np.append(presence * (share * rms(means)) ** 2, within[has_repeats])
+        dof = np.append(presence * share, dof_within[has_repeats])
+        noise, misfit = self._noise_shapes, self._misfit_shapes
+        of_means = np.hstack([noise / counts[:, None], misfit])
+        shapes = np.vstack([of_means, np.hstack([noise, np.zeros_like(misfit)])[has_repeats]])
+        floors = np.append(
+            self._least_misfit + self._least_noise / counts,
+            self._least_misfit[has_repeats] + self._least_noise,
         )
-    )
-    growths, most = np.array(noise.growths + misfit.growths), np.array(noise.most + misfit.most)
 
-    def fit(most: Array) -> tuple[Array, Array, float]:
-        """The sizes, each row's growth, and the deviance."""
-        sizes = component_sizes(shapes, squares, dof, floors, most)
-        variances = shapes @ sizes + floors
-        slopes = of_means @ (sizes * growths) + settings.MISFIT_GROWTH * least_misfit
-        deviance = dof @ np.log(variances) + np.sum(squares / variances)
-        return sizes, slopes / variances[: len(counts)], deviance
+        def fit(most: Array) -> tuple[Array, Array, float]:
+            """Return the components within these limits, each row's growth, and the deviance."""
+            sizes = component_sizes(shapes, squares, dof, floors, most)
+            variances = shapes @ sizes + floors
+            slopes = of_means @ (sizes * self._growths)
+            slopes += settings.MISFIT_GROWTH * self._least_misfit
+            deviance = dof @ np.log(variances) + np.sum(squares / variances)
+            return sizes, slopes / variances[: len(counts)], deviance
 
-    # Steady noise could stand in for steady misfit, so it is held to what the repeats allow. Where
-    # the misfit is limited instead, the noise has rare events, which the repeats may have missed.
-    seen, n_seen = (part @ (noise.shapes[:, 0] > 0) for part in within)
-    if n_seen >= 1 and np.isinf(misfit.most).all():
-        most[0] = seen / special.chdtri(n_seen, settings.NOISE_LEVEL)
-    sizes, growth, deviance = fit(most)
-    # Sizes that cannot be negative show some growth by chance, which would keep the points too
-    # close together. So growth counts only as far as it explains more than plain noise does.
-    _, plain_growth, plain_deviance = fit(np.where(growths <= settings.PLAIN_GROWTH, most, 0))
-    credit = 1 - settings.CHANCE_DEVIANCE / max(plain_deviance - deviance, settings.CHANCE_DEVIANCE)
-    noise_sizes, misfit_sizes = np.split(sizes, [len(noise.growths)])
-    return Variances(
-        noise.shapes @ noise_sizes + least_noise,
-        misfit.shapes @ misfit_sizes + least_misfit,
-        plain_growth + credit * (growth - plain_growth),
-        misfit_sizes[:2],
-    )
+        # Steady noise could stand in for steady misfit, so it is held to what the repeats allow.
+        # Where the misfit is limited, the noise has rare events, which the repeats may have missed.
+        most, is_value = self._most.copy(), self._rows.kinds == VALUE
+        if (n_seen := dof_within @ is_value) >= 1 and np.isinf(most[-3:]).all():
+            most[0] = within @ is_value / special.chdtri(n_seen, settings.NOISE_LEVEL)
+        sizes, growth, deviance = fit(most)
+        self.noise = noise @ sizes[:-3] + self._least_noise
+        self.misfit, self.misfit_sizes = misfit @ sizes[-3:] + self._least_misfit, sizes[-3:-1]
+        # Components that cannot be negative show some growth by chance, which would keep the
+        # ellipsoid too small. So growth counts only as far as it explains more than plain noise.
+        _, plain, plain_deviance = fit(np.where(self._growths <= settings.PLAIN_GROWTH, most, 0))
+        explained = max(plain_deviance - deviance, settings.CHANCE_DEVIANCE)
+        self.growth = plain + (1 - settings.CHANCE_DEVIANCE / explained) * (growth - plain)
+
+
+def cell_means(cells: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each row's weighted mean of its cells, ``(rows, k)``, and its total weight."""
+    totals = weights.sum(axis=1)
+    return np.einsum("ij,ijk->ik", weights, cells) / totals[:, None], totals
 
 
 def component_sizes(shapes: Array, squares: Array, dof: Array, floor: Array, most: Array) -> Array:
-    """Sizes from 0 to `most`, such that `squares` are about ``dof * (shapes @ sizes + floor)``.
+    """Return the variance components, from 0 to `most`, that best explain n sums of squares.
 
-    Multiplicative updates lead to the fixed point of the chi-square likelihood.
+    Each of `squares` is taken as ``shapes @ sizes + floor`` times a chi-square variable with `dof`
+    degrees of freedom. Multiplicative updates lead to the maximum of that likelihood.
     """
     # Each size starts from the rows that it enters, since other rows may be larger by decades.
     enters = shapes > 0

@@ -15,12 +15,13 @@ from skbv.optimize import settings
 from skbv.optimize.descent import sampling, scales
 from skbv.optimize.descent.problem import SearchProblem
 from skbv.optimize.descent.rounds import DECADES, PROBES, START, TEMPLATE
+from skbv.optimize.descent.sampling import repeats
 from skbv.optimize.descent.state import State
 from skbv.optimize.descent.status import is_finished
 
 
 class NextRound:
-    """Collects the batches of the round that follows a state."""
+    """Collects the runs of the round that follows a state, each part with its role."""
 
     def __init__(self, problem: SearchProblem, state: State, rng: np.random.Generator) -> None:
         self.problem, self.state, self.region, self.rng = problem, state, state.region, rng
@@ -28,31 +29,32 @@ class NextRound:
         self._parts: list[tuple[str | None, Array]] = []
 
     def batches(self, remaining: int) -> list[Batch]:
-        """At most `remaining` evaluations, or none once the search is over."""
+        """Return at most `remaining` evaluations, or none once the search is over."""
         problem, state, region, least = self.problem, self.state, self.region, settings.LEAST_ROUND
         if remaining <= 0 or is_finished(problem, state):
             return []
         if not state.history and (runs := scales.decade_runs(problem)).size:
-            return [Batch(runs, exploratory=True, note={"role": DECADES})]
+            return [Batch(problem.to_inputs(runs), exploratory=True, note={"role": DECADES})]
         budget, most = state.n_evaluations + remaining, runs_per_round(1, len(region.x))
         # The final check takes a twentieth of a small budget, and a fiftieth of a large one.
         n_check = max(least, min(budget // 20, 50 + budget // 50))
         n_confirming = int(min(region.n_confirming, settings.CHECK_SHARE * budget - n_check))
         reserve = min(n_check + n_confirming, most // 2)
         spare, n_steps_left = remaining - reserve, problem.max_rounds - len(state.history) - 1
+
         if region.is_converged:
             n = min(remaining, most)
             n_confirming = min(n_confirming, n // 2)
             self._check_convergence(n - n_confirming, budget)
-            self._add(START, sampling.repeats(region.x, n_confirming))
-        elif state.history and (spare < least or not n_steps_left):
+            self._add(START, repeats(region.x, n_confirming))
+        elif state.history and (spare < least or not n_steps_left):  # It is the last round.
             n = min(remaining, reserve + least)
             self._check_last_step(n_around := min(n, n_check + least))
-            self._add(START, sampling.repeats(region.x, n - n_around))
+            self._add(START, repeats(region.x, n - n_around))
         else:
             size = min(region.size * (1 + bool(problem.template)), settings.LARGEST_ROUND * budget)
             size = max(size, spare / max(n_steps_left, 1), least)
-            size = max(spare, least) if spare < 1.5 * size else size  # It leaves no scrap.
+            size = max(spare, least) if spare < 1.5 * size else size  # Leave no remnant.
             self._surround(min(int(size), most, remaining), with_template=True)
         return [self._batch(*part) for part in self._parts if part[1].size]
 
@@ -60,6 +62,7 @@ class NextRound:
         self._parts.append((role, runs))
 
     def _surround(self, n: int, *, with_template: bool = False) -> None:
+        """Add n evaluations at the centre and in the ellipsoid, half of them a template's."""
         box, ellipsoid, template = self.box, self.region.ellipsoid, self.problem.template
         if template and with_template:
             runs = sampling.template_runs(template, n // 2, box, ellipsoid.widths, self.rng)
@@ -69,14 +72,15 @@ class NextRound:
         self._parts[:0] = [(None, runs) for runs in around]  # A round starts with its centre.
 
     def _check_last_step(self, n: int) -> None:
-        probes = self._probes(n // 3, 2 * settings.NEAR * self.region.ellipsoid.widths)
+        """Add n evaluations: probes beyond the ellipsoid, suspects, x0, and the surroundings."""
+        probes = self._probes(n // 3, 2 * settings.NEAR_RADIUS * self.region.ellipsoid.widths)
         n -= probes.size // len(self.box.x)
         n -= self._replay_suspects(n // 4)
         self._surround(n - self._pair_with_start(n))
         self._add(PROBES, probes)
 
     def _check_convergence(self, n: int, budget: int) -> None:
-        """Repeats that would show any noise that was missed, and probes at all distances.
+        """Add up to n evaluations: repeats that would show missed noise, suspects, and probes.
 
         A point that has passed such a check gets only more repeats, about twice as many each time.
         """
@@ -87,37 +91,47 @@ class NextRound:
             n_wanted = max(int(settings.REPEATS_SHARE * budget), 2)
             n_repeats = min(n_wanted, settings.MOST_REPEATS, (n + 1) // 2)
         n_alone = n_repeats - self._pair_with_start(n_repeats)
-        self._parts.insert(0, (START, sampling.repeats(self.box.x, n_alone)))
+        self._parts.insert(0, (START, repeats(self.box.x, n_alone)))
         n -= n_repeats + self._replay_suspects((n - n_repeats) // 2)
         self._add(PROBES, self._probes(n, np.zeros(1)))
 
     def _replay_suspects(self, n: int) -> int:
-        """Run at most n earlier points again. It returns their number."""
+        """Add at most n points that may have had a rare event, and return their number."""
         points = self.state.oracle.suspects[:n]
         self._add(START, np.reshape(points, (-1, 1, len(self.box.x))))
         return len(points)
 
     def _pair_with_start(self, n: int) -> int:
-        """With noise, two thirds of n evaluations measure the gain. It returns their number."""
+        """Add runs of the centre and x0 if there is noise, and return the evaluations in them.
+
+        They take two thirds of n, and measure the gain.
+        """
         n_runs = n // 3 * self.state.oracle.is_noisy
-        self._add(START, sampling.repeats(np.array([self.box.x, self.problem.domain.x]), n_runs))
+        self._add(START, repeats(np.array([self.box.x, self.problem.domain.x]), n_runs))
         return 2 * n_runs
 
     def _probes(self, n: int, narrowest: Array) -> Array:
-        """Runs of the centre and all its probes. With noise there are two, which must agree."""
+        """Return a run of the centre and its probes, or with noise two, which must agree.
+
+        They have at most n evaluations. Each probe moves one input by more than `narrowest`.
+        """
         problem, n_runs = self.problem, 1 + self.state.oracle.is_noisy
         points = sampling.probes(
             n // n_runs - 1, self.box, self.state.first_widths, narrowest, self.rng
         )
         points = points[problem.feasible.allows(points)]
-        return sampling.repeats(np.vstack([self.box.x, points]), n_runs if len(points) else 0)
+        return repeats(np.vstack([self.box.x, points]), n_runs if len(points) else 0)
 
     def _batch(self, role: str | None, points: Array) -> Batch:
-        """It is exploratory if a failure may be the edge of a domain that no bound has promised."""
+        """Return the batch for some runs, with their points inside the hard constraints.
+
+        It is exploratory if it goes to new ground where an input has no bound, since a failure
+        there may only show the edge of the domain.
+        """
         feasible, domain, oracle = self.problem.feasible, self.problem.domain, self.state.oracle
         if feasible.is_hard.any():
             points = feasible.pulled_in(points, self.box, self.region.ellipsoid, self.rng)
-        low, high = (np.inf, -np.inf) if oracle.has_failed else oracle.proven
+        low, high = (np.inf, -np.inf) if oracle.has_failed else oracle.worked_in
         is_new = (points < low) & np.isinf(domain.low) | (points > high) & np.isinf(domain.high)
         is_exploratory = bool(is_new.any() and (points != self.state.last.x).any())
-        return Batch(points, is_exploratory, {"role": role} if role else {})
+        return Batch(self.problem.to_inputs(points), is_exploratory, {"role": role} if role else {})

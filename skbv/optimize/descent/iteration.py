@@ -1,0 +1,298 @@
+"""One iteration of the trust-region method.
+
+The trust region is the ellipsoid ``x + M z``. A round has just evaluated its centre x a few times,
+and opposite points in it. The iteration then takes these steps.
+
+1. **Record** failures, and any sign of noise (`oracle_record`).
+2. **Judge** the step that led to x. Noise would swamp the usual ratio of actual to predicted gain,
+   so the step is rejected only if it is clearly uphill::
+
+       min(values at x)  >  max(values at the last centre) + Z_CLEAR * residual_sd
+
+   The search then goes back, and halves M.
+3. **Fit** a surface to the latest evaluations near x (`models`). That gives the quadratic model
+   ``g' z + z' H z / 2``, and the covariance C of g.
+4. **Step**. The move minimizes the predicted value plus its likely error (`step`, `subproblem`).
+   The *resolution* is an upper confidence limit on what is left to gain, roughly::
+
+       (sqrt(g' H^-1 g / 2) + sqrt(trace(H^-1 C) / 2))**2
+
+5. **Assess** x by its own fresh evaluations (`assessment`), and update the incumbent.
+6. **Converge or move**. If the resolution is below rounding or `tol`, the next round is a *check*:
+   it repeats the incumbent, and probes further off. Otherwise the region moves to the end of the
+   step, and M is reshaped so that ``H`` tends to a multiple of the identity. M widens while noise
+   is the main error, and narrows when lack of fit is (`trust_region`).
+7. **Restart** from a probe that is clearly better, or once if noise first shows in a region that
+   has shrunk as if there were none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.evaluation.evaluations import Evaluations
+from skbv.optimize import settings
+from skbv.optimize.descent.assessment import assess, fresh_value
+from skbv.optimize.descent.models import LocalModels, nearest_rows, window_size
+from skbv.optimize.descent.problem import SearchProblem
+from skbv.optimize.descent.rounds import DECADES, Round
+from skbv.optimize.descent.scales import start_from_decades
+from skbv.optimize.descent.state import State
+from skbv.optimize.descent.step import Step
+from skbv.optimize.descent.trust_region import TrustRegion, confined, reshaped, widening
+from skbv.optimize.surrogate.contrasts import Contrasts
+from skbv.optimize.surrogate.ellipsoid import Ellipsoid
+
+
+class Iteration:
+    """Takes in one round of batches. `run` updates the `state` in place."""
+
+    models: LocalModels  # from step 3 on
+    step: Step  # from step 4 on
+
+    def __init__(
+        self, problem: SearchProblem, state: State, batches: Sequence[Evaluations]
+    ) -> None:
+        self.problem, self.state = problem, state
+        self.rounds = [Round(batches, one, state.region.x) for one in problem.statistics]
+        self.round, *self.constraint_rounds = self.rounds
+        self.x = self.round.x
+        self.is_revisit = (self.x == state.last.x).all()
+        self.is_flat = all(one.is_flat for one in self.rounds)
+
+    def run(self) -> None:
+        """Carry out the steps of the module's docstring."""
+        problem, state, round_ = self.problem, self.state, self.round
+        self._record()
+        if round_.roles[0] == DECADES and len(round_.at_centre):
+            return start_from_decades(problem, state, round_)
+
+        oracle, paired = state.oracle, problem.domain.crn
+        new = [round_.rows(paired, None if oracle.is_erratic else oracle.edge, oracle.worst)]
+        new += [one.rows(paired) for one in self.constraint_rounds]
+        rows = [*map(Contrasts.joined, new, state.windows)] or new
+        size = window_size(new[0], state.region)
+        state.windows = [part[:size] for part in rows]
+        if not len(round_.at_centre):  # Part of a round can only add to the windows.
+            return None
+
+        radii = (part.radii(self.x, state.region.ellipsoid) for part in rows)
+        nears = [np.flatnonzero(one < settings.FAR_RADIUS) for one in radii]
+        if not (all(map(len, nears)) and self._is_accepted()):
+            return self._go_back()
+
+        state.windows = [part[near[:size]] for part, near in zip(rows, nears)]
+        self._fit(n_new=sum(nears[0] < len(new[0])))
+        self._step_and_assess()
+        if self._has_converged():
+            self._check_incumbent()
+        else:
+            self._move()
+        n_confirming = self.models.runs_to_confirm(state.region.x - self.x)
+        state.region = replace(state.region, n_confirming=n_confirming)
+        self._follow_probes()
+        return self._widen_for_rare_events()
+
+    def _record(self) -> None:
+        """Step 1: count the round's evaluations, and add its failures and noise to the record."""
+        problem, state, round_, before = self.problem, self.state, self.round, self.state.oracle
+        if (self.x != state.region.x).any():  # Another release or budget proposed this round.
+            ratios = round_.widths / state.region.ellipsoid.widths
+            state.region = state.region.moved(problem, self.x, np.where(ratios > 0, ratios, 1))
+        state.n_evaluations += round_.size
+        state.n_checked = (state.n_checked + round_.size) * state.region.is_converged
+        state.is_checked = False
+        oracle = before.with_failures(round_, state.incumbent.gain, has_worked=self.is_revisit)
+        state.oracle = oracle.with_noise(self.rounds, problem.domain)
+        # A check that took a statistic for exact is void once that statistic has had an event.
+        if any(n.n_events > o.n_events == 0 for n, o in zip(state.oracle.events, before.events)):
+            state.confirmed = None
+
+    def _at_centre(self) -> list[Array]:
+        """Return the objective's values at x, and each stochastic constraint's violations there."""
+        pairs = zip(self.problem.stochastic, self.constraint_rounds)
+        return [self.round.at_centre, *(c.excess(one.at_centre).clip(0) for c, one in pairs)]
+
+    def _is_accepted(self) -> bool:
+        """Step 2: return whether each statistic has a value at x that is not clearly too high."""
+        ceilings = [] if self.is_revisit else self.state.region.ceilings
+        pairs = zip(self._at_centre(), ceilings or [np.inf] * len(self.rounds))
+        return all(any(values <= ceiling) for values, ceiling in pairs)
+
+    def _go_back(self) -> None:
+        """Return to the last centre, for a fresh look in a smaller region and a shorter step."""
+        state, x, domain = self.state, self.x, self.problem.domain
+        has_landed = (x != state.last.x) & ((x <= domain.low) | (x >= domain.high))
+        state.oracle = replace(state.oracle, poles=state.oracle.poles | has_landed)
+        region = state.region.moved(self.problem, state.last.x, settings.SHRINK)
+        state.region = replace(region, ceilings=(), most_radius=settings.RETREAT_RADIUS)
+        state.n_idle += not state.oracle.is_noisy
+
+    def _fit(self, n_new: int) -> None:
+        """Step 3: fit the surfaces. The objective's first `n_new` rows are this round's."""
+        state, rows = self.state, self.state.windows
+        if state.earlier and not self.round.is_check:
+            near = (nearest_rows(old, state.region, settings.NEAR_RADIUS) for old in state.earlier)
+            rows = [*map(Contrasts.joined, rows, near)]
+        self.models = LocalModels(self.problem, state, rows, n_new, self.round.size)
+        state.oracle = replace(state.oracle, outliers=self.models.outliers)
+        state.is_checked = self.round.is_check
+
+    def _step_and_assess(self) -> None:
+        """Steps 4 and 5: find the step, and record x with what is left to gain there."""
+        problem, state, models = self.problem, self.state, self.models
+        self.step, is_guided = models.best_step(models.objective), state.last.is_guided
+        if models.guide is not models.objective:  # It says where to go, but not what is left.
+            guided = models.best_step(models.guide)
+            self.step, is_guided = replace(self.step, x=guided.x), is_guided or guided.is_sharp
+
+        at_start = self.round.values_at(problem.domain.x)
+        fun, stderr = fresh_value(at_start, models.objective, state.oracle)
+        if np.isfinite(stderr):
+            state.start = replace(state.start, fun=fun, fun_stderr=stderr)
+        point = assess(problem, state, self.rounds, models.responses, self.step)
+        point = replace(point, is_guided=is_guided)
+        if (self.x == state.start.x).all() or np.isnan(state.start.fun):
+            state.start = point = replace(point, gain=0.0, gain_stderr=0.0)
+
+        # With noise, the latest point is the best that the evidence can name.
+        state.last, best, is_noisy = point, state.incumbent, state.oracle.is_noisy
+        if is_noisy or np.isnan(best.fun) or point.rank < best.rank or (self.x == best.x).all():
+            state.incumbent = point
+        if state.is_checked and not point.violation:
+            state.confirmed = point
+        state.n_idle = 0 if is_noisy or point.rank < state.best_rank else state.n_idle + 1
+        state.best_rank = min(state.best_rank, point.rank)
+
+    def _has_converged(self) -> bool:
+        """Step 6: return whether nothing is left to gain near x, or less than the user wants."""
+        problem, state, step, point = self.problem, self.state, self.step, self.state.last
+        oracle, region = state.oracle, state.region
+        if state.n_idle >= settings.MOST_IDLE or (region.is_converged and not oracle.is_noisy):
+            return True
+        is_early = len(state.history) + 1 < settings.LEAST_ROUNDS or oracle.outliers.is_provisional
+        if is_early or self.is_flat:
+            return False
+        likely_move = np.abs(step.x - self.x) + step.error * region.ellipsoid.widths * ~step.blocked
+        is_still = np.median(likely_move / state.first_widths) <= settings.SMALL_STEP
+        small_gain = settings.SMALL_GAIN * point.gain * is_still
+        if point.left_to_gain <= max(4 * self.round.rounding, small_gain):
+            return True
+        # Each tolerance that the user has given must be met.
+        are_met = [point.left_to_gain <= problem.tol] if problem.tol else []
+        if problem.xatol is not None:
+            are_met.append(all(likely_move <= problem.xatol))
+        return bool(are_met) and all(are_met)
+
+    def _check_incumbent(self) -> None:
+        """Have the next round check the incumbent.
+
+        On a kink or an edge, the region can shrink too soon, and probes miss the way along it. So
+        such a point is checked only once a fresh descent has failed to improve on it.
+        """
+        state, oracle, point = self.state, self.state.oracle, self.state.incumbent
+        state.last = point
+        misfit = self.models.objective.surface.residual_sd  # in multiples of a typical change
+        is_rough = misfit > settings.ROUGH_MISFIT and oracle.has_varied and not oracle.is_noisy
+        least_gain = max(settings.NEGLIGIBLE_SHARE * point.gain, self.problem.tol or 0)
+        if is_rough and point.fun < state.stalled_at - least_gain and not state.region.is_converged:
+            state.stalled_at = point.fun
+            self._restart(point.x, settings.RESTART_SCALE)
+        else:
+            state.region = replace(state.region, x=point.x, is_converged=True)
+
+    def _move(self) -> None:
+        """Move the region to the end of the step, and choose the size of its round."""
+        state, step, objective = self.state, self.step, self.models.objective
+        ellipsoid, factor = self._next_ellipsoid()
+        # Rounds grow once neither steps nor a narrower ellipsoid make headway.
+        size = state.region.size
+        if not state.oracle.has_varied:
+            size *= settings.RESTART_GROWTH
+        elif step.gain <= settings.WEAK_GAIN * step.noise_gain and factor > settings.SLOW_SHRINKING:
+            size *= settings.ROUND_GROWTH
+        elif step.gain > settings.STRONG_GAIN * step.noise_gain:
+            size *= 1 / settings.ROUND_GROWTH
+        ceilings = [
+            np.fmax.reduce(values) + settings.Z_CLEAR * one.quadratic.residual_sd * one.unit
+            for values, one in zip(self._at_centre(), self.models.responses)
+        ]
+        ceilings[0] += step.rise * objective.unit
+        centre_share = settings.COMPOSITE_SHARE * objective.is_composite
+        state.region = TrustRegion(
+            step.x,
+            confined(ellipsoid, step.x, self.problem),
+            size=max(min(size, state.n_evaluations), state.region.least_size),
+            least_size=state.region.least_size,
+            ceilings=ceilings,
+            most_radius=2 * state.region.most_radius,
+            centre_share=settings.CONSTRAINT_SHARE if step.margin_cost else centre_share,
+        )
+
+    def _next_ellipsoid(self) -> tuple[Ellipsoid, float]:
+        """Return the reshaped ellipsoid, and the factor by which it was widened as a whole."""
+        round_, oracle, objective = self.round, self.state.oracle, self.models.objective
+        shape = reshaped(self.step)
+        radius = shape.radius((self.step.x - self.x) * ~shape.pinned)
+        factor = widening(self.step, radius, objective.surface.residual_sd, any(oracle.are_binary))
+        is_beyond = ~(round_.values <= oracle.edge) & (not oracle.is_erratic)
+        if self.is_flat:
+            factor = 1 / settings.SHRINK
+        elif is_beyond.sum() > settings.MOSTLY_FAILED * np.sum(~round_.is_central):
+            factor = settings.SHRINK
+        elif (outward := shape.to_z(np.sum(round_.points[is_beyond] - self.x, axis=0))).any():
+            # Flattened against an edge of the domain, the ellipsoid can slide along it.
+            shape, factor = shape.flattened(outward, settings.SHRINK), max(factor, 1)
+        shape = shape.scaled(factor)
+        # Hard constraints may have pulled the points in, and then there is no room to widen.
+        if self.problem.feasible.is_hard.any() and round_.widths.all():
+            shape = shape.no_wider_than(settings.MOST_FACTOR * round_.widths)
+        # A rare event may change the slope as well as the value. Contrasts that have missed it
+        # would seem ever more precise as they widen.
+        if self.problem.domain.crn and objective.noise_floor and not objective.is_composite:
+            shape = shape.no_wider_than(self.state.first_widths)
+        return shape, factor
+
+    def _follow_probes(self) -> None:
+        """Step 7: restart from a probe that is clearly better, as wide as the probe was far."""
+        problem, state, probes = self.problem, self.state, self.round.probes
+        if probes is None:
+            return
+        point, is_noisy, values = state.incumbent, state.oracle.is_noisy, self.round.values[probes]
+        noise, *margins = (
+            settings.Z_CLEAR * one.quadratic.noise_sd * one.unit * is_noisy
+            for one in self.models.responses
+        )
+        # A probe's gain is the lesser of those in its two runs, less twice their difference.
+        gains = (values[:, :1] if problem.domain.crn else point.fun) - values[:, 1:]
+        gains = np.fmax(gains.min(axis=0) - 2 * np.ptp(gains, axis=0), -np.inf)
+        if point.violation:  # Any feasible probe is then better.
+            gains[:] = np.inf
+        for constraint, one, margin in zip(problem.stochastic, self.constraint_rounds, margins):
+            gains[~(constraint.excess(one.values[probes[:, 1:]]) <= -margin).all(axis=0)] = -np.inf
+        needed = problem.tol or 0
+        if is_noisy:
+            needed = point.left_to_gain + noise * (not problem.domain.crn)
+        if gains.max() > self.round.rounding + needed:
+            probe = self.round.points[probes[0, 1 + gains.argmax()]]
+            state.incumbent = replace(point, is_falling=True, is_located=False, resolution=np.inf)
+            self._restart(probe, np.max(np.abs(probe - self.x) / state.first_widths))
+
+    def _widen_for_rare_events(self) -> None:
+        """Step 7: restart at x, since a region that shrank for an exact oracle widens slowly."""
+        state, widths = self.state, self.models.objective.ellipsoid.widths
+        has_events = any(map(np.any, state.oracle.noise_floors(self.problem.objective)))
+        is_narrow = np.median(widths / state.first_widths) < settings.NARROW_SHARE
+        if has_events and is_narrow and not (state.has_widened or state.region.is_converged):
+            state.has_widened = True
+            self._restart(self.x, 1)
+
+    def _restart(self, x: Array, scale: float) -> None:
+        """Descend again from x, with larger rounds and this multiple of the first widths."""
+        state, size = self.state, settings.RESTART_GROWTH * self.state.region.least_size
+        state.region = TrustRegion.first(self.problem, x, size, scale * state.first_widths)
+        state.is_checked, state.best_rank, state.n_idle = False, (np.inf, np.inf), 0
