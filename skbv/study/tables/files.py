@@ -1,7 +1,7 @@
-"""A text file or a workbook becomes a table. Its content says which it is, whatever its name.
+"""Reading a text file or a workbook into a table. Its content says which it is, not its name.
 
 We know what the header holds: ``id``, ``seed`` or an input's name. So we find that line, take the
-separator from it, and let pandas read the rest.
+separator or the sheet from it, and let pandas read the rest.
 """
 
 import csv
@@ -9,8 +9,6 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Collection
-from itertools import compress
 from statistics import median, mode
 from typing import Any, NamedTuple
 
@@ -21,20 +19,20 @@ import pandas as pd
 from skbv._warn import warn
 from skbv.exceptions import SkbvWarning
 from skbv.study.tables.numbers import NUMBER, SPREADSHEET_ERROR
-from skbv.study.tables.table import Table, folded, looks_like_id, refusal, stripped
+from skbv.study.tables.table import ID_LIKE, Table, folded, refusal, stripped
 
 # Reading takes up to ten times a file's size, or 80 bytes a cell, and must fit in 4 GB.
 MOST_FILE_BYTES, MOST_FILE_CELLS, MOST_UNPACKED_BYTES = 2**28, 20_000_000, 2**30
 _ROWS_SEARCHED, _CHARACTERS_SEARCHED = 1000, 2**21  # for the header
 # Of two that fit equally well the first is taken, since the later ones also occur inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_COMMENT = rf"[ \t]*(?!{SPREADSHEET_ERROR}(?![a-z]))#"
+_COMMENT = rf"^[ \t]*(?!{SPREADSHEET_ERROR}(?![a-z]))#"
 _FULL_PRECISION = 12  # Only `repr` and its kind print more decimals, and their number varies.
 _NO_HEADER = "has no header that names two columns or more. Begin it with one, such as 'id,value'."
 
 
-def read_file(source: Any, known: Collection[str], encoding: str | None, sheet: Any) -> Table:
-    """Read a path or an open file. `known` are the folded names that its header may have."""
+def read_file(source: Any, known: set[str], encoding: str | None, sheet: Any) -> Table:
+    """Return the table in a path or an open file. `known` are folded names that it may have."""
     if isinstance(source, str | os.PathLike):
         with open(os.path.expanduser(source), "rb") as file:
             name, data = repr(os.fspath(source)), file.read(MOST_FILE_BYTES + 1)
@@ -45,10 +43,9 @@ def read_file(source: Any, known: Collection[str], encoding: str | None, sheet: 
     if data[:4] == b"PK\x03\x04":
         table = _read_workbook(data, name, known, sheet)
     else:
-        table = _read_text(
-            data if isinstance(data, str) else _decode(data, name, encoding), name, known
-        )
-    if not len(table.places):
+        text = data if isinstance(data, str) else _decode(data, name, encoding)
+        table = _read_text(text, name, known)
+    if not table.places.size:
         raise refusal(f"{name} has a header but no rows. Did the program finish writing?")
     return table
 
@@ -68,55 +65,53 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
 
 
 class _Header(NamedTuple):
-    """A row that may be the header. Of several the greatest is taken, and of equals the first."""
+    """The row that looks most like a header, in one sheet or under one separator."""
 
-    has_data: bool  # Some rows have numbers, when they are split as this one is.
-    is_sure: bool  # It has several known names, and is about as wide as the data.
-    is_words: bool
-    n_known: int
-    fit: int
-    rows_above: int  # This is negated, as is the misfit of its width.
+    has_data: bool  # The rows that hold numbers have several cells.
+    score: float
+    rows: list[list[Any]]  # all from the first to the header
 
 
-def _find_header(rows: list[list[Any]], known: Collection[str]) -> _Header | None:
-    rows = [[text for cell in row if (text := str(cell).strip())] for row in rows]
-    has_numbers = [any(map(NUMBER.fullmatch, row)) for row in rows]
-    width = mode([len(row) for row in compress(rows, has_numbers) if len(row) > 1] or [0])
-    headers = []
-    for position, (row, has_number) in enumerate(zip(rows, has_numbers)):
-        if row and not NUMBER.fullmatch(row[0]):
-            n_known = sum(folded(cell) in known or looks_like_id(cell) for cell in row)
-            fit = -abs(len(row) - width)
-            if n_known or not has_number:
-                is_sure = n_known > 1 and fit >= -1
-                headers.append(_Header(width > 0, is_sure, not has_number, n_known, fit, -position))
-    return max(headers, default=None)
+def _find_header(rows: list[list[Any]], known: set[str]) -> _Header:
+    """Return the first of the rows with the highest score, among those that begin with no number.
+
+    A row scores 2 for each known name. It loses 3 if it holds a number, as a title with a seed may,
+    and 1 for each cell by which it is wider or narrower than the data.
+    """
+    texts = [[str(cell).strip() for cell in row] for row in rows]
+    width = mode([len(row) for row in texts for cell in row if NUMBER.fullmatch(cell)] or [0])
+
+    def score(row: list[str]) -> float:
+        if len(row) < 2 or not any(row) or NUMBER.fullmatch(row[0]):
+            return -np.inf
+        n_known = sum(folded(cell) in known or bool(ID_LIKE.fullmatch(cell)) for cell in row)
+        return 2 * n_known - 3 * any(map(NUMBER.fullmatch, row)) - abs(len(row) - width)
+
+    scores = [*map(score, texts), -np.inf]  # An empty sheet has no rows.
+    return _Header(width > 1, max(scores), rows[: np.argmax(scores) + 1])
 
 
-def _read_text(text: str, name: str, known: Collection[str]) -> Table:
-    text = text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
+def _read_text(text: str, name: str, known: set[str]) -> Table:
+    text = re.sub(r"\r\n?", "\n", text.strip("\ufeff\x1a"))
     if not text.strip():
         raise refusal(f"{name} is empty. Did the program finish writing?")
     lines = text[:_CHARACTERS_SEARCHED].split("\n")[:_ROWS_SEARCHED]
-    head = [re.sub(f"^{_COMMENT}", "", line) for line in lines]
-    rows = {mark: [_split(line, mark) for line in head] for mark in _SEPARATORS}
-    found = {mark: one for mark in _SEPARATORS if (one := _find_header(rows[mark], known))}
-    separator = max(found, key=lambda mark: found[mark][:-1], default="")
-    if not found or len(rows[separator][header := -found[separator].rows_above]) < 2:
+    headers = {sep: _find_header([_split(one, sep) for one in lines], known) for sep in _SEPARATORS}
+    separator = max(headers, key=lambda sep: (headers[sep].has_data, headers[sep].score))
+    _, score, top = headers[separator]
+    if score == -np.inf:
         raise refusal(f"{name} {_NO_HEADER}")
-    names = rows[separator][header]
+    n_top, names = len(top), top[-1]
     # Comments, repeated headers and lines with no digit become blank, which keeps the line numbers.
-    notes = rf'^(?:{_COMMENT}.*|\ufeff?{re.escape(lines[header])}|[^\d"\n]*)$'
-    text = re.sub(
-        notes, "", "".join(text.split("\n", header + 1)[header + 1 :]), flags=re.MULTILINE
-    )
-    if text.count("\n") * len(names) > MOST_FILE_CELLS:
+    notes = rf'(?m){_COMMENT}.*|^(?:\ufeff?{re.escape(lines[n_top - 1])}|[^\d"\n]*)$'
+    body = re.sub(notes, "", "".join(text.split("\n", n_top)[n_top:]))
+    if body.count("\n") * len(names) > MOST_FILE_CELLS:
         raise refusal(f"{name} is past the limit of {MOST_FILE_CELLS:,} cells. Split it.")
-    # A row may have one cell more than the header, since R leaves out the first name.
-    top = separator.join("-" * (len(names) + 1)) + "\n" * (header + 1)
+    # pandas takes the width from this line. It has a spare cell, since R leaves out the first name.
+    ruler = separator.join("-" * (len(names) + 1))
     try:
         grid = pd.read_csv(
-            io.BytesIO((top + text).encode()),
+            io.BytesIO((ruler + "\n" * n_top + body).encode()),
             sep=r"\s+" if separator == " " else separator,
             header=None,
             dtype=object,
@@ -131,16 +126,18 @@ def _read_text(text: str, name: str, known: Collection[str]) -> Table:
             f"Line {int(number) + (word == 'row')} of {name} does not fit the header {names}. Look "
             "for a separator inside a cell, or for a quote that is never closed."
         ) from error
-    table = _table(rows[separator][: header + 1], grid, f"Line {{}} of {name}", separator)
-    if '"' in text:  # A quoted cell may have several lines, but none that starts like a row.
+    table = _table(top, grid, f"Line {{}} of {name}", separator)
+    if '"' in body:  # A quoted cell may have several lines, but none that starts like a row.
         runs_on = np.vectorize(re.compile(rf"\n\W*\d.*[{separator}]").search, [bool])
         table.refuse(runs_on(table.columns).any(axis=0), "has a quote that is never closed.")
-    if len(table.places) and text[-1] not in '" \n':
+    if table.places.size and not body.endswith(('"', " ", "\n")):
         _check_last_line(table)
     return table
 
 
 def _split(line: str, separator: str) -> list[str]:
+    """Return the cells of a line. A header may stand behind a comment's ``#``."""
+    line = re.sub(_COMMENT, "", line)
     line = " ".join(line.split()) if separator == " " else line
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -149,23 +146,25 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str) -> Table:
-    """The rows of `grid` that are not blank, below the `top` rows, which end with the header."""
-    names, cells = top[-1], stripped(grid[len(top) :].to_numpy(object))
-    for place, row in enumerate(top[:-1], start=1):
-        if sum(bool(NUMBER.fullmatch(str(cell))) for cell in row) >= max(2, len(names)):
+    """Return the filled rows of `grid` below the `top` rows, of which the last is the header."""
+    *titles, names = top
+    width = len(names)
+    for place, row in enumerate(titles, start=1):
+        if sum(bool(NUMBER.fullmatch(str(cell))) for cell in row) >= width:
             raise refusal(f"{where.replace('{}', str(place))} holds numbers above the header.")
+    cells = stripped(grid[len(top) :].to_numpy(object))
     kept = np.flatnonzero((cells != "").any(axis=1))
-    cells = cells[kept]
+    cells = cells[kept].T
     is_filled = cells != ""
-    if separator in "\t " and is_filled[:, -1].all() and "id" not in map(folded, names):
-        names = ["", *names]
+    if separator in "\t " and is_filled[-1].all() and "id" not in map(folded, names):
+        names, width = ["", *names], width + 1  # R names no column of row labels.
     usual_mark = "." if separator in "|, " else None
-    table = Table(names, list(cells.T[: len(names)]), kept + len(top) + 1, where, usual_mark)
-    is_short = ~is_filled[:, len(names) - 1] & (separator == " ")  # Its cells would shift.
+    table = Table(names, list(cells[:width]), kept + len(top) + 1, where, usual_mark)
+    is_short = ~is_filled[width - 1] & (separator == " ")  # A blank would shift the later cells.
     table.refuse(
-        is_filled[:, len(names) :].any(axis=1) | is_short,
+        is_filled[width:].any(axis=0) | is_short,
         lambda row: (
-            f"has {is_filled[row].sum()} cells, but the header {names} has {len(names)}. Look for "
+            f"has {is_filled[:, row].sum()} cells, but the header {names} has {width}. Look for "
             "a missing cell, or for a separator inside a name or a number."
         ),
     )
@@ -173,14 +172,15 @@ def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str)
 
 
 def _check_last_line(table: Table) -> None:
-    """A file that ends in mid-line may be whole, or its writer may have been stopped.
+    """Refuse or warn if a file that ends without a line break seems to have been cut off.
 
-    The last cell is compared with those above it, by its length from the decimal mark on.
+    The last cell is compared with those above it, by its length from the decimal mark on. If they
+    all have one length, a shorter cell is refused. Otherwise a short one gets a warning.
     """
     *above, last = table.columns[-1][-_ROWS_SEARCHED:]
     if not above or not all(above) or (last and not NUMBER.fullmatch(above[-1])):
         return
-    has_marks = any(re.search("[.,]", cell) for cell in above)
+    has_marks = bool(re.search("[.,]", "".join(above)))
     *sizes, size = (len(re.sub("^[^.,]*" * has_marks, "", cell)) for cell in [*above, last])
     problem = (
         f"{table.place(-1)} ends in {last!r} with no line break, so the file may have been cut "
@@ -193,7 +193,8 @@ def _check_last_line(table: Table) -> None:
         warn(f"{problem} If not, tell that row again with replace=True.", SkbvWarning)
 
 
-def _read_workbook(data: bytes, name: str, known: Collection[str], sheet: Any) -> Table:
+def _read_workbook(data: bytes, name: str, known: set[str], sheet: Any) -> Table:
+    """Return the table in the named sheet, or else in the one sheet that looks like results."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
@@ -201,23 +202,24 @@ def _read_workbook(data: bytes, name: str, known: Collection[str], sheet: Any) -
             # A library that cannot calculate asks the next program to, and stores no results. Its
             # formulas are then read as text, which is no number.
             is_stale = re.search(rb'fullCalcOnLoad="[1t]', archive.read("xl/workbook.xml"))
-        options = {"header": None, "dtype": object, "na_filter": False, "engine": "openpyxl"}
         grids = pd.read_excel(
             io.BytesIO(data),
             None if sheet is None else [sheet],
+            header=None,
+            dtype=object,
+            na_filter=False,
+            engine="openpyxl",
             engine_kwargs={"data_only": not is_stale},
-            **options,
         )
     except Exception as error:  # Each layer of the format has errors of its own.
         raise refusal(f"{name} cannot be read as an Excel workbook ({error}).") from error
-    tops = {title: grid[:_ROWS_SEARCHED].to_numpy().tolist() for title, grid in grids.items()}
-    merits = {}
-    for title, rows in tops.items():
-        if header := _find_header(rows, known):
-            del rows[1 - header.rows_above :]
+    tops, merits = {}, {}
+    for title, grid in grids.items():
+        has_data, score, top = _find_header(grid[:_ROWS_SEARCHED].to_numpy().tolist(), known)
+        if score > -np.inf:
             # A sheet with the points alone has no column for values.
-            has_values = bool(set(map(folded, rows[-1])) - ({*known, ""} - {"value"}))
-            merits[title] = header.n_known > 0, header.has_data, has_values
+            has_values = not set(map(folded, top[-1])) <= {*known, ""} - {"value"}
+            tops[title], merits[title] = top, (has_data, score > 0, has_values)
     best = [title for title, merit in merits.items() if merit == max(merits.values())]
     if len(best) != 1:
         several = f"has tables in the sheets {best}. Name one with sheet=."

@@ -1,4 +1,4 @@
-"""Runs that were made outside skbv: a column for each input, by label, and the outputs."""
+"""Reading runs that were made outside skbv: a column for each input, by label, and the outputs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ from skbv._warn import warn
 from skbv.exceptions import FailedRunsWarning
 from skbv.inputs.outputs import Outputs
 from skbv.study.tables.sources import read_table
-from skbv.study.tables.table import looks_like_id
+from skbv.study.tables.table import ID_LIKE
 
 
 @dataclass(frozen=True)
 class Runs:
-    """The runs that succeeded."""
+    """The n runs of a table that succeeded."""
 
     points: Array  # (n, inputs)
     values: Array  # (n, outputs), all finite
@@ -32,7 +32,10 @@ def read_runs(
     columns: Any = None,
     **options: Any,
 ) -> Runs:
-    """Read a table as `Study.tell` would, with its options. `names` are the inputs' labels."""
+    """Return the runs in a table, which is read as `Study.tell` reads one, with its options.
+
+    `names` are the inputs' labels. If the `outputs` are known, their columns are sought by label.
+    """
     wanted = outputs.columns if outputs and outputs.axes else []
     if columns is not None:
         wanted = columns if isinstance(columns, list) else [columns]
@@ -45,11 +48,8 @@ def read_runs(
             "x as a dict or a Series. If a file's names are garbled, save it as UTF-8."
         )
     inputs = [found[name] for name in names]
-    taken = [
-        *inputs,
-        found.get("seed"),
-        *(c for c, n in enumerate(table.names) if looks_like_id(n)),
-    ]
+    ids = [column for column, name in enumerate(table.names) if ID_LIKE.fullmatch(str(name))]
+    taken = [*inputs, *ids, found.get("seed")]
     value_columns, given = table.value_columns(found, wanted, taken)
     cells = np.column_stack([table.numbers(column) for column in [*inputs, *value_columns]])
     is_run = ~np.isnan(cells).all(axis=1)  # Any other row is a note, or a line of units.

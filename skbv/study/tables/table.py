@@ -1,4 +1,4 @@
-"""A table of raw cells, which knows where each row came from and which column is which."""
+"""A table of raw cells. It finds columns by name, converts them, and names a row that is wrong."""
 
 import re
 import unicodedata
@@ -12,81 +12,97 @@ import pandas as pd
 
 from skbv._typing import Array
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.tables.numbers import OTHER_MARK, Marks, is_dressed, marks_in, read_cells
+from skbv.study.tables.numbers import (
+    OTHER_MARK,
+    Marks,
+    are_meant_as_numbers,
+    marks_in,
+    read_cells,
+)
 
-_ID_LIKE = re.compile(r"(?i:(?:.*[\W_]|run|job)?id|id[\W_].*)|.*[a-z]I[dD]")
+# This matches names such as run_id, RunID and "job id", but not grid.
+ID_LIKE = re.compile(r"\s*(?:(?i:(?:.*[\W_]|run|job)?id|id[\W_].*)|.*[a-z]I[dD])\s*")
 
 
 def trimmed(name: Any) -> str:
+    """Return a name as text, without the spaces around it, and with its accents in one form."""
     return unicodedata.normalize("NFC", str(name)).strip()
 
 
 def folded(name: Any) -> str:
+    """Return the trimmed name in lower case."""
     return trimmed(name).casefold()
 
 
 def is_unnamed(name: Any) -> bool:
+    """Return whether a column's name is blank, or is what pandas calls a blank one."""
     return not trimmed(name) or str(name).startswith("Unnamed: ")
 
 
-def looks_like_id(name: Any) -> bool:
-    """Such as run_id, RunID or "job id", but not grid."""
-    return bool(_ID_LIKE.fullmatch(trimmed(name)))
-
-
+# This strips the spaces from each cell of an array that holds text.
 stripped = np.frompyfunc(lambda cell: cell.strip() if isinstance(cell, str) else cell, 1, 1)
 
 
 def refusal(problem: str) -> ValueError:
+    """Return the error with which a whole table is refused."""
     return ValueError(f"{problem} Nothing was recorded.")
 
 
 @dataclass
 class Table:
+    """A table of n rows. Its columns are referred to by position, since names may repeat."""
+
     names: list[Any]
-    columns: list[Array]  # of floats, or of objects such as text
-    places: Array  # each row's number, as its reader would count it
-    where: str = "Row {} of the values"
+    columns: list[Array]  # Each is (n,), of floats or of objects such as text.
+    places: Array  # (n,), each row's number as a person would count it
+    where: str = "Row {} of the values"  # how a message names a row, with {} for its number
     usual_mark: str | None = "."  # None where a spreadsheet may have written 6123 as 6.123
-    index: pd.Index | None = None  # A file has none.
+    index: pd.Index | None = None  # that of a frame or Series, unless it became columns
     outputs: Outputs | None = None  # If it is set, the last columns are known to be the values.
-    decimal: str | None = None  # the user's choice
-    _read: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    decimal: str | None = None  # the decimal mark that the user chose
+    ids: Array | None = None  # (n,), cells that a message quotes as each row's id
+    _converted: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # by `read_cells`
 
     def place(self, row: int) -> str:
-        return self.where.replace("{}", str(self.places[row]), 1)
+        """Return the words with which a message names a row."""
+        place = self.where.replace("{}", str(self.places[row]), 1)
+        return (
+            place if self.ids is None else f"{place} (id {str(self.ids[row]).removesuffix('.0')})"
+        )
 
-    def refuse(self, is_wrong: Array, problem: Any, ids: Any = None) -> None:
-        """Raise for the first row that `is_wrong`. `problem` may be a function of that row."""
+    def refuse(self, is_wrong: Array, problem: Any) -> None:
+        """Raise for the first row that `is_wrong`. `problem` is text, or a function of that row."""
         if is_wrong.any():
-            row = int(np.argmax(is_wrong))
-            which = "" if ids is None else f" (id {str(ids[row]).removesuffix('.0')})"
-            raise refusal(
-                f"{self.place(row)}{which} {problem(row) if callable(problem) else problem}"
-            )
+            row = int(is_wrong.argmax())
+            raise refusal(f"{self.place(row)} {problem(row) if callable(problem) else problem}")
 
     def find(self, wanted: list[Any]) -> dict[Any, int]:
-        """The column of each name that has one, in any letter case.
+        """Return the column of each wanted name that has one, in any letter case.
 
         Exact matches are served first, so that an output ``A`` is not taken for an input ``a``.
         """
         found: dict[Any, int] = {}
-        n_free = len(self.names) - (self.outputs.width if self.outputs else 0)
-        for key in (str, trimmed, folded):
-            free: dict[str, list[int]] = {}
-            for column in sorted(set(range(n_free)) - set(found.values())):
-                free.setdefault(key(self.names[column]), []).append(column)
+        searched = self.names[: -self.outputs.width] if self.outputs else self.names
+        for spelling in (str, trimmed, folded):
+            taken, free = set(found.values()), dict[str, list[int]]()
+            for column, name in enumerate(searched):
+                if column not in taken:
+                    free.setdefault(spelling(name), []).append(column)
             for name in wanted:
-                if name not in found and (matches := free.pop(key(name), None)):
-                    if len(matches) > 1:
+                if name not in found and (matches := free.pop(spelling(name), None)):
+                    found[name], *repeats = matches
+                    if repeats:
                         raise refusal(f"The table repeats a column, {name!r}. Keep one.")
-                    found[name] = matches[0]
         return found
 
     def value_columns(
-        self, found: dict[Any, int], wanted: list[Any], taken: Collection[int | None]
+        self, found: dict[Any, int], wanted: list[Any], taken: Collection[Any]
     ) -> tuple[list[int], Outputs]:
-        """Those `wanted`, or else the one named ``value``, or else all that hold numbers."""
+        """Return the columns that hold the outputs, and the outputs' layout.
+
+        They are those `wanted` if `find` has `found` them all, or else the one named ``value``, or
+        else all that hold numbers and are not `taken` for something else.
+        """
         if self.outputs:
             return list(range(len(self.names)))[-self.outputs.width :], self.outputs
         if wanted and all(name in found for name in wanted):
@@ -94,10 +110,8 @@ class Table:
         elif "value" in found and found["value"] not in taken:
             return [found["value"]], NUMBER
         else:
-            free = [
-                c for c, name in enumerate(self.names) if c not in taken and not is_unnamed(name)
-            ]
-            columns = list(filter(self.holds_numbers, free)) or free  # Every run may have failed.
+            free = [c for c, n in enumerate(self.names) if c not in taken and not is_unnamed(n)]
+            columns = list(filter(self._holds_numbers, free)) or free  # Every run may have failed.
             names = [trimmed(n) if isinstance(n := self.names[c], str) else n for c in columns]
         if len(set(names)) < len(names) or not names:
             raise refusal(
@@ -106,54 +120,62 @@ class Table:
             )
         return columns, vector(names) if len(names) > 1 else NUMBER
 
-    def holds_numbers(self, column: int) -> bool:
-        floats, is_unreadable = read_cells(self.columns[column], self._shown[column][0] or ".")
-        return not np.isnan(floats).all() or is_dressed(self.columns[column][is_unreadable])
-
     def numbers(self, column: int) -> Array:
-        """The floats, with NaN for a cell that holds none."""
-        if column not in self._read:
-            self._read[column] = read_cells(self.columns[column], self._decimal_mark(column))
-        return self._read[column][0]
+        """Return a column's ``(n,)`` floats, with NaN for a cell that holds no number."""
+        if column not in self._converted:
+            self._converted[column] = read_cells(self.columns[column], self._decimal_mark(column))
+        return self._converted[column][0]
 
-    def check_readable(self, columns: Iterable[int], rows: Array, ids: Array | None = None) -> None:
-        """The one rule for cells: each that is needed holds a bare number, or reports a failure."""
+    def check_readable(self, columns: Iterable[int], rows: Array) -> None:
+        """Refuse any cell of these converted columns and rows that is no number and no failure."""
         for column in columns:
             self.refuse(
-                self._read[column][1] & rows,
+                self._converted[column][1] & rows,
                 lambda row, column=column: (
                     f"has {self.columns[column][row]!r} under {self.names[column]!r}, which is not "
                     "a number written like the others. Write a bare number, with no unit and no "
                     "formula that was never calculated, or leave it blank for a failure, or pass "
                     "decimal=. If that column is no output, name those that are with columns=."
                 ),
-                ids,
             )
 
+    def _holds_numbers(self, column: int) -> bool:
+        """Return whether a column is meant as numbers, even if they cannot be read."""
+        cells = self.columns[column]
+        floats, is_unreadable = read_cells(cells, self._marks[column].decimal or ".")
+        return not np.isnan(floats).all() or are_meant_as_numbers(cells[is_unreadable])
+
     def _decimal_mark(self, column: int) -> str:
-        """The one that the column shows. For a cell such as 6.123, other columns may show it."""
-        own, _, doubts = self._shown[column]
-        if not doubts.keys() - {own}:
+        """Return a column's decimal mark. If it has a cell such as 6.123, the table must settle it.
+
+        The mark in that cell separates thousands if some cell of the table proves that it does. It
+        is a decimal mark if some cell proves that, or if it is the usual one and none disproves it.
+        """
+        own, _, ambiguous = self._marks[column]
+        mark = max(ambiguous.keys() - {own}, default=None)
+        if mark is None:
             return own or "."
-        decimals, groupings, _ = zip(*self._shown)
-        seen = max(doubts.keys() - {own})
-        is_grouping = seen in groupings
-        is_decimal = seen in decimals or (seen == self.usual_mark and not any(decimals))
-        mark = OTHER_MARK[seen] if is_grouping else seen
-        if self.decimal or (is_grouping != is_decimal and own in (None, mark)):
-            return self.decimal or mark
-        cell = doubts[seen]
+        if self.decimal:
+            return self.decimal
+        decimals, thousands, _ = zip(*self._marks)
+        is_decimal = mark in decimals or (mark == self.usual_mark and not any(decimals))
+        if mark in thousands and not is_decimal:
+            return OTHER_MARK[mark]
+        if is_decimal and not (own or mark in thousands):
+            return mark
+        cell = ambiguous[mark]
         raise refusal(
             f"{self.place(list(self.columns[column]).index(cell))} has {cell!r} under "
             f"{self.names[column]!r}, which could be {cell.replace(',', '.')} or "
-            f"{cell.replace(seen, '')}, and no other cell shows which. Pass decimal='.' or "
+            f"{cell.replace(mark, '')}, and no other cell shows which. Pass decimal='.' or "
             "decimal=','."
         )
 
     @cached_property
-    def _shown(self) -> list[Marks]:
+    def _marks(self) -> list[Marks]:
         return list(map(marks_in, self.columns))
 
 
 def vector(names: list[Any]) -> Outputs:
+    """Return the layout of outputs with these names. The names 0, 1, 2... are no labels."""
     return Outputs.vector(len(names), None if names == list(range(len(names))) else names)

@@ -1,1 +1,5 @@
-"""From a table to evaluations: which columns hold what, which rows are which, and the checks."""
+"""What `Study.tell` does with a table.
+
+`identity` finds which evaluation each row is, `checks` compares the rows with what the study
+knows, and `tell` picks the columns, calls those two, and records the values.
+"""

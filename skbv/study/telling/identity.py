@@ -1,6 +1,12 @@
-"""Which evaluation each row of a table is: by its id, or else by its seed and point.
+"""Finding which evaluation each row is, in a table that has no column named ``id``.
 
-Row numbers look just like ids, so a column or index that is not named ``id`` must earn the role.
+The first of these that fits decides:
+
+1. The row's seed, and its point where several evaluations share that seed.
+2. A column such as ``run_id``, or the index. Row numbers look just like ids, so they are ruled out.
+3. The row's point alone.
+
+Each way gives the ``(n,)`` ids of the n rows, with NaN for a row that has none.
 """
 
 from contextlib import suppress
@@ -13,11 +19,25 @@ from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import SkbvWarning
 from skbv.study.ledger import Ledger
-from skbv.study.tables.table import Table, is_unnamed, refusal
+from skbv.study.tables.table import ID_LIKE, Table, is_unnamed, refusal
 from skbv.study.telling.seeds import SeedIndex
 
-# A row is taken for its nearest point only if the next is this many times further away.
+# A row is taken for its nearest evaluation only if the next is this many times further away.
 _CLEARLY_NEARER = 3
+# As a coordinate, seeds that differ by 1 lie this many times further apart than the points do.
+_SEED_WEIGHT = 2.0**20
+
+
+def may_hold_ids(table: Table, taken: list[int]) -> list[int]:
+    """Return the columns such as ``run_id`` with no fractions, or else an unnamed first one."""
+    named = [
+        column
+        for column, name in enumerate(table.names)
+        if ID_LIKE.fullmatch(str(name))
+        and column not in taken
+        and not (table.numbers(column) % 1 > 0).any()
+    ]
+    return named or ([0] if len(table.names) > 1 and is_unnamed(table.names[0]) else [])
 
 
 def infer_ids(
@@ -25,26 +45,28 @@ def infer_ids(
     candidates: list[int],
     points: Array,
     seeds: Array,
-    ledger: Ledger,
-    index: SeedIndex,
+    log: Ledger,
+    seed_index: SeedIndex,
 ) -> Array:
-    """For a table with no column named ``id``. `candidates` are columns that may hold them.
+    """Return the rows' ids, or refuse the table. `candidates` are columns that may hold them.
 
-    `points` and `seeds` have NaN for what the table lacks, and so has the result.
+    The ``(n, p)`` `points` and the ``(n,)`` `seeds` have NaN for what the table lacks.
     """
     has_seeds = not np.isnan(seeds).all()
     if has_seeds:
         with suppress(ValueError):
-            return _by_seed(table, seeds, points, ledger, index)
-    ids = _by_column(table, candidates, ledger) if candidates else _by_index(table, ledger)
-    if ids is None:
-        ids = (
-            _by_seed(table, seeds, points, ledger, index)
-            if has_seeds
-            else _by_point(points, ledger)
-        )
+            return _by_seed(table, points, seeds, log, seed_index)
+    ids = _by_column(table, candidates, log) if candidates else _by_index(table, log)
     if ids is not None:
         return ids
+    if has_seeds:  # Nothing else fits, so this now raises what is wrong with the seeds.
+        return _by_seed(table, points, seeds, log, seed_index)
+    if (has_point := np.isfinite(points).all(axis=1)).any():
+        given = log.look_up(log.given_ids())
+        spread = _spread(given.asked)
+        ids, is_unclear = _nearest(points / spread, has_point, given.asked / spread, given.ids)
+        if not is_unclear.any():
+            return ids
     name = table.names[candidates[0]] if candidates else ""
     remedy = "" if is_unnamed(name) else f" If {name!r} holds them, pass id_column={name!r}."
     if len(table.names) == 1 and set(str(table.names[0])) & set(";,\t"):
@@ -56,16 +78,21 @@ def infer_ids(
     )
 
 
-def _by_column(table: Table, candidates: list[int], ledger: Ledger) -> Array | None:
-    """One with no name must not merely count. One such as run_id must hold the ids that are out."""
-    name, ids = table.names[candidates[0]], table.numbers(candidates[0])
+def _by_column(table: Table, candidates: list[int], log: Ledger) -> Array | None:
+    """Return the numbers in the candidate column, or None if they may be something else.
+
+    A column with no name must not merely count the rows. One such as ``run_id`` must be the only
+    candidate, and must hold just the ids that are pending.
+    """
+    first, *others = candidates
+    name, ids = table.names[first], table.numbers(first)
     filled = ids[~np.isnan(ids)]
-    counts_from = filled[0] if len(filled) and (np.diff(filled) == 1).all() else None
+    counts_from = filled[0] if filled.size and (np.diff(filled) == 1).all() else None
     if is_unnamed(name):
         return None if counts_from in (0, 1) else ids
-    if len(candidates) > 1 or not np.array_equal(np.sort(filled), ledger.pending_ids()):
+    if others or not np.array_equal(np.sort(filled), log.pending_ids()):
         return None
-    if counts_from == 0 and len(filled) > 1:
+    if counts_from == 0 and filled.size > 1:
         warn(
             f"{name!r} runs 0, 1, 2..., and is taken for the ids. If it only counts rows the "
             "result is wrong, since ask() shuffles its ids: keep those. If it does hold them, pass "
@@ -75,62 +102,63 @@ def _by_column(table: Table, candidates: list[int], ledger: Ledger) -> Array | N
     return ids
 
 
-def _by_index(table: Table, ledger: Ledger) -> Array | None:
-    """An index of the user's own making, or else the order of `ask` for a bare Series."""
+def _by_index(table: Table, log: Ledger) -> Array | None:
+    """Return an index that the user made, the order of `ask` for a bare Series, or else None."""
     index = table.index
     if index is None or index.nlevels > 1:
         return None
     if isinstance(index, pd.RangeIndex) and index.name is None:
         if table.names != [None]:  # A column that was taken from a table has a name.
             return None
-        if index.equals(pd.RangeIndex(len(index))):
+        if index.equals(pd.RangeIndex(index.size)):
             warn(
                 "These values have the index 0, 1, 2..., which only counts rows, so they are taken "
                 "in the order of ask(). That is not the order of the ids. To be sure, pass "
                 "pd.Series(values, index=asked.index), or a dict by id.",
                 SkbvWarning,
             )
-            asked = ledger.asking_order(len(index), told_too=True)
-            return np.concatenate([asked, index[len(asked) :]])
+            asked = log.asking_order(index.size, told_too=True)
+            return np.append(asked, index[asked.size :])
     return pd.to_numeric(index, errors="coerce").to_numpy(float)
 
 
-def _by_seed(table: Table, seeds: Array, points: Array, ledger: Ledger, index: SeedIndex) -> Array:
-    """Where evaluations share a seed, as they do under CRN, the nearest point decides."""
-    rows, ids = index.candidates(ledger, seeds)
-    every = np.arange(len(seeds))
+def _by_seed(
+    table: Table, points: Array, seeds: Array, log: Ledger, seed_index: SeedIndex
+) -> Array:
+    """Return for each row the nearest of the evaluations that have its seed, as under CRN."""
+    has_seed = ~np.isnan(seeds)
+    given = log.look_up(seed_index.ids_with(seeds, log))
     table.refuse(
-        ~np.isnan(seeds) & ~np.isin(every, rows),
+        has_seed & ~np.isin(seeds, given.seeds),
         "has no id, and a seed that ask() never gave. Is it another study's?",
     )
-    asked = ledger.look_up(ids).asked
-    distances = np.linalg.norm(np.nan_to_num((points[rows] - asked) / _spread(asked)), axis=1)
-    nearest = np.full(len(seeds), np.inf)
-    np.minimum.at(nearest, rows, distances)
-    is_near = distances <= _CLEARLY_NEARER * nearest[rows]
+    spread = _spread(given.asked)
+    told = np.column_stack([_SEED_WEIGHT * seeds, points / spread])
+    asked = np.column_stack([_SEED_WEIGHT * given.seeds, given.asked / spread])
+    ids, is_unclear = _nearest(told, has_seed, asked, given.ids)
     table.refuse(
-        np.bincount(rows[is_near], minlength=len(seeds)) > 1,
+        is_unclear,
         "has no id, and its seed fits several evaluations. Keep the 'id' column that ask() gave, "
         "or its points with all their digits.",
     )
-    found = np.full(len(seeds), np.nan)
-    found[rows[is_near]] = ids[is_near]
-    return found
+    return ids
 
 
-def _by_point(points: Array, ledger: Ledger) -> Array | None:
-    """None unless each row that has a point fits just one evaluation."""
-    ids, has_point = ledger.given_ids(), np.isfinite(points).all(axis=1)
-    asked = ledger.look_up(ids).asked
-    spread = _spread(asked)
-    distances, nearest = KDTree(asked / spread).query(points[has_point] / spread, k=2)
-    if not (has_point.any() and (distances[:, 1] > _CLEARLY_NEARER * distances[:, 0]).all()):
-        return None
-    found = np.full(len(points), np.nan)
-    found[has_point] = ids[nearest[:, 0]]
-    return found
+def _nearest(told: Array, is_sought: Array, asked: Array, ids: Array) -> tuple[Array, Array]:
+    """Return the id of the asked point nearest to each sought row, and which rows are in doubt.
+
+    `told` is ``(n, d)``, and `asked` is ``(m, d)`` with these ``(m,)`` `ids`. Only the coordinates
+    that every sought row has are compared.
+    """
+    is_used = np.isfinite(told[is_sought]).all(axis=0)
+    distances, nearest = KDTree(asked[:, is_used]).query(np.nan_to_num(told[:, is_used]), k=2)
+    best, second = distances.T
+    return np.where(is_sought, ids[nearest[:, 0]], np.nan), is_sought & (
+        second <= _CLEARLY_NEARER * best
+    )
 
 
 def _spread(points: Array) -> Array:
+    """Return each input's range, as its unit of distance. An input that never moves gets inf."""
     spread = np.ptp(points, axis=0)
     return np.where(spread > 0, spread, np.inf)

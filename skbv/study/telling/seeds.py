@@ -10,20 +10,17 @@ class SeedIndex:
     """Every id given out, sorted by seed, so that a look-up does not grow with the study."""
 
     def __init__(self) -> None:
-        self._ids = self._seeds = np.empty(0, np.int64)
+        self._ids, self._seeds = np.empty(0, np.int64), np.empty(0)
 
-    def candidates(self, ledger: Ledger, seeds: Array) -> tuple[Array, Array]:
-        """Pairs of a position in `seeds`, and an id that has that seed."""
-        self._update(ledger)
-        whole = np.where(abs(seeds) < 2**53, seeds, -1).astype(np.int64)
-        first, stop = (np.searchsorted(self._seeds, whole, side) for side in ("left", "right"))
-        positions = np.repeat(np.arange(len(seeds)), stop - first)
-        within = np.arange(len(positions)) - np.searchsorted(positions, positions)
-        return positions, self._ids[first[positions] + within]
-
-    def _update(self, ledger: Ledger) -> None:
-        if len(self._ids) < ledger.n_given:
-            new = np.setdiff1d(ledger.given_ids(), self._ids, assume_unique=True)
-            seeds = np.append(self._seeds, ledger.look_up(new).seeds)
-            order = np.argsort(seeds, kind="stable")
-            self._ids, self._seeds = np.append(self._ids, new)[order], seeds[order]
+    def ids_with(self, seeds: Array, log: Ledger) -> Array:
+        """Return the ids of all evaluations that have one of these seeds."""
+        if len(self._ids) < log.n_given:
+            new = np.setdiff1d(log.given_ids(), self._ids, assume_unique=True)
+            every = np.append(self._seeds, log.look_up(new).seeds)
+            order = every.argsort(kind="stable")
+            self._ids, self._seeds = np.append(self._ids, new)[order], every[order]
+        # Each seed has a stretch of the sorted ids. These stretches are joined.
+        sought = np.unique(seeds)
+        stops = self._seeds.searchsorted(sought, "right")
+        counts = stops - self._seeds.searchsorted(sought)
+        return self._ids[np.arange(counts.sum()) + np.repeat(stops - counts.cumsum(), counts)]
