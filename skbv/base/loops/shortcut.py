@@ -1,0 +1,150 @@
+"""The short way from `jac` to the oracle, for a call whose runs are all known in advance.
+
+It gives the value that `skbv.study.run` would, from the same points, random streams and weights.
+It keeps no log and works out no interval, and so takes a small part of the time.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from skbv._typing import Array, RandomStateLike
+from skbv.base.loops.call import LEAST_CALL
+from skbv.base.loops.tracker import Tracker
+from skbv.base.problem import Problem
+from skbv.evaluation.oracle import NotFinite, Task
+from skbv.evaluation.streams import Streams
+from skbv.inputs.forms import Form
+from skbv.inputs.outputs import Outputs
+from skbv.inputs.points import Points
+from skbv.study.failures import explain
+from skbv.study.jobs import LARGEST_CALL, row_call_size, stream_positions, vectorized_calls
+from skbv.study.study import Study
+
+
+class Runs(Protocol):
+    """The runs of one call, for the free inputs: a `Tracker`'s, or those of a numeric d."""
+
+    region: tuple[Array, Array]  # the least and the greatest x at which they need no new check
+
+    def points(self, x: Array, streams: Streams) -> Array:
+        """Return the ``(n, e, p)`` points to evaluate."""
+
+    def slopes(self, x: Array, points: Array, values: Array) -> Array:
+        """Return the ``(k, p)`` slopes, from the ``(n, e, k)`` values at those points."""
+
+
+class Shortcut:
+    """`jac` at points of the form `given`, for a problem whose settings have been checked.
+
+    `outputs` is the layout that the oracle has returned so far, and `seed_from` turns the
+    estimator's `random_state` into the seed of the next call.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        given: Points,
+        outputs: Outputs,
+        runs: Runs,
+        seed_from: Callable[[RandomStateLike], int],
+    ) -> None:
+        self.problem, self.given, self._outputs = problem, given, outputs
+        self._runs, self._seed_from, self._caller = runs, seed_from, problem.caller()
+        self._tracker = runs if isinstance(runs, Tracker) else None
+        self._tasks: list[tuple[slice, Array]] = []
+        # A fixed input or an integer must keep its value, or else be checked again.
+        region = np.tile(problem.x, (2, 1))
+        region[:, problem.free] = np.nan_to_num(runs.region)
+        self._low, self._high = np.where(problem.integrality, problem.x, region)
+        if given.form or given.columns is None:
+            self._form = given.form or Form((() if given.scalar else (given.size,),))
+        else:
+            self._form = Form(((),) * given.size, tuple(zip(given.columns)))
+
+    def read(self, x: Any) -> Array | None:
+        """Return the inputs of x as floats, or None if x needs the usual checks."""
+        x = dict(x.items()) if isinstance(x, pd.Series) else x
+        if Form.of(x) != self._form or (flat := self._form.flatten(x)).dtype.kind not in "fiu":
+            return None
+        flat = np.add(flat, 0.0, dtype=float)  # This turns -0.0 into 0.0, as `read_points` does.
+        return flat if ((self._low <= flat) & (flat <= self._high)).all() else None
+
+    def slopes(self, x: Array, args: tuple[Any, ...]) -> tuple[Array, Outputs]:
+        """Return the slopes at x, with a row for each of the k outputs, and the outputs' layout."""
+        problem, free, box = self.problem, self.problem.free, self.problem.box
+        seed = self._seed_from(problem.estimator.random_state)
+        streams, moved = Streams(seed, x), x[free]
+        whole = points = self._runs.points(moved, streams)
+        runs_shape = points.shape[:2]
+        if len(moved) < len(x):
+            whole = np.tile(x, (*runs_shape, 1))
+            whole[..., free] = points
+        if problem.is_bounded:  # Rounding may overshoot a bound by its last digit.
+            np.minimum(np.maximum(whole, box.low, out=whole), box.high, out=whole)
+        self._tasks = self._tasks or self._cut_into_tasks(*runs_shape)
+        values, outputs = self._evaluate(x, whole.reshape(-1, len(x)), streams, seed, args)
+        slopes = np.zeros((outputs.width, len(x)))
+        slopes[:, free] = self._runs.slopes(moved, points, values.reshape(*runs_shape, -1))
+        return slopes, outputs
+
+    def _cut_into_tasks(self, n_runs: int, run_size: int) -> list[tuple[slice, Array]]:
+        """Return each task's evaluations and stream positions, as `skbv.study.run` has them."""
+        size, crn = n_runs * run_size, self.problem.crn
+        if not self._caller.vectorized:
+            return [(slice(0, size), stream_positions(np.arange(size), run_size, crn))]
+        # Only an oracle that is given randomness can tell how its calls are cut.
+        call_size = row_call_size(self.problem) if self._caller.randomness else LARGEST_CALL
+        call_size = max(call_size, LEAST_CALL) if self._tracker else call_size
+        calls = vectorized_calls(size, run_size, call_size, crn)
+        return [(lines, np.array([position])) for lines, position in calls]
+
+    def _evaluate(
+        self, x: Array, points: Array, streams: Streams, seed: int, args: tuple[Any, ...]
+    ) -> tuple[Array, Outputs]:
+        """Return the oracle's ``(evaluations, k)`` values at these points, and their layout.
+
+        A failure at an exploratory step gives NaN. Any other raises an error that carries a `Study`
+        with the values so far.
+        """
+        caller, call = self._caller, self._tracker and self._tracker.call
+        if args:
+            caller = copy.copy(caller)
+            caller.args = args
+        may_fail = bool(call and call.is_exploratory)
+        outputs, values, waiting = self._outputs, None, self._tasks.copy()
+        for lines, positions in waiting:
+            outcome = caller(task := Task(points[lines], streams, positions, may_fail))
+            returned, n_done = outcome.outputs or outputs, len(outcome.values)
+            if values is None:
+                # Other arguments may bring other outputs, unless a tracker is learning from them.
+                outputs = returned if args and not call else outputs
+                values = np.full((len(points), outputs.width), np.nan)
+            values[lines][:n_done] = outputs.align(outcome.values, returned)
+            if failure := outcome.fatal:
+                failed_points = task.points[n_done:]
+                break
+            if n_done < len(task.points):  # A slow task of a plain oracle hands back what it has.
+                waiting.append((slice(lines.start + n_done, None), positions[n_done:]))
+        assert values is not None
+        is_finite = np.isfinite(values)
+        if not failure and (may_fail or is_finite.all()):
+            return np.where(is_finite, values, np.nan), outputs
+
+        is_known = is_finite.all(axis=1)
+        if not failure:
+            failure, failed_points = NotFinite(values[~is_known][0].squeeze()), points[~is_known][:1]
+        if isinstance(failure, Exception):
+            failure = explain(caller, failure, failed_points, outputs)
+        problem = copy.copy(self.problem)
+        problem.seed, problem.points = seed, replace(problem.points, values=x[None])
+        problem = problem.prepared(call=call and call._asdict())
+        kept = {(0, 0): (np.flatnonzero(is_known), values[is_known], 0)}
+        vars(failure)["study"] = Study._rescued(problem, caller, outputs, kept)
+        raise failure

@@ -1,0 +1,210 @@
+"""The steps and weights of each warm call, which the loop's own earlier calls choose.
+
+Most runs take the main step. One in five is a *check*, at r times that step, and measures the bias.
+A *cycle* is a stretch of calls that holds both kinds, with the checks in its middle so that a steady
+drift of the slope cancels. After each cycle the step moves towards the one that `LoopModel` finds
+best.
+
+What is learned chooses steps, weights and a control variate, and is never added to a call's slopes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.base.loops.call import Call
+from skbv.base.loops.directions import Directions
+from skbv.base.loops.model import Cycle, LoopModel
+from skbv.evaluation.streams import Streams
+from skbv.inputs.domain import NEAR, Domain
+from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
+from skbv.strategies import SPSA, RandomDirections, Strategy
+
+# An optimizer that is settling averages the noise over about this many calls of `jac`.
+HORIZON = 120.0
+# There is one check in this many runs, and a cycle has at most this many calls.
+_CYCLE = 5
+# r is the first of these, as far as there is room. With less room than the second, it is the third.
+_WIDER, _LEAST_WIDER, _NARROWER = 2.0, 1.4, 0.6
+# A call's main steps range down to this share, so that a staircase's grain shows as noise.
+_SPREAD = 0.85
+# The first step is this share of the input's unit; see `_unit_of`.
+_FIRST_STEP = 0.25
+# The unit of an input that is far from 0 is its size over this. An angle's unit stays 1.
+_UNITS_IN_X = 8.0
+# One cycle changes a step by at most these factors: down, up, and later on up along the axes.
+_MOST_FALL, _FIRST_GROWTH, _LATER_GROWTH = 0.25, 2.0, 1.5
+# The limit that a failure has set grows by this factor a call, so that it is tried again in time.
+_CEILING_GROWTH = 1.01
+
+
+class Tracker:
+    """It plans the calls of a loop. Call `plan` or `points` at each point, and then `slopes`.
+
+    `site` is the first point with its bounds, and `step` holds any steps that are known already.
+    """
+
+    def __init__(
+        self, site: Domain, strategy: Strategy, budget: int, seed: int, step: Array | None
+    ) -> None:
+        p, n_pairs, is_random = len(site.x), budget // 2, isinstance(strategy, RandomDirections)
+        self._site, self._sides, self.region = site, np.full(p, strategy.side), (site.low, site.high)
+        # With less than a pair of evaluations for each input, a run moves all inputs at once.
+        self._is_joint = is_random or n_pairs < p
+        self._n_runs = n = n_pairs if self._is_joint else n_pairs // p
+        self._law: RandomDirections = strategy if is_random and not site.is_whole.any() else SPSA()  # type: ignore[assignment]
+        self._directions = Directions(self._law, p, seed)
+
+        # A call with three runs has its own check. With fewer, the middle call of a cycle is one.
+        self._has_own_check = n >= 3
+        self._is_check = np.arange(_CYCLE * n) // n == _CYCLE // 2
+        self._spread = np.ones((1, 1))
+        if self._has_own_check:
+            self._is_check = np.arange(n) % _CYCLE == min(2, n // 2)
+            self._spread = np.ones((n, 1))
+            self._spread[~self._is_check, 0] = np.geomspace(_SPREAD, 1, (~self._is_check).sum())
+
+        # `Domain.reach` at any x is the larger of ``near * abs(x)`` and the reach at 0.
+        self._reach_at_zero = replace(site, x=np.zeros(p)).reach
+        self._near = NEAR * (site.max_step is None or np.isinf(site.max_step))
+        self._is_bounded, self._unit = np.isfinite(self.region).any(), _unit_of(site)
+        step = _FIRST_STEP * self._unit if step is None else step
+        self._model = LoopModel(step, self._unit, n, is_joint=self._is_joint)
+        # These are the widest steps that are known or meant to work, and a limit set by failures.
+        self._proven = np.maximum(step, np.maximum(site.least_step / _SPREAD, site.is_whole))
+        self._ceiling: Array | float = np.inf
+        self._cycle: list[tuple[Array, Array]] = []  # each call's quotients and values so far
+        self._last_slopes = self._directions.gradient
+
+    @property
+    def step(self) -> Array:
+        """The ``(p,)`` main steps."""
+        return self._model.step
+
+    def plan(self, x: Array, horizon: float) -> Call:
+        """Return the runs at x, for a caller who averages `horizon` calls. They are kept as `call`."""
+        site, sides, model, n = self._site, self._sides, self._model, self._n_runs
+        largest = np.maximum(self._near * np.abs(x), self._reach_at_zero)
+        if self._is_bounded:
+            up, down = site.high - x, x - site.low
+            room = (np.minimum(up, down), up, down)[sides[0]]
+            # An input with little room turns to the side on which it has more.
+            if (is_cramped := room < np.maximum(self.step / 3, site.is_whole)).any():
+                sides = np.where(is_cramped, np.where(up > down, 1, -1), sides)
+                room = np.where(is_cramped, np.maximum(up, down), room)
+            largest = np.minimum(largest, TOWARDS_BOUND * room)
+        largest /= self._law.reach
+        if not self._cycle:
+            self._begin_cycle(x, np.minimum(largest, self._ceiling), sides, horizon)
+        first = len(self._cycle) * n % len(self._is_check)
+        runs = slice(first, first + n)
+        # The point has moved since the cycle began, and may now have less room.
+        steps = self._steps[runs] * np.minimum(largest / self._widest, 1)
+        if site.integrality is not None:
+            steps[:, site.integrality] = 1
+        self.call = Call(
+            steps=steps,
+            sides=sides,
+            is_check=self._is_check[runs],
+            directions=self._directions.draw(n) if self._is_joint else None,
+            reach=self._law.reach,
+            mean_square=self._law.mean_square(len(x)),
+            control=self._directions.control,
+            is_exploratory=bool((steps[n // 2] > self._proven).any()),
+            weights=self._weights,
+            excess=self._excess,
+            noise=model.noise,
+            bias=model.bias,
+            bias_variance=model.bias_variance,
+        )
+        return self.call
+
+    def points(self, x: Array, streams: Streams) -> Array:
+        """Plan a call of `jac` at x, and return its ``(n, e, p)`` points."""
+        return self.plan(x, HORIZON).points(x)
+
+    def slopes(self, x: Array, points: Array, values: Array) -> Array:
+        """Learn from the planned call's ``(n, e, k)`` values, and return its ``(k, p)`` slopes.
+
+        An input whose runs all failed gets its last slope.
+        """
+        call = self.call
+        quotients = call.quotients(x, points, values)
+        slopes = (call.weights * quotients).sum(axis=0)
+        if np.isnan(slopes.sum()):
+            is_known = ~np.isnan(quotients)
+            is_lost = ~is_known.any(axis=0)
+            slopes = np.nansum(call.weights_for(is_known) * quotients, axis=0)
+            slopes = np.where(is_lost, self._last_slopes, slopes)
+            if call.is_exploratory:
+                # An input that failed at a new step keeps to its last one for a while.
+                fallback = np.minimum(self.step, self._proven)
+                self._ceiling = np.where(is_known.all(axis=(0, 1)), self._ceiling, fallback)
+                self._cycle = []
+            if call.is_exploratory or is_lost.any():
+                return slopes
+            quotients = np.where(is_known, quotients, slopes)
+        if call.is_exploratory:
+            self._proven = np.maximum(self._proven, call.steps.max(axis=0))
+        if self._is_joint:
+            self._directions.learn(call, values)
+        self._last_slopes = self._directions.gradient if self._is_joint else slopes
+        self._cycle.append((quotients, values))
+        # A call with its own check is a whole cycle at first, and always so for `estimate`.
+        is_due = self._has_own_check and (self._horizon == 1 or self._model.n_cycles < 2 * _CYCLE)
+        if is_due or len(self._cycle) == _CYCLE:
+            self._end_cycle()
+        return slopes
+
+    def _begin_cycle(self, x: Array, largest: Array, sides: Array, horizon: float) -> None:
+        """Fix the steps and the weights of the next cycle, with no step above `largest`."""
+        model, n, is_check = self._model, self._n_runs, self._is_check[:, None]
+        least = np.maximum(self._site.least_step, LEAST_ULPS * np.spacing(np.abs(x) + self._unit))
+        model.rescale(np.minimum(np.maximum(self.step, least / _SPREAD), largest) / self.step)
+        step, room = self.step, largest / self.step
+        may_widen = (room >= _LEAST_WIDER) & (model.n_cycles > 0)  # Narrow steps come first.
+        self._ratio = r = np.where(may_widen, np.minimum(room, _WIDER), _NARROWER)
+        self._steps = np.maximum(step * np.where(is_check, r, self._spread), np.minimum(least, step))
+        self._widest, self._horizon = self._steps.max(axis=0), horizon
+        # In a joint run, one input that steps one way gives all slopes a bias of first order.
+        self._order = np.where(sides.any() if self._is_joint else sides, 1, 2)
+        excess = r**self._order - 1
+        self._excess = np.where(self._site.is_whole, np.inf, excess)
+
+        self._weights = np.full((n, 1, 1), 1 / n)
+        if self._has_own_check and model.n_cycles and not self._is_joint:
+            # The checks get the weight w that minimizes the MSE of the caller's average,
+            #     horizon * bias² (1 + w excess)² + variance ((1 - w)² / n_main + w² / (n_checks r²)).
+            # It is negative where the bias is clear.
+            n_checks, n_main = is_check.sum(), (~is_check).sum()
+            bias2 = horizon * model.squared_bias * step**2 / model.noise
+            w = (1 / n_main - bias2 * excess) / (1 / n_main + 1 / (n_checks * r**2) + bias2 * excess**2)
+            self._weights = np.where(is_check[..., None], w / n_checks, (1 - w) / n_main)
+
+    def _end_cycle(self) -> None:
+        """Update the model from the cycle's runs, and move the steps towards its best ones."""
+        model, is_check, n_calls = self._model, self._is_check, len(self._cycle)
+        quotients, values = map(np.concatenate, zip(*self._cycle))
+        _, k, p = quotients.shape
+        quotients = quotients.reshape(-1, len(is_check), k, p)
+        means = values.reshape(*quotients.shape[:2], 2, -1, k).mean(axis=2)
+        runs = quotients[:, ~is_check], quotients[:, is_check], means[:, ~is_check]
+        cycle = Cycle(n_calls, *runs, self._ratio, self._order, self._excess)
+        factor = model.update(cycle, self._horizon)
+        growth = _FIRST_GROWTH if self._is_joint or model.n_cycles < _CYCLE else _LATER_GROWTH
+        model.rescale(factor.clip(_MOST_FALL, growth))
+        self._cycle, self._ceiling = [], self._ceiling * _CEILING_GROWTH**n_calls
+
+
+def _unit_of(site: Domain) -> Array:
+    """Return each input's *unit*: its `x_scale`, or a guess at the length over which f bends."""
+    size, width = np.maximum(np.abs(site.x), 1), site.high - site.low
+    unit = np.maximum(1, np.maximum(size, np.nan_to_num(width, posinf=0)) / _UNITS_IN_X)
+    # An input with one bound, such as a rate, mostly acts in proportion to its distance from it.
+    room = np.minimum(site.x - site.low, site.high - site.x)
+    has_one_bound = np.isfinite(room) & np.isinf(width) & (room > 0)
+    unit = np.where(has_one_bound, np.minimum(room, size), np.minimum(unit, width / 2))
+    return unit if site.x_scale is None else np.where(np.isnan(site.x_scale), unit, site.x_scale)
