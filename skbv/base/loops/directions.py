@@ -27,7 +27,7 @@ class Directions:
 
     def __init__(self, law: RandomDirections, p: int, seed: int) -> None:
         self._law, self._p, self._rng = law, p, np.random.default_rng(seed)
-        # Entry (i, j) of Sylvester's Hadamard matrix is ``parity[i & j]``, so it need not be stored.
+        # Entry (i, j) of Sylvester's Hadamard matrix is ``parity[i & j]``, so it is never built.
         self._parity = reduce(np.kron, [[1, -1]] * (p - 1).bit_length(), np.ones(1))
         self._rows = np.empty(0, int)  # those of the current set that are still to be used
         self.gradient = np.zeros((1, p))  # (k, p), the running estimate

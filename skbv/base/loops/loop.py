@@ -44,7 +44,9 @@ def is_tracked(problem: Problem) -> bool:
         check_flag("warm_start", estimator.warm_start)
         and "d" not in problem.sizes
         and estimator.pilot_rows is estimator.checkpoint is None
-        and (type(strategy) in (Central, Forward, Backward) or isinstance(strategy, RandomDirections))
+        and (
+            type(strategy) in (Central, Forward, Backward) or isinstance(strategy, RandomDirections)
+        )
         and 2 <= problem.budget <= estimator._most_tracked(p)
         and 0 < problem.budget * p <= _MOST_NUMBERS
     )

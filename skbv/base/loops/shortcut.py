@@ -67,14 +67,19 @@ class Shortcut:
             self._form = given.form or Form((() if given.scalar else (given.size,),))
         else:
             self._form = Form(((),) * given.size, tuple(zip(given.columns)))
+        self._shape = None if given.is_labelled else self._form.shapes[0]
 
     def read(self, x: Any) -> Array | None:
         """Return the inputs of x as floats, or None if x needs the usual checks."""
-        x = dict(x.items()) if isinstance(x, pd.Series) else x
-        if Form.of(x) != self._form or (flat := self._form.flatten(x)).dtype.kind not in "fiu":
+        if type(x) is not np.ndarray or x.shape != self._shape:
+            x = dict(x.items()) if isinstance(x, pd.Series) else x
+            if Form.of(x) != self._form:
+                return None
+            x = self._form.flatten(x)
+        if x.dtype.kind not in "fiu":
             return None
-        flat = np.add(flat, 0.0, dtype=float)  # This turns -0.0 into 0.0, as `read_points` does.
-        return flat if ((self._low <= flat) & (flat <= self._high)).all() else None
+        x = np.add(x.ravel(), 0.0, dtype=float)  # This turns -0.0 into 0.0, as `read_points` does.
+        return x if ((self._low <= x) & (x <= self._high)).all() else None
 
     def slopes(self, x: Array, args: tuple[Any, ...]) -> tuple[Array, Outputs]:
         """Return the slopes at x, with a row for each of the k outputs, and the outputs' layout."""
@@ -135,11 +140,15 @@ class Shortcut:
         assert values is not None
         is_finite = np.isfinite(values)
         if not failure and (may_fail or is_finite.all()):
-            return np.where(is_finite, values, np.nan), outputs
+            values[~is_finite] = np.nan
+            return values, outputs
 
         is_known = is_finite.all(axis=1)
         if not failure:
-            failure, failed_points = NotFinite(values[~is_known][0].squeeze()), points[~is_known][:1]
+            failure, failed_points = (
+                NotFinite(values[~is_known][0].squeeze()),
+                points[~is_known][:1],
+            )
         if isinstance(failure, Exception):
             failure = explain(caller, failure, failed_points, outputs)
         problem = copy.copy(self.problem)

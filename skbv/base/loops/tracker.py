@@ -1,9 +1,9 @@
 """The steps and weights of each warm call, which the loop's own earlier calls choose.
 
 Most runs take the main step. One in five is a *check*, at r times that step, and measures the bias.
-A *cycle* is a stretch of calls that holds both kinds, with the checks in its middle so that a steady
-drift of the slope cancels. After each cycle the step moves towards the one that `LoopModel` finds
-best.
+A *cycle* is a stretch of calls that holds both kinds, with the checks in its middle so that a
+steady drift of the slope cancels. After each cycle the step moves towards the one that `LoopModel`
+finds best.
 
 What is learned chooses steps, weights and a control variate, and is never added to a call's slopes.
 """
@@ -51,7 +51,11 @@ class Tracker:
         self, site: Domain, strategy: Strategy, budget: int, seed: int, step: Array | None
     ) -> None:
         p, n_pairs, is_random = len(site.x), budget // 2, isinstance(strategy, RandomDirections)
-        self._site, self._sides, self.region = site, np.full(p, strategy.side), (site.low, site.high)
+        self._site, self._sides, self.region = (
+            site,
+            np.full(p, strategy.side),
+            (site.low, site.high),
+        )
         # With less than a pair of evaluations for each input, a run moves all inputs at once.
         self._is_joint = is_random or n_pairs < p
         self._n_runs = n = n_pairs if self._is_joint else n_pairs // p
@@ -85,7 +89,7 @@ class Tracker:
         return self._model.step
 
     def plan(self, x: Array, horizon: float) -> Call:
-        """Return the runs at x, for a caller who averages `horizon` calls. They are kept as `call`."""
+        """Set and return `call`: the runs at x, for a caller who averages `horizon` calls."""
         site, sides, model, n = self._site, self._sides, self._model, self._n_runs
         largest = np.maximum(self._near * np.abs(x), self._reach_at_zero)
         if self._is_bounded:
@@ -167,7 +171,9 @@ class Tracker:
         step, room = self.step, largest / self.step
         may_widen = (room >= _LEAST_WIDER) & (model.n_cycles > 0)  # Narrow steps come first.
         self._ratio = r = np.where(may_widen, np.minimum(room, _WIDER), _NARROWER)
-        self._steps = np.maximum(step * np.where(is_check, r, self._spread), np.minimum(least, step))
+        self._steps = np.maximum(
+            step * np.where(is_check, r, self._spread), np.minimum(least, step)
+        )
         self._widest, self._horizon = self._steps.max(axis=0), horizon
         # In a joint run, one input that steps one way gives all slopes a bias of first order.
         self._order = np.where(sides.any() if self._is_joint else sides, 1, 2)
@@ -177,11 +183,13 @@ class Tracker:
         self._weights = np.full((n, 1, 1), 1 / n)
         if self._has_own_check and model.n_cycles and not self._is_joint:
             # The checks get the weight w that minimizes the MSE of the caller's average,
-            #     horizon * bias² (1 + w excess)² + variance ((1 - w)² / n_main + w² / (n_checks r²)).
-            # It is negative where the bias is clear.
+            #     horizon * bias² (1 + w excess)² + (1 - w)² / n_main + w² / (n_checks r²),
+            # in units of a main run's variance. It is negative where the bias is clear.
             n_checks, n_main = is_check.sum(), (~is_check).sum()
             bias2 = horizon * model.squared_bias * step**2 / model.noise
-            w = (1 / n_main - bias2 * excess) / (1 / n_main + 1 / (n_checks * r**2) + bias2 * excess**2)
+            w = (1 / n_main - bias2 * excess) / (
+                1 / n_main + 1 / (n_checks * r**2) + bias2 * excess**2
+            )
             self._weights = np.where(is_check[..., None], w / n_checks, (1 - w) / n_main)
 
     def _end_cycle(self) -> None:

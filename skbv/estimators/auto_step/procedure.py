@@ -20,7 +20,7 @@ from skbv.adaptive.procedure import LEAST_AT_X, Adaptive, least_budget
 from skbv.adaptive.state import State
 from skbv.estimators.auto_step.choice import choose_design
 from skbv.estimators.auto_step.errors import with_pilot
-from skbv.estimators.weighted_sum import SumState, WeightedSum, is_weighted
+from skbv.estimators.procedure import SumState, WeightedSum, is_weighted
 from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.inputs.start import Start
 from skbv.results.inference import Inference
