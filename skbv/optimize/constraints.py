@@ -19,7 +19,7 @@ from skbv.inputs.points import Points
 from skbv.objective.choice import check_choice_of_output
 from skbv.study.store.functions_in_files import describe
 
-_FORMS = "SciPy's LinearConstraint, NonlinearConstraint or dict, or an skbv.OutputConstraint"
+OUTPUT_NAME = "The output of an OutputConstraint"  # as messages call it
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ class KnownConstraint:
 
     @property
     def names(self) -> list[str]:
+        """The name of each row."""
         n = len(self.lb)
         return [self.name] if n == 1 else [f"{self.name}[{row}]" for row in range(n)]
 
@@ -93,6 +94,7 @@ Constraint = KnownConstraint | OutputConstraint
 
 
 def as_list(constraints: Any) -> list[Any]:
+    """Return the user's argument as a list, whether it has no constraint, one or several."""
     if constraints is None:
         return []
     is_one = isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable)
@@ -100,9 +102,10 @@ def as_list(constraints: Any) -> list[Any]:
 
 
 def read_constraints(given: list[Any], points: Points) -> list[Constraint]:
+    """Return the constraints, each checked and in one form. `points` holds x0."""
     stochastic = [one for one in given if isinstance(one, OutputConstraint)]
     for one in stochastic:
-        check_choice_of_output("The output of an OutputConstraint", one.output)
+        check_choice_of_output(OUTPUT_NAME, one.output)
     for one, other in itertools.permutations(stochastic, 2):
         if one.output == other.output and one.lb >= other.ub:
             raise ValueError(
@@ -113,6 +116,7 @@ def read_constraints(given: list[Any], points: Points) -> list[Constraint]:
 
 
 def to_json(constraint: Constraint) -> dict[str, Any]:
+    """Return what a file keeps of a constraint. Of a function, that is its name and first value."""
     if isinstance(constraint, OutputConstraint):
         return {"output": describe(constraint.output), "lb": constraint.lb, "ub": constraint.ub}
     ends = {name: getattr(constraint, name).tolist() for name in ("lb", "ub", "keep_feasible")}
@@ -120,13 +124,14 @@ def to_json(constraint: Constraint) -> dict[str, Any]:
 
 
 def from_json(stored: dict[str, Any]) -> Any:
-    """The reverse of `to_json`, for a constraint that holds no function."""
+    """Return the constraint that `to_json` stored, which must hold no function."""
     if "output" in stored:
         return OutputConstraint(hashable(stored["output"]), stored["lb"], stored["ub"])
     return LinearConstraint(**stored)
 
 
 def _read(given: Any, name: str, points: Points) -> Constraint:
+    """Return one constraint, which messages call `name`."""
     if isinstance(given, OutputConstraint):
         return given
     matrix, args = None, ()
@@ -142,18 +147,18 @@ def _read(given: Any, name: str, points: Points) -> Constraint:
         at_start = [f"{value:.9g}" for value in values(points.values)[0]]
         stored = describe(given.fun) | {"at_x0": at_start}
     else:
-        raise TypeError(f"{name} must be {_FORMS}; got {given!r}.")
+        raise TypeError(
+            f"{name} must be SciPy's LinearConstraint, NonlinearConstraint or dict, or an "
+            f"skbv.OutputConstraint; got {given!r}."
+        )
     n_rows = values(points.values).shape[1]
     return KnownConstraint(name, values, *_read_ends(given, n_rows, name), stored, matrix)
 
 
 def _from_dict(given: Mapping[str, Any], name: str) -> NonlinearConstraint:
+    """Return SciPy's dict, which means ``fun(x) = 0`` or ``fun(x) >= 0``, as its newer object."""
     kind = str(given.get("type")).lower()
-    if (
-        kind not in ("eq", "ineq")
-        or "fun" not in given
-        or set(given) - {"type", "fun", "jac", "args"}
-    ):
+    if kind not in ("eq", "ineq") or set(given) - {"jac", "args"} != {"type", "fun"}:
         raise ValueError(
             f"{name} must have a 'type' of 'eq' or 'ineq' and a 'fun', and may have 'args' and "
             f"'jac'; got {given!r}."
@@ -162,6 +167,7 @@ def _from_dict(given: Mapping[str, Any], name: str) -> NonlinearConstraint:
 
 
 def _read_matrix(given: Any, name: str, points: Points) -> Array:
+    """Return a linear constraint's dense ``(rows, inputs)`` matrix."""
     matrix = np.atleast_2d(given.toarray() if sparse.issparse(given) else np.array(given, float))
     if matrix.shape[1:] != (points.size,) or not np.isfinite(matrix).all():
         raise ValueError(
@@ -172,6 +178,7 @@ def _read_matrix(given: Any, name: str, points: Points) -> Array:
 
 
 def _read_ends(given: Any, n_rows: int, name: str) -> tuple[Array, Array, Array]:
+    """Return a constraint's `lb`, `ub` and `keep_feasible`, each with an entry for each row."""
     try:
         lb, ub, keep_feasible = (
             np.broadcast_to(np.array(part, float), n_rows)
@@ -192,9 +199,9 @@ def _read_ends(given: Any, n_rows: int, name: str) -> tuple[Array, Array, Array]
 
 
 def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[Array], Array]:
-    """The user's function as one of ``(n, inputs)`` points.
+    """Return the user's function as one from ``(n, inputs)`` points to ``(n, rows)`` values.
 
-    It gets x in the first form that it accepts: that of x0, an array as in SciPy, or with labels.
+    The function is called in each of the ways that suit x0, until one works there.
     """
     if not callable(function):
         raise TypeError(f"{name} needs a function of x; got {function!r}.")
@@ -227,9 +234,10 @@ def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[A
         )
 
     def at(x: Array) -> Array:
+        """Return the values at one point, or NaN where the function is undefined."""
         try:
             values = np.ravel(call(x))
-        except (ArithmeticError, ValueError):  # It is outside its domain, as math.log is at -1
+        except (ArithmeticError, ValueError):  # It is outside its domain, as math.log is at -1.
             return np.full(size, np.nan)
         if len(values) != size:
             raise ValueError(f"{name} returned {size} values at x0, but {len(values)} at {x}.")

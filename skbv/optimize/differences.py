@@ -14,7 +14,7 @@ def linearize(
     low: Array | float = -np.inf,
     high: Array | float = np.inf,
 ) -> tuple[Array, Array]:
-    """The m values at x and their ``(m, p)`` Jacobian, from points within ``[low, high]``.
+    """Return the m values at x and their ``(m, p)`` Jacobian, from points within ``[low, high]``.
 
     `function` takes ``(n, p)`` points and returns ``(n, m)`` values. A slope that is undefined
     counts as 0.

@@ -9,6 +9,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv._warn import warn
+from skbv.evaluation.evaluations import Evaluations
 from skbv.exceptions import OracleOutputError, SkbvWarning
 from skbv.inputs.outputs import Outputs
 from skbv.optimize import settings
@@ -16,16 +17,17 @@ from skbv.optimize.search_space import SearchSpace
 from skbv.study.plan import EarlierRuns
 
 
-def within_space(runs: EarlierRuns, space: SearchSpace, x0: Array, free: Array) -> EarlierRuns:
-    """Those at points that the search has coordinates for. It warns of any others."""
-    points, inputs = runs.points[:, free], space.inputs
-    image = np.tile(x0, (len(points), 1))
-    image[:, free] = points.clip(inputs.low, inputs.high)
+def within_space(runs: EarlierRuns, space: SearchSpace) -> EarlierRuns:
+    """Return the runs at points that the search has coordinates for, and warn of any others."""
+    # The image of a run's point is the nearest one in the space. The two must all but agree.
+    points, inputs = runs.points[:, space.free], space.inputs
+    image = points.clip(inputs.low, inputs.high)
     is_inside: Any = np.ones(len(points), bool)
     if coordinates := space.coordinates:
         own = coordinates.from_inputs(points, [])
         is_inside = np.isfinite(own).all(axis=1)
-        image[np.ix_(is_inside, free)] = coordinates.within_bounds(own[is_inside])
+        image[is_inside] = coordinates.within_bounds(own[is_inside])
+    image = space.with_fixed(image)
     # A table may have rounded its points.
     slack = settings.DIFFERENCE_STEP * (abs(image) + np.ptp(runs.points, axis=0))
     is_inside &= (abs(image - runs.points) <= slack).all(axis=1)
@@ -42,8 +44,16 @@ def within_space(runs: EarlierRuns, space: SearchSpace, x0: Array, free: Array) 
     return runs._replace(points=image[is_inside], values=runs.values[is_inside])
 
 
+def as_evaluations(runs: EarlierRuns, space: SearchSpace, outputs: Outputs | None) -> Evaluations:
+    """Return the runs as a batch in the coordinates, and in the `outputs`' order if it is known."""
+    points = runs.points[:, None, space.free]
+    if space.coordinates:
+        points = space.coordinates.from_inputs(points, [])
+    return Evaluations(points, values=in_layout(runs, outputs or runs.outputs)[:, None])
+
+
 def in_layout(runs: EarlierRuns, outputs: Outputs) -> Array:
-    """Their values in the order of the oracle's: by label if it has any, or else by position."""
+    """Return the runs' values in the order of the oracle's, matched by label or by position."""
     theirs, ours = ([str(label) for label in one.columns] for one in (runs.outputs, outputs))
     if set(ours) <= set(theirs):
         return runs.values[:, [theirs.index(label) for label in ours]]

@@ -22,7 +22,7 @@ _INFEASIBLE = 2  # the status of SciPy's milp when it has proved so
 
 
 def feasible_start(rows: KnownRows, logged: Array) -> Array:
-    """x0, or a point near it that meets every row. Inputs that are `logged` stay above 0."""
+    """Return x0, or a point near it that meets every row. `logged` inputs stay above 0."""
     domain, feasible = rows.domain, rows.feasible_set(np.ones_like(rows.is_linear))
     if feasible.allows(domain.x[None]).all():
         return domain.x
@@ -32,6 +32,7 @@ def feasible_start(rows: KnownRows, logged: Array) -> Array:
     linear = rows.slopes, rows.lb - rows.at_start, rows.ub - rows.at_start
 
     def meet(chosen: Array) -> tuple[Array | None, bool]:
+        """Return what `_nearest` does for the chosen linear rows."""
         return _nearest(domain, rows.widths, *(part[chosen] for part in linear))
 
     on_linear, is_proved = meet(rows.is_linear)
@@ -52,7 +53,10 @@ def feasible_start(rows: KnownRows, logged: Array) -> Array:
 
 
 def _rounded(feasible: FeasibleSet, domain: Domain, metric: Ellipsoid) -> Array | None:
-    """A feasible integer point near the domain's own, by outer approximation."""
+    """Return a feasible integer point near ``domain.x``, if outer approximation finds one.
+
+    Each pass adds the rows, linearized at the last point, to a mixed-integer linear program.
+    """
     x, cuts = domain.x, []
     for _ in settings.TRIAL_DISTANCES:
         excess, slopes = feasible.linearize(x, domain, metric.widths)
@@ -69,15 +73,14 @@ def _rounded(feasible: FeasibleSet, domain: Domain, metric: Ellipsoid) -> Array 
 def _nearest(
     domain: Domain, widths: Array, slopes: Array, lb: Array, ub: Array
 ) -> tuple[Array | None, bool]:
-    """The point with ``lb <= slopes @ move <= ub`` whose moves, in widths, add up to the least.
+    """Return the point with ``lb <= slopes @ move <= ub`` whose moves, in widths, add up to least.
 
-    If it finds none, it also says whether it proved that there is none. The variables are the
-    moves up and the moves down.
+    If it finds none, the second result says whether it proved that there is none. The variables of
+    the program are the moves up and the moves down, from the start with its integers rounded.
     """
     is_integer = domain.is_whole
-    origin, units = np.where(
-        is_integer, [domain.x.round(), np.ones_like(widths)], [domain.x, widths]
-    )
+    origin = np.where(is_integer, domain.x.round(), domain.x)
+    units = np.where(is_integer, 1, widths)
     shift, scaled = slopes @ (origin - domain.x), slopes * units
     norms = abs(scaled).max(axis=1, initial=0)
     norms[norms == 0] = 1
@@ -99,8 +102,9 @@ def _nearest(
 
 
 def _no_point(rows: KnownRows, blamed: Array, *, is_proved: bool) -> ValueError:
+    """Return the error that no point meets the `blamed` rows."""
     point = "point of whole numbers" if rows.domain.is_whole.any() else "point"
-    where = " within the bounds" * bool(np.isfinite([rows.domain.low, rows.domain.high]).any())
+    where = " within the bounds" if np.isfinite([rows.domain.low, rows.domain.high]).any() else ""
     which = " and ".join(rows.names[blamed]) or "the constraints"
     return ValueError(
         f"No {point}{where} meets {which}: the problem is infeasible. Check limits and signs."

@@ -15,13 +15,16 @@ from skbv._checks import check_level
 class Fit(OptimizeResult):
     """What `least_squares` returns: SciPy's result, which prints as a table of parameters."""
 
+    # Four private fields serve `to_frame`: the parameters' `_names` and `_form`, which of them are
+    # `_logged`, and the `_dof` of the misfit if that has scaled the errors, or else 0.
+
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters, with their errors and intervals.
 
         Parameters
         ----------
         level : float, default=0.95
-            That of the intervals. They are Student's where the misfit has scaled the errors, and
+            The intervals' level. They are Student's where the misfit has scaled the errors, and
             symmetric in the logarithm for a parameter in ``log_scale``.
 
         Returns

@@ -6,6 +6,8 @@ simulator is never run outside a linear row.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skbv._typing import Array
@@ -19,12 +21,31 @@ from skbv.stats.limits import ROUNDING
 
 
 class KnownRows:
-    """`x0` has all the inputs, and `domain` those that `free` marks. Arrays go by row."""
+    """The rows of some constraints, as functions of the free inputs in `domain`.
+
+    `free` marks those among all the inputs, and `with_fixed` puts the others back.
+
+    Attributes
+    ----------
+    names, lb, ub, at_start : ``(rows,)`` arrays
+    slopes : ``(rows, p)`` array
+        They are exact for a linear row, and otherwise secants over the first widths.
+    is_linear, is_eliminated : ``(rows,)`` arrays
+        The second marks the linear equalities, which the coordinates of the search keep.
+    tolerance : ``(rows,)`` array
+        An amount that is small, but well above the rounding of the row's value.
+    trials : ``(n, p)`` array
+        Points in the domain, at all distances from the start.
+    """
 
     def __init__(
-        self, constraints: list[KnownConstraint], x0: Array, free: Array, domain: Domain
+        self,
+        constraints: list[KnownConstraint],
+        with_fixed: Callable[[Array], Array],
+        free: Array,
+        domain: Domain,
     ) -> None:
-        self.constraints, self._x0, self._free, self.domain = constraints, x0, free, domain
+        self.constraints, self._with_fixed, self.domain = constraints, with_fixed, domain
         self.names, self.lb, self.ub, self._keep_feasible = (
             np.concatenate([getattr(one, field) for one in constraints])
             for field in ("names", "lb", "ub", "keep_feasible")
@@ -44,29 +65,26 @@ class KnownRows:
                 own = np.isin(self.names, one.names)
                 self.slopes[own], self.is_linear[own] = one.matrix[:, free], True
         self.tolerance = settings.CONSTRAINT_TOLERANCE * abs(self.slopes) @ (abs(x) + self.widths)
-        # The coordinates of the search keep these linear equalities.
         self.is_eliminated = self.is_linear & (self.lb == self.ub)
 
     def values(self, points: Array) -> Array:
-        with_fixed = np.tile(self._x0, (len(points), 1))
-        with_fixed[:, self._free] = points
-        return np.hstack([one.values(with_fixed) for one in self.constraints])
+        """Return the ``(n, rows)`` values at ``(n, p)`` points."""
+        points = self._with_fixed(points)
+        return np.hstack([one.values(points) for one in self.constraints])
 
-    def ends(self, chosen: Array) -> tuple[Array, Array]:
-        """The row of each finite end, and whether it is an upper one, as that of an equality is."""
-        is_finite = np.column_stack(
-            [np.isfinite(self.lb) & (self.lb < self.ub), np.isfinite(self.ub)]
-        )
-        row, is_upper = np.nonzero(is_finite & chosen[:, None])
-        return row, is_upper
+    def ends(self, chosen: Array) -> tuple[Array, ...]:
+        """Return the row of each finite limit of the chosen rows, and 1 if it is an upper limit.
+
+        An equality has only an upper one.
+        """
+        has_lower, has_upper = np.isfinite(self.lb) & (self.lb < self.ub), np.isfinite(self.ub)
+        return np.nonzero(np.column_stack([has_lower, has_upper]) & chosen[:, None])
 
     def feasible_set(self, chosen: Array) -> FeasibleSet:
-        """That of the chosen rows."""
+        """Return the set that meets the chosen rows. It has a row for each of their `ends`."""
         row, is_upper = self.ends(chosen)
-        limit, is_equality = (
-            np.where(is_upper, self.ub[row], self.lb[row]),
-            (self.lb == self.ub)[row],
-        )
+        lb, ub = self.lb[row], self.ub[row]
+        limit, is_equality = np.where(is_upper, ub, lb), lb == ub
         # A sum of prices may pass a cap that it meets by its last digits.
         allowance = ROUNDING * abs(limit) * ~is_equality
         return FeasibleSet(
@@ -77,7 +95,7 @@ class KnownRows:
         )
 
     def broken(self, x: Array) -> Array:
-        """Which rows x breaks. The coordinates keep an equality up to the rounding of x."""
+        """Return a mask of the rows that x breaks by more than rounding."""
         (values,) = self.values(x[None])
         slack = 2 * self.tolerance + settings.CONSTRAINT_TOLERANCE * abs(self.slopes) @ abs(x)
         return ~((self.lb - slack <= values) & (values <= self.ub + slack))

@@ -7,7 +7,7 @@ With ``L L'`` the covariance of the observations y, the residuals of the outputs
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,37 +23,39 @@ from skbv.inputs.outputs import Axis, Outputs, read_one
 
 @dataclass(frozen=True)
 class Observations:
-    """Arrays are flat, in the order of `layout`. That is None if only the outputs will show it."""
+    """The arguments `observed` and `sigma`, as flat arrays in the order of `layout`.
+
+    Without `observed`, every observation is 0. If `sigma` does not show how many there are either,
+    `layout` is None and the arrays are scalars.
+    """
 
     layout: Outputs | None
-    values: Array  # NaN where one is missing
-    sigma: Array | None  # standard errors, or a covariance
+    values: Array  # (k,), with NaN where one is missing
+    sigma: Array | None  # one standard error, (k,) of them, or a (k, k) covariance
 
     @classmethod
     def read(cls, observed: Any, sigma: Any) -> Observations:
-        values: Array
-        if (
-            observed is None
-            and (sigma is None or np.ndim(sigma) == 0)
-            and not isinstance(sigma, Mapping)
-        ):
-            layout, values = None, np.zeros(())
-        elif observed is None:
-            values, layout = _read("sigma", sigma)
-            if len(layout.shape) == 2 and layout.shape[0] == layout.shape[1]:  # a covariance
+        """Return the user's arguments, checked as far as that is possible without the outputs."""
+        values, layout = np.zeros(()), None
+        if observed is not None:
+            values, layout = _read("observed", observed)
+        elif isinstance(sigma, Mapping) or np.ndim(sigma):
+            _, layout = _read("sigma", sigma)
+            if layout.shape == layout.shape[:1] * 2:  # A square matrix is a covariance.
                 layout = Outputs(layout.axes[:1])
             values = np.zeros(layout.width)
-        else:
-            values, layout = _read("observed", observed)
         if np.isinf(values).any() or np.isnan(values).all():
             raise ValueError(
                 f"observed has {np.isinf(values).sum()} infinite values and "
                 f"{np.isfinite(values).sum()} finite ones. Give some data, and NaN for any missing."
             )
-        return cls(layout, values, None if sigma is None else _read_sigma(sigma, layout, values))
+        if sigma is not None:
+            sigma = _read_sigma(sigma, layout, ~np.isnan(values))
+        return cls(layout, values, sigma)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Observations:
+        """Return the observations that `to_json` stored."""
         layout, sigma = stored["layout"], stored["sigma"]
         return cls(
             None if layout is None else Outputs.from_json(layout),
@@ -62,16 +64,27 @@ class Observations:
         )
 
     def to_json(self) -> dict[str, Any]:
-        """NaN is stored as null, since it would not equal itself."""
+        """Return them as plain JSON. NaN is stored as null, since it would not equal itself."""
         return {
-            "layout": None if self.layout is None else self.layout.to_json(),
+            "layout": self.layout and self.layout.to_json(),
             "values": np.where(np.isnan(self.values), np.array(None), self.values).tolist(),
             "sigma": None if self.sigma is None else self.sigma.tolist(),
         }
 
-    def matched(self, outputs: Outputs) -> Matched:
-        layout = self.layout or outputs
-        values = np.broadcast_to(self.values, layout.width)
+
+class Residuals:
+    """The observations that are present, matched to the simulator's outputs.
+
+    Attributes
+    ----------
+    layout, observed, is_present
+        The form of all k observations, their values, and a mask of those that are not missing.
+    root : array
+        L for those that are present: their standard errors, or a Cholesky factor.
+    """
+
+    def __init__(self, observations: Observations, outputs: Outputs) -> None:
+        self.layout = layout = observations.layout or outputs
         if (positions := _positions(layout, outputs)) is None:
             unknown = [
                 label
@@ -79,55 +92,41 @@ class Observations:
                 if ours.labels and theirs.labels
                 for label in ours.index.difference(theirs.index, sort=False)
             ]
-            lacks = f", and so not {reprlib.repr(unknown)}" * bool(unknown)
+            lacks = f", and so not {reprlib.repr(unknown)}" if unknown else ""
             raise OracleOutputError(
-                f"observed (or sigma) has {_words(layout)}, but fun returned {_words(outputs)}"
-                f"{lacks}. Give both the same shape or labels, and NaN for a missing observation."
+                f"observed (or sigma) has {_describe(layout)}, but fun returned "
+                f"{_describe(outputs)}{lacks}. Give both the same shape or labels, and NaN for a "
+                "missing observation."
             )
-        present, root = ~np.isnan(values), np.ones(()) if self.sigma is None else self.sigma
-        if root.ndim == 2:
-            root = np.linalg.cholesky(root[np.ix_(present, present)])
+        self.observed = np.broadcast_to(observations.values, layout.width)
+        self.is_present = is_present = ~np.isnan(self.observed)
+        self._positions, self._y = positions[is_present], self.observed[is_present]
+        sigma = np.ones(()) if observations.sigma is None else observations.sigma
+        if sigma.ndim == 2:
+            self.root = np.linalg.cholesky(sigma[np.ix_(is_present, is_present)])
         else:
-            root = np.broadcast_to(root, len(values))[present]
-        return Matched(layout, values, positions[present], root)
+            self.root = np.broadcast_to(sigma, layout.width)[is_present]
 
-
-@dataclass(frozen=True)
-class Matched:
-    """Observations with their places among the outputs."""
-
-    layout: Outputs
-    values: Array
-    positions: Array  # of those that are present
-    root: Array  # their standard errors, or the Cholesky factor of their covariance
-
-    @property
-    def present(self) -> Array:
-        return ~np.isnan(self.values)
-
-    def residuals(self, outputs: Array) -> Array:
-        """``L^-1 (m - y)`` along the last axis."""
-        gaps = outputs[..., self.positions] - self.values[self.present]
+    def of_outputs(self, outputs: Array) -> Array:
+        """Return ``L^-1 (m - y)`` for each row m of ``(n, outputs)`` values."""
+        gaps = outputs[:, self._positions] - self._y
         if self.root.ndim == 1:
             return gaps / self.root
-        flat = gaps.reshape(-1, gaps.shape[-1]).T
-        return linalg.solve_triangular(self.root, flat, lower=True, check_finite=False).T.reshape(
-            gaps.shape
-        )
+        return linalg.solve_triangular(self.root, gaps.T, lower=True, check_finite=False).T
 
-    def means(self, residuals: Array) -> Array:
-        """The reverse of `residuals`, for one evaluation."""
-        gaps = self.root * residuals if self.root.ndim == 1 else self.root @ residuals
-        return self.values[self.present] + gaps
+    def to_outputs(self, residuals: Array) -> Array:
+        """Return the m that has these residuals, for the observations that are present."""
+        return self._y + (self.root * residuals if self.root.ndim == 1 else self.root @ residuals)
 
-    def in_layout(self, of_present: Array) -> Any:
-        """In the form of the observations, with NaN where they are missing."""
-        full = np.full(len(self.values), np.nan)
-        full[self.present] = of_present
-        return self.layout.present(full)
+    def present(self, of_present: Array) -> Any:
+        """Return a number for each observation in the user's form, and NaN for a missing one."""
+        of_all = np.full(self.layout.width, np.nan)
+        of_all[self.is_present] = of_present
+        return self.layout.present(of_all)
 
 
 def _read(name: str, given: Any) -> tuple[Array, Outputs]:
+    """Return an argument's flat values and its layout, read as a simulator's outputs are."""
     try:
         return read_one(_with_nan(as_pandas(given)))
     except OracleOutputError:
@@ -138,6 +137,7 @@ def _read(name: str, given: Any) -> tuple[Array, Outputs]:
 
 
 def _with_nan(given: Any) -> Any:
+    """Return the data with NaN for None, which among a simulator's outputs would be a mistake."""
     if isinstance(given, Mapping):
         return {key: _with_nan(part) for key, part in given.items()}
     if isinstance(given, list | tuple):
@@ -147,32 +147,32 @@ def _with_nan(given: Any) -> Any:
     return np.nan if given is None or given is pd.NA else given
 
 
-def _read_sigma(given: Any, layout: Outputs | None, values: Array) -> Array:
+def _read_sigma(given: Any, layout: Outputs | None, is_present: Array) -> Array:
+    """Return `sigma` as `Observations` holds it. A missing observation's is 1."""
     sigma, own = _read("sigma", given)
-    present, k = ~np.isnan(values), values.size
     if layout is None or not own.axes:
         sigma = sigma.reshape(())
     elif (positions := _positions(layout, own)) is not None:
-        sigma = np.where(present, sigma[positions], 1)
-    elif own.shape == (k, k):
-        return _read_covariance(sigma, own, layout, present)
+        sigma = np.where(is_present, sigma[positions], 1)
+    elif own.shape == (layout.width,) * 2:
+        return _read_covariance(sigma, own, layout, is_present)
     else:
         raise ValueError(
-            f"sigma must be one number, one for each observation, or their {k}×{k} covariance; got "
-            f"{_words(own)} for {_words(layout)}."
+            f"sigma must be one number, one for each observation, or their {layout.width}×"
+            f"{layout.width} covariance; got {_describe(own)} for {_describe(layout)}."
         )
     if len(bad := sigma[~((sigma > 0) & np.isfinite(sigma))]):
         raise ValueError(f"sigma must be finite and above 0 for every observation; got {bad[0]:g}.")
     return sigma
 
 
-def _read_covariance(flat: Array, own: Outputs, layout: Outputs, present: Array) -> Array:
+def _read_covariance(flat: Array, own: Outputs, layout: Outputs, is_present: Array) -> Array:
+    """Return the ``(k, k)`` covariance in the order of the observations."""
     k = layout.width
     wanted = Axis.of(layout.columns) if layout.labelled else Axis(k)
-    orders: list[Any] = [_along(wanted, axis) for axis in own.axes]
-    if any(order is None for order in orders):
-        raise ValueError(f"sigma has {_words(own)}, which do not match {_words(layout)}.")
-    matrix = np.where(np.outer(present, present), flat.reshape(k, k)[np.ix_(*orders)], np.eye(k))
+    if (matrix := _rearranged(flat.reshape(k, k), own.axes, [wanted, wanted])) is None:
+        raise ValueError(f"sigma has {_describe(own)}, which do not match {_describe(layout)}.")
+    matrix = np.where(np.outer(is_present, is_present), matrix, np.eye(k))
     scale = np.sqrt(np.abs(matrix.diagonal()))
     is_symmetric = (np.abs(matrix - matrix.T) <= 1e-6 * np.outer(scale, scale)).all()
     if not is_symmetric or linalg.lapack.dpotrf(matrix)[1]:
@@ -184,42 +184,50 @@ def _read_covariance(flat: Array, own: Outputs, layout: Outputs, present: Array)
 
 
 def _positions(wanted: Outputs, given: Outputs) -> Array | None:
-    """Where each wanted value stands among the given ones. A table may match a dict of columns."""
+    """Return where each wanted value stands among the flat given ones, or None if one does not."""
     places = np.arange(given.width).reshape(given.shape)
-    if wanted.width == given.width == 1 and not (wanted.labelled and given.labelled):
+    are_labelled = wanted.labelled and given.labelled
+    if wanted.width == given.width == 1 and not are_labelled:
         return places.ravel()
-    if len(wanted.axes) != len(given.axes):
+    if len(wanted.axes) != places.ndim:
         return None
-    directions = [1]
-    if len(given.axes) == 2 and wanted.labelled and given.labelled:
+    readings = [(given.axes, places)]
+    if places.ndim == 2 and are_labelled:
+        # A dict of columns is a table transposed. That reading comes first if only one is a dict.
         is_crossed = wanted.axes[0].is_keys != given.axes[0].is_keys
-        directions = [-1, 1] if is_crossed else [1, -1]
-    for direction in directions:
-        orders: list[Any] = list(map(_along, wanted.axes, given.axes[::direction]))
-        if all(order is not None for order in orders):
-            return (places if direction > 0 else places.T)[np.ix_(*orders)].ravel()
+        readings.insert(0 if is_crossed else 1, (given.axes[::-1], places.T))
+    for axes, array in readings:
+        if (found := _rearranged(array, axes, wanted.axes)) is not None:
+            return found.ravel()
     return None
 
 
-def _along(wanted: Axis, given: Axis) -> Array | None:
-    """Where each wanted entry of one axis stands: by label if both axes have labels.
+def _rearranged(array: Array, axes: Sequence[Axis], wanted: Sequence[Axis]) -> Array | None:
+    """Return an array's entries in the order of the wanted axes, or None if it lacks some."""
+    orders: Any = [*map(_positions_along, wanted, axes)]
+    return None if any(order is None for order in orders) else array[np.ix_(*orders)]
 
-    Otherwise entries match by position, unless the labels are names, which have no order.
+
+def _positions_along(wanted: Axis, given: Axis) -> Array | None:
+    """Return where each wanted entry of one axis stands among the given ones, or None.
+
+    Entries match by label if they can. Failing that they match by position, but only where one axis
+    has no labels of its own, and never for observations with names, which have no order.
     """
-    ours, theirs = wanted.index, given.index
-    if wanted.labels == given.labels and wanted.size == given.size:
-        return np.arange(wanted.size)
-    if wanted.labels is not None and theirs.is_unique and ours.is_unique:
-        as_text = pd.Index(map(str, theirs)).get_indexer(list(map(str, ours)))  # as a file has them
-        found = np.where(
-            as_text >= 0, as_text, theirs.astype(object).get_indexer(ours.astype(object))
-        )
-        if (found >= 0).all() and (given.labels is not None or wanted.size == given.size):
+    ours, theirs, is_as_long = wanted.index, given.index, wanted.size == given.size
+    if wanted.labels not in (None, given.labels) and theirs.is_unique and ours.is_unique:
+        as_text = pd.Index(map(str, theirs)).get_indexer([*map(str, ours)])  # as a file has them
+        as_given = theirs.astype(object).get_indexer(ours.astype(object))
+        found = np.where(as_text >= 0, as_text, as_given)
+        if (found >= 0).all() and (given.labels or is_as_long):
             return found
-    is_plain = wanted.labels is None or (given.labels is None and ours.inferred_type != "string")
-    is_plain |= ours.equals(pd.RangeIndex(wanted.size)) and not wanted.is_keys
-    return np.arange(wanted.size) if is_plain and wanted.size == given.size else None
+    is_in_order = (
+        wanted.labels in (None, given.labels)
+        or (given.labels is None and ours.inferred_type != "string")
+        or (ours.equals(pd.RangeIndex(wanted.size)) and not wanted.is_keys)
+    )
+    return np.arange(wanted.size) if is_in_order and is_as_long else None
 
 
-def _words(layout: Outputs) -> str:
+def _describe(layout: Outputs) -> str:
     return str(layout).replace("the outputs", "the labels")

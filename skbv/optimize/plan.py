@@ -15,13 +15,12 @@ from skbv._checks import check_budget, check_count, check_flag, check_positive
 from skbv._typing import Array
 from skbv.base import headers
 from skbv.base.problem import Parameters, Problem, read_estimator
-from skbv.evaluation.evaluations import Evaluations
 from skbv.exceptions import CheckpointError, OracleOutputError
 from skbv.inputs.labels import hashable
 from skbv.inputs.outputs import Outputs
 from skbv.inputs.per_input import read_flags, read_sizes
 from skbv.inputs.points import Points, read_points
-from skbv.objective.choice import check_choice_of_output
+from skbv.objective.choice import check_choice_of_output, read_function, read_position
 from skbv.optimize import constraints, earlier_runs, settings
 from skbv.optimize.constraint_report import infeasibility_message, report
 from skbv.optimize.constraints import KnownConstraint, OutputConstraint
@@ -29,10 +28,9 @@ from skbv.optimize.descent.problem import SearchProblem, Template
 from skbv.optimize.descent.procedure import AllInputsFixed, Descent
 from skbv.optimize.descent.state import Minimum
 from skbv.optimize.descent.stochastic_constraints import StochasticConstraint
-from skbv.optimize.known_constraints import KnownRows
-from skbv.optimize.objective import read_statistic
+from skbv.optimize.observations import Observations
 from skbv.optimize.search_space import SearchSpace
-from skbv.optimize.surrogate.statistics import Mean, Statistic
+from skbv.optimize.surrogate.statistics import FunctionOfMeans, Mean, Statistic
 from skbv.study.plan import Conclusion, EarlierRuns, Header
 from skbv.study.protocol import Procedure
 from skbv.study.store import functions_in_files
@@ -56,34 +54,38 @@ class Options:
 
 
 class SearchPlan(Problem):
-    """Its `estimator` is the user's template, or else the bare parameters that both share."""
+    """A call of `minimize`, checked without running the oracle. `BasePlan` describes its methods.
+
+    Its `estimator` is the user's template if there is one. Otherwise it only holds the parameters
+    that a search shares with the estimators, such as `bounds`.
+    """
 
     kind: ClassVar[str] = "minimize"
     result_type: ClassVar[type] = Minimum
     typical_rounds: ClassVar[int] = 16
 
     @classmethod
-    def of_call(
-        cls, x0: Any, estimator: Any, budget: float, fun: Any = None, runs: Any = None, **given: Any
-    ) -> Self:
-        """From a public function's arguments. Those that are not None override a template's."""
+    def of_call(cls, x0: Any, **given: Any) -> Self:
+        """Return the plan for a public function's arguments.
+
+        Those that are not None override a template's.
+        """
+        estimator, budget = given["estimator"], check_budget(given.pop("budget"))
         if not isinstance(estimator, Parameters | None):
             raise TypeError(
                 f"estimator must be one of skbv's, such as AdaptiveFD(None); got {estimator!r}."
             )
-        own = {
-            field.name: given.pop(field.name) for field in fields(Options) if field.name in given
-        }
+        own = {one.name: given.pop(one.name) for one in fields(Options) if one.name in given}
         shared = Parameters(None) if estimator is None else copy.copy(estimator)
         if own.get("objective") is None:
             own["objective"] = shared.objective
-        shared.set_params(oracle=fun, budget=check_budget(budget), objective=None)
+        shared.set_params(oracle=given.get("fun"), budget=budget, objective=None)
         for name in given.keys() & shared.get_params(deep=False).keys():
             if (value := given[name]) is not None:
                 setattr(shared, name, list(value) if isinstance(value, Iterator) else value)
         options = Options(**own, template=estimator is not None)
         plan = cls(shared, read_points(x0, one_point=True), 0, options)
-        if runs is not None:
+        if (runs := given["runs"]) is not None:
             plan.earlier_runs = plan.read_runs(runs)
         return plan
 
@@ -105,16 +107,11 @@ class SearchPlan(Problem):
             raise ValueError("max_rounds=1 leaves no round to check a step. Raise it to 2 or more.")
         check_choice_of_output("objective", options.objective)
         (self.x0,), is_logged = self.x, self._read_log_scale(options.log_scale)
-        tol, xatol, maxiter, max_step = (
-            options.tol,
-            options.xatol,
-            options.maxiter,
-            options.max_step,
-        )
+        tol, xatol, maxiter = options.tol, options.xatol, options.maxiter
         self.options = replace(
             options,
             maximize=check_flag("maximize", options.maximize),
-            max_step=None if max_step is None else self._read_max_step(max_step).tolist(),
+            max_step=self._read_max_step(options.max_step),
             tol=None if tol is None else check_positive("tol", tol, or_zero=True),
             xatol=None if xatol is None else check_positive("xatol", xatol, or_zero=True),
             maxiter=None if maxiter is None else check_count("maxiter", maxiter),
@@ -123,10 +120,12 @@ class SearchPlan(Problem):
         )
         self._sign = -1 if options.maximize else 1
         self.constraints = constraints.read_constraints(self.options.constraints, points)
-        self.space = self._search_space(is_logged[self.free])
+        known = [one for one in self.constraints if isinstance(one, KnownConstraint)]
+        self.space = SearchSpace(self.x0, self.free, self.site(0), is_logged[self.free], known)
         self.outputs: Outputs | None = None
 
     def _read_log_scale(self, given: Any) -> Array:
+        """Return a mask of the inputs that are searched on a logarithmic scale."""
         flags = read_flags("log_scale", given, self.points)
         if (is_bad := flags & (self.x[0] <= 0)).any():
             i = is_bad.argmax()
@@ -136,7 +135,10 @@ class SearchPlan(Problem):
             )
         return flags
 
-    def _read_max_step(self, given: Any) -> Array:
+    def _read_max_step(self, given: Any) -> Any:
+        """Return a list with a step for each input, or None if none was given."""
+        if given is None:
+            return None
         max_step = read_sizes("max_step", given, self.points, np.inf)
         least = np.where(self.integrality, 1, np.spacing(np.abs(self.x0)))
         if (is_bad := self.free & (max_step < least)).any():
@@ -145,26 +147,16 @@ class SearchPlan(Problem):
                 f"max_step={max_step[i]:g} cannot move {self.points.names[i]}, whose least step is "
                 f"{least[i]:g}. Raise it, or fix that input by its bounds."
             )
-        return max_step
-
-    def _search_space(self, is_logged: Array) -> SearchSpace:
-        site = self.site(0)
-        # A count keeps its own scale, but it stays positive and starts as wide as it is large.
-        if (is_count := is_logged & site.is_whole).any():
-            hints = np.nan * site.x if site.x_scale is None else site.x_scale
-            hints = np.where(is_count & np.isnan(hints), site.x, hints)
-            site = replace(site, low=np.where(is_count, site.low.clip(1), site.low), x_scale=hints)
-        known = [one for one in self.constraints if isinstance(one, KnownConstraint)]
-        rows = KnownRows(known, self.x0, self.free, site) if known else None
-        return SearchSpace(site, rows, is_logged & ~is_count)
+        return max_step.tolist()
 
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
         runs = EarlierRuns(**vars(read_runs(table, self.points.names, **keywords)))
         if self.outputs:
             earlier_runs.in_layout(runs, self.outputs)
-        return earlier_runs.within_space(runs, self.space, self.x0, self.free)
+        return earlier_runs.within_space(runs, self.space)
 
     def _stored_options(self) -> dict[str, Any]:
+        """Return the options as plain JSON, under the keys that a file has for them."""
         options = self.options
         stored = vars(options) | {
             "objective": functions_in_files.describe(options.objective),
@@ -186,11 +178,13 @@ class SearchPlan(Problem):
             "objective": hashable(stored["objective"]),
             "constraints": [*map(constraints.from_json, stored["constraints"] or [])],
         }
+        if observed := stored["observed"]:
+            stored["observed"] = Observations.from_json(observed)
         points, seed = headers.read_points(header), int(header["seed"])
         return cls(read_estimator(header), points, seed, Options(**stored))
 
     def continuing(self, header: Header) -> Self:
-        """This plan, with the defaults under which the file's release began it."""
+        """Return this plan, with the defaults under which the file's release began it."""
         if header["kind"] != self.kind or len(header["x"][0]) != self.points.size:
             return self
         for name, value in self._stored_options().items():
@@ -210,67 +204,52 @@ class SearchPlan(Problem):
 
     def procedure(self, row: int) -> Procedure[Any, Minimum]:
         self._problem = self._problem_for(self.outputs)
-        # The statistics are known only once an evaluation has shown the layout of the outputs.
-        if len(self.space.domain.x):
-            return Descent(self.problem)
-        return AllInputsFixed(self.problem)
-
-    def problem(self) -> SearchProblem:
-        return self._problem
+        # The procedure looks the problem up each time, since `check_outputs` will replace it.
+        kind = Descent if len(self.space.domain.x) else AllInputsFixed
+        return kind(lambda: self._problem)
 
     def check_outputs(self, outputs: Outputs) -> None:
         if outputs != self.outputs:
             self._problem, self.outputs = self._problem_for(outputs), outputs
 
     def _problem_for(self, outputs: Outputs | None) -> SearchProblem:
-        """Without `outputs` it has stand-ins for its statistics, which meet only failed runs."""
-        options, space, coordinates = self.options, self.space, self.space.coordinates
+        """Return the problem in the coordinates of the search.
 
-        def in_coordinates(steps: Any, unset: Any = np.inf) -> Any:
-            if steps is None:
-                return unset
-            steps = np.broadcast_to(steps, len(self.free))[self.free]
-            return coordinates.steps(steps) if coordinates else steps
-
-        template, runs, name = None, None, "The output of an OutputConstraint"
+        Until a run has shown the layout of the `outputs`, a plain mean stands in for each
+        statistic. It then meets only runs that failed.
+        """
+        options, space, template, runs = self.options, self.space, None, self.earlier_runs
         if options.template and not self.is_auto:
             d, most = map(self.sizes.get, ("d", "max_step"))
-            template = Template(self.strategy, in_coordinates(d, None), in_coordinates(most))
-        if self.earlier_runs:
-            points = self.earlier_runs.points[:, None, self.free]
-            runs = Evaluations(
-                coordinates.from_inputs(points, []) if coordinates else points,
-                values=earlier_runs.in_layout(
-                    self.earlier_runs, outputs or self.earlier_runs.outputs
-                )[:, None],
-            )
+            template = Template(self.strategy, space.steps(d, None), space.steps(most))
+        objective = self._objective(outputs) if outputs else Mean()
+        stochastic = [
+            StochasticConstraint(_statistic(constraints.OUTPUT_NAME, c.output, outputs), c.lb, c.ub)
+            for c in self.constraints
+            if isinstance(c, OutputConstraint)
+        ]
         return SearchProblem(
             space.domain if len(space.domain.x) else space.inputs,
-            self._statistic(outputs) if outputs else Mean(),
-            tuple(
-                StochasticConstraint(
-                    read_statistic(name, c.output, outputs) if outputs else Mean(), c.lb, c.ub
-                )
-                for c in self.constraints
-                if isinstance(c, OutputConstraint)
-            ),
+            objective,
+            stochastic,
             space.feasible,
             self.budget,
             maximize=options.maximize,
             tol=options.tol,
-            xatol=in_coordinates(options.xatol or None, None),
+            xatol=space.steps(options.xatol or None, None),
             maxiter=options.maxiter or np.inf,
             max_rounds=self.max_rounds or np.inf,
-            max_step=in_coordinates(options.max_step),
+            max_step=space.steps(options.max_step),
             template=template,
             is_random=self.estimator.oracle is not None and bool(self.caller().randomness),
-            earlier_runs=runs,
-            coordinates=coordinates if len(space.domain.x) else None,
+            earlier_runs=earlier_runs.as_evaluations(runs, space, outputs) if runs else None,
+            coordinates=space.coordinates,
         )
 
-    def _statistic(self, outputs: Outputs) -> Statistic:
+    def _objective(self, outputs: Outputs) -> Statistic:
+        """Return the statistic to minimize."""
         if self.options.objective is not None:
-            return read_statistic("objective", self.options.objective, outputs, self._sign)
+            return _statistic("objective", self.options.objective, outputs, self._sign)
         if outputs.width != 1:
             raise OracleOutputError(
                 f"minimize needs one number from fun; got {outputs}. Set objective= to one of "
@@ -285,7 +264,7 @@ class SearchPlan(Problem):
         return self.summarize(*conclusions)
 
     def summarize(self, conclusion: Conclusion) -> OptimizeResult:
-        """The whole result, without any warning."""
+        """Return the whole result, and give no warning."""
         minimum, result = conclusion.result, self.best(conclusion)
         table, of_constraints = report(self.constraints, self.space, minimum)
         success, message, rows = minimum.success, minimum.message, minimum.history
@@ -296,23 +275,23 @@ class SearchPlan(Problem):
             columns=["nfev", "fun", "fun_stderr"],
         )
         names = [f"x_{name}" if name in measures else name for name in self.points.names]
-        x = np.reshape([self._with_fixed(row.x, self.x0) for row in rows], (-1, len(names)))
-        history = pd.concat([measures, pd.DataFrame(x, columns=names), of_constraints], axis=1)
+        x = np.reshape([self.space.with_fixed(row.x) for row in rows], (-1, len(names)))
+        parts = [measures, pd.DataFrame(x, columns=names), pd.DataFrame(of_constraints)]
         result.update(
             success=success,
             status=int(not success),
             message=message,
             n_failed=conclusion.n_failed,
             constraints=table,
-            history=history.rename_axis("iteration"),
+            history=pd.concat(parts, axis=1).rename_axis("iteration"),
         )
         return result
 
     def best(self, conclusion: Conclusion) -> OptimizeResult:
-        """The fields that a callback gets."""
+        """Return the fields that a callback gets."""
         point = conclusion.result.best
         return OptimizeResult(
-            x=self._present(point.x, self.x0),
+            x=self.points.present(self.space.with_fixed(point.x)),
             fun=float(self._sign * point.fun),
             fun_stderr=float(point.fun_stderr),
             gain=float(point.gain),
@@ -324,10 +303,16 @@ class SearchPlan(Problem):
             nit=len(conclusion.result.history),
         )
 
-    def _with_fixed(self, of_free: Array, fixed: Array | float) -> Array:
-        of_all = np.full_like(self.x0, fixed)
-        of_all[self.free] = of_free
-        return of_all
+    def _present(self, of_free: Array) -> Any:
+        """Return a number for each free input in the form of x0, with 0 for a fixed input."""
+        return self.points.present(self.space.with_fixed(of_free, 0.0))
 
-    def _present(self, of_free: Array, fixed: Array | float = 0.0) -> Any:
-        return self.points.present(self._with_fixed(of_free, fixed))
+
+def _statistic(name: str, choice: Any, outputs: Outputs | None, sign: int = 1) -> Statistic:
+    """Return the statistic for the user's choice of an output, or of a function of the means."""
+    if outputs is None:
+        return Mean()
+    if not callable(choice):
+        return Mean(read_position(name, choice, outputs), sign)
+    function = read_function(name, choice, outputs)
+    return FunctionOfMeans(lambda means: sign * function(means))

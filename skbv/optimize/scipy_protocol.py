@@ -11,14 +11,17 @@ from scipy.optimize import OptimizeWarning
 
 from skbv._typing import Oracle
 
-# Options of SciPy's own methods that are spelt much like one of ours, and are no slip.
+# Options of SciPy's own methods that are spelt much like one of ours, and are no misspelling.
 _SCIPY_OPTIONS = ("atol", "ftol", "gtol", "rtol", "xtol", "stepmx", "scale", "xrtol", "frtol")
 STOPPED_BY_CALLBACK = 99  # the status
 _CLOSE = 0.75  # difflib's ratio: one letter wrong in four
 
 
 def read_scipy_options(call: dict[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
-    """The arguments of a call to `function`, with those under ``ignored`` used or warned of."""
+    """Return the arguments of a call to `function`, with SciPy's options among them.
+
+    Those options come under ``ignored``. Each is used, warned of, or refused as a misspelling.
+    """
     ignored = dict(call["ignored"])
     call = call | {"tol": ignored.pop("fatol", call["tol"]), "xatol": ignored.pop("xatol", None)}
     ignored.pop("catol", None)  # The answer meets known constraints to rounding.
@@ -37,15 +40,15 @@ def read_scipy_options(call: dict[str, Any], function: Callable[..., Any]) -> di
                 f"{function.__name__}() got an unexpected keyword argument {name!r}. "
                 f"Did you mean {meant[0]!r}?"
             )
-    if unused := [
-        name for name, value in ignored.items() if value is not None and value is not False
-    ]:
+    unused = [name for name, value in ignored.items() if value is not None and value is not False]
+    if unused:
         message = f"skbv.{function.__name__} does not use {', '.join(unused)}."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
     return call
 
 
 def takes_result(callback: Callable[..., Any]) -> bool:
+    """Return whether SciPy would pass the callback a result, and not only x."""
     try:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):  # A built-in may have no signature.
@@ -54,7 +57,7 @@ def takes_result(callback: Callable[..., Any]) -> bool:
 
 @dataclass(frozen=True)
 class _First:
-    """The first of the values that a function returns."""
+    """A function that returns the first of another's results, and has the same signature."""
 
     function: Oracle
 

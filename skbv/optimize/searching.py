@@ -15,6 +15,7 @@ from skbv.study.study import Study
 
 
 def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> Any:
+    """Run the plan and return its result. An exception carries the best point so far."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None; got callback={callback!r}.")
     run = plan.run(args=args if isinstance(args, tuple) else (args,))
@@ -32,9 +33,8 @@ def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> 
         with suppress(OracleOutputError):  # It may be the objective itself that fails.
             if run.jobs:
                 reason = f"Failed: {error}" if isinstance(error, Exception) else "Interrupted."
-                vars(error)["result"] = _stopped(
-                    cast(SearchPlan, run.plan).summarize(so_far()), reason
-                )
+                result = cast(SearchPlan, run.plan).summarize(so_far())
+                vars(error)["result"] = _stopped(result, reason)
                 if isinstance(error, OracleError | KeyboardInterrupt):
                     error.add_note(
                         "The best point so far, and the history, are in this error's result."
@@ -44,11 +44,13 @@ def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> 
 
 
 def search_study(plan: SearchPlan) -> Study:
+    """Return the plan as a study that has run nothing yet."""
     plan.seed = draw_seed(plan.estimator.random_state)
     return Study._new(plan)
 
 
 def _asks_to_stop(callback: Callable[..., Any], plan: Any, so_far: Conclusion) -> bool:
+    """Call the callback as SciPy would, and return whether it raised StopIteration."""
     best = plan.best(so_far)
     try:
         if takes_result(callback):
@@ -61,5 +63,6 @@ def _asks_to_stop(callback: Callable[..., Any], plan: Any, so_far: Conclusion) -
 
 
 def _stopped(result: OptimizeResult, message: str, status: int = 1) -> OptimizeResult:
+    """Return the result, marked as that of a search that was cut short."""
     result.update(success=False, status=status, message=message)
     return result

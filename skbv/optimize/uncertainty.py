@@ -90,12 +90,14 @@ def input_uncertainty(result: Estimate, covariance: Any) -> InputUncertainty:
 
 
 def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
+    """Return the inference for ``g' Λ g`` at one point, and its ``(k, p)`` parts by input."""
     gradient, noise = answer.value, answer.covariance
     weighted = gradient @ matrix
     parts = gradient * weighted - (noise * matrix).sum(axis=2)
     unknown_bias = (answer.total_stderr**2 - np.einsum("kii->ki", noise)).clip(0)
 
     def variance(covariance: Array) -> Array:
+        """Return Var(value), ``(k, 1)``, if the gradient has these ``(k, p, p)`` covariances."""
         # The second-order term keeps the interval from vanishing where the gradient does.
         spread = matrix @ covariance
         first_order = 4 * np.einsum("ki,kij,kj->k", weighted, covariance, weighted)
@@ -122,13 +124,14 @@ def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
 
 
 def _indexed(frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
-    """For a frame that had no index: a row of variances, or rows in the order of the columns."""
+    """Return a frame that had no index as a row of variances, or with its columns as its index."""
     if len(frame) == 1:
         return frame.iloc[0]
     return frame.set_axis(frame.columns) if len(frame) == frame.shape[1] else frame
 
 
 def _read_covariance(covariance: Any, layout: Layout, p: int) -> Array:
+    """Return the user's covariance as a checked ``(p, p)`` array, in the order of the inputs."""
     if isinstance(covariance, Fit):
         if not np.isfinite(np.asarray(covariance.x_cov)).all():
             raise ValueError(f"The fit's errors are not all finite. {covariance.message}")

@@ -6,6 +6,7 @@ subject to  low <= x <= high,  x in the feasible set,  lb <= statistic(means(x))
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -37,7 +38,7 @@ class SearchProblem:
 
     domain: Domain  # its x is the start
     objective: Statistic = field(default_factory=Mean)
-    stochastic: tuple[StochasticConstraint, ...] = ()
+    stochastic: Sequence[StochasticConstraint] = ()
     feasible: FeasibleSet = field(default_factory=FeasibleSet.everywhere)
     budget: float = np.inf
     maximize: bool = False  # The objective is already negated; this only words the messages.
