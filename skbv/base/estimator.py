@@ -16,10 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skbv._checks import check_flag, check_limit, draw_seed
 from skbv._typing import Array, RandomStateLike
 from skbv.base.features import feature_names, probe_outputs
-from skbv.base.loop import Loop, can_search, is_tracked
+from skbv.base.loops.loop import Loop, can_search, is_tracked
+from skbv.base.loops.tracker import HORIZON
 from skbv.base.pilot import run_pilot, start_of
 from skbv.base.problem import MOST_HELD_FLOATS, Parameters, Problem
-from skbv.base.tracker import HORIZON
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import check_n_jobs
 from skbv.inputs.frames import as_pandas

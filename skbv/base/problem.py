@@ -27,7 +27,7 @@ from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.base import headers
 from skbv.base.fixed import AllFixed
-from skbv.base.tracked_call import LEAST_CALL, Call, TrackedRuns
+from skbv.base.loops.call import LEAST_CALL, Call, TrackedRuns
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import Caller
 from skbv.evaluation.streams import Streams
@@ -47,16 +47,10 @@ from skbv.inputs.points import Points
 from skbv.inputs.start import Start
 from skbv.objective.procedures import Objective
 from skbv.results.estimate import Estimate
+from skbv.results.fixed_inputs import blanked, unknown, with_fixed_inputs
 from skbv.results.inference import Inference
 from skbv.results.layout import Layout
-from skbv.results.rows import (
-    RowAnswers,
-    blanked,
-    doubted_rows,
-    doubts_at,
-    unknown,
-    with_fixed_inputs,
-)
+from skbv.results.rows import RowAnswers, doubted_rows, doubts_at
 from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Central, Direct, Hessian, Strategy, get_strategy
 from skbv.study.embedding import Beside, Embedding, InsideBox
@@ -86,7 +80,7 @@ class Method(NamedTuple):
 
     procedure: Callable[[Domain], Procedure[Any, Inference]]  # for one row
     blocks: Sequence[Block] = ()  # the rows whose first rounds are made together
-    # For one point, if all the runs are fixed in advance: see `skbv.base.loop.Runs`.
+    # For one point, if all the runs are fixed in advance: see `skbv.base.loops.shortcut.Runs`.
     fixed_runs: Callable[[], Any] | None = None
 
 
@@ -209,6 +203,13 @@ class Problem(BasePlan):
         self.method = Method(lambda site: AllFixed())
         if self.kind == "estimate" and "max_step" in self.sizes and self.free.any():
             self._check_max_step()
+        is_binary = self.free & self.integrality & (self.box.high - self.box.low < 2)
+        if self.strategy.derivative == 2 and is_binary[i := is_binary.argmax()]:
+            raise ValueError(
+                f"A second derivative needs three values of {points.names[i]}, and its bounds "
+                f"({self.box.low[i]:g}, {self.box.high[i]:g}) hold two. Widen them, or leave it "
+                "out of inputs."
+            )
         if self.start.call:
             runs = TrackedRuns(Call(**self.start.call), self.site(0))
             self.method = Method(lambda site: runs)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbv.estimators.design import Schedule
 from skbv.estimators.weighted import WeightedEstimator
+from skbv.estimators.weighted_sum import Schedule
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

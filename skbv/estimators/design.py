@@ -1,4 +1,10 @@
-"""The steps and weights of one of the paper's estimators, and the runs that they call for."""
+"""The points at which one of the paper's estimators runs the oracle, for p inputs.
+
+In run j, input i steps by ``d[i]`` times the j-th step of a `Schedule`. The inputs fall into at
+most three *groups*, each with its own schedule: those that step as the strategy intends, those that
+a bound forces to one side and whose bias is therefore of first order, and the integers, which
+always step by 1.
+"""
 
 from __future__ import annotations
 
@@ -11,113 +17,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.estimators.stencils import ThreePoints, with_whole_inputs
+from skbv.estimators.stencils import ThreePoints, with_integer_inputs
+from skbv.estimators.weighted_sum import CHECK_FACTOR, Schedule
+from skbv.evaluation.evaluations import runs_per_round
 from skbv.inputs.domain import Domain
 from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Hessian, Strategy
-from skbv.theory._weighted import risk_ratio, step_decay
 
-# Steps that a pilot chose at other rows may not suit this one. Unless they already span this
-# factor, one run in so many is a check: it steps that much wider, and has no weight in the sum.
-CHECK_FACTOR, _RUNS_PER_CHECK = 1.6, 6
-LEAST_RUNS = 3  # one each for the value, the bias and the noise
+LEAST_RUNS = 3  # The value, the bias and the noise need one run each.
+_RUNS_PER_CHECK = 6
+_ONE_SIDED, _INTEGER = 1, 2  # These are kinds of input. The usual kind is 0.
 _ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_DOWN)  # for a d that must still fit
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The steps and weights of equation (21), which `WeightedEstimator.schedule` returns.
-
-    Run j, counted from 1, has the step ``eta * d * (j + n0) ** -alpha``.
-
-    Parameters
-    ----------
-    weights : ndarray of shape (n,)
-        One for each run. They must sum to 1.
-    eta : float
-        The inflation of the steps.
-    q1, q2, n0 : float
-        As `WeightedEstimator.schedule` was given them.
-    constant : bool, default=False
-        Whether every run takes the last run's step, as the baseline's do.
-    n_checks : int, default=0
-        How many runs come before run 1 to check the bias. skbv sets it.
-    known_risk_ratio : float, optional
-        It spares working out `risk_ratio` from the weights.
-    """
-
-    weights: Array
-    eta: float
-    q1: float
-    q2: float
-    n0: float
-    constant: bool = False
-    n_checks: int = 0
-    known_risk_ratio: float | None = None
-
-    @cached_property
-    def scale(self) -> float:
-        """The factor in the steps that may depend on the number of runs."""
-        last = len(self.weights) - self.n_checks + self.n0
-        return float(self.eta * last ** (-step_decay(self.q1, self.q2) * self.constant))
-
-    def steps(self, runs: Array | float, scale: float | None = None) -> Array:
-        """The steps for ``d = 1``.
-
-        Parameters
-        ----------
-        runs : int or ndarray
-            The runs, counted from 0.
-        scale : float, optional
-            Replaces `scale`, for runs that were made under another budget.
-
-        Returns
-        -------
-        ndarray
-            The step of each run.
-        """
-        scale = scale or self.scale
-        if self.constant:
-            steps = np.full(np.shape(runs), scale)
-        else:
-            first = self.n_checks  # the checks take a multiple of its step
-            steps = np.add(np.maximum(runs, first) if first else runs, 1.0 + self.n0 - first)
-            steps **= -step_decay(self.q1, self.q2)
-            steps *= scale
-        return (
-            np.where(runs < self.n_checks, CHECK_FACTOR * steps, steps) if self.n_checks else steps
-        )
-
-    @cached_property
-    def widest(self) -> float:
-        """The first step, for ``d = 1``."""
-        return float(self.steps(0))
-
-    @cached_property
-    def narrowest(self) -> float:
-        """The last step, for ``d = 1``."""
-        return float(self.steps(len(self.weights) - 1))
-
-    @property
-    def risk_ratio(self) -> float:
-        """The worst ratio of the sum's MSE to the baseline's."""
-        if self.constant or self.known_risk_ratio:
-            return self.known_risk_ratio or 1.0
-        weights = self.weights[self.n_checks :]
-        return risk_ratio(weights, self.eta, q1=self.q1, q2=self.q2, n0=self.n0)
-
-
-class _UnitSteps(Schedule):
-    """An integer input's schedule: every step is 1, whatever the number of runs."""
-
-    scale = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Scheduler:
-    """One estimator's schedule for any number of runs. `make` takes n, q1, q2 and the settings."""
+    """One estimator's schedules, for any number of runs.
 
-    make: Callable[..., Schedule]
+    Steps that a pilot chose at other rows may not suit this row. So with `has_checks`, a schedule
+    whose steps are all alike begins with some *checks*: wider runs that have no weight in the sum,
+    but show its bias.
+    """
+
+    make: Callable[..., Schedule]  # `WeightedEstimator.schedule`
     q1: float
     one_sided_q1: float
     q2: float
@@ -125,53 +47,60 @@ class Scheduler:
     has_checks: bool = False
 
     def __call__(self, n_runs: int, first_order: bool) -> Schedule:
+        """Return the schedule of `n_runs` runs, for one-sided inputs if `first_order`."""
         q1 = self.one_sided_q1 if first_order else self.q1
         schedule = self.make(n_runs, q1, self.q2, **self.settings)
-        is_narrow = self.has_checks and schedule.widest < CHECK_FACTOR * schedule.narrowest
-        if not is_narrow or n_runs < LEAST_RUNS:
+        needs_checks = self.has_checks and schedule.widest < CHECK_FACTOR * schedule.narrowest
+        if not needs_checks or n_runs < LEAST_RUNS:
             return schedule
         n_checks = max(1, n_runs // _RUNS_PER_CHECK)
         schedule = self.make(n_runs - n_checks, q1, self.q2, **self.settings)
         return replace(schedule, weights=np.pad(schedule.weights, (n_checks, 0)), n_checks=n_checks)
 
     def to_note(self) -> dict[str, Any]:
-        """What a pilot may have chosen."""
+        """Return the settings that a pilot may have chosen."""
         return {"q2": self.q2, **self.settings}
 
     def with_note(self, note: Mapping[str, Any]) -> Scheduler:
+        """Return a copy with any settings that the note has."""
         settings = {name: note.get(name, value) for name, value in self.settings.items()}
         return replace(self, q2=note.get("q2", self.q2), settings=settings)
 
 
-class Group(NamedTuple):
-    """Inputs that share a schedule, and the entries of the result that follow it."""
+class _UnitSteps(Schedule):
+    """The schedule of integer inputs, in which every step is 1."""
 
+    scale = 1.0
+
+
+class Group(NamedTuple):
+    """A schedule, and the positions of the inputs and of the entries that follow it."""
+
+    schedule: Schedule
     inputs: Array
     entries: Array
-    schedule: Schedule
 
 
 @dataclass(frozen=True)
 class Design:
     """Everything about the runs at one point that is fixed before they start.
 
-    A side is 0 for both ways, ±1 for one, or ±2 for `ThreePoints`. Integer inputs ignore their
-    `sides` and `d`: they step by 1, to `whole_side` if they can. An *entry* is one derivative in
-    the result: an input, or in a Hessian a pair of inputs.
+    An *entry* is one derivative in the result: an input, or in a Hessian a pair of inputs. A *side*
+    is 0 for steps both ways, ±1 for steps one way, or ±2 for `ThreePoints`.
     """
 
     site: Domain
     strategy: Strategy
     scheduler: Scheduler
     n_runs: int
-    sides: Array
-    d: Array
-    alternatives: tuple[Scheduler, ...] = ()  # for a pilot to weigh, if q2 is in doubt
-    whole_side: int = 0
-    is_chosen: bool = False  # whether `d` is a pilot's, and not the user's
-    offset: Array | float = 0.0  # taken off every value; it matters to one-measurement runs only
-    # (k, p), known roughly. They are taken off every run and put back on its quotients, so that
-    # along random directions they are no noise to each other.
+    sides: Array  # (p,). Integer inputs ignore it, and `d` too.
+    d: Array  # (p,)
+    alternatives: tuple[Scheduler, ...] = ()  # A pilot weighs these too, if q2 is uncertain.
+    whole_side: int = 0  # Integer inputs step to this side if they can.
+    is_chosen: bool = False  # Whether a pilot at other rows chose `d`.
+    # A pilot's rough (k,) means and (k, p) slopes. Along random directions they would add to the
+    # noise, so they are taken off the values, and the slopes are put back on the quotients.
+    offset: Array | float = 0.0
     slopes: Array | None = None
 
     @cached_property
@@ -179,50 +108,64 @@ class Design:
         """The strategy, or what stands in for it beside a bound or with integer inputs."""
         if (np.abs(self.sides) == 2).any():
             return ThreePoints()
-        is_integer = self.site.is_whole
-        return with_whole_inputs(self.strategy, is_integer) if is_integer.any() else self.strategy
+        if self.site.is_whole.any():
+            return with_integer_inputs(self.strategy, self.site.is_whole)
+        return self.strategy
 
     @property
     def run_size(self) -> int:
+        """The number of evaluations in one run."""
         return self.stencil.run_size(len(self.d))
+
+    @property
+    def runs_per_batch(self) -> int:
+        """The most runs whose points are held in memory at once."""
+        return runs_per_round(self.run_size, len(self.d))
 
     @cached_property
     def run_sides(self) -> Array:
+        """The ``(p,)`` sides of all the inputs, integers included."""
         return np.where(self.site.is_whole, self.site.open_sides(self.whole_side), self.sides)
 
     @cached_property
+    def multipliers(self) -> Array:
+        """`d`, but for integers their step. A one-sided second difference spans two units."""
+        integer_step = np.where(self.run_sides, self.strategy.derivative, 1)
+        return np.where(self.site.is_whole, integer_step, self.d)
+
+    @cached_property
     def entry_inputs(self) -> Array:
-        """``(2, entries)``: the two inputs of each entry. They differ only in a Hessian."""
+        """The ``(2, entries)`` inputs of each entry. The two differ only in a Hessian."""
         p = len(self.d)
-        return np.array(
-            np.triu_indices(p) if isinstance(self.strategy, Hessian) else [range(p)] * 2
-        )
+        is_hessian = isinstance(self.strategy, Hessian)
+        return np.array(np.triu_indices(p) if is_hessian else [range(p)] * 2)
 
     @property
     def is_integer_entry(self) -> Array:
-        return np.logical_and(*self.site.is_whole[self.entry_inputs])
+        """For each entry, whether both of its inputs are integers."""
+        return self.site.is_whole[self.entry_inputs].all(axis=0)
 
     def by_entry(self, steps: Array) -> Array:
-        """The geometric mean of the steps of each entry's two inputs."""
+        """Return, for ``(p,)`` steps, the geometric mean of those of each entry's two inputs."""
         first, second = steps[self.entry_inputs]
-        return np.where(first == second, first, np.sqrt(first) * np.sqrt(second))
+        return first * np.sqrt(second / first)
 
     @cached_property
     def groups(self) -> list[Group]:
-        """Inputs of the strategy's own order, those forced to one side, and the integers."""
-        is_real = ~self.site.is_whole
-        kinds = np.full(len(self.d), 2)
+        """One group for each kind of input that occurs, in the order of the kinds."""
+        is_real, kinds = ~self.site.is_whole, np.full(len(self.d), _INTEGER)
+        # Three points keep the order of two-sided steps, so a side of ±2 counts as 0.
         kinds[is_real] = self.strategy.first_order(np.fmod(self.sides[is_real], 2))
         entry_kinds = kinds[self.entry_inputs].min(axis=0)
-        equal = np.broadcast_to(1 / self.n_runs, self.n_runs)
-        unit_steps = _UnitSteps(equal, 1.0, 2, 1, 0, constant=True)
+        equal_weights = np.broadcast_to(1 / self.n_runs, self.n_runs)
+        unit_steps = _UnitSteps(equal_weights, eta=1.0, q1=2, q2=1, n0=0, constant=True)
         return [
             Group(
+                unit_steps if kind == _INTEGER else self.scheduler(self.n_runs, kind == _ONE_SIDED),
                 np.flatnonzero(kinds == kind),
                 np.flatnonzero(entry_kinds == kind),
-                self.scheduler(self.n_runs, kind == 1) if kind < 2 else unit_steps,
             )
-            for kind in np.unique(kinds).tolist()
+            for kind in np.unique(kinds)
         ]
 
     @property
@@ -230,28 +173,23 @@ class Design:
         """Each group's `Schedule.scale`. With `d`, they fix every step."""
         return [group.schedule.scale for group in self.groups]
 
-    @cached_property
-    def multipliers(self) -> Array:
-        """`d`, but for integers their step. A one-sided second difference spans two units."""
-        integer_step = np.where(self.run_sides != 0, self.strategy.derivative, 1)
-        return np.where(self.site.is_whole, integer_step, self.d)
-
     def steps(self, runs: Array, scales: Sequence[float] | None = None) -> Array:
-        """``(runs, p)``, for these runs, counted from 0."""
-        # NumPy is slow along a short last axis, so few inputs are stored one after the other.
-        p = len(self.d)
-        steps = np.empty((len(runs), p), order="F" if p < 8 else "C")
-        for (inputs, _, schedule), scale in zip(self.groups, scales or self.scales):
-            steps[:, inputs if len(inputs) < p else slice(p)] = schedule.steps(runs, scale)[:, None]
-        steps *= self.multipliers
-        return steps
+        """Return the ``(runs, p)`` steps of these runs, which are counted from 0."""
+        steps = np.empty((len(self.d), len(runs)))
+        for group, scale in zip(self.groups, scales or self.scales):
+            steps[group.inputs] = group.schedule.steps(runs, scale)
+        return steps.T * self.multipliers
+
+    def step_range(self) -> Array:
+        """Return each input's widest and narrowest step for ``d = 1``, as ``(2, p)``."""
+        return self.steps(np.array([0, self.n_runs - 1])) / self.multipliers
 
     def points(self, steps: Array, rng: np.random.Generator) -> Array:
-        """``(runs, evaluations, p)``, of the runs that take these steps."""
+        """Return the ``(runs, evaluations, p)`` points of the runs that take these steps."""
         return self.stencil.points(self.site.x, steps, self.run_sides, rng)
 
     def quotients(self, steps: Array, points: Array, values: Array) -> Array:
-        """``(runs, k, entries)``: each run's own estimate, the theta-hat of equation (7)."""
+        """Return each run's own estimate, the theta-hat of equation (7): ``(runs, k, entries)``."""
         x = self.site.x
         values = values - self.offset if np.any(self.offset) else values
         if self.slopes is None:
@@ -260,17 +198,17 @@ class Design:
         return self.slopes + self.stencil.quotients(x, steps, self.run_sides, points, values)
 
     @cached_property
-    def last_run(self) -> tuple[Array, Array]:
-        """Its steps and its points, along any direction if that is random."""
-        steps = self.steps(np.array([self.n_runs - 1]))
-        return steps, self.points(steps, np.random.default_rng(0))
+    def last_steps(self) -> Array:
+        """The ``(p,)`` steps of the last run, which are the narrowest."""
+        return self.steps(np.array([self.n_runs - 1]))[0]
 
-    def step_range(self) -> Array:
-        """``(2, p)``: each input's widest and narrowest step, for ``d = 1``."""
-        return self.steps(np.array([0, self.n_runs - 1])) / self.multipliers
+    @cached_property
+    def last_points(self) -> Array:
+        """The ``(evaluations, p)`` points of the last run, along any direction if that is drawn."""
+        return self.points(self.last_steps[None], np.random.default_rng(0))[0]
 
     def to_note(self) -> dict[str, Any]:
-        """What a pilot may have chosen."""
+        """Return what a pilot may have chosen, as plain JSON. docs/format.md specifies the keys."""
         note = {
             "d": self.d.tolist(),
             "sides": self.sides.tolist(),
@@ -278,10 +216,12 @@ class Design:
             "offset": np.asarray(self.offset).tolist(),
             "whole_side": self.whole_side,
             "checks": self.scheduler.has_checks,
+            "scales": self.scales,
         }
         return note if self.slopes is None else note | {"slopes": self.slopes.tolist()}
 
     def with_note(self, note: Mapping[str, Any]) -> Design:
+        """Return a copy with the choices that the note records."""
         return replace(
             self,
             d=np.array(note["d"], dtype=float),
@@ -293,45 +233,39 @@ class Design:
         )
 
     def check(self) -> None:
-        """Refuse steps that pass the bounds, `max_step` or `min_step`, or vanish in rounding."""
-        site, (widest, narrowest) = self.site, self.step_range()
-        room, is_real = site.room(self.run_sides), ~site.is_whole
+        """Refuse a d whose steps pass a bound, `max_step` or `min_step`, or vanish in rounding."""
+        site, d, (widest, narrowest) = self.site, self.d, self.step_range()
+        room, max_step = site.room(self.run_sides), site.max_step
+        max_step = np.inf if max_step is None else max_step
         furthest = widest * self.strategy.reach * np.abs(self.sides).clip(1)
-        max_step = np.inf if site.max_step is None else site.max_step
-        largest = np.minimum(room, max_step) / furthest
-        least = LEAST_ULPS * np.spacing(np.abs(site.x)) / narrowest
-        is_forced = self.d * widest > room * (1 - 1e-9) / self.strategy.reach
+        largest_d = np.minimum(room, max_step) / furthest
+        least_d = LEAST_ULPS * np.spacing(np.abs(site.x)) / narrowest
+        # A step may be below min_step if the bounds have no room for a wider one.
+        has_room = d * widest * self.strategy.reach <= room * (1 - 1e-9)
         faults = {
-            _NO_THIRD_VALUE: ~is_real & (room < self.multipliers),
-            _OUT_OF_BOUNDS: is_real & (self.d * furthest > room * (1 + 1e-12)),
-            _ABOVE_MAX_STEP: is_real & (self.d * furthest > max_step * (1 + 1e-12)),
-            _BELOW_MIN_STEP: is_real
-            & ~is_forced
-            & (self.d * narrowest < site.least_step * (1 - 1e-9)),
-            _LOST_IN_ROUNDING: is_real & (self.d < least),
+            _OUT_OF_BOUNDS: d * furthest > room * (1 + 1e-12),
+            _ABOVE_MAX_STEP: d > largest_d * (1 + 1e-12),
+            _BELOW_MIN_STEP: has_room & (d * narrowest < site.least_step * (1 - 1e-9)),
+            _LOST_IN_ROUNDING: d < least_d,
         }
         for message, is_faulty in faults.items():
-            if is_faulty.any():
-                i = np.flatnonzero(is_faulty)[largest[is_faulty].argmin()]
+            if len(inputs := np.flatnonzero(is_faulty & ~site.is_whole)):
+                i = inputs[largest_d[inputs].argmin()]
                 raise ValueError(
                     message.format(
                         name=site.names[i],
                         x=site.x[i],
                         low=site.low[i],
                         high=site.high[i],
-                        d=self.d[i],
-                        step=self.d[i] * narrowest[i],
+                        d=d[i],
+                        step=d[i] * narrowest[i],
                         min_step=site.least_step[i],
-                        least=least[i],
-                        largest=float(_ROUND_DOWN.create_decimal(largest[i] * (1 + 1e-13))),
+                        least=least_d[i],
+                        largest=float(_ROUND_DOWN.create_decimal(largest_d[i] * (1 + 1e-13))),
                     )
                 )
 
 
-_NO_THIRD_VALUE = (
-    "A second derivative needs three values of {name}, and its bounds ({low:g}, {high:g}) hold "
-    "two. Widen them, or leave it out of inputs."
-)
 _OUT_OF_BOUNDS = (
     "d={d:g} would step {name} = {x:g} outside its bounds ({low:g}, {high:g}) whichever way it "
     "went. The largest d that fits is {largest:.4g}. Use that, or d='auto'."

@@ -6,14 +6,14 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.estimators.design import Design
-from skbv.estimators.procedure import weighted_sum
+from skbv.estimators.weighted_sum import weighted_sum
 from skbv.evaluation.streams import Streams
 from skbv.stats.limits import EPS, LEAST_ULPS
 from skbv.strategies import Backward, Central, Forward, Second
 
 
 class FixedRuns:
-    """The `skbv.base.loop.Runs` of a design that has passed its check.
+    """The `skbv.base.loops.shortcut.Runs` of a design that has passed its check.
 
     `usual` is that design before any input was turned away from a bound.
     """
@@ -46,6 +46,6 @@ class FixedRuns:
         design = self._design
         quotients = design.stencil.quotients(x, self._steps, design.run_sides, points, values)
         slopes = weighted_sum(design.groups[0].schedule.weights, quotients)
-        for _, entries, schedule in design.groups[1:]:
+        for schedule, _, entries in design.groups[1:]:
             slopes[:, entries] = weighted_sum(schedule.weights, quotients[..., entries])
         return slopes

@@ -13,15 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 from skbv._checks import check_count, check_positive
 from skbv._typing import RandomStateLike
 from skbv.base.problem import Problem
-from skbv.estimators.design import Schedule
 from skbv.estimators.procedure import NOTE
 from skbv.estimators.weighted import WeightedEstimator
+from skbv.estimators.weighted_sum import Schedule, step_decay
 from skbv.results.estimate import Estimate
 from skbv.study.protocol import TooFewEvaluations
 from skbv.study.run import Run
 from skbv.theory import averaged_weights, recursive_c, recursive_eta, recursive_weights
 from skbv.theory._asymptotic import check_gains_add_up, check_recursion_converges
-from skbv.theory._weighted import bias_and_variance_ratios, step_decay
+from skbv.theory._weighted import bias_and_variance_ratios
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -1,16 +1,20 @@
-"""The noise and bias of a weighted sum, from regressions that take the runs as they come.
+"""The noise and the bias of a weighted sum, from a regression on its runs.
 
 The model is the paper's equation (7). With ``r`` a run's step over the last run's, its quotient is
 
     q = theta + B * r**q1 + noise,   with a variance proportional to 1 / u,   u = r ** (2 * q2).
 
 So ``q`` is a line in the excess bias ``m = r**q1 - 1``, and ``theta`` is its height at ``m = -1``.
+The sum's bias is its distance from that height, and the scatter about the line gives its noise.
+
 Runs of similar step form a *bin*, which has a variance of its own. Each output of each entry, and
 in a block of each row, is a *column* with its own regression; those axes come last in every array.
 """
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,7 +23,8 @@ import numpy as np
 from scipy import special
 
 from skbv._typing import Array
-from skbv.estimators.design import Schedule
+from skbv.estimators.weighted_sum import Schedule, step_decay, weighted_sum
+from skbv.results.inference import correlation_of
 from skbv.stats.variances import (
     PRIOR_DOF,
     REACH,
@@ -27,21 +32,22 @@ from skbv.stats.variances import (
     likeliest_power,
     shrunk_variances,
 )
-from skbv.theory._weighted import least_risk_bias, step_decay
 
-_NO_SPREAD = 1e-12  # steps whose biases vary by less, in mean square, are one step
-_CHANGES_SAMPLED = 2**12  # runs at a time, which are plenty to measure a correlation
-_MISFIT_LEVEL = 1e-4  # the probability of a false alarm that the bins are off the line
-_LEAST_CORRELATION = 0.5  # between successive runs; two rare events in a row give up to this
-_SURE = 5.0  # standard errors of that correlation
-_SMOOTH_FALL = 0.3  # a smooth misfit falls at least this much from the wider steps to the narrower
-_NEGLIGIBLE = 1e-7  # a relative misfit that only a noise-free oracle could reveal
-# Steps that barely differ would multiply the mean's noise by more than this, and show no bias.
-_MOST_INFLATION = 12.0
+_MOST_BINS, _SMALLEST_BIN = 10, 5
+_NO_SPREAD = 1e-12  # Steps whose biases vary by less, in mean square, count as one step.
+_MISFIT_LEVEL = 1e-4  # This is the probability of a false alarm that the bins are off the line.
+_NEGLIGIBLE = 1e-7  # Only an oracle without noise could show a relative misfit as small as this.
+# Successive runs are correlated if their correlation is above the first number, which two rare
+# events in a row can reach, and above the second number of standard errors.
+_LEAST_CORRELATION, _SURE = 0.5, 5.0
+_CHANGES_SAMPLED = 2**12  # So many runs of a batch are plenty to measure that correlation.
+_SMOOTH_FALL = 0.3  # A smooth misfit falls to this share from the wider steps to the narrower.
+# Correlations between outputs take at most so many products, but at least so many runs.
+_MOST_PRODUCTS, _ENOUGH_RUNS = 2**26, 500
 
 
 class Sums(NamedTuple):
-    """Over the runs that did not fail, for three terms ``t``, precisions ``u`` and data ``y``."""
+    """Sums over the runs that did not fail, for three terms t, precisions u and data y."""
 
     count: Array  # type: ignore[assignment]
     gram: Array  # (3, 3, ...), of u t t'. The columns share it, and the count, until a run fails.
@@ -55,37 +61,61 @@ class Regression:
     """The sums for a weighted least-squares fit, in bins. Its size does not grow with the runs."""
 
     bins: Mapping[float, Sums] = field(default_factory=dict)  # by the log of a typical step
-    origin: Array | float = np.nan  # a value of each column, taken off all against cancellation
+    origin: Array | float = np.nan  # One value of each column is taken off all, for accuracy.
 
     def add(self, log_step: float, terms: Array, u: Array, values: Array) -> Regression:
-        """With n more runs: ``(3, n)`` terms, and ``(n, ...)`` values with NaN for a failure."""
-        origin, (n, *columns) = self.origin, values.shape
+        """Return the sums with n more runs: ``(3, n)`` terms, and ``(n, ...)`` values or NaN."""
+        origin, weighted = self.origin, terms * u
         if np.isnan(origin).any():
             origin = np.where(np.isnan(origin), np.fmax.reduce(values), origin)
-        y, weighted, shape = (values - origin).reshape(n, -1), terms * u, [1] * len(columns)
-        if np.isnan(y.sum()):
-            if not (present := ~np.isnan(y)).any():
-                return self
-            y[~present] = 0
-            count, gram, shape = present.sum(axis=0), (weighted[:, None] * terms) @ present, columns
+        y = values - origin
+        if (has_failed := np.isnan(y)).all():
+            return self
+        if has_failed.any():
+            y[has_failed] = 0
+            count = np.sum(~has_failed, axis=0)
+            gram = np.tensordot(weighted[:, None] * terms, ~has_failed, 1)
         else:
-            count, gram = np.array(n), weighted @ terms.T
+            count = np.full([1] * (y.ndim - 1), len(y))
+            gram = (weighted @ terms.T).reshape(3, 3, *count.shape)
         sample = y[:_CHANGES_SAMPLED]
-        changes = u[1 : len(sample)] @ np.diff(sample, axis=0) ** 2 * (n / len(sample))
-        sums = Sums(
-            count.reshape(shape),
-            gram.reshape(3, 3, *shape),
-            (weighted @ y).reshape(3, *columns),
-            (u @ (y * y)).reshape(columns),
-            changes.reshape(columns),
-        )
+        changes = weighted_sum(u[1 : len(sample)], np.diff(sample, axis=0) ** 2)
+        products, squares = np.tensordot(weighted, y, 1), weighted_sum(u, y * y)
+        sums = Sums(count, gram, products, squares, changes * (len(y) / len(sample)))
         if log_step in self.bins:
             sums = Sums(*map(np.add, sums, self.bins[log_step]))
         return Regression({**self.bins, log_step: sums}, origin)
 
 
+@dataclass(frozen=True)
+class NoiseProducts:
+    """Sums of products of the noise in m variables, from which their correlations follow."""
+
+    products: Array | None = None  # (..., m, m)
+
+    def add(
+        self, series: Array, weights: Array, most_floats: int, *, may_thin: bool = True
+    ) -> NoiseProducts:
+        """Return the sums with an ``(n, ..., m)`` series, unless a point needs too many floats."""
+        n, m = len(series), series.shape[-1]
+        size = math.prod(series.shape[1:][-2:]) * m
+        if n < 2 or m < 2 or size > most_floats:
+            return self
+        stride = max(1, n // max(_ENOUGH_RUNS, _MOST_PRODUCTS // size)) if may_thin else 1
+        # Successive differences drop the mean and the slowly changing bias alike.
+        changes = np.ascontiguousarray(np.moveaxis(series[1::stride] - series[:-1:stride], 0, -2))
+        changes *= weights[1::stride, None]
+        changes[np.isnan(changes)] = 0
+        fresh = stride * (changes.swapaxes(-1, -2) @ changes)
+        return NoiseProducts(fresh if self.products is None else self.products + fresh)
+
+    def correlation(self) -> Array | None:
+        """Return the ``(..., m, m)`` correlations, or None if none were measured."""
+        return None if self.products is None else correlation_of(self.products)
+
+
 def bias_terms(schedule: Schedule, steps: Array, weights: Array) -> tuple[Array, Array]:
-    """The terms ``(1, m, w / u)`` and the precisions ``u`` of runs with these planned weights.
+    """Return the terms ``(1, m, w / u)`` and the precisions u of runs with the planned weights w.
 
     The weights ``u * (c @ terms)`` are the planned ones for ``c = (0, 0, 1)``, and those of any
     least-squares line for ``c = (a, b, 0)``. So the sums give the value and variance of them all.
@@ -96,7 +126,7 @@ def bias_terms(schedule: Schedule, steps: Array, weights: Array) -> tuple[Array,
 
 
 class Reweighting:
-    """Weights that sum to 1 over the runs that were made, whose `Sums.gram` is given.
+    """Weights that sum to 1 over the runs that were really made, whose `Sums.gram` is given.
 
     `planned_bias` is ``sum(w * m)`` over the planned runs, failed ones included. The weights are
     then the nearest to the planned ones that keep this bias, which amounts to replacing each failed
@@ -107,130 +137,209 @@ class Reweighting:
     def __init__(
         self, gram: Array, schedule: Schedule, n_runs: int, planned_bias: float = np.nan
     ) -> None:
-        self._gram, self._is_planned = gram, float(not np.isnan(planned_bias))
-        self.precision, self.mean = gram[0, 0], gram[0, 1] / gram[0, 0]
+        self._gram, self._is_planned = gram, not math.isnan(planned_bias)
+        # These are as in `calibrate`, but `mean` is that of m.
+        self.total, self.mean = gram[0, 0], gram[0, 1] / gram[0, 0]
         self.spread = gram[1, 1] - gram[0, 1] * self.mean
         self.has_slope = self.spread > _NO_SPREAD * gram[1, 1]
-        # One last run's squared bias and variance, over those of a baseline of `n_runs` runs.
+        # These are one last run's squared bias and variance, over a baseline's with `n_runs` runs.
         share = (n_runs + schedule.n0) / (len(schedule.weights) - schedule.n_checks + schedule.n0)
         ratio = schedule.eta * share ** step_decay(schedule.q1, schedule.q2)
-        self._units = ratio ** (2 * schedule.q1), n_runs * ratio ** (-2 * schedule.q2)
-        self.excess_bias: Array | float = planned_bias
-        if not self._is_planned:
-            exchange = self._units[0] / self._units[1]
-            self.excess_bias = (
-                least_risk_bias(self.precision, 1 + self.mean, self.spread, exchange) - 1
-            )
+        self._bias_unit = ratio ** (2 * schedule.q1)
+        self._variance_unit = n_runs * ratio ** (-2 * schedule.q2)
+        self.excess_bias = planned_bias if self._is_planned else self._least_risk_bias() - 1
+
+    def _least_risk_bias(self) -> Array:
+        """Return the bias a at which the larger side of equation (32) is least.
+
+        The least variance for a is ``1 / total + (a - mean)**2 / spread`` (problem 39). Unless it
+        is the larger side even at the mean, the two sides cross between 0 and the mean.
+        """
+        mean, exchange = 1 + self.mean, self._bias_unit / self._variance_unit
+        constant = self.spread / self.total + mean**2
+        discriminant = self.spread * (exchange * constant - 1 / self.total)
+        return np.minimum(mean, constant / (mean + np.sqrt(discriminant.clip(0))))
 
     def coefficients(self, excess_bias: Array | float) -> Array:
-        """The ``c`` of `bias_terms`, for weights with ``sum(weights * m) = excess_bias``."""
+        """Return the ``c`` of `bias_terms`, for weights with ``sum(weights * m) = excess_bias``."""
         kept_weight, kept_bias = self._is_planned * self._gram[2, :2]
         shortfall = excess_bias - kept_bias - (1 - kept_weight) * self.mean
         b = np.divide(shortfall, self.spread, np.zeros_like(shortfall), where=self.has_slope)
-        a = (1 - kept_weight) / self.precision - b * self.mean
+        a = (1 - kept_weight) / self.total - b * self.mean
         return np.array([a, b, np.full_like(a, self._is_planned)])
 
     def risk_ratio(self, c: Array) -> Array:
-        """The larger side of equation (32), for the weights with these coefficients."""
-        bias, variance = 1 + (c * self._gram[1]).sum(0), (c * c[:, None] * self._gram).sum((0, 1))
-        return np.maximum(self._units[0] * bias**2, self._units[1] * variance)
+        """Return the larger side of equation (32), for the weights with these coefficients."""
+        bias = 1 + np.einsum("i...,i...->...", c, self._gram[1])
+        return np.maximum(self._bias_unit * bias**2, self._variance_unit * _form(c, self._gram))
 
 
-class BiasFit(NamedTuple):
-    """For each column. All of them broadcast to the shape of `value`."""
+def _form(c: Array, gram: Array) -> Array:
+    """Return ``sum(weights**2 / u)`` for the weights that the coefficients `c` stand for."""
+    return np.einsum("i...,j...,ij...->...", c, c, gram).clip(0)
+
+
+class SumFit(NamedTuple):
+    """The weighted sum and its errors. Each array has one number for each column."""
 
     value: Array
     stderr: Array
     bias: Array
-    total_stderr: Array
+    total_stderr: Array  # of value - bias
     dof: Array
     risk_ratio: Array
-    noise: Array  # of one quotient at the narrowest step
+    noise: Array  # the deviation of one quotient at the narrowest step
     grain: Array  # the part of that which is roughness, or 0
     misfit: Array  # whether the quotients contradict the model
 
 
-# A column or bin with too few runs gives NaN, which is the right answer.
-@np.errstate(divide="ignore", invalid="ignore")
-def fit_bias(
-    regression: Regression, schedule: Schedule, n_runs: int, planned_bias: float, *, crn: bool
-) -> tuple[BiasFit, list[Array]]:
-    """The sum of `n_runs` runs, failed ones included, and its errors.
+class Bins(NamedTuple):
+    """The evidence for a `SumFit`. Each array has a first axis for the bins."""
 
-    The list has, with a first axis for the bins, their steps for ``d = 1``, their counts, and their
-    mean quotients with the standard errors and fitted values of those.
-    """
-    log_steps = np.array(list(regression.bins))
-    counts, gram, products, squares, changes = (
-        np.array(np.broadcast_arrays(*parts)) for parts in zip(*regression.bins.values())
-    )
-    weighting = Reweighting(gram.sum(0), schedule, n_runs, planned_bias)
-    weighting.has_slope &= counts.sum(0) > 2
-    # A baseline whose budget grew has several steps, but too close together to show the bias.
-    sees_bias = weighting.has_slope & (schedule.n_checks > 0 or not schedule.constant)
+    steps: Array  # for d = 1
+    n_runs: Array
+    quotients: Array  # their means
+    stderr: Array
+    fitted: Array
 
-    # Each bin's means, and its sums of squares and products about them.
-    u, filled = gram[:, 0, 0], counts > 0
-    bin_m, bin_q = np.where(filled, gram[:, 0, 1] / u, 0), np.where(filled, products[:, 0] / u, 0)
-    mm, mq = gram[:, 1, 1] - gram[:, 0, 1] * bin_m, products[:, 1] - gram[:, 0, 1] * bin_q
-    qq = squares - products[:, 0] * bin_q
 
-    # The line through all the runs, and each bin's variance about it.
-    products = products.sum(0)
-    slope = (products[1] - weighting.mean * products[0]) / weighting.spread
-    slope = np.where(weighting.has_slope, slope, 0)
-    fitted = products[0] / weighting.precision + slope * (bin_m - weighting.mean)
-    bin_dof = (counts - 1).clip(0)
-    total_dof = bin_dof.sum(0) - weighting.has_slope
-    scatter = (qq - 2 * slope * mq + slope**2 * mm).clip(0) * (bin_dof.sum(0) / total_dof.clip(1))
-    variances = _variances(log_steps, scatter, bin_dof, schedule.q2, crn)
-    variances = np.where(total_dof < 1, np.nan, variances)
-    bin_stderr = np.sqrt(variances / u)
+@dataclass(frozen=True)
+class RunningSum:
+    """The weighted sum of one schedule's runs so far, and the regression that gives its errors."""
 
-    def summed(c: Array) -> tuple[Array, Array]:
-        """The sum with the weights that `c` stands for, and each bin's part of its variance."""
-        value = regression.origin + (c * products).sum(0)
-        return value, (c * c[:, None] * gram).sum((1, 2)).clip(0) * variances
+    schedule: Schedule
+    total: Array | float = 0.0  # It is NaN where a run failed.
+    planned_bias: float = 0.0  # See `Reweighting`.
+    regression: Regression = field(default_factory=Regression)
 
-    c = weighting.coefficients(weighting.excess_bias)
-    value, parts = summed(c)
-    stderr = np.sqrt(parts.sum(0))
-    # Satterthwaite's degrees of freedom, in which each bin has those of its prior too.
-    dof = np.fmin(1 / ((parts / parts.sum(0)) ** 2 / (bin_dof + PRIOR_DOF)).sum(0), total_dof)
-    bias, total_stderr, grain, misfit = np.array(np.nan), stderr, np.array(0.0), np.array(False)
-    if len(log_steps) > 1 or sees_bias.any():
-        unbiased, parts = summed(weighting.coefficients(-1.0))
-        # An F test of whether the bins lie on the line. Where they do not, the model's own error
-        # is the best guide to what it leaves out.
-        residuals, n_spare = np.where(filled, abs(bin_q - fitted), 0), filled.sum(0) - 2
-        statistic = np.where(filled, (residuals / bin_stderr) ** 2, 0).sum(0) / n_spare
-        critical = special.fdtri(n_spare, np.fmin(total_dof, 2 * PRIOR_DOF), 1 - _MISFIT_LEVEL)
-        misfit = (statistic > critical) & (residuals.max(0) > _NEGLIGIBLE * abs(value))
-        total_stderr = np.sqrt(parts.sum(0) + misfit * residuals.max(0) ** 2)
-        if (bin_dof.sum(0) > _SURE**2).any():  # with fewer runs, no correlation can be sure
-            # This scatter is about each bin's own line, which follows any smooth curve closely.
-            about_own = np.nan_to_num(qq - mq**2 / mm, neginf=0).clip(0)
-            is_rough, inflation = _roughness(about_own, changes, u, bin_dof, log_steps)
-            grain = np.sqrt(scatter.sum(0) / bin_dof.sum(0))
-            grain = np.where(is_rough & (grain > _NEGLIGIBLE * abs(value)) & sees_bias, grain, 0)
-            total_stderr = np.where(grain > 0, total_stderr * inflation, total_stderr)
-        bias = np.where(sees_bias, value - unbiased, np.nan)
-        total_stderr = np.where(sees_bias, total_stderr, stderr)
+    def add(self, runs: Array, scale: float, quotients: Array) -> RunningSum:
+        """Return the sums with these runs, in rising order, made at this `Schedule.scale`."""
+        schedule, regression = self.schedule, self.regression
+        weights = schedule.weights[runs]
+        total = self.total + weighted_sum(weights, quotients)
 
-    risk_ratio, noise = weighting.risk_ratio(c), np.sqrt(variances[-1])
-    return BiasFit(value, stderr, bias, total_stderr, dof, risk_ratio, noise, grain, misfit), [
-        schedule.narrowest * (1 + bin_m) ** (1 / schedule.q1),
-        counts,
-        np.where(filled, regression.origin + bin_q, np.nan),
-        bin_stderr,
-        np.where(sees_bias, regression.origin + fitted, np.nan),
-    ]
+        # Calibrations for two budgets may reach the same scale but for its last digits.
+        is_planned = math.isclose(scale, schedule.scale, rel_tol=1e-12)
+        scale = schedule.scale if is_planned else scale
+        terms, u = bias_terms(schedule, schedule.steps(runs, scale), weights)
+        for low, high in itertools.pairwise(_bin_edges(schedule)):
+            own = slice(*runs.searchsorted([low, high]))
+            if own.start < own.stop:
+                log_step = math.log(schedule.steps((low + high - 1) / 2, scale))
+                regression = regression.add(log_step, terms[:, own], u[own], quotients[own])
+        planned_bias = self.planned_bias + weights @ terms[1] if is_planned else np.nan
+        return RunningSum(schedule, total, planned_bias, regression)
+
+    # A column or bin with too few runs gives NaN, which is the right answer.
+    @np.errstate(divide="ignore", invalid="ignore")
+    def fit(self, n_runs: int, *, crn: bool) -> tuple[SumFit, Bins]:
+        """Return the sum of `n_runs` runs, failed ones included, with its errors and its bins."""
+        schedule, origin, bins = self.schedule, self.regression.origin, self.regression.bins
+        log_steps = np.array(list(bins))
+        counts, gram, products, squares, changes = (
+            np.stack(np.broadcast_arrays(*parts), axis=-1 - np.ndim(origin))
+            for parts in zip(*bins.values())
+        )
+        planned_bias = self.planned_bias if n_runs == len(schedule.weights) else np.nan
+        weighting = Reweighting(gram.sum(2), schedule, n_runs, planned_bias)
+        weighting.has_slope &= counts.sum(0) > 2
+        # A baseline whose budget grew has several steps, but too close together to show the bias.
+        sees_bias = weighting.has_slope & (schedule.n_checks > 0 or not schedule.constant)
+
+        # Find each bin's means of m and q, and its sums of squares and products about them.
+        (u, um), uq, is_filled = gram[0, :2], products[0], counts > 0
+        bin_m, bin_q = np.where(is_filled, um / u, 0), np.where(is_filled, uq / u, 0)
+        mm, mq, qq = gram[1, 1] - um * bin_m, products[1] - um * bin_q, squares - uq * bin_q
+
+        # Fit one line through all the runs, and find each bin's variance about it.
+        products = products.sum(1)
+        slope = (products[1] - weighting.mean * products[0]) / weighting.spread
+        slope = np.where(weighting.has_slope, slope, 0)
+        fitted = products[0] / weighting.total + slope * (bin_m - weighting.mean)
+        bin_dof = (counts - 1).clip(0)
+        within_dof = bin_dof.sum(0)
+        total_dof = within_dof - weighting.has_slope
+        scatter = (qq - 2 * slope * mq + slope**2 * mm).clip(0) * (within_dof / total_dof.clip(1))
+        variances = _variances(log_steps, scatter, bin_dof, schedule.q2, crn)
+        variances = np.where(total_dof < 1, np.nan, variances)
+        bin_stderr = np.sqrt(variances / u)
+
+        def summed(c: Array) -> tuple[Array, Array]:
+            """Return the sum with the weights that `c` stands for, and its variance by bin."""
+            return origin + (c * products).sum(0), _form(c, gram) * variances
+
+        c = weighting.coefficients(weighting.excess_bias)
+        value, parts = summed(c)
+        stderr = np.sqrt(parts.sum(0))
+        # These are Satterthwaite's degrees of freedom. Each bin has those of its prior too.
+        dof = np.fmin(1 / ((parts / stderr**2) ** 2 / (bin_dof + PRIOR_DOF)).sum(0), total_dof)
+
+        bias, total_stderr, grain, misfit = np.nan, stderr, 0.0, False
+        if len(log_steps) > 1 or sees_bias.any():
+            unbiased, parts = summed(weighting.coefficients(-1.0))
+            # An F test shows whether the bins lie on the line. Where they do not, the largest
+            # residual is the best guide to what the model leaves out.
+            residuals, n_spare = np.where(is_filled, abs(bin_q - fitted), 0), is_filled.sum(0) - 2
+            statistic = np.where(is_filled, (residuals / bin_stderr) ** 2, 0).sum(0) / n_spare
+            critical = special.fdtri(n_spare, np.fmin(total_dof, 2 * PRIOR_DOF), 1 - _MISFIT_LEVEL)
+            largest, negligible = residuals.max(0), _NEGLIGIBLE * abs(value)
+            misfit = (statistic > critical) & (largest > negligible)
+            total_stderr = np.sqrt(parts.sum(0) + misfit * largest**2)
+            if (within_dof > _SURE**2).any():  # With fewer runs, no correlation can be sure.
+                # Each bin's own line follows any smooth curve closely.
+                about_own = np.nan_to_num(qq - mq**2 / mm, neginf=0).clip(0)
+                is_rough, inflation = _roughness(about_own, changes, u, bin_dof, log_steps)
+                grain = np.sqrt(scatter.sum(0) / within_dof)
+                grain = np.where(is_rough & (grain > negligible) & sees_bias, grain, 0)
+                total_stderr = np.where(grain > 0, total_stderr * inflation, total_stderr)
+            bias = np.where(sees_bias, value - unbiased, np.nan)
+            total_stderr = np.where(sees_bias, total_stderr, stderr)
+
+        # Where every planned run is in, the value is the paper's sum itself. But quotients that are
+        # all equal give that very number, free of the rounding in a sum.
+        value = np.where(~np.isnan(self.total + planned_bias) & (stderr > 0), self.total, value)
+        risk_ratio, noise = weighting.risk_ratio(c), np.sqrt(variances[-1])
+        columns = value, stderr, bias, total_stderr, dof, risk_ratio, noise, grain, misfit
+        return SumFit(*np.broadcast_arrays(*columns)), Bins(
+            steps=schedule.narrowest * (1 + bin_m) ** (1 / schedule.q1),
+            n_runs=counts,
+            quotients=np.where(is_filled, origin + bin_q, np.nan),
+            stderr=bin_stderr,
+            fitted=np.where(sees_bias, origin + fitted, np.nan),
+        )
+
+
+def _bin_edges(schedule: Schedule) -> list[int]:
+    """Return the first run of each bin, and then the number of runs. Any checks form one bin."""
+    n, n0, edges = len(schedule.weights), schedule.n0, [0, schedule.n_checks]
+    if not schedule.constant:
+        for cut in (np.geomspace(1 + n0, n + n0, _MOST_BINS + 1) - n0).astype(int):
+            if edges[-1] + _SMALLEST_BIN <= cut <= n - _SMALLEST_BIN:
+                edges.append(cut)
+    return [*edges, n]
+
+
+def _variances(log_steps: Array, squares: Array, dof: Array, q2: float, crn: bool) -> Array:
+    """Return each bin's variance at ``u = 1``, shrunk towards those of the bins at nearby steps."""
+    if len(log_steps) == 1:
+        return squares / dof.clip(1)
+    shape = squares.shape
+    squares, dof = (part.reshape(len(part), -1).T for part in np.broadcast_arrays(squares, dof))
+    # Common random numbers, or random directions, make the noise fall more slowly than q2 says.
+    # Without the first, that trend is looked for only if a column has about 100 runs or more.
+    powers = np.linspace(0, 2 * q2, 5 if crn else 3)
+    has_trend = crn or dof.sum() > 100 * len(dof)
+    power = likeliest_power(log_steps, squares, dof, powers) if has_trend else 0
+    trend = np.exp(np.outer(power, log_steps - log_steps[-1]))
+    closeness = np.exp(-np.abs(log_steps[:, None] - log_steps) / REACH) + 0.01
+    shrunk = shrunk_variances(closeness, squares / trend, dof, unbiased=False) * trend
+    return np.maximum(shrunk, least_variances(squares, dof)).T.reshape(shape)
 
 
 def _roughness(
     squares: Array, changes: Array, u: Array, dof: Array, log_steps: Array
 ) -> tuple[Array, Array]:
-    """Whether the scatter is a rough function of the step, and what that does to an error.
+    """Return whether the scatter is a rough function of the step, and how that widens an error.
 
     Independent errors change from run to run by twice their variance (von Neumann's ratio). Those
     of a rough function change by less, and so do those of a smooth one that the bias model misses;
@@ -247,66 +356,3 @@ def _roughness(
     # This is the variance of a mean of AR(1) errors, but no more than that of a single one.
     inflation = np.sqrt(np.fmin((1 + correlation) / ratio, dof.sum(0)))
     return is_sure & ~(at_narrow < _SMOOTH_FALL * at_wide), inflation
-
-
-def _variances(log_steps: Array, squares: Array, dof: Array, q2: float, crn: bool) -> Array:
-    """Each bin's variance at ``u = 1``, shrunk towards those of the bins at nearby steps."""
-    if len(log_steps) == 1:
-        return squares / dof.clip(1)
-    shape = squares.shape
-    squares, dof = (part.reshape(len(part), -1).T for part in np.broadcast_arrays(squares, dof))
-    # Common random numbers, or random directions, make the noise fall more slowly than q2 says.
-    powers = np.linspace(0, 2 * q2, 5 if crn else 3)
-    has_trend = crn or dof.sum() > 100 * len(dof)
-    power = likeliest_power(log_steps, squares, dof, powers) if has_trend else 0
-    trend = np.exp(np.outer(power, log_steps - log_steps[-1]))
-    closeness = np.exp(-np.abs(log_steps[:, None] - log_steps) / REACH) + 0.01
-    shrunk = shrunk_variances(closeness, squares / trend, dof, unbiased=False) * trend
-    return np.maximum(shrunk, least_variances(squares, dof)).T.reshape(shape)
-
-
-def mean_terms(sizes: Array) -> tuple[Array, Array]:
-    """The terms and precisions for a parabola in the runs' sizes.
-
-    The mean of a run's values is biased in proportion to a power of its step. That power, in a unit
-    that makes it about 1, is the run's size.
-    """
-    ones, excess = np.ones_like(sizes), sizes - 1
-    return np.array([ones, excess, excess * excess]), ones
-
-
-def fit_mean(regression: Regression) -> tuple[Array, Array, Array, Array]:
-    """The oracle's mean at x, by extrapolating to a size of 0.
-
-    It returns that, its standard error, the likely size of the bias that remains, and whether the
-    sizes showed the bias at all. Where they are too alike for a parabola, a lower degree is used.
-    """
-    (sums,) = regression.bins.values()
-    mean, line, parabola = (_polynomial_at_zero(sums, degree) for degree in range(3))
-    has_line, has_parabola = line[2] < _MOST_INFLATION, parabola[2] < _MOST_INFLATION
-    value, stderr, _ = np.where(has_parabola, parabola, np.where(has_line, line, mean))
-    # As far as the last term stands out of the noise, the next one may matter as much.
-    last_term = np.where(has_parabola, parabola[0] - line[0], 0)
-    return (
-        regression.origin + value,
-        stderr,
-        np.sqrt(np.fmax(last_term**2 - stderr**2, 0)),
-        has_line,
-    )
-
-
-def _polynomial_at_zero(sums: Sums, degree: int) -> Array:
-    """The fitted value at size 0, its standard error, and that over the plain mean's."""
-    powers = np.arange(degree + 1)
-    gram = np.moveaxis(sums.gram[powers[:, None], powers], (0, 1), (-2, -1))
-    at_zero, products = (-1.0) ** powers, np.moveaxis(sums.products[powers], 0, -1)
-    # The ridge keeps equal steps from a singular matrix, and leaves them a huge inflation.
-    count = gram[..., :1, :1]
-    ridge = 1e-13 * (gram + count) * (powers > 0) + (count == 0)
-    inverse = np.linalg.inv(gram + ridge * np.eye(degree + 1))
-    coefficients = np.einsum("...ij,...j->...i", inverse, products)
-    residual = (sums.squares - (coefficients * products).sum(axis=-1)).clip(0)
-    leverage, dof = np.abs(inverse @ at_zero @ at_zero), sums.count - degree - 1
-    stderr = np.sqrt(leverage * residual / np.where(dof > 0, dof, np.nan))
-    inflation = np.where(dof > 0, np.sqrt(leverage * sums.count), np.inf)
-    return np.array(np.broadcast_arrays(coefficients @ at_zero, stderr, inflation))

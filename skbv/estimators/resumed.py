@@ -1,4 +1,8 @@
-"""The weights of a sum whose checkpoint holds runs from a smaller budget."""
+"""The weights of a sum whose checkpoint holds runs from a smaller budget.
+
+If the steps depend on the budget, as the baseline's do, the stored runs are not at the steps that
+the larger budget plans. `Reweighting` then solves for the weights of least risk at the steps taken.
+"""
 
 from typing import Any
 
@@ -6,16 +10,16 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.base.problem import Problem
-from skbv.estimators.design import Schedule
 from skbv.estimators.procedure import NOTE, WeightedSum
 from skbv.estimators.regression import Reweighting, bias_terms
+from skbv.estimators.weighted_sum import Schedule
 from skbv.study.checkpoint import stored_notes
 
 
 def resumed_weights(problem: Problem) -> tuple[Schedule, Array, float] | None:
-    """The first row's schedule, with the weights and the risk ratio for the steps really taken.
+    """Return the first row's schedule, with the weights and risk ratio for the steps really taken.
 
-    It is None if those are the planned steps.
+    The result is None if those are the planned steps.
     """
     estimator: Any = problem.estimator
     procedure = WeightedSum(estimator._designer(problem)(problem.site(0)), problem.budget)

@@ -1,4 +1,4 @@
-"""Quotients of runs whose points were rounded before they were evaluated."""
+"""The quotients of runs whose points the user rounded before evaluating them."""
 
 import numpy as np
 
@@ -9,20 +9,22 @@ from skbv.strategies import SPSA, RandomDirections
 
 @np.errstate(divide="ignore", invalid="ignore")
 def rounded_quotients(design: Design, steps: Array, points: Array, values: Array) -> Array:
-    """`Design.quotients`, with NaN where rounding has left a run no distance to divide by.
+    """Return `Design.quotients`, with NaN where rounding has left no distance to divide by.
 
     Strategies along the axes divide by the distance between their points, and need nothing more.
-    A random direction's quotient is divided by what the run would report for a slope of 1.
+    Along a random direction, an input's quotient is divided by its *response*: the quotient that
+    the same points would give if the oracle returned that input.
     """
     quotients, strategy = design.quotients(steps, points, values), design.strategy
     if isinstance(strategy, RandomDirections):
         real = ~design.site.is_whole
-        runs = design.site.x[real], steps[:, real], design.run_sides[real]
-        points = points[:, : strategy.run_size(len(real)), real]
+        x, steps, sides = design.site.x[real], steps[:, real], design.run_sides[real]
+        points = points[:, : strategy.run_size(len(x)), real]
+        # A quotient is the change along the direction, times the quotient for a change of 1.
         unit_change = np.broadcast_to([[1.0], [-1.0]], (len(points), 2, 1))
-        response = strategy.quotients(*runs, points, unit_change)[:, 0]
-        response *= strategy.changes(points - strategy.centre(*runs)[..., None, :])
-        if not isinstance(strategy, SPSA):  # the others give 1 on average only
+        response = strategy.quotients(x, steps, sides, points, unit_change)[:, 0]
+        response *= strategy.changes(points - strategy.centre(x, steps, sides)[..., None, :])
+        if not isinstance(strategy, SPSA):  # The others have a response of 1 on average only.
             response = np.nanmean(response, axis=0, keepdims=True)
         slopes = 0 if design.slopes is None else design.slopes[:, real]
         quotients[..., real] = slopes + (quotients[..., real] - slopes) / response[:, None]

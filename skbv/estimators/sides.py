@@ -1,4 +1,9 @@
-"""Which way each input steps with a numeric d, given the room that its bounds leave."""
+"""Which way each input steps with a numeric d, given the room that its bounds leave.
+
+A side is 0 for steps both ways, ±1 for steps one way, or ±2 for the one-sided formula with three
+points. An input whose widest step would cross a bound turns to its roomier side. Central
+differences keep their order there by three points, if there is room and budget for those.
+"""
 
 from dataclasses import replace
 
@@ -10,58 +15,45 @@ from skbv.strategies import Central
 
 
 def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
-    """Return the ``(m, p)`` sides of the steps at the points `x`, in place of the design's own.
+    """Return the ``(m, p)`` sides at the points `x`, for runs of `run_size` evaluations.
 
-    0 is two-sided, ±1 is one-sided, and ±2 is the one-sided three-point formula. A run takes
-    `run_size` evaluations. An input that is NaN keeps the strategy's side.
-
-    An input whose steps would cross a bound turns to its roomier side. Central differences keep
-    their order there by three points, if there is room for those and the budget allows a run.
+    An input that is NaN keeps the strategy's side.
     """
-    site, strategy = design.site, design.strategy
-    up, down = site.high - x, x - site.low
-    rows = replace(site, x=x)
-    sides = np.full(x.shape, strategy.side)
-    sides = np.where(rows.room(sides) <= 0, np.where(up > 0, 1, -1), sides)
+    site, strategy = replace(design.site, x=x), design.strategy
+    roomier = np.where(site.high - x >= x - site.low, 1, -1)
     max_step = np.inf if site.max_step is None else site.max_step
-    roomier = np.where(up >= down, 1, -1)
-    # In some strategies one input's side sets the schedule of all.
+    # In some strategies, one input that steps one way changes the schedule of all.
     are_tied = strategy.first_order(np.eye(1, x.shape[1], dtype=int)[0]).all()
 
-    def is_cramped(sides: Array, n_runs: Array | int) -> Array:
-        first_order = np.abs(sides) == 1
-        first_order = first_order.any(axis=1, keepdims=True) if are_tied else first_order
-        widest = np.zeros(x.shape)
-        for n in np.unique(n_runs).tolist():
-            for flag in np.unique(first_order).tolist():
-                widest[np.broadcast_to((n_runs == n) & (first_order == flag), x.shape)] = (
-                    design.scheduler(n, flag).widest
-                )
-        reach = design.d * widest * strategy.reach * np.abs(sides).clip(1)
+    def is_cramped(sides: Array, n_runs: int) -> Array:
+        """Return which inputs lack the room for their widest step to these sides."""
+        is_one_sided, is_long = np.abs(sides) == 1, np.abs(sides) == 2
+        if are_tied:
+            is_one_sided = is_one_sided.any(axis=1, keepdims=True)
+        widest = design.scheduler(n_runs, False).widest
+        if is_one_sided.any():
+            widest = np.where(is_one_sided, design.scheduler(n_runs, True).widest, widest)
         # Three points reach twice as far, which `max_step` may not allow.
-        room = np.where(
-            np.abs(sides) == 2, np.minimum(rows.room(sides), max_step), rows.room(sides)
-        )
-        return np.asarray(~site.is_whole & (reach > room * (1 + 1e-12)))
+        room = np.where(is_long, np.minimum(site.room(sides), max_step) / 2, site.room(sides))
+        return ~site.is_whole & (design.d * widest * strategy.reach > room * (1 + 1e-12))
 
-    cramped, n_runs = is_cramped(sides, design.n_runs), np.full((len(x), 1), design.n_runs)
-    if not cramped.any():
-        return sides
-    if type(strategy) is Central and (fewer := budget // (run_size + 1)):
-        # Three points take one more evaluation a run, and fewer runs may take wider steps.
-        turned = is_cramped(sides, fewer)
-        longer = np.where(turned, 2 * roomier, sides)
-        longer = np.where(is_cramped(longer, fewer), roomier, longer)
+    sides = np.full(x.shape, strategy.side)
+    sides = np.where(site.room(sides) <= 0, roomier, sides)
+    cramped = is_cramped(sides, design.n_runs)
+    turned = np.where(cramped, roomier, sides)
+    if are_tied:
+        turned = np.where(is_cramped(turned, design.n_runs), roomier, turned)
+    # Three points take one more evaluation a run, and fewer runs may take wider steps.
+    if cramped.any() and type(strategy) is Central and (n_fewer := budget // (run_size + 1)):
+        longer = np.where(is_cramped(sides, n_fewer), 2 * roomier, sides)
+        longer = np.where(is_cramped(longer, n_fewer), roomier, longer)
         takes_three = (cramped & (np.abs(longer) == 2)).any(axis=1, keepdims=True)
-        sides, n_runs = np.where(takes_three, longer, sides), np.where(takes_three, fewer, n_runs)
-    for _ in range(1 + are_tied):
-        sides = np.where(is_cramped(sides, n_runs), roomier, sides)
-    return sides
+        return np.where(takes_three, longer, turned)
+    return turned
 
 
 def within_bounds(design: Design, budget: int) -> Design:
     """Return `design` with its sides adapted to the bounds, and its runs to the budget."""
-    turned = replace(
-        design, sides=sides_at(design, design.site.x[None], budget, design.run_size)[0]
-    )
+    (sides,) = sides_at(design, design.site.x[None], budget, design.run_size)
+    turned = replace(design, sides=sides)
     return replace(turned, n_runs=budget // turned.run_size)

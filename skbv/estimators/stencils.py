@@ -10,9 +10,10 @@ from skbv.strategies import Central, Strategy, along_axes, secants
 
 @dataclass(frozen=True)
 class ThreePoints(Central):
-    """An input of side ±2 takes ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h``, with h of that sign.
+    """Central differences, but an input of side ±2 takes three points on that side of x.
 
-    The others take `Central`'s two points. A run ends with x itself.
+    Its quotient is ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h``, with h of that sign. That is the
+    line through the slopes of its two secants from x, at a distance of 0. A run ends with x itself.
     """
 
     def run_size(self, p: int) -> int:
@@ -20,38 +21,35 @@ class ThreePoints(Central):
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
         is_long = np.abs(sides) == 2
-        first, second = (
-            np.where(is_long, sides, sides >= 0),
-            np.where(is_long, sides / 2, 0.0 - (sides <= 0)),
-        )
+        first = np.where(is_long, sides, sides >= 0)
+        second = np.where(is_long, sides / 2, 0.0 - (sides <= 0))
         return along_axes(x, [steps * first, steps * second], centre=True)
 
+    @np.errstate(divide="ignore", invalid="ignore")  # On a bound, one of the distances is 0.
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):  # on a bound, one of the moves is 0
-            (a, slope_a), (b, slope_b) = (secants(points, values, block) for block in (0, 1))
-            extrapolated = (a * slope_b - b * slope_a) / (a - b)
-        plain = super().quotients(x, steps, sides, points, values)
-        return np.where(np.abs(sides) == 2, extrapolated, plain)
+        (a, slope_a), (b, slope_b) = secants(points, values, 0), secants(points, values, 1)
+        central = super().quotients(x, steps, sides, points, values)
+        return np.where(np.abs(sides) == 2, (a * slope_b - b * slope_a) / (a - b), central)
 
 
-def with_whole_inputs(strategy: Strategy, whole: Array) -> Strategy:
-    """Central and second differences keep to whole numbers by themselves, given whole steps."""
+def with_integer_inputs(strategy: Strategy, is_integer: Array) -> Strategy:
+    """Return a strategy that evaluates these inputs at integers only, given integer steps."""
     if type(strategy) is Central or strategy.derivative == 2:
         return strategy
-    return Central() if whole.all() else _WholeInputsApart(strategy, whole)
+    return Central() if is_integer.all() else _IntegersApart(strategy, is_integer)
 
 
 @dataclass(frozen=True, eq=False)
-class _WholeInputsApart(Strategy):
-    """A run of `inner` in the other inputs, and then a central difference in each whole number.
+class _IntegersApart(Strategy):
+    """A run of `inner` in the real inputs, and then a difference in each integer input.
 
-    A whole step never shrinks, so moving it together with the others would bias them for good.
+    An integer's step never shrinks, so moving it together with the others would bias them for good.
     """
 
     inner: Strategy
-    whole: Array
+    is_integer: Array
 
     def run_size(self, p: int) -> int:
         return sum(strategy.run_size(len(inputs)) for strategy, inputs, _ in self._parts())
@@ -73,9 +71,7 @@ class _WholeInputsApart(Strategy):
         return quotients
 
     def _parts(self) -> list[tuple[Strategy, Array, slice]]:
-        others = np.flatnonzero(~self.whole)
-        size = self.inner.run_size(len(others))
-        return [
-            (self.inner, others, slice(size)),
-            (Central(), np.flatnonzero(self.whole), slice(size, None)),
-        ]
+        """Return the strategy, the inputs and the evaluations of each of a run's two parts."""
+        reals, integers = np.flatnonzero(~self.is_integer), np.flatnonzero(self.is_integer)
+        size = self.inner.run_size(len(reals))
+        return [(self.inner, reals, slice(size)), (Central(), integers, slice(size, None))]

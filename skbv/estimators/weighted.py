@@ -22,12 +22,13 @@ from skbv.base.problem import Method, Problem
 from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
 from skbv.estimators.auto_step.refit import refit
 from skbv.estimators.blocks import blocks_of
-from skbv.estimators.design import Design, Schedule, Scheduler
+from skbv.estimators.design import Design, Scheduler
 from skbv.estimators.fixed_runs import FixedRuns
 from skbv.estimators.piloted import shared_choice
-from skbv.estimators.procedure import WeightedSum, runs_per_batch
+from skbv.estimators.procedure import WeightedSum
 from skbv.estimators.resumed import resumed_weights
 from skbv.estimators.sides import within_bounds
+from skbv.estimators.weighted_sum import Schedule, calibrate
 from skbv.exceptions import CalibrationWarning
 from skbv.inputs.domain import Domain
 from skbv.inputs.per_input import read_sizes
@@ -35,7 +36,7 @@ from skbv.inputs.points import Points
 from skbv.inputs.start import Start
 from skbv.results.inference import Inference
 from skbv.study.plan import Block
-from skbv.theory._weighted import asymptotic_two_decay_ratio, calibrate
+from skbv.theory import asymptotic_two_decay_ratio
 
 _MOST_RUN_FLOATS = 50_000_000  # central differences in 5,000 inputs
 _KEPT_SCHEDULES = 4  # each holds a weight for every run
@@ -184,7 +185,7 @@ class WeightedEstimator(GradientEstimator):
             return Method(with_numeric_d, blocks_of(problem, designer))
         procedure = with_numeric_d(problem.site(0))
         design = procedure.design
-        is_one_round = design.n_runs <= runs_per_batch(design)
+        is_one_round = design.n_runs <= design.runs_per_batch
         if not is_one_round or problem.is_direct or problem.is_hessian:
             return Method(lambda site: procedure)
         return Method(lambda site: procedure, fixed_runs=lambda: FixedRuns(design, usual))
@@ -233,8 +234,6 @@ class MinimaxCalibrator(BaseEstimator):
         ``sum(weights_ * (j + n0) ** (-alpha * q1))``, to which the bias is proportional.
     risk_ratio_ : float
         The worst ratio of the leading-order MSE to the baseline's, with n runs.
-    asymptotic_risk_ratio_ : float
-        Its limit, which no real budget attains.
 
     Examples
     --------
@@ -270,8 +269,12 @@ class MinimaxCalibrator(BaseEstimator):
         self.eta_, self.weights_, self.a_ = solution.eta, solution.weights, solution.a
         self.lambda1_, self.lambda2_ = solution.lambda1, solution.lambda2
         self.risk_ratio_ = solution.risk_ratio
-        self.asymptotic_risk_ratio_ = asymptotic_two_decay_ratio(q1, q2, K=K)
         return self
+
+    @property
+    def asymptotic_risk_ratio_(self) -> float:
+        """The limit of `risk_ratio_`, equation (22), which no real budget attains."""
+        return asymptotic_two_decay_ratio(self.q1, self.q2, K=self.K)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

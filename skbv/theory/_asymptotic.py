@@ -3,7 +3,7 @@
 import math
 
 from skbv._checks import check_positive
-from skbv.theory._weighted import step_decay
+from skbv.theory._weighted import checked_alpha
 
 
 def asymptotic_baseline_mse(
@@ -70,7 +70,7 @@ def asymptotic_recursive_mse(
     """
     check_recursion_converges(beta, q1, q2)
     bias2, variance = _baseline_terms(n, d, B, sigma, q1, q2)
-    margin = check_positive("c", c) - q1 * step_decay(q1, q2)
+    margin = check_positive("c", c) - q1 * checked_alpha(q1, q2)
     if beta < 1:
         return bias2 + variance * c / 2 * n ** (1 - beta)
     if margin <= 0:
@@ -122,7 +122,7 @@ def optimal_d(*, B: float, sigma: float, q1: float = 2, q2: float = 1) -> float:
         The factor in the step ``d * n ** -alpha`` that gives the least MSE.
     """
     signal = check_positive("abs(B)", abs(B)) / check_positive("sigma", sigma)
-    return (q2 / (q1 * signal**2)) ** step_decay(q1, q2)
+    return (q2 / (q1 * signal**2)) ** checked_alpha(q1, q2)
 
 
 def recursive_c(q1: float = 2, q2: float = 1) -> float:
@@ -145,7 +145,7 @@ def recursive_c(q1: float = 2, q2: float = 1) -> float:
     >>> round(recursive_c(), 2)
     2.33
     """
-    return (5 * q1 + 4 * q2) * step_decay(q1, q2)
+    return (5 * q1 + 4 * q2) * checked_alpha(q1, q2)
 
 
 def recursive_eta(q1: float = 2, q2: float = 1, *, c: float = 1.0) -> float:
@@ -170,7 +170,7 @@ def recursive_eta(q1: float = 2, q2: float = 1, *, c: float = 1.0) -> float:
     >>> round(recursive_eta(), 2)
     0.83
     """
-    alpha = step_decay(q1, q2)
+    alpha = checked_alpha(q1, q2)
     if check_positive("c", c) <= q1 * alpha:
         raise ValueError(f"c must be above q1 * alpha = {q1 * alpha:.4g}; got c={c!r}.")
     return ((c - q1 * alpha) / 2) ** alpha
@@ -199,7 +199,7 @@ def asymptotic_recursive_ratio(q1: float = 2, q2: float = 1, *, keep_d: bool = F
     (1.08, 1.36)
     """
     c, eta = (recursive_c(q1, q2), 1.0) if keep_d else (1.0, recursive_eta(q1, q2))
-    return (eta**q1 * c / (c - q1 * step_decay(q1, q2))) ** 2
+    return (eta**q1 * c / (c - q1 * checked_alpha(q1, q2))) ** 2
 
 
 def asymptotic_averaged_ratio(q1: float = 2, q2: float = 1) -> float:
@@ -232,7 +232,7 @@ def check_gains_add_up(beta: float) -> None:
 def check_recursion_converges(beta: float, q1: float, q2: float) -> None:
     """Refuse gains for which Proposition 1 shows the recursion to be inconsistent."""
     check_gains_add_up(beta)
-    least = 2 * q2 * step_decay(q1, q2)
+    least = 2 * q2 * checked_alpha(q1, q2)
     if beta <= least:
         raise ValueError(
             f"beta={beta!r} is inconsistent: the noise grows at least as fast as the gains "
@@ -244,5 +244,5 @@ def _baseline_terms(
     n: float, d: float, B: float, sigma: float, q1: float, q2: float
 ) -> tuple[float, float]:
     """The squared bias and the variance in equation (8)."""
-    step = check_positive("d", d) * check_positive("n", n) ** -step_decay(q1, q2)
+    step = check_positive("d", d) * check_positive("n", n) ** -checked_alpha(q1, q2)
     return (B * step**q1) ** 2, sigma**2 / (n * step ** (2 * q2))

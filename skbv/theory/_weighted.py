@@ -1,13 +1,9 @@
-"""General weighted estimators (Section 5): their risk at a finite budget, and the best weights.
+"""General weighted estimators (Section 5): their risk at a finite budget, and its least limit.
 
 The estimator is ``sum(w[j] * run(step[j]))`` with ``step[j] = eta * d * (j + n0) ** -alpha``,
 equation (21). Here steps are measured in units of the last one, so that with ``t = step / last``
 run j has the bias ``t ** q1`` and the precision (inverse variance) ``t ** (2 * q2)``.
 """
-
-import math
-from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,40 +12,21 @@ from skbv._checks import check_positive
 from skbv._typing import Array
 
 
-def step_decay(q1: float, q2: float) -> float:
-    """The alpha of Theorem 1: steps that shrink like ``n ** -alpha`` balance bias and variance."""
+def checked_alpha(q1: float, q2: float) -> float:
+    """Return the alpha of Theorem 1, after refusing orders that the paper's model excludes."""
     return 1 / (2 * (check_positive("q1", q1) + check_positive("q2", q2, or_zero=True)))
-
-
-def log_relative_steps(n: int, q1: float, q2: float, n0: float) -> Array:
-    """The log of each step of equation (21) over the last, accurate even when n0 dwarfs n."""
-    logs = np.arange(1 - n, 1, dtype=float)
-    logs /= n + n0
-    np.log1p(logs, out=logs)
-    logs *= -step_decay(q1, q2)
-    return logs
 
 
 def bias_and_variance_ratios(
     weights: Array, q1: float, q2: float, n0: float
 ) -> tuple[float, float]:
-    """Squared bias and variance over the baseline's: the sides of equation (32) at ``eta = 1``."""
-    logs = log_relative_steps(len(weights), q1, q2, n0)
-    bias = np.sum(weights * np.exp(q1 * logs))
-    return float(bias**2), float(len(weights) * np.sum(weights**2 * np.exp(-2 * q2 * logs)))
+    """Return the two sides of equation (32) at ``eta = 1``.
 
-
-def least_risk_bias(total: Array, mean: Array, spread: Array, exchange: float) -> Array:
-    """The bias ``a`` that minimizes ``max(exchange * a**2, variance(a))`` when steps are given.
-
-    The runs' precisions sum to `total`, and weighted by them their biases have this `mean` and
-    this sum of squares. The least variance is then ``1 / total + (a - mean)**2 / spread``,
-    which solves problem (39).
+    They are the sum's squared bias over the baseline's, and its variance over the baseline's.
     """
-    # Unless the variance is the larger even at its least, the two cross between 0 and the mean.
-    constant = spread / total + mean**2
-    discriminant = spread * (exchange * constant - 1 / total)
-    return np.minimum(mean, constant / (mean + np.sqrt(np.maximum(discriminant, 0))))
+    n = len(weights)
+    t = ((np.arange(1, n + 1) + n0) / (n + n0)) ** -checked_alpha(q1, q2)
+    return float(np.sum(weights * t**q1) ** 2), float(n * np.sum(weights**2 / t ** (2 * q2)))
 
 
 def risk_ratio(
@@ -147,87 +124,4 @@ def asymptotic_two_decay_ratio(q1: float = 2, q2: float = 1, *, K: float = 2.0) 
     float
         The worst ratio of its MSE to the baseline's, as the runs grow many.
     """
-    return 2 * q1 * step_decay(q1, q2) * check_positive("K", K) ** (-2 * q2)
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """The solution, with `lambda1`, `lambda2` and `a` as in equations (23) and (24)."""
-
-    weights: Array
-    eta: float
-    risk_ratio: float
-    lambda1: float
-    lambda2: float
-    a: float
-
-
-@lru_cache(maxsize=2)
-def calibrate(n: int, q1: float, q2: float, K: float, n0: float) -> Calibration:
-    """The weights and inflation (at most K) with the least worst-case risk ratio.
-
-    This is Theorem 8 at a finite n. For a given bias ``a``, in units of the baseline's, the weights
-    of least variance (problem 39) are those of a weighted regression on the runs' biases:
-
-        weights = precision * (1 / total + (a - mean) * (bias - mean) / spread)
-
-    That is the two-decay form. Centring the regression avoids the 2×2 inverse in equation (23),
-    which is near singular when n0 is large against n. The best ``eta`` for an ``a`` is that of
-    equation (34), or K if that is less. Unlike problem (24), this also admits an ``a`` at which the
-    cap leaves bias and variance out of balance, as is best for a small K.
-    """
-    alpha = step_decay(q1, q2)
-    logs = log_relative_steps(n, q1, q2, n0)
-    precision = np.exp(2 * q2 * logs)
-    centred = np.expm1(q1 * logs, out=logs)
-    total = float(precision.sum())
-    # These sums avoid BLAS, whose last digits depend on its number of threads.
-    excess = float(np.sum(precision * centred)) / total
-    centred -= excess
-    mean, spread = 1 + excess, float(np.sum(precision * centred**2))
-
-    def solve(shift: float) -> tuple[float, float, float]:
-        """The risk ratio and the best eta for the bias ``a = mean + shift``, and that shift."""
-        a = mean + shift
-        variance = n * (1 / total + (shift**2 / spread if shift else 0))
-        eta = min(K, (variance / a**2) ** alpha) if a else K
-        return max(eta ** (2 * q1) * a**2, variance / eta ** (2 * q2)), eta, shift
-
-    # The risk has two local minima, so compare every stationary point instead of searching.
-    shifts = [0.0]
-    if spread > 0:
-        # These are the points where the cap on eta binds. Past e**200 they no longer move.
-        cap = math.exp(min(math.log(K) / alpha, 200)) / n
-        shifts += _roots(
-            1 / spread - cap,
-            -cap * mean,
-            1 / total - cap * mean**2,
-            cap * (mean**2 / spread + 1 / total) - 1 / (spread * total),
-        )
-        # These are the stationary points of problem (24), where the cap does not bind.
-        constant = q2 * spread / total
-        half = q1 * mean / 2
-        shifts += _roots(q1 + q2, half, constant, half**2 - (q1 + q2) * constant)
-    ratio, eta, shift = min(map(solve, shifts))
-
-    slope = shift / spread if shift else 0.0
-    weights = precision * (1 / total + slope * centred)
-    weights /= weights.sum()
-    weights.flags.writeable = False
-    last = n + n0
-    return Calibration(
-        weights=weights,
-        eta=eta,
-        risk_ratio=ratio,
-        lambda1=slope * last ** (alpha * (q1 + 2 * q2)),
-        lambda2=(1 / total - slope * mean) * last ** (2 * alpha * q2),
-        a=(mean + shift) * last ** (-alpha * q1),
-    )
-
-
-def _roots(a: float, half_b: float, c: float, discriminant: float) -> list[float]:
-    """Real roots of ``a x² + 2 half_b x + c``, given ``half_b² - a c`` free of cancellation."""
-    if discriminant < 0:
-        return []
-    pivot = -(half_b + math.copysign(math.sqrt(discriminant), half_b))
-    return [top / bottom for top, bottom in [(pivot, a), (c, pivot)] if bottom]
+    return 2 * q1 * checked_alpha(q1, q2) * check_positive("K", K) ** (-2 * q2)

@@ -1,31 +1,32 @@
 import numpy as np
 import pytest
 from helpers import Z, assert_covers, estimate, noisy, repeated, small_budget
-from hypothesis import given
-from hypothesis import strategies as st
 
 import skbv
 from skbv import BaselineFD, RecursiveFD, TwoDecayWeightedFD
-from skbv.estimators.regression import Regression, fit_mean, mean_terms
 
 pytestmark = [small_budget, pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")]
 
 
-@given(st.integers(0, 2**32), st.integers(1, 199))
-def test_the_sums_give_the_regression_however_they_are_split(seed, cut):
-    rng = np.random.default_rng(seed)
-    sizes = (200 / np.arange(1, 201)) ** (1 / 3)
-    values = 1e6 + 50 * sizes[:, None] ** 2 + rng.standard_normal((200, 2))
-    values[rng.random(200) < 0.1, 1] = np.nan
-    regression = Regression()
-    for part in slice(cut), slice(cut, None):
-        regression = regression.add(0, *mean_terms(sizes[part]), values[part])
-    mean, stderr, *_ = fit_mean(regression)
-    for output, column in enumerate(values.T):
-        kept = ~np.isnan(column)
-        fit, covariance = np.polyfit(sizes[kept], column[kept] - 1e6, 2, cov=True)
-        assert mean[output] - 1e6 == pytest.approx(fit[-1], abs=1e-6)
-        assert stderr[output] == pytest.approx(np.sqrt(covariance[-1, -1]), rel=1e-5)
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.FailedRunsWarning")
+@pytest.mark.parametrize("round_floats", [2**21, 500])
+def test_the_mean_is_a_regression_on_the_runs_however_they_are_split(round_floats, monkeypatch):
+    monkeypatch.setattr("skbv.evaluation.evaluations.ROUND_FLOATS", round_floats)
+    runs = []
+
+    def oracle(x, rng):
+        runs.append((x, np.nan if rng.random() < 0.05 else 1e6 + 50 * x**4 + rng.normal()))
+        return runs[-1][1]
+
+    mean = estimate(RecursiveFD, oracle, 0.0, d=1, budget=400, on_failure="skip").output
+    points, values = np.reshape(runs, (200, 2, 2)).transpose(2, 0, 1)
+    kept = ~np.isnan(values).any(axis=1)
+    fit, covariance = np.polyfit(points[kept, 0] ** 2, values[kept].mean(1) - 1e6, 2, cov=True)
+    assert mean.value - 1e6 == pytest.approx(fit[-1], abs=1e-6)
+    # The last term stands far out of the noise, and so counts towards the error.
+    line = np.polyfit(points[kept, 0] ** 2, values[kept].mean(1) - 1e6, 1)
+    expected = max(np.sqrt(covariance[-1, -1]), abs(fit[-1] - line[-1]))
+    assert mean.total_stderr == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(

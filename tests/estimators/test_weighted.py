@@ -273,3 +273,12 @@ def test_a_row_with_a_gap_and_a_failure_goes_on_alone():
         result = estimate(RecursiveFD, oracle, x, d=[1, 2, 3], budget=40, on_failure="skip")
     np.testing.assert_allclose(result.value, 0 * x + [1, 2, 3], atol=0.05)
     np.testing.assert_allclose(result.step / result.step[0, 1] * 2, 0 * x + [1, 2, 3])
+
+
+def test_rows_that_lack_an_integer_step_forward_within_their_budget():
+    x = np.random.default_rng(0).integers(0, 9, (40, 2)).astype(float)
+    x[::2, 1] = np.nan
+    params = {"strategy": "forward", "integrality": [False, True], "d": 0.1, "budget": 24}
+    result = estimate(RecursiveFD, noisy(lambda x: np.nansum(x * [2, 3]), 1e-4), x, **params)
+    np.testing.assert_allclose(result.value, 0 * x + [2, 3], atol=0.01)
+    assert result.n_evaluations == 40 * 24

@@ -6,10 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from skbv import MinimaxCalibrator, theory
-from skbv.estimators.design import Schedule
-from skbv.estimators.procedure import RunningSum
-from skbv.estimators.regression import Reweighting, bias_terms
+from skbv import MinimaxCalibrator, Schedule, theory
+from skbv.estimators.regression import Reweighting, RunningSum, bias_terms
 from skbv.stats.variances import likeliest_power, shrunk_variances
 
 
