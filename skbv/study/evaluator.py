@@ -1,16 +1,20 @@
-"""Filling requests with values from the oracle.
+"""Filling requests with values from the oracle, and applying the failure policy.
 
-What is missing is cut into tasks, in which several rows may travel together. A vectorized oracle
-that is given randomness has a stream for each of a row's own calls, so only one that takes none is
-called for several rows at once.
+The missing evaluations are cut into *tasks*, which the workers run. There are three kinds:
+
+- Plain calls. A task has as many as take a fraction of a second, and may be for several rows.
+- A row's own vectorized call. It has one random stream, so it is always cut in the same way.
+- A shared call, which is a vectorized call for several rows. Only an oracle that is given no
+  randomness makes these.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -19,96 +23,100 @@ from skbv._typing import Array
 from skbv._warn import warn
 from skbv.evaluation.oracle import TASK_SECONDS, Caller, Crash, NotFinite, Outcome, Task
 from skbv.evaluation.shared_noise import BETWEEN_ROWS, RowWatch
-from skbv.evaluation.streams import Streams
 from skbv.evaluation.workers import Workers
 from skbv.exceptions import OracleError, OracleOutputError, SharedNoiseWarning
 from skbv.inputs.outputs import Outputs
 from skbv.study.failures import explain, first_call_advice
 from skbv.study.jobs import (
-    Offsets,
     Request,
     call_size,
     check_failure_rate,
     row_call_size,
+    vectorized_calls,
 )
 from skbv.study.plan import BasePlan
 
-MOST_ROWS_OUT = 256  # that advance side by side, each with its procedure's state
-_TASKS_PER_WORKER = 4  # in a round, so that a slow task holds up little
-_FIRST = np.zeros(1, int)  # the position of a lone call
-_MOST_GROWTH = 16  # from one task's size to the next
-_HOPELESS_CALLS = 50  # plain ones that all fail, and so end a run; four vectorized ones do too
+MOST_ROWS_OUT = 256  # So many rows advance side by side, each with its procedure's state.
+_TASKS_PER_WORKER = 4  # A round has at least so many, so that a slow task holds up little.
+_MOST_GROWTH = 16  # A task of plain calls is at most so many times as large as the one before.
+# A run ends if its first calls all fail: so many plain ones, or so many vectorized ones.
+_HOPELESS_CALLS, _HOPELESS_VECTORIZED_CALLS = 50, 4
 
 
 class Piece(NamedTuple):
     """Some evaluations of one request."""
 
     request: Request
-    offsets: Offsets
-    size: int
+    offsets: Array
+    where: Array | slice  # It selects the same evaluations, and a slice does so far faster.
 
 
 class Packed(NamedTuple):
+    """A task, with the pieces that its values belong to."""
+
     task: Task
     pieces: list[Piece]
-    is_shared: bool = False  # a vectorized call that no row would make alone
+    is_shared: bool
 
 
 class Evaluator:
-    """Runs tasks, and applies the failure policy.
-
-    `listener` hears of every task: its pieces, its values, how many are new, and its seconds.
-    """
+    """Gets the values of requests from the workers. `outputs` is None until a call has returned."""
 
     def __init__(
-        self,
-        plan: BasePlan,
-        caller: Caller,
-        workers: Workers,
-        listener: Callable[[list[Piece], Array, int, float], None],
-        *,
-        has_timeout: bool,
+        self, plan: BasePlan, caller: Caller, workers: Workers, *, has_timeout: bool
     ) -> None:
+        self.plan, self.caller, self._workers = plan, caller, workers
         self.outputs: Outputs | None = None
-        self.plan, self.caller, self._workers, self._listener = plan, caller, workers, listener
+        self.n_made = 0  # So many evaluations have been filled in.
         self._streams = lru_cache(MOST_ROWS_OUT)(plan.streams)
-        self._order = np.random.default_rng(plan.seed)
-        self._task_size = 1
+        self._shuffler, self._task_size = np.random.default_rng(plan.seed), 1
         # A timeout was set with one row's call in mind.
         self._may_share = len(plan.x) > 1 and not (caller.randomness or has_timeout)
-        self._lead = 0  # of the shared calls that returned, over those that raised
-        self._apart: set[Request] = set()  # those whose rows must make their own calls
+        self._shared_balance = 0  # The shared calls that returned, less those that raised.
         self._row_watch = RowWatch() if caller.vectorized else None
         self._has_worked, self._n_void = False, 0
-        # What ends the run, with the points at which the oracle failed if it is the oracle's.
+        # The error that ends the run and, if one call caused it, the points of that call.
         self._fatal: tuple[BaseException, Array | None] | None = None
-        self._tolerated: BaseException | None = None
+        self._tolerated: BaseException | None = None  # This is the last failure that was skipped.
 
     @property
     def shares_calls(self) -> bool:
-        return self.caller.vectorized and self._may_share and self._lead >= 0
+        return self.caller.vectorized and self._may_share and self._shared_balance >= 0
 
-    def evaluate(self, requests: list[Request]) -> None:
+    def evaluate(self, requests: list[Request]) -> Iterator[tuple[list[Piece], Outcome]]:
+        """Fill in every request, and yield the pieces and the outcome of each task as it ends.
+
+        After an error no task is handed out, but those under way are collected before it is raised.
+        """
+        apart: set[Request] = set()  # The rows of these requests must make their own calls.
         # A task that runs out of time leaves evaluations for another pass.
         while requests := [request for request in requests if request.n_missing]:
-            in_flight: dict[int, Packed] = {}
-            for ticket, outcome in self._workers.run(self._hand_out(requests, in_flight)):
+            tasks = takewhile(lambda _: not self._fatal, self._tasks(requests, apart))
+            for packed, outcome in self._workers.run((one, one.task) for one in tasks):
+                self._latest, self._tolerated = packed, outcome.tolerated or self._tolerated
+                if packed.is_shared:
+                    self._shared_balance += -1 if outcome.tolerated else 1
+                if packed.is_shared and outcome.tolerated:
+                    # One row's exception must not cost another row its values.
+                    apart.update(piece.request for piece in packed.pieces)
+                    continue
                 try:
-                    self._accept(in_flight.pop(ticket), outcome)
+                    self._accept(packed, outcome)
                 except OracleError as error:
                     self._fatal = self._fatal or (error, None)
+                else:
+                    yield packed.pieces, outcome
             if self._fatal:
                 cause, points = self._fatal
                 if points is None or not isinstance(cause, Exception):
                     raise cause
                 works = self._works_at_x(cause)
                 raise explain(self.caller, cause, points, self.outputs, works_at_x=works)
-        self._apart.clear()
 
     def replay(self, task: Task) -> Array | None:
-        """The values of a task, which are kept nowhere, or None if it fails."""
-        while not (outcomes := list(self._workers.run([(0, task)]))):
-            pass  # stale workers were restarted
+        """Return the values of a task without keeping them, or None if it fails."""
+        while not (outcomes := list(self._workers.run([(None, task)]))):
+            pass  # Stale workers were restarted.
         ((_, outcome),) = outcomes
         if not isinstance(outcome.fatal, Exception | None):
             raise outcome.fatal
@@ -119,206 +127,198 @@ class Evaluator:
         return outcome.values
 
     def add_cause(self, error: OracleError) -> None:
-        """Give an error about too many failures the last one that was tolerated as its cause."""
+        """Give an error about too many failures the last failure that was skipped as its cause."""
         is_of_one_call = self._fatal and self._fatal[1] is not None
-        if is_of_one_call or isinstance(error, OracleOutputError) or not (last := self._tolerated):
+        if is_of_one_call or isinstance(error, OracleOutputError) or not self._tolerated:
             return
-        error.__cause__ = last
+        error.__cause__ = last = self._tolerated
         if not self.outputs:
             advice = first_call_advice(self.caller, works_at_x=self._works_at_x(last))
             error.args = (f"{error} The last failure was {last!r}. {advice}",)
 
-    def _works_at_x(self, failure: BaseException) -> bool:
-        """Try an oracle that has only raised exceptions at its latest point, with nothing moved."""
-        if self.outputs or isinstance(failure, Crash | NotFinite | OracleOutputError):
-            return False
-        request, offsets, _ = self._latest.pieces[0]
-        offsets = request.listed(offsets)[: None if self.caller.vectorized else 1]
-        offsets = offsets[request.places_at(offsets) == request.places_at(offsets[0])]
-        rows, points = request.locate(offsets)[0], request.asked[offsets]
-        unmoved = np.hstack([self.plan.x[rows], points[:, self.plan.x.shape[1] :]])
-        is_moved = bool((abs(unmoved - points) > 0).any())
-        return is_moved and self.replay(self.task_at(rows, unmoved)) is not None
-
-    def task(self, pieces: list[Piece], position: int | None = None) -> Task:
-        """Plain calls, or one vectorized call whose stream has this `position`."""
-        points = _joined([request.asked[offsets] for request, offsets, _ in pieces])
-        rows = positions = np.zeros(len(points), int) if position is None else np.array([position])
-        # Finding each point's row takes time, so it is only done where the row matters.
-        if position is None and self.caller.randomness:
-            places = [request.streams_at(request.listed(offsets)) for request, offsets, _ in pieces]
-            rows, positions = map(_joined, zip(*places))
-        elif self.plan.others is not None:
-            rows = rows_of(pieces)
-        elif self.caller.randomness:  # the call is then one row's own
-            request, call, _ = pieces[0]
-            rows = request.locate(np.array([call.start]))[0]  # type: ignore[union-attr]
-        return self.task_at(rows, points, positions, tolerant=self._tolerates(pieces[0].request))
-
-    def task_at(
-        self, rows: Array, points: Array, positions: Array = _FIRST, *, tolerant: bool = True
-    ) -> Task:
-        """For points that belong to these rows of x; by default in one call."""
-        streams: Streams | list[Streams] = []
+    def task(self, pieces: list[Piece]) -> Task:
+        """Return the task that evaluates these pieces, by plain calls or by one vectorized call."""
+        plan, vectorized = self.plan, self.caller.vectorized
+        points = _joined([request.asked[where] for request, _, where in pieces])
+        others = None if plan.others is None else plan.others.take(rows_of(pieces))
+        positions = np.zeros(1 if vectorized else len(points), int)
+        task = Task(points, [], positions, self._tolerates(pieces[0].request), others)
         if self.caller.randomness:
-            is_one = (rows == rows[0]).all()
-            streams = (
-                self._streams(int(rows[0])) if is_one else [*map(self._streams, rows.tolist())]
-            )
-        others = None if self.plan.others is None else self.plan.others.take(rows)
-        return Task(points, streams, positions, tolerant, others)
+            calls = [
+                request.streams_at(offsets[:1] if vectorized else offsets, in_calls=vectorized)
+                for request, offsets, _ in pieces
+            ]
+            rows, task.positions = np.concatenate(calls, axis=1)
+            rows = rows.tolist()
+            is_one_row = len(set(rows)) == 1
+            task.streams = self._streams(rows[0]) if is_one_row else [*map(self._streams, rows)]
+        return task
+
+    def own_calls(self, request: Request) -> Iterator[Piece]:
+        """Yield the vectorized calls that each of a request's rows makes alone."""
+        for low, high in pairwise(request.edges.tolist()):
+            offsets = np.arange(low, high)
+            calls = vectorized_calls(high - low, request.run_size, request.call_size, request.crn)
+            for _, same_stream in groupby(calls, lambda call: call[1]):
+                # Under common random numbers each of these has one side of every difference, and
+                # machines that take turns must not each get one side.
+                sides = [side for side, _ in same_stream]
+                self._shuffler.shuffle(sides)
+                for side in sides:
+                    where = slice(low + side.start, low + side.stop, side.step)
+                    yield Piece(request, offsets[side], where)
 
     def _tolerates(self, request: Request) -> bool:
         return self.plan.skip_failures or request.batch.exploratory
 
-    def _hand_out(
-        self, requests: list[Request], in_flight: dict[int, Packed]
-    ) -> Iterator[tuple[int, Task]]:
-        for ticket, packed in enumerate(self._pack(requests)):
-            if self._fatal:  # hand out no more, but collect what is under way
-                return
-            in_flight[ticket] = packed
-            yield ticket, packed.task
+    def _tasks(self, requests: list[Request], apart: set[Request]) -> Iterator[Packed]:
+        """Yield tasks that cover each missing evaluation once.
 
-    def _pack(self, requests: list[Request]) -> Iterator[Packed]:
-        """Each missing evaluation once. What is heard of one task may change those after it."""
-        n_workers = self._workers.count
-        share = sum(request.n_missing for request in requests)
-        share = max(1, share // (1 if n_workers == 1 else _TASKS_PER_WORKER * n_workers))
-        for _, alike in groupby(sorted(requests, key=self._tolerates), self._tolerates):
-            if not self.caller.vectorized:
-                yield from self._plain_calls(list(alike), share)
-                continue
-            together = []
-            for request in alike:
-                if self.shares_calls and request not in self._apart:
-                    together.append(request)
-                else:
-                    yield from self._own_calls(request)
-            yield from self._shared_calls(together, share)
+        They are made on demand, so the outcome of one may change those after it.
+        """
+        plan, n_workers = self.plan, self._workers.count
+        n_missing = sum(request.n_missing for request in requests)
+        most = max(1, n_missing // (1 if n_workers == 1 else _TASKS_PER_WORKER * n_workers))
+        largest_call = call_size(plan.budget * len(plan.x), plan.x.shape[1])
+        shared_size = max(row_call_size(plan), min(most, largest_call))
 
-    def _plain_calls(self, requests: list[Request], share: int) -> Iterator[Packed]:
-        pieces: list[Piece] = []
-        room = 0
-        for request in requests:
-            # Machines that take turns must not each get one side of every difference. Runs stay in
-            # order, so that an interrupted round leaves whole ones.
-            offsets = np.arange(request.size).reshape(-1, request.run_size)
-            if not self.caller.takes_delta:  # which has no sides
-                self._order.permuted(offsets, axis=int(request.run_size > 1), out=offsets)
-            offsets = offsets[~request.known[offsets]]
-            while len(offsets):
-                room = room or min(self._task_size, share)
-                own, offsets = offsets[:room], offsets[room:]
-                pieces.append(Piece(request, own, len(own)))
-                if not (room := room - len(own)):
-                    yield Packed(self.task(pieces), pieces)
-                    pieces = []
-        if pieces:
-            yield Packed(self.task(pieces), pieces)
+        def kind(request: Request) -> tuple[bool, bool]:
+            return self._tolerates(request), self.shares_calls and request not in apart
 
-    def _own_calls(self, request: Request) -> Iterator[Packed]:
-        for place in np.flatnonzero(request.sizes).tolist():
-            for position, same in groupby(request.calls(place), lambda call: call[1]):
-                calls = [call for call, _ in same]
-                # Under common random numbers each of these has one side of every difference.
-                self._order.shuffle(calls)
-                for call in calls:
-                    if not (known := request.known[call]).all():
-                        pieces = [Piece(request, call, len(known))]
-                        yield Packed(self.task(pieces, position), pieces)
+        for (_, is_shared), alike in groupby(sorted(requests, key=kind), kind):
+            if is_shared:
+                pieces = (one for request in alike for one in _whole_rows(request, shared_size))
+                # If sharing stops, the next pass takes up the rest.
+                pieces = takewhile(lambda _: self.shares_calls, pieces)
+                tasks = _packed(pieces, lambda: shared_size)
+            elif self.caller.vectorized:
+                pieces = (one for request in alike for one in self.own_calls(request))
+                tasks = ([one] for one in pieces if not one.request.known[one.where].all())
+            else:
+                pieces = (one for request in alike for one in self._shuffled(request, most))
+                tasks = _packed(pieces, lambda: min(self._task_size, most))
+            yield from (Packed(self.task(held), held, is_shared) for held in tasks)
 
-    def _shared_calls(self, requests: list[Request], share: int) -> Iterator[Packed]:
-        plan, pieces, n_points = self.plan, list[Piece](), 0
-        most = call_size(plan.budget * len(plan.x), plan.x.shape[1])
-        size = max(row_call_size(plan), min(share, most))
-        for piece in (piece for request in requests for piece in _stretches(request, size)):
-            if pieces and n_points + piece.size > size:
-                yield Packed(self.task(pieces, 0), pieces, is_shared=True)
-                pieces, n_points = [], 0
-            if not self.shares_calls:  # the next pass takes up the rest
-                return
-            pieces.append(piece)
-            n_points += piece.size
-        if pieces:
-            yield Packed(self.task(pieces, 0), pieces, is_shared=True)
+    def _shuffled(self, request: Request, most: int) -> Iterator[Piece]:
+        """Yield the missing evaluations for plain calls, in pieces that each fit in a task.
+
+        Machines that take turns must not each get one side of every difference, so each run is
+        shuffled. The runs stay in order, so that an interrupted round leaves whole ones.
+        """
+        offsets = np.arange(request.size).reshape(-1, request.run_size)
+        if not self.caller.takes_delta:  # A `Direct` oracle has no sides.
+            self._shuffler.permuted(offsets, axis=int(request.run_size > 1), out=offsets)
+        offsets = offsets[~request.known[offsets]]
+        while len(offsets):
+            n = min(self._task_size, most)
+            own, offsets = offsets[:n], offsets[n:]
+            yield Piece(request, own, own)
 
     def _accept(self, packed: Packed, outcome: Outcome) -> None:
-        task, values, fatal = packed.task, outcome.values, outcome.fatal
-        self._tolerated, self._latest = outcome.tolerated or self._tolerated, packed
-        if packed.is_shared:
-            self._lead += -1 if outcome.tolerated else 1
-            if outcome.tolerated:  # one row's exception must not cost another its values
-                self._apart.update(piece.request for piece in packed.pieces)
-                return
-        if outcome.outputs:
-            if self.outputs is None:
-                self.plan.check_outputs(outcome.outputs)
-            self.outputs = self.outputs or outcome.outputs
-            values = self.outputs.align(values, outcome.outputs)
-        finite, stopped_at = np.isfinite(values), task.points[len(values) :]
-        are_finite, usable = bool(finite.all()), None
-        excused = np.zeros(1, bool) if are_finite else task.has_gap(slice(len(values)))
-        if not (are_finite or task.tolerant or (finite.all(axis=1) | excused).all()):
-            usable = np.asarray(finite.all(axis=1) | excused)
-            first = int(np.argmin(usable))
-            fatal, stopped_at = NotFinite(values[first].squeeze()), task.points[first : first + 1]
-        # A task that brought no values may have lost its worker, and the next is a single call.
+        """Put a task's values in their requests, and note any failure that must end the run."""
+        task, fatal = packed.task, outcome.fatal
+        if outcome.outputs and not self.outputs:
+            self.plan.check_outputs(outcome.outputs)
+            self.outputs = outcome.outputs
+        elif self.outputs and outcome.outputs not in (None, self.outputs):
+            outcome.values = self.outputs.align(outcome.values, outcome.outputs)
+        values = outcome.values  # The task may have ended early.
+        is_usable, failed_at = np.ones(len(values), bool), task.points[len(values) :]
+        if not (task.tolerant or np.isfinite(values).all()):
+            is_usable = np.isfinite(values).all(axis=1) | task.has_gap(slice(len(values)))
+            if not is_usable.all():
+                first = is_usable.argmin()
+                fatal, failed_at = NotFinite(values[first].squeeze()), task.points[[first]]
+        self.n_made += _fill(packed.pieces, values, is_usable)
+        # A task that brought no values may have lost its worker, so the next is a single call.
         pace = TASK_SECONDS / 2 * len(values) / max(outcome.seconds, 1e-9)
         self._task_size = max(1, int(min(pace, _MOST_GROWTH * max(self._task_size, len(values)))))
-        n_new = _fill(packed.pieces, values, usable, are_finite)
-        self._listener(packed.pieces, values, n_new, outcome.seconds)
         if self._row_watch and len(values):
             points = task.points
-            if task.others is not None:  # rows with equal inputs may differ in other columns
+            if task.others is not None:  # Rows with equal inputs may differ in other columns.
                 points = np.column_stack([points, rows_of(packed.pieces)])
             if self._row_watch.sees_shared_noise(points, values):
                 warn(BETWEEN_ROWS, SharedNoiseWarning)
+        # The first error is the one to report, unless Ctrl-C follows it.
         if fatal and not (self._fatal and isinstance(fatal, Exception)):
-            self._fatal = fatal, stopped_at
+            self._fatal = fatal, failed_at
         elif self.plan.skip_failures and not self._has_worked:
-            # The rest of a long round is spared when nothing at all has worked.
-            flags = [not piece.request.batch.exploratory for piece in packed.pieces]
-            counted = np.repeat(flags, [piece.size for piece in packed.pieces])[: len(values)]
-            finite = finite[counted & ~excused]
-            self._has_worked, self._n_void = bool(finite.any()), self._n_void + len(finite)
-            least = 4 * row_call_size(self.plan) if self.caller.vectorized else _HOPELESS_CALLS
-            check_failure_rate(self._n_void * (not self._has_worked), self._n_void, least=least)
+            self._check_for_hope(packed, values)
+
+    def _check_for_hope(self, packed: Packed, values: Array) -> None:
+        """Raise `OracleError` early in a long round, if no planned evaluation has ever worked."""
+        if any(piece.request.batch.exploratory for piece in packed.pieces):
+            return
+        self._has_worked = bool(np.isfinite(values).any())
+        if not self._has_worked:
+            self._n_void += np.count_nonzero(~packed.task.has_gap(slice(len(values))))
+            least = _HOPELESS_CALLS
+            if self.caller.vectorized:
+                least = _HOPELESS_VECTORIZED_CALLS * row_call_size(self.plan)
+            check_failure_rate(self._n_void, self._n_void, least=least)
+
+    def _works_at_x(self, failure: BaseException) -> bool:
+        """Return whether an oracle that has only raised exceptions works with no input moved."""
+        caller = self.caller
+        if self.outputs or isinstance(failure, Crash | NotFinite | OracleOutputError):
+            return False
+        request, offsets, _ = self._latest.pieces[0]
+        offsets = offsets[: request.call_size if caller.vectorized else 1]
+        pieces = [Piece(request, offsets, offsets)]
+        task, x = self.task(pieces), self.plan.x[rows_of(pieces)]
+        if caller.takes_delta or np.array_equal(task.points, x, equal_nan=True):
+            return False
+        return self.replay(replace(task, points=x)) is not None
 
 
 def rows_of(pieces: list[Piece]) -> Array:
-    """The row of x of each evaluation."""
-    return _joined([request.locate(request.listed(offsets))[0] for request, offsets, _ in pieces])
+    """Return the row of x of each evaluation."""
+    return _joined([request.rows[request.places[where]] for request, _, where in pieces])
 
 
-def _stretches(request: Request, size: int) -> Iterator[Piece]:
-    """What is missing, in whole rows where they fit, so that one row's exception ends one call."""
+def _whole_rows(request: Request, size: int) -> Iterator[Piece]:
+    """Yield the missing evaluations in pieces of at most `size`, with whole rows where they fit."""
     low = 0
     while low < request.size:
-        high = int(request.edges[request.places_at(np.array(low + size))])
+        high = request.edges[np.searchsorted(request.edges, low + size, "right") - 1]
         high = high if high > low else low + size
-        missing = ~request.known[low:high]
-        if n := int(np.count_nonzero(missing)):
-            offsets = slice(low, high) if n == high - low else low + np.flatnonzero(missing)
-            yield Piece(request, offsets, n)
+        offsets = low + np.flatnonzero(~request.known[low:high])
+        if len(offsets):
+            yield Piece(
+                request, offsets, slice(low, high) if len(offsets) == high - low else offsets
+            )
         low = high
 
 
-def _fill(pieces: list[Piece], values: Array, usable: Array | None, are_finite: bool) -> int:
-    """Give each piece its values, which may end early. Returns how many were new."""
-    stop = n_new = 0
-    for request, offsets, size in pieces:
-        own = slice(stop, stop := stop + size)
-        part, known = values[own], request.known[offsets]
-        if usable is not None or len(part) < size or known.any():
-            keep = ~known[: len(part)]  # a partly known call was repeated whole
-            keep &= True if usable is None else usable[own]
-            offsets, part = request.listed(offsets)[: len(part)][keep], part[keep]
-        if len(part):
-            request.fill(offsets, part, are_finite=are_finite)
-            n_new += len(part)
+def _packed(pieces: Iterable[Piece], size: Callable[[], int]) -> Iterator[list[Piece]]:
+    """Yield lists of consecutive pieces, each with as many as fit in `size()` evaluations."""
+    held: list[Piece] = []
+    n_held = 0
+    for piece in pieces:
+        if held and n_held + len(piece.offsets) > size():
+            yield held
+            held, n_held = [], 0
+        held.append(piece)
+        n_held += len(piece.offsets)
+    if held:
+        yield held
+
+
+def _fill(pieces: list[Piece], values: Array, is_usable: Array) -> int:
+    """Give each piece its usable values, which may end early. Return how many were new."""
+    start = n_new = 0
+    for request, offsets, where in pieces:
+        own = slice(start, start + len(offsets))
+        part, start = values[own], own.stop
+        # A vectorized call that was partly known has been repeated whole.
+        is_new = is_usable[own] & ~request.known[where][: len(part)]
+        if np.count_nonzero(is_new) < len(offsets):
+            where, part = offsets[: len(part)][is_new], part[is_new]
+        request.fill(where, part)
+        n_new += len(part)
     return n_new
 
 
-def _joined(parts: list[Array] | tuple[Array, ...]) -> Array:
+def _joined(parts: list[Array]) -> Array:
+    """Concatenate arrays, without copying a lone one."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,18 +1,22 @@
-"""Taking one row's procedure from round to round, whoever supplies the values.
+"""Taking a procedure from round to round, whoever supplies the values.
 
-A `Job` absorbs a round, proposes the next as `Request` objects, and in the end infers. Each row
-numbers its evaluations by *position*, in the order in which they are proposed, and a position
-fixes an evaluation's random stream.
+A *job* runs the procedure of one row of x, or of a block of rows. It puts each round out as
+`Request` objects. When those have their values it absorbs them and proposes the next round, and in
+the end it infers a result.
+
+Each row numbers its evaluations by *position*, in the order in which they are proposed. A position
+fixes an evaluation's random stream. An *offset* is an evaluation's index in its request.
 """
 
 from __future__ import annotations
 
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from functools import cache, partial
-from itertools import groupby
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -23,10 +27,8 @@ from skbv.exceptions import OracleError
 from skbv.study.plan import BasePlan, Conclusion
 from skbv.study.protocol import TooFewEvaluations
 
-Offsets = Array | slice  # of evaluations in a request; a slice is several times faster
-
-LARGEST_CALL = 2**14  # points; larger calls fall out of the processor's cache
-_FEWEST_CALLS = 16  # so that even a small budget spreads over workers
+LARGEST_CALL = 2**14  # A call with more points than this falls out of the processor's cache.
+_FEWEST_CALLS = 16  # Even a small budget is cut into so many calls, to spread it over workers.
 # The failure rate is judged early enough to save the budget, and late enough not to be unlucky.
 _FAILURE_SAMPLE = 100
 
@@ -36,10 +38,11 @@ _n_blas_users = 0
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Procedures do their linear algebra on one thread. The oracle is not affected.
+    """Limit linear algebra to one thread while a procedure computes. The oracle is not affected.
 
-    Their matrices are too small to gain from more, and a threaded sum rounds differently for each
-    number of threads. The limit is the whole process's, so the last thread to leave lifts it.
+    A procedure's matrices are too small to gain from more, and a threaded sum rounds differently
+    for each number of threads. The limit holds for the whole process, so the last thread to leave
+    lifts it.
     """
     global _n_blas_users
     with _blas_lock:
@@ -56,189 +59,277 @@ def one_thread() -> Iterator[None]:
 
 
 def call_size(n_evaluations: int, n_inputs: int) -> int:
-    """The points in one call of a vectorized oracle."""
+    """Return the number of points in one call of a vectorized oracle."""
     size = min(max(-(-n_evaluations // _FEWEST_CALLS), 8), LARGEST_CALL)
     # Given p points at once, a plain oracle such as x[0] * x[1] would pass as vectorized.
     return size + (size == n_inputs)
 
 
 def row_call_size(plan: BasePlan) -> int:
-    """The points in a vectorized call that one row makes alone."""
+    """Return the number of points in a vectorized call that one row makes alone."""
     n_evaluations = max(plan.budget // plan.typical_rounds, _FEWEST_CALLS * plan.least_call)
     return call_size(n_evaluations, plan.x.shape[1])
 
 
 def vectorized_calls(
-    size: int, run_size: int, call_size: int, crn: bool, low: int = 0
+    size: int, run_size: int, call_size: int, crn: bool
 ) -> list[tuple[slice, int]]:
-    """The calls for one row's batch, whatever the number of workers.
+    """Return the offsets of each call for one row's batch, and the offset that names its stream.
 
-    Each has its offsets, counted from `low`, and its stream's position in the batch. Under common
-    random numbers, calls that share a stream hold the same runs in the same order, so that line i
-    of each draws the same numbers.
+    The calls do not depend on the number of workers. Under common random numbers, calls that share
+    a stream hold the same runs in the same order, so that line i of each draws the same numbers.
     """
     stride = run_size if crn else 1
     span = call_size * stride
     return [
-        (slice(low + first + side, low + min(first + span, size), stride), first)
+        (slice(first + side, min(first + span, size), stride), first)
         for first in range(0, size, span)
         for side in range(stride)
     ]
 
 
 def stream_positions(offsets: Array, run_size: int, crn: bool) -> Array:
-    """The stream of each plain call. Under common random numbers a run has one."""
+    """Return the stream of each plain call. Under common random numbers a run has one stream."""
     return offsets - offsets % run_size if crn else offsets
 
 
-@dataclass(frozen=True)
-class Entry:
-    """Values for some of a request's evaluations. A later entry corrects an earlier one."""
+class Entry(NamedTuple):
+    """Values for m of a request's evaluations. A later entry corrects an earlier one."""
 
-    offsets: Array
-    values: Array
-    points: Array | None = None  # those really run, if they are not the ones proposed
-    seeds: Array | None = None  # likewise
-    in_calls: bool = False  # a vectorized oracle made them, with one seed for each call
+    offsets: Array  # (m,)
+    values: Array  # (m, outputs)
+    points: Array | None = None  # (m, inputs), if those really run were not the ones proposed
+    seeds: Array | None = None  # (m,), if a file has others than the request's own
+    in_calls: bool = False  # A vectorized oracle made the values, with one seed for each call.
+
+    def take(self, index: Array | slice) -> Entry:
+        """Return the entry for some of its evaluations."""
+        return Entry(*(part[index] if isinstance(part, np.ndarray) else part for part in self))
+
+
+class Tally(NamedTuple):
+    """Numbers of evaluations. A planned evaluation is one that is not exploratory."""
+
+    n_evaluations: int
+    n_failed: int  # These lack some outputs.
+    n_void: int  # These lack all outputs.
+    n_planned: int
+    n_skipped: int  # These are planned, and lack some outputs.
+    n_planned_void: int
 
 
 class Request:
-    """A batch with all its inputs, a line for each evaluation, and the values that have arrived.
+    """A batch of runs for one or more rows of x, with the values that have arrived.
 
-    It holds `counts` runs of each of `rows`, one row after the other, and `starts` has each row's
-    first position. `key` names its job: it is the row, or ``-1 - rows[0]`` for a block. `seeds`
-    are those that a file has for it.
+    The batch has `n_runs` runs for each of `rows`, one row after the other, and `starts` has each
+    row's first position. `key` names the job: it is the row, or ``-1 - rows[0]`` for a block.
+
+    Attributes
+    ----------
+    asked, points : (size, inputs) arrays
+        The points that were proposed, and those really run. They are one object until they differ.
+    values : (size, outputs) array
+        It has NaN where a value is not yet `known`.
+    sizes, ends : (rows,) arrays
+        Each row's number of evaluations, and its position after them.
+    edges : (rows + 1,) array
+        The offsets between one row's evaluations and the next's.
+    entries : list of Entry
+        The history of the values, in a study or a file.
     """
+
+    seeds: Array | None = None  # (size,), if a file has them
 
     def __init__(
         self,
         batch: Batch,
         key: int,
         round_number: int,
-        starts: Array,
+        rows: Array,
+        starts: Array | int,
+        n_runs: Array | int,
         call_size: int,
         crn: bool,
-        *,
-        rows: Array | None = None,
-        counts: Array | None = None,
-        seeds: Array | None = None,
     ) -> None:
-        self.batch, self.key, self.round_number, self.starts = batch, key, round_number, starts
-        self.call_size, self.crn, self.seeds = call_size, crn, seeds
-        self.n_runs, self.run_size, width = batch.points.shape
-        self.size, self.start = self.n_runs * self.run_size, int(starts.sum())
-        self.rows = np.array([key]) if rows is None else rows
-        self.sizes = self.run_size * (np.array([self.n_runs]) if counts is None else counts)
-        self.edges = np.append(0, self.sizes.cumsum())  # between one row's lines and the next's
-        self.asked = batch.points.reshape(self.size, width)
-        self.is_logged = False
-        self.entries: list[Entry] = []
-        self.keep_entries(0)
+        self.batch, self.key, self.round_number = batch, key, round_number
+        self.call_size, self.crn = call_size, crn
+        _, self.run_size, n_inputs = batch.points.shape
+        self.rows, self.starts = rows, np.full(len(rows), starts)
+        self.sizes = np.full(len(rows), n_runs * self.run_size)
+        self.ends, self.edges = self.starts + self.sizes, np.append(0, self.sizes.cumsum())
+        self.size, self.start = int(self.edges[-1]), int(self.starts.sum())
+        self.asked = batch.points.reshape(self.size, n_inputs)
+        self.reset()
 
-    def keep_entries(self, n: int) -> None:
-        """Undo all but the first n."""
-        entries, self.entries = self.entries[:n], []
-        self.points = self.asked  # those really run
-        self.values = np.full((self.size, 1), np.nan)
-        self.known, self._entered = np.zeros((2, self.size), bool)
-        self.n_missing = self.size
-        self.is_sound = True  # no failure has arrived
+    def reset(self, entries: Iterable[Entry] = ()) -> None:
+        """Forget every value, and then take in these entries."""
+        self.points, self.entries = self.asked, list[Entry]()
+        self.values, self.known = np.full((self.size, 1), np.nan), np.zeros(self.size, bool)
         for entry in entries:
             self.enter(entry)
 
-    def fill(self, offsets: Offsets, values: Array, *, are_finite: bool = False) -> None:
-        """Take in values, and leave it to `enter_filled` to make an entry of them."""
-        self.is_sound &= are_finite or bool(np.isfinite(values).all())
-        self.widen(values.shape[1])
-        if self.values.shape[1] == 1:  # this is several times faster than assigning whole lines
-            self.values[:, 0][offsets] = values[:, 0]
-        else:
-            self.values[offsets] = values
-        self.n_missing -= len(values) - int(np.count_nonzero(self.known[offsets]))
-        self.known[offsets] = True
-
-    def widen(self, width: int) -> None:
-        """Until a call succeeds the number of outputs is unknown, and failures are one NaN wide."""
-        if width > self.values.shape[1]:
-            self.values = np.full((self.size, width), np.nan)
-
     def enter(self, entry: Entry) -> None:
-        """Like `fill`, but keeping the history."""
+        """Take in an entry's values and points, and add it to the history."""
         self.entries.append(entry)
         self.fill(entry.offsets, entry.values)
-        self._entered[entry.offsets] = True
         if entry.points is not None and self.points is self.asked:
             self.points = self.asked.copy()
         if self.points is not self.asked:
             really_run = self.asked[entry.offsets] if entry.points is None else entry.points
             self.points[entry.offsets] = really_run
 
-    def sure(self) -> Array:
-        """The values that are worth keeping if the run ends now.
+    def fill(self, offsets: Array | slice, values: Array) -> None:
+        """Take in ``(m, outputs)`` values, and keep no history of them."""
+        self.widen(values.shape[1])
+        self.values[offsets] = values
+        self.known[offsets] = True
+
+    def widen(self, width: int) -> None:
+        """Make room for so many outputs. Until a call succeeds, failures are one NaN wide."""
+        if width > self.values.shape[1]:
+            self.values = np.full((self.size, width), np.nan)
+
+    @property
+    def n_missing(self) -> int:
+        return self.size - int(np.count_nonzero(self.known))
+
+    @property
+    def is_void(self) -> Array:
+        """The ``(size,)`` mask of evaluations that were made and gave no output at all."""
+        return self.known & ~np.isfinite(self.values).any(axis=1)
+
+    def worth_keeping(self) -> Array:
+        """Return the ``(size,)`` mask of the values to keep if the run ends now.
 
         A failure at an exploratory step may be the start of an outage, so until the request is
         complete it is left for a resumed run to try again.
         """
-        if self.is_sound or not (self.batch.exploratory and self.n_missing):
-            return self.known
-        return self.known & np.isfinite(self.values).all(axis=1)
+        if self.batch.exploratory and self.n_missing:
+            return np.asarray(np.isfinite(self.values).all(axis=1))
+        return self.known
 
-    def enter_filled(self, *, in_calls: bool) -> list[Entry]:
-        """Make an entry of any sure values that have none."""
-        if not len(offsets := np.flatnonzero(self.sure() & ~self._entered)):
-            return []
-        self.entries.append(Entry(offsets, self.values[offsets], in_calls=in_calls))
-        self._entered[offsets] = True
-        return self.entries[-1:]
+    def counts(self) -> Array:
+        """Return the fields of a `Tally` for each row, as a ``(6, rows)`` array."""
+        is_finite, counts = np.isfinite(self.values), np.outer([1, 0, 0], self.sizes)
+        if not is_finite.all():
+            masks = self.known, self.known & ~is_finite.all(axis=1), self.is_void
+            counts = np.array([self.sum_by_row(mask) for mask in masks])
+        return np.concatenate([counts, counts * (not self.batch.exploratory)])
 
-    def forget(self, which: Array) -> None:
-        """So that these known evaluations are made again."""
-        self.known[which] = self._entered[which] = False
-        self.n_missing = self.size - int(self.known.sum())
+    def sum_by_row(self, mask: Array) -> Array:
+        """Return how many of each row's evaluations a ``(size,)`` mask selects."""
+        return np.bincount(self.places[mask], minlength=len(self.rows))
 
-    def listed(self, offsets: Offsets) -> Array:
-        return np.arange(*offsets.indices(self.size)) if isinstance(offsets, slice) else offsets
-
-    def places_at(self, offsets: Array) -> Array:
-        """The place in `rows` of each evaluation's row."""
-        return np.searchsorted(self.edges, offsets, "right") - 1
+    @cached_property
+    def places(self) -> Array:
+        """The ``(size,)`` index in `rows` of each evaluation's row."""
+        return np.arange(len(self.rows)).repeat(self.sizes)
 
     def locate(self, offsets: Array, span: int = 1) -> tuple[Array, Array]:
-        """The row and position of each, or of the first of the `span` evaluations with it."""
-        places = self.places_at(offsets)
-        own = offsets - self.edges[places]
-        return self.rows[places], self.starts[places] + own - own % span
+        """Return each evaluation's row and position.
 
-    def streams_at(self, offsets: Array, *, in_calls: bool = False) -> tuple[Array, Array]:
-        """The row of each, and the position of its stream in a plain or a vectorized call."""
-        return self.locate(offsets, self.run_size**self.crn * self.call_size**in_calls)
+        With a `span`, a row's evaluations form groups of that size, and the position is that of
+        the first in the group.
+        """
+        places = np.searchsorted(self.edges, offsets, "right") - 1
+        within_row = offsets - self.edges[places]
+        return self.rows[places], self.starts[places] + within_row - within_row % span
 
-    def calls(self, place: int) -> list[tuple[slice, int]]:
-        """The offsets and stream position of each vectorized call that one row makes alone."""
-        size, low, start = (int(part[place]) for part in (self.sizes, self.edges, self.starts))
-        calls = vectorized_calls(size, self.run_size, self.call_size, self.crn, low)
-        return [(call, start + first) for call, first in calls]
-
-    def finite_values(self, width: int) -> Array:
-        """By run, with NaN for every failure."""
-        self.widen(width)
-        values = self.values
-        if not self.is_sound:
-            values = np.where(np.isinf(values), np.nan, values)
-        return values.reshape(self.n_runs, self.run_size, -1)
+    def streams_at(self, offsets: Array, *, in_calls: bool) -> tuple[Array, Array]:
+        """Return each evaluation's row, and its stream's position in plain or vectorized calls."""
+        span = self.run_size if self.crn else 1
+        return self.locate(offsets, span * self.call_size if in_calls else span)
 
 
-def in_rounds(requests: Iterable[Request]) -> Iterator[list[Request]]:
-    return (list(same) for _, same in groupby(requests, lambda request: request.round_number))
+class Job(ABC):
+    """The rounds of a procedure. Fill in `requests` and call `advance`, until the job is `done`.
 
-
-class Job:
-    """Fill in `requests` and call `advance`, until it is `done`.
-
-    It starts from stored `rounds`, of which the last may be out, and from any `earlier`
-    conclusion. `width` is the number of outputs, or 1 while that is unknown.
+    It first absorbs the stored `rounds`, of which the last may still be out. In every method,
+    `width` is the number of outputs, or 1 while that is unknown.
     """
 
+    conclusion: Conclusion | None = None
+    n_charged = 0  # So many evaluations of its budget were spent on replays.
+
+    def __init__(
+        self, plan: BasePlan, key: int, rows: Array, rounds: Iterable[list[Request]]
+    ) -> None:
+        self.plan, self.key, self.rows, self._stored = plan, key, rows, iter(rounds)
+        self._embedding = plan.embedding(rows if key < 0 else key)
+        self.requests: list[Request] = []  # These make up the round that is out.
+        self._counts = np.zeros((len(Tally._fields), len(rows)), int)  # of the absorbed rounds
+        self._starts: Array | int = 0  # This is each row's next position.
+        self._round_number = 0
+
+    @property
+    def done(self) -> bool:
+        return not self.requests
+
+    @abstractmethod
+    def advance(self, width: int) -> None:
+        """Absorb the round that is out, and then put out the next or conclude."""
+
+    def successors(self, width: int) -> Iterable[RowJob]:
+        """Return a job for each row that this one leaves unsettled. Only a block leaves any."""
+        return ()
+
+    @abstractmethod
+    def _next_round(self) -> list[Request]:
+        """Return the next stored round, or else a new one. It is empty once the work is done."""
+
+    @abstractmethod
+    def _absorb_values(self, width: int) -> None:
+        """Give the procedure the round that is out."""
+
+    def _go_on(self, width: int) -> None:
+        """Absorb rounds up to the first that lacks values, and leave that one out."""
+        while requests := self._next_round():
+            self.requests = requests
+            if any(request.n_missing for request in requests):
+                return
+            self._absorb(width)
+
+    def _absorb(self, width: int) -> None:
+        self._absorb_values(width)
+        for request in self.requests:
+            self._counts += request.counts()
+        self._starts, self._round_number = request.ends, request.round_number + 1
+        self.requests = []
+
+    def _request(self, batch: Batch, n_runs: Array | int, places: Array | None = None) -> Request:
+        """Return a proposed batch as a request, whose points have all the oracle's inputs."""
+        if self._embedding:
+            batch = replace(batch, points=self._embedding.whole(batch.points, places))
+        place = self.key, self._round_number, self.rows, self._starts
+        request = Request(batch, *place, n_runs, row_call_size(self.plan), self.plan.crn)
+        self._starts = request.ends
+        return request
+
+    def _evaluations(self, request: Request, width: int) -> Evaluations:
+        """Return a request as its procedure sees it: by run, and with NaN for every failure."""
+        request.widen(width)
+        batch, values = request.batch, request.values
+        if np.isinf(values).any():
+            values = np.where(np.isinf(values), np.nan, values)
+        return Evaluations(
+            self._free_part(request.points.reshape(batch.points.shape)),
+            batch.exploratory,
+            batch.note,
+            values=values.reshape(len(batch.points), request.run_size, -1),
+            rounded=request.points is not request.asked,
+        )
+
+    def _free_part(self, points: Array) -> Array:
+        return self._embedding.free_part(points) if self._embedding else points
+
+
+class RowJob(Job):
+    """The job of one row, which runs a `Procedure`.
+
+    An `earlier` conclusion stands unless the budget has grown and the procedure has a use for it.
+    """
+
+    @one_thread()
     def __init__(
         self,
         plan: BasePlan,
@@ -247,154 +338,119 @@ class Job:
         rounds: Iterable[list[Request]] = (),
         earlier: Conclusion | None = None,
     ) -> None:
-        self.plan, self.key = plan, row
-        self.requests: list[Request] = []  # the round that is out
-        self.conclusion: Conclusion | None = None
-        self.n_charged = 0  # evaluations of its budget that were spent on something else
-        was_finished = earlier is not None and earlier.budget >= plan.budget
+        super().__init__(plan, row, np.array([row]), rounds)
+        self._was_finished = earlier is not None and earlier.budget >= plan.budget
         # A result that this release cannot read is None, and is inferred again.
-        earlier = earlier if earlier and earlier.result is not None and plan.keeps_results else None
-        if earlier and was_finished:
+        if earlier and (earlier.result is None or not plan.keeps_results):
+            earlier = None
+        if earlier and self._was_finished:
             self.conclusion = earlier
             return
-        self.n_absorbed = self._n_failed = self._n_skipped = 0
-        self._n_counted = self._n_void = self._position = self._round_number = 0
-        self._has_value, self._stored = False, iter(rounds)
-        self._streams, self._embedding = plan.streams(row), plan.embedding(row)
-        with one_thread():
-            self.procedure = plan.procedure(row)
-            self.state = self.procedure.start()
-            self._absorb_stored(width)
-            if not (self.requests or was_finished):
-                self._propose()
-            self._conclude_if_done(earlier)
-
-    @property
-    def done(self) -> bool:
-        return not self.requests
-
-    @property
-    def n_floats(self) -> int:
-        """About the most memory that it takes."""
-        return self.plan.budget * self.plan.x.shape[1]
+        self._streams, self._procedure = plan.streams(row), plan.procedure(row)
+        self._state = self._procedure.start()
+        self._go_on(width)
+        if self.done:
+            self._conclude(earlier)
 
     @property
     def n_left(self) -> int:
         """The budget that is neither spent nor set out."""
         n_out = sum(request.size for request in self.requests)
-        return self.plan.budget - self.n_absorbed - self.n_charged - n_out
+        return self.plan.budget - self._tally.n_evaluations - self.n_charged - n_out
 
     @one_thread()
     def advance(self, width: int) -> None:
-        """Absorb the round that is out, and go on."""
         self._absorb(width)
-        self._absorb_stored(width)
-        if not self.requests:
-            if not self._is_undefined:
-                check_failure_rate(self._n_void, self._n_counted, least=_FAILURE_SAMPLE)
-            self._propose()
-            self._conclude_if_done()
-
-    def successors(self, width: int) -> Iterable[Job]:
-        """A block leaves some rows to jobs of their own. A row leaves nothing."""
-        return ()
+        self._check_failures(least=_FAILURE_SAMPLE)
+        self._go_on(width)
+        if self.done:
+            self._conclude()
 
     @one_thread()
     def so_far(self, width: int) -> Conclusion:
-        """From whatever is known, or else raise `TooFewEvaluations`. The job is left as it was."""
+        """Return the conclusion from whatever is known, or else raise `TooFewEvaluations`.
+
+        The job is left as it was.
+        """
         if self.conclusion:
             return self.conclusion
-        told = [part for request in self.requests for part in self._told(request, width)]
-        state = self.procedure.absorb(self.state, told) if told else self.state
-        n_told, n_failed, n_skipped = self.n_absorbed, self._n_failed, self._n_skipped
-        for request in self.requests:
-            failed = int((~np.isfinite(request.values[request.known]).all(axis=1)).sum())
-            n_told, n_failed = n_told + request.size - request.n_missing, n_failed + failed
-            n_skipped += 0 if request.batch.exploratory else failed
-        result = self.procedure.infer(state)
-        return Conclusion(result, self.plan.budget, n_told, n_failed, n_skipped)
+        told = [part for request in self.requests for part in self._known_runs(request, width)]
+        state = self._procedure.absorb(self._state, told) if told else self._state
+        counts = sum((request.counts() for request in self.requests), self._counts)
+        return conclusion_of(self._procedure.infer(state), self.plan, counts)
+
+    @property
+    def _tally(self) -> Tally:
+        return Tally(*self._counts.ravel().tolist())
 
     @property
     def _is_undefined(self) -> bool:
-        """The row lacks a value, and the oracle has given nothing but NaN for it."""
-        return self.n_absorbed > 0 and not self._has_value and self.plan.has_gap(self.key)
+        """Whether the row has a missing value, and the oracle has given nothing but NaN for it."""
+        tally = self._tally
+        return 0 < tally.n_evaluations == tally.n_void and self.plan.has_gap(self.key)
 
-    def _absorb_stored(self, width: int) -> None:
-        for requests in self._stored:
-            self.requests = requests
-            if any(request.n_missing for request in requests):
-                return
-            self._absorb(width)
+    def _next_round(self) -> list[Request]:
+        stored = next(self._stored, [])
+        if stored or self._was_finished or self._is_undefined:
+            return stored
+        rng, n_left = self._streams.rng(self._tally.n_evaluations), self.n_left
+        batches = self._procedure.propose(self._state, n_left, rng)
+        requests = [self._request(one, len(one.points)) for one in batches if len(one.points)]
+        assert sum(one.size for one in requests) <= max(n_left, 0), "A round overran the budget."
+        return requests
 
-    def _absorb(self, width: int) -> None:
-        told = [part for request in self.requests for part in self._told(request, width)]
-        for request, batch in zip(self.requests, told):
-            failed = void = 0  # the evaluations that lack some outputs, and those that lack all
-            if not request.is_sound:
-                is_nan = np.isnan(batch.values)
-                failed, void = int(is_nan.any(axis=2).sum()), int(is_nan.all(axis=2).sum())
-            self.n_absorbed += request.size
-            self._has_value |= void < request.size
-            self._n_failed += failed
-            if not batch.exploratory:
-                self._n_skipped += failed
-                self._n_void += void
-                self._n_counted += request.size
-        self._position, self._round_number = request.start + request.size, request.round_number + 1
-        self.state, self.requests = self.procedure.absorb(self.state, told), []
+    def _absorb_values(self, width: int) -> None:
+        evaluations = [self._evaluations(request, width) for request in self.requests]
+        self._state = self._procedure.absorb(self._state, evaluations)
 
-    def _propose(self) -> None:
-        if self._is_undefined:
-            return
-        plan, start, rng = self.plan, self._position, self._streams.rng(self.n_absorbed)
-        for batch in self.procedure.propose(self.state, self.n_left, rng):
-            if self._embedding:
-                batch = replace(batch, points=self._embedding.whole(batch.points))
-            place = self.key, self._round_number, np.array([start])
-            request = Request(batch, *place, row_call_size(plan), plan.crn)
-            self.requests += [request] if request.size else []
-            start += request.size
-        assert self.n_left >= 0 or not self.requests, "A round overran the budget."
+    def _known_runs(self, request: Request, width: int) -> Iterator[Evaluations]:
+        """Yield a request's complete runs, and then its other known values as runs of one.
 
-    def _conclude_if_done(self, earlier: Conclusion | None = None) -> None:
-        if self.requests:
-            return
-        if earlier:  # a larger budget has added nothing
+        Under common random numbers those others are left out, since their noise is not independent.
+        """
+        every = self._evaluations(request, width)
+        points, values = every.points, every.values
+        known = request.known.reshape(-1, request.run_size)
+        runs = np.flatnonzero(known.all(axis=1))
+        if len(runs):
+            subset = runs if request.n_missing else None
+            yield replace(every, points=points[runs], values=values[runs], runs=subset)
+        lone = known & ~known.all(axis=1, keepdims=True)
+        if lone.any() and not request.crn:
+            yield replace(every, points=points[lone, None], values=values[lone, None], note={})
+
+    def _check_failures(self, least: int = 0) -> None:
+        if not self._is_undefined:
+            check_failure_rate(self._tally.n_planned_void, self._tally.n_planned, least=least)
+
+    def _conclude(self, earlier: Conclusion | None = None) -> None:
+        if earlier:  # A larger budget has added nothing.
             self.conclusion = replace(earlier, budget=self.plan.budget)
         elif self._is_undefined:
-            self.conclusion = Conclusion(None, self.plan.budget, self.n_absorbed, self._n_failed, 0)
+            self.conclusion = replace(conclusion_of(None, self.plan, self._counts), n_skipped=0)
         else:
-            check_failure_rate(self._n_void, self._n_counted)
+            self._check_failures()
             try:
-                self.conclusion = self.so_far(1)
+                result = self._procedure.infer(self._state)
             except TooFewEvaluations as lack:
                 raise OracleError(
-                    f"There is no result: {self._n_failed} of {self.n_absorbed} evaluations "
-                    f"failed, and about {lack.n_more} more are needed. Mend the oracle, or raise "
-                    "the budget."
+                    f"There is no result: {self._tally.n_failed} of {self._tally.n_evaluations} "
+                    f"evaluations failed, and about {lack.n_more} more are needed. Mend the "
+                    "oracle, or raise the budget."
                 ) from None
+            self.conclusion = conclusion_of(result, self.plan, self._counts)
         # With many rows, what finished jobs hold would add up.
-        del self.state, self.procedure, self._stored
-
-    def _told(self, request: Request, width: int) -> Iterator[Evaluations]:
-        """A request's whole runs; and where no seed is shared, then the rest one by one."""
-        points = request.points.reshape(request.batch.points.shape)
-        points = self._embedding.free_part(points) if self._embedding else points
-        values = request.finite_values(width)
-        exploratory, note = request.batch.exploratory, request.batch.note
-        evaluations = partial(Evaluations, rounded=request.points is not request.asked)
-        if not request.n_missing:
-            yield evaluations(points, exploratory, note, values=values)
-            return
-        known = request.known.reshape(values.shape[:2])
-        if len(runs := np.flatnonzero(known.all(axis=1))):
-            yield evaluations(points[runs], exploratory, note, values=values[runs], runs=runs)
-        loose = known & ~known.all(axis=1, keepdims=True)
-        if loose.any() and not request.crn:
-            yield evaluations(points[loose][:, None], exploratory, values=values[loose][:, None])
+        del self._state, self._procedure, self._stored
 
 
-def check_failure_rate(n_failed: int, n_evaluations: int, *, least: int = 0) -> None:
+def conclusion_of(result: object, plan: BasePlan, counts: Array) -> Conclusion:
+    """Return a result with its cost, from the ``(6, rows)`` counts of `Request.counts`."""
+    tally = Tally(*counts.sum(axis=1).tolist())
+    return Conclusion(result, plan.budget, tally.n_evaluations, tally.n_failed, tally.n_skipped)
+
+
+def check_failure_rate(n_failed: int, n_evaluations: int, *, least: int) -> None:
+    """Raise `OracleError` if over half have failed, out of at least `least` evaluations."""
     if n_evaluations >= least and 2 * n_failed > n_evaluations:
         raise OracleError(
             f"Too many failures: {n_failed} of {n_evaluations} evaluations failed, and "

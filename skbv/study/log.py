@@ -1,78 +1,93 @@
-"""The log of evaluations: each job's requests with their values, and its conclusion."""
+"""The log of evaluations: each job's requests with their values, and its conclusion.
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+A job's *key* is its row of x, or ``-1 - r`` for the block whose first row is r. A row's evaluations
+are its part of its block's rounds, if it has a block, and then those of its own job.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.evaluation.streams import Streams
-from skbv.study.jobs import Entry, Request, in_rounds
+from skbv.study.jobs import Entry, Request
 from skbv.study.plan import Conclusion
+
+SAME = 1e-12  # Numbers this close count as equal, since CSV and Excel keep about 15 digits.
 
 
 class Log:
-    """All is by a job's key: the row, or ``-1 - r`` for the block whose first row is r.
+    """An empty log, from which jobs start afresh. `StudyLog` and `File` hold evaluations.
 
-    A row's evaluations are its part of its block's rounds, if it has a block, and then its own.
-    This log is in memory, and `store.file.File` reads the same from disk.
+    Attributes
+    ----------
+    blocks : dict
+        The rows of each block, by its key.
+    alone : set
+        The rows that have requests or a conclusion of their own.
+    first_keys : (rows,) array
+        The key of each row's first job, or the number of rows if the log has nothing of it.
     """
 
-    def __init__(self) -> None:
-        self.blocks: dict[int, Array] = {}  # the rows of each
-        self.alone: set[int] = set()  # the rows that have requests or a conclusion of their own
-        self.results: dict[int, Conclusion] = {}
-        self.by_key: dict[int, list[Request]] = defaultdict(list)
+    def __init__(self, n_rows: int) -> None:
+        self.blocks: dict[int, Array] = {}
+        self.alone: set[int] = set()
+        self.first_keys = np.full(n_rows, n_rows)
 
-    def requests(self, key: int) -> Iterator[Request]:
-        return iter(self.by_key.get(key, [])[:])
+    def register(self, key: int, rows: Array) -> None:
+        """Note that a job has begun for these rows."""
+        self.first_keys[rows] = self.first_keys[rows].clip(max=key)
+        if key < 0:
+            self.blocks[key] = rows
+        else:
+            self.alone.add(key)
+
+    def requests(self, key: int) -> Iterable[Request]:
+        """Return a job's requests, in the order in which they were proposed."""
+        return ()
 
     def rounds(self, key: int) -> Iterator[list[Request]]:
-        """Those from which a job goes on."""
-        return in_rounds(self.requests(key))
+        """Return the rounds from which a job goes on."""
+        rounds = groupby(self.requests(key), lambda request: request.round_number)
+        return (list(requests) for _, requests in rounds)
 
     def result(self, key: int) -> Conclusion | None:
-        return self.results.get(key)
+        """Return a job's conclusion, if it has finished."""
+        return None
 
-    def add(self, request: Request) -> None:
-        """Log a new request, which reopens its job."""
-        request.is_logged = True
-        self.by_key[request.key].append(request)
-        self.results.pop(request.key, None)
-        if request.key < 0:
-            self.blocks[request.key] = request.rows
-        else:
-            self.alone.add(request.key)
 
-    def first_keys(self, n_rows: int) -> Array:
-        """The key of each row's first job, or `n_rows` if the log has nothing of it."""
-        keys, alone = np.full(n_rows, n_rows), np.array(list(self.alone), int)
-        keys[alone] = alone
-        for key, rows in self.blocks.items():
-            keys[rows] = key
-        return keys
+def are_alike(ours: Request, theirs: Request) -> bool:
+    """Return whether two requests ask for the same points, but for the last digits."""
+    return (
+        (ours.start, ours.batch.points.shape) == (theirs.start, theirs.batch.points.shape)
+        and np.array_equal([ours.rows, ours.sizes], [theirs.rows, theirs.sizes])
+        and np.allclose(ours.asked, theirs.asked, SAME, 0, equal_nan=True)
+    )
 
 
 def seeds_of(
     request: Request, offsets: Array, streams: Callable[[int], Streams], *, in_calls: bool = False
 ) -> Array:
-    """Those for a simulator that runs one point at a time, or else those of vectorized calls."""
+    """Return the seeds for a simulator that runs one point at a time, or for vectorized calls."""
     if request.seeds is not None and not in_calls:
         return request.seeds[offsets]
     rows, positions = request.streams_at(offsets, in_calls=in_calls)
     seeds = np.empty(len(offsets), np.int64)
-    for own in groups(rows):
-        seeds[own] = streams(int(rows[own[0]])).seeds(positions[own])
+    for row, own in groups(rows):
+        seeds[own] = streams(row).seeds(positions[own])
     return seeds
 
 
 def seeds_received(request: Request, entry: Entry, streams: Callable[[int], Streams]) -> Array:
+    """Return the seeds with which an entry's values were made."""
     if entry.seeds is not None:
         return entry.seeds
     return seeds_of(request, entry.offsets, streams, in_calls=entry.in_calls)
 
 
-def groups(keys: Array) -> list[Array]:
-    """The places of each distinct key."""
+def groups(keys: Array) -> Iterator[tuple[int, Array]]:
+    """Return each distinct key, with the indices at which it stands."""
     order = np.argsort(keys, kind="stable")
-    return np.split(order, 1 + np.flatnonzero(np.diff(keys[order]))) if len(keys) else []
+    distinct, firsts = np.unique(keys[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, firsts[1:]))

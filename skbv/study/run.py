@@ -1,4 +1,8 @@
-"""The one loop: driving a plan's jobs with the oracle, from the start or from a checkpoint."""
+"""The loop that fills a plan's jobs from the oracle, from the start or from a checkpoint.
+
+Each pass admits as many jobs as fill the workers and fit in memory, evaluates the rounds that they
+have out, and advances them. An error that ends the loop carries a `Study` of every value so far.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +26,14 @@ from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.study import checkpoint, progress
 from skbv.study.blocks import BlockJob, jobs_of
 from skbv.study.company import CompanyCheck
-from skbv.study.evaluator import MOST_ROWS_OUT, Evaluator, Piece
-from skbv.study.jobs import Job
-from skbv.study.ledger import Kept
+from skbv.study.evaluator import MOST_ROWS_OUT, Evaluator
+from skbv.study.jobs import Job, RowJob
 from skbv.study.log import Log
-from skbv.study.plan import BasePlan, BlockConclusion
+from skbv.study.plan import BasePlan, Conclusion
 from skbv.study.study import Study
+from skbv.study.study_log import Kept
 
-_ROWS_PER_WORKER = 8  # that advance side by side, so that small rounds still fill every worker
+_ROWS_PER_WORKER = 8  # So many advance side by side, so that small rounds fill every worker.
 _WITH_STUDY = OracleError, CheckpointError, KeyboardInterrupt, SystemExit, MemoryError
 
 
@@ -41,9 +45,9 @@ class RunOptions:
     timeout: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | str = "auto"
-    seed_is_given: bool = True  # if not, a checkpoint's own seed is taken
-    is_pilot: bool = False  # it then has the pilot's part of the checkpoint
-    # The checks by replay that this oracle has passed. A fitted estimator keeps one set.
+    seed_is_given: bool = True  # If it is not, a checkpoint's own seed is taken.
+    is_pilot: bool = False  # A pilot has its own part of the checkpoint.
+    # These are the checks by replay that the oracle has passed. A fitted estimator keeps one set.
     checked: set[str] = field(default_factory=set)
 
 
@@ -54,182 +58,182 @@ class Run:
     points take more room, and the plan can propose them again.
     """
 
+    _file: checkpoint.Checkpoint | None = None
+    _company: CompanyCheck | None = None
+    _bar: Any = None
+    _spill: Any = None  # This temporary file takes the values that outgrow memory.
+
     def __init__(self, plan: BasePlan, caller: Caller, options: RunOptions) -> None:
         self.plan, self._caller, self._options = plan, caller, options
-        self.jobs: list[Job] = []  # of the rows that go one by one
-        self._settled: list[BlockConclusion] = []
-        self._active: list[Job | BlockJob] = []
-        self._log: Log | None = None
-        self._file: checkpoint.Checkpoint | None = None
-        self._company: CompanyCheck | None = None
+        self.jobs: list[RowJob] = []  # These are the rows that go one by one.
+        self._settled: list[Conclusion] = []  # These are of the blocks.
+        self._active: list[Job] = []
+        self._blocks: dict[int, Array] = {}
         self._kept: Kept = {}
-        self._spill: Any = None  # a temporary file, for values that outgrow memory
-        self._bar: Any = None
-        self._n_bytes = self._n_spills = self._n_made = self._n_spare = 0
-        self._n_tried = self._n_unsettled = 0  # rows, in blocks
+        self._n_bytes = self._n_spills = 0  # These count the kept values.
+        self._n_spare = 0  # Finished rows have left so much of their budgets.
+        self._n_tried = self._n_unsettled = 0  # These count the rows of finished blocks.
 
     @property
     def outputs(self) -> Outputs:
         return self._evaluator.outputs or NUMBER
 
     def result(self) -> Any:
+        """Run to the end, and return what the user gets."""
         for _ in self.rounds():
             pass
-        result = self.so_far()
-        # A run is in a cycle with its evaluator, and may outlive the result.
-        self._settled, self._kept = [], {}
-        return result
+        return self.so_far()
 
     def so_far(self) -> Any:
-        """The result from whatever has arrived, or else raise `TooFewEvaluations`."""
-        alone = [
-            job.so_far(self.outputs.width) for job in sorted(self.jobs, key=lambda job: job.key)
-        ]
-        return self.plan.finish([*alone, *self._settled], self.outputs)
+        """Return the result from whatever has arrived, or else raise `TooFewEvaluations`."""
+        jobs = sorted(self.jobs, key=lambda job: job.key)
+        conclusions = [job.so_far(self.outputs.width) for job in jobs]
+        return self.plan.finish(conclusions + self._settled, self.outputs)
 
     def rounds(self) -> Generator[None, None, None]:
-        """Pauses after each round of rows that go alone. Close it to stop early."""
+        """Run, and pause after each round of rows that go alone. Close it to stop early."""
         with ExitStack() as self._stack:
             self._open()
             try:
                 yield from self._drive()
-                if self._file:
-                    self._file.save()
             except BaseException as error:
                 self._rescue(error)
                 raise
 
     def _open(self) -> None:
-        options, caller, self._started = self._options, self._caller, perf_counter()
-        how = options.n_jobs, options.timeout
-        workers: Any = caller
-        if not caller_is_enough(*how):
-            workers = open_workers(caller, *how, self._stack, options.checked)
+        options, self._started = self._options, perf_counter()
+        is_serial = caller_is_enough(options.n_jobs, options.timeout)
         if options.checkpoint is not None:
-            file = checkpoint.Checkpoint(options.checkpoint, is_pilot=options.is_pilot)
-            self._log = self._file = self._stack.enter_context(file)
-            points = self.plan.points
-            self.plan = file.continued(self.plan, caller, seed_is_given=options.seed_is_given)
-            if self.plan.points is not points:  # The file's release moved some columns otherwise.
-                self._caller = caller = self.plan.caller(caller.args)
-                is_serial = caller_is_enough(*how)
-                workers = (
-                    caller
-                    if is_serial
-                    else open_workers(caller, *how, self._stack, options.checked)
-                )
+            self._file = checkpoint.Checkpoint(
+                options.checkpoint, len(self.plan.x), self._stack, is_pilot=options.is_pilot
+            )
+            self.plan = self._file.continued(
+                self.plan, self._caller, seed_is_given=options.seed_is_given
+            )
+            # The file's release may have moved some columns otherwise.
+            self._caller = self.plan.caller(self._caller.args)
+        caller: Any = self._caller
+        self._workers = caller
+        if not is_serial:
+            how = options.n_jobs, options.timeout
+            self._workers = open_workers(caller, *how, self._stack, options.checked)
         self._evaluator = Evaluator(
-            self.plan, caller, workers, self._arrived, has_timeout=options.timeout is not None
+            self.plan, caller, self._workers, has_timeout=options.timeout is not None
         )
-        self._n_workers = workers.count
         if self._file:
             self._file.begin(self._evaluator)
         if caller.vectorized and not caller.randomness and "company" not in options.checked:
             self._company = CompanyCheck(self._evaluator)
         self._show_progress()
 
-    def _drive(self) -> Generator[None, None, None]:
-        plan = self.plan
-        if self._log or plan.blocks():
-            self._log = self._log or Log()
-            waiting = [jobs_of(plan, self._log, lambda: self.outputs.width)]
-        else:
-            waiting = [(Job(plan, row, self.outputs.width) for row in range(len(plan.x)))]
-        while self._admit(waiting):
-            requests = [request for job in self._active for request in job.requests]
-            if self._file:
-                self._file.set_out(requests)
-            self._evaluator.evaluate(requests)
-            del requests  # so that a round's points are freed before the next are made
+    def _drive(self) -> Iterator[None]:
+        plan, n_rows = self.plan, len(self.plan.x)
+        jobs: Iterator[Job] = (RowJob(plan, row, self.outputs.width) for row in range(n_rows))
+        if self._file or plan.blocks():
+            jobs = jobs_of(plan, self._file or Log(n_rows), lambda: self.outputs.width)
+        # This is a stack, so that the rows that a block leaves go before the next block.
+        self._waiting = [jobs]
+        while self._admit():
+            self._evaluate()
             self._check_company()
-            has_rows = any(isinstance(job, Job) for job in self._active)
+            has_rows = any(isinstance(job, RowJob) for job in self._active)
             for job in self._active:
                 self._keep_values(job)
                 job.advance(self.outputs.width)
                 if job.done:
-                    self._finish(job, waiting)
+                    self._finish(job)
             self._active = [job for job in self._active if not job.done]
             if has_rows:
                 yield
         self._check_company()
         self._show_progress()
+        if self._file:
+            self._file.save()
 
-    def _admit(self, waiting: list[Iterator[Job | BlockJob]]) -> bool:
-        """Let jobs advance side by side, as far as that fills calls and workers and fits memory.
+    def _admit(self) -> bool:
+        """Take on waiting jobs, as far as that fills calls and workers and fits in memory.
 
-        `waiting` is a stack, so that the rows that a block leaves go before the next block.
+        Return whether any job has work to do.
         """
-        most = max(MOST_ROWS_OUT, _ROWS_PER_WORKER * self._n_workers)
-        most = most if self._n_workers > 1 or self._evaluator.shares_calls else 1
+        most = 1
+        if self._workers.count > 1 or self._evaluator.shares_calls:
+            most = max(MOST_ROWS_OUT, _ROWS_PER_WORKER * self._workers.count)
         load = sum(map(self._load, self._active))
-        while waiting and len(self._active) < most and load < 1:
-            if (job := next(waiting[-1], None)) is None:
-                waiting.pop()
+        while self._waiting and len(self._active) < most and load < 1:
+            if (job := next(self._waiting[-1], None)) is None:
+                self._waiting.pop()
                 continue
-            self.jobs += [job] if isinstance(job, Job) else []
+            if isinstance(job, RowJob):
+                self.jobs.append(job)
+            else:
+                self._blocks[job.key] = job.rows
             if job.done:
-                self._finish(job, waiting)
+                self._finish(job)
             else:
                 self._active.append(job)
                 load += self._load(job)
         return bool(self._active)
 
-    def _load(self, job: Job | BlockJob) -> float:
-        """Its share of the memory. A row's `n_floats` are for all its rounds, not for one."""
-        if isinstance(job, Job):
-            return job.n_floats / (4 * ROUND_FLOATS)
+    def _load(self, job: Job) -> float:
+        """Return a job's share of the memory. A row's is for all its rounds, and not for one."""
+        share = self.plan.x.shape[1] / ROUND_FLOATS
+        if not isinstance(job, BlockJob):
+            return share * self.plan.budget / 4
         # The next block cannot be cut before the number of outputs is known.
-        return (
-            4 * job.n_floats * self.outputs.width / ROUND_FLOATS if self._evaluator.outputs else 1
-        )
+        return share * 4 * job.round_size * self.outputs.width if self._evaluator.outputs else 1
 
-    def _finish(self, job: Job | BlockJob, waiting: list[Iterator[Job | BlockJob]]) -> None:
-        waiting.append(iter(job.successors(self.outputs.width)))
-        n_rows = 1
+    def _evaluate(self) -> None:
+        """Fill in the round that each active job has out."""
+        requests = [request for job in self._active for request in job.requests]
+        if self._file:
+            self._file.set_out(requests)
+        for pieces, outcome in self._evaluator.evaluate(requests):
+            if self._file:
+                self._file.save_if_due(outcome.seconds)
+            if self._company:
+                self._company.watch(pieces, outcome.values)
+            self._show_progress()
+
+    def _finish(self, job: Job) -> None:
+        conclusion, n_settled = job.conclusion, 1
         if isinstance(job, BlockJob):
-            n_rows = len(job.conclusion.rows) if job.conclusion else 0
-            self._settled += [job.conclusion] if job.conclusion else []
+            self._waiting.append(job.successors(self.outputs.width))
+            n_settled = len(job.settled_rows)
+            self._settled += [conclusion] if conclusion else []
             # Too many rows that go alone are refused as soon as the blocks so far foretell them.
             self._n_tried += len(job.rows)
-            self._n_unsettled += len(job.rows) - n_rows
+            self._n_unsettled += len(job.rows) - n_settled
             self.plan.check_rows_alone(len(self.plan.x) * self._n_unsettled // self._n_tried)
-        if job.conclusion:
-            self._n_spare += n_rows * self.plan.budget - job.conclusion.n_evaluations
+        if conclusion:
+            self._n_spare += n_settled * self.plan.budget - conclusion.n_evaluations
             if self._file:
-                self._file.results[job.key] = job.conclusion
+                self._file.results[job.key] = conclusion
 
     def _check_company(self) -> None:
-        if self._company:
-            self._company.check(self._n_spare, [j for j in self._active if isinstance(j, Job)])
-            if self._company.is_done:
-                self._company = None
-                self._options.checked.add("company")
-
-    def _arrived(self, pieces: list[Piece], values: Array, n_new: int, seconds: float) -> None:
-        self._n_made += n_new
-        if self._file:
-            self._file.save_if_due(seconds)
-        if self._company:
-            self._company.watch(pieces, values)
-        self._show_progress()
+        rows = [job for job in self._active if isinstance(job, RowJob)]
+        if self._company and self._company.check(self._n_spare, rows):
+            self._company = None
+            self._options.checked.add("company")
 
     def _show_progress(self) -> None:
-        """Under "auto" the bar is only made once the work has proved long."""
-        wanted, seconds = self._options.progress, perf_counter() - self._started
-        if wanted is False or (wanted == "auto" and seconds < progress.QUIET_SECONDS):
+        """Update the bar. Under "auto" it is only made once the work has proved long."""
+        wanted, n_made = self._options.progress, self._evaluator.n_made
+        is_early = perf_counter() - self._started < progress.QUIET_SECONDS
+        if wanted is False or (wanted == "auto" and is_early):
             return
         # Restored work took no time, so it must not count towards the time left.
-        total = self.plan.budget * len(self.plan.x) - self._n_spare
-        total = max(self._n_made, total - (self._file.n_values if self._file else 0))
+        n_restored = self._file.n_values if self._file else 0
+        total = max(n_made, self.plan.budget * len(self.plan.x) - self._n_spare - n_restored)
         if self._bar is None:
-            bar = progress.progress_bar(wanted, total, initial=self._n_made)
+            bar = progress.progress_bar(wanted, total, initial=n_made)
             self._bar = self._stack.enter_context(bar)
         self._bar.total = total
-        self._bar.update(self._n_made - self._bar.n)
+        self._bar.update(n_made - self._bar.n)
 
-    def _keep_values(self, job: Job | BlockJob) -> None:
+    def _keep_values(self, job: Job) -> None:
+        """Keep the values of a job's round, unless a checkpoint does."""
         for request in () if self._file else job.requests:
-            which = np.flatnonzero(request.sure()) if request.n_missing else slice(None)
+            which = np.flatnonzero(request.worth_keeping()) if request.n_missing else slice(None)
             self._kept[job.key, request.start] = which, request.values[which], job.n_charged
             self._n_bytes += request.values.nbytes
         if self._n_bytes > checkpoint.MEMORY_BYTES:
@@ -238,29 +242,29 @@ class Run:
             self._kept, self._n_bytes, self._n_spills = {}, 0, self._n_spills + 1
 
     def _rescue(self, error: BaseException) -> None:
-        """Save what can be saved, and hand everything over with the error."""
+        """Save what can be saved, and hand every value over with the error."""
         if isinstance(error, OracleError):
             self._evaluator.add_cause(error)
         if self._file and not isinstance(error, CheckpointError):
-            with suppress(CheckpointError):  # the first error is the one to report
+            with suppress(CheckpointError):  # The first error is the one to report.
                 self._file.save()
-        if not isinstance(error, _WITH_STUDY):
-            return
-        if self._file:
+        if isinstance(error, _WITH_STUDY):
             with suppress(CheckpointError):
-                vars(error)["study"] = Study(self._file.rescue())
-            return
+                vars(error)["study"] = Study(self._file.rescue()) if self._file else self._study()
+
+    def _study(self) -> Study:
+        """Return the study of the kept values."""
         for job in self._active:
             self._keep_values(job)
         if self._spill:
             self._spill.seek(0)
         for _ in range(self._n_spills):
             self._kept = pickle.load(self._spill) | self._kept
-        vars(error)["study"] = Study._rescued(
+        return Study._rescued(
             self.plan,
             self._caller,
             self._evaluator.outputs,
             self._kept,
-            self._log.blocks if self._log else {},
+            self._blocks,
             is_pilot=self._options.is_pilot,
         )

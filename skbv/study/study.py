@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from skbv._typing import Array
 from skbv.evaluation.oracle import Caller
 from skbv.exceptions import CheckpointError
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.ledger import Kept, Ledger, Lines
+from skbv.study.jobs import RowJob
 from skbv.study.plan import BasePlan
 from skbv.study.protocol import TooFewEvaluations
 from skbv.study.store import fingerprints
 from skbv.study.store.header import header_of_call, read_points, with_budget, with_runs
+from skbv.study.study_log import Kept, Lines, StudyLog
 from skbv.study.telling.seeds import SeedIndex
 from skbv.study.telling.tell import check_labels, tell
 
@@ -41,12 +43,12 @@ class Study:
     6.0
     """
 
-    def __init__(self, ledger: Ledger | Callable[[], Ledger]) -> None:
-        self._source, self._seed_index = ledger, SeedIndex()
+    def __init__(self, log: StudyLog | Callable[[], StudyLog]) -> None:
+        self._source, self._seed_index = log, SeedIndex()
 
     @classmethod
     def _new(cls, plan: BasePlan) -> Study:
-        study = cls(Ledger(with_runs(plan.header(), plan.earlier_runs), type(plan)))
+        study = cls(StudyLog(with_runs(plan.header(), plan.earlier_runs), type(plan)))
         check_labels(study._inputs())
         return study
 
@@ -61,25 +63,25 @@ class Study:
         *,
         is_pilot: bool = False,
     ) -> Study:
-        """That of a run which failed with no checkpoint. `blocks` are those that it had begun."""
+        """Return the study of a run that failed with no checkpoint, and had begun `blocks`."""
 
-        def build() -> Ledger:
-            try:
+        def build() -> StudyLog:
+            header = with_runs(plan.header(), plan.earlier_runs)
+            with suppress(CheckpointError):  # The oracle's extra arguments may be unreadable.
                 header = header_of_call(plan, caller, is_pilot=is_pilot)
-            except CheckpointError:
-                header = with_runs(plan.header(), plan.earlier_runs)
-            ledger = Ledger(header | {"oracle": oracle}, type(plan), outputs)
-            ledger.blocks |= blocks or {}
-            ledger.restore(plan, kept, in_calls=caller.vectorized)
-            return ledger
+            log = StudyLog(header | {"oracle": oracle}, type(plan), outputs)
+            for key, rows in (blocks or {}).items():
+                log.register(key, rows)
+            log.restore(plan, kept, in_calls=caller.vectorized)
+            return log
 
-        oracle = fingerprints.of_oracle(caller.oracle)  # as it is now, before anyone mends it
+        oracle = fingerprints.of_oracle(caller.oracle)  # It is taken now, before any mending.
         return cls(build)
 
     @property
-    def _ledger(self) -> Ledger:
-        """That of a failed run takes time to build, and may never be wanted."""
-        if not isinstance(self._source, Ledger):
+    def _log(self) -> StudyLog:
+        """The log. A failed run's takes time to build and may never be wanted, so it waits."""
+        if not isinstance(self._source, StudyLog):
             self._source = self._source()
         return self._source
 
@@ -96,9 +98,9 @@ class Study:
         -------
         Study
         """
-        from skbv.loading import PLANS  # which says why it is imported here
+        from skbv.loading import PLANS  # That module says why it is imported so late.
 
-        return cls(Ledger.load(path, PLANS))
+        return cls(StudyLog.load(path, PLANS))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the values, the points that are out, and any result.
@@ -108,17 +110,17 @@ class Study:
         path : path
             A new file, or this study's own, which is added to. Any other file is refused.
         """
-        self._ledger.save(path)
+        self._log.save(path)
 
     @property
     def done(self) -> bool:
         """Whether `result` is ready."""
-        return all(job.done for job in self._ledger.jobs)
+        return all(job.done for job in self._log.jobs.values())
 
     @property
     def budget(self) -> int:
         """The most evaluations for each point. `extend` raises it."""
-        return self._ledger.header["settings"]["budget"]
+        return self._log.header["settings"]["budget"]
 
     def extend(self, budget: float) -> None:
         """Raise the budget. Every value is kept, and so are the ids of the points that are out.
@@ -138,14 +140,14 @@ class Study:
         30
         """
         budget = check_budget(budget)
-        spent = self._ledger.n_proposed
+        spent = max((int(one.ends.max()) for one in self._log.all_requests()), default=0)
         if budget < spent:
             raise ValueError(
                 f"budget={budget} is less than the {spent:,} evaluations that are already spent or "
                 "set out. extend takes the new total, not the increase; to stop here, call "
                 "result(partial=True)."
             )
-        self._ledger.change(with_budget(self._ledger.header, budget))
+        self._log.change(with_budget(self._log.header, budget))
 
     def ask(self, n: int | None = None) -> pd.DataFrame:
         """The pending evaluations. One stays pending until it is told, however often it is asked.
@@ -162,8 +164,8 @@ class Study:
             under ``crn=True``, rows that must share randomness share it. The rows are shuffled,
             so that machines that take turns do not split the plus from the minus points.
         """
-        ids = self._ledger.asking_order(None if n is None else check_count("n", n, least=0))
-        return self._points(self._ledger.look_up(ids))
+        ids = self._log.asking_order(None if n is None else check_count("n", n, least=0))
+        return self._points(self._log.look_up(ids))
 
     def tell(
         self,
@@ -223,7 +225,7 @@ class Study:
         """
         options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
         tell(
-            self._ledger,
+            self._log,
             self._seed_index,
             self._inputs(),
             values,
@@ -247,9 +249,9 @@ class Study:
         **keywords
             `columns`, `decimal`, `encoding` and `sheet`, as in `tell`.
         """
-        ledger = self._ledger
-        runs = ledger.plan.read_runs(table, **keywords)
-        ledger.change(with_runs(ledger.header, runs), reopens=True)
+        log = self._log
+        runs = log.plan.read_runs(table, **keywords)
+        log.change(with_runs(log.header, runs), reopens=True)
 
     def result(self, *, partial: bool = False) -> Any:
         """The result, once the study is `done`.
@@ -268,26 +270,33 @@ class Study:
         RuntimeError
             If there is no result yet. It says how many more evaluations are needed.
         """
-        ledger, conclusions, n_more = self._ledger, [], 0
+        log, conclusions, n_more = self._log, [], 0
         if not (check_flag("partial", partial) or self.done):
             raise RuntimeError(
-                f"The study is not done: {len(ledger.pending_ids())} evaluations are pending. Call "
+                f"The study is not done: {len(log.pending_ids())} evaluations are pending. Call "
                 "ask() and tell() until done is True, or result(partial=True) for one so far."
             )
-        jobs, settled = ledger.conclusions()
-        for job in jobs:
+        jobs, settled = [], []  # A block that is out has no result, but each of its rows may.
+        for job in log.jobs.values():
+            if isinstance(job, RowJob):
+                jobs.append(job)
+            elif not job.done:
+                jobs += job.successors(log.width)
+            elif job.conclusion:
+                settled.append(job.conclusion)
+        for job in sorted(jobs, key=lambda job: job.key):
             try:
-                conclusions.append(job.so_far(ledger.width))
+                conclusions.append(job.so_far(log.width))
             except TooFewEvaluations as lack:
                 n_more += max(1, lack.n_more)
         if n_more:
-            n_rows = len(ledger.plan.x)
+            n_rows = len(log.plan.x)
             rows = f" at {len(jobs) - len(conclusions)} of the {n_rows} points" * (n_rows > 1)
             raise RuntimeError(
-                f"The {ledger.n_told:,} evaluations told so far are too few for a result{rows}: it "
+                f"The {log.n_told:,} evaluations told so far are too few for a result{rows}: it "
                 f"needs about {n_more:,} more. Tell those that ask() gives first."
             )
-        return ledger.plan.finish(conclusions + settled, ledger.outputs or NUMBER)
+        return log.plan.finish(conclusions + settled, log.outputs or NUMBER)
 
     def evaluations(self) -> pd.DataFrame:
         """Every evaluation told so far.
@@ -298,30 +307,32 @@ class Study:
             By ``id``: its point, ``seed``, and value or outputs. An output that is named like one
             of the other columns gets ``" (output)"`` added.
         """
-        ledger = self._ledger
-        lines = ledger.look_up(ledger.told_ids(), seeds_received=True)
-        points, columns = self._points(lines), (ledger.outputs or NUMBER).columns
+        log = self._log
+        lines = log.look_up(log.given_ids(), as_received=True)
+        points, columns = self._points(lines), (log.outputs or NUMBER).columns
         labels = [f"{name} (output)" if name in points else name for name in columns]
         labels = pd.Index(labels, tupleize_cols=False)
-        return pd.concat([points, pd.DataFrame(lines.values, points.index, labels)], axis=1)
+        values = pd.DataFrame(lines.values, points.index, labels)
+        return pd.concat([points, values], axis=1).loc[lines.told]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_source": self._ledger}
+        return vars(self) | {"_source": self._log}
 
     def __repr__(self) -> str:
-        ledger = self._ledger
-        return f"<Study for {ledger.header['estimator']}: {ledger.n_told:,} evaluations told>"
+        log = self._log
+        return f"<Study for {log.header['estimator']}: {log.n_told:,} evaluations told>"
 
     def _inputs(self) -> list[Any]:
-        """The names of a point's columns."""
-        header = self._ledger.header
+        """Return the names of a point's columns."""
+        header = self._log.header
         names = read_points(header | {"x": header["x"][:1], "index": None}).names
-        return [*names, *["delta"] * self._ledger.is_direct]
+        return [*names, *["delta"] * self._log.is_direct]
 
     def _points(self, lines: Lines) -> pd.DataFrame:
+        """Return the table of `ask` for these evaluations."""
         names = self._inputs()
         check_labels(names)
         table = pd.DataFrame(lines.points, index=pd.Index(lines.ids, name="id"), columns=names)
-        for i in np.flatnonzero(self._ledger.header["settings"].get("integrality") or []):
+        for i in np.flatnonzero(self._log.header["settings"].get("integrality") or []):
             table.isetitem(i, lines.points[:, i].astype(np.int64))
         return table.assign(seed=lines.seeds)

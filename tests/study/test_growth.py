@@ -273,7 +273,7 @@ def test_minimize_as_a_study_and_from_a_checkpoint(path):
 
 @paper_estimators
 def test_max_rounds_keeps_memory_from_splitting_the_runs(estimator, monkeypatch):
-    monkeypatch.setattr("skbv.estimators.weighted_sum.ROUND_FLOATS", 320)
+    monkeypatch.setattr("skbv.evaluation.evaluations.ROUND_FLOATS", 320)
     results = []
     for max_rounds, expected in [(None, 5), (2, 2), (1, 1)]:
         study = estimator(None, d=0.3, budget=200, max_rounds=max_rounds, random_state=0).study(1.0)
