@@ -1,9 +1,15 @@
 """Giving a worker's modules the values that they have in the caller.
 
-A pickle holds a module's function by name alone, so a worker gets the module as its own import
-leaves it, without what the caller has set since. Both sides therefore take a checksum of each
-variable of the user's modules, and the caller sends those that differ. Whatever this misses, such
-as a cache or a library's options, shows when a point is replayed in the caller.
+A pickle holds a module's function by name alone. A worker therefore gets the module as its own
+import leaves it, without what the caller has set since. So both sides take a checksum of each
+variable of the modules that the oracle can reach, and the caller sends those that differ, except:
+
+- What differs between two workers' imports and is no data, such as the name of a scratch folder.
+- What cannot be pickled, such as a connection, and private variables above 1 MB, such as a cache.
+- The *flags* of a module that the caller has set up in those ways. Flags are booleans and private
+  variables. They would tell a worker that it is set up too.
+
+Whatever this misses, such as a library's options, shows when a point is replayed in the caller.
 """
 
 from __future__ import annotations
@@ -14,7 +20,7 @@ import os
 import pickle
 import sys
 import sysconfig
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -24,23 +30,22 @@ import numpy as np
 
 from skbv.evaluation.shared_noise import GENERATORS
 
-Address = tuple[str, ...]  # a module's name, and the attributes or keys from there on
-Checksums = dict[Address, bytes | None]  # None for a value that cannot travel
-Pickles = dict[Address, bytes]
+Address = tuple[str, ...]  # a module's name, and the attributes or keys from there to a variable
+Checksums = dict[Address, bytes | None]  # None for a value that cannot be sent
 
-_SETTINGS = (int, float, str)  # Only these count in an installed package.
+_SETTINGS = (int, float, str)  # Only variables of these types count in an installed package.
 _FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__", "__wrapped__")
 _DEEPEST = 5  # The code of a decorated method has an address of this length.
 _MOST_PARTS = 200  # A larger dict is data, and not settings.
-_LARGEST_PRIVATE = 2**20  # bytes; a larger private variable is taken for a process's own cache
+_LARGEST_PRIVATE = 2**20  # bytes
 _LIBRARY = sysconfig.get_path("stdlib") + os.sep
 
-_set_by_oracle: set[Address] = set()  # in the caller: flags that say what a process has set up
-_as_imported: dict[str, Checksums] = {}  # in a worker: each module when it was first seen
+_set_by_oracle: set[Address] = set()  # In the caller, these flags were changed by a replay.
+_as_imported: dict[str, Checksums] = {}  # In a worker, these are each module's first checksums.
 
 
 def _origin(module: Any) -> str | None:
-    """Whether it is the "user"'s or "installed". Python's, skbv's and the script are neither."""
+    """Return "user" or "installed" for a module, or None for Python's, skbv's and the script."""
     if not issubclass(type(module), ModuleType):
         return None
     space = object.__getattribute__(module, "__dict__")  # This wakes no lazy module.
@@ -52,19 +57,19 @@ def _origin(module: Any) -> str | None:
 
 
 def users_modules() -> dict[str, Any]:
-    """What identifies the present version of each module that the user may edit."""
+    """Return for each of the user's modules a version, which an edit or a reload changes."""
     versions = {}
     for name, module in sys.modules.copy().items():
         if _origin(module) == "user":
             # A reload replaces the spec. It is kept, so that no other object takes its id.
             with suppress(OSError):
-                edited = os.stat(str(module.__file__)).st_mtime_ns
+                edited = os.stat(module.__file__ or "").st_mtime_ns
                 versions[name] = module.__spec__, id(module.__spec__), edited
     return versions
 
 
 def names_in(value: Any) -> Iterable[str]:
-    """The names by which a part of a pickle may refer to a module, as an import in code does."""
+    """Return the names by which a part of a pickle may refer to a module, as an import does."""
     if isinstance(value, CodeType):
         return value.co_names
     if isinstance(value, ModuleType):
@@ -72,8 +77,11 @@ def names_in(value: Any) -> Iterable[str]:
     return [str(getattr(value, "__module__", None))] if callable(value) else []
 
 
-class _Checksum(cloudpickle.Pickler):
-    """It leaves out how far a generator has got, and where code stands in its file."""
+class _Hasher(cloudpickle.Pickler):
+    """Hashes a pickle of at most `most` bytes, and adds to `names` those that it refers to.
+
+    It leaves out how far a generator has got, and where code stands in its file.
+    """
 
     def __init__(self, names: set[str], most: float) -> None:
         self.hash, self._names, self._room = hashlib.sha256(), names, most
@@ -81,7 +89,7 @@ class _Checksum(cloudpickle.Pickler):
 
     def write(self, data: Any) -> None:
         data = pickle.PickleBuffer(data).raw()
-        self._room -= len(data)
+        self._room -= data.nbytes
         if self._room < 0:
             raise OverflowError
         self.hash.update(data)
@@ -99,128 +107,149 @@ class _Checksum(cloudpickle.Pickler):
 
 
 def _in_order(value: Any) -> Any:
-    """Each process has its own order for a set of strings."""
+    """Return a set as a sorted list, since each process has its own order for one."""
     return sorted(map(repr, value)) if isinstance(value, set | frozenset) else value
 
 
-def _checksum(name: str, value: Any, names: set[str]) -> bytes | None:
-    pickler = _Checksum(names, _LARGEST_PRIVATE if name.startswith("_") else np.inf)
+def _checksum(value: Any, names: set[str], most: float = np.inf) -> bytes | None:
+    """Return a value's checksum, or None if it has no pickle of at most `most` bytes."""
+    hasher = _Hasher(names, most)
     try:
-        pickler.dump(None if name == "__wrapped__" else _in_order(value))
+        hasher.dump(_in_order(value))
     except Exception:  # A value's own `__reduce__` may raise anything.
         return None
-    return pickler.hash.digest()
+    return hasher.hash.digest()
+
+
+# A cache or a connection starts as one of these, and a worker will fill in its own.
+_BLANKS = {None, *(_checksum(blank, set()) for blank in list[Any]((None, {}, [])))}
 
 
 class Variables:
-    """The values and checksums of the variables of the modules that `names` refer to.
+    """The values and checksums of the variables of some modules, by address."""
 
-    With `follow`, the modules that those refer to in turn are included.
-    """
-
-    def __init__(self, names: Iterable[str], *, follow: bool = False) -> None:
+    def __init__(self, modules: Iterable[str] = ()) -> None:
         self.values: dict[Address, Any] = {}
         self.checksums: Checksums = {}
         self.modules: set[str] = set()
-        self._names = set(names)
-        # A relative import has only the last part of a module's name.
-        users = users_modules() if follow else {}
-        while True:
-            named = {name for name in users if name.rpartition(".")[2] in self._names}
-            named |= {name for name in self._names if _origin(sys.modules.get(name))}
-            if named <= self.modules or (self.modules and not follow):
-                return
-            for name in named - self.modules:
-                parts = vars(sys.modules[name])
-                if _origin(sys.modules[name]) == "installed":
-                    parts = {k: v for k, v in parts.items() if type(v) in _SETTINGS and k[0] != "_"}
-                self._walk((name,), parts)
-            self.modules |= named
+        self.names: set[str] = set()  # those in the variables that may refer to other modules
+        self.add(modules)
 
-    def _walk(self, holder: Address, parts: Mapping[Any, Any]) -> None:
-        """Go into the module's own classes and functions, and into what cannot travel whole."""
+    def add(self, modules: Iterable[str]) -> None:
+        """Add the variables of these modules, if they are imported."""
+        for name in modules:
+            if origin := _origin(module := sys.modules.get(name)):
+                parts = vars(module)
+                if origin == "installed":
+                    parts = {k: v for k, v in parts.items() if type(v) in _SETTINGS and k[0] != "_"}
+                self.modules.add(name)
+                self._walk((name,), parts)
+
+    def _walk(self, holder: Address, parts: Any) -> None:
+        """Add a holder's parts, and those of the module's own classes and functions among them.
+
+        The parts of a value that cannot be pickled whole are added too.
+        """
         for name, value in list(parts.items()):
             is_code = name in _FUNCTION_PARTS or isinstance(value, FunctionType)
             if not isinstance(name, str) or (name.startswith("__") and not is_code):
                 continue
-            address = (*holder, name)
-            self.values[address] = value
-            self.checksums[address] = _checksum(name, value, self._names)
+            address, most = (*holder, name), _LARGEST_PRIVATE if name.startswith("_") else np.inf
+            checksum = _checksum(None if name == "__wrapped__" else value, self.names, most)
+            self.values[address], self.checksums[address] = value, checksum
             is_own = callable(value) and getattr(value, "__module__", None) == holder[0]
-            inner = {}
             if is_own and not isinstance(value, type):
                 inner = {key: getattr(value, key) for key in _FUNCTION_PARTS if hasattr(value, key)}
-            elif is_own or self.checksums[address] is None:
+            elif is_own or not checksum:
                 inner = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+            else:
+                continue
             if len(address) < _DEEPEST and len(inner) <= _MOST_PARTS:
                 self._walk(address, inner)
 
-    def per_process(self, one: Checksums, other: Checksums) -> set[Address]:
-        """What differs between two workers' imports and is no data, such as a scratch folder."""
-        unlike = (at for at in one.keys() & other.keys() if one[at] != other[at])
-        return {at for at in unlike if not isinstance(self.values.get(at), float | np.ndarray)}
-
     def unlike(self, held: Checksums) -> list[Address]:
-        """The variables that differ in a worker with these checksums, or that it lacks."""
-        modules = {address[0] for address in held}
-        ours = self.checksums.items()
-        return [at for at, checksum in ours if at[0] in modules and checksum != held.get(at, b"")]
+        """Return the variables that differ in a worker that has `held`, or that it lacks.
 
-    def changes(self, held: Checksums, kept: set[Address]) -> tuple[Pickles, list[Address]]:
-        """What to send to a worker, except what it `kept`, and what it needs but cannot be sent."""
-        unlike = [at for at in self.unlike(held) if at not in kept and at not in _set_by_oracle]
-        stuck = [address for address in unlike if self.checksums[address] is None]
-        # Where the caller has opened a connection or loaded a large model, the module's flags and
-        # private names say so, and would be untrue of the worker.
-        set_up, pickles = {address[0] for address in stuck}, {}
-        for address in unlike:
-            if address not in stuck and not (self._is_flag(address) and address[0] in set_up):
-                pickles[address] = cloudpickle.dumps(self.values[address])
-        return pickles, [at for at in stuck if held.get(at) not in _BLANKS and not _is_private(at)]
+        Modules that the worker has not imported are left out.
+        """
+        imported = {module for module, *_ in held}
+        ours = self.checksums.items()
+        return [at for at, checksum in ours if at[0] in imported and checksum != held.get(at, b"")]
+
+    def per_process(self, one: Checksums, other: Checksums) -> set[Address]:
+        """Return what differs between two workers' imports, unless it is a float or an array."""
+        differing = (at for at, checksum in one.items() if checksum != other.get(at, checksum))
+        return {at for at in differing if not isinstance(self.values.get(at), float | np.ndarray)}
+
+    def changes(self, held: Checksums, own: set[Address]) -> tuple[Any, list[Address]]:
+        """Return the pickles to send to a worker that has `held`, and the variables that it lacks.
+
+        Those are the ones that cannot be sent. The worker keeps the variables that are its `own`.
+        """
+        unlike = [at for at in self.unlike(held) if at not in own and at not in _set_by_oracle]
+        unsendable = [at for at in unlike if not self.checksums[at]]
+        set_up = {module for module, *_ in unsendable}
+        pickles = {
+            at: cloudpickle.dumps(self.values[at])
+            for at in unlike
+            if self.checksums[at] and not (at[0] in set_up and self._is_flag(at))
+        }
+        lacking = [at for at in unsendable if held.get(at) not in _BLANKS and not _is_private(at)]
+        return pickles, lacking
 
     def note_replay(self) -> None:
-        """A flag that the oracle has just set here must not tell a worker that it is set up too."""
+        """Keep back from all workers the flags that a replay in this process has just changed."""
         _set_by_oracle.update(filter(self._is_flag, self.unlike(Variables(self.modules).checksums)))
+
+    def settings_unlike(self, as_imported: Checksums, now: Checksums) -> list[Address]:
+        """Return the code and the plain public variables that differ in a cluster's worker.
+
+        One that differs only `now` may be the oracle's own, as a counter is, and is left out.
+        """
+        plain = (CodeType, dict, list, tuple, *_SETTINGS)
+        unlike = {*self.unlike(as_imported)} & {*self.unlike(now)}
+        return [at for at in unlike if isinstance(self.values[at], plain) and not _is_private(at)]
 
     def _is_flag(self, address: Address) -> bool:
         return _is_private(address) or isinstance(self.values[address], bool)
 
-    def settings_unlike(self, as_imported: Checksums, now: Checksums) -> list[Address]:
-        """The code and plain public variables that a cluster's worker has never had as they are."""
-        plain = (CodeType, dict, list, tuple, *_SETTINGS)
-        unlike = set(self.unlike(as_imported)) & set(self.unlike(now))
-        return [at for at in unlike if isinstance(self.values[at], plain) and not _is_private(at)]
-
 
 def _is_private(address: Address) -> bool:
-    return address[-1].startswith("_") and address[-1] not in _FUNCTION_PARTS
+    *_, name = address
+    return name.startswith("_") and name not in _FUNCTION_PARTS
 
 
-_BLANKS = {
-    None,
-    *(_checksum("", blank, set()) for blank in list[Any]((None, {}, []))),
-}  # as a cache starts
+def reachable_from(names: set[str]) -> Variables:
+    """Return the variables of the modules that these names refer to, and that those do in turn."""
+    variables, users, tried = Variables(), users_modules(), set[str]()
+    while names := names - tried:
+        # A relative import has only the last part of a module's name.
+        names |= {name for name in users if name.rpartition(".")[2] in names}
+        variables.add(names - tried)
+        tried, names = tried | names, variables.names
+    return variables
 
 
-def survey(modules: Iterable[str]) -> Checksums:
-    """In a worker, the checksums of these modules as they were when first imported."""
-    for name in set(modules) - _as_imported.keys():
+def survey(modules: set[str]) -> Checksums:
+    """In a worker, import these modules, and return their checksums as they were at first."""
+    for name in modules - _as_imported.keys():
         with suppress(ImportError):
             importlib.import_module(name)
             _as_imported[name] = Variables([name]).checksums
     return {at: own for name in modules for at, own in _as_imported.get(name, {}).items()}
 
 
-def assign(pickles: Pickles) -> list[Address]:
-    """In a worker, set these variables. Return those that could not be set."""
+def assign(pickles: dict[Address, bytes]) -> list[Address]:
+    """In a worker, set these variables, and return those that could not be set."""
     failed = []
     for address, pickled in pickles.items():
+        module, *path, last = address
         try:
-            holder: Any = sys.modules[address[0]]
-            for name in address[1:-1]:
+            holder: Any = sys.modules[module]
+            for name in path:
                 holder = holder[name] if isinstance(holder, dict) else getattr(holder, name)
             put: Any = dict.__setitem__ if isinstance(holder, dict) else setattr
-            put(holder, address[-1], pickle.loads(pickled))
+            put(holder, last, pickle.loads(pickled))
         except Exception:  # Unpickling runs the user's code.
             failed.append(address)
     return failed

@@ -1,9 +1,12 @@
-"""A worker process in which a call may crash or hang, and harm no other.
+"""A local worker process, in which a call of the oracle may crash or hang and harm no other.
 
 Each process has a loky executor to itself, since one death breaks all the work of an executor.
-Two pipes add what loky lacks. Before each call the worker reports its last value on one, so a
-timeout is for one call, and a crash loses no other. The second is a lifeline, on which nothing is
-sent: when the caller closes it or dies, the worker ends with all that it started.
+Two pipes add what loky lacks:
+
+- Before each call the worker reports its last value on the *progress* pipe. A timeout therefore
+  applies to one call, and a crash loses no earlier value.
+- Nothing is sent on the *lifeline*. When the caller closes it or dies, the worker ends, with all
+  the processes that it started.
 """
 
 from __future__ import annotations
@@ -19,8 +22,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -29,7 +32,7 @@ import psutil
 
 from skbv.evaluation import modules
 from skbv.evaluation.oracle import Task
-from skbv.evaluation.parcel import Parcel, Reply, Unpacked
+from skbv.evaluation.payload import Payload, Receiver, Reply
 
 _IDLE_SECONDS = 300  # This is how long joblib keeps its workers.
 _NESTED_IDLE_SECONDS = 1  # A process of multiprocessing's cannot exit while it has idle workers.
@@ -43,10 +46,11 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+# Python and loky read these variables only when a process starts.
 _AT_START = {
-    "PYTHONUTF8": str(sys.flags.utf8_mode),
-    "PYTHONOPTIMIZE": str(sys.flags.optimize),
-    "PYTHONDONTWRITEBYTECODE": str(int(sys.dont_write_bytecode)),
+    "PYTHONUTF8": f"{sys.flags.utf8_mode}",
+    "PYTHONOPTIMIZE": f"{sys.flags.optimize}",
+    "PYTHONDONTWRITEBYTECODE": f"{sys.dont_write_bytecode:d}",
     # With one order for sets, workers that hold the same values have the same checksums.
     "PYTHONHASHSEED": os.environ.get("PYTHONHASHSEED", "0"),
     # By default loky replaces a worker that grows by 300 MB, as one that loads a model does.
@@ -54,37 +58,38 @@ _AT_START = {
 }
 
 _starting = threading.Lock()
-_idle: list[Process] = []
+_idle: dict[Process, threading.Timer] = {}  # Each timer will shut its process down.
 
 
-def environment(n_threads: int | None) -> dict[str, str]:
-    """Return the caller's environment, with a limit on threads unless the user has set one."""
-    return dict.fromkeys(_THREAD_VARIABLES if n_threads else (), str(n_threads)) | dict(os.environ)
+def take(n_threads: int | None = None) -> Process:
+    """Return an idle process that runs no older code than the caller's, or else a new one.
 
-
-def take(environ: dict[str, str]) -> Process:
-    """An idle process that runs no older code than the caller's, or else a new one."""
-    # A fork inherits the idle processes of its parent, and must leave them alone.
-    kind = os.getpid(), *map(environ.get, _THREAD_VARIABLES)
-    for process in reversed(_idle.copy()):
-        if process.kind == kind and process.wake():
+    Its libraries use at most `n_threads` threads, unless the user's environment sets a number.
+    """
+    limits = {name: os.environ.get(name, n_threads) for name in _THREAD_VARIABLES}
+    limits = {name: str(limit) for name, limit in limits.items() if limit}
+    for process in reversed([*_idle]):
+        # A fork inherits the idle processes of its parent, and must leave them alone.
+        if process.parent == os.getpid() and process.limits == limits and process.wake():
             if process.is_alive and process.is_current:
                 return process
             process.end()
-    return Process(kind, environ)
+    return Process(limits)
 
 
 class Process:
-    def __init__(self, kind: Any, environ: dict[str, str]) -> None:
-        self.kind, self.is_new = kind, True
-        self.as_imported: modules.Checksums = {}
-        self.assigned: modules.Checksums = {}
-        self._key: bytes | None = None  # of the parcel that it holds
-        self._versions: dict[str, Any] = {}  # of the caller's modules, when it was last loaded
+    """The caller's handle on a worker. `limits` are the variables that limit its threads."""
+
+    def __init__(self, limits: dict[str, Any]) -> None:
+        self.parent, self.limits, self.is_new = os.getpid(), limits, True
+        self.as_imported: modules.Checksums = {}  # of the modules that its latest payload names
+        self._assigned: modules.Checksums = {}  # of the variables that it has been sent
+        self._key = b""  # of its latest payload
+        self._versions: dict[str, Any] = {}  # of the caller's modules, when it got that payload
         self._progress, progress = multiprocessing.Pipe(duplex=False)
         lifeline, self._lifeline = multiprocessing.Pipe(duplex=False)
         self._executor = loky.ProcessPoolExecutor(
-            1, initializer=_start, initargs=(progress, lifeline), env=environ | _AT_START
+            1, initializer=_start, initargs=(progress, lifeline), env=limits | _AT_START
         )
         # Dask's workers are daemons, which may have no children lest they leave orphans. The
         # lifeline sees to that.
@@ -98,7 +103,7 @@ class Process:
 
     @property
     def is_alive(self) -> bool:
-        """Between tasks, the pipe is readable only if the worker has closed it by dying."""
+        """Whether it lives. Between tasks, the pipe is readable only if its death has closed it."""
         return not (self._lifeline.closed or self._progress.poll())
 
     @property
@@ -107,30 +112,37 @@ class Process:
         now = modules.users_modules()
         return all(now.get(name) == version for name, version in self._versions.items())
 
-    def ask(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self._executor.submit(function, *args).result()
+    def load(self, payload: Payload) -> None:
+        """Send the oracle and the caller's surroundings, unless the worker has this payload."""
+        if self._key != payload.key:
+            self._key, self._versions = payload.key, modules.users_modules()
+            environ, filters = {**self.limits, **os.environ}, cloudpickle.dumps(warnings.filters)
+            surroundings = environ, os.getcwd(), sys.path, sys.argv, sys.getrecursionlimit()
+            self.as_imported = self._executor.submit(
+                _load, payload, filters, *surroundings
+            ).result()
 
-    def load(self, parcel: Parcel, environ: dict[str, str]) -> None:
-        """Send the oracle and the caller's settings, and record the modules' checksums."""
-        if self._key == parcel.key:
-            return
-        self._key, self._versions = parcel.key, modules.users_modules()
-        surroundings = environ, os.getcwd(), sys.path, sys.argv, sys.getrecursionlimit()
-        filters = cloudpickle.dumps(warnings.filters)
-        self.as_imported = self.ask(_load, parcel, filters, *surroundings)
+    def copy_variables(self, variables: modules.Variables, own: set[Any]) -> list[Any]:
+        """Send the variables that differ there and are not its `own`. Return those that failed."""
+        pickles, lacking = variables.changes(self.as_imported | self._assigned, own)
+        failed = self._executor.submit(modules.assign, pickles).result() if pickles else []
+        self._assigned |= {at: variables.checksums[at] for at in pickles if at not in failed}
+        return lacking + failed
 
     def run(self, task: Task, watch: bool, timeout: float | None) -> Reply:
+        """Return the reply to a task. If one of its calls crashes or overruns, the worker ends."""
         future = self._executor.submit(_work, task, watch)
         finished: list[bytes] = []
         try:
+            # The time counts from the first report, which comes just before the first call.
             while self._progress.poll(timeout if finished else None):
-                if not (message := self._progress.recv_bytes()):
+                if not (report := self._progress.recv_bytes()):
                     return future.result()
-                finished.append(message)
+                finished.append(report)
             crash = f"ran over timeout={timeout:g} and was ended"
         except (EOFError, OSError):
             self._lifeline.close()  # Until its children have ended too, loky may see no death.
-            if not finished:
+            if not finished:  # The oracle is not to blame, so this raises loky's error.
                 future.result()
             # loky gives the exit code only in its message, as in {SIGSEGV(-11)}.
             codes = re.findall(r"\{(.+)\}", str(future.exception()))
@@ -139,42 +151,41 @@ class Process:
         return Reply(crash=crash, finished=finished)
 
     def rest(self) -> None:
-        """Put the worker in the idle pool, and shut it down if it is not reused in time."""
+        """Put the worker among the idle ones, and shut it down if it is not taken in time."""
         seconds = _NESTED_IDLE_SECONDS if multiprocessing.parent_process() else _IDLE_SECONDS
-        self.is_new = False
-        self._timer = threading.Timer(seconds, self._leave)
-        self._timer.daemon = True
-        self._timer.start()
-        _idle.append(self)
+        timer = threading.Timer(seconds, self._shut_down)
+        timer.daemon, self.is_new, _idle[self] = True, False, timer
+        timer.start()
 
     def wake(self) -> bool:
-        """Take it from the idle ones, unless another thread just has."""
-        with suppress(ValueError):
-            _idle.remove(self)
-            self._timer.cancel()
-            return True
-        return False
+        """Take the worker from the idle ones. Return False if another thread just has."""
+        if timer := _idle.pop(self, None):
+            timer.cancel()
+        return bool(timer)
 
-    def _leave(self) -> None:
+    def end(self) -> None:
+        """Kill the worker and its children."""
+        self._executor.shutdown(kill_workers=True)
+        self._lifeline.close()
+
+    def _shut_down(self) -> None:
         if self.wake():
             self._executor.shutdown(wait=False)
             time.sleep(_GRACE_SECONDS)
             self._lifeline.close()
 
-    def end(self) -> None:
-        self._executor.shutdown(kill_workers=True)
-        self._lifeline.close()
-
 
 # The rest runs in the worker.
 
-_state: dict[str, Any] = {}  # the pipe for its progress, and the latest run's oracle
+_worker = SimpleNamespace()  # This holds the `progress` pipe, and the latest run's `receiver`.
 
 
 def _start(progress: Any, lifeline: Any) -> None:
-    _state["progress"] = progress
+    """Make this process, with its children, end when the lifeline closes."""
+    _worker.progress = progress
     if sys.platform != "win32":
         os.setsid()  # Ctrl-C then reaches the caller alone, which saves its values first.
+        # A child that kept the pipe open would hide this process's death.
         os.set_inheritable(progress.fileno(), False)
         os.register_at_fork(after_in_child=progress.close)
     if sys.platform == "linux":
@@ -198,7 +209,7 @@ def _end_with_caller(lifeline: Any) -> None:
 
 
 def _load(
-    parcel: Parcel,
+    payload: Payload,
     filters: bytes,
     environ: dict[str, str],
     folder: str,
@@ -206,14 +217,15 @@ def _load(
     arguments: list[str],
     recursion_limit: int,
 ) -> modules.Checksums:
+    """Adopt the caller's surroundings and oracle, and return the modules' first checksums."""
     os.environ.clear()
     os.environ.update(environ)
     os.chdir(folder)
     sys.path[:], sys.argv[:] = path, arguments
     sys.setrecursionlimit(recursion_limit)
     importlib.invalidate_caches()
-    _state["oracle"] = Unpacked(parcel, has_process=True)
-    checksums = modules.survey(parcel.modules)
+    _worker.receiver = Receiver(payload, owns_process=True)
+    checksums = modules.survey(payload.modules)
     adopted = pickle.loads(filters)  # An "error" filter turns a warning into a failure.
     warnings.resetwarnings()
     warnings.filters.extend(adopted)  # type: ignore[attr-defined]
@@ -221,16 +233,17 @@ def _load(
 
 
 def _work(task: Task, watch: bool) -> Reply:
-    oracle, progress = _state["oracle"], _state["progress"]
+    """Return the reply to a task. An empty report on the pipe says that it is on its way."""
     reported = None
 
-    def before_call(values: list[Any], outputs: Any) -> None:
-        nonlocal reported
-        progress.send_bytes(oracle.dumps((values[-1:], None if outputs is reported else outputs)))
+    def report(values: list[Any], outputs: Any) -> None:
+        nonlocal reported  # The layout may be large, so it is sent once.
+        news = values[-1:], None if outputs is reported else outputs
+        _worker.progress.send_bytes(_worker.receiver.dumps(news))
         reported = outputs
 
     try:
-        return oracle.run(task, watch, before_call)
+        return _worker.receiver.run(task, watch, report)
     finally:
-        progress.send_bytes(b"")
+        _worker.progress.send_bytes(b"")
         print(end="", flush=True)  # What the oracle has printed appears now.

@@ -12,10 +12,11 @@ import numpy as np
 
 from skbv._typing import Array
 
-# A function that evaluates some points again, or gives None if it cannot, and their known values.
+# A replay is a function that evaluates some points again, or gives None if it cannot, together
+# with the known values of those points.
 Replay = tuple[Callable[[], Array | None], Array]
 
-# The odd points that prove a change. An oracle that is given its seed should have no other noise.
+# So many odd points prove a change. An oracle that is given its seed should have no other noise.
 PROOF, PROOF_WITH_SEEDS = 10, 2
 _ROUNDING = 1e-5  # of the largest value: about a hundred units in float32's last place
 # A sum that cancels keeps the rounding of its terms, which shows as a grid on which all values lie.
@@ -24,7 +25,7 @@ _GRID_STEPS, _COARSEST_GRID = 32, 2.0**-10
 
 
 def has_changed(replays: Iterable[Replay], proof: int, slack: Array | float = 0.0) -> bool:
-    """Whether `proof` points are odd. Values are ``(n, k)``, and may differ by `slack` too.
+    """Return whether `proof` points are odd. Values are ``(n, k)``, and may differ by `slack` too.
 
     It takes one replay if that agrees with the known values, and two if the oracle is noisy.
     """
@@ -44,11 +45,12 @@ def has_changed(replays: Iterable[Replay], proof: int, slack: Array | float = 0.
 
 
 def differs(values: Array, known: Array, slack: Array | float = 0.0) -> Array:
-    """Which of the ``(n, k)`` values differ by more than rounding. A failure proves nothing."""
+    """Return which rows of ``(n, k)`` values differ by more than rounding. Failures never do."""
     if values.shape != known.shape:
         return np.ones(len(known), bool)
     is_finite = np.isfinite(values) & np.isfinite(known)
     both = np.where(is_finite, [values, known], 0.0)
+    # Each output's grid is the least significant bit that is set in any of its values.
     mantissas, exponents = np.frexp(both)
     bits = (mantissas * 2.0**53).astype(np.int64)
     lowest_bits = np.ldexp((bits & -bits).astype(float), exponents - 53)

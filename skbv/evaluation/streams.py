@@ -27,20 +27,23 @@ class Streams:
         self.increment = self._keys[4] << 64 | self._keys[5] | 1
 
     def rng(self, n_evaluations: int) -> np.random.Generator:
-        """The source of a procedure's own choices after so many evaluations."""
+        """Return the generator for a procedure's own choices after so many evaluations."""
         key = (1, n_evaluations) if n_evaluations else (1,)
         return np.random.Generator(np.random.PCG64(self._sequence(*key)))
 
     def states(self, positions: Array) -> list[int]:
-        """Distinct, scattered states: the SplitMix64 hash of each position."""
+        """Return distinct, scattered states for PCG64: the SplitMix64 hash of each position."""
         if len(positions) < _FEW:
             return list(map(self._hash, positions.tolist()))
         return self._hash(positions.astype(np.uint64)).tolist()
 
     def seeds(self, positions: Array) -> Array:
-        """Seeds in ``[1, 2**31)``. Drawn at random they would collide, so they are permuted."""
+        """Return a seed in ``[1, 2**31)`` for each position.
+
+        Seeds that were drawn at random would collide, so these are a keyed permutation.
+        """
         seeds = self._permute(positions.astype(np.uint64) + np.uint64(1))
-        if not seeds.all():
+        if not seeds.all():  # The one position that gives 0 takes the seed that is left over.
             seeds[seeds == 0] = self._permute(np.zeros(1, np.uint64))
         return seeds.astype(np.int64)
 
@@ -56,6 +59,7 @@ class Streams:
         return z ^ (z >> 31)
 
     def _permute(self, z: Array) -> Array:
+        """Return the image of `z` under a permutation of the 31-bit integers."""
         for key in self._keys[1:4]:
             z = ((z + np.uint64(key)) * np.uint64(0x2C1B3C6D)) & _SEED_MASK
             z ^= z >> np.uint64(15)
@@ -63,7 +67,7 @@ class Streams:
 
 
 class Cursor(ISpawnableSeedSequence):
-    """The oracle's `rng`, which is moved from stream to stream: that is far faster than a new one.
+    """Holds the oracle's `rng`, and moves it from stream to stream. A new one would be far slower.
 
     The cursor is also the generator's ``seed_seq``. As in NumPy, a spawned child depends on the
     stream and on the number of children before it, but not on what the parent has drawn.
@@ -78,8 +82,11 @@ class Cursor(ISpawnableSeedSequence):
         self.rng = np.random.Generator(self._bits)
 
     def move(self, state: int, increment: int) -> None:
+        """Put the generator at the start of the PCG64 stream with this state and increment."""
         self._stream["state"], self._stream["inc"], self.n_children_spawned = state, increment, 0
         self._bits.state = self._state
+
+    # The rest is the interface of a SeedSequence.
 
     @property
     def entropy(self) -> int:
@@ -101,4 +108,5 @@ class Cursor(ISpawnableSeedSequence):
         return self._fixed().__reduce__()
 
     def _fixed(self) -> np.random.SeedSequence:
+        """Return a real SeedSequence for the present stream."""
         return np.random.SeedSequence(self.entropy, n_children_spawned=self.n_children_spawned)

@@ -1,60 +1,58 @@
 """Running tasks in threads, in local processes, on Dask, or on another of joblib's back ends.
 
-Each kind maps tasks to outcomes in the order in which they finish. `joblib.parallel_config` chooses
-among them, as it does in scikit-learn.
+`joblib.parallel_config` chooses among these, as it does in scikit-learn. Each kind takes tasks with
+tickets, and yields each outcome with its ticket as soon as it is finished. A task may come back
+with only some of its values, or with none. The evaluator then hands out the rest again.
 """
 
-import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
+from itertools import islice
 from time import monotonic
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed, effective_n_jobs, parallel_config
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.evaluation import modules, process
-from skbv.evaluation.oracle import Caller, Crash, Outcome, Task, check_n_jobs
-from skbv.evaluation.parcel import Parcel, Reply, Sender, ThreadSettings, Unpacked
+from skbv.evaluation.oracle import Caller, Crash, Outcome, Task, check_n_jobs, outcome_of
+from skbv.evaluation.payload import Payload, PortableCaller, Receiver, Reply, Sender
 from skbv.evaluation.replay import PROOF, PROOF_WITH_SEEDS, Replay, differs, has_changed
-from skbv.evaluation.shared_noise import BETWEEN_WORKERS, Spent
+from skbv.evaluation.shared_noise import BETWEEN_WORKERS, GENERATORS, Draws
 from skbv.exceptions import OracleError, SharedNoiseWarning, SkbvWarning
 
 _WATCHED_TASKS = 64  # Copied generators show in a run's first tasks.
 _RECOUNT_SECONDS = 1.0  # This is how soon a Dask worker that joins is given work.
 _MOST_UNDER_WAY = 2**14  # Each task under way has a thread that waits for it.
 
-Ticketed = Iterable[tuple[int, Task]]
+Ticketed = Iterable[tuple[Any, Task]]
+Finished = Iterator[tuple[Any, Task, Any]]  # each task's ticket, the task, and its result
 
 
 def open_workers(
-    caller: Caller,
-    n_jobs: int | None,
-    timeout: float | None,
-    stack: ExitStack,
-    checked: set[str] | None = None,
+    caller: Caller, n_jobs: int | None, timeout: float | None, stack: ExitStack, checked: set[str]
 ) -> "Caller | Workers":
-    """`checked` holds the checks that the estimator has passed, which a later call spares."""
-    checked = set() if checked is None else checked
-    with parallel_config() as config:  # This changes nothing, and gives what is in force.
-        backend: Any = config["backend"]
-    is_chosen, n_jobs = hasattr(backend, "effective_n_jobs"), check_n_jobs(n_jobs)
-    kind = type(backend).__name__ if is_chosen else "LokyBackend"
-    in_threads = getattr(backend, "uses_threads", not is_chosen and config["prefer"] == "threads")
-    in_threads |= config["require"] == "sharedmem"
+    """Return the workers that the settings ask for. Closing the `stack` releases them.
+
+    `checked` names the checks that the estimator has passed, and which are not made again.
+    """
+    n_jobs, (backend, _) = check_n_jobs(n_jobs), get_active_backend()
+    kind = type(backend).__name__
     is_dask = kind == "DaskDistributedBackend"
     if is_dask and not _is_in_dask_task():
         return _Dask(caller, backend, stack, timeout, checked)
     # A Dask task that waited for others could leave no thread to run them.
     count = 1 if is_dask else effective_n_jobs(n_jobs)
-    if timeout is None and (count == 1 or in_threads):
+    needs_no_process = count == 1 or getattr(backend, "uses_threads", False)
+    if needs_no_process and timeout is None:
         return caller if count == 1 else Workers(caller, count, stack)
-    is_local = count == 1 or in_threads or kind in ("LokyBackend", "MultiprocessingBackend")
+    is_local = needs_no_process or kind in ("LokyBackend", "MultiprocessingBackend")
     return (_Processes if is_local else _Joblib)(caller, count, stack, timeout, checked)
 
 
@@ -67,28 +65,31 @@ def _is_in_dask_task() -> bool:
 
 
 class Workers:
-    """Threads, which share the oracle. In the other kinds, each thread waits for a worker."""
+    """`count` threads, which share the oracle. In a subclass, each thread waits for a worker."""
 
     def __init__(self, caller: Caller, count: int, stack: ExitStack) -> None:
-        self.count, self._caller, self._settings = count, caller, ThreadSettings()
+        self.count, self._caller, self._portable = count, caller, PortableCaller(caller)
         self._threads = ThreadPoolExecutor(_MOST_UNDER_WAY)
         stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
 
-    def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        return ((ticket, outcome) for ticket, _, outcome in self._map(self._call, tasks))
+    def run(self, tasks: Ticketed) -> Iterator[tuple[Any, Outcome]]:
+        """Yield the ticket and the outcome of each task, in the order in which they finish."""
+        return ((ticket, outcome) for ticket, _, outcome in self._map(tasks))
 
     def _call(self, task: Task) -> Any:
-        with self._settings.applied():
-            return self._caller(task, in_worker=True)
+        """Run a task, from one of the threads."""
+        return self._portable(task)
 
     def _capacity(self) -> int:
+        """Return how many tasks may be under way."""
         return self.count
 
-    def _map(self, call: Callable[[Task], Any], tasks: Ticketed) -> Iterator[tuple[int, Task, Any]]:
-        tasks, running = iter(tasks), dict[Any, tuple[int, Task]]()
+    def _map(self, tasks: Ticketed) -> Finished:
+        """Apply `_call` to the tasks. Each is taken from the iterator only when there is room."""
+        tasks, running = iter(tasks), {}
         while True:
-            for ticket, task in itertools.islice(tasks, max(0, self._capacity() - len(running))):
-                running[self._threads.submit(call, task)] = ticket, task
+            for ticket, task in islice(tasks, max(0, self._capacity() - len(running))):
+                running[self._threads.submit(self._call, task)] = ticket, task
             if not running:
                 return
             for future in wait(running, _RECOUNT_SECONDS, FIRST_COMPLETED).done:
@@ -97,72 +98,87 @@ class Workers:
                 yield *running.pop(future), result
 
 
-class _Elsewhere(Workers):
-    """Each worker has a copy of the oracle, so this watches for ways in which that shows."""
+class _Copies(Workers):
+    """Workers that each have a copy of the oracle, and whose `_call` returns a `Reply`.
+
+    This class turns replies into outcomes, and watches for ways in which a copy is unlike the
+    original: it shares noise with another copy, has other module variables, or gives other values.
+    """
 
     def __init__(
         self, caller: Caller, count: int, stack: ExitStack, timeout: float | None, checked: set[str]
     ) -> None:
         super().__init__(caller, count, stack)
-        self._timeout, self._checked, self._to_watch = timeout, checked, _WATCHED_TASKS
-        self._spent: Spent = {}
-        self._differing: set[modules.Address] = set()
-        self._shares_noise = self._has_warned = False
+        self._timeout, self._checked, self._n_to_watch = timeout, checked, _WATCHED_TASKS
+        self._draws: Draws = {}
+        self._differing: list[modules.Address] = []
+        self._shares_noise = self._has_named_variables = False
 
     @cached_property
     def _sender(self) -> Sender:
         with _explained():
-            return Sender(self._caller, self._timeout)
+            return Sender(self._portable, self._timeout)
 
-    def run(self, tasks: Ticketed) -> Iterator[tuple[int, Outcome]]:
-        for ticket, task, reply in self._replies(self._sender.parcel, tasks):
-            self._watch(reply)
+    def run(self, tasks: Ticketed) -> Iterator[tuple[Any, Outcome]]:
+        for ticket, task, reply in self._map(tasks):
+            self._watch_noise(reply)
+            self._watch_variables(reply)
             outcome = self._outcome(task, reply)
             if "workers" not in self._checked and np.isfinite(outcome.values).any():
                 # An oracle that draws from a generator of its own cannot repeat a value.
-                if not reply.spent and (difference := self._difference(task, outcome)):
+                if not reply.draws and (difference := self._replay(task, outcome)):
                     if self._restart():
-                        return  # The next pass hands these tasks out again.
+                        return  # The evaluator hands these tasks out again.
                     raise OracleError(difference)
                 self._checked.add("workers")
             yield ticket, outcome
 
-    def _difference(self, task: Task, outcome: Outcome) -> str | None:
-        """Replay in this process a call that a worker has finished, and say if they disagree."""
-        first, known = int(np.argmax(np.isfinite(outcome.values).any(axis=1))), outcome.values
+    def _outcome(self, task: Task, reply: Reply) -> Outcome:
+        """Return the outcome in a reply, or else rebuild it from the reports before a crash."""
+        if reply.outcome:
+            return self._sender.read(reply.outcome)
+        values, outputs = [], None
+        for last_value, layout in map(self._sender.read, reply.finished):
+            values += last_value
+            outputs = outputs or layout
+        before = outcome_of(values, outputs)
+        return task.failed_after(before, Crash(reply.crash)) if reply.crash else before
+
+    def _replay(self, task: Task, outcome: Any) -> str | None:
+        """Repeat here a call that a worker has finished, and return a message if they differ."""
+        known = outcome.values
         if not self._caller.vectorized:
-            task, known = task.single(first), known[first : first + 1]
+            first = int(np.isfinite(known).any(axis=1).argmax())
+            task, known = task.single(first), known[[first]]
         replayed: list[Outcome] = []
 
-        def values_of(again: Outcome) -> Any:
-            return (
-                outcome.outputs
-                and again.outputs
-                and outcome.outputs.align(again.values, again.outputs)
-            )
+        def values_of(again: Outcome) -> Array | None:
+            return again.outputs and outcome.outputs.align(again.values, again.outputs)
 
-        def there() -> Array | None:
-            ((_, _, reply),) = self._replies(self._sender.parcel, [(0, task)])
-            return values_of(self._outcome(task, reply))
+        def repeats_there() -> bool:
+            ((_, _, reply),) = self._map([(None, task)])
+            again = values_of(self._outcome(task, reply))
+            return again is not None and not differs(again, known).any()
 
         def here() -> Array | None:
-            # A hung thread cannot be ended, but the run can go on without its verdict.
+            # A hung thread cannot be ended, but the run can go on without its value.
             n_before = len(replayed)
-            thread = threading.Thread(target=lambda: replayed.append(Workers._call(self, task)))
-            thread.daemon = True
+            thread = threading.Thread(
+                target=lambda: replayed.append(self._portable(task)), daemon=True
+            )
             thread.start()
             thread.join(self._timeout)
             self._sender.variables.note_replay()
             return values_of(replayed[-1]) if len(replayed) > n_before else None
 
-        def repeats() -> Iterator[Replay]:
+        def replays() -> Iterator[Replay]:
             # Without a seed, a call is safe to make here only once it is known to repeat.
             if self._caller.randomness:
                 yield here, known
-            while (again := there()) is not None and not differs(again, known).any():
+            while repeats_there():
                 yield here, known
 
-        if not has_changed(repeats(), PROOF_WITH_SEEDS if self._caller.randomness else PROOF):
+        if not has_changed(replays(), PROOF_WITH_SEEDS if self._caller.randomness else PROOF):
             return None
         return (
             f"At {self._caller.describe(task.points[0])} a worker gave {known[0]}, but this "
@@ -172,36 +188,26 @@ class _Elsewhere(Workers):
         )
 
     def _restart(self) -> bool:
-        """Replace the workers if any was kept from an earlier run, and say whether one was."""
+        """Replace the workers if any was kept from an earlier run, and return whether one was."""
         return False
 
-    def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
-        return self._map(self._call, tasks)
-
-    def _outcome(self, task: Task, reply: Reply) -> Outcome:
-        if reply.outcome:
-            return self._sender.read(reply.outcome)
-        if not reply.crash:  # The task was lost, and the next pass hands it out again.
-            return Outcome(np.empty((0, 1)), None)
-        values, outputs = [], None
-        for last, news in map(self._sender.read, reply.finished):
-            values += last
-            outputs = outputs or news
-        return task.cut_short(values, outputs, Crash(reply.crash))
-
-    def _watch(self, reply: Reply) -> None:
+    def _watch_noise(self, reply: Reply) -> None:
+        """Warn once if two generators have been drawn from in the same state."""
         # The worker that replaces a dead one starts from a fresh copy of each generator.
-        self._to_watch = _WATCHED_TASKS if reply.crash else self._to_watch - 1
-        for state, drawers in reply.spent.items():
+        self._n_to_watch = _WATCHED_TASKS if reply.crash else self._n_to_watch - 1
+        for state, generators in reply.draws.items():
             # Threads that share one generator each see it move, and that is no fault.
-            if not (self._shares_noise or self._spent.setdefault(state, drawers) & drawers):
+            if not (self._shares_noise or self._draws.setdefault(state, generators) & generators):
                 self._shares_noise = True
                 warn(BETWEEN_WORKERS, SharedNoiseWarning)
+
+    def _watch_variables(self, reply: Reply) -> None:
+        """Warn once if a worker's module variables differ from the caller's."""
         if reply.checksums:
-            self._differing.update(self._sender.variables.settings_unlike(*reply.checksums))
-        if self._differing and not self._has_warned:
-            self._has_warned = True
-            names = {".".join(address).partition(".__")[0] for address in self._differing.copy()}
+            self._differing += self._sender.variables.settings_unlike(*reply.checksums)
+        if self._differing and not self._has_named_variables:
+            self._has_named_variables = True
+            names = {".".join(address).partition(".__")[0] for address in self._differing}
             warn(
                 f"The workers' {', '.join(sorted(names)[:5])} differs from this process's, so the "
                 "result may not be that of a serial run. If you edited the module, reload it here, "
@@ -211,80 +217,67 @@ class _Elsewhere(Workers):
             )
 
 
-class _Processes(_Elsewhere):
+class _Processes(_Copies):
     """Local processes, which are given the caller's surroundings and module variables."""
 
     def __init__(self, caller: Caller, count: int, stack: ExitStack, *settings: Any) -> None:
         super().__init__(caller, count, stack, *settings)
-        self._environ = process.environment(None if count == 1 else max(1, cpu_count() // count))
-        self._taken: list[process.Process] = []
-        self._free: list[process.Process] = []
-        self._prepared: set[process.Process] = set()
-        self._per_process: set[modules.Address] = set()
-        stack.callback(self._close)
+        self._n_threads = None if count == 1 else max(1, cpu_count() // count)
+        self._taken: list[process.Process] = []  # all that this run has used
+        self._free: list[process.Process] = []  # those that wait for a task
+        stack.callback(self._release)
 
-    def _restart(self) -> bool:
-        if all(one.is_new for one in self._taken):
-            return False
-        self._close(keep=False)
-        self._spent.clear()
-        return True
-
-    def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
-        if not self._taken:
+    def _map(self, tasks: Ticketed) -> Finished:
+        if not self._taken:  # They start with the first task, so a finished checkpoint starts none.
+            variables = self._sender.variables
             with _explained():
-                self._start(parcel)
-        return self._map(self._call, tasks)
+                workers = list(self._threads.map(self._start_one, range(self.count)))
+                self._own = variables.per_process(workers[0].as_imported, workers[-1].as_imported)
+                self._free = list(self._threads.map(self._with_variables, workers))
+        return super()._map(tasks)
 
-    def _start(self, parcel: Parcel) -> None:
-        """Data aside, what differs between two imports, as a scratch folder does, is not sent."""
-        self._free = [self._take() for _ in range(self.count)]
-        if self.count > 1:
-            one, other = self._free[:2]
-            list(self._threads.map(lambda worker: worker.load(parcel, self._environ), (one, other)))
-            self._per_process = self._sender.variables.per_process(
-                one.as_imported, other.as_imported
-            )
+    def _start_one(self, _: Any = None) -> process.Process:
+        """Return a process that has been sent the oracle."""
+        self._taken.append(worker := process.take(self._n_threads))
+        worker.load(self._sender.payload)
+        return worker
 
-    def _take(self) -> process.Process:
-        self._taken.append(taken := process.take(self._environ))
-        return taken
+    def _with_variables(self, worker: process.Process) -> process.Process:
+        """Return the worker, once it has been sent the caller's module variables."""
+        self._differing.extend(worker.copy_variables(self._sender.variables, self._own))
+        return worker
 
     def _call(self, task: Task) -> Reply:
-        worker = self._free.pop(0)
+        free = self._free  # A restart replaces the list, so an old worker never joins new ones.
+        worker = free.pop(0)
         if not worker.is_alive:
             self._taken.remove(worker)
-            worker = self._take()
-        if worker not in self._prepared:
-            self._prepare(worker)
-        reply = worker.run(task, self._to_watch > 0, self._timeout)
-        if worker in self._taken:
-            self._free.append(worker)
+            worker = self._with_variables(self._start_one())
+        reply = worker.run(task, self._n_to_watch > 0, self._timeout)
+        free.append(worker)
         return reply
 
-    def _prepare(self, worker: process.Process) -> None:
-        worker.load(self._sender.parcel, self._environ)
-        variables = self._sender.variables
-        held = worker.as_imported | worker.assigned
-        pickles, stuck = variables.changes(held, self._per_process)
-        failed = worker.ask(modules.assign, pickles) if pickles else []
-        worker.assigned |= {at: variables.checksums[at] for at in pickles if at not in failed}
-        self._differing.update(stuck, failed)
-        self._prepared.add(worker)
+    def _restart(self) -> bool:
+        if all(worker.is_new for worker in self._taken):
+            return False
+        self._free, self._draws = [], {}
+        self._release()
+        return True
 
-    def _close(self, *, keep: bool = True) -> None:
+    def _release(self) -> None:
+        """Keep the free workers for later runs, and end the rest."""
         taken, self._taken = self._taken, []
         for worker in taken:
             # Generators that shared noise would go on from unlike states, and the next run would
             # not notice them.
-            if keep and worker in self._free and worker.is_alive and not self._shares_noise:
+            if worker in self._free and worker.is_alive and not self._shares_noise:
                 worker.rest()
             else:
                 worker.end()
 
 
-class _Dask(_Elsewhere):
-    """joblib's back end cannot tell which task killed a worker, so this asks the client itself.
+class _Dask(_Copies):
+    """A Dask cluster. joblib cannot tell which task killed a worker, so this uses the client.
 
     Dask tries a lost task again, and gives up after a few deaths. From then on, as with a timeout,
     each worker runs the oracle in a process of its own, which shows the call that is to blame.
@@ -295,13 +288,13 @@ class _Dask(_Elsewhere):
         self._client, self._isolates = backend.client, self._timeout is not None
         self._options = backend.submit_kwargs | {"pure": False}  # such as workers= and resources=
         self._under_way: set[Any] = set()
-        stack.callback(lambda: self._client.cancel(list(self._under_way)))
-        self._sent = self._client.submit(lambda same: same, self._sender.parcel, **self._options)
+        stack.callback(lambda: self._client.cancel([*self._under_way]))
+        self._sent = self._client.submit(lambda same: same, self._sender.payload, **self._options)
         self._counted_at = -np.inf
         self._capacity()
 
     def _capacity(self) -> int:
-        """One task runs and one waits for each of the cluster's threads."""
+        """Return twice the cluster's threads, so that each has one task running and one waiting."""
         if monotonic() > self._counted_at + _RECOUNT_SECONDS:
             self.count = max(2, sum(self._client.nthreads().values()))
             self._counted_at = monotonic()
@@ -310,32 +303,34 @@ class _Dask(_Elsewhere):
     def _call(self, task: Task) -> Reply:
         from distributed import KilledWorker
 
-        arguments = self._sent, task, self._to_watch > 0, (was_isolated := self._isolates)
+        arguments = self._sent, task, self._n_to_watch > 0, (was_isolated := self._isolates)
         self._under_way.add(future := self._client.submit(_run_there, *arguments, **self._options))
         try:
             return future.result()
         except KilledWorker:
             self._isolates = True
-            is_to_blame = was_isolated and len(task.positions) == 1
+            is_to_blame = was_isolated and task.positions.size == 1
             return Reply(crash="crashed: its Dask worker died" if is_to_blame else "")
         finally:
             self._under_way.remove(future)
 
 
-class _Joblib(_Elsewhere):
+class _Joblib(_Copies):
     """Any other back end. Some return only whole lists, so tasks go a few at a time."""
 
-    def _replies(self, parcel: Parcel, tasks: Ticketed) -> Iterator[tuple[int, Task, Reply]]:
-        tasks, settings = iter(tasks), (self._to_watch > 0, self._timeout is not None)
+    def _map(self, tasks: Ticketed) -> Finished:
+        tasks, payload = iter(tasks), self._sender.payload
+        settings = self._n_to_watch > 0, self._timeout is not None
         with Parallel(self.count, batch_size=1, max_nbytes=None) as parallel:
-            while some := list(itertools.islice(tasks, 4 * self.count)):
+            while some := list(islice(tasks, 4 * self.count)):
                 with _explained():
-                    replies = parallel(delayed(_run_there)(parcel, t, *settings) for _, t in some)
+                    replies = parallel(delayed(_run_there)(payload, t, *settings) for _, t in some)
                 yield from ((*ticketed, reply) for ticketed, reply in zip(some, replies))
 
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    """Turn an error of the workers themselves, and not of the oracle, into advice."""
     try:
         yield
     except Exception as error:
@@ -346,25 +341,26 @@ def _explained() -> Iterator[None]:
         ) from error
 
 
-_thread = threading.local()  # In a cluster's worker, this holds the latest run's oracle.
+_thread = threading.local()  # In a cluster's worker, this holds the latest run's `Receiver`.
 
 
-def _run_there(parcel: Parcel, task: Task, watch: bool, isolate: bool) -> Reply:
-    """Run a task in a worker whose modules are not ours to set."""
-    checksums: tuple[modules.Checksums, ...] = ()
-    if getattr(_thread, "key", None) != parcel.key:
-        _thread.oracle, _thread.key = Unpacked(parcel), parcel.key
-        # A variable that has changed since the import may be the oracle's own, as a counter is.
-        as_imported = modules.survey(parcel.modules)
-        now = modules.Variables(parcel.modules)
+def _run_there(payload: Payload, task: Task, watch: bool, isolate: bool) -> Reply:
+    """Return the reply to a task, in a cluster's worker. Its modules are not ours to set.
+
+    With `isolate`, the oracle runs in a process of its own.
+    """
+    checksums: Any = ()
+    if getattr(_thread, "key", None) != payload.key:
+        _thread.receiver, _thread.key = Receiver(payload), payload.key
+        as_imported, now = modules.survey(payload.modules), modules.Variables(payload.modules)
         checksums = as_imported, now.checksums
-        _thread.oracle.add_generators(now.values.values())
-    if not isolate:
-        reply = _thread.oracle.run(task, watch)
-    else:
-        worker = process.take(environ := process.environment(None))
-        worker.load(parcel, environ)
-        reply = worker.run(task, watch, parcel.timeout)
+        _thread.receiver.generators += [v for v in now.values.values() if isinstance(v, GENERATORS)]
+    if isolate:
+        worker = process.take()
+        worker.load(payload)
+        reply = worker.run(task, watch, payload.timeout)
         worker.rest()
+    else:
+        reply = _thread.receiver.run(task, watch)
     reply.checksums = checksums
     return reply
