@@ -9,7 +9,6 @@ from scipy import linalg, stats
 
 from skbv.adaptive.joint_runs import attenuation, orthogonal, stages
 from skbv.adaptive.joint_runs.slopes import JointFit
-from skbv.adaptive.model import noise
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -26,7 +25,7 @@ def test_attenuation_is_that_of_simulated_parts():
     squares, n = np.array([[0.0, 0.3, 1.0]]), 200_000
     spectrum = attenuation._SPECTRA[1]
     parts = np.random.default_rng(0).standard_normal((n, 4)) * np.sqrt(spectrum.shares)
-    quotients = parts @ np.exp(-np.outer(spectrum.rates, 0.05 * squares))
+    quotients = parts @ np.exp(-np.outer(spectrum.multiples, 0.05 * squares))
     shown, rest = attenuation.Attenuations(np.array([0.05]), np.array([1]), np.zeros(1)).moments(
         squares, 0 * squares
     )
@@ -38,9 +37,8 @@ def test_attenuation_is_that_of_simulated_parts():
 
 def regress(moves, changes, guess=0.0, level=False):
     k, p = changes.shape[1], moves.shape[1]
-    unknown = noise.PooledNoise(np.zeros(k), np.zeros(k), np.full(k, 3.0))
     return stages.regress(
-        moves, np.zeros(p), changes, np.full((k, p), guess), unknown, intercept=level
+        moves, np.zeros(p), changes, np.full((k, p), guess), *np.zeros((2, k)), intercept=level
     )
 
 
@@ -70,7 +68,7 @@ def test_a_stages_step_is_that_of_a_quotient_with_the_same_bias():
 def test_merged_stages_are_weighted_by_their_precision():
     rng, moves = np.random.default_rng(0), linalg.hadamard(8)[:, :3] * 1.0
     one, other = (regress(moves, sd * rng.standard_normal((8, 2))) for sd in (1, 3))
-    merged, precisions = one.merged(other), np.array([one.stderr, other.stderr]) ** -2
+    merged, precisions = stages.pooled([one, other]), np.array([one.stderr, other.stderr]) ** -2
     expected = np.average([one.quotients, other.quotients], axis=0, weights=precisions)
     np.testing.assert_allclose(merged.quotients, expected)
     np.testing.assert_allclose(merged.stderr, precisions.sum(axis=0) ** -0.5)
@@ -107,9 +105,9 @@ def test_joint_stages_take_off_a_flattening_that_all_inputs_share():
 def test_the_fit_of_each_slope_is_that_of_a_dense_gaussian_model():
     fit, _ = joint_fit(lambda moves: np.tanh(moves @ np.linspace(0.1, 1, 8)), [0.2, 0.5], 8, 0.05)
     attenuations = fit._attenuations.take(np.array([12, 70, 130]))
-    fits = fit._fit(attenuations, np.array([3]))
+    likelihood, mean, variance, _ = fit._fit(attenuations, np.array([3]))
     values, variances = fit._values[3, 1:], fit._noise[3, 1:]
-    densities = np.empty(fits.mean.shape[:2])
+    densities = np.empty(mean.shape[:2])
     for h, (shown, rest) in enumerate(
         zip(*attenuations.moments(fit._squares[[3]], np.zeros((1, 3))))
     ):
@@ -117,10 +115,10 @@ def test_the_fit_of_each_slope_is_that_of_a_dense_gaussian_model():
             prior = size**2 * (np.outer(shown, shown) + rest[0])
             total = prior[1:, 1:] + np.diag(variances)
             gain = np.linalg.solve(total, prior[0, 1:])
-            assert fits.mean[h, s, 0] == pytest.approx(gain @ values)
-            assert fits.variance[h, s, 0] == pytest.approx(size**2 - gain @ prior[0, 1:], rel=1e-5)
+            assert mean[h, s, 0] == pytest.approx(gain @ values)
+            assert variance[h, s, 0] == pytest.approx(size**2 - gain @ prior[0, 1:], rel=1e-5)
             densities[h, s] = stats.multivariate_normal(cov=total).pdf(values)
-    np.testing.assert_allclose(fits.likelihood[..., 0], densities / densities.max(), atol=1e-6)
+    np.testing.assert_allclose(likelihood[..., 0], densities / densities.max(), atol=1e-6)
 
 
 def test_stages_in_which_the_slopes_have_faded_prove_no_small_slopes():

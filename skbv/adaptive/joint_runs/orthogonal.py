@@ -1,4 +1,9 @@
-"""Orthogonal designs of signs, in blocks little larger than the number of inputs."""
+"""Orthogonal designs of signs, in blocks little larger than the number of inputs.
+
+A Hadamard matrix of order n has entries of ±1 and ``H' H = n I``. If runs move the inputs by p of
+its columns, each slope is estimated from all n runs, and is free of the other slopes. SciPy has
+them only for powers of 2, which would waste up to half of a small budget.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from skbv._typing import Array
 
 
 def block_size(p: int) -> int:
-    """The least order above p for which `hadamard` has a matrix."""
+    """Return the least order above p for which `hadamard` has a matrix."""
     return next(order for order in itertools.count(p + 1) if _has_matrix(order))
 
 
@@ -22,13 +27,13 @@ def signs(n: int, p: int, rng: np.random.Generator) -> Array:
     n_blocks = -(-n // size)
     columns = rng.permuted(np.tile(np.arange(size), (n_blocks, 1)), axis=1)[:, :p]
     blocks = hadamard(size)[columns].swapaxes(1, 2) * rng.choice([-1, 1], (n_blocks, 1, p))
-    blocks[-1] = rng.permutation(blocks[-1])
+    blocks[-1] = rng.permutation(blocks[-1])  # The last may be cut short.
     return blocks.reshape(-1, p)[:n] * rng.choice([-1, 1], (n, 1))
 
 
 @lru_cache(maxsize=4)
 def hadamard(order: int) -> Array:
-    """Build one by Paley's construction and Sylvester's doubling. SciPy's are powers of 2."""
+    """Return a Hadamard matrix of this order, by Paley's construction or Sylvester's doubling."""
     if order == 1:
         return np.ones((1, 1))
     if not _is_paley(order):
@@ -41,8 +46,10 @@ def hadamard(order: int) -> Array:
 
 
 def _has_matrix(order: int) -> bool:
+    """Return whether `hadamard` can build this order."""
     return order == 1 or _is_paley(order) or (order % 2 == 0 and _has_matrix(order // 2))
 
 
 def _is_paley(order: int) -> bool:
+    """Return whether Paley's construction applies: ``order - 1`` is a prime of the form 4 j + 3."""
     return order % 4 == 0 and all((order - 1) % k for k in range(3, math.isqrt(order) + 1))

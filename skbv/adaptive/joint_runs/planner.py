@@ -1,16 +1,17 @@
 """The design of joint runs: their radii, and their points.
 
+A run at the radius r moves each input by r times its *reference* step, which is its widest so far.
 The runs that are left are split between an outer radius and an inner one. The planner takes the
 pair, and the split, with the least expected log variance of a typical slope under the posterior
 (`JointFit.log_variances`). While the best radius is uncertain, it first spends a few runs on a
-trial.
+*trial*.
+
+A *step* here is that of a central quotient with the same bias, whatever the law of the directions.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,13 +19,16 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.joint_runs import orthogonal
-from skbv.adaptive.joint_runs.record import JointRecord
+from skbv.adaptive.joint_runs.axes import axis_slopes, joint_lengths
 from skbv.adaptive.joint_runs.slopes import JointFit
-from skbv.adaptive.joint_runs.stages import MOST_FOR_LEAST_SQUARES
-from skbv.adaptive.settings import JOINT
+from skbv.adaptive.joint_runs.stages import MOST_FOR_LEAST_SQUARES, widest_steps
+from skbv.adaptive.settings import EVIDENCE, GRID, JOINT, SEARCH
+from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
-from skbv.inputs.domain import Domain
 from skbv.strategies import SPSA, RandomDirections
+
+_SAMPLE = 4096  # This many components of random directions measure their moments.
+_NEW_STEP = 1.05  # A step is exploratory above this multiple of the widest so far.
 
 
 class Forecast(NamedTuple):
@@ -32,70 +36,91 @@ class Forecast(NamedTuple):
 
     # Before any stage this is an optimistic quantile, since a trial costs little.
     log_variance: float
-    radius: float
-    inner_share: float
+    radius: float  # the outer one
+    inner_share: float  # of the runs
     trial_radius: float | None  # a radius that is worth a few runs first
 
 
-@dataclass(frozen=True)
 class JointPlanner:
-    """The design for the inputs in `columns`. The other arrays have an entry for each."""
+    """The design for the p inputs that move together. Its arrays have an entry for each of them.
 
-    domain: Domain
-    strategy: RandomDirections
-    record: JointRecord
-    columns: Array
-    first_steps: Array
-    room: Array  # the furthest that each may move
-    sides: Array
-    repeats_exactly: bool
+    Attributes
+    ----------
+    strategy : RandomDirections
+        The user's, or else SPSA.
+    sides : (p,) array
+        0 for an input that moves about x, and ±1 for one whose runs are centred to that side.
+    reference : (p,) array
+        The steps at radius 1.
+    block : int
+        The fewest runs that tell all the slopes apart, and show the noise too.
+    efficiency : float
+        The information in a run, over that in an SPSA run with the same bias.
+    """
+
+    def __init__(self, state: State, inputs: Array) -> None:
+        self._state, self._inputs, p = state, inputs, len(inputs)
+        domain, strategy = state.setting.domain, state.setting.strategy
+        self.strategy = strategy = strategy if isinstance(strategy, RandomDirections) else SPSA()
+        self._is_orthogonal = type(strategy) is SPSA and p < MOST_FOR_LEAST_SQUARES
+        self.block = orthogonal.block_size(p) if self._is_orthogonal else p + 2 + p // 2
+        # A cubic term biases the slope by a component's fourth moment over its second.
+        sample = strategy.directions(max(2, _SAMPLE // p), p, np.random.default_rng(0))
+        self._step_per_unit = math.sqrt(np.sum(sample**4) / np.sum(sample**2))
+        self.efficiency = strategy.mean_square(p) / self._step_per_unit**2
+
+        self._lengths, self._is_integer = joint_lengths(state)[inputs], domain.is_whole[inputs]
+        self.sides, room = self._sides_and_room()
+        # To one side, the strategy halves its own step parameter and shifts the centre.
+        self._nominal_per_step = (1 + (self.sides != 0)) / self._step_per_unit
+        self._least = domain.least_step[inputs]
+        self._most = room / (strategy.reach * self._nominal_per_step)
+        self._stages = [stage.of_inputs(inputs) for stage in state.joint.stages]
+        if (failed := state.joint.failed_steps) is not None:
+            limit = failed[inputs] / (2 if self._stages else 4)
+            self._most = np.minimum(self._most, np.where(limit > 0, limit, np.inf))
+
+        self._first = np.minimum(self._lengths, 2 * room) * JOINT.first_radius
+        self._first *= p**-JOINT.first_narrowing
+        # An input that joins late starts at the radius that the others have reached.
+        self._widest = widest_steps(self._stages, p)
+        has_moved = self._widest > 0
+        radius = np.median((self._widest / self._first)[has_moved]) if has_moved.any() else 1.0
+        self.reference = np.where(has_moved, self._widest, self._nearest(radius * self._first))
 
     @cached_property
-    def reference(self) -> Array:
-        """The steps at radius 1: the widest so far."""
-        if not self.record.stages:
-            return self._steps(self.first_steps)
-        widest = self.record.widest[self.columns]
-        if widest.all():
-            return widest
-        radius = (
-            np.median(widest[widest > 0] / self.first_steps[widest > 0]) if widest.any() else 1.0
-        )
-        return np.where(widest > 0, widest, self._steps(radius * self.first_steps))
+    def fits(self) -> list[JointFit]:
+        """The fit of each output that steers the search. There are none before any run."""
+        state, inputs, stages = self._state, self._inputs, self._stages
+        slices = state.posteriors.slices
+        outputs = slices.output[slices.direction == inputs[0]].tolist() if slices else []
+        if stages and not outputs:
+            outputs = np.flatnonzero(stages[0].deviation)[: SEARCH.most_steering_outputs].tolist()
+        if not outputs:
+            return []
+        value, error = np.take(axis_slopes(state), inputs, axis=2)
+        noise = state.change_noise
+        return [
+            JointFit(stages, j, self.reference, self._lengths, value[j], error[j], noise[j])
+            for j in outputs
+        ]
 
-    @property
-    def block(self) -> int:
-        """The fewest runs that tell all the slopes apart, and show the noise too."""
-        p = len(self.columns)
-        return orthogonal.block_size(p) if self._is_orthogonal else p + 2 + p // 2
-
-    def forecast(self, fits: Sequence[JointFit], n_left: int) -> Forecast:
-        """Return the best design for `n_left` runs, on average over the outputs' `fits`."""
-        if not fits:
+    def forecast(self, n_left: int) -> Forecast:
+        """Return the best design for `n_left` runs, on average over the `fits`."""
+        if not self.fits:
             return Forecast(math.inf, 1.0, 0.5, None)
-        allowed = self._allowed_radii()
-        outer, share = (part.ravel() for part in np.meshgrid(allowed, JOINT.inner_shares))
-        radii = outer[:, None] * [1, JOINT.inner_radius]
+        outer, share = map(np.ravel, np.meshgrid(self._candidate_radii(), JOINT.inner_shares))
+        radii = np.outer(outer, [1, JOINT.inner_radius])
         n_runs = n_left * np.column_stack([1 - share, share]) * self.efficiency
-        alone, risks = np.mean([fit.log_variances(radii, n_runs) for fit in fits], 0)
-        best = int(np.where(outer <= JOINT.widest_untried, risks.mean(axis=0), np.inf).argmin())
-        log_variance = alone[:, best].mean()
-        if not self.record.stages:
+        # Both are (draws, designs). The second counts the inputs' shared prior as information.
+        alone, risks = np.mean([fit.log_variances(radii, n_runs) for fit in self.fits], axis=0)
+        best = np.where(outer <= JOINT.widest_untried, risks.mean(axis=0), np.inf).argmin()
+        radius, inner_share = outer[best], share[best]
+        if not self._stages:
             hopeful = np.quantile(alone.min(axis=1), JOINT.trial_quantiles[0])
-            return Forecast(hopeful, outer[best], share[best], min(outer[best], JOINT.first_trial))
-        trial = self._trial(outer[best], outer[risks.argmin(axis=1)])
-        return Forecast(log_variance, outer[best], share[best], trial)
-
-    def _trial(self, best: float, by_draw: Array) -> float | None:
-        """Return a radius that may well be the best and is unlike any so far, if there is one."""
-        steps = np.array([stage.steps[self.columns] for stage in self.record.stages])
-        narrowest = np.max(steps / self.reference, axis=1).min()
-        low, high = np.quantile(by_draw, JOINT.trial_quantiles, method="nearest")
-        if low < narrowest / JOINT.new_radius:
-            return float(low)
-        if high > JOINT.new_radius:
-            return float(high)
-        return min(best, JOINT.inner_radius) if len(steps) == 1 else None
+            return Forecast(hopeful, radius, inner_share, min(radius, JOINT.first_trial))
+        trial = self._trial_radius(radius, outer[risks.argmin(axis=1)])
+        return Forecast(alone[:, best].mean(), radius, inner_share, trial)
 
     def batches(
         self, radius: float, inner_share: float, n_runs: int, rng: np.random.Generator
@@ -104,68 +129,67 @@ class JointPlanner:
         n_blocks = n_runs // self.block
         n_inner = min(round(inner_share * n_blocks), max(n_blocks - 1, 0)) * self.block
         parts = [(radius, n_runs - n_inner), (JOINT.inner_radius * radius, n_inner)]
-        return [self._batch(self._steps(r * self.reference), n, rng) for r, n in parts if n]
-
-    @property
-    def _is_orthogonal(self) -> bool:
-        return type(self.strategy) is SPSA and len(self.columns) < MOST_FOR_LEAST_SQUARES
-
-    @cached_property
-    def _step_per_unit(self) -> float:
-        """The step whose central quotient has the same bias as a unit move in these directions.
-
-        A cubic term biases the slope by a component's fourth moment over its second.
-        """
-        p = len(self.columns)
-        sample = self.strategy.directions(max(2, 4096 // p), p, np.random.default_rng(0))
-        return math.sqrt(np.sum(sample**4) / np.sum(sample**2))
-
-    @property
-    def efficiency(self) -> float:
-        """The information in a run, beside that of SPSA's with the same bias."""
-        return self.strategy.mean_square(len(self.columns)) / self._step_per_unit**2
+        return [self._batch(self._nearest(r * self.reference), n, rng) for r, n in parts if n]
 
     def nominal(self, steps: Array) -> Array:
-        """Return the strategy's own step parameter for the allowed runs nearest to these steps."""
-        return self._steps(steps) / self._step_per_unit * (1 + (self.sides != 0))
-
-    def _steps(self, wanted: Array) -> Array:
-        """Return the nearest steps that stay within the room, and below any that have failed."""
-        reach = self.strategy.reach / self._step_per_unit * (1 + (self.sides != 0))
-        steps = np.clip(wanted, self.domain.least_step[self.columns], self.room / reach)
-        if (failed := self.record.failed_steps) is not None:
-            limit = failed[self.columns] / (2 if self.record.stages else 4)
-            steps = np.where(limit > 0, np.minimum(steps, limit), steps)
-        return np.where(self.domain.is_whole[self.columns], np.maximum(steps // 1, 1), steps)
+        """Return the strategy's own step parameter for the allowed steps nearest to these."""
+        return self._nearest(steps) * self._nominal_per_step
 
     def allows(self, radii: Array) -> Array:
-        """Mark the ascending radii that the room hardly cuts. The first is always allowed."""
-        reached = self._steps(radii[:, None] * self.reference) / self.reference
+        """Mark the ascending radii that the limits hardly cut. The first is always allowed."""
+        reached = self._nearest(np.outer(radii, self.reference)) / self.reference
         return (reached.mean(axis=1) > JOINT.least_kept * radii) | (radii == radii[0])
 
-    def _allowed_radii(self) -> Array:
-        radii = JOINT.radii[self.allows(JOINT.radii)]
-        if self.repeats_exactly:
-            least = JOINT.least_radius * np.median(self.first_steps / self.reference)
+    def _sides_and_room(self) -> tuple[Array, Array]:
+        """Return each input's side, and the furthest that it may move there.
+
+        An input moves both ways unless a bound leaves far too little room for its length. If its
+        slope has not shown, that length is a mere guess, and the room must be smaller still.
+        """
+        state, inputs, is_known = self._state, self._inputs, np.False_
+        if state.posteriors.slices:
+            value, error = axis_slopes(state)
+            is_known = (np.abs(value) > EVIDENCE.significant * error).any(axis=0)[inputs]
+        needed = self._lengths / JOINT.least_room ** np.where(is_known, 1, 3)
+        _, sides = state.grid.admissible(inputs, needed)
+        below, above = state.directions.room[inputs].T
+        room = np.choose(sides + 1, [below, np.minimum(below, above), above])
+        room *= np.where(self._is_integer, 1, GRID.jointly_towards_bound)
+        return sides, np.minimum(room, state.grid.limits[inputs, sides])
+
+    def _nearest(self, steps: Array) -> Array:
+        """Return the nearest steps that stay within the room, and below any that have failed."""
+        steps = np.clip(steps, self._least, self._most)
+        return np.where(self._is_integer, np.maximum(steps // 1, 1), steps)
+
+    def _candidate_radii(self) -> Array:
+        """Return the outer radii to weigh. Without noise, a narrow one may lie on a plateau."""
+        radii, record = JOINT.radii[self.allows(JOINT.radii)], self._state.record
+        if record.centre and not record.noise.deviation.any():
+            least = JOINT.least_radius * np.median(self._first / self.reference)
             radii = radii[radii >= min(least, radii[-1])]
         return radii
 
+    def _trial_radius(self, best: float, best_by_draw: Array) -> float | None:
+        """Return a radius that may well be the best and is unlike any so far, if there is one."""
+        narrowest = min(np.max(stage.steps / self.reference) for stage in self._stages)
+        low, high = np.quantile(best_by_draw, JOINT.trial_quantiles, method="nearest")
+        if low < narrowest / JOINT.new_radius:
+            return low
+        if high > JOINT.new_radius:
+            return high
+        # A lone stage cannot show the attenuation.
+        return min(best, JOINT.inner_radius) if len(self._stages) == 1 else None
+
     def _batch(self, steps: Array, n: int, rng: np.random.Generator) -> Batch:
-        """Draw n runs with these steps. An input that steps one way has its centre moved off x."""
-        x, columns, strategy = self.domain.x, self.columns, self.strategy
-        directions = (
-            orthogonal.signs(n, len(columns), rng)
-            if self._is_orthogonal
-            else strategy.directions(n, len(columns), rng)
-        )
-        unit = steps / self._step_per_unit
-        moves, centre = directions * unit, x[columns] + self.sides * strategy.reach * unit
-        is_integer = self.domain.is_whole[columns]
-        moves[:, is_integer] = np.copysign(steps[is_integer], moves[:, is_integer])
-        centre[is_integer] = (x[columns] + self.sides * steps)[is_integer]
-        points = np.tile(x, (n, strategy.run_size(len(columns)), 1))
-        points[:, 0, columns] = centre + moves
+        """Draw n runs with these steps. An integer moves by its whole step, up or down."""
+        x, inputs, strategy = self._state.setting.domain.x, self._inputs, self.strategy
+        draw = orthogonal.signs if self._is_orthogonal else strategy.directions
+        directions, unit = draw(n, len(inputs), rng), steps / self._step_per_unit
+        moves = np.where(self._is_integer, np.copysign(steps, directions), directions * unit)
+        centre = x[inputs] + self.sides * np.where(self._is_integer, steps, strategy.reach * unit)
+        points = np.tile(x, (n, strategy.run_size(len(inputs)), 1))
+        points[:, 0, inputs] = centre + moves
         if not strategy.one_measurement:
-            points[:, 1, columns] = centre - moves
-        proven = self.record.widest[columns] if self.record.stages else 0.0
-        return Batch(points, exploratory=bool(np.any(steps > 1.05 * proven)))
+            points[:, 1, inputs] = centre - moves
+        return Batch(points, exploratory=bool(np.any(steps > _NEW_STEP * self._widest)))

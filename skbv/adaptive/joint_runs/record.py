@@ -1,81 +1,92 @@
-"""Every run that moved many inputs at once, as a few stages of quotients."""
+"""Every run that has moved many inputs at once, summarized as a few stages.
+
+Each batch is regressed into a `Stage`, which is pooled with any earlier one at much the same steps.
+So the record does not grow with the budget.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.joint_runs.stages import Stage, regress
-from skbv.adaptive.model.noise import PooledNoise
+from skbv.adaptive.joint_runs.stages import Stage, pooled, regress
 from skbv.adaptive.record import Record
 from skbv.adaptive.settings import JOINT
 from skbv.evaluation.evaluations import Evaluations
 
+_FEWEST_FOR_SHIFT = 8  # So many single points may all lie to one side of x by chance.
+_LEAST_SHIFT = 1e-6  # A centre that is off x by less than this share of the moves is only rounded.
+
 
 @dataclass(frozen=True)
 class JointRecord:
+    """The joint runs so far."""
+
     stages: tuple[Stage, ...] = ()
     n_evaluations: int = 0
-    failed_steps: Array | None = None  # the narrowest at which the oracle broke down
+    failed_steps: Array | None = (
+        None  # (p,), those of the last batch in which the oracle broke down
+    )
 
     def added(self, batch: Evaluations, x: Array, record: Record, crn: bool) -> JointRecord:
-        """Return the record with this batch as one more stage, or merged into a stage like it.
+        """Return the record with this batch in it. `record` holds the runs along the axes."""
+        new = replace(self, n_evaluations=self.n_evaluations + batch.size)
+        moves, shifts, changes = _moves_and_changes(batch, x)
+        is_pair, k = len(changes) < batch.size, changes.shape[1]
+        is_lost = np.isnan(changes[:, record.alive] if record.centre and k > 1 else changes)
+        failed_share = is_lost.any(axis=1).mean()
+        # An oracle that also fails at random must fail often for the steps to be blamed.
+        if batch.exploratory and failed_share > JOINT.failure_share * record.is_flaky:
+            new = replace(new, failed_steps=np.sqrt(np.mean(moves**2, axis=0)))
+        if failed_share == 1 or (batch.exploratory and failed_share > JOINT.failure_share):
+            return new
 
-        A run of two evaluations gives half their difference. Single evaluations are regressed with
-        an intercept.
-        """
-        n_evaluations, is_pair = self.n_evaluations + batch.size, batch.points.shape[1] == 2
-        points, values = batch.points, batch.values
-        if is_pair:
-            moves, changes = (points[:, 0] - points[:, 1]) / 2, (values[:, 0] - values[:, 1]) / 2
-            shifts = (points[0, 0] + points[0, 1]) / 2 - x
-        else:
-            points, changes = points.reshape(-1, len(x)), values.reshape(batch.size, -1)
-            moves = points - x
-            is_shifted = (moves.min(axis=0) * moves.max(axis=0) >= 0) & (len(moves) > 8)
-            shifts = moves.mean(axis=0) * is_shifted
-            moves -= shifts
-        shifts = shifts * (np.abs(shifts) > 1e-6 * np.abs(moves).max(axis=0))
-
-        k = changes.shape[1]
-        failed = np.isnan(changes[:, record.alive] if record.centre and k > 1 else changes).any(
-            axis=1
-        )
-        failed_steps = self.failed_steps
-        if batch.exploratory and failed.mean() > JOINT.failure_share * record.is_flaky:
-            failed_steps = np.sqrt(np.mean(moves**2, axis=0))
-        if failed.all() or (batch.exploratory and failed.mean() > JOINT.failure_share):
-            return JointRecord(self.stages, n_evaluations, failed_steps)
-        noise = PooledNoise(*np.zeros((3, k)))
+        deviation = dof = np.zeros(k)
         if record.centre and not (crn and is_pair):
-            noise = record.noise._replace(deviation=record.noise.deviation / math.sqrt(1 + is_pair))
-        stage = regress(
-            moves, shifts, changes, self.slopes(k, len(x)), noise, intercept=not is_pair
+            deviation, dof = record.noise.deviation / math.sqrt(1 + is_pair), record.noise.dof
+        guess = _shrunk_slopes(pooled(self.stages)) if self.stages else np.zeros((k, len(x)))
+        stage = regress(moves, shifts, changes, guess, deviation, dof, intercept=not is_pair)
+        stages = list(self.stages)
+        for i, old in enumerate(stages):
+            if np.allclose(old.steps, stage.steps, rtol=JOINT.same_steps, atol=0):
+                stages[i] = pooled([old, stage])
+                break
+        else:
+            stages.append(stage)
+        return replace(new, stages=tuple(stages))
+
+
+def _moves_and_changes(batch: Evaluations, x: Array) -> tuple[Array, Array, Array]:
+    """Return the ``(n, p)`` moves about their centre, its shift from x, and ``(n, k)`` changes.
+
+    A pair of evaluations gives half their difference. Any other evaluation is a run of its own,
+    whose change includes an unknown constant.
+    """
+    if batch.points.shape[1] == 2:
+        (up, down), (at_up, at_down) = batch.points.swapaxes(0, 1), batch.values.swapaxes(0, 1)
+        moves, changes, shifts = (up - down) / 2, (at_up - at_down) / 2, (up[0] + down[0]) / 2 - x
+    else:
+        moves, changes = (
+            batch.points.reshape(batch.size, -1) - x,
+            batch.values.reshape(batch.size, -1),
         )
-        like = next((old for old in self.stages if old.is_like(stage)), None)
-        if like is None:
-            return JointRecord((*self.stages, stage), n_evaluations, failed_steps)
-        stages = tuple(like.merged(stage) if old is like else old for old in self.stages)
-        return JointRecord(stages, n_evaluations, failed_steps)
-
-    @cached_property
-    def widest(self) -> Array:
-        return np.max([stage.steps for stage in self.stages], axis=0)
-
-    def slopes(self, k: int, p: int) -> Array:
-        """Return the slopes so far, shrunk by their noise so that taking them off can only help."""
-        if not self.stages:
-            return np.zeros((k, p))
-        pooled = reduce(Stage.merged, self.stages)
-        return pooled.quotients * _shrinkage(pooled.quotients, pooled.stderr)
+        is_one_sided = (moves.min(axis=0) * moves.max(axis=0) >= 0) & (
+            batch.size > _FEWEST_FOR_SHIFT
+        )
+        shifts = moves.mean(axis=0) * is_one_sided
+        moves -= shifts
+    return moves, shifts * (np.abs(shifts) > _LEAST_SHIFT * np.abs(moves).max(axis=0)), changes
 
 
-def _shrinkage(values: Array, errors: Array) -> Array:
-    """Return James and Stein's factor for each row, but spare any value that stands out."""
-    scores = np.nan_to_num(values / errors) ** 2
-    signal = np.maximum(scores.mean(axis=-1, keepdims=True) - 1, (scores - 4).clip(0))
-    return signal / (signal + 1)
+def _shrunk_slopes(stage: Stage) -> Array:
+    """Return the ``(k, p)`` quotients, shrunk so that taking them off new runs can only help.
+
+    The factor is James and Stein's for each output. A quotient that stands out by more than two
+    standard errors is shrunk less.
+    """
+    scores = np.nan_to_num(stage.quotients / stage.stderr) ** 2
+    signal = np.maximum(scores.mean(axis=1, keepdims=True) - 1, (scores - 4).clip(0))
+    return stage.quotients * signal / (signal + 1)

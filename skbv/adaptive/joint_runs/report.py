@@ -1,8 +1,12 @@
-"""What joint runs add to the estimate from the axes.
+"""The estimate from the axes and the joint runs together.
 
-Each output's slopes come from one `JointFit` to the axes' estimates and the stages. The share of a
-slope's noise that is due to its axis keeps the axes' correlations. The rest is independent between
-inputs, and is correlated between outputs as their noise is.
+Each output's slopes come from one `JointFit` to the axes' estimates and the stages. With its
+weights w on those, whose standard errors are s, a slope's sampling noise is
+
+    stderr² = sum((w s)²).
+
+The share of that which is due to the axis keeps the axes' correlations. The rest is independent
+between inputs, and is correlated between outputs as their noise is.
 """
 
 from __future__ import annotations
@@ -13,9 +17,9 @@ from dataclasses import replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.joint_runs.round import modest_lengths
+from skbv.adaptive.joint_runs.axes import joint_lengths
 from skbv.adaptive.joint_runs.slopes import JointFit
-from skbv.adaptive.joint_runs.stages import Stage
+from skbv.adaptive.joint_runs.stages import Stage, widest_steps
 from skbv.adaptive.settings import POSTERIOR
 from skbv.adaptive.state import State
 from skbv.results.inference import Inference, QuotientCurve
@@ -24,89 +28,89 @@ from skbv.stats.matrices import diagonals
 
 
 def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> Inference:
-    """Return the answer `axes`, with new values for the inputs that the stages moved."""
+    """Return the answer `axes`, with new values and errors for the inputs that the stages moved."""
     if not stages:
         return axes
-    widest = np.max([stage.steps for stage in stages], axis=0)
+    widest = widest_steps(stages, state.setting.p)
     moved = np.flatnonzero(widest)
-    stages, reference = [stage.of_inputs(moved) for stage in stages], widest[moved]
-    value, stderr, bias, total, dof = (
-        np.copy(part) for part in (axes.value, axes.stderr, axes.bias, axes.total_stderr, axes.dof)
-    )
-    usual = modest_lengths(state)[moved]
-    deviation = half_width(np.zeros_like(total), total, dof, 0.95) / 1.96
-    axis_share, influence = np.ones_like(value), np.zeros((len(moved), 1 + len(stages)))
-    for j in np.flatnonzero(np.any([stage.deviation > 0 for stage in stages], axis=0)).tolist():
-        scale = axes.diagnostics["scale"][j, moved]
-        lengths = np.fmin(usual, scale)
-        axis_error = np.nan_to_num(deviation[j, moved], nan=np.inf, posinf=np.inf)
-        fit = JointFit(
-            stages, j, reference, lengths, axes.value[j, moved], axis_error, state.change_noise[j]
-        )
-        mean, error, inverse_dof, shrinkage, weights = fit.slopes
-        errors = np.column_stack([axes.stderr[j, moved], *(stage.stderr[j] for stage in stages)])
+    of_moved, reference = [stage.of_inputs(moved) for stage in stages], widest[moved]
+    table = np.array([axes.value, axes.stderr, axes.bias, axes.total_stderr, axes.dof])
+    value, stderr, bias, total_stderr, dof = table
+    # The fit takes an axis's error as a normal one with the same 95% interval.
+    axis_error = half_width(np.zeros_like(value), total_stderr, dof, 0.95)[:, moved] / 1.96
+    lengths = np.fmin(joint_lengths(state), axes.diagnostics["scale"])[:, moved]
+    axis_share, influence = np.ones_like(value), 0.0
+    for j in np.flatnonzero(np.any([stage.deviation for stage in stages], axis=0)).tolist():
+        at, noise = (j, moved), state.change_noise[j]
+        fit = JointFit(of_moved, j, reference, lengths[j], value[at], axis_error[j], noise)
+        slopes, error, inverse_dof, shrinkage, weights = fit.slopes
+        errors = np.column_stack([stderr[at], *(stage.stderr[j] for stage in of_moved)])
         loadings = weights * np.nan_to_num(errors, posinf=0) / error[:, None]
-        share = np.linalg.norm(loadings, axis=1)
-        value[j, moved], bias[j, moved] = mean, -shrinkage
-        stderr[j, moved], total[j, moved] = share.clip(max=1) * error, error
-        noise_dof = max(sum(stage.dof[j] for stage in stages) + state.record.noise.dof[j], 2)
-        dof[j, moved] = 1 / (1 / noise_dof + inverse_dof)
-        axis_share[j, moved] = np.abs(loadings[:, 0]) / share.clip(1e-300)
+        noise_share = np.linalg.norm(loadings, axis=1)
+        value[at], bias[at], total_stderr[at] = slopes, -shrinkage, error
+        stderr[at] = noise_share.clip(max=1) * error
+        dof[at] = 1 / (1 / max(fit.dof + state.record.noise.dof[j], 2) + inverse_dof)
+        axis_share[at] = np.abs(loadings[:, 0]) / noise_share.clip(1e-300)
         influence += np.abs(weights)
 
-    step, curves = axes.step.copy(), list(axes.curves)
-    steps = np.column_stack([axes.step[moved], *(stage.steps for stage in stages)])
-    step[moved] = steps[np.arange(len(moved)), influence.argmax(axis=1)]
-    shift = value - bias - axes.value
-    for position, i in enumerate(moved.tolist()):
-        curves[i] = _curve(curves[i], shift[:, i], stages, position)
-
+    # The step that is reported for an input is the one with most weight in its slopes.
+    step, steps = axes.step.copy(), np.array([axes.step, *(stage.steps for stage in stages)])
+    step[moved] = steps[np.argmax(influence, axis=-1), moved]
+    shifts = (value - bias - axes.value).T
     between_inputs, between_outputs = _correlations(axes, axis_share)
     return replace(
         axes,
         value=value,
         stderr=stderr,
         bias=bias,
-        total_stderr=total,
+        total_stderr=total_stderr,
         dof=dof,
         step=step,
-        curves=curves,
+        curves=[_curve(axes.curves[i], shift, stages, i) for i, shift in enumerate(shifts)],
         correlation=between_inputs,
         output_correlation=between_outputs,
     )
 
 
 def _correlations(axes: Inference, axis_share: Array) -> tuple[Array | None, Array | None]:
-    """Return the correlations between inputs and between outputs.
+    """Return the ``(k, p, p)`` correlations between inputs, and the ``(p, k, k)`` between outputs.
 
     `axis_share` is the ``(k, p)`` share of each slope's standard error that is due to its axis.
     """
+
+    def products(shares: Array) -> Array:
+        return np.einsum("ai,aj->aij", shares, shares)
+
     between_inputs, between_outputs = axes.correlation, axes.output_correlation
     if between_inputs is not None:
-        between_inputs = between_inputs * axis_share[:, :, None] * axis_share[:, None, :]
+        between_inputs = between_inputs * products(axis_share)
         diagonals(between_inputs)[:] = 1
-    noise = axes.level_correlation
-    if between_outputs is not None and noise is not None:
-        on_axis, jointly = axis_share.T, np.sqrt(1 - axis_share.T.clip(max=1) ** 2)
-        between_outputs = between_outputs * on_axis[:, :, None] * on_axis[:, None, :]
-        between_outputs += (
-            POSTERIOR.joint_overlap * noise * jointly[:, :, None] * jointly[:, None, :]
-        )
+    if between_outputs is not None and axes.level_correlation is not None:
+        joint_share = np.sqrt(1 - axis_share.clip(max=1) ** 2)
+        jointly = POSTERIOR.joint_overlap * axes.level_correlation * products(joint_share.T)
+        between_outputs = between_outputs * products(axis_share.T) + jointly
         diagonals(between_outputs)[:] = 1
     return between_inputs, between_outputs
 
 
 def _curve(
     axis: QuotientCurve | None, shift: Array, stages: Sequence[Stage], i: int
-) -> QuotientCurve:
-    """Return input i's steps along its axis, with the fit moved by `shift`, and then its stages."""
-    rows: list[tuple] = []
-    if axis:
-        rows += zip(axis.steps, axis.n_runs, axis.quotients, axis.stderr, axis.fitted + shift)
-    ones, unfitted = np.ones(len(shift), int), np.full(len(shift), np.nan)
-    rows += [
-        (stage.steps[i], stage.n_runs * ones, stage.quotients[:, i], stage.stderr[:, i], unfitted)
+) -> QuotientCurve | None:
+    """Return input i's quotients: its axis's, with the fit moved by `shift`, and its stages'."""
+    ones = np.ones(len(shift), int)
+    rows: list[tuple] = [
+        (
+            stage.steps[i],
+            stage.n_runs * ones,
+            stage.quotients[:, i],
+            stage.stderr[:, i],
+            np.nan * ones,
+        )
         for stage in stages
         if stage.steps[i]
     ]
+    if not rows:
+        return axis
+    if axis:
+        rows[:0] = zip(axis.steps, axis.n_runs, axis.quotients, axis.stderr, axis.fitted + shift)
     return QuotientCurve(*map(np.array, zip(*rows)))

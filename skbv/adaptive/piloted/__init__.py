@@ -6,13 +6,14 @@ sum of its own runs, and a row whose runs do not fit goes on alone with the step
 ============  =====================================================================================
 `pooling`     The steps, the noise and the grain that the pilot's rows have shown
 `steps`       How far each run moves, given the bounds
-`regression`  The weights, which allow for the bias and check it
-`procedure`   The one round, and the errors of its answer
+`procedure`   The one round of runs
+`regression`  The weights of a row's runs, which allow for the bias and check it
+`report`      The value, its errors, and the test of whether the row is settled
 ============  =====================================================================================
 
-Arrays have axes of m rows, p inputs, s steps and k outputs, in that order.
+Arrays have axes of m rows, p inputs, s steps and k outputs. A run is a pair of evaluations, and its
+*difference* is the upper one's value less the lower one's. *Grain* is the scatter of a staircase
+about its trend.
 """
 
-from skbv.adaptive.piloted.pooling import lessons
-
-__all__ = ["lessons"]
+from skbv.adaptive.piloted.pooling import pooled_start as lessons  # noqa: F401

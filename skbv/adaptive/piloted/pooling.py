@@ -18,35 +18,41 @@ from skbv.inputs.start import Start
 from skbv.results.inference import Inference
 
 
-def lessons(answers: Sequence[Inference], start: Start) -> Start:
+def pooled_start(answers: Sequence[Inference], start: Start) -> Start:
     """Return `start` with the steps, the noise and the grain of these single-row answers."""
     answers = [one for one in answers if "trend" in one.diagnostics]
     if not answers:
         return start
-    steps = np.array([one.step for one in answers])
-    if answers[0].value.shape[1] != steps.shape[1]:  # A Hessian's rows have no fixed design.
-        return replace(start, steps=pd.DataFrame(steps).median().to_numpy())
+    steps = pd.DataFrame([one.step for one in answers])
+    size, error = np.abs([(one.value, one.total_stderr) for one in answers]).swapaxes(0, 1)
+    if size.shape[2] != steps.shape[1]:  # A Hessian's rows take the steps only as a hint.
+        return replace(start, steps=steps.median().to_numpy())
+    # These are (m, k, p), as `size` and `error` are.
+    is_trend = np.array([one.is_trend for one in answers])
+    scale, grain = ([one.diagnostics[name] for one in answers] for name in ("scale", "grain"))
+
     # One row's model is cautious, since it knows little of the curvature, so its steps are widened.
-    # The ladder's steps, whose answers have no scale, are kept, as are those of a close trend.
-    is_trend = np.array([one.diagnostics["trend"] == 1 for one in answers])
-    is_close = np.array([one.total_stderr < PILOTED.close * np.abs(one.value) for one in answers])
-    has_scale = ~np.isnan([one.diagnostics["scale"] for one in answers]).all(axis=1)
-    steps *= np.where(has_scale & ~(is_trend & is_close).any(axis=1), PILOTED.widening, 1)
+    # The ladder's steps, whose answers have no scale, are kept, as are those of a precise trend.
+    is_kept = np.isnan(scale).all(axis=1) | (is_trend & (error < PILOTED.close * size)).any(axis=1)
+    steps *= np.where(is_kept, 1, PILOTED.widening)
     # A row in which an input does nothing says only that its step may be wide, so it is left out.
     # If some rows show a staircase, only those count.
-    shows = np.array([np.abs(one.value) > 2 * one.total_stderr for one in answers]).any(axis=1)
-    shows |= shows.mean(axis=0) < PILOTED.fewest_showing
-    shows = np.where(is_trend.any(axis=(0, 1)), is_trend.any(axis=1), shows)
-    steps = pd.DataFrame(steps).where(shows).median().to_numpy()
-    grain = np.where(is_trend, [one.diagnostics["grain"] for one in answers], np.nan)
-    noise = np.array([_run_noise(one) for one in answers])
-    grain = np.maximum(_root_mean_square(grain), np.finfo(float).tiny * is_trend.any(axis=0))
-    return replace(start, steps=steps, noise=_root_mean_square(noise), grain=grain)
+    counts, is_staircase = (size > 2 * error).any(axis=1), is_trend.any(axis=0)
+    counts |= counts.mean(axis=0) < PILOTED.fewest_showing
+    counts = np.where(is_staircase.any(axis=0), is_trend.any(axis=1), counts)
+    # A grain above 0 marks a staircase, even if the rows could not measure it.
+    least_grain = np.finfo(float).tiny * is_staircase
+    return replace(
+        start,
+        steps=steps.where(counts).median().to_numpy(),
+        noise=_root_mean_square(np.array([_run_noise(one) for one in answers])),
+        grain=np.maximum(_root_mean_square(np.where(is_trend, grain, np.nan)), least_grain),
+    )
 
 
 def _run_noise(answer: Inference) -> Array:
     """Return the ``(k, p)`` deviation of one run's difference, at the step with most runs."""
-    noise = np.full(answer.value.shape, np.nan)
+    noise = np.full_like(answer.value, np.nan)
     for i, curve in enumerate(answer.curves):
         if curve:
             j = curve.n_runs.max(axis=1).argmax()
@@ -55,6 +61,6 @@ def _run_noise(answer: Inference) -> Array:
 
 
 def _root_mean_square(values: Array) -> Array:
-    """Average along the first axis, without NaN or overflow. No values give 0."""
-    n = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    return np.hypot.reduce(np.nan_to_num(values), axis=0) / np.sqrt(n)
+    """Return the root mean square along the first axis, without NaN, or 0 if it is all NaN."""
+    n = (~np.isnan(values)).sum(axis=0).clip(1)
+    return np.hypot.reduce(np.nan_to_num(values)) / np.sqrt(n)

@@ -17,42 +17,50 @@ from skbv._typing import Array
 from skbv.adaptive.settings import PILOTED
 from skbv.stats.limits import EPS
 
+_LOPSIDED = 0.01  # A run is lopsided if a and b differ by more than this share of the main step.
+
 
 class Regression:
-    """Both fits, to ``(m, p, s, k)`` mean differences over ``(m, p, s, 2)`` moves.
+    """Both fits, to ``(m, p, s, k)`` mean differences of `counts` runs at ``(m, p, s, 2)`` moves.
 
-    `value`, `bias` and the check's `residual` are ``(m, p, k)``. A *gain* is a standard error for a
-    deviation of 1 in one run's difference.
+    Attributes
+    ----------
+    value, bias : (m, k, p) arrays
+        The value fit's slope, and its distance from the check fit's.
+    residual : (m, k, p) array
+        The check fit's root sum of squares.
+    value_gain, bias_gain, check_gain : (m, 1, p) arrays
+        The standard errors of those slopes and of the bias, if one run's difference has deviation
+        1.
     """
 
     def __init__(
         self, moves: Array, counts: Array, means: Array, is_integer: Array, is_staircase: Array
     ) -> None:
-        width = moves.sum(axis=3)
-        # The plain mean quotient has the gain 1 / unit.
+        width, roots = moves.sum(axis=3), np.sqrt(counts)
+        # The plain mean quotient has the gain 1 / unit. Moves are in units of the main step, and
+        # those of an input that a row lacks are NaN.
         unit = np.sqrt(width**2 @ counts)[..., None]
-        main = np.nan_to_num(width[..., [counts.argmax()]], nan=1)
-        a, b = np.moveaxis(np.nan_to_num(2 * moves / main[..., None]), 3, 0)
-        # An integer input's quotient is the target itself, so it has no bias.
-        is_real = ~is_integer[:, None]
-        terms = np.stack(
-            [np.ones(a.shape), (a - b) * is_real, (a * a - a * b + b * b) * is_real], 2
-        )
-        design = terms * np.nan_to_num(width * np.sqrt(counts) / unit, nan=1)[:, :, None]
-        gram, scaled = design @ design.swapaxes(2, 3), means * np.sqrt(counts)[:, None]
+        main = width[..., counts.argmax(), None, None] / 2
+        # An integer input's quotient is the target itself, so it has no terms for a bias.
+        a, b = np.moveaxis(np.nan_to_num(moves / main), 3, 0) * ~is_integer[:, None]
+        terms = np.stack([np.ones_like(a), a - b, a * a - a * b + b * b], axis=2)
+        design = terms * np.nan_to_num(width * roots / unit, nan=1)[:, :, None]
+        transposed, data = design.swapaxes(2, 3), means * roots[:, None]
         # Lopsided runs cannot tell the two terms of the bias apart, so only the first is free.
-        is_lopsided = ((np.abs(a - b) > 0.01).any(axis=2) & ~is_staircase)[..., None, None]
+        is_lopsided = ((np.abs(a - b) > _LOPSIDED).any(axis=2) & ~is_staircase)[..., None, None]
         free = np.where(is_lopsided, _ridge(PILOTED.any_lopsided_bias), _ridge(PILOTED.any_bias))
         # A few stairs can look like any bias, so there the value is the plain least-squares slope.
         tight = _ridge(PILOTED.usual_bias) / np.where(is_staircase, EPS, 1)[:, None, None]
-        # These matrices take the scaled means to the coefficients, of which the slope is the first.
-        usual, check = (np.linalg.solve(gram + r, design) for r in (tight, free))
-        value, unbiased = usual[:, :, :1] / unit[..., None], check[:, :, :1] / unit[..., None]
-        self.value, self.bias = (value @ scaled)[:, :, 0], ((value - unbiased) @ scaled)[:, :, 0]
-        self.value_gain, self.bias_gain, self.check_gain = (
-            np.linalg.norm(weights, axis=3) for weights in (value, value - unbiased, unbiased)
-        )
-        self.residual = np.linalg.norm(scaled - design.swapaxes(2, 3) @ (check @ scaled), axis=2)
+        # These matrices take the data to the coefficients, of which the slope is the first.
+        gram = design @ transposed
+        usual, check = (np.linalg.solve(gram + ridge, design) for ridge in (tight, free))
+        weights = np.array([fit[:, :, 0] for fit in (usual, usual - check, check)]) / unit
+        self.value, self.bias, _ = np.einsum("wmps,mpsk->wmkp", weights, data)
+        self.value_gain, self.bias_gain, self.check_gain = np.linalg.norm(weights, axis=3)[
+            :, :, None
+        ]
+        self.residual = np.linalg.norm(data - transposed @ (check @ data), axis=2).swapaxes(1, 2)
 
 
 def _ridge(deviations: tuple[float, float]) -> Array:

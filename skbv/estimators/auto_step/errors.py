@@ -13,8 +13,8 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.diagnostics import as_warnings, warning_codes
+from skbv.adaptive.joint_runs.planner import JointPlanner
 from skbv.adaptive.joint_runs.report import with_joint_runs
-from skbv.adaptive.joint_runs.round import joint_planner
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.report import every_slice, infer_axes, unseen_features
@@ -33,66 +33,58 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     """Return the weighted sum's answer `runs`, with the bias and the errors of the joint fit."""
     if pilot.record.moments is None:
         return runs
-    axes = infer_axes(pilot)
-    first, second = design.entry_inputs
-    diagonal = np.flatnonzero(first == second)
-    bins = bins_of(runs, diagonal)
+    # Each entry of the answer has two inputs, which differ only for a Hessian's mixed entries.
+    axes, (first, second) = infer_axes(pilot), design.entry_inputs
+    is_diagonal, summary = first == second, None
+    bins = bins_of(runs, np.flatnonzero(is_diagonal))
     if isinstance(design.strategy, RandomDirections):
-        slopes, summary = _along_directions(bins, design, pilot, axes), None
+        fit = _along_directions(bins, design, pilot, axes)
     else:
-        slopes = along_axes(bins, design.run_sides, pilot)
-        summary = None if runs.output_correlation is None else axes.runs
-    truth, error = slopes.value, slopes.stderr
-    is_known = np.isfinite(error) & ~design.site.is_whole
-    bias, total_stderr, dof = runs.bias.copy(), runs.total_stderr.copy(), runs.dof.copy()
-    bias[:, diagonal] = np.where(is_known, runs.value[:, diagonal] - truth, bias[:, diagonal])
-    total_stderr[:, diagonal] = np.where(is_known, error, total_stderr[:, diagonal])
-    total_stderr = np.maximum(total_stderr, JITTER * np.abs(runs.value))
-    dof[:, diagonal] = np.where(is_known, slopes.dof, dof[:, diagonal])
-
+        fit = along_axes(bins, design.run_sides, pilot)
+        if axes.runs and runs.output_correlation is not None:
+            summary = replace(axes.runs, sides=design.run_sides)
+    is_fitted = np.isfinite(fit.stderr) & ~design.site.is_whole
+    has_fits = is_fitted[:, first] & is_fitted[:, second]
+    is_replaced = has_fits & is_diagonal
+    value, error, dof, warning = (part[:, first] for part in fit)
+    bias = np.where(is_replaced, runs.value - value, runs.bias)
+    error = np.maximum(np.where(is_replaced, error, runs.total_stderr), JITTER * np.abs(runs.value))
     # A mixed entry at one step cannot see its bias. It is taken to be like the diagonal's.
-    root = np.sqrt(np.hypot(bias, total_stderr))[:, diagonal]
-    unseen = np.isnan(bias) & (first != second) & is_known[:, first] & is_known[:, second]
-    total_stderr = np.where(
-        unseen, np.hypot(total_stderr, root[:, first] * root[:, second]), total_stderr
-    )
-    bias[unseen] = 0
+    is_unseen = has_fits & ~is_diagonal & np.isnan(bias)
+    root = np.sqrt(np.hypot(bias, error))[:, is_diagonal]
+    error = np.where(is_unseen, np.hypot(error, root[:, first] * root[:, second]), error)
 
-    diagnostics = _diagnostics(runs, axes, design, slopes.warning)
+    # The pilot's diagnostics take the place of the weighted runs' own.
+    diagnostics = dict(runs.diagnostics)
+    for name, column in axes.diagnostics.items():
+        own = column[:, first]
+        diagnostics[name] = np.where(is_diagonal, own, diagnostics.get(name, own))
+    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
+    is_explained = is_diagonal & ((diagnostics["grain"] > 0) | (warning != ""))
+    warning = np.where(is_explained, warning, runs.diagnostics["warning"])
+    chosen = {name: np.full(bias.shape, x) for name, x in design.scheduler.to_note().items()}
     return replace(
         runs,
-        bias=bias,
-        total_stderr=total_stderr,
-        dof=dof,
+        bias=np.where(is_unseen, 0, bias),
+        total_stderr=error,
+        dof=np.where(is_replaced, dof, runs.dof),
         level=axes.level,
         level_stderr=axes.level_stderr,
         level_correlation=axes.level_correlation,
-        doubts=[text for text in dict.fromkeys(diagnostics["warning"].T.flat) if text],
-        diagnostics=diagnostics,
+        doubts=[text for text in dict.fromkeys(warning.T.flat) if text],
+        diagnostics=diagnostics | chosen | {"warning": warning, "fits": warning == ""},
         bias_doubt=None,
         level_bias=None,
         level_doubt=None,
-        runs=summary and replace(summary, sides=design.run_sides),
+        runs=summary,
     )
 
 
-def _diagnostics(runs: Inference, axes: Inference, design: Design, warnings: Array) -> dict:
-    """Merge the weighted runs' diagnostics with the pilot's, and add the chosen schedule."""
-    first, second = design.entry_inputs
-    diagonal = first == second
-    diagnostics = {name: np.array(column) for name, column in runs.diagnostics.items()}
-    for name in axes.diagnostics.keys() - {"warning", "fits"}:
-        column = axes.diagnostics[name]
-        diagnostics.setdefault(name, column[:, first].copy())[:, diagonal] = column
-    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
-    texts, is_rough = diagnostics["warning"], axes.diagnostics["grain"] > 0
-    texts[:, diagonal] = np.where(is_rough | (warnings != ""), warnings, texts[:, diagonal])
-    schedule = {name: np.full(texts.shape, x) for name, x in design.scheduler.to_note().items()}
-    return diagnostics | schedule | {"fits": texts == ""}
-
-
 def bins_of(runs: Inference, entries: Array) -> Array:
-    """Return each bin's step, runs, mean quotient and stderr as ``(4, k, p, bins)``, or NaN."""
+    """Return each bin's step, runs, mean quotient and its standard error, for these p entries.
+
+    The result is ``(4, k, p, bins)``, with NaN after an entry's last bin.
+    """
     curves = [runs.curves[entry] for entry in entries]
     n_bins = max(len(curve.steps) for curve in curves if curve)
     bins = np.full((4, len(runs.value), len(entries), n_bins), np.nan)
@@ -104,64 +96,63 @@ def bins_of(runs: Inference, entries: Array) -> Array:
 
 
 def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
-    """Fit the pilot's contrasts and the bins together. The result is NaN where it has none."""
-    found, posteriors = np.full((4, *bins.shape[1:3]), np.nan), pilot.posteriors
-    for own, contrasts in every_slice(pilot):
-        more = _as_contrasts(
-            contrasts, pilot, own.direction, sides, bins[:, own.output, own.direction]
-        )
-        both = replace(contrasts.joined(more)[0], dof=contrasts.dof + more.count.sum(axis=1))
-        posterior = posteriors.posterior_of(own.direction, posteriors.fit(both, own.direction))
+    """Return the fit to the pilot's contrasts and the bins, with NaN where the pilot has none."""
+    table, posteriors = np.full_like(bins[..., 0], np.nan), pilot.posteriors
+    for slices, contrasts in every_slice(pilot):
+        direction, output = slices.direction, slices.output
+        more = _as_contrasts(bins[:, output, direction], contrasts, pilot, direction, sides)
+        both, _ = contrasts.joined(more)
+        both = replace(both, dof=contrasts.dof + more.count.sum(axis=1))
+        posterior = posteriors.posterior_of(direction, posteriors.fit(both, direction))
         summary, unit = posterior.summary, contrasts.target_unit
-        scale = summary.scale * np.hypot(1, unseen_features(both, pilot, own.direction) / 2)
-        found[:, own.output, own.direction] = (
+        scale = summary.scale * np.hypot(1, unseen_features(both, pilot, direction) / 2)
+        table[:, output, direction] = (
             summary.value * unit,
             np.maximum(scale, 10 * JITTER * np.abs(summary.value)) * unit,
             1 / (1 / both.dof + summary.inverse_dof),
-            warning_codes(contrasts, posterior, pilot, own.direction),
+            warning_codes(contrasts, posterior, pilot, direction),
         )
-    value, error, dof, codes = found
-    return Slopes(value, error, dof, as_warnings(codes, pilot.setting.domain.names.__getitem__))
+    value, error, dof, codes = table
+    return Slopes(value, error, dof, as_warnings(codes, pilot.setting.name))
 
 
 def _as_contrasts(
-    like: Contrasts, pilot: State, direction: Array, sides: Array, bins: Array
+    bins: Array, like: Contrasts, pilot: State, direction: Array, sides: Array
 ) -> Contrasts:
-    """Return the bins' mean quotients as contrasts, in the units of `like`."""
-    steps, n_runs, quotients, stderr = bins
-    is_usable = np.isfinite(quotients * steps)
+    """Return b slices' ``(4, b, bins)`` mean quotients as contrasts, in the units of `like`."""
+    is_usable = np.isfinite(bins[0] * bins[2])
+    steps, n_runs, mean, error = np.nan_to_num(bins) * is_usable
     steps = steps**pilot.setting.step_power / like.step_unit[:, None]
-    steps = np.where(is_usable, steps, like.distance[:, -1:])
-    planned = like.planned(
-        pilot.directions.offsets(direction[:, None], steps, sides[direction, None])
-    )
+    steps, column = np.where(is_usable, steps, like.distance[:, -1:]), direction[:, None]
+    planned = like.planned(pilot.directions.offsets(column, steps, sides[column]))
     to_contrast = planned.terms[..., 0] / like.target_unit[:, None]
-    mean, error, n_runs = (np.nan_to_num(part) * is_usable for part in (quotients, stderr, n_runs))
-    # Where the runs were too few to vary, or happened not to, go by the pilot's noise.
+    # A bin's own variance is pooled with the pilot's, which decides where the runs never varied.
     dof = (n_runs.sum(axis=1, keepdims=True) - 1) * (error > 0)
-    variance = dof * (error * to_contrast) ** 2 + FOREIGN_DOF * planned.run_variance / n_runs.clip(
-        1
-    )
+    own, expected = (error * to_contrast) ** 2, planned.run_variance / n_runs.clip(1)
+    variance = (dof * own + FOREIGN_DOF * expected) / (dof + FOREIGN_DOF)
+    # The range of the bins' quotients stands for the bias at the widest step.
     spread = np.ptp(np.where(is_usable, mean, mean[:, :1]), axis=1, keepdims=True)
     binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_contrast
-    noise = variance / (dof + FOREIGN_DOF) + 4 * planned.floor + binning**2
+    noise = variance + 4 * planned.floor + binning**2
+    is_present = is_usable[..., None] & [True, False]  # A bin has only a step's first contrast.
     return replace(
         planned,
-        coefficients=planned.coefficients * is_usable[..., None, None],
-        mean=(mean * to_contrast)[..., None] * [1, 0],
-        noise=np.stack([np.where(is_usable, noise, 1), np.ones_like(noise)], axis=2),
+        coefficients=planned.coefficients * is_present[..., None],
+        mean=(mean * to_contrast)[..., None] * is_present,
+        noise=np.where(is_present, noise[..., None], 1),
         count=n_runs,
     )
 
 
 def _along_directions(bins: Array, design: Design, pilot: State, axes: Inference) -> Slopes:
-    """Fit the pilot's joint runs, with each bin of the weighted runs as one more stage."""
-    planner, is_moved = joint_planner(pilot, np.arange(len(design.d))), ~design.site.is_whole
+    """Return the fit to the pilot's runs, with each bin as one more stage of joint runs."""
+    planner, is_moved = JointPlanner(pilot, np.arange(pilot.setting.p)), ~design.site.is_whole
     to_stage = is_moved * planner.reference / planner.nominal(planner.reference)
-    stages, ones = list(pilot.joint.stages), np.ones(len(axes.value))
-    for steps, n_runs, quotients, stderr in np.moveaxis(bins, 3, 0):
-        if n := int(np.nanmax(n_runs[:, is_moved], initial=0)):
-            steps, quotients = np.nan_to_num(steps[0] * to_stage), np.nan_to_num(quotients)
-            stderr = np.where(is_moved & ~np.isnan(stderr), stderr, np.inf)
+    stages, ones = list(pilot.joint.stages), np.ones_like(axes.level)
+    for in_bin in np.moveaxis(bins, 3, 0):
+        steps, n_runs, quotients, stderr = np.nan_to_num(in_bin)
+        if n := int(np.max(n_runs * is_moved)):
+            steps = steps[0] * to_stage
+            stderr = np.where(is_moved & np.isfinite(in_bin[3]), stderr, np.inf)
             stages.append(Stage(steps, design.sides * steps, quotients, stderr, ones, n * ones, n))
     return Slopes.of(with_joint_runs(axes, pilot, stages))

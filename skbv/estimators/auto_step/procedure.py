@@ -31,29 +31,31 @@ _LARGEST_SHARE = 0.3  # A small budget must still leave most runs to the weighte
 _PILOT_POWER = 0.72  # See the module's docstring.
 # Along random directions the pilot's slopes also take noise out of the runs, so it earns more.
 _DIRECTIONAL_FACTOR = 1.7
-_WARM_FACTOR = 0.6  # A warm pilot need not search for the scale.
+_HINTED_FACTOR = 0.6  # A pilot that is given the steps of other rows need not search for the scale.
 
 
 def pilot_budget(strategy: Strategy, p: int, budget: int, start: Start) -> int:
     """Return the pilot's evaluations, which leave room for at least one weighted run."""
-    factor = _DIRECTIONAL_FACTOR if isinstance(strategy, RandomDirections) else 1.0
-    factor *= 1 if start.steps is None else _WARM_FACTOR
+    is_random = isinstance(strategy, RandomDirections)
+    factor = _DIRECTIONAL_FACTOR if is_random else 1.0
+    factor *= 1 if start.steps is None else _HINTED_FACTOR
     wanted = factor * min(_LARGEST_SHARE * budget, p * (budget / p) ** _PILOT_POWER)
-    least = least_budget(_pilot_strategy(strategy), p)
-    least = LEAST_AT_X if isinstance(strategy, RandomDirections) else least
+    least = LEAST_AT_X if is_random else least_budget(_pilot_strategy(strategy), p)
     return max(least, min(int(wanted), budget - strategy.run_size(p)))
 
 
 def _pilot_strategy(strategy: Strategy) -> Strategy:
-    """Each input has one d, so a Hessian's diagonal is enough to choose it."""
+    """Return the pilot's strategy. Each input has one d, so a Hessian's diagonal is enough."""
     return Second() if type(strategy) is Hessian else strategy
 
 
 @dataclass(frozen=True)
 class AutoState:
+    """The states of the pilot and of the weighted sum."""
+
     pilot: State
     sum: SumState
-    n_on_ladder: int = 0  # evaluations in the pilot that an exact oracle made before it
+    n_on_ladder: int = 0  # the evaluations that the pilot has taken over from the ladder
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class AutoStep:
         return AutoState(self._pilot.start(), self.weighted_sum.start())
 
     def absorb(self, state: AutoState, evaluations: Sequence[Evaluations]) -> AutoState:
+        """Give the weighted runs to the sum, and all others to the pilot."""
         pilot = state.pilot
         if others := [batch for batch in evaluations if not is_weighted(batch)]:
             pilot = self._pilot.absorb(pilot, others)
@@ -86,7 +89,8 @@ class AutoStep:
             weighted_sum = replace(weighted_sum, max_rounds=max(rounds - state.pilot.n_rounds, 1))
         if state.sum.totals:
             return weighted_sum.propose(state.sum, remaining, rng)
-        # The pilot keeps its share, so the ladder's evaluations come out of the weighted runs.
+        # The pilot is owed the rest of its share, and the weighted runs have what that leaves. So
+        # the ladder's evaluations come out of the weighted runs.
         planned = design.n_runs * design.run_size
         owed = weighted_sum.budget - planned - state.pilot.n_evaluations + state.n_on_ladder
         reserved = min(planned, remaining, max(remaining - owed, design.run_size))
@@ -100,6 +104,7 @@ class AutoStep:
         return [*pilot, *weighted_sum.propose(state.sum, reserved, rng, design)]
 
     def infer(self, state: AutoState) -> Inference:
+        """Return the weighted sum with its errors, or the pilot's answer until there is one."""
         try:
             runs = self.weighted_sum.infer(state.sum)
         except TooFewEvaluations:

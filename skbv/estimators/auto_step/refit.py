@@ -1,4 +1,10 @@
-"""The fit to weighted sums of the outputs, for an answer whose runs followed a pilot."""
+"""The fit to weighted sums of the outputs, for an answer whose runs followed a pilot.
+
+It is the fit of `errors`, as if the oracle had returned those sums. With the weights w, and the
+outputs' mean quotients q in a bin, their standard errors s and their correlation R, a sum has
+
+    quotient = w' q,    variance = (w s)' R (w s).
+"""
 
 from __future__ import annotations
 
@@ -11,10 +17,10 @@ from skbv.results.inference import Inference, Slopes
 
 
 def refit(answer: Inference, weights: Array) -> Slopes:
-    """As `skbv.adaptive.refit.refit`, with the weighted runs' quotients beside the pilot's."""
+    """Return the slopes of the sums with ``(r, k)`` weights, for an answer that has its `runs`."""
     assert answer.runs is not None
     runs = answer.runs
-    if runs.sides is None:
+    if runs.sides is None:  # The answer is the pilot's own, since no weighted run was made.
         return adaptive.refit(answer, weights)
     assert answer.output_correlation is not None
     steps, n_runs, quotients, stderr = bins_of(answer, runs.entries)
