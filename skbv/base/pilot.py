@@ -1,4 +1,8 @@
-"""What the rows of a table teach each other: their spread, and with `pilot_rows` their steps."""
+"""What `fit` learns from the rows of a table, and passes on to each of them as its `Start`.
+
+A column's spread says how far its input may move. With `pilot_rows`, a few rows are also estimated
+in full, and the estimator pools their answers into steps for all rows.
+"""
 
 import copy
 from typing import Any
@@ -15,24 +19,25 @@ from skbv.inputs.points import Points
 from skbv.inputs.start import Start
 from skbv.study.checkpoint import stored_header
 
-_SPREADS = 2.0  # standard deviations of the rows: about the length over which a fitted model bends
+# A fitted model bends over about this many standard deviations of its rows.
+_SPREADS = 2.0
 
 
 def start_of(points: Points) -> Start:
-    """With the spread and the extent of each column, if there are rows that differ."""
+    """Return each column's spread and extent, or an empty start if no two rows differ."""
     spread = _SPREADS * pd.DataFrame(points.values).std().to_numpy()
     extent = np.array([np.fmin.reduce(points.values), np.fmax.reduce(points.values)])
     return Start(spread, extent=extent) if (spread > 0).any() else Start()
 
 
 def run_pilot(problem: Problem, checked: set[str]) -> tuple[Start, dict[str, Any]]:
-    """The start for all rows, and any parameters that the pilot chose for them.
+    """Run the pilot, and return the start for all rows and any parameters that it chose for them.
 
-    Its rows are spread evenly through the table, so that a resumed fit finds the same.
+    Its rows are spread evenly through the table, so that a resumed fit finds the same ones.
     """
     estimator, start, points = problem.estimator, problem.start, problem.points
     n_rows = min(check_count("pilot_rows", estimator.pilot_rows), len(problem.x))
-    if "d" in problem.sizes or not problem.free.any():  # there is nothing to choose
+    if "d" in problem.sizes or not problem.free.any():  # There is nothing to choose.
         return start, {}
     if estimator.oracle is None:
         raise ValueError(
@@ -50,8 +55,9 @@ def run_pilot(problem: Problem, checked: set[str]) -> tuple[Start, dict[str, Any
         return read_start(header), _chosen_in(header["settings"], estimator) if is_chosen else {}
 
     pilot = copy.copy(estimator)
-    pilot.strategy = "central" if problem.is_auto else pilot.strategy
-    if start.spread is not None:  # it stands in for any x_scale that the user did not give
+    if problem.is_auto:  # Later rows keep to the axes, so the pilot must too.
+        pilot.strategy = "central"
+    if start.spread is not None:  # It stands in for any x_scale that the user did not give.
         given = np.nan if problem.x_scale is None else problem.x_scale
         hints = zip(points.names, np.where(np.isnan(given), start.spread, given).tolist())
         pilot.x_scale = {name: hint for name, hint in hints if hint > 0}
@@ -62,13 +68,16 @@ def run_pilot(problem: Problem, checked: set[str]) -> tuple[Start, dict[str, Any
 
 
 def _chosen_in(settings: dict[str, Any], estimator: Any) -> dict[str, Any]:
-    """A file's choice, within the user's limits. If it is beyond them, the file is refused."""
+    """Return the parameters that a checkpoint's pilot chose, from its stored `settings`.
+
+    They are kept within the user's limits. If that changes them, `estimate` will refuse the file.
+    """
     q2 = settings["q2"] if estimator.q2 is None else estimator.q2
     chosen = {"d": settings["d"], "n0": max(settings["n0"], estimator.n0), "q2": q2}
     return chosen | ({"K": min(settings["K"], estimator.K)} if "K" in settings else {})
 
 
 def _unless_about_bias(message: str, category: type[Warning]) -> None:
-    """Each row is estimated again after the pilot, and then warns for itself."""
+    """Pass on a pilot's warning, unless it is about a row that will warn for itself later."""
     if category is not BiasModelWarning:
         warn(message, category)

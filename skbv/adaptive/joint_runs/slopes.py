@@ -184,7 +184,7 @@ class JointFit:
 
     @cached_property
     def _draws(self) -> tuple[Attenuations, Array]:
-        """Attenuations at even posterior quantiles of their rate, and the likely centre for each."""
+        """Attenuations at even posterior quantiles of their rate, and each one's likely centre."""
         probabilities, order = self._population.sum(axis=1), np.argsort(self._attenuations.rate)
         levels = even_levels(POSTERIOR.n_draws)
         rows = order[quantiles(np.arange(len(order)), probabilities[order], levels)]

@@ -2,7 +2,7 @@
 
 ===========  ======================================================================================
 `procedure`  The pilot's share of the budget, and the order of the rounds
-`schedules`  The schedules that may be chosen, and a short summary of each
+`variants`   The schedules that may be chosen, and a short summary of each
 `risk`       Their mean squared errors, under the pilot's posterior
 `choice`     The best schedule, sides and d
 `errors`     The bias and the interval, from the pilot and the weighted runs together

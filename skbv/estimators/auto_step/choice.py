@@ -17,7 +17,7 @@ from skbv.adaptive.posteriors import chunks
 from skbv.adaptive.report import infer
 from skbv.adaptive.state import State
 from skbv.estimators.auto_step.risk import DEPTHS, NODES, Candidates
-from skbv.estimators.auto_step.schedules import Profile, profile_of, variants_of
+from skbv.estimators.auto_step.variants import Profile, profile_of, variants_of
 from skbv.estimators.design import Design, Scheduler
 from skbv.strategies import RandomDirections
 from skbv.study.protocol import TooFewEvaluations

@@ -19,7 +19,7 @@ from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.kriging import Kriging, reach
 from skbv.adaptive.model.posterior import Posterior
-from skbv.estimators.auto_step.schedules import Profile
+from skbv.estimators.auto_step.variants import Profile
 from skbv.stats.matrices import diagonals
 
 # As shares of the widest step allowed, these are the nodes, and the candidates for the widest run.
@@ -45,7 +45,7 @@ class Candidates:
         self._for_grain = cache(partial(on_nodes, np.abs(profiles.weights)))
 
     def log_risks(self, contrasts: Contrasts, posterior: Posterior, nodes: Array) -> Array:
-        """Return b slices' ``(b, v, depths)`` log risks. The nodes are ``(b, NODES, 2)`` offsets."""
+        """Return b slices' ``(b, v, depths)`` log risks. `nodes` are ``(b, NODES, 2)`` offsets."""
         planned, own = contrasts.planned(nodes), posterior.hypotheses
         sample = posterior.sample(N_DRAWS, np.minimum(reach(posterior), own.length))
         products = _bias_products(contrasts, planned, sample)

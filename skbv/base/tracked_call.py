@@ -1,1 +1,0 @@
-from skbv.base.loops.call import LEAST_CALL, Call, TrackedRuns  # noqa: F401

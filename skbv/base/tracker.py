@@ -1,1 +1,0 @@
-from skbv.base.loops.tracker import HORIZON  # noqa: F401
