@@ -39,7 +39,10 @@ from skbv.study.tables.runs import read_runs
 
 @dataclass(frozen=True)
 class Options:
-    """The settings that a search does not share with the estimators. A file stores each."""
+    """The arguments that a search does not share with the estimators. A file stores each.
+
+    A plan takes them as the user gave them, and keeps a checked copy.
+    """
 
     maximize: Any = False
     max_step: Any = None
@@ -106,7 +109,8 @@ class SearchPlan(Problem):
         if self.max_rounds == 1:
             raise ValueError("max_rounds=1 leaves no round to check a step. Raise it to 2 or more.")
         check_choice_of_output("objective", options.objective)
-        (self.x0,), is_logged = self.x, self._read_log_scale(options.log_scale)
+        self.x0 = self.x[0]
+        is_logged = self._read_log_scale(options.log_scale)
         tol, xatol, maxiter = options.tol, options.xatol, options.maxiter
         self.options = replace(
             options,
@@ -127,11 +131,11 @@ class SearchPlan(Problem):
     def _read_log_scale(self, given: Any) -> Array:
         """Return a mask of the inputs that are searched on a logarithmic scale."""
         flags = read_flags("log_scale", given, self.points)
-        if (is_bad := flags & (self.x[0] <= 0)).any():
+        if (is_bad := flags & (self.x0 <= 0)).any():
             i = is_bad.argmax()
             raise ValueError(
                 f"log_scale needs positive inputs, but {self.points.names[i]!r} starts at "
-                f"{self.x[0, i]:g}. Start it above 0, or take it out of log_scale."
+                f"{self.x0[i]:g}. Start it above 0, or take it out of log_scale."
             )
         return flags
 
@@ -151,7 +155,7 @@ class SearchPlan(Problem):
 
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
         runs = EarlierRuns(**vars(read_runs(table, self.points.names, **keywords)))
-        if self.outputs:
+        if self.outputs:  # Columns that do not match them are then refused at once.
             earlier_runs.in_layout(runs, self.outputs)
         return earlier_runs.within_space(runs, self.space)
 

@@ -7,7 +7,7 @@ which it grows: 0 for steady noise, 2 or 3 under common random numbers, and 6 fo
 
 import numpy as np
 
-# Evidence.
+# Evidence. A name that starts with Z is a number of standard errors or standard deviations.
 CONFIDENCE = 0.95  # The level of every bound that a result states.
 Z_CLEAR = 3.0  # An effect counts once it stands out by this many standard errors.
 Z_OUTLIER = 6.0  # Normal noise never reaches this many standard deviations.
@@ -44,12 +44,12 @@ FLAT_PRIOR = 1e4  # A coefficient with this prior variance is not shrunk.
 LEAST_ERROR = 1e-5  # A smaller standard deviation would make the normal equations singular.
 N_PASSES = 4  # Weights and priors have settled after this many passes.
 MANY_TERMS = 250  # From this many terms, half as many passes must do.
-STILL_FALLING = 0.5  # An exact fit's variance falls by more in each pass, so the passes go on,
-EXTRA_PASSES = 4  # up to this multiple of their usual number.
+STILL_FALLING = 0.5  # The passes go on while the variance falls below this share, as if exact.
+EXTRA_PASSES = 4  # They then stop at this multiple of their usual number.
 MOST_PRIMAL_TERMS = 1000  # With more terms, and fewer rows than terms, the dual form is faster.
 N_VARIANCE_STEPS = 8  # The variance components have settled after this many updates.
 MISFIT_GROWTH = 6  # A quadratic misses a smooth function by the cube of the radius.
-PLAIN_GROWTH = 3  # Plain noise is steady, or grows as that of common random numbers does.
+PLAIN_GROWTH = 3  # Noise is plain if it grows no faster than that of common random numbers.
 MOST_RELATIVE_VARIANCE = 4.0  # Without a limit, a height that is only noise explains any variance.
 NOISE_LEVEL = 0.995  # Repeats put an upper confidence limit of this level on steady noise.
 CHANCE_DEVIANCE = 2.0  # Variance components that are absent explain about this much by chance.
@@ -59,11 +59,9 @@ LEAST_SPREAD = 0.1  # Whitening a component with less of an output's spread magn
 # Outliers and rare events.
 HALF_WEIGHT = 3.5  # A trimmed fit gives half weight to a value this many deviations out.
 Z_ASYMMETRY = 2.5  # Symmetric outliers pass this signed-rank statistic one time in a hundred.
-LEAST_SIGN_SHARE = (
-    0.25  # That test has no power on few outliers, so each sign needs this share too.
-)
-MOST_OUTLIERS = 100  # The record keeps this many.
-CONVINCING_OUTLIERS = 30  # A shorter record that looks balanced may yet prove lopsided.
+LEAST_SIGN_SHARE = 0.25  # That test is weak on few outliers, so each sign needs this share too.
+MOST_OUTLIERS = 100  # The records of outliers and of failed points keep this many.
+CONVINCING_OUTLIERS = 30  # A shorter record that looks balanced may yet prove otherwise.
 DOMINANT_TAIL = 10.0  # Skewed noise has a lighter tail than this; a lognormal's is about 3.
 SIZE_TREND_LEVEL = 0.01  # The level of the test that the outliers' sizes depend on their place.
 HAUSMAN_LEVEL = 0.1  # The test that they tilt the mean is lenient, since the mean is the aim.
@@ -72,16 +70,14 @@ RARE_RATE = 0.25  # If a larger share of repeats differ, every window shows the 
 LEAST_EVENT = 1e-9  # A difference below this share of the first round's changes is rounding.
 MOST_SUSPECTS = 20  # A check runs this many earlier points again, to see whether they were events.
 NARROW_SHARE = 0.01  # Below this share of the first widths, newly seen noise forces a restart.
-PENALTY_FACTOR = (
-    1e4  # A value this many times further above the centre's than usual marks a failure.
-)
+PENALTY_FACTOR = 1e4  # A value this many times further above the centre's than usual is a failure.
 
 # The first ellipsoid.
 SHARE_OF_RANGE = 0.2  # It is wide, so that the search sees the broad shape before the detail.
 SHARE_OF_SIZE = 0.3  # Without useful bounds, a first width is this share of the input's size.
 LOOSE_BOUNDS = 100.0  # Bounds this many times wider than the start say nothing of its scale.
-DECADES_BELOW, DECADES_ABOVE = 3, 15  # An input of doubtful scale is tried this far from its start,
-MANY_ROUNDS = 10  # unless max_rounds is below this, and no round can be spared.
+DECADES_BELOW, DECADES_ABOVE = 3, 15  # An input of unknown scale is tried this far from its start.
+MANY_ROUNDS = 10  # With a smaller max_rounds, no round can be spared for that.
 DECADES_SHARE = 0.25  # A start far below its bounds is worth this much of the budget to try so.
 MOST_LOG_FACTOR = 100.0  # One move on a logarithmic scale is limited, since it could overflow.
 
@@ -95,7 +91,7 @@ MOST_OF_RANGE = 0.4  # With more of the range between the bounds, they would cut
 MOST_WIDENING = 300.0  # An input that has no effect widens no further than this multiple.
 
 # The shape and size of the next ellipsoid.
-STRETCHES = 0.25, 2.0  # The least and most in one round: too narrow is the cheaper mistake.
+STRETCHES = 0.25, 2.0  # One round stretches within these factors; too narrow is the lesser fault.
 MOST_FACTOR = 4.0  # The whole ellipsoid widens by this factor at most.
 SHRINK = 0.5  # It shrinks so when it has proved too wide, and grows so when it shows nothing.
 SLOPE_FLOOR = 0.1  # A curvature below this share of the slope says little about the shape.
@@ -122,7 +118,7 @@ PROBE_SCALES = 0.1 ** np.arange(4)  # A check probes each axis at these shares o
 
 # The size of a round.
 LEAST_BUDGET = 20  # This pays for a round that leads to a step, and for one that checks it.
-LEAST_ROUND = 8  # Two repeats and three pairs.
+LEAST_ROUND = 8  # A round needs two repeats and three pairs.
 LARGEST_ROUND = 0.1  # No round takes more of the budget, so that there are always several steps.
 ROUND_GROWTH = 1.25  # Rounds grow by this factor while steps are weak, and shrink while strong.
 WEAK_GAIN, STRONG_GAIN = 3.0, 10.0  # These are multiples of the gain that noise alone would show.
@@ -135,8 +131,8 @@ REPEATS_SHARE = 0.05  # They are wasted on an exact function, so they take this 
 RANDOM_REPEATS = 600  # An oracle that takes rng or seed gets these, which show one event in 200.
 
 # The step.
-STEP_RADII = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])  # These steps are compared.
-LEAST_CURVATURE = 2.0  # In errors of the slope, so that noise alone moves x by a part of a width.
+STEP_RADII = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.5, 4, 8, 16])  # Steps this long are compared.
+LEAST_CURVATURE = 2.0  # With this many errors of the slope, noise moves x by part of a width.
 Z_STEP = 0.5  # This many standard errors are added to each step's predicted value.
 CLEAR_EFFECT = 30.0  # Inputs are held as idle only while another's effect is this many errors.
 APPROACH_SHARE = 0.75  # A bound may hide a pole, so a step covers this share of the way to it,
@@ -151,14 +147,10 @@ MOST_IDLE = 12  # An exact search has stalled after this many rounds without a b
 SMALL_GAIN, SMALL_STEP = 1e-17, 1e-6
 ROUGH_MISFIT = 0.03  # A smooth function's misfit, over its spread, falls below this as x converges.
 RESTART_SCALE = 0.1  # A descent that stalled on a kink starts again at this share of first widths.
-LOCATED_SHARE = (
-    0.05  # A resolution below this share of the noise and of the rise locates the minimum.
-)
+LOCATED_SHARE = 0.05  # A resolution below this share of the noise and the rise locates a minimum.
 Z_GAIN = 1.5  # It takes a gain of this many standard errors to give up x0.
-USEFUL_SHARE = 0.1  # A resolution above this share of the gain leaves open that much is left.
-NEGLIGIBLE_SHARE = (
-    1e-6  # A smaller share of the gain is no reason to restart, or to report a failure.
-)
+USEFUL_SHARE = 0.1  # A resolution above this share of the gain is too coarse to claim success.
+NEGLIGIBLE_SHARE = 1e-6  # A smaller share of the gain is no reason to restart, or to fail.
 LARGEST_VALUE = 1e100  # Beyond this value, variances would soon overflow.
 
 # Least squares.

@@ -1,5 +1,6 @@
 """`minimize` with known and simulated constraints, an objective, and logarithmic scales."""
 
+import math
 import subprocess
 import sys
 
@@ -304,6 +305,8 @@ def test_a_study_with_functions_says_how_to_load_it(tmp_path):
         ({"constraints": {"type": "less", "fun": sum}}, "'eq' or 'ineq'"),
         ({"constraints": {"type": "ineq", "fun": lambda x: x[0] > 0}}, "Return numbers"),
         ({"constraints": [OutputConstraint(0, lb=2), OutputConstraint(0, ub=1)]}, "contradict"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x[5]}}, "raised IndexError"),
+        ({"constraints": NonlinearConstraint(sum, 2, 1)}, "No value meets"),
         ({"constraints": "x > 0"}, "must be SciPy's"),
         ({"objective": [0, 1]}, "one output"),
         ({"log_scale": [True, False]}, "positive inputs"),
@@ -332,6 +335,7 @@ def test_a_wrong_choice_of_output_shows_at_once(params, message):
     assert len(oracle.points) <= 8
 
 
+@pytest.mark.slow
 def test_scipy_passes_constraints_on():
     cap, options = LinearConstraint([1, 1], ub=2), {"budget": 400, "random_state": 0}
     result = optimize.minimize(
@@ -378,3 +382,47 @@ def test_any_search_ends_with_a_truthful_table(outputs, objective, output, known
     assert result.nfev <= budget
     assert result.constraints.holds[1:].all()
     assert result.constraints.holds.all() or not result.success
+
+
+def first_point(x0, constraints, **params):
+    """The start, once it has been moved to meet the constraints."""
+    study = skbv.minimize_study(x0, budget=20, constraints=constraints, random_state=0, **params)
+    return study.ask().filter(regex="^[xab]").iloc[0].to_numpy()
+
+
+def test_an_integer_start_is_moved_into_a_curved_set():
+    disc = NonlinearConstraint(lambda x: np.sum((x - [1.5, 0.5]) ** 2), 0, 0.6)
+    x = first_point([9, 7], disc, integrality=[True, True])
+    assert x.tolist() in ([1, 0], [1, 1], [2, 0], [2, 1])
+
+
+def test_an_equality_among_integers_leaves_out_no_integer_point():
+    """No coefficient is 1, so the equality can be solved for none of the inputs."""
+    line = LinearConstraint([3, 5], 1, 1)
+    result = minimize(lambda x: abs(x[0] - 12.0) ** 2, [2, -1], constraints=line, integrality=True)
+    assert result.x.tolist() == [12, -7]
+
+
+@pytest.mark.parametrize(
+    ("x0", "function"),
+    [
+        (0.0, lambda x: x - 1 if isinstance(x, float) else None),
+        ({"a": 0.0}, lambda x: x[0] - 1),
+        ({"a": 0.0}, lambda x: x["a"] - 1),
+        ({"a": 0.0}, lambda *, a: a - 1),
+        ({"a": np.zeros(1)}, lambda *, a: a - 1),
+        ([0.1], lambda x: math.log(x[0])),
+    ],
+    ids=["number", "array", "labels", "keywords", "keywords of arrays", "undefined nearby"],
+)
+def test_a_constraint_gets_x_in_a_form_that_it_accepts(x0, function):
+    assert first_point(x0, {"type": "ineq", "fun": function}) == pytest.approx([1])
+
+
+@pytest.mark.parametrize(
+    ("limits", "message"),
+    [({}, "limits nothing"), ({"lb": 1, "ub": 1}, "must be below"), ({"ub": [1, 2]}, "one number")],
+)
+def test_bad_limits_on_an_output(limits, message):
+    with pytest.raises(ValueError, match=message):
+        OutputConstraint("wait", **limits)

@@ -27,6 +27,7 @@ def table(n=300, seed=0, mean=bowl):
     return runs.assign(value=noisy(mean, 1)(runs.to_numpy(), rng))
 
 
+@pytest.mark.slow
 def test_they_leave_less_of_the_gap_and_cost_nothing():
     gaps = []
     for seed in range(5):

@@ -248,3 +248,13 @@ def test_memory_grows_in_step_with_the_observations():
         return most
 
     assert peak(5000) < 12 * peak(500)
+
+
+@pytest.mark.parametrize(
+    "sigma",
+    [{"v": 1, "u": 2}, pd.DataFrame(np.diag([1, 4]), list("vu"), list("vu"))],
+    ids=["each", "matrix"],
+)
+def test_sigma_alone_weighs_the_residuals_by_label(sigma):
+    found = fit(lambda x: {"u": x - 1, "v": x}, 0.5, observed=None, sigma=sigma, budget=40)
+    assert (found.x, found.x_stderr) == pytest.approx((0.2, 0.8**0.5))

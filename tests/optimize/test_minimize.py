@@ -46,6 +46,7 @@ def test_fun_is_not_the_luckiest_value_seen():
     assert_mean([result.fun - bowl(result.x) for result in results], 0)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from([0, 0.2, 1]), min_size=1, max_size=4),
     st.floats(1e-3, 1e3),

@@ -38,7 +38,12 @@ def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tupl
 
 
 def assess(
-    problem: SearchProblem, state: State, rounds: list[Round], responses: list[Response], step: Step
+    problem: SearchProblem,
+    state: State,
+    rounds: list[Round],
+    responses: list[Response],
+    step: Step,
+    is_guided: bool,
 ) -> Iterate:
     """Return the centre of the rounds as an iterate, with what the step leaves to gain there."""
     (own, *others), start, oracle, domain = rounds, state.start, state.oracle, problem.domain
@@ -75,6 +80,7 @@ def assess(
         resolution=unit * step.resolution,
         is_falling=step.gain > 2 * step.noise_gain_limit(0.99),
         is_located=step.is_sharp and is_fine and is_plain,
+        is_guided=is_guided,
         margin_cost=unit * step.margin_cost,
         measurements=tuple(
             constraint.measure(one.at_centre, is_binary, fitted.noise_floor)

@@ -28,7 +28,7 @@ class FeasibleSet:
     excess: Callable[[Array], Array]  # from (n, inputs) to (n, rows); NaN where it is undefined
     is_equality: Array
     is_hard: Array  # The simulator must not be run beyond these rows.
-    tolerance: Array  # of an equality. A point that is moved ends this far inside an inequality.
+    tolerance: Array  # An equality holds to within it. A moved point ends so far inside any other.
 
     @classmethod
     def everywhere(cls) -> FeasibleSet:
@@ -59,6 +59,7 @@ class FeasibleSet:
         widths, matrix = ellipsoid.widths, dense(ellipsoid.matrix)
 
         def slopes(points: Array) -> Array:
+            """Return the ``(n, p)`` gradients at the points."""
             return np.array([multipliers @ self.linearize(one, box, widths)[1] for one in points])
 
         reach = np.minimum(widths, settings.DIFFERENCE_STEP**0.5 * (widths + np.abs(x))) / 2
@@ -77,10 +78,10 @@ class FeasibleSet:
             # An equality that follows from the others would contradict them by its rounding.
             equal = independent(jacobian @ basis * self.is_equality[:, None])
             kept = equal | ~self.is_equality
+            # An equality becomes two rows, which leave a band of half its tolerance between them.
             rows = np.vstack([jacobian[kept], -jacobian[equal]])
-            room = np.append(
-                (self.tolerance * np.where(equal, 0.5, -1) - excess)[kept], excess[equal]
-            )
+            target = self.tolerance * np.where(equal, 0.5, -1)
+            room = np.append((target - excess)[kept], excess[equal])
             if (moved := _least_move(x, rows, room, held, ellipsoid)) is None:
                 break
             x = moved
@@ -91,7 +92,9 @@ class FeasibleSet:
     ) -> Array:
         """Return the ``(..., p)`` points, with any that break a hard row moved to just inside.
 
-        They lie around ``box.x``, which is feasible, and where the rows are linearized.
+        They lie around ``box.x``, which is feasible, and where the rows are linearized. Rounding
+        or curvature may leave a point outside, so there are several attempts. Every second one
+        leaves the integers alone, and every fourth moves towards the centre.
         """
         x, is_integer, hard = box.x, box.is_whole, self.is_hard
         distinct, copies = np.unique(points.reshape(-1, len(x)), axis=0, return_inverse=True)
@@ -136,7 +139,12 @@ def with_bounds(
 def _least_move(
     x: Array, rows: Array, room: Array, box: Domain, ellipsoid: Ellipsoid
 ) -> Array | None:
-    """Return the end of the shortest move with ``rows @ move <= room``, or None if none helps."""
+    """Return the end of the shortest move in the box with ``rows @ move <= room``.
+
+    It is None if the rows hold already, or if they contradict each other. The problem is solved by
+    its dual, which is least squares with weights that are not negative, one for each row. The move
+    is then in proportion to that fit's residual.
+    """
     basis = ellipsoid.section(box.low < box.high)
     rows, room = with_bounds(rows @ basis, room, x, box, basis)
     if not (size := -room.min(initial=0)) > 0:

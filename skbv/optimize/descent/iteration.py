@@ -9,7 +9,7 @@ and opposite points in it. The iteration then takes these steps.
 
        min(values at x)  >  max(values at the last centre) + Z_CLEAR * residual_sd
 
-   The search then goes back, and halves M.
+   The search then goes back, and halves M. The right side is the region's *ceiling*.
 3. **Fit** a surface to the latest evaluations near x (`models`). That gives the quadratic model
    ``g' z + z' H z / 2``, and the covariance C of g.
 4. **Step**. The move minimizes the predicted value plus its likely error (`step`, `subproblem`).
@@ -28,8 +28,10 @@ and opposite points in it. The iteration then takes these steps.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -66,36 +68,26 @@ class Iteration:
 
     def run(self) -> None:
         """Carry out the steps of the module's docstring."""
-        problem, state, round_ = self.problem, self.state, self.round
         self._record()
-        if round_.roles[0] == DECADES and len(round_.at_centre):
-            return start_from_decades(problem, state, round_)
-
-        oracle, paired = state.oracle, problem.domain.crn
-        new = [round_.rows(paired, None if oracle.is_erratic else oracle.edge, oracle.worst)]
-        new += [one.rows(paired) for one in self.constraint_rounds]
-        rows = [*map(Contrasts.joined, new, state.windows)] or new
-        size = window_size(new[0], state.region)
-        state.windows = [part[:size] for part in rows]
-        if not len(round_.at_centre):  # Part of a round can only add to the windows.
-            return None
-
-        radii = (part.radii(self.x, state.region.ellipsoid) for part in rows)
-        nears = [np.flatnonzero(one < settings.FAR_RADIUS) for one in radii]
-        if not (all(map(len, nears)) and self._is_accepted()):
-            return self._go_back()
-
-        state.windows = [part[near[:size]] for part, near in zip(rows, nears)]
-        self._fit(n_new=sum(nears[0] < len(new[0])))
+        is_measured = len(self.round.at_centre) > 0  # A round that was told in part may lack x.
+        if is_measured and self.round.roles[0] == DECADES:
+            start_from_decades(self.problem, self.state, self.round)
+            return
+        rows, n_new = self._add_to_windows()
+        if not is_measured:
+            return
+        if not self._is_accepted(rows):
+            self._go_back()
+            return
+        self._fit(rows, n_new)
         self._step_and_assess()
         if self._has_converged():
             self._check_incumbent()
         else:
             self._move()
-        n_confirming = self.models.runs_to_confirm(state.region.x - self.x)
-        state.region = replace(state.region, n_confirming=n_confirming)
+        self._reserve_confirming_runs()
         self._follow_probes()
-        return self._widen_for_rare_events()
+        self._widen_for_rare_events()
 
     def _record(self) -> None:
         """Step 1: count the round's evaluations, and add its failures and noise to the record."""
@@ -109,19 +101,40 @@ class Iteration:
         oracle = before.with_failures(round_, state.incumbent.gain, has_worked=self.is_revisit)
         state.oracle = oracle.with_noise(self.rounds, problem.domain)
         # A check that took a statistic for exact is void once that statistic has had an event.
-        if any(n.n_events > o.n_events == 0 for n, o in zip(state.oracle.events, before.events)):
+        pairs = zip(before.events, state.oracle.events)
+        if any(new.n_events and not old.n_events for old, new in pairs):
             state.confirmed = None
+
+    def _add_to_windows(self) -> tuple[list[Contrasts], int]:
+        """Put the round's rows in front of the earlier ones, of which the oldest drop out.
+
+        Return each statistic's rows that are near enough to fit, and how many of the objective's
+        are this round's.
+        """
+        state, oracle, paired = self.state, self.state.oracle, self.problem.domain.crn
+        new = [self.round.rows(paired, None if oracle.is_erratic else oracle.edge, oracle.worst)]
+        new += [one.rows(paired) for one in self.constraint_rounds]
+        rows = [*map(Contrasts.joined, new, state.windows)] or new
+        size = window_size(new[0], state.region)
+        state.windows = [part[:size] for part in rows]
+        radii = (part.radii(self.x, state.region.ellipsoid) for part in rows)
+        nears = [np.flatnonzero(one < settings.FAR_RADIUS) for one in radii]
+        return [part[near[:size]] for part, near in zip(rows, nears)], sum(nears[0] < len(new[0]))
 
     def _at_centre(self) -> list[Array]:
         """Return the objective's values at x, and each stochastic constraint's violations there."""
         pairs = zip(self.problem.stochastic, self.constraint_rounds)
         return [self.round.at_centre, *(c.excess(one.at_centre).clip(0) for c, one in pairs)]
 
-    def _is_accepted(self) -> bool:
-        """Step 2: return whether each statistic has a value at x that is not clearly too high."""
-        ceilings = [] if self.is_revisit else self.state.region.ceilings
-        pairs = zip(self._at_centre(), ceilings or [np.inf] * len(self.rounds))
-        return all(any(values <= ceiling) for values, ceiling in pairs)
+    def _is_accepted(self, rows: list[Contrasts]) -> bool:
+        """Step 2: return whether each statistic has rows, and a value at x that is not too high."""
+        ceilings: Any = self.state.region.ceilings
+        if self.is_revisit or not ceilings:
+            ceilings = itertools.repeat(np.inf)
+        return all(
+            len(part) and any(values <= ceiling)
+            for part, values, ceiling in zip(rows, self._at_centre(), ceilings)
+        )
 
     def _go_back(self) -> None:
         """Return to the last centre, for a fresh look in a smaller region and a shorter step."""
@@ -132,9 +145,10 @@ class Iteration:
         state.region = replace(region, ceilings=(), most_radius=settings.RETREAT_RADIUS)
         state.n_idle += not state.oracle.is_noisy
 
-    def _fit(self, n_new: int) -> None:
+    def _fit(self, rows: list[Contrasts], n_new: int) -> None:
         """Step 3: fit the surfaces. The objective's first `n_new` rows are this round's."""
-        state, rows = self.state, self.state.windows
+        state = self.state
+        state.windows = rows  # Rows far from an accepted centre are of no further use.
         if state.earlier and not self.round.is_check:
             near = (nearest_rows(old, state.region, settings.NEAR_RADIUS) for old in state.earlier)
             rows = [*map(Contrasts.joined, rows, near)]
@@ -154,8 +168,7 @@ class Iteration:
         fun, stderr = fresh_value(at_start, models.objective, state.oracle)
         if np.isfinite(stderr):
             state.start = replace(state.start, fun=fun, fun_stderr=stderr)
-        point = assess(problem, state, self.rounds, models.responses, self.step)
-        point = replace(point, is_guided=is_guided)
+        point = assess(problem, state, self.rounds, models.responses, self.step, is_guided)
         if (self.x == state.start.x).all() or np.isnan(state.start.fun):
             state.start = point = replace(point, gain=0.0, gain_stderr=0.0)
 
@@ -256,6 +269,12 @@ class Iteration:
         if self.problem.domain.crn and objective.noise_floor and not objective.is_composite:
             shape = shape.no_wider_than(self.state.first_widths)
         return shape, factor
+
+    def _reserve_confirming_runs(self) -> None:
+        """Note how many repeats would confirm the stochastic constraints at the next centre."""
+        move = self.state.region.x - self.x
+        n = max((one.runs_to_confirm(move) for one in self.models.inequalities), default=0)
+        self.state.region = replace(self.state.region, n_confirming=n)
 
     def _follow_probes(self) -> None:
         """Step 7: restart from a probe that is clearly better, as wide as the probe was far."""

@@ -122,7 +122,3 @@ class LocalModels:
             limits = self.inequalities, problem.feasible, box, domain, region.most_radius
             return Subproblem(response, *limits).step()
         return bounded_step(response, box, domain, region.most_radius)
-
-    def runs_to_confirm(self, move: Array) -> float:
-        """Return the repeats that would show whether the move's end meets every inequality."""
-        return max((one.runs_to_confirm(move) for one in self.inequalities), default=0)

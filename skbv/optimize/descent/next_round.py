@@ -40,6 +40,7 @@ class NextRound:
         n_check = max(least, min(budget // 20, 50 + budget // 50))
         n_confirming = int(min(region.n_confirming, settings.CHECK_SHARE * budget - n_check))
         reserve = min(n_check + n_confirming, most // 2)
+        # What the final check leaves is spare for the rounds that lead to steps.
         spare, n_steps_left = remaining - reserve, problem.max_rounds - len(state.history) - 1
 
         if region.is_converged:
@@ -84,7 +85,7 @@ class NextRound:
 
         A point that has passed such a check gets only more repeats, about twice as many each time.
         """
-        if n_checked := self.state.n_checked * self.state.is_checked:
+        if self.state.is_checked and (n_checked := self.state.n_checked):
             n_wanted = min(n_checked, settings.RANDOM_REPEATS - n_checked)
             n = n_repeats = min(max(n_wanted, settings.LEAST_ROUND), n)
         else:

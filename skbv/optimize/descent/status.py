@@ -40,6 +40,7 @@ def is_finished(problem: SearchProblem, state: State) -> bool:
 
 
 def _is_unbounded(state: State) -> bool:
+    """Return whether the objective has fallen so far that it can hardly have a minimum."""
     return state.incumbent.fun < -settings.LARGEST_VALUE * max(1, abs(state.start.fun))
 
 
@@ -51,14 +52,12 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
     point, best, n_rounds = state.incumbent, best_supported(state), len(state.history)
     beyond, moving = ("above", "rising") if problem.maximize else ("below", "falling")
     if _is_unbounded(state):
-        return (
-            False,
-            f"The objective's size passed {settings.LARGEST_VALUE:g}. Is it unbounded {beyond}?",
+        return False, (
+            f"The objective's size passed {settings.LARGEST_VALUE:g}. Is it unbounded {beyond}?"
         )
     if np.isnan(point.fun):
-        return (
-            False,
-            f"x0 has no value yet. A first round takes {state.region.size:.0f} evaluations.",
+        return False, (
+            f"x0 has no value yet. A first round takes {state.region.size:.0f} evaluations."
         )
     if not state.oracle.has_varied:
         return False, "Every evaluation gave the same value. Start elsewhere, or set x_scale."
@@ -80,6 +79,8 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
         if is_best:
             return True, f"Converged: {found}"
         return False, "The search settled at a point that is worse than x0. Set x_scale lower."
+
+    # The search has not converged. It may still have got as far as the noise allows.
     if n_rounds >= problem.maxiter:
         return False, f"Stopped at maxiter={problem.maxiter}."
     ended = "The budget is spent"

@@ -40,29 +40,28 @@ class Step:
 
     x: Array  # where it ends
     model: Quadratic  # under constraints, that of the Lagrangian
-    gain: float  # of Newton's step
+    gain: float  # what Newton's step would gain on that model
     noise_gain: float  # the mean `gain` that the slope's error alone would show at the minimum
     error: float  # the radius of that error's effect on the step
     n_free: int  # the directions that no bound or constraint determines
     blocked: Array  # marks the inputs that press against a bound
-    multipliers: Array = field(
-        default_factory=lambda: np.empty(0)
-    )  # Lagrange's, in the user's units
+    # Lagrange's, for the known and then the stochastic constraints, in the user's units.
+    multipliers: Array = field(default_factory=lambda: np.empty(0))
     margin_cost: float = 0.0  # what the margins of stochastic constraints cost
     rise: float = 0.0  # how much worse those constraints may make the objective
     is_solved: bool = True  # If the solver broke down, any amount may be left to gain.
 
     def noise_gain_limit(self, level: float) -> float:
-        """Return the quantile of that false gain at this level, from a scaled chi-square."""
+        """Return a quantile of the gain that noise alone would show, as a scaled chi-square."""
         dof = max(self.n_free, 1)
         return self.noise_gain * special.chdtri(dof, 1 - level) / dof
 
     @property
     def resolution(self) -> float:
-        """An upper confidence limit on the gain.
+        """An upper confidence limit on the gain: ``(√gain + √hidden)**2 * (1 + 2 * error)``.
 
-        It allows for the slope's error and twice its likely bias, and then for the curvature's
-        relative error, which is about the radius of the step's error.
+        `hidden` is the gain that the slope's error, and twice its likely bias, may hide. The last
+        factor allows for the curvature's relative error, which is about the step's `error`.
         """
         if not self.is_solved:
             return np.inf
@@ -84,12 +83,10 @@ def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, is_exa
     """
     bounds = np.array([domain.low, domain.high])
     gaps = bounds - around.x
-    may_land = (
-        ~poles & (is_exact | (np.abs(gaps) < settings.LANDING_WIDTHS * widths)) | domain.is_whole
-    )
-    ends = np.where(
-        may_land, bounds, around.x + gaps * np.where(poles, 0.5, settings.APPROACH_SHARE)
-    )
+    is_close = np.abs(gaps) < settings.LANDING_WIDTHS * widths
+    may_land = ~poles & (is_exact | is_close) | domain.is_whole
+    part_way = around.x + gaps * np.where(poles, 0.5, settings.APPROACH_SHARE)
+    ends = np.where(may_land, bounds, part_way)
     low, high = ends.clip(around.low, around.high)
     return replace(around, low=low, high=high)
 
@@ -112,10 +109,13 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
     """Return the best step that ends in `box`. What is left to gain is judged in all `domain`."""
     model, ellipsoid, is_integer = response.quadratic, response.ellipsoid, domain.is_whole
     box = _hold_idle_inputs(box, model, domain.x)
+
+    # Newton's step within the bounds says how much is left to gain.
     convex, low, high = ConvexModel(model), domain.low - box.x, domain.high - box.x
     newton = convex.minimum(0.0, low, high, is_integer)
     blocked = (newton <= low) | (newton >= high)
 
+    # The candidates are no move, that step and the damped ones. The whole polynomial judges them.
     low, high = box.low - box.x, box.high - box.x
     dampings = rms(model.gradient) / settings.STEP_RADII
     moves = [
@@ -126,23 +126,29 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
     if (eigenvalues := convex.eigenvalues).min() < 0:  # On a saddle the slope shows no way down.
         down = convex.moves(np.arange(len(newton)) == eigenvalues.argmin())
         moves += [down, -down]
-    tried = np.where(is_integer, np.round(moves), moves).clip(low, high)
-    tried = tried[ellipsoid.radius(tried * (~ellipsoid.pinned & (low < high))) <= most_radius]
-    change, error, misfit = response.predict(tried)
-    move = tried[np.argmin(change + settings.Z_STEP * error + misfit)]
+    candidates = np.where(is_integer, np.round(moves), moves).clip(low, high)
+    candidates = candidates[
+        ellipsoid.radius(candidates * (~ellipsoid.pinned & (low < high))) <= most_radius
+    ]
+    change, error, misfit = response.predict(candidates)
+    move = candidates[np.argmin(change + settings.Z_STEP * error + misfit)]
+    end = np.select([move <= low, move >= high], [box.low, box.high], box.x + move)
 
     # A bound determines an input only if the slope that presses it there is beyond doubt.
     # An integer must also be there already, since rounding may cancel the gain of going there.
     slopes, errors = model.slopes()
     is_pressed = blocked & (np.abs(slopes) > settings.Z_CLEAR * errors)
     free = ~(is_pressed & ~(is_integer & (newton != 0)) | ellipsoid.pinned)
-    end = np.select([move <= low, move >= high], [box.low, box.high], box.x + move)
     gain = max(-convex.value(newton), 0)
     return Step(end, model, gain, *convex.errors(free), free.sum(), blocked)
 
 
 class ConvexModel:
-    """The convexified quadratic, in the coordinates of its Hessian's eigenvectors."""
+    """The quadratic model made convex, in the coordinates y of its Hessian's eigenvectors.
+
+    There it is ``sum(slopes * y + curvatures * y**2 / 2)``. The `curvatures` are the sizes of the
+    `eigenvalues`, but no less than a few standard errors of the slope in their direction.
+    """
 
     def __init__(self, model: Quadratic) -> None:
         self.model, self.ellipsoid = model, model.ellipsoid
@@ -178,7 +184,8 @@ class ConvexModel:
         inside = move.clip(low, high)
         if (inside == move).all() or not (free.any() and self.ellipsoid.may_rotate):
             return inside
-        # It is a least-squares problem within bounds, here scaled to columns of length 1.
+        # Up to a constant, the model is ``|roots * y + slopes / roots|**2 / 2``. So this is least
+        # squares within bounds, here scaled to columns of length 1.
         roots = np.sqrt(curvatures)
         matrix = (self.directions * roots).T @ self.ellipsoid.inverse
         target = -self.slopes / roots - matrix @ np.where(free, 0, low)
@@ -188,6 +195,7 @@ class ConvexModel:
         found = optimize.lsq_linear(
             matrix / norms, target / size, (low * scale, high * scale), "bvls"
         )
+        # An input that the solver holds at a bound is put exactly there.
         inside[free] = np.choose(found.active_mask.astype(int) + 1, [low, found.x / scale, high])
         inside[free] = inside[free].clip(low, high)
         return inside
