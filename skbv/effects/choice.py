@@ -13,19 +13,19 @@ nearly every row, and so would pass any check at the rows alone. Such columns ge
 from __future__ import annotations
 
 from collections import ChainMap
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from skbv.effects.contrasts import Contrast, Levels, Slope, Trend, responses
+from skbv._typing import Array
+from skbv.effects.contrasts import Contrast, between_levels, responses, slope, trend
 from skbv.effects.table import Table
 from skbv.inputs.columns import to_floats
 from skbv.inputs.models import Response
 
-_NARROW = 1e-7  # a step at which rounding and a forward difference each leave about seven digits
+_NARROW = 1e-7  # At this step, rounding and a forward difference each leave about seven digits.
 # The step in standard deviations of the column, and the nodes of the quadrature. Each trial is one
 # call of the model, for the columns that have failed those before it.
 _TRIALS = [
@@ -36,82 +36,106 @@ _TRIALS = [
 _TOLERANCE = 0.02  # the share of the changes that the slopes may leave unexplained
 _LEAST_STEP = 1e-14  # over the numbers' own size; a smaller step would be lost to rounding
 _SAMPLE = 32  # rows
-MOST_LEVELS = 100  # a column with more is a name or a text, unless the user asks for its effects
+MOST_LEVELS = 100  # A column with more is a name or a text, unless the user asks for its effects.
 
 
 def choose_contrasts(
     response: Response, table: Table, labels: list[Any], *, are_named: bool
 ) -> dict[Any, Contrast]:
-    """Columns that cannot have a contrast, such as those that never vary, are left out."""
+    """Return the contrast of each of these columns that can have one, by label.
+
+    One that never varies has none. Nor has one with very many levels, unless they `are_named`.
+    """
     found: dict[Any, Contrast | None] = {}
-    numbers: dict[Any, Any] = {}
+    numbers = {}
     for label in labels:
         column, kind = table.columns[label], table.kinds[label]
         if kind is None:
-            found[label] = _levels(column, are_named)
+            found[label] = _levels(column, np.inf if are_named else MOST_LEVELS)
             continue
         x = to_floats(column, kind)
         if kind == "boolean":
-            codes = np.nan_to_num(x, nan=-1).astype(int)
-            found[label] = Levels(codes, table.add(label, [False, True]), ("True - False",))
-        elif len((trend := Trend.of(x)).levels) > 1:
-            (numbers if kind == "number" else found)[label] = trend
+            levels, codes = [False, True], np.nan_to_num(x, nan=-1).astype(int)
+            found[label] = between_levels(levels, table.add(label, levels), codes)
+        elif not np.fmin.reduce(x) < np.fmax.reduce(x):
+            found[label] = None
+        elif kind == "number":
+            numbers[label] = x
+        else:
+            found[label] = trend(x)
     for step, n_nodes in _TRIALS:
-        if unsettled := {label: one for label, one in numbers.items() if label not in found}:
-            found |= _try(response, table, unsettled, step, n_nodes)
-    found = numbers | found
-    return {label: one for label in labels if (one := found.get(label)) is not None}
+        if unsettled := {label: x for label, x in numbers.items() if label not in found}:
+            found |= _trial(response, table, unsettled, step, n_nodes)
+    found |= {label: trend(x) for label, x in numbers.items() if label not in found}
+    return {label: contrast for label in labels if (contrast := found[label])}
 
 
-def _try(
-    response: Response, table: Table, trends: dict[Any, Trend], step: float, n_nodes: int
+def _trial(
+    response: Response, table: Table, numbers: dict[Any, Array], step: float, n_nodes: int
 ) -> dict[Any, Any]:
-    """The contrasts of those numbers that this trial settles."""
+    """Return the contrasts that one trial settles, among those of these columns of numbers."""
     rows = np.linspace(0, len(table.index) - 1, _SAMPLE).astype(int)
     nodes, weights = special.roots_sh_legendre(n_nodes)
-    slopes, ends = {}, {}
-    for label, trend in trends.items():
-        low, high = trend.levels[[0, -1]]
-        size = max(step * np.nanstd(trend.numbers), _LEAST_STEP * max(-low, high))
-        slopes[label] = Slope(trend.numbers, size, (low, high), is_central=step > _NARROW)
-        places = np.linspace(0, len(trend.levels) - 1, _SAMPLE + 1)
-        first, last = trend.levels[np.array([places[:-1], np.ceil(places[1:])], int)]
-        inside = first + nodes[:, None] * (last - first)
-        ends[label] = np.vstack([first, last, inside - size, inside + size]).clip(low, high)
+    designs = {label: _design(x, step, nodes) for label, x in numbers.items()}
+    changes = [{label: end} for label, (ends, _) in designs.items() for end in ends]
     try:
-        values = responses(response, table, rows, ends, {})
+        values = np.array(list(responses(response, table, rows, changes)))
     except ValueError:
         # An encoder refuses numbers that lie between its categories. Any other error comes again.
-        response.values(table.build(rows, {}))
-        if len(trends) == 1:
-            return {label: _levels(table.columns[label], False) for label in trends}
-        each = (_try(response, table, dict([one]), step, n_nodes) for one in trends.items())
+        response.values(table.build(rows))
+        if len(numbers) == 1:
+            return {label: _levels(table.columns[label]) for label in numbers}
+        each = (_trial(response, table, dict([one]), step, n_nodes) for one in numbers.items())
         return dict(ChainMap(*each))
 
-    found: dict[Any, Any] = {}
-    below, above = slice(2, 2 + n_nodes), slice(2 + n_nodes, None)
-    for (label, x), f in zip(ends.items(), values):
-        x = x[..., None]
-        change, quotients = f[1] - f[0], (f[above] - f[below]) / (x[above] - x[below])
-        integral = np.tensordot(weights, quotients, 1) * (x[1] - x[0])
+    found = {}
+    for (label, (ends, quotient)), f in zip(designs.items(), np.split(values, len(designs))):
+        x, inside = numbers[label], f[2:]
+        runs = _rises(ends[..., None])
+        change, *rises = _rises(f)
+        integral = runs[0] * np.tensordot(weights, rises / runs[1:], 1)
         if not change.any():  # The model may use the column at other rows, or after a refit.
-            found[label] = replace(trends[label], names=Slope.names)
+            found[label] = trend(x, "slope")
         elif np.nansum(abs(integral - change)) <= _TOLERANCE * np.nansum(abs(change)):
-            found[label] = slopes[label]
-        elif (f[2:] == f[2]).all() and (f[:2] != f[2]).all(axis=0).any():
+            found[label] = slope(x, *quotient, is_central=step > _NARROW)
+        elif (inside == inside[0]).all() and (f[:2] != inside[0]).all(axis=0).any():
             # An encoder that ignores unknown values gives them all a response of their own.
-            found[label] = _levels(table.columns[label], False) or trends[label]
+            found[label] = _levels(table.columns[label]) or trend(x)
     return found
 
 
-def _levels(column: pd.Series, is_named: bool) -> Levels | None:
-    """In the order of the categories, or else sorted. Those that no row holds are left out."""
+def _design(x: Array, step: float, nodes: Array) -> tuple[Array, tuple[float, float, float]]:
+    """Return the values that a trial gives a column, and the step and limits of its quotients.
+
+    The values are ``(2 + 2 n_nodes, _SAMPLE)``, in pairs: the ends of each sampled row's piece of
+    the range, and then those of the quotient at each of the nodes within that piece.
+    """
+    known = x[~np.isnan(x)]
+    distinct = np.unique(known)
+    low, high = distinct[[0, -1]]
+    size = max(step * known.std(), _LEAST_STEP * max(-low, high))
+    places = np.linspace(0, len(distinct) - 1, _SAMPLE + 1)
+    first, last = distinct[np.array([places[:-1], np.ceil(places[1:])], int)]
+    inside = [first + node * (last - first) + shift for node in nodes for shift in (-size, size)]
+    return np.clip([first, last, *inside], low, high), (size, low, high)
+
+
+def _rises(pairs: Array) -> Array:
+    """Return the second of each pair along the first axis, less the first."""
+    return pairs[1::2] - pairs[::2]
+
+
+def _levels(column: pd.Series, most: float = MOST_LEVELS) -> Contrast | None:
+    """Return the contrast between the levels that a column holds, if it holds from 2 to `most`.
+
+    They are in the order of its categories, or else sorted.
+    """
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:  # Cells such as lists are no levels.
         return None
-    if len(levels) < 2 or (len(levels) > MOST_LEVELS and not is_named):
+    if not 2 <= len(levels) <= most:
         return None
     positions = np.empty(len(levels) + 1, int)  # The last is for the missing values.
     positions[codes] = np.arange(len(codes))
-    return Levels(codes, positions[:-1], tuple(f"{level} - {levels[0]}" for level in levels[1:]))
+    return between_levels(levels, positions[:-1], codes)

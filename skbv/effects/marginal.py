@@ -1,4 +1,4 @@
-"""One call from a fitted model to its average marginal effects."""
+"""`marginal_effects`, which reads and checks its arguments and then takes the package's steps."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from skbv._typing import Array, RandomStateLike
 from skbv._warn import warn
 from skbv.effects.bootstrap import Averages, Bootstrap
 from skbv.effects.choice import MOST_LEVELS, choose_contrasts
-from skbv.effects.result import MarginalEffects, Rows, count_failures
+from skbv.effects.result import MarginalEffects, count_failures
 from skbv.effects.table import Table
 from skbv.exceptions import FailedRunsWarning
 from skbv.inputs.columns import find_columns
@@ -40,7 +40,7 @@ def marginal_effects(
     n_jobs: int | None = None,
     random_state: RandomStateLike = None,
 ) -> MarginalEffects:
-    """The average effect of each column on a fitted model's response, with intervals.
+    """Return the average effect of each column on a fitted model's response, with intervals.
 
     A number's effect is its slope in the units of `X`, or for a tree model the slope of its trend.
     A boolean's is the change from False to True, and a category's the change from its first level.
@@ -109,7 +109,7 @@ def marginal_effects(
 
     contrasts = choose_contrasts(response, table, labels, are_named=inputs is not None)
     notes = ["The effects are the model's own, which need not be those in the data."]
-    if any(one.names == ("trend",) for one in contrasts.values()):
+    if any("trend" in one.names for one in contrasts.values()):
         notes.append("A trend is the slope across a model's steps. Trees tend to flatten it.")
     if left_out := [label for label in labels if label not in contrasts]:
         notes.append(f"Left out, for having one value or over {MOST_LEVELS} levels: {left_out}.")
@@ -119,14 +119,14 @@ def marginal_effects(
     effects = averages.by_row(response, rows, progress="auto")
     values = averages.of(effects, rows)
 
-    refits, dof = np.empty((0, values.size)), np.zeros(len(values))
+    refits, sample_sizes = np.empty((0, *values.shape)), np.empty(0)
     covers = ["There are no intervals. Pass y, the model's target, to get them from refits."]
     if y is not None:
         bootstrap = Bootstrap(averages, response, y, clusters)
         if sample_weight is not None:
             bootstrap = bootstrap.with_weights()
-        refits, failures = _stacked(list(bootstrap.run(n_refits, n_jobs, seed)), values)
-        dof = bootstrap.degrees_of_freedom()
+        refits, failures = _stacked(bootstrap.run(n_refits, n_jobs, seed), values)
+        sample_sizes = bootstrap.sample_sizes()
         drawn = "rows" if groups is None else f"{clusters.max() + 1:,} clusters"
         covers = [
             "95% intervals cover the sampling error of the fit and of the rows, "
@@ -136,21 +136,23 @@ def marginal_effects(
 
     terms = [(table.name(label), name) for label, one in contrasts.items() for name in one.names]
     return MarginalEffects(
-        terms=terms,
-        at=at_axes,
-        groups=group_labels,
-        outputs=response.outputs(values.shape[-1]),
-        values=values.ravel(),
-        refits=refits,
-        dof=dof,
-        title=f"Average marginal effects on the {response.name}, over {len(rows):,} rows",
-        notes=covers + notes,
-        rows=Rows(effects, group_codes, table),
+        _values=values,
+        _refits=refits,
+        _sample_sizes=sample_sizes,
+        _terms=terms,
+        _at=at_axes,
+        _groups=group_labels,
+        _outputs=response.outputs(values.shape[-1]),
+        _title=f"Average marginal effects on the {response.name}, over {len(rows):,} rows",
+        _notes=covers + notes,
+        _row_effects=effects,
+        _row_groups=group_codes,
+        _table=table,
     )
 
 
 def _read_columns(name: str, given: Any, table: Table) -> list[Any]:
-    """The labels of some of the model's columns, in the order of X's."""
+    """Return the labels of the columns that a setting names, or of all, in the order of X's."""
     if given is None:
         return [label for label in table.labels if label in table.columns]
     labels = list(table.labels[sorted(find_columns(given, table.labels, name))])
@@ -160,7 +162,10 @@ def _read_columns(name: str, given: Any, table: Table) -> list[Any]:
 
 
 def _read_at(at: Any, table: Table) -> tuple[list[dict[Any, int]], list[pd.Index]]:
-    """Each combination of the values, by their positions in the table; and their labels."""
+    """Return each combination of the values in `at`, and an index of each column's values.
+
+    A combination has, by label, the position at which the table's column holds its value.
+    """
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict such as {{'age': [30, 50]}}; got at={at!r}.")
     positions, axes = {}, []
@@ -181,6 +186,7 @@ def _read_at(at: Any, table: Table) -> tuple[list[dict[Any, int]], list[pd.Index
 
 
 def _read_clusters(groups: Any, table: Table) -> Array:
+    """Return the ``(m,)`` cluster of each row, counting from 0."""
     codes = pd.factorize(read_column("groups", groups, table.index, table))[0]
     if codes.min() < 0 or codes.max() < 1:
         raise ValueError("groups must name a cluster for every row, and at least two in all.")
@@ -188,6 +194,7 @@ def _read_clusters(groups: Any, table: Table) -> Array:
 
 
 def _read_target(y: Any, model: Any, n_rows: int) -> Array:
+    """Return y as an array, if the model can be refitted to it."""
     y = np.asarray(as_pandas(y))
     if y.shape[:1] != (n_rows,):
         raise ValueError(
@@ -201,7 +208,7 @@ def _read_target(y: Any, model: Any, n_rows: int) -> Array:
 
 
 def _stacked(outcomes: list[Any], values: Array) -> tuple[Array, list[str]]:
-    """The ``(n_refits, n)`` averages with NaN for failures, and a sentence about any of those."""
+    """Return the refits' averages with NaN for those that failed, and a note if any did."""
     errors = [one for one in outcomes if isinstance(one, Exception)]
     if len(errors) == len(outcomes):
         raise ValueError(
@@ -209,8 +216,7 @@ def _stacked(outcomes: list[Any], values: Array) -> tuple[Array, list[str]]:
             "was fitted to."
         ) from errors[0]
     refits = np.array([values * np.nan if isinstance(one, Exception) else one for one in outcomes])
-    refits = refits.reshape(len(outcomes), -1)
-    if not (n_failed := count_failures(refits, values.ravel())):
+    if not (n_failed := count_failures(refits, values)):
         return refits, []
     cause = (
         f"The first error was {errors[0]!r}." if errors else "A rare level or group was not drawn."

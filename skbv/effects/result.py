@@ -1,8 +1,16 @@
-"""What `marginal_effects` returns."""
+"""`MarginalEffects`: the average effects, with intervals from the spread of the refits' averages.
+
+For an effect that rests on n clusters and has B refits, the interval is Student's:
+
+    value ± t * sqrt(variance over the refits * n / (n - 1)),    with min(B, n) - 1 dof.
+
+The factor is there because the bootstrap's variance of a mean is (n - 1) / n of the true one.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,62 +22,51 @@ from skbv.effects.table import Table
 from skbv.inputs.labels import product
 from skbv.results.display import Printable
 
-_FIGURES = ["value", "stderr", "low", "high"]
+_STATISTICS = ["value", "stderr", "low", "high"]
 
 
-class Rows(NamedTuple):
-    """What the averages were made of."""
-
-    effects: Array  # (m, n_terms, n_cells, k)
-    groups: Array  # (m,)
-    table: Table
-
-
+@dataclass(eq=False, repr=False)
 class MarginalEffects(Printable):
     """Average marginal effects with their intervals. `marginal_effects` makes these.
 
     It prints as a table, with lines below that say what the intervals cover.
-
-    Attributes
-    ----------
-    n_refits : int
-        The bootstrap samples that were drawn; 0 without ``y``.
-    n_failed : int
-        Those that gave no value for some or all of the effects, and are left out of those.
     """
 
-    def __init__(
-        self,
-        *,
-        terms: list[tuple[Any, str]],
-        at: list[pd.Index],
-        groups: pd.Index | None,
-        outputs: pd.Index,
-        values: Array,
-        refits: Array,
-        dof: Array,
-        title: str,
-        notes: list[str],
-        rows: Rows | None,
-    ) -> None:
-        # `values` has an entry for each term, value of `at`, group and output, in that order, and
-        # so has each row of `refits`. `dof` has the degrees of freedom of each term's variance.
-        self._terms, self._at, self._groups, self._outputs = terms, at, groups, outputs
-        self._values, self._refits, self._dof = values, refits, dof
-        self._title, self._notes, self._rows = title, notes, rows
-        self.n_refits, self.n_failed = len(refits), count_failures(refits, values)
+    _values: Array  # (n_terms, n_cells, n_groups, k)
+    _refits: Array  # the same for each refit, along a leading axis
+    _sample_sizes: Array  # (n_terms,), the clusters behind each
+    # These label the axes of the values. A cell is one combination of the values in `at`.
+    _terms: list[tuple[Any, str]]  # the input and the contrast
+    _at: list[pd.Index]
+    _groups: pd.Index | None
+    _outputs: pd.Index
+    _title: str
+    _notes: list[str]
+    # These are what was averaged. A difference has no effects by row.
+    _row_effects: Array | None  # (m, n_terms, n_cells, k)
+    _row_groups: Array  # (m,)
+    _table: Table
+
+    @property
+    def n_refits(self) -> int:
+        """The number of bootstrap samples that were drawn; 0 without ``y``."""
+        return len(self._refits)
+
+    @property
+    def n_failed(self) -> int:
+        """The number of refits that gave no value for some effect, and are left out of it."""
+        return count_failures(self._refits, self._values)
 
     @property
     def by_row(self) -> pd.DataFrame:
         """The effects that were averaged: a row for each of X's, and a column for each effect."""
-        if self._rows is None:
+        if self._row_effects is None:
             raise ValueError("A difference has no rows. Use the effects that it was taken from.")
-        effects, _, table = self._rows
         columns = pd.MultiIndex.from_frame(pd.DataFrame(self._labels(None)))
-        return pd.DataFrame(effects.reshape(len(effects), -1), table.index, columns)
+        return pd.DataFrame(self._row_effects.reshape(-1, len(columns)), self._table.index, columns)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A tidy table, with a row for each input, category, group and class.
+        """Return a tidy table, with a row for each input, category, group and class.
 
         Parameters
         ----------
@@ -82,21 +79,20 @@ class MarginalEffects(Printable):
             ``input`` and ``contrast``; any columns of ``at`` and ``by``, and ``class``; and
             ``value``, ``stderr``, ``low`` and ``high``. The last three are NaN without ``y``.
         """
-        value, refits = self._values, np.ma.masked_invalid(self._refits)
-        stderr = width = np.full(len(value), np.nan)
-        level = check_level(level)
+        value, level = self._values.ravel(), check_level(level)
+        stderr = width = np.nan
         if self.n_refits:
-            n = self._dof.repeat(len(value) // len(self._dof)) + 1
-            dof = np.minimum(refits.count(axis=0), n) - 1
-            # The bootstrap's variance of a mean of n clusters is (n - 1) / n of the true one.
+            refits = np.ma.masked_invalid(self._refits.reshape(self.n_refits, -1))
+            n = self._sample_sizes.repeat(len(value) // len(self._terms))
             variance = refits.var(axis=0, ddof=1) * n / np.ma.masked_less(n - 1, 1)
             stderr = np.where(np.isnan(value), np.nan, np.sqrt(variance.filled(np.inf)))
+            dof = np.minimum(refits.count(axis=0), n) - 1
             width = stderr * special.stdtrit(dof.clip(1), (1 + level) / 2)
-        figures = dict(zip(_FIGURES, [value, stderr, value - width, value + width]))
-        return pd.DataFrame(self._labels(self._groups) | figures)
+        statistics = dict(zip(_STATISTICS, [value, stderr, value - width, value + width]))
+        return pd.DataFrame(self._labels(self._groups) | statistics)
 
     def difference(self, a: Any, b: Any) -> MarginalEffects:
-        """The effects in group `a` less those in group `b`, with intervals from the same refits.
+        """Return the effects in group `a` less those in `b`, with intervals from the same refits.
 
         Parameters
         ----------
@@ -110,49 +106,51 @@ class MarginalEffects(Printable):
         """
         if self._groups is None and not self._at:
             raise ValueError("These effects have no groups. Pass by or at to marginal_effects.")
-        keys = product(self._at) if self._groups is None else self._groups
-        signs = np.zeros(len(keys))
-        for key, sign in (a, 1), (b, -1):
-            if not (is_key := keys.isin([key])).any():
+        keys, axis, at = self._groups, -2, self._at
+        if keys is None:
+            keys, axis, at = product(at), -3, []
+        for key in a, b:
+            if not keys.isin([key]).any():
                 raise ValueError(f"There is no group {key!r}; use one of {list(keys)}.")
-            signs += sign * is_key
-        both = np.vstack([self._values, self._refits])
-        both = both.reshape(len(both), -1, len(keys), len(self._outputs))[:, :, signs != 0]
-        values, *refits = (signs[signs != 0] @ both).reshape(len(both), -1)
-        return MarginalEffects(
-            terms=self._terms,
-            at=[] if self._groups is None else self._at,
-            groups=None,
-            outputs=self._outputs,
-            values=values,
-            refits=np.reshape(refits, (-1, len(values))),
-            dof=self._dof,
-            title=f"{self._title}: {a} less {b}",
-            notes=self._notes,
-            rows=None,
+        values, refits = (
+            averages.compress(keys.isin([a]), axis) - averages.compress(keys.isin([b]), axis)
+            for averages in (self._values, self._refits)
+        )
+        return replace(
+            self,
+            _values=values,
+            _refits=refits,
+            _at=at,
+            _groups=None,
+            _title=f"{self._title}: {a} less {b}",
+            _row_effects=None,
         )
 
     def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
-        return self._title, self._display(), self._notes
+        """Return the caption, the table and the notes that are printed."""
+        table = self._indexed(0.95)
+        return self._title, table if self.n_refits else table[["value"]], self._notes
 
-    def _display(self) -> pd.DataFrame:
-        table = self.to_frame()
-        table = table.set_index(list(table.columns.drop(_FIGURES)))
-        return table if self.n_refits else table[["value"]]
+    def _indexed(self, level: float) -> pd.DataFrame:
+        """Return the table of `to_frame`, with the labels in its index."""
+        return self.to_frame(level).set_index([*self._labels(self._groups)])
 
     def _labels(self, groups: pd.Index | None) -> dict[Any, Any]:
-        """The columns that name the effects. A name that is taken gets an underscore."""
+        """Return the columns that name the effects. A name that is taken gets an underscore."""
         outputs = self._outputs if len(self._outputs) > 1 else None
         axes = [axis for axis in (*self._at, groups, outputs) if axis is not None]
         terms, *places = np.indices([len(self._terms), *map(len, axes)]).reshape(len(axes) + 1, -1)
-        columns = dict(zip(["input", "contrast"], map(list, zip(*(self._terms[i] for i in terms)))))
+        inputs, contrasts = zip(*(self._terms[i] for i in terms))
+        columns: dict[Any, Any] = {"input": inputs, "contrast": contrasts}
         for axis, own in zip(axes, places):
             for level, name in enumerate(axis.names):
                 name = "group" if name is None else name
-                name = f"{name}_" if name in (*columns, *_FIGURES) else name
+                while name in (*columns, *_STATISTICS):
+                    name = f"{name}_"
                 columns[name] = axis.get_level_values(level)[own]
         return columns
 
 
 def count_failures(refits: Array, values: Array) -> int:
-    return int((np.isnan(refits) & ~np.isnan(values)).any(axis=1).sum())
+    """Return how many refits lack an average that the model itself has."""
+    return int((np.isnan(refits) & ~np.isnan(values)).any(axis=(1, 2, 3, 4)).sum())

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Sequence
+from itertools import count
 from typing import Any
 
 import narwhals.stable.v1 as narwhals
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_object_dtype
 
 from skbv._typing import Array
 from skbv.inputs.columns import kind_of
 from skbv.inputs.frames import as_pandas
 from skbv.inputs.models import Response
 
+# New values for some columns in m rows, by label: floats, or integer positions in that column.
+Change = dict[Any, Array]
+
 
 class Table:
-    """A value is referred to by its position in `columns`, so that it keeps its own dtype.
+    """The columns of X that the model takes, by label, with the `kinds` of value that they hold.
 
-    `columns` are those that the model takes, by label. Below the rows of X they may hold further
-    values, which `add` has put there.
+    A value is referred to by its position in its column, so that it keeps its own dtype. Below the
+    rows of X, the `columns` may hold further values, which `add` has put there.
     """
 
     def __init__(self, X: Any, response: Response) -> None:
@@ -42,54 +47,66 @@ class Table:
         self.kinds = {label: kind_of(column) for label, column in self.columns.items()}
 
     def to_frame(self) -> pd.DataFrame:
+        """Return all the columns of X, with rows that count from 0."""
         return self._frame.reset_index(drop=True)
 
     def name(self, label: Any) -> Any:
-        """What a result calls a column."""
+        """Return what a result calls a column. Those of an array are x0, x1 and so on."""
         return label if self.has_labels or isinstance(label, str) else f"x{label}"
 
     def add(self, label: Any, values: list[Any]) -> Array:
-        """The positions of these values in a column. A category must be one that it holds."""
+        """Return positions at which a column holds these values, adding them if need be.
+
+        A category must be one that it holds already, or this raises an IndexError.
+        """
         column, kind = self.columns[label], self.kinds[label]
         if kind is None:
-            positions = [np.flatnonzero(column.isin([value]))[0] for value in values]
-            return np.array(positions)
-        if kind == "number":
-            added = pd.to_numeric(pd.Series(values))
-        else:
-            added = pd.Series(
-                pd.array(values, "boolean") if kind == "boolean" else values, dtype=column.dtype
-            )
+            return np.array([np.flatnonzero(column.isin([value]))[0] for value in values])
+        added: Any = pd.array(values, "boolean") if kind == "boolean" else values  # It refuses 0.3.
+        added = (
+            pd.to_numeric(pd.Series(added))
+            if kind == "number"
+            else pd.Series(added, dtype=column.dtype)
+        )
         self.columns[label] = pd.concat([column, added], ignore_index=True)
         return len(column) + np.arange(len(values))
 
-    def build(self, rows: Array, changes: Mapping[Any, Array]) -> Any:
-        """These rows, with some columns changed: to positions if integers, or else to numbers."""
-        parts = {}
-        for label, column in self.columns.items():
-            own = changes.get(label, rows)
-            parts[label] = own if own.dtype.kind == "f" else column.array.take(own)
-            if column.dtype == object and own.dtype.kind != "f":  # pandas would infer another
-                parts[label] = pd.Series(parts[label], dtype=object)
+    def build(self, rows: Array, changes: Sequence[Change] = ({},), floats: Collection = ()) -> Any:
+        """Return a table for the model, with one copy of these rows for each of the changes.
+
+        `floats` must have the labels of the columns that any change sets to floats.
+        """
+        tiled = np.tile(rows, len(changes))
+        parts = {label: column.array.take(tiled) for label, column in self.columns.items()}
+        for label in floats:
+            parts[label] = parts[label].to_numpy(float, copy=True, na_value=np.nan)
+        for start, change in zip(count(0, len(rows)), changes):
+            for label, new in change.items():
+                values = new if new.dtype.kind == "f" else self.columns[label].array.take(new)
+                parts[label][start : start + len(rows)] = values
         if self._as_array:
             return np.column_stack(list(parts.values()))
-        if self._foreign is None:
-            return pd.DataFrame(parts, copy=False)
-        return _like(self._foreign, parts)
+        if self._foreign is not None:
+            return _like(self._foreign, parts)
+        # pandas would infer another dtype for objects.
+        objects = {
+            label: pd.Series(part, dtype=object)
+            for label, part in parts.items()
+            if is_object_dtype(part.dtype)
+        }
+        return pd.DataFrame(parts | objects, copy=False)
 
 
 def _like(frame: Any, parts: dict[Any, Any]) -> Any:
-    """A frame of the same library, such as Polars, and with its dtypes for all but numbers."""
-    schema, backend = frame.collect_schema(), narwhals.get_native_namespace(frame)
-    cells: dict[Any, Any] = {}
+    """Return columns as a frame of another library, with its dtypes for all but numbers."""
+    schema, cells, casts = frame.collect_schema(), {}, []
     for label, part in parts.items():
-        is_plain = schema[label].is_numeric() and not pd.isna(part).any()
-        cells[label] = (
-            np.asarray(part)
-            if is_plain
-            else pd.array(part).to_numpy(object, na_value=None).tolist()
-        )
-    casts = [
-        narwhals.col(name).cast(schema[name]) for name in parts if not schema[name].is_numeric()
-    ]
+        dtype = schema[label]
+        if dtype.is_numeric() and not pd.isna(part).any():
+            cells[label] = np.asarray(part)
+        else:
+            cells[label] = pd.array(part).to_numpy(object, na_value=None).tolist()
+        if not dtype.is_numeric():
+            casts.append(narwhals.col(label).cast(dtype))
+    backend = narwhals.get_native_namespace(frame)
     return narwhals.from_dict(cells, backend=backend).with_columns(casts).to_native()

@@ -3,12 +3,12 @@
 They follow the current matplotlib style, and need matplotlib, which the ``plot`` extra installs.
 """
 
-from skbv.plots._effects import plot_effects, plot_forest
+from skbv.plots._effects import plot_effects
 from skbv.plots._estimators import plot_mse, plot_risk_ratio, plot_weights
 from skbv.plots._fit import plot_fit
 from skbv.plots._heatmap import plot_heatmap
 from skbv.plots._history import plot_history
-from skbv.plots._rankings import plot_sensitivities, plot_tornado
+from skbv.plots._rankings import plot_forest, plot_sensitivities, plot_tornado
 from skbv.plots._steps import plot_diagnostics, plot_quotients
 from skbv.plots._trajectory import plot_trajectory
 

@@ -1,11 +1,14 @@
-"""Axes, labels and scales that stay legible, in the user's style."""
+"""What all plots share: axes, labels and scales that stay legible, in the user's style.
+
+Users' labels stay text. So dollar signs are escaped, and TeX is turned off wherever one is drawn.
+Matplotlib is imported only when something is drawn, since it is optional.
+"""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from itertools import takewhile
+import re
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,158 +18,140 @@ from skbv._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
-POINTS_PER_INCH = 72
-LINE_SPACING = 1.1  # between labels, in font sizes
-LETTER_WIDTH = 0.6  # in font sizes
-SMALLEST_FONT = 4.5  # in points; beyond it, labels are thinned out
+SMALLEST_FONT = 4.5  # in points; labels that would have to be smaller are thinned out
+_POINTS_PER_INCH = 72
+_LINE_SPACING, _LETTER_WIDTH = 1.1, 0.6  # in font sizes
 _LONGEST_LABEL = 40  # in letters
 _LARGEST_FIGURE = 24.0  # in inches
 # On a linear scale, a value this many times smaller than the largest cannot be told from 0.
 _UNLIKE = 100
-_MOST_DECADES = 8
+_MOST_DECADES = 8  # on each side of a logarithmic scale
 
 
 def axes(ax: Axes | None, width: float = 0, height: float = 0) -> Axes:
-    """The given axes, or a new figure that is at least this many font sizes wide and high."""
+    """Return the given axes, or those of a new figure at least so many font sizes wide and high."""
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("skbv.plots needs matplotlib. Run: pip install matplotlib") from error
-    needed = np.array([width, height]) * tick_font_size() / POINTS_PER_INCH
-    size = np.maximum(style("figure.figsize"), needed.clip(max=_LARGEST_FIGURE))
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    needed = np.array([width, height]) * font_size() / _POINTS_PER_INCH
+    size = np.maximum(pyplot.rcParams["figure.figsize"], needed.clip(max=_LARGEST_FIGURE))
+    return pyplot.figure(figsize=size, layout="constrained").add_subplot()
 
 
-def style(name: Any) -> Any:
+def font_size() -> float:
+    """Return the size of the style's tick labels, in points."""
+    from matplotlib import font_manager, rcParams
+
+    return font_manager.FontProperties(size=rcParams["ytick.labelsize"]).get_size_in_points()
+
+
+def ink(alpha: float = 0.4) -> dict[str, Any]:
+    """Return the look of a thin line in the colour of the style's text, to read values against."""
     from matplotlib import rcParams
 
-    return rcParams[name]
+    return {"color": rcParams["text.color"], "alpha": alpha, "linewidth": 0.8}
 
 
-def tick_font_size() -> float:
-    from matplotlib.font_manager import FontProperties
-
-    return FontProperties(size=style("ytick.labelsize")).get_size_in_points()
-
-
-def guide(alpha: float = 0.4) -> dict[str, Any]:
-    """For a faint line to read values against."""
-    return {"color": style("text.color"), "alpha": alpha, "linewidth": 0.8, "zorder": 1}
+def size_of(ax: Axes) -> Array:
+    """Return the width and height of the axes, in points."""
+    return ax.bbox.size * _POINTS_PER_INCH / ax.figure.dpi
 
 
-def size_in_points(ax: Axes) -> Array:
-    return np.array(ax.bbox.size) * POINTS_PER_INCH / ax.figure.dpi
-
-
-def _room(ax: Axes) -> Array:
-    """The size that the axes had before any labels took their share."""
-    place = ax.get_subplotspec()
-    if place is None:
-        return size_in_points(ax)
-    share: Array = np.array(place.get_position(ax.figure).size)  # type: ignore[arg-type]
-    return share * ax.figure.bbox.size * POINTS_PER_INCH / ax.figure.dpi
-
-
-def lay_out(ax: Axes) -> None:
-    """Let the figure make room for the labels, so that the axes have their final size."""
-    figure: Any = ax.figure.figure
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-
-
-def texts(labels: Sequence[Any] | pd.Index) -> list[str]:
-    """Plain text for each label, shortened as far as leaves no two alike."""
-    whole = [_words(label, digits=12) for label in labels]
-    rounded = [_words(label, digits=4) for label in labels]
-    choices = (_shortened(rounded), _shortened(whole), whole)
-    chosen = next(short for short in choices if len(set(short)) == len(set(whole)))
-    return [text.replace("$", r"\$") for text in chosen]  # two of them would start mathtext
-
-
-def _words(label: Any, digits: int) -> str:
+def text(label: Any, digits: int = 12) -> str:
+    """Return a user's label as plain text. The parts of a tuple are joined by commas."""
     if isinstance(label, tuple):
-        return ", ".join(_words(part, digits) for part in label)
+        return ", ".join(text(part, digits) for part in label)
     if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return f"{label:.{digits}g}" if isinstance(label, float) else str(label)
+        label = label.date()
+    return f"{label:.{digits}g}" if isinstance(label, float) else str(label).replace("$", r"\$")
 
 
-def _shortened(labels: list[str]) -> list[str]:
-    """Long labels keep their ends; those with the same ends keep the place where they differ."""
-    half, groups = _LONGEST_LABEL // 2, defaultdict(list)
-    for label in dict.fromkeys(labels):
-        if len(label) > _LONGEST_LABEL:
-            groups[f"{label[: half - 1]}…{label[-half:]}"].append(label)
-    short = {}
-    for ends, alike in groups.items():
-        start = sum(1 for _ in takewhile(lambda at: len(set(at)) == 1, zip(*alike))) - half // 2
-        for label in alike:
-            middle = f"{label[: half - 2]}…{label[start : start + half]}…"
-            short[label] = middle if len(alike) > 1 else ends
-    return [short.get(label, label) for label in labels]
+def texts(labels: Collection[Any]) -> list[str]:
+    """Return the text of each label, rounded and shortened unless two would then look alike."""
+    whole, short = list(map(text, labels)), [_shortened(text(label, 4)) for label in labels]
+    return short if len(set(short)) == len(set(whole)) else whole
 
 
-def width_of(labels: Sequence[str]) -> float:
-    """In font sizes."""
-    return LETTER_WIDTH * max(map(len, labels), default=0)
+def _shortened(label: str) -> str:
+    """Return a label without its middle, if it is long."""
+    if len(label) <= _LONGEST_LABEL:
+        return label
+    letters, half = re.findall(r"\\\$|.", label), _LONGEST_LABEL // 2  # An escape stays whole.
+    return "".join([*letters[:half], "…", *letters[half:][-half:]])
 
 
-def label_rows(ax: Axes, labels: Sequence[str]) -> None:
-    """From the top down, at 0, 1, 2..."""
-    every, size = _spacing(size_in_points(ax)[1] / max(len(labels), 1), _room(ax)[0] / 2, labels)
-    ax.set_yticks(range(0, len(labels), every), labels[::every], fontsize=size, usetex=False)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
-    ax.tick_params(axis="y", which="minor", left=False, right=False)
+def width_of(labels: Iterable[str]) -> float:
+    """Return roughly the width of the longest label, in font sizes."""
+    return _LETTER_WIDTH * max([1, *map(len, labels)])
 
 
-def label_columns(ax: Axes, labels: Sequence[str]) -> None:
-    pitch = size_in_points(ax)[0] / len(labels)
-    look: dict[str, Any] = {"usetex": False, "rotation": 0, "ha": "center"}
-    look |= {"rotation_mode": "default"}
-    every, size = _spacing(pitch, max(pitch, _room(ax)[1] * 0.75), labels)
-    if (width_of(labels) + 1) * size > pitch:
-        is_roomy = pitch > 2.4 * LINE_SPACING * size
-        look |= (
-            {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-            if is_roomy
-            else {"rotation": 90}
-        )
-    ax.set_xticks(range(0, len(labels), every), labels[::every], fontsize=size, **look)
-    ax.tick_params(axis="x", which="minor", bottom=False, top=False)
+def label_ticks(
+    axis: Axis, labels: Sequence[str], length: float, depth: float, **look: Any
+) -> None:
+    """Label the places 0, 1, 2... of an axis that is `length` points long.
+
+    The font shrinks until the labels neither overlap nor stand out by more than `depth` points.
+    If that would make it too small, only some places are labelled.
+    """
+    size = np.clip(depth / width_of(labels), SMALLEST_FONT, font_size())
+    largest, every = length / len(labels) / _LINE_SPACING, 1
+    if largest < SMALLEST_FONT:
+        every = math.ceil(1.4 * size / largest)
+    size = min(size, every * largest)
+    places = range(0, len(labels), every)
+    axis.set_ticks(places, labels[::every], fontsize=size, usetex=False, **look)
+    axis.set_ticks([], minor=True)
 
 
-def _spacing(pitch: float, length: float, labels: Sequence[str]) -> tuple[int, float]:
-    """Which labels to show, and how large, when each has `pitch` by `length` points."""
-    size = min(tick_font_size(), max(SMALLEST_FONT, length / max(width_of(labels), 1)))
-    every = math.ceil(LINE_SPACING * min(size, SMALLEST_FONT) / pitch)
-    if every > 1:  # some are lost anyway, so the rest may as well be easy to read
-        return math.ceil(1.5 * size / pitch), size
-    return 1, min(size, pitch / LINE_SPACING)
+def fewer_ticks(axis: Axis) -> None:
+    """Thin out the ticks of an axis of values, whose labels are long."""
+    counts = {"linear": {"nbins": 6}, "symlog": {"numticks": 5}}
+    axis.get_major_locator().set_params(**counts.get(axis.get_scale(), {}))
+
+
+def describe(ax: Axes, *, x: str | None = None, y: str | None = None, title: Any = None) -> None:
+    """Set those that are given of the axes' labels, and of the title, which is a user's label."""
+    if x is not None:
+        ax.set_xlabel(x, usetex=False)
+    if y is not None:
+        ax.set_ylabel(y, usetex=False)
+    if title is not None:
+        ax.set_title(text(title), usetex=False)
 
 
 def legend(ax: Axes, handles: Sequence[Any], **options: Any) -> None:
-    """With the user's own artists too, and with labels that begin with an underscore."""
+    """Draw a legend of the labelled artists and the `handles`, whose labels may begin with _."""
     handles = [*(h for h in ax.get_legend_handles_labels()[0] if h not in handles), *handles]
     box = ax.legend(handles, [" "] * len(handles), **options)
-    for text, handle in zip(box.get_texts(), handles):
-        text.set(text=handle.get_label(), usetex=False)
+    for entry, handle in zip(box.texts, handles):
+        entry.set(text=handle.get_label(), usetex=False)
 
 
-def linear_range(sizes: Array) -> float | None:
-    """Where a scale should turn logarithmic to show all these sizes; None if it need not."""
-    sizes = np.abs(sizes[np.isfinite(sizes) & (sizes != 0)])
-    if not len(sizes) or sizes.max() < _UNLIKE * sizes.min():
-        return None
-    least = max(sizes.min(), sizes.max() / 10**_MOST_DECADES)
-    return 10.0 ** math.floor(math.log10(least))
+def line_with_band(ax: Axes, x: Any, values: Any, margins: Any, **look: Any) -> Any:
+    """Draw a line within a band of ``± margins``, and return the line."""
+    (line,) = ax.plot(x, values, **look)
+    low, high = values - margins, values + margins
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return line
 
 
-def decades(linear: float, largest: float, most: int) -> list[float]:
-    """At most about `most` ticks for each side of a symmetric logarithmic scale."""
-    powers = np.arange(round(math.log10(linear)), math.floor(math.log10(largest)) + 1)
-    every = math.ceil(len(powers) / most)
-    side = 10.0 ** powers[::-1][: len(powers) - (every > 1) : every]
-    return [*-side, 0, *side[::-1]]
+def symmetric_log(values: Any) -> dict[str, Any]:
+    """Return the settings of a symmetric logarithmic scale that shows all these values.
+
+    There are none if a linear scale shows them. Values of 0 and NaN do not count.
+    """
+    sizes = np.abs(np.asarray(values))
+    largest, least = (
+        sizes.max(where=sizes > 0, initial=0),
+        sizes.min(where=sizes > 0, initial=np.inf),
+    )
+    if largest < _UNLIKE * least:
+        return {}
+    decades = min(math.log10(largest / least), _MOST_DECADES)
+    # The linear part widens with the rest, so that the labels on either side of 0 stay apart.
+    return {"linthresh": 10.0 ** math.floor(math.log10(largest) - decades), "linscale": decades / 3}

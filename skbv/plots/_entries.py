@@ -1,6 +1,7 @@
-"""An estimate's entries, chosen by label."""
+"""An estimate as a table of entries to draw, and how the user's labels choose among them."""
 
 import reprlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,66 +11,68 @@ from skbv._typing import Array
 from skbv.results.chain_rule import UNSTABLE
 from skbv.results.estimate import Elasticities, Estimate
 
-_FIRM = 2  # half-widths from 0, which chance does not reach even among many entries
+_FIRM = 2  # Chance puts no entry so many half-widths from 0, even among many.
 
 
 def entries(result: Estimate, level: float) -> pd.DataFrame:
-    """`Estimate.to_frame`, with ``is_clear`` for the entries that noise cannot explain.
+    """Return `Estimate.to_frame` with the diagnostics, and with these further columns.
 
-    An entry that ``must_show`` is so far from 0 that it gets a logarithmic scale, if it could not
-    be seen otherwise. No elasticity does, since a small one should look small.
-    ``gap`` says why an entry has no value or no bounds, and is empty for the others.
+    - ``margin`` is the half-width of the interval, or NaN if that is infinite.
+    - ``is_clear`` is True if the interval excludes 0.
+    - ``firm`` is the value if it is so far from 0 that the scale must show it, and else NaN. An
+      elasticity has none, since a small one should look small.
+    - ``gap`` says why an entry has no value or no bounds, and is empty for the others.
     """
     if not isinstance(result, Estimate):
         raise TypeError(f"result must be an Estimate; got {type(result).__name__}.")
-    table = result.to_frame(level)
-    is_firm = table["value"].abs() > _FIRM * (table["high"] - table["value"])
+    table = result.to_frame(level).assign(**result.diagnostics)
+    value, margin = table["value"], margins(table)
+    are_elasticities = isinstance(result, Elasticities)
+    means = np.ravel(result.output)
+    has_mean = np.isfinite(means).repeat(len(table) // len(means))
+    reasons = {
+        "": margin.notna(),
+        "no bounds: the composed function may be undefined": table["warning"].str.contains(
+            UNSTABLE, regex=False
+        ),
+        "no bounds: too little evidence": value.notna(),
+        "no elasticity: the mean cannot be told from 0": has_mean & are_elasticities,
+    }
     return table.assign(
-        is_clear=(table["low"] > 0) | (table["high"] < 0),
-        must_show=is_firm & (not isinstance(result, Elasticities)),
-        gap=_gaps(result, table),
+        margin=margin,
+        is_clear=abs(value) > margin,
+        firm=np.nan if are_elasticities else value.where(abs(value) > _FIRM * margin),
+        gap=np.select([*reasons.values()], [*reasons], "no estimate: too few runs succeeded"),
     )
 
 
-def _gaps(result: Estimate, table: pd.DataFrame) -> Array | str:
-    is_blank, is_whole = table["value"].isna(), np.isfinite(table["high"])
-    if is_whole.all():
-        return ""
-    warnings = result.diagnostics["warning"]
-    has_mean = np.isfinite(np.ravel(result.output)).repeat(len(table) // np.size(result.output))
-    reasons = {
-        "": is_whole,
-        "no bounds: the composed function may be undefined": [UNSTABLE in w for w in warnings],
-        "no elasticity: the mean cannot be told from 0": (
-            is_blank & has_mean & isinstance(result, Elasticities)
-        ),
-        "no estimate: too few runs succeeded": is_blank,
-    }
-    conditions = [np.asarray(where, bool) for where in reasons.values()]
-    return np.select(conditions, list(reasons), "no bounds: too little evidence")
+def margins(table: pd.DataFrame) -> pd.Series:
+    """Return the half-widths of a table's intervals, with NaN for those that are infinite."""
+    return (table["high"] - table["value"]).replace(np.inf, np.nan)
 
 
-def gaps(reasons: Any) -> list[str]:
-    """The distinct ones, as lines for an axis."""
-    return [reason for reason in pd.unique(np.ravel(reasons)) if reason]
+def gaps(reasons: Iterable[str]) -> list[str]:
+    """Return the distinct reasons in a ``gap`` column."""
+    return [reason for reason in dict.fromkeys(reasons) if reason]
 
 
-def matching(labels: list[tuple[Any, ...]], key: Any, name: str) -> tuple[Array, int]:
-    """Which labels begin with `key`, which is one part or a tuple of them; and how many it has."""
-    parts = key if isinstance(key, tuple) else (key,)
-    found = np.array([label[: len(parts)] == parts for label in labels], bool)
+def parts(label: Any) -> tuple[Any, ...]:
+    """Return a label as a tuple, with one part for each level of its index."""
+    return label if isinstance(label, tuple) else (label,)
+
+
+def matching(labels: Iterable[Any], key: Any, name: str) -> Array:
+    """Return a mask of the labels that begin with the setting ``name=key``. None matches all."""
+    start = () if key is None else parts(key)
+    found = np.array([parts(label)[: len(start)] == start for label in labels])
     if not found.any():
-        choices = [label[0] if len(label) == 1 else label for label in dict.fromkeys(labels)]
-        raise ValueError(f"Nothing to draw for {name}={key!r}; use one of {reprlib.repr(choices)}.")
-    return found, len(parts)
-
-
-def tuples(index: pd.Index) -> list[tuple[Any, ...]]:
-    return [label if isinstance(label, tuple) else (label,) for label in index]
+        choices = reprlib.repr(list(dict.fromkeys(labels)))
+        raise ValueError(f"Nothing to draw for {name}={key!r}; use one of {choices}.")
+    return found
 
 
 def quantity(result: Estimate) -> str:
-    """What the values are, for an axis."""
+    """Return what the values are, for the label of an axis."""
     if isinstance(result, Elasticities):
         return "elasticity"
     if result._layout.symmetric:
@@ -78,4 +81,5 @@ def quantity(result: Estimate) -> str:
 
 
 def interval(result: Estimate, level: float) -> str:
+    """Return what the intervals are, for the label of an axis."""
     return f"{100 * level:g}% interval{'' if result.covers_bias else ' (noise only)'}"

@@ -22,7 +22,7 @@ def plot_weights(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The weight of each run in a fitted estimator or calibrator.
+    """Draw the weight of each run in a fitted estimator or calibrator.
 
     Parameters
     ----------
@@ -40,12 +40,9 @@ def plot_weights(
     """
     check_is_fitted(fitted, "weights_")
     ax = canvas.axes(ax)
-    ax.plot(
-        np.arange(1, len(fitted.weights_) + 1),
-        fitted.weights_,
-        label=label or type(fitted).__name__,
-    )
-    ax.axhline(0, **canvas.guide())
+    runs = np.arange(1, len(fitted.weights_) + 1)
+    ax.plot(runs, fitted.weights_, label=label or type(fitted).__name__)
+    ax.axhline(0, **canvas.ink())
     ax.set(xlabel="run", ylabel="weight", xscale="log")
     ax.legend()
     return ax
@@ -60,7 +57,7 @@ def plot_risk_ratio(
     n0: float = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The two-decay risk ratio against the number of runs, for each `K`, and its limit.
+    """Draw the two-decay risk ratio against the number of runs, for each `K`, and its limit.
 
     Parameters
     ----------
@@ -84,8 +81,8 @@ def plot_risk_ratio(
         calibrator = MinimaxCalibrator(q1, q2, cap, n0)
         (line,) = ax.plot(runs, [calibrator.fit(n).risk_ratio_ for n in runs], label=f"K = {cap:g}")
         ax.axhline(calibrator.asymptotic_risk_ratio_, color=line.get_color(), linestyle=":")
-    ax.plot([], [], color=canvas.style("text.color"), linestyle=":", label="limit")
-    ax.axhline(1, **canvas.guide())
+    ax.plot([], [], linestyle=":", label="limit", **canvas.ink(1))
+    ax.axhline(1, **canvas.ink())
     ax.set(xlabel="runs", ylabel="worst-case MSE over the baseline's", xscale="log", ylim=(0, None))
     ax.legend()
     return ax
@@ -96,7 +93,7 @@ def plot_mse(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """MSE against budget, ± 2 standard errors, from `skbv.compare` at several budgets.
+    """Draw the MSE against the budget, ± 2 standard errors, from `skbv.compare` at several budgets.
 
     Parameters
     ----------
@@ -113,18 +110,12 @@ def plot_mse(
     table = tables if isinstance(tables, pd.DataFrame) else pd.concat(tables)
     if table["mse"].isna().all():
         raise ValueError("These tables have no MSE. Give skbv.compare the truth.")
-    ax = canvas.axes(ax)
-    lines = []
+    ax, lines = canvas.axes(ax), []
     for name, rows in table.sort_values("budget", kind="stable").groupby(level=-1, sort=False):
-        line = ax.errorbar(
-            rows["budget"],
-            rows["mse"],
-            2 * rows["mse_stderr"],
-            marker="o",
-            capsize=3,
-            label=canvas.texts([name])[0],
+        bars, label = 2 * rows["mse_stderr"], canvas.text(name)
+        lines.append(
+            ax.errorbar(rows["budget"], rows["mse"], bars, fmt="o-", capsize=3, label=label)
         )
-        lines.append(line)
     ax.set(xlabel="budget (evaluations)", ylabel="mean squared error", xscale="log", yscale="log")
     canvas.legend(ax, lines)
     return ax

@@ -1,4 +1,4 @@
-"""A fitted simulator beside its data."""
+"""A fitted simulator's means beside the observations that it was fitted to."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ import pandas as pd
 
 from skbv.optimize.fit import Fit
 from skbv.plots import _canvas as canvas
-from skbv.plots._trajectory import date_ticks, positions
+from skbv.plots._trajectory import time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 300  # more error bars would merge into a blot
-_MOST_IN_LEGEND = 10
+_MOST_BARS = 300  # More error bars would merge into a blot.
+_MOST_IN_LEGEND = 5  # series, each of which has two entries
 
 
 def plot_fit(fit: Fit, output: Any = None, *, times: Any = None, ax: Axes | None = None) -> Axes:
-    """The observations, ± 2 `sigma` if that was given, and the simulator's means at the fit.
+    """Draw the observations, ± 2 `sigma` if that was given, and the simulator's fitted means.
 
     Parameters
     ----------
@@ -45,31 +45,26 @@ def plot_fit(fit: Fit, output: Any = None, *, times: Any = None, ax: Axes | None
     if output is not None and output not in observed:
         raise ValueError(f"output must be one of {observed.columns.tolist()}; got {output!r}.")
     columns = observed.columns if output is None else observed[[output]].columns
-    ax, x = canvas.axes(ax), positions(observed.index, times)
-    is_named = isinstance(x, list)  # so that there is nothing between two of them
-    look: dict[str, Any] = {"marker": "x", "linestyle": ""} if is_named else {}
-    handles: list[Any] = []
+    ax = canvas.axes(ax)
+    x, title = time_axis(ax, observed.index, times)
+    are_names = x.dtype.kind == "O"  # Then there is nothing between two of them to draw.
+    order = np.arange(len(x)) if are_names else x.argsort()
     for column, name in zip(columns, canvas.texts(columns)):
-        suffix, seen = f" {name}" * (observed.shape[1] > 1), observed[column].notna().to_numpy()
-        at = np.asarray(x)[seen]
-        order = np.arange(len(at)) if is_named else np.argsort(at)
-        means = fitted[column].to_numpy()[seen]
-        (line,) = ax.plot(at[order], means[order], label=f"fitted{suffix}", zorder=3, **look)
-        bars = None if sigma is None else 2 * sigma[column][seen]
-        dots: dict[str, Any] = {"fmt": ".", "color": line.get_color(), "alpha": 0.6}
-        ax.errorbar(at, observed[column][seen], bars, label=f"observed{suffix}", **dots)
-        handles.append(line)
-    if isinstance(x, pd.DatetimeIndex):
-        date_ticks(ax)
-    title = getattr(observed.index if times is None else times, "name", None)
-    ax.set_xlabel(canvas.texts([title or ""])[0], usetex=False)
-    if 2 * len(handles) <= _MOST_IN_LEGEND:
-        canvas.legend(ax, handles)
+        suffix = f" {name}" if observed.shape[1] > 1 else ""
+        rows = order[observed[column].notna().iloc[order]]
+        at, means, data = x[rows], fitted[column].iloc[rows], observed[column].iloc[rows]
+        (line,) = ax.plot(at, means, "x" if are_names else "-", label=f"fitted{suffix}", zorder=3)
+        bars = None if sigma is None else 2 * sigma[column].iloc[rows]
+        label = f"observed{suffix}"
+        ax.errorbar(at, data, bars, fmt=".", color=line.get_color(), alpha=0.6, label=label)
+    canvas.describe(ax, x=title)
+    if len(columns) <= _MOST_IN_LEGEND:
+        canvas.legend(ax, [])
     return ax
 
 
 def _table(values: Any) -> pd.DataFrame:
-    """A column for each series."""
+    """Return values in the form of an oracle's output as a table, with a column for each series."""
     if isinstance(values, Mapping):
         parts = pd.concat({key: _table(part) for key, part in values.items()}, axis=1)
         return parts.droplevel(-1, axis=1) if parts.shape[1] == len(values) else parts

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from skbv._typing import Array
 from skbv.inputs.labels import product
 from skbv.plots import _canvas as canvas
 from skbv.plots._entries import entries, gaps, interval, quantity
@@ -15,10 +15,10 @@ from skbv.results.estimate import Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS = 60  # for which a new figure grows; beyond them, labels are thinned out
-_MOST_NUMBERS = 400  # more are not read, and slow to draw
+_MOST_ROWS = 60  # A new figure grows for so many rows or columns, and no further.
+_MOST_NUMBERS = 400  # More would not be read, and are slow to draw.
 _LUMA = 0.299, 0.587, 0.114  # how bright red, green and blue look
-_CORNERS = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
+_CORNERS = [(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]  # of a cell, from its middle
 
 
 def plot_heatmap(
@@ -29,7 +29,7 @@ def plot_heatmap(
     cmap: Any = "RdBu_r",
     ax: Axes | None = None,
 ) -> Axes:
-    """A Jacobian or Hessian, with the entries that noise could explain hatched.
+    """Draw a Jacobian or Hessian, with the entries that noise could explain hatched.
 
     Values of unlike sizes get a logarithmic colour scale. To compare across units, pass
     ``result.elasticities()``.
@@ -53,62 +53,64 @@ def plot_heatmap(
         The axes drawn on.
     """
     table = entries(result, level)
-    *down, across = result._layout.tidy_axes() or [table.index]
+    *down, across = result._layout.axes or [table.index]
     rows, columns = canvas.texts(product(down)) if down else [""], canvas.texts(across)
-    values, is_clear, must_show = (
-        table[c].to_numpy().reshape(len(rows), -1) for c in ("value", "is_clear", "must_show")
-    )
-    is_wanted = annotate or (annotate is None and values.size <= _MOST_NUMBERS)
-    numbers = [f"{v:.3g}".replace("-", "\N{MINUS SIGN}") for v in values.flat] if is_wanted else []
-    has_wide_cells = annotate or (is_wanted and len(columns) <= 12)
-    cell = (canvas.width_of(numbers) + 1, 2.2) if has_wide_cells else (1.6, 1.6)
-    ax = canvas.axes(
-        ax,
-        width=cell[0] * min(len(columns), _MOST_ROWS) + canvas.width_of(rows) + 12,
-        height=cell[1] * min(len(rows), _MOST_ROWS) + canvas.width_of(columns) + 8,
-    )
-    norm, ticks = _scale(values, is_clear, must_show)
-    image = ax.imshow(values, cmap, norm, aspect="auto", interpolation="nearest")
-    bar = ax.figure.colorbar(image, ax=ax, ticks=ticks, aspect=30)
-    bar.set_label(quantity(result))
-    ax.grid(False)
-    for _ in range(2):  # the labels take room from the cells, which decide the labels' size
-        canvas.label_rows(ax, rows)
-        canvas.label_columns(ax, columns)
-        canvas.lay_out(ax)
+    values = table["value"].to_numpy().reshape(len(rows), -1)
+    numbers = []
+    if annotate or (annotate is None and values.size <= _MOST_NUMBERS):
+        numbers = [f"{value:.3g}".replace("-", "\N{MINUS SIGN}") for value in values.flat]
+    # A new figure has room for the numbers, unless it would be very wide.
+    cell = np.array([canvas.width_of(numbers) + 1, 1.8])  # in font sizes
+    pitch = cell if annotate or (numbers and len(columns) <= 12) else 1.6
+    beside = canvas.width_of(rows) + 12, canvas.width_of(columns) + 8
+    ax = canvas.axes(ax, *pitch * np.minimum(values.shape[::-1], _MOST_ROWS) + beside)
 
-    _hatch(ax, ~is_clear & ~np.isnan(values))
-    if not is_clear.all():
+    image = ax.imshow(values, cmap, _scale(table), aspect="auto", interpolation="nearest")
+    canvas.fewer_ticks(ax.figure.colorbar(image, ax=ax, aspect=30, label=quantity(result)).ax.yaxis)
+    ax.grid(False)
+    is_unclear = ~table["is_clear"].to_numpy().reshape(values.shape)
+    _hatch(ax, np.argwhere(is_unclear & ~np.isnan(values)))
+    if is_unclear.any():
         notes = [f"hatched: the {interval(result, level)} includes 0", *gaps(table["gap"])]
-        ax.set_xlabel("\n".join(notes), usetex=False)
-    room = canvas.size_in_points(ax) / values.shape[::-1]
-    size = min(canvas.tick_font_size(), *room / [canvas.width_of(numbers) + 0.8, 1.5])
+        canvas.describe(ax, x="\n".join(notes))
+    _label(ax, rows, columns)
+
+    size = min(canvas.font_size(), *canvas.size_of(ax) / values.shape[::-1] / cell)
     if annotate or size >= canvas.SMALLEST_FONT:
-        is_dark = image.to_rgba(values)[..., :3] @ _LUMA < 0.5
-        look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": size, "usetex": False}
-        for (row, column), text in zip(np.ndindex(values.shape), numbers):
-            if text != "nan":
-                ax.text(
-                    column, row, text, color="white" if is_dark[row, column] else "black", **look
-                )
+        colours = np.where(image.to_rgba(values)[..., :3] @ _LUMA < 0.5, "white", "black")
+        for ((row, column), colour), number in zip(np.ndenumerate(colours), numbers):
+            if number != "nan":
+                font = {"color": colour, "size": size, "usetex": False}
+                ax.text(column, row, number, font, ha="center", va="center")
     return ax
 
 
-def _scale(values: Array, is_clear: Array, must_show: Array) -> tuple[Any, list[float] | None]:
-    """Set by the clear entries, since a large value that is all noise would wash them out."""
+def _scale(table: pd.DataFrame) -> Any:
+    """Return the colour scale. The clear entries set it, since large noise would wash them out."""
     from matplotlib.colors import Normalize, SymLogNorm
 
-    sizes = np.abs(values[is_clear] if is_clear.any() else values[np.isfinite(values)])
-    largest = sizes.max(initial=0) or 1.0
-    if linear := canvas.linear_range(values[must_show]):
-        norm = SymLogNorm(linear, vmin=-largest, vmax=largest)
-        return norm, canvas.decades(linear, largest, most=5)
-    return Normalize(-largest, largest), None
+    sizes = table["value"].abs().fillna(0)
+    largest = sizes.where(table["is_clear"], 0).max() or sizes.max() or 1.0
+    if scale := canvas.symmetric_log(table["firm"]):
+        return SymLogNorm(**scale, vmin=-largest, vmax=largest)
+    return Normalize(-largest, largest)
 
 
-def _hatch(ax: Axes, cells: Array) -> None:
+def _hatch(ax: Axes, cells: Any) -> None:
+    """Hatch the cells at these ``(n, 2)`` rows and columns."""
     from matplotlib.collections import PolyCollection
 
-    squares = np.argwhere(cells)[:, None, ::-1] + _CORNERS
-    look: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.65", "linewidth": 0}
-    ax.add_collection(PolyCollection(list(squares), hatch="///", **look), autolim=False)
+    squares = cells[:, None, ::-1] + _CORNERS
+    hatching = PolyCollection(squares, hatch="///", facecolor="none", edgecolor="0.65", linewidth=0)
+    ax.add_collection(hatching, autolim=False)
+
+
+def _label(ax: Axes, rows: list[str], columns: list[str]) -> None:
+    """Label the rows and the columns, and leave the axes at their final size."""
+    room = canvas.size_of(ax) * (0.5, 0.75)
+    for _ in range(2):  # The labels take room from the cells, whose size decides theirs.
+        width, height = canvas.size_of(ax)
+        is_tight = (canvas.width_of(columns) + 1) * canvas.font_size() * len(columns) > width
+        canvas.label_ticks(ax.yaxis, rows, height, room[0])
+        canvas.label_ticks(ax.xaxis, columns, width, room[1], rotation=90 if is_tight else 0)
+        ax.figure.figure.draw_without_rendering()

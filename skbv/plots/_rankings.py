@@ -1,4 +1,4 @@
-"""One line for each entry: dots with intervals, and the tornado."""
+"""Plots with one line for each entry: dots with their intervals, and the tornado's bars."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skbv._checks import check_count
+from skbv.effects.result import MarginalEffects
 from skbv.plots import _canvas as canvas
-from skbv.plots._entries import entries, gaps, interval, matching, quantity, tuples
+from skbv.plots._entries import entries, gaps, interval, margins, matching, parts, quantity
 from skbv.results.estimate import Elasticities, Estimate
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def plot_sensitivities(result: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Each entry with its interval. Values of unlike sizes get a logarithmic scale.
+    """Draw each entry with its interval. Values of unlike sizes get a logarithmic scale.
 
     To compare inputs that have different units, use `plot_tornado`; for a matrix, `plot_heatmap`.
 
@@ -36,7 +37,43 @@ def plot_sensitivities(result: Estimate, *, level: float = 0.95, ax: Axes | None
         The axes drawn on.
     """
     table = entries(result, level)
-    return forest(ax, table, f"{quantity(result)}, with {interval(result, level)}")
+    return _lines(ax, table, f"{quantity(result)}, with {interval(result, level)}")
+
+
+def plot_forest(result: MarginalEffects, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw each average effect with its interval. Effects of unlike sizes get a logarithmic scale.
+
+    Parameters
+    ----------
+    result : MarginalEffects
+        As `skbv.marginal_effects` returns it, or a difference between its groups.
+    level : float, default=0.95
+        Of the intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    if not isinstance(result, MarginalEffects):
+        raise TypeError(f"result must come from marginal_effects; got {type(result).__name__}.")
+    table = result._indexed(level)
+    value, margin = table["value"], margins(table)
+    table = table.assign(
+        margin=margin,
+        firm=value.where(abs(value) > margin),
+        gap=np.where(np.isinf(table["high"]), "no bounds: too few rows or refits", ""),
+    )
+    return _lines(ax, table, averages_title(result, level))
+
+
+def averages_title(result: MarginalEffects, level: float) -> str:
+    """Return what is drawn of marginal effects, which have no intervals without refits."""
+    return (
+        f"average effect, with {100 * level:g}% interval" if result.n_refits else "average effect"
+    )
 
 
 def plot_tornado(
@@ -47,7 +84,7 @@ def plot_tornado(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Elasticities as bars, from the largest down. Those that noise could explain are pale.
+    """Draw elasticities as bars, from the largest down. Those that noise could explain are pale.
 
     Parameters
     ----------
@@ -70,63 +107,51 @@ def plot_tornado(
     if isinstance(result, Estimate) and not isinstance(result, Elasticities):
         result = result.elasticities()
     table = entries(result, level)
-    if output is not None:
-        chosen, depth = matching(tuples(table.index), output, "output")
-        table = table[chosen]
-        if table.index.nlevels > depth:
-            table = table.droplevel(list(range(depth)))
+    table = table[matching(table.index, output, "output")]
+    if output is not None and table.index.nlevels > (depth := len(parts(output))):
+        table = table.droplevel(list(range(depth)))  # The title names the output.
     if table["value"].isna().all():
         reasons = "; ".join(gaps(table["gap"]))
         raise ValueError(f"There are no elasticities to draw ({reasons}). Use plot_sensitivities.")
     table = table.sort_values("value", key=np.abs, ascending=False, kind="stable")
-    table = table.iloc[: None if top is None else check_count("top", top)]
+    if top is not None:
+        table = table.head(check_count("top", top))
 
-    ax, rows = _with_rows(ax, table), range(len(table))
-    bars = ax.barh(rows, table["value"], 0.7, color=np.where(table["value"] < 0, "C1", "C0"))
-    for bar, is_clear in zip(bars, table["is_clear"]):
-        bar.set_alpha(1 if is_clear else 0.35)
-    ink = {"ecolor": canvas.style("text.color"), "elinewidth": 1}
-    ax.errorbar(table["value"], rows, xerr=_margins(table), fmt="none", **ink)
+    label = f"% change in the output for 1% in the input\n{interval(result, level)}"
+    ax, value = _lines(ax, table, label, fmt="none", capsize=0, **canvas.ink(1)), table["value"]
+    colours = [
+        ("C1" if x < 0 else "C0", 1 if is_clear else 0.35)
+        for x, is_clear in zip(value, table["is_clear"])
+    ]
     ax.use_sticky_edges = False
-    _finish(ax, table, f"% change in the output for 1% in the input\n{interval(result, level)}")
-    if output is not None:
-        ax.set_title(canvas.texts([output])[0], usetex=False)
+    ax.barh(range(len(table)), value, 0.7, color=colours)
+    canvas.describe(ax, title=output)
     return ax
 
 
-def forest(ax: Axes | None, table: pd.DataFrame, label: str) -> Axes:
-    """A dot with its interval for each row of a table like that of `entries`."""
-    ax = _with_rows(ax, table)
-    ax.errorbar(table["value"], range(len(table)), xerr=_margins(table), fmt="o", capsize=3)
-    _finish(ax, table, label)
-    return ax
+def _lines(ax: Axes | None, table: pd.DataFrame, label: str, **look: Any) -> Axes:
+    """Draw each row of a table like that of `entries` as a dot and an interval, from the top down.
 
-
-def _with_rows(ax: Axes | None, table: pd.DataFrame) -> Axes:
-    width = canvas.width_of(canvas.texts(table.index))
-    return canvas.axes(ax, width=max(width + 30, 2.6 * width), height=1.6 * len(table) + 6)
-
-
-def _margins(table: pd.DataFrame) -> pd.Series:
-    return (table["high"] - table["value"]).replace(np.inf, np.nan)
-
-
-def _finish(ax: Axes, table: pd.DataFrame, label: str) -> None:
-    ax.axvline(0, **canvas.guide())
-    for row in np.flatnonzero(np.isinf(table["high"])).tolist():  # an interval without ends
-        ax.axhline(row, linestyle=":", **canvas.guide())
-    canvas.label_rows(ax, canvas.texts(table.index))
-    size = ax.get_yticklabels()[0].get_fontsize() if len(table) else None
-    look: dict[str, Any] = {"fontsize": size, "style": "italic", "usetex": False, "clip_on": True}
-    for row in map(int, ax.get_yticks()):  # those whose labels were not thinned out
+    A row that lacks either says why. `label` goes below, and `look` to ``errorbar``.
+    """
+    names = canvas.texts(table.index)
+    n, letters = len(names), canvas.width_of(names)
+    ax = canvas.axes(ax, width=max(letters + 30, 2.6 * letters), height=1.6 * n + 6)
+    ax.errorbar(table["value"], range(n), xerr=table["margin"], **{"fmt": "o", "capsize": 3} | look)
+    ax.axvline(0, **canvas.ink())
+    width, height = canvas.size_of(ax)
+    canvas.label_ticks(ax.yaxis, names, height, depth=width / 2)
+    ax.set_ylim(n - 0.5, -0.5)
+    across = ax.get_yaxis_transform()
+    unbounded = np.flatnonzero(np.isinf(table["high"]))
+    ax.hlines(unbounded, 0, 1, linestyle=":", transform=across, **canvas.ink())
+    for row, name in zip(ax.get_yticks(), ax.get_yticklabels()):
         if gap := table["gap"].iloc[row]:
-            ax.text(0.01, row, gap, transform=ax.get_yaxis_transform(), va="bottom", **look)
-    ax.set_xlabel(label, usetex=False)
-    if linear := canvas.linear_range(table.loc[table["must_show"], "value"].to_numpy()):
-        ax.set_xscale("symlog", linthresh=linear)
+            font = {"size": name.get_fontsize(), "style": "italic", "usetex": False}
+            ax.text(0.01, row, gap, font, transform=across, va="bottom", clip_on=True)
+    canvas.describe(ax, x=label)
+    if scale := canvas.symmetric_log(table["firm"]):
+        ax.set_xscale("symlog", **scale)
         ax.autoscale(axis="x")
-        limits = ax.get_xlim()
-        ax.set_xticks(canvas.decades(linear, np.abs(limits).max(), most=4))
-        ax.set_xlim(limits)
-    elif ax.get_xscale() == "linear":
-        ax.locator_params(axis="x", nbins=6)
+    canvas.fewer_ticks(ax.xaxis)
+    return ax

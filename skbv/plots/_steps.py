@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import reprlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +9,14 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
 from skbv.plots import _canvas as canvas
-from skbv.plots._entries import entries
+from skbv.plots._entries import entries, matching
 from skbv.results.estimate import Estimate
 from skbv.stats.quantiles import quantiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEGEND_SHARE = 0.35  # of the height that the data take
+_LEGEND_SHARE = 0.35  # The legend gets this much room above the data, beside their height.
 # The view reaches to 1.5 times the step below which 97% of the runs lie.
 _RUNS_IN_VIEW, _BEYOND_MOST = 0.97, 1.5
 
@@ -25,7 +24,7 @@ _RUNS_IN_VIEW, _BEYOND_MOST = 0.97, 1.5
 def plot_quotients(
     result: Estimate, entry: Any = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The evidence for one entry: mean quotients against the step, and the fitted bias curve.
+    """Draw one entry's mean quotients against the step, and the fitted bias curve.
 
     The estimate is where the curve meets step 0. Larger dots had more runs. Steps far beyond
     nearly all the runs are drawn, but left out of view.
@@ -47,29 +46,37 @@ def plot_quotients(
         The axes drawn on.
     """
     estimate, table = _evidence(result, entry, level)
-    ax, steps = canvas.axes(ax), table["step"]
-    ax.errorbar(steps, table["quotient"], 2 * table["stderr"], fmt="none", color="C0", alpha=0.4)
-    label = "mean quotient ± 2 stderr"
-    ax.scatter(steps, table["quotient"], _dot_sizes(table), color="C0", label=label, zorder=3)
+    ax, steps, quotients = canvas.axes(ax), table["step"], table["quotient"]
+    margins = 2 * table["stderr"].fillna(0)
+    ax.errorbar(steps, quotients, margins, fmt="none", color="C0", alpha=0.4)
+    ax.scatter(steps, quotients, table["dot"], "C0", label="mean quotient ± 2 stderr", zorder=3)
 
-    table = _without_far_steps(table)
-    curve = table.groupby("step")["fitted"].mean().dropna()
+    # A few runs far out would squeeze all the others against the axis.
+    (most,) = quantiles(steps.to_numpy(), table["n_runs"].to_numpy(), [_RUNS_IN_VIEW])
+    is_near = steps <= _BEYOND_MOST * most
+    curve = table[is_near].groupby("step")["fitted"].mean().dropna()
     if len(curve) > 1:
         grid = np.linspace(0, curve.index[-1], 200)
-        through = PchipInterpolator([0, *curve.index], [estimate["unbiased"], *curve])
+        through = PchipInterpolator([0, *curve.index], [estimate.unbiased, *curve])
         ax.plot(grid, through(grid), color="C1", label="fitted bias curve")
-    width = estimate["high"] - estimate["value"]
     label = f"estimate, with {100 * level:g}% interval"
-    ax.errorbar(0, estimate["value"], width, fmt="D", color="C3", capsize=4, label=label, zorder=4)
-    _keep_in_view(ax, table, estimate)
-    ax.set(xlabel="step", ylabel="difference quotient")
-    ax.set_title(canvas.texts([estimate.name])[0], usetex=False)
-    canvas.legend(ax, [])
+    value, margin = estimate.value, estimate.margin
+    ax.errorbar(0, value, margin, fmt="D", color="C3", capsize=4, label=label, zorder=4)
+
+    # The few runs at the narrowest steps are noisy enough to flatten everything else.
+    is_precise = is_near & (margins <= 3 * margins[is_near].median())
+    heights = [*(quotients - margins)[is_precise], *(quotients + margins)[is_precise]]
+    heights = np.ma.masked_invalid([*heights, estimate.low, estimate.high])
+    ax.dataLim.intervalx = 0, steps[is_near].max()
+    ax.dataLim.intervaly = heights.min(), heights.max()
+    ax.autoscale_view()
+    canvas.describe(ax, x="step", y="difference quotient", title=estimate.name)
+    ax.legend()
     return ax
 
 
 def plot_diagnostics(result: Estimate, entry: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Why one entry's steps were chosen: the sources of error against the step.
+    """Draw why one entry's steps were chosen: the sources of error against the step.
 
     Noise and grain spoil narrow steps, and bias spoils wide ones. The dots show how far each
     step's mean quotient lies from the estimate; larger dots had more runs. A step is chosen to the
@@ -90,83 +97,51 @@ def plot_diagnostics(result: Estimate, entry: Any = None, *, ax: Axes | None = N
         The axes drawn on.
     """
     estimate, table = _evidence(result, entry, 0.95)
-    found = result.diagnostics.iloc[estimate["position"]]
-    ax, steps = canvas.axes(ax), table["step"]
+    ax, steps, n_runs = canvas.axes(ax), table["step"], table["n_runs"]
 
     def draw(sizes: pd.Series, label: str, colour: str) -> None:
-        if (shown := sizes > 0).any():
-            marker = "_" if shown.sum() == 1 else None
+        if n_shown := np.count_nonzero(shown := sizes > 0):
+            marker = "_" if n_shown == 1 else None
             ax.plot(steps[shown], sizes[shown], color=colour, marker=marker, label=label)
 
-    distance = (table["quotient"] - estimate["unbiased"]).abs()
-    label = "mean quotient"
-    ax.scatter(steps, distance.where(distance > 0), _dot_sizes(table), "C0", label=label, zorder=3)
-    if found["noise"] != 0:
-        share = table["n_runs"] / table["n_runs"].sum()
-        draw(table["stderr"] * np.sqrt(share), "noise, with all runs here", "C2")
-    order = 1 if result._x is not None else 2
-    grain, bias = found["grain"] / steps**order, (table["fitted"] - estimate["unbiased"]).abs()
-    draw(grain, f"grain ({found['grain']:.2g})", "C4")
+    distance = abs(table["quotient"] - estimate.unbiased).replace(0, np.nan)
+    ax.scatter(steps, distance, table["dot"], "C0", label="mean quotient", zorder=3)
+    if estimate.noise != 0:
+        draw(table["stderr"] * np.sqrt(n_runs / n_runs.sum()), "noise, with all runs here", "C2")
+    order = 2 if result._x is None else 1
+    grain, bias = estimate.grain / steps**order, abs(table["fitted"] - estimate.unbiased)
+    draw(grain, f"grain ({estimate.grain:.2g})", "C4")
     # Where grain is the larger, the fit follows that, and is no bias.
     draw(bias.mask(steps <= steps[grain > bias].max()), "fitted bias", "C1")
 
-    ax.set(xscale="log", yscale="log", xlabel="step", ylabel="distance from the estimate")
-    ax.axvline(estimate["step"], color="C3", linestyle="--", label=f"step ({estimate['step']:.2g})")
-    if 0 < found["scale"] < 10 * steps.max():
-        ax.axvline(
-            found["scale"], linestyle=":", label=f"scale ({found['scale']:.2g})", **canvas.guide()
-        )
-    if 0 < (width := estimate["high"] - estimate["value"]) < np.inf:
-        ax.axhline(width, label="half the 95% interval", **canvas.guide())
+    step, scale, margin = estimate.step, estimate.scale, estimate.margin
+    ax.update_datalim(np.outer([0.1, 10], [step, margin]))  # Each axis labels two powers of ten.
+    ax.set(xscale="log", yscale="log")
+    ax.axvline(step, color="C3", linestyle="--", label=f"step ({step:.2g})")
+    if 0 < scale < 10 * steps.max():
+        ax.axvline(scale, linestyle=":", label=f"scale ({scale:.2g})", **canvas.ink())
+    if margin > 0:
+        ax.axhline(margin, label="half the 95% interval", **canvas.ink())
     # A fitted bias vanishes at narrow steps, and would take up most of the picture.
-    if (floor := np.fmin(width, distance[distance > 0].quantile(0.1)) / 30) > ax.get_ylim()[0]:
-        ax.set_ylim(bottom=floor)
-    note = ": see its warning in diagnostics" if found["warning"] else ""
-    ax.set_title(canvas.texts([estimate.name])[0] + note, usetex=False)
-    _make_room(ax)
-    canvas.legend(ax, [], fontsize="small", loc="upper center", ncols=2, columnspacing=1)
+    low, high = ax.get_ylim()
+    low = np.fmax(low, np.fmin(margin, distance.quantile(0.1)) / 30)
+    ax.set_ylim(low, high * (high / low) ** _LEGEND_SHARE)
+    title = (estimate.name, "see its warning in diagnostics") if estimate.warning else estimate.name
+    canvas.describe(ax, x="step", y="distance from the estimate", title=title)
+    ax.legend(fontsize="small", loc="upper center", ncols=2, columnspacing=1)
     return ax
 
 
-def _make_room(ax: Axes) -> None:
-    """For the legend at the top, and for two powers of ten to label on each axis."""
-    ends = np.log10([ax.get_xlim(), ax.get_ylim()])
-    ends += np.maximum(2 - np.diff(ends), 0) * [-0.5, 0.5]
-    ends[1, 1] += _LEGEND_SHARE * np.ptp(ends[1])
-    ax.set(xlim=10 ** ends[0], ylim=10 ** ends[1])
-
-
 def _evidence(result: Estimate, entry: Any, level: float) -> tuple[pd.Series, pd.DataFrame]:
-    """One entry's row of `entries`, and its rows of `Estimate.quotients`."""
-    summary, quotients = entries(result, level), result.quotients()
+    """Return one entry's row of `entries`, and its rows of `Estimate.quotients`.
+
+    The first also has the ``unbiased`` value, and the second the size of each step's ``dot``.
+    """
+    summary, quotients = entries(result, level), result.quotients().dropna(subset="quotient")
     if quotients.empty:
         raise ValueError("This estimate has no quotients. Pass one that an estimator returned.")
-    entry = quotients.index[0] if entry is None else entry
-    if not any(own := [label == entry for label in quotients.index]):
-        choices = reprlib.repr(list(quotients.index.unique()))
-        raise ValueError(f"No quotients for entry={entry!r}; use one of {choices}.")
-    position = list(summary.index).index(entry)
-    unbiased = summary["value"] - summary["bias"].fillna(0)
-    estimate = summary.assign(unbiased=unbiased, position=position).iloc[position]
-    return estimate, quotients[own].dropna(subset="quotient")
-
-
-def _dot_sizes(table: pd.DataFrame) -> pd.Series:
-    return 10 + 70 * np.sqrt(table["n_runs"] / table["n_runs"].max())
-
-
-def _without_far_steps(table: pd.DataFrame) -> pd.DataFrame:
-    """A few runs far out would squeeze all the others against the axis."""
-    last = quantiles(table["step"].to_numpy(), table["n_runs"].to_numpy(), [_RUNS_IN_VIEW])[0]
-    return table[table["step"] <= _BEYOND_MOST * last]
-
-
-def _keep_in_view(ax: Axes, table: pd.DataFrame, estimate: pd.Series) -> None:
-    """The few runs at the narrowest steps are noisy enough to flatten everything else."""
-    ax.set_xlim(-0.05 * table["step"].max(), 1.05 * table["step"].max())
-    precise = table[~(table["stderr"] > 3 * table["stderr"].median())].fillna(0)
-    ends = precise["quotient"].to_numpy() + np.outer([-2, 2], precise["stderr"])
-    ends = np.ma.masked_invalid([*ends.flat, estimate["low"], estimate["high"]])
-    low, high = ends.min(), ends.max()
-    if high > low:
-        ax.set_ylim(low - (high - low) / 12, high + (high - low) / 12)
+    labels = quotients.index
+    entry = labels[matching(labels, entry, "entry").argmax()]
+    summary["unbiased"] = summary["value"] - summary["bias"].fillna(0)
+    estimate, table = summary[summary.index.isin([entry])].iloc[0], quotients[labels.isin([entry])]
+    return estimate, table.assign(dot=10 + 70 * np.sqrt(table["n_runs"] / table["n_runs"].max()))

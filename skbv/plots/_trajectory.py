@@ -11,13 +11,13 @@ import pandas as pd
 from skbv._typing import Array
 from skbv.inputs.labels import product
 from skbv.plots import _canvas as canvas
-from skbv.plots._entries import entries, gaps, interval, matching, quantity, tuples
+from skbv.plots._entries import entries, gaps, interval, matching, parts, quantity
 from skbv.results.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_COLOURS = 7  # more bands cannot be told apart, and matplotlib's eighth colour is grey
+_MOST_COLOURS = 7  # More bands cannot be told apart, and matplotlib's eighth colour is grey.
 _LEGEND_INSIDE = 45  # the most letters, in all labels, of a legend that covers little
 
 
@@ -30,7 +30,7 @@ def plot_trajectory(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each input's sensitivity along a trajectory, with a band for its interval.
+    """Draw each input's sensitivity along a trajectory, with a band for its interval.
 
     The trajectory runs along the first axis of what the oracle returns, or of each entry if it
     returns a dict of arrays; if it returns one number, along the rows of ``X``. Of many lines, the
@@ -56,86 +56,85 @@ def plot_trajectory(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    table, along = entries(result, level), _time_axis(result)
-    axes = result._layout.tidy_axes()
-    # `cells` has a row for each line, with the place in the table of each of its times.
-    cells = np.arange(len(table)).reshape(list(map(len, axes)))
+    table, along = entries(result, level), _along(result)
+    axes = result._layout.axes
+    places = np.arange(len(table)).reshape(list(map(len, axes)))
     time = axes.pop(along)
-    chosen, labels = _choose(tuples(product(axes)) if axes else [()], output, inputs)
-    cells = np.moveaxis(cells, along, -1).reshape(-1, len(time))[chosen]
-    values, low, high, is_clear, must_show, reasons = (
-        table[name].to_numpy()[cells]
-        for name in ("value", "low", "high", "is_clear", "must_show", "gap")
+    chosen, names = _choose(product(axes) if axes else [()], output, inputs)
+    # This has a row for each line, with the place in the table of each of its times.
+    places = np.moveaxis(places, along, -1).reshape(-1, len(time))[chosen]
+    values, margins, is_clear, firm, reasons = (
+        table[name].to_numpy()[places] for name in ("value", "margin", "is_clear", "firm", "gap")
     )
+    # Lines are ranked by their largest value that noise cannot explain, and then by their largest.
+    peaks = np.fmax.reduce(np.abs([values, values * is_clear, firm]), axis=2, initial=0)
+    coloured = np.sort(np.lexsort(-peaks[:2])[:_MOST_COLOURS])
 
-    names = canvas.texts(labels)
-    peaks = np.fmax.reduce(np.abs(values), axis=1, initial=0)
-    clear_peaks = np.where(is_clear, np.abs(values), 0).max(axis=1)
-    coloured = np.sort(np.lexsort([-peaks, -clear_peaks])[:_MOST_COLOURS])
-    is_crowded = sum(len(names[i]) for i in coloured) > _LEGEND_INSIDE or len(names) > 5
-    ax = canvas.axes(ax, width=42 + is_crowded * (canvas.width_of(names) + 5))
-    x, handles = positions(time, times), []
-    for i in coloured:
-        (line,) = ax.plot(x, values[i], label=names[i])
-        ax.fill_between(x, low[i], high[i], color=line.get_color(), alpha=0.2, linewidth=0)
-        handles.append(line)
+    is_crowded = sum(map(len, names)) > _LEGEND_INSIDE or len(names) > 5
+    ax = canvas.axes(ax, width=47 + canvas.width_of(names) if is_crowded else 0)
+    x, title = time_axis(ax, time, times)
+    lines = [canvas.line_with_band(ax, x, values[i], margins[i], label=names[i]) for i in coloured]
     if len(others := np.delete(values, coloured, axis=0)):
-        handles.append(ax.plot(x, others.T, **canvas.guide(alpha=0.2))[0])
-        handles[-1].set_label(f"{len(others)} smaller")
-    if result._layout.inputs is not None or result._x is not None:
-        ax.axhline(0, **canvas.guide())
-    if linear := canvas.linear_range(clear_peaks[coloured] * must_show[coloured].any(axis=1)):
-        ax.set_yscale("symlog", linthresh=linear)
-    if isinstance(x, pd.DatetimeIndex):
-        date_ticks(ax)
-    time_name = getattr(result._layout.axes[along] if times is None else times, "name", None)
-    ax.set_xlabel("\n".join([*canvas.texts([time_name or ""]), *gaps(reasons)]), usetex=False)
-    ax.set_ylabel(f"{quantity(result)}, with {interval(result, level)}", usetex=False)
-    if output is not None:
-        ax.set_title(canvas.texts([output])[0], usetex=False)
+        grey, *_ = ax.plot(x, others.T, zorder=1, **canvas.ink(0.2))
+        grey.set_label(f"{len(others)} smaller")
+        lines.append(grey)
+    if result._layout.inputs is not None or result._x is not None:  # A mean need not be near 0.
+        ax.axhline(0, **canvas.ink())
+    if scale := canvas.symmetric_log(peaks[2, coloured]):
+        ax.set_yscale("symlog", linthresh=scale["linthresh"])
+    below, beside = (
+        [title, *gaps(reasons.flat)],
+        f"{quantity(result)}, with {interval(result, level)}",
+    )
+    canvas.describe(ax, x="\n".join(below), y=beside, title=output)
     if any(names):
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_crowded else {}
-        canvas.legend(ax, handles, **beside)
+        outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_crowded else {}
+        canvas.legend(ax, lines, **outside)
     return ax
 
 
-def _time_axis(result: Estimate) -> int:
-    """Among the result's axes: the output's first that is no dict's keys, or else the first."""
+def time_axis(ax: Axes, labels: pd.Index, times: Any) -> tuple[pd.Index, str]:
+    """Return the numbers, dates or texts along the horizontal axis, and that axis's name.
+
+    They are the user's `times`, or else the trajectory's own `labels`. Dates get concise ticks.
+    """
+    from matplotlib.dates import ConciseDateFormatter
+
+    time = labels if times is None else pd.Index(times)
+    if len(time) != len(labels):
+        raise ValueError(f"times has {len(time)} entries, but the trajectory has {len(labels)}.")
+    if isinstance(time, pd.PeriodIndex):
+        time = time.to_timestamp()
+    if isinstance(time, pd.DatetimeIndex):
+        ax.xaxis.update_units(time)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    title = canvas.text(time.name or "")
+    return time if time.dtype.kind in "iufM" else pd.Index(canvas.texts(time)), title
+
+
+def _along(result: Estimate) -> int:
+    """Return the position of time among the result's axes.
+
+    It is the output's first axis that is not the keys of a dict, or else the very first axis.
+    """
     layout = result._layout
     if not layout.outputs.axes and layout.rows is None:
         raise ValueError(
             "This estimate has no trajectory: the oracle returns one number, at one point. Return "
             "an array, Series or DataFrame by time, or use plot_sensitivities."
         )
-    for position, axis in enumerate(layout.outputs.axes):
+    for position, axis in enumerate(layout.outputs.axes, len(layout.row_axes)):
         if not axis.is_keys:
-            return len(layout.row_axes) + position
+            return position
     return 0
 
 
-def _choose(
-    labels: list[tuple[Any, ...]], output: Any, inputs: Any
-) -> tuple[Array, list[tuple[Any, ...]]]:
-    """The lines to draw, and their labels less the output, which is the title."""
-    chosen, depth = matching(labels, () if output is None else output, "output")
+def _choose(labels: Any, output: Any, inputs: Any) -> tuple[Array, list[str]]:
+    """Return a mask of the lines to draw, and their names less the output, which is the title."""
+    chosen = matching(labels, output, "output")
     if inputs is not None:
         wanted = inputs if pd.api.types.is_list_like(inputs) else [inputs]
-        ends = [label[-1:] for label in labels]
-        chosen &= np.any([matching(ends, name, "inputs")[0] for name in wanted], axis=0)
-    return chosen, [label[depth:] for label in compress(labels, chosen)]
-
-
-def positions(time: pd.Index, times: Any) -> Any:
-    """What runs along the horizontal axis: numbers, dates, or else a list of texts."""
-    if times is not None and len(times) != len(time):
-        raise ValueError(f"times has {len(times)} entries, but the trajectory has {len(time)}.")
-    time = time if times is None else pd.Index(times)
-    if isinstance(time, pd.PeriodIndex):
-        return time.to_timestamp()
-    return time if time.dtype.kind in "iufM" else canvas.texts(time)
-
-
-def date_ticks(ax: Axes) -> None:
-    from matplotlib.dates import ConciseDateFormatter
-
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ends = [parts(label)[-1:] for label in labels]
+        chosen &= np.any([matching(ends, name, "inputs") for name in wanted], axis=0)
+    depth = 0 if output is None else len(parts(output))
+    return chosen, canvas.texts([parts(label)[depth:] for label in compress(labels, chosen)])

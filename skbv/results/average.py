@@ -28,8 +28,10 @@ _WARNING = "{:.3g}% of the rows' weight has a warning; see their own diagnostics
 
 def membership(groups: Array, weights: Array, n_groups: int) -> sparse.csc_array:
     """Return the ``(n_groups, m)`` matrix that has each row's weight in the line of its group."""
-    rows = np.flatnonzero(weights)  # An infinite value must not count in a row of no weight.
-    return sparse.csc_array((weights[rows], (groups[rows], rows)), (n_groups, len(groups)))
+    m = len(groups)
+    members = sparse.csc_array((weights, groups, np.arange(m + 1)), (n_groups, m), copy=True)
+    members.eliminate_zeros()  # An infinite value must not count in a row of no weight.
+    return members
 
 
 class GroupMeans:

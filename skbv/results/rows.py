@@ -16,8 +16,6 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.results.fixed_inputs import blanked, unknown, with_fixed_inputs  # noqa: F401
-from skbv.results.grouping import group_rows  # noqa: F401
 from skbv.results.inference import Inference
 
 

@@ -336,3 +336,17 @@ def test_labels_stay_text_and_do_not_collide():
     result = effects_of(lambda t: t["<b>"], table, by="value")
     assert list(result.to_frame())[:4] == ["input", "contrast", "value_", "value"]
     assert "<b>" not in result._repr_html_()
+
+
+def test_every_unnamed_key_of_by_gets_a_column():
+    keys = [np.arange(N) // size % 2 for size in (1, 2, 4)]
+    table = effects_of(lambda t: t["age"], inputs="age", by=keys).to_frame()
+    assert len(table[["group", "group_", "group__"]].drop_duplicates()) == 8
+
+
+def test_single_precision_columns_reach_the_model_alike_in_every_call(monkeypatch):
+    """A slope compares two calls, which must not round differently."""
+    monkeypatch.setattr("skbv.effects.contrasts._CELLS_IN_A_CALL", 1)
+    table = (NUMBERS / [9000, 15]).astype(np.float32)
+    model = LinearRegression().fit(table, Y.astype(np.float32))
+    np.testing.assert_allclose(values(marginal_effects(model, table)), model.coef_, rtol=1e-5)

@@ -68,6 +68,11 @@ def test_effects_against_dates_and_text(ax, params, first):
     assert ax.containers[0][0].get_xdata()[0] == first
 
 
+def test_categories_along_the_axis_stay_text(ax):
+    plots.plot_effects(effects_of(6), against=np.resize(["$_$", "$^$"], 6), ax=ax)
+    assert shown(ax.get_xticklabels()) == [r"\$_\$", r"\$^\$"]
+
+
 @pytest.mark.slow
 def test_effects_of_many_rows_are_sampled_and_averaged_whole(ax, monkeypatch):
     monkeypatch.setattr("skbv.plots._effects._MOST_DOTS", 30)
