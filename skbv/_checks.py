@@ -1,4 +1,7 @@
-"""Checks of single parameters, with errors that give the rule and the bad value."""
+"""Checks of single parameters.
+
+Each returns the value as a plain Python type, or raises an error with the rule and the bad value.
+"""
 
 import difflib
 import math
@@ -15,6 +18,7 @@ MAX_BUDGET = 10**8
 
 
 def is_number(value: Any) -> bool:
+    """Return whether the value is a finite real number, and no boolean."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
@@ -50,6 +54,7 @@ def check_flag(name: str, value: Any) -> bool:
 def check_limit(
     count: int, most: int, what: str, remedy: str, error: type[Exception] = ValueError
 ) -> None:
+    """Raise the `error` if there are more than `most` of the things that `what` names."""
     if count > most:
         raise error(f"{count:,} {what} are above the limit of {most:,}. {remedy}")
 
@@ -71,7 +76,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def draw_seed(random_state: RandomStateLike) -> int:
-    """The root of all randomness in one call: the int itself, or else a fresh draw."""
+    """Return the root of all randomness in one call: an int itself, or else a fresh draw."""
     if isinstance(random_state, (int, Integral)) and random_state >= 0:
         return int(random_state)
     if isinstance(random_state, np.random.Generator | np.random.RandomState):

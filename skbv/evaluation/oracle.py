@@ -83,7 +83,7 @@ def outcome_of(results: list[Any], outputs: Outputs | None = None, **errors: Any
     """Return the outcome of plain calls. A lone NaN among the results fills all the outputs."""
     width = (outputs or NUMBER).width
     if outputs and outputs.axes:
-        results = [np.broadcast_to(value, width) for value in results]
+        results = [np.full(width, value) for value in results]
     return Outcome(np.array(results, dtype=float).reshape(-1, width), outputs, **errors)
 
 

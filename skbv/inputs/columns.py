@@ -1,4 +1,4 @@
-"""A table's columns on their way to floats, and back to what the user gave.
+"""Converting a mixed table's columns to floats, and back to the dtypes that the user gave.
 
 A *passthrough* column is no input, and is never converted. A date or duration counts in days. It
 is moved by adding to the user's own column, so that pandas keeps its dtype, unit and time zone.
@@ -15,16 +15,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_hashable, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_hashable, is_list_like, is_numeric_dtype
 
 from skbv._typing import Array
 
 _DAY = np.timedelta64(1, "D")
-# The kind of input that a column is, by what pandas infers that it holds.
+# This gives the kind of input that a column is, from what pandas infers that it holds.
 _KINDS = {
-    **dict.fromkeys(["floating", "integer", "mixed-integer-float", "decimal"], "number"),
-    **dict.fromkeys(["datetime", "datetime64"], "time"),
-    **dict.fromkeys(["timedelta", "timedelta64"], "duration"),
+    "floating": "number",
+    "integer": "number",
+    "mixed-integer-float": "number",
+    "decimal": "number",
+    "datetime": "time",
+    "datetime64": "time",
+    "timedelta": "duration",
+    "timedelta64": "duration",
     "date": "date",
     "boolean": "boolean",
 }
@@ -33,7 +38,7 @@ _IN_DAYS = ("time", "date", "duration")
 
 @dataclass(frozen=True)
 class Columns:
-    """Where the inputs stand among all the columns of ``X``, and what they hold."""
+    """Where the p inputs stand among all the columns of ``X``, and what they hold."""
 
     labels: pd.Index  # of all columns; their positions if X has no labels
     positions: Array  # (p,), of each input
@@ -44,11 +49,11 @@ class Columns:
     @property
     def kept(self) -> Array:
         """The positions of the columns that `join` needs: the passthrough ones, and the times."""
-        numbers = np.delete(self.positions, list(self.times))
-        return np.setdiff1d(np.arange(len(self.labels)), numbers)
+        numbers = np.delete(self.positions, [*self.times])
+        return np.delete(np.arange(self.labels.size), numbers)
 
     def join(self, x: Array, others: Any, whole: Array | None = None) -> pd.DataFrame:
-        """The whole table, from ``(m, p)`` values of the inputs and m rows of the kept columns.
+        """Return the whole table, from ``(m, p)`` inputs and m rows of the kept columns.
 
         Numbers are NumPy's floats unless `whole` says which inputs are whole numbers. Those then
         have their own dtype, and the others the 64-bit floats of their own dtype's family.
@@ -56,19 +61,20 @@ class Columns:
         parts = {}
         if others is not None:
             parts = dict(others.reset_index(drop=True).set_axis(self.kept, axis=1).items())
-        for i, (position, kind, dtype) in enumerate(zip(self.positions, self.kinds, self.dtypes)):
+        inputs = zip(x.T, self.positions, self.kinds, self.dtypes)
+        for i, (values, position, kind, dtype) in enumerate(inputs):
             if i in self.times:
-                parts[position] = _moved_to(x[:, i], parts[position], kind)
+                parts[position] = _moved_to(values, parts[position], kind)
             elif kind == "boolean":
-                parts[position] = _cast(x[:, i], "boolean", bool if whole is None else dtype)
+                parts[position] = _cast(values, "boolean", bool if whole is None else dtype)
             elif whole is None or dtype == np.float64:
-                parts[position] = x[:, i]
+                parts[position] = values
             else:
-                parts[position] = _cast(x[:, i], dtype if whole[i] else _floats_like(dtype))
+                parts[position] = _cast(values, dtype if whole[i] else _floats_like(dtype))
         return pd.DataFrame(dict(sorted(parts.items())), copy=False).set_axis(self.labels, axis=1)
 
     def in_days(self, i: int, value: Any) -> Any:
-        """A setting of an input that counts in days. A time without a zone is in the column's."""
+        """Return a setting of input i in days. A time without a zone is in the column's zone."""
         if value is None or (isinstance(value, Real) and not isinstance(value, np.timedelta64)):
             return value
         if self.kinds[i] == "duration" or kind_of(pd.Series([value])) == "duration":
@@ -79,7 +85,10 @@ class Columns:
 
 
 def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
-    """The ``(m, p)`` values of the inputs, with NaN for any that are missing, and their places."""
+    """Return the ``(m, p)`` values of the inputs, with NaN for missing ones, and their columns.
+
+    If `inputs` is None, they are all the columns that have a slope.
+    """
     chosen = range(table.shape[1]) if inputs is None else find_columns(inputs, table.columns)
     values: list[Array] = []
     found, times = [], {}
@@ -109,7 +118,7 @@ def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
 
 
 def kind_of(column: pd.Series) -> str | None:
-    """One of the values of `_KINDS`, or None for a column that has no slope, such as text."""
+    """Return one of the values of `_KINDS`, or None for a column with no slope, such as text."""
     inferred = infer_dtype(column)
     if inferred == "complex":
         raise ValueError(f"X must hold real numbers, and {column.name!r} is complex. Split it.")
@@ -117,12 +126,12 @@ def kind_of(column: pd.Series) -> str | None:
 
 
 def find_columns(inputs: Any, labels: pd.Index, name: str = "inputs") -> list[int]:
-    """The positions of the columns that `inputs` names or masks. A label wins over a position."""
-    is_one = not np.iterable(inputs) or isinstance(inputs, str)
-    given = [inputs] if is_one or (isinstance(inputs, tuple) and inputs in labels) else list(inputs)
-    if len(given) == len(labels) and infer_dtype(given) == "boolean":
-        given = list(labels[np.array(given)])
-    places: dict[Any, int] = {at: at % len(labels) for at in range(-len(labels), len(labels))}
+    """Return the positions of the columns that `inputs` masks, names or, failing that, numbers."""
+    is_one = not is_list_like(inputs) or (isinstance(inputs, tuple) and inputs in labels)
+    given, n = [inputs] if is_one else [*inputs], labels.size
+    if len(given) == n and infer_dtype(given) == "boolean":
+        given = [*labels[given]]
+    places: dict[Any, int] = {at: at % n for at in range(-n, n)}
     places |= {label: at for at, label in enumerate(labels)}
     for one in given:
         if isinstance(one, bool | np.bool_) or not is_hashable(one) or one not in places:
@@ -137,7 +146,7 @@ def find_columns(inputs: Any, labels: pd.Index, name: str = "inputs") -> list[in
 
 
 def row_keys(others: pd.DataFrame) -> Array:
-    """A hash of each row that a float and JSON can hold. It is negative if a value is missing."""
+    """Return a 53-bit hash of each row, as a float. It is negative if a value is missing."""
     try:
         hashes = pd.util.hash_pandas_object(others, index=False)
     except (TypeError, NotImplementedError):  # Cells such as lists have no hash, but they print.
@@ -147,14 +156,14 @@ def row_keys(others: pd.DataFrame) -> Array:
 
 
 def _floats_like(dtype: Any) -> str:
-    """A small step would be lost in 32 bits, so an input that is moved always has 64."""
+    """Return the 64-bit floats of a dtype's family. A small step would be lost in 32 bits."""
     if isinstance(dtype, pd.ArrowDtype):
         return "double[pyarrow]"
     return "float64" if isinstance(dtype, np.dtype | pd.SparseDtype) else "Float64"
 
 
 def _cast(values: Array, *dtypes: Any) -> pd.Series:
-    """To each dtype in turn. They stay floats if one cannot hold them, as uint8 cannot hold -1."""
+    """Return floats cast to each dtype in turn, or uncast if that changes any, as uint8 does -1."""
     floats = pd.Series(values, copy=False)
     with suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
         cast = reduce(pd.Series.astype, dtypes, floats).where(floats.notna())
@@ -164,7 +173,7 @@ def _cast(values: Array, *dtypes: Any) -> pd.Series:
 
 
 def to_floats(column: pd.Series, kind: str | None) -> Array:
-    """With NaN for what is missing. Times and dates count in days since 1970, in UTC."""
+    """Return a column as floats, with NaN for missing values. Times count days from 1970 in UTC."""
     if kind not in _IN_DAYS:
         return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype == object or kind == "date":
@@ -174,7 +183,10 @@ def to_floats(column: pd.Series, kind: str | None) -> Array:
 
 
 def _moved_to(days: Array, column: pd.Series, kind: str) -> pd.Series:
-    """To the nearest tick of the column's own unit. A value that is not moved stays as it was."""
+    """Return a column of times moved to these `days`, to the nearest tick of its own unit.
+
+    A value that is not moved stays exactly as it was.
+    """
     unit: Any = "D" if kind == "date" else "us" if column.dtype == object else column.dt.unit
     ticks = np.nan_to_num(days - to_floats(column, kind)) * (_DAY / np.timedelta64(1, unit))
     moves = pd.Series(np.rint(ticks).astype(f"m8[{unit}]"))

@@ -1,4 +1,4 @@
-"""A point, and where its inputs may move."""
+"""A point, and how far its inputs may move."""
 
 from dataclasses import dataclass, field
 
@@ -8,8 +8,10 @@ from skbv._schema import stored
 from skbv._typing import Array
 from skbv.inputs.start import Start
 
-NEAR = 0.9  # of ``max(abs(x), 1)``: an input of 1 or more thus keeps its sign
-SCALES = 4.0  # times `x_scale` or `min_step`: room for a step of that size and for wider checks
+# A step reaches this share of max(|x|, 1) by default, so an input of 1 or more keeps its sign.
+NEAR = 0.9
+# It may also reach so many times `x_scale` or `min_step`, which leaves room for wider checks.
+SCALES = 4.0
 
 
 @stored("x low high names crn x_scale integrality min_step max_step")
@@ -24,7 +26,7 @@ class Domain:
     low: Array
     high: Array
     names: list[str]
-    crn: bool
+    crn: bool  # The evaluations of a run share their random numbers.
     x_scale: Array | None = None  # NaN where the user gave no hint
     integrality: Array | None = None  # True for the inputs that are whole numbers
     min_step: Array | None = None
@@ -50,18 +52,20 @@ class Domain:
 
     @property
     def least_step(self) -> Array:
-        return np.zeros(len(self.low)) if self.min_step is None else self.min_step
+        """The `min_step` of each input, or 0."""
+        return np.zeros(self.low.size) if self.min_step is None else self.min_step
 
     @property
     def is_whole(self) -> Array:
-        return np.zeros(len(self.low), bool) if self.integrality is None else self.integrality
+        """Whether each input is a whole number."""
+        return np.zeros(self.low.size, bool) if self.integrality is None else self.integrality
 
     def room(self, sides: Array) -> Array:
-        """How far each input can move to its side; for side 0, both ways."""
+        """Return how far each input can move up (side 1), down (side -1) or both ways (side 0)."""
         up, down = self.high - self.x, self.x - self.low
         return np.minimum(np.where(sides < 0, np.inf, up), np.where(sides > 0, np.inf, down))
 
     def open_sides(self, preferred: int) -> Array:
-        """The preferred side, except for inputs that stand on a bound in its way."""
-        sides = np.full(len(self.low), preferred)
+        """Return the `preferred` side for each input, or the open one if a bound is in the way."""
+        sides = np.full(self.low.size, preferred)
         return np.where(self.room(sides) > 0, sides, np.where(self.x < self.high, 1, -1))

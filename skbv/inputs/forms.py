@@ -1,4 +1,4 @@
-"""One point that is no vector: an array of any shape, or a dict of arrays, which may nest."""
+"""Flattening and restoring a point that is an array of any shape, or nested dicts of arrays."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Path = tuple[Any, ...]  # the keys that lead to a leaf; empty for a lone array
 
 
 def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """Everything in nested dicts that is not itself a dict, with its path."""
+    """Yield the path and the value of everything in nested dicts that is not itself a dict."""
     if isinstance(tree, Mapping):
         for key, branch in tree.items():
             yield from leaves(branch, (*path, key))
@@ -30,18 +30,20 @@ def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
 
 @dataclass(frozen=True)
 class Form:
-    """The inputs are the leaves' entries, one leaf after the other and each in C order.
+    """The paths and shapes of a point's arrays, its *leaves*.
 
+    The p inputs are the leaves' entries, one leaf after the other and each in C order.
     `of`, `flatten` and `restore` take a microsecond or two for each leaf, so a loop may call them
     at every step. Two forms are equal if they have the same paths and shapes, in the same order.
     """
 
     shapes: tuple[tuple[int, ...], ...]
     paths: tuple[Path, ...] = ((),)
-    booleans: frozenset[Path] = field(default=frozenset(), compare=False)
+    booleans: frozenset[Path] = field(default=frozenset(), compare=False)  # leaves of that dtype
 
     @classmethod
     def of(cls, x: Any) -> Form:
+        """Return the form of a point."""
         arrays = {path: np.asarray(leaf) for path, leaf in leaves(x)}
         booleans = frozenset(path for path, array in arrays.items() if array.dtype == bool)
         return cls(tuple(array.shape for array in arrays.values()), tuple(arrays), booleans)
@@ -54,13 +56,13 @@ class Form:
         return cls(shapes, *nested) if nested or keys is None else cls(shapes, tuple(zip(keys)))
 
     def to_json(self) -> list[Any]:
-        """The shapes and the keys, and then the paths if any dict nests."""
-        is_nested = any(len(path) != 1 for path in self.paths if path)
+        """Return the shapes and the keys, and then the paths if any dict nests."""
+        is_nested = max(map(len, self.paths)) > 1
         return [self.shapes, self.keys, self.paths] if is_nested else [self.shapes, self.keys]
 
     @cached_property
     def keys(self) -> tuple[Any, ...] | None:
-        """Those of the outermost dict; None for a lone array."""
+        """The keys of the outermost dict, or None for a lone array."""
         return tuple(dict.fromkeys(path[0] for path in self.paths)) if self.paths[0] else None
 
     @cached_property
@@ -71,7 +73,7 @@ class Form:
 
     @cached_property
     def labels(self) -> pd.Index:
-        """One for each input, such as ``layer.w[0, 1]``."""
+        """A label for each input, such as ``layer.w[0, 1]``."""
         names = [
             f"{name_of(path)}{list(place)}" if shape else name_of(path)
             for path, shape, _ in self.parts
@@ -80,11 +82,11 @@ class Form:
         return pd.Index(names, tupleize_cols=False)
 
     def flatten(self, x: Any) -> Array:
-        """The ``(p,)`` entries of a point of this form, whatever the order of its keys."""
+        """Return the ``(p,)`` entries of a point of this form, whatever the order of its keys."""
         return np.concatenate([reduce(getitem, path, x) for path in self.paths], axis=None)
 
     def restore(self, flat: Array, whole: Array | None = None) -> Any:
-        """The last axis of `flat` in this form. Any other axes lead each leaf.
+        """Return ``(..., p)`` values in this form. The leading axes come first in each leaf.
 
         `whole` marks the inputs that are whole numbers, and is given for the oracle's argument
         alone. A leaf that is all whole then holds integers, or booleans if it was given so.
@@ -101,10 +103,11 @@ class Form:
         return root[None]
 
     def __str__(self) -> str:
-        if self.keys is None:
+        if not self.keys:
             return f"shape {self.shapes[0]}"
         return f"the shapes {dict(zip(map(name_of, self.paths), self.shapes))}"
 
 
 def name_of(path: Path) -> Any:
+    """Return a leaf's key, or its keys joined by dots, or ``x`` for a lone array."""
     return path[0] if len(path) == 1 else ".".join(map(str, path or "x"))

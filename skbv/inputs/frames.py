@@ -1,4 +1,4 @@
-"""Frames and series of other libraries, such as Polars, become those of pandas."""
+"""Converting the frames and series of other libraries, such as Polars, for use with pandas."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ NATIVE = (float, int, np.ndarray, np.generic, dict, list, tuple, str, pd.Series,
 
 
 def as_pandas(data: Any, *, keep_dtypes: bool = False) -> Any:
-    """A frame with its column names, or a series as an array: it has no index to carry labels.
+    """Return a foreign frame as pandas' own, and a foreign series, having no index, as an array.
 
     Anything else is returned as it is. Going by NumPy spares Polars' users the need for PyArrow.
     With `keep_dtypes`, categories stay categories, and integers with missing values stay integers.
@@ -31,6 +31,7 @@ def as_pandas(data: Any, *, keep_dtypes: bool = False) -> Any:
 
 
 def _with_dtype(column: Any) -> Any:
+    """Return a narwhals column in the dtype of pandas that is nearest to its own."""
     dtype = column.dtype
     if dtype in (narwhals.Categorical, narwhals.Enum):
         is_enum = dtype == narwhals.Enum
@@ -38,7 +39,7 @@ def _with_dtype(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories, ordered=is_enum)
     if column.null_count() and (dtype == narwhals.Boolean or dtype.is_integer()):
         return pd.array(column.to_list(), "boolean" if dtype == narwhals.Boolean else str(dtype))
-    if dtype in (narwhals.Struct, narwhals.Array):  # NumPy would spread these over a second axis
+    if dtype in (narwhals.Struct, narwhals.Array):  # NumPy would spread these over two axes.
         return pd.Series(column.to_list(), dtype=object)
     if zone := getattr(dtype, "time_zone", None):
         in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 _MIXED = ("object", "category")  # dtypes that do not say what their labels are
-_INTERVAL = re.compile(r"([\[(])([^,]+), ([^,]+)([\])])")
+_INTERVAL = r"([\[(])([^,]+), ([^,]+)([\])])"
 _CLOSED: dict[str, Any] = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}
 _PRINTED: dict[str, Callable[[str], Any]] = {
     r"\d{4}-\d\d-\d\d": datetime.date.fromisoformat,
@@ -30,7 +30,7 @@ _PRINTED: dict[str, Callable[[str], Any]] = {
 
 
 def product(axes: Sequence[pd.Index]) -> pd.Index:
-    """Like ``MultiIndex.from_product``, but keeping the levels of an axis that has several."""
+    """Return ``MultiIndex.from_product``, but with all the levels of an axis that has several."""
     if len(axes) == 1:
         return axes[0]
     positions = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
@@ -44,27 +44,29 @@ def product(axes: Sequence[pd.Index]) -> pd.Index:
 
 
 def index_to_json(index: pd.Index | None) -> list[dict[str, Any]] | None:
-    """Plain JSON for each level. Labels of a kind that JSON lacks are written as they print."""
+    """Return plain JSON for each level. Labels of a kind that JSON lacks are as they print."""
     if index is None:
         return None
     levels = []
     for level in map(index.get_level_values, range(index.nlevels)):
         # Which dtype holds text depends on the version of pandas.
         dtype = None if level.inferred_type == "string" else str(level.dtype)
-        levels.append({"name": level.name, "dtype": dtype, "values": level.tolist()})
-        if dtype in _MIXED and any(map(_is_mistakable, set(levels[-1]["values"]))):
-            levels[-1]["is_text"] = True
+        stored = {"name": level.name, "dtype": dtype, "values": level.tolist()}
+        if dtype in _MIXED and any(map(_is_mistakable, level)):
+            stored["is_text"] = True
+        levels.append(stored)
     return json.loads(json.dumps(levels, default=jsonable))
 
 
 def index_from_json(stored: list[dict[str, Any]] | None) -> pd.Index | None:
+    """Return the index that `index_to_json` has stored."""
     if stored is None:
         return None
     levels = []
     for level in stored:
-        dtype, values = level["dtype"], list(map(hashable, level["values"]))
+        dtype, values = level["dtype"], [hashable(label) for label in level["values"]]
         if str(dtype).startswith(("interval", *_MIXED)) and not level.get("is_text"):
-            values = list(map(functools.lru_cache(None, typed=True)(_revived), values))
+            values = [_revived(label) for label in values]
         labels = pd.Index(values, dtype=object if dtype == "object" else None, tupleize_cols=False)
         with suppress(TypeError, ValueError):
             labels = labels.astype(dtype) if dtype else labels
@@ -73,22 +75,21 @@ def index_from_json(stored: list[dict[str, Any]] | None) -> pd.Index | None:
 
 
 def _is_mistakable(label: Any) -> bool:
-    """Whether it is text that would be read back as a date or an interval."""
-    if isinstance(label, tuple):
-        return any(map(_is_mistakable, label))
-    return isinstance(label, str) and _revived(label) is not label
+    """Return whether a label is or holds text that would be read back as a date or an interval."""
+    return isinstance(label, str | tuple) and _revived(label) != label
 
 
+@functools.lru_cache(typed=True)  # The levels of a large index repeat their labels.
 def _revived(label: Any) -> Any:
-    """The date, time, period or interval that prints as this label, or else the label."""
+    """Return the date, time, period or interval that prints as this label, or else the label."""
     if isinstance(label, tuple):
         return tuple(map(_revived, label))
     if not isinstance(label, str):
         return label
-    if ends := _INTERVAL.fullmatch(label):
-        closed = _CLOSED[ends[1] + ends[4]]
+    if interval := re.fullmatch(_INTERVAL, label):
+        opening, left, right, closing = interval.groups()
         with suppress(TypeError, ValueError):
-            return pd.Interval(_end(ends[2]), _end(ends[3]), closed)
+            return pd.Interval(_end(left), _end(right), _CLOSED[opening + closing])
     for pattern, read in _PRINTED.items():
         with suppress(ValueError):
             if re.fullmatch(pattern, label) and str(value := read(label)) == label:
@@ -97,21 +98,21 @@ def _revived(label: Any) -> Any:
 
 
 def _end(text: str) -> Any:
-    """One end of an interval."""
+    """Return the number, duration or time that one end of an interval prints as."""
     for read in (int, float):
         with suppress(ValueError):
             return read(text)
     if "day" in text:
         return pd.Timedelta(text)
     moment = pd.Timestamp(datetime.datetime.fromisoformat(text))
-    return moment.tz_convert("UTC") if moment.tz else moment  # the two ends need one zone
+    return moment.tz_convert("UTC") if moment.tz else moment  # The two ends need one zone.
 
 
 def jsonable(label: Any) -> Any:
-    """The ``default`` of `json.dumps`."""
+    """Return a NumPy number as Python's, and anything else as text, for `json.dumps`."""
     return label.item() if isinstance(label, np.number | np.bool_) else str(label)
 
 
 def hashable(label: Any) -> Any:
-    """JSON turns tuples into lists."""
+    """Return a label from JSON with its lists turned back into tuples."""
     return tuple(map(hashable, label)) if isinstance(label, list) else label

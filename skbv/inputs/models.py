@@ -1,4 +1,4 @@
-"""A fitted scikit-learn estimator as an oracle."""
+"""Using a fitted scikit-learn estimator as an oracle."""
 
 from __future__ import annotations
 
@@ -12,8 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from skbv._checks import check_choice
 from skbv._typing import Array
 
+_REGRESSORS = ("regressor", None)  # A model that does not say what it is counts as a regressor.
+
 
 def is_model(oracle: Any) -> bool:
+    """Return whether an oracle is an estimator, and not a function."""
     return hasattr(oracle, "fit") and not callable(oracle)
 
 
@@ -32,10 +35,7 @@ class Response:
         self.classes: Any = getattr(model, "classes_", None)
         self.features = list(getattr(model, "feature_names_in_", []))
         # The predictions of all but a regressor are labels, which have no slope.
-        is_regressor = self.classes is None and get_tags(model).estimator_type in (
-            "regressor",
-            None,
-        )
+        is_regressor = self.classes is None and get_tags(model).estimator_type in _REGRESSORS
         usual = ["predict"] if is_regressor else ["predict_proba", "decision_function"]
         if not (methods := [name for name in usual if hasattr(model, name)]):
             raise TypeError(
@@ -54,42 +54,41 @@ class Response:
         return f"probability of class {self.classes[1]}" if is_binary else "probabilities"
 
     def __call__(self, X: Any) -> Any:
-        """A DataFrame's columns are matched to the model's by name, and an array's by position."""
+        """Return the response at m rows: an ``(m,)`` array, or a DataFrame if there are several.
+
+        A DataFrame's columns are matched to the model's by name, and an array's by position.
+        """
         if isinstance(X, pd.DataFrame):
             X = X[self.columns_among(X.columns)] if self.takes_frames(True) else X.to_numpy()
         else:
             X = np.reshape(X, (len(X), -1))
             X = pd.DataFrame(X, columns=self.names_for(X.shape[1])) if self.features else X
         values = self.values(X)
-        if values.shape[1] == 1:
-            return values[:, 0]
-        return pd.DataFrame(values, columns=self.outputs(values.shape[1]))
+        _, k = values.shape
+        return values[:, 0] if k == 1 else pd.DataFrame(values, columns=self.outputs(k))
 
     def values(self, X: Any) -> Array:
-        """``(m, k)``, for rows in the model's own form."""
+        """Return the ``(m, k)`` responses at rows that are in the model's own form."""
         values = getattr(self.model, self.method)(X)
         if self.method == "predict_proba":
             # A classifier of several targets gives a list, with the probabilities of each.
             parts = values if isinstance(values, list) else [values]
-            has_two_classes = [part.shape[1] == 2 for part in parts]
-            values = np.hstack(
-                [np.asarray(p)[:, int(two) :] for p, two in zip(parts, has_two_classes)]
-            )
+            values = np.hstack([p[:, 1:] if p.shape[1] == 2 else p for p in map(np.asarray, parts)])
         return np.asarray(values, dtype=float).reshape(len(values), -1)
 
     def outputs(self, k: int) -> pd.Index:
-        """The labels of k responses."""
+        """Return the labels of k responses."""
         is_by_class = isinstance(self.classes, np.ndarray) and len(self.classes) == k
         return (
             pd.Index(self.classes, name="class") if is_by_class else pd.RangeIndex(k, name="output")
         )
 
     def takes_frames(self, has_labels: bool) -> bool:
-        """As it was fitted. A model that does not say so gets the kind of X that the user gave."""
+        """Return whether the model was fitted to a frame or, if it does not say, X is one."""
         return bool(self.features) or (has_labels and not hasattr(self.model, "n_features_in_"))
 
     def names_for(self, n_columns: int) -> list[Any]:
-        """Labels for the columns of an array."""
+        """Return labels for the columns of an array: the model's features, or else positions."""
         if n_columns != (expected := getattr(self.model, "n_features_in_", n_columns)):
             raise ValueError(
                 f"X has {n_columns} columns, but the model was fitted with {expected}."
@@ -97,7 +96,7 @@ class Response:
         return self.features or list(range(n_columns))
 
     def columns_among(self, labels: pd.Index) -> list[Any]:
-        """Those that the model takes, in its own order.
+        """Return those of the labels that the model takes, in its own order.
 
         As many columns under other names are left for the model to judge, since some, as
         LightGBM's, report other names than they were given.

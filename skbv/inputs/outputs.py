@@ -1,10 +1,16 @@
-"""Whatever an oracle returns becomes rows of floats with one fixed layout."""
+"""Reading whatever an oracle returns into rows of k floats.
+
+An evaluation may be a number, an array, a Series, a DataFrame or a dict of those. Its values are
+kept flat, and its axes and labels are kept once, as the run's *layout*: an instance of `Outputs`.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 import reprlib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -30,12 +36,13 @@ class Axis:
     size: int
     labels: tuple[Any, ...] | None = None
     level_names: tuple[Any, ...] = field(default=(None,), compare=False)
-    is_keys: bool = field(default=False, compare=False)  # of a dict
+    is_keys: bool = field(default=False, compare=False)  # The labels are the keys of a dict.
 
     @classmethod
     def of(cls, labels: Iterable[Any]) -> Axis:
+        """Return the axis of an index, of a dict's keys, or of any other labels."""
         if isinstance(labels, pd.Index):
-            return cls(len(labels), tuple(labels.tolist()), tuple(labels.names))
+            return cls(labels.size, tuple(labels.tolist()), tuple(labels.names))
         keys = tuple(labels)
         return cls(len(keys), keys, is_keys=isinstance(labels, Mapping))
 
@@ -53,33 +60,36 @@ class Axis:
 
     @property
     def index(self) -> pd.Index:
+        """The labels as an index, or the positions if there are none."""
         if self.labels is None:
             return pd.RangeIndex(self.size)
         index = pd.Index(list(self.labels))
         return index.set_names(self.level_names) if any(self.level_names) else index
 
-    def positions_in(self, given: Axis) -> list[int] | None:
-        """Where each label stands in `given`, or None if the two have different labels.
-
-        They are compared as text, since a file may have kept them so.
-        """
-        if given == self:
-            return list(range(self.size))
-        places = {str(label): place for place, label in enumerate(given.labels or ())}
-        ours = [str(label) for label in self.labels or ()]
-        if len(places) != given.size or sorted(places) != sorted(ours):
-            return None
-        return [places[label] for label in ours]
+    @property
+    def texts(self) -> Iterable[str]:
+        """The labels as text, or the positions if there are none."""
+        return map(str, self.labels or range(self.size))
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class Outputs:
-    """The layout of one evaluation, whose values are kept flat. A number has no axes."""
+    """The layout of one evaluation, which is never changed. A number has no axes.
+
+    `shape` has the size of each axis, and `width` is the number of values, k. `labelled` says
+    whether any axis has labels.
+    """
 
     axes: tuple[Axis, ...] = ()
 
+    def __post_init__(self) -> None:
+        self.shape = tuple(axis.size for axis in self.axes)
+        self.width = math.prod(self.shape)
+        self.labelled = any(axis.labels for axis in self.axes)
+
     @classmethod
     def vector(cls, size: int | None, names: Iterable[Any] | None = None) -> Outputs:
+        """Return the layout of so many values along one axis, or of a number if `size` is None."""
         if size is None:
             return NUMBER
         return cls((Axis(size) if names is None else Axis.of(names),))
@@ -91,57 +101,42 @@ class Outputs:
     def to_json(self) -> list[Any]:
         return [axis.to_json() for axis in self.axes]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.size for axis in self.axes)
-
     @cached_property
-    def width(self) -> int:
-        """The number of values, k."""
-        return math.prod(self.shape)
-
-    @property
-    def size(self) -> int | None:
-        """The same, but None for one plain number."""
-        return self.width if self.axes else None
-
-    @property
-    def labelled(self) -> bool:
-        return any(axis.labels is not None for axis in self.axes)
-
-    @cached_property
-    def indexes(self) -> tuple[pd.Index, ...]:
-        return tuple(axis.index for axis in self.axes)
+    def indexes(self) -> list[pd.Index]:
+        """The index of each axis."""
+        return [axis.index for axis in self.axes]
 
     @property
     def columns(self) -> list[Any]:
-        """A label for each value in a table: with several axes, a tuple."""
+        """A label for each of the k values in a table. With several axes it is a tuple."""
         return product(self.indexes).tolist() if self.axes else ["value"]
 
-    @property
-    def names(self) -> tuple[Any, ...] | None:
-        return tuple(self.columns) if self.labelled else None
-
     def align(self, values: Array, given: Outputs) -> Array:
-        """Values that came in the layout `given`, in this one."""
+        """Return ``(..., k)`` values that came in the layout `given`, in the order of this one.
+
+        Labels are compared as text, since a file may have kept them so.
+        """
         if given == self:
             return values
-        orders: list[Any] = [ours.positions_in(its) for ours, its in zip(self.axes, given.axes)]
-        if given.shape != self.shape or None in orders:
+        ours, theirs = self._places, given._places
+        if given.shape != self.shape or ours.keys() != theirs.keys() or len(ours) < self.width:
             raise OracleOutputError(
                 f"The oracle's output changed shape, from {self} to {given}. It must return the "
                 "same shape and names every time; use NaN for an output that is missing."
             )
-        return values[..., np.arange(self.width).reshape(self.shape)[np.ix_(*orders)].ravel()]
+        return values[..., [theirs[labels] for labels in ours]]
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        """The place of each of the k values, by its labels as text."""
+        return dict(zip(itertools.product(*(axis.texts for axis in self.axes)), itertools.count()))
 
     def present(self, values: Array) -> Any:
-        """Flat values as an oracle would return them, but with a Series for a dict of numbers."""
-        if not self.axes:
-            return values[0]
-        first, *others = self.axes
+        """Return ``(k,)`` values as an oracle would, but with a Series for a dict of numbers."""
         shaped = values.reshape(self.shape).copy()
         if not self.labelled:
-            return shaped
+            return shaped[()]
+        first, *others = self.axes
         if not others:
             return pd.Series(shaped, *self.indexes)
         if len(others) == 1 and not first.is_keys:
@@ -150,12 +145,13 @@ class Outputs:
 
     @cached_property
     def _entry(self) -> Outputs:
+        """The layout of each entry of a dict."""
         return Outputs(self.axes[1:])
 
     def __str__(self) -> str:
         if self.labelled:
-            labels = (reprlib.repr(axis.index.tolist()) for axis in self.axes)
-            return "the outputs " + " by ".join(labels)
+            labels = (reprlib.repr(index.tolist()) for index in self.indexes)
+            return f"the outputs {' by '.join(labels)}"
         return f"shape {self.shape}" if self.axes else "one number"
 
 
@@ -163,7 +159,7 @@ NUMBER = Outputs()
 
 
 def read_one(output: Any) -> tuple[Array, Outputs]:
-    """The ``(k,)`` values of one plain call."""
+    """Return the ``(k,)`` values of one plain call, and their layout."""
     values, axes = _read(output, 0)
     if not values.size:
         raise OracleOutputError(
@@ -174,7 +170,7 @@ def read_one(output: Any) -> tuple[Array, Outputs]:
 
 
 def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
-    """The ``(m, k)`` values of one vectorized call."""
+    """Return the ``(m, k)`` values of a vectorized call at m points, and their layout."""
     if type(output) is np.ndarray and output.dtype == float and output.shape == (m,):
         return output[:, None].copy(), NUMBER  # The commonest case is kept short, for `jac`.
     values, axes = _read(output, 1)
@@ -186,22 +182,23 @@ def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
 
 
 def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -> Any:
-    """A vectorized call's pandas output, with its rows put back in the order of the points.
+    """Return a vectorized call's output with any pandas rows put back in the points' order.
 
-    `had_index` says whether the oracle was given the points with the index 0 to m - 1.
+    `had_index` says whether the oracle was given the points with the index 0 to m - 1. Rows that
+    are indexed by an input cannot be put back, so they are refused unless they are in order.
     """
     if isinstance(output, Mapping):
         return {k: in_order(part, points, names, had_index=had_index) for k, part in output.items()}
     if not isinstance(output, pd.Series | pd.DataFrame) or len(output) != len(points):
         return output
-    index, positions = output.index, np.arange(len(points))
-    if index.equals(pd.RangeIndex(len(points))):
+    index, positions = output.index, pd.RangeIndex(len(points))
+    if index.equals(positions):
         return output
     # A groupby may put its keys in front of the rows' own labels.
     labels = index.get_level_values(-1)
     if labels.name not in names and labels.dtype.kind in "iu":
-        order = np.argsort(labels.to_numpy())
-        if np.array_equal(labels[order], positions):
+        ordered, order = labels.sort_values(return_indexer=True)
+        if ordered.equals(positions):
             # Looking a count up in a table, as in costs[n], gives such labels by chance.
             is_lookup = not had_index and (labels.to_numpy() == points.T).all(axis=1).any()
             return output if is_lookup else output.iloc[order]
@@ -217,7 +214,7 @@ def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -
 
 
 def _read(output: Any, n_leading: int) -> tuple[Array, tuple[Axis, ...]]:
-    """The values, and their axes but for the leading one of a vectorized call."""
+    """Return an output's values, and its axes after the first `n_leading`, which hold points."""
     output = output if isinstance(output, NATIVE) else as_pandas(output)
     if not isinstance(output, Mapping):
         values = _floats(output)
@@ -227,27 +224,26 @@ def _read(output: Any, n_leading: int) -> tuple[Array, tuple[Axis, ...]]:
     if all(isinstance(part, float | int) for part in output.values()):
         return np.array(list(output.values()), dtype=float), (Axis.of(output),)
     parts = {key: _read(part, n_leading) for key, part in output.items()}
-    first, (model, inner) = next(iter(parts.items()))
+    first, (example, inner) = next(iter(parts.items()))
     for key, (values, own) in parts.items():
-        if values.shape != model.shape or own != inner:
+        if values.shape != example.shape or own != inner:
             raise OracleOutputError(
-                f"The oracle returned a dict whose entries differ: {first!r} has shape "
-                f"{model.shape}, and {key!r} has shape {values.shape}"
-                f"{' with other labels' * (values.shape == model.shape)}. Give all entries one "
-                "shape and the same labels, or give each number its own key."
+                f"The oracle returned a dict whose entries differ in shape or labels: {first!r} "
+                f"has shape {example.shape}, and {key!r} has shape {values.shape}. Give them all "
+                "one shape and the same labels, or give each number its own key."
             )
-    stacked = np.stack([values for values, _ in parts.values()], min(n_leading, model.ndim))
+    stacked = np.stack([values for values, _ in parts.values()], min(n_leading, example.ndim))
     return stacked, (Axis.of(parts), *inner)
 
 
 def _floats(output: Any) -> Array:
-    """A copy, since the oracle may reuse its buffer."""
+    """Return real numbers as a new array of floats, since the oracle may reuse its buffer."""
     if output is None:
         raise OracleOutputError(
             "The oracle returned None. Is a return statement missing? To report a failed run, "
             "return NaN."
         )
-    try:
+    with suppress(TypeError, ValueError):
         if np.ma.isMaskedArray(output):
             return np.ma.filled(output.astype(float), np.nan)
         values = np.asarray(output)
@@ -256,8 +252,6 @@ def _floats(output: Any) -> Array:
             return np.reshape(cells, values.shape)
         if values.dtype.kind in "biuf":
             return values.astype(float)
-    except (TypeError, ValueError):
-        pass
     raise OracleOutputError(
         f"The oracle returned {reprlib.repr(output)}. Return real numbers: one, an array, or a "
         "dict, Series or DataFrame of them."

@@ -1,5 +1,8 @@
 """Settings that have a value for each input, in every form, and those that read in two ways."""
 
+from decimal import Decimal
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,3 +143,18 @@ def test_a_nested_dict_of_numbers_alone():
 def test_text_among_arrays_is_refused():
     with pytest.raises(ValueError, match=r"real numbers alone.*inputs"):
         BaselineFD(Recording(fail_from=0)).fit({"layer": {"w": np.ones(2), "kind": "relu"}})
+
+
+@pytest.mark.parametrize(("name", "no_limit"), [("min_step", 0), ("max_step", np.inf)])
+def test_a_limit_on_steps_may_be_left_open_for_some_inputs(name, no_limit):
+    by_label, in_order = (
+        skbv.gradient(lambda x: (x**3).sum(), X, budget=100, random_state=0, **{name: limits})
+        for limits in ({"a": 0.5}, [0.5, no_limit, no_limit])
+    )
+    pd.testing.assert_series_equal(by_label.value, in_order.value)
+
+
+def test_a_dict_may_hold_any_real_numbers():
+    x = {"a": np.array(1.5), "n": Fraction(2), "b": Decimal(3)}
+    slopes = estimate(BaselineFD, lambda x: x @ x, x, d=0.1, budget=12).value
+    assert slopes.to_dict() == pytest.approx({"a": 3, "n": 4, "b": 6})

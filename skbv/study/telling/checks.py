@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
-from skbv.study.ledger import Ledger, Lines
 from skbv.study.store.merging import agree
+from skbv.study.study_log import Lines, StudyLog
 from skbv.study.tables.table import Table
 
 _LAST_DIGIT = 1e-14  # CSV and Excel keep about 15 digits, so a point this close was not moved.
@@ -55,7 +55,7 @@ def check_echoes(
     points: Array,
     seeds: Array,
     inputs: Sequence[Any],
-    log: Ledger,
+    log: StudyLog,
 ) -> None:
     """Refuse a new row whose seed is not the one given, or whose point is more than rounded.
 

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import SkbvWarning
-from skbv.study.ledger import Ledger
+from skbv.study.study_log import StudyLog
 from skbv.study.tables.table import ID_LIKE, Table, is_unnamed, refusal
 from skbv.study.telling.seeds import SeedIndex
 
@@ -45,7 +45,7 @@ def infer_ids(
     candidates: list[int],
     points: Array,
     seeds: Array,
-    log: Ledger,
+    log: StudyLog,
     seed_index: SeedIndex,
 ) -> Array:
     """Return the rows' ids, or refuse the table. `candidates` are columns that may hold them.
@@ -78,7 +78,7 @@ def infer_ids(
     )
 
 
-def _by_column(table: Table, candidates: list[int], log: Ledger) -> Array | None:
+def _by_column(table: Table, candidates: list[int], log: StudyLog) -> Array | None:
     """Return the numbers in the candidate column, or None if they may be something else.
 
     A column with no name must not merely count the rows. One such as ``run_id`` must be the only
@@ -102,7 +102,7 @@ def _by_column(table: Table, candidates: list[int], log: Ledger) -> Array | None
     return ids
 
 
-def _by_index(table: Table, log: Ledger) -> Array | None:
+def _by_index(table: Table, log: StudyLog) -> Array | None:
     """Return an index that the user made, the order of `ask` for a bare Series, or else None."""
     index = table.index
     if index is None or index.nlevels > 1:
@@ -123,7 +123,7 @@ def _by_index(table: Table, log: Ledger) -> Array | None:
 
 
 def _by_seed(
-    table: Table, points: Array, seeds: Array, log: Ledger, seed_index: SeedIndex
+    table: Table, points: Array, seeds: Array, log: StudyLog, seed_index: SeedIndex
 ) -> Array:
     """Return for each row the nearest of the evaluations that have its seed, as under CRN."""
     has_seed = ~np.isnan(seeds)

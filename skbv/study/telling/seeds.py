@@ -3,7 +3,7 @@
 import numpy as np
 
 from skbv._typing import Array
-from skbv.study.ledger import Ledger
+from skbv.study.study_log import StudyLog
 
 
 class SeedIndex:
@@ -12,7 +12,7 @@ class SeedIndex:
     def __init__(self) -> None:
         self._ids, self._seeds = np.empty(0, np.int64), np.empty(0)
 
-    def ids_with(self, seeds: Array, log: Ledger) -> Array:
+    def ids_with(self, seeds: Array, log: StudyLog) -> Array:
         """Return the ids of all evaluations that have one of these seeds."""
         if len(self._ids) < log.n_given:
             new = np.setdiff1d(log.given_ids(), self._ids, assume_unique=True)

@@ -11,7 +11,7 @@ from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import OracleOutputError, SkbvWarning
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.ledger import Ledger, Lines
+from skbv.study.study_log import Lines, StudyLog
 from skbv.study.tables.sources import read_table
 from skbv.study.tables.table import Table, folded, refusal, trimmed, vector
 from skbv.study.telling.checks import SIX_DIGITS, check_echoes, is_moved, is_rounding, new_rows
@@ -32,7 +32,7 @@ def check_labels(names: Sequence[Any]) -> None:
 
 
 def tell(
-    log: Ledger,
+    log: StudyLog,
     seed_index: SeedIndex,
     inputs: Sequence[Any],
     source: Any,
