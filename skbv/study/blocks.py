@@ -81,15 +81,10 @@ class BlockJob(Job):
     def settled_rows(self) -> Array:
         return self.conclusion.rows if self.conclusion else self.rows[:0]
 
-    @one_thread()
-    def advance(self, width: int) -> None:
-        self._absorb(width)
-        self._go_on(width)
-
     def successors(self, width: int) -> Iterator[RowJob]:
         """Yield a job for each row that is not settled, which has absorbed the row's runs."""
         requests = self._absorbed + self.requests
-        for place in np.flatnonzero(~np.isin(self.rows, self.settled_rows)):
+        for place in np.flatnonzero(~np.isin(self.rows, self.settled_rows)).tolist():
             row = int(self.rows[place])
             parts = [[_part(request, place)] for request in requests if request.sizes[place]]
             rounds = chain(parts, self._log.rounds(row))

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from skbv.study.outages import without_outage
 from skbv.study.plan import BasePlan, Conclusion, Header
 from skbv.study.store.database import Database
 from skbv.study.store.file import File
-from skbv.study.store.header import difference, header_of_call, read_runs
+from skbv.study.store.header import header_of_call, read_runs
 from skbv.study.study_log import StudyLog
 
 MEMORY_BYTES = 2**26  # What a run holds beyond this goes to a file.
@@ -60,15 +60,13 @@ class Checkpoint(File):
 
     def _check_against(self, stored: Header) -> None:
         """Read the file, and refuse it if this call cannot be its run's continuation."""
-        plan, ours, runs = self._plan, self._ours, stored.get("runs")
+        plan, ours, runs = self._plan, self._ours, stored.get("runs", [])
         if "runs" in ours and not runs:
             raise self.error("belongs to another run: it began without runs=. Use another path.")
         # The call may leave the earlier runs out, or name only those that the run began with.
-        if runs and ours.get("runs", runs)[0] == runs[0]:
+        if runs and (ours.get("runs") or runs)[0] == runs[0]:
             ours["runs"], plan.earlier_runs = runs, read_runs(stored)
-        if problem := difference(stored, ours, plan.may_change):
-            raise self.error(problem)
-        self.read(type(plan))
+        self.read_own(ours, plan)
         if plan.budget < self.n_proposed:
             raise self.error(
                 f"has already spent or set out {self.n_proposed:,} evaluations of its budget "
@@ -187,9 +185,9 @@ def stored_notes(plan: BasePlan, path: Any) -> list[Mapping[str, Any]]:
     with suppress(ValueError, OSError), Database(path, read_only=True) as db:
         file = File(db)
         if stored := file.header:
-            ours = plan.header() | {"seed": stored["seed"], "args": stored.get("args")}
-            if not difference(stored, ours, plan.may_change):
-                file.read(type(plan))
-                requests = chain(file.requests(-1), file.requests(0))
-                return [one.batch.note for one in requests if file.n_proposed <= plan.budget]
+            file.read_own(
+                plan.header() | {"seed": stored["seed"], "args": stored.get("args")}, plan
+            )
+            if file.n_proposed <= plan.budget:
+                return [request.batch.note for key in (-1, 0) for request in file.requests(key)]
     return []

@@ -17,7 +17,7 @@ from skbv._typing import Array
 from skbv.evaluation.oracle import Task
 from skbv.evaluation.replay import PROOF, differs, has_changed
 from skbv.exceptions import OracleOutputError
-from skbv.study.evaluator import Evaluator, Piece, rows_of
+from skbv.study.evaluator import Evaluator, Packed, rows_of
 from skbv.study.jobs import RowJob
 
 # Repeats, and points to replay, are sought in so many calls, and in so many numbers of each.
@@ -44,17 +44,17 @@ class CompanyCheck:
         self._n_spent = 0  # So many replayed points have not been charged to any row.
         self._known: dict[bytes, Array] = {}  # the first values, by the floats of a row and a point
 
-    def watch(self, pieces: list[Piece], values: Array) -> None:
+    def watch(self, packed: Packed, values: Array) -> None:
         """Keep some values of a call, and compare them with any earlier ones at the same points."""
         self._n_calls += 1
         if self._n_calls > _WATCHED_CALLS:
             return
-        points = np.vstack([request.asked[where] for request, _, where in pieces])
+        points, rows = packed.task.points, rows_of(packed.pieces)
         lines = np.flatnonzero(np.isfinite(values).all(axis=1))
         n = _POINTS + _WATCHED_FLOATS // points.shape[1]
         # Repeats tend to stand together, and other rows far apart.
         lines = np.union1d(lines[:n], lines[:: 1 + len(lines) // n])
-        keys = map(np.ndarray.tobytes, np.column_stack([rows_of(pieces)[lines], points[lines]]))
+        keys = map(np.ndarray.tobytes, np.column_stack([rows[lines], points[lines]]))
         if first := list(map(self._known.setdefault, keys, values[lines])):
             self._looks_noisy |= bool(differs(np.array(first), values[lines]).any())
 

@@ -2,27 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.inputs.per_input import Box
 
-_FEW_COLUMNS = 4  # NumPy clips slowly along a short last axis, so these are checked one by one
-
-
-class Embedding(Protocol):
-    def whole(self, points: Array, places: Array | None = None) -> Array:
-        """A procedure's points as the oracle gets them. In a block, `places` are the runs' rows."""
-
-    def free_part(self, points: Array) -> Array:
-        """The reverse."""
+# NumPy clips slowly along a short last axis, so up to so many columns are first checked one by one.
+_FEW_COLUMNS = 4
 
 
 @dataclass(frozen=True)
 class InsideBox:
-    """For a block, `x` has its rows, and an input that some of them lack counts as free."""
+    """The embedding that puts back fixed and missing inputs, and keeps to bounds and integers.
+
+    `x` is one row, or the ``(rows, inputs)`` of a block. In a block, an input that only some rows
+    lack counts as free.
+    """
 
     x: Array
     box: Box
@@ -33,6 +29,10 @@ class InsideBox:
         return self.box.free if self.x.ndim == 2 else self.box.free & ~np.isnan(self.x)
 
     def whole(self, points: Array, places: Array | None = None) -> Array:
+        """Return ``(runs, evaluations, free)`` points with all the inputs that the oracle gets.
+
+        In a block, `places` has the index in `x` of each run's row.
+        """
         if not self._free.all():
             moved, points = points, np.empty((*points.shape[:2], len(self._free)))
             points[:] = self.x if places is None else self.x[places, None]
@@ -47,12 +47,13 @@ class InsideBox:
         return points
 
     def free_part(self, points: Array) -> Array:
+        """Return the points with only the inputs that are free."""
         return points if self._free.all() else points.compress(self._free, axis=-1)
 
 
 @dataclass(frozen=True)
 class Beside:
-    """For `Direct`: each point is ``x`` followed by the procedure's one input, delta."""
+    """The embedding for `Direct`: a point is ``x`` and then the procedure's one input, delta."""
 
     x: Array
 
@@ -62,3 +63,6 @@ class Beside:
 
     def free_part(self, points: Array) -> Array:
         return points[..., -1:]
+
+
+Embedding = InsideBox | Beside

@@ -83,8 +83,8 @@ class Evaluator:
     def shares_calls(self) -> bool:
         return self.caller.vectorized and self._may_share and self._shared_balance >= 0
 
-    def evaluate(self, requests: list[Request]) -> Iterator[tuple[list[Piece], Outcome]]:
-        """Fill in every request, and yield the pieces and the outcome of each task as it ends.
+    def evaluate(self, requests: list[Request]) -> Iterator[tuple[Packed, Outcome]]:
+        """Fill in every request, and yield each task with its outcome as it ends.
 
         After an error no task is handed out, but those under way are collected before it is raised.
         """
@@ -105,7 +105,7 @@ class Evaluator:
                 except OracleError as error:
                     self._fatal = self._fatal or (error, None)
                 else:
-                    yield packed.pieces, outcome
+                    yield packed, outcome
             if self._fatal:
                 cause, points = self._fatal
                 if points is None or not isinstance(cause, Exception):
@@ -185,6 +185,7 @@ class Evaluator:
         def kind(request: Request) -> tuple[bool, bool]:
             return self._tolerates(request), self.shares_calls and request not in apart
 
+        pieces: Iterable[Piece]
         for (_, is_shared), alike in groupby(sorted(requests, key=kind), kind):
             if is_shared:
                 pieces = (one for request in alike for one in _whole_rows(request, shared_size))
@@ -217,12 +218,7 @@ class Evaluator:
     def _accept(self, packed: Packed, outcome: Outcome) -> None:
         """Put a task's values in their requests, and note any failure that must end the run."""
         task, fatal = packed.task, outcome.fatal
-        if outcome.outputs and not self.outputs:
-            self.plan.check_outputs(outcome.outputs)
-            self.outputs = outcome.outputs
-        elif self.outputs and outcome.outputs not in (None, self.outputs):
-            outcome.values = self.outputs.align(outcome.values, outcome.outputs)
-        values = outcome.values  # The task may have ended early.
+        values = outcome.values = self._in_known_layout(outcome)  # The task may have ended early.
         is_usable, failed_at = np.ones(len(values), bool), task.points[len(values) :]
         if not (task.tolerant or np.isfinite(values).all()):
             is_usable = np.isfinite(values).all(axis=1) | task.has_gap(slice(len(values)))
@@ -234,16 +230,21 @@ class Evaluator:
         pace = TASK_SECONDS / 2 * len(values) / max(outcome.seconds, 1e-9)
         self._task_size = max(1, int(min(pace, _MOST_GROWTH * max(self._task_size, len(values)))))
         if self._row_watch and len(values):
-            points = task.points
-            if task.others is not None:  # Rows with equal inputs may differ in other columns.
-                points = np.column_stack([points, rows_of(packed.pieces)])
-            if self._row_watch.sees_shared_noise(points, values):
-                warn(BETWEEN_ROWS, SharedNoiseWarning)
+            _watch_noise(self._row_watch, packed, values)
         # The first error is the one to report, unless Ctrl-C follows it.
         if fatal and not (self._fatal and isinstance(fatal, Exception)):
             self._fatal = fatal, failed_at
         elif self.plan.skip_failures and not self._has_worked:
             self._check_for_hope(packed, values)
+
+    def _in_known_layout(self, outcome: Outcome) -> Array:
+        """Return a task's values in the layout of the outputs, which the first values settle."""
+        if outcome.outputs and not self.outputs:
+            self.plan.check_outputs(outcome.outputs)
+            self.outputs = outcome.outputs
+        if self.outputs and outcome.outputs and outcome.outputs != self.outputs:
+            return self.outputs.align(outcome.values, outcome.outputs)
+        return outcome.values
 
     def _check_for_hope(self, packed: Packed, values: Array) -> None:
         """Raise `OracleError` early in a long round, if no planned evaluation has ever worked."""
@@ -276,11 +277,20 @@ def rows_of(pieces: list[Piece]) -> Array:
     return _joined([request.rows[request.places[where]] for request, _, where in pieces])
 
 
+def _watch_noise(watch: RowWatch, packed: Packed, values: Array) -> None:
+    """Warn if the points of a vectorized call share one draw of the noise."""
+    points = packed.task.points
+    if packed.task.others is not None:  # Rows with equal inputs may differ in other columns.
+        points = np.column_stack([points, rows_of(packed.pieces)])
+    if watch.sees_shared_noise(points, values):
+        warn(BETWEEN_ROWS, SharedNoiseWarning)
+
+
 def _whole_rows(request: Request, size: int) -> Iterator[Piece]:
     """Yield the missing evaluations in pieces of at most `size`, with whole rows where they fit."""
     low = 0
     while low < request.size:
-        high = request.edges[np.searchsorted(request.edges, low + size, "right") - 1]
+        high = int(request.edges[np.searchsorted(request.edges, low + size, "right") - 1])
         high = high if high > low else low + size
         offsets = low + np.flatnonzero(~request.known[low:high])
         if len(offsets):

@@ -21,7 +21,10 @@ def explain(
     *,
     works_at_x: bool = False,
 ) -> OracleError:
-    """The error for a call that failed at `points`. `outputs` are None if no call has worked."""
+    """Return the error for a call that failed at `points`.
+
+    `outputs` is None if no call has ever worked.
+    """
     where = caller.describe(points[0])
     if caller.vectorized and len(points) > 1:
         where += f" (the first of {len(points)} points in one call)"
@@ -41,7 +44,10 @@ def explain(
 
 
 def first_call_advice(caller: Caller, *, works_at_x: bool) -> str:
-    """For an oracle that has only raised exceptions. If it does so at x too, its form is wrong."""
+    """Return advice for an oracle that has only raised exceptions.
+
+    If it raises at x too, it probably expects its argument in another form.
+    """
     if works_at_x:
         return f"{_FREE_TO_MOVE} {_REMEDY}"
     contract = VECTORIZED_CONTRACT if caller.vectorized else _MANY_AT_ONCE

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -104,18 +104,19 @@ class Entry(NamedTuple):
 
     def take(self, index: Array | slice) -> Entry:
         """Return the entry for some of its evaluations."""
-        return Entry(*(part[index] if isinstance(part, np.ndarray) else part for part in self))
+        parts: Any = (part[index] if isinstance(part, np.ndarray) else part for part in self)
+        return Entry(*parts)
 
 
 class Tally(NamedTuple):
-    """Numbers of evaluations. A planned evaluation is one that is not exploratory."""
+    """Numbers of evaluations, or arrays of them. Those that are not exploratory are *planned*."""
 
-    n_evaluations: int
-    n_failed: int  # These lack some outputs.
-    n_void: int  # These lack all outputs.
-    n_planned: int
-    n_skipped: int  # These are planned, and lack some outputs.
-    n_planned_void: int
+    n_evaluations: Any
+    n_failed: Any  # These lack some outputs.
+    n_void: Any  # These lack all outputs.
+    n_planned: Any
+    n_skipped: Any  # These are planned, and lack some outputs.
+    n_planned_void: Any
 
 
 class Request:
@@ -265,9 +266,17 @@ class Job(ABC):
     def done(self) -> bool:
         return not self.requests
 
-    @abstractmethod
+    @property
+    def is_due(self) -> bool:
+        """Whether a round is out and has all its values."""
+        return not (self.done or any(request.n_missing for request in self.requests))
+
+    @one_thread()
     def advance(self, width: int) -> None:
         """Absorb the round that is out, and then put out the next or conclude."""
+        self._absorb(width)
+        self._check_failures(least=_FAILURE_SAMPLE)
+        self._go_on(width)
 
     def successors(self, width: int) -> Iterable[RowJob]:
         """Return a job for each row that this one leaves unsettled. Only a block leaves any."""
@@ -275,19 +284,21 @@ class Job(ABC):
 
     @abstractmethod
     def _next_round(self) -> list[Request]:
-        """Return the next stored round, or else a new one. It is empty once the work is done."""
+        """Return the next stored round, or else a new one, or else conclude and return none."""
 
     @abstractmethod
     def _absorb_values(self, width: int) -> None:
         """Give the procedure the round that is out."""
 
+    def _check_failures(self, least: int = 0) -> None:  # noqa: B027
+        """Raise `OracleError` if too many have failed. A block leaves that to its rows."""
+
     def _go_on(self, width: int) -> None:
         """Absorb rounds up to the first that lacks values, and leave that one out."""
-        while requests := self._next_round():
-            self.requests = requests
-            if any(request.n_missing for request in requests):
-                return
+        self.requests = self._next_round()
+        while self.is_due:
             self._absorb(width)
+            self.requests = self._next_round()
 
     def _absorb(self, width: int) -> None:
         self._absorb_values(width)
@@ -341,30 +352,20 @@ class RowJob(Job):
         super().__init__(plan, row, np.array([row]), rounds)
         self._was_finished = earlier is not None and earlier.budget >= plan.budget
         # A result that this release cannot read is None, and is inferred again.
-        if earlier and (earlier.result is None or not plan.keeps_results):
-            earlier = None
-        if earlier and self._was_finished:
+        is_readable = earlier and earlier.result is not None and plan.keeps_results
+        self._earlier = earlier if is_readable else None
+        if is_readable and self._was_finished:
             self.conclusion = earlier
             return
         self._streams, self._procedure = plan.streams(row), plan.procedure(row)
         self._state = self._procedure.start()
         self._go_on(width)
-        if self.done:
-            self._conclude(earlier)
 
     @property
     def n_left(self) -> int:
         """The budget that is neither spent nor set out."""
         n_out = sum(request.size for request in self.requests)
         return self.plan.budget - self._tally.n_evaluations - self.n_charged - n_out
-
-    @one_thread()
-    def advance(self, width: int) -> None:
-        self._absorb(width)
-        self._check_failures(least=_FAILURE_SAMPLE)
-        self._go_on(width)
-        if self.done:
-            self._conclude()
 
     @one_thread()
     def so_far(self, width: int) -> Conclusion:
@@ -390,9 +391,14 @@ class RowJob(Job):
         return 0 < tally.n_evaluations == tally.n_void and self.plan.has_gap(self.key)
 
     def _next_round(self) -> list[Request]:
-        stored = next(self._stored, [])
-        if stored or self._was_finished or self._is_undefined:
-            return stored
+        requests = next(self._stored, None) or self._propose()
+        if not requests:
+            self._conclude()
+        return requests
+
+    def _propose(self) -> list[Request]:
+        if self._was_finished or self._is_undefined:
+            return []
         rng, n_left = self._streams.rng(self._tally.n_evaluations), self.n_left
         batches = self._procedure.propose(self._state, n_left, rng)
         requests = [self._request(one, len(one.points)) for one in batches if len(one.points)]
@@ -423,9 +429,10 @@ class RowJob(Job):
         if not self._is_undefined:
             check_failure_rate(self._tally.n_planned_void, self._tally.n_planned, least=least)
 
-    def _conclude(self, earlier: Conclusion | None = None) -> None:
-        if earlier:  # A larger budget has added nothing.
-            self.conclusion = replace(earlier, budget=self.plan.budget)
+    def _conclude(self) -> None:
+        if self._earlier and self._earlier.n_evaluations == self._tally.n_evaluations:
+            # A larger budget has added nothing.
+            self.conclusion = replace(self._earlier, budget=self.plan.budget)
         elif self._is_undefined:
             self.conclusion = replace(conclusion_of(None, self.plan, self._counts), n_skipped=0)
         else:

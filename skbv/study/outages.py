@@ -22,10 +22,10 @@ def without_outage(read_rounds: Callable[[], Rounds], finished: Collection[int])
 
     The rounds are read twice, since they may not all fit in memory.
     """
-    counts = [sum(request.counts() for request in requests) for requests in read_rounds()]
+    counts = [np.sum([one.counts() for one in requests], axis=0) for requests in read_rounds()]
     if not counts:
         return
-    by_round, last_round = Tally(*np.sum(counts, axis=2).T), Tally(*counts[-1])  # type: ignore[misc]
+    by_round, last_round = Tally(*np.sum(counts, axis=2).T), Tally(*counts[-1])
     failed, known = by_round.n_void, by_round.n_evaluations
     last_alive = np.flatnonzero(failed < known).max(initial=0)
     is_outage = failed[last_alive + 1 :].any() and 2 * failed[last_alive:].sum() > known.sum()

@@ -1,4 +1,4 @@
-"""What the loop needs to know of an estimate or a minimization."""
+"""What the loop needs to know of an estimate or a minimization, and what it gives back."""
 
 from __future__ import annotations
 
@@ -14,11 +14,10 @@ from skbv._typing import Array
 from skbv.evaluation.oracle import Caller
 from skbv.evaluation.streams import Streams
 from skbv.inputs.outputs import Outputs
-from skbv.inputs.points import Points
 from skbv.study.embedding import Embedding
 from skbv.study.protocol import BlockProcedure, Procedure
 
-Header = dict[str, Any]
+Header = dict[str, Any]  # This is a plan as plain JSON. docs/format.md lists its keys.
 
 
 @stored("result budget n_evaluations n_failed n_skipped")
@@ -26,17 +25,17 @@ Header = dict[str, Any]
 class Conclusion:
     """One row's result, and what it cost."""
 
-    result: Any  # None if the row lacks a value, and the oracle passes its NaN on
-    budget: int  # for a larger one, the procedure is asked again
+    result: Any  # It is None if the row has a missing value, and the oracle passes its NaN on.
+    budget: int  # Under a larger one, the procedure is asked for more rounds.
     n_evaluations: int
     n_failed: int
-    n_skipped: int  # failures other than at exploratory steps
+    n_skipped: int  # These are the failures that were not at exploratory steps.
 
 
 @stored("result budget n_evaluations n_failed n_skipped rows")
 @dataclass(frozen=True)
 class BlockConclusion(Conclusion):
-    """The stacked result of several rows, and what they cost together."""
+    """The stacked result of the rows that a block has settled, and what they cost together."""
 
     rows: Array
 
@@ -47,91 +46,86 @@ class EarlierRuns(NamedTuple):
     points: Array  # (n, inputs)
     values: Array  # (n, outputs)
     outputs: Outputs
-    n_failed: int = 0  # those that were left out
+    n_failed: int = 0  # So many more failed, and were left out.
 
 
 class Block(NamedTuple):
-    """Rows that share a design, in rising order."""
+    """Rows of x, in rising order, whose first rounds one procedure makes together."""
 
     rows: Array
     design: BlockProcedure[Any]
 
 
 class BasePlan(ABC):
-    """Everything that determines which points are evaluated, for one or more rows of x.
+    """Everything that determines which points are evaluated, for one or more rows of x."""
 
-    A subclass names its `kind`, under which a file finds it again.
-    """
-
-    kind: ClassVar[str]
-    result_type: ClassVar[type]  # the dataclass that its procedures infer
-    # The settings that a resumed run may change.
+    kind: ClassVar[str]  # A file finds the class again by this name.
+    result_type: ClassVar[type]  # Its procedures infer a dataclass of this type.
+    # A resumed run may change these settings.
     may_change: ClassVar[tuple[str, ...]] = ("budget", "on_failure", "max_rounds")
     # A vectorized call is sized for one of about so many rounds.
     typical_rounds: ClassVar[int] = 1
 
-    points: Points
     x: Array  # (rows, inputs)
-    budget: int
+    others: pd.DataFrame | None  # These are each row's passthrough columns, if there are any.
+    budget: int  # for each row
     seed: int
     crn: bool
     skip_failures: bool
-    least_call: int = 0  # the points that a vectorized call may hold, however small the budget
-    earlier_runs: EarlierRuns | None = None  # a file keeps them, and `header` need not
-    # False if a result depends on code that a file cannot hold, and so must be inferred anew.
+    least_call: int = 0  # A vectorized call may hold so many points, however small the budget.
+    earlier_runs: EarlierRuns | None = None  # A file keeps them, and `header` need not.
+    # This is False if a result depends on code that a file cannot hold, and must be inferred anew.
     keeps_results: bool = True
 
     @classmethod
     @abstractmethod
-    def from_header(cls, header: Header) -> Self: ...
+    def from_header(cls, header: Header) -> Self:
+        """Return the plan that a file describes. It has no oracle."""
 
     @abstractmethod
-    def header(self) -> Header: ...
+    def header(self) -> Header:
+        """Return the description of this plan that a file keeps."""
 
     @abstractmethod
-    def caller(self, args: tuple[Any, ...] = ()) -> Caller: ...
+    def continuing(self, header: Header) -> Self:
+        """Return the plan with which this call goes on from a file that has this header."""
 
     @abstractmethod
-    def procedure(self, row: int) -> Procedure[Any, Any]: ...
+    def caller(self, args: tuple[Any, ...] = ()) -> Caller:
+        """Return the oracle, ready to be called with these extra arguments."""
+
+    @abstractmethod
+    def procedure(self, row: int) -> Procedure[Any, Any]:
+        """Return the procedure of a row that goes alone."""
+
+    @abstractmethod
+    def blocks(self) -> Sequence[Block]:
+        """Return the rows whose first rounds are made together. Any others go one by one."""
 
     @abstractmethod
     def embedding(self, row: int | Array) -> Embedding | None:
-        """Of one row, or of the rows of a block. It is None if points pass as they are."""
+        """Return the embedding of a row or of a block's rows, or None if points pass unchanged."""
+
+    @abstractmethod
+    def streams(self, row: int) -> Streams:
+        """Return a row's random streams."""
+
+    @abstractmethod
+    def has_gap(self, row: int) -> bool:
+        """Return whether the row has a missing value, in an input or in a passthrough column."""
+
+    @abstractmethod
+    def check_outputs(self, outputs: Outputs) -> None:
+        """Raise `OracleOutputError` if the oracle's outputs are of no use to this plan."""
+
+    @abstractmethod
+    def check_rows_alone(self, n_rows: int) -> None:
+        """Raise ValueError if so many rows are too many to go one by one."""
 
     @abstractmethod
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
-        """What the user gets, with any warnings. Rows outside blocks come in their order."""
-
-    def blocks(self) -> Sequence[Block]:
-        """Rows whose first rounds are made and read together. Any others go one by one."""
-        return ()
-
-    def stream_keys(self, rows: int | Array) -> Array:
-        """The floats that tell each row's randomness from another's."""
-        return self.x[rows]
-
-    def has_gap(self, row: int) -> bool:
-        """Whether the row lacks a value, in an input or in a passthrough column."""
-        return False
-
-    def streams(self, row: int) -> Streams:
-        return Streams(self.seed, self.stream_keys(row))
-
-    @property
-    def others(self) -> pd.DataFrame | None:
-        """Each row's columns that are no inputs, if the oracle needs any."""
-        return None
-
-    def check_outputs(self, outputs: Outputs) -> None:  # noqa: B027
-        """Raise `OracleOutputError` if they are of no use."""
+        """Return what the user gets, and warn. The rows outside blocks come in their order."""
 
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
-        """Those of a table, for `Study.add`."""
+        """Return the runs in a table that is given to `Study.add`."""
         raise TypeError("This kind of study cannot use runs that it did not ask for.")
-
-    def check_rows_alone(self, n_rows: int) -> None:  # noqa: B027
-        """Raise ValueError if so many rows are too many to go one by one."""
-
-    def continuing(self, header: Header) -> Self:
-        """The plan with which this call goes on from a file."""
-        return self

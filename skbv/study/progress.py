@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-QUIET_SECONDS = 2.0
+QUIET_SECONDS = 2.0  # Under "auto" no bar appears before this.
 
 
 def check_progress(progress: Any) -> None:
@@ -16,7 +16,7 @@ def check_progress(progress: Any) -> None:
 def progress_bar(
     progress: bool | str, total: int, unit: str = " evaluations", initial: int = 0
 ) -> tqdm:
-    """With ``"auto"``, a bar that appears only on long work, and only if someone is watching.
+    """Return a bar. Under ``"auto"`` it appears only on long work, and if someone is watching.
 
     Work of which an `initial` part is done has already proved long.
     """

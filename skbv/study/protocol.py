@@ -14,29 +14,30 @@ Result = TypeVar("Result", covariant=True)
 
 
 class Procedure(Protocol[State, Result]):
-    """The evaluations are the only state that matters: resuming is `absorb` on what is stored.
+    """What decides where one row is evaluated, and infers its result. It never calls the oracle.
 
+    The evaluations are the only state that matters, so to resume is to `absorb` what is stored.
     A procedure holds settings. When the budget grows a new one is built, and absorbs what the old
     one proposed. Its points have only the inputs that are free to move.
     """
 
     def start(self) -> State:
-        """The state before any evaluation."""
+        """Return the state before any evaluation."""
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
-        """Take in one round, leaving `state` as it was.
+        """Return the state after one more round, and leave `state` as it was.
 
         The round may be incomplete, or have been proposed by another release or for another budget.
         """
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
-        """The next round, of at most `remaining` evaluations. It is empty once the work is done.
+        """Return the next round, of at most `remaining` evaluations, or none if the work is done.
 
         `rng` is keyed by the seed and by the number of evaluations so far.
         """
 
     def infer(self, state: State) -> Result:
-        """The result so far, or else raise `TooFewEvaluations`."""
+        """Return the result so far, or else raise `TooFewEvaluations`."""
 
 
 class BlockProcedure(Protocol[State]):
@@ -52,22 +53,22 @@ class BlockProcedure(Protocol[State]):
         """The most evaluations for one row in any one round, by which blocks are cut to memory."""
 
     def start(self, x: Array) -> State:
-        """For the ``(m, p)`` inputs that bounds leave free.
+        """Return the state before any evaluation, for the ``(m, p)`` inputs that are free.
 
-        A row has NaN where it lacks a value, and its points pass that NaN on to the oracle.
+        A row has NaN for a missing value, and its points pass that NaN on to the oracle.
         """
 
     def propose(self, state: State) -> tuple[Array, Batch] | None:
-        """The next round, or None once it is done.
+        """Return the next round as `places` and a batch, or None if the work is done.
 
-        The array, `places`, has the row in the block of each run, in rising order.
+        `places` has the index in the block of each run's row, in rising order.
         """
 
     def absorb(self, state: State, places: Array, evaluations: Evaluations) -> State:
-        """Take in one whole round, with NaN for failures. It may update `state` in place."""
+        """Return the state after a whole round, whose failures are NaN. It may change `state`."""
 
     def infer(self, state: State) -> tuple[Inference, Array]:
-        """The answers of all m rows, stacked as in `skbv.results.rows`, and which they settle."""
+        """Return the rows' answers, stacked as in `skbv.results.rows`, and which are settled."""
 
 
 class TooFewEvaluations(Exception):

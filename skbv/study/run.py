@@ -15,8 +15,6 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from skbv._typing import Array
 from skbv.evaluation.evaluations import ROUND_FLOATS
 from skbv.evaluation.oracle import Caller, caller_is_enough
@@ -137,8 +135,9 @@ class Run:
             self._evaluate()
             self._check_company()
             has_rows = any(isinstance(job, RowJob) for job in self._active)
+            self._keep_values()
+            self._spill_if_due()
             for job in self._active:
-                self._keep_values(job)
                 job.advance(self.outputs.width)
                 if job.done:
                     self._finish(job)
@@ -187,11 +186,11 @@ class Run:
         requests = [request for job in self._active for request in job.requests]
         if self._file:
             self._file.set_out(requests)
-        for pieces, outcome in self._evaluator.evaluate(requests):
+        for packed, outcome in self._evaluator.evaluate(requests):
             if self._file:
                 self._file.save_if_due(outcome.seconds)
             if self._company:
-                self._company.watch(pieces, outcome.values)
+                self._company.watch(packed, outcome.values)
             self._show_progress()
 
     def _finish(self, job: Job) -> None:
@@ -230,12 +229,16 @@ class Run:
         self._bar.total = total
         self._bar.update(n_made - self._bar.n)
 
-    def _keep_values(self, job: Job) -> None:
-        """Keep the values of a job's round, unless a checkpoint does."""
-        for request in () if self._file else job.requests:
-            which = np.flatnonzero(request.worth_keeping()) if request.n_missing else slice(None)
-            self._kept[job.key, request.start] = which, request.values[which], job.n_charged
-            self._n_bytes += request.values.nbytes
+    def _keep_values(self) -> None:
+        """Keep the values of the rounds that are out, unless a checkpoint does."""
+        for job in () if self._file else self._active:
+            for request in job.requests:
+                which = request.worth_keeping() if request.n_missing else slice(None)
+                self._kept[job.key, request.start] = which, request.values[which], job.n_charged
+                self._n_bytes += request.values.nbytes
+
+    def _spill_if_due(self) -> None:
+        """Move the kept values to a temporary file. If that is cut off, they are still kept."""
         if self._n_bytes > checkpoint.MEMORY_BYTES:
             self._spill = self._spill or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             pickle.dump(self._kept, self._spill, pickle.HIGHEST_PROTOCOL)
@@ -254,8 +257,7 @@ class Run:
 
     def _study(self) -> Study:
         """Return the study of the kept values."""
-        for job in self._active:
-            self._keep_values(job)
+        self._keep_values()
         if self._spill:
             self._spill.seek(0)
         for _ in range(self._n_spills):

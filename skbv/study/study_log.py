@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ from skbv.study.log import Log, groups, seeds_of, seeds_received
 from skbv.study.plan import BasePlan, Conclusion, Header
 from skbv.study.store.database import Database
 from skbv.study.store.file import File
-from skbv.study.store.header import difference, read_ids, read_runs, with_budget
+from skbv.study.store.header import read_ids, read_runs, with_budget
 from skbv.study.store.merging import unsaved
 
 # A run without a checkpoint keeps this of each request, by its key and start: which evaluations
@@ -33,7 +33,7 @@ from skbv.study.store.merging import unsaved
 Kept = dict[tuple[int, int], tuple[Array | slice, Array, int]]
 
 _LONE_POINTS = 16  # Runs of one point are asked for in shuffled groups of so many.
-_DERIVED = "plan", "jobs"
+_DERIVED = "plan", "jobs"  # These cached properties follow from the rest of a log.
 
 
 class Lines(NamedTuple):
@@ -101,9 +101,7 @@ class StudyLog(Log):
 
     def _check_against(self, file: File) -> None:
         """Read a file, and refuse it if it is another study's."""
-        if problem := difference(file.header, self.header, self.plan.may_change):
-            raise file.error(problem)
-        file.read(self._kind)
+        file.read_own(self.header, self.plan)
         is_in_both = np.maximum(self.first_keys, file.first_keys) < self.ids.n_rows
         are_other_jobs = (is_in_both & (self.first_keys != file.first_keys)).any()
         if are_other_jobs or read_ids(file.header) != self.ids:
@@ -196,7 +194,7 @@ class StudyLog(Log):
                 which, values, job.n_charged = kept.pop((job.key, request.start))
                 offsets = np.arange(request.size)[which]
                 self.add(request).enter(Entry(offsets, values, in_calls=in_calls))
-            if not any(request.n_missing for request in job.requests):
+            if job.is_due:
                 job.advance(self.width)
 
     def given_ids(self) -> Array:
@@ -217,7 +215,7 @@ class StudyLog(Log):
         place follows from the seed and the id, so telling or saving does not reorder the rest.
         """
         out = [request for job in self.jobs.values() for request in job.requests]
-        parts = [np.empty((2, 0), np.int64)]
+        parts: list[Any] = [np.empty((2, 0), np.int64)]
         for request in self.all_requests() if told_too else out:
             span = request.run_size if request.run_size > 1 else _LONE_POINTS
             offsets = np.flatnonzero(told_too | ~request.known)
@@ -276,11 +274,11 @@ class StudyLog(Log):
         """
         self.plan.check_outputs(outputs or NUMBER)
         jobs, located = self.jobs, list(self._locate(ids))
-        histories = {request: request.entries.copy() for request, _, _ in located}
-        keys = {request.key for request in histories}
+        requests = [request for request, _, _ in located]
+        keys = {request.key for request in requests}
         is_correction = any(request.known[offsets].any() for request, _, offsets in located)
-        before, self.outputs = (self.outputs, self.results), outputs
-        try:
+        with self._undone_on_error(requests):
+            self.outputs = outputs
             for request, where, offsets in located:
                 is_moved = (abs(points[where] - request.asked[offsets]) > 0).any()
                 request.enter(Entry(offsets, values[where], points[where] if is_moved else None))
@@ -289,31 +287,33 @@ class StudyLog(Log):
                 self.results = {key: one for key, one in self.results.items() if key not in keys}
                 self.jobs = self._logged(jobs_of(self.plan, self, lambda: self.width))
             else:
-                due = [jobs[key] for key in keys if key in jobs and not jobs[key].done]
-                due = [job for job in due if not any(one.n_missing for one in job.requests)]
+                due = [jobs[key] for key in keys if key in jobs and jobs[key].is_due]
                 for job in due:
                     job.advance(self.width)
                 jobs |= self._logged(due)
-        except BaseException:
-            self.outputs, self.results = before
-            for request, entries in histories.items():
-                request.reset(entries)
-            self._drop_derived()
-            raise
         # Values that were told cannot be replayed, since their simulator took other randomness.
         self.header = self.header | {"oracle": None}
 
     def change(self, header: Header, *, reopens: bool = False) -> None:
         """Go on under another header, unless it is refused. `reopens` voids the conclusions."""
-        before = self.header, self.results
-        self.header, self.results = header, {} if reopens else self.results
-        self._drop_derived()
-        try:
+        with self._undone_on_error():
+            self.header, self.results = header, {} if reopens else self.results
+            self._drop_derived()
             self.plan  # noqa: B018  # This checks the header.
             if self.n_given:  # If none is, the first round waits for any further change.
                 self.jobs  # noqa: B018
+
+    @contextmanager
+    def _undone_on_error(self, requests: Iterable[Request] = ()) -> Iterator[None]:
+        """On an error, put back the header, outputs and conclusions, and these requests' values."""
+        before = self.header, self.outputs, self.results
+        histories = {request: request.entries.copy() for request in requests}
+        try:
+            yield
         except BaseException:
-            self.header, self.results = before
+            self.header, self.outputs, self.results = before
+            for request, entries in histories.items():
+                request.reset(entries)
             self._drop_derived()
             raise
 

@@ -117,3 +117,20 @@ def test_a_hopeless_oracle_does_not_use_up_the_budget():
     with pytest.raises(OracleError, match="Too many failures"):
         estimate(BaselineFD, oracle, 1.0, d=1, on_failure="skip")
     assert len(oracle.points) < 500
+
+
+def test_ctrl_c_while_values_move_to_disk_loses_none(monkeypatch):
+    dump, interruptions = pickle.dump, iter([False, True])
+
+    def interrupted_dump(value, file, protocol):
+        if next(interruptions, False):
+            file.write(pickle.dumps(value, protocol)[:100])
+            raise KeyboardInterrupt
+        dump(value, file, protocol)
+
+    monkeypatch.setattr("skbv.study.checkpoint.MEMORY_BYTES", 1000)
+    monkeypatch.setattr(pickle, "dump", interrupted_dump)
+    oracle = Recording()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        estimate(BaselineFD, oracle, np.arange(20.0)[:, None], d=1, budget=100)
+    assert len(caught.value.study.evaluations()) == len(oracle.points) == 400

@@ -3,12 +3,15 @@ import io
 import shutil
 import subprocess
 import sys
+import tempfile
+from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_close, assert_identical, estimate, seeded_sine_sum, small_budget
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from marks import every_estimator
 
@@ -269,3 +272,46 @@ def test_copying_a_checkpoint_from_inside_its_run_keeps_the_lock(tmp_path):
     assert b"in use by another process" in answers[0].stderr
     assert sorted(file.name for file in tmp_path.iterdir()) == ["copy.db", "run.db"]
     assert not Study.load(tmp_path / "copy.db").done
+
+
+@settings(max_examples=30)
+@given(*[st.lists(st.sampled_from([1.0, 2.0, 3.0]), max_size=3)] * 2)
+def test_a_copy_is_saved_only_if_one_history_of_corrections_continues_the_other(first, second):
+    copies, histories = [small_study(), small_study()], []
+    for copy, values in zip(copies, (first, second)):
+        histories.append([value for value, _ in groupby(values)])  # A repeat is no correction.
+        for value in values:
+            copy.tell({0: value}, replace=True)
+    shorter, longer = sorted(histories, key=len)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "study.db")
+        copies[0].save(path)
+        if shorter and shorter[-1] != longer[len(shorter) - 1]:
+            with pytest.raises(CheckpointError, match="other values"):
+                copies[1].save(path)
+            longer = histories[0]
+        else:
+            copies[1].save(path)
+        assert Study.load(path).evaluations()["value"].tolist() == longer[-1:]
+
+
+def test_a_budget_that_is_refused_leaves_the_study_as_it_was():
+    study = small_study(max_rounds=1)
+    asked = study.ask()
+    study.tell(evaluate(asked.iloc[:5]))
+    with pytest.raises(ValueError, match="limit"):
+        study.extend(90_000_000)
+    assert study.budget == 12
+    study.tell(evaluate(asked.iloc[5:]))
+    assert_identical(study.result(), expected())
+
+
+def test_a_copy_with_other_rounds_is_refused(tmp_path):
+    copies = [AdaptiveFD(None, budget=100, random_state=0).study(X) for _ in range(2)]
+    copies[1].extend(400)
+    for copy in copies:
+        while not copy.done:
+            copy.tell(evaluate(copy.ask()))
+    copies[0].save(tmp_path / "study.db")
+    with pytest.raises(CheckpointError, match="other points"):
+        copies[1].save(tmp_path / "study.db")

@@ -6,6 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from skbv.study.log import Log, seeds_of, seeds_received
 from skbv.study.plan import BasePlan, BlockConclusion, Conclusion, Header
 from skbv.study.store import codec, format_1
 from skbv.study.store.database import Database
+from skbv.study.store.header import difference
 
 # With more slopes than this, storing a block's result would take longer than inferring it again.
 _MOST_STORED_SLOPES = 10_000
@@ -81,6 +83,12 @@ class File(Log):
             raise self.db.damaged("it lacks its settings")
         return meta
 
+    def read_own(self, header: Header, plan: BasePlan) -> None:
+        """Read the file, unless it is of another run than the plan with this header."""
+        if problem := difference(self.header, header, plan.may_change):
+            raise self.error(problem)
+        self.read(type(plan))
+
     def read(self, kind: type[BasePlan]) -> None:
         """Check every checksum, and note where each job's batches, entries and result are."""
         self._result_type = kind.result_type
@@ -138,11 +146,13 @@ class File(Log):
         if key not in self.finished:
             return None
         _, text = self._cells("results", key)
-        stored, result = json.loads(text), None
+        fields = json.loads(text)
+        # The declared type of a conclusion's result names no class, so it is decoded apart.
+        kind = BlockConclusion if key < 0 else Conclusion
+        conclusion = codec.decode({"fields": fields | {"result": None}}, kind)
         with suppress(TypeError):
-            result = codec.decode(stored.pop("result"), self._result_type)
-        conclusion = BlockConclusion if key < 0 else Conclusion
-        return codec.decode({"fields": stored}, conclusion, result=result)
+            return replace(conclusion, result=codec.decode(fields["result"], self._result_type))
+        return conclusion
 
     def write(
         self,

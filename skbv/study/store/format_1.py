@@ -12,6 +12,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -102,18 +103,14 @@ def _grouped(plan: BasePlan, stored: Any) -> Iterator[tuple[int, Batch]]:
     Under common random numbers a run is the consecutive evaluations that share a seed, and
     otherwise it is one evaluation. Runs are alike if they have one size, and all are out or none.
     """
-    positions = np.flatnonzero(stored.is_present)
-    follows = np.diff(positions) == 1
-    same_run = follows & (np.diff(stored.seed[positions]) == 0) & plan.crn
-    firsts = np.flatnonzero(np.r_[True, ~same_run])
-    sizes = np.diff(firsts, append=len(positions))
-    is_out = np.logical_or.reduceat(~stored.is_told[positions], firsts)
-    alike = follows[firsts[1:] - 1] & (np.diff(sizes) == 0) & ~np.diff(is_out)
-    for runs in np.split(np.arange(len(firsts)), 1 + np.flatnonzero(~alike)):
-        first = runs[0]
-        start = int(positions[firsts[first]])
-        own = stored[start : start + sizes[runs].sum()]
-        # Under "raise" only an exploratory step can have failed, or may yet be told so.
-        may_fail = is_out[first] or not np.isfinite(own.value).all()
-        points = own.point.reshape(len(runs), sizes[first], -1).copy()
-        yield start, Batch(points, bool(may_fail) and not plan.skip_failures)
+    present, is_told = np.flatnonzero(stored.is_present), stored.is_told
+    labels = stored.seed if plan.crn else np.arange(len(stored))
+    for stretch in np.split(present, 1 + np.flatnonzero(np.diff(present) > 1)):
+        runs = np.split(stretch, 1 + np.flatnonzero(np.diff(labels[stretch])))
+        for (size, is_out), alike in groupby(runs, lambda run: (len(run), not is_told[run].all())):
+            positions = np.concatenate(list(alike))
+            own = stored[positions]
+            # Under "raise" only an exploratory step can have failed, or may yet be told so.
+            may_fail = is_out or not np.isfinite(own.value).all()
+            points = own.point.reshape(len(own) // size, size, -1).copy()
+            yield positions[0], Batch(points, may_fail and not plan.skip_failures)

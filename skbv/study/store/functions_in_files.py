@@ -1,4 +1,9 @@
-"""A file holds no code, so it names an objective or a constraint, and this process remembers it."""
+"""The objective and constraints of a saved study, where these are functions.
+
+A file holds no code, so its header only names them. This process remembers the functions of each
+study that it makes, and a loaded study takes those of itself, or else those of the latest study
+that has the same point and the same names.
+"""
 
 import json
 import re
@@ -9,19 +14,22 @@ from skbv.exceptions import CheckpointError
 from skbv.inputs.labels import jsonable
 from skbv.study.plan import Header
 
-_SETTINGS = "objective", "descent_objective", "descent_constraints"  # those that may hold functions
+_SETTINGS = "objective", "descent_objective", "descent_constraints"  # These may be functions.
 _remembered: dict[str, Any] = {}
 
 
 def describe(choice: Any) -> Any:
-    """A function's name, or a label, as plain JSON."""
+    """Return a function's name, or a label, as plain JSON."""
     if callable(choice):
         return {"function": getattr(choice, "__name__", type(choice).__name__)}
     return json.loads(json.dumps(choice, default=jsonable))
 
 
 def remember(header: Header, functions: Any) -> Header:
-    """The header, with a token if it names functions: two studies may differ in those alone."""
+    """Remember the functions that a header names, and return it with a token for them.
+
+    The token is needed because two studies may differ in their functions alone.
+    """
     key, names = _key_and_names(header)
     if not names:
         return header
@@ -31,7 +39,7 @@ def remember(header: Header, functions: Any) -> Header:
 
 
 def recall(header: Header) -> Any:
-    """What was remembered for this study or for an equal one, or None if it names no function."""
+    """Return what was remembered for this study or an equal one, or None if it needs nothing."""
     key, names = _key_and_names(header)
     functions = _remembered.get(header.get("functions", key), _remembered.get(key))
     if names and not functions:
@@ -46,6 +54,7 @@ def recall(header: Header) -> Any:
 
 
 def _key_and_names(header: Header) -> tuple[str, list[str]]:
+    """Return a text that equal studies share, and the names of the functions in it."""
     parts = [header["settings"].get(name) for name in _SETTINGS]
     key = json.dumps([header["x"], *parts])
     return key, re.findall(r'"function": "(.*?)"', key)

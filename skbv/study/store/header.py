@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import reprlib
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,18 +20,21 @@ from skbv.inputs.points import Points
 from skbv.study.plan import BasePlan, EarlierRuns, Header
 from skbv.study.store import codec, fingerprints
 
+# These keys of two headers must be equal, and a message calls them so.
 _NAMES = {
     "kind": "the kind",
     "estimator": "the estimator",
     "x": "the point",
     "columns": "the labels",
     "scalar": "a scalar x:",
+    "others": "the other columns (by checksum)",
 }
 
 
 def write_header(
     kind: str, estimator: str, settings: dict[str, Any], seed: int, points: Points
 ) -> Header:
+    """Return the header of a run with these settings, seed and points, as plain JSON."""
     header = {
         "kind": kind,
         "estimator": estimator,
@@ -54,7 +57,7 @@ def write_header(
 
 
 def header_of_call(plan: BasePlan, caller: Caller, *, is_pilot: bool) -> Header:
-    """The plan's, with checksums of the oracle and its extra arguments."""
+    """Return the plan's header, with checksums of the oracle and of its extra arguments."""
     try:
         args = fingerprints.of_arguments(caller.args)
     except Exception as error:
@@ -68,7 +71,7 @@ def header_of_call(plan: BasePlan, caller: Caller, *, is_pilot: bool) -> Header:
 
 
 def with_runs(header: Header, runs: EarlierRuns | None) -> Header:
-    """With these added to its earlier runs."""
+    """Return the header with these added to its earlier runs."""
     if runs is None:
         return header
     arrays = json.loads(json.dumps(codec.encode([runs.points, runs.values])))
@@ -77,7 +80,7 @@ def with_runs(header: Header, runs: EarlierRuns | None) -> Header:
 
 
 def read_runs(header: Header) -> EarlierRuns | None:
-    """All that were added, with their outputs in the order of the first."""
+    """Return all the earlier runs, with their outputs in the order of the first table's."""
     if not (parts := header.get("runs")):
         return None
     points, values = zip(*(codec.decode(part["arrays"], None) for part in parts))
@@ -87,10 +90,11 @@ def read_runs(header: Header) -> EarlierRuns | None:
 
 
 def read_points(header: Header) -> Points:
+    """Return x with its labels. The passthrough columns are known only by their checksums."""
     columns, index = index_from_json(header["columns"]), index_from_json(header["index"])
     form, keys = Form.from_json(header.get("form")), header.get("others")
-    points = Points(np.array(header["x"]), header["many"], header["scalar"], columns, index, form)
-    return replace(points, keys=None if keys is None else np.array(keys))
+    x, keys = np.array(header["x"]), keys and np.array(keys)
+    return Points(x, header["many"], header["scalar"], columns, index, form, keys=keys)
 
 
 @dataclass(frozen=True)
@@ -104,11 +108,12 @@ class Ids:
     old_budget: int = 0
 
     def of(self, rows: int | Array, positions: Array) -> Array:
+        """Return the id of each row and position."""
         old = positions < self.old_budget
         return np.where(old, rows * self.old_budget + positions, positions * self.n_rows + rows)
 
     def split(self, ids: Array) -> tuple[Array, Array]:
-        """The row and position of each."""
+        """Return the row and the position of each id."""
         positions, rows = np.divmod(ids, self.n_rows)
         old = (ids >= 0) & (positions < self.old_budget)
         rows[old], positions[old] = np.divmod(ids[old], self.old_budget)
@@ -116,16 +121,34 @@ class Ids:
 
 
 def read_ids(header: Header) -> Ids:
+    """Return the numbering that a header's run uses."""
     return Ids(len(header["x"]), header.get("format_1_budget", 0))
 
 
 def with_budget(header: Header, budget: int) -> Header:
+    """Return the header with another budget."""
     return header | {"settings": header["settings"] | {"budget": budget}}
 
 
 def difference(stored: Header, given: Header, may_change: Collection[str]) -> str | None:
-    """Compares only what the file names, so that a later release may add settings."""
-    for name, theirs, ours in _pairs(stored, given, may_change):
+    """Return the end of a sentence that says how the stored run differs from the given, or None.
+
+    Only the settings that the file names are compared, so that a later release may add some.
+    """
+    pairs = [(name, stored.get(key), given.get(key)) for key, name in _NAMES.items()]
+    pairs += [
+        (name, value, given["settings"].get(name))
+        for name, value in stored["settings"].items()
+        if name not in may_change
+    ]
+    runs = stored.get("runs", [])  # The given run may have added more.
+    pairs += [
+        ("the earlier runs", runs, given.get("runs", [])[: len(runs)]),
+        ("random_state", stored["seed"], given["seed"]),
+    ]
+    if "args" in stored and "args" in given:
+        pairs += [("the oracle's extra arguments (by checksum)", stored["args"], given["args"])]
+    for name, theirs, ours in pairs:
         if theirs != ours:
             return (
                 f"belongs to another run: it has {name} {reprlib.repr(theirs)}, and this one has "
@@ -133,19 +156,3 @@ def difference(stored: Header, given: Header, may_change: Collection[str]) -> st
                 "holds one call of estimate, transform, jac or minimize."
             )
     return None
-
-
-def _pairs(
-    stored: Header, given: Header, may_change: Collection[str]
-) -> Iterator[tuple[str, Any, Any]]:
-    for key, name in _NAMES.items():
-        yield name, stored[key], given[key]
-    yield "the other columns (by checksum)", stored.get("others"), given.get("others")
-    for name, value in stored["settings"].items():
-        if name not in may_change:
-            yield name, value, given["settings"].get(name)
-    runs = stored.get("runs", [])  # to which more may be added
-    yield "the earlier runs", runs, given.get("runs", [])[: len(runs)]
-    yield "random_state", stored["seed"], given["seed"]
-    if "args" in stored and "args" in given:
-        yield "the oracle's extra arguments (by checksum)", stored["args"], given["args"]
