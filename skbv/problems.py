@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -173,37 +174,40 @@ def synthetic(
 
 
 def _queue_run(x: Any, rng: np.random.Generator, customers: int) -> Array:
+    """Return the customers' mean time in the system in one simulation, by Lindley's recursion."""
     arrival, service = np.asarray(x, dtype=float).T
     size = np.shape(arrival) or None
     in_system: Any = 0.0
     total: Any = 0.0
-    for _ in range(customers):  # Lindley's recursion
+    for _ in range(customers):
         wait = np.maximum(in_system - rng.standard_exponential(size) / arrival, 0)
         in_system = wait + rng.standard_exponential(size) / service
-        total = total + in_system
+        total += in_system
     return total / customers
 
 
 def _queue_mean(x: Any, customers: int) -> Array:
+    """Return the exact mean of `_queue_run`.
+
+    A customer who finds k others stays for k + 1 services. The number found is a Markov chain: from
+    k + 1 it counts down by one for each departure that comes before the next arrival.
+    """
     arrival, service = np.asarray(x).T
     departure_first = service / (arrival + service)
-    # chances[k] is the chance that a customer finds k others there.
-    chances: list[Any] = [np.ones_like(departure_first)]
-    services: Any = 0
+    finds: list[Any] = [np.ones_like(departure_first)]  # the probabilities of k = 0, 1, ...
+    n_services: Any = 0
     for _ in range(customers):
-        services = services + sum((k + 1) * chance for k, chance in enumerate(chances))
-        # Count down from the fullest state: at each, the next event is an arrival or a departure.
-        reaching: Any = 0
-        found = []
-        for chance in reversed(chances):
-            reaching = reaching * departure_first + chance
-            found.append(reaching * (1 - departure_first))
-        chances = [reaching * departure_first, *reversed(found)]
-    return services / (service * customers)
+        n_services += sum(k * probability for k, probability in enumerate(finds, start=1))
+        # These are the probabilities that the count passes through each number, from the top.
+        passes = list(accumulate(finds[::-1], lambda above, own: above * departure_first + own))
+        finds = [passes[-1] * departure_first, *np.multiply(passes[::-1], 1 - departure_first)]
+    return n_services / (service * customers)
 
 
 @dataclass(frozen=True)
 class _Market:
+    """A Black-Scholes market, with the discounted payoffs of two options and their means."""
+
     strike: float
     rate: float
     volatility: float
@@ -215,6 +219,7 @@ class _Market:
 
     @property
     def spread(self) -> float:
+        """The standard deviation of the log price at expiry."""
         return self.volatility * math.sqrt(self.maturity)
 
     @property
@@ -222,9 +227,11 @@ class _Market:
         return math.exp(-self.rate * self.maturity)
 
     def moneyness(self, spot: Any) -> Any:
+        """Return Black and Scholes's d2: the normal quantile of ending above the strike."""
         return np.log(spot / (self.strike * self.discount)) / self.spread - self.spread / 2
 
     def at_expiry(self, spot: Any, rng: np.random.Generator) -> Any:
+        """Return a draw of the price at expiry, under the risk-neutral measure."""
         shock = self.spread * rng.standard_normal(np.shape(spot)) - self.spread**2 / 2
         return spot / self.discount * np.exp(shock)
 
@@ -244,6 +251,8 @@ class _Market:
 
 @dataclass(frozen=True)
 class _Model:
+    """The paper's equation (7), with normal noise and no terms of higher order."""
+
     theta: float
     B: float
     sigma: float

@@ -1,10 +1,11 @@
 """Strategies: which points make up one run, and how their values become a quotient.
 
-Those that move one input at a time divide by the distance between their points as stored, so that
-rounding in ``x + step`` cancels. The others move every input at once, along a random direction.
+A run gives one biased, noisy estimate of a derivative: the theta-hat of the paper's equation (7).
+Strategies that move one input at a time divide by the distance between their points as stored,
+so that rounding in ``x + step`` cancels. The others move every input at once, along a random
+direction.
 """
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -227,6 +228,7 @@ class Second(Strategy):
         return 2 * p + 1
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
+        # A one-sided input takes a whole step and a half step to its side.
         first, second = np.where(sides, sides, 1), np.where(sides, sides / 2, -1)
         return along_axes(x, [steps * first, steps * second], centre=True)
 
@@ -254,52 +256,56 @@ class Hessian(Second):
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
         first, second = np.triu_indices(len(x), 1)
-        pairs, ends = np.arange(len(first)), (steps * (sides >= 0), -steps * (sides <= 0))
-        corners = np.tile(x, (len(steps), 4, len(pairs), 1))
-        for corner, (one, other) in enumerate(itertools.product(ends, repeat=2)):
-            corners[:, corner, pairs, first] += one[:, first]
-            corners[:, corner, pairs, second] += other[:, second]
-        corners = corners.reshape(len(steps), -1, len(x))
-        return np.concatenate([super().points(x, steps, sides, rng), corners], axis=1)
+        # These are each input's moves to its upper and its lower end: (n, 2, p, p).
+        ends = np.stack([steps * (sides >= 0), -steps * (sides <= 0)], axis=1)
+        moves = ends[..., None] * np.eye(len(x))
+        corners = (x + moves)[:, :, None, first] + moves[:, None, :, second]
+        on_axes = super().points(x, steps, sides, rng)
+        return np.concatenate([on_axes, corners.reshape(len(steps), -1, len(x))], axis=1)
 
     def quotients(
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
         (n, _, k), p = values.shape, len(x)
         first, second = np.triu_indices(p, 1)
-        pairs, axes = np.arange(len(first)), 2 * p + 1
-        corners = points[:, axes:].reshape(n, 4, len(pairs), p)
-        widths = [corners[:, 0, pairs, i] - corners[:, 3, pairs, i] for i in (first, second)]
-        at = values[:, axes:].reshape(n, 4, len(pairs), k).transpose(1, 0, 3, 2)
-        entries, on_diagonal = np.empty((n, k, p + len(pairs))), np.equal(*np.triu_indices(p))
-        areas = np.prod(widths, axis=0)[:, None]
-        entries[..., ~on_diagonal] = ((at[0] - at[1]) - (at[2] - at[3])) / areas
-        entries[..., on_diagonal] = super().quotients(
-            x, steps, sides, points[:, :axes], values[:, :axes]
+        pairs, n_on_axes = np.arange(len(first)), 2 * p + 1
+        # The corners come in the order upper-upper, upper-lower, lower-upper and lower-lower.
+        corners = points[:, n_on_axes:].reshape(n, 4, len(pairs), p)
+        diagonals = corners[:, 0] - corners[:, 3]
+        areas = diagonals[:, None, pairs, first] * diagonals[:, None, pairs, second]
+        uu, ul, lu, ll = values[:, n_on_axes:].reshape(n, 4, len(pairs), k).transpose(1, 0, 3, 2)
+        entries, is_pure = np.empty((n, k, p + len(pairs))), np.equal(*np.triu_indices(p))
+        entries[..., ~is_pure] = ((uu - ul) - (lu - ll)) / areas
+        entries[..., is_pure] = super().quotients(
+            x, steps, sides, points[:, :n_on_axes], values[:, :n_on_axes]
         )
         return entries
 
 
 def along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
-    """A block of p points for each ``(n, p)`` move, then perhaps ``x`` itself."""
+    """Return the ``(n, e, p)`` points of runs that move one input at a time.
+
+    For each ``(n, p)`` array of moves a run has a *block* of p points, of which the i-th moves
+    input i. With `centre`, the run ends with `x` itself.
+    """
     n, p = moves[0].shape
     size = len(moves) * p + centre
     points = x[None].repeat(size, axis=0).reshape(1, -1).repeat(n, axis=0)
-    for block, move in enumerate(moves):
+    for block, move in enumerate(moves):  # NumPy is fastest along the longer axis.
         diagonal = points[:, block * p * p : (block + 1) * p * p : p + 1]
         np.add(diagonal, move, out=diagonal, order="F" if n > p else "C")
     return points.reshape(n, size, p)
 
 
 def _moved(points: Array, values: Array, block: int) -> tuple[Array, Array]:
-    """Where one block put each input, ``(n, 1, p)``, and the values there, ``(n, k, p)``."""
+    """Return where one block put each input, ``(n, 1, p)``, and the ``(n, k, p)`` values there."""
     p = points.shape[2]
     rows = slice(block * p, (block + 1) * p)
     return points[:, rows].diagonal(axis1=1, axis2=2)[:, None], values[:, rows].swapaxes(1, 2)
 
 
 def secants(points: Array, values: Array, block: int) -> tuple[Array, Array]:
-    """The distances and slopes to one block from the last point, which is ``x`` as it was run."""
+    """Return the ``(n, 1, p)`` distances and ``(n, k, p)`` slopes from x to one block."""
     position, value = _moved(points, values, block)
     distance = position - points[:, -1:]
     return distance, (value - values[:, -1, :, None]) / distance
@@ -377,6 +383,7 @@ class RandomDirections(Strategy):
         self, x: Array, steps: Array, sides: Array, points: Array, values: Array
     ) -> Array:
         centre, steps = self._shifted(x, steps, sides)
+        # A quotient is the change along the direction, times direction / step.
         scores = points[:, 0] - centre
         scores /= steps
         scores /= steps
@@ -417,6 +424,7 @@ class RandomDirections(Strategy):
         return self._shifted(x, steps, sides)[0]
 
     def _shifted(self, x: Array, steps: Array, sides: Array) -> tuple[Array, Array]:
+        """Return the runs' centres and steps. A one-sided input takes half steps, on its side."""
         if not sides.any():
             return x, steps
         steps = np.where(sides, steps / 2, steps)
@@ -457,6 +465,7 @@ class Gaussian(RandomDirections):
         return rng.standard_normal((n, p)).clip(-self.reach, self.reach)
 
     def mean_square(self, p: int) -> float:
+        # This is the second moment of a standard normal variable that is clipped at ±reach.
         tails = math.erfc(self.reach / math.sqrt(2))
         density = math.exp(-(self.reach**2) / 2) / math.sqrt(2 * math.pi)
         return 1 + (self.reach**2 - 1) * tails - 2 * self.reach * density

@@ -1,4 +1,8 @@
-"""What all five estimators share: their parameters and the scikit-learn interface."""
+"""What all five estimators share: their parameters and the scikit-learn interface.
+
+Each public method reads its points, builds a `Problem` from them and the parameters, and runs it.
+A subclass only says, in `_method`, which procedure solves a problem.
+"""
 
 from __future__ import annotations
 
@@ -263,36 +267,26 @@ class GradientEstimator(TransformerMixin, Parameters):
         loop = self._loop()
         shortcut = loop.shortcut
         if shortcut and (inputs := shortcut.read(x)) is not None:
-            given, points = shortcut.given, shortcut.problem.points
+            given, problem = shortcut.given, shortcut.problem
         else:
             given = points = self._read(x, one_point=True)
             is_like_fitted = hasattr(self, "_points") and given.n_columns == self._points.n_columns
             if is_like_fitted and given.form is None and self._points.form is None:
                 points = self._resolve(x)
             problem, outputs = self._problem(points, prepare=False), self._memory.outputs
-            shortcut = loop.shortcut = (
-                loop.shortcut_for(problem, given, outputs) if outputs else None
-            )
-            inputs = problem.x[0]
+            # A shortcut needs the layout of the outputs, which the first call shows.
+            loop.shortcut = loop.shortcut_for(problem, given, outputs) if outputs else None
+            shortcut, inputs = loop.shortcut, problem.x[0]
         if shortcut:
             gradient, outputs = shortcut.slopes(inputs, args)
-            gradient = gradient.reshape(outputs.shape + (-1,) * (not points.scalar))
+            gradient = gradient.reshape(outputs.shape + (-1,) * (not problem.points.scalar))
         else:
-            result = self._in_loop(points, None, args, horizon=HORIZON)
+            result = self._in_loop(problem.points, None, args, horizon=HORIZON)
             gradient = np.asarray(result)
             outputs = self._memory.outputs = result._layout.outputs
         if outputs.shape == (1,):
-            gradient = gradient.squeeze(axis=int(points.many))
-        if not shortcut and isinstance(self.strategy, Direct):
-            return gradient
-        if points.form is not None:
-            is_flat = points.form.keys is not None and (shortcut or not problem.is_hessian)
-            return points.form.restore(gradient) if is_flat else gradient
-        if points.scalar and not given.scalar:
-            return gradient[..., None]
-        if not shortcut and given.columns is not None and points.columns is not None:
-            return gradient[..., points.columns.get_indexer(given.columns)]
-        return gradient
+            gradient = gradient.squeeze(axis=int(problem.points.many))
+        return gradient if problem.is_direct else _in_form_of(given, gradient, problem)
 
     def study(self, X: Any = None) -> Study:
         """The same estimate by ask and tell, for a simulator that you run yourself.
@@ -347,28 +341,29 @@ class GradientEstimator(TransformerMixin, Parameters):
         """Set this class's own fitted attributes."""
 
     def _start_at(self, points: Points) -> Start:
+        """Return what the spread of the rows says about the steps, before any evaluation."""
         has_spread = len(points.values) > 1 and not isinstance(self.strategy, Direct)
         return start_of(points) if has_spread else Start()
 
     def _problem(self, points: Points, **options: Any) -> Problem:
-        """With what `fit` learned, unless the points are unlike its own, as `jac` allows."""
+        """Return the problem at these points, with what `fit` learned if they are like its own."""
         if not (hasattr(self, "_points") and points.size == self._points.size):
             return Problem(self, points, start=self._start_at(points), **options)
         if self.pilot_rows is None:
-            return Problem(
-                self, points, start=Start(self._start.spread, extent=self._start.extent), **options
-            )
-        return Problem(
-            copy.copy(self).set_params(**self._chosen), points, start=self._start, **options
-        )
+            start = Start(self._start.spread, extent=self._start.extent)
+            return Problem(self, points, start=start, **options)
+        piloted = copy.copy(self).set_params(**self._chosen)
+        return Problem(piloted, points, start=self._start, **options)
 
     def _remembered(self) -> _Memory:
+        """Return what earlier calls have learned, which a new oracle or objective clears."""
         memory = getattr(self, "_memory", None)
         if not memory or memory.oracle is not self.oracle or memory.objective is not self.objective:
             self._memory = _Memory(self.oracle, self.objective)
         return self._memory
 
     def _loop(self) -> Loop:
+        """Return the state of the loop that calls this estimator, for the present settings."""
         memory = self._remembered()
         if not (memory.loop and memory.loop.has_settings_of(self)):
             memory.loop = Loop(self, memory.loop)
@@ -377,7 +372,7 @@ class GradientEstimator(TransformerMixin, Parameters):
     def _in_loop(
         self, points: Points, random_state: RandomStateLike, args: tuple[Any, ...], horizon: float
     ) -> Estimate:
-        """For a caller who averages so many calls."""
+        """Return one call's estimate, for a loop that averages the slopes of `horizon` calls."""
         loop = self._loop()
         problem = self._problem(points, prepare=False, report=loop.warn_once)
         if not is_tracked(problem):
@@ -388,15 +383,34 @@ class GradientEstimator(TransformerMixin, Parameters):
     def _run(
         self, problem: Problem, random_state: RandomStateLike = None, args: tuple[Any, ...] = ()
     ) -> Estimate:
+        """Run the oracle on a prepared problem, and return the estimate."""
         return problem.run(random_state, args, checked=self._remembered().checked).result()
 
     def _read(self, X: Any, *, one_point: bool = False, fitted: Points | None = None) -> Points:
+        """Return the points in `X`, with their columns in the order of any `fitted` ones."""
         one_point |= check_flag("one_point", self.one_point)
         owner = type(self).__name__
         return read_points(X, inputs=self.inputs, one_point=one_point, fitted=fitted, owner=owner)
 
     def _resolve(self, X: Any) -> Points:
-        if X is None and not hasattr(self, "_points"):
-            raise NotFittedError(f"This {type(self).__name__} has no point: pass X, or call fit.")
+        """Return the points in `X`, or the fitted ones if it is None."""
         fitted = getattr(self, "_points", None)
-        return self._points if X is None else self._read(X, fitted=fitted)
+        if X is not None:
+            return self._read(X, fitted=fitted)
+        if fitted is None:
+            raise NotFittedError(f"This {type(self).__name__} has no point: pass X, or call fit.")
+        return fitted
+
+
+def _in_form_of(given: Points, gradient: Array, problem: Problem) -> Any:
+    """Return the problem's gradient in the form and the order of the point that `jac` was given."""
+    points = problem.points
+    if points.form is not None:
+        is_dict = points.form.keys is not None and not problem.is_hessian
+        return points.form.restore(gradient) if is_dict else gradient
+    if points.scalar and not given.scalar:
+        return gradient[..., None]
+    if given is points or given.columns is None or points.columns is None:
+        return gradient
+    order = points.columns.get_indexer(given.columns)
+    return gradient[..., order[:, None], order] if problem.is_hessian else gradient[..., order]

@@ -1,4 +1,7 @@
-"""The names of the columns that `transform` gives."""
+"""The names of the columns that `transform` gives.
+
+They depend on the oracle's outputs, which may have to be found by one evaluation.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import copy
 import inspect
 import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,11 +23,11 @@ from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.inputs.points import Points
 from skbv.strategies import Direct, Hessian, Strategy
 
-_MOST_TRIES = 10  # at most half of the evaluations may fail, so this many seldom all do
+_MOST_TRIES = 10  # At most half of the evaluations may fail, so this many seldom all do.
 
 
 def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
-    """By one evaluation at the first point."""
+    """Return the layout of the oracle's outputs, from one evaluation at the first point."""
     if estimator.oracle is None or estimator.objective is not None:
         return NUMBER
     if _is_displaying():
@@ -33,24 +37,26 @@ def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
     problem = Problem(quiet, points.take(np.arange(1)), prepare=False)
     delta = min(problem.sizes.values(), key=np.min, default=np.ones(1))
     problem.method = Method(lambda site: AllFixed(delta if problem.is_direct else site.x))
-    for seed in reversed(range(_MOST_TRIES if problem.skip_failures else 1)):
-        run = problem.run(seed)
-        try:
-            list(run.rounds())
-            break
-        except OracleError:
-            if not seed:
-                raise
+    for seed in range(1, _MOST_TRIES if problem.skip_failures else 1):
+        with suppress(OracleError):
+            return _outputs_of(problem, seed)
+    return _outputs_of(problem, 0)
+
+
+def _outputs_of(problem: Problem, seed: int) -> Outputs:
+    run = problem.run(seed)
+    list(run.rounds())
     return run.outputs
 
 
 def _is_displaying() -> bool:
-    """scikit-learn's diagram asks for the names, also inside a pipeline, and can do without."""
+    """Return whether scikit-learn's diagram is asking for the names. It can do without them."""
     frames = traceback.walk_stack(inspect.currentframe())
     return any(frame.f_code is estimator_html_repr.__code__ for frame, _ in frames)
 
 
 def feature_names(inputs: Sequence[Any], outputs: Outputs, strategy: str | Strategy) -> Array:
+    """Return a name for each output's derivative by each input, or by each pair in a Hessian."""
     names = [_joined(name) if outputs.labelled else f"y{_joined(name)}" for name in outputs.columns]
     if isinstance(strategy, Direct):
         return np.array(names if outputs.axes else ["estimate"], dtype=object)

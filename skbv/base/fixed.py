@@ -1,4 +1,4 @@
-"""A point whose inputs are all fixed by their bounds."""
+"""The procedure for a point at which no input can move, because each is fixed or missing."""
 
 from collections.abc import Sequence
 
@@ -11,10 +11,13 @@ from skbv.study.protocol import TooFewEvaluations
 
 
 class AllFixed:
-    """With nothing to move, one evaluation shows how many outputs there are. It is the state."""
+    """A `Procedure` of one evaluation, which gives the number of outputs and their values at x.
+
+    Its state is the ``(k,)`` values, or None before they are in.
+    """
 
     def __init__(self, point: Array | None = None) -> None:
-        """`point` holds the values of any inputs that are free after all."""
+        """`point` has the free inputs, if it is only used to find the layout of the outputs."""
         self._point = np.empty(0) if point is None else point
 
     def start(self) -> Array | None:

@@ -1,4 +1,8 @@
-"""A problem as the header of a file, and back. docs/format.md specifies the keys."""
+"""Writing a problem as the JSON header of a checkpoint or a study, and reading it back.
+
+The header holds all that decides which points are evaluated, so that a file can tell its own run
+from another. docs/format.md specifies the keys.
+"""
 
 import copy
 import dataclasses
@@ -32,6 +36,7 @@ _NOT_STORED = {
 
 
 def header_of(problem: Any) -> Header:
+    """Return the header of a `Problem`, with its settings as they were read and checked."""
     params, strategy = problem.estimator.get_params(deep=False), problem.strategy
     settings = {name: value for name, value in params.items() if name not in _NOT_STORED}
     settings |= {name: values.tolist() for name, values in problem.sizes.items()}
@@ -54,7 +59,7 @@ def header_of(problem: Any) -> Header:
 
 
 def read_estimator(header: Header, base: type) -> Any:
-    """It takes those of the header's settings that are its parameters."""
+    """Return the header's estimator, a subclass of `base`, with its settings and no oracle."""
     kind = _find_subclass(base, header["estimator"])
     names = kind(None).get_params()
     settings = {name: value for name, value in header["settings"].items() if name in names}
@@ -68,11 +73,12 @@ def read_estimator(header: Header, base: type) -> Any:
 
 
 def read_start(header: Header) -> Start:
+    """Return what the header's run knew before its first evaluation."""
     return codec.decode(header["start"], Start) if "start" in header else Start()
 
 
 def as_released(problem: Any, header: Header) -> tuple[Any, Points]:
-    """The estimator and the points, with the defaults under which an older release began a file."""
+    """Return the estimator and the points, with the defaults of the release that began the file."""
     estimator, points, stored = copy.copy(problem.estimator), problem.points, header["settings"]
     if problem.objective and "objective" not in stored:
         raise CheckpointError(
@@ -90,10 +96,12 @@ def as_released(problem: Any, header: Header) -> tuple[Any, Points]:
 
 
 def _or_none(values: Array) -> list[float | None]:
+    """Return the values as a list, with None for each that is infinite or NaN."""
     return [value if np.isfinite(value) else None for value in values.tolist()]
 
 
 def _find_subclass(base: type, name: str) -> Any:
+    """Return the class of this name among `base` and all its descendants."""
     classes = [base]
     for candidate in classes:
         if candidate.__name__ == name:

@@ -1,4 +1,9 @@
-"""An estimator's settings, checked against some points: all that determines a result but a seed."""
+"""An estimator's settings, checked against the points at which a gradient is wanted.
+
+A `Problem` stands between an estimator and the loop of `skbv.study.run`. On the way in, it gives
+each row's procedure only the inputs that are *free*: those that equal bounds do not fix, and that
+the row does not lack. On the way out, it puts the other inputs and the labels back, and warns.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import compress
 from numbers import Integral
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -71,6 +77,27 @@ _MOST_KEPT = 2**25  # points and values of one row, which a function's pseudo-va
 _IN_PARTS = "Pass the rows in parts; each row's result is the same either way."
 _FEWER_INPUTS = "Pass only the inputs whose effect you need, and keep the rest inside the oracle."
 
+_MAX_STEP_IS_LOST = (
+    "max_step={max_step:g} is lost to rounding when added to {name} = {x:g}. Raise it, or leave it "
+    "None."
+)
+_MAX_STEP_IS_BELOW_UNIT = (
+    "max_step={max_step:g} leaves {name}, a whole number, no room to move. Raise it to {order} or "
+    "more."
+)
+_MIN_STEP_IS_ABOVE_MAX = (
+    "min_step={min_step:g} is above max_step={max_step:g} for {name}. Lower the one, or raise the "
+    "other."
+)
+_NO_THIRD_VALUE = (
+    "A second derivative needs three values of {name}, and its bounds ({low:g}, {high:g}) hold "
+    "two. Widen them, or leave it out of inputs."
+)
+_FAILURES_MAY_BIAS = (
+    "and their runs were left out. If failures are tied to the outcome (long runs timing out, "
+    "say), they bias the estimate."
+)
+
 _MOST_WARNINGS = 5  # in the text of one BiasModelWarning
 _DELTA = Points(np.zeros((1, 1)), many=False, scalar=True)  # the one input that `Direct` moves
 
@@ -86,7 +113,7 @@ class Method(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Parameters(BaseEstimator):
-    """The parameters that `GradientEstimator` describes, and what a problem asks of its class."""
+    """The parameters that `GradientEstimator` describes, and the methods that subclasses define."""
 
     oracle: Any
     _: KW_ONLY
@@ -117,29 +144,38 @@ class Parameters(BaseEstimator):
     _refit: ClassVar[Any] = None  # see `skbv.results.chain_rule.Refit`
 
     def _method(self, problem: Problem) -> Method:
-        """Check this class's own settings against the problem, and say how to solve it."""
+        """Check this class's own settings against the problem, and return how to solve it."""
         raise TypeError(
             f"{type(self).__name__} is a base class. Use a subclass, such as AdaptiveFD."
         )
 
     def _sizes(self, points: Points) -> dict[str, Array]:
-        """This class's own settings that take a number for each input, as arrays."""
+        """Return, as arrays, this class's own settings that take a number for each input."""
         return {}
 
     def _most_tracked(self, n_inputs: int) -> float:
-        """The largest budget at which a loop's earlier calls choose better steps than a search."""
+        """Return the largest budget at which a loop's past calls beat a search for the steps."""
         return np.inf
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
-        """What the answers at a pilot's rows pass on to all rows, and any parameters for them."""
+        """Return the start and any parameters for all rows, from the answers at a pilot's rows."""
         return problem.start, {}
 
 
 class Problem(BasePlan):
-    """Building one checks every setting, at every row, and calls nothing.
+    """Everything that determines an estimate. Building one checks every setting at every row.
 
-    Without `prepare` it leaves the estimator's own settings unchecked, and has no `method` yet.
-    Its warnings go to `report`.
+    Without `prepare`, the settings of the estimator's own class are left unchecked, and there is no
+    `method` yet. Warnings go to `report`.
+
+    Attributes
+    ----------
+    x : ndarray of shape (rows, p)
+        The inputs, with NaN where a row lacks one.
+    free : ndarray of shape (p,)
+        True for the inputs that bounds do not fix. Under `Direct` the one input is delta.
+    sizes : dict of ndarray
+        Those of ``d``, ``min_step`` and ``max_step`` that were given, for each input.
     """
 
     kind: ClassVar[str] = "estimate"
@@ -158,30 +194,46 @@ class Problem(BasePlan):
     ) -> None:
         self.estimator, self.points, self.seed = copy.copy(estimator), points, seed
         self.start, self.report, self.others = start or Start(), report, points.others
-        (n_rows, p), strategy = points.values.shape, estimator.strategy
-        self.budget = check_budget(estimator.budget)
+        self._read_settings()
+        self._read_inputs()
+        self._check_limits()
+        self.method = Method(lambda site: AllFixed())
+        if self.start.call:  # A loop has chosen the runs.
+            runs = TrackedRuns(Call(**self.start.call), self.site(0))
+            self.method, self.least_call = Method(lambda site: runs), LEAST_CALL
+        elif prepare and self.free.any():
+            self.method = self.estimator._method(self)
+            self.check_rows_alone(self._n_rows_alone)
+
+    def prepared(self, **start: Any) -> Problem:
+        """Return the same problem with its `method`, and with any changes to its `Start`."""
+        changed = replace(self.start, **start)
+        return Problem(self.estimator, self.points, self.seed, start=changed, report=self.report)
+
+    def _read_settings(self) -> None:
+        """Check and keep the settings that are the same for all inputs."""
+        estimator = self.estimator
+        self.budget, self.crn = check_budget(estimator.budget), check_flag("crn", estimator.crn)
         # With strategy="auto" the procedure may leave the axes, along which it starts.
-        self.is_auto = estimator._may_choose_strategy and str(strategy).lower() == "auto"
-        self.strategy = Central() if self.is_auto else get_strategy(strategy)
-        self.objective: Objective | None = None
-        if estimator.objective is not None and self.kind == "estimate":
-            self._take_objective()
+        self.is_auto = estimator._may_choose_strategy and str(estimator.strategy).lower() == "auto"
+        self.strategy = Central() if self.is_auto else get_strategy(estimator.strategy)
         self.is_direct = isinstance(self.strategy, Direct)
         self.is_hessian = isinstance(self.strategy, Hessian)
-        check_limit(p, _MOST_INPUTS, "inputs", _FEWER_INPUTS)
-        check_limit(p * self.is_hessian, _MOST_HESSIAN_INPUTS, "inputs of a Hessian", _FEWER_INPUTS)
-        check_limit(n_rows * p, _MOST_DERIVATIVES, "rows times inputs", _IN_PARTS)
-        self.crn = check_flag("crn", estimator.crn)
+        self.objective: Objective | None = None
+        if estimator.objective is not None and self.kind == "estimate":
+            self.objective = Objective(estimator.objective, self.strategy, type(estimator)._refit)
+            if self.objective.is_function:
+                # Pseudo-values need runs along the axes, and a file cannot hold the function.
+                self.is_auto = self.keeps_results = False
         on_failure = check_choice("on_failure", estimator.on_failure, ("raise", "skip"))
         self.skip_failures = on_failure == "skip"
         rounds, timeout = estimator.max_rounds, estimator.timeout
         self.timeout = None if timeout is None else check_positive("timeout", timeout)
         self.max_rounds = None if rounds is None else check_count("max_rounds", rounds)
-        if self.max_rounds:
-            n_floats = self.budget * (p + 1) // self.max_rounds
-            remedy = "Raise max_rounds, or lower the budget."
-            check_limit(n_floats, MOST_HELD_FLOATS // 2, "numbers in one round", remedy)
 
+    def _read_inputs(self) -> None:
+        """Check and keep the settings that have a value for each input."""
+        estimator, points, p = self.estimator, self.points, self.points.size
         self.x, self.x_scale, self.integrality = points.values, None, np.zeros(p, bool)
         self.box = Box(np.full(p, -np.inf), np.full(p, np.inf))
         hints = estimator.bounds, estimator.x_scale, estimator.integrality, points.kinds
@@ -190,68 +242,58 @@ class Problem(BasePlan):
             self.integrality = read_integrality(estimator.integrality, points)
             box = read_bounds(estimator.bounds, points)
             self.x, self.box = box.admit(points), whole_bounds(box, self.integrality)
-        # The inputs that the procedures move, unless a row lacks them.
         self.free = np.array([True]) if self.is_direct else self.box.low < self.box.high
         self.is_bounded = not self.is_direct and np.isfinite([self.box.low, self.box.high]).any()
-        self._has_gaps = bool(np.isnan(self.x).any())
+        self._has_gaps = np.isnan(self.x).any()
         moved = _DELTA if self.is_direct else points
         self.sizes = estimator._sizes(moved)
         for name, unset in ("min_step", 0.0), ("max_step", np.inf):
             if (given := getattr(estimator, name)) is not None:
                 self.sizes[name] = read_sizes(name, given, moved, unset)
 
-        self.method = Method(lambda site: AllFixed())
-        if self.kind == "estimate" and "max_step" in self.sizes and self.free.any():
-            self._check_max_step()
-        is_binary = self.free & self.integrality & (self.box.high - self.box.low < 2)
-        if self.strategy.derivative == 2 and is_binary[i := is_binary.argmax()]:
-            raise ValueError(
-                f"A second derivative needs three values of {points.names[i]}, and its bounds "
-                f"({self.box.low[i]:g}, {self.box.high[i]:g}) hold two. Widen them, or leave it "
-                "out of inputs."
-            )
-        if self.start.call:
-            runs = TrackedRuns(Call(**self.start.call), self.site(0))
-            self.method = Method(lambda site: runs)
-            self.least_call = LEAST_CALL
-        elif prepare and self.free.any():
-            self.method = self.estimator._method(self)
-            self.check_rows_alone(n_rows - sum(len(block.rows) for block in self.blocks()))
-
-    def prepared(self, **start: Any) -> Problem:
-        """The same problem with its `method`, and with any changes to its `Start`."""
-        changed = replace(self.start, **start)
-        return Problem(self.estimator, self.points, self.seed, start=changed, report=self.report)
-
-    def _take_objective(self) -> None:
-        estimator = self.estimator
-        self.objective = Objective(estimator.objective, self.strategy, type(estimator)._refit)
-        if self.objective.is_function:
-            # Pseudo-values need runs along the axes, which are all kept while a row is at work.
-            self.is_auto = self.keeps_results = False
-
-    def _check_max_step(self) -> None:
-        site, most = self.site(0, with_gaps=True), self.sizes["max_step"][self.free]
+    def _check_limits(self) -> None:
+        """Refuse a job that is too large for memory, or an input that has no room to move."""
+        p = self.points.size
+        check_limit(p, _MOST_INPUTS, "inputs", _FEWER_INPUTS)
+        check_limit(p * self.is_hessian, _MOST_HESSIAN_INPUTS, "inputs of a Hessian", _FEWER_INPUTS)
+        check_limit(self.x.size, _MOST_DERIVATIVES, "rows times inputs", _IN_PARTS)
+        if self.max_rounds:
+            n_floats = self.budget * (p + 1) // self.max_rounds
+            remedy = "Raise max_rounds, or lower the budget."
+            check_limit(n_floats, MOST_HELD_FLOATS // 2, "numbers in one round", remedy)
+        if self.kind != "estimate" or not self.free.any():
+            return
+        site, order = self.site(0, with_gaps=True), self.strategy.derivative
+        if order == 1 and site.max_step is None:
+            return
+        most = self.sizes.get("max_step", np.full(p, np.inf))[self.free]
         size = site.x if self.is_direct else np.fmax.reduce(np.abs(self.x[:, self.free]))
         faults = {
-            "max_step={0:g} is lost to rounding when added to {1} = {2:g}. Raise it, or leave it "
-            "None.": most < LEAST_ULPS * np.spacing(size),
-            "max_step={0:g} leaves {1}, a whole number, no room to move. Raise it to {3} or "
-            "more.": site.is_whole & (most < self.strategy.derivative),
-            "min_step={4:g} is above max_step={0:g} for {1}. Lower the one, or raise the "
-            "other.": site.least_step > most,
+            _MAX_STEP_IS_LOST: most < LEAST_ULPS * np.spacing(size),
+            _MAX_STEP_IS_BELOW_UNIT: site.is_whole & (most < order),
+            _MIN_STEP_IS_ABOVE_MAX: site.least_step > most,
+            _NO_THIRD_VALUE: site.is_whole & (site.high - site.low < order),
         }
         for message, is_faulty in faults.items():
             if is_faulty[i := is_faulty.argmax()]:
-                order, least = self.strategy.derivative, site.least_step[i]
-                raise ValueError(message.format(most[i], site.names[i], size[i], order, least))
+                raise ValueError(
+                    message.format(
+                        name=site.names[i],
+                        x=size[i],
+                        low=site.low[i],
+                        high=site.high[i],
+                        min_step=site.least_step[i],
+                        max_step=most[i],
+                        order=order,
+                    )
+                )
 
-    def free_part(self, name: str) -> Array | None:
-        """A setting that has a number for each input, for the free inputs."""
-        return self.sizes[name][self.free] if name in self.sizes else None
+    @property
+    def _n_rows_alone(self) -> int:
+        return len(self.x) - sum(len(block.rows) for block in self.blocks())
 
     def site(self, row: int, *, with_gaps: bool = False) -> Domain:
-        """A row's free inputs, without those that it lacks unless `with_gaps`."""
+        """Return a row's free inputs and their limits. `with_gaps` keeps those that it lacks."""
         free = self.free if with_gaps else self.free & ~self._missing(row)
         sizes = {name: self.sizes[name][free] for name in self.sizes.keys() - {"d"}}
         if self.is_direct:
@@ -270,9 +312,11 @@ class Problem(BasePlan):
         )
 
     def _missing(self, row: int) -> Array:
+        """Return which inputs the row lacks. It never lacks the delta of `Direct`."""
         return np.zeros(1, bool) if self.is_direct else np.isnan(self.x[row])
 
     def caller(self, args: tuple[Any, ...] = ()) -> Caller:
+        """Return what calls the oracle, or a fitted model's prediction, with these arguments."""
         estimator, points = self.estimator, self.points
         oracle, vectorized, call_with = estimator.oracle, estimator.vectorized, estimator.call_with
         if hasattr(oracle, "fit") and not callable(oracle):
@@ -292,7 +336,7 @@ class Problem(BasePlan):
     def run(
         self, random_state: RandomStateLike = None, args: tuple[Any, ...] = (), **options: Any
     ) -> Run:
-        """Seeded by `random_state`, or else by the estimator's. `options` are of `RunOptions`."""
+        """Return a run with this `random_state`, or else the estimator's. See `RunOptions`."""
         estimator, caller = self.estimator, self.caller(args)
         random_state = estimator.random_state if random_state is None else random_state
         self.seed = draw_seed(random_state)
@@ -304,7 +348,7 @@ class Problem(BasePlan):
     def procedure(self, row: int) -> Procedure[Any, Any]:
         site = self.site(row)
         procedure: Any = self.method.procedure(site) if len(site.x) else AllFixed()
-        # A loop's tracker learns from all the outputs.
+        # A loop's tracker learns from all the outputs, so `assemble` applies the objective.
         if self.objective and not self.start.call:
             return self.objective.procedure(procedure, site)
         return procedure
@@ -344,7 +388,7 @@ class Problem(BasePlan):
         return cls(estimator, headers.read_points(header), int(header["seed"]), start=start)
 
     def continuing(self, header: Header) -> Self:
-        """It starts as the file's run did, and keeps any defaults of the file's release."""
+        """Return this problem with the file's start, and with any defaults of its release."""
         if header["kind"] != self.kind or len(header["x"][0]) != self.points.size:
             return self
         estimator, points = headers.as_released(self, header)
@@ -357,15 +401,15 @@ class Problem(BasePlan):
         check_limit(n_rows * self.points.size, _MOST_INPUTS_ALONE, "rows times inputs", remedy)
 
     def check_outputs(self, outputs: Outputs) -> None:
+        """Refuse so many outputs that the job no longer fits in memory."""
         (n_rows, p), k = self.x.shape, outputs.width
         at_a_point = k * (1 if self.is_direct else p * (p + 1) // 2 if self.is_hessian else p)
-        n_alone = n_rows - sum(len(block.rows) for block in self.blocks())
         n_values = k * min(self.budget, ROUND_FLOATS // max(p, 8))
         n_kept = self.budget * (p + k) * bool(self.objective and self.objective.is_function)
         for count, most, what, other_remedy in [
             (n_kept, _MOST_KEPT, "numbers kept for an objective", ", or lower the budget"),
             (at_a_point, _MOST_AT_A_POINT, "derivatives at one point", ""),
-            (n_alone * at_a_point, _MOST_ALONE, "derivatives", ", or pass fewer rows"),
+            (self._n_rows_alone * at_a_point, _MOST_ALONE, "derivatives", ", or pass fewer rows"),
             (n_values, MOST_HELD_FLOATS, "values in one round", ", or lower the budget"),
             (n_rows * at_a_point, _MOST_DERIVATIVES, "derivatives", ", or pass fewer rows"),
         ]:
@@ -375,30 +419,31 @@ class Problem(BasePlan):
             self.objective.read(outputs)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
-        """The estimate, with at most one warning of each kind."""
+        """Return the estimate, with at most one warning of each kind."""
         self.warn_of_failures(conclusions)
         estimate = self.assemble(conclusions, outputs)
-        answers: Any = estimate._answers
-        # A row in a block counts once, and only the first few of those are spelt out.
-        failures = {_failures_message(one) for one in conclusions if one.n_skipped}
-        said = [
-            (row, text)
-            for row, one in answers.alone.items()
-            for text in dict.fromkeys(one.doubts)
-            if text not in failures
-        ]
-        n_more = len(said) - _MOST_WARNINGS
-        for rows, stacked in answers.blocks:
-            n_more += len(places := doubted_rows(stacked))
-            said += [(rows[i], " ".join(doubts_at(stacked, i))) for i in places[:_MOST_WARNINGS]]
-        said = sorted(said, key=lambda pair: pair[0])[:_MOST_WARNINGS]
-        lines = [f"Row {row}: {text}" if self.points.many else text for row, text in said]
-        if lines:
-            more = f"\n({n_more:,} more like these.)" if n_more > 0 else ""
-            self.report("\n".join(lines) + more, BiasModelWarning)
+        self._warn_of_bias(estimate._answers)  # type: ignore[arg-type]
         return estimate
 
+    def _warn_of_bias(self, answers: RowAnswers) -> None:
+        """Give the warnings of the first few rows as one, and count the others."""
+        texts = [
+            (row, text)
+            for row, answer in answers.alone.items()
+            for text in dict.fromkeys(answer.doubts)
+            if not text.endswith(_FAILURES_MAY_BIAS)
+        ]
+        n_more = len(texts) - _MOST_WARNINGS
+        for rows, stacked in answers.blocks:  # A row in a block counts once.
+            n_more += len(places := doubted_rows(stacked))
+            texts += [(rows[i], " ".join(doubts_at(stacked, i))) for i in places[:_MOST_WARNINGS]]
+        first = sorted(texts, key=itemgetter(0))[:_MOST_WARNINGS]
+        if lines := [f"Row {row}: {text}" if self.points.many else text for row, text in first]:
+            more = f"\n({n_more:,} more like these.)" if n_more > 0 else ""
+            self.report("\n".join(lines) + more, BiasModelWarning)
+
     def warn_of_failures(self, conclusions: Sequence[Conclusion]) -> None:
+        """Warn of any runs that were left out, and of any rows that have no value at all."""
         if any(row.n_skipped for row in conclusions):
             self.report(_failures_message(*conclusions), FailedRunsWarning)
         if n_undefined := sum(row.result is None for row in conclusions):
@@ -409,27 +454,18 @@ class Problem(BasePlan):
             )
 
     def assemble(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Estimate:
-        """The estimate for all inputs: 0 for those that are fixed, and NaN for those missing."""
+        """Return the labelled estimate, with 0 for fixed inputs and NaN for missing ones."""
         points, symmetric = self.points, self.is_hessian
-        is_alone, blocks, alone = np.ones(len(self.x), bool), [], {}
+        is_alone, blocks, singles = np.ones(len(self.x), bool), [], []
         for one in conclusions:
             if isinstance(one, BlockConclusion):
                 is_alone[one.rows] = False
-                blocks.append(
-                    (one.rows, with_fixed_inputs(one.result, self.free, symmetric=symmetric))
-                )
-        width = 1 if self.objective else outputs.width
-        singles = (one for one in conclusions if not isinstance(one, BlockConclusion))
-        for row, one in zip(np.flatnonzero(is_alone).tolist(), singles):
-            missing = self._missing(row)
-            free = self.free & ~missing
-            answer = one.result or unknown(width, free.sum(), symmetric=symmetric)
-            if one.n_skipped:  # the diagnostics keep this warning too
-                answer = replace(answer, doubts=[*answer.doubts, _failures_message(one)])
-            if not free.all():
-                answer = with_fixed_inputs(answer, free, symmetric=symmetric)
-                answer = blanked(answer, missing, symmetric=symmetric)
-            alone[row] = answer
+                stacked = with_fixed_inputs(one.result, self.free, symmetric=symmetric)
+                blocks.append((one.rows, stacked))
+            else:
+                singles.append(one)
+        width, rows = 1 if self.objective else outputs.width, np.flatnonzero(is_alone).tolist()
+        alone = {row: self._answer(row, one, width) for row, one in zip(rows, singles)}
         answers = RowAnswers(blocks, alone)
         if self.objective:
             answers = self.objective.of_rows(answers, are_raw=bool(self.start.call))
@@ -452,21 +488,28 @@ class Problem(BasePlan):
             _refit=type(self.estimator)._refit,
         )
 
+    def _answer(self, row: int, conclusion: Conclusion, width: int) -> Inference:
+        """Return the answer for all inputs at a row that went alone, for `width` outputs."""
+        missing, symmetric = self._missing(row), self.is_hessian
+        free = self.free & ~missing
+        answer = conclusion.result or unknown(width, free.sum(), symmetric=symmetric)
+        if conclusion.n_skipped:  # The diagnostics keep this warning too.
+            answer = replace(answer, doubts=[*answer.doubts, _failures_message(conclusion)])
+        if free.all():
+            return answer
+        answer = with_fixed_inputs(answer, free, symmetric=symmetric)
+        return blanked(answer, missing, symmetric=symmetric)
+
 
 def read_estimator(header: Header) -> Any:
-    """A file's estimator, without an oracle."""
+    """Return a file's estimator, without an oracle."""
     return headers.read_estimator(header, Parameters)
 
 
 def _failures_message(*rows: Conclusion) -> str:
-    n_skipped, n_evaluations = (
-        sum(row.n_skipped for row in rows),
-        sum(row.n_evaluations for row in rows),
-    )
-    return (
-        f"{n_skipped} of {n_evaluations} evaluations failed, and their runs were left out. If "
-        "failures are tied to the outcome (long runs timing out, say), they bias the estimate."
-    )
+    n_skipped = sum(row.n_skipped for row in rows)
+    n_evaluations = sum(row.n_evaluations for row in rows)
+    return f"{n_skipped} of {n_evaluations} evaluations failed, {_FAILURES_MAY_BIAS}"
 
 
 def _axis(labels: pd.Index | None, size: int) -> pd.Index:

@@ -1,4 +1,4 @@
-"""The conventional finite difference."""
+"""The conventional finite difference: the plain mean of runs at one step, equation (2)."""
 
 from dataclasses import dataclass
 

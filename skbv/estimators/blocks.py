@@ -16,7 +16,7 @@ from skbv._typing import Array
 from skbv.base.problem import Problem
 from skbv.estimators.design import Design
 from skbv.estimators.procedure import NOTE, batch_of
-from skbv.estimators.sides import sides_at
+from skbv.estimators.sides import check_room, sides_at
 from skbv.estimators.totals import Totals
 from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.inputs.domain import Domain
@@ -55,7 +55,9 @@ def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Bl
             design = replace(full, sides=own, n_runs=problem.budget // run_size)
             # Each check is of one input, and fails first at its lowest or its highest value.
             for extreme in np.fmin.reduce(own_x), np.fmax.reduce(own_x):
-                replace(design, site=replace(site, x=extreme)).check()
+                at_extreme = replace(design, site=replace(site, x=extreme))
+                check_room(at_extreme)
+                at_extreme.check_rounding()
             if is_fixed and design.n_runs <= design.runs_per_batch and len(x) >= _FEWEST_ROWS:
                 # These bounds make the origin's integer inputs step as the rows' do.
                 low, high = np.where(own > 0, 0, -np.inf), np.where(own < 0, 0, np.inf)

@@ -1,9 +1,8 @@
-"""Estimators side by side, by repeating each many times."""
+"""The errors of several estimators at one point, measured by repeating each many times."""
 
 from __future__ import annotations
 
 import copy
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -75,32 +74,26 @@ def compare(
         )
     repeats, level = check_count("repeats", repeats, least=2), check_level(level)
     fitted = [_fitted(name, estimator, x) for name, estimator in estimators.items()]
-    seeds = np.random.default_rng(draw_seed(random_state)).integers(
-        2**63, size=(len(fitted), repeats)
-    )
-    calls = (
-        delayed(_repeat)(estimator, int(seed), truth, level)
-        for estimator, own_seeds in zip(fitted, seeds)
-        for seed in own_seeds
-    )
-    outcomes = []
-    with progress_bar(progress, seeds.size, " estimates") as bar:
-        for outcome in Parallel(check_n_jobs(n_jobs), return_as="generator")(calls):
-            outcomes.append(outcome)
-            bar.update()
+    rng, rows = np.random.default_rng(draw_seed(random_state)), []
+    parallel = Parallel(check_n_jobs(n_jobs), return_as="generator")
+    with progress_bar(progress, len(fitted) * repeats, " estimates") as bar:
+        for name, estimator in zip(estimators, fitted):
+            seeds, outcomes = rng.integers(2**63, size=repeats).tolist(), []
+            for outcome in parallel(delayed(_repeat)(estimator, s, truth, level) for s in seeds):
+                outcomes.append(outcome)
+                bar.update()
+            rows.append(_summary(name, estimator, outcomes))
 
-    rows = []
-    for index, (name, estimator) in enumerate(zip(estimators, fitted)):
-        values, errors, covered, spent, warned = zip(
-            *outcomes[index * repeats : (index + 1) * repeats]
-        )
-        rows.append(_summary(np.array(values), np.array(errors), np.array(covered)))
-        rows[-1] |= {"budget": int(estimator.budget), "n_evaluations": np.mean(spent)}
-        _warn_once(name, warned)
-    return _with_risk_ratios(pd.DataFrame(rows, index=pd.Index(list(estimators))))
+    table = pd.DataFrame(rows, index=pd.Index(list(estimators)))
+    ratio, relative = table["mse"] / table["mse"].iloc[0], table["mse_stderr"] / table["mse"]
+    # The repeats of different estimators are independent, so their relative variances add.
+    stderr = ratio * np.hypot(relative, relative.iloc[0])
+    stderr.iloc[0] *= 0  # The first estimator's ratio to itself is exact.
+    return table.assign(risk_ratio=ratio, risk_ratio_stderr=stderr)
 
 
 def _fitted(name: Any, estimator: GradientEstimator, x: Any) -> GradientEstimator:
+    """Return a copy of the estimator that runs quietly in one process, fitted at `x`."""
     if not isinstance(estimator, GradientEstimator):
         raise TypeError(
             f"estimators[{name!r}] must be one of skbv's estimators; got {estimator!r}."
@@ -109,6 +102,7 @@ def _fitted(name: Any, estimator: GradientEstimator, x: Any) -> GradientEstimato
 
 
 def _repeat(estimator: GradientEstimator, seed: int, truth: Any, level: float) -> tuple[Any, ...]:
+    """Return one estimate's values, errors, coverage by entry, evaluations and warnings."""
     warned: dict[type[Warning], str] = {}
 
     def report(message: str, category: type[Warning]) -> None:
@@ -122,10 +116,11 @@ def _repeat(estimator: GradientEstimator, seed: int, truth: Any, level: float) -
 
 
 def _aligned(truth: Any, value: Any) -> Array:
+    """Return the truth as a flat array, in the order of the entries of an estimate's `value`."""
     if isinstance(truth, Mapping):
         truth = pd.Series(truth)
     if not isinstance(truth, pd.DataFrame) and isinstance(frame := as_pandas(truth), pd.DataFrame):
-        # It has no index, so its rows go by position.
+        # Another library's table has no index, so its rows go by position.
         fits = isinstance(value, pd.DataFrame) and len(frame) == len(value)
         truth = frame.set_axis(value.index) if fits else frame.squeeze(axis=0)
     if isinstance(value, pd.Series | pd.DataFrame) and isinstance(truth, type(value)):
@@ -139,28 +134,21 @@ def _aligned(truth: Any, value: Any) -> Array:
     return exact.ravel()
 
 
-def _summary(values: Array, errors: Array, covered: Array) -> dict[str, Any]:
-    losses, variance = (errors**2).sum(axis=1), values.var(axis=0, ddof=1).sum()
+def _summary(name: Any, estimator: GradientEstimator, outcomes: list[Any]) -> dict[str, Any]:
+    """Return one estimator's row of the table, and give each kind of its warnings once."""
+    values, errors, covered, n_evaluations, warned = zip(*outcomes)
+    for category, messages in pd.DataFrame(warned).items():
+        count, example = messages.count(), messages[messages.last_valid_index()]
+        warn(f"{name!r} warned in {count} of {len(warned)} repeats: {example}", category)  # type: ignore[arg-type]
+    losses, variance = np.square(errors).sum(axis=1), np.var(values, axis=0, ddof=1).sum()
     return {
         "mse": losses.mean(),
         "mse_stderr": losses.std(ddof=1) / np.sqrt(len(losses)),
         "bias2": losses.mean() - variance,
         "variance": variance,
-        "coverage": covered.mean(),
+        "risk_ratio": np.nan,  # These two need the other rows.
+        "risk_ratio_stderr": np.nan,
+        "coverage": np.mean(covered),
+        "budget": int(estimator.budget),
+        "n_evaluations": np.mean(n_evaluations),
     }
-
-
-def _with_risk_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    """The repeats of different estimators are independent, so their relative errors add."""
-    ratio, relative = table["mse"] / table["mse"].iloc[0], table["mse_stderr"] / table["mse"]
-    stderr = ratio * np.hypot(relative, relative.iloc[0]) * (np.arange(len(table)) > 0)
-    table.insert(4, "risk_ratio", ratio)
-    table.insert(5, "risk_ratio_stderr", stderr)
-    return table
-
-
-def _warn_once(name: Any, warned: tuple[dict[type[Warning], str], ...]) -> None:
-    examples = {category: message for repeat in warned for category, message in repeat.items()}
-    for category, count in Counter(category for repeat in warned for category in repeat).items():
-        message = f"{name!r} warned in {count} of {len(warned)} repeats: {examples[category]}"
-        warn(message, category)

@@ -8,7 +8,6 @@ always step by 1.
 
 from __future__ import annotations
 
-import decimal
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,7 +26,6 @@ from skbv.strategies import Hessian, Strategy
 LEAST_RUNS = 3  # The value, the bias and the noise need one run each.
 _RUNS_PER_CHECK = 6
 _ONE_SIDED, _INTEGER = 1, 2  # These are kinds of input. The usual kind is 0.
-_ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_DOWN)  # for a d that must still fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +102,18 @@ class Design:
     slopes: Array | None = None
 
     @cached_property
+    def is_integer(self) -> Array:
+        """For each input, whether it is an integer."""
+        integrality = self.site.integrality
+        return np.zeros(len(self.d), bool) if integrality is None else integrality
+
+    @cached_property
     def stencil(self) -> Strategy:
         """The strategy, or what stands in for it beside a bound or with integer inputs."""
         if (np.abs(self.sides) == 2).any():
             return ThreePoints()
-        if self.site.is_whole.any():
-            return with_integer_inputs(self.strategy, self.site.is_whole)
+        if self.is_integer.any():
+            return with_integer_inputs(self.strategy, self.is_integer)
         return self.strategy
 
     @property
@@ -125,13 +129,15 @@ class Design:
     @cached_property
     def run_sides(self) -> Array:
         """The ``(p,)`` sides of all the inputs, integers included."""
-        return np.where(self.site.is_whole, self.site.open_sides(self.whole_side), self.sides)
+        if not self.is_integer.any():
+            return self.sides
+        return np.where(self.is_integer, self.site.open_sides(self.whole_side), self.sides)
 
     @cached_property
     def multipliers(self) -> Array:
         """`d`, but for integers their step. A one-sided second difference spans two units."""
         integer_step = np.where(self.run_sides, self.strategy.derivative, 1)
-        return np.where(self.site.is_whole, integer_step, self.d)
+        return np.where(self.is_integer, integer_step, self.d)
 
     @cached_property
     def entry_inputs(self) -> Array:
@@ -143,7 +149,7 @@ class Design:
     @property
     def is_integer_entry(self) -> Array:
         """For each entry, whether both of its inputs are integers."""
-        return self.site.is_whole[self.entry_inputs].all(axis=0)
+        return self.is_integer[self.entry_inputs].all(axis=0)
 
     def by_entry(self, steps: Array) -> Array:
         """Return, for ``(p,)`` steps, the geometric mean of those of each entry's two inputs."""
@@ -153,7 +159,7 @@ class Design:
     @cached_property
     def groups(self) -> list[Group]:
         """One group for each kind of input that occurs, in the order of the kinds."""
-        is_real, kinds = ~self.site.is_whole, np.full(len(self.d), _INTEGER)
+        is_real, kinds = ~self.is_integer, np.full(len(self.d), _INTEGER)
         # Three points keep the order of two-sided steps, so a side of ±2 counts as 0.
         kinds[is_real] = self.strategy.first_order(np.fmod(self.sides[is_real], 2))
         entry_kinds = kinds[self.entry_inputs].min(axis=0)
@@ -232,53 +238,14 @@ class Design:
             whole_side=note.get("whole_side", 0),
         )
 
-    def check(self) -> None:
-        """Refuse a d whose steps pass a bound, `max_step` or `min_step`, or vanish in rounding."""
-        site, d, (widest, narrowest) = self.site, self.d, self.step_range()
-        room, max_step = site.room(self.run_sides), site.max_step
-        max_step = np.inf if max_step is None else max_step
-        furthest = widest * self.strategy.reach * np.abs(self.sides).clip(1)
-        largest_d = np.minimum(room, max_step) / furthest
-        least_d = LEAST_ULPS * np.spacing(np.abs(site.x)) / narrowest
-        # A step may be below min_step if the bounds have no room for a wider one.
-        has_room = d * widest * self.strategy.reach <= room * (1 - 1e-9)
-        faults = {
-            _OUT_OF_BOUNDS: d * furthest > room * (1 + 1e-12),
-            _ABOVE_MAX_STEP: d > largest_d * (1 + 1e-12),
-            _BELOW_MIN_STEP: has_room & (d * narrowest < site.least_step * (1 - 1e-9)),
-            _LOST_IN_ROUNDING: d < least_d,
-        }
-        for message, is_faulty in faults.items():
-            if len(inputs := np.flatnonzero(is_faulty & ~site.is_whole)):
-                i = inputs[largest_d[inputs].argmin()]
-                raise ValueError(
-                    message.format(
-                        name=site.names[i],
-                        x=site.x[i],
-                        low=site.low[i],
-                        high=site.high[i],
-                        d=d[i],
-                        step=d[i] * narrowest[i],
-                        min_step=site.least_step[i],
-                        least=least_d[i],
-                        largest=float(_ROUND_DOWN.create_decimal(largest_d[i] * (1 + 1e-13))),
-                    )
-                )
-
-
-_OUT_OF_BOUNDS = (
-    "d={d:g} would step {name} = {x:g} outside its bounds ({low:g}, {high:g}) whichever way it "
-    "went. The largest d that fits is {largest:.4g}. Use that, or d='auto'."
-)
-_ABOVE_MAX_STEP = (
-    "d={d:g} would move {name} further than max_step allows. The largest d that fits is "
-    "{largest:.4g}. Use that, or d='auto'."
-)
-_BELOW_MIN_STEP = (
-    "d={d:g} gives {name} a step of {step:.3g}, below min_step={min_step:g}. Raise d, or use "
-    "d='auto'."
-)
-_LOST_IN_ROUNDING = (
-    "d={d:g} gives a step of {step:.3g}, which is lost to rounding when added to {name} = {x:g}. "
-    "Use d='auto', or a d well above {least:.3g}."
-)
+    def check_rounding(self) -> None:
+        """Refuse a d whose narrowest step would be lost in rounding when it is added to x."""
+        x, least_steps = self.site.x, LEAST_ULPS * np.spacing(np.abs(self.site.x))
+        is_lost = ~self.is_integer & (self.last_steps < least_steps)
+        if is_lost[i := is_lost.argmax()]:
+            d, step = self.d[i], self.last_steps[i]
+            raise ValueError(
+                f"d={d:g} gives a step of {step:.3g}, which is lost to rounding when added to "
+                f"{self.site.names[i]} = {x[i]:g}. Use d='auto', or a d well above "
+                f"{least_steps[i] * (d / step):.3g}."
+            )

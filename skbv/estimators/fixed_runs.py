@@ -1,6 +1,4 @@
-"""The runs of a numeric d, made ready once for the many points of a loop."""
-
-from dataclasses import replace
+"""The runs of a numeric d, worked out once for the many points at which a loop calls `jac`."""
 
 import numpy as np
 
@@ -19,30 +17,29 @@ class FixedRuns:
     """
 
     def __init__(self, design: Design, usual: Design) -> None:
-        self._design, self._steps, site = (
-            design,
-            design.steps(np.arange(design.n_runs)),
-            design.site,
-        )
+        site, strategy = design.site, design.strategy
+        self._design, self._steps = design, design.steps(np.arange(design.n_runs))
+        # Without random directions, the runs make the same moves from every x.
         self._moves: Array | None = None
-        if type(design.strategy) in (Central, Forward, Backward, Second):
-            at_origin = np.zeros(len(site.x))
-            self._moves = design.stencil.points(at_origin, self._steps, design.run_sides, None)  # type: ignore[arg-type]
+        if type(strategy) in (Central, Forward, Backward, Second):
+            origin, rng = np.zeros_like(site.x), np.random.default_rng(0)
+            self._moves = design.stencil.points(origin, self._steps, design.run_sides, rng)
         # The design holds as long as no other input comes near a bound, and no step is lost in
-        # rounding. An input that is near one already must stay where it is.
-        usual = replace(usual, sides=np.full(len(site.x), design.strategy.side))
-        margin = design.strategy.reach * np.maximum(self._steps[0], usual.steps(np.arange(1))[0])
-        largest = self._steps[-1] / (LEAST_ULPS * EPS)
+        # rounding. An input that is near a bound already must stay where it is.
+        margin = strategy.reach * np.maximum(self._steps[0], usual.steps(np.arange(1))[0])
+        largest = design.last_steps / (LEAST_ULPS * EPS)
         low, high = np.maximum(site.low + margin, -largest), np.minimum(site.high - margin, largest)
         is_inside = (low <= site.x) & (site.x <= high) & (design.sides == usual.sides)
         self.region = np.where(is_inside, low, site.x), np.where(is_inside, high, site.x)
 
     def points(self, x: Array, streams: Streams) -> Array:
+        """Return the ``(runs, evaluations, p)`` points around `x`."""
         if self._moves is not None:
             return x + self._moves
         return self._design.stencil.points(x, self._steps, self._design.run_sides, streams.rng(0))
 
     def slopes(self, x: Array, points: Array, values: Array) -> Array:
+        """Return the ``(k, p)`` weighted sums of the quotients of those runs."""
         design = self._design
         quotients = design.stencil.quotients(x, self._steps, design.run_sides, points, values)
         slopes = weighted_sum(design.groups[0].schedule.weights, quotients)

@@ -39,7 +39,7 @@ class RunningMean:
     @classmethod
     def start(cls, design: Design) -> RunningMean:
         """Return the sums of no runs."""
-        has_moved, is_integer = design.last_points != design.site.x, design.site.is_whole
+        has_moved, is_integer = design.last_points != design.site.x, design.is_integer
         if (is_at_x := ~has_moved.any(axis=1)).any():
             return cls(design, is_at_x, order=0)
         # An integer's step never shrinks, so its evaluations are used only if there are no others.
@@ -51,7 +51,7 @@ class RunningMean:
         """Return the sums with the ``(runs, evaluations, ..., k)`` values of some more runs."""
         used = values if self.is_used.all() else values[:, self.is_used]
         averages = np.einsum("re...->r...", used) / used.shape[1]
-        real_input = self.design.site.is_whole.argmin()
+        real_input = self.design.is_integer.argmin()
         excess = (steps[:, real_input] / self.design.last_steps[real_input]) ** self.order - 1
         ones = np.ones_like(excess)
         return replace(

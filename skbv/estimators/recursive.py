@@ -1,4 +1,12 @@
-"""The estimators that update run by run."""
+"""The recursive and averaged estimators (Section 4.2), which can stop after any run.
+
+With the gain ``g[j] = c * (j + n0) ** -beta``, the recursion of equation (15) is
+
+    theta[j] = (1 - g[j]) * theta[j - 1] + g[j] * run(delta[j]),
+
+and equation (16) averages its iterates. Both are linear in the runs, so they are computed as
+weighted sums, with the weights that `skbv.theory` gives.
+"""
 
 from __future__ import annotations
 
@@ -63,7 +71,7 @@ class OnlineEstimator(WeightedEstimator):
 
 
 def _next_pause(every: int | None, n_runs: int) -> int:
-    """An estimate is wanted after `every` runs, or else after each tenth more."""
+    """Return the number of runs at the next estimate: a multiple of `every`, or a tenth more."""
     stop = (n_runs // every + 1) * every if every else 1
     while stop <= n_runs:
         stop += max(1, stop // 10)
@@ -71,6 +79,7 @@ def _next_pause(every: int | None, n_runs: int) -> int:
 
 
 def _estimates(problem: Problem, run: Run, next_pause: Callable[[int], int]) -> Iterator[Estimate]:
+    """Yield the estimate after each round that ends at a pause, and then the final one."""
     with closing(run.rounds()) as rounds:
         for _ in rounds:
             (job,) = run.jobs
@@ -125,7 +134,7 @@ class RecursiveFD(OnlineEstimator):
             eta = check_positive("eta", self.eta)
         elif self.beta == 1 and c > q1 * step_decay(q1, q2):
             eta = recursive_eta(q1, q2, c=c)
-        else:  # the ratio has no finite limit, so balance bias and variance at this budget
+        else:  # The ratio has no finite limit, so equation (34) balances it at this budget.
             bias2, variance = bias_and_variance_ratios(weights, q1, q2, n0)
             eta = (variance / bias2) ** step_decay(q1, q2)
         return Schedule(weights, eta, q1, q2, n0)

@@ -17,7 +17,7 @@ def rounded_quotients(design: Design, steps: Array, points: Array, values: Array
     """
     quotients, strategy = design.quotients(steps, points, values), design.strategy
     if isinstance(strategy, RandomDirections):
-        real = ~design.site.is_whole
+        real = ~design.is_integer
         x, steps, sides = design.site.x[real], steps[:, real], design.run_sides[real]
         points = points[:, : strategy.run_size(len(x)), real]
         # A quotient is the change along the direction, times the quotient for a change of 1.

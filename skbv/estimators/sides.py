@@ -2,9 +2,11 @@
 
 A side is 0 for steps both ways, ±1 for steps one way, or ±2 for the one-sided formula with three
 points. An input whose widest step would cross a bound turns to its roomier side. Central
-differences keep their order there by three points, if there is room and budget for those.
+differences keep their order there by three points, if there is room and budget for those. A d that
+fits on neither side is refused.
 """
 
+import decimal
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +14,20 @@ import numpy as np
 from skbv._typing import Array
 from skbv.estimators.design import Design
 from skbv.strategies import Central
+
+_ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_DOWN)  # for a d that must still fit
+_OUT_OF_BOUNDS = (
+    "d={d:g} would step {name} = {x:g} outside its bounds ({low:g}, {high:g}) whichever way it "
+    "went. The largest d that fits is {largest:.4g}. Use that, or d='auto'."
+)
+_ABOVE_MAX_STEP = (
+    "d={d:g} would move {name} further than max_step allows. The largest d that fits is "
+    "{largest:.4g}. Use that, or d='auto'."
+)
+_BELOW_MIN_STEP = (
+    "d={d:g} gives {name} a step of {step:.3g}, below min_step={min_step:g}. Raise d, or use "
+    "d='auto'."
+)
 
 
 def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
@@ -57,3 +73,34 @@ def within_bounds(design: Design, budget: int) -> Design:
     (sides,) = sides_at(design, design.site.x[None], budget, design.run_size)
     turned = replace(design, sides=sides)
     return replace(turned, n_runs=budget // turned.run_size)
+
+
+def check_room(design: Design) -> None:
+    """Refuse a d whose steps would pass a bound, `max_step` or `min_step`."""
+    site, d, (widest, narrowest) = design.site, design.d, design.step_range()
+    room, max_step = site.room(design.sides), np.inf if site.max_step is None else site.max_step
+    reach = widest * design.strategy.reach
+    furthest = reach * np.abs(design.sides).clip(1)
+    largest_d = np.minimum(room, max_step) / furthest
+    # A step may be below min_step if the bounds have no room for a wider one.
+    has_room = d * reach <= room * (1 - 1e-9)
+    faults = {
+        _OUT_OF_BOUNDS: d * furthest > room * (1 + 1e-12),
+        _ABOVE_MAX_STEP: d > largest_d * (1 + 1e-12),
+        _BELOW_MIN_STEP: has_room & (d * narrowest < site.least_step * (1 - 1e-9)),
+    }
+    for message, is_faulty in faults.items():
+        if len(inputs := np.flatnonzero(is_faulty & ~site.is_whole)):
+            i = inputs[largest_d[inputs].argmin()]
+            raise ValueError(
+                message.format(
+                    name=site.names[i],
+                    x=site.x[i],
+                    low=site.low[i],
+                    high=site.high[i],
+                    d=d[i],
+                    step=d[i] * narrowest[i],
+                    min_step=site.least_step[i],
+                    largest=float(_ROUND_DOWN.create_decimal(largest_d[i] * (1 + 1e-13))),
+                )
+            )

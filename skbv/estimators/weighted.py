@@ -1,11 +1,15 @@
-"""The paper's general weighted estimator, and the best one: two-decay weights (Section 5)."""
+"""The paper's general weighted estimator, and the best one, with two-decay weights (Section 5).
+
+`skbv.estimators.weighted_sum` has their mathematics. This module makes scikit-learn estimators of
+it: `WeightedEstimator` turns a subclass's `Schedule` into the procedure that makes the runs.
+"""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +20,7 @@ from skbv._typing import Array
 from skbv._warn import warn
 from skbv.adaptive.first_rounds import AfterLadder, ladder_for
 from skbv.adaptive.ladder.procedure import Ladder
-from skbv.adaptive.piloted import lessons
+from skbv.adaptive.piloted.pooling import pooled_start
 from skbv.base.estimator import GradientEstimator
 from skbv.base.problem import Method, Problem
 from skbv.estimators.auto_step.procedure import AutoStep, pilot_budget
@@ -27,7 +31,7 @@ from skbv.estimators.fixed_runs import FixedRuns
 from skbv.estimators.piloted import shared_choice
 from skbv.estimators.procedure import WeightedSum
 from skbv.estimators.resumed import resumed_weights
-from skbv.estimators.sides import within_bounds
+from skbv.estimators.sides import check_room, within_bounds
 from skbv.estimators.weighted_sum import Schedule, calibrate
 from skbv.exceptions import CalibrationWarning
 from skbv.inputs.domain import Domain
@@ -107,7 +111,7 @@ class WeightedEstimator(GradientEstimator):
         """
 
     def _settings(self) -> dict[str, float]:
-        """What `schedule` takes by name, and a pilot may change."""
+        """Return the settings that `schedule` takes by name, and that a pilot may change."""
         return {"n0": check_positive("n0", self.n0, or_zero=True)}
 
     def _sizes(self, points: Points) -> dict[str, Array]:
@@ -121,7 +125,7 @@ class WeightedEstimator(GradientEstimator):
 
     def _designer(self, problem: Problem) -> Callable[[Domain], Design]:
         """Return a map from a point to its `Design`, without bounds. For ``d="auto"``, d is 1."""
-        strategy, budget, d = problem.strategy, problem.budget, problem.free_part("d")
+        strategy, budget = problem.strategy, problem.budget
         q1 = check_positive("q1", strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", strategy.q2 if self.q2 is None else self.q2, or_zero=True)
         make, one_sided_q1 = lru_cache(_KEPT_SCHEDULES)(self.schedule), q1 if strategy.side else 1.0
@@ -130,20 +134,19 @@ class WeightedEstimator(GradientEstimator):
         # Common random numbers take q2 to a half of the strategy's, or towards 0.
         shares = (1 / 2, 1 / 16) if problem.crn and self.q2 is None else ()
         others = tuple(replace(scheduler, q2=share * q2) for share in shares)
-        by_name = {} if d is None else dict(zip(problem.site(0, with_gaps=True).names, d))
+        names = ["delta"] if problem.is_direct else map(str, problem.points.names)
+        d_by_name = dict(zip(names, problem.sizes.get("d", ())))
 
         def design(site: Domain) -> Design:
-            own_d = np.array([by_name.get(name, 1.0) for name in site.names])
-            sides = site.open_sides(strategy.side)
+            d = np.array([d_by_name.get(name, 1.0) for name in site.names])
+            sides = np.full(len(d), strategy.side)
             one_run = Design(
-                site, strategy, scheduler, 1, sides, own_d, others, strategy.side, is_chosen
+                site, strategy, scheduler, 1, sides, d, others, strategy.side, is_chosen
             )
             run_size, remedy = max(one_run.run_size, 1), "strategy='spsa', whose runs take 2"
             what = "numbers in the points of one run"
             check_limit(run_size * problem.points.size, _MOST_RUN_FLOATS, what, f"Use {remedy}.")
-            pilot = (
-                pilot_budget(strategy, max(len(own_d), 1), budget, site.start) if d is None else 0
-            )
+            pilot = 0 if d_by_name else pilot_budget(strategy, max(len(d), 1), budget, site.start)
             if budget < run_size + pilot:
                 extra = f", and d='auto' needs {pilot} more to choose the step" if pilot else ""
                 raise ValueError(
@@ -158,22 +161,21 @@ class WeightedEstimator(GradientEstimator):
     def _method(self, problem: Problem, next_pause: Callable[[int], int] | None = None) -> Method:
         designer, budget = self._designer(problem), problem.budget
         usual = designer(problem.site(0, with_gaps=True))
-        schedule = usual.scheduler(usual.n_runs, False)  # making it checks the subclass's settings
-
-        def weighted_sum(design: Design) -> WeightedSum:
-            return WeightedSum(design, budget, problem.max_rounds, next_pause)
-
-        def with_pilot(site: Domain) -> AutoStep:
-            return AutoStep(weighted_sum(designer(site)))
-
-        def ladder(site: Domain) -> Ladder | None:
-            plain = ladder_for(site, problem.strategy, budget, problem.max_rounds)
-            return plain and replace(plain, d_per_step=1 / schedule.widest)
+        widest = usual.scheduler(usual.n_runs, False).widest  # This checks the subclass's settings.
 
         def with_numeric_d(site: Domain) -> WeightedSum:
             design = within_bounds(designer(site), budget) if problem.is_bounded else designer(site)
-            design.check()
-            return weighted_sum(design)
+            if problem.is_bounded or problem.sizes.keys() != {"d"}:
+                check_room(design)
+            design.check_rounding()
+            return WeightedSum(design, budget, problem.max_rounds, next_pause)
+
+        def with_pilot(site: Domain) -> AutoStep:
+            return AutoStep(WeightedSum(designer(site), budget, problem.max_rounds, next_pause))
+
+        def ladder(site: Domain) -> Ladder | None:
+            plain = ladder_for(site, problem.strategy, budget, problem.max_rounds)
+            return plain and replace(plain, d_per_step=1 / widest)
 
         if "d" not in problem.sizes:
             # An oracle that repeats exactly needs no weighted sum, if a ladder of steps converges.
@@ -183,20 +185,20 @@ class WeightedEstimator(GradientEstimator):
             return Method(lambda site: AfterLadder(site, ladder(site), with_pilot), blocks)
         if len(problem.x) > 1 and not problem.is_direct:
             return Method(with_numeric_d, blocks_of(problem, designer))
+        # There is one point, or one delta for all the rows.
         procedure = with_numeric_d(problem.site(0))
         design = procedure.design
-        is_one_round = design.n_runs <= design.runs_per_batch
-        if not is_one_round or problem.is_direct or problem.is_hessian:
+        if design.n_runs > design.runs_per_batch or problem.is_direct or problem.is_hessian:
             return Method(lambda site: procedure)
-        return Method(lambda site: procedure, fixed_runs=lambda: FixedRuns(design, usual))
+        return Method(lambda site: procedure, fixed_runs=partial(FixedRuns, design, usual))
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
         if params := shared_choice(self, problem, answers):
             return replace(problem.start, d=params["d"]), params
-        return lessons(answers, problem.start), {}
+        return pooled_start(answers, problem.start), {}
 
     def _set_attributes(self, problem: Problem) -> Schedule:  # type: ignore[override]
-        """It returns the schedule that they describe."""
+        """Set the fitted attributes, and return the schedule that they describe."""
         piloted: Any = problem.estimator
         design = piloted._designer(problem)(problem.site(0, with_gaps=True))
         schedule = design.scheduler(design.n_runs, False)
@@ -212,7 +214,7 @@ class WeightedEstimator(GradientEstimator):
 class MinimaxCalibrator(BaseEstimator):
     """The weights and step inflation with the least worst-case risk ratio at a given budget.
 
-    This is Theorem 8 of the paper, solved exactly for a finite number of runs.
+    This is Theorem 8 of the paper, with equations (23) and (24), solved exactly for n runs.
 
     Parameters
     ----------
@@ -327,9 +329,8 @@ class TwoDecayWeightedFD(WeightedEstimator):
 
     def _set_attributes(self, problem: Problem) -> Schedule:  # type: ignore[override]
         own, K = super()._set_attributes(problem), problem.estimator.K
-        self.calibrator_ = MinimaxCalibrator(own.q1, own.q2, K, own.n0).fit(
-            self.n_runs_ - own.n_checks
-        )
+        n = self.n_runs_ - own.n_checks
+        self.calibrator_ = MinimaxCalibrator(own.q1, own.q2, K, own.n0).fit(n)
         # With d="auto", K and n0 are only limits on what a pilot or a loop chooses.
         if self.risk_ratio_ > 1 + 1e-9 and (not isinstance(self.d, str) or self.eta is not None):
             remedy = "Raise K or the budget, lower n0" if self.eta is None else "Set eta=None"

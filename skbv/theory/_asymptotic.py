@@ -243,6 +243,6 @@ def check_recursion_converges(beta: float, q1: float, q2: float) -> None:
 def _baseline_terms(
     n: float, d: float, B: float, sigma: float, q1: float, q2: float
 ) -> tuple[float, float]:
-    """The squared bias and the variance in equation (8)."""
+    """Return the baseline's squared bias and its variance, the two terms of equation (8)."""
     step = check_positive("d", d) * check_positive("n", n) ** -checked_alpha(q1, q2)
     return (B * step**q1) ** 2, sigma**2 / (n * step ** (2 * q2))

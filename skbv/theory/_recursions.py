@@ -33,6 +33,7 @@ def recursive_weights(n: int, *, c: float = 1.0, beta: float = 1.0, n0: float = 
     array([0.25, 0.25, 0.25, 0.25])
     """
     gains = _gains(n, c, beta, n0)
+    # A run's survival is the product of 1 - gain over all the later runs.
     survival = np.ones_like(gains)
     with np.errstate(over="ignore", invalid="ignore"):
         survival[:-1] = np.cumprod(1 - gains[:0:-1])[::-1]
@@ -67,13 +68,13 @@ def averaged_weights(n: int, *, c: float = 1.0, beta: float = 0.5, n0: float = 0
 
 
 def _gains(n: int, c: float, beta: float, n0: float) -> Array:
-    """The gamma of equation (15), for each run."""
+    """Return the ``(n,)`` gains, which are the gamma of equation (15)."""
     runs = np.arange(1, check_count("n", n) + 1) + check_positive("n0", n0, or_zero=True)
     return check_positive("c", c) * runs ** -check_positive("beta", beta)
 
 
 def _normalized(weights: Array, c: float) -> Array:
-    """Scaled to sum to 1, which removes the starting value of equation (15)."""
+    """Return the weights scaled to sum to 1, which removes the starting value of equation (15)."""
     total = weights.sum()
     if not abs(total) > 1e-8 * np.abs(weights).sum():
         raise ValueError(

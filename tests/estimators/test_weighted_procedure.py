@@ -161,3 +161,9 @@ def test_a_jacobians_zeros_raise_no_doubt():
 def test_nor_do_they_where_a_bound_gives_one_input_its_own_schedule():
     result = estimate(RecursiveFD, np.square, [1, 2], d=0.1, budget=400, bounds=(1, 9))
     assert result.diagnostics["fits"].all()
+
+
+def test_jac_gives_a_hessian_in_the_order_of_its_point_on_both_axes():
+    fitted = RecursiveFD(lambda x: x @ CURVATURE @ x / 2, strategy="hessian", d=0.5, budget=57)
+    hessian = fitted.fit({"a": 0, "b": 0, "c": 1}).jac({"c": 1, "a": 0, "b": 0})
+    np.testing.assert_allclose(hessian, CURVATURE[np.ix_([2, 0, 1], [2, 0, 1])], atol=1e-9)
