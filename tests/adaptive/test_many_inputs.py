@@ -87,3 +87,24 @@ def test_a_root_near_its_bound_is_covered(power):
     oracle, slope = noisy(lambda x: x**power, power * 0.02**power), power * 0.02 ** (power - 1)
     results = repeated(AdaptiveFD, oracle, 0.02, 8, budget=1000, bounds=(0, None), vectorized=True)
     assert_covers(results, slope)
+
+
+def test_joint_runs_stop_at_a_tolerance():
+    x = np.linspace(0.5, 2, 8)
+    fd = AdaptiveFD(noisy(sines, 0.1), strategy="spsa", atol=0.08, vectorized=True, random_state=0)
+    result = fd.fit(x).estimate()
+    assert result.n_evaluations < fd.budget / 4
+    assert np.ptp(result.confidence_interval(), axis=0).max() < 2 * 0.08 * 1.1
+    assert_close(result, np.cos(x))
+
+
+def test_joint_runs_draw_back_from_steps_at_which_the_oracle_fails():
+    def oracle(points, rng):
+        is_inside = np.linalg.norm(points - x, axis=1) < 0.4
+        return np.where(is_inside, rng.normal(sines(points), 0.002), np.nan)
+
+    x = np.linspace(0.5, 2, 30)
+    result = gradient(oracle, x, strategy="spsa", budget=220, vectorized=True, random_state=0)
+    assert result.n_failed > 0
+    assert_close(result, np.cos(x))
+    assert np.median(result.total_stderr) < 0.2

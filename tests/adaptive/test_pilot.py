@@ -255,3 +255,23 @@ def test_a_finely_rounded_function_keeps_its_digits_after_a_pilot():
     assert_enough_hits(hits(result, np.cos(ROWS)), 0.95)
     assert np.abs(result.value - np.cos(ROWS)).max() < 0.03
     assert np.median(result.total_stderr) < 0.02
+
+
+def test_an_oracle_with_other_outputs_than_at_the_pilot_is_refused():
+    def oracle(x, rng):
+        return noisy_waves(x, rng)[:, None].repeat(n_outputs, axis=1)
+
+    n_outputs = 2
+    fitted = piloted(oracle, ROWS[:5], pilot_rows=1)
+    n_outputs = 3
+    with pytest.raises(skbv.exceptions.OracleOutputError, match="gave 3 outputs, but 2"):
+        fitted.estimate()
+
+
+def test_a_forward_piloted_row_turns_round_only_at_a_bound():
+    oracle = Recording(noisy_waves)
+    fitted = piloted(oracle, ROWS[:5], pilot_rows=2, strategy="forward", bounds=(0, 3))
+    oracle.points.clear()
+    x = np.array([1.0, 3.0])
+    assert_close(fitted.estimate(x), np.cos(x))
+    assert np.all(np.sign(np.vstack(oracle.points) - x) != [-1, 1])

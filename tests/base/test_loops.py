@@ -338,3 +338,20 @@ def test_an_oracle_that_breaks_down_is_not_taken_for_a_step_too_wide(params):
     fd = AdaptiveFD(Recording(fail_from=20), budget=4, warm_start=True, random_state=0, **params)
     with pytest.raises(OracleError, match="crashed"):
         [fd.jac([1, 2]) for _ in range(7)]
+
+
+def test_other_args_may_bring_another_number_of_outputs():
+    fd = BaselineFD(lambda x, factors, rng: factors * x.sum() + rng.normal(0, 1e-9), d=1, budget=8)
+    for n in (3, 3, 3, 2, 4):
+        factors = np.arange(1.0, n + 1)
+        np.testing.assert_allclose(fd.jac([1, 2], factors), np.outer(factors, [1, 1]), rtol=1e-6)
+
+
+def test_a_slow_oracle_gives_the_same_slopes(monkeypatch):
+    def slopes():
+        fd = BaselineFD(noisy(waves), d=0.1, budget=12, random_state=0)
+        return [fd.jac(x) for x in PATH[:3]]
+
+    usual = slopes()
+    monkeypatch.setattr("skbv.evaluation.oracle.TASK_SECONDS", 0)  # Each task makes one call.
+    np.testing.assert_array_equal(slopes(), usual)

@@ -15,7 +15,6 @@ from functools import reduce
 import numpy as np
 
 from skbv._typing import Array
-from skbv.base.loops.call import Call
 from skbv.strategies import SPSA, RandomDirections
 
 # The control variate's worth is judged over about the last 20 calls.
@@ -28,7 +27,9 @@ class Directions:
     def __init__(self, law: RandomDirections, p: int, seed: int) -> None:
         self._law, self._p, self._rng = law, p, np.random.default_rng(seed)
         # Entry (i, j) of Sylvester's Hadamard matrix is ``parity[i & j]``, so it is never built.
-        self._parity = reduce(np.kron, [[1, -1]] * (p - 1).bit_length(), np.ones(1))
+        self._parity: Array = reduce(
+            np.kron, np.tile([1, -1], ((p - 1).bit_length(), 1)), np.ones(1)
+        )
         self._rows = np.empty(0, int)  # those of the current set that are still to be used
         self.gradient = np.zeros((1, p))  # (k, p), the running estimate
         # These are the discounted sums with which the changes are regressed on their forecasts.
@@ -50,12 +51,12 @@ class Directions:
         rows, self._rows = self._rows[:n, None], self._rows[n:]
         return self._parity[rows & self._columns] * self._signs
 
-    def learn(self, call: Call, values: Array) -> None:
-        """Update the running gradient from a call's ``(n, 2, k)`` values, unless one is NaN."""
+    def learn(self, directions: Array, steps: Array, values: Array) -> None:
+        """Update the running gradient from n runs' ``(n, 2, k)`` values, unless one is NaN."""
         changes = (values[:, 0] - values[:, 1]) / 2
         if not np.isnan(changes.sum()):
-            forecasts = call.directions * call.steps @ self.gradient.T
+            forecasts = directions * steps @ self.gradient.T
             self._products = _DISCOUNT * self._products + (forecasts * changes).sum()
             self._squares = _DISCOUNT * self._squares + np.vdot(forecasts, forecasts)
-            scores = call.directions / (call.steps * call.mean_square * (len(values) + self._p))
+            scores = directions / (steps * self._law.mean_square(self._p) * (len(steps) + self._p))
             self.gradient = self.gradient + (changes - forecasts).T @ scores

@@ -67,7 +67,7 @@ class Loop:
         self._settings_of = attrgetter(*(field.name for field in fields(estimator)))
         self._settings = self._settings_of(estimator)
         self._mutable = [setting for setting in self._settings if isinstance(setting, _MUTABLE)]
-        self._snapshot = pickle.dumps(self._mutable)
+        self._snapshot = _contents(self._mutable)
         self._warned: set[type[Warning]] = earlier._warned if earlier else set()
         self._first_steps: Array | None = earlier.steps if earlier else None
         self._n_seeds = 0
@@ -85,7 +85,7 @@ class Loop:
     def has_settings_of(self, estimator: Parameters) -> bool:
         """Return whether no setting has been replaced or changed in place since the loop began."""
         are_same = all(map(is_, self._settings_of(estimator), self._settings))
-        return are_same and pickle.dumps(self._mutable) == self._snapshot
+        return are_same and _contents(self._mutable) == self._snapshot
 
     def warn_once(self, message: str, category: type[Warning]) -> None:
         """Warn once for each category. Python cannot, since each message has its own figures."""
@@ -160,3 +160,11 @@ class Loop:
                 problem.site(0), problem.strategy, problem.budget, seed, self._first_steps
             )
         return self._tracker
+
+
+def _contents(settings: list[Any]) -> list[bytes]:
+    """Return bytes that change when a setting does. Pickle is too slow for arrays of numbers."""
+    return [
+        one.tobytes() if isinstance(one, np.ndarray) and one.dtype != object else pickle.dumps(one)
+        for one in settings
+    ]

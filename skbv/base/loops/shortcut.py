@@ -7,6 +7,7 @@ It keeps no log and works out no interval, and so takes a small part of the time
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
@@ -18,7 +19,7 @@ from skbv._typing import Array, RandomStateLike
 from skbv.base.loops.call import LEAST_CALL
 from skbv.base.loops.tracker import Tracker
 from skbv.base.problem import Problem
-from skbv.evaluation.oracle import NotFinite, Task
+from skbv.evaluation.oracle import Caller, NotFinite, Task
 from skbv.evaluation.streams import Streams
 from skbv.inputs.forms import Form
 from skbv.inputs.outputs import Outputs
@@ -82,21 +83,32 @@ class Shortcut:
         return x if ((self._low <= x) & (x <= self._high)).all() else None
 
     def slopes(self, x: Array, args: tuple[Any, ...]) -> tuple[Array, Outputs]:
-        """Return the slopes at x, with a row for each of the k outputs, and the outputs' layout."""
-        problem, free, box = self.problem, self.problem.free, self.problem.box
+        """Return the slopes at x, with a row for each of the k outputs, and the outputs' layout.
+
+        If the oracle fails, the error carries a `Study` with the values so far.
+        """
+        problem, caller, free, box = self.problem, self._caller, self.problem.free, self.problem.box
         seed = self._seed_from(problem.estimator.random_state)
         streams, moved = Streams(seed, x), x[free]
         whole = points = self._runs.points(moved, streams)
-        runs_shape = points.shape[:2]
-        if len(moved) < len(x):
+        runs_shape, has_fixed = points.shape[:2], len(moved) < len(x)
+        if has_fixed:
             whole = np.tile(x, (*runs_shape, 1))
             whole[..., free] = points
         if problem.is_bounded:  # Rounding may overshoot a bound by its last digit.
             np.minimum(np.maximum(whole, box.low, out=whole), box.high, out=whole)
+        if args:
+            caller = copy.copy(caller)
+            caller.args = args
         self._tasks = self._tasks or self._cut_into_tasks(*runs_shape)
-        values, outputs = self._evaluate(x, whole.reshape(-1, len(x)), streams, seed, args)
-        slopes = np.zeros((outputs.width, len(x)))
-        slopes[:, free] = self._runs.slopes(moved, points, values.reshape(*runs_shape, -1))
+        values, outputs, error = self._evaluate(caller, whole.reshape(-1, len(x)), streams)
+        if error:
+            vars(error)["study"] = self._study_of(x, seed, caller, outputs, values)
+            raise error
+        slopes = of_free = self._runs.slopes(moved, points, values.reshape(*runs_shape, -1))
+        if has_fixed:
+            slopes = np.zeros((outputs.width, len(x)))
+            slopes[:, free] = of_free
         return slopes, outputs
 
     def _cut_into_tasks(self, n_runs: int, run_size: int) -> list[tuple[slice, Array]]:
@@ -111,49 +123,44 @@ class Shortcut:
         return [(lines, np.array([position])) for lines, position in calls]
 
     def _evaluate(
-        self, x: Array, points: Array, streams: Streams, seed: int, args: tuple[Any, ...]
-    ) -> tuple[Array, Outputs]:
-        """Return the oracle's ``(evaluations, k)`` values at these points, and their layout.
+        self, caller: Caller, points: Array, streams: Streams
+    ) -> tuple[Array, Outputs, BaseException | None]:
+        """Return the ``(evaluations, k)`` values at these points, their layout, and any error.
 
-        A failure at an exploratory step gives NaN. Any other raises an error that carries a `Study`
-        with the values so far.
+        A failure at an exploratory step is no error, and its value is NaN.
         """
-        caller, call = self._caller, self._tracker and self._tracker.call
-        if args:
-            caller = copy.copy(caller)
-            caller.args = args
-        may_fail = bool(call and call.is_exploratory)
-        outputs, values, waiting = self._outputs, None, self._tasks.copy()
+        may_fail = bool(self._tracker and self._tracker.call.is_exploratory)
+        values: Any = None
+        outputs, waiting = self._outputs, self._tasks.copy()
         for lines, positions in waiting:
             outcome = caller(task := Task(points[lines], streams, positions, may_fail))
             returned, n_done = outcome.outputs or outputs, len(outcome.values)
             if values is None:
                 # Other arguments may bring other outputs, unless a tracker is learning from them.
-                outputs = returned if args and not call else outputs
+                outputs = returned if caller.args and not self._tracker else outputs
                 values = np.full((len(points), outputs.width), np.nan)
             values[lines][:n_done] = outputs.align(outcome.values, returned)
-            if failure := outcome.fatal:
-                failed_points = task.points[n_done:]
-                break
+            if error := outcome.fatal:
+                if isinstance(error, Exception):  # Ctrl-C is passed on as it is.
+                    error = explain(caller, error, task.points[n_done:], outputs)
+                return values, outputs, error
             if n_done < len(task.points):  # A slow task of a plain oracle hands back what it has.
                 waiting.append((slice(lines.start + n_done, None), positions[n_done:]))
-        assert values is not None
+        if math.isfinite(values.sum()):
+            return values, outputs, None
         is_finite = np.isfinite(values)
-        if not failure and (may_fail or is_finite.all()):
-            values[~is_finite] = np.nan
-            return values, outputs
+        if may_fail or is_finite.all():
+            return np.where(is_finite, values, np.nan), outputs, None
+        first = is_finite.all(axis=1).argmin()
+        cause = NotFinite(values[first].squeeze())
+        return values, outputs, explain(caller, cause, points[first, None], outputs)
 
-        is_known = is_finite.all(axis=1)
-        if not failure:
-            failure, failed_points = (
-                NotFinite(values[~is_known][0].squeeze()),
-                points[~is_known][:1],
-            )
-        if isinstance(failure, Exception):
-            failure = explain(caller, failure, failed_points, outputs)
+    def _study_of(
+        self, x: Array, seed: int, caller: Caller, outputs: Outputs, values: Array
+    ) -> Study:
+        """Return the study of the call at x, in which the finite `values` have been told."""
         problem = copy.copy(self.problem)
         problem.seed, problem.points = seed, replace(problem.points, values=x[None])
-        problem = problem.prepared(call=call and call._asdict())
-        kept = {(0, 0): (np.flatnonzero(is_known), values[is_known], 0)}
-        vars(failure)["study"] = Study._rescued(problem, caller, outputs, kept)
-        raise failure
+        problem = problem.prepared(call=self._tracker and self._tracker.call._asdict())
+        known = np.flatnonzero(np.isfinite(values).all(axis=1))
+        return Study._rescued(problem, caller, outputs, {(0, 0): (known, values[known], 0)})

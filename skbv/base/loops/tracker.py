@@ -153,9 +153,10 @@ class Tracker:
             quotients = np.where(is_known, quotients, slopes)
         if call.is_exploratory:
             self._proven = np.maximum(self._proven, call.steps.max(axis=0))
-        if self._is_joint:
-            self._directions.learn(call, values)
-        self._last_slopes = self._directions.gradient if self._is_joint else slopes
+        self._last_slopes = slopes
+        if call.directions is not None:
+            self._directions.learn(call.directions, call.steps, values)
+            self._last_slopes = self._directions.gradient
         self._cycle.append((quotients, values))
         # A call with its own check is a whole cycle at first, and always so for `estimate`.
         is_due = self._has_own_check and (self._horizon == 1 or self._model.n_cycles < 2 * _CYCLE)
