@@ -103,10 +103,11 @@ class LoopModel:
         # The slopes are the mean by precision, whose error is independent of the bias's.
         precision = on_main + on_checks
         slopes = (on_main * at_main + on_checks * at_checks) / precision
-        signal = slopes**2 - variance / precision
+        signal = slopes**2 - variance / precision  # an unbiased estimate of their squares
         self._signal = self._signal + np.mean(signal * self._unit**2, axis=1, keepdims=True)
         bias = (at_checks - at_main) / cycle.excess
         error = variance * (1 / on_main + 1 / on_checks) / (cycle.ratio**cycle.order - 1) ** 2
+        # Earlier measurements age by this many calls.
         age = cycle.n_calls * (1 if self._is_joint else max(1, self._n_runs / _MANY_RUNS))
 
         # A Kalman filter follows the bias.
@@ -116,18 +117,9 @@ class LoopModel:
         self.bias_variance = 1 / (1 / prior + 1 / measured)
         self.bias = self.bias + self.bias_variance / measured * innovation
 
-        # The attenuation is a ridge regression of the bias on the slope. Joint runs share one.
+        # The attenuation grows as the squared step, which sets the first limit.
         terms = np.array([signal, bias * slopes]) / (error + (_UNSTEADY * slopes) ** 2)
-        deviation = _USUAL_ATTENUATION * in_units**2
-        if self._is_joint:
-            terms = terms.sum(axis=2, keepdims=True)
-            deviation = _USUAL_JOINT_ATTENUATION * np.mean(in_units**2)
-        discount = np.exp(-age / _ATTENUATION_MEMORY)
-        self._squares = discount * self._squares + terms[0]
-        self._products = discount * self._products + terms[1]
-        information = np.maximum(self._squares, 0) + deviation**-2
-        attenuation = np.abs(self._products) / information + information**-0.5
-        factor = np.sqrt(_MOST_ATTENUATION / attenuation)
+        factor = np.sqrt(_MOST_ATTENUATION / self._update_attenuation(terms, age))
 
         # Equation (8) is least where the squared bias is `allowed`, for the runs that are averaged.
         allowed = reducible / (cycle.order * horizon * self._n_runs)
@@ -174,6 +166,24 @@ class LoopModel:
         median = np.sort(of_quotients, axis=1)[:, len(self.step) // 2, None]
         self.noise = np.maximum(of_quotients, median * (1 + _FEW_CALLS / self._n_calls))
         return np.minimum(np.minimum(of_quotients, 2 * median), of_means)
+
+    def _update_attenuation(self, terms: Array, age: float) -> Array:
+        """Update the attenuation, and return its size plus one standard error.
+
+        It is the coefficient of a ridge regression of the bias on the slope. `terms` holds a
+        cycle's squared slopes and their products with the bias, each over the bias's variance.
+        """
+        deviation = (self.step / self._unit) ** 2
+        if self._is_joint:  # All inputs then share one attenuation.
+            terms = terms.sum(axis=2, keepdims=True)
+            deviation = _USUAL_JOINT_ATTENUATION * deviation.mean()
+        else:
+            deviation *= _USUAL_ATTENUATION
+        discount = np.exp(-age / _ATTENUATION_MEMORY)
+        self._squares = discount * self._squares + terms[0]
+        self._products = discount * self._products + terms[1]
+        information = np.maximum(self._squares, 0) + deviation**-2
+        return np.abs(self._products) / information + information**-0.5
 
     def _likely_squared_bias(self, squared: Array, unknown: Array) -> Array:
         """Return b² for runs along the axes, from b's `squared` mean and its variance `unknown`.

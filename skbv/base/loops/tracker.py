@@ -61,15 +61,8 @@ class Tracker:
         self._n_runs = n = n_pairs if self._is_joint else n_pairs // p
         self._law: RandomDirections = strategy if is_random and not site.is_whole.any() else SPSA()  # type: ignore[assignment]
         self._directions = Directions(self._law, p, seed)
-
-        # A call with three runs has its own check. With fewer, the middle call of a cycle is one.
-        self._has_own_check = n >= 3
-        self._is_check = np.arange(_CYCLE * n) // n == _CYCLE // 2
-        self._spread = np.ones((1, 1))
-        if self._has_own_check:
-            self._is_check = np.arange(n) % _CYCLE == min(2, n // 2)
-            self._spread = np.ones((n, 1))
-            self._spread[~self._is_check, 0] = np.geomspace(_SPREAD, 1, (~self._is_check).sum())
+        self._is_check, self._spread = _pattern(n)
+        self._has_own_check = len(self._is_check) == n
 
         # `Domain.reach` at any x is the larger of ``near * abs(x)`` and the reach at 0.
         self._reach_at_zero = replace(site, x=np.zeros(p)).reach
@@ -90,17 +83,8 @@ class Tracker:
 
     def plan(self, x: Array, horizon: float) -> Call:
         """Set and return `call`: the runs at x, for a caller who averages `horizon` calls."""
-        site, sides, model, n = self._site, self._sides, self._model, self._n_runs
-        largest = np.maximum(self._near * np.abs(x), self._reach_at_zero)
-        if self._is_bounded:
-            up, down = site.high - x, x - site.low
-            room = (np.minimum(up, down), up, down)[sides[0]]
-            # An input with little room turns to the side on which it has more.
-            if (is_cramped := room < np.maximum(self.step / 3, site.is_whole)).any():
-                sides = np.where(is_cramped, np.where(up > down, 1, -1), sides)
-                room = np.where(is_cramped, np.maximum(up, down), room)
-            largest = np.minimum(largest, TOWARDS_BOUND * room)
-        largest /= self._law.reach
+        site, model, n = self._site, self._model, self._n_runs
+        sides, largest = self._sides_and_limits(x)
         if not self._cycle:
             self._begin_cycle(x, np.minimum(largest, self._ceiling), sides, horizon)
         first = len(self._cycle) * n % len(self._is_check)
@@ -164,6 +148,20 @@ class Tracker:
             self._end_cycle()
         return slopes
 
+    def _sides_and_limits(self, x: Array) -> tuple[Array, Array]:
+        """Return each input's side at x, and the largest step that its reach and bounds allow."""
+        site, sides = self._site, self._sides
+        largest = np.maximum(self._near * np.abs(x), self._reach_at_zero)
+        if self._is_bounded:
+            up, down = site.high - x, x - site.low
+            room = (np.minimum(up, down), up, down)[sides[0]]
+            # An input with little room turns to the side on which it has more.
+            if (is_cramped := room < np.maximum(self.step / 3, site.is_whole)).any():
+                sides = np.where(is_cramped, np.where(up > down, 1, -1), sides)
+                room = np.where(is_cramped, np.maximum(up, down), room)
+            largest = np.minimum(largest, TOWARDS_BOUND * room)
+        return sides, largest / self._law.reach
+
     def _begin_cycle(self, x: Array, largest: Array, sides: Array, horizon: float) -> None:
         """Fix the steps and the weights of the next cycle, with no step above `largest`."""
         model, n, is_check = self._model, self._n_runs, self._is_check[:, None]
@@ -206,6 +204,19 @@ class Tracker:
         growth = _FIRST_GROWTH if self._is_joint or model.n_cycles < _CYCLE else _LATER_GROWTH
         model.rescale(factor.clip(_MOST_FALL, growth))
         self._cycle, self._ceiling = [], self._ceiling * _CEILING_GROWTH**n_calls
+
+
+def _pattern(n: int) -> tuple[Array, Array]:
+    """Return which runs are checks, and a column with each main run's share of the main step.
+
+    The pattern is for one call of n runs if it has room for a check between two main runs.
+    Otherwise it is for a whole cycle, whose middle call is the check.
+    """
+    if n < 3:
+        return np.arange(_CYCLE * n) // n == _CYCLE // 2, np.ones(1)
+    is_check, shares = np.arange(n) % _CYCLE == min(2, n // 2), np.ones((n, 1))
+    shares[~is_check, 0] = np.geomspace(_SPREAD, 1, (~is_check).sum())
+    return is_check, shares
 
 
 def _unit_of(site: Domain) -> Array:
