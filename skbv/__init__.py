@@ -7,9 +7,9 @@ from skbv.effects.marginal import marginal_effects
 from skbv.effects.result import MarginalEffects
 from skbv.estimators.baseline import BaselineFD
 from skbv.estimators.compare import compare
-from skbv.estimators.design import Schedule
 from skbv.estimators.recursive import AveragedFD, RecursiveFD
 from skbv.estimators.weighted import MinimaxCalibrator, TwoDecayWeightedFD, WeightedEstimator
+from skbv.estimators.weighted_sum import Schedule
 from skbv.exceptions import CheckpointError, OracleError
 from skbv.functions import gradient, hessian
 from skbv.optimize.constraints import OutputConstraint

@@ -100,13 +100,13 @@ INGREDIENTS = {
     },
     "tilting": zero(f"{SETTINGS}.POSTERIOR.loss_power"),
     "unseen jump": {
-        f"{ADAPTIVE}.reduction.difference_variances": lambda own: (
+        f"{ADAPTIVE}.evidence.reduction.difference_variances": lambda own: (
             lambda moments, distance, powers, jump: own(moments, distance, powers, 0 * jump)
         )
     },
     "rare-event search": {f"{SETTINGS}.SEARCH.rare_events": lambda _: [(0, 0)] * 2},
     "near steps without a signal": {f"{SETTINGS}.ROUNDS.near_parts": lambda _: 10**9},
-    "stop at the turning step": {f"{ADAPTIVE}.acquisition.Search._turning": lambda _: np.inf},
+    "stop at the turning step": {f"{ADAPTIVE}.search.slices.Search._turning": lambda _: np.inf},
 }
 
 

@@ -9,11 +9,11 @@ A row goes through up to three procedures, which `first_rounds` chains together.
 A round of the last passes through these modules.
 
 ========  ========================================================================================
-Absorb    `runs` classifies the points, `record` keeps their moments, `reduction` turns those into
-          contrasts, and `posteriors` fits the model to them. `state` holds the results.
-Propose   `axis_pilot`, `pace` and `direction_round` share out the budget, and `acquisition` picks
-          steps on the `step_grid` of each of the `directions`. `joint_runs` moves many inputs.
-Infer     `report` gives the estimate and its errors, and `diagnostics` the warnings.
+Absorb    `evidence` turns the runs along the `directions` into posteriors, which `state` holds.
+Propose   `axis_pilot` and `pace` share out the budget, and `search` picks steps on the
+          `step_grid` of each direction. `joint_runs` moves many inputs at once.
+Infer     `slice_estimates` gives each derivative with its errors, `diagnostics` its warning, and
+          `report` puts them together.
 ========  ========================================================================================
 
 The tuning constants are in `settings`.

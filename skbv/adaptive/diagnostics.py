@@ -1,5 +1,8 @@
 """The signs that an answer may not be the one that the user means, and the warning for each.
 
+Each sign is a ``(b,)`` mask over *slices*, which are outputs along directions. It is read from the
+measured changes at each step, the *contrasts*, and from the step model's posterior.
+
 A warning is passed around as a *code*, its index in `WARNINGS`, until an input's name is put in.
 """
 
@@ -67,6 +70,14 @@ def warning_codes(
     return np.select(signs, list(range(1, len(WARNINGS)))) * ~contrasts.is_integer
 
 
+def as_warnings(codes: Array, name: Callable[[int], str]) -> Array:
+    """Return the texts for ``(k, entries)`` codes, with each entry's `name` put in."""
+    warnings = np.full(codes.shape, "", object)
+    for j, entry in np.argwhere(codes > 0).tolist():
+        warnings[j, entry] = WARNINGS[int(codes[j, entry])].format(name=name(entry))
+    return warnings
+
+
 def _bends_at_x(contrasts: Contrasts, posterior: Posterior) -> Array:
     """Whether there is probably a corner, or a whole length scale, inside the first change."""
     own, first_change = posterior.hypotheses, contrasts.first_change[:, None]
@@ -96,9 +107,8 @@ def _is_all_noise(contrasts: Contrasts, state: State, direction: Array) -> Array
     One idle input is no surprise. If all are idle, every step may have overshot.
     """
     far = state.grid.widest[direction] / contrasts.step_unit / SEARCH.widening
-    is_flat = (
-        contrasts.has_no_signal & (contrasts.distance[:, -1] > far) & (contrasts.deviation > 0)
-    )
+    has_gone_far = contrasts.distance[:, -1] > far
+    is_flat = contrasts.has_no_signal & has_gone_far & (contrasts.deviation > 0)
     is_flat &= state.posteriors.slices is not None and state.posteriors.slices.has_no_signal.all()
     if state.setting.domain.crn:
         # The allowance for unseen jumps can hide a change whose sign all the steps share.
@@ -106,22 +116,13 @@ def _is_all_noise(contrasts: Contrasts, state: State, direction: Array) -> Array
     return is_flat
 
 
-def as_warnings(codes: Array, name: Callable[[int], str]) -> Array:
-    """Return the texts for ``(k, entries)`` codes, with each entry's `name` put in."""
-    warnings = np.full(codes.shape, "", object)
-    for j, entry in np.argwhere(codes > 0).tolist():
-        warnings[j, entry] = WARNINGS[int(codes[j, entry])].format(name=name(entry))
-    return warnings
-
-
 def _jumps_at_x(contrasts: Contrasts) -> Array:
     """Whether the narrowest steps all changed alike, and by too much for one stair of many."""
     mean, distance = contrasts.mean[..., 0], contrasts.distance
     slack = np.abs(mean[:, :1]) / EVIDENCE.high_snr
     is_alike = np.abs(mean - mean[:, :1]) + contrasts.stderr[..., 0] < slack
-    is_constant = (is_alike.cumprod(axis=1) * distance).max(
-        axis=1
-    ) > EVIDENCE.constant_over * distance[:, 0]
+    alike_up_to = (is_alike.cumprod(axis=1) * distance).max(axis=1)
+    is_constant = alike_up_to > EVIDENCE.constant_over * distance[:, 0]
     is_large = EVIDENCE.fewest_plateaus * np.abs(mean[:, 0]) > np.abs(mean).max(axis=1)
     return is_constant & is_large & (contrasts.degree == 1)
 

@@ -31,7 +31,7 @@ class Setting:
 
     domain: Domain
     strategy: Strategy
-    steers_by_all_outputs: bool = False
+    steers_by_all_outputs: bool = False  # Otherwise only a few of many outputs choose the steps.
 
     @property
     def p(self) -> int:
@@ -48,6 +48,7 @@ class Setting:
 
     @property
     def degree(self) -> int:
+        """The degree of the derivative along each direction: 1 or 2."""
         return 1 if self.is_direct else self.strategy.derivative
 
     @property
@@ -115,6 +116,7 @@ class Directions:
 
     @cached_property
     def has_begun(self) -> Array:
+        """Whether each direction may have runs. A mixed one must first have its rectangle."""
         return np.append(np.ones(self.setting.p, bool), ~np.isnan(self.rectangles[:, 0]))
 
     @cached_property
@@ -129,6 +131,7 @@ class Directions:
 
     @cached_property
     def step_unit(self) -> Array:
+        """The power of two nearest to `size`, in which the model measures steps."""
         return 2.0 ** np.log2(self.size).round()
 
     @cached_property
@@ -185,10 +188,8 @@ class Directions:
         """The ``(directions, 2)`` offsets of that quotient, with 0 for the other directions."""
         if not self.is_integer.any():
             return np.zeros(self.room.shape)
-        return (
-            self.offsets(np.arange(len(self.room)), *self.integer_stencils)
-            * self.is_integer[:, None]
-        )
+        offsets = self.offsets(np.arange(len(self.room)), *self.integer_stencils)
+        return offsets * self.is_integer[:, None]
 
     def prior(self, axes: LengthPrior) -> LengthPrior:
         """Extend the axes' prior for the length to the mixed directions."""
@@ -199,9 +200,7 @@ class Directions:
         """Return each stencil's ``(..., 2)`` offsets. The second may be 0, which is x itself."""
         is_halved = (self.setting.degree == 2) & ~self.is_mixed[directions]
         first = np.where(sides, sides * steps, steps)
-        return first[..., None] * np.where(
-            sides[..., None], is_halved[..., None] * [0, 0.5] + [1, 0], [1, -1]
-        )
+        return np.stack([first, np.where(sides, is_halved * first / 2, -first)], axis=-1)
 
     def points(self, directions: Array, steps: Array, sides: Array) -> Array:
         """Return a run for each stencil, ``(stencils, evaluations, p)``. All or none are mixed."""
@@ -212,6 +211,7 @@ class Directions:
         if not self.is_mixed[directions[0]]:
             runs[rows, :2, directions] += self.offsets(directions, steps, sides)
             return runs
+        # A rectangle grows from its usual shape, and its corners are in the order ++, +-, -+, --.
         own = directions - setting.p
         steps = self._usual[own] * (steps / self._radius[own])[:, None] ** self._powers[own]
         sides = self.rectangle_sides[own]
@@ -222,6 +222,7 @@ class Directions:
 
     @cached_property
     def _usual(self) -> Array:
+        """The ``(m, 2)`` half-sides of each pair's usual rectangle, with 1 where there is none."""
         is_integer = self.setting.domain.is_whole[self.setting.pairs]
         return np.where(is_integer | np.isnan(self.rectangles), 1, self.rectangles)
 

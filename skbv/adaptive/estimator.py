@@ -13,7 +13,7 @@ from skbv.adaptive.directions import Setting
 from skbv.adaptive.first_rounds import AfterLadder, ladder_for, piloted_rows_for
 from skbv.adaptive.ladder.procedure import Ladder
 from skbv.adaptive.pace import Policy, Tolerance
-from skbv.adaptive.piloted import lessons
+from skbv.adaptive.piloted.pooling import pooled_start
 from skbv.adaptive.procedure import Adaptive, least_budget
 from skbv.adaptive.refit import refit
 from skbv.base.estimator import GradientEstimator
@@ -73,13 +73,6 @@ class AdaptiveFD(GradientEstimator):
                 f"budget={budget} is too small to measure the noise and make one run. Raise "
                 f"it to at least {least}{others if strategy.derivative == 1 else ''}."
             )
-        is_binary = site.is_whole & (site.high - site.low < strategy.derivative)
-        if is_binary[i := is_binary.argmax()]:
-            raise ValueError(
-                f"A second derivative needs three values of {site.names[i]}, and its bounds "
-                f"({site.low[i]:g}, {site.high[i]:g}) hold two. Widen them, or leave it out of "
-                "inputs."
-            )
         if problem.max_rounds:  # the last may take most of the budget, and is held several times
             check_limit(
                 budget * (problem.points.size + 1),
@@ -97,9 +90,8 @@ class AdaptiveFD(GradientEstimator):
             return ladder_for(site, strategy, budget, problem.max_rounds)
 
         # A tolerance ends each row's work in its own time, so it has no fixed design.
-        first = (None if policy.tolerance else piloted_rows_for(site, strategy, budget)) or ladder(
-            site
-        )
+        piloted = None if policy.tolerance else piloted_rows_for(site, strategy, budget)
+        first = piloted or ladder(site)
         blocks = [Block(np.arange(len(problem.x)), first)] if first else []
         return Method(lambda site: AfterLadder(site, ladder(site), model), blocks)
 
@@ -108,7 +100,7 @@ class AdaptiveFD(GradientEstimator):
         return 0 if self._tolerance() else _MOST_TRACKED * n_inputs
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
-        return lessons(answers, problem.start), {}
+        return pooled_start(answers, problem.start), {}
 
     def _tolerance(self) -> Tolerance | None:
         if self.atol is None and self.rtol is None:

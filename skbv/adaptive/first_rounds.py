@@ -1,8 +1,10 @@
 """The rounds that rows make together before the step model, and the handover to it.
 
-All rows first go through one block procedure: `PilotedRows` if a pilot has found noise or a
-staircase, and otherwise the `Ladder`. A row that is not settled then goes on alone under
-`AfterLadder`, which gives the step model whichever of the ladder's runs it can use.
+All rows of x first go through one procedure together. It is `PilotedRows`, a fixed design, if a
+pilot has found noise or a staircase. Otherwise it is the `Ladder`, which extrapolates from a
+geometric sequence of steps, its *rungs*, and settles any row whose oracle repeats exactly. A row
+that is not settled then goes on alone under `AfterLadder`, which gives the Bayesian step model
+whichever of the ladder's runs it can use.
 """
 
 from __future__ import annotations
@@ -126,6 +128,7 @@ class Handover:
 
     @cached_property
     def settled(self) -> LadderResult | None:
+        """The ladder's result, or None if it has none."""
         if self.later or self._progress is None:
             return self.kept
         answer, is_settled = self._progress.answer()
@@ -144,6 +147,7 @@ class Handover:
             # The steps of a pilot that saw no noise are the ladder's, and far too narrow for it.
             domain = replace(domain, start=replace(domain.start, steps=None))
         procedure = self.owner.build(domain)
+        # Moves up to this size count as none.
         as_at_x = self._nearest_rungs() * (self._progress is None) * ~domain.is_whole
         for batch in self.rounds:
             # If noise has shown, the ties at x were luck. The nearest rungs then count as x, since

@@ -12,13 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive import direction_round
 from skbv.adaptive.axis_pilot import AxisPilot
-from skbv.adaptive.directions import Setting
+from skbv.adaptive.directions import CORNERS, Setting
+from skbv.adaptive.evidence.runs import AT_X
 from skbv.adaptive.joint_runs.round import JointRound
 from skbv.adaptive.pace import Pace, Policy, repeats_at_x
 from skbv.adaptive.report import infer
-from skbv.adaptive.runs import AT_X
+from skbv.adaptive.search.round import (
+    DirectionRound,
+    allowances,
+    unfinished_directions,
+    with_mixed_directions,
+)
 from skbv.adaptive.settings import ROUNDS
 from skbv.adaptive.state import LAST_ROUND_OF, State
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
@@ -35,7 +40,7 @@ from skbv.strategies import (
     Strategy,
 )
 
-LEAST_AT_X = 2
+LEAST_AT_X = 2  # With fewer evaluations at x, the noise could not be measured.
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Adaptive:
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
         """Return the next round's batches, or none if the work is done."""
-        policy, p = self.policy, len(self.setting.domain.x)
+        policy, p = self.policy, self.setting.p
         least = self.setting.strategy.run_size(1) if state.record.centre else 1
         # After the last round allowed, only a larger budget starts another. A few leftovers do not.
         if remaining < least or state.ended_budget >= state.n_evaluations + remaining:
@@ -70,53 +75,32 @@ class Adaptive:
         # Where rounds are limited, the user has chosen waiting time over memory.
         room = spare if rounds_left else 2 * runs_per_round(2, p)
 
-        state = direction_round.with_mixed_directions(state, pace)
+        state = with_mixed_directions(state, pace)
         state.grid.check_can_move()
-        unfinished, together = direction_round.unfinished(state, pace), []
+        unfinished, together = unfinished_directions(state, pace), []
         first = pilot.wanted(unfinished)
         joint = JointRound(state, pace, pilot)
         if not first.any() and len(movers := joint.movers(unfinished)):
             # The directions that do not move together keep their equal shares of the budget.
             others = unfinished.copy()
             others[movers] = False
-            owed = (pace.budget // n_directions - state.n_runs * self.setting.run_sizes)[others]
-            share = max(spare - int(owed.clip(0)[~joint.is_settled[others]].sum()), 0)
+            owed = pace.budget // n_directions - state.n_runs * self.setting.run_sizes
+            needy = others & ~joint.is_settled
+            share = max(spare - int(owed[needy].clip(0).sum()), 0)
             if (runs := joint.batches(movers, share, room, rng)) is not None:
                 unfinished, together = others, runs
-                is_alone = joint.is_settled[others].all()
-                spare -= sum(batch.size for batch in runs) if is_alone else share * bool(runs)
-        batches = (
-            at_x + self._along_directions(state, pace, unfinished, first, spare, room) + together
-        )
+                spare -= share if runs and needy.any() else sum(batch.size for batch in runs)
+        along = _along_directions(state, pace, unfinished, first, spare, room)
+        batches = at_x + along + together
         if batches and rounds_left == 1:
             batches[0] = replace(batches[0], note={LAST_ROUND_OF: pace.budget})
         return batches
 
-    def _along_directions(
-        self, state: State, pace: Pace, directions: Array, first: Array, spare: int, room: int
-    ) -> list[Batch]:
-        """Propose the pilot's `first` runs if any are wanted, and otherwise a full round.
-
-        Whatever the exact directions turn out not to want goes to the others.
-        """
-        n_left = direction_round.allowances(state, directions, spare)
-        most = first if first.any() else n_left
-        batches = direction_round.DirectionRound(state, pace, n_left, most).batches(spare, room)
-        if not batches and first.any():
-            return self._along_directions(
-                state, pace, directions, np.zeros_like(first), spare, room
-            )
-        if (
-            not batches
-            and (is_spent := directions & state.posteriors.is_exact & (n_left > 0)).any()
-        ):
-            return self._along_directions(state, pace, directions & ~is_spent, first, spare, room)
-        return batches
-
     def _at_x(self, state: State, pace: Pace, n_axes: int, remaining: int) -> list[Batch]:
-        """Propose repeats at x, leaving enough for one run along `n_axes` axes and each pair.
+        """Propose the repeats at x that measure the noise, if they have not been made yet.
 
-        They are not exploratory, so an oracle that fails here raises at once.
+        They leave enough of the budget for one run along `n_axes` axes and along each mixed
+        direction. They are not exploratory, so an oracle that fails here raises at once.
         """
         n_tried, sizes = state.record.n_runs[AT_X], self.setting.run_sizes
         if (state.record.centre and state.n_runs.any()) or self.setting.is_direct:
@@ -138,6 +122,24 @@ class Adaptive:
         return infer(state)
 
 
+def _along_directions(
+    state: State, pace: Pace, directions: Array, first: Array, spare: int, room: int
+) -> list[Batch]:
+    """Propose the pilot's `first` runs if any are wanted, and otherwise a full round.
+
+    `directions` is a mask of those that may have runs. Whatever the exact ones among them turn out
+    not to want goes to the others.
+    """
+    n_left = allowances(state, directions, spare)
+    if first.any() and (runs := DirectionRound(state, pace, n_left, first).batches(spare, room)):
+        return runs
+    runs = DirectionRound(state, pace, n_left, n_left).batches(spare, room)
+    is_spent = directions & state.posteriors.is_exact & (n_left > 0)
+    if runs or not is_spent.any():
+        return runs
+    return _along_directions(state, pace, directions & ~is_spent, np.zeros_like(first), spare, room)
+
+
 def least_budget(strategy: Strategy, p: int) -> int:
     """Return the evaluations for the noise at x and for one run along each direction."""
     if isinstance(strategy, RandomDirections):
@@ -149,6 +151,5 @@ def least_budget(strategy: Strategy, p: int) -> int:
         )
     if isinstance(strategy, Direct):
         return LEAST_AT_X + 1
-    return (
-        LEAST_AT_X + p * (strategy.derivative + 1) + 2 * p * (p - 1) * isinstance(strategy, Hessian)
-    )
+    n_mixed = p * (p - 1) // 2 if isinstance(strategy, Hessian) else 0
+    return LEAST_AT_X + p * (strategy.derivative + 1) + CORNERS * n_mixed

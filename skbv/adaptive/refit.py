@@ -15,11 +15,11 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Setting
+from skbv.adaptive.evidence.record import CONTRASTS, DIRECTION
+from skbv.adaptive.evidence.runs import AT_X
 from skbv.adaptive.joint_runs.record import JointRecord
 from skbv.adaptive.joint_runs.stages import Stage
-from skbv.adaptive.record import CONTRASTS, DIRECTION
 from skbv.adaptive.report import infer
-from skbv.adaptive.runs import AT_X
 from skbv.adaptive.settings import POSTERIOR
 from skbv.adaptive.state import State
 from skbv.results.inference import Inference, RunSummary, Slopes

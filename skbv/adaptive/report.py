@@ -1,33 +1,29 @@
-"""From the slices' posteriors to the estimate, its errors and its evidence.
+"""The estimate at one point, put together from those of its slices.
 
-The value and its total error are the posterior's. To say how much of that error is noise, and how
-errors are correlated, the value is treated as a linear estimator ``w' y`` of the contrasts y, where
-w is the mean of the kriging weights over draws from the posterior. With the noise's covariance N,
+A *slice* is one output along one direction, and `slice_estimates` gives its derivative and errors.
+This module lays those out as ``(outputs, entries)`` arrays, adds the evidence of any joint runs,
+and works out how the errors are correlated.
 
-    stderr² = w' N w.
-
-Inputs are correlated through the evaluations at x, which they share, and outputs through their
-noise.
+Inputs are correlated through the evaluations at x, which they share. If these make up the signed
+share c_i of input i's standard error, the correlation between two inputs is ``c_i c_j``. Outputs
+are correlated through their noise, as far as their estimates weigh the same runs.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.diagnostics import as_warnings, warning_codes
+from skbv.adaptive.diagnostics import as_warnings
+from skbv.adaptive.evidence.posteriors import Slices, chunks
+from skbv.adaptive.evidence.record import FAR, OFFSETS, VALUES, Record
+from skbv.adaptive.evidence.runs import AT_X
 from skbv.adaptive.joint_runs.report import with_joint_runs
 from skbv.adaptive.model.contrasts import Contrasts
-from skbv.adaptive.model.kriging import Kriging, reach
-from skbv.adaptive.model.posterior import Posterior
-from skbv.adaptive.posteriors import Slices, chunks
-from skbv.adaptive.record import FAR, OFFSETS, VALUES, Record
-from skbv.adaptive.runs import AT_X
-from skbv.adaptive.settings import POSTERIOR, SEARCH
+from skbv.adaptive.slice_estimates import ByStep, SliceEstimates, slice_estimates
 from skbv.adaptive.state import State
 from skbv.inputs.start import Start
 from skbv.results.inference import (
@@ -37,38 +33,9 @@ from skbv.results.inference import (
     RunSummary,
     correlation_of,
 )
-from skbv.stats.limits import JITTER, MOST_FLOATS
+from skbv.stats.limits import MOST_FLOATS
 from skbv.stats.matrices import diagonals
 from skbv.study.protocol import TooFewEvaluations
-
-
-class SliceEstimates(NamedTuple):
-    """The results of each slice, in the user's units. Most are fields of `Inference`."""
-
-    value: Array
-    stderr: Array
-    total_stderr: Array
-    dof: Array
-    mean_shift: Array  # the model's mean at x, less the plain mean of the evaluations there
-    mean_stderr: Array
-    noise: Array
-    grain: Array
-    scale: Array
-    is_trend: Array
-    warning_code: Array  # an index into `WARNINGS`
-    on_centre: Array  # the signed share of stderr that is due to the evaluations at x
-
-
-class ByStep(NamedTuple):
-    """The evidence for each slice, with a last axis for its steps."""
-
-    n_runs: Array
-    quotients: Array
-    stderr: Array
-    fitted: Array
-    influence: Array  # its share of the stderr, or without noise its quotient's weight in the value
-    first: Array  # the shares of the slice's stderr that are due to the two contrasts
-    second: Array
 
 
 def infer(state: State) -> Inference:
@@ -83,7 +50,7 @@ def infer(state: State) -> Inference:
 
 
 def every_slice(state: State) -> Iterator[tuple[Slices, Contrasts]]:
-    """Yield all slices in chunks. Those that steer are fitted already, and the rest now."""
+    """Yield all slices in chunks, first fitting those that have had no say in the steps."""
     posteriors, record = state.posteriors, state.record
     is_wanted = np.outer(record.by_direction.sizes > 0, record.alive)
     if slices := posteriors.slices:
@@ -105,9 +72,8 @@ def _tabulate(state: State) -> tuple[Array, ByStep]:
     for slices, contrasts in every_slice(state):
         direction, output = slices.direction, slices.output
         posterior = state.posteriors.posterior_of(direction, slices.table)
-        table[:, output, direction], by_step = slice_estimates(
-            contrasts, posterior, state, direction
-        )
+        estimates, by_step = slice_estimates(contrasts, posterior, state, direction)
+        table[:, output, direction] = estimates
         slots = np.arange(contrasts.count.shape[1])
         slots = np.where(slots < sizes[direction, None], starts[direction, None] + slots, -1)
         evidence[:, output[:, None], slots] = by_step
@@ -161,81 +127,6 @@ def infer_axes(state: State) -> Inference:
     )
 
 
-def slice_estimates(
-    contrasts: Contrasts, posterior: Posterior, state: State, direction: Array
-) -> tuple[SliceEstimates, ByStep]:
-    """Return the results of b slices, and the evidence for them."""
-    summary, own, (b, s) = posterior.summary, posterior.hypotheses, contrasts.count.shape
-    sample = posterior.sample(POSTERIOR.n_draws, posterior.components.deviation, summary.weights)
-    kriging, shared = Kriging(contrasts, sample), contrasts.shared.reshape(b, 1, -1)
-    right = np.stack([kriging.values, shared], axis=3).repeat(POSTERIOR.n_draws, axis=1)
-    weights, solved = kriging.solve(right)
-    weights, residuals = weights.mean(axis=1), solved[..., 0]
-    stderr = np.sqrt(np.einsum("bi,bij,bj->b", weights, contrasts.noise_matrix, weights)) + 1e-300
-    shares = weights.reshape(b, s, 2) * np.sqrt(contrasts.noise) / stderr[:, None, None]
-    in_value = weights[:, ::2] * contrasts.terms[..., 0]
-    on_centre = (weights * shared[:, 0]).sum(axis=1) / stderr
-    # The error of the mean at x is one more unknown, in units of its own deviation.
-    shifts, explained = np.moveaxis((solved * shared[..., None]).sum(axis=2), 2, 0)
-    mean_variance = (1 - explained).clip(1e-6).mean(axis=1) + shifts.var(axis=1)
-    # The fitted contrasts are the observed ones less these estimates of their noise.
-    errors = (contrasts.noise_matrix @ residuals.mean(axis=1)[..., None]).reshape(b, s, 2)
-
-    unit, target_unit = contrasts.unit, contrasts.target_unit
-    scale = np.maximum(summary.scale, JITTER * np.abs(summary.value))
-    dof = 1 / (1 / np.minimum(contrasts.dof + 2 * s, 1e9) + summary.inverse_dof)
-    # Without noise the dof are reported as infinite, so the scale takes on Student's variance.
-    spread = summary.deviation * np.sqrt(1 + 2 / contrasts.is_present.sum(axis=(1, 2)))
-    scale = np.where(contrasts.is_exact, np.maximum(scale, spread), scale)
-    scale = np.hypot(scale, stderr * unseen_features(contrasts, state, direction))
-    unit_at_x = unit if state.record.centre else np.nan
-    at_x = np.abs(contrasts.shared).max(axis=(1, 2)) * unit_at_x
-    is_made = contrasts.is_present[..., 0]
-    to_quotient = target_unit[:, None] / np.where(is_made, contrasts.terms[..., 0], np.nan)
-    length = posterior.quantile(own.length) * contrasts.step_unit
-    is_modelled = contrasts.distance <= np.median(reach(sample), axis=1)[:, None]
-    estimates = SliceEstimates(
-        value=summary.value * target_unit,
-        stderr=np.minimum(stderr, scale) * target_unit,
-        total_stderr=scale * target_unit,
-        dof=np.where(contrasts.is_exact, np.inf, dof),
-        mean_shift=-shifts.mean(axis=1) * at_x,
-        mean_stderr=np.sqrt(mean_variance) * at_x,
-        noise=contrasts.deviation * unit_at_x,
-        grain=posterior.quantile(own.rough_at(own.length)) * unit,
-        scale=length ** (1 / state.setting.step_power),
-        is_trend=posterior.is_rough,
-        warning_code=warning_codes(contrasts, posterior, state, direction),
-        on_centre=on_centre,
-    )
-    return estimates, ByStep(
-        n_runs=contrasts.count,
-        quotients=contrasts.mean[..., 0] * to_quotient,
-        stderr=contrasts.stderr[..., 0] * np.abs(to_quotient),
-        fitted=np.where(is_modelled, (contrasts.mean - errors)[..., 0] * to_quotient, np.nan),
-        influence=np.abs(np.where(contrasts.is_exact[:, None], in_value, shares[..., 0])),
-        first=shares[..., 0],
-        second=shares[..., 1],
-    )
-
-
-def unseen_features(contrasts: Contrasts, state: State, direction: Array) -> Array:
-    """Return an allowance for features that rare events hide, in each slice's standard errors.
-
-    The step model expects a function to be about as large as its noise. The noise of rare events is
-    far larger than their mean, and can hide all that happens over the input's own size. The
-    interval is then made as wide as if the runs had been within that size.
-    """
-    size = state.directions.size[direction] / contrasts.step_unit
-    has_strong_signal = contrasts.clear_change > contrasts.deviation[:, None]
-    is_hidden = ~(has_strong_signal & (contrasts.distance < SEARCH.near_share * size[:, None])).any(
-        axis=1
-    )
-    is_hidden &= (contrasts.kurtosis > SEARCH.rare_kurtosis) & ~contrasts.is_integer
-    overshoot = np.clip(contrasts.distance[contrasts.busiest] / size, 1, SEARCH.most_overshoot)
-    return is_hidden * overshoot / SEARCH.near_share * (not state.setting.domain.crn)
-
-
 def _mean_at_x(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
     """Return the oracle's mean at x and its standard error, for each output.
 
@@ -244,15 +135,12 @@ def _mean_at_x(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
     """
     if not (centre := record.centre):
         return axes.mean_shift[:, 0], axes.mean_stderr[:, 0]
-    plain = np.maximum(record.noise.deviation, np.abs(centre.mean) * 1e-16) / np.sqrt(
-        centre.n.clip(1)
-    )
+    deviation = np.maximum(record.noise.deviation, np.abs(centre.mean) * 1e-16)
+    plain = deviation / np.sqrt(centre.n.clip(1))
     errors = np.where(axes.mean_stderr > 0, axes.mean_stderr, np.inf)
     best = np.where(np.isinf(errors).all(axis=1), plain, errors.min(axis=1))
     weights = (best[:, None] / errors) ** 2
-    shift = (weights * np.nan_to_num(axes.mean_shift)).sum(axis=1) / np.maximum(
-        weights.sum(axis=1), 1
-    )
+    shift = (weights * np.nan_to_num(axes.mean_shift)).sum(axis=1) / weights.sum(axis=1).clip(1)
     return np.where(centre.n > 0, centre.mean + shift, np.nan), best
 
 

@@ -12,6 +12,7 @@ They trade one kind of problem against another, so run the benchmarks after chan
 `POSTERIOR`  The average over hypotheses, and its summary
 `GRID`       The steps that are allowed
 `SEARCH`     The next steps along a direction
+`DIRECT`     Oracles that return a biased estimate themselves
 `ROUNDS`     How the budget is spread over rounds and inputs
 `JOINT`      The model and the design of runs that move many inputs
 ===========  ======================================================================================
@@ -232,6 +233,8 @@ class PRIOR:
     # runs together.
     weakest_share, weakest_score = 0.3, 4.0
 
+    # Symmetry about x is no coincidence where x is 0, so its prior is this many times larger there.
+    symmetric_at_zero = 300.0
     # Each e-fold of an amplitude, or of any other size, has this prior mass.
     size_density = 0.08
     # A kink has this prior mass on each side, for each e-fold of distance.
@@ -258,8 +261,10 @@ class PRIOR:
     another_shape = 0.18
     # At the edge of the reach, a length that is out of sight keeps this share of its weight. No
     # step can refute it, so it would otherwise pass a bend that barely shows as a straight line.
-    # Curvatures are exempt, since their weaker signal would make the interval far too wide.
     straight = 0.2
+    # A curvature whose contrast exceeds this many deviations of one value is exempt, since a bend
+    # would then have shown.
+    clear_curvature = 3.0
 
 
 class POSTERIOR:
@@ -324,8 +329,6 @@ class SEARCH:
     # A direction with this many runs can afford a close look. That takes this many steps, between
     # these shares of the input's size, so near each other that no feature fits between them.
     fewest_to_look_close, n_close, close_shares = 40, 3, (0.007, 0.08)
-    # A smaller ``delta`` usually costs more, so a round divides it by at most this.
-    direct_descent = 6.0
     # A hypothesis holds no further than a contrast to which it gave a p-value below this.
     refuted = 1e-4
     # Grain up to this many deviations of one value needs no evidence of a staircase.
@@ -383,6 +386,23 @@ class SEARCH:
     most_steering_outputs = 6
 
 
+class DIRECT:
+    """For a `Direct` oracle. Its direction's variable is ``delta ** q1``."""
+
+    # A smaller ``delta`` usually costs more, so a round divides it by at most this.
+    descent = 6.0
+    # The bias law is in doubt from the step at which the bias is this share of the value.
+    large_bias = 0.15
+    # A power law's pole then lies this share of that step behind 0.
+    pole = 0.1
+    # The descent goes on to a ``delta`` this many times below the pole's distance.
+    below_pole = 2.0
+    # Ties at wide steps prove nothing, so the narrowest three get this many runs if they look odd.
+    narrow_repeats = 15
+    # Extrapolation from as far out as the pole widens the interval by this share.
+    extrapolation = 1.0
+
+
 class ROUNDS:
     """How the budget is spread over rounds and inputs."""
 
@@ -401,10 +421,7 @@ class ROUNDS:
     tries_at_x = 4
     # A round multiplies a direction's runs by at least the first. While the step is undecided, it
     # adds only the second share.
-    least_growth, search_growth = (
-        4.5,
-        0.5,
-    )
+    least_growth, search_growth = 4.5, 0.5
     # A new step gets ``sqrt(allowance / search_divisor)`` runs, up to a limit, so that the search
     # costs a falling share of the budget.
     search_divisor, most_repeats = 32, 12

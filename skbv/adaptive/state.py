@@ -14,10 +14,10 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions, Setting
+from skbv.adaptive.evidence.posteriors import Posteriors
+from skbv.adaptive.evidence.record import Record
+from skbv.adaptive.evidence.runs import OFF_DIRECTIONS, Stretches, is_joint, stretches_of
 from skbv.adaptive.joint_runs.record import JointRecord
-from skbv.adaptive.posteriors import Posteriors
-from skbv.adaptive.record import Record
-from skbv.adaptive.runs import OFF_DIRECTIONS, Stretches, is_joint, stretches_of
 from skbv.adaptive.settings import GRID
 from skbv.adaptive.step_grid import StepGrid
 from skbv.evaluation.evaluations import Evaluations
@@ -27,19 +27,20 @@ LAST_ROUND_OF = "last_round_of"  # the key of a note that holds a budget; see do
 
 @dataclass(frozen=True)
 class State:
-    posteriors: Posteriors
-    joint: JointRecord
-    grid: StepGrid
+    """The evidence at one point, and the counts of the work so far."""
+
+    posteriors: Posteriors  # the step model's fits, with the runs along the directions
+    joint: JointRecord  # the runs that moved many inputs
+    grid: StepGrid  # the steps that bounds and failures still allow
     n_evaluations: int = 0
     n_rounds: int = 0
     ended_budget: int = 0  # the largest for which max_rounds has allowed its last round
 
     @classmethod
     def start(cls, setting: Setting) -> State:
-        directions, record = (
-            Directions.start(setting),
-            Record(np.zeros(setting.n_directions + 1, int)),
-        )
+        """Return the state before any run."""
+        directions = Directions.start(setting)
+        record = Record(np.zeros(setting.n_directions + 1, int))
         return cls(Posteriors(directions, record), JointRecord(), StepGrid(directions))
 
     @property
@@ -61,7 +62,7 @@ class State:
 
     @property
     def change_noise(self) -> Array:
-        """Each output's deviation of one joint run's change, from the noise of values alone."""
+        """The standard deviation that noise gives to one joint run's change, for each output."""
         is_pair = self.setting.strategy.run_size(1) > 1
         if is_pair and self.setting.domain.crn:
             return np.zeros_like(self.record.noise.deviation)
@@ -69,16 +70,13 @@ class State:
 
     def absorbed(self, batches: Sequence[Evaluations]) -> State:
         """Return the state after one more round, refitting the directions that it touched."""
-        domain, directions, record, joint = (
-            self.setting.domain,
-            self.directions,
-            self.record,
-            self.joint,
-        )
+        domain, directions = self.setting.domain, self.directions
+        record, joint = self.record, self.joint
         off_directions = [batch for batch in batches if is_joint(batch, domain.x)]
         others = [batch for batch in batches if not any(batch is other for other in off_directions)]
         for runs in stretches_of(others, self.setting):
             directions, record = _with_rectangles(directions, runs), record.added(runs)
+            # A run that lies along no direction is a joint run, whatever batch it came in.
             if (is_loose := runs.direction == OFF_DIRECTIONS).any():
                 points = domain.x + runs.moves[is_loose].repeat(runs.sizes[is_loose], axis=0)
                 values = runs.values[is_loose.repeat(runs.sizes)]

@@ -8,13 +8,14 @@ Arrays by side have their columns in that order, so that a side is its own index
 from __future__ import annotations
 
 import copy
+from collections import Counter
 
 import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions
-from skbv.adaptive.record import FAR, Record
-from skbv.adaptive.settings import GRID, SEARCH
+from skbv.adaptive.evidence.record import FAR, Record
+from skbv.adaptive.settings import DIRECT, GRID
 from skbv.exceptions import OracleError
 from skbv.stats.limits import LEAST_ULPS, TOWARDS_BOUND
 
@@ -40,25 +41,25 @@ class StepGrid:
         self._directions, is_integer = directions, directions.is_integer
         room = _by_side(directions.room) * np.where(is_integer, 1, TOWARDS_BOUND)[:, None]
         room = np.minimum(room, directions.max_step[:, None])
+        # A mixed direction keeps the side on which its rectangle began.
         room[directions.is_mixed] *= directions.side[directions.is_mixed, None] == _SIDES
-        least = np.maximum(
-            4 * LEAST_ULPS * np.spacing(directions.origin), GRID.deepest * directions.size
-        )
+        above_rounding = 4 * LEAST_ULPS * np.spacing(directions.origin)
+        least = np.maximum(above_rounding, GRID.deepest * directions.size)
         least = np.maximum(least, directions.min_step * (1 + 1e-9))
         if is_integer.any():
             least = np.where(is_integer, directions.integer_stencils[0], least)
+            # An integer's one-sided second difference needs two units of room.
             is_free = ~is_integer | directions.is_mixed
             room[:, 1:] *= (room[:, 1:] >= directions.setting.degree) | is_free[:, None]
-        self.least = np.minimum(least, room.max(axis=1))
-        second = np.where(
-            directions.side, -directions.side, np.where(room[:, 1] >= room[:, -1], 1, -1)
-        )
+        self.least = self._floor = np.minimum(least, room.max(axis=1))
+        # The strategy's own side comes first. After a central stencil comes the roomier side.
+        roomier = np.where(room[:, 1] >= room[:, -1], 1, -1)
+        second = np.where(directions.side, -directions.side, roomier)
         self._preference = np.array([directions.side, second, -second])
         self._room, self.proven = room * (room >= self.least[:, None]), np.zeros_like(room)
         self._limit_to(self._room)
         self.safe = self.limits
-        self._floor = self.least
-        self._hold_back(self.widest / SEARCH.direct_descent**directions.setting.step_power)
+        self._hold_back(self.widest / DIRECT.descent**directions.setting.step_power)
 
     def after(self, record: Record) -> StepGrid:
         """Return the grid with what these runs have shown.
@@ -80,11 +81,10 @@ class StepGrid:
     def _hold_back(self, narrowest: Array) -> None:
         """Keep a `Direct` oracle near its `narrowest` step, since less usually costs more."""
         if (setting := self._directions.setting).is_direct:
-            self.least = np.maximum(
-                self._floor, narrowest / SEARCH.direct_descent**setting.step_power
-            )
+            self.least = np.maximum(self._floor, narrowest / DIRECT.descent**setting.step_power)
 
     def _limit_to(self, limits: Array) -> None:
+        """Set `limits`, and all that follows from them."""
         self.limits, self.widest, directions = limits, limits.max(axis=1), np.arange(len(limits))
         self.preferred_side = self._side(directions, self.least)
         # The grid includes the widest step on the preferred side, so that no room is wasted.
@@ -96,18 +96,19 @@ class StepGrid:
         if (is_stuck := self.widest < self.least).any():
             direction = int(is_stuck.argmax())
             raise OracleError(
-                f"Too many failures: the oracle works at x, but failed at every step tried for "
+                "Too many failures: the oracle works at x, but failed at every step tried for "
                 f"{self._directions.setting.name(direction)}. Each input must be free to move "
-                "alone, while "
-                "the others stay put. If inputs are tied, as shares that add up to 1 are, "
-                "normalize them inside the oracle. Mark whole numbers with integrality=, or fix an "
-                "input by equal bounds."
+                "alone, while the others stay put. If inputs are tied, as shares that add up to 1 "
+                "are, normalize them inside the oracle. Mark whole numbers with integrality=, or "
+                "fix an input by equal bounds."
             )
 
     def index(self, directions: Array, steps: Array) -> Array:
+        """Return the position of each step on its direction's grid, without rounding."""
         return np.log(steps / self._unit[directions]) / np.log(GRID.ratio)
 
     def at_index(self, directions: Array, indices: Array) -> Array:
+        """Return the steps at these positions. This is the inverse of `index`."""
         return self._unit[directions] * GRID.ratio**indices
 
     def nearest(self, directions: Array, steps: Array) -> tuple[Array, Array]:
@@ -117,12 +118,14 @@ class StepGrid:
         """
         widest = self.limits[directions, self.preferred_side[directions]]
         steps = np.where(steps < GRID.well_beyond * widest, np.minimum(steps, widest), steps)
-        return self.admissible(
-            directions, self.at_index(directions, self.index(directions, steps).round())
-        )
+        indices = self.index(directions, steps).round()
+        return self.admissible(directions, self.at_index(directions, indices))
 
     def admissible(self, directions: Array, steps: Array) -> tuple[Array, Array]:
-        """Return the nearest steps within the limits that x takes without rounding, and sides."""
+        """Return the nearest steps that are within the limits, and their sides.
+
+        Adding such a step to x causes no rounding, so quotients divide by the true distance.
+        """
         own = self._directions
         steps = np.clip(steps, self.least[directions], self.widest[directions])
         sides = self._side(directions, steps)
@@ -152,19 +155,18 @@ class StepGrid:
         none has worked it falls much further, and in the end to 0.
         """
         limits = self._room.copy()
-        tallies: dict[tuple[int, int, float], Array] = {}
-        for direction, side, step, *counts in record.failures:
-            tallies[direction, side, step] = tallies.get((direction, side, step), 0) + np.array(
-                counts
-            )
-        for (direction, side, step), (n_runs, n_failed) in tallies.items():
-            least, size, proven = (
-                self._floor[direction],
-                self._directions.size[direction],
-                self.proven[direction, side],
-            )
+        n_runs, n_failed = Counter[tuple](), Counter[tuple]()
+        for failure in record.failures:
+            stencil = failure.direction, failure.side, failure.step
+            n_runs[stencil] += failure.n_runs
+            n_failed[stencil] += failure.n_failed
+        for stencil, n in n_runs.items():
+            direction, side, step = stencil
+            least, size = self._floor[direction], self._directions.size[direction]
+            proven = self.proven[direction, side]
+            # One failure is not enough if it may be chance, or if no narrower step exists.
             is_last_resort = self._directions.is_integer[direction] and step < 2 * least
-            is_sure = GRID.failures_if_flaky <= n_runs == n_failed
+            is_sure = GRID.failures_if_flaky <= n == n_failed[stencil]
             if (record.is_flaky or is_last_resort) and not is_sure:
                 continue
             works_elsewhere = self.proven[direction].any() and step < size / GRID.back_off**2
@@ -178,4 +180,5 @@ class StepGrid:
 
 
 def _by_side(below_and_above: Array) -> Array:
+    """Turn distances below and above x into columns by side. A central step has the lesser."""
     return np.minimum(below_and_above[:, [0, 1, 0]], below_and_above[:, [1, 1, 0]])

@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Recording, assert_close, assert_enough_hits, every_estimator, hits_of, noisy
+from helpers import (
+    Recording,
+    assert_close,
+    assert_covers,
+    assert_enough_hits,
+    every_estimator,
+    hits_of,
+    noisy,
+    repeated,
+)
 from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.neural_network import MLPRegressor
@@ -179,6 +188,24 @@ def test_a_time_grid_gets_neither_one_cell_nor_billions(seed):
 
     fitted = AdaptiveFD(barrier_delta, strategy=Direct(0.5, 0.5), budget=1000, random_state=seed)
     assert fitted.fit(100.0).estimate().value == pytest.approx(0.77, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-2, 1e-3])
+@pytest.mark.parametrize(
+    "kernel",
+    [lambda u: np.exp(-u * u / 2) / np.sqrt(2 * np.pi), lambda u: (abs(u) < 1) / 2],
+    ids=["normal", "box"],
+)
+def test_direct_finds_a_bandwidth_far_below_the_first(kernel, unit):
+    """Every draw lies within a wide box, so at first that oracle even seems to be exact."""
+
+    def density(x, delta, rng):
+        return kernel((x - rng.normal(0, unit, len(delta))) / delta) / delta
+
+    params = {"strategy": Direct(2, 0.5), "budget": 2000, "vectorized": True}
+    truth = 1 / (unit * np.sqrt(2 * np.pi))
+    assert_covers(repeated(AdaptiveFD, density, 0.0, 10, **params), truth, widest=0.3 * truth)
 
 
 @every_estimator

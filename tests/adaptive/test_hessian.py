@@ -20,6 +20,7 @@ from helpers import (
     repeated,
     small_budget,
 )
+from scipy import stats
 
 import skbv
 from skbv import AdaptiveFD, OracleError
@@ -51,6 +52,21 @@ def test_intervals_cover_and_are_narrow():
     assert_covers(results, wave_hessian(X))
     assert_honest(results, wave_hessian(X))
     assert np.median([result.total_stderr for result in results], axis=0).max() < 0.04
+
+
+@pytest.mark.slow
+def test_a_curvature_that_the_noise_all_but_hides():
+    """The widest steps see a basket option's gamma much flattened, and narrower ones see noise."""
+
+    def payoff(spot, rng):
+        basket = 100 * (spot / 100) ** (2 / 3)
+        return np.maximum(basket * np.exp(0.2 * rng.standard_normal(len(spot))) - 100, 0)
+
+    # This is Black and Scholes's gamma with the chain rule, at the money.
+    delta, density = np.exp(0.02) * stats.norm.cdf(0.2), stats.norm.pdf(0) / 20
+    gamma = 4 / 9 * density - 2 / 900 * delta
+    params = {"strategy": "second", "budget": 1000, "bounds": (0, None), "vectorized": True}
+    assert_covers(repeated(AdaptiveFD, payoff, 100.0, 60, **params), gamma)
 
 
 @pytest.mark.parametrize(

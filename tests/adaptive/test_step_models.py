@@ -62,6 +62,7 @@ def contrasts_of(f, steps=STEPS, degree=1, side=0, sd=0.01, seed=0, **fields):
         has_slope=ones * degree == 2,
         wants_trend=np.zeros(1, bool),
         is_at_reach=np.zeros(1, bool),
+        is_at_zero=np.zeros(1, bool),
         kurtosis=np.full(1, 3.0),
         slope=0 * ones,
         step_unit=ones,

@@ -17,6 +17,7 @@ from helpers import (
     every_estimator,
     hits_of,
     noisy,
+    repeated,
     small_budget,
 )
 from scipy import optimize, stats
@@ -131,6 +132,22 @@ def test_a_clean_slope_on_a_plateau_is_not_believed():
 def test_grain_beneath_faint_noise(estimator):
     result = estimate(estimator, noisy(lambda x: round(np.sin(x), 3), 1e-6), 0.5, budget=1000)
     assert_right(result, np.cos(0.5), 0.01)
+
+
+@pytest.mark.parametrize("sd", [1e-5, 2e-5, 3e-5])
+def test_jumps_of_a_few_dozen_deviations_are_a_staircase(sd):
+    oracle = noisy(lambda x: round(np.sin(x), 3), sd)
+    for seed, x in enumerate([0.02, 0.035, 0.05, 0.11]):
+        assert_close(gradient(oracle, x, budget=200, random_state=seed), np.cos(x), widest=0.3)
+
+
+@pytest.mark.slow
+def test_many_inputs_at_the_centre_of_an_odd_function():
+    """No step shows any curvature there, which is no evidence of a straight line."""
+    oracle = noisy(lambda x: np.tanh(2 * x).sum(axis=1) / 2)
+    results = repeated(AdaptiveFD, oracle, np.zeros(30), 8, budget=600, vectorized=True)
+    # The slopes of one run share their bias, so they tend to miss together.
+    assert hits_of(results, np.ones(30), 0.99, widest=0.15).mean() > 0.9
 
 
 def test_a_flat_part_under_noise_is_said_to_be_one():

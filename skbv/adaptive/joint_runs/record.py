@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.evidence.record import Record
 from skbv.adaptive.joint_runs.stages import Stage, pooled, regress
-from skbv.adaptive.record import Record
 from skbv.adaptive.settings import JOINT
 from skbv.evaluation.evaluations import Evaluations
 

@@ -13,11 +13,11 @@ import math
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquisition import Search
 from skbv.adaptive.axis_pilot import AxisPilot
 from skbv.adaptive.joint_runs.axes import joint_lengths
 from skbv.adaptive.joint_runs.planner import JointPlanner
 from skbv.adaptive.pace import Pace
+from skbv.adaptive.search.slices import Search
 from skbv.adaptive.settings import EVIDENCE, JOINT
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch

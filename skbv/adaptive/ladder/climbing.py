@@ -1,8 +1,9 @@
 """Going down the ladder until the quotients converge, and up it to look for a staircase.
 
-A direction starts with two narrow rungs. It goes down while their misfit is more than rounding. It
-then goes up to the share `near` of its size, and further while the widest pair is the best and is
-not yet precise, or while it is flat to one side.
+A *rung* is a step along a direction, with its two points, and neighbouring rungs have a fixed
+ratio. A direction starts with two narrow rungs. It goes down while they disagree by more than
+rounding. It then goes up to the share `near` of the input's size, and further while the widest pair
+is the best and is not yet precise, or while the function is flat to one side.
 """
 
 from __future__ import annotations
@@ -19,19 +20,16 @@ from skbv.stats.limits import EPS
 
 
 class Findings(NamedTuple):
-    """What the rungs say of each direction, as ``(k, n)`` arrays unless a comment says
-    otherwise."""
+    """What the rungs say of k outputs along n directions. Arrays are ``(k, n)`` by default."""
 
     value: Array
     error: Array
     noise: Array  # the part of the error that is due to rounding and to the grain
-    grain: Array
+    grain: Array  # the scatter of the values that lost digits cause
     is_trend: Array  # The value is the trend of a staircase with very fine steps.
     is_settled: Array  # unless a jump is found later
-    is_flat: Array
-    tread: (
-        Array  # if the direction is a staircase, the step at which to start looking for its trend
-    )
+    is_flat: Array  # The function is constant near x.
+    tread: Array  # on a staircase, the step at which to start looking for its trend
     steps: Array  # (2, k, n), of the chosen pair of rungs
     quotients: Array  # (2, k, n), likewise
     parabola: Array  # (2, k, n), the slope and the curvature close to x
@@ -52,6 +50,7 @@ class Findings(NamedTuple):
         )  # fmt: skip
 
     def put(self, which: Array, others: Findings) -> None:
+        """Overwrite the findings of these directions."""
         for ours, part in zip(self, others):
             ours[..., which] = part
 
@@ -93,10 +92,8 @@ def climb(
 
 def integer_differences(directions: Directions, degree: int) -> Work[Findings]:
     """Evaluate the quotient at a step of 1, which for an integer input is the answer."""
-    is_central, side = (
-        np.minimum(directions.above, directions.below) >= 1,
-        np.sign(directions.above - directions.below),
-    )
+    is_central = np.minimum(directions.above, directions.below) >= 1
+    side = np.sign(directions.above - directions.below)
     offsets = np.where(is_central, [[1.0], [-1.0]], side * [[degree], [1.0]])
     offsets[:, directions.widest < np.abs(offsets[0])] = np.nan
     rises = yield from directions.rises(offsets)

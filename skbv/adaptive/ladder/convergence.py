@@ -1,7 +1,7 @@
 """What the rungs along each direction say: where the quotients converge, and to what.
 
-Each rung has two points, at offsets a and b, which with x fix a parabola. With the secants
-``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
+A *rung* is one step of a geometric sequence. It has two points, at offsets a and b, which with x
+fix a parabola. With the secants ``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
 
     curvature = 2 (s(a) - s(b)) / (a - b)        slope = s(a) - curvature * a / 2.
 
@@ -12,6 +12,8 @@ next wider pair's, or else by the size of its own correction, and by the roundin
 Lepski's rule chooses among these pairs of rungs. A pair counts only while its interval meets those
 of all narrower pairs, and while the differences between rungs have grown as a power of the step
 would. The most precise of these pairs is kept.
+
+A *rise* is ``f(x + t) - f(x)``, and the *grain* is the scatter that lost digits put into it.
 """
 
 from __future__ import annotations
@@ -58,9 +60,8 @@ class Convergence:
         directions, changes = self.directions, self._changes
         # The oracle's own arithmetic on x moves the value by the slope times x's last digit. At a
         # jump, whose quotient has no limit, that must not be allowed to explain the whole change.
-        of_x = np.minimum(
-            np.abs(directions.origin * self._slopes), changes * (LADDER.converged / EPS)
-        )
+        of_x = np.abs(directions.origin * self._slopes)
+        of_x = np.minimum(of_x, changes * (LADDER.converged / EPS))
         if self._is_single.any():
             # Terms may cancel at x, so they are judged by the change over the input's size.
             terms = (np.abs(directions.origin) + directions.size) * np.abs(self._slopes)
@@ -77,9 +78,9 @@ class Convergence:
         step = self.steps[:-1]
         kinks = np.abs(np.diff(self._curvatures, axis=0)) * (step / 2)
         self._misfits = (np.abs(np.diff(self._slopes, axis=0)) + kinks) * step
-        self._is_clean = self._misfits <= (
-            LADDER.rounding * self._roundings[:-1] + clean * self._changes[:-1]
-        )
+        # A pair is clean if rounding explains its misfit.
+        allowed = LADDER.rounding * self._roundings[:-1] + clean * self._changes[:-1]
+        self._is_clean = self._misfits <= allowed
         # Where x's last digits forbid a narrower step, it is enough that the quotients settle.
         is_lowest = step[0] < LADDER.least_ratio * directions.least
         self._is_clean[0] |= is_lowest & (self._misfits[0] < LADDER.departure * self._changes[0])
@@ -169,9 +170,8 @@ class Convergence:
         """The error is small beside the wider rungs' quotients, or else is all rounding."""
         sizes = self._changes / self.steps if self._degree == 1 else np.abs(self._curvatures)
         is_wider = np.arange(len(sizes))[:, None, None] >= self.best
-        share = np.where(
-            self.is_trend | self._is_single, LADDER.converged_if_single, LADDER.converged
-        )
+        has_few_digits = self.is_trend | self._is_single
+        share = np.where(has_few_digits, LADDER.converged_if_single, LADDER.converged)
         is_small = self.error <= share * np.fmax.reduce(sizes * is_wider, axis=0)
         is_rounding = self.is_widest & (self.error <= LADDER.agreement * self.noise)
         return (is_small | is_rounding) & (self._is_clean[0] | (self.grain > 0))
@@ -181,9 +181,8 @@ class Convergence:
         """The step at which a curvature shows, if it is 0 closer to x and then ragged; else NaN."""
         is_near = self.steps[:-1] < LADDER.near * self.directions.size
         is_zero = np.abs(self.value) <= LADDER.ragged * self.error
-        sizes = np.abs(self._curvatures) * (
-            np.abs(self._curvatures) > LADDER.rounding * self._noises
-        )
+        sizes = np.abs(self._curvatures)
+        sizes *= sizes > LADDER.rounding * self._noises
         shows = sizes > LADDER.departure * np.fmax.reduce(sizes[:-1] * is_near, axis=0)
         first = np.fmin.reduce(np.where(shows, self.steps, np.nan), axis=0)
         return np.where(is_zero & (self._is_ragged & is_near).any(axis=0), first, np.nan)
@@ -225,10 +224,8 @@ class Convergence:
         """
         if is_sloped.all():
             return self._misfits[0], ~is_sloped
-        directions, is_near = (
-            self.directions,
-            self.steps < LADDER.least_ratio * LADDER.near * self.directions.size,
-        )
+        directions = self.directions
+        is_near = self.steps < LADDER.least_ratio * LADDER.near * directions.size
         rank = (~is_bottom).cumsum(axis=0)
         is_first = (rank < LADDER.n_for_grain) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
@@ -237,10 +234,8 @@ class Convergence:
         change = np.fmax.reduce(self._changes * is_near, axis=0)
         is_level = is_near[1:] & (self._changes[1:] < LADDER.ratio / 2 * self._changes[:-1])
         has_levelled = (is_level & (self._changes[:-1] > change / LADDER.ratio)).any(axis=0)
-        stretch = np.where(
-            has_levelled, 1, (1 + np.abs(directions.origin) / directions.size) / LADDER.near
-        )
-        magnitude = directions.magnitude + change * stretch
+        stretch = (1 + np.abs(directions.origin) / directions.size) / LADDER.near
+        magnitude = directions.magnitude + change * np.where(has_levelled, 1, stretch)
         is_arithmetic = grain <= LADDER.single_precision * SINGLE_EPS * magnitude
         is_trend = ~is_sloped & is_arithmetic & (grain > LADDER.lost_digits * EPS * magnitude)
         return np.where(is_sloped, self._misfits[0], np.where(is_arithmetic, grain, 0)), is_trend

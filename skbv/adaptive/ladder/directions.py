@@ -28,6 +28,7 @@ class Moves(NamedTuple):
         return Moves(*(part[..., which] for part in self))
 
     def points(self, x: Array) -> Array:
+        """Return the ``(e, p)`` points, given the ``(m, p)`` rows."""
         points = x.take(self.row, axis=0)
         starts = np.arange(0, points.size, x.shape[1])
         for inputs, offsets in zip(self.inputs, self.offsets):
@@ -41,7 +42,7 @@ Work: TypeAlias = Generator[Moves, Array, Result]
 
 
 class Directions(NamedTuple):
-    """The directions ``x[row] + t * vector``. Distances are in units of t."""
+    """The n directions ``x[row] + t * vector``, for k outputs. Distances are in units of t."""
 
     row: Array
     inputs: Array  # (1 or 2, n)
@@ -56,11 +57,9 @@ class Directions(NamedTuple):
 
     @classmethod
     def along_axes(cls, domain: Domain, side: int, at_x: Array) -> Directions:
-        """Return one for each input of the ``(m, p)`` rows, whose values are the ``(k,
-        m)`` `at_x`.
-        """
+        """Return a direction for each input of the domain's m rows. `at_x` is ``(k, m)``."""
         x, reach, is_integer = domain.x, domain.reach, domain.is_whole
-        # Otherwise rounding could pass it.
+        # The reach loses a last digit, so that rounding cannot take a point past it.
         reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer
         share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
@@ -122,13 +121,15 @@ class Directions(NamedTuple):
         return (self.origin + offsets) - self.origin
 
     def moves(self, direction: Array, offsets: Array) -> Moves:
+        """Return the points at these offsets along these directions."""
         return Moves(
             self.row[direction], self.inputs[:, direction], self.vector[:, direction] * offsets
         )
 
     def rises(self, offsets: Array) -> Work[Array]:
-        """Evaluate ``f(x + t) - f(x)``, as ``(..., k, n)``, at ``(..., n)`` offsets. NaN
-        skips one.
+        """Evaluate ``f(x + t) - f(x)`` at ``(..., n)`` offsets t, and return ``(..., k, n)``.
+
+        An offset of NaN is skipped, and gives NaN.
         """
         by_direction = offsets.reshape(-1, offsets.shape[-1]).T
         is_wanted = ~np.isnan(by_direction)

@@ -1,8 +1,10 @@
 """The evidence of a staircase: a jump where the function leaves its course close to x.
 
-Between x and the first point off that course, the interval is cut in four, again and again, each
-time keeping the first part over which the departure grows. Past a kink or a bend it goes on
-growing in the next part. Past a jump it stops, since another tread has begun.
+That course is the parabola through the nearest points. Between x and the first point off it, the
+interval is cut in four, again and again, each time keeping the first part over which the departure
+grows. Past a kink or a bend it goes on growing in the next part. Past a jump it stops, since
+another *tread*, or smooth piece of the staircase, has begun. A *slice* is one of k outputs along
+one of n directions.
 """
 
 from __future__ import annotations
@@ -34,9 +36,8 @@ def mark_staircases(directions: Directions, found: Findings, degree: int) -> Wor
     if not is_suspect.any():
         return is_suspect
     # One jump is proof enough, unless the tread may be wide and both its edges are wanted.
-    may_be_wide = (
-        is_flat & (degree == 1) & ~(distances.sum(axis=0) < LADDER.wide_tread * directions.size)
-    )
+    is_narrow = distances.sum(axis=0) < LADDER.wide_tread * directions.size
+    may_be_wide = is_flat & (degree == 1) & ~is_narrow
     edges, jumps = np.full((2, *distances.shape), np.nan)
     for side in (0, 1):
         direction, output = np.nonzero((is_suspect & (distances[side] > 0)).T)
@@ -84,15 +85,12 @@ def _settle_wide_treads(
 def _first_jump(
     directions: Directions, found: Findings, side: int, direction: Array, output: Array
 ) -> Work[tuple[Array, Array]]:
-    """Return the offset and the size of each slice's first jump on this side, or NaN if it has
-    none.
+    """Return the offset and the size of each slice's first jump on this side, or NaN for none.
 
     Where failures or the budget leave that open, a flat slice is given a jump of unknown size.
     """
-    (slope, curvature), is_flat = (
-        found.parabola[:, output, direction],
-        found.is_flat[output, direction],
-    )
+    slope, curvature = found.parabola[:, output, direction]
+    is_flat = found.is_flat[output, direction]
     end, end_rise = found.ends[side, output, direction], found.end_rises[side, output, direction]
     offsets, rises, each = _SECTIONS * end, _SECTIONS * end_rise, np.arange(len(direction))
     departure = np.abs(end_rise - slope * end - curvature / 2 * end**2)
@@ -103,6 +101,7 @@ def _first_jump(
         offsets = np.clip(offsets, -furthest, furthest)
         new_rises = yield from directions.rises(np.where(is_open, offsets[_NEW], np.nan))
         rises[_NEW] = new_rises[:, output, each]
+        # Find the first part over which the departure from the parabola grows.
         growths = np.diff(rises - slope * offsets - curvature / 2 * offsets**2, axis=0)
         grows = np.abs(growths[:-1]) > least
         part = grows.argmax(axis=0)
@@ -111,6 +110,7 @@ def _first_jump(
         is_unknown = is_open & np.isnan(growths).any(axis=0)
         is_open &= grows.any(axis=0) & ~is_unknown
         is_jump = is_open & stops & (n_cuts >= LADDER.fewest_cuts)
+        # That part becomes the interval of the next cut.
         offsets = start + _SECTIONS * (offsets[part + 1, each] - start)
         rises = rises[part, each] + _SECTIONS * (rises[part + 1, each] - rises[part, each])
         edge = np.where(is_jump | (is_unknown & is_flat), np.where(is_jump, offsets[2], end), edge)

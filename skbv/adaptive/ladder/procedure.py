@@ -1,5 +1,8 @@
 """The ladder at all rows and inputs together, as the first rounds of a block.
 
+The *ladder* extrapolates the quotients of an oracle without noise, from a geometric sequence of
+steps, its *rungs*. A *block* is a set of rows of x whose rounds are evaluated together.
+
 The work has four stages: repeats at x, which must tie; the rungs along each axis; the search for
 jumps; and a Hessian's mixed entries. Once the rungs are done, repeats of their points look for rare
 events. A row drops out when it shows noise, or when it would spend what the step model needs.

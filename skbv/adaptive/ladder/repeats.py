@@ -1,4 +1,8 @@
-"""The search for rare events: points of the ladder are run again, and must give the same values."""
+"""The search for rare events: points that have been evaluated are run again, and must tie.
+
+An oracle that has repeated exactly so far may still have an event that is too rare to have shown.
+One repeat that differs by more than rounding proves noise, and its row then leaves the ladder.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +22,8 @@ class Repeats:
 
     def __init__(self, directions: Directions, found: Findings, n_rows: int) -> None:
         # Each direction follows the output that has departures on most sides.
-        output, each = (
-            np.isfinite(found.ends).sum(axis=0).argmax(axis=0),
-            np.arange(len(directions.row)),
-        )
+        output = np.isfinite(found.ends).sum(axis=0).argmax(axis=0)
+        each = np.arange(len(output))
         ends, end_rises = (part[:, output, each] for part in (found.ends, found.end_rises))
         is_departure = ~np.isnan(ends)
         offsets = np.where(is_departure, ends, found.top_offsets)
@@ -29,17 +31,14 @@ class Repeats:
         rises[is_departure[:, None].repeat(rises.shape[1], axis=1)] = np.nan
         rises[:, output, each] = np.where(is_departure, end_rises, rises[:, output, each])
         direction, side = np.nonzero(np.isfinite(rises).any(axis=1).T)
-        order = np.argsort(
-            2 * directions.row[direction] + ~is_departure[side, direction], kind="stable"
-        )
+        order = np.lexsort([~is_departure[side, direction], directions.row[direction]])
         direction, side = direction[order], side[order]
 
         self._moves = directions.moves(direction, offsets[side, direction])
         self._rises, self._at_x = rises[side, :, direction], directions.at_x.T[direction]
         self.n_points = np.bincount(self._moves.row, minlength=n_rows)
-        self.n_departures = np.bincount(
-            self._moves.row[is_departure[side, direction]], minlength=n_rows
-        )
+        departed = self._moves.row[is_departure[side, direction]]
+        self.n_departures = np.bincount(departed, minlength=n_rows)
         self._n_made = np.zeros(n_rows, int)
 
     def moves(self, counts: Array) -> Moves:

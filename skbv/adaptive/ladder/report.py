@@ -1,4 +1,9 @@
-"""The ladder's findings along each direction, laid out as one answer for m rows."""
+"""The ladder's findings along each direction, laid out as one answer for m rows.
+
+The ladder works on one flat list of directions, each of which belongs to a row of x and to an entry
+of its gradient or Hessian. Results have the shape ``(m, k, entries)``, for k outputs. An entry is
+*settled* if its quotients have converged, so that the step model need not take it up.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +33,7 @@ def stacked_answer(
     """
     (m, p), k = domain.x.shape, at_x.shape[1]
     first, second = np.triu_indices(p) if is_hessian else (np.arange(p),) * 2
+    # The table's fields are six single numbers, and the chosen pair's two steps and two quotients.
     table = np.full((10, k, m, len(first)), np.nan)
     for directions, own in findings:
         i, j = directions.inputs[0], directions.inputs[-1]
@@ -43,6 +49,7 @@ def stacked_answer(
     is_settled |= np.isnan(domain.x[:, first] + domain.x[:, second])[:, None]
 
     def everywhere(constant: object, shape: tuple[int, ...] = value.shape) -> Array:
+        """Return a constant array that takes no memory, however many rows there are."""
         return np.broadcast_to(np.asarray(constant), shape)
 
     # Users of a float32 model do not think of it as a staircase.

@@ -12,6 +12,7 @@ hypotheses and windows by their marginal likelihoods.
 
 =================  ==========================================================================
 `contrasts`        The data, and `noise` their variances
+`plateaus`         The evidence of a staircase
 `shapes`           The remainders, and `warps` those that are power laws near a bound
 `irregularities`   The kinks and the roughness that are worth trying
 `kernels`          The covariance of the contrasts under a hypothesis

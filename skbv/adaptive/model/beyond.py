@@ -1,5 +1,7 @@
 """The likelihood of the contrasts beyond a window, where no shape is claimed.
 
+The step model claims a shape for the function only within a *window*, the steps out to some
+distance. Its data are *contrasts*, which are measured differences of values, two for each step.
 Windows can be compared only if each accounts for all the data. So the contrasts y outside one get
 the heuristic density
 

@@ -46,10 +46,9 @@ class Summary(NamedTuple):
 def summarize(probabilities: Array, means: Array, deviations: Array) -> Summary:
     """Summarize b mixtures, whose components are given as ``(b, m)`` arrays."""
     rows, half = np.arange(len(means))[:, None], np.array([0.5])
-    usual = deviations[
-        rows, quantile_columns(deviations, probabilities, POSTERIOR.precise_quantile)
-    ]
-    weights = probabilities * np.maximum(deviations / usual, 1) ** (-2 * POSTERIOR.loss_power)
+    precise = quantile_columns(deviations, probabilities, POSTERIOR.precise_quantile)
+    floor = deviations[rows, precise]
+    weights = probabilities * np.maximum(deviations / floor, 1) ** (-2 * POSTERIOR.loss_power)
     weights /= weights.sum(axis=1, keepdims=True)
     value = (weights * means).sum(axis=1)
 

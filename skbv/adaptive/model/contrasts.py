@@ -12,6 +12,8 @@ One-sided curvature    (h, h / 2)      g(h) - 2 g(h / 2)       none
 =====================  ==============  ======================  ======================
 
 The first is the numerator of the difference quotient, and the second tells of the length scale.
+Arrays have a first axis of b *slices*, each of which is one output along one direction. The
+*target* is a slice's derivative at x.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from typing import Any
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.model import plateaus
 from skbv.adaptive.settings import EVIDENCE
 from skbv.stats.matrices import diagonals
 
@@ -79,6 +82,7 @@ class Contrasts:
     slope: Array  # This much of that slope has been taken off.
     wants_trend: Array  # The ladder has found a staircase, or the user has set a least step.
     is_at_reach: Array  # The widest step is about as wide as any may be.
+    is_at_zero: Array  # The input is 0, where a function is often odd or even.
     step_unit: Array
     unit: Array
 
@@ -93,10 +97,12 @@ class Contrasts:
 
     @cached_property
     def distance(self) -> Array:
+        """The ``(b, s)`` steps."""
         return np.abs(self.offsets[..., 0])
 
     @cached_property
     def is_present(self) -> Array:
+        """Whether each of the ``(b, s, 2)`` contrasts has been measured."""
         return self.coefficients[..., 0] != 0
 
     @cached_property
@@ -105,6 +111,7 @@ class Contrasts:
 
     @cached_property
     def is_exact(self) -> Array:
+        """Whether each slice has shown no noise."""
         return np.isinf(self.dof)
 
     @cached_property
@@ -113,6 +120,7 @@ class Contrasts:
 
     @cached_property
     def target_unit(self) -> Array:
+        """The factor that takes each slice's derivative to the user's units."""
         return self.unit / self.step_unit**self.degree
 
     @cached_property
@@ -124,6 +132,7 @@ class Contrasts:
 
     @cached_property
     def stderr(self) -> Array:
+        """The ``(b, s, 2)`` standard errors of the contrasts."""
         return np.sqrt(self.noise + self.shared**2)
 
     @cached_property
@@ -172,9 +181,8 @@ class Contrasts:
     @cached_property
     def has_strong_signal(self) -> Array:
         """Whether some change is so far above the noise that roughness could show."""
-        return self.is_exact | (
-            np.abs(self.mean).max(axis=(1, 2)) > EVIDENCE.high_snr * self.deviation
-        )
+        largest = np.abs(self.mean).max(axis=(1, 2))
+        return self.is_exact | (largest > EVIDENCE.high_snr * self.deviation)
 
     @cached_property
     def rises(self) -> Array:
@@ -193,49 +201,30 @@ class Contrasts:
 
         The slope there is 0, but on a staircase users mean the trend.
         """
-        if not self.has_strong_signal.any():
-            return np.full(len(self.mean), np.inf)
-        rises, tried, distance = np.abs(self.rises), ~np.isnan(self.rises), self.distance[..., None]
-        noise = np.hypot(self.deviation[:, None], self.floor**0.5)[..., None]
-        moved = rises > 2 * EVIDENCE.significant * noise
-        edges = np.where(moved, distance, np.inf).min(axis=1, keepdims=True)
-        flat = (distance * (tried & (distance < edges))).max(axis=1, keepdims=True)
-        # A change is sudden if a parabola through it would have shown at the step before.
-        is_sudden = (distance == edges) & (
-            rises * (flat / distance) ** 2 > EVIDENCE.high_snr * noise
-        )
-        # A second plateau on one side will do too, if the function then moves on.
-        gaps = np.abs(np.diff(rises, axis=1)) / noise[:, 1:]
-        are_moved = moved[:, 1:] & moved[:, :-1] & (distance[:, 1:] > 1.01 * distance[:, :-1])
-        has_tied = np.cumsum(are_moved & (gaps < EVIDENCE.significant), axis=1) > 0
-        steps_on = (has_tied & are_moved & (gaps > EVIDENCE.high_snr)).any(axis=1) & self.is_exact[
-            :, None
-        ]
-        on_both = np.where(is_sudden.any(axis=(1, 2)), edges.max(axis=(1, 2)), np.inf)
-        on_one = np.where(steps_on, edges[:, 0], np.inf).min(axis=1)
-        plateau = np.minimum(on_both, on_one)
-        # Past a kink a second difference stays away from 0. On a staircase it returns to 0.
+        may_show = self.has_strong_signal & ~self.is_integer
+        if not may_show.any():
+            return np.full(len(may_show), np.inf)
+        noise = np.hypot(self.deviation[:, None], self.floor**0.5)
+        width = plateaus.edge_distance(self.distance, np.abs(self.rises), noise, self.is_exact)
         if self.degree == 2:
-            scores = np.abs(self.mean[..., 0]) / self.stderr[..., 0]
-            edge = np.where(scores > EVIDENCE.high_snr, self.distance, np.inf).min(axis=1)
-            returns = (scores < 1) & self.is_present[..., 0] & (self.distance > edge[:, None])
-            plateau = np.where(self.is_exact, np.where(returns.any(axis=1), edge, plateau), np.inf)
-        return np.where(self.is_integer | ~self.has_strong_signal, np.inf, plateau)
+            scores = np.where(self.is_present, np.abs(self.mean) / self.stderr, np.nan)[..., 0]
+            edge = plateaus.kink_distance(self.distance, scores)
+            width = np.where(self.is_exact, np.where(edge < np.inf, edge, width), np.inf)
+        return np.where(may_show, width, np.inf)
 
     @cached_property
     def is_staircase(self) -> Array:
+        """Whether the trend across many plateaus is wanted, rather than the slope of one."""
         return self.wants_trend | np.isfinite(self.plateau)
 
     @cached_property
     def may_be_staircase(self) -> Array:
         """Whether there is evidence of a staircase, such as a tie that wider steps contradict."""
-        quotients = self.least[..., 0] / np.abs(self.terms[..., 0] + ~self.is_present[..., 0])
+        least, terms = self.least[..., 0], np.abs(self.terms[..., 0])
+        quotients = least / (terms + ~self.is_present[..., 0])
         wider = np.maximum.accumulate(quotients[:, ::-1], axis=1)[:, ::-1]
-        is_missed = (
-            wider * np.abs(self.terms[..., 0]) > 2 * EVIDENCE.significant * self.stderr[..., 0]
-        )
-        has_tie = (is_missed & (self.least[..., 0] < 0)).any(axis=1)
-        return self.is_staircase | has_tie
+        would_show = wider * terms > 2 * EVIDENCE.significant * self.stderr[..., 0]
+        return self.is_staircase | (would_show & (least < 0)).any(axis=1)
 
     @cached_property
     def noise_matrix(self) -> Array:

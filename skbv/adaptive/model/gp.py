@@ -1,5 +1,7 @@
 """The fit of each hypothesis within each window, from one factorization.
 
+A hypothesis is a Gaussian process for the function, and a *window* is the steps out to some
+distance. The *target* is the derivative, and a *contrast* is a measured difference of values.
 For n contrasts y with the covariance K, to which a target of 1 adds the terms a,
 
     y | target, scale ~ Normal(target * a, scale * K),    scale ~ prior_dof / chi²(prior_dof).
@@ -62,22 +64,11 @@ def fit_windows(
     misfit = (errors * precision[..., :-1] / precision[..., 1:]).cumsum(axis=2)[..., ::2]
     mean, precision = mean[..., 1::2], precision[..., 1::2]
 
-    prior_dof = np.where(
-        contrasts.is_exact, POSTERIOR.exact_dof, np.minimum(contrasts.dof, POSTERIOR.most_dof)
-    )
-    prior_dof = prior_dof[:, None, None]
+    prior_dof = np.minimum(contrasts.dof, POSTERIOR.most_dof)
+    prior_dof = np.where(contrasts.is_exact, POSTERIOR.exact_dof, prior_dof)[:, None, None]
     n_errors = np.maximum(contrasts.is_present.sum(axis=2).cumsum(axis=1) - 1, 0)[:, None]
     dof = prior_dof + n_errors
     scale = (prior_dof + misfit) / dof
-    # Each step's misfit, over the scale that the narrower steps allow, has Fisher's distribution.
-    most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
-    # Steps that have shown only noise predict nothing, so a miss beyond them is an outlier.
-    has_shown = (contrasts.has_changed.cumsum(axis=1) > 0) | contrasts.is_exact[:, None]
-    # A fine staircase's second differences are mostly exactly 0, and so predict far too much.
-    has_shown &= ~(contrasts.is_staircase[:, None] & (contrasts.degree == 2))
-    is_miss = (np.diff(misfit) > most * scale[..., :-1]) & has_shown[:, None, :-1]
-    is_refuted = np.zeros(scale.shape, bool)
-    is_refuted[..., 1:] = np.logical_or.accumulate(is_miss, axis=2)
     # These are the parts of the multivariate t density that do not depend on the misfit.
     constant = special.gammaln(dof / 2) - special.gammaln(prior_dof / 2)
     constant += (prior_dof * np.log(prior_dof / dof) - n_errors * np.log(np.pi * dof)) / 2
@@ -94,7 +85,22 @@ def fit_windows(
     log_likelihood -= (tail + 1) / 2 * np.log1p(square / (tail * spread))
     prior = np.maximum(prior, square / tail - variance)
     shrinkage = prior / (prior + variance)
+    is_refuted = _is_refuted(contrasts, misfit, scale, dof)
     return Fits(log_likelihood, shrinkage * mean, shrinkage * variance, scale, is_refuted)
+
+
+def _is_refuted(contrasts: Contrasts, misfit: Array, scale: Array, dof: Array) -> Array:
+    """Mark the ``(b, h, s)`` windows that hold a step which the narrower ones did not predict."""
+    # Each step's misfit, over the scale that the narrower steps allow, has Fisher's distribution.
+    most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
+    # Steps that have shown only noise predict nothing, so a miss beyond them is an outlier.
+    has_shown = (contrasts.has_changed.cumsum(axis=1) > 0) | contrasts.is_exact[:, None]
+    # A fine staircase's second differences are mostly exactly 0, and so predict far too much.
+    has_shown &= ~(contrasts.is_staircase[:, None] & (contrasts.degree == 2))
+    is_miss = (np.diff(misfit) > most * scale[..., :-1]) & has_shown[:, None, :-1]
+    is_refuted = np.zeros(scale.shape, bool)
+    is_refuted[..., 1:] = np.logical_or.accumulate(is_miss, axis=2)
+    return is_refuted
 
 
 def _cholesky(matrices: Array) -> Array:

@@ -1,8 +1,10 @@
 """The grid of hypotheses for each slice, placed where its contrasts make them likely.
 
-The integral over hypotheses is a sum over shapes, lengths, amplitudes and irregularities. Lengths
-lie at fixed offsets from a centre, the *focus*, and each stands for a range of octaves. Amplitudes
-span the sizes that the contrasts suggest. Apart from its length, a point of the grid has the prior
+A *slice* is one output along one direction, and a hypothesis is a Gaussian process for it: a shape,
+a length scale, an amplitude, and perhaps an *irregularity*, which is a kink or roughness. The
+integral over hypotheses is a sum over this grid. Lengths lie at fixed offsets from a centre, the
+*focus*, and each stands for a *cell*, or range, of their base-2 logarithms. Amplitudes span the
+sizes that the contrasts suggest. Apart from its length, a point of the grid has the prior
 
     P(shape) P(irregularity) size_density (range of log amplitude) / (1 + (weakest / amplitude)²).
 """
@@ -55,9 +57,8 @@ def _layout(with_laws: bool, n_kinks: int, n_rough: int) -> _Layout:
     pairs: dict[tuple[int, int], float] = {}
     for cell, octave in enumerate(LENGTH.octaves):
         is_tried = ~IS_LAW
-        if (
-            abs(octave) > LENGTH.near_centre
-        ):  # Far from the focus, a shape has levelled off or else is a polynomial.
+        # Far from the focus, a shape has levelled off or else is a polynomial.
+        if abs(octave) > LENGTH.near_centre:
             is_tried = is_tried & (EACH.trend == 0) & (octave < LENGTH.beside_kinks[-1])
             is_tried[POLYNOMIAL] = octave > 0
         priors = EACH.prior / (EACH.prior @ is_tried)
@@ -71,11 +72,11 @@ def _layout(with_laws: bool, n_kinks: int, n_rough: int) -> _Layout:
         rows += [(pair, 0, cell, cell, position, prior / 2) for position in even_levels(2)]
         if shape in (POLYNOMIAL, WAVE, LEVELLING) and LENGTH.octaves[cell] >= -LENGTH.near_centre:
             rows += [(pair, 1 + n_kinks + k, cell, cell, 0.5, 1) for k in range(n_rough)]
+    # Kinks are tried beside only two lengths, each of which stands for several cells.
     cells = LENGTH.octaves.searchsorted(LENGTH.beside_kinks)
     for cell, last in zip(cells, [*cells[1:] - 2, len(LENGTH.octaves) - 1]):
-        pair = list(pairs).index(
-            (WAVE if LENGTH.octaves[cell] <= LENGTH.near_centre else POLYNOMIAL, cell)
-        )
+        shape = WAVE if LENGTH.octaves[cell] <= LENGTH.near_centre else POLYNOMIAL
+        pair = list(pairs).index((shape, cell))
         rows += [(pair, 1 + k, cell - 1, last, 0.5, 1) for k in range(n_kinks)]
     return _Layout(*map(np.array, [*zip(*pairs), *zip(*rows)]))
 
@@ -97,6 +98,8 @@ def grid_around(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> Grid:
     priors = priors[:, layout.irregularity] * layout.share
     priors *= PRIOR.size_density * np.where(layout.irregularity, 1, span)
     priors *= (is_warpable[:, None] | ~IS_LAW[shapes]) / (1 + (weakest / amplitude) ** 2)
+    may_be_symmetric = contrasts.is_at_zero & ~contrasts.has_no_signal
+    priors[may_be_symmetric[:, None] & EACH.is_symmetric[shapes]] *= PRIOR.symmetric_at_zero
 
     common = contrasts.noise_matrix[:, None] + kernels.nuisance()
     others = kernels.irregular(*irregularities) + common
@@ -104,10 +107,9 @@ def grid_around(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> Grid:
     covariance *= amplitude[..., None, None] ** 2
     covariance += others.take(layout.irregularity, axis=1)
     fields = (part[:, layout.irregularity] for part in irregularities)
+    shapes, lengths = np.broadcast_to(shapes, span.shape), lengths[:, layout.pair]
     return Grid(
-        Hypotheses(
-            np.broadcast_to(shapes, span.shape), lengths[:, layout.pair], amplitude, *fields
-        ),
+        Hypotheses(shapes, lengths, amplitude, *fields),
         low[:, layout.first],
         high[:, layout.last],
         np.log(priors + 1e-300),
@@ -124,15 +126,13 @@ def _lengths(contrasts: Contrasts, prior: LengthPrior, focus: Array) -> tuple[Ar
     gap = np.maximum(np.log2(contrasts.distance[:, -1:]) - focus - LENGTH.near_centre, 0)
     pole, n = np.log2(poles(contrasts).min(axis=1, keepdims=True)), len(LENGTH.octaves)
     octaves = focus + LENGTH.octaves + LENGTH.spreading * gap
-    short = prior.quantiles(
-        LENGTH.short_quantiles * prior.between(-np.inf, focus - LENGTH.near_centre)
-    )
-    short = np.maximum(
-        short, np.log2(contrasts.distance[:, :1]) - LENGTH.near_centre
-    )  # All lengths far below the narrowest step look alike.
-    octaves[:, : len(LENGTH.short_quantiles)] = np.minimum(
-        octaves[:, : len(LENGTH.short_quantiles)], short
-    )
+    # The shortest lengths move down to where the prior has its mass. But all that are far below
+    # the narrowest step look alike.
+    below = prior.between(-np.inf, focus - LENGTH.near_centre)
+    short = prior.quantiles(LENGTH.short_quantiles * below)
+    short = np.maximum(short, np.log2(contrasts.distance[:, :1]) - LENGTH.near_centre)
+    n_short = short.shape[1]
+    octaves[:, :n_short] = np.minimum(octaves[:, :n_short], short)
     high = np.full((len(focus), n + 1), np.inf)
     low = -high
     low[:, 1:n] = high[:, : n - 1] = np.ceil((octaves[:, 1:] + octaves[:, :-1]) / 2)
@@ -145,10 +145,8 @@ def _amplitudes(contrasts: Contrasts, shapes: Array, lengths: Array, terms: Arra
 
     Together they are ``(3, b, pairs)``.
     """
-    (bend, rise), weakest = (
-        _sizes(contrasts, lengths),
-        _weakest(contrasts).repeat(lengths.shape[1], axis=1),
-    )
+    bend, rise = _sizes(contrasts, lengths)
+    weakest = _weakest(contrasts).repeat(lengths.shape[1], axis=1)
     least, most = np.minimum(bend, rise), np.maximum(np.maximum(bend, rise), 2 * weakest)
     if (is_law := IS_LAW[shapes]).any():
         # A law goes on growing beyond its length, so far steps bound its size, and may show it.
@@ -185,8 +183,7 @@ def _sizes(contrasts: Contrasts, lengths: Array) -> tuple[Array, Array]:
 
 def _weakest(contrasts: Contrasts) -> Array:
     """Return the ``(b, 1)`` amplitude below which the noise would hide a function at any step."""
-    share = np.maximum(
-        PRIOR.weakest_share**2, PRIOR.weakest_score**2 / (2 * contrasts.count.sum(axis=1) + 4)
-    )
+    n_evaluations = 2 * contrasts.count.sum(axis=1) + 4
+    share = np.maximum(PRIOR.weakest_share**2, PRIOR.weakest_score**2 / n_evaluations)
     noise = np.maximum(2 * contrasts.run_variance.min(axis=1), contrasts.deviation**2)
     return np.sqrt(share * np.where(contrasts.is_exact, contrasts.floor[:, 0], noise))[:, None]

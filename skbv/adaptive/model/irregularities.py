@@ -1,4 +1,6 @@
-"""The kinks and the roughness that a slice's contrasts suggest.
+"""The kinks and the roughness that are worth trying, given the changes measured at s steps.
+
+Arrays have a first axis of b *slices*, each of which is one output along one direction.
 
 A kink at c adds ``size * z1 * (|t| - |c|) + shift * z2`` beyond c, for standard normal z1 and z2.
 Roughness of kind 0, 1 or 2 is white noise, Brownian motion or its integral. Its deviation at the
@@ -21,6 +23,7 @@ def kinks(contrasts: Contrasts) -> Array:
     """Propose a change of slope on either side of x, in the gap before each step."""
     far, width = contrasts.distance, contrasts.distance.copy()
     width[:, 1:] -= far[:, :-1]
+    # The change of slope may be as large as the quotients on either side of the gap allow.
     middle, slopes = far - width / 2, 2 * contrasts.most / far
     slopes[:, :-1] = np.maximum(slopes[:, :-1], slopes[:, 1:])
     priors = PRIOR.kink_density * width / (middle + far[:, -1:] / 4)
@@ -51,9 +54,9 @@ def roughness(contrasts: Contrasts) -> Array:
     weights = (bias[:, :, [2, 0, 1]] - bias[:, :, [1, 2, 0]]) / np.where(present, terms, 1)
     weights /= np.hypot.reduce(weights, axis=2, keepdims=True) + 1e-300
     sizes = np.abs((weights * mean).sum(axis=2))
-    shows = present.all(axis=2) & (
-        sizes > EVIDENCE.significant * np.hypot.reduce(weights * error, axis=2)
-    )
+    stderr = np.hypot.reduce(weights * error, axis=2)
+    shows = present.all(axis=2) & (sizes > EVIDENCE.significant * stderr)
+    # Roughness that is well above the noise is believed only on a staircase.
     weak = SEARCH.small_grain * contrasts.deviation[:, None, None]
     shows &= contrasts.may_be_staircase[:, None, None] | (sizes < weak)
     sizes, shows = (sizes * shows).max(axis=2), shows.any(axis=2)
@@ -61,6 +64,7 @@ def roughness(contrasts: Contrasts) -> Array:
     if not n_seen.any():
         return np.zeros((6, b, 0))
 
+    # For each kind, the candidate sizes are quantiles of those that the triples show.
     kinds, (levels, factors) = np.arange(contrasts.degree + 1)[:, None], PRIOR.rough_sizes
     sizes = sizes[:, None] / contrasts.distance[:, None, :-2] ** np.maximum(kinds - 0.5, 0)
     sizes = np.sort(np.where(shows[:, None], sizes, np.inf))

@@ -1,6 +1,8 @@
 """The covariance of a slice's contrasts under a hypothesis.
 
-The contrasts are ``C g(t)``, for a matrix C and the points t of all steps. So their covariance is
+A *slice* is one output along one direction, ``g(t) = f(x + t) - f(x)``, and the *target* is its
+derivative at 0. The measured *contrasts* are ``C g(t)``, for a matrix C and the points t of all
+steps. So their covariance is
 
     C (amplitude² K_shape + K_kink + rough_size² K_rough + K_slope) C',
 
@@ -143,11 +145,8 @@ class Kernels:
             return 0
         seen = contrasts.clear_change / contrasts.distance
         allowed = np.where(contrasts.is_present[..., 0], contrasts.most / contrasts.distance, 1e60)
-        size = (
-            EVIDENCE.significant
-            * np.maximum(seen.max(axis=1), allowed.min(axis=1))
-            * contrasts.has_slope
-        )
+        slope = np.maximum(seen.max(axis=1), allowed.min(axis=1))
+        size = EVIDENCE.significant * slope * contrasts.has_slope
         return _gram(self._operator @ (self._points * size[:, None])[:, None, :, None])
 
     @cached_property

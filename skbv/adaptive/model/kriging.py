@@ -1,8 +1,9 @@
 """Best linear inference under a sample of hypotheses, for contrasts that are made or planned.
 
-This is universal kriging with the target as the one regressor ([RW]_, equations 2.41 and 2.42). For
-the covariance K of the contrasts within a hypothesis's window, their terms a, and the prior
-variance v of the target,
+This is universal kriging whose one regressor is the *target*, the derivative that is sought ([RW]_,
+equations 2.41 and 2.42). A *contrast* is a difference of values at one step. For the covariance K
+of the contrasts within the distance over which a hypothesis holds, the *terms* a that a target of 1
+adds to them, and the target's prior variance v,
 
     precision = a' K⁻¹ a + 1 / v,    weights = K⁻¹ a / precision.
 """
@@ -30,6 +31,7 @@ def reach(sample: Posterior) -> Array:
 
 
 def _prior_precision(sample: Posterior, degree: int) -> Array:
+    """Return 1 / v, where v is raised to the squared estimate so as not to shrink a clear one."""
     return 1 / np.maximum(sample.hypotheses.target_variance(degree), sample.components.mean**2)
 
 
@@ -93,8 +95,7 @@ def allocate(planned: Contrasts, sample: Posterior, made: Array, n_left: Array) 
 
 
 def fill_up(made: Array, wanted: Array, n_left: Array) -> Array:
-    """Share out `n_left` so that each row's totals are as nearly proportional to `wanted` as can
-    be.
+    """Share out `n_left` runs, so that each row's totals come near to the proportions `wanted`.
 
     Nothing that is `made` can be taken back, so this is water-filling.
     """

@@ -81,9 +81,10 @@ class Population:
     def alone(self) -> LengthPrior:
         """Each input's prior without any data."""
         references, is_hinted = self.references, ~np.isnan(self.hints)
-        octaves = np.arange(
-            references.min() // 1 - LENGTH.below, references.max() // 1 + LENGTH.above
-        )
+        least, most = np.floor([references.min(), references.max()])
+        octaves = np.arange(least - LENGTH.below, most + LENGTH.above)
+        # Beside the components about the input's own size, there is one at its hint or else at the
+        # unit, and one at a quarter of its box. These are their weights.
         by_unit = np.where(self._size < LENGTH.looks_like_zero, 0.6, 0.3)
         by_unit = np.where(is_hinted, LENGTH.hint_weight, np.where(self._is_positive, 0.1, by_unit))
         by_box = 0.4 * np.isfinite(self.high - self.low)
@@ -135,9 +136,8 @@ class Population:
         evidence = np.sum((around_zero - in_own_units)[~self._is_positive])
         odds = np.clip(evidence - self._is_positive.mean(), -3, 3)
         boxed = np.log(np.isfinite(self.high - self.low).mean() + 1e-9)
-        multiples = _normal(LENGTH.multiples, LENGTH.spread) + 0.015 / (
-            1 + (LENGTH.multiples / 4) ** 2
-        )
+        heavy_tail = 0.015 / (1 + (LENGTH.multiples / 4) ** 2)
+        multiples = _normal(LENGTH.multiples, LENGTH.spread) + heavy_tail
         return (np.array([0, odds, boxed, odds])[:, None] + np.log(multiples)).ravel()
 
     @cached_property
@@ -149,10 +149,12 @@ class Population:
 
     @cached_property
     def _typical(self) -> float:
+        """The median size of the inputs that are not 0."""
         return statistics.median(self._distance[self._distance > 0].tolist() or [1.0])
 
     @cached_property
     def _size(self) -> Array:
+        """Each input's size. One that is 0 takes the typical size."""
         return np.where(self._distance > 0, self._distance, self._typical)
 
     @cached_property
@@ -166,5 +168,6 @@ def _normal(deviations: Array, spread: Array | float) -> Array:
 
 
 def _mixture(octaves: Array, centres: Array, parts: Array) -> Array:
+    """Return a mixture's density about each centre, for rows of weight, offset and deviation."""
     weights, shifts, spreads = parts.T
     return _normal((octaves - centres[:, None])[..., None] - shifts, spreads) @ weights

@@ -106,10 +106,12 @@ def as_if_normal(kurtosis: Array) -> Array:
 
 
 def _squares_and_dof(moments: Moments) -> tuple[Array, Array]:
+    """Return the module's S and d for ``(b, m)`` samples."""
     worth = as_if_normal(_kurtosis(moments, axis=1)[:, None])
     return moments.n * moments.deviation**2 * worth, np.maximum(moments.n - 1, 0) * worth
 
 
 def _kurtosis(moments: Moments, axis: int) -> Array:
+    """Return the mean kurtosis of the samples that varied, but no less than a normal's."""
     weights = moments.n * (moments.deviation > 0)
     return np.maximum((weights * moments.kurtosis).sum(axis) / np.maximum(weights.sum(axis), 1), 3)

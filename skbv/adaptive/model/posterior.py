@@ -1,6 +1,8 @@
-"""The posterior of each slice's target: an average over hypotheses and windows.
+"""The posterior of a derivative, the *target*: an average over hypotheses and windows.
 
-A *component* is a hypothesis H with a window W. Given it, the target is normal (`gp`), and
+The data y are the contrasts of a *slice*, which is one output along one direction. A hypothesis H
+is a Gaussian process for the function's shape, and a window W is the set of steps out to which it
+holds. Given such a *component*, the target is normal (`gp`), and
 
     P(H, W | y) is proportional to  P(H) P(W | H) (p(y within W | H) p(y beyond W)) ** tempering.
 
@@ -16,6 +18,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from skbv._typing import Array
 from skbv.adaptive.model import gp
@@ -55,7 +58,8 @@ class Posterior:
     def under(cls, table: Array, prior: LengthPrior) -> Posterior:
         """Weigh the components in `table` by this prior for their lengths."""
         own = Components(*table[: len(Components._fields)])
-        return cls(table, _normalized(own.log_weight + np.log(prior.between(own.low, own.high))))
+        logs = own.log_weight + np.log(prior.between(own.low, own.high))
+        return cls(table, softmax(logs, axis=1))
 
     def take(self, rows: Array) -> Posterior:
         return Posterior(self.table[:, rows], self.probabilities[rows])
@@ -70,6 +74,7 @@ class Posterior:
 
     @cached_property
     def summary(self) -> Summary:
+        """The estimate of each target, and the distribution of its error."""
         return summarize(self.probabilities, self.components.mean, self.components.deviation)
 
     @cached_property
@@ -84,6 +89,7 @@ class Posterior:
 
     @cached_property
     def is_rough(self) -> Array:
+        """Whether each slice probably has fine detail that repeats exactly."""
         return self.probability(self.hypotheses.rough_size > 0) > 0.5
 
     def probability(self, event: Array) -> Array:
@@ -91,6 +97,7 @@ class Posterior:
         return (self.probabilities * event).sum(axis=1)
 
     def quantile(self, values: Array, level: float = 0.5) -> Array:
+        """Return each slice's posterior quantile of the components' ``(b, m)`` values."""
         columns = quantile_columns(values, self.probabilities, np.array([level]))[:, 0]
         return values[np.arange(len(values)), columns]
 
@@ -105,31 +112,26 @@ class Posterior:
 def fit(
     contrasts: Contrasts, prior: LengthPrior, focus: Array, moves: int = LENGTH.most_recentrings
 ) -> Array:
-    """Return a `Posterior.table`. The prior and the focus are in octaves of the contrasts' step
-    unit.
+    """Fit the contrasts of b slices, and return a `Posterior.table`.
 
-    The grid of lengths is recentred, up to `moves` times, where little posterior mass lies near it.
+    The grid of lengths is centred on ``2 ** focus`` step units. It is recentred, up to `moves`
+    times, for slices that have little posterior mass near its centre.
     """
     lowest, highest = np.log2(contrasts.distance[:, [0, -1]]).T
     highest += np.where(contrasts.is_exact, *LENGTH.centre_beyond)
-    if (
-        contrasts.has_no_signal.any()
-    ):  # Without a signal, a weak function with a short length must stay on the grid.
+    # Without a signal, a weak function with a short length must stay on the grid.
+    if contrasts.has_no_signal.any():
         usual = np.maximum(prior.quantiles(np.array([0.5]))[:, 0], lowest)
         highest = np.where(contrasts.has_no_signal, np.minimum(highest, usual), highest)
     focus = np.clip(focus, lowest, highest).round()
     posterior = _likeliest(contrasts, prior, grid_around(contrasts, prior, focus))
     lengths = np.log2(posterior.bend)
-    is_lost = (
-        posterior.probability(np.abs(lengths - focus[:, None]) < LENGTH.near_centre)
-        < LENGTH.least_near_centre
-    )
-    if moves and is_lost.any():
+    near_centre = posterior.probability(np.abs(lengths - focus[:, None]) < LENGTH.near_centre)
+    if moves and (is_off := near_centre < LENGTH.least_near_centre).any():
         best = np.clip(posterior.quantile(lengths), lowest, highest).round()
-        if len(rows := np.flatnonzero(is_lost & (np.abs(best - focus) >= LENGTH.near_centre))):
-            posterior.table[:, rows] = fit(
-                contrasts.take(rows), prior.take(rows), best[rows], moves - 1
-            )
+        if len(rows := np.flatnonzero(is_off & (np.abs(best - focus) >= LENGTH.near_centre))):
+            table = fit(contrasts.take(rows), prior.take(rows), best[rows], moves - 1)
+            posterior.table[:, rows] = table
     return posterior.table
 
 
@@ -144,20 +146,16 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
     # No wide step can bring back a hypothesis that narrow ones have refuted.
     log_weight = log_weight - _RULED_OUT * (fits.is_refuted + 2 * _misses_trend(contrasts, own))
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
-    is_straight = own.length > 2**LENGTH.in_sight * distance[:, -1:]
-    is_straight &= (contrasts.is_at_reach & ~contrasts.is_exact & (contrasts.degree == 1))[:, None]
-    log_prior += np.log(PRIOR.straight) * is_straight[..., None]
+    log_prior += np.log(PRIOR.straight) * _is_untested_line(contrasts, own)[..., None]
     priors = (log_prior + log_length[..., None]) / POSTERIOR.tempering
     beyond = or_another_shape(log_beyond(contrasts), fits.log_likelihood, log_weight, priors)
     log_weight = POSTERIOR.tempering * (log_weight + beyond[:, None]) + log_prior
 
-    # Other inputs may yet change the length's prior, so it counts only half in choosing what to
-    # keep.
+    # Other inputs may yet change the length's prior, so it counts only half in what is kept.
     (b, s), rows = distance.shape, np.arange(len(distance))[:, None]
     ranks = (log_weight + log_length[..., None] / 2).reshape(b, -1)
-    which, window = np.divmod(
-        ranks.argpartition(-POSTERIOR.n_kept, axis=1)[:, -POSTERIOR.n_kept :], s
-    )
+    kept = ranks.argpartition(-POSTERIOR.n_kept, axis=1)[:, -POSTERIOR.n_kept :]
+    which, window = np.divmod(kept, s)
     log_weight, mean, variance, scale = (
         part[rows, which, window] for part in (log_weight, fits.mean, fits.variance, fits.scale)
     )
@@ -168,18 +166,34 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
     ends = np.concatenate([distance, np.full((b, 1), np.inf)], axis=1)
     inside, outside = ends[rows, window], ends[rows, window + 1]
 
-    is_unresolved = own.nearest_bend < distance[:, :1]
+    inside *= _is_resolved(contrasts, own, mean, inside) | contrasts.is_integer[:, None]
+    components = Components(log_weight, mean, deviation, inside, outside, low, high)
+    return Posterior(np.array([*components, *own]), softmax(log_weight + log_length, axis=1))
+
+
+def _is_untested_line(contrasts: Contrasts, own: Hypotheses) -> Array:
+    """Mark the ``(b, h)`` hypotheses that bend only beyond any step that is allowed.
+
+    No run can refute these, so they are discounted.
+    """
+    is_at_reach = contrasts.is_at_reach & ~contrasts.is_exact
+    if contrasts.degree == 2:
+        largest = contrasts.least[..., 0].max(axis=1)
+        is_at_reach &= largest < PRIOR.clear_curvature * contrasts.deviation
+    return is_at_reach[:, None] & (own.length > 2**LENGTH.in_sight * contrasts.distance[:, -1:])
+
+
+def _is_resolved(contrasts: Contrasts, own: Hypotheses, target: Array, window: Array) -> Array:
+    """Mark the ``(b, m)`` components under which some step is within the function's scale."""
+    is_resolved = own.nearest_bend >= contrasts.distance[:, :1]
     if own.rough_size.any():
         # Roughness is small beside the function's own change, or else it is a wave seen from afar.
-        extent = np.minimum(inside, own.length)
-        change = (
-            np.abs(mean) * extent**contrasts.degree + own.amplitude * (extent / own.length) ** 2
-        )
-        is_coarse = change < EVIDENCE.coarse * own.rough_at(extent)
-        is_unresolved |= is_coarse & ~contrasts.is_staircase[:, None]
-    inside *= ~is_unresolved | contrasts.is_integer[:, None]
-    components = Components(log_weight, mean, deviation, inside, outside, low, high)
-    return Posterior(np.array([*components, *own]), _normalized(log_weight + log_length))
+        extent = np.minimum(window, own.length)
+        bend = own.amplitude * (extent / own.length) ** 2
+        change = np.abs(target) * extent**contrasts.degree + bend
+        is_fine = change >= EVIDENCE.coarse * own.rough_at(extent)
+        is_resolved &= is_fine | contrasts.is_staircase[:, None]
+    return is_resolved
 
 
 def _misses_trend(contrasts: Contrasts, hypotheses: Hypotheses) -> Array:
@@ -189,12 +203,9 @@ def _misses_trend(contrasts: Contrasts, hypotheses: Hypotheses) -> Array:
     """
     is_staircase = contrasts.is_staircase[:, None]
     is_smooth = (hypotheses.rough_size == 0) & hypotheses.rough_size.any(axis=1, keepdims=True)
-    enough = np.minimum(
-        EVIDENCE.fewest_plateaus * contrasts.first_change, contrasts.distance[:, -1]
-    )
-    is_narrow = (
-        is_staircase & ~contrasts.has_no_signal[:, None] & (contrasts.distance < enough[:, None])
-    )
+    widest = contrasts.distance[:, -1]
+    enough = np.minimum(EVIDENCE.fewest_plateaus * contrasts.first_change, widest)[:, None]
+    is_narrow = is_staircase & ~contrasts.has_no_signal[:, None] & (contrasts.distance < enough)
     return (is_staircase & is_smooth)[..., None] | is_narrow[:, None]
 
 
@@ -205,8 +216,3 @@ def _log_windows(distance: Array, lengths: Array) -> Array:
     survival[..., 0], survival[..., 1:-1] = 1, 1 - PRIOR.ending_share * far / (1 + far)
     survival[..., 1:-1] *= ((distance[:, 1:] / distance[:, :1]) ** -PRIOR.hazard)[:, None]
     return np.log(np.maximum(survival[..., :-1] - survival[..., 1:], 1e-100))
-
-
-def _normalized(logs: Array) -> Array:
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return weights / weights.sum(axis=1, keepdims=True)

@@ -8,7 +8,8 @@ a shape is a random power series in the Box-Cox transform w of the distance u:
 
 where the real and imaginary parts of each c_k are standard normal. Order 1 gives polynomials, 0 the
 arctangent, and -1 peaks. Far below that, and with z as far up the imaginary axis, w is a slowly
-damped wave.
+damped wave. The *details* are a small step, a wiggle and two bumps at x, which are narrower than
+the rest, and the *target* is the derivative at 0 that is sought.
 """
 
 from __future__ import annotations
@@ -27,7 +28,9 @@ _POWERS = 0, -1, -0.5, 0.25, 0.5, 0.75, 0.95, 1.5
 
 
 class Shape(NamedTuple):
-    prior: float
+    """The constants of the module's equations for one shape."""
+
+    prior: float  # its weight among the shapes
     growth: float  # Term k has the deviation ``growth ** (k - 1) / sqrt(k!)``.
     order: float = 1
     singularity: complex = 1j
@@ -65,16 +68,16 @@ def _given_target(shape: Shape, degree: int) -> tuple[Array, float]:
     covariance.
     """
     sizes = shape.growth ** (_TERMS - 1) / np.sqrt(special.factorial(_TERMS))
-    deviations = np.append(
-        PRIOR.detail * np.array([1, 1, 1, PRIOR.second_bump_height]), sizes.repeat(2)
-    )
+    # The coefficients are those of the four details, and then the two parts of each c_k.
+    of_details = PRIOR.detail * np.array([1, 1, 1, PRIOR.second_bump_height])
+    deviations = np.append(of_details, sizes.repeat(2))
     if shape.is_symmetric:
         deviations *= np.append([1, 1, 0, 0], _TERMS.repeat(2) % 2) == degree % 2
+    # `links` is the covariance of each standardized coefficient with the derivative at 0.
     series = np.zeros(len(_TERMS), complex)
     series[:2] = (1, 0) if degree == 1 else ((shape.order - 1) / shape.singularity, 2)
-    details = np.array(
-        [1, 1, 0, 0] if degree == 1 else [0, 0, 2, 2 * PRIOR.second_bump_narrowing**2]
-    )
+    curvatures = [0, 0, 2, 2 * PRIOR.second_bump_narrowing**2]
+    details = np.array([1, 1, 0, 0] if degree == 1 else curvatures)
     series = series.real + 0j if shape.is_real else series
     links = np.append(details * shape.finer**degree, series.view(float))
     links *= deviations

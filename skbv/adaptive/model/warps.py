@@ -6,10 +6,13 @@ at the distances a below x and b above it, and Box and Cox's transform ``B(v) = 
 
     (B(t / a) - B(-t / b)) / (1 / a + 1 / b).
 
-The model multiplies it by a factor that drifts with the same expression at power 0.
+The model multiplies it by a factor that drifts with the same expression at power 0. Arrays have a
+first axis of b *slices*, each of which is one output along one direction.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -17,22 +20,20 @@ from scipy import special
 from skbv._typing import Array
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.shapes import EACH, IS_LAW
-from skbv.adaptive.settings import PRIOR
+from skbv.adaptive.settings import DIRECT, EVIDENCE, PRIOR
 
 
 def may_warp(contrasts: Contrasts) -> Array:
     """Return whether each slice has a bound near enough for a power law to be tried."""
-    return (
-        contrasts.room.min(axis=1) < PRIOR.warp_range * contrasts.distance[:, -1]
-    ) & ~contrasts.is_integer
+    is_near = contrasts.room.min(axis=1) < PRIOR.warp_range * contrasts.distance[:, -1]
+    return is_near & ~contrasts.is_integer
 
 
 def poles(contrasts: Contrasts) -> Array:
     """Return the ``(b, 2)`` distances of the poles below and above x."""
     room, distance = contrasts.room, contrasts.distance
-    moved = np.where(
-        room > PRIOR.on_bound * distance[:, :1], room, PRIOR.moved_pole * distance[:, -1:]
-    )
+    is_apart = room > PRIOR.on_bound * distance[:, :1]
+    moved = np.where(is_apart, room, PRIOR.moved_pole * distance[:, -1:])
     return np.minimum(moved, distance[:, -1:] / PRIOR.on_bound**2)
 
 
@@ -46,3 +47,21 @@ def power_laws(contrasts: Contrasts, points: Array) -> tuple[Array, Array]:
     if contrasts.degree == 2:
         laws = ((ends - shares) / (powers - 1)).sum(axis=1) / (rates**2).sum(axis=1)
     return laws, coordinates[:, :1]
+
+
+def with_pole_behind(contrasts: Contrasts) -> Contrasts:
+    """Give a `Direct` oracle a pole behind 0, if its bias is seen to rival its value.
+
+    A kernel estimate or a time grid far outside its bias law follows a power of delta, as a
+    function does near a bound. The pole's distance is a share of the step at which that begins.
+    """
+    terms = np.where(contrasts.is_present, contrasts.terms, np.nan)[..., 0]
+    quotients = contrasts.mean[..., 0] / terms
+    margins = EVIDENCE.significant * contrasts.stderr[..., 0] / terms
+    low, high = quotients - margins, quotients + margins
+    # The bias is at least the gap between a quotient's interval and that of any narrower step.
+    bias = np.fmax(np.fmax.accumulate(low, axis=1) - high, low - np.fmin.accumulate(high, axis=1))
+    size = np.fmax.reduce(np.fmax(np.abs(quotients) - margins, bias), axis=1, keepdims=True)
+    is_large = bias > DIRECT.large_bias * size.clip(0)
+    onset = np.where(is_large, contrasts.distance, np.inf).min(axis=1, keepdims=True)
+    return replace(contrasts, room=onset * [DIRECT.pole, np.inf])

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquisition import apportion
 from skbv.adaptive.piloted.report import infer
 from skbv.adaptive.piloted.steps import moves_of
+from skbv.adaptive.search.orders import apportion
 from skbv.adaptive.settings import PILOTED
 from skbv.evaluation.evaluations import Batch, Evaluations, runs_per_round
 from skbv.exceptions import OracleOutputError

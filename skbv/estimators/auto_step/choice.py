@@ -12,8 +12,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.evidence.posteriors import chunks
 from skbv.adaptive.joint_runs.planner import JointPlanner
-from skbv.adaptive.posteriors import chunks
 from skbv.adaptive.report import infer
 from skbv.adaptive.state import State
 from skbv.estimators.auto_step.risk import DEPTHS, NODES, Candidates

@@ -17,7 +17,8 @@ from skbv.adaptive.joint_runs.planner import JointPlanner
 from skbv.adaptive.joint_runs.report import with_joint_runs
 from skbv.adaptive.joint_runs.stages import Stage
 from skbv.adaptive.model.contrasts import Contrasts
-from skbv.adaptive.report import every_slice, infer_axes, unseen_features
+from skbv.adaptive.report import every_slice, infer_axes
+from skbv.adaptive.slice_estimates import unseen_features
 from skbv.adaptive.state import State
 from skbv.estimators.design import Design
 from skbv.results.inference import Inference, Slopes

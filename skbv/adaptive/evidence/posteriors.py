@@ -1,10 +1,12 @@
-"""The posteriors of the slices that steer the search, with their length scales pooled.
+"""The step model's posterior for each slice, with the length scales pooled between inputs.
 
-Each slice is fitted alone, and keeps the weights of its components apart from the length's prior.
-That gives a likelihood for each input's length. `Population.given` turns the other inputs'
-likelihoods into its prior, which reweighs the components without a new fit.
+A *slice* is one output along one direction. Each is fitted alone, and keeps the weights of its
+posterior's components apart from the prior for its length scale. That gives a likelihood for each
+input's length. `Population.given` turns the other inputs' likelihoods into its prior, which
+reweighs the components without a new fit.
 
-Of very many outputs only a few steer. The rest are fitted once, for the report.
+Of very many outputs only a few *steer*, that is, are fitted in every round to choose the steps. The
+rest are fitted once, for the report.
 """
 
 from __future__ import annotations
@@ -18,12 +20,12 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions
+from skbv.adaptive.evidence.record import Record
+from skbv.adaptive.evidence.reduction import contrasts_of
 from skbv.adaptive.model.contrasts import Contrasts
 from skbv.adaptive.model.lengths import LengthPrior
 from skbv.adaptive.model.posterior import Posterior, fit
 from skbv.adaptive.model.shapes import IS_LAW
-from skbv.adaptive.record import Record
-from skbv.adaptive.reduction import contrasts_of
 from skbv.adaptive.settings import LENGTH, SEARCH
 
 # A chunk has about this sum of squared numbers of steps, so that it stays in the processor's cache.
@@ -36,8 +38,8 @@ class Slices(NamedTuple):
 
     direction: Array
     output: Array
-    unit: Array
-    dof: Array
+    unit: Array  # of the values in the fit
+    dof: Array  # of the noise variance, and infinite without noise
     has_no_signal: Array  # No contrast shows a significant change.
     table: Array  # `Posterior.table`, with the slices on its first axis
 
@@ -60,25 +62,20 @@ class Posteriors:
         changed = changed[record.by_direction.sizes[changed] > 0]
         if not len(changed):
             return Posteriors(directions, record, self.slices)
-        before = (
-            self
-            if directions is self.directions
-            else Posteriors(directions, self.record, self.slices)
-        )
+        # The fit takes its priors from the posteriors so far, along today's directions.
+        before = self
+        if directions is not self.directions:
+            before = Posteriors(directions, self.record, self.slices)
         fitted = list(before.fitted(record, *_steering(record, directions, changed)))
-        made = {
-            _key(part.direction, part.output): contrasts for part, contrasts in fitted[:_MOST_KEPT]
-        }
+        kept = {_key(part.direction, part.output): made for part, made in fitted[:_MOST_KEPT]}
         parts = [part for part, _ in fitted]
         if self.slices and len(changed) < directions.setting.n_directions:
             parts.append(self.slices.take(~np.isin(self.slices.direction, changed)))
-        slices = Slices(*map(np.concatenate, zip(*parts))) if parts else None
-        return Posteriors(
-            directions,
-            record,
-            slices and slices.take(np.lexsort((slices.output, slices.direction))),
-            made,
-        )
+        if not parts:
+            return Posteriors(directions, record)
+        slices = Slices(*map(np.concatenate, zip(*parts)))
+        in_order = slices.take(np.lexsort((slices.output, slices.direction)))
+        return Posteriors(directions, record, in_order, kept)
 
     def fitted(
         self, record: Record, direction: Array, output: Array
@@ -89,18 +86,9 @@ class Posteriors:
             if not (usable := contrasts.is_present.max(axis=(1, 2))).all():
                 rows, contrasts = rows[usable], contrasts.take(usable)
             if len(rows):
+                facts = contrasts.unit, contrasts.dof, contrasts.has_no_signal
                 table = self.fit(contrasts, direction[rows])
-                yield (
-                    Slices(
-                        direction[rows],
-                        output[rows],
-                        contrasts.unit,
-                        contrasts.dof,
-                        contrasts.has_no_signal,
-                        table,
-                    ),
-                    contrasts,
-                )
+                yield Slices(direction[rows], output[rows], *facts, table), contrasts
 
     def fit(self, contrasts: Contrasts, direction: Array) -> Array:
         """Return the `Slices.table` for any contrasts along these directions."""
@@ -108,6 +96,7 @@ class Posteriors:
         return fit(contrasts, self.prior_in_units(direction), focus).swapaxes(0, 1)
 
     def posterior_of(self, direction: Array, table: Array) -> Posterior:
+        """Weigh the components of a fit by today's prior for the lengths of these directions."""
         return Posterior.under(table.swapaxes(0, 1), self.prior_in_units(direction))
 
     @property
@@ -127,6 +116,7 @@ class Posteriors:
 
     @cached_property
     def posterior(self) -> Posterior:
+        """The posterior of all the `slices`."""
         return self.posterior_of(self.fitted_slices.direction, self.fitted_slices.table)
 
     @cached_property
@@ -138,39 +128,45 @@ class Posteriors:
     @cached_property
     def prior(self) -> LengthPrior:
         """The prior for each direction's length, given the data along the other axes."""
-        population, slices = self.directions.setting.population, self.slices
-        axes = population.alone
-        if slices and len(axes.mass) > 1:
-            own = slices.take(slices.direction < len(axes.mass))
+        setting = self.directions.setting
+        axes = setting.population.alone
+        if self.slices and setting.p > 1:
+            own = self.slices.take(self.slices.direction < setting.p)
             inputs, starts = np.unique(own.direction, return_index=True)
-            shift = np.log2(self.directions.step_unit[own.direction, None])
-            posterior = Posterior(own.table.swapaxes(0, 1), np.empty(0))
-            found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
-            # A power law allows any long length, but to other inputs it suggests one near its
-            # pole's.
-            high = np.where(is_law, found.low + 2 * LENGTH.in_sight, found.high)
-            weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
-            likelihood = axes.likelihood(found.low + shift, high + shift, weights)
-            likelihood = np.add.reduceat(likelihood / likelihood.max(1, keepdims=True), starts)
-            # Every likelihood slightly favours lengths far beyond its steps, which are simpler.
-            # Over many inputs that would add up to a false certainty, so it is capped at its value
-            # in sight.
-            widest = np.log2(self.record.proven[inputs].max(axis=1, keepdims=True) + 1e-300)
-            in_sight = likelihood * (axes.octaves < widest + LENGTH.in_sight / 2)
-            likelihood = np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
-            axes = population.given(
-                inputs, likelihood, np.minimum.reduceat(own.has_no_signal, starts)
-            )
-        return self.directions.prior(axes) if len(self.directions.rectangles) else axes
+            likelihood = self._length_likelihood(own, inputs, starts)
+            has_no_signal = np.minimum.reduceat(own.has_no_signal, starts)
+            axes = setting.population.given(inputs, likelihood, has_no_signal)
+        return self.directions.prior(axes) if len(setting.pairs) else axes
+
+    def _length_likelihood(self, slices: Slices, inputs: Array, starts: Array) -> Array:
+        """Return the ``(inputs, octaves)`` likelihood of the length, summed over the outputs.
+
+        `starts` says where each input's slices begin.
+        """
+        grid = self.directions.setting.population.alone
+        shift = np.log2(self.directions.step_unit[slices.direction, None])
+        posterior = Posterior(slices.table.swapaxes(0, 1), np.empty(0))
+        found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
+        # A power law allows any long length, but to other inputs it suggests one near its pole's.
+        high = np.where(is_law, found.low + 2 * LENGTH.in_sight, found.high)
+        weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
+        likelihood = grid.likelihood(found.low + shift, high + shift, weights)
+        likelihood = np.add.reduceat(likelihood / likelihood.max(1, keepdims=True), starts)
+        # Every likelihood slightly favours lengths far beyond its steps, which are simpler. Over
+        # many inputs that would add up to a false certainty, so it is capped at its best value
+        # among the lengths that the steps can see.
+        widest = np.log2(self.record.proven[inputs].max(axis=1, keepdims=True) + 1e-300)
+        in_sight = likelihood * (grid.octaves < widest + LENGTH.in_sight / 2)
+        return np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
 
     def prior_in_units(self, direction: Array) -> LengthPrior:
         """Return `prior` for these directions, with lengths in their step units."""
-        return self.prior.take(direction)._replace(
-            shift=np.log2(self.directions.step_unit[direction, None])
-        )
+        shift = np.log2(self.directions.step_unit[direction, None])
+        return self.prior.take(direction)._replace(shift=shift)
 
     @cached_property
     def is_fitted(self) -> Array:
+        """Whether each direction has a fitted slice."""
         return self.any_slice(slice(None))
 
     @cached_property
@@ -194,6 +190,7 @@ class Posteriors:
 
     @cached_property
     def _focus(self) -> Array:
+        """Each direction's median log length, on which the next fit centres its grid."""
         return self._lengths(0.5)
 
     def _lengths(self, level: float) -> Array:
@@ -238,7 +235,6 @@ def _steering(record: Record, directions: Directions, changed: Array) -> tuple[A
         bends = sizes[:, 1] / (sizes.sum(axis=1) + 1e-300)
         order = np.lexsort([bends, contrasts.is_exact, has_no_signal])
         last = max((~has_no_signal).sum(), SEARCH.most_steering_outputs) - 1
-        outputs.append(
-            alive[order[np.linspace(0, last, SEARCH.most_steering_outputs).round().astype(int)]]
-        )
+        ranks = np.linspace(0, last, SEARCH.most_steering_outputs).round().astype(int)
+        outputs.append(alive[order[ranks]])
     return changed.repeat(SEARCH.most_steering_outputs), np.concatenate(outputs)

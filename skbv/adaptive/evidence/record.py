@@ -1,5 +1,8 @@
 """Every run along a direction, as moments whose size does not grow with the budget.
 
+A *run* is the few evaluations that give one difference quotient, and a *contrast* is a weighted sum
+of them, such as that quotient's numerator.
+
 Runs are grouped by *stencil*: a direction and two offsets along it. For each output, a stencil has
 four *channels* of moments. The first two are for the values at its two offsets. The last two are
 for its contrasts, and are used if it is *paired*: if its values mean something only within one run,
@@ -18,8 +21,8 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import CORNERS
+from skbv.adaptive.evidence.runs import AT_X, Stretches
 from skbv.adaptive.model.noise import PooledNoise, pooled_noise
-from skbv.adaptive.runs import AT_X, Stretches
 from skbv.adaptive.settings import GRID
 from skbv.results.inference import MOST_OUTPUT_PAIRS, correlation_of
 from skbv.stats.limits import ROUNDING
@@ -58,6 +61,7 @@ class Record:
     """The runs so far. Stencils are numbered as they arrive, and number 0 is x itself."""
 
     n_runs: Array  # for each direction, and last at x
+    # This maps a stencil's rounded offsets to its number.
     numbers: Mapping[tuple, int] = field(default_factory=lambda: {(AT_X,): 0})
     # A stencil's row holds its direction, its two offsets, and whether it is paired.
     stencils: Array = field(default_factory=lambda: np.array([[AT_X, 0.0, 0, 0]]))
@@ -98,9 +102,9 @@ class Record:
     def by_direction(self) -> ByDirection:
         """The stencils that have worked. If a direction has too many, those with most runs."""
         direction, n_directions = self.stencils[:, DIRECTION].astype(int), len(self.n_runs) - 1
-        counts = (
-            np.zeros_like(direction) if self.moments is None else self.moments.n.max(axis=(1, 2))
-        )
+        counts = np.zeros_like(direction)
+        if self.moments is not None:
+            counts = self.moments.n.max(axis=(1, 2))
         order = np.flatnonzero((counts > 0) & (direction >= 0))
         if len(order) > GRID.most_steps:
             order = order[np.lexsort([-counts[order], direction[order]])]
@@ -112,15 +116,12 @@ class Record:
 
     @cached_property
     def proven(self) -> Array:
-        """The ``(directions, 2)`` furthest offsets below and above x at which the oracle has
-        worked.
-        """
+        """The ``(directions, 2)`` furthest distances below and above x that have given a value."""
         proven, rows = np.zeros((len(self.n_runs) - 1, 2)), self.by_direction.order
         if self.moments is not None:
-            stencils, works = self.stencils[rows], self.moments.n[rows].max(axis=2) > 0
-            ends = stencils[:, OFFSETS] * np.where(
-                stencils[:, [IS_PAIRED]], works[:, [CONTRASTS.start]], works[:, VALUES]
-            )
+            stencils, has_value = self.stencils[rows], self.moments.n[rows].max(axis=2) > 0
+            as_pair, alone = has_value[:, [CONTRASTS.start]], has_value[:, VALUES]
+            ends = stencils[:, OFFSETS] * np.where(stencils[:, [IS_PAIRED]], as_pair, alone)
             np.maximum.at(proven, stencils[:, DIRECTION].astype(int), np.sort(ends) * [-1, 1])
         return proven
 
@@ -152,15 +153,14 @@ class Record:
         moments.deviation[moments.deviation < ROUNDING * magnitude] = 0
         is_count = self.is_count & ~(values[:: len(values) // _SAMPLE + 1] % 1 > 0).max(axis=(0, 1))
         correlations = self._correlations(runs, samples) if k > 1 else {}
-        return Record(
-            n_runs,
-            numbers,
-            stencils,
-            moments,
-            record.failures,
-            record.is_flaky,
-            is_count,
-            correlations,
+        return replace(
+            record,
+            n_runs=n_runs,
+            numbers=numbers,
+            stencils=stencils,
+            moments=moments,
+            is_count=is_count,
+            correlations=correlations,
         )
 
     def _numbered(self, runs: Stretches, width: int) -> tuple[dict, Array, Array]:
@@ -179,9 +179,8 @@ class Record:
 
         cells, e = np.full((len(runs.direction), width), -1), runs.offsets.shape[1]
         parts = runs.direction, runs.offsets, runs.stencil, runs.weights[:, 0, 0]
-        for row, direction, offsets, (far, other), weight in zip(
-            cells, *(x.tolist() for x in parts)
-        ):
+        as_lists = (part.tolist() for part in parts)
+        for row, direction, offsets, (far, other), weight in zip(cells, *as_lists):
             if weight:
                 row[e:] = cell(direction, far, other, True, CONTRASTS.start) + np.arange(2)
             # The values of a direct or a mixed run are no values along its direction.
@@ -217,9 +216,8 @@ class Record:
         e, k = runs.offsets.shape[1], samples.shape[1]
         if k * k * len(self.n_runs) > MOST_OUTPUT_PAIRS:
             return sums
-        for g in np.flatnonzero(
-            (sizes >= _FEWEST_FOR_CORRELATION) & (runs.direction >= AT_X)
-        ).tolist():
+        is_usable = (sizes >= _FEWEST_FOR_CORRELATION) & (runs.direction >= AT_X)
+        for g in np.flatnonzero(is_usable).tolist():
             own = samples[..., runs.starts[g] : runs.starts[g] + min(sizes[g], _SAMPLE)]
             is_paired = runs.weights[g].any()
             key = int(runs.direction[g]) if is_paired else AT_X

@@ -31,9 +31,9 @@ class Stretches(NamedTuple):
     # They are 0 where values are independent, and so are better pooled point by point.
     stencil: Array
     weights: Array
-    exploratory: Array  # (g,), as are the next two
-    starts: Array
-    sizes: Array
+    exploratory: Array  # (g,), whether the step was wider than any known to work
+    starts: Array  # (g,), the first run of each
+    sizes: Array  # (g,), the number of runs
     values: Array  # (runs, e, outputs)
 
 
@@ -49,14 +49,14 @@ def stretches_of(batches: Sequence[Evaluations], setting: Setting) -> Iterator[S
         alike = [batch for batch in batches if batch.points.shape[1] == size]
         points = np.concatenate([batch.points for batch in alike])
         ends = np.cumsum([len(batch.points) for batch in alike])
+        # A stretch ends wherever the points change, and at the end of each batch.
         is_edge = np.zeros(len(points) + 1, bool)
         is_edge[np.flatnonzero(points[1:] != points[:-1]) // points[0].size + 1] = True
         is_edge[0] = is_edge[ends] = True
         edges = is_edge.nonzero()[0]
         starts, exploratory = edges[:-1], np.array([batch.exploratory for batch in alike])
-        direction, offsets, stencil, weights = _classify(
-            moves := points[starts] - setting.domain.x, setting
-        )
+        moves = points[starts] - setting.domain.x
+        direction, offsets, stencil, weights = _classify(moves, setting)
         values = np.concatenate([batch.values for batch in alike])
         flags = exploratory[ends.searchsorted(starts, "right")]
         sizes = edges[1:] - starts

@@ -17,9 +17,10 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.directions import Directions, Setting
+from skbv.adaptive.evidence.record import CONTRASTS, IS_PAIRED, OFFSETS, VALUES, Record
 from skbv.adaptive.model.contrasts import Contrasts, contrast_weights
 from skbv.adaptive.model.noise import PooledNoise, difference_variances, value_variances
-from skbv.adaptive.record import CONTRASTS, IS_PAIRED, OFFSETS, VALUES, Record
+from skbv.adaptive.model.warps import with_pole_behind
 from skbv.adaptive.settings import EVIDENCE, NOISE, POSTERIOR, SEARCH
 from skbv.stats.limits import EPS
 from skbv.stats.moments import Moments
@@ -45,9 +46,10 @@ def contrasts_of(
     output: Array,
     unit: Array | None = None,
 ) -> Contrasts:
-    """Return the contrasts of b slices, each of which must have a step that has worked.
+    """Return the contrasts of b slices, which are these outputs along these directions.
 
-    Values are measured in `unit`, which by default is each slice's typical change.
+    Each direction must have a step at which the oracle has worked. Values are measured in `unit`,
+    which by default is each slice's typical change.
     """
     setting, step_unit = directions.setting, directions.step_unit[direction]
     moments, points, is_paired = _padded(record, direction, output)
@@ -88,10 +90,10 @@ def contrasts_of(
     # The variances of the contrasts.
     errors = of_values / np.maximum(moments.n[..., VALUES], 1)
     on_centre = coefficients.sum(axis=3) * is_from_centre
+    off_x = (on_values[:, :, 0] ** 2 * of_values).sum(axis=2)
     own = _Noise(
         noise=(on_values**2 @ errors[..., None])[..., 0],
-        run_variance=(on_values[:, :, 0] ** 2 * of_values).sum(axis=2)
-        + on_centre[..., 0] ** 2 * at_x,
+        run_variance=off_x + on_centre[..., 0] ** 2 * at_x,
         n_runs=moments.n[..., VALUES].max(axis=2),
         dof=dof,
         power=np.zeros_like(unit),
@@ -124,11 +126,14 @@ def contrasts_of(
         slope=np.zeros_like(unit),
         wants_trend=directions.min_step[direction] > 0,
         is_at_reach=SEARCH.widening * distance[:, -1] * step_unit > directions.max_step[direction],
+        is_at_zero=is_axis & (directions.origin[direction] == 0),
         step_unit=step_unit,
         unit=unit,
         room=np.where(is_axis[:, None], directions.room[direction] / step_unit[:, None], np.inf),
         integer_offsets=directions.integer_offsets[direction] / step_unit[:, None],
     )
+    if setting.is_direct:
+        contrasts = with_pole_behind(contrasts)
     return _with_one_tie(_without_slope(contrasts) if setting.degree == 2 else contrasts)
 
 
@@ -211,6 +216,7 @@ def _with_pairs(
 ) -> _Noise:
     """Return `own`, with the noise of the paired steps replaced by that measured within runs."""
     strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
+    # These are the powers of the step to which a run's variance may be proportional.
     powers = np.arange(1.0 + 2 * setting.degree * is_shared)
     powers += setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1)
     first, second = (Moments(*(part[..., r] for part in pairs)) for r in (0, 1))
@@ -241,16 +247,12 @@ def _unseen_jump(
     )
     # Rare jumps of size J give values whose variance times kurtosis is about J².
     share = np.where(may_jump, 1, pairs.deviation[..., 0].any(axis=1) / 4)
-    # Where many repeats tie, at x too, yet some differ, take the distance between their two values.
-    has_ties = (np.maximum(values.n - 1, 0) * (values.deviation == 0)).sum(
-        axis=1
-    ) > NOISE.fewest_ties
-    has_ties &= values.deviation[:, 0] == 0  # far out, any function may be constant
-    lone = (
-        NOISE.rule_of_three
-        * has_ties
-        * (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
-    )
+    # Where many repeats tie, yet some differ, the jump is the distance between their two values.
+    # They must tie at x too, since far out any function may be constant.
+    n_ties = (np.maximum(values.n - 1, 0) * (values.deviation == 0)).sum(axis=1)
+    has_ties = (n_ties > NOISE.fewest_ties) & (values.deviation[:, 0] == 0)
+    between = (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
+    lone = NOISE.rule_of_three * has_ties * between
     return np.maximum(np.sqrt(variance * kurtosis / 3 * share), lone)
 
 
@@ -270,6 +272,7 @@ def _without_slope(contrasts: Contrasts) -> Contrasts:
     most_run = contrasts.distance[contrasts.busiest]
     is_near = contrasts.distance <= POSTERIOR.slope_within * most_run[:, None]
     is_near[:, :2] = True
+    # The line is made orthogonal to the parabola, and its coefficient is then an inner product.
     weights, inner = is_near[..., None] / contrasts.stderr, "bsr,bsr->b"
     linear, parabola = weights * contrasts.of_power(1), weights * contrasts.terms
     overlap = np.einsum(inner, linear, parabola) / (np.einsum(inner, parabola, parabola) + 1e-300)

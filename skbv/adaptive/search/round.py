@@ -2,7 +2,7 @@
 
 Every unfinished direction is allowed the same number of evaluations in all. A round multiplies its
 runs by a factor (`pace`), which is small while its step is still undecided. The slices of a
-direction share those runs, and `acquisition` says where each wants them.
+direction, one for each output, share those runs, and each orders its own steps.
 """
 
 from __future__ import annotations
@@ -12,12 +12,14 @@ import math
 import numpy as np
 
 from skbv._typing import Array
-from skbv.adaptive.acquisition import Orders, Search, first_orders
+from skbv.adaptive.evidence.posteriors import chunks
+from skbv.adaptive.evidence.runs import AT_X
 from skbv.adaptive.model.kriging import fill_up
 from skbv.adaptive.pace import Pace
-from skbv.adaptive.posteriors import chunks
-from skbv.adaptive.runs import AT_X
-from skbv.adaptive.settings import GRID, ROUNDS, SEARCH
+from skbv.adaptive.search import exact, narrow
+from skbv.adaptive.search.orders import Orders, first_orders
+from skbv.adaptive.search.slices import Search
+from skbv.adaptive.settings import ROUNDS, SEARCH
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 
@@ -30,7 +32,7 @@ def with_mixed_directions(state: State, pace: Pace) -> State:
     is_late = pace.rounds_left is not None and pace.rounds_left <= state.n_rounds + 1
     enough = min(ROUNDS.diagonal_first * pace.share, pace.share - 3)
     has_shown = posteriors.is_fitted & (state.n_runs * setting.run_sizes >= enough)
-    has_shown |= (posteriors.is_exact & (state.n_rounds > 2)) | ~unfinished(state, pace)
+    has_shown |= (posteriors.is_exact & (state.n_rounds > 2)) | ~unfinished_directions(state, pace)
     if not (is_late or has_shown[:p].all()):
         return state
     tried = state.record.proven[:p].max(axis=1)
@@ -39,7 +41,7 @@ def with_mixed_directions(state: State, pace: Pace) -> State:
     return state.with_rectangles(steps[setting.pairs], sides[setting.pairs])
 
 
-def unfinished(state: State, pace: Pace) -> Array:
+def unfinished_directions(state: State, pace: Pace) -> Array:
     """Mark the directions that do not meet a tolerance yet. Exact ones may still want no runs."""
     posteriors = state.posteriors
     if not (pace.tolerance and posteriors.slices):
@@ -74,12 +76,12 @@ class DirectionRound:
     """One round, in which each direction may take `most` of the `n_left` runs that it has left."""
 
     def __init__(self, state: State, pace: Pace, n_left: Array, most: Array) -> None:
-
         self._state, self._pace, self._n_left = state, pace, n_left
         self._most = np.minimum(n_left, most) * state.directions.has_begun
         setting = state.setting
         # Only repeats of a run show the noise of a difference.
         self._least_repeats = 1 + (setting.domain.crn or setting.is_direct)
+        # This is the number of runs that a new step gets.
         wanted = round(math.sqrt(pace.share / setting.run_sizes[0] / ROUNDS.search_divisor))
         self._repeats = min(max(wanted, self._least_repeats), ROUNDS.most_repeats)
 
@@ -87,20 +89,21 @@ class DirectionRound:
         """Propose up to `spare` evaluations, and about as many as the memory has `room` for."""
         state, sizes = self._state, self._state.setting.run_sizes
         limit = min(spare, max(room, sizes.max()))
-        if not (parts := self._wishes(limit)):
+        if not (parts := self._collect(limit)):
             return []
-        wishes = Orders(*(np.concatenate(field, axis=None) for field in zip(*parts)))
-        direction, step, side, n_runs = wishes.take(wishes.direction.argsort(kind="stable"))
+        orders = Orders(*(np.concatenate(field, axis=None) for field in zip(*parts)))
+        direction, step, side, n_runs = orders.take(orders.direction.argsort(kind="stable"))
         # No direction may overrun its allowance, whatever its slices want together.
         before = n_runs.cumsum() - n_runs
         left = self._most[direction] - before + before[direction.searchsorted(direction)]
         n_runs = np.clip(left, 0, n_runs)
+        # If the round is too large, all its orders shrink in proportion.
         if (cost := n_runs @ sizes[direction]) > limit:
             n_runs = np.diff(n_runs.cumsum() * limit // cost, prepend=0)
             n_runs *= (n_runs * sizes[direction]).cumsum() <= spare
         return _as_batches(state, Orders(direction, step, side, n_runs).take(n_runs > 0))
 
-    def _wishes(self, limit: int) -> list[Orders]:
+    def _collect(self, limit: int) -> list[Orders]:
         """Collect orders for about `limit` evaluations, from the directions furthest behind."""
         state, sizes = self._state, self._state.setting.run_sizes
         waiting = self._most.nonzero()[0]
@@ -116,35 +119,25 @@ class DirectionRound:
     def _orders(self, directions: Array) -> list[Orders]:
         """Return the orders of these directions, whether they are new or fitted."""
         posteriors = self._state.posteriors
-        parts = (
-            [self._first(new)] if len(new := directions[~posteriors.is_fitted[directions]]) else []
-        )
+        new = directions[~posteriors.is_fitted[directions]]
+        parts = [self._first(new)] if len(new) else []
         if slices := posteriors.slices:
-            rows = np.bincount(directions, minlength=self._pace.n_directions)[
-                slices.direction
-            ].nonzero()[0]
+            rows = np.flatnonzero(np.isin(slices.direction, directions))
             for chunk in chunks(posteriors.record, slices.direction[rows]):
                 parts += self._further(rows[chunk])
         return parts
 
     def _first(self, directions: Array) -> Orders:
         """Order the first runs of directions that have no fit yet."""
-        pace, n_left, state = self._pace, self._n_left[directions], self._state
-        n_steps = ROUNDS.first_steps.get(
-            pace.rounds_left or 0, 2 + (n_left.max() >= SEARCH.few_runs)
-        )
+        rounds_left, n_left = self._pace.rounds_left, self._n_left[directions]
+        usual = 3 if n_left.max() >= SEARCH.few_runs else 2
+        n_steps = ROUNDS.first_steps.get(rounds_left or 0, usual)
         n_runs = np.full(len(n_left), n_steps * self._repeats)
-        if pace.rounds_left:
-            n_runs = np.maximum(n_runs, n_left // ROUNDS.least_growth ** (pace.rounds_left - 1))
+        if rounds_left:
+            n_runs = np.maximum(n_runs, n_left // ROUNDS.least_growth ** (rounds_left - 1))
         n_runs = np.minimum(n_runs, self._most[directions]).astype(int)
         n_steps = min(max(int(n_runs.max()) // self._least_repeats, 1), n_steps)
-        orders = first_orders(state, directions, n_steps, n_runs)
-        if (
-            is_mixed := (state.directions.is_mixed & ~state.directions.is_integer)[directions]
-        ).any():
-            narrower = state.directions.size[directions[is_mixed]] / (3 * GRID.first_spacing)
-            orders.step[is_mixed, 0] = state.grid.admissible(directions[is_mixed], narrower)[0]
-        return orders
+        return first_orders(self._state, directions, n_steps, n_runs)
 
     def _further(self, rows: Array) -> list[Orders]:
         """Order the next runs of these fitted slices, the most urgent first."""
@@ -152,26 +145,31 @@ class DirectionRound:
         allowance = (state.n_runs + self._n_left)[state.posteriors.fitted_slices.direction[rows]]
         search, parts = Search(state, rows, allowance), []
         is_exact = search.contrasts.is_exact
+        # A slice that is still trying new steps should not spend much on its old ones yet.
         is_surveying: Array = np.zeros(len(rows), bool)
         if (is_exact | search.posterior.is_rough).any():
-            new = search.new_steps
+            new = exact.new_steps(search)
             is_surveying |= new.n_runs.any(axis=1)
             new.n_runs[~is_exact] *= self._least_repeats
             parts.append(new)
         if state.posteriors.is_exact[search.direction].any():
             parts.insert(0, self._for_rare_events(search, rows, is_surveying))
-        if not is_exact.all():
-            down = search.descent(self._repeats)
-            is_surveying |= down.n_runs.any(axis=1)
-            close = search.close_look(self._repeats)
-            parts = [down, *close, *parts, *self._under_noise(search, allowance, is_surveying)]
-        return parts
+        if is_exact.all():
+            return parts
+        if state.setting.is_direct:
+            down, close = narrow.direct_descent(search, self._repeats), []
+        else:
+            down = narrow.descent(search, self._repeats)
+            close = narrow.close_look(search, self._repeats)
+        is_surveying |= down.n_runs.any(axis=1)
+        return [down, *close, *parts, *self._under_noise(search, is_surveying)]
 
     def _for_rare_events(self, search: Search, rows: Array, is_surveying: Array) -> Orders:
         """Order repeats along the directions that have shown no noise yet."""
         state, pace, direction = self._state, self._pace, search.direction
-        draws_unseen = state.setting.domain.crn and not state.record.noise.deviation.any()
-        share, most = SEARCH.rare_events[draws_unseen]
+        # Under common random numbers the oracle is known to draw some, though none has shown yet.
+        has_hidden_draws = state.setting.domain.crn and not state.record.noise.deviation.any()
+        share, most = SEARCH.rare_events[has_hidden_draws]
         n_in_all = min(share * pace.share * pace.n_directions, most) - state.record.n_runs[AT_X]
         wanted = n_in_all / pace.n_directions // state.setting.run_sizes - state.n_runs
         wanted = wanted[direction]
@@ -181,30 +179,32 @@ class DirectionRound:
         wanted = np.maximum(wanted, (direction < 3) & (search.contrasts.count.max(axis=1) < 2))
         # A direction's first slice orders for all of them.
         is_first = np.searchsorted(state.posteriors.fitted_slices.direction, direction) == rows
-        return search.repeats(wanted * state.posteriors.is_exact[direction] * is_first)
+        return exact.repeats(search, wanted * state.posteriors.is_exact[direction] * is_first)
 
-    def _under_noise(self, search: Search, allowance: Array, is_surveying: Array) -> list[Orders]:
-        """Size the round of each noisy slice, and order its runs."""
+    def _under_noise(self, search: Search, is_surveying: Array) -> list[Orders]:
+        """Decide how many runs each noisy slice makes in this round, and order them."""
         state, pace, slices = self._state, self._pace, self._state.posteriors.fitted_slices
-        made = state.n_runs[search.direction]
-        n_round = pace.round_size(made, allowance, ROUNDS.least_growth)
-        if not pace.rounds_left:
-            n_search = np.maximum(max(2 * self._repeats, 3), ROUNDS.search_growth * made)
+        n_round = pace.round_size(search.n_made, search.allowance, ROUNDS.least_growth)
+        if not pace.rounds_left:  # Rounds stay small until the step has been found.
+            n_search = np.maximum(max(2 * self._repeats, 3), ROUNDS.search_growth * search.n_made)
             limit = np.where(search.contrasts.has_no_signal, 2 * n_search, n_round)
             limit = np.where(search.is_undecided | is_surveying, n_search, limit)
             n_round = np.minimum(n_round, limit)
         n_round = np.minimum(n_round, self._most[search.direction])
         n_noisy = np.bincount(slices.direction, np.isfinite(slices.dof))[search.direction]
         n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~search.contrasts.is_exact
-        n_near = (
-            n_round // ROUNDS.near_parts * search.may_be_overshot * (not state.setting.is_direct)
-        )
-        orders = search.orders(n_round - n_near, self._least_repeats)
-        return [orders, search.near_orders(n_near)] if n_near.any() else [orders]
+        is_overshot = narrow.may_be_overshot(search) & (not state.setting.is_direct)
+        n_near = n_round // ROUNDS.near_parts * is_overshot
+        best = search.best_orders(n_round - n_near, self._least_repeats)
+        return [best, narrow.for_short_lengths(search, n_near)] if n_near.any() else [best]
 
 
 def _as_batches(state: State, orders: Orders) -> list[Batch]:
-    """Make batches. Each exploratory step has its own, so that an exception spoils no other."""
+    """Turn orders into batches of points.
+
+    An exploratory step, which is wider than any that has worked, gets a batch of its own, so that
+    an exception there spoils no other run.
+    """
     is_risky = state.grid.is_exploratory(orders.direction, orders.step, orders.side)
     # A `Direct` oracle is never run at x itself, so its first failure is the one to raise.
     is_risky[:1] &= not (state.setting.is_direct and not state.n_evaluations)

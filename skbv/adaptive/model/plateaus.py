@@ -1,0 +1,53 @@
+"""The evidence that x lies on one plateau of a staircase, from the changes at s steps.
+
+A function that is flat near x may be a staircase, whose trend the user means. Or it may be flat up
+to a kink, or merely have a minimum there, and then its slope is 0. Only a jump tells these apart.
+Arrays have a first axis of b slices, which are outputs along directions, and then one of s steps in
+rising order.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.settings import EVIDENCE
+
+
+def edge_distance(steps: Array, rises: Array, noise: Array, is_exact: Array) -> Array:
+    """Return the distance within which each plateau ends, or infinity if no jump shows.
+
+    `rises` holds the ``(b, s, 2)`` sizes of the changes above and below x, with NaN for a side that
+    was not tried. `noise` is the ``(b, s)`` standard deviation of one value, rounding included.
+    """
+    steps, scores = steps[..., None], rises / noise[..., None]
+    has_moved = scores > 2 * EVIDENCE.significant
+    # On each side, these are the first step that has changed and the last one that has not.
+    edges = np.where(has_moved, steps, np.inf).min(axis=1, keepdims=True)
+    flat = (steps * (~np.isnan(rises) & (steps < edges))).max(axis=1, keepdims=True)
+
+    # A change is sudden if a parabola through it would have shown at the step before. Less evidence
+    # is needed if the function then grows too slowly for a kink to explain the change.
+    growth, onward = (np.diff(part, axis=1, append=np.nan) for part in (rises, steps))
+    stops = rises * onward > 2 * np.abs(growth) * (steps - flat)
+    needed = np.where(stops, 2 * EVIDENCE.significant, EVIDENCE.high_snr)
+    is_sudden = (steps == edges) & (scores * (flat / steps) ** 2 > needed)
+    on_both_sides = np.where(is_sudden.any(axis=(1, 2)), edges.max(axis=(1, 2)), np.inf)
+
+    # Without noise, one side will do if it has a second plateau and then moves on again.
+    gaps = np.abs(growth[:, :-1]) / noise[:, 1:, None]
+    is_beyond = has_moved[:, 1:] & has_moved[:, :-1] & (steps[:, 1:] > 1.01 * steps[:, :-1])
+    has_tied = np.cumsum(is_beyond & (gaps < EVIDENCE.significant), axis=1) > 0
+    moves_on = (has_tied & is_beyond & (gaps > EVIDENCE.high_snr)).any(axis=1) & is_exact[:, None]
+    return np.minimum(on_both_sides, np.where(moves_on, edges[:, 0], np.inf).min(axis=1))
+
+
+def kink_distance(steps: Array, scores: Array) -> Array:
+    """Return the first step whose second difference is not 0, if a wider one is 0 again.
+
+    Past a kink a second difference stays away from 0, and on a staircase it returns there. `scores`
+    holds their ``(b, s)`` sizes in standard errors. The result is infinite where none returns.
+    """
+    edge = np.where(scores > EVIDENCE.high_snr, steps, np.inf).min(axis=1)
+    returns = (scores < 1) & (steps > edge[:, None])
+    return np.where(returns.any(axis=1), edge, np.inf)

@@ -1,0 +1,170 @@
+"""The steps that suit the posterior of a slice, which is one output along one direction.
+
+Each of m draws from the posterior has a *suitable* step, at which its bias would begin to show
+through the noise. For a derivative of degree q, that is about
+
+    2 * length * (amplitude / noise) ** (-1 / (q + 5)).
+
+The candidates for the next runs are the steps of the grid around these. `kriging.allocate` shares
+the runs among them, so as to minimize the expected log variance of the derivative.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from skbv._typing import Array
+from skbv.adaptive.model.kriging import Allocation, allocate, reach
+from skbv.adaptive.model.posterior import Posterior
+from skbv.adaptive.search.orders import Orders, apportion
+from skbv.adaptive.settings import EVIDENCE, GRID, POSTERIOR, SEARCH
+from skbv.adaptive.state import State
+
+
+class Search:
+    """The search for a step in b of the fitted slices, whose positions are `rows`.
+
+    Each slice's direction may make `allowance` runs in all. Arrays are ``(b,)`` unless a docstring
+    says otherwise, and steps are multiples of the contrasts' `step_unit`, except in `Orders`.
+    """
+
+    def __init__(self, state: State, rows: Array, allowance: Array) -> None:
+        posteriors = state.posteriors
+        self.state, self.allowance = state, allowance
+        self.direction = posteriors.fitted_slices.direction[rows]
+        self.contrasts, self.posterior = posteriors.contrasts(rows), posteriors.posterior.take(rows)
+        self.n_made, self._unit = state.n_runs[self.direction], self.contrasts.step_unit
+        # These are the narrowest and the widest step allowed, and the size of the input.
+        limits = np.array([state.grid.least, state.grid.widest, state.directions.size])
+        self.least, self.widest, self.size = limits[:, self.direction] / self._unit
+
+    def orders_at(self, steps: Array, n_runs: Array, *, on_grid: bool) -> Orders:
+        """Order runs at the allowed steps that are nearest to these ``(b, c)`` ones.
+
+        Steps `on_grid` are rounded to the grid, so that later rounds can return to them.
+        """
+        allowed = self.state.grid.nearest if on_grid else self.state.grid.admissible
+        direction = np.broadcast_to(self.direction[:, None], steps.shape)
+        return Orders(direction, *allowed(direction, steps * self._unit[:, None]), n_runs)
+
+    def untried(self, low: Array, high: Array, places: Array, least_gap: float) -> Orders:
+        """Order one run at each of the `places`, from 0 at `high` to 1 at `low`, on a log scale.
+
+        A step is left out if an earlier one lies within `least_gap` of it, in logarithms.
+        """
+        top = np.maximum(low, high)[:, None]
+        orders = self.orders_at(top * (low[:, None] / top) ** places, places, on_grid=False)
+        tried = self.contrasts.distance * self._unit[:, None]
+        gaps = np.abs(np.log(orders.step[..., None] / tried[:, None]))
+        is_new = (gaps.min(axis=2) > least_gap) & (low < high)[:, None]
+        is_new[:, 1:] &= np.diff(np.floor(np.log(orders.step) / least_gap)) < 0
+        return orders._replace(n_runs=is_new.astype(int))
+
+    @cached_property
+    def sample(self) -> Posterior:
+        """The m draws from the posterior.
+
+        The data cannot tell apart lengths that are below all the steps, so those are drawn again
+        from the prior.
+        """
+        posterior, narrowest = self.posterior, self.contrasts.distance[:, :1]
+        order = np.minimum(posterior.hypotheses.length, posterior.components.inside)
+        sample = posterior.sample(POSTERIOR.n_draws, order)
+        if (is_short := sample.is_unresolved & (sample.hypotheses.kink_size == 0)).any():
+            prior = self.state.posteriors.prior_in_units(self.direction)
+            high = np.minimum(sample.components.high, np.log2(narrowest).round() - 1)
+            ranks = is_short.cumsum(axis=1)
+            levels = np.maximum(ranks - 0.5, 0) / ranks[:, -1:].clip(1)
+            lengths = 2.0 ** prior.quantiles(levels * prior.between(-np.inf, high))
+            sample.hypotheses.length[is_short] = lengths[is_short]
+        return sample
+
+    @cached_property
+    def suitable(self) -> Array:
+        """The ``(b, m)`` suitable steps of the draws, in rising order.
+
+        The module's formula is a heuristic. The fit takes off the first terms of the bias, so the
+        step falls only slowly with the noise. It stays within the distance over which the draw's
+        shape holds, and short of any kink.
+        """
+        contrasts, sample, degree = self.contrasts, self.sample, self.contrasts.degree
+        draws, length = sample.hypotheses, sample.hypotheses.length
+        # This is the variance of the mean of all the runs, if they were made at the length scale.
+        busiest = contrasts.distance[contrasts.busiest][:, None]
+        variance = (contrasts.run_variance[contrasts.busiest] / self.allowance)[:, None]
+        noise = variance * (length / busiest) ** contrasts.noise_power[:, None]
+        noise += contrasts.floor[:, :1]
+        snr = draws.amplitude / np.sqrt(noise + draws.rough_at(length) ** 2)
+        resolved = (SEARCH.resolution / snr) ** (1 / (degree + 2))
+        share = np.minimum(2 * snr ** (-1 / (degree + 5)), resolved)
+        end = reach(sample) / np.where(sample.is_unresolved, 4, 1)
+        end = np.minimum(end, np.where(draws.kink_size, np.abs(draws.kink_place), np.inf))
+        return np.sort(np.minimum(length * np.minimum(share, 1.3), end), axis=1)
+
+    @cached_property
+    def furthest(self) -> Array:
+        """The widest step to try now. It grows slowly with a signal, and ever faster without."""
+        contrasts, tried = self.contrasts, self.contrasts.distance[:, -1]
+        growth = np.clip(contrasts.n_steps**2 / 2, SEARCH.widening, SEARCH.no_signal_widening)
+        of_x = np.maximum(self.state.directions.origin[self.direction], 1) / self._unit
+        without_signal = np.maximum(growth * tried, of_x / 2)
+        furthest = np.where(contrasts.has_no_signal, without_signal, SEARCH.widening * tried)
+        furthest = np.where(contrasts.is_exact, furthest, np.minimum(furthest, self._turning))
+        return np.minimum(furthest, self.widest)
+
+    @property
+    def _turning(self) -> Array:
+        """The step from which on all quotients are far larger than the derivative.
+
+        A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
+        """
+        contrasts, own = self.contrasts, self.posterior.components
+        size = self.posterior.quantile(np.abs(own.mean) + EVIDENCE.significant * own.deviation)
+        most = SEARCH.outgrown * size[:, None] * np.abs(contrasts.terms[..., 0])
+        last = (contrasts.distance * (contrasts.least[..., 0] < most)).max(axis=1, keepdims=True)
+        return np.where(contrasts.distance > last, contrasts.distance, np.inf).min(axis=1)
+
+    @property
+    def is_undecided(self) -> Array:
+        """Whether the suitable steps are still widely spread, or lie beyond `furthest`."""
+        low, high = self.suitable[:, 1], np.minimum(self.suitable[:, -2], self.furthest)
+        can_widen = self.furthest > 1.5 * self.contrasts.distance[:, -1]
+        return (high > SEARCH.settled * low) | (low > self.furthest) & can_widen
+
+    def _candidates(self) -> Orders:
+        """Return c evenly spaced steps of the grid that span the suitable ones, with no runs."""
+        contrasts, grid, direction = self.contrasts, self.state.grid, self.direction[:, None]
+        high = np.minimum(SEARCH.widening * self.suitable[:, -2], self.furthest)
+        # Noise that shrinks with the step makes narrow ones cheap.
+        narrowing = SEARCH.widening ** (1 + contrasts.noise_power / 2)
+        low = np.minimum(self.suitable[:, 0], high / 2) / narrowing
+        low, high = grid.index(self.direction, np.array([low, high]) * self._unit)[..., None]
+        stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (SEARCH.n_candidates + 1), 1)))
+        indices = stride * (np.floor(high / stride + 0.3) - np.arange(SEARCH.n_candidates)[::-1])
+        least = np.nan_to_num(contrasts.first_change, posinf=0) / SEARCH.below_change
+        least = np.where(contrasts.noise_power == 0, least, 0) * self._unit
+        indices = np.maximum(indices, grid.index(self.direction, least + 1e-300).round()[:, None])
+        steps = grid.at_index(direction, indices) / self._unit[:, None]
+        return self.orders_at(steps, np.zeros(steps.shape, int), on_grid=False)
+
+    @cached_property
+    def allocation(self) -> tuple[Orders, Allocation]:
+        """The candidate steps, and the best shares among them of all the runs that are left."""
+        contrasts, candidates = self.contrasts, self._candidates()
+        offsets = self.state.directions.offsets(*candidates[:3])
+        planned = contrasts.planned(offsets / self._unit[:, None, None])
+        # Runs that have been made count for the nearest candidate.
+        gaps = np.abs(np.log(contrasts.distance[..., None] / planned.distance[:, None]))
+        is_nearest = gaps.argmin(axis=2)[..., None] == np.arange(SEARCH.n_candidates)
+        made = (contrasts.count[:, None] @ (is_nearest & (gaps < np.log(GRID.ratio))))[:, 0]
+        n_left = np.maximum(self.allowance - self.n_made, 1)
+        return candidates, allocate(planned, self.sample, made, n_left)
+
+    def best_orders(self, n_runs: Array, least_repeats: int) -> Orders:
+        """Share `n_runs` by the `allocation`, without the steps that would get too few."""
+        candidates, (shares, _) = self.allocation
+        least = np.maximum(SEARCH.least_share, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
+        shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
+        return candidates._replace(n_runs=apportion(shares, n_runs))
