@@ -62,12 +62,12 @@ class Table:
         column, kind = self.columns[label], self.kinds[label]
         if kind is None:
             return np.array([np.flatnonzero(column.isin([value]))[0] for value in values])
-        added: Any = pd.array(values, "boolean") if kind == "boolean" else values  # It refuses 0.3.
-        added = (
-            pd.to_numeric(pd.Series(added))
-            if kind == "number"
-            else pd.Series(added, dtype=column.dtype)
-        )
+        if kind == "number":
+            added = pd.to_numeric(pd.Series(values))
+        elif kind == "boolean":  # pandas' own booleans refuse a value such as 0.3.
+            added = pd.Series(pd.array(values, "boolean"), dtype=column.dtype)
+        else:
+            added = pd.Series(values, dtype=column.dtype)
         self.columns[label] = pd.concat([column, added], ignore_index=True)
         return len(column) + np.arange(len(values))
 

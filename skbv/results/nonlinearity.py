@@ -13,9 +13,6 @@ A second difference in e tells the first case from the others, and a scan of g f
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import product
-
 import numpy as np
 from scipy import special
 
@@ -41,7 +38,7 @@ class MeanErrors:
         self._answer, self._g, self._jacobian = answer, g, jacobian
         self._stderr, self._is_used = _or_zero(answer.level_stderr), is_used
         self._slopes = np.nan_to_num(answer.value)
-        self._centre = g.along(self._slopes)
+        self._centre = jacobian @ self._slopes
         # This is what each slope would be if its terms did not cancel.
         self._size = abs(jacobian) @ (abs(self._slopes) + _or_zero(answer.stderr))
         self._rng = np.random.default_rng(0)  # It serves to integrate, so the result must not vary.
@@ -57,27 +54,33 @@ class MeanErrors:
         themselves, which are 0 unless there is a kink; and the ``(r,)`` mask of the poles. A kink
         counts only if it matters beside the ``(r, p)`` `slope_errors` that there are anyway.
         """
-        moves = _square_root(self._stderr * self._is_used, self._answer.level_correlation)
+        correlation, g = self._answer.level_correlation, self._g
+        moves = _square_root(self._stderr * self._is_used, correlation)
         moves = moves[moves.any(axis=1)]
-        # No single move takes a sum of many means near 0, so the steepest move is tried too.
-        steepest = {
-            i: gradient @ moves / np.linalg.norm(gradient)
-            for i, gradient in enumerate(np.nan_to_num(self._jacobian) @ moves.T)
-            if np.count_nonzero(gradient) > 1
-        }
-        errors, most_bent = self._delta_method(moves, steepest.values())
+        changes, bends = np.zeros((2, len(moves), *self._centre.shape))
+        is_bent = np.zeros(len(self._centre), bool)
+        for n, move in enumerate(moves):
+            changes[n], bends[n], fails = self._linearize(move)
+            is_bent |= fails
+        # This is the delta method. Without the means' correlation, the changes are added in full.
+        errors = np.linalg.norm(changes, ord=1 if correlation is None else 2, axis=0)
         is_kinked = self._finds_kinks(np.hypot(slope_errors, errors))
 
-        has_pole, g = ~np.isfinite(self._jacobian).all(axis=1), self._g
-        for i, move in steepest.items():
-            # It rises along this move at the means. If it ends lower, it has turned or jumped.
-            if g.function(g.means + _FAR * move)[i] < g.function(g.means - _FAR * move)[i]:
-                has_pole[i] |= self._finds_pole(i, _FAR * move)
-        for i, (_, move) in most_bent.items():
-            suspects = move, steepest.get(i, move)
-            has_pole[i] |= any(self._finds_pole(i, _POLE_REACH * one) for one in suspects)
-            is_kinked[i] = True
+        # No single move takes a sum of many means near 0, so the steepest move is tried too.
+        has_pole, steepest = ~np.isfinite(self._jacobian).all(axis=1), {}
+        for i, gradient in enumerate(np.nan_to_num(self._jacobian) @ moves.T):
+            if np.count_nonzero(gradient) > 1:
+                steepest[i] = move = gradient @ moves / np.linalg.norm(gradient)
+                is_bent |= self._linearize(move)[-1]
+                # It rises along this move at the means. If it ends lower, it has turned or jumped.
+                if g.function(g.means + _FAR * move)[i] < g.function(g.means - _FAR * move)[i]:
+                    has_pole[i] |= self._finds_pole(i, _FAR * move)
+        for i in np.flatnonzero(is_bent).tolist():
+            most_bent = moves[bends[:, i].max(axis=1).argmax()]
+            suspects = most_bent, steepest.get(i, most_bent)
+            has_pole[i] |= any(self._finds_pole(i, _POLE_REACH * move) for move in suspects)
 
+        is_kinked |= is_bent
         if not (is_kinked & ~has_pole).any():
             return errors, np.zeros(len(errors)), has_pole
         of_slopes, of_statistics = self._bootstrap()
@@ -85,28 +88,16 @@ class MeanErrors:
         of_statistics = np.where(is_kinked, of_statistics, 0)
         return errors, of_statistics, has_pole | np.isinf(of_statistics)
 
-    def _delta_method(
-        self, moves: Array, others: Iterable[Array]
-    ) -> tuple[Array, dict[int, tuple[float, Array]]]:
-        """Return the slopes' ``(r, p)`` errors from independent `moves`, and where that fails.
+    def _linearize(self, move: Array) -> tuple[Array, Array, Array]:
+        """Return the ``(r, p)`` change of g's slopes for a move, their bend, and where it is great.
 
-        It fails for a statistic whose slope bends by as much as the size of its terms, under
-        these moves or the `others`. The dict has its largest bend, and the move that made it.
+        The last is the ``(r,)`` mask of the statistics with a slope that bends by more than the
+        size of its terms, within `_FAR` times the move. Where g has no value, the bend is inf.
         """
-        changes = np.zeros((len(moves), *self._centre.shape))
-        most_bent: dict[int, tuple[float, Array]] = {}
-        for (n, move), distance in product(enumerate([*moves, *others]), (1, _FAR)):
-            up, down, bend = self._either_way(distance * move)
-            if distance == 1 and n < len(moves):
-                changes[n] = (up - down) / 2
-            allowed = self._size + _ROUNDING_SHARE * (abs(up) + abs(down))
-            is_linear = (bend <= allowed) | np.isnan(self._size)
-            for i in np.flatnonzero(~is_linear.all(axis=1)).tolist():
-                if (most := _or_infinite(bend[i]).max()) > most_bent.get(i, (0,))[0]:
-                    most_bent[i] = most, move
-        # Without the correlation of the means, the changes are added in full.
-        order = 1 if self._answer.level_correlation is None else 2
-        return np.linalg.norm(changes, ord=order, axis=0), most_bent
+        up, down, bend = np.stack([self._either_way(move), self._either_way(_FAR * move)], axis=1)
+        allowed = self._size + _ROUNDING_SHARE * (abs(up) + abs(down))
+        is_linear = (bend <= allowed) | np.isnan(self._size)
+        return (up[0] - down[0]) / 2, _or_infinite(bend).max(axis=0), ~is_linear.all(axis=(0, 2))
 
     def _either_way(self, move: Array) -> tuple[Array, Array, Array]:
         """Return g's ``(r, p)`` slopes after a move, after its opposite, and how far they bend.

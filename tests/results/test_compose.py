@@ -1,7 +1,7 @@
 import math
 import pickle
 import warnings
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,11 @@ from helpers import (
     every_estimator,
     repeated,
 )
+from scipy import stats
 
 import skbv
 from skbv import BaselineFD
 from skbv.exceptions import BiasModelWarning
-from skbv.results import chain_rule
-from skbv.results.inference import Inference, QuotientCurve
 
 
 def slow(value):
@@ -32,86 +31,113 @@ def widest(results):
     return max(np.max(result.confidence_interval()[1] - result.value) for result in results)
 
 
-def inference(value, level, stderr=0.0, level_stderr=0.0, **fields):
-    value, level = np.array(value, float), np.array(level, float)
-    stderr = stderr + 0 * np.nan_to_num(value)
-    return Inference(
-        value=value,
-        stderr=stderr,
-        bias=0 * stderr,
-        dof=np.full(value.shape, 1e9),
-        step=np.ones(value.shape[1]),
-        level=level,
-        level_stderr=level_stderr + np.zeros_like(level),
-        curves=[None] * value.shape[1],
-        **{"total_stderr": stderr} | fields,
-    )
+def told(values_at, n_runs, d=1e-4):
+    """A gradient at 0, from the values at each point x of the run with a given number."""
+    study = BaselineFD(None, d=d, budget=2 * n_runs, on_failure="skip").study(0.0)
+    while not study.done:
+        points = study.ask()
+        values = values_at(points[["x"]].to_numpy(), points.index.to_numpy() // 2)
+        study.tell(dict(zip(points.index, values)))
+    return study.result()
+
+
+def measured(slopes, means, stderr=0.1, mean_stderr=1.0, correlation=None, n_runs=20):
+    """A gradient whose slopes, means and standard errors are exactly these."""
+    k = len(means)
+    draws = np.random.default_rng(0).standard_normal((n_runs, 2 * k))
+    white = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(n_runs * (n_runs - 1))
+    root = np.linalg.cholesky(np.eye(k) if correlation is None else correlation)
+    of_means, of_slopes = (part @ root.T for part in np.hsplit(white, 2))
+    means, slopes = means + mean_stderr * of_means, slopes + stderr * of_slopes
+    return told(lambda x, run: means[run] + x * slopes[run], n_runs)
 
 
 def ratio(y):
-    return y[:1] / y[1]
+    return y[0] / y[1]
 
 
-@pytest.mark.parametrize(("stderr", "dof"), [([[1], [1e-6]], 100), ([[1e-6], [1]], 4)])
-def test_the_degrees_of_freedom_are_those_of_the_output_that_makes_the_error(stderr, dof):
-    answer = replace(inference([[1], [1]], [1, 1], np.array(stderr)), dof=np.array([[100], [4.0]]))
-    assert chain_rule.compose(answer, ratio).dof == pytest.approx(dof, rel=1e-3)
+def is_unbounded(result, func):
+    """Whether compose warns of a pole. It must do so just when the interval is infinite."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        composed = result.compose(func)
+    has_warned = any("denominator may be zero" in str(one.message) for one in caught)
+    assert np.isinf(composed.confidence_interval()[1]) == has_warned
+    return has_warned
 
 
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.FailedRunsWarning")
+@pytest.mark.parametrize("loud", [0, 1])
+def test_the_degrees_of_freedom_are_those_of_the_output_that_makes_the_error(loud):
+    def values_at(x, run):
+        values = (
+            1 + x + np.random.default_rng(0).normal(0, np.roll([1e-2, 1e-8], loud), (len(x), 2))
+        )
+        values[run >= 5, 1] = np.nan
+        return values
+
+    def quantile(result):
+        return (result.confidence_interval()[1] - result.value) / result.total_stderr
+
+    result = told(values_at, 100, d=1)
+    assert quantile(result)[0] < 2 < stats.t.ppf(0.975, 5) < quantile(result)[1]
+    assert quantile(result.compose(ratio)) == pytest.approx(quantile(result)[loud], rel=1e-3)
+
+
+@pytest.mark.slow
 def test_the_errors_are_those_of_a_simulation():
-    between = np.array([[1, 0.8], [0.8, 1]])
-    slopes, level = np.array([[3.0], [1.0]]), np.array([4.0, 2.0])
-    correlations = {
-        "output_correlation": between[None],
-        "level_correlation": between,
-        "level_doubt": np.zeros(2),
-    }
-    composed = chain_rule.compose(inference(slopes, level, 0.01, 0.02, **correlations), ratio)
+    between, slopes, means = np.array([[1, 0.8], [0.8, 1]]), [3, 1], [4, 2]
+    composed = measured(slopes, means, 0.01, 0.02, between, n_runs=20_000).compose(ratio)
 
     rng = np.random.default_rng(0)
-    da, db = rng.multivariate_normal(slopes[:, 0], 0.01**2 * between, 40_000).T
-    a, b = rng.multivariate_normal(level, 0.02**2 * between, 40_000).T
+    da, db = rng.multivariate_normal(slopes, 0.01**2 * between, 40_000).T
+    a, b = rng.multivariate_normal(means, 0.02**2 * between, 40_000).T
     tolerance = 4 / np.sqrt(2 * len(a))
-    assert composed.value.item() == pytest.approx(0.5)
-    assert composed.stderr.item() == pytest.approx(np.std(da / b - a * db / b**2), rel=tolerance)
-    assert composed.level_stderr.item() == pytest.approx(np.std(a / b), rel=tolerance)
+    assert composed.value == pytest.approx(0.5)
+    assert composed.stderr == pytest.approx(np.std(da / b - a * db / b**2), rel=tolerance)
+    assert composed.output.total_stderr == pytest.approx(np.std(a / b), rel=tolerance)
 
 
-def test_noise_may_cancel_but_doubt_about_bias_may_not():
-    def difference(**fields):
-        answer = inference([[1], [1]], [1, 1], 3.0, total_stderr=np.full((2, 1), 5.0), **fields)
-        return chain_rule.compose(answer, np.diff).total_stderr.item()
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+@pytest.mark.parametrize(("second_bend", "share"), [(1, 0), (0.9, np.sqrt(1 / 19)), (-1, 1)])
+def test_noise_cancels_but_the_error_of_the_bias_only_as_far_as_outputs_bend_alike(
+    second_bend, share
+):
+    """The steps are far too wide for the wave, so nearly all the error is that of the bias."""
 
-    alike = np.ones((1, 2, 2))
-    assert difference(output_correlation=alike) == pytest.approx(8)
-    assert difference(output_correlation=alike, bias_doubt=np.zeros((2, 1))) < 1e-6
-    assert difference() == pytest.approx(10)
+    def oracle(x, rng):
+        return np.sin(9 * x) * np.array([1, second_bend]) + 1e-3 * rng.standard_normal()
 
-
-@pytest.mark.parametrize(("second_bend", "doubt"), [(1, 0), (0.9, 1.83), (-1, 8)])
-def test_doubt_cancels_as_far_as_the_outputs_bend_alike(second_bend, doubt):
-    steps, ones = np.array([10.0, 20, 40]), np.ones((3, 2))
-    curve = QuotientCurve(steps, ones, 1 + np.outer(steps**2, [1, second_bend]), ones, ones)
-    fields = {"total_stderr": np.full((2, 1), 5.0), "output_correlation": np.ones((1, 2, 2))}
-    answer = replace(inference([[1], [1]], [1, 1], 3.0, **fields), curves=[curve])
-    assert chain_rule.compose(answer, np.diff).total_stderr.item() == pytest.approx(doubt, abs=0.01)
+    result = estimate(skbv.TwoDecayWeightedFD, oracle, 0.0, d=1, budget=400)
+    difference = result.compose(lambda y: y[1] - y[0])
+    if second_bend == 1:
+        assert difference.stderr < 1e-6 * result.stderr[0]
+    assert difference.total_stderr / result.total_stderr.sum() == pytest.approx(share, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
 def test_an_output_that_is_not_used_cannot_spoil_the_statistic():
-    composed = chain_rule.compose(inference([[3], [1], [np.nan]], [4, 2, np.nan], 0.1), ratio)
-    assert composed.value.item() == pytest.approx(0.5)
-    assert composed.total_stderr.item() == pytest.approx(0.15)
+    def oracle(x, rng, third):
+        return np.array([4 + 3 * x, 2 + x, third]) + 0.01 * rng.standard_normal(3)
+
+    spoilt, whole = (
+        estimate(BaselineFD, partial(oracle, third=third), 0.0, d=0.1, budget=40, on_failure="skip")
+        for third in (np.nan, 1.0)
+    )
+    pd.testing.assert_frame_equal(spoilt.compose(ratio).to_frame(), whole.compose(ratio).to_frame())
+    assert_close(spoilt.compose(ratio), 0.5)
 
 
 @pytest.mark.parametrize("numerator", [0.0, 5.0])
-@pytest.mark.parametrize("z", [0, 0.01, 0.5, 1, 1.3, 1.8, 2.5, 3, 3.5, -2])
+@pytest.mark.parametrize("z", [0, 1e-12, 1e-7, 0.01, 0.5, 1, 1.3, 1.8, 2.5, 3, 3.5, -2])
 def test_a_denominator_near_zero_leaves_the_slope_unbounded(z, numerator):
-    def composed(denominator):
-        return chain_rule.compose(inference([[1], [1]], [numerator, denominator], 0.1, 1.0), ratio)
+    assert is_unbounded(measured([1, 1], [numerator, z]), ratio)
+    assert not is_unbounded(measured([1, 1], [numerator, z + 10]), ratio)
 
-    assert composed(z).doubts == [chain_rule.UNSTABLE]
-    assert np.isinf(composed(z).total_stderr).all()
-    assert not composed(z + 10).doubts
+
+@pytest.mark.parametrize("means", [[-0.01, 0.38], [0.006, 0.235], [-0.004, -0.129]])
+def test_a_pole_is_found_where_the_ratio_is_steepest_along_its_numerator(means):
+    assert is_unbounded(measured([1, 1], means), ratio)
 
 
 @pytest.mark.slow
@@ -120,50 +146,55 @@ def test_a_pole_is_found_however_near_it_is_and_however_the_means_covary():
     for _ in range(300):
         z, r = rng.choice([-1, 1], 2) * 10 ** rng.uniform(-4, [0.5, 0])
         between = np.eye(3) + r * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
-        level = [rng.normal() * 10 ** rng.uniform(-1, 2), z, 1]
-        answer = inference(np.ones((3, 1)), level, 0.1, 1.0, level_correlation=between)
-        assert chain_rule.compose(answer, ratio).doubts, (level, r)
+        means = [rng.normal() * 10 ** rng.uniform(-1, 2), z, 1]
+        assert is_unbounded(measured([1, 1, 1], means, correlation=between), ratio), (means, r)
 
 
 def test_a_denominator_that_sums_many_outputs_is_watched_too():
-    answer = inference(
-        np.ones((100, 1)), np.full(100, 0.2), 0.1, 1.0, level_correlation=np.eye(100)
-    )
-    assert chain_rule.compose(answer, lambda y: 1 / y.sum(keepdims=True)).doubts
+    result = measured(np.ones(100), np.full(100, 0.2), n_runs=250)
+    assert is_unbounded(result, lambda y: 1 / y.sum())
 
 
-@pytest.mark.parametrize("func", [lambda y: y[:1] * y[1], lambda y: y[:1] ** 2, np.diff])
+@pytest.mark.parametrize("func", [np.prod, lambda y: y[0] ** 2, lambda y: y[1] - y[0]])
 def test_polynomials_of_means_near_zero_are_no_cause_for_doubt(func):
-    assert not chain_rule.compose(inference([[1], [2]], [0, 0], 0.1, 1.0), func).doubts
+    assert not is_unbounded(measured([1, 2], [0, 0]), func)
 
 
 @pytest.mark.parametrize(
-    ("func", "level", "truth"),
+    ("func", "means", "truth"),
     [
-        (lambda y: y.max(keepdims=True), [0.1, 0], 1),
-        (lambda y: y[:1].clip(0), [0.1, 5], 1),
-        (lambda y: abs(y[:1] - y[1]), [0.1, 0], 3),
-        (lambda y: np.interp(y[:1], [-99, 0, 99], [-99, 0, 130]), [0.1, 5], 130 / 99),
+        (np.max, [0.1, 0], 1),
+        (lambda y: max(y[0], 0), [0.1, 5], 1),
+        (lambda y: abs(y[0] - y[1]), [0.1, 0], 3),
+        (lambda y: np.interp(y[0], [-99, 0, 99], [-99, 0, 130]), [0.1, 5], 130 / 99),
     ],
 )
 @pytest.mark.slow
-def test_a_kink_is_covered_from_either_side(func, level, truth):
-    rng, covered, slopes = np.random.default_rng(0), [], np.array([[1.0], [-2.0]])
-    apart = {"level_correlation": np.eye(2), "level_is_apart": True}
+def test_a_kink_is_covered_from_either_side(func, means, truth):
+    rng, covered, slopes = np.random.default_rng(0), [], np.array([1.0, -2.0])
     for errors in rng.standard_normal((100, 2, 2)):
-        answer = inference(slopes + 0.02 * errors[:, :1], level + errors[:, 1], 0.02, 1.0, **apart)
-        composed = chain_rule.compose(answer, func)
-        assert not composed.doubts
-        covered.append(abs(composed.value.item() - truth) < 1.96 * composed.total_stderr.item() < 9)
+        composed = measured(slopes + 0.02 * errors[:, 0], means + errors[:, 1], 0.02).compose(func)
+        assert not composed.diagnostics["warning"].item()
+        covered.append(abs(composed.value - truth) < 1.96 * composed.total_stderr < 9)
     assert np.mean(covered) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(covered))
-    far = inference(slopes, [50, 5], 0.02, 1.0, **apart)
-    assert chain_rule.compose(far, func).total_stderr.item() < 0.05
+    assert measured(slopes, [50, 5], 0.02).compose(func).total_stderr < 0.05
 
 
 def test_a_statistic_that_is_flat_here_is_unsure_near_its_kink():
-    composed = chain_rule.compose(inference([[1]], [-1], 0.02, 1.0), lambda y: y.clip(0))
-    assert (composed.level.item(), composed.value.item()) == (0, 0)
-    assert min(composed.level_stderr.item(), composed.total_stderr.item()) > 0.3
+    composed = measured([1, 0], [-1, 5], 0.02).compose(lambda y: max(y[0], 0))
+    assert (composed.output.value, composed.value) == (0, 0)
+    assert min(composed.output.total_stderr, composed.total_stderr) > 0.3
+
+
+@pytest.mark.slow
+def test_past_the_limit_on_pairs_of_outputs_the_worst_correlation_is_assumed():
+    def difference(k):
+        oracle = lambda x, rng: np.full(k, x + rng.standard_normal())  # noqa: E731
+        result = estimate(BaselineFD, oracle, 0.0, d=1, budget=8)
+        return result.compose(lambda y: y[1] - y[0]).stderr / result.stderr[0]
+
+    assert difference(2) < 1e-6
+    assert difference(2049) == pytest.approx(2)
 
 
 @pytest.mark.parametrize("limits", [np.linspace(1, 4, 4), np.linspace(1, 4, 31)])
@@ -194,9 +225,20 @@ def test_a_ratios_interval_is_no_wider_than_it_need_be():
     assert_covers(ratios, [0])
     error = np.sqrt(np.mean([ratio.value.item() ** 2 for ratio in ratios]))
     assert np.mean([ratio.total_stderr.item() for ratio in ratios]) < 1.27 * error
-    for tied in ({"crn": True}, {"strategy": "forward"}, {"bounds": (1, None)}):
-        result = estimate(skbv.RecursiveFD, small_shop, [1.0], **options, **tied)
-        assert not result._answers[0].level_is_apart
+
+
+@pytest.mark.parametrize(
+    "tied", [{}, {"crn": True}, {"strategy": "forward"}, {"bounds": (1, None)}]
+)
+def test_the_errors_of_the_means_are_added_in_full_if_they_may_go_with_the_slopes(tied):
+    def oracle(x, rng):
+        return x * (1 + 0.1 * rng.standard_normal())
+
+    result = estimate(BaselineFD, oracle, 1.0, d=0.5, budget=400, **tied)
+    mean = result.output
+    from_slope, from_mean = mean.value * result.total_stderr, mean.total_stderr * result.value
+    expected = from_slope + from_mean if tied else np.hypot(from_slope, from_mean)
+    assert result.compose(lambda y: y**2 / 2).total_stderr == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_denominator_that_may_be_zero_gets_a_warning():
