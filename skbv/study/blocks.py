@@ -66,9 +66,12 @@ class BlockJob(Job):
     ) -> None:
         key = -1 - int(rows[0])
         super().__init__(plan, key, rows, log.rounds(key))
-        self.round_size = len(rows) * (procedure.size if procedure else 1)  # at most
+        self.round_size = len(rows) * (
+            procedure.size if procedure else 1
+        )  # in evaluations, at most
         self._log, self._absorbed = log, list[Request]()
         self._is_alone = np.isin(rows, list(log.alone))
+        # A stored conclusion stands unless the budget has grown, or one of its rows has gone on.
         earlier: Any = log.result(key)
         is_current = earlier and earlier.result is not None and earlier.budget >= plan.budget
         if is_current and log.alone.isdisjoint(earlier.rows.tolist()):
@@ -79,6 +82,7 @@ class BlockJob(Job):
 
     @property
     def settled_rows(self) -> Array:
+        """The rows that `conclusion` is for."""
         return self.conclusion.rows if self.conclusion else self.rows[:0]
 
     def successors(self, width: int) -> Iterator[RowJob]:
@@ -105,6 +109,7 @@ class BlockJob(Job):
         return [proposed] if proposed and not self._is_alone.any() else []
 
     def _propose(self, procedure: BlockProcedure[Any]) -> Request | None:
+        """Return the procedure's next round, or None if its work is done."""
         if not (proposal := procedure.propose(self._state)):
             return None
         places, batch = proposal
@@ -121,6 +126,7 @@ class BlockJob(Job):
             self._state = self._procedure.absorb(self._state, places, evaluations)
 
     def _conclude(self, stacked: Any, is_settled: Array) -> None:
+        """Set `conclusion` from the stacked answers of all rows, if any row is settled."""
         is_settled = is_settled & ~self._is_alone
         for request in self._absorbed:
             # Only a row's own procedure allows for points that were rounded before they were run.

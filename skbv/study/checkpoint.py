@@ -100,6 +100,7 @@ class Checkpoint(File):
         self.save()
 
     def rounds(self, key: int) -> Iterator[list[Request]]:
+        """Return a job's stored rounds, without the failures that are to be made again."""
         read = partial(super().rounds, key)
         # A block that has a result may still have left rows unfinished.
         return read() if key >= 0 and key in self.finished else without_outage(read, self.finished)
@@ -145,6 +146,7 @@ class Checkpoint(File):
         return log
 
     def _unsaved(self, request: Request) -> Entry:
+        """Return an entry, which may be empty, of the request's values that are to be saved."""
         offsets = np.flatnonzero(request.worth_keeping() & ~self._is_saved[request])
         return Entry(offsets, request.values[offsets], in_calls=self._evaluator.caller.vectorized)
 
@@ -164,6 +166,7 @@ class Checkpoint(File):
             yield partial(self._replay, self._evaluator.task([piece])), values
 
     def _distance_from_x(self, piece: Piece) -> float:
+        """Return the largest 1-norm of a move from x among a piece's points."""
         x = self._plan.x[rows_of([piece])]
         return np.nansum(abs(piece.request.asked[piece.where, : x.shape[1]] - x), axis=1).max()
 

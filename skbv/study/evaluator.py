@@ -81,6 +81,7 @@ class Evaluator:
 
     @property
     def shares_calls(self) -> bool:
+        """Whether rows share vectorized calls. They stop if most such calls raise."""
         return self.caller.vectorized and self._may_share and self._shared_balance >= 0
 
     def evaluate(self, requests: list[Request]) -> Iterator[tuple[Packed, Outcome]]:
@@ -169,6 +170,7 @@ class Evaluator:
                     yield Piece(request, offsets[side], where)
 
     def _tolerates(self, request: Request) -> bool:
+        """Return whether a failure in this request gives NaN, and does not end the run."""
         return self.plan.skip_failures or request.batch.exploratory
 
     def _tasks(self, requests: list[Request], apart: set[Request]) -> Iterator[Packed]:
@@ -178,11 +180,13 @@ class Evaluator:
         """
         plan, n_workers = self.plan, self._workers.count
         n_missing = sum(request.n_missing for request in requests)
+        # No task is larger than this, so that every worker gets some.
         most = max(1, n_missing // (1 if n_workers == 1 else _TASKS_PER_WORKER * n_workers))
         largest_call = call_size(plan.budget * len(plan.x), plan.x.shape[1])
         shared_size = max(row_call_size(plan), min(most, largest_call))
 
         def kind(request: Request) -> tuple[bool, bool]:
+            """Return what all the requests of one task must have in common."""
             return self._tolerates(request), self.shares_calls and request not in apart
 
         pieces: Iterable[Piece]
@@ -235,7 +239,7 @@ class Evaluator:
         if fatal and not (self._fatal and isinstance(fatal, Exception)):
             self._fatal = fatal, failed_at
         elif self.plan.skip_failures and not self._has_worked:
-            self._check_for_hope(packed, values)
+            self._stop_if_nothing_works(packed, values)
 
     def _in_known_layout(self, outcome: Outcome) -> Array:
         """Return a task's values in the layout of the outputs, which the first values settle."""
@@ -246,7 +250,7 @@ class Evaluator:
             return self.outputs.align(outcome.values, outcome.outputs)
         return outcome.values
 
-    def _check_for_hope(self, packed: Packed, values: Array) -> None:
+    def _stop_if_nothing_works(self, packed: Packed, values: Array) -> None:
         """Raise `OracleError` early in a long round, if no planned evaluation has ever worked."""
         if any(piece.request.batch.exploratory for piece in packed.pieces):
             return

@@ -236,6 +236,13 @@ class Request:
         within_row = offsets - self.edges[places]
         return self.rows[places], self.starts[places] + within_row - within_row % span
 
+    def offsets_at(self, rows: Array, positions: Array) -> Array:
+        """Return the offset of each position of these of its rows, or -1 if it is not here."""
+        places = np.searchsorted(self.rows, rows)
+        within_row = positions - self.starts[places]
+        is_here = (within_row >= 0) & (within_row < self.sizes[places])
+        return np.where(is_here, self.edges[places] + within_row, -1)
+
     def streams_at(self, offsets: Array, *, in_calls: bool) -> tuple[Array, Array]:
         """Return each evaluation's row, and its stream's position in plain or vectorized calls."""
         span = self.run_size if self.crn else 1
@@ -301,6 +308,7 @@ class Job(ABC):
             self.requests = self._next_round()
 
     def _absorb(self, width: int) -> None:
+        """Absorb and count the round that is out, which leaves none out."""
         self._absorb_values(width)
         for request in self.requests:
             self._counts += request.counts()
@@ -382,6 +390,7 @@ class RowJob(Job):
 
     @property
     def _tally(self) -> Tally:
+        """The numbers of evaluations in the absorbed rounds."""
         return Tally(*self._counts.ravel().tolist())
 
     @property
@@ -397,6 +406,7 @@ class RowJob(Job):
         return requests
 
     def _propose(self) -> list[Request]:
+        """Return the procedure's next round, which is empty if the work is done."""
         if self._was_finished or self._is_undefined:
             return []
         rng, n_left = self._streams.rng(self._tally.n_evaluations), self.n_left
@@ -430,6 +440,7 @@ class RowJob(Job):
             check_failure_rate(self._tally.n_planned_void, self._tally.n_planned, least=least)
 
     def _conclude(self) -> None:
+        """Set `conclusion`, or raise `OracleError` if too many evaluations have failed."""
         if self._earlier and self._earlier.n_evaluations == self._tally.n_evaluations:
             # A larger budget has added nothing.
             self.conclusion = replace(self._earlier, budget=self.plan.budget)

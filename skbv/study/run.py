@@ -74,6 +74,7 @@ class Run:
 
     @property
     def outputs(self) -> Outputs:
+        """The layout of the oracle's outputs, which is one number until a call has returned."""
         return self._evaluator.outputs or NUMBER
 
     def result(self) -> Any:
@@ -99,6 +100,7 @@ class Run:
                 raise
 
     def _open(self) -> None:
+        """Open the checkpoint and the workers. Nothing is evaluated if either refuses."""
         options, self._started = self._options, perf_counter()
         is_serial = caller_is_enough(options.n_jobs, options.timeout)
         if options.checkpoint is not None:
@@ -125,6 +127,7 @@ class Run:
         self._show_progress()
 
     def _drive(self) -> Iterator[None]:
+        """Take every job to its end, and yield after each pass that advanced a row's own."""
         plan, n_rows = self.plan, len(self.plan.x)
         jobs: Iterator[Job] = (RowJob(plan, row, self.outputs.width) for row in range(n_rows))
         if self._file or plan.blocks():
@@ -194,6 +197,7 @@ class Run:
             self._show_progress()
 
     def _finish(self, job: Job) -> None:
+        """Keep a finished job's conclusion, and queue any rows that it leaves."""
         conclusion, n_settled = job.conclusion, 1
         if isinstance(job, BlockJob):
             self._waiting.append(job.successors(self.outputs.width))
@@ -209,6 +213,7 @@ class Run:
                 self._file.results[job.key] = conclusion
 
     def _check_company(self) -> None:
+        """Check that a vectorized oracle's points are independent, until it has passed."""
         rows = [job for job in self._active if isinstance(job, RowJob)]
         if self._company and self._company.check(self._n_spare, rows):
             self._company = None

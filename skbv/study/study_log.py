@@ -125,6 +125,7 @@ class StudyLog(Log):
         return list(self._requests[key].values())
 
     def all_requests(self) -> list[Request]:
+        """Return the requests of every job."""
         return [request for by_start in self._requests.values() for request in by_start.values()]
 
     def result(self, key: int) -> Conclusion | None:
@@ -189,6 +190,7 @@ class StudyLog(Log):
                     return
 
     def _restore_job(self, job: Job, kept: Kept, in_calls: bool) -> None:
+        """Advance a job for as long as `kept` has its rounds, and take those out of `kept`."""
         while job.requests and all((job.key, one.start) in kept for one in job.requests):
             for request in job.requests:
                 which, values, job.n_charged = kept.pop((job.key, request.start))
@@ -256,13 +258,12 @@ class StudyLog(Log):
                 where = sought[same]
                 # Most ids are of the latest round, so the search begins there.
                 for request in reversed(self.requests(key)):
-                    places = np.searchsorted(request.rows, rows[where])
-                    within_row = positions[where] - request.starts[places]
-                    inside = (within_row >= 0) & (within_row < request.sizes[places])
-                    found, where = where[inside], where[~inside]
+                    offsets = request.offsets_at(rows[where], positions[where])
+                    is_here = offsets >= 0
+                    found, where = where[is_here], where[~is_here]
                     if len(found):
                         is_sought[found] = False
-                        yield request, found, (request.edges[places] + within_row)[inside]
+                        yield request, found, offsets[is_here]
                     if not len(where):
                         break
 

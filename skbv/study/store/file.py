@@ -75,6 +75,7 @@ class File(Log):
         return Outputs.from_json(self._meta["outputs"]) if "outputs" in self._meta else None
 
     def _read_meta(self) -> dict[str, Any]:
+        """Return the header and any outputs by their keys, or nothing if this part is empty."""
         table = f"{self._prefix}batches"
         if not list(self.db.query("SELECT 1 FROM sqlite_master WHERE name = ?", table)):
             return {}
@@ -114,6 +115,7 @@ class File(Log):
         self.alone.update(key for key in self.finished if key >= 0)
 
     def all_requests(self) -> Iterator[Request]:
+        """Return the requests of every job, which are read on demand."""
         return (request for key in self._batches for request in self.requests(key))
 
     def requests(self, key: int) -> Iterator[Request]:
@@ -134,6 +136,7 @@ class File(Log):
             yield request
 
     def _read_entry(self, request: Request, rowid: int) -> Entry:
+        """Return the entry of a request that the table has at this rowid."""
         key, _, offsets, values, points, seeds = self._cells("entries", rowid)
         # If the key is a row's, as in format 3, the offsets count from that row's first evaluation.
         offsets = _array(offsets, "<i8", -1) + request.edges[np.searchsorted(request.rows, key)]
@@ -167,13 +170,7 @@ class File(Log):
         New points, values or earlier runs delete the stored results that they bear on.
         """
         meta = {"header": header} | ({"outputs": outputs.to_json()} if outputs else {})
-        stale = {request.key for request in entries}
-        for request, own in entries.items():
-            for entry in own if self.alone else ():
-                stale.update(request.rows[request.places[entry.offsets]].tolist())
-        if header.get("runs") != self.header.get("runs"):
-            stale.update(self.finished)
-        finished = {key: budget for key, budget in self.finished.items() if key not in stale}
+        finished = self._still_finished(header, entries)
         with self.db.transaction():
             if self.db.version == 1:
                 self._replace_format_1()
@@ -183,7 +180,7 @@ class File(Log):
                     self._put("meta", name, json.dumps(value))
             for request, own in entries.items():
                 self._put_request(request, own, header, streams)
-            for key in stale.intersection(self.finished):
+            for key in self.finished.keys() - finished:
                 self.db.execute(f"DELETE FROM {self._prefix}results WHERE row = ?", key)
             for key, conclusion in results.items():
                 is_small = key >= 0 or conclusion.result.value.size <= _MOST_STORED_SLOPES
@@ -194,9 +191,23 @@ class File(Log):
         for request in entries:
             self._entries.setdefault((request.key, request.start), [])
 
+    def _still_finished(
+        self, header: Header, entries: Mapping[Request, list[Entry]]
+    ) -> dict[int, int]:
+        """Return `finished` without the jobs whose points, values or earlier runs are changing."""
+        if header.get("runs") != self.header.get("runs"):
+            return {}
+        changed = {request.key for request in entries}
+        if self.alone:  # A block's values also bear on its rows that went on alone.
+            for request, own in entries.items():
+                for entry in own:
+                    changed.update(request.rows[request.places[entry.offsets]].tolist())
+        return {key: budget for key, budget in self.finished.items() if key not in changed}
+
     def _put_request(
         self, request: Request, entries: list[Entry], header: Header, streams: StreamsOfRow
     ) -> None:
+        """Write a request's batch unless the file has it, and then these entries."""
         key, start, batch = request.key, request.start, request.batch
         if (key, start) not in self._entries:
             note, seeds = dict(batch.note), b""
@@ -230,6 +241,7 @@ class File(Log):
             self._put_request(request, request.entries, self.header, plan.streams)
 
     def _replace_format_1(self) -> None:
+        """Put the temporary tables in place of those of format 1."""
         self.db.execute("DROP TABLE main.meta")
         self.db.execute("DROP TABLE main.blocks")
         self._create_tables("main")
