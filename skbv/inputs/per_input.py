@@ -117,8 +117,6 @@ class Box:
     def admit(self, points: Points) -> Array:
         """Return the points' values, moved onto any bound that they miss by rounding alone."""
         values = points.values
-        if self.low.max() == -np.inf and self.high.min() == np.inf:
-            return values
         for bound in (self.low, self.high):
             values = np.where(abs(values - bound) <= _ROUNDING * abs(values), bound, values)
         if (is_outside := self.excludes(values)).any():
@@ -227,8 +225,7 @@ def _box(bounds: Any, ends: Any, points: Points) -> Box:
     low, high = _numbers("bounds", lows, points, -np.inf), _numbers("bounds", highs, points, np.inf)
     if low is None or high is None:
         raise _refusal("bounds", bounds, points, *_SOME_BOUNDS)
-    if points.kinds is None:
-        return Box(low, high)
+    # A time lies within the range of nanoseconds, unless its column reaches further.
     furthest = np.fmax.reduce(abs(points.values), initial=_FURTHEST_DAY)
     most = np.where(points.holds("time", "date", "duration"), furthest, np.inf)
     least, most = np.where(points.holds("boolean"), [[0], [1]], [-most, most])
@@ -240,8 +237,6 @@ def _numbers(name: str, value: Any, points: Points, default: float) -> Array | N
 
     An input that is left out gets the `default`. Dates and durations count in days.
     """
-    if value is None or isinstance(value, float):
-        return np.full(points.size, default if value is None else value, float)
     if points.form:
         value = _without_form(name, value, points.form)
     if isinstance(value, Mapping | pd.Series):

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 
+import joblib
 import numpy as np
 import psutil
 import pytest
@@ -65,6 +66,17 @@ def test_one_evaluation_fails_alone_and_none_is_lost(doom, params, tmp_path):
     assert_identical(result, skipping(doomed(lambda: np.nan)))
     seeds = (tmp_path / "calls").read_text().split()
     assert (result.n_failed, len(seeds), len(set(seeds))) == (1, 61, 60)  # One is replayed here.
+
+
+@pytest.mark.parametrize("width", [(), (2,)])
+def test_an_exit_in_a_thread_fails_one_evaluation(width):
+    def widened(oracle):
+        return lambda x, seed: np.full(width, oracle(x, seed))
+
+    with joblib.parallel_config("threading"):
+        result = skipping(widened(doomed(lambda: sys.exit(3))), n_jobs=2)
+    assert result.n_failed == 1
+    assert_identical(result, skipping(widened(doomed(lambda: np.nan))))
 
 
 @pytest.mark.slow

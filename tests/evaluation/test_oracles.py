@@ -98,6 +98,7 @@ def test_named_outputs_are_matched_by_name():
         (lambda x: None, False, "returned None.*return statement"),
         (lambda x: "1.5", False, "returned '1.5'.*real numbers"),
         (lambda x: 1j, False, "real numbers"),
+        (lambda x: np.timedelta64(1, "s"), False, "real numbers"),
         (lambda x: np.eye(0), False, r"shape \(0, 0\)"),
         (lambda x: {"a": 1.0, "b": x}, False, r"'b' has shape \(2,\)"),
         (lambda x: [1.0] * (1 + (x[0] > 1)), False, "changed shape"),

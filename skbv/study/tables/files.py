@@ -51,6 +51,7 @@ def read_file(source: Any, known: set[str], encoding: str | None, sheet: Any) ->
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> str:
+    """Return the bytes as text, in the named encoding or else in the likeliest one."""
     text: Any
     try:
         text = data.decode(encoding) if encoding else charset_normalizer.from_bytes(data).best()
@@ -84,14 +85,20 @@ def _find_header(rows: list[list[Any]], known: set[str]) -> _Header:
     def score(row: list[str]) -> float:
         if len(row) < 2 or not any(row) or NUMBER.fullmatch(row[0]):
             return -np.inf
-        n_known = sum(folded(cell) in known or bool(ID_LIKE.fullmatch(cell)) for cell in row)
-        return 2 * n_known - 3 * any(map(NUMBER.fullmatch, row)) - abs(len(row) - width)
+        has_number = any(map(NUMBER.fullmatch, row))
+        return 2 * _n_known(row, known) - 3 * has_number - abs(len(row) - width)
 
     scores = [*map(score, texts), -np.inf]  # An empty sheet has no rows.
     return _Header(width > 1, max(scores), rows[: np.argmax(scores) + 1])
 
 
+def _n_known(row: list[Any], known: set[str]) -> int:
+    """Return how many of a row's cells are known names, or look like names of ids."""
+    return sum(folded(cell) in known or bool(ID_LIKE.fullmatch(str(cell))) for cell in row)
+
+
 def _read_text(text: str, name: str, known: set[str]) -> Table:
+    """Return the table in a text, under the separator that gives the best header."""
     text = re.sub(r"\r\n?", "\n", text.strip("\ufeff\x1a"))
     if not text.strip():
         raise refusal(f"{name} is empty. Did the program finish writing?")
@@ -150,7 +157,7 @@ def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str)
     *titles, names = top
     width = len(names)
     for place, row in enumerate(titles, start=1):
-        if sum(bool(NUMBER.fullmatch(str(cell))) for cell in row) >= width:
+        if len(row) >= width and all(NUMBER.fullmatch(str(cell)) for cell in row):
             raise refusal(f"{where.replace('{}', str(place))} holds numbers above the header.")
     cells = stripped(grid[len(top) :].to_numpy(object))
     kept = np.flatnonzero((cells != "").any(axis=1))
@@ -219,7 +226,7 @@ def _read_workbook(data: bytes, name: str, known: set[str], sheet: Any) -> Table
         if score > -np.inf:
             # A sheet with the points alone has no column for values.
             has_values = not set(map(folded, top[-1])) <= {*known, ""} - {"value"}
-            tops[title], merits[title] = top, (has_data, score > 0, has_values)
+            tops[title], merits[title] = top, (_n_known(top[-1], known) > 0, has_data, has_values)
     best = [title for title, merit in merits.items() if merit == max(merits.values())]
     if len(best) != 1:
         several = f"has tables in the sheets {best}. Name one with sheet=."

@@ -11,7 +11,7 @@ from skbv._warn import warn
 from skbv.exceptions import FailedRunsWarning
 from skbv.inputs.outputs import Outputs
 from skbv.study.tables.sources import read_table
-from skbv.study.tables.table import ID_LIKE
+from skbv.study.tables.table import ID_LIKE, as_list
 
 
 @dataclass(frozen=True)
@@ -24,21 +24,12 @@ class Runs:
     n_failed: int  # the rows that were left out
 
 
-def read_runs(
-    source: Any,
-    names: Sequence[Any],
-    outputs: Outputs | None = None,
-    *,
-    columns: Any = None,
-    **options: Any,
-) -> Runs:
+def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **options: Any) -> Runs:
     """Return the runs in a table, which is read as `Study.tell` reads one, with its options.
 
-    `names` are the inputs' labels. If the `outputs` are known, their columns are sought by label.
+    `names` are the inputs' labels, and `columns` may name the outputs.
     """
-    wanted = outputs.columns if outputs and outputs.axes else []
-    if columns is not None:
-        wanted = columns if isinstance(columns, list) else [columns]
+    wanted = as_list(columns)
     table = read_table(source, [*names, *wanted], **options)
     found = table.find([*names, *wanted, "value", "seed"])
     if absent := [name for name in [*names, *wanted] if name not in found]:
@@ -50,8 +41,8 @@ def read_runs(
     inputs = [found[name] for name in names]
     ids = [column for column, name in enumerate(table.names) if ID_LIKE.fullmatch(str(name))]
     taken = [*inputs, *ids, found.get("seed")]
-    value_columns, given = table.value_columns(found, wanted, taken)
-    cells = np.column_stack([table.numbers(column) for column in [*inputs, *value_columns]])
+    value_columns, outputs = table.value_columns(found, wanted, taken)
+    cells = table.numbers_in([*inputs, *value_columns])
     is_run = ~np.isnan(cells).all(axis=1)  # Any other row is a note, or a line of units.
     table.check_readable([*inputs, *value_columns], is_run)
     is_sound = np.isfinite(cells).all(axis=1)
@@ -64,6 +55,4 @@ def read_runs(
             FailedRunsWarning,
         )
     points, values = np.hsplit(cells[is_sound], [len(inputs)])
-    return Runs(
-        points, values, outputs if outputs and columns is None and wanted else given, n_failed
-    )
+    return Runs(points, values, outputs, n_failed)

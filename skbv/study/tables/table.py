@@ -120,11 +120,17 @@ class Table:
             )
         return columns, vector(names) if len(names) > 1 else NUMBER
 
-    def numbers(self, column: int) -> Array:
-        """Return a column's ``(n,)`` floats, with NaN for a cell that holds no number."""
+    def numbers(self, column: int | None) -> Array:
+        """Return a column's ``(n,)`` floats. They are NaN where there is no number or no column."""
+        if column is None:
+            return np.full(self.places.size, np.nan)
         if column not in self._converted:
             self._converted[column] = read_cells(self.columns[column], self._decimal_mark(column))
         return self._converted[column][0]
+
+    def numbers_in(self, columns: Iterable[Any]) -> Array:
+        """Return the ``(n, k)`` floats of k columns."""
+        return np.column_stack([self.numbers(column) for column in columns])
 
     def check_readable(self, columns: Iterable[int], rows: Array) -> None:
         """Refuse any cell of these converted columns and rows that is no number and no failure."""
@@ -174,6 +180,11 @@ class Table:
     @cached_property
     def _marks(self) -> list[Marks]:
         return list(map(marks_in, self.columns))
+
+
+def as_list(names: Any) -> list[Any]:
+    """Return an option that holds None, one name or a list of names as a list."""
+    return names if isinstance(names, list) else [] if names is None else [names]
 
 
 def vector(names: list[Any]) -> Outputs:

@@ -10,6 +10,7 @@ Each way gives the ``(n,)`` ids of the n rows, with NaN for a row that has none.
 """
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,8 @@ def infer_ids(
         return ids
     if has_seeds:  # Nothing else fits, so this now raises what is wrong with the seeds.
         return _by_seed(table, points, seeds, log, seed_index)
-    if (has_point := np.isfinite(points).all(axis=1)).any():
+    has_point: Any = np.isfinite(points).all(axis=1)
+    if has_point.any():
         given = log.look_up(log.given_ids())
         spread = _spread(given.asked)
         ids, is_unclear = _nearest(points / spread, has_point, given.asked / spread, given.ids)
@@ -151,7 +153,9 @@ def _nearest(told: Array, is_sought: Array, asked: Array, ids: Array) -> tuple[A
     that every sought row has are compared.
     """
     is_used = np.isfinite(told[is_sought]).all(axis=0)
-    distances, nearest = KDTree(asked[:, is_used]).query(np.nan_to_num(told[:, is_used]), k=2)
+    distances, nearest = KDTree(asked[:, is_used], balanced_tree=False).query(
+        np.nan_to_num(told[:, is_used]), k=2
+    )
     best, second = distances.T
     return np.where(is_sought, ids[nearest[:, 0]], np.nan), is_sought & (
         second <= _CLEARLY_NEARER * best

@@ -13,7 +13,7 @@ from skbv.exceptions import OracleOutputError, SkbvWarning
 from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.study.study_log import Lines, StudyLog
 from skbv.study.tables.sources import read_table
-from skbv.study.tables.table import Table, folded, refusal, trimmed, vector
+from skbv.study.tables.table import Table, as_list, folded, refusal, trimmed, vector
 from skbv.study.telling.checks import SIX_DIGITS, check_echoes, is_moved, is_rounding, new_rows
 from skbv.study.telling.identity import infer_ids, may_hold_ids
 from skbv.study.telling.seeds import SeedIndex
@@ -50,7 +50,7 @@ def tell(
 
     # The outputs are sought under the names that are chosen now, or else under the earlier ones.
     known, lone_name = log.outputs, log.header.get(LONE_OUTPUT)
-    chosen = columns if isinstance(columns, list) else [] if columns is None else [columns]
+    chosen = as_list(columns)
     earlier = [] if lone_name in (None, *inputs) else [lone_name]
     earlier = known.columns if known and known.axes else earlier
     wanted, id_name = chosen or earlier, "id" if id_column is None else id_column
@@ -58,8 +58,8 @@ def tell(
     if not table.places.size:
         return
     found = table.find([id_name, *inputs, "seed", *wanted, "value"])
-    for name in [id_column] if table.outputs else [*chosen, id_column]:
-        if name is not None and name not in found:
+    for name in as_list(id_column) + ([] if table.outputs else chosen):
+        if name not in found:
             raise refusal(f"The table has no column {name!r}; it has {table.names}.")
 
     # Find which evaluation each row is. An echo is a column that repeats an input or the seed.
@@ -87,7 +87,7 @@ def tell(
         outputs = vector(columns)
     elif known and [*map(found.get, earlier)] == value_columns and not chosen:
         outputs = known
-    values = np.column_stack([*map(table.numbers, value_columns)])
+    values = table.numbers_in(value_columns)
 
     # Check every row. One with neither an id nor a value is a note, or a line of units.
     is_row = ~np.isnan(ids) | ~np.isnan(values).all(axis=1)
@@ -120,9 +120,7 @@ def _read_echoes(
     table: Table, echoes: dict[Any, int], inputs: Sequence[Any]
 ) -> tuple[Array, Array]:
     """Return the table's ``(n, p)`` points and ``(n,)`` seeds, with NaN for those that it lacks."""
-    blank = np.full(table.places.size, np.nan)
-    *points, seeds = (table.numbers(echoes[n]) if n in echoes else blank for n in (*inputs, "seed"))
-    return np.column_stack(points), seeds
+    return table.numbers_in(map(echoes.get, inputs)), table.numbers(echoes.get("seed"))
 
 
 def _is_echo(table: Table, column: int, name: Any, inputs: Sequence[Any], lines: Lines) -> bool:

@@ -33,10 +33,10 @@ def test_inputs_are_found_by_label(table):
     assert (runs.values.tolist(), runs.outputs, runs.n_failed) == ([[7], [8.25]], NUMBER, 0)
 
 
-def test_known_outputs_come_in_their_order():
-    outputs = Outputs.vector(2, ["b", "cost"])
-    runs = read_runs(RUNS[["cost", "a", "b"]].assign(seconds=1.5), ["a"], outputs)
-    assert (runs.values.tolist(), runs.outputs) == ([[4, 7], [5.5, 8.25]], outputs)
+def test_named_outputs_come_in_their_order():
+    runs = read_runs(RUNS[["cost", "a", "b"]].assign(seconds=1.5), ["a"], columns=["b", "cost"])
+    assert runs.values.tolist() == [[4, 7], [5.5, 8.25]]
+    assert runs.outputs == Outputs.vector(2, ["b", "cost"])
 
 
 def test_failed_rows_are_left_out_and_counted():

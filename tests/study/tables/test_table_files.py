@@ -43,6 +43,9 @@ def column(cells, separator=";"):
         CLEAN.upper(),
         "Results for x, run 3 of 12\nSeed,42\n\n" + CLEAN,
         "Value of the id and seed test\n" + CLEAN.replace(",", "  ") + "-- end --\n",
+        "Results\n,value\n3,0.125\n0,150\n1,-2.5\n2,1234.5\n",
+        '"value" "host"\n"3" 0.125 a\n"0" 150 a\n"1" -2.5 b\n"2" 1234.5 b\n',  # as R writes it
+        "Run 3 of 12\n" + CLEAN.replace(",", " "),
         "sep=;\n" + CLEAN.replace(",", ";"),
         "# " + CLEAN.replace(",", " ") + "#0 99\n",
         "```\n" + CLEAN + "```\n",
@@ -157,6 +160,11 @@ def test_workbooks():
     assert told(twice, sheet="first")["value"].tolist() == VALUES
     with pytest.raises(ValueError, match="Row 5 of the sheet 'second'"):
         told(twice, sheet="second")
+
+
+def test_a_sheet_whose_outputs_are_numbered_beats_one_of_points():
+    content = workbook(points=[["id", "x"], [0, 1.5]], results=[["id", 0, 1], [0, 2.5, 3.5]])
+    assert told(content).iloc[0, -2:].tolist() == [2.5, 3.5]
 
 
 def test_tables_past_the_limits_are_refused(monkeypatch):
