@@ -1,5 +1,5 @@
 """What `Study.tell` does with a table.
 
-`identity` finds which evaluation each row is, `checks` compares the rows with what the study
-knows, and `tell` picks the columns, calls those two, and records the values.
+`roles` decides what each column holds, `identity` finds which evaluation each row is, and `checks`
+compares the rows with what the study knows. `tell` calls those in turn, and records the values.
 """

@@ -1,8 +1,8 @@
 """Comparing a table's n rows with the study's record of the same evaluations, its `Lines`.
 
 An *echo* is a column that repeats what `ask` gave: an input, or the seed. Echoes show whether the
-ids are right, and whether a program rounded its points. Here ``points`` and ``seeds`` are the
-echoes, of shapes ``(n, p)`` and ``(n,)``, with NaN for what the table lacks.
+ids are right, and whether a program rounded its points. Here `points` and `seeds` are the echoes,
+of shapes ``(n, p)`` and ``(n,)``, with NaN for what the table lacks. `values` are ``(n, k)``.
 """
 
 from collections.abc import Sequence

@@ -11,11 +11,11 @@ from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import OracleOutputError, SkbvWarning
 from skbv.inputs.outputs import NUMBER, Outputs
-from skbv.study.study_log import Lines, StudyLog
+from skbv.study.study_log import StudyLog
 from skbv.study.tables.sources import read_table
-from skbv.study.tables.table import Table, as_list, folded, refusal, trimmed, vector
-from skbv.study.telling.checks import SIX_DIGITS, check_echoes, is_moved, is_rounding, new_rows
-from skbv.study.telling.identity import infer_ids, may_hold_ids
+from skbv.study.tables.table import Table, as_list, folded, refusal, trimmed
+from skbv.study.telling.checks import check_echoes, is_moved, new_rows
+from skbv.study.telling.roles import Roles
 from skbv.study.telling.seeds import SeedIndex
 
 LONE_OUTPUT = "lone_output"  # In a study's header, this key holds the name of its one output.
@@ -48,45 +48,22 @@ def tell(
     if on_failure is not None:
         skips_failures = check_choice("on_failure", on_failure, ("raise", "skip")) == "skip"
 
-    # The outputs are sought under the names that are chosen now, or else under the earlier ones.
     known, lone_name = log.outputs, log.header.get(LONE_OUTPUT)
-    chosen = as_list(columns)
-    earlier = [] if lone_name in (None, *inputs) else [lone_name]
-    earlier = known.columns if known and known.axes else earlier
-    wanted, id_name = chosen or earlier, "id" if id_column is None else id_column
-    table = read_table(source, [id_name, *inputs, *wanted], **options)
+    if known and known.axes:
+        earlier = known.columns
+    else:
+        earlier = [] if lone_name in inputs else as_list(lone_name)
+    names = [*as_list(id_column), *inputs, *(as_list(columns) or earlier)]
+    table = read_table(source, names, **options)
     if not table.places.size:
         return
-    found = table.find([id_name, *inputs, "seed", *wanted, "value"])
-    for name in as_list(id_column) + ([] if table.outputs else chosen):
-        if name not in found:
-            raise refusal(f"The table has no column {name!r}; it has {table.names}.")
 
-    # Find which evaluation each row is. An echo is a column that repeats an input or the seed.
     log.jobs  # noqa: B018  # This proposes the round that is due.
-    echoes = {name: found[name] for name in found.keys() & {*inputs, "seed"} - {*chosen}}
-    candidates = [] if table.outputs else may_hold_ids(table, [*found.values()])
-    if id_name in found:
-        ids, table.ids = table.numbers(found[id_name]), table.columns[found[id_name]]
-    else:
-        echoed = _read_echoes(table, echoes, inputs)
-        ids = table.ids = infer_ids(table, candidates, *echoed, log, seed_index)
+    roles = Roles(table, inputs, id_column, columns, earlier)
+    ids = roles.read_ids(log, seed_index)
     is_whole = (abs(ids) < 2**53) & (ids == np.floor(ids))
     lines = log.look_up(np.where(is_whole, ids, -1).astype(np.int64))
-
-    # Find the values among the other columns.
-    echoes = {name: c for name, c in echoes.items() if _is_echo(table, c, name, inputs, lines)}
-    taken = {found.get(id_name), *candidates, *echoes.values()}
-    value_columns, outputs = table.value_columns(found, wanted, taken)
-    if is_whole.any() and len(value_columns) > max(1, len(wanted)) and not table.outputs:
-        # A copy of the ids is no output, and nor is an input whose name a code page has garbled.
-        may_be_garbled = [name not in echoes and not str(name).isascii() for name in inputs]
-        taken |= _copies(table, value_columns, [ids, *lines.asked.T[may_be_garbled]])
-        value_columns, outputs = table.value_columns(found, wanted, taken)
-    if isinstance(columns, list) and not table.outputs:
-        outputs = vector(columns)
-    elif known and [*map(found.get, earlier)] == value_columns and not chosen:
-        outputs = known
+    value_columns, outputs = roles.find_values(ids, lines, known)
     values = table.numbers_in(value_columns)
 
     # Check every row. One with neither an id nor a value is a note, or a line of units.
@@ -96,11 +73,11 @@ def tell(
         is_row & ~is_whole, "has no whole number as its id. Copy it from ask(), or remove the row."
     )
     name = None if outputs.axes else _name_of_output(table, value_columns[0], inputs)
-    if name and lone_name and not chosen:
+    if name and lone_name and columns is None:
         _check_name(name, lone_name, is_series=bool(table.outputs))
     values, layout = _in_known_layout(values, outputs, known)
     table.refuse(is_row & ~lines.exists, "has an unknown id. Use the ids that ask() gave.")
-    points, seeds = _read_echoes(table, echoes, inputs)
+    points, seeds = roles.read_echoes()
     is_new = new_rows(table, lines, values, points, replace)
     check_echoes(table, lines, is_new, points, seeds, inputs, log)
     table.refuse(
@@ -114,36 +91,6 @@ def tell(
         log.record(lines.ids[is_new], values[is_new], layout, really_run[is_new])
         if name and not lone_name and np.isfinite(values).any():
             log.header = log.header | {LONE_OUTPUT: name}
-
-
-def _read_echoes(
-    table: Table, echoes: dict[Any, int], inputs: Sequence[Any]
-) -> tuple[Array, Array]:
-    """Return the table's ``(n, p)`` points and ``(n,)`` seeds, with NaN for those that it lacks."""
-    return table.numbers_in(map(echoes.get, inputs)), table.numbers(echoes.get("seed"))
-
-
-def _is_echo(table: Table, column: int, name: Any, inputs: Sequence[Any], lines: Lines) -> bool:
-    """Return whether the column that was found for `name` repeats that input, or the seed.
-
-    If its name could be an output's, as ``A`` could beside an input ``a``, its numbers decide.
-    """
-    if name == "seed" or (name != "value" and trimmed(table.names[column]) == trimmed(name)):
-        return True
-    got, asked = table.numbers(column), lines.asked[:, inputs.index(name)]
-    # If the ids are wrong, an echo holds the points of other rows.
-    fits = np.isin(got, asked) | (is_rounding(got, asked) & np.isclose(got, asked, 0.01, 0))
-    return fits.sum() > lines.exists.sum() / 2
-
-
-def _copies(table: Table, columns: list[int], originals: list[Array]) -> set[int]:
-    """Return those of the columns that equal one of the `originals`, to six digits."""
-    return {
-        column
-        for column in columns
-        for original in originals
-        if np.allclose(table.numbers(column), original, SIX_DIGITS, 0, equal_nan=True)
-    }
 
 
 def _name_of_output(table: Table, column: int, inputs: Sequence[Any]) -> str | None:
