@@ -355,3 +355,14 @@ def test_a_slow_oracle_gives_the_same_slopes(monkeypatch):
     usual = slopes()
     monkeypatch.setattr("skbv.evaluation.oracle.TASK_SECONDS", 0)  # Each task makes one call.
     np.testing.assert_array_equal(slopes(), usual)
+
+
+def test_steps_are_not_passed_on_to_another_input_when_the_keys_change_order():
+    def oracle(a, b, rng):
+        return np.sin(1000 * a) + np.sin(b / 1000) + rng.normal(0, 1e-4)
+
+    settings = {"x_scale": {"a": 1e-3, "b": 1e3}, "call_with": "keywords", "warm_start": True}
+    fd = AdaptiveFD(oracle, budget=4, random_state=0, **settings)
+    for _ in range(3):
+        np.testing.assert_allclose(fd.jac({"a": 0.0, "b": 0.0}), [1e3, 1e-3], rtol=0.1)
+    np.testing.assert_allclose(fd.jac({"b": 0.0, "a": 0.0}), [1e-3, 1e3], rtol=0.1)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable
 from dataclasses import fields
+from itertools import compress
 from operator import attrgetter, is_
 from typing import Any
 
@@ -70,6 +71,7 @@ class Loop:
         self._snapshot = _contents(self._mutable)
         self._warned: set[type[Warning]] = earlier._warned if earlier else set()
         self._first_steps: Array | None = earlier.steps if earlier else None
+        self._names: list[Any] = earlier._names if earlier else []  # of the free inputs
         self._n_seeds = 0
         self._tracker: Tracker | None = None
         self.shortcut: Shortcut | None = None
@@ -150,8 +152,9 @@ class Loop:
 
     def _tracker_for(self, problem: Problem) -> Tracker | None:
         """Return the tracker, or None if this call searches for its steps as a lone call would."""
-        if self.steps is not None and len(self.steps) != problem.free.sum():
-            self._tracker = self._first_steps = None
+        names = list(compress(problem.points.names, problem.free))
+        if names != self._names:  # What was learned is for other inputs, or for another order.
+            self._names, self._tracker, self._first_steps = names, None, None
         if len(problem.x) > 1 or np.isnan(problem.x).any() or not is_tracked(problem):
             return None
         if not self._tracker and (self._first_steps is not None or not can_search(problem)):
