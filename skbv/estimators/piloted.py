@@ -31,10 +31,8 @@ def shared_choice(estimator: Any, problem: Problem, answers: Sequence[Inference]
     steps = pd.DataFrame([one.step[free] for one in answers if one.chosen == params]).median()
     if steps.hasnans:
         return {}
-    numeric, site = (
-        copy.copy(estimator).set_params(**params, d=1.0),
-        problem.site(0, with_gaps=True),
-    )
+    numeric = copy.copy(estimator).set_params(**params, d=1.0)
+    site = problem.site(0, with_gaps=True)
     design = numeric._designer(Problem(numeric, problem.points, prepare=False))(site)
     plain = design.scheduler(design.n_runs, False)
     # Later rows check their bias at wider steps. Those too must be within the reach, which is least

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -146,10 +146,11 @@ class JointPlanner:
         An input moves both ways unless a bound leaves far too little room for its length. If its
         slope has not shown, that length is a mere guess, and the room must be smaller still.
         """
-        state, inputs, is_known = self._state, self._inputs, np.False_
+        state, inputs = self._state, self._inputs
+        is_known: Any = False
         if state.posteriors.slices:
             value, error = axis_slopes(state)
-            is_known = (np.abs(value) > EVIDENCE.significant * error).any(axis=0)[inputs]
+            is_known = (np.abs(value) > EVIDENCE.significant * error)[:, inputs].any(axis=0)
         needed = self._lengths / JOINT.least_room ** np.where(is_known, 1, 3)
         _, sides = state.grid.admissible(inputs, needed)
         below, above = state.directions.room[inputs].T

@@ -27,9 +27,7 @@ class JointRecord:
 
     stages: tuple[Stage, ...] = ()
     n_evaluations: int = 0
-    failed_steps: Array | None = (
-        None  # (p,), those of the last batch in which the oracle broke down
-    )
+    failed_steps: Array | None = None  # (p,), of the last batch in which the oracle broke down
 
     def added(self, batch: Evaluations, x: Array, record: Record, crn: bool) -> JointRecord:
         """Return the record with this batch in it. `record` holds the runs along the axes."""
@@ -69,13 +67,9 @@ def _moves_and_changes(batch: Evaluations, x: Array) -> tuple[Array, Array, Arra
         (up, down), (at_up, at_down) = batch.points.swapaxes(0, 1), batch.values.swapaxes(0, 1)
         moves, changes, shifts = (up - down) / 2, (at_up - at_down) / 2, (up[0] + down[0]) / 2 - x
     else:
-        moves, changes = (
-            batch.points.reshape(batch.size, -1) - x,
-            batch.values.reshape(batch.size, -1),
-        )
-        is_one_sided = (moves.min(axis=0) * moves.max(axis=0) >= 0) & (
-            batch.size > _FEWEST_FOR_SHIFT
-        )
+        n = batch.size
+        moves, changes = batch.points.reshape(n, -1) - x, batch.values.reshape(n, -1)
+        is_one_sided = (moves.min(axis=0) * moves.max(axis=0) >= 0) & (n > _FEWEST_FOR_SHIFT)
         shifts = moves.mean(axis=0) * is_one_sided
         moves -= shifts
     return moves, shifts * (np.abs(shifts) > _LEAST_SHIFT * np.abs(moves).max(axis=0)), changes

@@ -39,7 +39,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
     # The fit takes an axis's error as a normal one with the same 95% interval.
     axis_error = half_width(np.zeros_like(value), total_stderr, dof, 0.95)[:, moved] / 1.96
     lengths = np.fmin(joint_lengths(state), axes.diagnostics["scale"])[:, moved]
-    axis_share, influence = np.ones_like(value), 0.0
+    axis_share, influence = np.ones_like(value), np.zeros((len(moved), 1 + len(stages)))
     for j in np.flatnonzero(np.any([stage.deviation for stage in stages], axis=0)).tolist():
         at, noise = (j, moved), state.change_noise[j]
         fit = JointFit(of_moved, j, reference, lengths[j], value[at], axis_error[j], noise)
@@ -55,7 +55,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
 
     # The step that is reported for an input is the one with most weight in its slopes.
     step, steps = axes.step.copy(), np.array([axes.step, *(stage.steps for stage in stages)])
-    step[moved] = steps[np.argmax(influence, axis=-1), moved]
+    step[moved] = steps[influence.argmax(axis=1), moved]
     shifts = (value - bias - axes.value).T
     between_inputs, between_outputs = _correlations(axes, axis_share)
     return replace(

@@ -71,7 +71,7 @@ class JointFit:
         axis_error: Array,
         deviation: float,
     ) -> None:
-        p, self.dof = len(reference), sum(stage.dof[output] for stage in stages)
+        p, self.dof = len(reference), np.sum([stage.dof[output] for stage in stages])
         # Axes that show no slope were all drawn to 0 by one prior, so together they count as one.
         is_insignificant = np.isfinite(axis_error) & (np.abs(axis_value) < 2 * axis_error)
         axis_error = axis_error * np.where(is_insignificant, is_insignificant.sum() ** 0.5, 1)

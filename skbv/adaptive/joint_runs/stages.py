@@ -104,7 +104,7 @@ def regress(
     alike, is_known = defaultdict(list), ~np.isnan(changes.T)
     for output, works in enumerate(is_known):
         alike[works.tobytes()].append(output)
-    for outputs in alike.values():
+    for outputs in map(np.array, alike.values()):
         works, entries = is_known[outputs[0]], np.ix_(outputs, moved)
         if works.sum() < 1 + 2 * intercept:
             continue

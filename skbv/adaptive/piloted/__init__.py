@@ -15,5 +15,3 @@ Arrays have axes of m rows, p inputs, s steps and k outputs. A run is a pair of 
 *difference* is the upper one's value less the lower one's. *Grain* is the scatter of a staircase
 about its trend.
 """
-
-from skbv.adaptive.piloted.pooling import pooled_start as lessons  # noqa: F401

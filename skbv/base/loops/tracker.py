@@ -50,16 +50,15 @@ class Tracker:
     def __init__(
         self, site: Domain, strategy: Strategy, budget: int, seed: int, step: Array | None
     ) -> None:
-        p, n_pairs, is_random = len(site.x), budget // 2, isinstance(strategy, RandomDirections)
-        self._site, self._sides, self.region = (
-            site,
-            np.full(p, strategy.side),
-            (site.low, site.high),
-        )
+        p, n_pairs = len(site.x), budget // 2
+        self._site, self._sides = site, np.full(p, strategy.side)
+        self.region = site.low, site.high
         # With less than a pair of evaluations for each input, a run moves all inputs at once.
-        self._is_joint = is_random or n_pairs < p
+        self._is_joint = n_pairs < p or isinstance(strategy, RandomDirections)
         self._n_runs = n = n_pairs if self._is_joint else n_pairs // p
-        self._law: RandomDirections = strategy if is_random and not site.is_whole.any() else SPSA()  # type: ignore[assignment]
+        # Only SPSA's directions keep an integer input whole.
+        all_real = not site.is_whole.any()
+        self._law = strategy if isinstance(strategy, RandomDirections) and all_real else SPSA()
         self._directions = Directions(self._law, p, seed)
         self._is_check, self._spread = _pattern(n)
         self._has_own_check = len(self._is_check) == n

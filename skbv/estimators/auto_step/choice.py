@@ -157,13 +157,13 @@ def _along_directions(
     """Return the best variant's index and each input's widest step, for random directions."""
     if pilot.setting.p == 1 or not planner.fits:
         best, _, widest = _along_axes(design, pilot, variants, planner.sides[None])
-        return best, planner.nominal(
-            np.where(pilot.posteriors.is_fitted, widest, planner.reference)
-        )
-    risks = []
-    for variant in variants:
-        steps, weights, squares = profile_of(variant, design.n_runs, planner.sides.any())
-        radii, squares = np.outer(_RADII, steps), squares / planner.efficiency
-        risks.append(sum(fit.log_risks(radii, weights, squares) for fit in planner.fits))
-    best, radius = divmod(np.where(planner.allows(_RADII), risks, np.inf).argmin(), len(_RADII))
+        widest = np.where(pilot.posteriors.is_fitted, widest, planner.reference)
+        return best, planner.nominal(widest)
+    risks = np.zeros((len(variants), len(_RADII)))
+    for row, variant in zip(risks, variants):
+        steps, weights, squares = profile_of(variant, design.n_runs, bool(planner.sides.any()))
+        for fit in planner.fits:
+            row += fit.log_risks(np.outer(_RADII, steps), weights, squares / planner.efficiency)
+    risks[:, ~planner.allows(_RADII)] = np.inf
+    best, radius = divmod(int(risks.argmin()), len(_RADII))
     return best, planner.nominal(planner.reference * _RADII[radius])
