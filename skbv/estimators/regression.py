@@ -86,6 +86,11 @@ class Regression:
             sums = Sums(*map(np.add, sums, self.bins[log_step]))
         return Regression({**self.bins, log_step: sums}, origin)
 
+    def stacked(self) -> Sums:
+        """Return the sums of all the bins, with an axis for those before the columns."""
+        axis, by_field = -1 - np.ndim(self.origin), zip(*self.bins.values())
+        return Sums(*(np.stack(np.broadcast_arrays(*parts), axis) for parts in by_field))
+
 
 @dataclass(frozen=True)
 class NoiseProducts:
@@ -190,7 +195,7 @@ class SumFit(NamedTuple):
     risk_ratio: Array
     noise: Array  # the deviation of one quotient at the narrowest step
     grain: Array  # the part of that which is roughness, or 0
-    misfit: Array  # whether the quotients contradict the model
+    misfit: Array  # how far the quotients contradict the model, or 0
 
 
 class Bins(NamedTuple):
@@ -234,79 +239,116 @@ class RunningSum:
     @np.errstate(divide="ignore", invalid="ignore")
     def fit(self, n_runs: int, *, crn: bool) -> tuple[SumFit, Bins]:
         """Return the sum of `n_runs` runs, failed ones included, with its errors and its bins."""
-        schedule, origin, bins = self.schedule, self.regression.origin, self.regression.bins
-        log_steps = np.array(list(bins))
-        counts, gram, products, squares, changes = (
-            np.stack(np.broadcast_arrays(*parts), axis=-1 - np.ndim(origin))
-            for parts in zip(*bins.values())
-        )
+        schedule, origin = self.schedule, self.regression.origin
+        sums = self.regression.stacked()
         planned_bias = self.planned_bias if n_runs == len(schedule.weights) else np.nan
-        weighting = Reweighting(gram.sum(2), schedule, n_runs, planned_bias)
-        weighting.has_slope &= counts.sum(0) > 2
+        weighting = Reweighting(sums.gram.sum(2), schedule, n_runs, planned_bias)
+        weighting.has_slope &= sums.count.sum(0) > 2
         # A baseline whose budget grew has several steps, but too close together to show the bias.
         sees_bias = weighting.has_slope & (schedule.n_checks > 0 or not schedule.constant)
-
-        # Find each bin's means of m and q, and its sums of squares and products about them.
-        (u, um), uq, is_filled = gram[0, :2], products[0], counts > 0
-        bin_m, bin_q = np.where(is_filled, um / u, 0), np.where(is_filled, uq / u, 0)
-        mm, mq, qq = gram[1, 1] - um * bin_m, products[1] - um * bin_q, squares - uq * bin_q
-
-        # Fit one line through all the runs, and find each bin's variance about it.
-        products = products.sum(1)
-        slope = (products[1] - weighting.mean * products[0]) / weighting.spread
-        slope = np.where(weighting.has_slope, slope, 0)
-        fitted = products[0] / weighting.total + slope * (bin_m - weighting.mean)
-        bin_dof = (counts - 1).clip(0)
-        within_dof = bin_dof.sum(0)
-        total_dof = within_dof - weighting.has_slope
-        scatter = (qq - 2 * slope * mq + slope**2 * mm).clip(0) * (within_dof / total_dof.clip(1))
-        variances = _variances(log_steps, scatter, bin_dof, schedule.q2, crn)
-        variances = np.where(total_dof < 1, np.nan, variances)
-        bin_stderr = np.sqrt(variances / u)
-
-        def summed(c: Array) -> tuple[Array, Array]:
-            """Return the sum with the weights that `c` stands for, and its variance by bin."""
-            return origin + (c * products).sum(0), _form(c, gram) * variances
+        line = _Line(sums, np.array(list(self.regression.bins)), weighting, schedule.q2, crn)
 
         c = weighting.coefficients(weighting.excess_bias)
-        value, parts = summed(c)
-        stderr = np.sqrt(parts.sum(0))
+        value, shares = origin + line.sum_with(c), line.variances_with(c)
+        stderr = np.sqrt(shares.sum(0))
         # These are Satterthwaite's degrees of freedom. Each bin has those of its prior too.
-        dof = np.fmin(1 / ((parts / stderr**2) ** 2 / (bin_dof + PRIOR_DOF)).sum(0), total_dof)
+        dof = 1 / ((shares / stderr**2) ** 2 / (line.bin_dof + PRIOR_DOF)).sum(0)
 
-        bias, total_stderr, grain, misfit = np.nan, stderr, 0.0, False
-        if len(log_steps) > 1 or sees_bias.any():
-            unbiased, parts = summed(weighting.coefficients(-1.0))
-            # An F test shows whether the bins lie on the line. Where they do not, the largest
-            # residual is the best guide to what the model leaves out.
-            residuals, n_spare = np.where(is_filled, abs(bin_q - fitted), 0), is_filled.sum(0) - 2
-            statistic = np.where(is_filled, (residuals / bin_stderr) ** 2, 0).sum(0) / n_spare
-            critical = special.fdtri(n_spare, np.fmin(total_dof, 2 * PRIOR_DOF), 1 - _MISFIT_LEVEL)
-            largest, negligible = residuals.max(0), _NEGLIGIBLE * abs(value)
-            misfit = (statistic > critical) & (largest > negligible)
-            total_stderr = np.sqrt(parts.sum(0) + misfit * largest**2)
-            if (within_dof > _SURE**2).any():  # With fewer runs, no correlation can be sure.
-                # Each bin's own line follows any smooth curve closely.
-                about_own = np.nan_to_num(qq - mq**2 / mm, neginf=0).clip(0)
-                is_rough, inflation = _roughness(about_own, changes, u, bin_dof, log_steps)
-                grain = np.sqrt(scatter.sum(0) / within_dof)
-                grain = np.where(is_rough & (grain > negligible) & sees_bias, grain, 0)
-                total_stderr = np.where(grain > 0, total_stderr * inflation, total_stderr)
-            bias = np.where(sees_bias, value - unbiased, np.nan)
-            total_stderr = np.where(sees_bias, total_stderr, stderr)
+        bias, total_stderr, grain, misfit = np.nan, stderr, 0.0, 0.0
+        if len(sums.count) > 1 or sees_bias.any():
+            unbiased, negligible = weighting.coefficients(-1.0), _NEGLIGIBLE * abs(value)
+            misfit = line.misfit(negligible)
+            grain, inflation = line.roughness(np.where(sees_bias, negligible, np.inf))
+            bias = np.where(sees_bias, line.sum_with(c - unbiased), np.nan)
+            variance = line.variances_with(unbiased).sum(0) + misfit**2
+            total_stderr = np.where(sees_bias, inflation * np.sqrt(variance), stderr)
 
         # Where every planned run is in, the value is the paper's sum itself. But quotients that are
         # all equal give that very number, free of the rounding in a sum.
         value = np.where(~np.isnan(self.total + planned_bias) & (stderr > 0), self.total, value)
-        risk_ratio, noise = weighting.risk_ratio(c), np.sqrt(variances[-1])
-        columns = value, stderr, bias, total_stderr, dof, risk_ratio, noise, grain, misfit
-        return SumFit(*np.broadcast_arrays(*columns)), Bins(
-            steps=schedule.narrowest * (1 + bin_m) ** (1 / schedule.q1),
-            n_runs=counts,
-            quotients=np.where(is_filled, origin + bin_q, np.nan),
-            stderr=bin_stderr,
-            fitted=np.where(sees_bias, origin + fitted, np.nan),
+        dof, noise = np.fmin(dof, line.dof), np.sqrt(line.variances[-1])
+        fit = value, stderr, bias, total_stderr, dof, weighting.risk_ratio(c), noise, grain, misfit
+        return SumFit(*np.broadcast_arrays(*fit)), Bins(
+            steps=schedule.narrowest * (1 + line.m) ** (1 / schedule.q1),
+            n_runs=sums.count,
+            quotients=np.where(line.is_filled, origin + line.q, np.nan),
+            stderr=line.stderr,
+            fitted=np.where(sees_bias, origin + line.fitted, np.nan),
         )
+
+
+class _Line:
+    """The least-squares line through all the runs, and the bins' scatter about it.
+
+    Arrays have a first axis for the bins, and the quotients are relative to `Regression.origin`.
+    """
+
+    def __init__(
+        self, sums: Sums, log_steps: Array, overall: Reweighting, q2: float, crn: bool
+    ) -> None:
+        self._sums, self._log_steps, self._products = sums, log_steps, sums.products.sum(1)
+        # Find each bin's means of m and q, and its sums of squares and products about them.
+        (self._u, um), uq, self.is_filled = sums.gram[0, :2], sums.products[0], sums.count > 0
+        self.m, self.q = (np.where(self.is_filled, total / self._u, 0) for total in (um, uq))
+        self._mm, self._mq = sums.gram[1, 1] - um * self.m, sums.products[1] - um * self.q
+        self._qq = sums.squares - uq * self.q
+
+        total_q, total_mq, _ = self._products
+        slope = np.where(overall.has_slope, (total_mq - overall.mean * total_q) / overall.spread, 0)
+        self.fitted = total_q / overall.total + slope * (self.m - overall.mean)
+        self.bin_dof = (sums.count - 1).clip(0)
+        self._within_dof = self.bin_dof.sum(0)
+        self.dof = self._within_dof - overall.has_slope
+        scatter = (self._qq - 2 * slope * self._mq + slope**2 * self._mm).clip(0)
+        self._scatter = scatter * (self._within_dof / self.dof.clip(1))
+        variances = _variances(log_steps, self._scatter, self.bin_dof, q2, crn)
+        self.variances = np.where(self.dof < 1, np.nan, variances)  # of one run at u = 1
+        self.stderr = np.sqrt(self.variances / self._u)  # of the bin's mean quotient
+
+    def sum_with(self, c: Array) -> Array:
+        """Return the sum of the quotients, with the weights that the coefficients `c` stand for."""
+        return (c * self._products).sum(0)
+
+    def variances_with(self, c: Array) -> Array:
+        """Return each bin's part of the variance of that sum."""
+        return _form(c, self._sums.gram) * self.variances
+
+    def misfit(self, negligible: Array) -> Array:
+        """Return the bins' largest residual where an F test rejects the line, and elsewhere 0.
+
+        That residual is the best guide to what the model leaves out.
+        """
+        residuals = np.where(self.is_filled, abs(self.q - self.fitted), 0)
+        n_spare, largest = self.is_filled.sum(0) - 2, residuals.max(0)
+        statistic = np.where(self.is_filled, (residuals / self.stderr) ** 2, 0).sum(0) / n_spare
+        critical = special.fdtri(n_spare, np.fmin(self.dof, 2 * PRIOR_DOF), 1 - _MISFIT_LEVEL)
+        return np.where((statistic > critical) & (largest > negligible), largest, 0)
+
+    def roughness(self, negligible: Array) -> tuple[Array | float, Array | float]:
+        """Return the scatter's size, and the factor by which it widens an error, where it is rough.
+
+        Elsewhere they are 0 and 1. Independent errors change from run to run by twice their
+        variance (von Neumann's ratio). Those of a rough function of the step change by less, and so
+        do those of a smooth one that the line misses. But the first grow as the step narrows, and
+        the second shrink.
+        """
+        if not (self._within_dof > _SURE**2).any():  # No correlation can be sure.
+            return 0.0, 1.0
+        # These squares are about each bin's own line, which follows any smooth curve closely.
+        squares = np.nan_to_num(self._qq - self._mq**2 / self._mm, neginf=0).clip(0)
+        dof = self.bin_dof * ((squares > 0) & (self._sums.changes > 0))
+        ratio = np.where(dof, dof * self._sums.changes / (2 * squares), 0).sum(0) / dof.sum(0)
+        correlation = 1 - ratio
+        is_sure = correlation > np.maximum(_LEAST_CORRELATION, _SURE / np.sqrt(dof.sum(0)))
+        is_narrow = self._log_steps <= np.median(self._log_steps)
+        at_narrow, at_wide = (
+            np.sqrt(squares[half].sum(0) / self._u[half].sum(0)) for half in (is_narrow, ~is_narrow)
+        )
+        grain = np.sqrt(self._scatter.sum(0) / self._within_dof)
+        is_rough = is_sure & ~(at_narrow < _SMOOTH_FALL * at_wide) & (grain > negligible)
+        # This is the variance of a mean of AR(1) errors, but no more than that of a single one.
+        inflation = np.sqrt(np.fmin((1 + correlation) / ratio, self._within_dof))
+        return np.where(is_rough, grain, 0), np.where(is_rough, inflation, 1)
 
 
 def _bin_edges(schedule: Schedule) -> list[int]:
@@ -334,25 +376,3 @@ def _variances(log_steps: Array, squares: Array, dof: Array, q2: float, crn: boo
     closeness = np.exp(-np.abs(log_steps[:, None] - log_steps) / REACH) + 0.01
     shrunk = shrunk_variances(closeness, squares / trend, dof, unbiased=False) * trend
     return np.maximum(shrunk, least_variances(squares, dof)).T.reshape(shape)
-
-
-def _roughness(
-    squares: Array, changes: Array, u: Array, dof: Array, log_steps: Array
-) -> tuple[Array, Array]:
-    """Return whether the scatter is a rough function of the step, and how that widens an error.
-
-    Independent errors change from run to run by twice their variance (von Neumann's ratio). Those
-    of a rough function change by less, and so do those of a smooth one that the bias model misses;
-    but the first grow as the step narrows, and the second shrink.
-    """
-    varied = dof * ((squares > 0) & (changes > 0))
-    ratio = (varied * np.where(varied, changes / (2 * squares), 0)).sum(0) / varied.sum(0)
-    correlation = 1 - ratio
-    is_sure = correlation > np.maximum(_LEAST_CORRELATION, _SURE / np.sqrt(varied.sum(0)))
-    narrow = log_steps <= np.median(log_steps)
-    at_narrow, at_wide = (
-        np.sqrt(squares[half].sum(0) / u[half].sum(0)) for half in (narrow, ~narrow)
-    )
-    # This is the variance of a mean of AR(1) errors, but no more than that of a single one.
-    inflation = np.sqrt(np.fmin((1 + correlation) / ratio, dof.sum(0)))
-    return is_sure & ~(at_narrow < _SMOOTH_FALL * at_wide), inflation

@@ -24,7 +24,7 @@ True
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,9 +97,12 @@ class Schedule:
             The step of each run.
         """
         alpha = 0 if self.constant else step_decay(self.q1, self.q2)
-        j = np.maximum(runs + (1 - self.n_checks), 1.0)
-        steps = (scale or self.scale) * (j + self.n0) ** -alpha
-        return np.where(runs < self.n_checks, CHECK_FACTOR * steps, steps)
+        # The checks come first. Each takes a multiple of the step of run 1.
+        j = np.maximum(runs - self.n_checks, 0) if self.n_checks else runs
+        steps: Any = (j + (1.0 + self.n0)) ** -alpha * (scale or self.scale)
+        if self.n_checks:
+            return np.where(runs < self.n_checks, CHECK_FACTOR * steps, steps)
+        return steps
 
     @cached_property
     def widest(self) -> float:
