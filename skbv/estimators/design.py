@@ -181,10 +181,13 @@ class Design:
 
     def steps(self, runs: Array, scales: Sequence[float] | None = None) -> Array:
         """Return the ``(runs, p)`` steps of these runs, which are counted from 0."""
-        steps = np.empty((len(self.d), len(runs)))
-        for group, scale in zip(self.groups, scales or self.scales):
-            steps[group.inputs] = group.schedule.steps(runs, scale)
-        return steps.T * self.multipliers
+        # NumPy is slow along a short last axis, so few inputs are stored one after the other.
+        p = len(self.d)
+        steps = np.empty((len(runs), p), order="F" if p < 8 else "C")
+        for (schedule, inputs, _), scale in zip(self.groups, scales or self.scales):
+            steps[:, inputs if len(inputs) < p else slice(p)] = schedule.steps(runs, scale)[:, None]
+        steps *= self.multipliers
+        return steps
 
     def step_range(self) -> Array:
         """Return each input's widest and narrowest step for ``d = 1``, as ``(2, p)``."""

@@ -69,9 +69,9 @@ class Regression:
         if np.isnan(origin).any():
             origin = np.where(np.isnan(origin), np.fmax.reduce(values), origin)
         y = values - origin
-        if (has_failed := np.isnan(y)).all():
-            return self
-        if has_failed.any():
+        if np.isnan(y.sum()):
+            if (has_failed := np.isnan(y)).all():
+                return self
             y[has_failed] = 0
             count = np.sum(~has_failed, axis=0)
             gram = np.tensordot(weighted[:, None] * terms, ~has_failed, 1)
@@ -79,8 +79,8 @@ class Regression:
             count = np.full([1] * (y.ndim - 1), len(y))
             gram = (weighted @ terms.T).reshape(3, 3, *count.shape)
         sample = y[:_CHANGES_SAMPLED]
-        changes = weighted_sum(u[1 : len(sample)], np.diff(sample, axis=0) ** 2)
-        products, squares = np.tensordot(weighted, y, 1), weighted_sum(u, y * y)
+        changes = np.tensordot(u[1 : len(sample)], np.diff(sample, axis=0) ** 2, 1)
+        products, squares = np.tensordot(weighted, y, 1), np.tensordot(u, y * y, 1)
         sums = Sums(count, gram, products, squares, changes * (len(y) / len(sample)))
         if log_step in self.bins:
             sums = Sums(*map(np.add, sums, self.bins[log_step]))
@@ -226,13 +226,14 @@ class RunningSum:
         # Calibrations for two budgets may reach the same scale but for its last digits.
         is_planned = math.isclose(scale, schedule.scale, rel_tol=1e-12)
         scale = schedule.scale if is_planned else scale
-        terms, u = bias_terms(schedule, schedule.steps(runs, scale), weights)
+        planned_bias = self.planned_bias if is_planned else np.nan
         for low, high in itertools.pairwise(_bin_edges(schedule)):
             own = slice(*runs.searchsorted([low, high]))
             if own.start < own.stop:
+                terms, u = bias_terms(schedule, schedule.steps(runs[own], scale), weights[own])
                 log_step = math.log(schedule.steps((low + high - 1) / 2, scale))
-                regression = regression.add(log_step, terms[:, own], u[own], quotients[own])
-        planned_bias = self.planned_bias + weights @ terms[1] if is_planned else np.nan
+                regression = regression.add(log_step, terms, u, quotients[own])
+                planned_bias += weights[own] @ terms[1]
         return RunningSum(schedule, total, planned_bias, regression)
 
     # A column or bin with too few runs gives NaN, which is the right answer.
