@@ -1,11 +1,11 @@
-"""One call from an oracle to its derivatives."""
+"""`gradient` and `hessian`, which go from an oracle to its derivatives in one call."""
 
 from typing import Any
 
 from skbv._typing import Oracle
 from skbv.adaptive.estimator import AdaptiveFD
 from skbv.from_runs.slopes import gradient_from_runs, scales_from_runs
-from skbv.inputs.points import read_points
+from skbv.inputs.points import Points, read_points
 from skbv.results.estimate import Estimate
 from skbv.study.tables.runs import read_runs
 
@@ -95,22 +95,15 @@ def gradient(oracle: Oracle | None, x: Any, *, runs: Any = None, **params: Any) 
     >>> skbv.gradient(simulate, [2.0, 3.0], budget=1000, random_state=0).value.round(1)
     array([3., 2.])
     """
-    if runs is not None:
-        reading = {key: params.pop(key) for key in _TABLE_OPTIONS if key in params}
-        points = read_points(
-            x, inputs=params.get("inputs"), one_point=params.get("one_point", False)
-        )
-        objective = params.pop("objective", None) if oracle is None else None
-        if not (objective is None or callable(objective)):
-            reading["columns"] = objective
-        if oracle is None and (idle := params.keys() - _WITHOUT_ORACLE):
-            raise TypeError(f"gradient() has no use for {sorted(idle)} without an oracle.")
-        table = read_runs(runs, points.names, **reading)
-        if oracle is None:
-            result = gradient_from_runs(table, points)
-            return result.compose(objective) if callable(objective) else result
-        if params.get("x_scale") is None:
-            params["x_scale"] = scales_from_runs(table, points) or None
+    if runs is None:
+        return _estimate("gradient", oracle, x, params)
+    reading = {key: params.pop(key) for key in _TABLE_OPTIONS if key in params}
+    points = read_points(x, inputs=params.get("inputs"), one_point=params.get("one_point", False))
+    if oracle is None:
+        return _from_runs_alone(runs, points, reading, **params)
+    table = read_runs(runs, points.names, **reading)
+    if params.get("x_scale") is None:
+        params["x_scale"] = scales_from_runs(table, points) or None
     return _estimate("gradient", oracle, x, params)
 
 
@@ -143,7 +136,20 @@ def hessian(oracle: Oracle, x: Any, **params: Any) -> Estimate:
     return _estimate("hessian", oracle, x, params, strategy="hessian")
 
 
+def _from_runs_alone(
+    runs: Any, points: Points, reading: dict[str, Any], objective: Any = None, **params: Any
+) -> Estimate:
+    """Return the gradient from a table of runs, which is read with the options in `reading`."""
+    if idle := params.keys() - _WITHOUT_ORACLE:
+        raise TypeError(f"gradient() has no use for {sorted(idle)} without an oracle.")
+    if not (objective is None or callable(objective)):
+        reading["columns"] = objective
+    result = gradient_from_runs(read_runs(runs, points.names, **reading), points)
+    return result.compose(objective) if callable(objective) else result
+
+
 def _estimate(name: str, oracle: Any, x: Any, params: dict[str, Any], **fixed: Any) -> Estimate:
+    """Return the estimate of `AdaptiveFD`. An unknown parameter is refused under this `name`."""
     known = [key for key in AdaptiveFD(None).get_params() if key not in (*_NOT_HERE, *fixed)]
     if unknown := sorted(params.keys() - known):
         raise TypeError(

@@ -64,16 +64,17 @@ from skbv.study.plan import BasePlan, Block, BlockConclusion, Conclusion, Header
 from skbv.study.protocol import Procedure
 from skbv.study.run import Run, RunOptions
 
-# The largest jobs, which fit in 4 GB. Past them an error comes at once, not when memory ends.
+# These are the largest jobs, which fit in 4 GB. Past them an error comes at once, and not when
+# memory ends. A row is *alone* if it is in no block.
 _MOST_INPUTS = 20_000
-_MOST_HESSIAN_INPUTS = 200  # a run has 2p² points of p floats
-_MOST_DERIVATIVES = 10_000_000  # in blocks, a result takes 0.1 to 0.3 kB for each
-_MOST_ROWS_ALONE = 200_000  # outside them, a row's result takes about 10 kB
-_MOST_INPUTS_ALONE = 1_000_000  # and 1.5 kB more for each input
-_MOST_AT_A_POINT = 400_000  # derivatives; fitting takes 4 kB for each
-_MOST_ALONE = 4_000_000  # derivatives over all rows outside blocks; a result keeps 0.5 kB for each
-MOST_HELD_FLOATS = 2**28  # 2 GB: the values of one round, or twice the points that are out
-_MOST_KEPT = 2**25  # points and values of one row, which a function's pseudo-values copy often
+_MOST_HESSIAN_INPUTS = 200  # A run has 2p² points of p floats.
+_MOST_DERIVATIVES = 10_000_000  # In a block, a result takes 0.1 to 0.3 kB for each.
+_MOST_AT_A_POINT = 400_000  # A fit takes 4 kB for each derivative.
+_MOST_ROWS_ALONE = 200_000  # The result of a row alone takes about 10 kB,
+_MOST_INPUTS_ALONE = 1_000_000  # and 1.5 kB more for each input,
+_MOST_DERIVATIVES_ALONE = 4_000_000  # and 0.5 kB for each derivative.
+MOST_HELD_FLOATS = 2**28  # 2 GB hold the values of one round, or twice the points that are out.
+_MOST_KEPT = 2**25  # An objective's pseudo-values copy a row's points and values often.
 _IN_PARTS = "Pass the rows in parts; each row's result is the same either way."
 _FEWER_INPUTS = "Pass only the inputs whose effect you need, and keep the rest inside the oracle."
 
@@ -103,7 +104,7 @@ _DELTA = Points(np.zeros((1, 1)), many=False, scalar=True)  # the one input that
 
 
 class Method(NamedTuple):
-    """How an estimator solves a problem."""
+    """The procedures by which an estimator solves a problem."""
 
     procedure: Callable[[Domain], Procedure[Any, Inference]]  # for one row
     blocks: Sequence[Block] = ()  # the rows whose first rounds are made together
@@ -356,7 +357,7 @@ class Problem(BasePlan):
     def blocks(self) -> Sequence[Block]:
         if not self.objective:
             return self.method.blocks
-        # With neither a d nor a pilot that met noise, the blocks settle exact rows alone.
+        # Unless d or a pilot fixes the steps, a block settles only rows that have no noise.
         is_fixed = "d" in self.sizes or np.any(self.start.noise) or np.any(self.start.grain)
         return self.objective.blocks(self.method.blocks, are_exact=not is_fixed)
 
@@ -366,17 +367,15 @@ class Problem(BasePlan):
         is_plain = not (self.is_bounded or self._has_gaps or self.integrality.any())
         return None if is_plain else InsideBox(self.x[row], self.box, self.integrality)
 
-    def stream_keys(self, rows: int | Array) -> Array:
-        x, keys = self.x[rows], self.points.keys
-        if self._has_gaps:
-            x = np.where(np.isnan(x), np.nan, x)  # a NaN may have any of many bit patterns
-        return x if keys is None else np.concatenate([x, keys[rows, None]], axis=-1)
-
     def streams(self, row: int) -> Streams:
-        return Streams(self.seed, self.stream_keys(row))
+        """Return a row's random streams. They follow from the seed and the row's own values."""
+        x, keys = self.x[row], self.points.keys
+        if self._has_gaps:
+            x = np.where(np.isnan(x), np.nan, x)  # A NaN may have any of many bit patterns.
+        return Streams(self.seed, x if keys is None else np.append(x, keys[row]))
 
     def has_gap(self, row: int) -> bool:
-        keys = self.points.keys
+        keys = self.points.keys  # A key below 0 marks a missing value in a passthrough column.
         return bool(np.isnan(self.x[row]).any() or (keys is not None and keys[row] < 0))
 
     def header(self) -> Header:
@@ -406,10 +405,11 @@ class Problem(BasePlan):
         at_a_point = k * (1 if self.is_direct else p * (p + 1) // 2 if self.is_hessian else p)
         n_values = k * min(self.budget, ROUND_FLOATS // max(p, 8))
         n_kept = self.budget * (p + k) * bool(self.objective and self.objective.is_function)
+        n_alone = self._n_rows_alone * at_a_point
         for count, most, what, other_remedy in [
             (n_kept, _MOST_KEPT, "numbers kept for an objective", ", or lower the budget"),
             (at_a_point, _MOST_AT_A_POINT, "derivatives at one point", ""),
-            (self._n_rows_alone * at_a_point, _MOST_ALONE, "derivatives", ", or pass fewer rows"),
+            (n_alone, _MOST_DERIVATIVES_ALONE, "derivatives", ", or pass fewer rows"),
             (n_values, MOST_HELD_FLOATS, "values in one round", ", or lower the budget"),
             (n_rows * at_a_point, _MOST_DERIVATIVES, "derivatives", ", or pass fewer rows"),
         ]:
@@ -507,10 +507,12 @@ def read_estimator(header: Header) -> Any:
 
 
 def _failures_message(*rows: Conclusion) -> str:
+    """Return the warning about the runs that these rows have left out."""
     n_skipped = sum(row.n_skipped for row in rows)
     n_evaluations = sum(row.n_evaluations for row in rows)
     return f"{n_skipped} of {n_evaluations} evaluations failed, {_FAILURES_MAY_BIAS}"
 
 
 def _axis(labels: pd.Index | None, size: int) -> pd.Index:
+    """Return the labels, or the positions if there are none."""
     return pd.RangeIndex(size) if labels is None else labels

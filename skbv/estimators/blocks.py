@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from skbv.study.plan import Block
 
 _FEWEST_ROWS = 32  # Fewer rows gain little, and alone each is the same to the last digit.
 # A block's state is its rows, and once its round is in, the answers and which rows they settle.
-State = tuple[Array, tuple[Inference, Array] | None]
+State = tuple[Array, Any]
 
 
 def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Block]:
@@ -115,7 +116,7 @@ class WeightedRows:
         x, design, points, values = state[0], self.design, evaluations.points, evaluations.values
         totals, runs, (m, p) = Totals.start(design), np.arange(design.n_runs), x.shape
         # A row in which a run failed is not settled here, and goes on alone.
-        is_sound = np.isfinite(values).reshape(m, -1).all(axis=1)
+        is_sound: Any = np.isfinite(values).reshape(m, -1).all(axis=1)
         values = values if is_sound.all() else np.where(np.isfinite(values), values, 0)
         missing = np.isnan(x) if np.isnan(x[0]).any() else None
         if missing is not None:
@@ -132,7 +133,7 @@ class WeightedRows:
         return x, (totals.inference(missing), is_sound)
 
     def infer(self, state: State) -> tuple[Inference, Array]:
-        return state[1]  # type: ignore[return-value]
+        return state[1]
 
     def _with_skipped(
         self, x: Array, points: Array, values: Array, is_averaged: Array

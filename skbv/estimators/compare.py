@@ -139,7 +139,7 @@ def _summary(name: Any, estimator: GradientEstimator, outcomes: list[Any]) -> di
     values, errors, covered, n_evaluations, warned = zip(*outcomes)
     for category, messages in pd.DataFrame(warned).items():
         count, example = messages.count(), messages[messages.last_valid_index()]
-        warn(f"{name!r} warned in {count} of {len(warned)} repeats: {example}", category)  # type: ignore[arg-type]
+        warn(f"{name!r} warned in {count} of {len(warned)} repeats: {example}", category)
     losses, variance = np.square(errors).sum(axis=1), np.var(values, axis=0, ddof=1).sum()
     return {
         "mse": losses.mean(),

@@ -149,7 +149,7 @@ class Design:
     @property
     def is_integer_entry(self) -> Array:
         """For each entry, whether both of its inputs are integers."""
-        return self.is_integer[self.entry_inputs].all(axis=0)
+        return np.logical_and(*self.is_integer[self.entry_inputs])
 
     def by_entry(self, steps: Array) -> Array:
         """Return, for ``(p,)`` steps, the geometric mean of those of each entry's two inputs."""

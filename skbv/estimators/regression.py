@@ -9,6 +9,9 @@ The sum's bias is its distance from that height, and the scatter about the line 
 
 Runs of similar step form a *bin*, which has a variance of its own. Each output of each entry, and
 in a block of each row, is a *column* with its own regression; those axes come last in every array.
+
+Start at `RunningSum`, whose `fit` gives the result. `Regression` and `NoiseProducts` hold the sums
+that stand in for the runs, and `Reweighting` mends the weights when runs fail or the budget grows.
 """
 
 from __future__ import annotations
@@ -255,7 +258,10 @@ class RunningSum:
         # These are Satterthwaite's degrees of freedom. Each bin has those of its prior too.
         dof = 1 / ((shares / stderr**2) ** 2 / (line.bin_dof + PRIOR_DOF)).sum(0)
 
-        bias, total_stderr, grain, misfit = np.nan, stderr, 0.0, 0.0
+        # Runs at one step show neither a bias nor a misfit.
+        bias: Array | float = np.nan
+        grain: Array | float = 0.0
+        total_stderr, misfit = stderr, np.zeros(())
         if len(sums.count) > 1 or sees_bias.any():
             unbiased, negligible = weighting.coefficients(-1.0), _NEGLIGIBLE * abs(value)
             misfit = line.misfit(negligible)

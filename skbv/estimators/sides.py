@@ -46,7 +46,7 @@ def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
         is_one_sided, is_long = np.abs(sides) == 1, np.abs(sides) == 2
         if are_tied:
             is_one_sided = is_one_sided.any(axis=1, keepdims=True)
-        widest = design.scheduler(n_runs, False).widest
+        widest: Array | float = design.scheduler(n_runs, False).widest
         if is_one_sided.any():
             widest = np.where(is_one_sided, design.scheduler(n_runs, True).widest, widest)
         # Three points reach twice as far, which `max_step` may not allow.
