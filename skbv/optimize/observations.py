@@ -36,7 +36,8 @@ class Observations:
     @classmethod
     def read(cls, observed: Any, sigma: Any) -> Observations:
         """Return the user's arguments, checked as far as that is possible without the outputs."""
-        values, layout = np.zeros(()), None
+        values: Array = np.zeros(())
+        layout = None
         if observed is not None:
             values, layout = _read("observed", observed)
         elif isinstance(sigma, Mapping) or np.ndim(sigma):

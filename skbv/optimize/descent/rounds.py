@@ -61,7 +61,7 @@ class Round:
         self.is_drawn = ~(has_role | self.is_central)
         self.is_check = PROBES in self.roles or START in self.roles
         self.is_flat = not np.ptp(self.values)
-        self.is_binary = np.isin(self.values[~np.isnan(self.values)], (0, 1)).all()
+        self.is_binary = bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
 
     def _is_at(self, x: Array) -> Array:
         return (self.points == x).all(axis=1)

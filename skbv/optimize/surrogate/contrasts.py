@@ -10,12 +10,10 @@ The noise that the run shares cancels in the last two, which show the slope and 
 
 from __future__ import annotations
 
-import itertools
-from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skbv._typing import Array
 from skbv.optimize import settings
@@ -92,18 +90,19 @@ class Contrasts:
 
 def _gather_repeats(points: Array, kinds: Array, values: Array) -> Contrasts:
     """Return one row for each distinct kind and set of points, in the order of first appearance."""
-    numbers: Any = {}
+    numbers: dict[tuple[int, bytes], int] = {}
     keys = zip(kinds.tolist(), map(np.ndarray.tobytes, points))
     rows = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
-    _, first = np.unique(rows, return_index=True)
+    order = np.argsort(rows, kind="stable")
+    in_order, k = rows[order], values.shape[1]
+    starts = np.searchsorted(in_order, range(len(numbers)))
     # The repeats of a row go to its cells in turn. Among many outputs, two cells show the noise.
-    k = values.shape[1]
     n_cells = settings.N_CELLS if k <= settings.N_CELLS else 2
-    turns: Any = defaultdict(itertools.count)
-    cells = np.array([next(turns[row]) for row in rows.tolist()], int) % n_cells
-    counts, sums = np.zeros((len(first), n_cells), int), np.zeros((len(first), n_cells, k))
-    np.add.at(counts, (rows, cells), 1)
+    cells = in_order * n_cells + (np.arange(len(rows)) - starts[in_order]) % n_cells
+    first, size = order[starts], len(numbers) * n_cells
+    counts = np.bincount(cells, minlength=size).reshape(-1, n_cells)
     # The sums are taken about the first repeat, so that equal values have exactly their own mean.
-    np.add.at(sums, (rows, cells), values - values[first[rows]])
+    members = sparse.csr_array((np.ones_like(rows), (cells, order)), shape=(size, len(rows)))
+    sums = (members @ (values - values[first[rows]])).reshape(-1, n_cells, k)
     means = values[first, None] + sums / counts.clip(1)[..., None]
     return Contrasts(points[first], kinds[first], means, counts)
