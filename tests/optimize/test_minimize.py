@@ -319,3 +319,13 @@ def test_an_objective_that_takes_keywords():
         cost, {"a": 0, "b": 0}, call_with="keywords", budget=1000, random_state=0
     )
     np.testing.assert_allclose(result.x[["a", "b"]], [1, -2], atol=0.05)
+
+
+def test_a_max_step_for_some_inputs_survives_a_file(tmp_path):
+    call = {"x0": {"a": 0, "b": 0, "c": 0}, "max_step": {"a": 0.5}, "random_state": 0}
+    for budget in (20, 40):
+        result = minimize(**call, budget=budget, checkpoint=tmp_path / "run.db")
+    assert result.nfev == 40
+    study = skbv.minimize_study(**call, budget=20)
+    study.save(tmp_path / "study.db")
+    pd.testing.assert_frame_equal(skbv.Study.load(tmp_path / "study.db").ask(), study.ask())
