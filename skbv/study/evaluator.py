@@ -158,7 +158,6 @@ class Evaluator:
     def own_calls(self, request: Request) -> Iterator[Piece]:
         """Yield the vectorized calls that each of a request's rows makes alone."""
         for low, high in pairwise(request.edges.tolist()):
-            offsets = np.arange(low, high)
             calls = vectorized_calls(high - low, request.run_size, request.call_size, request.crn)
             for _, same_stream in groupby(calls, lambda call: call[1]):
                 # Under common random numbers each of these has one side of every difference, and
@@ -166,8 +165,8 @@ class Evaluator:
                 sides = [side for side, _ in same_stream]
                 self._shuffler.shuffle(sides)
                 for side in sides:
-                    where = slice(low + side.start, low + side.stop, side.step)
-                    yield Piece(request, offsets[side], where)
+                    bounds = low + side.start, low + side.stop, side.step
+                    yield Piece(request, np.arange(*bounds), slice(*bounds))
 
     def _tolerates(self, request: Request) -> bool:
         """Return whether a failure in this request gives NaN, and does not end the run."""
