@@ -334,5 +334,6 @@ class Study:
         check_labels(names)
         table = pd.DataFrame(lines.points, index=pd.Index(lines.ids, name="id"), columns=names)
         for i in np.flatnonzero(self._log.header["settings"].get("integrality") or []):
-            table.isetitem(i, lines.points[:, i].astype(np.int64))
+            column = table.iloc[:, i]
+            table.isetitem(i, column.astype("Int64" if column.hasnans else "int64"))
         return table.assign(seed=lines.seeds)

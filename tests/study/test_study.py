@@ -315,3 +315,14 @@ def test_a_copy_with_other_rounds_is_refused(tmp_path):
     copies[0].save(tmp_path / "study.db")
     with pytest.raises(CheckpointError, match="other points"):
         copies[1].save(tmp_path / "study.db")
+
+
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+def test_a_missing_integer_is_asked_for_as_missing():
+    rows = pd.DataFrame({"a": [1.0, 2.0], "n": pd.array([3, None], dtype="Int64")})
+    study = BaselineFD(None, d=1, budget=4, integrality={"n": True}).study(rows)
+    asked = study.ask()
+    assert asked["n"].isna().sum() == 4
+    assert set(asked["n"].dropna()) == {2, 3, 4}
+    study.tell(asked.assign(value=2 * asked["a"] + asked["n"].fillna(0)))
+    np.testing.assert_allclose(study.result().value, [[2, 1], [2, np.nan]])
