@@ -244,6 +244,7 @@ def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[A
         return values if values.dtype.kind != "c" else np.full(size, np.nan)
 
     def values(rows: Array) -> Array:
+        """Return the values at each of the rows of points."""
         with np.errstate(all="ignore"):
             return np.array(list(map(at, rows)), float).reshape(len(rows), size)
 

@@ -57,16 +57,19 @@ class LeastSquaresPlan(SearchPlan):
             )
 
     def _objective(self, outputs: Outputs) -> Statistic:
+        """Return the sum of squares, and keep the matched observations for the result."""
         self._residuals = Residuals(self.options.observed, outputs)
         return SumOfSquares(self._residuals.of_outputs)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> OptimizeResult:
+        """Return the fit, with a warning if its errors cannot be trusted."""
         fit = super().finish(conclusions, outputs)
         if warnings := _warnings(fit):
             warn(" ".join(warnings), FitWarning)
         return fit
 
     def summarize(self, conclusion: Conclusion) -> OptimizeResult:
+        """Return the whole fit, with the text of any such warning in its message."""
         fit = super().summarize(conclusion)
         fit.history = fit.history.rename(columns={"fun": "cost", "fun_stderr": "cost_stderr"})
         fit.message = " ".join([fit.message, *_warnings(fit)])

@@ -231,4 +231,5 @@ def _positions_along(wanted: Axis, given: Axis) -> Array | None:
 
 
 def _describe(layout: Outputs) -> str:
+    """Return the layout in words, for a message."""
     return str(layout).replace("the outputs", "the labels")

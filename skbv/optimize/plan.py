@@ -154,6 +154,7 @@ class SearchPlan(Problem):
         return max_step.tolist()
 
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
+        """Return the runs of a table that lie in the search space."""
         runs = EarlierRuns(**vars(read_runs(table, self.points.names, **keywords)))
         if self.outputs:  # Columns that do not match them are then refused at once.
             earlier_runs.in_layout(runs, self.outputs)
@@ -170,6 +171,7 @@ class SearchPlan(Problem):
         return {f"descent_{name}": value for name, value in stored.items()}
 
     def header(self) -> Header:
+        """Return what a file keeps of the call. This process remembers any functions."""
         header = super().header()
         header["settings"] |= self._stored_options()
         functions = {"objective": self.options.objective, "constraints": self.options.constraints}
@@ -177,6 +179,7 @@ class SearchPlan(Problem):
 
     @classmethod
     def from_header(cls, header: Header) -> Self:
+        """Return the plan that a file's header describes, without an oracle."""
         stored = {f.name: header["settings"].get(f"descent_{f.name}") for f in fields(Options)}
         stored |= functions_in_files.recall(header) or {
             "objective": hashable(stored["objective"]),
@@ -207,12 +210,14 @@ class SearchPlan(Problem):
         return plan
 
     def procedure(self, row: int) -> Procedure[Any, Minimum]:
+        """Return the search. A plan has only one row."""
         self._problem = self._problem_for(self.outputs)
         # The procedure looks the problem up each time, since `check_outputs` will replace it.
         kind = Descent if len(self.space.domain.x) else AllInputsFixed
         return kind(lambda: self._problem)
 
     def check_outputs(self, outputs: Outputs) -> None:
+        """Read the objective and the stochastic constraints against the oracle's outputs."""
         if outputs != self.outputs:
             self._problem, self.outputs = self._problem_for(outputs), outputs
 
@@ -264,6 +269,7 @@ class SearchPlan(Problem):
         return Mean(0, self._sign)
 
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> OptimizeResult:
+        """Return the result, with a warning if any evaluations failed."""
         self.warn_of_failures(conclusions)
         return self.summarize(*conclusions)
 

@@ -86,6 +86,7 @@ def _in_coordinates(feasible: FeasibleSet, coordinates: Coordinates) -> Feasible
     rounding = ROUNDING * (abs(bound) + abs(inputs.x).sum())
 
     def excess(points: Array) -> Array:
+        """Return the excess of the set's own rows, and then that of the bounds."""
         x = coordinates.to_inputs(points)
         of_bounds = (2 * is_upper - 1) * (x[:, column] - bound) - rounding
         return np.hstack([feasible.excess(x), of_bounds])

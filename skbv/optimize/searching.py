@@ -21,6 +21,7 @@ def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> 
     run = plan.run(args=args if isinstance(args, tuple) else (args,))
 
     def so_far() -> Conclusion:
+        """Return the conclusion from the evaluations that have arrived."""
         return run.jobs[0].so_far(run.outputs.width)
 
     try:

@@ -60,6 +60,7 @@ class NextRound:
         return [self._batch(*part) for part in self._parts if part[1].size]
 
     def _add(self, role: str | None, runs: Array) -> None:
+        """Add ``(runs, evaluations, p)`` points as a batch with this role."""
         self._parts.append((role, runs))
 
     def _surround(self, n: int, *, with_template: bool = False) -> None:

@@ -34,6 +34,7 @@ class Descent:
     problem: Callable[[], SearchProblem]
 
     def start(self) -> State:
+        """Return the state before any evaluation."""
         problem = self.problem()
         x, widths = problem.domain.x, problem.first_widths
         region = TrustRegion.first(problem, x, least_size(problem.domain), widths)
@@ -41,6 +42,7 @@ class Descent:
         return State(region, oracle, widths, start=unseen, last=unseen, incumbent=unseen)
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
+        """Return the state after one round, with a row added to its history."""
         if not (batches := [batch for batch in evaluations if batch.size]):
             return state
         problem, is_first = self.problem(), np.isnan(state.start.fun)
@@ -59,9 +61,11 @@ class Descent:
         return state
 
     def propose(self, state: State, remaining: int, rng: np.random.Generator) -> list[Batch]:
+        """Return the next round's batches, or none once the search is over."""
         return NextRound(self.problem(), state, rng).batches(remaining)
 
     def infer(self, state: State) -> Minimum:
+        """Return the best supported point, in the inputs, and whether the search succeeded."""
         problem = self.problem()
         if (edge_gain := state.oracle.edge_gain) > state.incumbent.resolution:
             point = replace(state.incumbent, resolution=edge_gain, is_located=False)
@@ -91,16 +95,20 @@ class AllInputsFixed:
     problem: Callable[[], SearchProblem]
 
     def start(self) -> list[Evaluations]:
+        """Return the state before any evaluation."""
         return []
 
     def absorb(self, state: list[Evaluations], new: Sequence[Evaluations]) -> list[Evaluations]:
+        """Return the batches so far."""
         return state + [batch for batch in new if batch.size]
 
     def propose(self, state: list[Evaluations], left: int, rng: np.random.Generator) -> list[Batch]:
+        """Return repeats of the point, unless they have been made."""
         runs = repeats(self.problem().domain.x, min(left, settings.MOST_REPEATS))
         return [] if state else [Batch(runs)]
 
     def infer(self, state: list[Evaluations]) -> Minimum:
+        """Return the point with its measured statistics."""
         problem = self.problem()
         x = problem.domain.x
         if not state:

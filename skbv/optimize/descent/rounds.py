@@ -64,6 +64,7 @@ class Round:
         self.is_binary = bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
 
     def _is_at(self, x: Array) -> Array:
+        """Return a mask of the evaluations at x."""
         return (self.points == x).all(axis=1)
 
     def values_at(self, x: Array) -> Array:

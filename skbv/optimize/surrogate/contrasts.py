@@ -75,6 +75,7 @@ class Contrasts:
 
     @property
     def paired(self) -> bool:
+        """Whether the rows are contrasts within runs that share a seed."""
         return self.points.shape[1] > 1
 
     def radii(self, x: Array, ellipsoid: Ellipsoid) -> Array:

@@ -39,6 +39,7 @@ class Ellipsoid:
 
     @property
     def may_rotate(self) -> bool:
+        """Whether M is a full matrix, and not a diagonal."""
         return self.matrix.ndim == 2
 
     @cached_property

@@ -64,6 +64,7 @@ class Polynomial:
         return np.concatenate([*self._terms_by_group(moves).values()], axis=-1)
 
     def _terms_by_group(self, moves: Array) -> dict[int, Array]:
+        """Return the ``(..., terms)`` values of each group that the polynomial has."""
         z = self.ellipsoid.to_z(moves)
         u = moves / self.ellipsoid.widths if self.ellipsoid.may_rotate else z
         p, r2 = z.shape[-1], rms(z)[..., None] ** 2

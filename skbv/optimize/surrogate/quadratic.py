@@ -42,6 +42,7 @@ class Quadratic:
         """
 
         def total(name: str, factors: Array, power: int = 1) -> Any:
+            """Return the weighted sum of this power of one field."""
             return np.tensordot(factors, [getattr(part, name) ** power for part in parts], 1)
 
         squares = weights**2

@@ -59,6 +59,7 @@ class Design:
         root = _inverse_root(weighted.T @ weighted, 1 / priors)
 
         def variance(rows: Array) -> Array:
+            """Return ``row' S row`` for each row."""
             return _squares(blas.dtrmm(1.0, root, rows.T, lower=True))
 
         mean = root.T @ (root @ (weighted.T @ (values * weights)))
@@ -83,6 +84,7 @@ class Design:
         explained = priors * np.repeat(np.tensordot(grams, inverse) / sizes, sizes)
 
         def variance(rows: Array) -> Array:
+            """Return ``row' S row`` for each row."""
             return (rows**2 @ priors - _squares(root @ (self.matrix @ (rows * priors).T))).clip(0)
 
         mean = (priors * ((inverse @ values).T @ self.matrix)).T
