@@ -168,7 +168,7 @@ class Variables:
                 self._walk(address, inner)
 
     def unlike(self, held: Checksums) -> list[Address]:
-        """Return the variables that differ in a worker that has `held`, or that it lacks.
+        """Return the variables that a worker lacks, or whose checksums differ from those `held`.
 
         Modules that the worker has not imported are left out.
         """
@@ -182,9 +182,10 @@ class Variables:
         return {at for at in differing if not isinstance(self.values.get(at), float | np.ndarray)}
 
     def changes(self, held: Checksums, own: set[Address]) -> tuple[Any, list[Address]]:
-        """Return the pickles to send to a worker that has `held`, and the variables that it lacks.
+        """Return the pickles to send to a worker, by address, and the variables to warn about.
 
-        Those are the ones that cannot be sent. The worker keeps the variables that are its `own`.
+        `held` are the worker's checksums, and it keeps the variables that are its `own`. A warning
+        is due for a public variable that differs, cannot be sent, and is not blank in the worker.
         """
         unlike = [at for at in self.unlike(held) if at not in own and at not in _set_by_oracle]
         unsendable = [at for at in unlike if not self.checksums[at]]
@@ -194,8 +195,8 @@ class Variables:
             for at in unlike
             if self.checksums[at] and not (at[0] in set_up and self._is_flag(at))
         }
-        lacking = [at for at in unsendable if held.get(at) not in _BLANKS and not _is_private(at)]
-        return pickles, lacking
+        missed = [at for at in unsendable if held.get(at) not in _BLANKS and not _is_private(at)]
+        return pickles, missed
 
     def note_replay(self) -> None:
         """Keep back from all workers the flags that a replay in this process has just changed."""
@@ -207,7 +208,7 @@ class Variables:
         One that differs only `now` may be the oracle's own, as a counter is, and is left out.
         """
         plain = (CodeType, dict, list, tuple, *_SETTINGS)
-        unlike = {*self.unlike(as_imported)} & {*self.unlike(now)}
+        unlike = set(self.unlike(as_imported)) & set(self.unlike(now))
         return [at for at in unlike if isinstance(self.values[at], plain) and not _is_private(at)]
 
     def _is_flag(self, address: Address) -> bool:
@@ -215,8 +216,7 @@ class Variables:
 
 
 def _is_private(address: Address) -> bool:
-    *_, name = address
-    return name.startswith("_") and name not in _FUNCTION_PARTS
+    return address[-1].startswith("_") and address[-1] not in _FUNCTION_PARTS
 
 
 def reachable_from(names: set[str]) -> Variables:

@@ -88,7 +88,7 @@ class Sender(cloudpickle.Pickler):
         self._names: set[str] = set()
         self.dump(caller)
         # This shares the first pickle's memo, so in a worker it lists the copies that are in use.
-        self.dump(([*self._classes], [*self._generators]))
+        self.dump((list(self._classes), list(self._generators)))
         self.variables = modules.reachable_from(self._names)
         self.payload = Payload(file.getvalue(), self.variables.modules, timeout, os.urandom(16))
 

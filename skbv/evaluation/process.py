@@ -68,7 +68,7 @@ def take(n_threads: int | None = None) -> Process:
     """
     limits = {name: os.environ.get(name, n_threads) for name in _THREAD_VARIABLES}
     limits = {name: str(limit) for name, limit in limits.items() if limit}
-    for process in reversed([*_idle]):
+    for process in reversed(list(_idle)):
         # A fork inherits the idle processes of its parent, and must leave them alone.
         if process.parent == os.getpid() and process.limits == limits and process.wake():
             if process.is_alive and process.is_current:
@@ -123,11 +123,11 @@ class Process:
             ).result()
 
     def copy_variables(self, variables: modules.Variables, own: set[Any]) -> list[Any]:
-        """Send the variables that differ there and are not its `own`. Return those that failed."""
-        pickles, lacking = variables.changes(self.as_imported | self._assigned, own)
+        """Send the variables that differ and are not its `own`. Return those that still differ."""
+        pickles, missed = variables.changes(self.as_imported | self._assigned, own)
         failed = self._executor.submit(modules.assign, pickles).result() if pickles else []
         self._assigned |= {at: variables.checksums[at] for at in pickles if at not in failed}
-        return lacking + failed
+        return missed + failed
 
     def run(self, task: Task, watch: bool, timeout: float | None) -> Reply:
         """Return the reply to a task. If one of its calls crashes or overruns, the worker ends."""

@@ -288,7 +288,7 @@ class _Dask(_Copies):
         self._client, self._isolates = backend.client, self._timeout is not None
         self._options = backend.submit_kwargs | {"pure": False}  # such as workers= and resources=
         self._under_way: set[Any] = set()
-        stack.callback(lambda: self._client.cancel([*self._under_way]))
+        stack.callback(lambda: self._client.cancel(list(self._under_way)))
         self._sent = self._client.submit(lambda same: same, self._sender.payload, **self._options)
         self._counted_at = -np.inf
         self._capacity()

@@ -40,16 +40,16 @@ _IN_DAYS = ("time", "date", "duration")
 class Columns:
     """Where the p inputs stand among all the columns of ``X``, and what they hold."""
 
-    labels: pd.Index  # of all columns; their positions if X has no labels
-    positions: Array  # (p,), of each input
-    kinds: Array  # (p,), each a value of `_KINDS`
-    dtypes: list[Any]  # of each input
-    times: Mapping[int, Any]  # the inputs that count in days, with the time zone of each, or None
+    labels: pd.Index  # the labels of all the columns, or their positions if X has none
+    positions: Array  # (p,), each input's position among them
+    kinds: Array  # (p,), each input's kind, which is a value of `_KINDS`
+    dtypes: list[Any]  # each input's dtype in X
+    times: Mapping[int, Any]  # the time zone, or None, of each input that counts in days
 
     @property
     def kept(self) -> Array:
         """The positions of the columns that `join` needs: the passthrough ones, and the times."""
-        numbers = np.delete(self.positions, [*self.times])
+        numbers = np.delete(self.positions, list(self.times))
         return np.delete(np.arange(self.labels.size), numbers)
 
     def join(self, x: Array, others: Any, whole: Array | None = None) -> pd.DataFrame:
@@ -65,7 +65,7 @@ class Columns:
         for i, (values, position, kind, dtype) in enumerate(inputs):
             if i in self.times:
                 parts[position] = _moved_to(values, parts[position], kind)
-            elif kind == "boolean":
+            elif kind == "boolean":  # Only pandas' own booleans keep a missing value missing.
                 parts[position] = _cast(values, "boolean", bool if whole is None else dtype)
             elif whole is None or dtype == np.float64:
                 parts[position] = values
@@ -128,9 +128,9 @@ def kind_of(column: pd.Series) -> str | None:
 def find_columns(inputs: Any, labels: pd.Index, name: str = "inputs") -> list[int]:
     """Return the positions of the columns that `inputs` masks, names or, failing that, numbers."""
     is_one = not is_list_like(inputs) or (isinstance(inputs, tuple) and inputs in labels)
-    given, n = [inputs] if is_one else [*inputs], labels.size
+    given, n = [inputs] if is_one else list(inputs), labels.size
     if len(given) == n and infer_dtype(given) == "boolean":
-        given = [*labels[given]]
+        given = list(labels[given])
     places: dict[Any, int] = {at: at % n for at in range(-n, n)}
     places |= {label: at for at, label in enumerate(labels)}
     for one in given:

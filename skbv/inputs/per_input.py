@@ -54,9 +54,9 @@ def read_flags(name: str, value: Any, points: Points) -> Array:
     """Return ``(p,)`` booleans. A label, or a list of labels, marks the inputs that it names."""
     flags = value
     if not (value is None or isinstance(value, Mapping | pd.Series | Real | np.bool_)):
-        flags = _flags_or_labels(name, [*value] if is_list_like(value) else [value], points)
+        flags = _flags_or_labels(name, list(value) if is_list_like(value) else [value], points)
     flags = _numbers(name, flags, points, 0)
-    if flags is None or not {*flags} <= {0, 1}:
+    if flags is None or not set(flags) <= {0, 1}:
         raise _refusal(name, value, points, "True or False", ", or a list of labels")
     return flags == 1
 
@@ -69,13 +69,13 @@ def _flags_or_labels(name: str, items: list[Any], points: Points) -> Any:
     """
     if infer_dtype(items) == "boolean" or not all(map(is_hashable, items)):
         return items
-    if not ({*items} <= {0, 1} and len(items) in (1, points.size)):
+    if not (set(items) <= {0, 1} and len(items) in (1, points.size)):
         return dict.fromkeys(items, True)
     flags = np.full(points.size, items, bool).tolist()
     may_be_position = points.columns is None and len(items) < points.size
     labels = range(points.size) if may_be_position else points.names
     marked = [label in items for label in labels]
-    if {*items} <= {*labels} and marked != flags:
+    if set(items) <= set(labels) and marked != flags:
         raise ValueError(
             f"{name}={items!r} can be read in two ways. To mark the inputs that it names, "
             f"write {name}={marked}. For 0 and 1 as False and True, write {name}={flags}."
@@ -176,7 +176,7 @@ def _lows_and_highs(bounds: Any, points: Points, as_in_curve_fit: bool) -> tuple
         bounds = _pairs_in(frame, points, has_index=frame is bounds)
     if bounds is None or isinstance(bounds, Mapping | pd.Series):
         return (_end(bounds, 0), _end(bounds, 1)), False
-    shapes = [*map(_shape, bounds)]
+    shapes = list(map(_shape, bounds))
     has_labels = any(
         isinstance(item, pd.Series) and item.index.isin(points.names).all() for item in bounds
     )

@@ -267,7 +267,7 @@ def _read_formed(X: Any, inputs: Any, fitted: Points | None, owner: str) -> Poin
         )
     if fitted:
         form = fitted.form or Form(((fitted.size,),))
-        if {*zip(form.paths, form.shapes)} != {*zip(given.paths, given.shapes)}:
+        if set(zip(form.paths, form.shapes)) != set(zip(given.paths, given.shapes)):
             raise ValueError(f"X has {given}, but {owner} was fitted with {form}. Fit it again.")
     kinds = ["boolean" if path in form.booleans else "number" for path in form.paths]
     return Points(
@@ -276,7 +276,7 @@ def _read_formed(X: Any, inputs: Any, fitted: Points | None, owner: str) -> Poin
         scalar=False,
         columns=form.labels,
         form=form,
-        kinds=np.repeat(kinds, [*map(math.prod, form.shapes)]),
+        kinds=np.repeat(kinds, list(map(math.prod, form.shapes))),
     )
 
 

@@ -222,6 +222,7 @@ def test_spawning_is_as_in_numpy():
     assert skipping(oracle).stderr > 0.1
 
 
+@pytest.mark.slow
 def test_estimates_in_threads_leave_blas_as_it_was():
     def work():
         for _ in range(20):

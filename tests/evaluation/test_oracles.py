@@ -177,6 +177,7 @@ def test_common_random_numbers_cancel_additive_noise(estimator, vectorized, sour
     np.testing.assert_allclose(result.value, [1, -2], rtol=1e-7)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_common_random_numbers_on_the_queue_and_the_digital_option(estimator):
     for problem in (problems.queue(), problems.digital_option()):

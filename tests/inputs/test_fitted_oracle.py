@@ -55,10 +55,14 @@ def test_several_classes_and_one_input():
     assert (slopes["low"] < 0 < slopes["top"], slopes.sum()) == (True, pytest.approx(0, abs=1e-9))
 
 
-def test_it_stays_fitted_in_a_clone_and_a_search():
+def test_it_stays_fitted_in_a_clone():
     slopes = skbv.BaselineFD(LOGIT, d=1e-4, budget=4)
     np.testing.assert_allclose(clone(slopes).fit_transform(X), logit_slopes(X), rtol=1e-6)
-    pipeline = make_pipeline(slopes, LinearRegression())
+
+
+@pytest.mark.slow
+def test_it_stays_fitted_in_a_search():
+    pipeline = make_pipeline(skbv.BaselineFD(LOGIT, budget=4), LinearRegression())
     search = GridSearchCV(pipeline, {"baselinefd__d": [1e-4, 3]}, cv=2, error_score="raise")
     assert search.fit(X, logit_slopes(X)[:, 0]).best_params_ == {"baselinefd__d": 1e-4}
 

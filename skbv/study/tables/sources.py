@@ -69,7 +69,7 @@ def _from_mapping(values: Mapping[Any, Any], known: set[str]) -> Table:
     """Return the table of a dict of columns by name, or of one evaluation's outputs by id."""
     if known.intersection(folded(key) for key in values if isinstance(key, str)):
         return _from_pandas(pd.DataFrame(values), known)
-    ids, entries = pd.Index([*values], name="id"), [*values.values()]
+    ids, entries = pd.Index(list(values), name="id"), list(values.values())
     example = next(filter(is_list_like, entries), None)
     if example is None:  # Each entry is one cell.
         return _from_pandas(pd.Series(entries, ids, dtype=object), known)

@@ -35,8 +35,10 @@ class Roles:
             if name not in found:
                 raise refusal(f"The table has no column {name!r}; it has {table.names}.")
         self._id = found.get(id_name)
-        self._may_hold_ids = [] if table.outputs else may_hold_ids(table, [*found.values()])
-        self._echoes = {name: found[name] for name in found.keys() & {*inputs, "seed"} - {*chosen}}
+        self._may_hold_ids = [] if table.outputs else may_hold_ids(table, list(found.values()))
+        self._echoes = {
+            name: found[name] for name in found.keys() & {*inputs, "seed"} - set(chosen)
+        }
 
     def read_ids(self, log: StudyLog, seed_index: SeedIndex) -> Array:
         """Return the ``(n,)`` ids, with NaN for a row that has none. Messages then quote them."""
@@ -69,7 +71,7 @@ class Roles:
             columns, outputs = table.value_columns(found, wanted, taken)
         if isinstance(self._columns, list):  # A list gives several outputs, even if it has one.
             return columns, vector(self._columns)
-        are_as_before = self._columns is None and [*map(found.get, wanted)] == columns
+        are_as_before = self._columns is None and list(map(found.get, wanted)) == columns
         return columns, known if known and are_as_before else outputs
 
     def _is_echo(self, name: Any, column: int, lines: Lines) -> bool:
