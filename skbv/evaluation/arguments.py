@@ -69,7 +69,7 @@ class Arguments:
         are_floats = all(isinstance(t, np.dtype) and t.kind in kinds for t in table.dtypes)
         return table.astype(float if are_floats else object).to_numpy(copy=True)
 
-    def _keywords_for(self, columns: Any) -> dict[str, Any]:
+    def _keywords_for(self, columns: Any) -> dict[Any, Any]:
         """Return each column's value by name. Whole numbers become ints, unless one is missing."""
         keywords = dict(zip(self.keywords, columns))
         for name in self._integers:

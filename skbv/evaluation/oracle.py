@@ -316,7 +316,7 @@ def randomness_parameters(oracle: Any, call_with: str) -> dict[str, int]:
 
     A keyword-only parameter has a position beyond all others.
     """
-    options = {}
+    options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # It evaluates annotations, and so fails on an unknown name.
         from annotationlib import Format
 

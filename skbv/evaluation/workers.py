@@ -86,7 +86,7 @@ class Workers:
 
     def _map(self, tasks: Ticketed) -> Finished:
         """Apply `_call` to the tasks. Each is taken from the iterator only when there is room."""
-        tasks, running = iter(tasks), {}
+        tasks, running = iter(tasks), dict[Any, Any]()
         while True:
             for ticket, task in islice(tasks, max(0, self._capacity() - len(running))):
                 running[self._threads.submit(self._call, task)] = ticket, task
@@ -152,7 +152,8 @@ class _Copies(Workers):
             task, known = task.single(first), known[[first]]
         replayed: list[Outcome] = []
 
-        def values_of(again: Outcome) -> Array | None:
+        def values_of(again: Outcome) -> Any:
+            """Return the values in the order of the known ones, or None if the call failed."""
             return again.outputs and outcome.outputs.align(again.values, again.outputs)
 
         def repeats_there() -> bool:

@@ -6,7 +6,6 @@ kept flat, and its axes and labels are kept once, as the run's *layout*: an inst
 
 from __future__ import annotations
 
-import itertools
 import math
 import reprlib
 from collections.abc import Iterable, Mapping
@@ -66,10 +65,17 @@ class Axis:
         index = pd.Index(list(self.labels))
         return index.set_names(self.level_names) if any(self.level_names) else index
 
-    @property
-    def texts(self) -> Iterable[str]:
-        """The labels as text, or the positions if there are none."""
-        return map(str, self.labels or range(self.size))
+    def positions_in(self, given: Axis) -> Any:
+        """Return where each label stands in `given`, or None if the two have different labels.
+
+        They are compared as text, since a file may have kept them so.
+        """
+        if given == self:
+            return range(self.size)
+        places = {str(label): place for place, label in enumerate(given.labels or ())}
+        ours = [str(label) for label in self.labels or ()]
+        is_same = len(places) == given.size and sorted(places) == sorted(ours)
+        return [places[label] for label in ours] if is_same else None
 
 
 @dataclass(unsafe_hash=True)
@@ -112,24 +118,16 @@ class Outputs:
         return product(self.indexes).tolist() if self.axes else ["value"]
 
     def align(self, values: Array, given: Outputs) -> Array:
-        """Return ``(..., k)`` values that came in the layout `given`, in the order of this one.
-
-        Labels are compared as text, since a file may have kept them so.
-        """
+        """Return ``(..., k)`` values that came in the layout `given`, in the order of this one."""
         if given == self:
             return values
-        ours, theirs = self._places, given._places
-        if given.shape != self.shape or ours.keys() != theirs.keys() or len(ours) < self.width:
+        orders = [ours.positions_in(theirs) for ours, theirs in zip(self.axes, given.axes)]
+        if given.shape != self.shape or None in orders:
             raise OracleOutputError(
                 f"The oracle's output changed shape, from {self} to {given}. It must return the "
                 "same shape and names every time; use NaN for an output that is missing."
             )
-        return values[..., [theirs[labels] for labels in ours]]
-
-    @cached_property
-    def _places(self) -> dict[Any, int]:
-        """The place of each of the k values, by its labels as text."""
-        return dict(zip(itertools.product(*(axis.texts for axis in self.axes)), itertools.count()))
+        return values[..., np.ravel_multi_index(np.ix_(*orders), self.shape).ravel()]
 
     def present(self, values: Array) -> Any:
         """Return ``(k,)`` values as an oracle would, but with a Series for a dict of numbers."""

@@ -58,6 +58,16 @@ def test_a_reordered_frame_is_matched_by_label():
         slopes(lambda x: stocks(x).T if x[0] > 1 else stocks(x))
 
 
+def test_columns_are_matched_by_label_though_the_index_repeats():
+    def oracle(x):
+        table = pd.DataFrame({"u": x, "v": 2 * x}, index=[0, 0])
+        return table[["v", "u"]] if x[0] > 1 else table
+
+    assert slopes(oracle).to_frame()["value"].xs("v", level=1).tolist() == pytest.approx(
+        [2, 0, 0, 2]
+    )
+
+
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_dict_of_arrays_has_its_keys_first(vectorized):
     def paths(x):

@@ -43,7 +43,7 @@ def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **optio
     taken = [*inputs, *ids, found.get("seed")]
     value_columns, outputs = table.value_columns(found, wanted, taken)
     cells = table.numbers_in([*inputs, *value_columns])
-    is_run = ~np.isnan(cells).all(axis=1)  # Any other row is a note, or a line of units.
+    is_run: Any = ~np.isnan(cells).all(axis=1)  # Any other row is a note, or a line of units.
     table.check_readable([*inputs, *value_columns], is_run)
     is_sound = np.isfinite(cells).all(axis=1)
     if not is_sound.any():
