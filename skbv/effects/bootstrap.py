@@ -37,7 +37,7 @@ class Averages:
 
     def by_row(self, response: Response, rows: Array, progress: bool | str = False) -> Array:
         """Return the ``(len(rows), n_terms, n_cells, k)`` effects of a model with k responses."""
-        blocks = []
+        blocks: list[Array] = []
         with progress_bar(progress, len(rows), " rows") as bar:
             for block in blocks_of(rows, self.table):
                 effects = [

@@ -80,7 +80,7 @@ class MarginalEffects(Printable):
             ``value``, ``stderr``, ``low`` and ``high``. The last three are NaN without ``y``.
         """
         value, level = self._values.ravel(), check_level(level)
-        stderr = width = np.nan
+        stderr = width = np.full(len(value), np.nan)
         if self.n_refits:
             refits = np.ma.masked_invalid(self._refits.reshape(self.n_refits, -1))
             n = self._sample_sizes.repeat(len(value) // len(self._terms))

@@ -59,7 +59,7 @@ def ink(alpha: float = 0.4) -> dict[str, Any]:
 
 def size_of(ax: Axes) -> Array:
     """Return the width and height of the axes, in points."""
-    return ax.bbox.size * _POINTS_PER_INCH / ax.figure.dpi
+    return np.array(ax.bbox.size) * _POINTS_PER_INCH / ax.figure.dpi
 
 
 def text(label: Any, digits: int = 12) -> str:

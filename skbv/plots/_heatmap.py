@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 60  # A new figure grows for so many rows or columns, and no further.
+_MOST_WIDE_COLUMNS = 12
 _MOST_NUMBERS = 400  # More would not be read, and are slow to draw.
 _LUMA = 0.299, 0.587, 0.114  # how bright red, green and blue look
 _CORNERS = [(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]  # of a cell, from its middle
@@ -59,23 +60,25 @@ def plot_heatmap(
     numbers = []
     if annotate or (annotate is None and values.size <= _MOST_NUMBERS):
         numbers = [f"{value:.3g}".replace("-", "\N{MINUS SIGN}") for value in values.flat]
-    # A new figure has room for the numbers, unless it would be very wide.
-    cell = np.array([canvas.width_of(numbers) + 1, 1.8])  # in font sizes
-    pitch = cell if annotate or (numbers and len(columns) <= 12) else 1.6
-    beside = canvas.width_of(rows) + 12, canvas.width_of(columns) + 8
-    ax = canvas.axes(ax, *pitch * np.minimum(values.shape[::-1], _MOST_ROWS) + beside)
+    # These are widths and heights, in font sizes. A new figure has room for a few numbers in a row.
+    cell = np.array([canvas.width_of(numbers) + 1, 1.8])
+    pitch = cell if annotate or (numbers and len(columns) <= _MOST_WIDE_COLUMNS) else 1.6
+    grid = pitch * np.minimum([len(columns), len(rows)], _MOST_ROWS)
+    ax = canvas.axes(ax, *grid + (canvas.width_of(rows) + 12, canvas.width_of(columns) + 8))
 
     image = ax.imshow(values, cmap, _scale(table), aspect="auto", interpolation="nearest")
-    canvas.fewer_ticks(ax.figure.colorbar(image, ax=ax, aspect=30, label=quantity(result)).ax.yaxis)
+    bar = ax.figure.colorbar(image, ax=ax, aspect=30, label=quantity(result))
+    canvas.fewer_ticks(bar.ax.yaxis)
     ax.grid(False)
     is_unclear = ~table["is_clear"].to_numpy().reshape(values.shape)
-    _hatch(ax, np.argwhere(is_unclear & ~np.isnan(values)))
     if is_unclear.any():
         notes = [f"hatched: the {interval(result, level)} includes 0", *gaps(table["gap"])]
         canvas.describe(ax, x="\n".join(notes))
     _label(ax, rows, columns)
+    _hatch(ax, np.argwhere(is_unclear & ~np.isnan(values)))
 
-    size = min(canvas.font_size(), *canvas.size_of(ax) / values.shape[::-1] / cell)
+    room = canvas.size_of(ax) / (len(columns), len(rows))
+    size = min(canvas.font_size(), *room / cell)
     if annotate or size >= canvas.SMALLEST_FONT:
         colours = np.where(image.to_rgba(values)[..., :3] @ _LUMA < 0.5, "white", "black")
         for ((row, column), colour), number in zip(np.ndenumerate(colours), numbers):

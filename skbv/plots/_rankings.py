@@ -16,6 +16,8 @@ from skbv.results.estimate import Elasticities, Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DOTS: dict[str, Any] = {"fmt": "o", "capsize": 3}
+
 
 def plot_sensitivities(result: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw each entry with its interval. Values of unlike sizes get a logarithmic scale.
@@ -118,7 +120,7 @@ def plot_tornado(
         table = table.head(check_count("top", top))
 
     label = f"% change in the output for 1% in the input\n{interval(result, level)}"
-    ax, value = _lines(ax, table, label, fmt="none", capsize=0, **canvas.ink(1)), table["value"]
+    ax, value = _lines(ax, table, label, fmt="none", **canvas.ink(1)), table["value"]
     colours = [
         ("C1" if x < 0 else "C0", 1 if is_clear else 0.35)
         for x, is_clear in zip(value, table["is_clear"])
@@ -132,12 +134,12 @@ def plot_tornado(
 def _lines(ax: Axes | None, table: pd.DataFrame, label: str, **look: Any) -> Axes:
     """Draw each row of a table like that of `entries` as a dot and an interval, from the top down.
 
-    A row that lacks either says why. `label` goes below, and `look` to ``errorbar``.
+    A row that lacks either says why. `label` goes below, and any `look` replaces that of dots.
     """
     names = canvas.texts(table.index)
     n, letters = len(names), canvas.width_of(names)
     ax = canvas.axes(ax, width=max(letters + 30, 2.6 * letters), height=1.6 * n + 6)
-    ax.errorbar(table["value"], range(n), xerr=table["margin"], **{"fmt": "o", "capsize": 3} | look)
+    ax.errorbar(table["value"], range(n), xerr=table["margin"], **look or _DOTS)
     ax.axvline(0, **canvas.ink())
     width, height = canvas.size_of(ax)
     canvas.label_ticks(ax.yaxis, names, height, depth=width / 2)

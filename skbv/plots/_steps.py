@@ -65,8 +65,8 @@ def plot_quotients(
 
     # The few runs at the narrowest steps are noisy enough to flatten everything else.
     is_precise = is_near & (margins <= 3 * margins[is_near].median())
-    heights = [*(quotients - margins)[is_precise], *(quotients + margins)[is_precise]]
-    heights = np.ma.masked_invalid([*heights, estimate.low, estimate.high])
+    ends = np.array([quotients - margins, quotients + margins])[:, is_precise]
+    heights = np.ma.masked_invalid([*ends.flat, estimate.low, estimate.high])
     ax.dataLim.intervalx = 0, steps[is_near].max()
     ax.dataLim.intervaly = heights.min(), heights.max()
     ax.autoscale_view()
@@ -98,6 +98,7 @@ def plot_diagnostics(result: Estimate, entry: Any = None, *, ax: Axes | None = N
     """
     estimate, table = _evidence(result, entry, 0.95)
     ax, steps, n_runs = canvas.axes(ax), table["step"], table["n_runs"]
+    ax.set(xscale="log", yscale="log")
 
     def draw(sizes: pd.Series, label: str, colour: str) -> None:
         if n_shown := np.count_nonzero(shown := sizes > 0):
@@ -116,7 +117,6 @@ def plot_diagnostics(result: Estimate, entry: Any = None, *, ax: Axes | None = N
 
     step, scale, margin = estimate.step, estimate.scale, estimate.margin
     ax.update_datalim(np.outer([0.1, 10], [step, margin]))  # Each axis labels two powers of ten.
-    ax.set(xscale="log", yscale="log")
     ax.axvline(step, color="C3", linestyle="--", label=f"step ({step:.2g})")
     if 0 < scale < 10 * steps.max():
         ax.axvline(scale, linestyle=":", label=f"scale ({scale:.2g})", **canvas.ink())

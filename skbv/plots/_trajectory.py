@@ -66,13 +66,14 @@ def plot_trajectory(
     values, margins, is_clear, firm, reasons = (
         table[name].to_numpy()[places] for name in ("value", "margin", "is_clear", "firm", "gap")
     )
+    sizes = np.abs([values, values * is_clear, firm])
+    peaks, clear_peaks, firm_peaks = np.fmax.reduce(sizes, axis=2, initial=0)
     # Lines are ranked by their largest value that noise cannot explain, and then by their largest.
-    peaks = np.fmax.reduce(np.abs([values, values * is_clear, firm]), axis=2, initial=0)
-    coloured = np.sort(np.lexsort(-peaks[:2])[:_MOST_COLOURS])
+    coloured = np.sort(np.lexsort([-peaks, -clear_peaks])[:_MOST_COLOURS])
 
     is_crowded = sum(map(len, names)) > _LEGEND_INSIDE or len(names) > 5
     ax = canvas.axes(ax, width=47 + canvas.width_of(names) if is_crowded else 0)
-    x, title = time_axis(ax, time, times)
+    x, name = time_axis(ax, time, times)
     lines = [canvas.line_with_band(ax, x, values[i], margins[i], label=names[i]) for i in coloured]
     if len(others := np.delete(values, coloured, axis=0)):
         grey, *_ = ax.plot(x, others.T, zorder=1, **canvas.ink(0.2))
@@ -80,13 +81,10 @@ def plot_trajectory(
         lines.append(grey)
     if result._layout.inputs is not None or result._x is not None:  # A mean need not be near 0.
         ax.axhline(0, **canvas.ink())
-    if scale := canvas.symmetric_log(peaks[2, coloured]):
+    if scale := canvas.symmetric_log(firm_peaks[coloured]):
         ax.set_yscale("symlog", linthresh=scale["linthresh"])
-    below, beside = (
-        [title, *gaps(reasons.flat)],
-        f"{quantity(result)}, with {interval(result, level)}",
-    )
-    canvas.describe(ax, x="\n".join(below), y=beside, title=output)
+    what = f"{quantity(result)}, with {interval(result, level)}"
+    canvas.describe(ax, x="\n".join([name, *gaps(reasons.flat)]), y=what, title=output)
     if any(names):
         outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_crowded else {}
         canvas.legend(ax, lines, **outside)
@@ -108,8 +106,8 @@ def time_axis(ax: Axes, labels: pd.Index, times: Any) -> tuple[pd.Index, str]:
     if isinstance(time, pd.DatetimeIndex):
         ax.xaxis.update_units(time)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    title = canvas.text(time.name or "")
-    return time if time.dtype.kind in "iufM" else pd.Index(canvas.texts(time)), title
+    positions = time if time.dtype.kind in "iufM" else pd.Index(canvas.texts(time))
+    return positions, canvas.text(time.name or "")
 
 
 def _along(result: Estimate) -> int:
@@ -134,7 +132,7 @@ def _choose(labels: Any, output: Any, inputs: Any) -> tuple[Array, list[str]]:
     chosen = matching(labels, output, "output")
     if inputs is not None:
         wanted = inputs if pd.api.types.is_list_like(inputs) else [inputs]
-        ends = [parts(label)[-1:] for label in labels]
+        ends = [parts(label)[-1] for label in labels if parts(label)]
         chosen &= np.any([matching(ends, name, "inputs") for name in wanted], axis=0)
     depth = 0 if output is None else len(parts(output))
     return chosen, canvas.texts([parts(label)[depth:] for label in compress(labels, chosen)])

@@ -93,8 +93,7 @@ def compose(answer: Inference, function: Function, refit: Refit | None = None) -
     bias_stderr = np.where(is_refitted, remainder(total, total_noise), bias_stderr)
 
     # The errors of the means reach the slopes, and the statistics themselves.
-    moves = MeanErrors(answer, g, jacobian, uses.any(axis=0))
-    from_means, past_kinks, has_pole = moves.propagate(total)
+    from_means, past_kinks, has_pole = MeanErrors(answer, g, jacobian, uses).propagate(total)
     add = np.hypot if answer.level_is_apart else np.add
     level_stderr, level_correlation = _propagate(
         jacobian, answer.level_stderr, answer.level_correlation

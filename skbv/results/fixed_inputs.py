@@ -28,7 +28,7 @@ def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool = Fa
         """Return the values at the `known` places of an axis, and `fill` at the others."""
         if values is None:
             return None
-        blank = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, fill)
+        blank: Any = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, fill)
         values = values.astype(float) if blank is fill else values
         # Each gap goes in after as many values as there are known places before it.
         return np.insert(values, known.cumsum()[~known], blank, axis)

@@ -13,6 +13,8 @@ A second difference in e tells the first case from the others, and a scan of g f
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -31,12 +33,12 @@ _ROUNDING_SHARE = 1e-4  # This share of a difference quotient is never taken for
 class MeanErrors:
     """The moves of an inference's means, and what g does under them.
 
-    `is_used` is the ``(k,)`` mask of the means on which some statistic depends.
+    `uses` is the ``(r, k)`` mask of the means on which each statistic depends.
     """
 
-    def __init__(self, answer: Inference, g: Derivatives, jacobian: Array, is_used: Array) -> None:
+    def __init__(self, answer: Inference, g: Derivatives, jacobian: Array, uses: Array) -> None:
         self._answer, self._g, self._jacobian = answer, g, jacobian
-        self._stderr, self._is_used = _or_zero(answer.level_stderr), is_used
+        self._stderr, self._is_used = _or_zero(answer.level_stderr), uses.any(axis=0)
         self._slopes = np.nan_to_num(answer.value)
         self._centre = jacobian @ self._slopes
         # This is what each slope would be if its terms did not cancel.
@@ -45,7 +47,7 @@ class MeanErrors:
         self._root = _square_root(self._stderr, answer.level_correlation)
         if answer.level_correlation is None:
             # Errors that all lean one way add up to at most this many times independent ones.
-            self._root *= np.sqrt(max(1, is_used.sum()))
+            self._root *= np.sqrt(max(1, self._is_used.sum()))
 
     def propagate(self, slope_errors: Array) -> tuple[Array, Array, Array]:
         """Return the errors that the means cause, and which statistics have none that is finite.
@@ -67,7 +69,8 @@ class MeanErrors:
         is_kinked = self._finds_kinks(np.hypot(slope_errors, errors))
 
         # No single move takes a sum of many means near 0, so the steepest move is tried too.
-        has_pole, steepest = ~np.isfinite(self._jacobian).all(axis=1), {}
+        has_pole: Any = ~np.isfinite(self._jacobian).all(axis=1)
+        steepest = {}
         for i, gradient in enumerate(np.nan_to_num(self._jacobian) @ moves.T):
             if np.count_nonzero(gradient) > 1:
                 steepest[i] = move = gradient @ moves / np.linalg.norm(gradient)

@@ -221,6 +221,14 @@ def test_the_steps_of_an_exact_oracle_are_drawn(ax, plot, oracle):
     assert low < result.step < high
 
 
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.SkbvWarning")
+@pytest.mark.parametrize("plot", [plots.plot_quotients, plots.plot_diagnostics])
+def test_a_single_run_is_drawn_though_it_has_no_interval(ax, plot):
+    result = estimate(BaselineFD, sine_sum, 1.0, d=1, budget=2)
+    low, high = plot(result, ax=ax).get_xlim()
+    assert low < result.step < high
+
+
 @pytest.mark.parametrize("plot", [plots.plot_heatmap, plots.plot_tornado, plots.plot_sensitivities])
 @pytest.mark.slow
 def test_fifty_long_labels_fit_and_do_not_overlap(ax, plot):
