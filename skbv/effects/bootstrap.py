@@ -44,7 +44,7 @@ class Averages:
                     list(effects_at(response, self.table, self.contrasts, block, at))
                     for at in self.cells
                 ]
-                blocks.append(np.swapaxes(effects, 0, 2))
+                blocks.append(np.swapaxes(effects, 0, 2).copy())
                 bar.update(len(block))
         return np.concatenate(blocks)
 

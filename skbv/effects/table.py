@@ -76,10 +76,12 @@ class Table:
 
         `floats` must have the labels of the columns that any change sets to floats.
         """
-        tiled = np.tile(rows, len(changes))
-        parts = {label: column.array.take(tiled) for label, column in self.columns.items()}
-        for label in floats:
-            parts[label] = parts[label].to_numpy(float, copy=True, na_value=np.nan)
+        n, parts = len(changes), {}
+        for label, column in self.columns.items():
+            if label in floats:
+                parts[label] = np.tile(column.array.take(rows).to_numpy(float, na_value=np.nan), n)
+            else:
+                parts[label] = column.array.take(np.tile(rows, n))
         for start, change in zip(count(0, len(rows)), changes):
             for label, new in change.items():
                 values = new if new.dtype.kind == "f" else self.columns[label].array.take(new)

@@ -64,7 +64,8 @@ def plot_heatmap(
     cell = np.array([canvas.width_of(numbers) + 1, 1.8])
     pitch = cell if annotate or (numbers and len(columns) <= _MOST_WIDE_COLUMNS) else 1.6
     grid = pitch * np.minimum([len(columns), len(rows)], _MOST_ROWS)
-    ax = canvas.axes(ax, *grid + (canvas.width_of(rows) + 12, canvas.width_of(columns) + 8))
+    beside = canvas.width_of(rows) + 12, canvas.width_of(columns) + 8
+    ax = canvas.axes(ax, *grid + beside)
 
     image = ax.imshow(values, cmap, _scale(table), aspect="auto", interpolation="nearest")
     bar = ax.figure.colorbar(image, ax=ax, aspect=30, label=quantity(result))
