@@ -117,13 +117,13 @@ class BlockJob(Job):
         assert np.max(self._starts) <= self.plan.budget, "A round overran the budget."
         return request
 
-    def _absorb_values(self, width: int) -> None:
+    def _state_after(self, width: int) -> Any:
         (request,) = self.requests
         self._absorbed.append(request)
-        if self._procedure:
-            places = np.arange(len(self.rows)).repeat(request.sizes // request.run_size)
-            evaluations = self._evaluations(request, width)
-            self._state = self._procedure.absorb(self._state, places, evaluations)
+        if not self._procedure:
+            return None
+        places = np.arange(len(self.rows)).repeat(request.sizes // request.run_size)
+        return self._procedure.absorb(self._state, places, self._evaluations(request, width))
 
     def _conclude(self, stacked: Any, is_settled: Array) -> None:
         """Set `conclusion` from the stacked answers of all rows, if any row is settled."""

@@ -237,7 +237,7 @@ class Request:
         return self.rows[places], self.starts[places] + within_row - within_row % span
 
     def offsets_at(self, rows: Array, positions: Array) -> Array:
-        """Return the offset of each position of these of its rows, or -1 if it is not here."""
+        """Return the offset of each row and position, or -1 if another request has it."""
         places = np.searchsorted(self.rows, rows)
         within_row = positions - self.starts[places]
         is_here = (within_row >= 0) & (within_row < self.sizes[places])
@@ -257,6 +257,7 @@ class Job(ABC):
     """
 
     conclusion: Conclusion | None = None
+    _state: Any  # This is the procedure's, after the absorbed rounds.
     n_charged = 0  # So many evaluations of its budget were spent on replays.
 
     def __init__(
@@ -294,8 +295,8 @@ class Job(ABC):
         """Return the next stored round, or else a new one, or else conclude and return none."""
 
     @abstractmethod
-    def _absorb_values(self, width: int) -> None:
-        """Give the procedure the round that is out."""
+    def _state_after(self, width: int) -> Any:
+        """Return the procedure's state after the round that is out."""
 
     def _check_failures(self, least: int = 0) -> None:  # noqa: B027
         """Raise `OracleError` if too many have failed. A block leaves that to its rows."""
@@ -309,11 +310,14 @@ class Job(ABC):
 
     def _absorb(self, width: int) -> None:
         """Absorb and count the round that is out, which leaves none out."""
-        self._absorb_values(width)
-        for request in self.requests:
-            self._counts += request.counts()
-        self._starts, self._round_number = request.ends, request.round_number + 1
-        self.requests = []
+        last, counts = self.requests[-1], self._counts_so_far()
+        # These change together, so that a partial result after Ctrl-C counts no round twice.
+        self._state, self._counts, self.requests = self._state_after(width), counts, []
+        self._starts, self._round_number = last.ends, last.round_number + 1
+
+    def _counts_so_far(self) -> Array:
+        """Return the ``(6, rows)`` counts of the absorbed rounds and of the one that is out."""
+        return sum((request.counts() for request in self.requests), self._counts)
 
     def _request(self, batch: Batch, n_runs: Array | int, places: Array | None = None) -> Request:
         """Return a proposed batch as a request, whose points have all the oracle's inputs."""
@@ -385,8 +389,7 @@ class RowJob(Job):
             return self.conclusion
         told = [part for request in self.requests for part in self._known_runs(request, width)]
         state = self._procedure.absorb(self._state, told) if told else self._state
-        counts = sum((request.counts() for request in self.requests), self._counts)
-        return conclusion_of(self._procedure.infer(state), self.plan, counts)
+        return conclusion_of(self._procedure.infer(state), self.plan, self._counts_so_far())
 
     @property
     def _tally(self) -> Tally:
@@ -415,9 +418,9 @@ class RowJob(Job):
         assert sum(one.size for one in requests) <= max(n_left, 0), "A round overran the budget."
         return requests
 
-    def _absorb_values(self, width: int) -> None:
+    def _state_after(self, width: int) -> Any:
         evaluations = [self._evaluations(request, width) for request in self.requests]
-        self._state = self._procedure.absorb(self._state, evaluations)
+        return self._procedure.absorb(self._state, evaluations)
 
     def _known_runs(self, request: Request, width: int) -> Iterator[Evaluations]:
         """Yield a request's complete runs, and then its other known values as runs of one.
