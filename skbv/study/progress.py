@@ -1,16 +1,10 @@
 """The progress bar."""
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
 QUIET_SECONDS = 2.0  # Under "auto" no bar appears before this.
-
-
-def check_progress(progress: Any) -> None:
-    if progress not in ("auto", True, False):
-        raise ValueError(f"progress must be 'auto', True or False; got progress={progress!r}.")
 
 
 def progress_bar(
@@ -20,7 +14,8 @@ def progress_bar(
 
     Work of which an `initial` part is done has already proved long.
     """
-    check_progress(progress)
+    if progress not in ("auto", True, False):
+        raise ValueError(f"progress must be 'auto', True or False; got progress={progress!r}.")
     if progress != "auto":
         return tqdm(total=total, unit=unit, disable=not progress)
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
