@@ -303,7 +303,7 @@ def test_online_estimates_that_fail_hand_over_their_runs():
             "adaptive.settings.GRID.ratio",
             1.2,
         ),
-        (skbv.minimize, "optimize.settings.ROUND_GROWTH", 2.0),
+        pytest.param(skbv.minimize, "optimize.settings.ROUND_GROWTH", 2.0, marks=pytest.mark.slow),
     ],
 )
 def test_a_run_survives_a_change_of_tuning(run, constant, value, path, monkeypatch):

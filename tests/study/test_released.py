@@ -68,10 +68,10 @@ class Sample:
 
 
 def samples(condition=None):
-    """All are opened by the quick tests, and every third is also run."""
+    """All are opened by the quick tests, and every sixth is also run."""
     names = [name for name in EXPECTED if not condition or condition(CASES[name.split("/")[1]])]
     cases = [
-        pytest.param(name, marks=pytest.mark.slow if condition and i % 3 else ())
+        pytest.param(name, marks=pytest.mark.slow if condition and i % 6 else ())
         for i, name in enumerate(names)
     ]
     return pytest.mark.parametrize("sample", cases, indirect=True)

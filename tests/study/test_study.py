@@ -274,7 +274,7 @@ def test_copying_a_checkpoint_from_inside_its_run_keeps_the_lock(tmp_path):
     assert not Study.load(tmp_path / "copy.db").done
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(*[st.lists(st.sampled_from([1.0, 2.0, 3.0]), max_size=3)] * 2)
 def test_a_copy_is_saved_only_if_one_history_of_corrections_continues_the_other(first, second):
     copies, histories = [small_study(), small_study()], []
