@@ -38,7 +38,7 @@ def fit(fun=line, x0=(0.5, 1), **params):
         ),
     ],
 )
-@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("start", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_nists_certified_values(name, start):
     certified = NIST[name]
     found = certified.fit(start)
@@ -102,7 +102,7 @@ def test_more_runs_shrink_only_the_simulations_part():
     np.testing.assert_allclose(few.x_stderr, np.hypot(few.x_stderr_data, few.x_stderr_simulation))
 
 
-@pytest.mark.parametrize("sd", [0, 0.1])
+@pytest.mark.parametrize("sd", [pytest.param(0, marks=pytest.mark.slow), 0.1])
 def test_parameters_that_only_enter_as_a_product_are_named(sd):
     product = noisy(lambda x: x[2] + x[0] * x[1] * TIMES, sd)
     with pytest.warns(FitWarning, match="tell 'a' and 'b' apart"):

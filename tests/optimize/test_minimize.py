@@ -97,7 +97,9 @@ def test_a_step_outside_the_domain_is_taken_back(seed):
     np.testing.assert_allclose(minimize(oracle, [5, 0.1], random_state=seed).x, 1, atol=0.15)
 
 
-@pytest.mark.parametrize("estimator", ALL)
+@pytest.mark.parametrize(
+    "estimator", [ALL[0], *(pytest.param(e, marks=pytest.mark.slow) for e in ALL[1:])]
+)
 @pytest.mark.parametrize(
     "strategy", ["spsa", *(pytest.param(s, marks=pytest.mark.slow) for s in ("central", "forward"))]
 )
@@ -131,7 +133,7 @@ def test_workers_change_nothing(vectorized):
 @pytest.mark.parametrize(
     ("error", "raised"), [(RuntimeError, OracleError), (KeyboardInterrupt,) * 2]
 )
-@pytest.mark.parametrize("bounds", [None, (-5, 5)])
+@pytest.mark.parametrize("bounds", [None, pytest.param((-5, 5), marks=pytest.mark.slow)])
 def test_a_failure_or_interrupt_leaves_the_best_point(error, raised, bounds):
     with pytest.raises(raised) as caught:
         minimize(Recording(noisy(bowl), fail_from=1000, error=error), bounds=bounds)
@@ -252,7 +254,7 @@ def test_x_scale_sets_the_first_width_and_no_limit():
         assert np.sqrt(np.mean(np.square(oracle.points[2:10]))) == pytest.approx(x_scale, rel=0.5)
 
 
-@pytest.mark.parametrize("sd", [0, 0.3])
+@pytest.mark.parametrize("sd", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 @pytest.mark.parametrize(
     ("whole", "best"), [([True, False, True], [3, 1.5, -7]), ([True] * 3, [4, 2, -7])]
 )

@@ -90,7 +90,7 @@ def test_a_rare_cost_beside_noise_that_common_random_numbers_cancel():
 
 
 @pytest.mark.parametrize("log_scale", [pytest.param(None, marks=pytest.mark.slow), [True]])
-@pytest.mark.parametrize("when", [1, 13, 22])
+@pytest.mark.parametrize("when", [13, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 22))])
 def test_one_event_anywhere_is_found_again(when, log_scale):
     """The oracle has its own source of randomness, and shows it just once."""
     calls = itertools.count()
