@@ -255,7 +255,7 @@ class Evaluator:
             return
         self._has_worked = bool(np.isfinite(values).any())
         if not self._has_worked:
-            self._n_void += np.count_nonzero(~packed.task.has_gap(slice(len(values))))
+            self._n_void += int(np.sum(~packed.task.has_gap(slice(len(values)))))
             least = _HOPELESS_CALLS
             if self.caller.vectorized:
                 least = _HOPELESS_VECTORIZED_CALLS * row_call_size(self.plan)
