@@ -18,7 +18,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv.estimators.stencils import ThreePoints, with_integer_inputs
 from skbv.estimators.weighted_sum import CHECK_FACTOR, Schedule
-from skbv.evaluation.evaluations import runs_per_round
+from skbv.evaluation import evaluations
 from skbv.inputs.domain import Domain
 from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Hessian, Strategy
@@ -123,8 +123,8 @@ class Design:
 
     @property
     def runs_per_batch(self) -> int:
-        """The most runs whose points are held in memory at once."""
-        return runs_per_round(self.run_size, len(self.d))
+        """The most runs that are in memory at once. A point costs as much as 8 floats at least."""
+        return max(1, evaluations.ROUND_FLOATS // (self.run_size * max(len(self.d), 8)))
 
     @cached_property
     def run_sides(self) -> Array:
