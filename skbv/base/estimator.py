@@ -150,11 +150,11 @@ class GradientEstimator(TransformerMixin, Parameters):
                 f"progress must be 'auto', True or False; got progress={self.progress!r}."
             )
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState):
-            draw_seed(self.random_state)
+            draw_seed(self.random_state)  # This only checks it. A generator must not be advanced.
         start, chosen = self._start_at(points), dict[str, Any]()
         problem = Problem(self, points, start=start, prepare=False)
         if self.oracle is not None:
-            problem.caller()
+            problem.caller()  # This checks the oracle against the settings, and does not call it.
         if self.pilot_rows is not None:
             start, chosen = run_pilot(problem, memory.checked)
         # A loop's budget may be too small for the estimator's own runs.

@@ -226,8 +226,7 @@ class RunningSum:
         weights = schedule.weights[runs]
         total = self.total + weighted_sum(weights, quotients)
 
-        # Calibrations for two budgets may reach the same scale but for its last digits.
-        is_planned = math.isclose(scale, schedule.scale, rel_tol=1e-12)
+        is_planned = is_same_scale(scale, schedule.scale)
         scale = schedule.scale if is_planned else scale
         planned_bias = self.planned_bias if is_planned else np.nan
         for low, high in itertools.pairwise(_bin_edges(schedule)):
@@ -356,6 +355,11 @@ class _Line:
         # This is the variance of a mean of AR(1) errors, but no more than that of a single one.
         inflation = np.sqrt(np.fmin((1 + correlation) / ratio, self._within_dof))
         return np.where(is_rough, grain, 0), np.where(is_rough, inflation, 1)
+
+
+def is_same_scale(scale: float, other: float) -> bool:
+    """Return whether two scales differ only in their last digits, as two calibrations' may."""
+    return math.isclose(scale, other, rel_tol=1e-12)
 
 
 def _bin_edges(schedule: Schedule) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv.base.problem import Problem
 from skbv.estimators.procedure import NOTE, WeightedSum
-from skbv.estimators.regression import Reweighting, bias_terms
+from skbv.estimators.regression import Reweighting, bias_terms, is_same_scale
 from skbv.estimators.weighted_sum import Schedule
 from skbv.study.checkpoint import stored_notes
 
@@ -28,7 +28,7 @@ def resumed_weights(problem: Problem) -> tuple[Schedule, Array, float] | None:
     if not notes:
         return None
     schedule = procedure.design_of(notes[0]).groups[0].schedule
-    if all(note["scales"][0] == schedule.scale for note in notes):
+    if all(is_same_scale(note["scales"][0], schedule.scale) for note in notes):
         return None
     steps = schedule.steps(np.arange(len(schedule.weights)))
     for note in notes:

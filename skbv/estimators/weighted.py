@@ -42,8 +42,8 @@ from skbv.results.inference import Inference
 from skbv.study.plan import Block
 from skbv.theory import asymptotic_two_decay_ratio
 
-_MOST_RUN_FLOATS = 50_000_000  # central differences in 5,000 inputs
-_KEPT_SCHEDULES = 4  # each holds a weight for every run
+_MOST_RUN_FLOATS = 50_000_000  # Central differences in 5,000 inputs have so many.
+_KEPT_SCHEDULES = 4  # Each holds a weight for every run.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -128,6 +128,7 @@ class WeightedEstimator(GradientEstimator):
         strategy, budget = problem.strategy, problem.budget
         q1 = check_positive("q1", strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", strategy.q2 if self.q2 is None else self.q2, or_zero=True)
+        # A two-sided strategy has a bias of first order where a bound forces it to one side.
         make, one_sided_q1 = lru_cache(_KEPT_SCHEDULES)(self.schedule), q1 if strategy.side else 1.0
         is_chosen = problem.start.d is not None
         scheduler = Scheduler(make, q1, one_sided_q1, q2, self._settings(), has_checks=is_chosen)
@@ -139,9 +140,16 @@ class WeightedEstimator(GradientEstimator):
 
         def design(site: Domain) -> Design:
             d = np.array([d_by_name.get(name, 1.0) for name in site.names])
-            sides = np.full(len(d), strategy.side)
             one_run = Design(
-                site, strategy, scheduler, 1, sides, d, others, strategy.side, is_chosen
+                site,
+                strategy,
+                scheduler,
+                n_runs=1,
+                sides=np.full(len(d), strategy.side),
+                d=d,
+                alternatives=others,
+                whole_side=strategy.side,
+                is_chosen=is_chosen,
             )
             run_size, remedy = max(one_run.run_size, 1), "strategy='spsa', whose runs take 2"
             what = "numbers in the points of one run"
@@ -165,7 +173,7 @@ class WeightedEstimator(GradientEstimator):
 
         def with_numeric_d(site: Domain) -> WeightedSum:
             design = within_bounds(designer(site), budget) if problem.is_bounded else designer(site)
-            if problem.is_bounded or problem.sizes.keys() != {"d"}:
+            if problem.is_bounded or problem.sizes.keys() & {"min_step", "max_step"}:
                 check_room(design)
             design.check_rounding()
             return WeightedSum(design, budget, problem.max_rounds, next_pause)

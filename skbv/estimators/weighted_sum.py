@@ -79,7 +79,8 @@ class Schedule:
     def scale(self) -> float:
         """The factor that all steps share: eta, or for a constant schedule the step itself."""
         last = len(self.weights) - self.n_checks + self.n0
-        return self.eta * last ** -step_decay(self.q1, self.q2) if self.constant else self.eta
+        alpha = step_decay(self.q1, self.q2) if self.constant else 0
+        return float(self.eta * last**-alpha)
 
     def steps(self, runs: Array | float, scale: float | None = None) -> Array:
         """Return the steps for ``d = 1``.
