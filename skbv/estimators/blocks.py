@@ -27,8 +27,8 @@ from skbv.strategies import Backward, Central, Forward, Hessian, Second
 from skbv.study.plan import Block
 
 _FEWEST_ROWS = 32  # Fewer rows gain little, and alone each is the same to the last digit.
-# A block's state is its rows, and once its round is in, the answers and which rows they settle.
-State = tuple[Array, Any]
+# A block's state is its rows, and once its round is in, its totals and the rows with no failure.
+State = tuple[Array, Any, Any]
 
 
 def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Block]:
@@ -93,11 +93,11 @@ class WeightedRows:
         return ~moves_missing.repeat(self.design.n_runs, axis=0)
 
     def start(self, x: Array) -> State:
-        return x, None
+        return x, None, None
 
     def propose(self, state: State) -> tuple[Array, Batch] | None:
-        (x, outcome), design, note = state, self.design, self._moves.note[NOTE]
-        if outcome:
+        (x, totals, _), design, note = state, self.design, self._moves.note[NOTE]
+        if totals:
             return None
         points = np.tile(x, self.size)
         points += self._moves.points.ravel()
@@ -116,10 +116,9 @@ class WeightedRows:
         x, design, points, values = state[0], self.design, evaluations.points, evaluations.values
         totals, runs, (m, p) = Totals.start(design), np.arange(design.n_runs), x.shape
         # A row in which a run failed is not settled here, and goes on alone.
-        is_sound: Any = np.isfinite(values).reshape(m, -1).all(axis=1)
+        is_sound = np.isfinite(values).reshape(m, -1).all(axis=1)
         values = values if is_sound.all() else np.where(np.isfinite(values), values, 0)
-        missing = np.isnan(x) if np.isnan(x[0]).any() else None
-        if missing is not None:
+        if np.isnan(x[0]).any():
             points, values = self._with_skipped(x, points, values, totals.mean.is_used)
         # These stencils divide by the distances between their points, whatever the steps are.
         any_steps = np.broadcast_to(design.last_steps, (len(points), p))
@@ -129,11 +128,11 @@ class WeightedRows:
         values = np.ascontiguousarray(np.moveaxis(values, 0, 2))
         quotients = np.ascontiguousarray(quotients.swapaxes(0, 1))
         totals = totals.with_values(design.steps(runs), self._moves.points, values)
-        totals = totals.with_quotients(runs, design.scales, quotients)
-        return x, (totals.inference(missing), is_sound)
+        return x, totals.with_quotients(runs, design.scales, quotients), is_sound
 
     def infer(self, state: State) -> tuple[Inference, Array]:
-        return state[1]
+        x, totals, is_sound = state
+        return totals.inference(np.isnan(x) if np.isnan(x[0]).any() else None), is_sound
 
     def _with_skipped(
         self, x: Array, points: Array, values: Array, is_averaged: Array
