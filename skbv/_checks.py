@@ -23,6 +23,7 @@ def is_number(value: Any) -> bool:
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return a finite number above 0, or with `or_zero` one that is not below it."""
     if not is_number(value) or value < 0 or (value == 0 and not or_zero):
         rule = "a finite number, 0 or above" if or_zero else "a finite number above 0"
         raise ValueError(f"{name} must be {rule}; got {name}={value!r}.")
@@ -30,12 +31,14 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def check_count(name: str, value: Any, *, least: int = 1) -> int:
+    """Return a whole number that is not below `least`. A float such as 1e4 counts as one."""
     if not is_number(value) or value != int(value) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or above; got {name}={value!r}.")
     return int(value)
 
 
 def check_budget(value: Any, name: str = "budget") -> int:
+    """Return a number of evaluations, from 1 to `MAX_BUDGET`."""
     budget = check_count(name, value)
     if budget > MAX_BUDGET:
         raise ValueError(
@@ -46,6 +49,7 @@ def check_budget(value: Any, name: str = "budget") -> int:
 
 
 def check_flag(name: str, value: Any) -> bool:
+    """Return True or False. Other values are refused, even if they are truthy."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {name}={value!r}.")
     return bool(value)
@@ -60,12 +64,14 @@ def check_limit(
 
 
 def check_level(level: Any) -> float:
+    """Return a confidence level, which lies strictly between 0 and 1."""
     if not is_number(level) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got level={level!r}.")
     return float(level)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return one of the `choices`. The error for any other value suggests the closest."""
     if isinstance(value, str) and value in choices:
         return value
     closest = difflib.get_close_matches(str(value), choices, n=1)

@@ -88,6 +88,7 @@ class _Hasher(cloudpickle.Pickler):
         super().__init__(self)
 
     def write(self, data: Any) -> None:
+        """Add a part of the pickle to the hash. The pickler takes this object for its file."""
         data = pickle.PickleBuffer(data).raw()
         self._room -= data.nbytes
         if self._room < 0:
@@ -95,6 +96,7 @@ class _Hasher(cloudpickle.Pickler):
         self.hash.update(data)
 
     def reducer_override(self, value: Any) -> Any:
+        """Return how to pickle a value. The pickler asks this about most objects that it meets."""
         if (reduced := super().reducer_override(value)) is NotImplemented:
             self._names.update(names_in(value))
         if isinstance(value, (*GENERATORS, np.memmap)):
@@ -212,10 +214,12 @@ class Variables:
         return [at for at in unlike if isinstance(self.values[at], plain) and not _is_private(at)]
 
     def _is_flag(self, address: Address) -> bool:
+        """Return whether a variable may record that its module is set up."""
         return _is_private(address) or isinstance(self.values[address], bool)
 
 
 def _is_private(address: Address) -> bool:
+    """Return whether a variable's name begins with an underscore, and is no function's part."""
     return address[-1].startswith("_") and address[-1] not in _FUNCTION_PARTS
 
 

@@ -93,6 +93,7 @@ class Sender(cloudpickle.Pickler):
         self.payload = Payload(file.getvalue(), self.variables.modules, timeout, os.urandom(16))
 
     def reducer_override(self, value: Any) -> Any:
+        """Return how cloudpickle pickles a value, and note a generator, module or class."""
         reduced = super().reducer_override(value)
         if isinstance(value, GENERATORS):
             self._generators.append(value)

@@ -169,6 +169,7 @@ class Process:
         self._lifeline.close()
 
     def _shut_down(self) -> None:
+        """Let an idle worker exit by itself, and kill it if it has not done so in time."""
         if self.wake():
             self._executor.shutdown(wait=False)
             time.sleep(_GRACE_SECONDS)
@@ -201,6 +202,7 @@ def _start(progress: Any, lifeline: Any) -> None:
 
 
 def _end_with_caller(lifeline: Any) -> None:
+    """Wait until the lifeline closes, and then kill this process and its children."""
     with suppress(OSError):
         lifeline.poll(None)
     for process in [*psutil.Process().children(recursive=True), psutil.Process()]:

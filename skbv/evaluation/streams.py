@@ -48,11 +48,13 @@ class Streams:
         return seeds.astype(np.int64)
 
     def _sequence(self, *key: int) -> np.random.SeedSequence:
+        """Return the SeedSequence of this seed and point, with a further `key`."""
         # NumPy flattens the key, and reads an array far faster than as many integers.
         spawn_key: Any = (self._words, *key)
         return np.random.SeedSequence(self._seed, spawn_key=spawn_key)
 
     def _hash(self, z: Any) -> Any:
+        """Return the keyed SplitMix64 hash of an integer, or of each in an array."""
         z = (z * 0x9E3779B97F4A7C15 + self._keys[0]) & _WORD
         z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _WORD
         z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & _WORD

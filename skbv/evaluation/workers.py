@@ -57,6 +57,7 @@ def open_workers(
 
 
 def _is_in_dask_task() -> bool:
+    """Return whether this code is itself running on one of Dask's workers."""
     from distributed import get_worker
 
     with suppress(ValueError):
@@ -116,10 +117,12 @@ class _Copies(Workers):
 
     @cached_property
     def _sender(self) -> Sender:
+        """The pickled oracle, which is made when it is first needed."""
         with _explained():
             return Sender(self._portable, self._timeout)
 
     def run(self, tasks: Ticketed) -> Iterator[tuple[Any, Outcome]]:
+        """Yield each task's ticket and outcome. The first finite value is checked by replay."""
         for ticket, task, reply in self._map(tasks):
             self._watch_noise(reply)
             self._watch_variables(reply)
@@ -157,11 +160,13 @@ class _Copies(Workers):
             return again.outputs and outcome.outputs.align(again.values, again.outputs)
 
         def repeats_there() -> bool:
+            """Return whether a worker gives the known values again."""
             ((_, _, reply),) = self._map([(None, task)])
             again = values_of(self._outcome(task, reply))
             return again is not None and not differs(again, known).any()
 
         def here() -> Array | None:
+            """Return this process's values, or None if its call fails or overruns."""
             # A hung thread cannot be ended, but the run can go on without its value.
             n_before = len(replayed)
             thread = threading.Thread(
@@ -173,6 +178,7 @@ class _Copies(Workers):
             return values_of(replayed[-1]) if len(replayed) > n_before else None
 
         def replays() -> Iterator[Replay]:
+            """Yield a replay in this process for as long as the oracle seems to repeat."""
             # Without a seed, a call is safe to make here only once it is known to repeat.
             if self._caller.randomness:
                 yield here, known
@@ -229,6 +235,7 @@ class _Processes(_Copies):
         stack.callback(self._release)
 
     def _map(self, tasks: Ticketed) -> Finished:
+        """Start the workers if this is the first task, and apply `_call` to the tasks."""
         if not self._taken:  # They start with the first task, so a finished checkpoint starts none.
             variables = self._sender.variables
             with _explained():
@@ -249,6 +256,7 @@ class _Processes(_Copies):
         return worker
 
     def _call(self, task: Task) -> Reply:
+        """Return the reply of a free worker. If it has died, a new one takes its place."""
         free = self._free  # A restart replaces the list, so an old worker never joins new ones.
         worker = free.pop(0)
         if not worker.is_alive:
@@ -259,6 +267,7 @@ class _Processes(_Copies):
         return reply
 
     def _restart(self) -> bool:
+        """End all the workers, unless all are new, and return whether they were ended."""
         if all(worker.is_new for worker in self._taken):
             return False
         self._free, self._draws = [], {}
@@ -302,6 +311,7 @@ class _Dask(_Copies):
         return 2 * self.count
 
     def _call(self, task: Task) -> Reply:
+        """Return the cluster's reply to a task. An empty one means that the task was lost."""
         from distributed import KilledWorker
 
         arguments = self._sent, task, self._n_to_watch > 0, (was_isolated := self._isolates)
@@ -320,6 +330,7 @@ class _Joblib(_Copies):
     """Any other back end. Some return only whole lists, so tasks go a few at a time."""
 
     def _map(self, tasks: Ticketed) -> Finished:
+        """Yield the ticket, the task and the reply for each task, in their order."""
         tasks, payload = iter(tasks), self._sender.payload
         settings = self._n_to_watch > 0, self._timeout is not None
         with Parallel(self.count, batch_size=1, max_nbytes=None) as parallel:

@@ -50,6 +50,7 @@ class Form:
 
     @classmethod
     def from_json(cls, stored: list[Any] | None) -> Form | None:
+        """Return the form that `to_json` has stored, or None if there was none."""
         if stored is None:
             return None
         shapes, keys, *nested = hashable(stored)

@@ -47,12 +47,14 @@ class Axis:
 
     @classmethod
     def from_json(cls, stored: Any) -> Axis:
+        """Return the axis that `to_json` has stored."""
         if isinstance(stored, int):
             return cls(stored)
         labels: Any = index_from_json(stored["labels"])
         return replace(cls.of(labels), is_keys=stored["keys"])
 
     def to_json(self) -> Any:
+        """Return the axis's size if it has no labels, and otherwise its labels."""
         if self.labels is None:
             return self.size
         return {"labels": index_to_json(self.index), "keys": self.is_keys}
@@ -102,9 +104,11 @@ class Outputs:
 
     @classmethod
     def from_json(cls, stored: list[Any]) -> Outputs:
+        """Return the layout that `to_json` has stored."""
         return cls(tuple(map(Axis.from_json, stored))) if stored else NUMBER
 
     def to_json(self) -> list[Any]:
+        """Return a list with the JSON of each axis."""
         return [axis.to_json() for axis in self.axes]
 
     @cached_property

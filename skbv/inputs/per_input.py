@@ -296,6 +296,7 @@ def _shape(value: Any) -> Any:
 
 
 def _refusal(name: str, value: Any, points: Points, what: str, other: str = "") -> ValueError:
+    """Return the error for a setting whose entries are not `what` they must be."""
     return ValueError(
         f"{name} must be {what} for each of the {points.size} inputs, one for all, or a dict by "
         f"label{other}; got {name}={value!r}."

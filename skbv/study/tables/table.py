@@ -179,6 +179,7 @@ class Table:
 
     @cached_property
     def _marks(self) -> list[Marks]:
+        """What each column shows about its points and commas."""
         return list(map(marks_in, self.columns))
 
 
