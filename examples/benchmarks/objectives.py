@@ -104,20 +104,19 @@ def by_hand(oracle, objective, x, step, n_pairs, repeats, crn):
     return np.transpose(slopes)
 
 
-def score(oracle, objective, x, truth, crn, budget, repeats):
+def score(oracle, objective, x, truth, crn, budget, seeds):
     def mse(slopes):
         return np.nan_to_num((((slopes - truth) * x) ** 2).sum(axis=1).mean(), nan=np.inf)
 
-    n_pairs = budget // (2 * len(x))
+    n_pairs, repeats = budget // (2 * len(x)), len(seeds)
     hand = [mse(by_hand(oracle, objective, x, step, n_pairs, 3 * repeats, crn)) for step in STEPS]
     params = {"budget": budget, "crn": crn, "bounds": (0, None), "vectorized": True}
     own = [
-        skbv.gradient(oracle, x, objective=objective, random_state=seed, **params)
-        for seed in range(repeats)
+        skbv.gradient(oracle, x, objective=objective, random_state=seed, **params) for seed in seeds
     ]
     composed = [
         skbv.gradient(oracle, x, random_state=seed, **params).compose(objective).value
-        for seed in range(repeats)
+        for seed in seeds
     ]
     values = np.array([result.value for result in own])
     low, high = np.moveaxis([result.confidence_interval() for result in own], 1, 0)
@@ -136,18 +135,20 @@ def main():
     parser.add_argument("--budget", type=int, default=1000)
     parser.add_argument("--repeats", type=int, default=50)
     parser.add_argument("--queues", nargs="+", choices=QUEUES, default=list(QUEUES))
+    parser.add_argument("--seed", type=int, default=0, help="the first of skbv's")
     parser.add_argument("--quick", action="store_true")
     args, rows = parser.parse_args(), {}
     if args.quick:
         args.budget, args.repeats, args.queues = 200, 2, ["counter"]
     warnings.simplefilter("ignore")  # Wide steps by hand may leave a count at 0.
+    seeds = range(args.seed, args.seed + args.repeats)
     for name in args.queues:
         x = np.array((queue := QUEUES[name]).x)
         for figure, (oracle, objective) in figures(queue).items():
             truth = by_hand(oracle, objective, x, 0.02, 2 * args.budget, args.repeats, True).mean(0)
             for crn in True, False:
                 rows[name, figure, crn] = score(
-                    oracle, objective, x, truth, crn, args.budget, args.repeats
+                    oracle, objective, x, truth, crn, args.budget, seeds
                 )
     table = pd.DataFrame(rows).T.rename_axis(["queue", "objective", "crn"])
     print(table.round(2).to_string())

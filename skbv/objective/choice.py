@@ -13,7 +13,7 @@ from skbv.study.store.functions_in_files import describe
 
 
 def check_choice_of_output(name: str, choice: Any) -> None:
-    """Refuse what can be no such choice, whatever the outputs are."""
+    """Raise a TypeError if `choice` can be neither a label, a position nor a function."""
     if isinstance(choice, bool | list | dict | set | np.ndarray):
         raise TypeError(
             f"{name} must be the label or position of one output, or a function of the outputs' "
@@ -22,7 +22,7 @@ def check_choice_of_output(name: str, choice: Any) -> None:
 
 
 def read_function(name: str, choice: Any, outputs: Outputs) -> Callable[[Array], float]:
-    """The user's function, of the flat means. It is NaN where theirs is undefined."""
+    """Return the user's function as one of the ``(k,)`` means, with NaN where it is undefined."""
 
     def function(means: Array) -> float:
         try:
@@ -44,7 +44,10 @@ def read_function(name: str, choice: Any, outputs: Outputs) -> Callable[[Array],
 
 
 def read_position(name: str, choice: Any, outputs: Outputs) -> int:
-    """A label comes before a position, and labels match as a file keeps them."""
+    """Return the chosen output's position.
+
+    An integer is first tried as a label. Labels are compared in the form that a file keeps.
+    """
     labels = [describe(label) for label in outputs.columns]
     if describe(choice) in labels:
         return labels.index(describe(choice))

@@ -1,4 +1,8 @@
-"""Procedures that see the objective in place of the oracle's outputs, which the log still keeps."""
+"""Procedures that see the objective in place of the oracle's outputs.
+
+Each wraps an estimator's own procedure, and changes only the values that it absorbs. So the log and
+the checkpoint still keep every output.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +21,10 @@ from skbv.evaluation.evaluations import Batch, Evaluations
 from skbv.inputs.domain import Domain
 from skbv.inputs.outputs import Outputs
 from skbv.objective.choice import check_choice_of_output, read_function, read_position
-from skbv.objective.pseudovalues import Sample, with_values
+from skbv.objective.pseudovalues import Sample
 from skbv.results.chain_rule import UNSTABLE, Refit, compose
+from skbv.results.derivatives import Derivatives
 from skbv.results.inference import Inference
-from skbv.results.nonlinearity import Derivatives
 from skbv.results.rows import RowAnswers
 from skbv.strategies import Backward, Central, Direct, Forward, Strategy
 from skbv.study.plan import Block
@@ -51,6 +55,7 @@ class Objective:
         self._position, self._function = 0, lambda means: np.nan
 
     def read(self, outputs: Outputs) -> None:
+        """Find the chosen output, or check the function, now that the outputs are known."""
         if self.is_function:
             self._function = read_function("objective", self._choice, outputs)
         else:
@@ -58,23 +63,29 @@ class Objective:
             self._function = itemgetter(self._position)
 
     def __call__(self, means: Array) -> Array:
+        """Return the objective as a ``(1,)`` array, for the ``(k,)`` means."""
         return np.array([self._function(means)])
 
     def procedure(self, inner: Procedure[Any, Inference], site: Domain) -> Any:
+        """Return a procedure that shows the objective to `inner`, for the point of `site`."""
         return _Linearizing(inner, self, site) if self.is_function else _Selecting(inner, self)
 
     def blocks(self, blocks: Sequence[Block], *, are_exact: bool) -> Sequence[Block]:
-        """Under a function they see all the outputs, and so serve only if they `are_exact`."""
+        """Return the blocks of rows to run together.
+
+        Under a function, blocks see all the outputs, so they serve only if they `are_exact`.
+        """
         if self.is_function:
             return blocks if are_exact else ()
         return [Block(rows, cast(Any, _SelectingRows(design, self))) for rows, design in blocks]
 
     def select(self, batch: Evaluations) -> Evaluations:
+        """Return the batch with the chosen output alone."""
         position = min(self._position, batch.values.shape[2] - 1)  # Failures may be one NaN wide.
         return replace(batch, values=batch.values[..., [position]])
 
     def composed(self, answer: Inference) -> Inference:
-        """The objective's answer, from that for all the outputs."""
+        """Return the objective's inference, by the chain rule from that of all the outputs."""
         found = compose(answer, self, self._refit)
         # A pilot passes these on to the other rows. The grain would be in the outputs' units.
         scale = np.fmin.reduce(answer.diagnostics.get("scale", np.nan * answer.value))[None]
@@ -82,7 +93,7 @@ class Objective:
         return replace(found, diagnostics={**found.diagnostics, **more})
 
     def of_rows(self, answers: RowAnswers, *, are_raw: bool) -> RowAnswers:
-        """With every answer composed that is still for all the outputs."""
+        """Return the rows' answers, after composing those that are still for all the outputs."""
         if not (are_raw or (self.is_function and answers.blocks)):
             return answers
         done = {} if are_raw else answers.alone
@@ -92,7 +103,7 @@ class Objective:
 
 @dataclass(frozen=True)
 class _Wrapper:
-    """It passes on to `inner` whatever a subclass does not define."""
+    """A procedure that passes on to `inner` whatever a subclass does not define."""
 
     inner: Any
     objective: Objective
@@ -102,17 +113,23 @@ class _Wrapper:
 
 
 class _Selecting(_Wrapper):
+    """A procedure for one point that sees only the chosen output."""
+
     def absorb(self, state: Any, evaluations: Sequence[Evaluations]) -> Any:
         return self.inner.absorb(state, list(map(self.objective.select, evaluations)))
 
 
 class _SelectingRows(_Wrapper):
+    """A procedure for a block of rows that sees only the chosen output."""
+
     def absorb(self, state: Any, places: Array, evaluations: Evaluations) -> Any:
         return self.inner.absorb(state, places, self.objective.select(evaluations))
 
 
 @dataclass(frozen=True)
 class _Linearizing:
+    """A procedure for one point that sees the pseudo-values of a function of the means."""
+
     inner: Procedure[Any, Inference]
     objective: Objective
     site: Domain
@@ -133,7 +150,7 @@ class _Linearizing:
         if not (answer and state.sample):
             return self.objective.composed(self.inner.infer(state.replayed(state.batches)))
         # The pseudo-values cannot show a pole or a kink of g near the means. The chain rule can.
-        outline = state.sample.outline()
+        outline = state.sample.outline(answer.step)
         rough = compose(outline, self.objective)
         # A difference across a kink is off by up to half the jump in the slope.
         total = np.hypot(answer.total_stderr, _kinks(outline, self.objective, answer.step) / 2)
@@ -150,7 +167,7 @@ class _Linearizing:
 
 
 def _kinks(outline: Inference, function: Objective, steps: Array) -> Array:
-    """``(p,)``: the largest jump in g's slope along each input's step. Noise could hide it."""
+    """Return the largest jump in g's slope along each input's step, which noise could hide."""
     g, jumps = Derivatives.around(outline, function), []
     for slopes, step in zip(outline.value.T, steps):
         path = [g.along(slopes[:, None], t * step * slopes).item() for t in _ALONG_STEP]
@@ -162,7 +179,7 @@ def _kinks(outline: Inference, function: Objective, steps: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Rounds:
-    """Every round changes the estimated means, so the inner state is rebuilt from them all."""
+    """The state of `_Linearizing`. A round changes every pseudo-value, so all rounds are kept."""
 
     owner: _Linearizing
     rounds: tuple[Sequence[Evaluations], ...]
@@ -173,7 +190,7 @@ class _Rounds:
 
     @cached_property
     def sample(self) -> Sample | None:
-        """None if the inner procedure is to see the outputs themselves."""
+        """The evaluations, or None if the inner procedure is to see the outputs themselves."""
         site, g = self.owner.site, self.owner.objective
         if not (self.rounds and g.is_along_axes and len(site.x)):
             return None
@@ -182,12 +199,13 @@ class _Rounds:
 
     @cached_property
     def inner(self) -> Any:
+        """The state of the inner procedure."""
         if self.sample is None:
             return self.replayed(self.batches)
-        return self.replayed(with_values(self.batches, self.sample.pseudovalues()))
+        return self.replayed(self.sample.pseudovalues())
 
     def replayed(self, batches: Sequence[Evaluations]) -> Any:
-        """The inner state after these batches, in the rounds in which they came."""
+        """Return the inner state after these batches, in the rounds in which they came."""
         procedure = self.owner.inner
         state, waiting = procedure.start(), iter(batches)
         for own in self.rounds:

@@ -175,6 +175,19 @@ def test_a_percentile_has_a_narrow_interval_that_covers(crn):
     assert np.median([np.ptp(one.confidence_interval()) for one in own]) < 0.25 * np.log(10)
 
 
+def test_a_count_that_grows_steeply_loses_no_runs():
+    """A line through the counts would fall below 0 within the steps that suit their logarithm."""
+
+    def oracle(x, rng):
+        return rng.poisson(0.5 * np.exp(8 * x))
+
+    params = {"objective": np.log, "vectorized": True, "budget": 600}
+    result = estimate(AdaptiveFD, oracle, 0.0, **params)
+    assert result.quotients()["n_runs"].min() > 0
+    assert_close(result, 8)
+    assert np.ptp(result.confidence_interval()) < 5
+
+
 def test_a_denominator_that_may_be_zero_gives_no_bound():
     def oracle(x, rng):
         return [1 + x + rng.normal(), rng.normal()]
