@@ -77,6 +77,33 @@ def test_a_peak_that_takes_many_terms():
     assert_covers_closely(results, -16 * np.array([0.3, -0.2]) * np.exp(-8 * 0.13), 0.3)
 
 
+def test_a_ripple_that_the_surface_cannot_follow_widens_the_interval():
+    table = hypercube(function=lambda t: t["a"] + 0.1 * np.sin(40 * t["a"]), names="a")
+    low, high = skbv.gradient(None, {"a": 0.0}, runs=table).confidence_interval()
+    assert -15 < low["a"] < 5 < high["a"] < 15  # The trend's slope is 1.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("function", "sd"),
+    [
+        (lambda z: np.arctan(2 * z @ stats.ortho_group.rvs(12, random_state=0)), 0.04),
+        (lambda z: np.cos(2 * z + 1) * np.sin(2 * np.roll(z + np.roll(z, 1, 1), 1, 1)), 0.1),
+    ],
+)
+def test_many_inputs_whose_higher_terms_outnumber_the_runs(function, sd):
+    def average(points):
+        return function(np.asarray(points)).mean(axis=1)
+
+    names, steps = "abcdefghijkl", 1e-6 * np.eye(12)
+    truth = (average(steps) - average(-steps)) / 2e-6
+    tables = (hypercube(seed, 960, average, sd, names) for seed in range(4))
+    results = [skbv.gradient(None, dict.fromkeys(names, 0.0), runs=table) for table in tables]
+    low, high = np.swapaxes([result.confidence_interval() for result in results], 0, 1)
+    assert np.mean((low < truth) & (truth < high)) > 0.85  # 3 standard errors below 95%
+    assert np.median(high - low) / 2 < 4 * root_mean_square_error(results, truth).mean()
+
+
 def test_three_levels_cannot_show_a_cubic_and_the_interval_says_so():
     table = pd.DataFrame({"a": np.repeat([-1.0, 0, 1], 30)})
     table["cost"] = np.sin(table["a"]) + np.random.default_rng(0).normal(0, 0.01, 90)
