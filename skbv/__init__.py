@@ -20,7 +20,7 @@ from skbv.optimize.uncertainty import InputUncertainty, input_uncertainty
 from skbv.results.estimate import Estimate
 from skbv.study.study import Study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdaptiveFD",

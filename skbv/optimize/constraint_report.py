@@ -85,6 +85,6 @@ def infeasibility_message(table: pd.DataFrame) -> str:
 
 def _shortfall(row: Any) -> str:
     """Return a row's value and the limit that it misses, in words."""
-    is_low = row.lb - row.low > row.high - row.ub
+    is_low = row.ub == np.inf or row.lb - row.low > row.high - row.ub
     limit = f"at least {row.lb:.6g}" if is_low else f"at most {row.ub:.6g}"
     return f"{row.Index} is {row.value:.6g} ± {row.stderr:.2g}, and must be {limit}"
