@@ -374,6 +374,7 @@ class Estimate(Printable):
 
     @property
     def _rows(self) -> RowAnswers:
+        """The inferences, in the form that can gather an array from all rows at once."""
         return RowAnswers.of(self._answers)
 
     def _stack(self, name: str) -> Array:

@@ -56,7 +56,7 @@ class MeanErrors:
         themselves, which are 0 unless there is a kink; and the ``(r,)`` mask of the poles. A kink
         counts only if it matters beside the ``(r, p)`` `slope_errors` that there are anyway.
         """
-        correlation, g = self._answer.level_correlation, self._g
+        correlation = self._answer.level_correlation
         moves = _square_root(self._stderr * self._is_used, correlation)
         moves = moves[moves.any(axis=1)]
         changes, bends = np.zeros((2, len(moves), *self._centre.shape))
@@ -67,22 +67,7 @@ class MeanErrors:
         # This is the delta method. Without the means' correlation, the changes are added in full.
         errors = np.linalg.norm(changes, ord=1 if correlation is None else 2, axis=0)
         is_kinked = self._finds_kinks(np.hypot(slope_errors, errors))
-
-        # No single move takes a sum of many means near 0, so the steepest move is tried too.
-        has_pole: Any = ~np.isfinite(self._jacobian).all(axis=1)
-        steepest = {}
-        for i, gradient in enumerate(np.nan_to_num(self._jacobian) @ moves.T):
-            if np.count_nonzero(gradient) > 1:
-                steepest[i] = move = gradient @ moves / np.linalg.norm(gradient)
-                is_bent |= self._linearize(move)[-1]
-                # It rises along this move at the means. If it ends lower, it has turned or jumped.
-                if g.function(g.means + _FAR * move)[i] < g.function(g.means - _FAR * move)[i]:
-                    has_pole[i] |= self._finds_pole(i, _FAR * move)
-        for i in np.flatnonzero(is_bent).tolist():
-            most_bent = moves[bends[:, i].max(axis=1).argmax()]
-            suspects = most_bent, steepest.get(i, most_bent)
-            has_pole[i] |= any(self._finds_pole(i, _POLE_REACH * move) for move in suspects)
-
+        has_pole, is_bent = self._finds_poles(moves, bends, is_bent)
         is_kinked |= is_bent
         if not (is_kinked & ~has_pole).any():
             return errors, np.zeros(len(errors)), has_pole
@@ -121,7 +106,29 @@ class MeanErrors:
         bends = [bend for _, _, bend in map(self._either_way, moves)]
         return np.any(bends > errors + _ROUNDING_SHARE * self._size, axis=(0, 2))
 
-    def _finds_pole(self, i: int, reach: Array) -> bool:
+    def _finds_poles(self, moves: Array, bends: Array, is_bent: Array) -> tuple[Array, Array]:
+        """Return the ``(r,)`` mask of the poles, and `is_bent` with any further bent statistics.
+
+        A bent statistic is scanned along the one of the n independent `moves` that has the largest
+        of its ``(n, r, p)`` `bends`. No single move takes a sum of many means near 0, so it is also
+        tried and scanned along the move in which it is steepest.
+        """
+        has_pole: Any = ~np.isfinite(self._jacobian).all(axis=1)
+        g, steepest = self._g, {}
+        for i, gradient in enumerate(np.nan_to_num(self._jacobian) @ moves.T):
+            if np.count_nonzero(gradient) > 1:
+                steepest[i] = move = gradient @ moves / np.linalg.norm(gradient)
+                is_bent = is_bent | self._linearize(move)[-1]
+                # It rises along this move at the means. If it ends lower, it has turned or jumped.
+                if g.function(g.means + _FAR * move)[i] < g.function(g.means - _FAR * move)[i]:
+                    has_pole[i] |= self._scan(i, _FAR * move)
+        for i in np.flatnonzero(is_bent).tolist():
+            most_bent = moves[bends[:, i].max(axis=1).argmax()]
+            suspects = most_bent, steepest.get(i, most_bent)
+            has_pole[i] |= any(self._scan(i, _POLE_REACH * move) for move in suspects)
+        return has_pole, is_bent
+
+    def _scan(self, i: int, reach: Array) -> bool:
         """Return whether statistic i has a pole, or no value, between the moves ``±reach``.
 
         Each pass zooms in on the largest departure from the chord. Only a pole keeps on growing.
@@ -129,12 +136,12 @@ class MeanErrors:
         # The line passes a little off the means, since 0 / y shows no pole.
         middle = self._g.means + self._draw(1, self._root)[0] / _SCAN
 
-        def scan(places: Array) -> Array:
+        def values_at(places: Array) -> Array:
             return np.array([self._g.function(middle + t * reach)[i] for t in places])
 
-        ends, places, passes = scan(np.array([-1, 1])), np.linspace(-1, 1, _SCAN + 1), []
+        ends, places, passes = values_at(np.array([-1, 1])), np.linspace(-1, 1, _SCAN + 1), []
         for _ in range(_ZOOMS):
-            departures = abs(scan(places) - np.interp(places, [-1, 1], ends))
+            departures = abs(values_at(places) - np.interp(places, [-1, 1], ends))
             passes.append(departures)
             left, right = places.take(departures.argmax() + np.array([-1, 1]), mode="clip")
             places = np.linspace(left, right, _SCAN + 1)
