@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from skbv._typing import Array
-from skbv.results.derivatives import RELATIVE_STEP, Derivatives, Function  # noqa: F401
+from skbv.results.derivatives import RELATIVE_STEP, Derivatives
 from skbv.results.inference import Inference
 from skbv.stats.limits import EPS
 
