@@ -11,6 +11,7 @@ too many terms to fit them all, so the set grows from a plane, by raising the la
 """
 
 from collections import Counter
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -50,16 +51,21 @@ class Expansion:
         it allows for what the runs could have missed, and gives intervals.
     noise : float
         The variance of a run.
+    shows_cubic : array of shape (p,)
+        Whether an input has the four levels that its cubic term needs.
     """
 
     def __init__(self, z: Array, y: Array) -> None:
         n, p = z.shape
         plane = np.linalg.lstsq(z - z.mean(axis=0), y, rcond=None)[0]
         self._directions = np.c_[np.eye(p), plane]
+        # No term may stand in for a lower one at the runs, as z³ does for z in a factorial design.
+        levels = np.array([len(np.unique(column)) for column in z.T])
+        self.shows_cubic, self._mean_squares = levels > 3, np.mean(z**2, axis=0)
         self.noise = 0.1  # This is a first guess.
         sizes: dict[Term, float] = {(i,): 1 / p for i in range(p)}
         for _ in range(max(_ROUNDS, 2 * _ROUNDS - p)):
-            terms = _grown(sizes, p, min(_MOST_TERMS, n))
+            terms = _grown(sizes, levels, min(_MOST_TERMS, n))
             self._powers = np.array([[term.count(i) for i in range(p)] for term in terms])
             self.design = self.basis(z)
             # The triangular factor has the same sums of squares as the runs, in a square matrix.
@@ -94,7 +100,8 @@ class Expansion:
         for i, powers in enumerate(self._powers.T):
             used = np.flatnonzero(powers)
             products[:, used] *= table[:, i, powers[used]]
-        squares = table[..., 2].sum(axis=1, keepdims=True) / np.sqrt(z.shape[1])
+        squares = (z**2 - self._mean_squares) @ self.shows_cubic[:, None]
+        squares /= np.sqrt(4 / 45 * z.shape[1])  # Under uniform inputs their variance is then 1.
         return np.hstack([products, table[..., 1] @ self._directions * squares])
 
     def _regress(self, priors: Array) -> Posterior:
@@ -154,16 +161,16 @@ def _features(powers: Array) -> tuple[Array, Array, tuple[Array, Array]]:
     return degrees, kinds, (general @ _PRIOR_MEANS - np.log(p) * ~is_flattening, loadings)
 
 
-def _grown(sizes: dict[Term, float], p: int, most: int) -> list[Term]:
+def _grown(sizes: dict[Term, float], levels: Array, most: int) -> list[Term]:
     """Return the plane, and the `most` other terms that are largest or whose parents are.
 
     `sizes` are mean squares. A term's parents lack one or two degrees in one input, since an even
-    or odd function has no terms in between.
+    or odd function has no terms in between. An input's degree stays below its number of `levels`.
     """
     promise: Any = Counter(sizes)
     for parent, size in Counter(sizes | {(): 1.0}).most_common(_PARENTS):
-        for i in range(p):
-            for degrees in (1, 2):
+        for i, degrees in product(range(len(levels)), (1, 2)):
+            if parent.count(i) + degrees < levels[i]:
                 promise[tuple(sorted(parent + (i,) * degrees))] += size * _HEREDITY**degrees
     higher = [term for term, _ in promise.most_common() if len(term) > 1]
-    return [(), *((i,) for i in range(p)), *higher[:most]]
+    return [(), *((i,) for i in range(len(levels))), *higher[:most]]

@@ -87,11 +87,12 @@ def _why_unknown(runs: Runs, points: Points) -> Array:
     )
     rows, inputs = np.nonzero(x != x.clip(low, high))
     if len(rows):
-        i = inputs[0]
+        i, remedy = inputs[0], "Choose a point among them, or pass an oracle."
+        if (n_outside := len(set(rows))) < len(x):
+            remedy = f"The slopes of {n_outside} rows are NaN."
         causes[rows] = (
             f"{names[i]}={x[rows[0], i]:g} is outside the range of the runs, {low[i]:g} to "
-            f"{high[i]:g}, and they say nothing of a slope there. The slopes of {len(set(rows))} "
-            "rows are NaN. Choose a point among the runs, or pass an oracle."
+            f"{high[i]:g}, and they say nothing of a slope there. {remedy}"
         )
     return causes
 
@@ -114,7 +115,7 @@ def _answer(
 ) -> Inference:
     """Return the inference at one point, whose ``(outputs, inputs)`` warnings are `causes`."""
     (k, p), is_known = causes.shape, causes == ""
-    found = Slopes(*np.full((7, k, 1 + p), np.nan), np.zeros((k, 1 + p, n_runs)))
+    found = Slopes._make([*np.full((7, k, 1 + p), np.nan), np.zeros((k, 1 + p, n_runs))])
     for output in np.flatnonzero(is_known.any(axis=1)).tolist():
         for field, own in zip(found, surfaces[output].slopes(x[varies])):
             field[output, np.r_[True, varies]] = own

@@ -111,7 +111,7 @@ class Surface:
         variance = model.cautious.variance(rows) + excess.clip(0)
         influence = np.zeros((len(rows), len(self._values)))
         influence[:, self._inside] = units[:, None] * weights * self._residuals
-        squares = np.bincount(model.degrees, model.fit.mean.ravel() ** 2)
+        squares = np.bincount(model.degrees, model.fit.mean.ravel() ** 2) + 1e-300
         scale = widths * np.sqrt(squares[1:].sum() / squares[2:].sum())
         dof, noise = np.outer([self._dof, self._unit * np.sqrt(model.noise)], np.ones(len(rows)))
         error = units * np.sqrt(variance + self._unfitted_terms(rows, squares))
@@ -128,16 +128,15 @@ class Surface:
         degrees = np.arange(1, len(squares))
         n_terms = special.comb(p + degrees + 1, p)
         steepness = n_terms / (n_terms + n) * (degrees - _DEGREE_OFFSET) ** 2 / p
-        unseen = _UNSEEN * model.noise * np.average(steepness, weights=squares[1:] + 1e-300)
+        unseen = _UNSEEN * model.noise * np.average(steepness, weights=squares[1:])
         # Where the terms from the third or fourth degree on have moved a slope, those that the
         # noise hides may move it as much again. This fades as the fitted ones dwarf the noise.
         coefficients = model.fit.mean.ravel()
         tails = coefficients * (model.degrees >= [[3], [4]])
         fading = (1 + np.sum(tails**2, axis=1) / model.noise) ** -_FADING
         unfinished = fading @ (tails @ rows.T) ** 2
-        # With fewer than four levels of an input, its cubic term cannot show at all.
-        has_few_levels = [False, *(len(np.unique(levels)) < 4 for levels in self._z.T)]
-        return unseen + unfinished + (_ALIASED * (rows @ coefficients) * has_few_levels) ** 2
+        aliased = _ALIASED * (rows @ coefficients) * np.r_[False, ~model.shows_cubic]
+        return unseen + unfinished + aliased**2
 
     def _fine_detail(self, x: Array) -> tuple[float, Array] | None:
         """Return the variance and the p lengths of any detail that makes residuals near x alike.
@@ -150,6 +149,8 @@ class Surface:
         near = np.argsort(np.linalg.norm(moves, axis=1))[:_NEIGHBOURS]
         distances, residuals = pdist(moves[near]), self._residuals[near]
         order = np.argsort(distances)[np.count_nonzero(distances == 0) :]
+        if not len(order):  # The nearest runs are all repeats of one point.
+            return None
         products = np.outer(residuals, residuals)[np.triu_indices(len(near), 1)][order]
         scores = products.cumsum() / np.sqrt(np.cumsum(products**2))
         last = scores.argmax()

@@ -104,11 +104,20 @@ def test_many_inputs_whose_higher_terms_outnumber_the_runs(function, sd):
     assert np.median(high - low) / 2 < 4 * root_mean_square_error(results, truth).mean()
 
 
-def test_three_levels_cannot_show_a_cubic_and_the_interval_says_so():
-    table = pd.DataFrame({"a": np.repeat([-1.0, 0, 1], 30)})
-    table["cost"] = np.sin(table["a"]) + np.random.default_rng(0).normal(0, 0.01, 90)
+@pytest.mark.parametrize("repeats", [30, 1000])
+def test_three_levels_cannot_show_a_cubic_and_the_interval_says_so(repeats):
+    table = pd.DataFrame({"a": np.repeat([-1.0, 0, 1], repeats)})
+    table["cost"] = np.sin(table["a"]) + np.random.default_rng(0).normal(0, 0.01, len(table))
     low, high = skbv.gradient(None, {"a": 0.0}, runs=table).confidence_interval()
     assert 0.4 < low["a"] < 1 < high["a"] < 1.3
+
+
+@pytest.mark.parametrize("sd", [0, 0.05])
+def test_a_factorial_design_gives_its_main_effects(sd):
+    table = pd.MultiIndex.from_product([[-1.0, 1]] * 5, names=list("abcde")).to_frame(index=False)
+    table["cost"] = table.eval("a - 2 * b + a * c") + np.random.default_rng(0).normal(0, sd, 32)
+    result = skbv.gradient(None, dict.fromkeys("abcde", 0.0), runs=table)
+    np.testing.assert_allclose(result.value, [1, -2, 0, 0, 0], atol=0.1)
 
 
 def test_a_polynomial_without_noise_is_exact():
