@@ -20,7 +20,7 @@ from skbv.results.estimate import Estimate
 from skbv.results.inference import Inference, correlation_of
 from skbv.results.layout import Layout
 from skbv.study.jobs import one_thread
-from skbv.study.tables.runs import Runs
+from skbv.study.tables.runs import Runs, without_copies
 
 MOST_INPUTS, MOST_RUNS = 200, 50_000  # The terms of all the runs then fit in 1 GB.
 _MOST_INFLATION = 1000  # If collinearity multiplies a slope's variance by more, it is unknown.
@@ -28,6 +28,8 @@ _MOST_INFLATION = 1000  # If collinearity multiplies a slope's variance by more,
 
 def gradient_from_runs(runs: Runs, points: Points) -> Estimate:
     """Return the gradient of each output at each of the points."""
+    n_rows = len(runs.points) + runs.n_failed
+    runs = Runs(*without_copies(runs.points, runs.values), runs.outputs, runs.n_failed)
     n, p = runs.points.shape
     if p > MOST_INPUTS or n > MOST_RUNS:
         raise ValueError(
@@ -36,8 +38,8 @@ def gradient_from_runs(runs: Runs, points: Points) -> Estimate:
         )
     if n < (least := 2 * p + 8):
         raise ValueError(
-            f"{n} runs are too few for {p} inputs: slopes and their errors need at least {least}. "
-            "Add runs, or pass an oracle."
+            f"{n} runs are too few for {p} inputs: slopes and their errors need at least {least}, "
+            "not counting copies. Add runs, or pass an oracle."
         )
     causes, varies = _why_unknown(runs, points), np.ptp(runs.points, axis=0) > 0
     messages = list(filter(None, dict.fromkeys(causes.flat)))
@@ -60,7 +62,7 @@ def gradient_from_runs(runs: Runs, points: Points) -> Estimate:
         form=points.form,
         points=points if points.many else None,
     )
-    return Estimate(answers, layout, points.values, n + runs.n_failed, runs.n_failed)
+    return Estimate(answers, layout, points.values, n_rows, runs.n_failed)
 
 
 def _axis(labels: pd.Index | None, size: int) -> pd.Index:
@@ -150,11 +152,11 @@ def scales_from_runs(runs: Runs, points: Points) -> dict[Any, float]:
     They do if they show a bend within that size above their noise, or if they range beyond it.
     """
     x, varies = np.nanmedian(points.values, axis=0), np.ptp(runs.points, axis=0) > 0
-    some, values = runs.points[:MOST_RUNS, varies], runs.values[:MOST_RUNS, 0]
+    some, values = without_copies(runs.points[:MOST_RUNS], runs.values[:MOST_RUNS, :1])
     if not (np.ptp(values) and 0 < varies.sum() <= MOST_INPUTS):
         return {}
     with one_thread():
-        found = Surface(some, values).slopes(x[varies])
+        found = Surface(some[:, varies], values.ravel()).slopes(x[varies])
     bend, reach, size = found.scale[1:], found.half_width[1:], np.maximum(abs(x[varies]), 1)
     hints = zip(compress(points.names, varies), np.where(bend < size, bend, reach))
     return dict(compress(hints, (bend < size) | (reach > size)))

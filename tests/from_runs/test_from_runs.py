@@ -208,3 +208,31 @@ def test_with_an_oracle_the_runs_set_the_scale_of_the_first_steps():
     assert len(oracle.points) <= 60
     assert_close(result, [2e4])
     assert result.total_stderr["a"] < 4e3
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: pd.concat([t, t]),
+        lambda t: pd.concat([t, t[:25], t[:10]]),
+        lambda t: pd.concat([t, t.sum().to_frame("Total").T.round(3)]),
+    ],
+)
+@pytest.mark.parametrize("n_repeated", [0, 5])
+def test_copied_rows_and_a_row_of_totals_are_no_evidence(change, n_repeated):
+    table = hypercube(n=60)
+    table = pd.concat([table, table[60 - n_repeated :].eval("cost = cost + 0.03")])
+    clean, result = (skbv.gradient(None, X, runs=own) for own in (table, change(table)))
+    np.testing.assert_allclose(result.confidence_interval(), clean.confidence_interval())
+
+
+def test_outcomes_that_tie_by_chance_all_count():
+    a = np.repeat([-1.0, 1], 200)
+    table = pd.DataFrame({"a": a, "won": np.random.default_rng(0).binomial(1, 0.5 + 0.3 * a)})
+    result = skbv.gradient(None, {"a": 0.0}, runs=table)
+    assert result.value["a"] == pytest.approx(0.3, abs=0.07)
+
+
+def test_several_tables_are_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"pd\.concat"):
+        skbv.gradient(None, X, runs=[hypercube(), hypercube(1)])

@@ -13,6 +13,9 @@ from skbv.inputs.outputs import Outputs
 from skbv.study.tables.sources import read_table
 from skbv.study.tables.table import ID_LIKE, as_list
 
+# A row of totals needs this many rows above it, and may be off by this share through rounding.
+_FEWEST_SUMMED, _ROUNDED = 5, 1e-3
+
 
 @dataclass(frozen=True)
 class Runs:
@@ -29,6 +32,11 @@ def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **optio
 
     `names` are the inputs' labels, and `columns` may name the outputs.
     """
+    if isinstance(source, list | tuple | np.ndarray):
+        raise TypeError(
+            f"The runs must be one DataFrame, dict or path; got {type(source).__name__}. "
+            "Join several tables with pd.concat, and name an array's columns with pd.DataFrame."
+        )
     wanted = as_list(columns)
     table = read_table(source, [*names, *wanted], **options)
     found = table.find([*names, *wanted, "value", "seed"])
@@ -54,5 +62,32 @@ def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **optio
             "were left out. If failures are tied to the outcome, they bias the estimate.",
             FailedRunsWarning,
         )
-    points, values = np.hsplit(cells[is_sound], [len(inputs)])
+    sound = cells[is_sound]
+    points, values = np.hsplit(sound[:-1] if _ends_with_total(sound) else sound, [len(inputs)])
     return Runs(points, values, outputs, n_failed)
+
+
+def _ends_with_total(cells: Array) -> bool:
+    """Return whether the last row is the sum of the others, and no mere row of zeros."""
+    if len(cells) <= _FEWEST_SUMMED:
+        return False
+    others, last = cells[:-1], cells[-1]
+    slack = _ROUNDED * abs(others).sum(axis=0)
+    return bool((abs(last - others.sum(axis=0)) <= slack).all() and (abs(last) > slack).any())
+
+
+def without_copies(points: Array, values: Array) -> tuple[Array, Array]:
+    """Return the points and values with each row once, if its repeats are no new evidence.
+
+    Rows repeat if a file was appended twice, or a model has a fixed seed. Counts also tie by
+    chance, but then some point has more than one outcome. Only copies of the whole table are
+    left out of such runs.
+    """
+    rows = np.hstack([points, values])
+    _, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
+    _, point = np.unique(points[first], axis=0, return_inverse=True)
+    of_noisy_points = counts[np.bincount(point.ravel())[point.ravel()] > 1]
+    is_whole = (values % 1 == 0).all()
+    ties_by_chance = len(of_noisy_points) and (is_whole or np.ptp(of_noisy_points))
+    kept = np.sort(first.repeat(counts // np.gcd.reduce(counts) if ties_by_chance else 1))
+    return points[kept], values[kept]
