@@ -1,4 +1,8 @@
-"""`minimize` and `least_squares`: a trust region on a surrogate that is fitted to noisy runs.
+"""`minimize` and `least_squares`, which optimize the means of a noisy simulator's outputs.
+
+Both use a trust-region method. It evaluates the simulator around the current point, fits a local
+polynomial to the values (in the folder `surrogate`), and steps to a point that the polynomial
+predicts to be better (in the folder `descent`).
 
 The algorithm is stated in `descent.iteration`, and its constants are in `settings`. The modules of
 this folder lie between it and the user:
@@ -11,6 +15,7 @@ this folder lie between it and the user:
 `search_space`                                    and the space in which the descent moves
 `searching`                                       runs a plan, with callbacks and interrupts
 `constraint_report`                               makes the result's table of constraints
-`uncertainty`                                     carries a fit's errors on to a forecast
+`differences`                                     takes Jacobians of exact, cheap functions
+`uncertainty`                                     carries the inputs' covariance on to an output
 ================================================  ==============================================
 """

@@ -1,4 +1,15 @@
-"""Constraints as the user gives them: on the inputs, in SciPy's forms, or on the outputs' means."""
+"""Reading and checking the `constraints` argument of `minimize` and `least_squares`.
+
+Each constraint becomes one of two types, both of which mean ``lb <= value <= ub``:
+
+- A `KnownConstraint` limits an exact, cheap function of the inputs. It is made from SciPy's
+  ``LinearConstraint``, ``NonlinearConstraint`` or dict. The function may return a vector, whose
+  components are called *rows*.
+- An `OutputConstraint`, also called a stochastic constraint, limits the mean of a simulator's
+  output or a function of such means. Its value can only be estimated, from noisy evaluations.
+
+`to_json` and `from_json` convert constraints for the header of a checkpoint or a saved study.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +30,7 @@ from skbv.inputs.points import Points
 from skbv.objective.choice import check_choice_of_output
 from skbv.study.store.functions_in_files import describe
 
-OUTPUT_NAME = "The output of an OutputConstraint"  # as messages call it
+OUTPUT_NAME = "The output of an OutputConstraint"  # Error messages use this phrase.
 
 
 @dataclass(frozen=True)
@@ -73,15 +84,18 @@ class OutputConstraint:
 
 @dataclass(frozen=True)
 class KnownConstraint:
-    """``lb <= values(x) <= ub``, which is exact and free to evaluate."""
+    """A constraint ``lb <= values(x) <= ub`` whose function is exact and cheap to evaluate.
+
+    `lb`, `ub` and SciPy's flag `keep_feasible` have an entry for each row.
+    """
 
     name: str
     values: Callable[[Array], Array]  # from (n, inputs) to (n, rows); NaN where it is undefined
     lb: Array
     ub: Array
     keep_feasible: Array
-    stored: dict[str, Any]  # what a file knows it by
-    matrix: Array | None = None  # if it was given as one
+    stored: dict[str, Any]  # A file keeps this description of the matrix or the function.
+    matrix: Array | None = None  # (rows, inputs), if it was given as a LinearConstraint
 
     @property
     def names(self) -> list[str]:
@@ -102,7 +116,7 @@ def as_list(constraints: Any) -> list[Any]:
 
 
 def read_constraints(given: list[Any], points: Points) -> list[Constraint]:
-    """Return the constraints, each checked and in one form. `points` holds x0."""
+    """Return each constraint, checked and converted to a `Constraint`. `points` holds x0."""
     stochastic = [one for one in given if isinstance(one, OutputConstraint)]
     for one in stochastic:
         check_choice_of_output(OUTPUT_NAME, one.output)
@@ -116,7 +130,11 @@ def read_constraints(given: list[Any], points: Points) -> list[Constraint]:
 
 
 def to_json(constraint: Constraint) -> dict[str, Any]:
-    """Return what a file keeps of a constraint. Of a function, that is its name and first value."""
+    """Return what a file keeps of a constraint.
+
+    A file cannot hold a function. It keeps the function's name instead, and for a known constraint
+    also its values at x0, so that a resumed run can notice a different function.
+    """
     if isinstance(constraint, OutputConstraint):
         return {"output": describe(constraint.output), "lb": constraint.lb, "ub": constraint.ub}
     ends = {name: getattr(constraint, name).tolist() for name in ("lb", "ub", "keep_feasible")}
@@ -131,7 +149,7 @@ def from_json(stored: dict[str, Any]) -> Any:
 
 
 def _read(given: Any, name: str, points: Points) -> Constraint:
-    """Return one constraint, which messages call `name`."""
+    """Return one of the user's constraints as a `Constraint`. Error messages call it `name`."""
     if isinstance(given, OutputConstraint):
         return given
     matrix, args = None, ()
@@ -201,7 +219,9 @@ def _read_ends(given: Any, n_rows: int, name: str) -> tuple[Array, Array, Array]
 def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[Array], Array]:
     """Return the user's function as one from ``(n, inputs)`` points to ``(n, rows)`` values.
 
-    The function is called in each of the ways that suit x0, until one works there.
+    The user's function takes one point, but may expect it as a float, in the structure of x0 (such
+    as a dict or a matrix), as a flat array, as a Series or as keywords. Those ways that suit x0 are
+    tried there in that order, and the first that raises no exception is used from then on.
     """
     if not callable(function):
         raise TypeError(f"{name} needs a function of x; got {function!r}.")
@@ -237,16 +257,16 @@ def _batched(function: Any, args: Any, name: str, points: Points) -> Callable[[A
         """Return the values at one point, or NaN where the function is undefined."""
         try:
             values = np.ravel(call(x))
-        except (ArithmeticError, ValueError):  # It is outside its domain, as math.log is at -1.
+        except (ArithmeticError, ValueError):  # x is outside the domain, as -1 is for math.log.
             return np.full(size, np.nan)
         if len(values) != size:
             raise ValueError(f"{name} returned {size} values at x0, but {len(values)} at {x}.")
         return values if values.dtype.kind != "c" else np.full(size, np.nan)
 
-    def values(rows: Array) -> Array:
-        """Return the values at each of the rows of points."""
+    def values(batch: Array) -> Array:
+        """Return the ``(n, rows)`` values at ``(n, inputs)`` points."""
         with np.errstate(all="ignore"):
-            return np.array(list(map(at, rows)), float).reshape(len(rows), size)
+            return np.array(list(map(at, batch)), float).reshape(len(batch), size)
 
     if not np.array_equal(values(points.values), values(points.values), equal_nan=True):
         raise ValueError(

@@ -1,4 +1,8 @@
-"""Central differences of functions that are exact and cheap, such as constraints and surfaces."""
+"""Jacobians by central differences, for functions that are exact and cheap to evaluate.
+
+The optimizer applies this to the user's known constraints and to its own fitted models, and never
+to the noisy simulator.
+"""
 
 from collections.abc import Callable
 
@@ -14,10 +18,11 @@ def linearize(
     low: Array | float = -np.inf,
     high: Array | float = np.inf,
 ) -> tuple[Array, Array]:
-    """Return the m values at x and their ``(m, p)`` Jacobian, from points within ``[low, high]``.
+    """Return a function's m values at the ``(p,)`` point x, and their ``(m, p)`` Jacobian.
 
-    `function` takes ``(n, p)`` points and returns ``(n, m)`` values. A slope that is undefined
-    counts as 0.
+    `function` takes ``(n, p)`` points and returns ``(n, m)`` values. Each input moves up and down
+    by its entry of `steps`, but stops at the bounds `low` and `high`, so the difference is
+    one-sided on a bound. A slope that comes out NaN or infinite is returned as 0.
     """
     moves = steps * np.eye(len(x))
     up, down = np.minimum(x + moves, high), np.maximum(x - moves, low)

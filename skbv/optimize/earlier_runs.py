@@ -1,4 +1,10 @@
-"""Runs that the user already has, as evaluations that a search can use."""
+"""Preparing the `runs` argument of `minimize` and `least_squares` for the search.
+
+That argument is a table of evaluations that the user already has: each *run* is a point and the
+simulator's outputs there. The search fits its first model to them. This module drops the runs that
+lie outside the search space, converts the others to the search's coordinates (see `search_space`),
+and puts their outputs in the order in which the simulator returns them.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +24,13 @@ from skbv.study.plan import EarlierRuns
 
 
 def within_space(runs: EarlierRuns, space: SearchSpace) -> EarlierRuns:
-    """Return the runs at points that the search has coordinates for, and warn of any others."""
-    # The image of a run's point is the nearest one in the space. The two must all but agree.
+    """Return the runs whose points lie in the search space, and warn of any others.
+
+    A point lies outside if it breaks a bound or a linear equality, or is not positive in an input
+    of `log_scale`. A run that only breaks another constraint is kept.
+    """
+    # Each point is mapped into the space, by clipping it to the bounds and by converting it to the
+    # coordinates and back. A run is kept, at this image, if its point barely moved.
     points, inputs = runs.points[:, space.free], space.inputs
     image = points.clip(inputs.low, inputs.high)
     is_inside: Any = np.ones(len(points), bool)
@@ -28,7 +39,7 @@ def within_space(runs: EarlierRuns, space: SearchSpace) -> EarlierRuns:
         is_inside = np.isfinite(own).all(axis=1)
         image[is_inside] = coordinates.within_bounds(own[is_inside])
     image = space.with_fixed(image)
-    # A table may have rounded its points.
+    # The comparison has some slack, since a table may hold rounded points.
     slack = settings.DIFFERENCE_STEP * (abs(image) + np.ptp(runs.points, axis=0))
     is_inside &= (abs(image - runs.points) <= slack).all(axis=1)
     where = "outside the bounds, off a linear equality, or at or below 0 in an input of log_scale"
@@ -45,7 +56,11 @@ def within_space(runs: EarlierRuns, space: SearchSpace) -> EarlierRuns:
 
 
 def as_evaluations(runs: EarlierRuns, space: SearchSpace, outputs: Outputs | None) -> Evaluations:
-    """Return the runs as a batch in the coordinates, and in the `outputs`' order if it is known."""
+    """Return the runs as a batch of evaluations, with their points in the search's coordinates.
+
+    `outputs` is the simulator's layout of outputs. Until that is known it is None, and the values
+    keep the order of the table's columns.
+    """
     points = runs.points[:, None, space.free]
     if space.coordinates:
         points = space.coordinates.from_inputs(points, [])
@@ -53,7 +68,11 @@ def as_evaluations(runs: EarlierRuns, space: SearchSpace, outputs: Outputs | Non
 
 
 def in_layout(runs: EarlierRuns, outputs: Outputs) -> Array:
-    """Return the runs' values in the order of the oracle's, matched by label or by position."""
+    """Return the runs' ``(n, k)`` values, with the k outputs in the simulator's order.
+
+    Columns are matched by label. Failing that they are matched by position, provided that their
+    number is right and that the simulator has only one output or gives its outputs no labels.
+    """
     theirs, ours = ([str(label) for label in one.columns] for one in (runs.outputs, outputs))
     if set(ours) <= set(theirs):
         return runs.values[:, [theirs.index(label) for label in ours]]

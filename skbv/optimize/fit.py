@@ -1,4 +1,8 @@
-"""The result of `least_squares`."""
+"""`Fit`, the result of `least_squares`, and its table of parameters with confidence intervals.
+
+A parameter's variance is the sum of two parts: one from the errors in the observed data, and one
+from the simulator's noise. `least_squares_plan` fills in the fields.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,10 @@ from skbv._checks import check_level
 class Fit(OptimizeResult):
     """What `least_squares` returns: SciPy's result, which prints as a table of parameters."""
 
-    # Four private fields serve `to_frame`: the parameters' `_names` and `_form`, which of them are
-    # `_logged`, and the `_dof` of the misfit if that has scaled the errors, or else 0.
+    # `to_frame` uses four private fields. `_names` has the parameters' labels. `_form` is the
+    # structure of x0 if that is not a plain vector, and otherwise None. `_logged` marks the
+    # parameters in `log_scale`. If the data's variance was estimated from the residual sum of
+    # squares (the misfit), `_dof` has its degrees of freedom, and otherwise it is 0.
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters, with their errors and intervals.
@@ -38,11 +44,12 @@ class Fit(OptimizeResult):
             for name in ("x", "x_stderr", "x_stderr_data", "x_stderr_simulation")
         )
         with np.errstate(all="ignore"):
-            # The degrees of freedom are Satterthwaite's, with the simulation's part known.
+            # The degrees of freedom are Satterthwaite's, for a sum of two variances of which the
+            # data's is estimated and the simulation's is taken as known.
             dof = np.fmax(self["_dof"] * (stderr / data) ** 4, 1) if self["_dof"] else np.inf
-            reach = special.stdtrit(dof, (1 + check_level(level)) / 2) * stderr
+            half_width = special.stdtrit(dof, (1 + check_level(level)) / 2) * stderr
             low, high = (
-                np.where(self["_logged"], x * np.exp(sign * reach / x), x + sign * reach)
+                np.where(self["_logged"], x * np.exp(sign * half_width / x), x + sign * half_width)
                 for sign in (-1, 1)
             )
         columns = {"value": x, "stderr": stderr, "low": low, "high": high}

@@ -1,7 +1,14 @@
-"""All the known constraints as rows ``lb <= values(x) <= ub`` over the inputs that are free.
+"""The constraints that are exact functions of the inputs, stacked into one vector inequality.
 
-A row is linear if it was given as a matrix, or if it proves so at trial points near and far. The
-simulator is never run outside a linear row.
+`KnownRows` joins the SciPy constraints of a call to `minimize` or `least_squares` into
+``lb <= values(x) <= ub``, where x holds the p *free* inputs: those that equal bounds do not fix. A
+*row* is one component of this inequality, like a row of the matrix of a linear constraint. The
+search uses the rows to find a feasible start, to keep its steps feasible, and to report on the
+constraints.
+
+A row counts as linear if it was given as a matrix, or if its linearization at the start predicts
+its values at trial points both near and far. The simulator is never run at a point that breaks a
+linear row.
 """
 
 from __future__ import annotations
@@ -21,21 +28,28 @@ from skbv.stats.limits import ROUNDING
 
 
 class KnownRows:
-    """The rows of some constraints, as functions of the free inputs in `domain`.
+    """The rows of some constraints, as functions of the p free inputs.
 
-    `free` marks those among all the inputs, and `with_fixed` puts the others back.
+    `domain` holds the start and the bounds of the free inputs. The mask `free` marks them among all
+    the inputs, and the function `with_fixed` completes a point with the values of the fixed ones.
 
     Attributes
     ----------
     names, lb, ub, at_start : ``(rows,)`` arrays
+        Each row's name, its limits, and its value at the start.
+    widths : ``(p,)`` array
+        The typical move of each input in the search's first round, which serves as its scale.
     slopes : ``(rows, p)`` array
-        They are exact for a linear row, and otherwise secants over the first widths.
+        The Jacobian at the start. It is exact for a linear row, and otherwise holds central
+        differences with `widths` as the steps.
     is_linear, is_eliminated : ``(rows,)`` arrays
-        The second marks the linear equalities, which the coordinates of the search keep.
+        The second marks the linear equalities. The search solves each of them for one input, so
+        that they hold at all its points.
     tolerance : ``(rows,)`` array
-        An amount that is small, but well above the rounding of the row's value.
+        An amount that is small, but well above the rounding error of the row's value.
     trials : ``(n, p)`` array
-        Points in the domain, at all distances from the start.
+        Random points within the bounds, from a small fraction of a width to hundreds of widths
+        away from the start.
     """
 
     def __init__(
@@ -51,11 +65,14 @@ class KnownRows:
             for field in ("names", "lb", "ub", "keep_feasible")
         )
         x, self.widths = domain.x, SearchProblem(domain).first_widths
-        reach = np.outer(settings.TRIAL_DISTANCES, self.widths)
-        ends = np.clip([x - reach, x + reach], domain.low, domain.high)
-        self.trials = np.random.default_rng(0).uniform(*ends)  # They are the same for every seed.
+        distances = np.outer(settings.TRIAL_DISTANCES, self.widths)
+        corners = np.clip([x - distances, x + distances], domain.low, domain.high)
+        # The seed is fixed, so that the trial points do not depend on `random_state`.
+        self.trials = np.random.default_rng(0).uniform(*corners)
 
         self.at_start, self.slopes = linearize(self.values, x, self.widths, domain.low, domain.high)
+        # A row is linear if, at every trial point, the error of its linearization is negligible
+        # beside the sizes of the terms that were added up.
         with np.errstate(all="ignore"):
             errors = self.values(self.trials) - self.at_start - (self.trials - x) @ self.slopes.T
             sizes = abs(self.at_start) + (abs(self.trials) + abs(x)) @ abs(self.slopes.T)
@@ -73,19 +90,26 @@ class KnownRows:
         return np.hstack([one.values(points) for one in self.constraints])
 
     def ends(self, chosen: Array) -> tuple[Array, ...]:
-        """Return the row of each finite limit of the chosen rows, and 1 if it is an upper limit.
+        """Return two arrays with an entry for each finite limit of the rows that `chosen` marks.
 
-        An equality has only an upper one.
+        The first gives the limit's row. The second is 0 for a lower limit and 1 for an upper one.
+        An equality counts as having only an upper limit.
         """
         has_lower, has_upper = np.isfinite(self.lb) & (self.lb < self.ub), np.isfinite(self.ub)
         return np.nonzero(np.column_stack([has_lower, has_upper]) & chosen[:, None])
 
     def feasible_set(self, chosen: Array) -> FeasibleSet:
-        """Return the set that meets the chosen rows. It has a row for each of their `ends`."""
+        """Return the set of points that meet the rows that `chosen` marks.
+
+        The set has one condition for each limit that `ends` lists. Its excess, ``value - ub`` or
+        ``lb - value``, must be at most 0, or equal to 0 for an equality. An inequality that is
+        linear or has ``keep_feasible`` is marked as hard, so the simulator is never run beyond it.
+        """
         row, is_upper = self.ends(chosen)
         lb, ub = self.lb[row], self.ub[row]
         limit, is_equality = np.where(is_upper, ub, lb), lb == ub
-        # A sum of prices may pass a cap that it meets by its last digits.
+        # A value that equals its limit on paper, such as a sum of costs that uses up a cap, may
+        # exceed it by a rounding error. It still counts as feasible.
         allowance = ROUNDING * abs(limit) * ~is_equality
         return FeasibleSet(
             lambda x: (2 * is_upper - 1) * (self.values(x)[:, row] - limit) - allowance,

@@ -1,4 +1,9 @@
-"""`least_squares`: fitting a simulator's means to data."""
+"""`least_squares` and its ask/tell form, which fit the means of a simulator's outputs to data.
+
+With m(x) the outputs' means at the parameters x, y the observations and S their covariance, the fit
+minimizes ``(m(x) - y)' S^-1 (m(x) - y) / 2`` by the same search as `minimize`. This module holds
+only the public signatures. `least_squares_plan` checks the arguments and builds the result.
+"""
 
 from __future__ import annotations
 

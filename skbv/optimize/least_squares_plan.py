@@ -1,7 +1,17 @@
-"""A calibration from one point with one seed, and the fields of its result.
+"""A checked call of `least_squares`, and the standard errors and the test of fit in its result.
 
-With `sigma`, the parameters' covariance from the data is ``(J'J)^-1``, and the misfit is tested.
-Without it, that covariance is scaled by the misfit per degree of freedom, as in ``curve_fit``.
+The search minimizes ``r'r / 2``, where ``r = L^-1 (m - y)`` are the residuals of the simulator's
+means m from the observations y, and ``L L'`` is the covariance that `sigma` gives, or else the
+identity. It hands back a `Regression`, which holds r and its Jacobian J at the best point. This
+module turns that into a `Fit`.
+
+The *misfit* is the least value of ``r'r``, less what the simulator's noise adds to it on average.
+Its degrees of freedom, `dof`, are the number of observations less the number of directions in the
+parameters that they determine. The parameters' covariance is the sum of a part from the simulator's
+noise, and of this part from the errors in the data::
+
+    with sigma:       (J'J)^-1                   and the misfit gets a chi-square test
+    without sigma:    (J'J)^-1 * misfit / dof    as in curve_fit; infinite unless dof > 0
 """
 
 from __future__ import annotations
@@ -69,7 +79,7 @@ class LeastSquaresPlan(SearchPlan):
         return fit
 
     def summarize(self, conclusion: Conclusion) -> OptimizeResult:
-        """Return the whole fit, with the text of any such warning in its message."""
+        """Return the whole fit. It gives no warning, but adds the text of any to its message."""
         fit = super().summarize(conclusion)
         fit.history = fit.history.rename(columns={"fun": "cost", "fun_stderr": "cost_stderr"})
         fit.message = " ".join([fit.message, *_warnings(fit)])
@@ -112,6 +122,8 @@ class LeastSquaresPlan(SearchPlan):
         residuals, layout, root = self._residuals, self._residuals.layout, self._residuals.root
         fun, stderr = regression.residuals.copy(), regression.residual_stderr.copy()
         jac = self.space.with_fixed(regression.jacobian, 0.0)
+        # `root` is L, or only its diagonal. The norms of L's rows are the observations' standard
+        # errors.
         sigma = root if root.ndim == 1 else np.linalg.norm(root, axis=1)
         labels = product(layout.indexes)[residuals.is_present] if layout.labelled else None
         is_labelled = layout.labelled or self.points.is_labelled
@@ -126,7 +138,11 @@ class LeastSquaresPlan(SearchPlan):
         }
 
     def _errors(self, data: Array, simulation: Array) -> dict[str, Any]:
-        """Return the fields for two covariances of the free parameters, labelled as x0 is."""
+        """Return `x_cov` and the three kinds of standard error, labelled as x0 is.
+
+        The arguments are the parts of the free parameters' covariance that come from the data and
+        from the simulation. A parameter that its bounds fix gets 0.
+        """
         total, labels = data + simulation, self.points.columns
         covariance = np.zeros((self.points.size,) * 2)
         covariance[np.ix_(self.free, self.free)] = total
@@ -137,7 +153,7 @@ class LeastSquaresPlan(SearchPlan):
 
 
 def _warnings(fit: OptimizeResult) -> list[str]:
-    """Return the sentences of a `FitWarning`, or none."""
+    """Return the sentences of a `FitWarning` on undetermined parameters or a poor fit, if any."""
     warnings = []
     if names := [repr(name) for name in fit.undetermined]:
         what = f"tell {' and '.join(names)} apart" if names[1:] else f"determine {names[0]}"
@@ -156,20 +172,28 @@ def _warnings(fit: OptimizeResult) -> list[str]:
 
 
 def _is_undetermined(regression: Regression) -> Array:
-    """Return a mask of the parameters that take part in an undetermined direction.
+    """Return a mask of the parameters that the data do not determine.
 
-    Such a parameter moves further along that direction than its error in the others explains.
+    A direction in the parameters is undetermined if a move along it changes the residuals by no
+    more than the simulation's error. The regression gives a basis of those directions and a basis
+    of the others, with each vector as long as the least move that the simulation resolves.
+
+    A parameter's ratio is the norm of its components in the first basis over that in the second. It
+    is marked if the ratio is at least `Z_CLEAR`, or at least half the largest ratio. The second
+    rule ensures that some parameter is named whenever a direction is undetermined.
     """
-    lost = np.linalg.norm(regression.undetermined, axis=1)
-    seen = np.linalg.norm(regression.determined, axis=1)
-    ratios = lost / (seen + EPS * lost + np.finfo(float).tiny)
+    in_undetermined = np.linalg.norm(regression.undetermined, axis=1)
+    in_determined = np.linalg.norm(regression.determined, axis=1)
+    ratios = in_undetermined / (in_determined + EPS * in_undetermined + np.finfo(float).tiny)
     return (ratios > 0) & (ratios >= min(settings.Z_CLEAR, ratios.max() / 2))
 
 
 def _p_value(regression: Regression, dof: int) -> float:
-    """Return the p-value of the least sum of squares, to which data and simulation both add.
+    """Return the p-value of the least sum of squares, under the hypothesis that the model is right.
 
-    Satterthwaite's approximation takes it as a scaled chi-square with the same mean and variance.
+    The data's errors alone would make that sum a chi-square on `dof` degrees of freedom. The
+    simulator's noise adds `misfit_noise` to its mean and `misfit_variance` to its variance.
+    Satterthwaite's approximation takes it as a scaled chi-square with the resulting two moments.
     """
     mean, squares = dof + regression.misfit_noise, regression.misfit + regression.misfit_noise
     scale = (2 * dof + regression.misfit_variance) / (2 * mean)

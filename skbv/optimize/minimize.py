@@ -1,4 +1,9 @@
-"""`minimize`: SciPy's interface around the descent."""
+"""`minimize` and its ask/tell form, which find a local minimum of a noisy function's mean.
+
+The method is a trust-region search on a polynomial that is fitted to noisy evaluations, and is
+stated in `descent.iteration`. This module holds only the public signatures, which follow SciPy's.
+`plan` checks the arguments and builds the result, and `searching` runs the search.
+"""
 
 from __future__ import annotations
 

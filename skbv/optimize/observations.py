@@ -1,7 +1,13 @@
-"""The data that a simulator is fitted to, their errors, and the outputs that they match.
+"""The data to which `least_squares` fits a simulator, and the residuals of its outputs.
 
-With ``L L'`` the covariance of the observations y, the residuals of the outputs m are
-``L^-1 (m - y)``. They have equal weight, and are independent as far as the data's errors go.
+`Observations` reads the arguments `observed` and `sigma`. Once the simulator has returned its first
+outputs, `Residuals` matches each observation to one of them, by label or by position. With y the
+observations that are not missing, ``L L'`` their covariance and m the matching outputs, the
+residuals are ``L^-1 (m - y)``. The errors in the data then give each residual a variance of 1, and
+leave them uncorrelated. Without `sigma`, L is the identity.
+
+There are k observations, held in flat arrays. A *layout*, of the class `Outputs`, records the shape
+and the labels that such an array had for the user.
 """
 
 from __future__ import annotations
@@ -79,9 +85,10 @@ class Residuals:
     Attributes
     ----------
     layout, observed, is_present
-        The form of all k observations, their values, and a mask of those that are not missing.
+        The layout of all k observations, their values, and a mask of those that are not missing.
     root : array
-        L for those that are present: their standard errors, or a Cholesky factor.
+        The matrix L for the observations that are present. It is a Cholesky factor if `sigma` is a
+        covariance. Otherwise only its diagonal is kept, which holds the standard errors.
     """
 
     def __init__(self, observations: Observations, outputs: Outputs) -> None:
@@ -109,18 +116,21 @@ class Residuals:
             self.root = np.broadcast_to(sigma, layout.width)[is_present]
 
     def of_outputs(self, outputs: Array) -> Array:
-        """Return ``L^-1 (m - y)`` for each row m of ``(n, outputs)`` values."""
-        gaps = outputs[:, self._positions] - self._y
+        """Return ``L^-1 (m - y)`` for each of n evaluations, given as ``(n, outputs)`` values."""
+        differences = outputs[:, self._positions] - self._y
         if self.root.ndim == 1:
-            return gaps / self.root
-        return linalg.solve_triangular(self.root, gaps.T, lower=True, check_finite=False).T
+            return differences / self.root
+        return linalg.solve_triangular(self.root, differences.T, lower=True, check_finite=False).T
 
     def to_outputs(self, residuals: Array) -> Array:
-        """Return the m that has these residuals, for the observations that are present."""
+        """Return ``m = y + L @ residuals``, for the observations that are not missing."""
         return self._y + (self.root * residuals if self.root.ndim == 1 else self.root @ residuals)
 
     def present(self, of_present: Array) -> Any:
-        """Return a number for each observation in the user's form, and NaN for a missing one."""
+        """Return numbers for the observations in the user's shape and with the user's labels.
+
+        `of_present` has a number for each observation that is not missing. The others get NaN.
+        """
         of_all = np.full(self.layout.width, np.nan)
         of_all[self.is_present] = of_present
         return self.layout.present(of_all)
@@ -138,7 +148,11 @@ def _read(name: str, given: Any) -> tuple[Array, Outputs]:
 
 
 def _with_nan(given: Any) -> Any:
-    """Return the data with NaN for None, which among a simulator's outputs would be a mistake."""
+    """Return the data with NaN in place of None and of pandas's NA.
+
+    Data may have missing values, but `read_one` is written for a simulator's outputs, among which
+    None would be a mistake.
+    """
     if isinstance(given, Mapping):
         return {key: _with_nan(part) for key, part in given.items()}
     if isinstance(given, list | tuple):
@@ -149,7 +163,10 @@ def _with_nan(given: Any) -> Any:
 
 
 def _read_sigma(given: Any, layout: Outputs | None, is_present: Array) -> Array:
-    """Return `sigma` as `Observations` holds it. A missing observation's is 1."""
+    """Return `sigma` as one standard error, as ``(k,)`` of them, or as a ``(k, k)`` covariance.
+
+    In the arrays, a missing observation gets a standard error of 1, whatever the user gave for it.
+    """
     sigma, own = _read("sigma", given)
     if layout is None or not own.axes:
         sigma = sigma.reshape(())
@@ -168,7 +185,11 @@ def _read_sigma(given: Any, layout: Outputs | None, is_present: Array) -> Array:
 
 
 def _read_covariance(flat: Array, own: Outputs, layout: Outputs, is_present: Array) -> Array:
-    """Return the ``(k, k)`` covariance in the order of the observations."""
+    """Return the checked ``(k, k)`` covariance, in the order of the observations.
+
+    `flat` holds the entries of `sigma`, `own` is their layout, and `layout` is that of the
+    observations. The rows and columns of missing observations are replaced by the identity's.
+    """
     k = layout.width
     wanted = Axis.of(layout.columns) if layout.labelled else Axis(k)
     if (matrix := _rearranged(flat.reshape(k, k), own.axes, [wanted, wanted])) is None:
@@ -185,7 +206,10 @@ def _read_covariance(flat: Array, own: Outputs, layout: Outputs, is_present: Arr
 
 
 def _positions(wanted: Outputs, given: Outputs) -> Array | None:
-    """Return where each wanted value stands among the flat given ones, or None if one does not."""
+    """Return the flat position in the layout `given` of each entry of the layout `wanted`.
+
+    The result is None if some wanted entry has no match.
+    """
     places = np.arange(given.width).reshape(given.shape)
     are_labelled = wanted.labelled and given.labelled
     if wanted.width == given.width == 1 and not are_labelled:
@@ -194,7 +218,8 @@ def _positions(wanted: Outputs, given: Outputs) -> Array | None:
         return None
     readings = [(given.axes, places)]
     if places.ndim == 2 and are_labelled:
-        # A dict of columns is a table transposed. That reading comes first if only one is a dict.
+        # A dict of columns has the axes of a table in the opposite order, so the transpose is tried
+        # too. It is tried first if exactly one of the two layouts came from a dict.
         is_crossed = wanted.axes[0].is_keys != given.axes[0].is_keys
         readings.insert(0 if is_crossed else 1, (given.axes[::-1], places.T))
     for axes, array in readings:
@@ -210,14 +235,17 @@ def _rearranged(array: Array, axes: Sequence[Axis], wanted: Sequence[Axis]) -> A
 
 
 def _positions_along(wanted: Axis, given: Axis) -> Array | None:
-    """Return where each wanted entry of one axis stands among the given ones, or None.
+    """Return the position on the axis `given` of each entry of the axis `wanted`, or else None.
 
-    Entries match by label if they can. Failing that they match by position, but only where one axis
-    has no labels of its own, and never for observations with names, which have no order.
+    Entries are matched by label if they can be. Failing that, axes of equal length are matched by
+    position if their labels are equal, or if one of them has no labels of its own. Observations
+    that are labelled by strings are never matched to unlabelled outputs, since names imply no
+    order.
     """
     ours, theirs, is_as_long = wanted.index, given.index, wanted.size == given.size
     if wanted.labels not in (None, given.labels) and theirs.is_unique and ours.is_unique:
-        as_text = pd.Index(map(str, theirs)).get_indexer([*map(str, ours)])  # as a file has them
+        # Labels are first compared as text, since that is how a file holds them.
+        as_text = pd.Index(map(str, theirs)).get_indexer([*map(str, ours)])
         as_given = theirs.astype(object).get_indexer(ours.astype(object))
         found = np.where(as_text >= 0, as_text, as_given)
         if (found >= 0).all() and (given.labels or is_as_long):

@@ -1,4 +1,14 @@
-"""A search from one point with one seed: its validated settings, and its labelled result."""
+"""A checked call of `minimize`, and the labelled result that is made from its search.
+
+A *plan* holds all that decides which points are evaluated: x0, the settings and the seed. The loop
+in `skbv.study.run` asks it for a *procedure*, the object that proposes each round of points and
+takes in their values. Here that is the trust-region search `Descent`. The procedure always
+minimizes, and sees only the *free* inputs, which are those that equal bounds do not fix. The plan
+then restores the fixed inputs, the labels and the objective's sign, in SciPy's result.
+
+A plan can also be written as the JSON header of a checkpoint or a saved study, and be rebuilt from
+one. `LeastSquaresPlan` extends it for `least_squares`.
+"""
 
 from __future__ import annotations
 
@@ -53,14 +63,16 @@ class Options:
     objective: Any = None
     constraints: Any = None
     observed: Any = None  # the `Observations` of `least_squares`
-    template: bool = False  # The estimator is the user's, and its runs are wanted.
+    template: bool = False  # The user gave an `estimator`, whose runs are to be part of each round.
 
 
 class SearchPlan(Problem):
-    """A call of `minimize`, checked without running the oracle. `BasePlan` describes its methods.
+    """A call of `minimize`, checked without running the simulator.
 
-    Its `estimator` is the user's template if there is one. Otherwise it only holds the parameters
-    that a search shares with the estimators, such as `bounds`.
+    `BasePlan` describes the methods that the evaluation loop calls. The attribute `estimator` holds
+    the parameters that a search shares with the gradient estimators, such as `bounds`. It is a copy
+    of the user's `estimator` argument, called the *template*, if there is one, and otherwise a
+    plain `Parameters`. `outputs` is the shape and labels of what the simulator returns, once known.
     """
 
     kind: ClassVar[str] = "minimize"
@@ -69,9 +81,9 @@ class SearchPlan(Problem):
 
     @classmethod
     def of_call(cls, x0: Any, **given: Any) -> Self:
-        """Return the plan for a public function's arguments.
+        """Return the plan for the arguments of a public function, such as `minimize`.
 
-        Those that are not None override a template's.
+        An argument that is not None overrides the template's parameter of the same name.
         """
         estimator, budget = given["estimator"], check_budget(given.pop("budget"))
         if not isinstance(estimator, Parameters | None):
@@ -140,7 +152,7 @@ class SearchPlan(Problem):
         return flags
 
     def _read_max_step(self, given: Any) -> Any:
-        """Return a list with a step for each input, or None if none was given."""
+        """Return `max_step` as a checked list with an entry for each input, or else None."""
         if given is None:
             return None
         max_step = read_sizes("max_step", given, self.points, np.inf)
@@ -156,7 +168,7 @@ class SearchPlan(Problem):
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
         """Return the runs of a table that lie in the search space."""
         runs = EarlierRuns(**vars(read_runs(table, self.points.names, **keywords)))
-        if self.outputs:  # Columns that do not match them are then refused at once.
+        if self.outputs:  # If the outputs are known, columns that do not match are refused now.
             earlier_runs.in_layout(runs, self.outputs)
         return earlier_runs.within_space(runs, self.space)
 
@@ -171,7 +183,11 @@ class SearchPlan(Problem):
         return {f"descent_{name}": value for name, value in stored.items()}
 
     def header(self) -> Header:
-        """Return what a file keeps of the call. This process remembers any functions."""
+        """Return what a file keeps of the call.
+
+        A file cannot hold the functions in `objective` or `constraints`, so they are kept in this
+        process's memory, where `from_header` looks for them.
+        """
         header = super().header()
         header["settings"] |= self._stored_options()
         functions = {"objective": self.options.objective, "constraints": self.options.constraints}
@@ -191,7 +207,10 @@ class SearchPlan(Problem):
         return cls(read_estimator(header), points, seed, Options(**stored))
 
     def continuing(self, header: Header) -> Self:
-        """Return this plan, with the defaults under which the file's release began it."""
+        """Return the plan with which this call resumes from a checkpoint that has this header.
+
+        The file may come from an earlier release, and the plan then takes that release's defaults.
+        """
         if header["kind"] != self.kind or len(header["x"][0]) != self.points.size:
             return self
         for name, value in self._stored_options().items():
@@ -201,7 +220,10 @@ class SearchPlan(Problem):
                     "Repeat the original call, or use another path."
                 )
         estimator, points = headers.as_released(self, header)
-        if not self.options.template:  # Up to format 3, an AdaptiveFD held the shared settings.
+        # Up to format 3 of the file, a search without a template kept its shared settings in an
+        # `AdaptiveFD`. So the estimator is rebuilt from the file, and given the settings of this
+        # call.
+        if not self.options.template:
             ours = estimator.get_params(deep=False)
             del ours["strategy"]
             estimator = read_estimator(header).set_params(**ours)
@@ -210,7 +232,7 @@ class SearchPlan(Problem):
         return plan
 
     def procedure(self, row: int) -> Procedure[Any, Minimum]:
-        """Return the search. A plan has only one row."""
+        """Return the procedure that makes the search. `row` is always 0, since x0 is one point."""
         self._problem = self._problem_for(self.outputs)
         # The procedure looks the problem up each time, since `check_outputs` will replace it.
         kind = Descent if len(self.space.domain.x) else AllInputsFixed
@@ -222,10 +244,12 @@ class SearchPlan(Problem):
             self._problem, self.outputs = self._problem_for(outputs), outputs
 
     def _problem_for(self, outputs: Outputs | None) -> SearchProblem:
-        """Return the problem in the coordinates of the search.
+        """Return the problem that the optimizer solves, in the coordinates of the search.
 
-        Until a run has shown the layout of the `outputs`, a plain mean stands in for each
-        statistic. It then meets only runs that failed.
+        The objective and each stochastic constraint are a `Statistic`, which is an output's mean or
+        a function of the means. They cannot be built until a successful evaluation has shown the
+        layout of the `outputs`. Until then a plain mean stands in for each, which does no harm,
+        since it is applied only to evaluations that failed.
         """
         options, space, template, runs = self.options, self.space, None, self.earlier_runs
         if options.template and not self.is_auto:
@@ -277,15 +301,15 @@ class SearchPlan(Problem):
         """Return the whole result, and give no warning."""
         minimum, result = conclusion.result, self.best(conclusion)
         table, of_constraints = report(self.constraints, self.space, minimum)
-        success, message, rows = minimum.success, minimum.message, minimum.history
+        success, message, rounds = minimum.success, minimum.message, minimum.history
         if not (table.holds.all() or np.isnan(minimum.best.fun)):
             success, message = False, infeasibility_message(table)
         measures = pd.DataFrame(
-            [(row.n_evaluations, self._sign * row.fun, row.fun_stderr) for row in rows],
+            [(entry.n_evaluations, self._sign * entry.fun, entry.fun_stderr) for entry in rounds],
             columns=["nfev", "fun", "fun_stderr"],
         )
         names = [f"x_{name}" if name in measures else name for name in self.points.names]
-        x = np.reshape([self.space.with_fixed(row.x) for row in rows], (-1, len(names)))
+        x = np.reshape([self.space.with_fixed(entry.x) for entry in rounds], (-1, len(names)))
         parts = [measures, pd.DataFrame(x, columns=names), pd.DataFrame(of_constraints)]
         result.update(
             success=success,
@@ -298,7 +322,7 @@ class SearchPlan(Problem):
         return result
 
     def best(self, conclusion: Conclusion) -> OptimizeResult:
-        """Return the fields that a callback gets."""
+        """Return the fields that describe the best point so far, which are what a callback gets."""
         point = conclusion.result.best
         return OptimizeResult(
             x=self.points.present(self.space.with_fixed(point.x)),
@@ -319,7 +343,11 @@ class SearchPlan(Problem):
 
 
 def _statistic(name: str, choice: Any, outputs: Outputs | None, sign: int = 1) -> Statistic:
-    """Return the statistic for the user's choice of an output, or of a function of the means."""
+    """Return the statistic for the user's choice of an output, or of a function of the means.
+
+    It is multiplied by `sign`, which is -1 for an objective that is to be maximized. Error messages
+    call the choice `name`.
+    """
     if outputs is None:
         return Mean()
     if not callable(choice):

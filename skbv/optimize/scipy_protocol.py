@@ -1,4 +1,9 @@
-"""What `scipy.optimize.minimize` hands to a method of one's own, and expects of it."""
+"""SciPy's conventions for a custom method, so that ``method=skbv.minimize`` works.
+
+`scipy.optimize.minimize` passes such a method its own arguments, such as ``jac`` and ``hess``, and
+all the user's ``options``, as keywords. This module sorts out the ones that `skbv.minimize` does
+not name, and tells which of SciPy's two signatures a callback has.
+"""
 
 import difflib
 import inspect
@@ -11,23 +16,27 @@ from scipy.optimize import OptimizeWarning
 
 from skbv._typing import Oracle
 
-# Options of SciPy's own methods that are spelt much like one of ours, and are no misspelling.
+# These options of SciPy's methods resemble names of ours, but are not refused as misspellings.
 _SCIPY_OPTIONS = ("atol", "ftol", "gtol", "rtol", "xtol", "stepmx", "scale", "xrtol", "frtol")
-STOPPED_BY_CALLBACK = 99  # the status
-_CLOSE = 0.75  # difflib's ratio: one letter wrong in four
+STOPPED_BY_CALLBACK = 99  # SciPy gives this status when a callback raises StopIteration.
+# A keyword counts as a misspelling from this ratio of difflib's, which is one wrong letter in four.
+_CLOSE = 0.75
 
 
 def read_scipy_options(call: dict[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
-    """Return the arguments of a call to `function`, with SciPy's options among them.
+    """Return the arguments of a call to `function`, after dealing with SciPy's extra keywords.
 
-    Those options come under ``ignored``. Each is used, warned of, or refused as a misspelling.
+    `call` maps each parameter to its value, and has the extra keywords under ``"ignored"``. Of
+    those, ``fatol`` replaces `tol`, ``xatol`` is passed on, and ``catol`` is dropped. Any other
+    raises a TypeError if it looks like a misspelt parameter, and otherwise gives a warning unless
+    it is None or False. ``jac=True`` makes the search use only the first of `fun`'s results.
     """
     ignored = dict(call["ignored"])
     call = call | {"tol": ignored.pop("fatol", call["tol"]), "xatol": ignored.pop("xatol", None)}
     ignored.pop("catol", None)  # The answer meets known constraints to rounding.
-    # Under jac=True the objective returns its gradient too. SciPy then passes a cache in its place,
-    # with one of the cache's methods as jac. That would hide the rng parameter, and answer every
-    # repeat of a point with the same noise.
+    # Under jac=True the objective returns its gradient too. SciPy then passes a cache in the
+    # objective's place, with one of the cache's methods as jac. The cache is unwrapped here, since
+    # it would hide the rng parameter, and answer every repeat of a point with the same noise.
     fun, jac = call["fun"], ignored.get("jac")
     is_cache = getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy.")
     if is_cache or jac is True:

@@ -1,8 +1,15 @@
-"""Where a search may go: its start, its coordinates, and the known constraints in them.
+"""The region in which `minimize` or `least_squares` searches, and the coordinates that it uses.
 
-A point has up to three forms. The user's has all the inputs. The run's loop passes only the *free*
-inputs, which are those that bounds do not fix. The descent works in *coordinates*, which differ
-from the free inputs under `log_scale` or linear equalities.
+`SearchSpace` takes x0, the bounds and the *known* constraints, which are exact functions of the
+inputs. It gives a feasible start, and the bounds and constraints in the search's coordinates.
+
+A point has up to three representations:
+
+- The user and the simulator see all the inputs.
+- The loop that evaluates points passes on only the *free* inputs, which are those that equal bounds
+  do not fix.
+- The optimizer works in *coordinates*. These are the free inputs, except that an input in
+  `log_scale` is replaced by its logarithm, and that each linear equality removes one dimension.
 """
 
 from __future__ import annotations
@@ -23,16 +30,19 @@ from skbv.stats.limits import ROUNDING
 
 
 class SearchSpace:
-    """The space for the `free` ones of the inputs `x0`, which `inputs` and `logged` describe.
+    """The start, the coordinates and the feasible region of one search.
+
+    `x0` has all the inputs, and the mask `free` marks the free ones. `inputs` holds the start and
+    the bounds of the free inputs, and `logged` marks those of them that are in `log_scale`.
 
     Attributes
     ----------
     inputs : Domain
         The free inputs, at a start that meets the known constraints.
     rows : KnownRows or None
-        Those constraints, if there are any.
+        The known constraints as one vector inequality in the free inputs, if there are any.
     coordinates : Coordinates or None
-        None if the coordinates would be the free inputs themselves.
+        The map between the free inputs and the coordinates, or None if they are the same.
     domain, feasible : Domain and FeasibleSet
         The bounds and the known constraints, in the coordinates.
     """
@@ -41,7 +51,8 @@ class SearchSpace:
         self, x0: Array, free: Array, inputs: Domain, logged: Array, known: list[KnownConstraint]
     ) -> None:
         self.x0, self.free, self.rows, self.coordinates = x0, free, None, None
-        # An integer keeps its own scale, but it stays positive and starts as wide as it is large.
+        # An integer input in `log_scale` is not transformed, since it must move by whole numbers.
+        # Instead it is kept at 1 or above, and its `x_scale` defaults to its starting value.
         if (is_count := logged & inputs.is_whole).any():
             hints = np.nan * inputs.x if inputs.x_scale is None else inputs.x_scale
             hints = np.where(is_count & np.isnan(hints), inputs.x, hints)
@@ -69,7 +80,10 @@ class SearchSpace:
         return of_all
 
     def steps(self, of_inputs: Array | float | None, unset: Any = np.inf) -> Any:
-        """Return the steps in the coordinates that match a setting for the inputs, or `unset`."""
+        """Convert a step size for each input, such as `max_step`, to one for each coordinate.
+
+        If the setting `of_inputs` is None, return `unset`.
+        """
         if of_inputs is None:
             return unset
         steps = np.broadcast_to(of_inputs, len(self.free))[self.free]
@@ -77,16 +91,22 @@ class SearchSpace:
 
 
 def _in_coordinates(feasible: FeasibleSet, coordinates: Coordinates) -> FeasibleSet:
-    """Return the same set, with a hard row for each bound of an input that is no coordinate."""
+    """Return a feasible set of the free inputs as a set of points in the coordinates.
+
+    An input that is not itself a coordinate, such as one for which an equality was solved, has
+    bounds that are no longer a box. Each such bound is added as a hard constraint, which is one
+    beyond which the simulator is never run.
+    """
     inputs = coordinates.inputs
     bounds = np.column_stack([inputs.low, inputs.high])
+    # The bounds of an input that is a coordinate are already in `coordinates.domain`.
     bounds[coordinates.sources[coordinates.sources >= 0]] = np.inf
     column, is_upper = np.nonzero(np.isfinite(bounds))
     bound, is_hard = bounds[column, is_upper], np.ones_like(column, bool)
     rounding = ROUNDING * (abs(bound) + abs(inputs.x).sum())
 
     def excess(points: Array) -> Array:
-        """Return the excess of the set's own rows, and then that of the bounds."""
+        """Return how far each point exceeds each original constraint, and then each added bound."""
         x = coordinates.to_inputs(points)
         of_bounds = (2 * is_upper - 1) * (x[:, column] - bound) - rounding
         return np.hstack([feasible.excess(x), of_bounds])

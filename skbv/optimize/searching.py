@@ -1,4 +1,9 @@
-"""Running a search to its end, with a callback, or handing it out as a study."""
+"""Running a checked call of `minimize` or `least_squares`, which is called a *plan*.
+
+`search` evaluates the simulator round by round until the search ends, and calls the user's callback
+after each round. `search_study` instead returns an ask/tell `Study`, for a user who runs the
+simulator.
+"""
 
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -15,7 +20,11 @@ from skbv.study.study import Study
 
 
 def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> Any:
-    """Run the plan and return its result. An exception carries the best point so far."""
+    """Run the plan and return its result. `args` are further arguments for the simulator.
+
+    If an exception or Ctrl-C ends the search, the best point so far and the history are attached to
+    the exception as its ``result``.
+    """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None; got callback={callback!r}.")
     run = plan.run(args=args if isinstance(args, tuple) else (args,))
@@ -31,7 +40,9 @@ def search(plan: SearchPlan, args: Any, callback: Callable[..., Any] | None) -> 
                     message = "The callback raised StopIteration."
                     return _stopped(run.so_far(), message, STOPPED_BY_CALLBACK)
     except (Exception, KeyboardInterrupt) as error:
-        with suppress(OracleOutputError):  # It may be the objective itself that fails.
+        # The error may have come from the objective itself. Summarizing would then raise it again,
+        # and the first error is passed on without a result.
+        with suppress(OracleOutputError):
             if run.jobs:
                 reason = f"Failed: {error}" if isinstance(error, Exception) else "Interrupted."
                 result = cast(SearchPlan, run.plan).summarize(so_far())

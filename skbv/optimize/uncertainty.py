@@ -1,8 +1,14 @@
-"""The variance of a simulation's output that is due to its uncertain inputs.
+"""The variance of a simulation's mean output that is due to uncertainty in its inputs.
 
-With the gradient g, its covariance C and the inputs' covariance Λ::
+If the p inputs have the covariance Λ and the output has the gradient g, the delta method gives that
+variance as ``g' Λ g``. Here g is only an estimate, with the sampling covariance C, and its error
+adds ``trace(Λ C)`` to that expression on average. So the corrected estimate, and its variance if
+the error is normal, are::
 
     value = g' Λ g - trace(Λ C)        Var(value) = 4 g' Λ C Λ g + 2 trace((Λ C)**2)
+
+These are computed for each of k outputs, and for each *row*: each point at which the gradient was
+estimated. Λ often comes from a fit by `least_squares`.
 """
 
 from __future__ import annotations
@@ -27,8 +33,8 @@ from skbv.results.layout import Layout
 class InputUncertainty(Estimate):
     """An `Estimate` of ``g' Λ g`` for each row and output, with each input's part in it."""
 
-    _parts: Array
-    _parts_layout: Layout
+    _parts: Array  # (rows, k, p), each input's contribution
+    _parts_layout: Layout  # the shape and labels that the user sees them in
 
     @property
     def contributions(self) -> Any:
@@ -90,11 +96,16 @@ def input_uncertainty(result: Estimate, covariance: Any) -> InputUncertainty:
 
 
 def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
-    """Return the inference for ``g' Λ g`` at one point, and its ``(k, p)`` parts by input."""
+    """Return the estimate of ``g' Λ g`` at one point, and each input's ``(k, p)`` contribution.
+
+    `answer` holds the ``(k, p)`` gradient g with its errors, and `matrix` is Λ. The result's
+    `stderr` comes from sampling noise alone. Its `total_stderr` also allows for the uncertainty in
+    g's estimated bias, which is taken to be independent between inputs.
+    """
     gradient, noise = answer.value, answer.covariance
     weighted = gradient @ matrix
     parts = gradient * weighted - (noise * matrix).sum(axis=2)
-    unknown_bias = (answer.total_stderr**2 - np.einsum("kii->ki", noise)).clip(0)
+    bias_variance = (answer.total_stderr**2 - np.einsum("kii->ki", noise)).clip(0)
 
     def variance(covariance: Array) -> Array:
         """Return Var(value), ``(k, 1)``, if the gradient has these ``(k, p, p)`` covariances."""
@@ -103,7 +114,8 @@ def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
         first_order = 4 * np.einsum("ki,kij,kj->k", weighted, covariance, weighted)
         return (first_order + 2 * np.einsum("kij,kji->k", spread, spread))[:, None]
 
-    total = variance(noise + unknown_bias[:, :, None] * np.eye(len(matrix)))
+    total = variance(noise + bias_variance[:, :, None] * np.eye(len(matrix)))
+    # With b the gradient's estimated bias, the value has the bias g' Λ g - (g - b)' Λ (g - b).
     bias = (2 * weighted - answer.bias @ matrix) * answer.bias
     propagated = replace(
         answer,
@@ -124,7 +136,10 @@ def _propagate(answer: Inference, matrix: Array) -> tuple[Inference, Array]:
 
 
 def _indexed(frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
-    """Return a frame that had no index as a row of variances, or with its columns as its index."""
+    """Label a table that came from a library without row labels, such as Polars.
+
+    A single row is returned as a Series of variances. A square table gets its columns as its index.
+    """
     if len(frame) == 1:
         return frame.iloc[0]
     return frame.set_axis(frame.columns) if len(frame) == frame.shape[1] else frame
