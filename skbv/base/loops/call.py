@@ -1,12 +1,20 @@
-"""One warm call: the runs that a tracker has planned, their weighted sum, and its errors.
+"""One call of a warm-started loop: its planned runs, their weighted sum, and its standard errors.
 
-Most runs take the main step, and the *checks* take r times as much. With the mean quotients m and c
-of the two kinds, and the order q1 of the bias, Richardson's extrapolation gives
+Under ``warm_start=True``, a `Tracker` chooses each call's steps and weights from the earlier calls,
+and describes them in a `Call`. `TrackedRuns` turns the oracle's values into slopes with intervals.
+A call has n *runs* of e evaluations. Each run gives a difference quotient for each of k outputs and
+p inputs, and the estimate is a weighted sum of the runs' quotients.
+
+Most runs take the main step, and the *checks* take r times that step. The bias grows as the power
+q1 of the step. With m and c the mean quotients of the main runs and of the checks, Richardson's
+extrapolation gives::
 
     bias of a main run = (c - m) / (r**q1 - 1),    slope without bias = m - that bias.
 
-Both are weighted sums of the call's own quotients, as its value is. Earlier calls lend it their
-estimate of the noise, and show when the function has changed too much for these steps.
+Like the estimate, both are weighted sums of this call's own quotients. Earlier calls contribute to
+the estimate of the noise, and forecast the noise and the bias. If this call contradicts those
+forecasts, the function has changed too much for its steps. They are then called *stale*, and the
+interval is infinite.
 """
 
 from __future__ import annotations
@@ -25,10 +33,12 @@ from skbv.stats.variances import FOREIGN_DOF
 from skbv.strategies import Central, RandomDirections, Strategy
 from skbv.study.protocol import TooFewEvaluations
 
-# A vectorized call may hold this many points, since a loop's few are not worth cutting up.
+# A vectorized oracle may be given this many points at once, however small the budget. The few
+# points of a loop's call are not worth splitting.
 LEAST_CALL = 256
-# The steps are stale if the bias is this many standard errors from its forecast, or the noise this
-# many times its forecast. A difference below the second share of the slope does not count.
+# The steps are stale if the bias is more than _SURPRISE standard errors from its forecast, or if
+# the noise's standard deviation is more than _SURPRISE times its forecast. Both tests allow a
+# further _HARMLESS times the slope, since so small an error does not matter.
 _SURPRISE, _HARMLESS = 5.0, 0.1
 _STALE = (
     "The function behaves otherwise here than at the earlier calls, whose steps this one took, so "
@@ -37,27 +47,30 @@ _STALE = (
 
 
 class Call(NamedTuple):
-    """n runs: each has a difference along every axis, or else one along a random direction.
+    """The plan of one call's n runs.
 
-    A saved study holds these fields by name, so they cannot be renamed.
+    Each run takes a difference along every axis, or else is a *joint* run, which takes one
+    difference along a random direction. A saved study holds these fields by name, so they cannot be
+    renamed.
     """
 
     steps: Array  # (n, p)
-    sides: Array  # (p,)
+    sides: Array  # (p,), 0 for a central difference, 1 for a forward one, -1 for a backward one
     is_check: Array  # (n,)
     directions: Array | None  # (n, p), or None along the axes
-    reach: float  # This and the next are those of the directions' `RandomDirections`.
-    mean_square: float
-    # These (k, p) rough slopes are a control variate. They are taken off every run and put back on
-    # its quotients, so that along random directions the slopes are no noise to each other.
+    reach: float  # the largest size that a component of a direction can have
+    mean_square: float  # the mean square of such a component
+    # This rough (k, p) gradient is the control variate of joint runs. The change that it predicts
+    # is subtracted from the values, and it is added back to the quotients. That keeps one input's
+    # slope from acting as noise in the quotients of the others.
     control: Array
     is_exploratory: bool  # A step is wider than any so far, so a failure only narrows the steps.
     weights: Array  # (n, k, p), which sum to 1 over the runs
     excess: Array  # (p,), r**q1 - 1, but infinite for an integer, which has no bias
-    # Earlier calls forecast these three, which are (k, p).
+    # These three (k, p) arrays are the forecasts from earlier calls.
     noise: Array  # the variance of a quotient, times its squared step
-    bias: Array  # of a main run
-    bias_variance: Array  # infinite until there is a forecast
+    bias: Array  # the bias of a main run
+    bias_variance: Array  # the variance of that forecast, which is infinite until there is one
 
     @property
     def stencil(self) -> Strategy:
@@ -76,7 +89,11 @@ class Call(NamedTuple):
         return self.control + self.stencil.quotients(x, self.steps, self.sides, points, values)
 
     def weights_for(self, is_known: Array) -> Array:
-        """Return the ``(n, k, p)`` weights. Where some runs failed, the others count equally."""
+        """Return the ``(n, k, p)`` weights, given a mask of the quotients that did not fail.
+
+        For a slope that has lost some runs, the planned weights give way to a plain mean of the
+        rest.
+        """
         return np.where(is_known.all(axis=0), self.weights, _equal_weights(is_known))
 
 
@@ -94,9 +111,11 @@ class _DrawnDirections(RandomDirections):
 
 
 class TrackedRuns:
-    """The `Procedure` of a `Call`. It has one round, and its state is that round once complete.
+    """The procedure by which `skbv.study.run` evaluates a `Call` at the point in `site`.
 
-    `infer` leaves the round in `runs`, where the loop finds it for the tracker.
+    It proposes all the points in one round. Its state is None until that round is complete, and
+    then the round's evaluations. `infer` also leaves them in the attribute `runs`, from which
+    `Loop` passes them to the tracker.
     """
 
     runs: Evaluations
@@ -116,7 +135,10 @@ class TrackedRuns:
 
     @np.errstate(divide="ignore", invalid="ignore")
     def infer(self, state: Evaluations | None) -> Inference:
-        """Return the estimate. Unless the call has both kinds of run, its bias is NaN."""
+        """Return the slopes with their estimated bias and standard errors.
+
+        The bias is NaN unless the call has both main runs and checks. An integer input's is 0.
+        """
         if state is None:
             raise TooFewEvaluations(self._size)
         call, self.runs = self._call, state
@@ -124,22 +146,25 @@ class TrackedRuns:
         is_known, quotients = ~np.isnan(quotients), np.nan_to_num(quotients)
         is_check, steps = call.is_check[:, None, None], call.steps[:, None]
 
-        # The next three are the weights of the value, of a main run's bias, and of the slope
-        # without bias. The weights for a kind of run that the call lacks are NaN.
+        # `weights` stacks three sets of weights on the runs: those that give the estimate, a main
+        # run's bias, and the slope without bias. If the call lacks one kind of run, the last two
+        # are NaN.
         kinds = np.array([is_known & ~is_check, is_known & is_check])
         on_main, on_checks = map(_equal_weights, kinds)
         on_bias = (on_checks - on_main) / call.excess
         weights = np.array([call.weights_for(is_known), on_bias, on_main - on_bias])
         value, main_bias, unbiased = (weights * quotients).sum(axis=1)
 
-        # The noise is the scatter within each kind of run. A lone joint run has none, and its
-        # distance from the control variate stands in.
+        # The noise is estimated from the scatter of the quotients about the mean of their own kind
+        # of run. A single joint run has no scatter, so its distance from the control variate is
+        # used.
         fitted = np.where(is_check, *((on * quotients).sum(axis=0) for on in (on_checks, on_main)))
         dof = is_known.sum(axis=0) - kinds.any(axis=1).sum(axis=0)
         if call.directions is not None and len(steps) == 1:
             fitted, dof = call.control, dof + 1
         squares = np.sum(((quotients - fitted) * steps) ** 2, axis=0, where=is_known)
-        # It is pooled with that of earlier calls, unless it is the larger.
+        # The estimate is pooled with the forecast from earlier calls, which counts for FOREIGN_DOF
+        # degrees of freedom. Pooling may raise it, but never lowers it.
         own_noise, prior_dof = squares / dof, FOREIGN_DOF * np.isfinite(call.bias_variance)
         noise = np.fmax(own_noise, (squares + prior_dof * call.noise) / (dof + prior_dof))
         stderr, bias_stderr, total_stderr = np.sqrt(noise * ((weights / steps) ** 2).sum(axis=1))
@@ -153,6 +178,7 @@ class TrackedRuns:
         is_integer = self._site.is_whole & ~np.isnan(value)
         bias = np.where(is_integer, 0, value - unbiased)
         total_stderr = np.where(np.isnan(bias) | is_integer, stderr, total_stderr)
+        # The oracle's mean at x, or `level`, is estimated by the mean of all the values around it.
         level = moments_of(state.values.reshape(-1, len(value)).T)
         return Inference(
             value=value,

@@ -1,8 +1,16 @@
-"""What an estimator keeps between the calls of a loop, and which way each call takes.
+"""What an estimator remembers when it is asked for gradients at one point after another.
 
-The first call goes through `skbv.study.run`, with all its checks and warnings. If the runs are
-known in advance and are made in this process, later calls of `jac` take a `Shortcut`. With
-``warm_start=True`` a `Tracker` chooses those runs, whichever way the call takes.
+An optimizer calls `jac` many times with the same settings. `Loop` keeps two things between those
+calls, and decides when each can be used:
+
+- A `Shortcut` saves time. The first call goes through `skbv.study.run`, with all its checks and
+  warnings. If a call's points are all known in advance and are evaluated in this process, later
+  calls of `jac` go straight to the oracle.
+- A `Tracker` saves evaluations. A call on its own spends part of its budget on a search for good
+  finite-difference steps. With ``warm_start=True`` the tracker chooses them from the earlier calls
+  instead. Such a call is *warm*, and may take the shortcut or not.
+
+An input is *free* if equal bounds do not fix it.
 """
 
 from __future__ import annotations
@@ -30,9 +38,9 @@ from skbv.results.estimate import Estimate
 from skbv.stats.limits import MOST_FLOATS
 from skbv.strategies import Backward, Central, Forward, RandomDirections
 
-# With this many evaluations an input, a loop's first call can search for the steps by itself.
+# With this many evaluations for each input, a loop's first call can search for the steps itself.
 _ENOUGH_TO_SEARCH = 16
-# A warm call is one round, so all the numbers in its points are in memory at once.
+# This limits the budget times the inputs, since a warm call holds all its points in memory at once.
 _MOST_NUMBERS = 6 * MOST_FLOATS
 # A setting of one of these types can be changed in place.
 _MUTABLE = np.ndarray, list, dict, tuple, pd.Series, pd.DataFrame
@@ -90,7 +98,11 @@ class Loop:
         return are_same and _contents(self._mutable) == self._snapshot
 
     def warn_once(self, message: str, category: type[Warning]) -> None:
-        """Warn once for each category. Python cannot, since each message has its own figures."""
+        """Give a warning, unless this loop has already given one of the same category.
+
+        Python's own filter would not suppress the repeats, since their texts hold different
+        numbers.
+        """
         if category not in self._warned:
             self._warned.add(category)
             warn(message, category)
@@ -102,17 +114,22 @@ class Loop:
         random_state: RandomStateLike,
         horizon: float,
     ) -> Estimate:
-        """Make one warm call through `run`, which takes a problem and a seed, and learn from it.
+        """Return the estimate of one call under ``warm_start=True``, and learn from it.
 
-        The steps suit a caller who averages the slopes of `horizon` calls.
+        `unprepared` is the problem before its method has been chosen, and `run` evaluates a
+        prepared problem with a seed. The steps suit a caller who averages the slopes of `horizon`
+        calls. If there is no tracker, the call searches for its steps, and a later tracker may
+        start from them.
         """
         tracker, free = self._tracker_for(unprepared), unprepared.free
         seed = self._next_seed(random_state)
         if not tracker:
             result = run(unprepared.prepared(), seed)
             answer = result._answers[len(unprepared.x) - 1]
-            # A search that ends early has found an exact oracle, and a trend needs the step model.
-            # In both cases the next call searches again.
+            # The steps are kept only if they suit a tracker. A search that spent no more than half
+            # its budget has found an oracle without noise. A slope that is the trend of a function
+            # with small jumps, as from rounding, needs the search's fuller model. In both cases the
+            # next call searches again.
             is_noisy = 2 * result.n_evaluations > unprepared.budget * len(unprepared.x)
             if is_noisy and not answer.is_trend.any() and np.all((steps := answer.step[free]) > 0):
                 self._first_steps = steps
@@ -125,12 +142,18 @@ class Loop:
         slopes = tracker.slopes(x, runs.points, runs.values)
         if horizon > 1 and problem.estimator.objective is None:
             answer.value[:, free] = slopes  # `jac` repeats the last slope of an input that failed.
+        # An infinite interval means that the function has changed too much for the tracker's steps.
+        # If the budget allows, the next call searches for new ones.
         if np.isinf(answer.total_stderr).any() and can_search(problem):
             self._tracker = self._first_steps = self.shortcut = None
         return result
 
     def shortcut_for(self, problem: Problem, given: Points, outputs: Outputs) -> Shortcut | None:
-        """Return a shortcut for points of the form `given`, or None if the problem allows none."""
+        """Return a shortcut for later calls of `jac`, or None if the problem allows none.
+
+        It serves points with the same shape and labels as `given`. `outputs` is the shape and
+        labels of what the oracle has returned so far.
+        """
         estimator, points = problem.estimator, problem.points
         is_plain = (
             points.table is points.kinds is estimator.checkpoint is estimator.objective is None
@@ -148,12 +171,17 @@ class Loop:
     def _next_seed(self, random_state: RandomStateLike) -> int:
         """Return a new seed, so that a loop which comes back to a point gets fresh noise there."""
         self._n_seeds += 1
+        # The count goes above the 128 bits of a drawn seed. The first seed is the usual one.
         return draw_seed(random_state) + (self._n_seeds - 1 << 128)
 
     def _tracker_for(self, problem: Problem) -> Tracker | None:
-        """Return the tracker, or None if this call searches for its steps as a lone call would."""
+        """Return the tracker, or None if this call must choose its steps without one.
+
+        A tracker is created once a search has found steps to start from, or at once if the budget
+        is too small for a search.
+        """
         names = list(compress(problem.points.names, problem.free))
-        if names != self._names:  # What was learned is for other inputs, or for another order.
+        if names != self._names:  # What was learned is for other inputs, or in another order.
             self._names, self._tracker, self._first_steps = names, None, None
         if len(problem.x) > 1 or np.isnan(problem.x).any() or not is_tracked(problem):
             return None
