@@ -1,6 +1,7 @@
-"""Checks of single parameters.
+"""Checks of the single values that users pass as parameters, such as a budget or a flag.
 
-Each returns the value as a plain Python type, or raises an error with the rule and the bad value.
+Most take the parameter's `name` and its `value`. They return the value as a plain Python type, or
+raise an error that states the rule and the bad value.
 """
 
 import difflib
@@ -82,7 +83,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def draw_seed(random_state: RandomStateLike) -> int:
-    """Return the root of all randomness in one call: an int itself, or else a fresh draw."""
+    """Return the seed from which all the randomness of one call is derived.
+
+    An int is its own seed. A generator supplies 128 random bits, and for None the system does.
+    """
     if isinstance(random_state, (int, Integral)) and random_state >= 0:
         return int(random_state)
     if isinstance(random_state, np.random.Generator | np.random.RandomState):

@@ -1,6 +1,8 @@
-"""Which fields of a result are stored in a file, and under which keys.
+"""The decorator that says which fields of a dataclass are stored in a file, and under which keys.
 
-Keys belong to the file format and never change, while fields may be renamed freely.
+Checkpoints and saved studies hold results, which `skbv.study.store.codec` writes and reads by the
+class's `schema`: a dict from each key in the file to the name of a field. Keys belong to the file
+format and never change, while fields may be renamed freely.
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""`gradient` and `hessian`, which go from an oracle to its derivatives in one call."""
+"""`gradient` and `hessian`, which estimate the derivatives of a noisy simulator's mean in one call.
+
+Both are wrappers around the estimator `AdaptiveFD`, which chooses finite-difference steps from the
+data. `gradient` can also use a table of evaluations that the user already has, called `runs`.
+Without a simulator (the *oracle*), it fits the gradient to that table alone.
+"""
 
 from typing import Any
 
@@ -9,9 +14,13 @@ from skbv.inputs.points import Points, read_points
 from skbv.results.estimate import Estimate
 from skbv.study.tables.runs import read_runs
 
-_NOT_HERE = ("oracle", "warm_start")  # Nothing is kept between calls.
+# These parameters of `AdaptiveFD` are not accepted as keywords. The oracle is an argument of its
+# own, and `warm_start` would do nothing, since nothing is kept between calls.
+_NOT_HERE = ("oracle", "warm_start")
+# These keywords say how to read the table of `runs`.
 _TABLE_OPTIONS = ("columns", "decimal", "encoding", "sheet")
-# Of these only the first has any effect on runs alone, but the others cannot mislead.
+# These keywords are accepted when there are runs but no oracle. Only `one_point` has any effect
+# then, but ignoring the others cannot mislead the user.
 _WITHOUT_ORACLE = {"one_point", "bounds", "budget", "n_jobs", "progress", "random_state"}
 
 
@@ -117,7 +126,7 @@ def hessian(oracle: Oracle, x: Any, **params: Any) -> Estimate:
     x : float, 1-D, Series, dict, 2-D or DataFrame
         A scalar, one point, or rows of points. Labels come back on both axes.
     **params
-        Any parameter of `gradient` but ``strategy``.
+        Any parameter of `gradient` but ``strategy`` and ``runs``.
 
     Returns
     -------
@@ -149,7 +158,10 @@ def _from_runs_alone(
 
 
 def _estimate(name: str, oracle: Any, x: Any, params: dict[str, Any], **fixed: Any) -> Estimate:
-    """Return the estimate of `AdaptiveFD`. An unknown parameter is refused under this `name`."""
+    """Return the estimate of `AdaptiveFD` at x, with the user's `params` and the `fixed` ones.
+
+    `name` is that of the public function, for the error about an unknown parameter.
+    """
     known = [key for key in AdaptiveFD(None).get_params() if key not in (*_NOT_HERE, *fixed)]
     if unknown := sorted(params.keys() - known):
         raise TypeError(

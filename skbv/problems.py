@@ -1,6 +1,8 @@
 """Ready-made noisy oracles with exact gradients, for examples, tests and benchmarks.
 
-Each oracle takes one point or many, so it works with or without ``vectorized=True``.
+An oracle is a simulator that returns one noisy value at a point. Each one here takes one point or
+many, so it works with or without ``vectorized=True``. "The paper" is Lam, Zhang and Zhang,
+Enhanced Balancing of Bias-Variance Tradeoff in Stochastic Estimation (arXiv:1902.04673).
 
 Examples
 --------
@@ -189,8 +191,11 @@ def _queue_run(x: Any, rng: np.random.Generator, customers: int) -> Array:
 def _queue_mean(x: Any, customers: int) -> Array:
     """Return the exact mean of `_queue_run`.
 
-    A customer who finds k others stays for k + 1 services. The number found is a Markov chain: from
-    k + 1 it counts down by one for each departure that comes before the next arrival.
+    A customer who finds k others in the system stays for k + 1 services, each of mean
+    ``1 / service``. The number that successive customers find is a Markov chain. Just after an
+    arrival there are k + 1 in the system, and that count falls by one for each departure before the
+    next arrival. While anyone is there, the next event is a departure with the probability
+    ``service / (arrival + service)``.
     """
     arrival, service = np.asarray(x).T
     departure_first = service / (arrival + service)
@@ -198,7 +203,8 @@ def _queue_mean(x: Any, customers: int) -> Array:
     n_services: Any = 0
     for _ in range(customers):
         n_services += sum(k * probability for k, probability in enumerate(finds, start=1))
-        # These are the probabilities that the count passes through each number, from the top.
+        # These are the probabilities that the falling count is ever at each number, from the
+        # largest down to 1. The next customer finds that number if an arrival then comes first.
         passes = list(accumulate(finds[::-1], lambda above, own: above * departure_first + own))
         finds = [passes[-1] * departure_first, *np.multiply(passes[::-1], 1 - departure_first)]
     return n_services / (service * customers)
@@ -227,7 +233,7 @@ class _Market:
         return math.exp(-self.rate * self.maturity)
 
     def moneyness(self, spot: Any) -> Any:
-        """Return Black and Scholes's d2: the normal quantile of ending above the strike."""
+        """Return Black and Scholes's d2. The risk-neutral P(price at expiry > strike) is Φ(d2)."""
         return np.log(spot / (self.strike * self.discount)) / self.spread - self.spread / 2
 
     def at_expiry(self, spot: Any, rng: np.random.Generator) -> Any:
@@ -251,7 +257,11 @@ class _Market:
 
 @dataclass(frozen=True)
 class _Model:
-    """The paper's equation (7), with normal noise and no terms of higher order."""
+    """A biased, noisy estimate of theta at the step delta, as in the paper's equation (7).
+
+    Its mean is ``theta + B * delta**q1``, with no terms of higher order. Its noise is normal, with
+    the standard deviation ``sigma / delta**q2``.
+    """
 
     theta: float
     B: float

@@ -1,7 +1,12 @@
-"""What all five estimators share: their parameters and the scikit-learn interface.
+"""`GradientEstimator`, the base class that gives all five estimators their public interface.
 
-Each public method reads its points, builds a `Problem` from them and the parameters, and runs it.
-A subclass only says, in `_method`, which procedure solves a problem.
+An estimator estimates the gradient of the mean of a noisy simulator, the *oracle*, by finite
+differences. The interface follows scikit-learn's. Each public method reads its points (the *rows*
+of X), checks the parameters against them by building a `Problem`, and runs that problem. A subclass
+only says, in `_method`, which procedure chooses the evaluations and infers the slopes.
+
+In shapes, m is the number of points, p of inputs and k of outputs. A *run* is the evaluations that
+give one difference quotient, and ``d`` is the step size that some subclasses take.
 """
 
 from __future__ import annotations
@@ -38,13 +43,17 @@ from skbv.study.study import Study
 
 @dataclass
 class _Memory:
-    """What calls learn of one oracle. It is kept apart, since only `fit` may set attributes."""
+    """What calls have learned about one oracle and objective.
+
+    It is a separate, mutable object because scikit-learn lets only `fit` set an estimator's
+    attributes.
+    """
 
     oracle: Any
     objective: Any
-    outputs: Outputs | None = None
-    checked: set[str] = field(default_factory=set)  # see `RunOptions`
-    loop: Loop | None = None
+    outputs: Outputs | None = None  # the shape and labels of what the oracle returns
+    checked: set[str] = field(default_factory=set)  # the checks that the oracle has passed
+    loop: Loop | None = None  # what `jac` and `warm_start` keep between calls
 
 
 @dataclass(eq=False, repr=False)
@@ -157,7 +166,8 @@ class GradientEstimator(TransformerMixin, Parameters):
             problem.caller()  # This checks the oracle against the settings, and does not call it.
         if self.pilot_rows is not None:
             start, chosen = run_pilot(problem, memory.checked)
-        # A loop's budget may be too small for the estimator's own runs.
+        # Under warm_start the budget may be too small for the estimator's own method, which is then
+        # never used. So in that case it is not checked, and sets no attributes.
         if not (self.warm_start and is_tracked(problem) and not can_search(problem)):
             self._set_attributes(Problem(copy.copy(self).set_params(**chosen), points, start=start))
         self._points, self._start, self._chosen, self._memory = points, start, chosen, memory
@@ -203,7 +213,9 @@ class GradientEstimator(TransformerMixin, Parameters):
         """
         check_is_fitted(self)
         points = self._resolve(X := as_pandas(X, keep_dtypes=True))
-        if isinstance(X, pd.Series):  # set_output would take its labels for those of the rows
+        # A Series is one point, but scikit-learn's set_output would take its index for the labels
+        # of rows. So it is passed on as a dict.
+        if isinstance(X, pd.Series):
             row: Any = self.transform(dict(X.items()))
             is_named = isinstance(row, pd.DataFrame) and X.name is not None
             return row.set_axis([X.name]) if is_named else row
@@ -265,6 +277,7 @@ class GradientEstimator(TransformerMixin, Parameters):
             place of p, and a dict with arrays in it gives a dict.
         """
         loop = self._loop()
+        # The shortcut is a fast path that skips the checks, for a point like those before it.
         shortcut = loop.shortcut
         if shortcut and (inputs := shortcut.read(x)) is not None:
             given, problem = shortcut.given, shortcut.problem
@@ -302,7 +315,7 @@ class GradientEstimator(TransformerMixin, Parameters):
             With nothing told yet.
         """
         problem = self._problem(self._resolve(X), seed=draw_seed(self.random_state))
-        # A study has a round out for every row at once.
+        # A study holds the pending points of every row at once, so its limits on memory are lower.
         n_rows, p = problem.x.shape
         problem.check_rows_alone(n_rows)
         check_limit(
@@ -332,7 +345,7 @@ class GradientEstimator(TransformerMixin, Parameters):
         return tags
 
     def __sklearn_clone__(self) -> Self:
-        """An oracle that is a fitted estimator stays fitted."""
+        """Return an unfitted copy, in which an oracle that is a fitted model stays fitted."""
         if not is_model(self.oracle):
             return super().__sklearn_clone__()
         return clone(copy.copy(self).set_params(oracle=None)).set_params(oracle=self.oracle)
@@ -346,7 +359,12 @@ class GradientEstimator(TransformerMixin, Parameters):
         return start_of(points) if has_spread else Start()
 
     def _problem(self, points: Points, **options: Any) -> Problem:
-        """Return the problem at these points, with what `fit` learned if they are like its own."""
+        """Return the problem at these points. `options` are passed on to `Problem`.
+
+        If the points have as many inputs as the fitted ones, the problem uses what `fit` learned:
+        the spread of each column, and with `pilot_rows` the steps and parameters that the pilot
+        chose.
+        """
         if not (hasattr(self, "_points") and points.size == self._points.size):
             return Problem(self, points, start=self._start_at(points), **options)
         if self.pilot_rows is None:
@@ -372,7 +390,11 @@ class GradientEstimator(TransformerMixin, Parameters):
     def _in_loop(
         self, points: Points, random_state: RandomStateLike, args: tuple[Any, ...], horizon: float
     ) -> Estimate:
-        """Return one call's estimate, for a loop that averages the slopes of `horizon` calls."""
+        """Return the estimate of one call in a loop, with steps from earlier calls if they apply.
+
+        Such steps suit a caller who averages the slopes of `horizon` calls. That is 1 for
+        `estimate`, and many for an optimizer that calls `jac`.
+        """
         loop = self._loop()
         problem = self._problem(points, prepare=False, report=loop.warn_once)
         if not is_tracked(problem):
@@ -403,7 +425,11 @@ class GradientEstimator(TransformerMixin, Parameters):
 
 
 def _in_form_of(given: Points, gradient: Array, problem: Problem) -> Any:
-    """Return the problem's gradient in the form and the order of the point that `jac` was given."""
+    """Return the gradient with the structure and the order of inputs that the caller of `jac` used.
+
+    `given` is the point as the caller passed it. The problem's own point, to which `gradient`
+    refers, may have been rearranged to match the fitted columns.
+    """
     points = problem.points
     if points.form is not None:
         is_dict = points.form.keys is not None and not problem.is_hessian

@@ -1,6 +1,7 @@
-"""The names of the columns that `transform` gives.
+"""The names of the columns of an estimator's `transform`, for `get_feature_names_out`.
 
-They depend on the oracle's outputs, which may have to be found by one evaluation.
+There is a column for each output's derivative by each input. Only the simulator (the *oracle*)
+knows the number and the labels of its outputs, so it may have to be evaluated once to find them.
 """
 
 from __future__ import annotations
@@ -23,11 +24,15 @@ from skbv.inputs.outputs import NUMBER, Outputs
 from skbv.inputs.points import Points
 from skbv.strategies import Direct, Hessian, Strategy
 
-_MOST_TRIES = 10  # At most half of the evaluations may fail, so this many seldom all do.
+# With on_failure="skip", up to half of the evaluations may fail. This many seldom all do.
+_MOST_TRIES = 10
 
 
 def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
-    """Return the layout of the oracle's outputs, from one evaluation at the first point."""
+    """Return the shape and labels of the oracle's outputs, from an evaluation at the first point.
+
+    Without an oracle, or with an objective, the output is one number and nothing is evaluated.
+    """
     if estimator.oracle is None or estimator.objective is not None:
         return NUMBER
     if _is_displaying():
@@ -35,6 +40,8 @@ def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
     quiet = copy.copy(estimator)
     quiet.checkpoint, quiet.progress = None, False
     problem = Problem(quiet, points.take(np.arange(1)), prepare=False)
+    # Under the strategy `Direct` the oracle also takes a step, delta. It gets the least of the step
+    # sizes that the user has set, or else 1.
     delta = min(problem.sizes.values(), key=np.min, default=np.ones(1))
     problem.method = Method(lambda site: AllFixed(delta if problem.is_direct else site.x))
     for seed in range(1, _MOST_TRIES if problem.skip_failures else 1):
@@ -44,13 +51,17 @@ def probe_outputs(estimator: Parameters, points: Points) -> Outputs:
 
 
 def _outputs_of(problem: Problem, seed: int) -> Outputs:
+    """Run the problem with this seed, and return the shape and labels of the oracle's outputs."""
     run = problem.run(seed)
     list(run.rounds())
     return run.outputs
 
 
 def _is_displaying() -> bool:
-    """Return whether scikit-learn's diagram is asking for the names. It can do without them."""
+    """Return whether the names are wanted for scikit-learn's HTML diagram of an estimator.
+
+    The diagram can do without them, and displaying an estimator should not run the simulator.
+    """
     frames = traceback.walk_stack(inspect.currentframe())
     return any(frame.f_code is estimator_html_repr.__code__ for frame, _ in frames)
 

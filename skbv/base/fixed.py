@@ -1,4 +1,8 @@
-"""The procedure for a point at which no input can move, because each is fixed or missing."""
+"""The estimate at a point where no input can move, because each is fixed by its bounds or missing.
+
+There are no slopes to estimate, but the result still needs the number of outputs, k, and their
+values. So the simulator is evaluated once.
+"""
 
 from collections.abc import Sequence
 
@@ -11,13 +15,17 @@ from skbv.study.protocol import TooFewEvaluations
 
 
 class AllFixed:
-    """A `Procedure` of one evaluation, which gives the number of outputs and their values at x.
+    """A `Procedure` that proposes one evaluation, and infers an estimate with no slopes.
 
-    Its state is the ``(k,)`` values, or None before they are in.
+    Its state is the ``(k,)`` values of that evaluation, or None before they have arrived.
     """
 
     def __init__(self, point: Array | None = None) -> None:
-        """`point` has the free inputs, if it is only used to find the layout of the outputs."""
+        """`point` holds the values of the inputs that are free to move. By default there are none.
+
+        `probe_outputs` passes some, since it uses this procedure only to see what the simulator
+        returns.
+        """
         self._point = np.empty(0) if point is None else point
 
     def start(self) -> Array | None:

@@ -1,7 +1,10 @@
-"""Writing a problem as the JSON header of a checkpoint or a study, and reading it back.
+"""Writing a `Problem` as the JSON header of a checkpoint or a saved study, and reading it back.
 
-The header holds all that decides which points are evaluated, so that a file can tell its own run
-from another. docs/format.md specifies the keys.
+A problem is an estimator's settings together with the points at which a gradient is wanted. The
+header holds all that decides which points are evaluated, so that a file is never resumed by a
+different call. That includes the problem's `Start`: what was known about the steps before the first
+evaluation, as from `pilot_rows` or `warm_start`. docs/format.md specifies the keys, and the
+numbered formats that earlier releases wrote.
 """
 
 import copy
@@ -28,7 +31,7 @@ _NOT_STORED = {
     *("oracle", "call_with", "n_jobs", "timeout", "checkpoint", "progress", "random_state"),
     # These say how to read X, and the header has what was read.
     *("inputs", "one_point"),
-    # This is stored only if there is one, and a function only by its name.
+    # `header_of` adds the objective only if there is one, and stores a function by its name.
     "objective",
     # These say where the start comes from, and the header has the start.
     *("pilot_rows", "warm_start"),
@@ -78,14 +81,17 @@ def read_start(header: Header) -> Start:
 
 
 def as_released(problem: Any, header: Header) -> tuple[Any, Points]:
-    """Return the estimator and the points, with the defaults of the release that began the file."""
+    """Return the problem's estimator and points, with the defaults of the file's release.
+
+    Some defaults have changed between releases. Restoring them lets the same call resume the file.
+    """
     estimator, points, stored = copy.copy(problem.estimator), problem.points, header["settings"]
     if problem.objective and "objective" not in stored:
         raise CheckpointError(
             "The checkpoint belongs to another run: it has no objective, and this one has. Repeat "
             "the original call and use the result's compose, or use another path."
         )
-    # In format 1 the default strategy kept to the axes.
+    # In format 1 the default strategy was "central", where it is now "auto".
     if problem.is_auto and "format_1_budget" in header and stored["strategy"][0] == "Central":
         estimator.strategy = "central"
     # Up to format 3, a boolean or a date was a real number unless the user said otherwise.

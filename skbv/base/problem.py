@@ -1,8 +1,18 @@
 """An estimator's settings, checked against the points at which a gradient is wanted.
 
-A `Problem` stands between an estimator and the loop of `skbv.study.run`. On the way in, it gives
-each row's procedure only the inputs that are *free*: those that equal bounds do not fix, and that
-the row does not lack. On the way out, it puts the other inputs and the labels back, and warns.
+A `Problem` stands between an estimator and the loop in `skbv.study.run`, which evaluates the user's
+simulator (the *oracle*). It checks every setting before anything is evaluated, and afterwards
+assembles the labelled `Estimate` and gives its warnings. Its terms are these:
+
+- A *row* is one of the points, that is, a row of the user's X. There are p inputs and k outputs.
+- A *procedure* chooses one row's evaluations, round by round, and infers the slopes from them. It
+  sees only the *free* inputs: those that equal bounds do not fix, and that are not NaN in that row.
+  The result has the slope 0 for a fixed input, and NaN for a missing one.
+- A *site* is a row's free inputs with their bounds and limits on the steps, as a `Domain`.
+- A *block* is a set of rows whose first rounds are computed together in arrays, for speed. A row
+  that is in no block, or that its block leaves unfinished, is handled *alone*.
+- Under the strategy `Direct`, ``oracle(x, delta)`` returns a biased estimate itself. Then x never
+  moves, and the procedure sees delta as its only input.
 """
 
 from __future__ import annotations
@@ -64,17 +74,21 @@ from skbv.study.plan import BasePlan, Block, BlockConclusion, Conclusion, Header
 from skbv.study.protocol import Procedure
 from skbv.study.run import Run, RunOptions
 
-# These are the largest jobs, which fit in 4 GB. Past them an error comes at once, and not when
-# memory ends. A row is *alone* if it is in no block.
+# These limits keep a call within 4 GB of memory. A call that exceeds one is refused at once, and
+# not when the memory runs out.
 _MOST_INPUTS = 20_000
-_MOST_HESSIAN_INPUTS = 200  # A run has 2p² points of p floats.
-_MOST_DERIVATIVES = 10_000_000  # In a block, a result takes 0.1 to 0.3 kB for each.
-_MOST_AT_A_POINT = 400_000  # A fit takes 4 kB for each derivative.
+_MOST_HESSIAN_INPUTS = 200  # One estimate of a Hessian needs 2p² points of p floats.
+_MOST_DERIVATIVES = 10_000_000  # A block's result takes 0.1 to 0.3 kB for each derivative.
+_MOST_AT_A_POINT = 400_000  # Fitting one row's model takes 4 kB for each derivative.
 _MOST_ROWS_ALONE = 200_000  # The result of a row alone takes about 10 kB,
 _MOST_INPUTS_ALONE = 1_000_000  # and 1.5 kB more for each input,
 _MOST_DERIVATIVES_ALONE = 4_000_000  # and 0.5 kB for each derivative.
-MOST_HELD_FLOATS = 2**28  # 2 GB hold the values of one round, or twice the points that are out.
-_MOST_KEPT = 2**25  # An objective's pseudo-values copy a row's points and values often.
+# This many floats take 2 GB. The values of one round may fill it, and the points that await
+# evaluation may fill a half, or in a study a quarter.
+MOST_HELD_FLOATS = 2**28
+# An objective that is a function of the outputs' means keeps all of a row's points and values, and
+# copies them often. This limits how many numbers those are.
+_MOST_KEPT = 2**25
 _IN_PARTS = "Pass the rows in parts; each row's result is the same either way."
 _FEWER_INPUTS = "Pass only the inputs whose effect you need, and keep the rest inside the oracle."
 
@@ -99,16 +113,17 @@ _FAILURES_MAY_BIAS = (
     "say), they bias the estimate."
 )
 
-_MOST_WARNINGS = 5  # in the text of one BiasModelWarning
+_MOST_WARNINGS = 5  # One BiasModelWarning quotes at most this many warnings.
 _DELTA = Points(np.zeros((1, 1)), many=False, scalar=True)  # the one input that `Direct` moves
 
 
 class Method(NamedTuple):
     """The procedures by which an estimator solves a problem."""
 
-    procedure: Callable[[Domain], Procedure[Any, Inference]]  # for one row
+    procedure: Callable[[Domain], Procedure[Any, Inference]]  # It makes the procedure for a site.
     blocks: Sequence[Block] = ()  # the rows whose first rounds are made together
-    # For one point, if all the runs are fixed in advance: see `skbv.base.loops.shortcut.Runs`.
+    # If there is one row and all its evaluations are fixed in advance, this returns their design
+    # for the fast path of `jac`. See `skbv.base.loops.shortcut.Runs`.
     fixed_runs: Callable[[], Any] | None = None
 
 
@@ -142,7 +157,9 @@ class Parameters(BaseEstimator):
     random_state: RandomStateLike = None
 
     _may_choose_strategy: ClassVar[bool] = False  # whether it takes strategy="auto"
-    _refit: ClassVar[Any] = None  # see `skbv.results.chain_rule.Refit`
+    # This fits the estimator's model afresh to a weighted sum of the outputs, if it can. See
+    # `skbv.results.chain_rule.Refit`.
+    _refit: ClassVar[Any] = None
 
     def _method(self, problem: Problem) -> Method:
         """Check this class's own settings against the problem, and return how to solve it."""
@@ -155,19 +172,27 @@ class Parameters(BaseEstimator):
         return {}
 
     def _most_tracked(self, n_inputs: int) -> float:
-        """Return the largest budget at which a loop's past calls beat a search for the steps."""
+        """Return the largest budget for which `warm_start` takes steps from earlier calls.
+
+        With a larger budget, a call does better to search for its own steps.
+        """
         return np.inf
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
-        """Return the start and any parameters for all rows, from the answers at a pilot's rows."""
+        """Pool the `answers` at the few rows that `pilot_rows` had estimated in full.
+
+        Return the `Start` from which every row then chooses its steps, and any parameters of the
+        estimator that the pilot has chosen.
+        """
         return problem.start, {}
 
 
 class Problem(BasePlan):
     """Everything that determines an estimate. Building one checks every setting at every row.
 
-    Without `prepare`, the settings of the estimator's own class are left unchecked, and there is no
-    `method` yet. Warnings go to `report`.
+    `start` is what other points have shown about the steps. Without `prepare`, the settings of the
+    estimator's own class are left unchecked, and `method` is only a placeholder. Warnings are
+    passed to the function `report`.
 
     Attributes
     ----------
@@ -176,7 +201,8 @@ class Problem(BasePlan):
     free : ndarray of shape (p,)
         True for the inputs that bounds do not fix. Under `Direct` the one input is delta.
     sizes : dict of ndarray
-        Those of ``d``, ``min_step`` and ``max_step`` that were given, for each input.
+        Those of the step size ``d``, ``min_step`` and ``max_step`` that the user gave, each with an
+        entry for each input.
     """
 
     kind: ClassVar[str] = "estimate"
@@ -199,7 +225,7 @@ class Problem(BasePlan):
         self._read_inputs()
         self._check_limits()
         self.method = Method(lambda site: AllFixed())
-        if self.start.call:  # A loop has chosen the runs.
+        if self.start.call:  # Under warm_start, earlier calls have chosen this one's evaluations.
             runs = TrackedRuns(Call(**self.start.call), self.site(0))
             self.method, self.least_call = Method(lambda site: runs), LEAST_CALL
         elif prepare and self.free.any():
@@ -215,7 +241,8 @@ class Problem(BasePlan):
         """Check and keep the settings that are the same for all inputs."""
         estimator = self.estimator
         self.budget, self.crn = check_budget(estimator.budget), check_flag("crn", estimator.crn)
-        # With strategy="auto" the procedure may leave the axes, along which it starts.
+        # With strategy="auto" the procedure starts with central differences along the axes, and may
+        # later move several inputs at once.
         self.is_auto = estimator._may_choose_strategy and str(estimator.strategy).lower() == "auto"
         self.strategy = Central() if self.is_auto else get_strategy(estimator.strategy)
         self.is_direct = isinstance(self.strategy, Direct)
@@ -224,7 +251,9 @@ class Problem(BasePlan):
         if estimator.objective is not None and self.kind == "estimate":
             self.objective = Objective(estimator.objective, self.strategy, type(estimator)._refit)
             if self.objective.is_function:
-                # Pseudo-values need runs along the axes, and a file cannot hold the function.
+                # A function of the means is estimated through pseudo-values, which need differences
+                # along the axes. A file cannot hold the function, so it does not keep the results
+                # either.
                 self.is_auto = self.keeps_results = False
         on_failure = check_choice("on_failure", estimator.on_failure, ("raise", "skip"))
         self.skip_failures = on_failure == "skip"
@@ -291,10 +320,14 @@ class Problem(BasePlan):
 
     @property
     def _n_rows_alone(self) -> int:
+        """The number of rows that are in no block."""
         return len(self.x) - sum(len(block.rows) for block in self.blocks())
 
     def site(self, row: int, *, with_gaps: bool = False) -> Domain:
-        """Return a row's free inputs and their limits. `with_gaps` keeps those that it lacks."""
+        """Return a row's free inputs, with their bounds and the limits on their steps.
+
+        With `with_gaps`, inputs that are NaN in this row are included too.
+        """
         free = self.free if with_gaps else self.free & ~self._missing(row)
         sizes = {name: self.sizes[name][free] for name in self.sizes.keys() - {"d"}}
         if self.is_direct:
@@ -313,7 +346,7 @@ class Problem(BasePlan):
         )
 
     def _missing(self, row: int) -> Array:
-        """Return which inputs the row lacks. It never lacks the delta of `Direct`."""
+        """Return a mask of the inputs that are NaN in the row. The delta of `Direct` never is."""
         return np.zeros(1, bool) if self.is_direct else np.isnan(self.x[row])
 
     def caller(self, args: tuple[Any, ...] = ()) -> Caller:
@@ -337,7 +370,11 @@ class Problem(BasePlan):
     def run(
         self, random_state: RandomStateLike = None, args: tuple[Any, ...] = (), **options: Any
     ) -> Run:
-        """Return a run with this `random_state`, or else the estimator's. See `RunOptions`."""
+        """Return the `Run` that will evaluate this problem, and set `seed` for it.
+
+        The seed comes from `random_state`, or if that is None from the estimator's. `args` are
+        further arguments for the oracle, and `options` are fields of `RunOptions`.
+        """
         estimator, caller = self.estimator, self.caller(args)
         random_state = estimator.random_state if random_state is None else random_state
         self.seed = draw_seed(random_state)
@@ -349,7 +386,8 @@ class Problem(BasePlan):
     def procedure(self, row: int) -> Procedure[Any, Any]:
         site = self.site(row)
         procedure: Any = self.method.procedure(site) if len(site.x) else AllFixed()
-        # A loop's tracker learns from all the outputs, so `assemble` applies the objective.
+        # Under warm_start the next steps are learned from all the outputs. The procedure must then
+        # keep them all, and `assemble` applies the objective afterwards.
         if self.objective and not self.start.call:
             return self.objective.procedure(procedure, site)
         return procedure
@@ -357,11 +395,14 @@ class Problem(BasePlan):
     def blocks(self) -> Sequence[Block]:
         if not self.objective:
             return self.method.blocks
-        # Unless d or a pilot fixes the steps, a block settles only rows that have no noise.
+        # A block cannot apply an objective that is a function of the means, so it is used for one
+        # only if it will finish just the rows that have no noise. That is so unless `d` is given,
+        # or a pilot has found noise or roughness (`grain`) and fixed the steps for it.
         is_fixed = "d" in self.sizes or np.any(self.start.noise) or np.any(self.start.grain)
         return self.objective.blocks(self.method.blocks, are_exact=not is_fixed)
 
     def embedding(self, row: int | Array) -> Embedding | None:
+        """Return the map from a procedure's points to the oracle's, or None if they are equal."""
         if self.is_direct:
             return Beside(self.x[row])
         is_plain = not (self.is_bounded or self._has_gaps or self.integrality.any())
@@ -387,7 +428,10 @@ class Problem(BasePlan):
         return cls(estimator, headers.read_points(header), int(header["seed"]), start=start)
 
     def continuing(self, header: Header) -> Self:
-        """Return this problem with the file's start, and with any defaults of its release."""
+        """Return the problem with which this call resumes from a checkpoint that has this header.
+
+        It takes the file's `Start`, and the defaults of the release that began the file.
+        """
         if header["kind"] != self.kind or len(header["x"][0]) != self.points.size:
             return self
         estimator, points = headers.as_released(self, header)
@@ -400,7 +444,7 @@ class Problem(BasePlan):
         check_limit(n_rows * self.points.size, _MOST_INPUTS_ALONE, "rows times inputs", remedy)
 
     def check_outputs(self, outputs: Outputs) -> None:
-        """Refuse so many outputs that the job no longer fits in memory."""
+        """Refuse outputs that are too many for memory, and check any objective against them."""
         (n_rows, p), k = self.x.shape, outputs.width
         at_a_point = k * (1 if self.is_direct else p * (p + 1) // 2 if self.is_hessian else p)
         n_values = k * min(self.budget, ROUND_FLOATS // max(p, 8))
@@ -426,7 +470,11 @@ class Problem(BasePlan):
         return estimate
 
     def _warn_of_bias(self, answers: RowAnswers) -> None:
-        """Give the warnings of the first few rows as one, and count the others."""
+        """Give one `BiasModelWarning` that quotes the first few of the rows' warnings.
+
+        It ends with a count of the rest. Warnings about failed evaluations are left out, since
+        `warn_of_failures` gives those.
+        """
         texts = [
             (row, text)
             for row, answer in answers.alone.items()
@@ -489,7 +537,7 @@ class Problem(BasePlan):
         )
 
     def _answer(self, row: int, conclusion: Conclusion, width: int) -> Inference:
-        """Return the answer for all inputs at a row that went alone, for `width` outputs."""
+        """Return the answer for all the inputs and `width` outputs, at a row handled alone."""
         missing, symmetric = self._missing(row), self.is_hessian
         free = self.free & ~missing
         answer = conclusion.result or unknown(width, free.sum(), symmetric=symmetric)
