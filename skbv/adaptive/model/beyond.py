@@ -1,14 +1,18 @@
-"""The likelihood of the contrasts beyond a window, where no shape is claimed.
+"""The likelihood of the data at steps that are too wide for a hypothesis to describe.
 
-The step model claims a shape for the function only within a *window*, the steps out to some
-distance. Its data are *contrasts*, which are measured differences of values, two for each step.
-Windows can be compared only if each accounts for all the data. So the contrasts y outside one get
-the heuristic density
+A derivative is estimated from *contrasts*, which are measured differences of the function's values,
+two for each step. A Gaussian process is claimed to hold only within a *window*, the steps out to
+some distance. `posterior` compares windows by their likelihoods, so each must account for all the
+data. The contrasts y outside a window therefore get the heuristic density
 
-    p(y) = p_vague(y) + dies_away * p_constant(y).
+    p(y) = p_vague(y) + PRIOR.dies_away * p_constant(y).
 
-Under the first, each contrast extrapolates the one before with an error e of any size, whose
-density is ``vague_density / |e|``. Under the second, the function is constant on each side.
+Under p_vague, each contrast is extrapolated from the step before, with an error e of any size,
+whose density is ``PRIOR.vague_density / |e|``. Under p_constant, the function has levelled off to a
+constant on each side of x. `or_another_shape` adds a third term.
+
+Arrays have axes of b slices (outputs along directions), h hypotheses and s steps. Window j ends at
+step j.
 """
 
 from __future__ import annotations
@@ -21,11 +25,14 @@ from skbv.adaptive.settings import EVIDENCE, PRIOR
 
 
 def log_beyond(contrasts: Contrasts) -> Array:
-    """Return the ``(b, s)`` log density outside the window that ends at each step."""
-    # A tie earns no more than a small share of the least change that has been seen by then.
+    """Return the ``(b, s)`` log density of the contrasts outside each window."""
+    # A contrast that is predicted exactly would have an unbounded density. So each error gets a
+    # `slack`, which is a small share of the largest change proved up to that step, or of the first
+    # change if there has been none yet.
     seen = np.maximum.accumulate(contrasts.clear_change.clip(0), axis=1)
     first = seen[np.arange(len(seen)), (seen > 0).argmax(axis=1), None]
-    # On a staircase, ties are to be expected.
+    # If the function moves in jumps, equal values are to be expected, so the whole of the first
+    # change is added to the slack.
     stair = first * np.isfinite(contrasts.plateau)[:, None]
     slack = (stair + PRIOR.best_extrapolation * np.maximum(seen, first))[..., None]
     vague, constant = _if_vague(contrasts, slack), _if_constant(contrasts, slack)
@@ -35,10 +42,16 @@ def log_beyond(contrasts: Contrasts) -> Array:
 
 
 def or_another_shape(beyond: Array, log_likelihood: Array, log_fit: Array, priors: Array) -> Array:
-    """Return `beyond`, allowing that the contrasts outside a window follow the leading hypothesis.
+    """Return `beyond`, allowing that the data outside a window follow the best hypothesis.
 
-    Their density is then the leader's, conditional on the contrasts within. As a heuristic, the
-    leader stands for all hypotheses. The other arguments are ``(b, h, s)`` logarithms.
+    The function may have one shape near x and another further out, as where a wiggle rides on a
+    trend. As a heuristic, the most probable pair of a hypothesis and a window stands for all the
+    outer shapes. For each narrower window, the density of the outer contrasts under that pair,
+    given the inner ones, is added to `beyond`. Its weight is the pair's prior times
+    `PRIOR.another_shape`.
+
+    The other arguments are ``(b, h, s)`` logarithms: the likelihood within each window, the same
+    with a penalty where the pair is ruled out, and the pair's prior.
     """
     (b, s), rows = beyond.shape, np.arange(len(beyond))
     best, end = np.divmod((log_fit + beyond[:, None] + priors).reshape(b, -1).argmax(axis=1), s)
@@ -50,7 +63,11 @@ def or_another_shape(beyond: Array, log_likelihood: Array, log_fit: Array, prior
 
 
 def _if_vague(contrasts: Contrasts, slack: Array) -> Array:
-    """Return the log density if each contrast follows the last as a constant, line or parabola."""
+    """Return the ``(b, s - 1)`` log of p_vague outside each window but the widest.
+
+    A contrast is extrapolated from the step before in proportion to the distance to the power 0, 1
+    or 2, and the three densities are added.
+    """
     mean, error, present = contrasts.mean, contrasts.stderr + slack, contrasts.is_present
     last, last_error = mean[:, :-1], (error * present)[:, :-1]
     stretch = (contrasts.distance[:, 1:] / contrasts.distance[:, :-1])[..., None]
@@ -61,10 +78,10 @@ def _if_vague(contrasts: Contrasts, slack: Array) -> Array:
 
 
 def _if_constant(contrasts: Contrasts, slack: Array) -> Array:
-    """Return the log density if the function is constant on each side.
+    """Return the ``(b, s - 1)`` log of p_constant outside each window but the widest.
 
-    The furthest contrast of each kind may have any size. Going inwards, each of the others is
-    normal about the precision-weighted mean of those further out.
+    The widest step's first and second contrasts may have any size. Going inwards, each later one is
+    normal about the precision-weighted mean of those of its kind further out.
     """
     parts = contrasts.mean, contrasts.noise + slack**2, contrasts.is_present
     mean, variance, present = (part[:, ::-1] for part in parts)
@@ -75,6 +92,7 @@ def _if_constant(contrasts: Contrasts, slack: Array) -> Array:
     squares = (mean[:, 1:] - outer_mean[:, :-1]) ** 2 / spread * present[:, 1:]
     normal = -(squares + np.log(2 * np.pi * spread)) / 2
     logs[:, 1:] = np.where(present.cumsum(axis=1)[:, 1:] > 1, normal, logs[:, 1:])
-    # If the nearest step has changed by that constant too, nothing died away: it is a jump at x.
+    # If the nearest step has changed by the same constant, the function has not levelled off but
+    # has a jump at x, and this density does not apply.
     is_jump = contrasts.has_changed[:, :1] & (squares[:, -1:].max(axis=2) < EVIDENCE.significant**2)
     return np.where(is_jump, -np.inf, (logs * present).sum(axis=2).cumsum(axis=1)[:, -2::-1])

@@ -1,12 +1,16 @@
-"""From a posterior that is a mixture of normals to a value and its interval.
+"""From a derivative's posterior, which is a mixture of normals, to one value and its interval.
 
-Component i has the probability p_i, the mean m_i and the deviation s_i. The value is the Bayes
-estimator for a squared error that is relative to what each component makes possible:
+Component i has the probability p_i, the mean m_i and the standard deviation s_i. The value is the
+Bayes estimator for a loss that divides the squared error by a power of the component's variance, so
+that an error is judged against the accuracy that is possible under that component:
 
     value = sum(w_i m_i),    w_i proportional to p_i / max(s_i, s_floor) ** (2 loss_power).
 
-The interval is Student's about that value. Its scale and degrees of freedom are chosen so that its
-80% and 95% intervals hold the same mass under the mixture.
+Here `loss_power` is a setting in `POSTERIOR`, and s_floor is a low posterior quantile of the s_i.
+
+The error is described by Student's distribution about that value. Its scale and degrees of freedom
+are chosen so that its 80% and 95% intervals also hold 80% and 95% of the mixture. Arrays have axes
+of b mixtures and m components.
 """
 
 from __future__ import annotations
@@ -33,8 +37,8 @@ class Summary(NamedTuple):
 
     value: Array
     scale: Array
-    inverse_dof: Array
-    weights: Array  # (b, m), of the components in `value`
+    inverse_dof: Array  # 1 over the degrees of freedom, so near 0 for a normal
+    weights: Array  # (b, m), the weights w_i of the components in `value`
 
     @property
     def deviation(self) -> Array:
@@ -66,7 +70,8 @@ def summarize(probabilities: Array, means: Array, deviations: Array) -> Summary:
     before = scores[rows, after - 1]
     share = ((wanted - before) / (scores[rows, after] - before + 1e-12)).clip(0, 1)
     inner, outer = (widths[rows, after - 1] * (_WIDTHS[after] / _WIDTHS[after - 1]) ** share).T
-    # Their ratio gives the degrees of freedom, and the outer one then gives the scale.
+    # The ratio of the two half-widths gives the degrees of freedom, and the wider one then gives
+    # the scale.
     inverse_dof = np.interp(outer / inner, _T_QUANTILES[1] / _T_QUANTILES[0], _INVERSE_DOF)
     scale = outer / np.interp(inverse_dof, _INVERSE_DOF, _T_QUANTILES[1])
     return Summary(value, scale, inverse_dof, weights)

@@ -1,19 +1,34 @@
-"""The data of the step model: noisy contrasts of the function at each step.
+"""The data from which a derivative is estimated: noisy differences of a function at several steps.
 
-A step's *stencil* has two offsets, and gives two contrasts of ``g(t) = f(x + t) - f(x)``:
+`evidence.reduction` builds a `Contrasts` from the simulator's runs, and the Gaussian process of
+this package is fitted to it. The class also gives the simple statistics of those data, such as
+which steps show a significant change, and predicts the noise at steps that have not been tried.
+
+A *slice* is one output f along one direction through x, with ``g(t) = f(x + t) - f(x)``. Its
+*target* is the first derivative at x (a slope) or the second (a curvature). A step h has two
+*offsets* t, and gives up to two *contrasts*, which are linear combinations of g at those offsets:
 
 =====================  ==============  ======================  ======================
-Stencil                Offsets         First contrast          Second contrast
+Kind of step           Offsets         First contrast          Second contrast
 =====================  ==============  ======================  ======================
 Central slope          (h, -h)         (g(h) - g(-h)) / 2      (g(h) + g(-h)) / 2
 Central curvature      (h, -h)         (g(h) + g(-h)) / 2      (g(h) - g(-h)) / 2
-One-sided slope        (h, 0)          g(h)                    none
+One point beside x     (h, 0)          g(h)                    none
 One-sided curvature    (h, h / 2)      g(h) - 2 g(h / 2)       none
 =====================  ==============  ======================  ======================
 
-The first is the numerator of the difference quotient, and the second tells of the length scale.
-Arrays have a first axis of b *slices*, each of which is one output along one direction. The
-*target* is a slice's derivative at x.
+The first contrast is the numerator of the difference quotient. The second helps to show the
+distance over which the function bends. A *run* is one measurement of a step's contrasts. An
+off-diagonal entry of a Hessian has a *mixed* direction, whose runs evaluate the four corners of a
+rectangle in two inputs. That cross difference is treated as the first contrast of a curvature, and
+there is no second.
+
+A *staircase* is a function that moves in small jumps, as a rounded output does. Each of its
+constant stretches is a *plateau*, and its *trend* is the smooth function that the jumps follow. A
+*tie* is a step that shows no change from the value at x.
+
+Arrays have axes of b slices, s steps and n = 2 s contrasts. A last axis of length 2 holds a step's
+two contrasts, unless it is said to hold offsets or sides.
 """
 
 from __future__ import annotations
@@ -29,7 +44,8 @@ from skbv.adaptive.model import plateaus
 from skbv.adaptive.settings import EVIDENCE
 from skbv.stats.matrices import diagonals
 
-# The table is indexed by the degree, and then by the product of the signs of the two offsets.
+# `_CONTRASTS` holds the weights of the table above. It is indexed by the degree less 1, and then by
+# 1 plus the product of the signs of the two offsets.
 _ODD, _EVEN, _NONE = [0.5, -0.5], [0.5, 0.5], [0, 0]
 _CONTRASTS = np.array(
     [[pair, [[1, 0], _NONE], [[1, -2], _NONE]] for pair in ([_ODD, _EVEN], [_EVEN, _ODD])]
@@ -49,55 +65,66 @@ _BY_STEP = (
 
 
 def contrast_weights(offsets: Array, degree: int) -> Array:
-    """Return the ``(..., 2, 2)`` weights of the module's table, for ``(..., 2)`` offsets."""
+    """Return the weights that turn g at each pair of ``(..., 2)`` offsets into its two contrasts.
+
+    The result is ``(..., 2, 2)``, with a row for each contrast. A missing contrast has weights of
+    0.
+    """
     signs = np.sign(offsets).astype(int)
     return _CONTRASTS[degree - 1, signs[..., 0] * signs[..., 1] + 1]
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """``coefficients @ (f(x + offsets) - f(x))`` plus noise, for s steps in order of distance.
+    """The measured contrasts of b slices, each at s steps in order of distance from x.
 
-    Offsets are in `step_unit` and values in `unit`, so that nothing overflows. A missing contrast
-    has coefficients of 0, a mean of 0 and a noise of 1, and so tells nothing.
+    A step's `mean` is ``coefficients @ g(offsets)`` plus noise. Offsets are in units of `step_unit`
+    and values in units of `unit`, so that nothing overflows. A missing contrast has coefficients of
+    0, a mean of 0 and a noise of 1, and so tells nothing.
     """
 
-    degree: int  # of the derivative that is the target
-    offsets: Array  # (b, s, 2), the further first
-    coefficients: Array  # (b, s, 2, 2)
-    mean: Array  # (b, s, 2), over the runs
+    degree: int  # 1 if the target is a slope, and 2 if it is a curvature
+    offsets: Array  # (b, s, 2), each step's two offsets, with the further one first
+    coefficients: Array  # (b, s, 2, 2), from `contrast_weights`
+    mean: Array  # (b, s, 2), each contrast's mean over the runs
     noise: Array  # (b, s, 2), the variance of `mean`, with rounding but without `shared`
-    shared: Array  # (b, s, 2), its loading on the error of the mean at x, which all steps share
-    cross: Array  # (b, s), the covariance of a step's two contrasts
+    # All steps subtract the same estimate of f(x). If its error is z standard errors, it adds
+    # ``shared * z`` to `mean`.
+    shared: Array  # (b, s, 2)
+    cross: Array  # (b, s), the covariance of a step's two means, also without `shared`
     count: Array  # (b, s), the number of runs
-    run_variance: Array  # (b, s), of the first contrast in one run
+    run_variance: Array  # (b, s), the variance of the first contrast in one run
     floor: Array  # (b, s), the variance of rounding in one value, which no averaging removes
 
     # These are (b,).
     noise_power: Array  # `run_variance` is proportional to the step to this power.
-    dof: Array  # of the variances; infinite for a slice that repeats exactly
-    deviation: Array  # of one value at x
-    kurtosis: Array  # of the values
-    has_slope: Array  # The contrasts of a second derivative along an axis hold a slope too.
-    slope: Array  # This much of that slope has been taken off.
-    wants_trend: Array  # The ladder has found a staircase, or the user has set a least step.
-    is_at_reach: Array  # The widest step is about as wide as any may be.
+    dof: Array  # the degrees of freedom of the variances; infinite for a slice without noise
+    deviation: Array  # the standard deviation of one value at x
+    kurtosis: Array  # the kurtosis of single values
+    has_slope: Array  # The target is a curvature along an axis, so g also has an unknown slope.
+    slope: Array  # the estimate of that slope that has been subtracted from `mean`, or 0
+    # The direction has a least step, so the trend across finer detail is wanted. Either the user
+    # set it, or the earlier search at very narrow steps (`adaptive.ladder`) found a staircase.
+    wants_trend: Array
+    is_at_reach: Array  # The widest step so far is near the widest that is allowed.
     is_at_zero: Array  # The input is 0, where a function is often odd or even.
-    step_unit: Array
-    unit: Array
+    step_unit: Array  # the unit of the offsets, in the user's units
+    unit: Array  # the unit of the values, in the user's units
 
     # These are (b, 2).
-    room: Array  # the distances to the bounds below and above
-    # An integer input's target is the quotient at these offsets. They are 0 for other inputs.
+    room: Array  # the distances from x to the bounds below and above
+    # An integer input has no derivative, so its target is the difference quotient at these two
+    # offsets. They are 0 for other inputs.
     integer_offsets: Array
 
     def take(self, rows: Array) -> Contrasts:
+        """Return the contrasts of the slices at these positions."""
         names = [field.name for field in fields(self) if field.name != "degree"]
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     @cached_property
     def distance(self) -> Array:
-        """The ``(b, s)`` steps."""
+        """The ``(b, s)`` sizes h of the steps."""
         return np.abs(self.offsets[..., 0])
 
     @cached_property
@@ -107,6 +134,7 @@ class Contrasts:
 
     @cached_property
     def n_steps(self) -> Array:
+        """The number of steps that each slice has measured."""
         return self.is_present[..., 0].sum(axis=1)
 
     @cached_property
@@ -137,26 +165,36 @@ class Contrasts:
 
     @cached_property
     def least(self) -> Array:
-        """The ``(b, s, 2)`` lower confidence limits of the sizes; negative where one may be 0."""
+        """The ``(b, s, 2)`` lower confidence limits of the contrasts' absolute values.
+
+        A limit is negative where the contrast does not differ significantly from 0.
+        """
         return np.abs(self.mean) - EVIDENCE.significant * self.stderr
 
     @cached_property
     def clear_change(self) -> Array:
-        """The larger of each step's two lower limits, ``(b, s)``."""
+        """The ``(b, s)`` change that each step has proved: the larger of its two `least` limits."""
         return self.least.max(axis=2)
 
     @cached_property
     def most(self) -> Array:
-        """About the largest change that each step's contrasts allow, ``(b, s)``."""
+        """About the largest change that the data allow at each step, ``(b, s)``.
+
+        It is the absolute mean plus one standard error, for whichever contrast that is larger.
+        """
         return ((np.abs(self.mean) + self.stderr) * self.is_present).max(axis=2)
 
     @cached_property
     def terms(self) -> Array:
-        """What a target of 1 adds to each contrast, ``(b, s, 2)``."""
+        """The ``(b, s, 2)`` contrasts of the Taylor term ``t**degree / degree``.
+
+        This is what a target of 1 adds to each contrast, and so is the target's regressor. The
+        first contrast divided by its term is the ordinary difference quotient.
+        """
         return self.of_power(self.degree)
 
     def of_power(self, power: int) -> Array:
-        """Return what a first or a second derivative of 1 adds to each contrast."""
+        """Return the ``(b, s, 2)`` contrasts of ``t**power / power``, for a power of 1 or 2."""
         return (self.coefficients @ self.offsets[..., None] ** power)[..., 0] / power
 
     @cached_property
@@ -166,7 +204,7 @@ class Contrasts:
 
     @cached_property
     def busiest(self) -> tuple[Array, Array]:
-        """The index of each slice's step with the most runs."""
+        """The index that picks each slice's step with the most runs from a ``(b, s)`` array."""
         return np.arange(len(self.count)), self.count.argmax(axis=1)
 
     @cached_property
@@ -176,19 +214,25 @@ class Contrasts:
 
     @cached_property
     def has_no_signal(self) -> Array:
+        """Whether none of a slice's steps shows a significant change."""
         return ~self.has_changed.max(axis=1)
 
     @cached_property
     def has_strong_signal(self) -> Array:
-        """Whether some change is so far above the noise that roughness could show."""
+        """Whether some change is so far above the noise that fine detail could show beside it."""
         largest = np.abs(self.mean).max(axis=(1, 2))
         return self.is_exact | (largest > EVIDENCE.high_snr * self.deviation)
 
     @cached_property
     def rises(self) -> Array:
-        """The ``(b, s, 2)`` changes g(h) and g(-h), with NaN for a side that was not tried."""
+        """The ``(b, s, 2)`` changes above and below x, with NaN for a side that was not tried.
+
+        They are g(h) and g(-h), with any subtracted `slope` put back. Where those were not
+        measured, the first contrast stands in. So a one-sided curvature gives ``g(h) - 2 g(h / 2)``
+        on its own side, and a mixed direction gives its cross difference on both sides.
+        """
         is_pair, sides = self.is_present[..., 1:], np.sign(self.offsets[..., :1]) == [1, -1]
-        if self.degree == 2:  # A mixed direction's rectangle moves both ways at once.
+        if self.degree == 2:  # A mixed direction has no slope, and counts for both sides.
             sides = sides | ~self.has_slope[:, None, None]
         full = self.mean + self.slope[:, None, None] * self.of_power(1)
         odd, even = full[..., self.degree - 1, None], full[..., 2 - self.degree, None]
@@ -197,9 +241,11 @@ class Contrasts:
 
     @cached_property
     def plateau(self) -> Array:
-        """The distance to the edges of a constant stretch around x, or infinity if there is none.
+        """The ``(b,)`` distance within which a plateau around x ends in a jump, or else infinity.
 
-        The slope there is 0, but on a staircase users mean the trend.
+        The slope on a plateau is 0, but a user who asks for the slope of a staircase means its
+        trend. For a curvature only a slice without noise can have a plateau, and a straight stretch
+        between kinks counts as one.
         """
         may_show = self.has_strong_signal & ~self.is_integer
         if not may_show.any():
@@ -219,7 +265,11 @@ class Contrasts:
 
     @cached_property
     def may_be_staircase(self) -> Array:
-        """Whether there is evidence of a staircase, such as a tie that wider steps contradict."""
+        """Whether each slice is a staircase, or has a tie that wider steps contradict.
+
+        A tie is contradicted if the least quotient that some wider step has proved would have given
+        it a change of twice the significant size.
+        """
         least, terms = self.least[..., 0], np.abs(self.terms[..., 0])
         quotients = least / (terms + ~self.is_present[..., 0])
         wider = np.maximum.accumulate(quotients[:, ::-1], axis=1)[:, ::-1]
@@ -238,17 +288,25 @@ class Contrasts:
         return matrix
 
     def planned(self, offsets: Array) -> Contrasts:
-        """Return the first contrast of one future run at each of the ``(b, c, 2)`` offsets.
+        """Return the `Contrasts` that one future run would have at each of c candidate steps.
 
-        Its log variance is interpolated from the steps so far, after taking off the power of the
-        step.
+        `offsets` is ``(b, c, 2)``. Only the first contrast of each step is present, and its mean is
+        0. Its variance is predicted by the model
+
+            log run_variance = level + noise_power * log(h) + (a term if the step is one-sided).
+
+        The level, like the log of `floor`, is a weighted mean of its values at the steps so far.
+        The weights fall steeply with the distance in log(h).
         """
         power, known = self.noise_power[:, None], np.log(self.distance)
         logs = np.log(abs(offsets[..., 0]))
         gaps = abs(logs[..., None] - known[:, None])
         weights = self.is_present[:, None, :, 0] / (gaps + 0.1) ** 4
         weights /= weights.sum(axis=2, keepdims=True) + 1e-300
-        # A stencil to one side has four times the variance, unless its values share their noise.
+        # With independent values (power 0), a one-sided contrast has 4 times the variance of a
+        # central one. Where each run is smooth in the step (power 2 * degree), the noise is that of
+        # the run's own derivative, and the factor is taken as 1. The factor's logarithm is
+        # interpolated linearly between these two cases.
         to_one_side = np.log(4) * (1 - power / (2 * self.degree))
         gain, known_gain = (
             power * log + to_one_side * (at[..., 0] * at[..., 1] >= 0)
@@ -271,7 +329,11 @@ class Contrasts:
         )
 
     def joined(self, other: Contrasts) -> tuple[Contrasts, Array]:
-        """Return the steps of both in order of distance, and the place of each step among them."""
+        """Merge the steps of two sets of contrasts for the same slices, in order of distance.
+
+        Also return the new position of each step, with the steps of `self` listed before those of
+        `other`.
+        """
         order = np.argsort(np.hstack([self.distance, other.distance]), axis=1, kind="stable")
         rows = np.arange(len(order))[:, None]
         both: dict[str, Any] = {

@@ -1,18 +1,26 @@
-"""The fit of each hypothesis within each window, from one factorization.
+"""The posterior of a derivative, and the marginal likelihood, under each Gaussian process.
 
-A hypothesis is a Gaussian process for the function, and a *window* is the steps out to some
-distance. The *target* is the derivative, and a *contrast* is a measured difference of values.
-For n contrasts y with the covariance K, to which a target of 1 adds the terms a,
+The derivative is called the *target*. The data are *contrasts*, which are measured differences of
+the function's values, two for each step. A *hypothesis* is one Gaussian process for the function,
+and a *window* is the steps out to some distance. This module fits every hypothesis in every window,
+and `posterior` averages the results.
+
+Let y be the n contrasts, K their covariance under a hypothesis, noise included, and a the *terms*
+that a target of 1 adds to them. Then
 
     y | target, scale ~ Normal(target * a, scale * K),    scale ~ prior_dof / chi²(prior_dof).
 
-The random scale allows for noise that is only estimated, and makes the likelihood Student's. With a
-flat prior for the target, this is generalized least squares ([RW]_, section 2.7):
+The random scale allows for noise that is only estimated, and makes the likelihood Student's. Its
+`prior_dof` are those of the noise variance, within limits. With a flat prior for the target, this
+is generalized least squares ([RW]_, section 2.7):
 
     precision = a' K⁻¹ a,    mean = a' K⁻¹ y / precision,    misfit = r' K⁻¹ r,  r = y - mean * a.
 
+The target's actual prior, which is Student's about 0, is then applied approximately.
+
 Contrasts are in order of distance, so the leading rows of K's Cholesky factor ([RW]_, Algorithm
-2.1) are the factor for a window. Cumulative sums then give all the windows at once.
+2.1) are the factor for a window. Cumulative sums then give all the windows at once. Arrays have
+axes of b slices (outputs along directions), h hypotheses, and s windows or n = 2 s contrasts.
 """
 
 from __future__ import annotations
@@ -33,9 +41,9 @@ class Fits(NamedTuple):
     """The result for each hypothesis and window, as ``(b, h, s)`` arrays."""
 
     log_likelihood: Array  # of the contrasts in the window
-    mean: Array  # of the target
-    variance: Array
-    scale: Array  # of the covariance
+    mean: Array  # the target's posterior mean
+    variance: Array  # the target's posterior variance
+    scale: Array  # the posterior estimate of the factor on K
     is_refuted: Array  # Some contrast in the window is far from what the narrower ones predicted.
 
 
@@ -90,12 +98,15 @@ def fit_windows(
 
 
 def _is_refuted(contrasts: Contrasts, misfit: Array, scale: Array, dof: Array) -> Array:
-    """Mark the ``(b, h, s)`` windows that hold a step which the narrower ones did not predict."""
-    # Each step's misfit, over the scale that the narrower steps allow, has Fisher's distribution.
+    """Mark the ``(b, h, s)`` windows in which some step is far from what narrower ones predict."""
+    # The misfit that a step's two contrasts add, over twice the scale from the narrower steps, has
+    # the F distribution.
     most = 2 * special.fdtri(2, dof[..., :-1], 1 - SEARCH.refuted)
-    # Steps that have shown only noise predict nothing, so a miss beyond them is an outlier.
+    # Steps that have shown only noise predict nothing, so a miss beyond them is taken as an outlier
+    # and refutes nothing.
     has_shown = (contrasts.has_changed.cumsum(axis=1) > 0) | contrasts.is_exact[:, None]
-    # A fine staircase's second differences are mostly exactly 0, and so predict far too much.
+    # If the function moves in small jumps, its second differences are mostly exactly 0. They would
+    # predict the next step far too confidently, so they refute nothing either.
     has_shown &= ~(contrasts.is_staircase[:, None] & (contrasts.degree == 2))
     is_miss = (np.diff(misfit) > most * scale[..., :-1]) & has_shown[:, None, :-1]
     is_refuted = np.zeros(scale.shape, bool)

@@ -1,14 +1,22 @@
-"""The covariance of a slice's contrasts under a hypothesis.
+"""The prior covariance of measured differences of a function, under given hyperparameters.
 
 A *slice* is one output along one direction, ``g(t) = f(x + t) - f(x)``, and the *target* is its
-derivative at 0. The measured *contrasts* are ``C g(t)``, for a matrix C and the points t of all
-steps. So their covariance is
+first or second derivative at 0. The data are the *contrasts* ``C g(t)``, where t holds the points
+of all steps and the matrix C takes their differences. A *hypothesis* is one set of hyperparameters.
+Given the target, and without the noise, the contrasts have the covariance
 
-    C (amplitude² K_shape + K_kink + rough_size² K_rough + K_slope) C',
+    C (amplitude² K_shape + K_kink + rough_size² K_rough + K_slope) C'.
 
-where ``K_shape = F F'`` for the features F of `shapes.remainders` at ``t / length``, and the last
-term is the unknown slope beside a second derivative. The shape is conditional on the target, so its
-conditional mean is added to the terms that the target multiplies.
+- K_shape is that of the smooth part. It is ``F F'`` for the features F of `shapes.remainders` at
+  ``t / length``, plus a white term for a wave that is many lengths from x.
+- K_kink is that of a sudden change of slope, and K_rough that of fine detail (see
+  `irregularities`).
+- K_slope is that of the unknown first derivative, when the target is the second.
+
+The contrasts have the mean ``target * terms``. The *terms* are the contrasts of the target's Taylor
+term, or of a power law from `warps`, plus the smooth part's conditional mean for a target of 1.
+
+Arrays have axes of b slices, h hypotheses and n contrasts.
 """
 
 from __future__ import annotations
@@ -39,17 +47,17 @@ class Hypotheses(NamedTuple):
     """The hyperparameters of h hypotheses, as ``(b, h)`` arrays in the units of the contrasts."""
 
     shape: Array  # an index into SHAPES
-    length: Array
-    amplitude: Array
+    length: Array  # the distance over which the shape bends
+    amplitude: Array  # the factor on the shape
     roughness: Array  # a Roughness
-    rough_size: Array  # 0 for none
-    kink_place: Array  # signed
+    rough_size: Array  # the factor on the roughness, or 0 for none
+    kink_place: Array  # the kink's signed offset from x
     kink_size: Array  # the deviation of the change in slope there, or 0 for no kink
     kink_shift: Array  # the deviation of the change in value there
 
     @property
     def horizon(self) -> Array:
-        """A step beyond this distance sees the shape only from afar."""
+        """The distance beyond which a step is too wide to resolve the shape near x."""
         return 2 * self.length
 
     @property
@@ -81,7 +89,9 @@ class Kernels:
         self._operator = contrasts.operator[:, None, :: 1 + first_only]
         self._terms = contrasts.terms[:, None, :, : 2 - first_only].reshape(b, 1, -1)
         if contrasts.is_integer.any():
-            # Take off the remainder's own quotient, so that the Taylor term alone is the target.
+            # An integer input's target is a difference quotient at fixed offsets, not a derivative.
+            # So C also subtracts each random part's quotient at those offsets, times the terms. The
+            # target is then the coefficient of the Taylor term alone.
             integer, degree = contrasts.integer_offsets, contrasts.degree
             stencil = contrast_weights(integer, degree)[:, 0] * contrasts.is_integer[:, None]
             term = (stencil * integer**degree).sum(axis=1, keepdims=True) / degree + 1e-300
@@ -106,7 +116,8 @@ class Kernels:
         degree, points, terms = self._contrasts.degree, self._points[:, None], self._terms
         lengths, is_law = lengths[..., None], IS_LAW[shapes][..., None]
         if has_laws := is_law.any():
-            # A law is a power of the distance to a bound, times a shape in that distance's log.
+            # A power law in the distance to a bound replaces the Taylor term. The shape is then a
+            # function of that distance's logarithm, and multiplies the law.
             laws, logarithm = power_laws(self._contrasts, self._points)
             law = laws[self._rows, np.maximum(shapes - LOGARITHM, 0), :, None]
             points = np.where(is_law, logarithm, points)
@@ -118,15 +129,19 @@ class Kernels:
             features *= np.where(is_law[..., None], law / plain, 1)
         features = self._operator @ features
         covariance = _gram(features[..., 1:])
-        # Far out, a wave is replaced by white noise. An integer input is excepted, since its
-        # remainder has had its own quotient taken off, which white noise would undo.
+        # Many lengths from x, a wave's phase is unknown, so white noise takes its place. An integer
+        # input is excepted, since the wave's own quotient has been subtracted, and white noise
+        # would undo that.
         is_wave = (shapes == WAVE) & ~self._contrasts.is_integer[:, None]
         white = np.minimum(abs(u) / PRIOR.in_phase, 1) ** 16 * is_wave[..., None] / 2
         diagonals(covariance)[:] += white @ self._operator[:, 0].swapaxes(1, 2) ** 2
         return covariance, terms + features[..., 0] * lengths**degree
 
     def irregular(self, kind: Array, rough: Array, place: Array, kink: Array, shift: Array) -> Any:
-        """Return the covariance of the roughness and the kinks, or 0 without either."""
+        """Return the covariance of the roughness and the kinks, or 0 without either.
+
+        The arguments are the last five fields of `Hypotheses`.
+        """
         total: Any = 0
         if kink.any():
             beyond = self._points[:, None] * np.sign(place)[..., None] - np.abs(place)[..., None]
@@ -143,6 +158,8 @@ class Kernels:
         contrasts = self._contrasts
         if contrasts.degree == 1:
             return 0
+        # The slope's prior deviation is a multiple of the largest slope that any step has proved,
+        # or of the tightest upper limit that any step gives, whichever is more.
         seen = contrasts.clear_change / contrasts.distance
         allowed = np.where(contrasts.is_present[..., 0], contrasts.most / contrasts.distance, 1e60)
         slope = np.maximum(seen.max(axis=1), allowed.min(axis=1))
@@ -152,6 +169,7 @@ class Kernels:
     @cached_property
     def _rough(self) -> Array:
         """The ``(b, 3, n, n)`` covariances of each `Roughness` at size 1."""
+        # Each process is 0 at x. White noise is so because its value at x has been subtracted.
         s, t = self._points[:, :, None], self._points[:, None]
         near, far = np.minimum(abs(s), abs(t)) * (s * t > 0), np.maximum(abs(s), abs(t))
         kinds = np.stack([(1.0 + (s == t)) * (s * t != 0), near, near**2 * (3 * far - near) / 6], 1)

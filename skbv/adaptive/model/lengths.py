@@ -1,12 +1,21 @@
-"""The prior for the length scale over which a function bends, pooled between inputs.
+"""The prior for the length scale, the distance over which a function bends along each input.
 
-Lengths are in octaves, ``l = log2(length)``, on a grid of g integers. For one input, the prior
-p_i(l) is a mixture of normals about its own size, its box and the unit. For several it is
-hierarchical. A *family* F is a kind of reference and a multiple of it, and
+The best step for a difference quotient depends on this length. Before any data it can only be
+guessed, from the input's value, its bounds and any hint from the user. Inputs often have related
+lengths, so the data along some of them improve the guess for the others.
 
-    p(l_i | F) = family_share * Normal(l_i; centre of F for input i) + (1 - family_share) p_i(l_i).
+Lengths are in *octaves*, ``l = log2(length)``, on a grid of g integers. Each of the p inputs has
+four *reference* lengths: its own size, the inputs' median size, a quarter of the width between its
+bounds (its *box*), and 1 (the *unit*). Taken alone, input i has a prior p_i(l) that is a mixture of
+normals about its own size, its box and the unit.
 
-Each input's prior averages this over the posterior of F given the other inputs' data.
+The joint prior is hierarchical. A *family* F is one of the four kinds of reference and an offset
+from it, such as "an eighth of each input's own size". All inputs share one F, and
+
+    p(l_i | F) = family_share * Normal(l_i; centre of F for input i) + (1 - family_share) p_i(l_i),
+
+where `family_share` and the normal's spread are settings in `LENGTH`. Each input's prior averages
+this over the posterior of F given the other inputs' data.
 """
 
 from __future__ import annotations
@@ -28,7 +37,8 @@ class LengthPrior(NamedTuple):
 
     octaves: Array  # (g,)
     mass: Array  # (directions, g)
-    shift: Array | float = 0.0  # (directions, 1): the octave of the unit in which lengths are given
+    # The methods take and return octaves in units of ``2 ** shift``. It is 0 or (directions, 1).
+    shift: Array | float = 0.0
 
     def take(self, directions: Array) -> LengthPrior:
         shift = self.shift[directions] if isinstance(self.shift, np.ndarray) else self.shift
@@ -48,12 +58,16 @@ class LengthPrior(NamedTuple):
         return self.octaves[cells] - self.shift + 0.5 - np.clip(share, 0, 1)
 
     def likelihood(self, low: Array, high: Array, weights: Array) -> Array:
-        """Return, for each direction and octave, the total weight of the ranges that hold it."""
+        """Return, for each direction and octave, the total weight of the ranges that hold it.
+
+        The arguments are the ends and the weights of m ranges of octaves for each direction.
+        """
         cells = np.arange(len(self.octaves))
         holds = (self._cells(low)[..., None] <= cells) & (cells < self._cells(high)[..., None])
         return (weights[:, None] @ holds)[:, 0]
 
     def _cells(self, octaves: Array | float) -> Array:
+        """Return the positions of these octaves on the grid, clipped to its ends."""
         cells = octaves + (self.shift - self.octaves[0])
         return np.clip(cells, 0, len(self.octaves) - 1).astype(int)
 
@@ -65,11 +79,15 @@ class Population:
     x: Array
     low: Array
     high: Array
-    hints: Array  # NaN where there is none
+    hints: Array  # lengths from `x_scale` or from earlier steps; NaN where there is none
 
     @cached_property
     def references(self) -> Array:
-        """The ``(p, 4)`` octaves of an input's own size, the typical size, its box and the unit."""
+        """The ``(p, 4)`` octaves of an input's own size, the median size, its box and the unit.
+
+        A hint replaces all but the box, and an unbounded input's box is its first reference. None
+        exceeds half the width between the bounds.
+        """
         size, typical, width, hints = self._size, self._typical, self.high - self.low, self.hints
         own = np.where(np.isnan(hints), 0.7 * size, hints)
         box = np.where(np.isfinite(width), width / 4, own)
@@ -96,20 +114,29 @@ class Population:
         return LengthPrior(octaves, mass)
 
     def for_pairs(self, lengths: Array) -> Array:
-        """Return the prior mass for mixed derivatives whose two axes have about these lengths."""
+        """Return the ``(pairs, g)`` prior mass for the off-diagonal entries of a Hessian.
+
+        `lengths` holds the length that the two inputs of each entry suggest.
+        """
         return _mixture(self.alone.octaves, np.log2(lengths), LENGTH.about_axes)
 
     def given(self, inputs: Array, likelihood: Array, has_no_signal: Array) -> LengthPrior:
-        """Return each input's prior given the ``(len(inputs), g)`` `likelihood` of the others."""
+        """Return the prior of each of the p inputs, given the data along all the other inputs.
+
+        `inputs` lists those that have data. `likelihood` is their ``(len(inputs), g)`` likelihood
+        of the log length, and `has_no_signal` marks those of them that have shown no significant
+        change.
+        """
         octaves, own = self.alone.octaves, self.alone.mass
         within = np.take_along_axis(likelihood @ self._scatter, self._centres[inputs], axis=1)
         alone = (likelihood * own[inputs]).sum(axis=1, keepdims=True) + 1e-300
-        # This is each input's log likelihood ratio for each family, against standing alone.
+        # `support` is each input's log likelihood ratio for each family, against its prior alone.
         support = np.zeros(self._centres.shape)
         support[inputs] = np.log(LENGTH.family_share * within / alone + 1 - LENGTH.family_share)
         # No signal may mean a long length or a small amplitude. Amplitudes are correlated between
         # inputs, so all those with no signal count as one.
         support[inputs[has_no_signal]] /= max(has_no_signal.sum(), 1)
+        # Each input's own support is left out, since its own data enter later, in its fit.
         probabilities = special.softmax(self._log_families + support.sum(axis=0) - support, axis=1)
         cells = self._centres + len(octaves) * np.arange(len(own))[:, None]
         family = np.bincount(cells.ravel(), probabilities.ravel(), own.size).reshape(own.shape)
@@ -129,7 +156,14 @@ class Population:
 
     @cached_property
     def _log_families(self) -> Array:
-        """The families' log priors. Sizes that look like draws around 0 suggest one length."""
+        """The log prior of each family, up to a constant.
+
+        If the inputs' values look like draws from one distribution around 0, they probably share a
+        unit and so a length. That favours the median size and the unit as references. If their
+        sizes differ widely, or they are positive quantities, each input's own size is favoured. The
+        box counts by the share of inputs that have one. The offsets from a reference are normal,
+        with a heavy tail added.
+        """
         ratio = self._size / self._typical
         around_zero = np.log(0.74 * ratio) - 2 * np.log1p(ratio**2 / 3)  # Student's t, with 3 dof
         in_own_units = -np.log(2 * np.pi * (1 + (np.log(ratio) / 2) ** 2))  # Cauchy in the log
@@ -142,7 +176,7 @@ class Population:
 
     @cached_property
     def _distance(self) -> Array:
-        """Each input's distance from 0, or from its bound if it is at 0, as a rate may be."""
+        """Each input's distance from 0, or from its nearer bound if the input is exactly 0."""
         room = np.minimum(self.x - self.low, self.high - self.x)
         size = np.where((self.x == 0) & np.isfinite(room), room, np.abs(self.x))
         return size * (size > LENGTH.negligible)

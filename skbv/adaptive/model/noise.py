@@ -1,12 +1,19 @@
-"""The variance of one run at each step, borrowing strength from the steps nearby.
+"""Estimates of a simulator's noise variance at each step, from few repeats of each.
 
-With the sum of squares S_j on d_j degrees of freedom at step j,
+A step may have only one or two runs, so its variance borrows strength from the steps nearby.
+`evidence.reduction` calls `value_variances` for single values that are independent, and
+`difference_variances` for differences whose values share their random numbers. With the sum of
+squares S_j on d_j degrees of freedom at step j,
 
     variance_j = (S_j + PRIOR_DOF * m_j) / (d_j + PRIOR_DOF),
 
 where m_j is a mean of the sample variances whose weights fall with the distance in log step. Both S
-and d are discounted for heavy tails. For differences within a run, a fitted power of the step is
-divided out first.
+and d are discounted for heavy tails. For differences, a fitted power of the step is divided out
+first. A step whose own repeats show far more noise than this formula gives keeps its own sample
+variance.
+
+A *sample* is the repeats at one point or one step. Arrays have a first axis of b slices, each of
+which is one output along one direction.
 """
 
 from __future__ import annotations
@@ -32,8 +39,8 @@ from skbv.stats.variances import (
 class PooledNoise(NamedTuple):
     """The noise of one evaluation, as arrays with an entry for each output."""
 
-    deviation: Array
-    dof: Array  # as for normal noise
+    deviation: Array  # the standard deviation
+    dof: Array  # the degrees of freedom that would be as informative under normal noise
     kurtosis: Array
 
 
@@ -51,13 +58,15 @@ def pooled_noise(moments: Moments) -> PooledNoise:
 def value_variances(moments: Moments, offsets: Array, pool: PooledNoise) -> tuple[Array, Array]:
     """Return the variances of ``(b, m)`` samples of values, and their ``(b,)`` degrees of freedom.
 
-    The first sample is at x, and borrows from the `pool` of all directions.
+    `offsets` holds each sample's signed distance from x. The first sample is at x, and also borrows
+    from `pool`, which is the noise measured along all directions.
     """
     squares, dof = _squares_and_dof(moments)
     own = dof.sum(axis=1)
     borrowed = np.clip(pool.dof - own, 0, PRIOR_DOF)
     squares[:, 0] += borrowed * pool.deviation**2
     dof[:, 0] += borrowed
+    # The point x has no log step, so it is placed at the narrowest step.
     logs = np.log(np.maximum(np.abs(offsets), np.abs(offsets[:, 1:2])))
     sides = np.where(offsets[:, :, None] * offsets[:, None] >= 0, 1, NOISE.unlike_weight)
     variance = _smoothed(logs, squares, dof, sides)
@@ -69,9 +78,14 @@ def difference_variances(
 ) -> tuple[Array, Array, Array]:
     """Return the variances of ``(b, s)`` samples of differences, their dof and the likeliest power.
 
-    The variance is proportional to the distance to one of the `powers`. Under common random numbers
-    that is 2 where a run is Lipschitz, and 1 where it jumps. A jump falls within a step in
-    proportion to its width, so one more than was seen is allowed for, of size `jump`.
+    The variance is taken to be proportional to the step's `distance` to one of the `powers`. Under
+    common random numbers that power is 2 where a run is Lipschitz in the input, and 1 where it has
+    jumps. The degrees of freedom and the power are ``(b,)``.
+
+    Rare jumps may not have been seen yet, so one more, of the ``(b,)`` size `jump`, is allowed for.
+    A jump falls within a step in proportion to the step's width. Its rate is therefore taken as 1
+    over the *exposure*, the total width of the runs at this step and at all that are not much
+    wider.
     """
     squares, dof = _squares_and_dof(moments)
     logs = np.log(distance / distance[:, -1:])
@@ -84,14 +98,20 @@ def difference_variances(
 
 
 def _smoothed(logs: Array, squares: Array, dof: Array, sides: Array | float) -> Array:
-    """Apply the module's formula at the log steps `logs`, with extra weights `sides`."""
+    """Apply the module's formula to ``(b, m)`` samples at the log steps `logs`.
+
+    `sides` multiplies the weight that each sample gives to each neighbour, and is 1 or
+    ``(b, m, m)``.
+    """
     gaps = logs[:, None] - logs[:, :, None]
     pooled = np.where(gaps < REACH, 1, NOISE.unlike_weight)
-    # However far apart, all the steps together count for half of the prior.
+    # Every sample also gets a weight that does not fall with the distance. Together these weights
+    # count for at most half of `PRIOR_DOF`.
     pooled /= np.maximum(2 * pooled @ dof[..., None] / PRIOR_DOF, 1)
     closeness = np.exp(abs(gaps) / -REACH) * sides + pooled
     shrunk = shrunk_variances(closeness, squares, dof, unbiased=True)
-    # Where repeats plainly contradict their neighbours, the noise is changing: believe them.
+    # If the result is below the lower confidence limit of a sample's own variance, the noise
+    # changes with the step, and the sample's own variance is used.
     is_changing = (dof >= 1) & (shrunk <= least_variances(squares, dof))
     return np.where(is_changing, squares / np.maximum(dof, 1), shrunk)
 

@@ -1,14 +1,25 @@
-"""The posterior of a derivative, the *target*: an average over hypotheses and windows.
+"""The posterior of a derivative, as an average over many Gaussian processes for the function.
 
-The data y are the contrasts of a *slice*, which is one output along one direction. A hypothesis H
-is a Gaussian process for the function's shape, and a window W is the set of steps out to which it
-holds. Given such a *component*, the target is normal (`gp`), and
+A *slice* is one output along one direction, and the *target* is its derivative at x. The data y are
+its *contrasts*, which are differences of values at s steps. A *hypothesis* H is a Gaussian process
+for the slice, with a smooth shape, a length scale, an amplitude and perhaps a kink or fine
+roughness. A *window* W is the set of steps out to which H holds. Given such a pair, or *component*,
+the target is normal (`gp`), and
 
     P(H, W | y) is proportional to  P(H) P(W | H) (p(y within W | H) p(y beyond W)) ** tempering.
 
-Two rules overrule this formula. A window cannot reach past a contrast that refutes its hypothesis,
-and on a staircase only rough hypotheses over several treads count. The length's prior is kept apart
-from the other weights, so that other inputs can change it without a new fit.
+The power `POSTERIOR.tempering` is below 1, since no hypothesis is quite true. Three rules modify
+this.
+
+- A window cannot reach past a contrast that refutes its hypothesis.
+- If the function is a *staircase*, which moves in small jumps, its overall trend is wanted. So only
+  hypotheses with roughness count, and only windows that span several jumps.
+- A hypothesis that bends only beyond the widest step allowed is discounted, since no run can test
+  it.
+
+`fit` returns a table of the likeliest components, and `Posterior.under` weighs them by a prior for
+the length. That prior is kept apart so that the data along other inputs can change it without a new
+fit. Arrays have axes of b slices, h hypotheses, s windows or m components.
 """
 
 from __future__ import annotations
@@ -38,13 +49,13 @@ _RULED_OUT = 1e6
 class Components(NamedTuple):
     """The m likeliest components, as ``(b, m)`` arrays in the units of the contrasts."""
 
-    log_weight: Array  # with all priors but the length's
-    mean: Array  # of the target
-    deviation: Array
-    inside: Array  # the window's last distance; 0 if no contrast is within the function's scale
-    outside: Array  # the first distance beyond it
-    low: Array  # the range of octaves that the length stands for
-    high: Array
+    log_weight: Array  # the unnormalized log posterior, without the prior for the length
+    mean: Array  # the target's posterior mean
+    deviation: Array  # the target's posterior standard deviation
+    inside: Array  # the window's widest step, or 0 if all steps are too wide to resolve the shape
+    outside: Array  # the first step beyond the window, or infinity
+    low: Array  # the lower end of the range of log2(length) for which the component stands
+    high: Array  # the upper end
 
 
 @dataclass(frozen=True)
@@ -84,7 +95,7 @@ class Posterior:
 
     @cached_property
     def bend(self) -> Array:
-        """Each component's length, or the distance at which its shape ends if that is less."""
+        """Each component's length scale, or the first step beyond its window if that is less."""
         return np.minimum(self.hypotheses.length, self.components.outside)
 
     @cached_property
@@ -93,7 +104,7 @@ class Posterior:
         return self.probability(self.hypotheses.rough_size > 0) > 0.5
 
     def probability(self, event: Array) -> Array:
-        """Return the probability of an event that is true of some components."""
+        """Return each slice's probability of an event, given as a ``(b, m)`` mask of components."""
         return (self.probabilities * event).sum(axis=1)
 
     def quantile(self, values: Array, level: float = 0.5) -> Array:
@@ -102,7 +113,11 @@ class Posterior:
         return values[np.arange(len(values)), columns]
 
     def sample(self, size: int, by: Array, weights: Array | None = None) -> Posterior:
-        """Draw a systematic sample: the components at evenly spaced quantiles of `by`."""
+        """Draw a systematic sample of `size` components for each slice, with equal probabilities.
+
+        They are the components at evenly spaced quantiles of the ``(b, m)`` values `by`. The
+        quantiles are taken under `weights`, which by default are the posterior probabilities.
+        """
         weights = self.probabilities if weights is None else weights
         columns = quantile_columns(by, weights, even_levels(size))
         table = self.table[:, np.arange(len(by))[:, None], columns]
@@ -114,12 +129,14 @@ def fit(
 ) -> Array:
     """Fit the contrasts of b slices, and return a `Posterior.table`.
 
-    The grid of lengths is centred on ``2 ** focus`` step units. It is recentred, up to `moves`
-    times, for slices that have little posterior mass near its centre.
+    The grid of length scales is centred on ``2 ** focus``, in the contrasts' unit of steps. It is
+    recentred, up to `moves` times, for slices that have little posterior mass near its centre.
     """
     lowest, highest = np.log2(contrasts.distance[:, [0, -1]]).T
     highest += np.where(contrasts.is_exact, *LENGTH.centre_beyond)
-    # Without a signal, a weak function with a short length must stay on the grid.
+    # If no step shows a change, the function may be weak and have a short length. To keep that on
+    # the grid, the centre goes no higher than the prior's median, or the narrowest step if that is
+    # more.
     if contrasts.has_no_signal.any():
         usual = np.maximum(prior.quantiles(np.array([0.5]))[:, 0], lowest)
         highest = np.where(contrasts.has_no_signal, np.minimum(highest, usual), highest)
@@ -138,12 +155,14 @@ def fit(
 def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterior:
     """Fit every hypothesis of the grid in every window, and keep the best components."""
     own, distance = grid.hypotheses, contrasts.distance
-    # Steps that see a shape only from afar cannot show its target to be far beyond the prior.
+    # The target's prior is Cauchy. But if all steps are too wide to resolve a shape, they cannot
+    # show that the target is far larger than expected, so its prior is then nearly normal.
     tail = np.where(own.horizon < distance[:, :1], POSTERIOR.most_dof, 1)
     prior_variance = own.target_variance(contrasts.degree)
     fits = gp.fit_windows(contrasts, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
-    # No wide step can bring back a hypothesis that narrow ones have refuted.
+    # The penalty is so large that no wide step can bring back a hypothesis that narrow ones have
+    # refuted. Missing a staircase's trend costs double, so it decides if all are ruled out.
     log_weight = log_weight - _RULED_OUT * (fits.is_refuted + 2 * _misses_trend(contrasts, own))
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
     log_prior += np.log(PRIOR.straight) * _is_untested_line(contrasts, own)[..., None]
@@ -151,7 +170,8 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
     beyond = or_another_shape(log_beyond(contrasts), fits.log_likelihood, log_weight, priors)
     log_weight = POSTERIOR.tempering * (log_weight + beyond[:, None]) + log_prior
 
-    # Other inputs may yet change the length's prior, so it counts only half in what is kept.
+    # Other inputs may yet change the prior for the length, so its logarithm gets only half weight
+    # in the choice of the components to keep.
     (b, s), rows = distance.shape, np.arange(len(distance))[:, None]
     ranks = (log_weight + log_length[..., None] / 2).reshape(b, -1)
     kept = ranks.argpartition(-POSTERIOR.n_kept, axis=1)[:, -POSTERIOR.n_kept :]
@@ -161,6 +181,7 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
     )
     low, high, log_length, *rest = np.array([grid.low, grid.high, log_length, *own])[:, rows, which]
     own, deviation = Hypotheses(*rest), np.sqrt(variance)
+    # The fit has estimated a factor on the whole covariance, which is now put into the sizes.
     own.amplitude[:] *= np.sqrt(scale)
     own.rough_size[:] *= np.sqrt(scale)
     ends = np.concatenate([distance, np.full((b, 1), np.inf)], axis=1)
@@ -172,9 +193,10 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
 
 
 def _is_untested_line(contrasts: Contrasts, own: Hypotheses) -> Array:
-    """Mark the ``(b, h)`` hypotheses that bend only beyond any step that is allowed.
+    """Mark the ``(b, h)`` hypotheses that bend only far beyond the widest step that is allowed.
 
-    No run can refute these, so they are discounted.
+    No run can refute these, so they are discounted. Slices without noise are exempt, and so are
+    second derivatives that stand well above the noise.
     """
     is_at_reach = contrasts.is_at_reach & ~contrasts.is_exact
     if contrasts.degree == 2:
@@ -184,10 +206,15 @@ def _is_untested_line(contrasts: Contrasts, own: Hypotheses) -> Array:
 
 
 def _is_resolved(contrasts: Contrasts, own: Hypotheses, target: Array, window: Array) -> Array:
-    """Mark the ``(b, m)`` components under which some step is within the function's scale."""
+    """Mark the ``(b, m)`` components under which some step is narrow enough to resolve the shape.
+
+    `own` holds the components' hypotheses, `target` their estimates, and `window` their widest
+    steps.
+    """
     is_resolved = own.nearest_bend >= contrasts.distance[:, :1]
     if own.rough_size.any():
-        # Roughness is small beside the function's own change, or else it is a wave seen from afar.
+        # True roughness is small beside the function's smooth change. If it is not, it may be a
+        # wave that is shorter than all the steps, unless the function is known to be a staircase.
         extent = np.minimum(window, own.length)
         bend = own.amplitude * (extent / own.length) ** 2
         change = np.abs(target) * extent**contrasts.degree + bend
@@ -199,7 +226,9 @@ def _is_resolved(contrasts: Contrasts, own: Hypotheses, target: Array, window: A
 def _misses_trend(contrasts: Contrasts, hypotheses: Hypotheses) -> Array:
     """Mark the ``(b, h, s)`` components that could not show the trend of a staircase.
 
-    They are those without roughness, and those whose window spans too few treads.
+    They are those without roughness, if any hypothesis has it, and those whose window spans too few
+    of the staircase's constant stretches. The first step that shows a change is taken as the width
+    of a stretch.
     """
     is_staircase = contrasts.is_staircase[:, None]
     is_smooth = (hypotheses.rough_size == 0) & hypotheses.rough_size.any(axis=1, keepdims=True)
@@ -210,7 +239,14 @@ def _misses_trend(contrasts: Contrasts, hypotheses: Hypotheses) -> Array:
 
 
 def _log_windows(distance: Array, lengths: Array) -> Array:
-    """Return the ``(b, h, s)`` log prior that a shape holds out to each step and no further."""
+    """Return the ``(b, h, s)`` log prior that a shape holds out to each step and no further.
+
+    A shape always holds at the first step, d_0. It survives to the step d with the probability
+
+        (d / d_0) ** -hazard * (1 - ending_share * r / (1 + r)),
+
+    where ``r = (d / (ending_lengths * length))²``, and the constants are those of `PRIOR`.
+    """
     far = (distance[:, None, 1:] / (PRIOR.ending_lengths * lengths[..., None])) ** 2
     survival = np.zeros((*lengths.shape, distance.shape[1] + 1))
     survival[..., 0], survival[..., 1:-1] = 1, 1 - PRIOR.ending_share * far / (1 + far)

@@ -1,15 +1,24 @@
-"""The forms that a function may have along a direction, each as a Gaussian prior at length 1.
+"""Gaussian priors for the smooth part of a function near x, such as a polynomial, a wave or a peak.
+
+Each prior is called a *shape*. It is a finite sum of basis functions with normal coefficients, at
+length scale 1 and amplitude 1. The *target* is the function's derivative at 0, of degree q = 1 or
+2. `remainders` gives what is left of a shape beyond its Taylor polynomial, conditional on the
+target, and `kernels` builds covariances from that.
 
 A smooth function's Taylor series is governed by its nearest singularity z in the complex plane. So
-a shape is a random power series in the Box-Cox transform w of the distance u:
+a shape is a random power series in the Box-Cox transform w of u, the offset from x in length
+scales:
 
     w = z ((1 + u / z) ** order - 1) / order = u + (order - 1) u² / (2 z) + ...
     g(u) = Re sum(c_k growth ** (k - 1) w ** k / sqrt(k!), k = 1..8) + details + trend,
 
-where the real and imaginary parts of each c_k are standard normal. Order 1 gives polynomials, 0 the
-arctangent, and -1 peaks. Far below that, and with z as far up the imaginary axis, w is a slowly
-damped wave. The *details* are a small step, a wiggle and two bumps at x, which are narrower than
-the rest, and the *target* is the derivative at 0 that is sought.
+where the real and imaginary parts of each c_k are standard normal, and z, order and growth are
+constants of the shape. Order 1 gives polynomials, 0 the arctangent, and -1 peaks. With a large
+negative order, and z about as far up the imaginary axis, w is a slowly damped wave.
+
+The *trend* is a normal multiple of ``u**q / q``. The *details* are small normal multiples of four
+features at x that are narrower than the rest: a step ``tanh(v)``, a wiggle ``v exp(-v²)``, and two
+bumps ``1 - exp(-v²)`` of different widths, where v is a multiple of u.
 """
 
 from __future__ import annotations
@@ -33,13 +42,13 @@ class Shape(NamedTuple):
     prior: float  # its weight among the shapes
     growth: float  # Term k has the deviation ``growth ** (k - 1) / sqrt(k!)``.
     order: float = 1
-    singularity: complex = 1j
-    trend: float = 0  # the deviation of a Taylor term of the target's degree that is added
+    singularity: complex = 1j  # z
+    trend: float = 0  # the standard deviation of the trend's coefficient
     is_real: bool = False  # It takes only the real part of w, and so levels off.
-    is_ramp: bool = False  # Its first factor is u, so that it ends in two straight lines.
+    is_ramp: bool = False  # One factor w of each term is u, so it ends in two straight lines.
     is_symmetric: bool = False  # It is odd about x for a slope, or even for a curvature.
     finer: float = 2.0  # Its details are this many times narrower than its length.
-    power: float = np.nan  # of the distance to the bounds, if it is a power law; see `warps`
+    power: float = np.nan  # the exponent, if it is a power law in the distance to a bound (`warps`)
 
 
 # The priors and growths were fitted to random problems.
@@ -48,15 +57,18 @@ SHAPES = (
     Shape(0.33, 0.58, -30, 25j),  # a wave
     Shape(0.35, 0.5, -1, 0.95 + 1.35j, trend=2),  # a peak to one side, and to the other
     Shape(0.35, 0.5, -1, -0.95 + 1.35j, trend=2),
-    Shape(0.03, 0.5, 1e-9, 1.15j, is_real=True, is_ramp=True),
+    Shape(0.03, 0.5, 1e-9, 1.15j, is_real=True, is_ramp=True),  # a ramp
     Shape(0.02, 0.3, 1e-9, 1.2j, is_real=True),  # a step
-    # Symmetry is a coincidence, and contrasts that fit it gain much by that alone.
+    # This step is symmetric about x. Its prior is small, since symmetry is a coincidence and data
+    # that happen to fit it gain much likelihood by that alone.
     Shape(0.001, 0.75, 1e-9, 1.2j, is_real=True, is_symmetric=True),
-    # A law drifts only so far, or steps far beyond its length would speak against every law.
+    # These are the power laws. The shape is the factor by which a function drifts from its law. It
+    # levels off, or else steps far beyond the length scale would speak against every law.
     *(Shape(0.15, 0.8, 1e-9, 1.3j, trend=3, is_real=True, power=power) for power in _POWERS),
 )
 EACH: Any = Shape._make(map(np.array, zip(*SHAPES)))  # Each field is an array over the shapes.
 IS_LAW = ~np.isnan(EACH.power)
+# These are positions in `SHAPES`. LEVELLING is the step, and LOGARITHM is the first power law.
 POLYNOMIAL, WAVE, LEVELLING, LOGARITHM = 0, 1, 5, IS_LAW.argmax()
 
 
@@ -82,11 +94,12 @@ def _given_target(shape: Shape, degree: int) -> tuple[Array, float]:
     links = np.append(details * shape.finer**degree, series.view(float))
     links *= deviations
     variance = links @ links + shape.trend**2
+    # This is the symmetric square root of ``I - links links' / variance``.
     rest = np.eye(len(links)) - np.outer(links, links) / (variance + shape.trend * variance**0.5)
     return deviations[:, None] * np.column_stack([links / variance, rest]), variance
 
 
-# Both are indexed by degree and shape.
+# These hold the two results of `_given_target`, indexed by the degree less 1 and by the shape.
 _FEATURES, TARGET_VARIANCE = (
     np.array([[_given_target(shape, degree)[part] for shape in SHAPES] for degree in (1, 2)])
     for part in (0, 1)
@@ -94,10 +107,12 @@ _FEATURES, TARGET_VARIANCE = (
 
 
 def remainders(shapes: Array, u: Array, degree: int) -> Array:
-    """Evaluate the shapes at ``(..., m)`` points, less their Taylor polynomials.
+    """Evaluate the shapes at the ``(..., m)`` points u, less their Taylor polynomials.
 
-    The result is ``(..., m, features)``. The first feature is the mean for a target of 1, and the
-    rest have standard normal coefficients.
+    `shapes` holds an index into `SHAPES` for each set of m points. The result is
+    ``(..., m, features)``. The first feature is the remainder's mean for a target of 1. The
+    remainder is that mean times the target, plus the other features times independent standard
+    normal coefficients.
     """
     shapes = shapes[..., None]
     order, z, is_complex = EACH.order[shapes], EACH.singularity[shapes], ~EACH.is_real[shapes]
@@ -108,7 +123,9 @@ def remainders(shapes: Array, u: Array, degree: int) -> Array:
     terms = w[..., None].repeat(len(_TERMS), axis=-1)
     terms[..., 0] = np.where(EACH.is_ramp[shapes], u, w)
     terms = terms.cumprod(axis=-1)
-    # A curvature's contrasts hold an unknown slope anyway, and a short shape's own would swamp it.
+    # For a second derivative the model has a separate unknown slope, so the linear term need not be
+    # subtracted. It is left in if some point lies beyond the length scale, where the subtracted
+    # line would swamp the shape. A power law always has it subtracted.
     linear = u if degree == 1 else u * (IS_LAW[shapes] | (abs(u).max(-1, keepdims=True) < 1))
     terms[..., 0] -= linear
     if degree == 2:

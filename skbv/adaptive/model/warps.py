@@ -1,13 +1,20 @@
-"""Power laws in the distance to the bounds.
+"""Power laws in the distance to an input's bounds, as models of a function near a bound.
 
-Rates, prices and shares tend to act through their logarithm, their log-odds or a power. With poles
-at the distances a below x and b above it, and Box and Cox's transform ``B(v) = ((1 + v) ** power -
-1) / power``, a law with slope 1 at x is
+Rates, prices and shares tend to act through their logarithm, their log-odds or a power. Such a
+function has a singularity, or *pole*, at the bound, and a polynomial fits it poorly. So `kernels`
+also tries these laws in place of the derivative's Taylor term. Let t be the offset from x, with
+poles at the distances a below x and c above it, and let ``B(v) = ((1 + v) ** power - 1) / power``
+be Box and Cox's transform. The law with slope 1 at x is
 
-    (B(t / a) - B(-t / b)) / (1 / a + 1 / b).
+    (B(t / a) - B(-t / c)) / (1 / a + 1 / c).
 
-The model multiplies it by a factor that drifts with the same expression at power 0. Arrays have a
-first axis of b *slices*, each of which is one output along one direction.
+For a second derivative, with ``R(v) = (B(v) - v) / (power - 1)``, the law with curvature 1 is
+
+    (R(t / a) + R(-t / c)) / (1 / a² + 1 / c²).
+
+No function follows a law exactly, so `kernels` multiplies it by a slowly varying random factor.
+That factor is a function of the first law at power 0, which is a logarithmic coordinate. Arrays
+have a first axis of b *slices*, each of which is one output along one direction.
 """
 
 from __future__ import annotations
@@ -30,7 +37,11 @@ def may_warp(contrasts: Contrasts) -> Array:
 
 
 def poles(contrasts: Contrasts) -> Array:
-    """Return the ``(b, 2)`` distances of the poles below and above x."""
+    """Return the ``(b, 2)`` distances of the poles below and above x.
+
+    A pole is at its bound, unless x itself is practically on that bound. The simulator works there,
+    so the pole is moved further out. A side without a bound gets a distant but finite pole.
+    """
     room, distance = contrasts.room, contrasts.distance
     is_apart = room > PRIOR.on_bound * distance[:, :1]
     moved = np.where(is_apart, room, PRIOR.moved_pole * distance[:, -1:])
@@ -38,7 +49,10 @@ def poles(contrasts: Contrasts) -> Array:
 
 
 def power_laws(contrasts: Contrasts, points: Array) -> tuple[Array, Array]:
-    """Return the ``(b, laws, m)`` laws at ``(b, m)`` points, and the law of power 0."""
+    """Return the ``(b, laws, m)`` laws at ``(b, m)`` offsets, and the logarithmic coordinate.
+
+    The coordinate is ``(b, 1, m)``. There is a law for each exponent in `shapes.SHAPES`.
+    """
     rates, powers = 1 / poles(contrasts)[..., None, None], EACH.power[IS_LAW, None]
     # A run on a bound, or beyond a moved pole, must stay finite.
     shares = np.maximum(points[:, None, None] * rates * [[[1]], [[-1]]], PRIOR.on_bound - 1)
@@ -50,10 +64,13 @@ def power_laws(contrasts: Contrasts, points: Array) -> tuple[Array, Array]:
 
 
 def with_pole_behind(contrasts: Contrasts) -> Contrasts:
-    """Give a `Direct` oracle a pole behind 0, if its bias is seen to rival its value.
+    """Give a `Direct` oracle a pole below ``delta = 0``, if its bias is seen to rival its value.
 
-    A kernel estimate or a time grid far outside its bias law follows a power of delta, as a
-    function does near a bound. The pole's distance is a share of the step at which that begins.
+    Such an oracle returns an estimate whose bias is of a stated order in a parameter delta, such as
+    a kernel's bandwidth or a time step. Where delta is too large for that order to hold, the
+    estimate follows some other power of delta, as a function does near a bound. The pole's distance
+    is a share of the first step at which the bias is large. It is returned as the contrasts' `room`
+    below x, which is infinite if there is no such step.
     """
     terms = np.where(contrasts.is_present, contrasts.terms, np.nan)[..., 0]
     quotients = contrasts.mean[..., 0] / terms
