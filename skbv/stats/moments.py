@@ -1,4 +1,9 @@
-"""The first moments of samples, in a form that can be pooled and that no unit overflows."""
+"""The count, mean, spread and kurtosis of many samples at once, and the pooling of such summaries.
+
+They let the methods summarize any number of evaluations in fixed memory. The spread is stored as a
+standard deviation and the fourth moment as a ratio, so that very large or very small values do not
+overflow.
+"""
 
 from __future__ import annotations
 
@@ -27,17 +32,20 @@ def moments_of(samples: Array) -> Moments:
 
 
 def pool(moments: Moments, groups: Array) -> Moments:
-    """Merge the rows that share a group. Groups are numbered from 0 without gaps.
+    """Merge the samples along the first axis that have the same number in `groups`.
 
-    With a row's variance w and the squared distance b of its mean from the pooled one, the pooled
-    second moment is the mean of ``w + b``, and the fourth that of ``kurtosis w² + 6 w b + b²``.
-    That leaves out the term in the rows' skewness, which is small beside the others.
+    Groups are numbered from 0 without gaps, and the result has an entry for each. Let a sample have
+    the variance w, and let b be the squared distance of its mean from the pooled one. Weighted by
+    the samples' sizes, the pooled second moment is the mean of ``w + b``, and the fourth is that of
+    ``kurtosis w² + 6 w b + b²``. That leaves out the term in the samples' skewness, which is small
+    beside the others.
     """
     order = groups.argsort(kind="stable")
     (n, mean, deviation, kurtosis), groups = moments.take(order), groups[order]
     starts = groups.searchsorted(np.arange(groups[-1] + 1))
     total = np.add.reduceat(n, starts)
     share = n / np.maximum(total, 1)[groups]
+    # Measuring from one of the means keeps the pooled mean of equal means exact.
     origin = np.where(total > 0, np.maximum.reduceat(np.where(n > 0, mean, -np.inf), starts), 0)
     pooled_mean = origin + np.add.reduceat(share * (mean - origin[groups]), starts)
 
@@ -52,7 +60,11 @@ def pool(moments: Moments, groups: Array) -> Moments:
 
 
 def moments_of_stretches(samples: Array, starts: Array) -> Moments:
-    """Return the moments of the last axis from each start to the next, without NaN."""
+    """Return the moments of consecutive parts of the last axis, leaving out NaN.
+
+    Each part runs from one of the rising `starts` to the next, or to the end. The last axis of the
+    result has an entry for each part.
+    """
     sizes, is_nan = np.concatenate([starts[1:], samples.shape[-1:]]) - starts, np.isnan(samples)
     n, origin = sizes + np.zeros((*samples.shape[:-1], 1)), samples[..., starts]
     if has_nan := is_nan.any():

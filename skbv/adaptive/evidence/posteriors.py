@@ -1,12 +1,16 @@
-"""The step model's posterior for each slice, with the length scales pooled between inputs.
+"""The current posterior of every derivative, which is updated after each round of runs.
 
-A *slice* is one output along one direction. Each is fitted alone, and keeps the weights of its
-posterior's components apart from the prior for its length scale. That gives a likelihood for each
-input's length. `Population.given` turns the other inputs' likelihoods into its prior, which
-reweighs the components without a new fit.
+A *slice* is one output along one direction through x. `Posteriors` fits the Gaussian process of
+`adaptive.model` to each slice's *contrasts*, the differences of values that the `Record` of runs
+gives. The choice of the next steps and the final report both read the result.
 
-Of very many outputs only a few *steer*, that is, are fitted in every round to choose the steps. The
-rest are fitted once, for the report.
+Each slice is fitted alone. Its posterior is a mixture, whose weights are stored without the prior
+for the *length scale*, the distance over which the function bends. So they give a likelihood for
+each input's length. `Population.given` turns the other inputs' likelihoods into that input's prior,
+which reweighs the mixture without a new fit. Log lengths are in *octaves*, ``log2(length)``.
+
+If there are very many outputs, only a few *steer*, that is, are fitted in every round to choose the
+steps. The rest are fitted once, for the report.
 """
 
 from __future__ import annotations
@@ -28,7 +32,8 @@ from skbv.adaptive.model.posterior import Posterior, fit
 from skbv.adaptive.model.shapes import IS_LAW
 from skbv.adaptive.settings import LENGTH, SEARCH
 
-# A chunk has about this sum of squared numbers of steps, so that it stays in the processor's cache.
+# Slices are fitted in chunks, so that the arrays stay in the processor's cache. The squares of
+# their numbers of steps sum to about this in each chunk.
 _CHUNK = 3000
 _MOST_KEPT = 8  # The contrasts of this many chunks are kept after a fit.
 
@@ -38,8 +43,8 @@ class Slices(NamedTuple):
 
     direction: Array
     output: Array
-    unit: Array  # of the values in the fit
-    dof: Array  # of the noise variance, and infinite without noise
+    unit: Array  # the unit in which the fit measures the values
+    dof: Array  # the noise variance's degrees of freedom, which are infinite without noise
     has_no_signal: Array  # No contrast shows a significant change.
     table: Array  # `Posterior.table`, with the slices on its first axis
 
@@ -58,11 +63,14 @@ class Posteriors:
     _contrasts: dict[bytes, Contrasts] = field(default_factory=dict, compare=False)
 
     def updated(self, directions: Directions, record: Record, changed: Array) -> Posteriors:
-        """Return the posteriors for a new record, with the `changed` directions fitted again."""
+        """Return the posteriors for a new record, with the `changed` directions fitted again.
+
+        `changed` holds the numbers of those directions. The other directions keep their fits.
+        """
         changed = changed[record.by_direction.sizes[changed] > 0]
         if not len(changed):
             return Posteriors(directions, record, self.slices)
-        # The fit takes its priors from the posteriors so far, along today's directions.
+        # The fit takes its priors from the posteriors so far, but with the new `directions`.
         before = self
         if directions is not self.directions:
             before = Posteriors(directions, self.record, self.slices)
@@ -80,7 +88,10 @@ class Posteriors:
     def fitted(
         self, record: Record, direction: Array, output: Array
     ) -> Iterator[tuple[Slices, Contrasts]]:
-        """Fit these slices in chunks, leaving out any for which failures have left no contrast."""
+        """Fit these outputs along these directions, and yield each chunk's fits and contrasts.
+
+        A slice is left out if failed evaluations have left it no contrast.
+        """
         for rows in chunks(record, direction):
             contrasts = contrasts_of(record, self.directions, direction[rows], output[rows])
             if not (usable := contrasts.is_present.max(axis=(1, 2))).all():
@@ -96,7 +107,7 @@ class Posteriors:
         return fit(contrasts, self.prior_in_units(direction), focus).swapaxes(0, 1)
 
     def posterior_of(self, direction: Array, table: Array) -> Posterior:
-        """Weigh the components of a fit by today's prior for the lengths of these directions."""
+        """Weigh the components of a fit by the current prior for the lengths of its directions."""
         return Posterior.under(table.swapaxes(0, 1), self.prior_in_units(direction))
 
     @property
@@ -139,15 +150,17 @@ class Posteriors:
         return self.directions.prior(axes) if len(setting.pairs) else axes
 
     def _length_likelihood(self, slices: Slices, inputs: Array, starts: Array) -> Array:
-        """Return the ``(inputs, octaves)`` likelihood of the length, summed over the outputs.
+        """Return the ``(inputs, octaves)`` likelihood of each input's length.
 
-        `starts` says where each input's slices begin.
+        Each output's likelihood is scaled to a maximum of 1, and these are summed. `starts` says
+        where each input's slices begin.
         """
         grid = self.directions.setting.population.alone
         shift = np.log2(self.directions.step_unit[slices.direction, None])
         posterior = Posterior(slices.table.swapaxes(0, 1), np.empty(0))
         found, is_law = posterior.components, IS_LAW[posterior.hypotheses.shape.astype(int)]
-        # A power law allows any long length, but to other inputs it suggests one near its pole's.
+        # A component that is a power law in the distance to a bound stands for any long length. As
+        # evidence for other inputs, it counts only for lengths near that distance.
         high = np.where(is_law, found.low + 2 * LENGTH.in_sight, found.high)
         weights = np.exp(found.log_weight - found.log_weight.max(axis=1, keepdims=True))
         likelihood = grid.likelihood(found.low + shift, high + shift, weights)
@@ -160,7 +173,7 @@ class Posteriors:
         return np.minimum(likelihood, in_sight.max(axis=1, keepdims=True) + 1e-3)
 
     def prior_in_units(self, direction: Array) -> LengthPrior:
-        """Return `prior` for these directions, with lengths in their step units."""
+        """Return `prior` for these directions, with lengths in each direction's `step_unit`."""
         shift = np.log2(self.directions.step_unit[direction, None])
         return self.prior.take(direction)._replace(shift=shift)
 
@@ -177,7 +190,7 @@ class Posteriors:
         return self.is_fitted & ~self.any_slice(np.isfinite(self.slices.dof))
 
     def any_slice(self, which: Array | slice) -> Array:
-        """Return whether each direction has one of these slices."""
+        """Return whether each direction has one of the slices that `which` picks from `slices`."""
         found = np.zeros(self.directions.setting.n_directions, bool)
         if self.slices:
             found[self.slices.direction[which]] = True
@@ -219,10 +232,11 @@ def _key(direction: Array, output: Array) -> bytes:
 
 
 def _steering(record: Record, directions: Directions, changed: Array) -> tuple[Array, Array]:
-    """Return the directions and the outputs of the slices that steer.
+    """Return the directions and the outputs of the steering slices of `changed` directions.
 
-    Of very many outputs, they are an even spread of those that respond, from the straightest to the
-    most curved.
+    Usually these are all the outputs that have had a value. If there are too many, they are ranked
+    by the second contrast's share of the change, which for a slope runs from the straightest to the
+    most curved. An evenly spaced few are taken, from those that show a change as far as possible.
     """
     alive = np.flatnonzero(record.alive)
     if len(alive) <= SEARCH.most_steering_outputs or directions.setting.steers_by_all_outputs:

@@ -1,12 +1,19 @@
-"""Every run along a direction, as moments whose size does not grow with the budget.
+"""A summary of all the simulator's runs along the directions through x, as moments.
+
+The summary's size does not grow with the number of runs. `Record.added` pools new runs into it, and
+`reduction` reads it to make the data for the model of the derivatives. It also notes the steps at
+which the simulator failed, and the correlations between its k outputs.
 
 A *run* is the few evaluations that give one difference quotient, and a *contrast* is a weighted sum
-of them, such as that quotient's numerator.
+of them, such as that quotient's numerator. Runs are grouped by *stencil*: a direction and two
+signed offsets from x along it, such as (h, -h). For each output, a stencil has four *channels* of
+moments. The first two are for the values at its two offsets. The last two are for its two
+contrasts, and are used if the stencil is *paired*, which means that its contrasts must be taken
+within each run. That is so
 
-Runs are grouped by *stencil*: a direction and two offsets along it. For each output, a stencil has
-four *channels* of moments. The first two are for the values at its two offsets. The last two are
-for its contrasts, and are used if it is *paired*: if its values mean something only within one run,
-as under common random numbers, for a mixed direction, or for a `Direct` oracle.
+- under common random numbers, where a run's values share their noise;
+- for an off-diagonal entry of a Hessian, whose runs are the four corners of a rectangle;
+- for a `Direct` oracle, which returns a whole estimate from one evaluation.
 """
 
 from __future__ import annotations
@@ -28,7 +35,8 @@ from skbv.results.inference import MOST_OUTPUT_PAIRS, correlation_of
 from skbv.stats.limits import ROUNDING
 from skbv.stats.moments import Moments, moments_of, moments_of_stretches, pool
 
-# These are the columns of `Record.stencils`. FAR is the first of the OFFSETS.
+# These are the columns of `Record.stencils`. FAR is the first of the OFFSETS, which is the further
+# from x.
 DIRECTION, FAR, OFFSETS, IS_PAIRED = 0, 1, slice(1, 3), 3
 # These pick the channels.
 VALUES, CONTRASTS, _CHANNELS = slice(0, 2), slice(2, 4), 4
@@ -39,10 +47,10 @@ _KEY_DIGITS = 1e11  # Steps whose logarithms agree to this resolution are the sa
 
 
 class Failure(NamedTuple):
-    """Some exploratory runs of a step failed."""
+    """A count of failed runs at an *exploratory* step, one that is wider than any known to work."""
 
     direction: int
-    side: int
+    side: int  # 0 if it counts against central steps, and ±1 against steps to that side
     step: float
     n_runs: int
     n_failed: int
@@ -60,15 +68,16 @@ class ByDirection(NamedTuple):
 class Record:
     """The runs so far. Stencils are numbered as they arrive, and number 0 is x itself."""
 
-    n_runs: Array  # for each direction, and last at x
-    # This maps a stencil's rounded offsets to its number.
+    n_runs: Array  # the number of runs along each direction, and lastly the number at x
+    # This maps a stencil's key, which holds its direction, its rounded step and its kind, to its
+    # number.
     numbers: Mapping[tuple, int] = field(default_factory=lambda: {(AT_X,): 0})
     # A stencil's row holds its direction, its two offsets, and whether it is paired.
     stencils: Array = field(default_factory=lambda: np.array([[AT_X, 0.0, 0, 0]]))
-    moments: Moments | None = None  # (steps, channels, outputs)
+    moments: Moments | None = None  # (stencils, channels, outputs)
     failures: tuple[Failure, ...] = ()
     is_flaky: bool = False  # The oracle fails now and then even at steps that are known to work.
-    # This says for each output whether it has only been an integer.
+    # This says for each output whether all the values that were checked have been integers.
     is_count: Array = field(default_factory=lambda: np.array(True))
     # These are sums of the outputs' correlation matrices, weighted by their degrees of freedom. The
     # key is AT_X for single values, and a direction for its paired contrasts.
@@ -76,7 +85,7 @@ class Record:
 
     @cached_property
     def cells(self) -> Array:
-        """The moments as one ``(4, stencils, channels, outputs)`` array."""
+        """The four fields of `moments`, as one ``(4, stencils, channels, outputs)`` array."""
         return np.array(self.moments)
 
     @cached_property
@@ -94,13 +103,16 @@ class Record:
 
     @cached_property
     def alive(self) -> Array:
-        """Whether each output has had a value."""
+        """Whether each output has had a value other than NaN: at x, or anywhere until x has one."""
         assert self.moments is not None
         return (self.centre.n if self.centre else self.moments.n.max(axis=(0, 1))) > 0
 
     @cached_property
     def by_direction(self) -> ByDirection:
-        """The stencils that have worked. If a direction has too many, those with most runs."""
+        """The stencils that have given a value.
+
+        If a direction has too many, only those with the most runs are listed.
+        """
         direction, n_directions = self.stencils[:, DIRECTION].astype(int), len(self.n_runs) - 1
         counts = np.zeros_like(direction)
         if self.moments is not None:
@@ -135,12 +147,13 @@ class Record:
 
         samples, k = np.ascontiguousarray(values.transpose(1, 2, 0)), values.shape[2]
         if runs.weights.any():
-            # Append the paired contrasts. They are summed term by term, so that equal values
-            # cancel.
+            # Append the contrasts of paired runs. They are summed term by term, so that equal
+            # values cancel exactly.
             weights = runs.weights.transpose(1, 2, 0).repeat(runs.sizes, axis=2)[:, :, None]
             samples = np.concatenate([samples, (weights * samples).sum(axis=1)])
         numbers, stencils, cells = self._numbered(runs, len(samples))
-        # Pool each stretch's moments with the old ones of its cell.
+        # A *stretch* is a sequence of runs at the same points, and a *cell* is one channel of one
+        # stencil. Pool each stretch's moments with the old ones of its cells.
         seen = np.array(moments_of_stretches(samples, runs.starts)).transpose(0, 3, 1, 2)
         old = np.zeros((len(seen), len(stencils), _CHANNELS, k))
         if self.moments is not None:
@@ -148,7 +161,8 @@ class Record:
         both = np.concatenate([old.reshape(len(old), -1, k), seen[:, cells >= 0]], axis=1)
         groups = np.concatenate([np.arange(_CHANNELS * len(stencils)), cells[cells >= 0]])
         moments = Moments(*np.array(pool(Moments(*both), groups)).reshape(old.shape))
-        # A matrix product's last digit depends on a row's place in the batch. That is no noise.
+        # If the simulator uses matrix products, a value's last digit can depend on the point's
+        # place in the batch. Scatter of that size is not counted as noise.
         magnitude = np.maximum(np.abs(moments.mean), np.abs(moments.mean[0, 0]))
         moments.deviation[moments.deviation < ROUNDING * magnitude] = 0
         is_count = self.is_count & ~(values[:: len(values) // _SAMPLE + 1] % 1 > 0).max(axis=(0, 1))
@@ -164,10 +178,13 @@ class Record:
         )
 
     def _numbered(self, runs: Stretches, width: int) -> tuple[dict, Array, Array]:
-        """Number any new stencils, and find the cell of each of a stretch's `width` samples.
+        """Number any new stencils, and find where the samples of each of g stretches belong.
 
-        Returns the new `numbers` and `stencils`, and the ``(g, width)`` cells. A cell is ``4 *
-        stencil + channel``, or -1 for a sample that is not kept.
+        A stretch has `width` samples: one for each evaluation of its runs, and then two for the
+        contrasts if any runs are paired. The results are the new `numbers` and `stencils`, and the
+        ``(g, width)`` cells. A cell is ``4 * stencil + channel``, or -1 for a sample that is not
+        kept. An unpaired value at the offset t goes to the central stencil ``(|t|, -|t|)``,
+        whatever run it came from.
         """
         numbers, stencils = dict(self.numbers), self.stencils.tolist()
 
@@ -183,7 +200,8 @@ class Record:
         for row, direction, offsets, (far, other), weight in zip(cells, *as_lists):
             if weight:
                 row[e:] = cell(direction, far, other, True, CONTRASTS.start) + np.arange(2)
-            # The values of a direct or a mixed run are no values along its direction.
+            # A paired run's single values are kept too. Those of a `Direct` oracle or of a
+            # rectangle are not, since they are not values of the function along the direction.
             if weight and 1 < e < CORNERS:
                 row[:e] = [cell(direction, far, other, True, t != far) if t else 0 for t in offsets]
             elif not weight and direction >= AT_X:
@@ -193,9 +211,10 @@ class Record:
         return numbers, np.array(stencils), cells
 
     def _with_failures(self, runs: Stretches) -> Record:
-        """Return the record with these runs' failures noted.
+        """Return the record with these runs' failures noted. A failed evaluation is NaN.
 
-        A failure on one side rules out a central stencil, but not one to the other side.
+        A failure on one side of x counts against central steps and against steps to that side, but
+        not against steps to the other side.
         """
         is_nan = np.isnan(runs.values)
         alive = ~is_nan.all(axis=(0, 1)) if self.moments is None else self.alive
@@ -226,7 +245,11 @@ class Record:
 
 
 def _correlation(samples: Array) -> Array:
-    """Sum the outputs' correlations, times their dof, over ``(samples, k, runs)`` values."""
+    """Return the ``(k, k)`` sum of the outputs' correlation matrices over several samples.
+
+    `samples` is ``(samples, k, runs)``. Each matrix is weighted by its degrees of freedom, and an
+    output that did not vary in a sample adds 0.
+    """
     moments = moments_of(samples)
     varied = moments.deviation > 0
     scores = np.nan_to_num(samples - moments.mean[..., None])

@@ -1,11 +1,19 @@
-"""From the record's moments to the contrasts that the model takes, with their variances.
+"""The differences from which derivatives are estimated, and their variances, from a `Record`.
 
-Where values are independent, a contrast with the weights c on the mean values at its offsets is
+The record holds the moments of the simulator's values at each step. `contrasts_of` turns them into
+the data of `adaptive.model`, for b *slices* (outputs along directions) with s steps each. A step
+has two offsets from x and up to two *contrasts*, which are weighted sums of the changes at those
+offsets. They are tabulated in `model.contrasts`.
+
+Where evaluations are independent, let the n_i values at offset i have the mean mean_i and the
+variance variance_i. A contrast with the weights c_i is then
 
     sum(c_i (mean_i - mean at x)),    with the variance    sum(c_i² variance_i / n_i).
 
-The error of the mean at x is common to all steps, so it is kept apart as a loading. Where runs are
-paired, the contrast and its variance are those measured within runs. Rounding adds a floor to both.
+That variance leaves out the error of the mean at x, which is common to all steps and is kept apart
+in `Contrasts.shared`. A step is *paired* if its contrasts are taken within each run, as under
+common random numbers. Their means and variances are then those over the runs. In both cases the
+variance of floating-point rounding is added, which no averaging removes.
 """
 
 from __future__ import annotations
@@ -25,18 +33,18 @@ from skbv.adaptive.settings import EVIDENCE, NOISE, POSTERIOR, SEARCH
 from skbv.stats.limits import EPS
 from skbv.stats.moments import Moments
 
-# Values are clipped to this factor about their median, so that their products do not overflow.
+# Changes are clipped to this multiple of the typical one, so that their products do not overflow.
 _RANGE = 1e30
 
 
 class _Noise(NamedTuple):
     """The fields of `Contrasts` that depend on whether the runs are paired."""
 
-    noise: Array
-    run_variance: Array
-    n_runs: Array
-    dof: Array
-    power: Array
+    noise: Array  # (b, s, 2), the variance of each contrast's mean
+    run_variance: Array  # (b, s), the variance of the first contrast in one run
+    n_runs: Array  # (b, s)
+    dof: Array  # (b,), the degrees of freedom of the variances
+    power: Array  # (b,), the power of the step to which `run_variance` is proportional
 
 
 def contrasts_of(
@@ -60,7 +68,8 @@ def contrasts_of(
         points, moments.n, is_paired, is_axis, setting.degree
     )
 
-    # The means. A paired slope's run lacks x, so its second contrast needs the mean at x too.
+    # Find the contrasts' means. A paired run for a slope does not evaluate x, so its second
+    # contrast needs the mean at x subtracted, as unpaired contrasts do.
     is_from_centre = ~is_paired[..., None] | [False, setting.degree == 1]
     mean_at_x, present = centre.mean[:, None, None], coefficients[..., 0] != 0
     rises = on_values @ (moments.mean[..., VALUES] - mean_at_x)[..., None]
@@ -75,7 +84,7 @@ def contrasts_of(
     magnitude = _in_unit(np.abs(centre.mean), unit) + 3 * centre.deviation
     floor = _rounding(means, distance, magnitude, directions.origin[direction] / step_unit)
 
-    # The variance of one value, at x and at each offset.
+    # Estimate the variance of one value, at x and at each offset.
     pool = PooledNoise(*np.array(record.noise)[:, output])
     pool.deviation[:] = _in_unit(pool.deviation, unit)
     values, places = _single_values(centre, moments, points)
@@ -87,7 +96,7 @@ def contrasts_of(
         variances += (may_be_rare * unseen)[:, None]
     at_x, of_values = variances[:, :1], variances[:, 1:].reshape(points.shape)
 
-    # The variances of the contrasts.
+    # Find the variances of the contrasts, first as if all values were independent.
     errors = of_values / np.maximum(moments.n[..., VALUES], 1)
     on_centre = coefficients.sum(axis=3) * is_from_centre
     off_x = (on_values[:, :, 0] ** 2 * of_values).sum(axis=2)
@@ -100,7 +109,8 @@ def contrasts_of(
     )
     if is_paired.any():
         pairs = Moments(*np.array(moments)[..., CONTRASTS] * is_paired[..., None])
-        # Mere rounding in a difference is no noise, and would hide rare jumps.
+        # Scatter in a difference that is only rounding is set to 0. It is not noise, and to treat
+        # it as noise would hide rare jumps.
         pairs.deviation[pairs.deviation**2 <= EVIDENCE.high_snr * floor[..., None]] = 0
         jump = _unseen_jump(pairs, values, at_x[:, 0], pool.kurtosis, is_count)
         own = _with_pairs(own, is_paired, setting, pairs, distance, at_x, jump)
@@ -138,9 +148,10 @@ def contrasts_of(
 
 
 def _padded(record: Record, direction: Array, output: Array) -> tuple[Moments, Array, Array]:
-    """Return the ``(b, s, channels)`` moments, the offsets, and which steps are paired.
+    """Return each slice's moments, its offsets, and which of its steps are paired.
 
-    A slice with fewer than s steps repeats its last one, with no runs.
+    They are ``(b, s, channels)``, ``(b, s, 2)`` and ``(b, s)``. A slice with fewer than s steps
+    repeats its last one, with no runs.
     """
     order, starts, sizes = record.by_direction
     slots, sizes = np.arange(sizes[direction].max()), sizes[direction, None]
@@ -161,8 +172,9 @@ def _single_values(centre: Moments, moments: Moments, points: Array) -> tuple[Mo
 def _rounding(means: Array, distance: Array, magnitude: Array, origin: Array) -> Array:
     """Return the ``(b, s)`` variance of rounding in one value.
 
-    It is the value's last digit, plus the slope times x's last digit, since the oracle does its
-    own arithmetic on x.
+    The error is taken as the value's last digit, plus the slope times x's last digit, since the
+    simulator does its own arithmetic on x. `magnitude` is the size of the values at x, and `origin`
+    is the size of x.
     """
     size = np.abs(means).sum(axis=2)
     slope = np.maximum(size / distance, size[:, :1] / distance[:, :1])
@@ -170,9 +182,12 @@ def _rounding(means: Array, distance: Array, magnitude: Array, origin: Array) ->
 
 
 def _with_one_tie(contrasts: Contrasts) -> Contrasts:
-    """Discount all but the widest tie on a staircase, by giving the others the noise of a jump.
+    """Discount all but the widest of the steps that lie on the same plateau as x.
 
-    They only repeat what it says, and would make the grain look small near x.
+    On a staircase, a function that moves in jumps, every step short of the first jump *ties* with
+    the value at x. The narrower ties only repeat what the widest says, and would make the
+    function's roughness look small near x. So the square of the first jump is added to their
+    variances.
     """
     is_staircase = contrasts.is_staircase & ~contrasts.has_no_signal
     if not is_staircase.any():
@@ -186,9 +201,13 @@ def _with_one_tie(contrasts: Contrasts) -> Contrasts:
 def _stencils(
     points: Array, n: Array, is_paired: Array, is_axis: Array, degree: int
 ) -> tuple[Array, Array, Array]:
-    """Return the offsets, the coefficients, and those as weights on the values above and below x.
+    """Return each step's offsets, its contrasts' coefficients, and their weights on its values.
 
-    A central step that has worked on one side only becomes a one-sided one.
+    `points` holds the ``(b, s, 2)`` offsets as recorded, and `n` the counts in each channel of the
+    record. An unpaired step that has values on one side only becomes a one-sided one. Its offset
+    then moves to the first place, so the ``(b, s, 2, 2)`` coefficients follow the new offsets,
+    while the weights follow the recorded order of the values. Only directions along an axis have a
+    second contrast.
     """
     has = n[..., VALUES] > 0
     is_lone = (~is_paired & ~has.all(axis=2))[..., None]
@@ -214,13 +233,22 @@ def _with_pairs(
     at_x: Array,
     jump: Array,
 ) -> _Noise:
-    """Return `own`, with the noise of the paired steps replaced by that measured within runs."""
+    """Return `own`, with the noise of the paired steps replaced by that measured within runs.
+
+    `pairs` holds the ``(b, s, 2)`` moments of the contrasts over the runs, `at_x` the ``(b, 1)``
+    variance of one value at x, and `jump` the result of `_unseen_jump`.
+    """
     strategy, is_shared = setting.strategy, setting.domain.crn and not setting.is_direct
-    # These are the powers of the step to which a run's variance may be proportional.
+    # These are the powers of the step to which a run's variance may be proportional: 0 for
+    # independent values, and 0 to twice the degree under common random numbers. A `Direct` oracle's
+    # contrast is ``s * oracle``, with ``s = delta ** q1`` and noise of order ``delta ** -q2``,
+    # which fixes its power.
     powers = np.arange(1.0 + 2 * setting.degree * is_shared)
     powers += setting.is_direct * (2 - 2 * strategy.q2 / strategy.q1)
     first, second = (Moments(*(part[..., r] for part in pairs)) for r in (0, 1))
     variance, dof, power = difference_variances(first, distance, powers, jump * is_shared)
+    # A slope's second contrast is a mean of values, not a difference within the run, so common
+    # random numbers do not cancel its noise.
     other = plain = at_x + second.deviation**2 / 2
     if setting.degree == 2:
         other = difference_variances(second, distance, powers, jump * is_shared)[0]
@@ -239,16 +267,25 @@ def _with_pairs(
 def _unseen_jump(
     pairs: Moments, values: Moments, variance: Array, kurtosis: Array, is_count: Array
 ) -> Array:
-    """Return the size of a jump that the pairs may have missed, judged by the single values."""
+    """Return the ``(b,)`` size of a jump that paired runs may not have met yet.
+
+    Under common random numbers a run can jump between its two points, but may do so rarely. The
+    size is judged from the single `values`, which have this `variance` at x and this `kurtosis`.
+    Jumps are likely if the output is a count, if the narrowest step's mean difference is exactly 0,
+    or if the values have heavy tails.
+    """
     may_jump = (
         is_count
         | (pairs.mean[:, 0, 0] == 0) & (pairs.n[:, 0, 0] > 0)
         | (kurtosis > NOISE.jump_kurtosis)
     )
-    # Rare jumps of size J give values whose variance times kurtosis is about J².
+    # Rare jumps of size J give values whose variance times kurtosis is about J². A third of that
+    # product is used, which for normal values is their variance. Where jumps are not likely, only a
+    # quarter as much is allowed, or nothing if the differences have never varied.
     share = np.where(may_jump, 1, pairs.deviation[..., 0].any(axis=1) / 4)
-    # Where many repeats tie, yet some differ, the jump is the distance between their two values.
-    # They must tie at x too, since far out any function may be constant.
+    # If many repeats are equal, yet some differ, the output is taken to have two values. These lie
+    # ``deviation * sqrt(kurtosis + 3)`` apart, and that is the jump. The repeats at x must be equal
+    # too, since far from x any function may be constant.
     n_ties = (np.maximum(values.n - 1, 0) * (values.deviation == 0)).sum(axis=1)
     has_ties = (n_ties > NOISE.fewest_ties) & (values.deviation[:, 0] == 0)
     between = (values.deviation * np.sqrt(values.kurtosis + 3)).max(axis=1)
@@ -257,7 +294,7 @@ def _unseen_jump(
 
 
 def _typical(sizes: Array, mean_at_x: Array) -> Array:
-    """Return each slice's median change that is not 0, or else the size of its mean, or 1."""
+    """Return each slice's median nonzero size, or else its absolute mean at x, or else 1."""
     sizes = np.sort(sizes.reshape(len(sizes), -1), axis=1)
     middle = np.minimum((sizes.shape[1] + (sizes == 0).sum(axis=1)) // 2, sizes.shape[1] - 1)
     typical = sizes[np.arange(len(sizes)), middle]
@@ -265,9 +302,11 @@ def _typical(sizes: Array, mean_at_x: Array) -> Array:
 
 
 def _without_slope(contrasts: Contrasts) -> Contrasts:
-    """Take a significant slope off, since it would pass for the size of a second derivative.
+    """Subtract a significant slope from the contrasts for a second derivative.
 
-    It comes from a weighted regression of the nearer contrasts on a straight line and a parabola.
+    A large slope would otherwise pass for the size of the function's bend. The slope comes from a
+    weighted regression of the nearer contrasts on a straight line and a parabola, and is kept in
+    `Contrasts.slope`.
     """
     most_run = contrasts.distance[contrasts.busiest]
     is_near = contrasts.distance <= POSTERIOR.slope_within * most_run[:, None]

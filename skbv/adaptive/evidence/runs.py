@@ -1,8 +1,13 @@
-"""What a round's runs measure, read from their points alone, whoever proposed them.
+"""Which direction and step each run of the simulator measures, read from its points alone.
 
-A run is e evaluations. It is at x, along one axis, at the corners of a rectangle, or off all the
-directions. A *stretch* is a sequence of runs at the same points, and is classified once. Since
-nothing here depends on what was proposed, a study from another release can be continued.
+A *run* is the e evaluations that give one difference quotient, each at a point with p inputs. It is
+at x, along one axis, at the corners of a rectangle in two inputs (for an off-diagonal entry of a
+Hessian), or off all these directions. A *stretch* is a sequence of runs at the same points, and is
+classified once. `stretches_of` turns batches of evaluations into `Stretches`, which `Record.added`
+then accumulates.
+
+Nothing here depends on which code proposed the points, so a study from another release can be
+continued.
 """
 
 from __future__ import annotations
@@ -17,7 +22,8 @@ from skbv.adaptive.directions import CORNERS, Setting
 from skbv.adaptive.model.contrasts import contrast_weights
 from skbv.evaluation.evaluations import Evaluations
 
-# These stand in place of a direction's number. `Record.n_runs` has its count at x last.
+# These stand in place of a direction's number. AT_X also indexes the last entry of `Record.n_runs`,
+# which counts the runs at x.
 AT_X, OFF_DIRECTIONS = -1, -2
 
 
@@ -25,14 +31,16 @@ class Stretches(NamedTuple):
     """Arrays for g stretches of runs with e evaluations each."""
 
     direction: Array  # (g,), or AT_X or OFF_DIRECTIONS
-    moves: Array  # (g, e, p)
-    offsets: Array  # (g, e), along the direction
-    # The stencil's offsets are (g, 2). The weights, (g, 2, e), give its contrasts within each run.
-    # They are 0 where values are independent, and so are better pooled point by point.
+    moves: Array  # (g, e, p), the points less x
+    offsets: Array  # (g, e), each point's signed distance from x along the direction
+    # The (g, 2) offsets that define the step, with the further one first, such as (h, -h).
     stencil: Array
+    # These (g, 2, e) weights turn one run's values into its two *contrasts*, the differences that
+    # `model.contrasts` defines. They are 0 where the values are independent, since those are better
+    # averaged point by point.
     weights: Array
     exploratory: Array  # (g,), whether the step was wider than any known to work
-    starts: Array  # (g,), the first run of each
+    starts: Array  # (g,), the position in `values` of each stretch's first run
     sizes: Array  # (g,), the number of runs
     values: Array  # (runs, e, outputs)
 
@@ -64,10 +72,12 @@ def stretches_of(batches: Sequence[Evaluations], setting: Setting) -> Iterator[S
 
 
 def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
-    """Return the `direction`, `offsets`, `stencil` and `weights` of ``(g, e, p)`` moves."""
+    """Return the fields `direction`, `offsets`, `stencil` and `weights` for ``(g, e, p)`` moves."""
     (g, e, p), rows = moves.shape, np.arange(len(moves))
     weights = np.zeros((g, 2, e))
     if setting.is_direct:
+        # The oracle returns a biased estimate at a parameter delta. With ``s = delta ** q1``, the
+        # contrast is s times that estimate, so that its slope at s = 0 is the unbiased limit.
         offsets = moves[:, :, 0] ** setting.step_power
         weights[:, 0] = offsets
         return np.zeros(g, int), offsets, offsets * [1, 0], weights
@@ -76,7 +86,9 @@ def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Arra
     direction = np.where(n_moved == 1, first, np.where(n_moved, OFF_DIRECTIONS, AT_X))
     offsets = moves[rows, :, first]
     if e == CORNERS and len(setting.pairs) and (n_moved == 2).all():
-        # These are rectangles, whose corners are in the order ++, +-, -+, --.
+        # These are rectangles, whose corners are in the order ++, +-, -+, --. Their step, `radius`,
+        # is the geometric mean of the half-sides, and the contrast is then about
+        # ``H * radius**2 / 2`` for the mixed derivative H.
         second = p - 1 - moved[:, ::-1].argmax(axis=1)
         corners = np.stack([offsets, moves[rows, :, second]], axis=2)
         widths, is_central = corners[:, 0] - corners[:, 3], corners.all(axis=(1, 2))
@@ -90,7 +102,8 @@ def _classify(moves: Array, setting: Setting) -> tuple[Array, Array, Array, Arra
     other = np.where((offsets != far[:, None]) & (offsets != 0), offsets, 0).sum(axis=1)
     stencil, at_x = np.array([far, other]).T, offsets == 0
     if setting.domain.crn and e == setting.degree + 1:
-        # Shared noise cancels in differences, so those are what vary independently.
+        # Under common random numbers a run's values share their noise, so the differences within
+        # each run are what vary independently.
         coefficients = contrast_weights(stencil, setting.degree)
         weights = coefficients @ ((offsets[:, None] == stencil[..., None]) & ~at_x[:, None])
         weights -= coefficients.sum(axis=2, keepdims=True) * at_x[:, None]
