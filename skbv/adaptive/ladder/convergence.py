@@ -1,19 +1,31 @@
-"""What the rungs along each direction say: where the quotients converge, and to what.
+"""Extrapolate the difference quotients of a noise-free function, and judge whether they converge.
 
-A *rung* is one step of a geometric sequence. It has two points, at offsets a and b, which with x
-fix a parabola. With the secants ``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
+`climbing` passes in the values at a geometric sequence of steps along each direction through x.
+`Convergence` returns the first or second derivative and its error, with the signs from which
+`climbing` decides whether to try narrower or wider steps.
+
+A *rung* is one step h of the sequence. It has two points, at the offsets (a, b) = (h, -h), or (h, h
+/ 2) if it is one-sided. The *rise* at the offset t is ``f(x + t) - f(x)``. The two points and x fix
+a parabola. With the secants ``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
 
     curvature = 2 (s(a) - s(b)) / (a - b)        slope = s(a) - curvature * a / 2.
 
-Their errors go as ``h ** 2`` in the step h, or as h for a curvature from one side. So two
-neighbouring rungs give Richardson's extrapolation. Its error is judged by its distance from the
-next wider pair's, or else by the size of its own correction, and by the rounding.
+Their errors go as ``h ** 2``, or as h for a curvature from one side. So each *pair* of neighbouring
+rungs gives a value by Richardson's extrapolation. The error of that value is the sum of
 
-Lepski's rule chooses among these pairs of rungs. A pair counts only while its interval meets those
-of all narrower pairs, and while the differences between rungs have grown as a power of the step
-would. The most precise of these pairs is kept.
+- the truncation error, judged from the distance to the next wider pair's value, or from the size of
+  Richardson's correction if that is less;
+- the effect of rounding and of the *grain*, which is the scatter that the oracle's lost digits put
+  into its values;
+- for a slope, half the change of slope at any kink at x that the rungs suggest.
 
-A *rise* is ``f(x + t) - f(x)``, and the *grain* is the scatter that lost digits put into it.
+Lepski's rule then chooses a pair. Going from narrow to wide, it stops at the first pair whose
+interval has no point in common with those of all narrower pairs. It also stops at a pair that is
+*ragged*, which means that the differences between rungs have ceased to grow as a power of the step
+would, and at a pair beyond the end of a flat stretch around x. Of the pairs before that, the one
+with the least error is kept.
+
+Shapes are written with r rungs, k outputs and n directions.
 """
 
 from __future__ import annotations
@@ -29,10 +41,26 @@ from skbv.stats.limits import EPS, SINGLE_EPS
 
 
 class Convergence:
-    """The analysis of ``(r, 2, n)`` offsets and ``(r, 2, k, n)`` rises, narrowest rung first.
+    """The analysis of the rungs along n directions, for the derivative of this `degree`, 1 or 2.
 
-    A direction with fewer rungs ends in NaN. `value`, `error`, `noise`, `grain`, `is_trend` and the
-    index of the `best` pair are ``(k, n)``, as are the properties unless they say otherwise.
+    The ``(r, 2, n)`` `offsets` and the ``(r, 2, k, n)`` `rises` have the narrowest rung first, and
+    end in NaN for a direction with fewer than r rungs. A disagreement between rungs that is below
+    the share `clean` of their rises is put down to lost digits. The properties are ``(k, n)``
+    unless they say otherwise.
+
+    Attributes
+    ----------
+    steps, quotients : (r, 1, n) and (r, k, n) arrays
+        The step of each rung, and the derivative of its parabola.
+    best : (k, n) array
+        The index of the chosen pair, which is also the index of its narrower rung.
+    value, error : (k, n) arrays
+        The derivative that is extrapolated from that pair, and its error.
+    noise : (k, n) array
+        The part of the error that is due to rounding and to the grain.
+    grain, is_trend : (k, n) arrays
+        The scatter of the values, and whether it is so large that the function is really a very
+        fine staircase, whose trend has been estimated.
     """
 
     def __init__(
@@ -41,7 +69,8 @@ class Convergence:
         self.directions, self.offsets, self.rises, self._degree = directions, offsets, rises, degree
         a, b = offsets[:, :1], offsets[:, 1:]
         secant = rises[:, 0] / a
-        # These five have a leading axis of rungs.
+        # The steps, secants, curvatures, slopes and changes have a leading axis of rungs. A rung's
+        # change is the size of its larger rise.
         self.steps = np.abs(a)
         self._curvatures = (secant - rises[:, 1] / b) * (2 / (a - b))
         self._slopes = secant - self._curvatures * (a / 2)
@@ -56,35 +85,42 @@ class Convergence:
         self._choose_pair(a * b > 0, clean)
 
     def _rounding_errors(self) -> Array:
-        """Return the last digit of each rung's values, with what the oracle loses of x."""
+        """Return the ``(r, k, n)`` rounding error of one value on each rung.
+
+        It is the last digit of the value, plus the effect of rounding x inside the oracle.
+        """
         directions, changes = self.directions, self._changes
-        # The oracle's own arithmetic on x moves the value by the slope times x's last digit. At a
-        # jump, whose quotient has no limit, that must not be allowed to explain the whole change.
+        # The oracle's own arithmetic on x moves the value by the slope times the last digit of x.
+        # At a jump the quotient grows without limit, so this term is capped, lest it explain the
+        # whole change.
         of_x = np.abs(directions.origin * self._slopes)
         of_x = np.minimum(of_x, changes * (LADDER.converged / EPS))
         if self._is_single.any():
-            # Terms may cancel at x, so they are judged by the change over the input's size.
+            # A float32 model rounds terms that may cancel in its value at x. Their magnitude is
+            # therefore judged by how much the function changes over the input's size.
             terms = (np.abs(directions.origin) + directions.size) * np.abs(self._slopes)
             most = changes * (LADDER.converged_if_single / SINGLE_EPS / LADDER.rounding)
             of_x = np.where(self._is_single, np.minimum(terms, most), of_x)
         return np.where(self._is_single, SINGLE_EPS, EPS) * (directions.magnitude + changes + of_x)
 
     def _choose_pair(self, is_one_sided: Array, clean: float) -> None:
-        """Measure each pair's misfit, the grain and the errors, and apply Lepski's rule."""
+        """Set the grain, choose a pair by Lepski's rule, and set the value and its errors."""
         directions, degree = self.directions, self._degree
 
-        # The misfit of a pair is the gap between its two parabolas at the narrower step. Its
-        # part that is due to the curvature is half the change of slope at any kink at x.
+        # The misfit of a pair is the gap between its two parabolas at the narrower step. If the
+        # function has a kink at x, `kinks` is about half the change of slope there.
         step = self.steps[:-1]
         kinks = np.abs(np.diff(self._curvatures, axis=0)) * (step / 2)
         self._misfits = (np.abs(np.diff(self._slopes, axis=0)) + kinks) * step
         # A pair is clean if rounding explains its misfit.
         allowed = LADDER.rounding * self._roundings[:-1] + clean * self._changes[:-1]
         self._is_clean = self._misfits <= allowed
-        # Where x's last digits forbid a narrower step, it is enough that the quotients settle.
+        # If the last digits of x or `min_step` forbid a narrower step, the narrowest pair counts as
+        # clean once its misfit is a small share of its change.
         is_lowest = step[0] < LADDER.least_ratio * directions.least
         self._is_clean[0] |= is_lowest & (self._misfits[0] < LADDER.departure * self._changes[0])
-        # The bottom is the unbroken sequence of clean pairs from the narrowest up.
+        # The bottom is the unbroken sequence of clean pairs from the narrowest up. It is sloped if
+        # the function changes anywhere within it.
         is_bottom = np.logical_and.accumulate(self._is_clean, axis=0)
         is_sloped = np.any(is_bottom & (self._changes[:-1] > 0), axis=0)
         self.grain, self.is_trend = self._arithmetic_grain(is_bottom, is_sloped)
@@ -94,12 +130,14 @@ class Convergence:
         self._noises = (self._roundings + self.grain) * gain
         differences = np.diff(self.quotients, axis=0)
         values, errors = self._extrapolate(differences, is_one_sided, kinks)
-        # A pair is ragged if its difference is more than noise, yet the next one has not grown.
+        # A pair is ragged if its two quotients differ by more than rounding and grain explain, yet
+        # the difference of the next pair has not grown by even half the ratio of the steps.
         sizes = np.abs(differences)
         self._is_ragged = sizes > LADDER.ragged * self._noises[:-1]
         self._is_ragged[:-1] &= sizes[1:] < step[1:] / step[:-1] / 2 * sizes[:-1]
         self._is_ragged[-1] = False
-        # Past the end of a flat tread, rungs can agree with it only by luck.
+        # If the function is constant around x, rungs beyond the end of that flat stretch can agree
+        # with its slope of 0 only by luck.
         is_off_tread = ~is_bottom & ~is_sloped & (self.grain == 0)
         self.best = _lepski(np.where(self._is_ragged | is_off_tread, np.nan, values), errors)
         self.value, self.error = self.at_best(values), self.at_best(errors)
@@ -117,7 +155,9 @@ class Convergence:
         growth = growth * np.where(is_one_sided[1:] & (self._degree == 2), 1, growth)
         corrections = -differences / (growth - 1)
         values, truncations = self.quotients[:-1] + corrections, np.abs(corrections)
-        # The next wider pair errs about `growth ** 2` times as much, if all three rungs are alike.
+        # The next wider pair errs about `growth ** 2` times as much, so the distance between the
+        # two values measures this pair's error. The power 1.5 leaves a margin. This holds only if
+        # the three rungs are all central or all one-sided.
         is_alike = is_one_sided[:-2] == is_one_sided[2:]
         refined = np.where(is_alike, np.abs(np.diff(values, axis=0)) / growth[1:] ** 1.5, np.nan)
         truncations[:-1] = np.fmin(truncations[:-1], refined)
@@ -128,7 +168,7 @@ class Convergence:
         return values, truncations + self._noises[:-1] + (kinks if self._degree == 1 else 0)
 
     def at_best(self, by_rung: Array) -> Array:
-        """Pick the entry for the narrower rung of the chosen pair."""
+        """Return the entry of an ``(r, k, n)`` array at the narrower rung of the chosen pair."""
         return np.take_along_axis(by_rung, self.best[None], axis=0)[0]
 
     @cached_property
@@ -138,27 +178,30 @@ class Convergence:
 
     @property
     def is_unresolved(self) -> Array:
-        """Even the narrowest pair has a misfit that rounding does not explain."""
+        """Whether even the narrowest two rungs disagree by more than rounding explains."""
         return ~self._is_clean[0] & np.isfinite(self._misfits[0])
 
     @property
     def has_failed(self) -> Array:
-        """Whether some rung has no value, ``(n,)``."""
+        """An ``(n,)`` mask of the directions in which some rung is missing a value."""
         return np.isfinite(self._changes).all(axis=1).sum(axis=0) < self.n_rungs
 
     @property
     def is_widest(self) -> Array:
-        """The widest pair is the best, so that wider ones may be better still."""
+        """Whether the widest pair was chosen, so that wider ones may be better still."""
         return self.best == self.n_rungs - 2
 
     @property
     def is_flat(self) -> Array:
-        """The function is constant out to the chosen step."""
+        """Whether the function is constant, up to rounding, out to the chosen step."""
         return self.at_best(self._changes) <= LADDER.rounding * self.at_best(self._roundings)
 
     @property
     def has_open_tread(self) -> Array:
-        """The function is constant close to x, and to one side it is so out to the widest rung."""
+        """Whether the function is constant near x, and on one side as far as the widest rung.
+
+        The end of the flat stretch has then not been found on that side.
+        """
         is_still = np.abs(self.rises) <= LADDER.rounding * self._roundings[:1, None]
         has_moved = ~is_still & ~np.isnan(self.rises)
         sides = self.offsets[:, :, None] > 0, self.offsets[:, :, None] < 0
@@ -167,7 +210,12 @@ class Convergence:
 
     @property
     def has_converged(self) -> Array:
-        """The error is small beside the wider rungs' quotients, or else is all rounding."""
+        """Whether the value can be trusted.
+
+        Its error must be small beside the quotients of the chosen and the wider rungs, or else the
+        widest pair was chosen and its error is little more than rounding. In either case the
+        narrowest pair's disagreement must be explained by rounding or by the grain.
+        """
         sizes = self._changes / self.steps if self._degree == 1 else np.abs(self._curvatures)
         is_wider = np.arange(len(sizes))[:, None, None] >= self.best
         has_few_digits = self.is_trend | self._is_single
@@ -178,7 +226,11 @@ class Convergence:
 
     @property
     def first_kinks(self) -> Array:
-        """The step at which a curvature shows, if it is 0 closer to x and then ragged; else NaN."""
+        """The narrowest step with a clear curvature, if the function looks piecewise linear.
+
+        It looks so if the estimated second derivative cannot be told from 0, and some pair of rungs
+        near x is ragged. The result is NaN elsewhere.
+        """
         is_near = self.steps[:-1] < LADDER.near * self.directions.size
         is_zero = np.abs(self.value) <= LADDER.ragged * self.error
         sizes = np.abs(self._curvatures)
@@ -189,7 +241,10 @@ class Convergence:
 
     @property
     def is_rough(self) -> Array:
-        """The change does not shrink with the step, as where the function jumps at every scale."""
+        """Whether the rises hardly shrink with the step, as if there were jumps at every scale.
+
+        The test is that they grow less over the narrowest three rungs than a line's would over two.
+        """
         return self._changes[0] * LADDER.ratio > self._changes[min(2, len(self._changes) - 1)]
 
     @cached_property
@@ -198,9 +253,11 @@ class Convergence:
         return np.array([self.at_best(self._slopes), self.at_best(self._curvatures)])
 
     def departures(self) -> tuple[Array, Array]:
-        """The offset and the rise of the nearest point off the `parabola`, above and below x.
+        """Return the offset and the rise of the nearest point that is off the `parabola`.
 
-        Both are ``(2, k, n)``, and NaN for a side that has no such point.
+        Both are ``(2, k, n)``, for the side above x and the side below, with NaN for a side that
+        has no such point. Only points beyond the chosen step count. They must miss the parabola by
+        the share `LADDER.departure` of its terms, plus the rounding that extrapolation magnifies.
         """
         t = self.offsets.reshape(-1, 1, len(self.directions.row))
         rises, (slope, curvature) = self.rises.reshape(len(t), *self.value.shape), self.parabola
@@ -216,11 +273,13 @@ class Convergence:
         return offsets, rises
 
     def _arithmetic_grain(self, is_bottom: Array, is_sloped: Array) -> tuple[Array, Array]:
-        """The scatter that is due to lost digits or to single precision; 0 if it is anything more.
+        """Return the ``(k, n)`` grain, and a mask of where it amounts to a fine staircase.
 
-        Where the narrowest rungs are clean and show a change, it is their misfit. Otherwise they
-        tie, or never become clean, and it is the largest of the first few misfits that show.
-        The second array says where it is more than a few lost digits.
+        Where the narrowest rungs are clean and show a change, the grain is their misfit. Otherwise
+        they tie, or never become clean, and it is the largest of the first few misfits that show.
+        In that case it is set to 0 if even single precision could not explain it, since it is then
+        a feature of the function. The mask marks a grain that single precision explains, but that
+        is more than a long calculation in double precision would lose.
         """
         if is_sloped.all():
             return self._misfits[0], ~is_sloped
@@ -229,8 +288,9 @@ class Convergence:
         rank = (~is_bottom).cumsum(axis=0)
         is_first = (rank < LADDER.n_for_grain) | (rank <= LADDER.n_for_grain) & is_near[1:]
         grain = np.fmax.reduce(self._misfits * is_first, axis=0)
-        # Terms that cancel in the value at x still show in its change over the input's size.
-        # That can be extrapolated from the near rungs only if it has not levelled off among them.
+        # The rounding error depends on the magnitude of the oracle's terms. Terms that cancel in
+        # the value at x still show in the function's change over the input's size. That change is
+        # extrapolated from the rungs near x, unless the function has levelled off among them.
         change = np.fmax.reduce(self._changes * is_near, axis=0)
         is_level = is_near[1:] & (self._changes[1:] < LADDER.ratio / 2 * self._changes[:-1])
         has_levelled = (is_level & (self._changes[:-1] > change / LADDER.ratio)).any(axis=0)
@@ -242,7 +302,11 @@ class Convergence:
 
 
 def _lepski(values: Array, errors: Array) -> Array:
-    """Choose the most precise pair that agrees with all narrower ones; of equals, the widest."""
+    """Return the index of the most precise pair that agrees with all narrower ones.
+
+    Pairs agree if their intervals, of `LADDER.agreement` errors to each side, have a common point.
+    A value of NaN rules out its own pair and all wider ones. Ties go to the wider pair.
+    """
     low, high = np.full((2, *values.shape[1:]), [[[-np.inf]], [[np.inf]]])
     best, least = np.zeros(low.shape, int), high.copy()
     for pair, (value, error) in enumerate(zip(values, errors)):

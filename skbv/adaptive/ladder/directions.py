@@ -1,7 +1,14 @@
-"""Directions through the rows' points, and the evaluations along them.
+"""The lines along which a noise-free function is differentiated, and the points on those lines.
 
-The ladder is written as generators of the type `Work`, which yield the points that they need and
+The method of this package, the *ladder*, extrapolates difference quotients from a geometric
+sequence of steps. It handles m points at once, which are the *rows* of x. A *direction* is a line
+through one row, along one input or, for a mixed entry of a Hessian, along two. `Directions` holds
+those of all rows in one flat list, with the limits on their steps.
+
+The ladder's algorithms are generators of the type `Work`, which yield the points that they need and
 are sent the values. So each algorithm reads in order, although its evaluations take several rounds.
+
+Shapes are written with m rows, p inputs, k outputs, n directions, r steps and e evaluations.
 """
 
 from __future__ import annotations
@@ -18,11 +25,11 @@ from skbv.stats.limits import EPS, SINGLE_EPS, TOWARDS_BOUND
 
 
 class Moves(NamedTuple):
-    """Points to evaluate. Each is a row of x with one input moved, or two for a mixed entry."""
+    """A list of e points, each a row of x with one input moved, or two for a mixed entry."""
 
-    row: Array  # (e,), in rising order
-    inputs: Array  # (1 or 2, e)
-    offsets: Array  # likewise
+    row: Array  # (e,), the index of each point's row, in rising order
+    inputs: Array  # (1 or 2, e), the inputs that are moved
+    offsets: Array  # (1 or 2, e), what is added to those inputs
 
     def take(self, which: Array | slice) -> Moves:
         return Moves(*(part[..., which] for part in self))
@@ -42,34 +49,45 @@ Work: TypeAlias = Generator[Moves, Array, Result]
 
 
 class Directions(NamedTuple):
-    """The n directions ``x[row] + t * vector``, for k outputs. Distances are in units of t."""
+    """The n lines ``x[row] + t * vector``, with the values of the k outputs at t = 0.
+
+    Distances are in units of t, and arrays are ``(n,)`` unless a comment says otherwise.
+    """
 
     row: Array
-    inputs: Array  # (1 or 2, n)
-    vector: Array  # likewise
-    origin: Array  # the input's value, whose last digit limits the steps; 0 if mixed
+    inputs: Array  # (1 or 2, n), the inputs that move
+    vector: Array  # (1 or 2, n), how far they move for each unit of t
+    origin: Array  # the input's value, whose last digit limits the steps; 0 if two inputs move
     size: Array  # a guess at the distance over which the function bends
     least: Array  # the narrowest step allowed
     above: Array  # the widest step allowed upwards
-    below: Array  # and downwards
+    below: Array  # the widest step allowed downwards
     at_x: Array  # (k, n), the value at x
-    magnitude: Array  # (k, n), of the numbers whose rounding is in every value
+    magnitude: Array  # (k, n), the size of the numbers whose rounding error is in every value
 
     @classmethod
     def along_axes(cls, domain: Domain, side: int, at_x: Array) -> Directions:
-        """Return a direction for each input of the domain's m rows. `at_x` is ``(k, m)``."""
+        """Return a direction for each input of each row in ``domain.x``, except missing values.
+
+        `side` is 0 for central differences, 1 for forward and -1 for backward ones. `at_x` holds
+        the ``(k, m)`` values at the rows.
+        """
         x, reach, is_integer = domain.x, domain.reach, domain.is_whole
-        # The reach loses a last digit, so that rounding cannot take a point past it.
+        # The reach is the furthest that an input may move. It is cut by one unit in the last place,
+        # so that rounding cannot take a point past it.
         reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer
         share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)
+        # The size is the user's `x_scale`, or else the spread of the input's column, or else
+        # abs(x), or 1 if x is 0.
         size = np.where(np.abs(x) > LENGTH.negligible, np.abs(x), 1)
         for hint in (domain.start.spread, domain.x_scale):
             size = size if hint is None else np.where(hint > 0, hint, size)
         size = np.clip(size, LADDER.least_size * reach, reach)
         least = np.maximum(LADDER.least_ulps * np.spacing(np.abs(x)), LADDER.deepest * size)
-        least = np.maximum(least, 2 * domain.least_step)  # A one-sided rung takes half a step too.
+        # A one-sided difference also evaluates at half its step, and that must respect `min_step`.
+        least = np.maximum(least, 2 * domain.least_step)
         # A one-sided strategy turns round only where a bound leaves it no room.
         ahead, behind = (above, below) if side > 0 else (below, above)
         if side:
@@ -84,7 +102,12 @@ class Directions(NamedTuple):
         return cls(row, inputs[None], vector, x, size, least, above, below, at_x, np.abs(at_x))
 
     def diagonals(self, pairs: Array, lengths: Array, slopes: Array) -> Directions:
-        """Return directions that move the ``(2, n)`` pairs of these axes, each by its length."""
+        """Return the directions that move two inputs at once, for the mixed entries of a Hessian.
+
+        `pairs` holds ``(2, n)`` indices into these axes. At t = 1 each input has moved by its entry
+        of `lengths`, towards the side on which it has more room. `slopes` holds the outputs' slopes
+        along the axes, which say how much the rounding of the inputs moves the values.
+        """
         is_up, first, length = self.above[pairs] >= self.below[pairs], pairs[0], lengths[pairs]
         rooms = np.sort([self.below[pairs], self.above[pairs]], axis=0)
         below, above = (rooms / length).min(axis=1)
@@ -110,10 +133,11 @@ class Directions(NamedTuple):
         return np.maximum(self.above, self.below)
 
     def stencils(self, steps: Array) -> Array:
-        """Return the ``(r, 2, n)`` offsets of ``(r, n)`` steps.
+        """Return the ``(r, 2, n)`` offsets at which to evaluate, for ``(r, n)`` steps.
 
-        They are ``(h, -h)``, or else ``(h, h / 2)`` on the side with more room. They are rounded to
-        what x can take, so that quotients divide by the true distance.
+        For a step h they are ``(h, -h)`` if both fit, and otherwise ``(h, h / 2)`` on the side with
+        more room. They are rounded as adding them to x would round them, so that quotients divide
+        by the true distance.
         """
         is_central = steps <= np.minimum(self.above, self.below)
         first = np.where(is_central | (self.above >= self.below), steps, -steps)
@@ -143,15 +167,19 @@ class Directions(NamedTuple):
 
 
 def is_single_precision(values: Array) -> Array:
-    """Whether each could have come from a float32 model. Whole numbers are taken as counts."""
+    """Return whether each value could have come from a float32 model.
+
+    Integers do not qualify, since they are taken to be counts.
+    """
     with np.errstate(over="ignore"):
         return (values.astype(np.float32) == values) & (values % 1 != 0)
 
 
 def differ(values: Array, others: Array, magnitude: Array) -> Array:
-    """Whether values differ by more than the rounding of numbers of this magnitude.
+    """Return where two arrays differ by more than the rounding of numbers of this `magnitude`.
 
-    A matrix product's last digits depend on a row's place in the batch, and that is no noise.
+    Exact equality would be too strict. The last digits of a matrix product depend on a point's
+    place in the batch, and that must not be taken for noise.
     """
     is_single = is_single_precision(values) & is_single_precision(others)
     slack = np.where(is_single, LADDER.single_precision * SINGLE_EPS, LADDER.rounding * EPS)

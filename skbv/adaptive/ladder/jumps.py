@@ -1,10 +1,16 @@
-"""The evidence of a staircase: a jump where the function leaves its course close to x.
+"""Search for jumps near x, to tell whether a noise-free function is a staircase.
 
-That course is the parabola through the nearest points. Between x and the first point off it, the
-interval is cut in four, again and again, each time keeping the first part over which the departure
-grows. Past a kink or a bend it goes on growing in the next part. Past a jump it stops, since
-another *tread*, or smooth piece of the staircase, has begun. A *slice* is one of k outputs along
-one of n directions.
+A *staircase*, such as a rounded output, consists of flat or smooth pieces, its *treads*, with jumps
+between them. Narrow steps give the slope of one tread, but users mean the slope of the trend across
+many. So `mark_staircases` revises the `Findings` from the narrow steps wherever it finds jumps.
+
+The *departure* is the function less the parabola that fits it close to x. The search starts with
+the interval from x to the first point that has a clear departure. It cuts that interval in four,
+again and again, each time keeping the first quarter over which the departure grows. Past a kink or
+a bend, the departure goes on growing in the next quarter. Past a jump it stops, since another tread
+has begun.
+
+A *slice* is one of k outputs along one of n directions, and a *rise* is ``f(x + t) - f(x)``.
 """
 
 from __future__ import annotations
@@ -16,7 +22,8 @@ from skbv.adaptive.ladder.climbing import Findings
 from skbv.adaptive.ladder.directions import Directions, Work
 from skbv.adaptive.settings import LADDER
 
-# These are the cuts, as shares of the interval. The last lies beyond it.
+# These are the ends of the quarters, as shares of the interval. The last lies beyond the interval,
+# to show whether the departure goes on growing after the fourth quarter.
 _SECTIONS = np.arange(6)[:, None] / 4
 _NEW = [1, 2, 3, 5]  # The two ends have been evaluated already.
 # This is the usual cost of finding both edges of a tread.
@@ -24,18 +31,23 @@ EVALUATIONS_FOR_JUMPS = 2 * len(_NEW) * LADDER.fewest_cuts
 
 
 def mark_staircases(directions: Directions, found: Findings, degree: int) -> Work[Array]:
-    """Unsettle the slices that are staircases, or give them their trend if the treads are wide.
+    """Search for jumps, and update `found` in place for the slices that are staircases.
 
-    Beside a flat stretch, one jump within reach is enough. A function with a slope of its own must
-    jump close by on both sides, since one jump ahead leaves that slope the right answer. Returns
-    which ``(k, n)`` slices have the treads of `int` or `round`.
+    If the function is constant near x, one jump at any distance tried makes it a staircase. A
+    function with a slope of its own must jump close by on both sides, since with one jump ahead
+    that slope is still the right answer. A staircase loses its mark `is_settled`, so that the
+    Bayesian step model will estimate its trend. The exception is a slope across wide, flat treads,
+    which is estimated here.
+
+    Returns a ``(k, n)`` mask of the slices whose treads are those of `int` or `round`.
     """
     distances, is_flat = np.abs(found.ends), found.is_flat
     is_close = (distances < LADDER.least_ratio * LADDER.near * directions.size).all(axis=0)
     is_suspect = found.is_settled & np.where(is_flat, (distances > 0).any(axis=0), is_close)
     if not is_suspect.any():
         return is_suspect
-    # One jump is proof enough, unless the tread may be wide and both its edges are wanted.
+    # For a flat slice one jump is proof enough. Both edges of its tread are needed only if the
+    # tread may be wide, since the trend is then computed from them.
     is_narrow = distances.sum(axis=0) < LADDER.wide_tread * directions.size
     may_be_wide = is_flat & (degree == 1) & ~is_narrow
     edges, jumps = np.full((2, *distances.shape), np.nan)
@@ -44,11 +56,12 @@ def mark_staircases(directions: Directions, found: Findings, degree: int) -> Wor
         if len(direction):
             work = _first_jump(directions.take(direction), found, side, direction, output)
             edges[side, output, direction], jumps[side, output, direction] = yield from work
+            # The other side is searched if a flat slice has no jump yet, or a sloped one has one.
             is_suspect &= may_be_wide | (np.isnan(edges[side]) == is_flat)
     is_edge = ~np.isnan(edges)
     is_staircase = np.where(is_flat, is_edge.any(axis=0), is_edge.all(axis=0))
     found.is_settled[is_staircase], found.is_trend[is_staircase] = False, True
-    # A sloped tread would pass for the whole function, so the step model must start beyond it.
+    # A sloped tread would pass for the whole function, so later steps must start beyond its edges.
     np.copyto(found.tread, np.abs(edges).max(axis=0), where=is_staircase & ~is_flat)
 
     return _settle_wide_treads(directions, found, edges, jumps, may_be_wide)
@@ -57,10 +70,16 @@ def mark_staircases(directions: Directions, found: Findings, degree: int) -> Wor
 def _settle_wide_treads(
     directions: Directions, found: Findings, edges: Array, jumps: Array, may_be_wide: Array
 ) -> Array:
-    """Give a staircase with few treads the slope between the neighbours of x's own tread.
+    """Estimate the trend of staircases whose treads are too wide for a fit across many of them.
 
-    That is ``(jump above - jump below) / (2 * width)``. If only one edge was found, x is taken to
-    be in the middle. Returns which slices have the treads of `int` or `round`.
+    `edges` and `jumps` are ``(2, k, n)``. They hold the offset of the first jump above and below x,
+    and the change of the function on crossing it away from x. The slope between the two treads next
+    to the one that holds x is ``(jump above - jump below) / (2 * width)``. If only one edge was
+    found, x is taken to be in the middle of its tread. The error is a fixed share of the slope,
+    plus a term for any difference in the sizes of the two jumps.
+
+    The results are written into `found`. Returns a ``(k, n)`` mask of the slices whose treads are
+    those of `int` or `round`.
     """
     is_edge = ~np.isnan(edges)
     above, below = np.where(is_edge, edges, -edges[::-1])
@@ -78,6 +97,7 @@ def _settle_wide_treads(
         (found.is_settled, True),
     ):
         np.copyto(field, trend, where=is_wide)
+    # The treads of `int` and `round` have a width of 1, and their edges are at multiples of 1 / 2.
     off_half = np.abs((2 * (directions.origin + above) + 0.5) % 1 - 0.5)
     return is_wide & is_edge.all(axis=0) & (np.abs(width - 1) + off_half < LADDER.as_if_rounded)
 
@@ -85,9 +105,11 @@ def _settle_wide_treads(
 def _first_jump(
     directions: Directions, found: Findings, side: int, direction: Array, output: Array
 ) -> Work[tuple[Array, Array]]:
-    """Return the offset and the size of each slice's first jump on this side, or NaN for none.
+    """Return the offset and the size of each slice's first jump on one side, or NaN for none.
 
-    Where failures or the budget leave that open, a flat slice is given a jump of unknown size.
+    `side` is 0 above x and 1 below. `direction` and `output` index the slices in `found`, and
+    `directions` has one entry for each slice. If failures or the budget cut the search short, a
+    flat slice is given a jump of unknown size.
     """
     slope, curvature = found.parabola[:, output, direction]
     is_flat = found.is_flat[output, direction]

@@ -1,11 +1,20 @@
-"""The ladder at all rows and inputs together, as the first rounds of a block.
+"""Differentiate a noise-free oracle at many points at once, in rounds of evaluations.
 
-The *ladder* extrapolates the quotients of an oracle without noise, from a geometric sequence of
-steps, its *rungs*. A *block* is a set of rows of x whose rounds are evaluated together.
+The *ladder* extrapolates difference quotients from a geometric sequence of steps, its *rungs*. It
+runs before any method for noisy oracles, on a *block* of points, or *rows* of x, whose rounds are
+evaluated together. It returns their derivatives, and says which rows are *settled*, that is, need
+no more evaluations. The work has four stages:
 
-The work has four stages: repeats at x, which must tie; the rungs along each axis; the search for
-jumps; and a Hessian's mixed entries. Once the rungs are done, repeats of their points look for rare
-events. A row drops out when it shows noise, or when it would spend what the step model needs.
+1. Evaluate x a few times. The values must be equal.
+2. Evaluate the rungs along each axis (`climbing`).
+3. Search for jumps, which would show that the function is a staircase (`jumps`).
+4. For a Hessian, evaluate rungs along pairs of inputs, which give the mixed entries.
+
+After the second stage, some points are also repeated to look for rare random events (`repeats`). A
+row drops out when it shows noise, or when going on would spend the evaluations that are reserved
+for the Bayesian step model, which takes over the rows that are not settled.
+
+Shapes are written with m rows, p inputs, k outputs and e evaluations.
 """
 
 from __future__ import annotations
@@ -29,8 +38,8 @@ from skbv.inputs.domain import Domain
 from skbv.results.inference import Inference
 from skbv.strategies import Hessian, Strategy
 
-# These are the key of a batch's note and its values. The step model can use the runs of the first
-# three kinds.
+# Each batch is stored with the note ``{NOTE: kind}``, where the kind is one of the four below.
+# OTHERS is for the jumps and the mixed entries. The step model can reuse the first three kinds.
 NOTE = "ladder"
 AT_X, RUNGS, REPEATS, OTHERS = "x", "rungs", "repeats", "others"
 
@@ -39,11 +48,12 @@ AT_X, RUNGS, REPEATS, OTHERS = "x", "rungs", "repeats", "others"
 class Ladder:
     """A `BlockProcedure`. It settles the rows that repeat exactly and whose quotients converge."""
 
-    domain: Domain  # at any of the rows
+    domain: Domain  # the inputs and their limits, at any one of the rows
     strategy: Strategy
-    budget: int
+    budget: int  # the evaluations for each row
     reserve: int  # the evaluations that the step model needs if a row is not settled
-    d_per_step: float | None = None  # for the paper's estimators, whose results report a d
+    # The weighted estimators report their step constant d, which is this multiple of the step.
+    d_per_step: float | None = None
 
     @property
     def n_entries(self) -> int:
@@ -57,6 +67,7 @@ class Ladder:
 
     @property
     def size(self) -> int:
+        """The most evaluations that one row makes in a round of rungs."""
         return 2 * LADDER.rungs_at_once * self.n_entries
 
     def start(self, x: Array) -> Progress:
@@ -81,10 +92,12 @@ class Ladder:
 
 
 class Progress:
-    """Where the ladder stands for m rows.
+    """The state of the ladder for m rows, which is changed in place.
 
-    `_work` says in order what to evaluate. The rest cuts that into rounds, leaves out the rows that
-    have shown noise or have spent their budget, and puts the search for rare events in between.
+    The generator `_work` says in order what to evaluate. The other methods cut its requests into
+    rounds, leave out the rows that have shown noise or have spent their budget, and put the repeats
+    that look for rare events in between. `is_noisy` marks the rows that have shown noise, or have
+    failed at x or in a repeat.
     """
 
     def __init__(self, ladder: Ladder, x: Array) -> None:
@@ -95,12 +108,15 @@ class Progress:
         # This says for each output whether it has only been an integer.
         self._is_count: Array = np.array(True)
         self._repeats: Repeats | None = None
-        self._found: list[tuple[Directions, Findings]] = []  # of the axes, and of any mixed entries
-        self._rounded: tuple[Array, ...] = ()  # the row, output and input of each such entry
+        # The first item is for the axes, and a second is for any mixed entries.
+        self._found: list[tuple[Directions, Findings]] = []
+        # These index the row, the output and the input wherever the oracle seems to round an input.
+        self._rounded: tuple[Array, ...] = ()
         self._kind, self._at_x = AT_X, np.empty((0, m))
         self._worker = self._work()
         self._pending: Moves | None = None
-        # These are the pending moves that are yet to be proposed, and the values of all so far.
+        # `_pending` is the latest request of `_work`. `_unsent` indexes its moves that have no
+        # values yet, and `_values` collects the values as they arrive.
         self._unsent = self._values = np.empty(0, int)
 
     def next_moves(self) -> tuple[str, Moves] | None:
@@ -115,7 +131,11 @@ class Progress:
         return expected
 
     def expected(self, most: int) -> tuple[str, Moves] | None:
-        """Return up to `most` of the next moves, without repeats, for rows that can afford them."""
+        """Return the kind and up to `most` of the next moves of `_work`, or None if it is done.
+
+        Rows that have shown noise are left out, and rows that cannot afford their moves are
+        stopped.
+        """
         while (moves := self._pending) is not None:
             row = moves.row[self._unsent]
             costs = np.bincount(row, minlength=len(self.x))
@@ -130,7 +150,7 @@ class Progress:
         return None
 
     def take(self, kind: str, row: Array, values: Array) -> None:
-        """Take in the ``(e, k)`` values of a round of this kind, each of which is for its `row`."""
+        """Record the ``(e, k)`` values of a round of this `kind`, given the row of each value."""
         counts = np.bincount(row, minlength=len(self.x))
         self._spent += counts
         if self._is_count.any():
@@ -151,12 +171,15 @@ class Progress:
             self._unsent = self._unsent[len(values) :]
 
     def finish(self) -> None:
-        """Make do with the values so far."""
+        """Stop all rows, and let `_work` draw its conclusions from the values so far."""
         self._is_stopped[:] = True
         self.expected(0)
 
     def _send(self, values: Any) -> None:
-        """Hand `_work` the values of its moves, with NaN for any left out, and take its next."""
+        """Send `_work` the values that it asked for, and store its next request.
+
+        Moves that were left out have the value NaN.
+        """
         try:
             with np.errstate(all="ignore"):
                 self._pending = self._worker.send(values)
@@ -167,7 +190,13 @@ class Progress:
             self._values = np.full((len(self._unsent), len(self._at_x)), np.nan)
 
     def _wanted_repeats(self, repeats: Repeats) -> Array:
-        """Return each row's next repeats. The rows share one search until one shows noise."""
+        """Return the number of repeats that each row should make in the next round.
+
+        Repeats go on until a row has spent a share of its budget, or until the rows together have
+        spent a fixed number of evaluations (`SEARCH.rare_events`). Once any row has shown noise,
+        that number applies to each row alone. Points at which the function left its smooth course
+        are repeated in any case, if the budget allows.
+        """
         ladder, m = self._ladder, len(self.x)
         share, most = SEARCH.rare_events[self._domain.crn]
         each = most if self.is_noisy.any() else math.ceil(most / m)
@@ -202,13 +231,19 @@ class Progress:
             yield from self._mixed(axes, found, found.is_settled.all(axis=0) & ~is_integer)
 
     def _mixed(self, axes: Directions, found: Findings, is_usable: Array) -> Work[None]:
-        """Find Hij from the curvature along (u, v), which is ``u² Hii + 2 u v Hij + v² Hjj``."""
+        """Find the mixed entries of the Hessian H, for the pairs of axes that are both `is_usable`.
+
+        The second derivative along a line that moves input i by u and input j by v is
+        ``u² Hii + 2 u v Hij + v² Hjj``. The axes have given Hii and Hjj, so this is solved for Hij,
+        and the errors of all three terms are added.
+        """
         numbers = np.full(self.x.shape, -1)
         numbers[axes.row[is_usable], axes.inputs[0, is_usable]] = np.flatnonzero(is_usable)
         pairs = np.array([numbers[:, i].ravel() for i in np.triu_indices(self.x.shape[1], 1)])
         if not (pairs := pairs[:, (pairs >= 0).all(axis=0)]).size:
             return
-        # Lengths at which the two inputs bend alike keep either's error from swamping the rest.
+        # Each input moves by about the length over which the function bends along it. That keeps
+        # the error of either diagonal entry from swamping the other terms.
         lengths = np.minimum(axes.size, found.steps[0].min(axis=0) * LADDER.length_per_step)
         directions = axes.diagonals(pairs, lengths, slopes=found.parabola[0])
         mixed = yield from climb(directions, 2, self.is_noisy, is_known_smooth=False)
@@ -222,14 +257,18 @@ class Progress:
         self._found.append((directions, mixed))
 
     def treads(self) -> Array:
-        """Return the ``(m, p)`` least steps for a staircase's trend, with 0 where there is none."""
+        """Return the ``(m, p)`` least steps at which to look for the trend of a staircase.
+
+        Narrower steps would stay on one flat or smooth piece of it. The result is 0 where the
+        ladder has settled the input, has seen no sign of a staircase, or has met noise.
+        """
         treads, (axes, found) = np.zeros(self.x.shape), self._found[0]
         least = np.fmin.reduce(np.where(found.is_settled, np.nan, found.tread), axis=0)
         treads[axes.row, axes.inputs[0]] = np.nan_to_num(least)
         return treads * ~self.is_noisy[:, None]
 
     def answer(self) -> tuple[Inference, Array]:
-        """Return the stacked answer, and which of its ``(m, k, entries)`` values are settled."""
+        """Return the result of all rows, and a ``(m, k, entries)`` mask of its settled values."""
         is_hessian = isinstance(self._ladder.strategy, Hessian)
         answer, is_settled = stacked_answer(
             self._domain, is_hessian, self._at_x.T, self._found, self._is_count, self._rounded

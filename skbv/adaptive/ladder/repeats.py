@@ -1,7 +1,10 @@
-"""The search for rare events: points that have been evaluated are run again, and must tie.
+"""Repeat earlier evaluations, to find noise that shows only rarely.
 
-An oracle that has repeated exactly so far may still have an event that is too rare to have shown.
-One repeat that differs by more than rounding proves noise, and its row then leaves the ladder.
+The *ladder* differentiates a function on the assumption that it has no noise. But an oracle that
+has repeated exactly so far may still have a random event that is too rare to have shown. So some of
+the ladder's points are evaluated again. One repeat that fails, or differs by more than rounding, is
+taken as proof of noise. Its *row*, the point of x to which it belongs, is then left to the Bayesian
+step model.
 """
 
 from __future__ import annotations
@@ -14,14 +17,23 @@ from skbv.adaptive.ladder.directions import Directions, Moves, differ
 
 
 class Repeats:
-    """Two points of each direction, which a row's repeats take in turn.
+    """The points to repeat, which are two along each direction. Each row cycles through its own.
 
-    A point that left the function's course close to x may have met a rare event, so such points
-    come first, and are always repeated. The others are the widest, where events may be likelier.
+    A *departure* is the nearest point on one side of x that misses the parabola through the narrow
+    steps. It may have met a rare event, so departures come first, and are always repeated. A side
+    without one uses the point of the widest step, where events may be likelier.
+
+    Attributes
+    ----------
+    n_points : (n_rows,) array
+        The number of points that each row can repeat.
+    n_departures : (n_rows,) array
+        The number of its departures that have not been repeated yet.
     """
 
     def __init__(self, directions: Directions, found: Findings, n_rows: int) -> None:
-        # Each direction follows the output that has departures on most sides.
+        # Each direction takes its departures from the output that has them on most sides. Only that
+        # output's value is known there, so the others are set to NaN and are not compared.
         output = np.isfinite(found.ends).sum(axis=0).argmax(axis=0)
         each = np.arange(len(output))
         ends, end_rises = (part[:, output, each] for part in (found.ends, found.end_rises))
@@ -42,11 +54,14 @@ class Repeats:
         self._n_made = np.zeros(n_rows, int)
 
     def moves(self, counts: Array) -> Moves:
-        """Return the next `counts` repeats of each row."""
+        """Return the next points to repeat, ``counts[i]`` of them for row i."""
         return self._moves.take(self._next(counts))
 
     def contradict(self, counts: Array, values: Array) -> Array:
-        """Take in the values of `moves`, and say which of them differ from the first run's."""
+        """Return which repeats have failed or differ from the first evaluation of their point.
+
+        `values` holds the values at ``moves(counts)``. Those repeats are then counted as made.
+        """
         which = self._next(counts)
         self._n_made += counts
         self.n_departures = np.maximum(self.n_departures - counts, 0)

@@ -1,8 +1,9 @@
-"""The ladder's findings along each direction, laid out as one answer for m rows.
+"""Arrange the derivatives of a noise-free function as one result for m points.
 
-The ladder works on one flat list of directions, each of which belongs to a row of x and to an entry
-of its gradient or Hessian. Results have the shape ``(m, k, entries)``, for k outputs. An entry is
-*settled* if its quotients have converged, so that the step model need not take it up.
+The *ladder* extrapolates difference quotients along a flat list of directions. Each direction
+belongs to one point, or *row* of x, and to one *entry* of its gradient or Hessian. This module puts
+the findings into arrays of the shape ``(m, k, entries)``, for k outputs. An entry is *settled* if
+its value is final. The other entries are left to the Bayesian step model.
 """
 
 from __future__ import annotations
@@ -26,14 +27,17 @@ def stacked_answer(
     is_count: Array,
     rounded: tuple[Array, ...],
 ) -> tuple[Inference, Array]:
-    """Return the answer, and which of its ``(m, k, entries)`` values are settled.
+    """Return the result of all rows, and which of its ``(m, k, entries)`` values are settled.
 
-    `at_x` holds the ``(m, k)`` values at x. `rounded` holds the rows, the outputs and the inputs of
-    the entries whose input the oracle seems to round.
+    `at_x` holds the ``(m, k)`` values at x. `findings` has one item for the axes, and another for
+    any mixed entries of a Hessian. `is_count` says for each output whether all its values have been
+    integers. `rounded` holds the indices of the rows, the outputs and the inputs at which the
+    oracle seems to round an input, and these entries get a warning.
     """
     (m, p), k = domain.x.shape, at_x.shape[1]
     first, second = np.triu_indices(p) if is_hessian else (np.arange(p),) * 2
-    # The table's fields are six single numbers, and the chosen pair's two steps and two quotients.
+    # The table has ten fields: the six in `singles`, and then the two steps and the two quotients
+    # from which the value was extrapolated.
     table = np.full((10, k, m, len(first)), np.nan)
     for directions, own in findings:
         i, j = directions.inputs[0], directions.inputs[-1]
@@ -43,16 +47,18 @@ def stacked_answer(
         table.reshape(10, k, -1)[:, :, place] = *singles, *own.steps, *own.quotients
     columns, steps, quotients = np.split(table.swapaxes(1, 2), [6, 8])
     value, error, noise, grain, is_trend, is_settled = columns
-    # An output that has only been an integer may be a count of something rare.
+    # An output that has only been an integer may count a rare event, so a derivative of 0 is not
+    # taken as final.
     is_settled = (is_settled == 1) & ~(is_count[:, None] & (value == 0))
-    # An entry whose input is missing has nothing more to wait for.
+    # If an input's value is missing, no further run could give its entries a value.
     is_settled |= np.isnan(domain.x[:, first] + domain.x[:, second])[:, None]
 
     def everywhere(constant: object, shape: tuple[int, ...] = value.shape) -> Array:
         """Return a constant array that takes no memory, however many rows there are."""
         return np.broadcast_to(np.asarray(constant), shape)
 
-    # Users of a float32 model do not think of it as a staircase.
+    # Users of a float32 model do not think of it as a staircase, so its slopes are not marked as
+    # trends. A staircase with wide treads stays marked, and is recognized by its two equal steps.
     is_arithmetic = is_single_precision(at_x)[..., None] & is_settled & (steps[0] != steps[1])
     warnings, fits = everywhere(np.array("", object)), everywhere(True)
     if np.size(rounded):

@@ -1,7 +1,18 @@
-"""What the answers at a pilot's rows say about all rows.
+"""Pool the results at a few pilot points into the steps and the noise to use at all points.
 
-An input's step is the median of the pilot rows' steps. Its noise and its grain are root mean
-squares over those rows.
+With ``pilot_rows``, `AdaptiveFD` first estimates the gradient in full at a few rows of the table x.
+This module turns those results into a `Start`, from which `piloted.procedure` designs the runs of
+every row. The `Start` gets three things.
+
+- The *step* of an input is the median of the pilot rows' steps, after most of them have been
+  multiplied by `PILOTED.widening`. Rows that say little about the input are left out of the median.
+  The comments in `pooled_start` give both rules.
+- The *noise* of an output along an input is the standard deviation of the difference between the
+  two evaluations of a run. It is pooled as a root mean square over the pilot rows.
+- The *grain* is the standard deviation of a staircase, such as a tree model, about its smooth
+  trend. It is a root mean square over the rows that showed a staircase, and 0 if none did.
+
+Shapes are written with m pilot rows, k outputs and p inputs.
 """
 
 from __future__ import annotations
@@ -19,7 +30,10 @@ from skbv.results.inference import Inference
 
 
 def pooled_start(answers: Sequence[Inference], start: Start) -> Start:
-    """Return `start` with the steps, the noise and the grain of these single-row answers."""
+    """Return `start` with the steps, the noise and the grain pooled from the pilot's `answers`.
+
+    Each answer is the result at one row. For a Hessian only the median steps are set.
+    """
     answers = [one for one in answers if "trend" in one.diagnostics]
     if not answers:
         return start
@@ -31,27 +45,38 @@ def pooled_start(answers: Sequence[Inference], start: Start) -> Start:
     is_trend = np.array([one.is_trend for one in answers])
     scale, grain = ([one.diagnostics[name] for one in answers] for name in ("scale", "grain"))
 
-    # One row's model is cautious, since it knows little of the curvature, so its steps are widened.
-    # The ladder's steps, whose answers have no scale, are kept, as are those of a precise trend.
-    is_kept = np.isnan(scale).all(axis=1) | (is_trend & (error < PILOTED.close * size)).any(axis=1)
-    steps *= np.where(is_kept, 1, PILOTED.widening)
-    # A row in which an input does nothing says only that its step may be wide, so it is left out.
-    # If some rows show a staircase, only those count.
-    counts, is_staircase = (size > 2 * error).any(axis=1), is_trend.any(axis=0)
-    counts |= counts.mean(axis=0) < PILOTED.fewest_showing
-    counts = np.where(is_staircase.any(axis=0), is_trend.any(axis=1), counts)
-    # A grain above 0 marks a staircase, even if the rows could not measure it.
+    # The Bayesian step model knows little of the curvature from a single row, so it chooses
+    # cautious steps, and these are widened. A step is kept as it is in two cases: if it came from
+    # extrapolating a noise-free function (`ladder`), which reports no length scale, or if it gave
+    # the trend of a staircase to a relative error below `PILOTED.close`.
+    keeps_step = np.isnan(scale).all(axis=1) | (is_trend & (error < PILOTED.close * size)).any(
+        axis=1
+    )
+    steps *= np.where(keeps_step, 1, PILOTED.widening)
+    # The (m, p) mask `is_counted` marks the rows that enter each input's median. A row in which no
+    # output has a significant slope says only that the step may be wide, so it is left out, unless
+    # the share of rows with such a slope is below `PILOTED.fewest_showing`. If some rows show a
+    # staircase along the input, only those rows are counted.
+    is_counted, is_staircase = (size > 2 * error).any(axis=1), is_trend.any(axis=0)
+    is_counted |= is_counted.mean(axis=0) < PILOTED.fewest_showing
+    is_counted = np.where(is_staircase.any(axis=0), is_trend.any(axis=1), is_counted)
+    # Later code recognizes a staircase by a positive grain, so the grain must be positive even if
+    # the rows could not measure it.
     least_grain = np.finfo(float).tiny * is_staircase
     return replace(
         start,
-        steps=steps.where(counts).median().to_numpy(),
+        steps=steps.where(is_counted).median().to_numpy(),
         noise=_root_mean_square(np.array([_run_noise(one) for one in answers])),
         grain=np.maximum(_root_mean_square(np.where(is_trend, grain, np.nan)), least_grain),
     )
 
 
 def _run_noise(answer: Inference) -> Array:
-    """Return the ``(k, p)`` deviation of one run's difference, at the step with most runs."""
+    """Return the ``(k, p)`` standard deviation of one run's difference at one pilot row.
+
+    It is recovered from the standard error of the mean quotient at the step with the most runs,
+    taking the run's width to be twice that step. It is 0 for a slope that showed no noise.
+    """
     noise = np.full_like(answer.value, np.nan)
     for i, curve in enumerate(answer.curves):
         if curve:

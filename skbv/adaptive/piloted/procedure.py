@@ -1,8 +1,15 @@
-"""The one round of runs that a block of rows makes at the pilot's steps.
+"""The single round of runs that many points make at the steps that a pilot has chosen.
 
-Each row makes a few runs at x, and then the same number along each input. Under noise those take
-two or three multiples of the main step, with repeats. An exact staircase gains nothing from a
-repeat, so there each run has a step of its own.
+A *row* is one point of the table x, and a *run* is a pair of evaluations. A pilot has already
+estimated a few rows in full, and has left a *main step* for each input in ``domain.start``. Each
+row now makes a few runs at x itself, and then an equal number of runs along each input.
+`piloted.report` turns their values into slopes.
+
+If the oracle is noisy, the runs along an input are repeats at two or three multiples of the main
+step, so that the bias can be estimated. A staircase without noise, such as a tree model, gains
+nothing from a repeat, so there each run has a step of its own.
+
+Shapes are written with m rows, p inputs, s distinct steps and k outputs.
 """
 
 from __future__ import annotations
@@ -25,24 +32,36 @@ from skbv.results.inference import Inference
 
 
 class Rows(NamedTuple):
-    """The state of `PilotedRows`."""
+    """The state of `PilotedRows`: the design for m rows and, after the round, its values."""
 
     domain: Domain  # with the (m, p) rows as its x
-    moves: Array  # (m, p, s, 2), up and down
-    warped_moves: Array  # the same, in the coordinate in which the slope is taken
-    is_made: Array  # (m, runs), False along an input that the row lacks
+    moves: Array  # (m, p, s, 2), how far each step moves its input up and down
+    # These are the same moves in the coordinate in which the slope is fitted. That coordinate is
+    # logarithmic near a lone bound; see `piloted.steps`.
+    warped_moves: Array
+    is_made: Array  # (m, runs), False for the runs along an input whose value is missing
     values: Array | None = None  # (m, runs, 2, k), once the round is over
 
 
 class PilotedRows:
-    """The `BlockProcedure`, for the `domain` at any of the rows and the strategy's `side`.
+    """A `BlockProcedure` that estimates the gradients of many rows from one round of runs.
 
-    It `is_possible` if the pilot has seen every input, and the runs fit the budget and the memory.
+    `domain` describes the inputs at any one of the rows. `side` is 0 for central differences, 1 for
+    forward and -1 for backward ones. `budget` is the number of evaluations for each row.
+
+    Attributes
+    ----------
+    size : int
+        The number of evaluations that each row makes.
+    is_possible : bool
+        Whether the design can be used. The pilot must have found a step for every input, the budget
+        must allow two runs along each input, and a row's runs must fit in the memory of one round.
     """
 
     def __init__(self, domain: Domain, side: int, budget: int) -> None:
         self._domain, self._side, p, n_pairs = domain, side, len(domain.x), budget // 2
-        # There are `_counts` runs at each of the `_factors` times the main step.
+        # Along each input, `_counts[j]` runs are made at `_factors[j]` times the main step. Under
+        # noise, about sqrt(budget) / 8 runs are set aside for x itself.
         if np.any(domain.start.noise):
             n_runs = (n_pairs - max(math.isqrt(budget) // 8, 1)) // p
             first = int(n_runs < PILOTED.fewest_for_narrowest)
@@ -64,7 +83,7 @@ class PilotedRows:
         return Rows(domain, *moves_of(domain, self._side, self._factors), is_made)
 
     def propose(self, state: Rows) -> tuple[Array, Batch] | None:
-        """Return the row of each run and the one batch, or None once it has been made."""
+        """Return the row to which each run belongs and the batch of all runs, or None if done."""
         if state.values is not None:
             return None
         (m, p), is_made = state.domain.x.shape, state.is_made
@@ -81,7 +100,7 @@ class PilotedRows:
         return state._replace(values=values)
 
     def infer(self, state: Rows) -> tuple[Inference, Array]:
-        """Return the stacked answer, and which rows it settles."""
+        """Return the results of all rows, and an ``(m,)`` mask of those that need no more runs."""
         values: Any = state.values
         (m, p), k, k_at_pilot = state.domain.x.shape, values.shape[3], len(self._domain.start.noise)  # type: ignore[arg-type]
         if k != k_at_pilot and not np.isnan(values).all():
@@ -90,6 +109,8 @@ class PilotedRows:
                 "Call fit again."
             )
         at_x, off_x = np.split(values, [self._n_at_x], axis=1)
-        at_x = at_x[:, :, : 2 - self._domain.crn].reshape(m, -1, k)  # Paired values count once.
+        # Under common random numbers the two evaluations of a run at x share their seed, so only
+        # one of them is counted.
+        at_x = at_x[:, :, : 2 - self._domain.crn].reshape(m, -1, k)
         differences = (off_x[:, :, 0] - off_x[:, :, 1]).reshape(m, p, -1, k)
         return infer(state.domain, state.warped_moves, self._counts, differences, at_x)

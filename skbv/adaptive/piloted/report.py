@@ -1,13 +1,47 @@
-"""The slopes of piloted rows, their errors, and which rows they settle.
+"""Slopes and standard errors from a fixed design of finite differences, with a test of the fit.
 
-The deviation of a run's difference is the larger of the row's own and its pool with the pilot's.
-With the bias b that `regression` estimates, and that estimate's standard error s, the value is
-corrected by
+A *row* is one point of the table x. Along each input, each row has made n *runs*, or pairs of
+evaluations, at s steps that a pilot chose on other rows. `PilotedRows` passes in the difference of
+the two values of each run. This module returns each row's gradient, and says whether the row is
+*settled*. A settled row is finished. Any other gets more runs, at steps chosen for it alone.
 
-    b * max(1 - (corrected_beyond * s / b)², 0).
+`regression` fits the differences twice, by the slope and two Taylor terms for the bias. Its *value
+fit* shrinks those terms towards 0, and its *check fit* leaves them free. The rest is done here, for
+each row, output and input.
 
-The total error is that of the check fit, which holds for any bias of these forms. A row is not
-settled if that fit fails an F test against the scatter of its repeats.
+**Noise.** The pilot predicts a standard deviation s0 for one difference, from its noise, rounding
+and the *grain* g. The grain is the scatter of a staircase, such as a tree model, about its smooth
+trend, and is 0 for other functions. The row's own residual sum of squares about the check fit is S,
+on d = n - 2 degrees of freedom. The pilot counts for d0 = `FOREIGN_DOF` more, and
+
+    sigma² = max(S / d, (d0 s0² + S) / (d0 + d)).
+
+**Value.** The slope of the value fit less that of the check fit is an estimate b of the bias, with
+the standard error e. The reported slope is that of the value fit less
+
+    correction = b * max(1 - (PILOTED.corrected_beyond * e / b)², 0),
+
+so only a significant bias is taken off. The rest of b is reported as the bias.
+
+**Total error.** It is the root sum of squares of three terms: the standard error of the check fit's
+slope, which holds however large the two Taylor terms are; g over the width of the widest run; and
+the share `PILOTED.next_term` of the correction, for the Taylor terms that are left out.
+
+**Staircases.** Steps that cross only a few jumps make the check fit useless. So on a staircase
+there is a second estimate: the uncorrected slope of the value fit, whose error is made of its own
+standard error, the same term for the grain, and half of the slope. The estimate with the smaller
+total error is reported.
+
+**Settling.** A row is settled unless one of the following holds.
+
+- The check fit fails an F test for lack of fit, at the level `PILOTED.unlike`. Staircases are
+  exempt, and so are slopes whose relative error is at most `PILOTED.negligible`.
+- A slope or the mean at x is not finite, as after a failed evaluation. Inputs whose value is
+  missing are exempt.
+- An output in which the pilot saw no noise varies between the evaluations at x. This is not tested
+  under common random numbers.
+
+Shapes are written with m rows, p inputs, s steps and k outputs.
 """
 
 from __future__ import annotations
@@ -31,81 +65,110 @@ from skbv.stats.variances import FOREIGN_DOF
 def infer(
     domain: Domain, moves: Array, counts: Array, differences: Array, at_x: Array
 ) -> tuple[Inference, Array]:
-    """Return the stacked answer of m rows, and which of them it settles.
+    """Return the results of m rows as one `Inference`, and an ``(m,)`` mask of the settled rows.
 
-    The ``(m, p, runs, k)`` `differences` come from `counts` runs at each of the ``(m, p, s, 2)``
-    `moves`. `at_x` holds the ``(m, evaluations, k)`` values at the rows themselves.
+    Parameters
+    ----------
+    domain : Domain
+        Its `x` holds the ``(m, p)`` rows, and its `start` the pilot's ``(k, p)`` noise and grain.
+    moves : (m, p, s, 2) array
+        How far each step moves its input up and down.
+    counts : (s,) array
+        The number of runs at each step.
+    differences : (m, p, runs, k) array
+        The upper value less the lower value of each run, in the order of the steps.
+    at_x : (m, evaluations, k) array
+        The values at the rows themselves.
     """
     start: Any = domain.start
     x, noise, grain = domain.x[:, None], start.noise, start.grain
     n_runs, n_steps, widths, level = counts.sum(), len(counts), moves.sum(axis=3), at_x.mean(axis=1)
     means = np.add.reduceat(differences, counts.cumsum() - counts, axis=2) / counts[:, None]
     fit = Regression(moves, counts, means, domain.is_whole, grain.any(axis=0))
-    # From here on, arrays are (m, k, p) or broadcast to that.
+    # From here on, arrays are (m, k, p) or broadcast to that. `within` is the root sum of squares
+    # of the runs about the means of their steps, and `deviation` is the module's sigma.
     within = np.linalg.norm(differences - means.repeat(counts, axis=2), axis=2).swapaxes(1, 2)
     rounding = ROUNDING * (np.abs(level[..., None]) + np.abs(x * fit.value))
-    expected = np.hypot(noise, grain) + rounding
+    pilot_deviation = np.hypot(noise, grain) + rounding
     scatter, dof = np.hypot(within, fit.residual), n_runs - 2
-    deviation = np.maximum(scatter / np.sqrt(max(dof, 1)), _pooled(expected, scatter, dof))
+    deviation = np.maximum(scatter / np.sqrt(max(dof, 1)), _pooled(pilot_deviation, scatter, dof))
 
-    # The steps of a row cross the same stairs, so their grain does not average away.
+    # All steps of a row cross the same jumps of a staircase, so the grain does not average away
+    # over the runs as noise does. The factor sqrt(n_runs) undoes that averaging.
     bias_stderr = np.hypot(deviation, grain * n_runs**0.5) * fit.bias_gain
-    of_grain = grain / widths.max(axis=2)[:, None]
+    grain_error = grain / widths.max(axis=2)[:, None]
     correction = fit.bias * np.fmax(1 - (PILOTED.corrected_beyond * bias_stderr / fit.bias) ** 2, 0)
-    value, of_next_term = fit.value - correction, PILOTED.next_term * np.abs(correction)
-    error = np.hypot(deviation * fit.check_gain, np.hypot(of_grain, of_next_term))
-    # Across a few stairs the check tells nothing, and the trend is then known only roughly.
-    rough = np.hypot(deviation * fit.value_gain, np.hypot(of_grain, LADDER.tread_error[1] * value))
+    value, next_term_error = fit.value - correction, PILOTED.next_term * np.abs(correction)
+    error = np.hypot(deviation * fit.check_gain, np.hypot(grain_error, next_term_error))
+    # This is the second estimate for a staircase. Its relative error, `tread_error[1]`, is the one
+    # that the noise-free method in `ladder.jumps` gives to a trend when it has found only one jump.
+    coarse_error = np.hypot(
+        deviation * fit.value_gain, np.hypot(grain_error, LADDER.tread_error[1] * value)
+    )
     is_trend = grain > 0
-    is_coarse = is_trend & (rough < error)
-    value, error = np.where(is_coarse, fit.value, value), np.where(is_coarse, rough, error)
+    is_coarse = is_trend & (coarse_error < error)
+    value, error = np.where(is_coarse, fit.value, value), np.where(is_coarse, coarse_error, error)
 
-    # The F test compares the fit's residual with the scatter within steps.
-    n_left, n_within = max(n_steps - 2, 1), n_runs - n_steps
-    critical = special.fdtri(n_left, FOREIGN_DOF + n_within, 1 - PILOTED.unlike)
-    is_misfit = fit.residual > _pooled(expected, within, n_within) * np.sqrt(critical * n_left)
+    # The F test compares the residual of the check fit with the scatter of the repeats within
+    # steps, after that scatter has been pooled with the pilot's.
+    residual_dof, within_dof = max(n_steps - 2, 1), n_runs - n_steps
+    critical = special.fdtri(residual_dof, FOREIGN_DOF + within_dof, 1 - PILOTED.unlike)
+    is_misfit = fit.residual > _pooled(pilot_deviation, within, within_dof) * np.sqrt(
+        critical * residual_dof
+    )
     is_misfit &= ~is_trend & (error > PILOTED.negligible * np.abs(value))
     has_slopes = (np.isfinite(value) & ~is_misfit | np.isnan(x)).all(axis=2)
-    # An output that the pilot took for exact must repeat at x.
+    # An output in which the pilot saw no noise must have the same value in all evaluations at x.
     has_varied = np.ptp(at_x, axis=1) > EPS**0.5 * np.abs(level)
     has_new_noise = has_varied & ~noise.any(axis=1) & (not domain.crn)
     is_settled = (has_slopes & ~has_new_noise & np.isfinite(level)).all(axis=1)
 
+    # The sampling noise is reported only where the pilot saw noise. `run_noise` is the standard
+    # deviation of one run's difference, and `value_noise` that of one evaluation.
     is_noisy, in_full = noise > 0, partial(np.broadcast_to, shape=value.shape)
-    of_run = deviation * is_noisy
-    of_value = at_x.std(axis=1, ddof=1) if domain.crn else of_run.max(axis=2) / 2**0.5
+    run_noise = deviation * is_noisy
+    value_noise = at_x.std(axis=1, ddof=1) if domain.crn else run_noise.max(axis=2) / 2**0.5
     answer = Inference(
         value=value,
-        stderr=of_run * fit.value_gain,
+        stderr=run_noise * fit.value_gain,
         bias=np.where(is_coarse, 0, fit.bias - correction),
         total_stderr=error,
         dof=in_full(np.where(is_noisy, FOREIGN_DOF + dof, np.inf)),
         step=widths[..., counts.argmax() if is_noisy.any() else n_steps // 2] / 2,
         level=level,
-        level_stderr=np.maximum(of_value / at_x.shape[1] ** 0.5, EPS * np.abs(level)),
+        level_stderr=np.maximum(value_noise / at_x.shape[1] ** 0.5, EPS * np.abs(level)),
         curves=[
-            _curve(widths[:, i], counts, means[:, i], of_run[..., i]) for i in range(x.shape[2])
+            _curve(widths[:, i], counts, means[:, i], run_noise[..., i]) for i in range(x.shape[2])
         ],
         diagnostics={
-            "noise": in_full(of_value[..., None]),
+            "noise": in_full(value_noise[..., None]),
             "grain": in_full(grain),
             "scale": in_full(np.nan),
             "trend": in_full(is_trend),
             "fits": in_full(True),
             "warning": in_full(np.array("", object)),
         },
-        bias_doubt=np.where(is_trend, error, of_next_term),
+        # This is the part of the total error that is not sampling noise, and so does not shrink in
+        # an average over rows. On a staircase it is taken to be the whole error.
+        bias_doubt=np.where(is_trend, error, next_term_error),
     )
     return answer, is_settled
 
 
 def _pooled(expected: Array, scatter: Array, dof: int) -> Array:
-    """Pool the pilot's deviation with a row's root sum of squares on `dof` degrees of freedom."""
+    """Pool the pilot's standard deviation `expected` with a row's own root sum of squares.
+
+    The row's `scatter` has `dof` degrees of freedom, and the pilot counts for `FOREIGN_DOF`.
+    """
     return np.hypot(expected * FOREIGN_DOF**0.5, scatter * (dof > 0)) / np.sqrt(FOREIGN_DOF + dof)
 
 
 def _curve(widths: Array, counts: Array, means: Array, deviation: Array) -> QuotientCurve:
-    """Return one input's ``(m, s, k)`` mean quotients, from its runs' ``(m, s)`` widths."""
+    """Return one input's mean quotient at each step, with its standard error.
+
+    The runs have ``(m, s)`` `widths` and ``(m, s, k)`` mean differences. `deviation` is the
+    ``(m, k)`` standard deviation of one difference.
+    """
     n_runs, unfitted = (np.broadcast_to(part, means.shape) for part in (counts[:, None], np.nan))
     width = widths[..., None]
     stderr = deviation[:, None] / (width * np.sqrt(n_runs))
