@@ -1,8 +1,18 @@
-"""The axis pilot: the first runs along the axes, which come before any joint run.
+"""How many runs to make along each axis before several inputs are moved at once.
 
-Among many inputs, a few *pilot coordinates* go first. The others then start from what those have
-shown of the length scale that inputs share. If inputs may move together, every axis then makes a
-few runs, from which the joint runs take their steps.
+A *run* is the few evaluations that give one difference quotient. A *joint* run moves many inputs
+together. That can give more precise slopes than runs along the axes do, but it needs a sensible
+step for each input. So if joint runs are allowed, every axis first makes a few runs, the *axis
+pilot*. With p inputs, each of which may expect `share` evaluations, their number is
+
+    pilot_factor * share ** pilot_power * min(few_inputs / p, 1) ** sharing_power,
+
+and at least 2. The constants are in `ROUNDS`.
+
+If there are many inputs, three of them, the *pilot coordinates*, go even earlier, whether or not
+joint runs are allowed. Inputs tend to share the length over which the function bends, so the others
+then start from what those three have shown. `procedure` asks in each round for the runs that are
+due.
 """
 
 from __future__ import annotations
@@ -17,24 +27,25 @@ from skbv.strategies import RandomDirections
 
 
 class AxisPilot:
-    """The pilot as one round sees it.
+    """The plan for the axis pilot, which is made afresh in each round.
 
     Attributes
     ----------
     is_asked : bool
-        The user chose random directions.
+        Whether the user chose a strategy of random directions, and so asked for joint runs.
     may_join : bool
-        Joint runs are allowed.
+        Whether joint runs are allowed.
     is_skipped : bool
-        The budget is too small for a pilot, so joint runs begin from the prior alone.
+        Whether the budget is too small for a pilot, so that joint runs begin from the prior alone.
     runs : int
-        The runs along each axis before any joint run, or 0 if there will be none.
+        The number of runs along each axis before any joint run, or 0 if joint runs are not allowed.
     """
 
     def __init__(self, state: State, policy: Policy, pace: Pace) -> None:
         self._state, self._pace, setting = state, pace, state.setting
         self.is_asked = isinstance(setting.strategy, RandomDirections)
-        # Under common random numbers the other inputs' noise would undo what is gained.
+        # Under common random numbers, a joint run would add the other inputs' noise to each slope,
+        # and that would undo its gain. So it is then made only if the user asks.
         may_pay = policy.may_move_together and not setting.domain.crn
         self.may_join = pace.n_directions > 1 and (self.is_asked or may_pay)
         self.is_skipped = self.may_join and pace.share < ROUNDS.fewest_for_pilot[self.is_asked]
@@ -43,7 +54,10 @@ class AxisPilot:
         self.runs = max(round(runs), 2) * self.may_join  # One step cannot show a bend.
 
     def wanted(self, unfinished: Array) -> Array:
-        """Return the runs that each of the `unfinished` directions must make before all others."""
+        """Return the pilot runs that each direction still has to make, before any other runs.
+
+        Only the directions in the mask `unfinished` get any, and none that has been free of noise.
+        """
         state, pace, setting = self._state, self._pace, self._state.setting
         # Where rounds are limited, the pilot gets half of them at most, and never the last.
         rounds_left = pace.rounds_left or np.inf
@@ -52,7 +66,9 @@ class AxisPilot:
             return np.zeros_like(state.n_runs)
         unfinished = unfinished & ~state.posteriors.is_exact
 
-        # The pilot coordinates are inputs of different sizes, since sizes may set the lengths.
+        # The pilot coordinates are a small, a middling and a large input, since the length over
+        # which the function bends may depend on an input's size. They cost extra rounds and runs,
+        # so they go first only if rounds are unlimited and the budget is ample.
         levels, first = ROUNDS.coordinate_quantiles, np.zeros_like(state.n_runs)
         cost = setting.run_sizes[0] * ROUNDS.coordinate_runs * len(levels)
         is_affordable = cost <= ROUNDS.coordinates_share * pace.budget and not pace.rounds_left

@@ -1,9 +1,12 @@
-"""The signs that an answer may not be the one that the user means, and the warning for each.
+"""Warnings for derivatives that may not be what the user means, as at a kink or on a staircase.
 
-Each sign is a ``(b,)`` mask over *slices*, which are outputs along directions. It is read from the
-measured changes at each step, the *contrasts*, and from the step model's posterior.
+`warning_codes` tests b *slices* at once, each of which is one output along one direction through x.
+Every test gives a ``(b,)`` mask. It reads the *contrasts*, which are the measured changes of the
+function at each step, and the posterior of the Gaussian process that was fitted to them. A
+*staircase* is a function such as a rounded one, which jumps between flat *plateaus*.
 
-A warning is passed around as a *code*, its index in `WARNINGS`, until an input's name is put in.
+A warning is passed around as a *code*, its index in `WARNINGS`, until `as_warnings` puts in the
+name of the input.
 """
 
 from __future__ import annotations
@@ -49,13 +52,19 @@ WARNINGS = (
 def warning_codes(
     contrasts: Contrasts, posterior: Posterior, state: State, direction: Array
 ) -> Array:
-    """Return the code of the first warning that applies to each slice."""
+    """Return the code of the first warning that applies to each slice, or 0 if none does.
+
+    `direction` holds the number of each slice's direction. Integer inputs get no warnings.
+    """
     domain = state.setting.domain
-    # Paired runs do not show the mean at x, so two wide steps can agree with any curvature.
+    # Under common random numbers the runs do not show the mean at x, so two wide steps can agree
+    # with any curvature.
     is_unchecked = domain.crn & contrasts.has_slope & ~contrasts.is_exact & (contrasts.n_steps <= 2)
     is_rounded = posterior.is_rough & (contrasts.degree == 1)
     for row in np.flatnonzero(is_rounded):
         is_rounded[row] = _is_rounded(contrasts.take(np.array([row])), domain.x[direction[row]])
+    # A trend is only rough if few plateaus fit within the length over which the function bends, or
+    # within the widest step if that is less.
     extent = np.minimum(posterior.quantile(posterior.hypotheses.length), contrasts.distance[:, -1])
     has_few_plateaus = np.isfinite(contrasts.plateau)
     has_few_plateaus &= EVIDENCE.fewest_plateaus * contrasts.plateau > 2 * extent
@@ -79,20 +88,25 @@ def as_warnings(codes: Array, name: Callable[[int], str]) -> Array:
 
 
 def _bends_at_x(contrasts: Contrasts, posterior: Posterior) -> Array:
-    """Whether there is probably a corner, or a whole length scale, inside the first change."""
+    """Return whether the function probably has a kink at x, or bends within the narrowest step.
+
+    A kink counts as being at x if it is nearer than the first step that shows a change.
+    """
     own, first_change = posterior.hypotheses, contrasts.first_change[:, None]
     is_corner = (own.kink_size > 0) | EACH.is_ramp[own.shape.astype(int)]
     is_at_x = is_corner & (own.nearest_bend < first_change) & np.isfinite(first_change)
-    # Without noise, a corner needs a change at the narrowest step, and steps to both sides.
+    # Without noise, a kink counts only if the narrowest step shows a change, and some step has gone
+    # to both sides of x.
     is_seen = contrasts.is_present[..., 1].any(axis=1) & contrasts.has_changed[:, 0]
     is_at_x &= (is_seen | ~contrasts.is_exact)[:, None]
     return posterior.probability(is_at_x | posterior.is_unresolved) > 0.5
 
 
 def _is_between_edges(contrasts: Contrasts, posterior: Posterior) -> Array:
-    """Whether a noisy slice changes greatly on both sides, but only beyond its window.
+    """Return whether a noisy slope comes from a flat stretch, with large changes on both sides.
 
-    The noise may then hide that x is on one plateau of many.
+    That is so if the fit probably describes only steps that show no change. The noise may then hide
+    that x is on one plateau of many.
     """
     is_cut_off = posterior.components.inside < contrasts.first_change[:, None]
     has_moved = np.abs(contrasts.rises) > EVIDENCE.high_snr * contrasts.deviation[:, None, None]
@@ -102,22 +116,28 @@ def _is_between_edges(contrasts: Contrasts, posterior: Posterior) -> Array:
 
 
 def _is_all_noise(contrasts: Contrasts, state: State, direction: Array) -> Array:
-    """Whether no input has shown a signal, although this one's steps went as far as allowed.
+    """Return whether no slice has shown a change, although this one's steps neared their limit.
 
-    One idle input is no surprise. If all are idle, every step may have overshot.
+    One input without an effect is no surprise. If none has an effect, all the steps may have been
+    far too wide or too narrow.
     """
     far = state.grid.widest[direction] / contrasts.step_unit / SEARCH.widening
     has_gone_far = contrasts.distance[:, -1] > far
     is_flat = contrasts.has_no_signal & has_gone_far & (contrasts.deviation > 0)
     is_flat &= state.posteriors.slices is not None and state.posteriors.slices.has_no_signal.all()
     if state.setting.domain.crn:
-        # The allowance for unseen jumps can hide a change whose sign all the steps share.
+        # Under common random numbers the standard errors allow for jumps that no run has met, and
+        # can hide a real change. So there is no warning if it has the same sign at all steps.
         is_flat &= np.abs(np.sign(contrasts.mean[..., 0]).sum(axis=1)) < contrasts.n_steps
     return is_flat
 
 
 def _jumps_at_x(contrasts: Contrasts) -> Array:
-    """Whether the narrowest steps all changed alike, and by too much for one stair of many."""
+    """Return whether the function seems to jump at x itself.
+
+    The change must be about the same at all the narrowest steps, where a slope would make it grow.
+    It must also be too large a share of the largest change to be one stair of many.
+    """
     mean, distance = contrasts.mean[..., 0], contrasts.distance
     slack = np.abs(mean[:, :1]) / EVIDENCE.high_snr
     is_alike = np.abs(mean - mean[:, :1]) + contrasts.stderr[..., 0] < slack
@@ -128,7 +148,11 @@ def _jumps_at_x(contrasts: Contrasts) -> Array:
 
 
 def _is_rounded(one: Contrasts, origin: float) -> bool:
-    """Whether neighbouring points tie just where `int` or `round` would make them equal."""
+    """Return whether the oracle seems to apply `int` or `round` to this input.
+
+    `one` holds the contrasts of a single slice, and `origin` is the input's value at x. The test is
+    whether neighbouring points have equal values just where rounding would make them equal.
+    """
     points = origin + np.append(0, one.distance[..., None] * one.step_unit * [1, -1])
     values = np.append(0, one.rises)
     tried = np.flatnonzero(np.isfinite(values))

@@ -1,4 +1,11 @@
-"""The estimator with nothing to tune."""
+"""`AdaptiveFD`, the finite-difference estimator that chooses its own steps.
+
+This module checks the estimator's settings and decides which procedures do the work. All points of
+x first go together through a cheap method, if one applies: extrapolation for an oracle without
+noise (`ladder`), or a fixed design at steps that were found at a few other points (`piloted`). Any
+point that is left unfinished goes on alone in `procedure`, which chooses steps round by round from
+a Gaussian process, the *step model*.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +31,9 @@ from skbv.results.inference import Inference
 from skbv.strategies import Strategy
 from skbv.study.plan import Block
 
-# With more evaluations an input, the step model beats a loop's fixed steps, search included.
+# With ``warm_start=True``, a call takes its steps from the earlier calls of a loop. With more than
+# this many evaluations for each input, the step model is more accurate, even though it has to
+# search.
 _MOST_TRACKED = 500
 
 
@@ -63,6 +72,11 @@ class AdaptiveFD(GradientEstimator):
     _refit = refit
 
     def _method(self, problem: Problem) -> Method:
+        """Check the budget, and return the procedures for all points at once and for each alone.
+
+        A point runs alone only if the shared rounds leave it unfinished.
+        """
+        # A site is the `Domain` of one point: its free inputs, with their bounds and step limits.
         site, strategy, budget = problem.site(0, with_gaps=True), problem.strategy, problem.budget
         if budget < (least := least_budget(strategy, len(site.x))):
             others = (
@@ -73,7 +87,8 @@ class AdaptiveFD(GradientEstimator):
                 f"budget={budget} is too small to measure the noise and make one run. Raise "
                 f"it to at least {least}{others if strategy.derivative == 1 else ''}."
             )
-        if problem.max_rounds:  # the last may take most of the budget, and is held several times
+        # The last round may take most of the budget, and several copies of it are held in memory.
+        if problem.max_rounds:
             check_limit(
                 budget * (problem.points.size + 1),
                 MOST_HELD_FLOATS // 4,
@@ -89,14 +104,17 @@ class AdaptiveFD(GradientEstimator):
         def ladder(site: Domain) -> Ladder | None:
             return ladder_for(site, strategy, budget, problem.max_rounds)
 
-        # A tolerance ends each row's work in its own time, so it has no fixed design.
+        # Each point meets a tolerance after a different number of runs, so no fixed design will do.
         piloted = None if policy.tolerance else piloted_rows_for(site, strategy, budget)
         first = piloted or ladder(site)
         blocks = [Block(np.arange(len(problem.x)), first)] if first else []
         return Method(lambda site: AfterLadder(site, ladder(site), model), blocks)
 
     def _most_tracked(self, n_inputs: int) -> float:
-        """A tolerance needs the search, which can stop when it is met."""
+        """Return the largest budget at which a loop takes its steps from its earlier calls.
+
+        It is 0 if there is a tolerance, since only the step model can stop once that is met.
+        """
         return 0 if self._tolerance() else _MOST_TRACKED * n_inputs
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:

@@ -1,10 +1,16 @@
-"""The rounds that rows make together before the step model, and the handover to it.
+"""Choose the cheap method that all points try first, and hand over the points that it leaves.
 
-All rows of x first go through one procedure together. It is `PilotedRows`, a fixed design, if a
-pilot has found noise or a staircase. Otherwise it is the `Ladder`, which extrapolates from a
-geometric sequence of steps, its *rungs*, and settles any row whose oracle repeats exactly. A row
-that is not settled then goes on alone under `AfterLadder`, which gives the Bayesian step model
-whichever of the ladder's runs it can use.
+A *row* is one point of x. All rows make their first rounds together, under one of two methods.
+
+- `PilotedRows` is a fixed design for slopes. It applies if a pilot at a few rows has found noise,
+  or a *staircase*: a function with many small jumps, such as a tree model.
+- Otherwise the `Ladder` applies. It extrapolates from a geometric sequence of steps, its *rungs*,
+  which is enough for a smooth oracle without noise.
+
+`piloted_rows_for` and `ladder_for` return None where their method cannot be used. A derivative is
+*settled* if the first method's value for it is final. A row that is not settled in full goes on
+alone under `AfterLadder`. That wraps a procedure for noisy oracles, which is built on a Gaussian
+process, the *step model*, and gives it whichever of the earlier runs it can use.
 """
 
 from __future__ import annotations
@@ -31,9 +37,10 @@ from skbv.study.protocol import Procedure
 def ladder_for(
     domain: Domain, strategy: Strategy, budget: int, max_rounds: int | None
 ) -> Ladder | None:
-    """Return the ladder, or None if the budget or the rounds are too few.
+    """Return the ladder, or None if the budget is too small or the rounds are limited.
 
-    A `Direct` oracle has none either, since a smaller ``delta`` usually costs more.
+    It is also None for a `Direct` oracle, whose step is an accuracy parameter ``delta``. The ladder
+    starts with tiny steps, and a smaller ``delta`` usually costs more.
     """
     if isinstance(strategy, Direct) or max_rounds:
         return None
@@ -42,7 +49,11 @@ def ladder_for(
 
 
 def piloted_rows_for(domain: Domain, strategy: Strategy, budget: int) -> PilotedRows | None:
-    """Return the fixed design for slopes, if a pilot has found noise or a staircase."""
+    """Return the fixed design, or None unless a pilot has found noise or a staircase.
+
+    It is also None unless the strategy is a first difference along the axes, and the design
+    `is_possible`.
+    """
     start = domain.start
     is_rough = np.any(start.noise) or np.any(start.grain)
     if not is_rough or type(strategy) not in (Central, Forward, Backward):
@@ -55,17 +66,18 @@ class LadderResult(NamedTuple):
     """What the ladder has found at one row."""
 
     answer: Inference
-    is_settled: Array  # (k, entries)
-    treads: Array  # (p,), the least step for the trend of a staircase, or 0
+    is_settled: Array  # (k, entries), for k outputs and the entries of the gradient or Hessian
+    treads: Array  # (p,), for each input the least step that shows a staircase's trend, or 0
 
 
 @dataclass(frozen=True)
 class AfterLadder:
-    """The `Procedure` of a row that the ladder has not settled in full.
+    """The `Procedure` of a row that the first rounds have not settled in full.
 
-    It replays the ladder's runs to learn what they showed. The procedure from `build` then takes
-    over, with no step narrower than a tread of any staircase. Entries that the ladder has settled
-    keep its values, unless noise shows after all.
+    It replays any runs of the ladder to learn what they showed. The procedure that `build` returns
+    then takes over. On a staircase, its steps must be wide enough to leave the *tread*, the flat or
+    smooth piece that holds x. Entries that the ladder has settled keep its values, unless noise
+    shows after all.
     """
 
     domain: Domain
@@ -99,16 +111,18 @@ class Handover:
     """The state of `AfterLadder`."""
 
     owner: AfterLadder
-    rounds: tuple[Evaluations, ...]  # the ladder's batches
-    # Once other runs follow, these are the next procedure with its state, and the ladder's result.
+    rounds: tuple[Evaluations, ...]  # the batches that the ladder made
+    # Both are None until other runs than the ladder's are absorbed. From then on, `later` holds the
+    # next procedure with its state, and `kept` holds the ladder's result.
     later: tuple[Procedure[Any, Inference], Any] | None = None
     kept: LadderResult | None = None
 
     @cached_property
     def _progress(self) -> Progress | None:
-        """The ladder after a replay of its runs, or None if it has no rungs or has met noise.
+        """The ladder's state after a replay of its runs, or None if it has no rungs or met noise.
 
-        The replay stops at the first batch that this release's ladder would not have made.
+        The runs may come from a file that another release wrote, so the replay stops at the first
+        batch that this release's ladder would not have made.
         """
         domain, ladder, rounds = self.owner.domain, self.owner.ladder, self.rounds
         if not (ladder and rounds and rounds[0].note[NOTE] == AT_X) or len(rounds) < 2:
@@ -136,7 +150,7 @@ class Handover:
 
     @cached_property
     def model(self) -> tuple[Procedure[Any, Inference], Any]:
-        """The next procedure, and its state after the runs that it can use."""
+        """The procedure that follows the ladder, and its state after the runs that it can use."""
         if self.later:
             return self.later
         domain, usable = self.owner.domain, []
@@ -144,19 +158,21 @@ class Handover:
         domain = replace(domain, min_step=np.fmax(domain.least_step, treads), max_step=domain.reach)
         noise = domain.start.noise
         if self._progress is None and noise is not None and not noise.any():
-            # The steps of a pilot that saw no noise are the ladder's, and far too narrow for it.
+            # The ladder has no result for this row, as when noise has shown, but the pilot saw no
+            # noise. Steps that the pilot took from the ladder would be far too narrow under noise,
+            # so its steps are dropped.
             domain = replace(domain, start=replace(domain.start, steps=None))
         procedure = self.owner.build(domain)
-        # Moves up to this size count as none.
+        # If noise has shown, the equal values at x were luck. The nearest rungs are then counted as
+        # evaluations at x, since as steps they would draw the search far too close. Moves up to
+        # `as_at_x` are treated in that way.
         as_at_x = self._nearest_rungs() * (self._progress is None) * ~domain.is_whole
         for batch in self.rounds:
-            # If noise has shown, the ties at x were luck. The nearest rungs then count as x, since
-            # as steps they would draw the search far too close.
             is_near = np.abs(batch.points - domain.x) <= as_at_x
             batch = replace(batch, points=np.where(is_near, domain.x, batch.points))
             moves = np.abs(batch.points[:, 0] - domain.x)
-            # A point on the first tread says nothing of the trend. A failure may be another
-            # input's, if the two were in one call.
+            # A point on the tread that holds x says nothing of the trend. A failed point is dropped
+            # too, since another input may have caused the failure if both were in one call.
             is_usable = ~((moves > 0) & (moves < 0.9 * treads)).any(axis=1)
             is_usable &= ~(batch.exploratory & np.isnan(batch.values[:, 0]).all(axis=1))
             if batch.note[NOTE] != OTHERS and is_usable.any():
@@ -173,7 +189,10 @@ class Handover:
 
 
 def _with_settled(answer: Inference, found: LadderResult) -> Inference:
-    """Return the model's `answer`, with the ladder's values wherever they still stand."""
+    """Return the step model's `answer`, with the ladder's values for the entries that it settled.
+
+    An entry keeps the model's value if the model has since found noise in it.
+    """
     ladder = found.answer
     is_kept = found.is_settled & ~(answer.diagnostics["noise"] > 0)
     names = "value", "stderr", "bias", "total_stderr", "dof"

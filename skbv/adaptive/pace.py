@@ -1,8 +1,15 @@
-"""What the user allows, and how fast the budget is spent.
+"""How many runs `AdaptiveFD` makes in each round, and when a tolerance lets it stop.
 
-Rounds grow geometrically, so that most runs are placed with the knowledge of many before them. With
-``ratio = allowance / runs so far``, a round multiplies the runs by about ``ratio ** (1 / 3)``, or
-by ``ratio ** (1 / rounds left)`` if that is more.
+The steps of a round are chosen from the results of the rounds before. So rounds grow geometrically,
+and most runs are placed with the knowledge of many earlier ones. Let `ratio` be the number of runs
+that are allowed in all, over the number made so far. A round multiplies the runs made by
+
+    growth = ratio ** (1 / 3),
+
+kept between a least value that the caller gives and `ROUNDS.most_growth`. There are three
+exceptions. With a tolerance, which may end the work at any time, the growth is only
+`ROUNDS.cautious_growth`. If rounds are limited, it is at least ``ratio ** (1 / rounds left)``. And
+a round that would come within the factor `ROUNDS.last_round` of the end takes all that is left.
 """
 
 from __future__ import annotations
@@ -18,13 +25,20 @@ from skbv.results.intervals import half_width
 
 @dataclass(frozen=True)
 class Tolerance:
+    """The user's target for the half-width of a 95% interval: ``atol + rtol * abs(value)``."""
+
     atol: float
     rtol: float
 
     def is_met(
         self, value: Array, error: Array, dof: Array, noise_dof: Array | None = None
     ) -> Array:
-        """Whether each 95% interval is narrow enough, and rests on a well-measured noise."""
+        """Return whether each estimate's 95% interval is narrow enough to stop.
+
+        The interval is Student's, with the scale `error` and `dof` degrees of freedom. A few runs
+        can agree by luck, so the variance of the noise must also have `ROUNDS.least_dof` degrees of
+        freedom. Those are `noise_dof`, or by default `dof`.
+        """
         width = half_width(np.zeros_like(error), error, dof, 0.95)
         is_measured = (dof if noise_dof is None else noise_dof) >= ROUNDS.least_dof
         return is_measured & (width <= self.atol + self.rtol * np.abs(value))
@@ -32,7 +46,7 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Policy:
-    """The user's choices about rounds and joint runs."""
+    """The user's choices about when to stop, and whether a run may move several inputs at once."""
 
     may_move_together: bool = False
     tolerance: Tolerance | None = None
@@ -41,23 +55,26 @@ class Policy:
 
 @dataclass(frozen=True)
 class Pace:
-    """The budget as one round sees it."""
+    """The budget and the limit on rounds, as they stand at the start of one round."""
 
-    budget: int  # in all
-    n_directions: int
+    budget: int  # the evaluations in all, including those already made
+    n_directions: int  # the number of inputs, plus that of any mixed entries of a Hessian
     tolerance: Tolerance | None
-    rounds_left: int | None  # including this one
+    rounds_left: int | None  # including this one; None if there is no limit
 
     @property
     def share(self) -> float:
-        """The evaluations that one direction may expect in all."""
+        """The number of evaluations that one direction may expect in all.
+
+        With a tolerance the budget is only a cap, so this number is limited too.
+        """
         share = self.budget / self.n_directions
         return min(share, ROUNDS.expected_with_tolerance) if self.tolerance else share
 
     def round_size(
         self, made: Array | float, allowance: Array | float, least_growth: float
     ) -> Array:
-        """Return the runs to add now to those `made`, on the way to `allowance`."""
+        """Return this round's number of runs, given those `made` and the total `allowance`."""
         ratio = allowance / np.maximum(made, 1)
         growth = np.clip(ratio ** (1 / 3), least_growth, ROUNDS.most_growth)
         if self.tolerance:

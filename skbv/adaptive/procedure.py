@@ -1,7 +1,18 @@
-"""The step model's procedure: absorb a round's runs, propose the next, and infer.
+"""Estimate the derivatives of a noisy oracle at one point, choosing the steps round by round.
 
-A round holds up to three kinds of run: repeats at x, which measure the noise; runs along the
-directions; and joint runs, once the axis pilot is over and if they promise a smaller variance.
+`Adaptive` is the main procedure of `AdaptiveFD`, and also serves as the pilot of ``d="auto"``. The
+loop in `skbv.study.run` asks it to *propose* a round of points, evaluates them, and has it *absorb*
+the values, until the budget is spent or the work is done. It can *infer* the result at any time.
+All three rest on the *step model* (`skbv.adaptive.model`), a Gaussian process for the function
+along each direction. A *direction* is the axis of one input or, for a mixed entry of a Hessian, a
+pair of inputs.
+
+A *run* is the few evaluations that give one difference quotient. A round holds up to three kinds:
+
+- repeats at x, which measure the noise;
+- runs along the directions, at the steps that `search` chooses;
+- *joint* runs, which move many inputs at once. They begin after a few runs along each axis
+  (`axis_pilot`), if they promise a smaller variance or the user has asked for random directions.
 """
 
 from __future__ import annotations
@@ -60,7 +71,8 @@ class Adaptive:
         """Return the next round's batches, or none if the work is done."""
         policy, p = self.policy, self.setting.p
         least = self.setting.strategy.run_size(1) if state.record.centre else 1
-        # After the last round allowed, only a larger budget starts another. A few leftovers do not.
+        # Once the last round that `max_rounds` allows has been made, only a larger budget starts
+        # another. A few evaluations that were left over do not.
         if remaining < least or state.ended_budget >= state.n_evaluations + remaining:
             return []
         n_directions = self.setting.n_directions
@@ -72,7 +84,8 @@ class Adaptive:
         if at_x and state.n_evaluations and not state.record.centre and rounds_left != 1:
             return at_x
         spare = remaining - sum(batch.size for batch in at_x)
-        # Where rounds are limited, the user has chosen waiting time over memory.
+        # `room` is the most evaluations that the memory allows in a round. A user who limits the
+        # rounds has chosen a short wait over a small memory, so no such limit then applies.
         room = spare if rounds_left else 2 * runs_per_round(2, p)
 
         state = with_mixed_directions(state, pace)
@@ -81,7 +94,8 @@ class Adaptive:
         first = pilot.wanted(unfinished)
         joint = JointRound(state, pace, pilot)
         if not first.any() and len(movers := joint.movers(unfinished)):
-            # The directions that do not move together keep their equal shares of the budget.
+            # The `movers` are the inputs that may take part in joint runs. The other directions
+            # keep their equal shares of the budget, unless they have no noise and need little more.
             others = unfinished.copy()
             others[movers] = False
             owed = pace.budget // n_directions - state.n_runs * self.setting.run_sizes
@@ -92,6 +106,8 @@ class Adaptive:
                 spare -= share if runs and needy.any() else sum(batch.size for batch in runs)
         along = _along_directions(state, pace, unfinished, first, spare, room)
         batches = at_x + along + together
+        # This note is stored with the runs, so that a resumed study knows that its rounds are
+        # spent.
         if batches and rounds_left == 1:
             batches[0] = replace(batches[0], note={LAST_ROUND_OF: pace.budget})
         return batches
@@ -100,14 +116,16 @@ class Adaptive:
         """Propose the repeats at x that measure the noise, if they have not been made yet.
 
         They leave enough of the budget for one run along `n_axes` axes and along each mixed
-        direction. They are not exploratory, so an oracle that fails here raises at once.
+        direction. The batch is not marked as exploratory, so an exception that the oracle raises at
+        x is not taken for a step that went too far.
         """
         n_tried, sizes = state.record.n_runs[AT_X], self.setting.run_sizes
         if (state.record.centre and state.n_runs.any()) or self.setting.is_direct:
             return []
         n = int(repeats_at_x(pace.budget))
         spare = remaining - int(sizes[0] * n_axes + sizes[self.setting.p :].sum())
-        if state.record.centre:  # A block of rows has made only a few.
+        # The rounds that this point made together with other points had only a few repeats at x.
+        if state.record.centre:
             n = min(n - n_tried, spare)
         elif n_tried < min(ROUNDS.tries_at_x * n, pace.budget // 2):
             n = min(max(min(n, spare), LEAST_AT_X), remaining)
@@ -125,10 +143,12 @@ class Adaptive:
 def _along_directions(
     state: State, pace: Pace, directions: Array, first: Array, spare: int, room: int
 ) -> list[Batch]:
-    """Propose the pilot's `first` runs if any are wanted, and otherwise a full round.
+    """Propose the runs along the directions that the mask `directions` marks.
 
-    `directions` is a mask of those that may have runs. Whatever the exact ones among them turn out
-    not to want goes to the others.
+    If the axis pilot still wants runs, whose numbers are in `first`, only those are proposed. The
+    directions have `spare` evaluations left in all, and the memory has `room` for so many in this
+    round. If directions without noise turn out to want no more runs, their share goes to the
+    others.
     """
     n_left = allowances(state, directions, spare)
     if first.any() and (runs := DirectionRound(state, pace, n_left, first).batches(spare, room)):

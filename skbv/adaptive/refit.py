@@ -1,10 +1,16 @@
-"""The step model's fit to weighted sums of the outputs, as if the oracle had returned those.
+"""Estimate the slopes of weighted sums of the outputs, as if the oracle had returned those sums.
 
-Outputs that bend alike have a difference that is far straighter than they are. If it also has far
-less noise, it may show a feature that their noise hides. Only a fit of its own can tell. With the
-weights w, and the outputs' means m, deviations s and correlation R at a step, the sum has
+The chain rule (`skbv.results.chain_rule`) needs the slope of a weighted sum of outputs, such as a
+difference of two. It could combine the outputs' own estimates, but their errors would misjudge the
+bias of the sum. Outputs that bend alike have a difference that is far straighter than they are. If
+that also has far less noise, it may show a feature that their noise hides. So the Gaussian process
+of `AdaptiveFD` is fitted again, to the sum itself.
 
-    mean = w' m,    variance = (w s)' R (w s).
+No new runs are needed. At each step, let the k outputs have the means m, the standard deviations s
+and the correlation matrix R. With the weights w, and u the elementwise product of w and s, the sum
+has
+
+    mean = w' m,    variance = u' R u.
 """
 
 from __future__ import annotations
@@ -29,7 +35,10 @@ from skbv.strategies import Central
 
 
 def refit(answer: Inference, weights: Array) -> Slopes:
-    """Fit the sums with ``(r, k)`` weights, for an answer that has its `runs`."""
+    """Return the slopes of r sums of the k outputs, whose `weights` are ``(r, k)``.
+
+    ``answer.runs`` must hold a summary of the runs behind the answer.
+    """
     assert answer.runs is not None
     return Slopes.of(infer(state_of_sums(answer.runs, weights)))
 
@@ -40,12 +49,17 @@ def state_of_sums(runs: RunSummary, weights: Array) -> State:
     is_used = weights != 0
     at_x = runs.correlations[AT_X]
     spread = deviations_of_sums(weights, deviation, at_x)
+    # Under common random numbers, the differences along each input have a correlation of their own.
     for direction in range(len(runs.entries) * (len(runs.correlations) > 1)):
         own = runs.probes[:, DIRECTION] == direction, CONTRASTS.start
         spread[own] = deviations_of_sums(weights, deviation[own], runs.correlations[direction])
+    # The stored moments do not determine the kurtosis of a sum. It is taken as the mean of the
+    # outputs' kurtoses, weighted by the noise that each adds.
     kurtosis = (deviation * kurtosis) @ abs(weights.T) / (deviation @ abs(weights.T) + 1e-300)
     moments = Moments(np.broadcast_to(n[..., :1], spread.shape), mean @ weights.T, spread, kurtosis)
 
+    # A stage summarizes runs that moved many inputs at once. Outputs weigh those runs a little
+    # differently, so their errors are less correlated than their noise is.
     jointly = POSTERIOR.joint_overlap * at_x + (1 - POSTERIOR.joint_overlap) * np.eye(len(at_x))
     stages = tuple(
         stage._replace(
@@ -66,7 +80,11 @@ def state_of_sums(runs: RunSummary, weights: Array) -> State:
 
 
 def deviations_of_sums(weights: Array, deviations: Array, correlation: Array) -> Array:
-    """Return the sums' ``(..., r)`` deviations, from the outputs' ``(..., k)``."""
+    """Return the ``(..., r)`` standard deviations of r weighted sums of k outputs.
+
+    The outputs have ``(..., k)`` `deviations` and a ``(k, k)`` `correlation`. The terms are scaled
+    by the largest before they are squared, so that nothing overflows.
+    """
     sums = np.empty((*deviations.shape[:-1], len(weights)))
     for column, own in enumerate(weights):
         used = np.flatnonzero(own)

@@ -1,12 +1,18 @@
-"""The estimate at one point, put together from those of its slices.
+"""Assemble the gradient or Hessian of `AdaptiveFD` at one point, with its errors and correlations.
 
-A *slice* is one output along one direction, and `slice_estimates` gives its derivative and errors.
-This module lays those out as ``(outputs, entries)`` arrays, adds the evidence of any joint runs,
-and works out how the errors are correlated.
+`infer` takes the `State` after any number of rounds, and returns an `Inference`. A *direction* is
+an input's axis or, for a mixed entry of a Hessian, a pair of inputs. A *slice* is one output along
+one direction, and `slice_estimates` gives its derivative and errors. This module arranges those as
+``(k, entries)`` arrays for k outputs. It then adds the evidence of any *joint* runs, which moved
+many inputs at once.
 
-Inputs are correlated through the evaluations at x, which they share. If these make up the signed
-share c_i of input i's standard error, the correlation between two inputs is ``c_i c_j``. Outputs
-are correlated through their noise, as far as their estimates weigh the same runs.
+It also works out how the errors are correlated. Each estimate is treated as a weighted sum of
+*contrasts*, which are sums or differences of the values at one step and at x.
+
+- Inputs are correlated through the evaluations at x, which they share. If c_i is the correlation of
+  input i's estimate with the mean of those evaluations, that between inputs i and j is ``c_i c_j``.
+  None is reported under common random numbers.
+- Outputs are correlated through their noise, as far as their estimates weigh the same runs.
 """
 
 from __future__ import annotations
@@ -50,7 +56,11 @@ def infer(state: State) -> Inference:
 
 
 def every_slice(state: State) -> Iterator[tuple[Slices, Contrasts]]:
-    """Yield all slices in chunks, first fitting those that have had no say in the steps."""
+    """Yield the fits and the contrasts of all slices, in chunks.
+
+    Of many outputs, only a few are fitted in each round to choose the steps. Those fits are yielded
+    first, and the other outputs are then fitted here.
+    """
     posteriors, record = state.posteriors, state.record
     is_wanted = np.outer(record.by_direction.sizes > 0, record.alive)
     if slices := posteriors.slices:
@@ -61,9 +71,11 @@ def every_slice(state: State) -> Iterator[tuple[Slices, Contrasts]]:
 
 
 def _tabulate(state: State) -> tuple[Array, ByStep]:
-    """Return the ``(fields, k, directions)`` `SliceEstimates`, and the ``(k, steps)`` evidence.
+    """Return the estimates of all slices, and the evidence at all their steps.
 
-    Steps are in the order of `Record.by_direction`. One more, at the end, receives the padding.
+    The first is a ``(fields, k, directions)`` array with the fields of `SliceEstimates`. The second
+    has ``(k, steps + 1)`` arrays, whose steps are in the order of `Record.by_direction`. Slices
+    with few steps are padded within a chunk, and the extra last column receives that padding.
     """
     order, starts, sizes = state.record.by_direction
     k = len(state.record.alive)
@@ -130,8 +142,9 @@ def infer_axes(state: State) -> Inference:
 def _mean_at_x(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
     """Return the oracle's mean at x and its standard error, for each output.
 
-    The axes' corrections are averaged by precision. They share the noise at x, so only the best
-    one's error is claimed.
+    The fit along each axis corrects the plain mean of the evaluations at x, and these corrections
+    are averaged with their precisions as weights. They all share the noise at x, so the standard
+    error is that of the best axis alone.
     """
     if not (centre := record.centre):
         return axes.mean_shift[:, 0], axes.mean_stderr[:, 0]
@@ -145,7 +158,11 @@ def _mean_at_x(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
 
 
 def _is_mostly_across(record: Record, shares: Array) -> bool:
-    """Whether steps to both sides of x make most of each slope's noise."""
+    """Return whether central differences make up over half the variance of every slope.
+
+    The error of the mean at x is then almost uncorrelated with those of the slopes. `shares` holds
+    each step's part of the slopes' standard errors, as in `ByStep.first`.
+    """
     order, starts, _ = record.by_direction
     is_across = record.cells[0, order, VALUES].all(axis=(1, 2))
     is_across &= record.stencils[order, OFFSETS].sum(axis=1) == 0
@@ -154,7 +171,11 @@ def _is_mostly_across(record: Record, shares: Array) -> bool:
 
 
 def _run_summary(state: State) -> RunSummary | None:
-    """Return what `refit` needs, for slopes of outputs with the same runs; else None."""
+    """Return the summary of the runs from which `refit` can fit weighted sums of the outputs.
+
+    It is None if the outputs' correlation has not been measured, if the derivatives are second
+    ones, or if some runs have values for only a part of the outputs.
+    """
     record, setting, sums = state.record, state.setting, state.record.correlations
     if AT_X not in sums or setting.degree > 1 or np.ptp(record.cells[0], axis=2).any():
         return None
@@ -172,7 +193,10 @@ def _run_summary(state: State) -> RunSummary | None:
 
 
 def _input_correlation(on_centre: Array) -> Array | None:
-    """Return the ``(k, p, p)`` correlation that is due to the shared runs at x."""
+    """Return the ``(k, p, p)`` correlation between inputs, from the module's ``(k, p)`` c_i.
+
+    It is None for a single input, or if it would take too much memory.
+    """
     k, p = on_centre.shape
     if k * p * p > MOST_FLOATS or p == 1:
         return None
@@ -185,9 +209,12 @@ def _input_correlation(on_centre: Array) -> Array | None:
 def _output_correlation(
     record: Record, entries: Array, shares: list[Array], on_centre: Array
 ) -> Array | None:
-    """Return the ``(entries, k, k)`` correlation between the outputs' errors.
+    """Return the ``(entries, k, k)`` correlation between the outputs' errors, or None.
 
-    It is that of their noise, times the overlap of the weights that they put on the contrasts.
+    For two outputs it is the correlation of their noise, times the cosine between the two vectors
+    that say how much of each estimate's standard error comes from each contrast (`shares`) and from
+    x (`on_centre`). It is None for a single output, for too many, or if the noise's correlation has
+    not been measured.
     """
     k = len(record.alive)
     if k == 1 or len(entries) * k * k > MOST_OUTPUT_PAIRS:

@@ -1,7 +1,13 @@
-"""All that has been learned at one point, and how a round adds to it.
+"""All that `AdaptiveFD` has learned at one point, and how a round of evaluations adds to it.
+
+`procedure` keeps nothing itself, and reads everything from a `State`. That holds the runs along
+each *direction*, which is an input's axis or, for a mixed entry of a Hessian, a pair of inputs. It
+also holds the Gaussian processes fitted to those runs, the *joint* runs that moved many inputs at
+once, and the limits on further steps. A *run* is the few evaluations that give one difference
+quotient.
 
 A state is never changed. `State.absorbed` returns a new one, which depends only on the runs and on
-how they were grouped into rounds.
+how they were grouped into rounds. So a stored study is resumed by absorbing its rounds again.
 """
 
 from __future__ import annotations
@@ -22,19 +28,21 @@ from skbv.adaptive.settings import GRID
 from skbv.adaptive.step_grid import StepGrid
 from skbv.evaluation.evaluations import Evaluations
 
-LAST_ROUND_OF = "last_round_of"  # the key of a note that holds a budget; see docs/format.md
+# The last round that `max_rounds` allows has a note with this key, whose value is the budget at
+# that time. See docs/format.md.
+LAST_ROUND_OF = "last_round_of"
 
 
 @dataclass(frozen=True)
 class State:
     """The evidence at one point, and the counts of the work so far."""
 
-    posteriors: Posteriors  # the step model's fits, with the runs along the directions
+    posteriors: Posteriors  # the runs along the directions, and the fits to them
     joint: JointRecord  # the runs that moved many inputs
     grid: StepGrid  # the steps that bounds and failures still allow
     n_evaluations: int = 0
     n_rounds: int = 0
-    ended_budget: int = 0  # the largest for which max_rounds has allowed its last round
+    ended_budget: int = 0  # the largest budget for which max_rounds has been used up
 
     @classmethod
     def start(cls, setting: Setting) -> State:
@@ -57,12 +65,16 @@ class State:
 
     @property
     def n_runs(self) -> Array:
-        """The runs so far along each direction."""
+        """The number of runs so far along each direction."""
         return self.record.n_runs[:-1]
 
     @property
     def change_noise(self) -> Array:
-        """The standard deviation that noise gives to one joint run's change, for each output."""
+        """The standard deviation of the noise in one joint run's response, for each output.
+
+        The response is half the difference of a pair of values, or else a single value. For a pair
+        with common random numbers, the noise of single values says nothing, and 0 is returned.
+        """
         is_pair = self.setting.strategy.run_size(1) > 1
         if is_pair and self.setting.domain.crn:
             return np.zeros_like(self.record.noise.deviation)
@@ -94,7 +106,12 @@ class State:
         return State(posteriors, joint, grid, n_evaluations, self.n_rounds + 1, ended)
 
     def with_rectangles(self, rectangles: Array, sides: Array) -> State:
-        """Begin the remaining mixed directions, with these ``(m, 2)`` usual steps and sides."""
+        """Return the state in which all mixed directions may have runs.
+
+        A mixed direction evaluates the corners of a rectangle. For each of the m pairs of inputs,
+        the ``(m, 2)`` `rectangles` and `sides` give each input's usual step and its side: 0 for
+        both ways, 1 for up and -1 for down. Pairs that have a rectangle already keep it.
+        """
         directions, is_new = self.directions, np.isnan(self.directions.rectangles)
         rectangles = np.where(is_new, rectangles, directions.rectangles)
         directions = Directions(
@@ -105,7 +122,12 @@ class State:
 
 
 def _with_rectangles(directions: Directions, runs: Stretches) -> Directions:
-    """Read each new mixed direction's rectangle from its first run, at its narrower step."""
+    """Return `directions` with a rectangle for each mixed direction whose first runs these are.
+
+    The state must follow from the runs alone, so the rectangle is recovered from their points.
+    `search.orders.first_orders` makes the first run `GRID.first_spacing` times smaller than the
+    usual rectangle.
+    """
     if directions.has_begun.all():
         return directions
     new, rows = np.unique(runs.direction, return_index=True)
@@ -118,7 +140,10 @@ def _with_rectangles(directions: Directions, runs: Stretches) -> Directions:
 
 
 def _shared_facts(record: Record) -> tuple[object, ...]:
-    """Return the facts on which every direction's fit depends."""
+    """Return the facts that enter the fits of all directions, so that a change refits them all.
+
+    They are which outputs are noisy, which have had a value, and whether x itself has a value.
+    """
     if record.moments is None:
         return ()
     return (record.noise.deviation > 0).tobytes(), record.alive.tobytes(), record.centre is None

@@ -1,8 +1,17 @@
-"""The steps that each direction may take: a geometric grid, cut off by bounds and by failures.
+"""The steps that a finite difference may take: a geometric grid, cut off by bounds and failures.
 
-The grid is ``anchor * ratio ** index``, so that later rounds return to the same steps and their
-runs can be pooled. A *side* is 0 for a central stencil, 1 for one above x and -1 for one below.
-Arrays by side have their columns in that order, so that a side is its own index.
+The search for a good step proposes any positive number, and `StepGrid` turns that into a step that
+can be run. It does so for each *direction*, which is an input's axis or, for a mixed entry of a
+Hessian, a pair of inputs. A step must be well above the last digit of x, within the bounds and the
+user's limits, and narrower than steps at which the oracle has failed.
+
+The grid is ``anchor * GRID.ratio ** index``, for integer indices, so that later rounds return to
+the same steps and their runs can be pooled. The anchor is the widest step that the limits allowed
+on the preferred side before any failure.
+
+A *stencil* is the set of points of one difference. Its *side* is 0 if it is central, 1 if it lies
+above x and -1 if it lies below. Arrays by side have their three columns in that order, so that a
+side is its own index.
 """
 
 from __future__ import annotations
@@ -27,13 +36,16 @@ class StepGrid:
 
     Attributes
     ----------
-    least, widest, preferred_side : (directions,) arrays
+    least, widest : (directions,) arrays
+        The narrowest and the widest step that may be tried, on any side.
+    preferred_side : (directions,) array
+        The side that is used wherever a step fits on it.
     limits : (directions, 3) array
-        The widest step that may be tried on each side, or 0.
+        The widest step that may be tried on each side, or 0 if none may.
     proven : (directions, 3) array
-        The widest step at which the oracle has worked.
+        The widest step at which the oracle has worked on each side.
     safe : (directions, 3) array
-        The widest step for runs that must not fail.
+        The widest step for runs that must not fail, such as the main runs of ``d="auto"``.
     """
 
     def __init__(self, directions: Directions) -> None:
@@ -41,7 +53,7 @@ class StepGrid:
         self._directions, is_integer = directions, directions.is_integer
         room = _by_side(directions.room) * np.where(is_integer, 1, TOWARDS_BOUND)[:, None]
         room = np.minimum(room, directions.max_step[:, None])
-        # A mixed direction keeps the side on which its rectangle began.
+        # A mixed direction keeps to the side of its first runs.
         room[directions.is_mixed] *= directions.side[directions.is_mixed, None] == _SIDES
         above_rounding = 4 * LEAST_ULPS * np.spacing(directions.origin)
         least = np.maximum(above_rounding, GRID.deepest * directions.size)
@@ -62,9 +74,10 @@ class StepGrid:
         self._hold_back(self.widest / DIRECT.descent**directions.setting.step_power)
 
     def after(self, record: Record) -> StepGrid:
-        """Return the grid with what these runs have shown.
+        """Return the grid with the limits that the runs in `record` have shown.
 
-        Once a run has failed, a step is safe only if it is no wider than one that has worked.
+        Once a run along a direction has failed, a step there is safe only if it is no wider than
+        one that has worked. That rule is dropped for an oracle that also fails at random.
         """
         grid = copy.copy(self)
         grid.proven = _by_side(record.proven)
@@ -79,12 +92,16 @@ class StepGrid:
         return grid
 
     def _hold_back(self, narrowest: Array) -> None:
-        """Keep a `Direct` oracle near its `narrowest` step, since less usually costs more."""
+        """Let a `Direct` oracle's ``delta`` fall by at most `DIRECT.descent` below `narrowest`.
+
+        Such an oracle takes the step as its accuracy parameter, and a smaller one usually costs
+        more. Other oracles are not affected.
+        """
         if (setting := self._directions.setting).is_direct:
             self.least = np.maximum(self._floor, narrowest / DIRECT.descent**setting.step_power)
 
     def _limit_to(self, limits: Array) -> None:
-        """Set `limits`, and all that follows from them."""
+        """Set `limits`, and from them the widest steps, the preferred sides and the anchors."""
         self.limits, self.widest, directions = limits, limits.max(axis=1), np.arange(len(limits))
         self.preferred_side = self._side(directions, self.least)
         # The grid includes the widest step on the preferred side, so that no room is wasted.
@@ -112,9 +129,11 @@ class StepGrid:
         return self._unit[directions] * GRID.ratio**indices
 
     def nearest(self, directions: Array, steps: Array) -> tuple[Array, Array]:
-        """Return the nearest steps of the grid, and their sides.
+        """Return the allowed steps of the grid that are nearest to `steps`, and their sides.
 
-        A step becomes one-sided only if it is well beyond a near bound.
+        A step that does not fit on the preferred side is cut to fit, unless it is at least
+        `GRID.well_beyond` times too wide. Only then does it change sides, since a one-sided
+        difference has more bias than a central one.
         """
         widest = self.limits[directions, self.preferred_side[directions]]
         steps = np.where(steps < GRID.well_beyond * widest, np.minimum(steps, widest), steps)
@@ -132,6 +151,8 @@ class StepGrid:
         steps, origin = np.minimum(steps, self.limits[directions, sides]), own.origin[directions]
         exact = (origin + steps) - origin
         exact = np.where(exact <= steps, exact, exact - np.spacing(origin + steps))
+        # An integer input takes integer steps. Its one-sided second difference also evaluates at
+        # half the step, so that step must be even.
         if own.is_integer.any():
             multiple = np.where(sides, own.setting.degree, 1)
             integer = np.maximum(steps + 1e-9, multiple) // multiple * multiple
@@ -149,10 +170,12 @@ class StepGrid:
         return np.where(fits[0], sides[0], np.where(fits[1], sides[1], sides[2]))
 
     def _after_failures(self, record: Record) -> Array:
-        """Return the limits, with each cut below the steps that have failed.
+        """Return the limits on each side, lowered to below the steps that have failed.
 
-        A limit falls to the geometric mean of the failed step and the widest that has worked. If
-        none has worked it falls much further, and in the end to 0.
+        A limit falls to the geometric mean of the failed step and the widest that has worked on
+        that side, and by at least one place on the grid. If none has worked there, the failed step
+        is divided by `GRID.back_off`. The side is closed, with a limit of 0, once even a tiny step
+        fails.
         """
         limits = self._room.copy()
         n_runs, n_failed = Counter[tuple](), Counter[tuple]()
@@ -164,7 +187,8 @@ class StepGrid:
             direction, side, step = stencil
             least, size = self._floor[direction], self._directions.size[direction]
             proven = self.proven[direction, side]
-            # One failure is not enough if it may be chance, or if no narrower step exists.
+            # A step must have failed in several runs, and worked in none, if the oracle also fails
+            # at random, or if the input is an integer and has no narrower step.
             is_last_resort = self._directions.is_integer[direction] and step < 2 * least
             is_sure = GRID.failures_if_flaky <= n == n_failed[stencil]
             if (record.is_flaky or is_last_resort) and not is_sure:
@@ -180,5 +204,8 @@ class StepGrid:
 
 
 def _by_side(below_and_above: Array) -> Array:
-    """Turn distances below and above x into columns by side. A central step has the lesser."""
+    """Turn ``(directions, 2)`` distances below and above x into three columns by side.
+
+    The central column gets the lesser of the two distances.
+    """
     return np.minimum(below_and_above[:, [0, 1, 0]], below_and_above[:, [1, 1, 0]])

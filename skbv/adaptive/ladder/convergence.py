@@ -4,9 +4,9 @@
 `Convergence` returns the first or second derivative and its error, with the signs from which
 `climbing` decides whether to try narrower or wider steps.
 
-A *rung* is one step h of the sequence. It has two points, at the offsets (a, b) = (h, -h), or (h, h
-/ 2) if it is one-sided. The *rise* at the offset t is ``f(x + t) - f(x)``. The two points and x fix
-a parabola. With the secants ``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
+A *rung* is one step h of the sequence. It has two points, at the offsets ``(a, b) = (h, -h)``, or
+``(h, h / 2)`` if it is one-sided. The *rise* at the offset t is ``f(x + t) - f(x)``. The two points
+and x fix a parabola. With the secants ``s(t) = (f(x + t) - f(x)) / t``, its derivatives at x are
 
     curvature = 2 (s(a) - s(b)) / (a - b)        slope = s(a) - curvature * a / 2.
 

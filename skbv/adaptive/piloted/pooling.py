@@ -49,10 +49,8 @@ def pooled_start(answers: Sequence[Inference], start: Start) -> Start:
     # cautious steps, and these are widened. A step is kept as it is in two cases: if it came from
     # extrapolating a noise-free function (`ladder`), which reports no length scale, or if it gave
     # the trend of a staircase to a relative error below `PILOTED.close`.
-    keeps_step = np.isnan(scale).all(axis=1) | (is_trend & (error < PILOTED.close * size)).any(
-        axis=1
-    )
-    steps *= np.where(keeps_step, 1, PILOTED.widening)
+    is_kept = np.isnan(scale).all(axis=1) | (is_trend & (error < PILOTED.close * size)).any(axis=1)
+    steps *= np.where(is_kept, 1, PILOTED.widening)
     # The (m, p) mask `is_counted` marks the rows that enter each input's median. A row in which no
     # output has a significant slope says only that the step may be wide, so it is left out, unless
     # the share of rows with such a slope is below `PILOTED.fewest_showing`. If some rows show a

@@ -24,13 +24,13 @@ the standard error e. The reported slope is that of the value fit less
 so only a significant bias is taken off. The rest of b is reported as the bias.
 
 **Total error.** It is the root sum of squares of three terms: the standard error of the check fit's
-slope, which holds however large the two Taylor terms are; g over the width of the widest run; and
-the share `PILOTED.next_term` of the correction, for the Taylor terms that are left out.
+slope, which allows for the two Taylor terms; g over the width of the widest run; and the share
+`PILOTED.next_term` of the correction, for the Taylor terms that are left out.
 
 **Staircases.** Steps that cross only a few jumps make the check fit useless. So on a staircase
 there is a second estimate: the uncorrected slope of the value fit, whose error is made of its own
-standard error, the same term for the grain, and half of the slope. The estimate with the smaller
-total error is reported.
+standard error, the same term for the grain, and half of the corrected slope. The estimate with the
+smaller total error is reported.
 
 **Settling.** A row is settled unless one of the following holds.
 
@@ -86,12 +86,13 @@ def infer(
     means = np.add.reduceat(differences, counts.cumsum() - counts, axis=2) / counts[:, None]
     fit = Regression(moves, counts, means, domain.is_whole, grain.any(axis=0))
     # From here on, arrays are (m, k, p) or broadcast to that. `within` is the root sum of squares
-    # of the runs about the means of their steps, and `deviation` is the module's sigma.
+    # of the runs about the means of their steps. `expected` and `deviation` are the module's s0 and
+    # sigma.
     within = np.linalg.norm(differences - means.repeat(counts, axis=2), axis=2).swapaxes(1, 2)
     rounding = ROUNDING * (np.abs(level[..., None]) + np.abs(x * fit.value))
-    pilot_deviation = np.hypot(noise, grain) + rounding
+    expected = np.hypot(noise, grain) + rounding
     scatter, dof = np.hypot(within, fit.residual), n_runs - 2
-    deviation = np.maximum(scatter / np.sqrt(max(dof, 1)), _pooled(pilot_deviation, scatter, dof))
+    deviation = np.maximum(scatter / np.sqrt(max(dof, 1)), _pooled(expected, scatter, dof))
 
     # All steps of a row cross the same jumps of a staircase, so the grain does not average away
     # over the runs as noise does. The factor sqrt(n_runs) undoes that averaging.
@@ -100,22 +101,20 @@ def infer(
     correction = fit.bias * np.fmax(1 - (PILOTED.corrected_beyond * bias_stderr / fit.bias) ** 2, 0)
     value, next_term_error = fit.value - correction, PILOTED.next_term * np.abs(correction)
     error = np.hypot(deviation * fit.check_gain, np.hypot(grain_error, next_term_error))
-    # This is the second estimate for a staircase. Its relative error, `tread_error[1]`, is the one
-    # that the noise-free method in `ladder.jumps` gives to a trend when it has found only one jump.
-    coarse_error = np.hypot(
+    # `rough` is the error of the second estimate for a staircase. The share `tread_error[1]` is the
+    # relative error that `ladder.jumps` gives to a trend when it has found only one jump.
+    rough = np.hypot(
         deviation * fit.value_gain, np.hypot(grain_error, LADDER.tread_error[1] * value)
     )
     is_trend = grain > 0
-    is_coarse = is_trend & (coarse_error < error)
-    value, error = np.where(is_coarse, fit.value, value), np.where(is_coarse, coarse_error, error)
+    is_coarse = is_trend & (rough < error)
+    value, error = np.where(is_coarse, fit.value, value), np.where(is_coarse, rough, error)
 
     # The F test compares the residual of the check fit with the scatter of the repeats within
     # steps, after that scatter has been pooled with the pilot's.
-    residual_dof, within_dof = max(n_steps - 2, 1), n_runs - n_steps
-    critical = special.fdtri(residual_dof, FOREIGN_DOF + within_dof, 1 - PILOTED.unlike)
-    is_misfit = fit.residual > _pooled(pilot_deviation, within, within_dof) * np.sqrt(
-        critical * residual_dof
-    )
+    fit_dof, within_dof = max(n_steps - 2, 1), n_runs - n_steps
+    critical = special.fdtri(fit_dof, FOREIGN_DOF + within_dof, 1 - PILOTED.unlike)
+    is_misfit = fit.residual > _pooled(expected, within, within_dof) * np.sqrt(critical * fit_dof)
     is_misfit &= ~is_trend & (error > PILOTED.negligible * np.abs(value))
     has_slopes = (np.isfinite(value) & ~is_misfit | np.isnan(x)).all(axis=2)
     # An output in which the pilot saw no noise must have the same value in all evaluations at x.

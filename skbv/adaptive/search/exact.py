@@ -1,9 +1,17 @@
-"""The next runs of slices that have shown no noise, or whose roughness outweighs their noise.
+"""Choose the next runs for a function that has no noise, or whose roughness outweighs its noise.
 
-A *slice* is one output along one direction. It is *rough* if it has fine detail that repeats
-exactly, as a rounded output does. A repeat cannot average such detail away, so each run takes a
-new step: first to survey wider steps, and then to refine the estimate. Repeats serve only to look
-for rare events, which would show that the oracle is noisy after all.
+A *slice* is one output along one direction through x. It is *exact* if it has shown no noise, and
+*rough* if it has fine detail that repeats exactly, as a rounded output does. A *staircase* is a
+rough slice that jumps between flat or smooth pieces, its *treads*. `search.round` passes in the
+`Search` of b slices, with the posterior of a Gaussian process for each, and gets back `Orders`,
+which are requests for runs at given steps.
+
+Repeating a run cannot average such detail away, so each run takes a new step. New steps first
+*survey* the wider steps that have not been tried. They then *refine* the estimate, around the steps
+that suit the posterior. Repeats serve only to look for rare events, which would show that the
+oracle is noisy after all.
+
+The *length scale* is the distance over which the function bends.
 """
 
 from __future__ import annotations
@@ -25,7 +33,8 @@ def new_steps(search: Search) -> Orders:
     places = (np.arange(n_new) + (contrasts.n_steps * golden % 1)[:, None]) / n_new
     orders = search.untried(*_range_to_refine(search), places, 0.01)
     orders.n_runs[_is_finished(search)] = 0
-    # A survey that has steps left to try replaces the orders before it.
+    # As long as a survey has steps left to try, it takes the place of the refinement. A survey
+    # around the edge of a tread in turn takes the place of the survey of wider steps.
     ranges = [_range_to_survey(search)]
     if contrasts.degree == 1 and contrasts.is_staircase.any():
         ranges.append(_range_beyond_tread(search))
@@ -33,7 +42,8 @@ def new_steps(search: Search) -> Orders:
         survey = search.untried(low, high, np.linspace(0, 1, n_new), np.log(GRID.ratio))
         is_surveying = survey.n_runs.any(axis=1, keepdims=True)
         orders = Orders(*(np.where(is_surveying, *both) for both in zip(survey, orders)))
-    # White roughness averages away over many steps, and the other kinds hardly do.
+    # Roughness that is independent from point to point averages away over many steps. Roughness
+    # like a Brownian path hardly does, so it gets fewer steps in all.
     is_brownian = posterior.probability(posterior.hypotheses.roughness > 0) > 0.5
     most = np.where(is_brownian, SEARCH.most_if_brownian, GRID.most_steps)
     room = (most - contrasts.n_steps) * ~contrasts.is_integer
@@ -52,7 +62,8 @@ def repeats(search: Search, n_runs: Array) -> Orders:
     is_within = (contrasts.distance <= length[:, None]) & contrasts.is_present[..., 0]
     is_chosen = is_within & (is_within[:, ::-1].cumsum(axis=1)[:, ::-1] <= 3)
     if search.state.setting.is_direct:
-        # Its noise grows as delta falls, so what passes for detail at narrow steps may be noise.
+        # A `Direct` oracle's noise grows as its parameter delta falls, so what passes for fine
+        # detail may be noise. Its three narrowest steps are then repeated instead.
         has_detail = posterior.is_rough | (posterior.probability(posterior.is_unresolved) > 0.5)
         has_detail &= contrasts.is_exact
         is_chosen[has_detail] = np.arange(is_chosen.shape[1]) < 3
@@ -63,10 +74,14 @@ def repeats(search: Search, n_runs: Array) -> Orders:
 
 
 def _range_to_refine(search: Search) -> tuple[Array, Array]:
-    """Return the narrowest and the widest new step, from the range of the suitable ones."""
+    """Return the narrowest and the widest step with which to refine each slice's estimate.
+
+    They come from ``search.suitable``, the steps that suit the draws from the posterior.
+    """
     contrasts, posterior, suitable = search.contrasts, search.posterior, search.suitable
     narrowest, is_rough = contrasts.distance[:, 0], posterior.is_rough
-    # A descent by even strides shows at which step any roughness begins.
+    # A round goes at most the factor `exact_descent` below the narrowest step so far. The steps
+    # then stay evenly spread, and show at which one any roughness begins.
     half, deepest = suitable[:, 1] / 2, narrowest / SEARCH.exact_descent
     high = np.maximum(np.minimum(suitable[:, -3], search.furthest), ~is_rough * narrowest / 2)
     low = np.clip(half, deepest, high / SEARCH.widening)
@@ -82,7 +97,11 @@ def _range_to_refine(search: Search) -> tuple[Array, Array]:
 
 
 def _is_finished(search: Search) -> Array:
-    """Return whether each slice is smooth, and either noisy or precise enough already."""
+    """Return whether each slice needs no new steps for refinement.
+
+    That is so if it is not rough, and is either precise enough already or noisy. The steps of noisy
+    slices are chosen elsewhere.
+    """
     contrasts, summary = search.contrasts, search.posterior.summary
     usual = np.minimum(search.suitable[:, POSTERIOR.n_draws // 2], search.furthest)
     rounding = np.sqrt(contrasts.floor[:, 0]) / usual**contrasts.degree
@@ -94,9 +113,10 @@ def _is_finished(search: Search) -> Array:
 def _range_to_survey(search: Search) -> tuple[Array, Array]:
     """Return the range of wider steps that is yet to be tried. It is empty for a noisy slice.
 
-    A narrow step counts only if it predicts wider ones, and without noise nothing else would lead
-    the steps off a plateau. So they go on towards the length scale. On a staircase they also span
-    the input's size and many treads, and with no change at all they go as far as is allowed.
+    A narrow step can be trusted only if it predicts wider ones, and without noise nothing else
+    would lead the steps off a flat tread. So they go on towards the length scale. On a staircase
+    they also span the input's size and many treads, and if no step has shown a change they go as
+    far as is allowed.
     """
     contrasts, posterior = search.contrasts, search.posterior
     tried = contrasts.distance[:, -1]
@@ -108,10 +128,15 @@ def _range_to_survey(search: Search) -> tuple[Array, Array]:
 
 
 def _range_beyond_tread(search: Search) -> tuple[Array, Array]:
-    """Return a range of steps around a staircase's first change. It is empty for other slices."""
+    """Return a range of steps around the narrowest that has shown a change on a staircase.
+
+    Without several steps there, a feature just beyond x's tread would pass for roughness. The range
+    is empty for other slices.
+    """
     contrasts = search.contrasts
     has_tread = contrasts.is_staircase & ~contrasts.has_no_signal
     first = np.where(has_tread, contrasts.first_change, 1)
-    # The ladder skips rungs across a flat stretch, so the first change may lie well beyond its end.
+    # The first steps came from `ladder`, whose steps are far apart. So the tread may end well
+    # before the first step that showed a change.
     low = np.clip(search.least, first / LADDER.ratio, first)
     return low, np.minimum(SEARCH.near_treads * first, search.widest) * has_tread

@@ -1,8 +1,14 @@
-"""One round along the directions: which still need runs, and how the budget is shared among them.
+"""Share one round's evaluations among the directions, and turn the chosen steps into points.
 
-Every unfinished direction is allowed the same number of evaluations in all. A round multiplies its
-runs by a factor (`pace`), which is small while its step is still undecided. The slices of a
-direction, one for each output, share those runs, and each orders its own steps.
+A *direction* is an input's axis or, for a *mixed* entry of a Hessian, a pair of inputs. A *run* is
+the few evaluations that give one difference quotient along it. `procedure` calls this module in
+each round with the `State` so far, and gets back the batches to evaluate.
+
+Every unfinished direction is allowed the same number of evaluations in all. A round multiplies a
+direction's runs by a factor from `pace`, or by a smaller one while the best step is still in doubt.
+Those runs are shared among the direction's *slices*, one for each output. Each slice makes
+`Orders`, which are requests for runs at given steps, by the rules in `slices`, `narrow` and
+`exact`. A slice or a direction is *exact* if it has shown no noise.
 """
 
 from __future__ import annotations
@@ -25,7 +31,12 @@ from skbv.evaluation.evaluations import Batch
 
 
 def with_mixed_directions(state: State, pace: Pace) -> State:
-    """Begin the mixed directions once the axes have shown their lengths, or time is short."""
+    """Return the state in which the mixed directions may have runs, if it is time for that.
+
+    Their steps are taken from the lengths over which the function bends along the axes. So they
+    wait until the axes have made enough runs, or until about half of a limited number of rounds is
+    gone.
+    """
     if state.directions.has_begun.all():
         return state
     setting, posteriors, p = state.setting, state.posteriors, state.setting.p
@@ -42,7 +53,10 @@ def with_mixed_directions(state: State, pace: Pace) -> State:
 
 
 def unfinished_directions(state: State, pace: Pace) -> Array:
-    """Mark the directions that do not meet a tolerance yet. Exact ones may still want no runs."""
+    """Return a mask of the directions that have not met the tolerance, or all if there is none.
+
+    Exact directions are always marked, since `exact` decides when they need no more runs.
+    """
     posteriors = state.posteriors
     if not (pace.tolerance and posteriors.slices):
         return np.ones(pace.n_directions, bool)
@@ -53,10 +67,10 @@ def unfinished_directions(state: State, pace: Pace) -> Array:
 
 
 def allowances(state: State, directions: Array, spare: int) -> Array:
-    """Return the runs left to each direction, out of `spare` evaluations.
+    """Return the number of runs that each direction has left, out of `spare` evaluations.
 
-    The marked `directions` end with equal evaluations as far as possible, and with at least one run
-    each.
+    Only those in the mask `directions` get any. As far as possible they end with equal numbers of
+    evaluations, and each ends with at least one run.
     """
     sizes, n_left = state.setting.run_sizes[directions], np.zeros(len(directions), int)
     spent = state.n_runs[directions] * sizes
@@ -73,20 +87,28 @@ def allowances(state: State, directions: Array, spare: int) -> Array:
 
 
 class DirectionRound:
-    """One round, in which each direction may take `most` of the `n_left` runs that it has left."""
+    """The runs of one round along the directions.
+
+    `n_left` is the number of runs that each direction has left in all, by which it plans its steps.
+    `most` is the number that it may make in this round.
+    """
 
     def __init__(self, state: State, pace: Pace, n_left: Array, most: Array) -> None:
         self._state, self._pace, self._n_left = state, pace, n_left
         self._most = np.minimum(n_left, most) * state.directions.has_begun
         setting = state.setting
-        # Only repeats of a run show the noise of a difference.
+        # Under common random numbers, or for a `Direct` oracle, the evaluations at x do not show
+        # the noise of a quotient, so every step is run at least twice.
         self._least_repeats = 1 + (setting.domain.crn or setting.is_direct)
         # This is the number of runs that a new step gets.
         wanted = round(math.sqrt(pace.share / setting.run_sizes[0] / ROUNDS.search_divisor))
         self._repeats = min(max(wanted, self._least_repeats), ROUNDS.most_repeats)
 
     def batches(self, spare: int, room: int) -> list[Batch]:
-        """Propose up to `spare` evaluations, and about as many as the memory has `room` for."""
+        """Return the round's batches, which have at most `spare` evaluations.
+
+        They also keep to about `room` evaluations, which is what the memory allows.
+        """
         state, sizes = self._state, self._state.setting.run_sizes
         limit = min(spare, max(room, sizes.max()))
         if not (parts := self._collect(limit)):
@@ -104,7 +126,7 @@ class DirectionRound:
         return _as_batches(state, Orders(direction, step, side, n_runs).take(n_runs > 0))
 
     def _collect(self, limit: int) -> list[Orders]:
-        """Collect orders for about `limit` evaluations, from the directions furthest behind."""
+        """Collect orders for about `limit` evaluations, first from the directions with fewest."""
         state, sizes = self._state, self._state.setting.run_sizes
         waiting = self._most.nonzero()[0]
         waiting = waiting[(state.n_runs * sizes)[waiting].argsort(kind="stable")]
@@ -140,7 +162,7 @@ class DirectionRound:
         return first_orders(self._state, directions, n_steps, n_runs)
 
     def _further(self, rows: Array) -> list[Orders]:
-        """Order the next runs of these fitted slices, the most urgent first."""
+        """Order the next runs of the fitted slices at indices `rows`, the most urgent first."""
         state = self._state
         allowance = (state.n_runs + self._n_left)[state.posteriors.fitted_slices.direction[rows]]
         search, parts = Search(state, rows, allowance), []
@@ -165,19 +187,26 @@ class DirectionRound:
         return [down, *close, *parts, *self._under_noise(search, is_surveying)]
 
     def _for_rare_events(self, search: Search, rows: Array, is_surveying: Array) -> Orders:
-        """Order repeats along the directions that have shown no noise yet."""
+        """Order repeats along the exact directions, in case the oracle has rare random events.
+
+        Runs are repeated until the evaluations in all reach the amount in `SEARCH.rare_events`. A
+        slice that `is_surveying`, that is, still trying new steps, orders only a third of its
+        repeats.
+        """
         state, pace, direction = self._state, self._pace, search.direction
-        # Under common random numbers the oracle is known to draw some, though none has shown yet.
+        # Under common random numbers the oracle is known to draw random numbers. If they have had
+        # no effect yet, the search for their effect goes on for longer.
         has_hidden_draws = state.setting.domain.crn and not state.record.noise.deviation.any()
         share, most = SEARCH.rare_events[has_hidden_draws]
         n_in_all = min(share * pace.share * pace.n_directions, most) - state.record.n_runs[AT_X]
         wanted = n_in_all / pace.n_directions // state.setting.run_sizes - state.n_runs
         wanted = wanted[direction]
         wanted = np.where(is_surveying & (pace.rounds_left != 1), wanted // 3, wanted)
-        # Ties at x alone prove little, since a payoff that is often 0 ties there by luck. So the
-        # first few directions always repeat a step.
+        # Equal values at x alone prove little, since a payoff that is often 0 is equal there by
+        # luck. So the first three directions always repeat a step.
         wanted = np.maximum(wanted, (direction < 3) & (search.contrasts.count.max(axis=1) < 2))
-        # A direction's first slice orders for all of them.
+        # A run gives all outputs, so a direction's first slice orders the repeats for all its
+        # slices.
         is_first = np.searchsorted(state.posteriors.fitted_slices.direction, direction) == rows
         return exact.repeats(search, wanted * state.posteriors.is_exact[direction] * is_first)
 
@@ -193,6 +222,7 @@ class DirectionRound:
         n_round = np.minimum(n_round, self._most[search.direction])
         n_noisy = np.bincount(slices.direction, np.isfinite(slices.dof))[search.direction]
         n_round = np.ceil(n_round / np.maximum(n_noisy, 1)) * ~search.contrasts.is_exact
+        # If all steps may be too wide to see the function change, a share of the runs goes near x.
         is_overshot = narrow.may_be_overshot(search) & (not state.setting.is_direct)
         n_near = n_round // ROUNDS.near_parts * is_overshot
         best = search.best_orders(n_round - n_near, self._least_repeats)

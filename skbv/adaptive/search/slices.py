@@ -1,12 +1,22 @@
-"""The steps that suit the posterior of a slice, which is one output along one direction.
+"""Choose the steps at which more runs would most reduce the error of a derivative.
+
+A *slice* is one output along one direction through x, and a *run* gives one difference quotient of
+it. Its posterior is a mixture of Gaussian processes. Each has a *length* scale, over which the
+function bends, and an *amplitude*, which is the size of that bend. `search.round` builds a `Search`
+for some slices in each round, and asks it for `Orders`, which are requests for runs at given steps.
 
 Each of m draws from the posterior has a *suitable* step, at which its bias would begin to show
-through the noise. For a derivative of degree q, that is about
+through the noise. For a derivative of degree q, 1 or 2, that step is
 
-    2 * length * (amplitude / noise) ** (-1 / (q + 5)).
+    length * min(2 * snr ** (-1 / (q + 5)), (SEARCH.resolution / snr) ** (1 / (q + 2)), 1.3).
 
-The candidates for the next runs are the steps of the grid around these. `kriging.allocate` shares
-the runs among them, so as to minimize the expected log variance of the derivative.
+Here snr is the amplitude over the error that the mean of all the allowed runs would have, including
+rounding and any roughness of the function. The second term applies to nearly exact values, of which
+the model can resolve only so many digits.
+
+The c *candidates* for the next runs are steps of a geometric grid around the suitable ones.
+`kriging.allocate` shares the runs among them, so as to minimize the expected log variance of the
+derivative.
 """
 
 from __future__ import annotations
@@ -24,10 +34,11 @@ from skbv.adaptive.state import State
 
 
 class Search:
-    """The search for a step in b of the fitted slices, whose positions are `rows`.
+    """The search for a step in b slices, whose indices among the fitted slices are `rows`.
 
-    Each slice's direction may make `allowance` runs in all. Arrays are ``(b,)`` unless a docstring
-    says otherwise, and steps are multiples of the contrasts' `step_unit`, except in `Orders`.
+    Each slice's direction may make `allowance` runs in all, and has made `n_made`. `contrasts`
+    holds the data, which are the measured changes at each step so far. Arrays are ``(b,)`` unless a
+    docstring says otherwise. Steps are multiples of ``contrasts.step_unit``, except in `Orders`.
     """
 
     def __init__(self, state: State, rows: Array, allowance: Array) -> None:
@@ -50,9 +61,11 @@ class Search:
         return Orders(direction, *allowed(direction, steps * self._unit[:, None]), n_runs)
 
     def untried(self, low: Array, high: Array, places: Array, least_gap: float) -> Orders:
-        """Order one run at each of the `places`, from 0 at `high` to 1 at `low`, on a log scale.
+        """Order one run at each of a few new steps between `low` and `high`.
 
-        A step is left out if an earlier one lies within `least_gap` of it, in logarithms.
+        `places` gives their positions on a log scale, where 0 is `high` and 1 is `low`. A step gets
+        no run if its logarithm is within `least_gap` of that of a step already tried, or falls in
+        the same bin of that width as the step before it. A slice whose range is empty gets no runs.
         """
         top = np.maximum(low, high)[:, None]
         orders = self.orders_at(top * (low[:, None] / top) ** places, places, on_grid=False)
@@ -66,8 +79,8 @@ class Search:
     def sample(self) -> Posterior:
         """The m draws from the posterior.
 
-        The data cannot tell apart lengths that are below all the steps, so those are drawn again
-        from the prior.
+        The data cannot tell apart length scales that are shorter than all the steps, so such
+        lengths are replaced by evenly spaced quantiles of the prior over that range.
         """
         posterior, narrowest = self.posterior, self.contrasts.distance[:, :1]
         order = np.minimum(posterior.hypotheses.length, posterior.components.inside)
@@ -86,8 +99,8 @@ class Search:
         """The ``(b, m)`` suitable steps of the draws, in rising order.
 
         The module's formula is a heuristic. The fit takes off the first terms of the bias, so the
-        step falls only slowly with the noise. It stays within the distance over which the draw's
-        shape holds, and short of any kink.
+        step falls only slowly with the noise. The step is also kept within the distance over which
+        the draw describes the function, and short of any kink in the draw.
         """
         contrasts, sample, degree = self.contrasts, self.sample, self.contrasts.degree
         draws, length = sample.hypotheses, sample.hypotheses.length
@@ -105,7 +118,12 @@ class Search:
 
     @cached_property
     def furthest(self) -> Array:
-        """The widest step to try now. It grows slowly with a signal, and ever faster without."""
+        """The widest step to try in this round.
+
+        If some step has shown a significant change, it is `SEARCH.widening` times the widest so
+        far. If none has, that factor grows with the number of steps tried, and the step is at least
+        half of ``max(abs(x), 1)``. Under noise it stops at `_turning`.
+        """
         contrasts, tried = self.contrasts, self.contrasts.distance[:, -1]
         growth = np.clip(contrasts.n_steps**2 / 2, SEARCH.widening, SEARCH.no_signal_widening)
         of_x = np.maximum(self.state.directions.origin[self.direction], 1) / self._unit
@@ -116,9 +134,10 @@ class Search:
 
     @property
     def _turning(self) -> Array:
-        """The step from which on all quotients are far larger than the derivative.
+        """The step from which on all quotients are far larger than the derivative, or infinity.
 
-        A polynomial could be corrected from beyond it, but a bounded term beside it would be lost.
+        Such quotients are mostly bias. The fit could take off the bias of a polynomial, but a
+        bounded term that is added to the polynomial would be lost at those steps.
         """
         contrasts, own = self.contrasts, self.posterior.components
         size = self.posterior.quantile(np.abs(own.mean) + EVIDENCE.significant * own.deviation)
@@ -128,13 +147,16 @@ class Search:
 
     @property
     def is_undecided(self) -> Array:
-        """Whether the suitable steps are still widely spread, or lie beyond `furthest`."""
+        """Whether the suitable steps are still widely spread, or lie beyond `furthest`.
+
+        The narrowest and the widest draw are ignored.
+        """
         low, high = self.suitable[:, 1], np.minimum(self.suitable[:, -2], self.furthest)
         can_widen = self.furthest > 1.5 * self.contrasts.distance[:, -1]
         return (high > SEARCH.settled * low) | (low > self.furthest) & can_widen
 
     def _candidates(self) -> Orders:
-        """Return c evenly spaced steps of the grid that span the suitable ones, with no runs."""
+        """Return c steps of the grid that span the suitable ones evenly, as orders of no runs."""
         contrasts, grid, direction = self.contrasts, self.state.grid, self.direction[:, None]
         high = np.minimum(SEARCH.widening * self.suitable[:, -2], self.furthest)
         # Noise that shrinks with the step makes narrow ones cheap.
@@ -143,6 +165,8 @@ class Search:
         low, high = grid.index(self.direction, np.array([low, high]) * self._unit)[..., None]
         stride = 2.0 ** np.ceil(np.log2(np.maximum((high - low) / (SEARCH.n_candidates + 1), 1)))
         indices = stride * (np.floor(high / stride + 0.3) - np.arange(SEARCH.n_candidates)[::-1])
+        # Far below the narrowest step that has shown a change there is only noise, in which an
+        # outlier would pass for a steep slope. Noise that shrinks with the step is exempt.
         least = np.nan_to_num(contrasts.first_change, posinf=0) / SEARCH.below_change
         least = np.where(contrasts.noise_power == 0, least, 0) * self._unit
         indices = np.maximum(indices, grid.index(self.direction, least + 1e-300).round()[:, None])
@@ -151,7 +175,7 @@ class Search:
 
     @cached_property
     def allocation(self) -> tuple[Orders, Allocation]:
-        """The candidate steps, and the best shares among them of all the runs that are left."""
+        """The candidate steps, and the best division among them of all the runs that are left."""
         contrasts, candidates = self.contrasts, self._candidates()
         offsets = self.state.directions.offsets(*candidates[:3])
         planned = contrasts.planned(offsets / self._unit[:, None, None])
@@ -163,7 +187,11 @@ class Search:
         return candidates, allocate(planned, self.sample, made, n_left)
 
     def best_orders(self, n_runs: Array, least_repeats: int) -> Orders:
-        """Share `n_runs` by the `allocation`, without the steps that would get too few."""
+        """Order `n_runs` runs for each slice, in the proportions of the `allocation`.
+
+        A step is dropped if its share is tiny, or too small for about `least_repeats` runs. The
+        step with the largest share is always kept.
+        """
         candidates, (shares, _) = self.allocation
         least = np.maximum(SEARCH.least_share, (least_repeats - 1) / np.maximum(n_runs, 1))[:, None]
         shares = shares * (shares >= np.minimum(least, shares.max(axis=1, keepdims=True)))
