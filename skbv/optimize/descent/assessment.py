@@ -1,8 +1,16 @@
-"""What a round and its surface show of the round's centre.
+"""Estimate the objective at the search's current point, and its improvement on the start.
 
-Values come from evaluations that were made after the centre was chosen, so the choice does not
-flatter them. The gain over the start is the most precise of three estimates: the difference of the
-two means, the mean of paired differences, and the change on the surface.
+`assess` takes one round of evaluations at and around that point (the *centre*), with the
+polynomials that were fitted there (the *surfaces*). It returns the `Iterate` from which the search
+judges convergence and reports its result.
+
+The value is the mean of evaluations that were made after the centre was chosen, so it has no
+selection bias. The exception is a noisy sum of squares, whose value is taken from the surface.
+
+The *gain* is the objective at the start less that at the centre. It is estimated by the difference
+of the two means or, if at least three runs evaluate both points with common random numbers, by the
+mean of the paired differences. If the start is near enough, the change on the surface is used
+instead when it has the smaller standard error.
 """
 
 from __future__ import annotations
@@ -25,8 +33,9 @@ from skbv.optimize.surrogate.statistics import SumOfSquares
 def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tuple[float, float]:
     """Return the mean of some repeats of a point, and its standard error.
 
-    Their own scatter may be far below the noise if they are few, or if it comes in rare events. The
-    surface's estimate of the noise is then a floor for the error.
+    Outliers are left out if earlier rounds have shown them to be symmetric (*balanced*). The
+    scatter of the repeats may be far below the true noise if they are few, or if the noise comes in
+    rare events. The surface's estimate of the noise then gives a floor for the standard error.
     """
     outliers, n = oracle.outliers, np.sum(~np.isnan(values))
     fun, stderr = mean_and_stderr(values, trim=outliers.are_balanced)
@@ -45,7 +54,12 @@ def assess(
     step: Step,
     is_guided: bool,
 ) -> Iterate:
-    """Return the centre of the rounds as an iterate, with what the step leaves to gain there."""
+    """Return the centre as an `Iterate`, with its value, gradient, gain and constraints.
+
+    `rounds` and `responses` hold the evaluations and the fit of the objective, and then of each
+    stochastic constraint. `step` is the step from the centre, which says how much is left to gain.
+    `is_guided` is passed on to the `Iterate`.
+    """
     (own, *others), start, oracle, domain = rounds, state.start, state.oracle, problem.domain
     (response, *of_constraints), x, regression = responses, own.x, None
     unit = response.unit
@@ -61,13 +75,17 @@ def assess(
     if domain.crn and len(paired := own.gains_over(domain.x)) > 2:
         gain, gain_stderr = mean_and_stderr(paired)
     if response.ellipsoid.radius(to_start := domain.x - x) < settings.NEAR_RADIUS:
-        # x was chosen to be low on much the same surface, which favours it by `noise_gain`.
+        # x was chosen to be low on much the same surface, so the surface overstates the gain by
+        # about `noise_gain`. That amount is subtracted, and also counted as an error.
         (change,), (error,), _ = response.predict(to_start[None])
         if not gain_stderr <= (error := unit * np.hypot(error, step.noise_gain)):
             gain, gain_stderr = unit * (change - step.noise_gain), error
 
+    # A minimum counts as located only if what is left to gain is small beside the noise of one
+    # evaluation. Least squares is exempt.
     is_fine = step.resolution < settings.LOCATED_SHARE * step.model.noise_sd or bool(regression)
-    # Where the variance grows faster than that of plain noise, a narrower look would see more.
+    # If the residual variance grows with distance faster than noise would, the fit is poor, and a
+    # narrower region would show more.
     is_plain = step.model.noise_growth < settings.PLAIN_GROWTH
     parts = zip(problem.stochastic, others, oracle.are_binary, of_constraints)
     return Iterate(

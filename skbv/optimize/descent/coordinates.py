@@ -1,10 +1,15 @@
-"""The coordinates of a search: logarithms where the user asks, and none that equalities fix.
+"""The change of variables between the user's inputs and the coordinates that the optimizer uses.
 
-Each linear equality is solved for one input, which leaves a shorter vector v::
+It removes linear equality constraints, so that every point of the search meets them. It also takes
+logarithms of the inputs for which the user has asked for a logarithmic scale.
+
+Each linear equality is solved for one input, which leaves a shorter vector v. With x0 the start and
+v0 its value of v, two constant matrices convert between them::
 
     v = reader @ inputs        inputs = x0 + basis @ (v - v0)
 
-A coordinate is an entry of v, or else the logarithm of that entry's ratio to its start.
+An entry of v is usually one of the inputs, but among integers it may be a combination of several. A
+coordinate is either ``v[i]`` itself, or on a logarithmic scale ``log(v[i] / v0[i])``.
 """
 
 from __future__ import annotations
@@ -42,7 +47,9 @@ class Coordinates:
             self.logged, self.sources = logged[kept], np.where(is_input, self._reader.argmax(1), -1)
         self._start = start = self._read(inputs.x)
 
-        # The bounds of inputs that are no coordinate are left to the feasible set.
+        # An input that is not itself a coordinate has its bounds enforced elsewhere, as
+        # constraints. A coordinate that mixes inputs has the source -1, and so takes the appended
+        # blank: it is an unbounded integer with no scale.
         scales = np.nan * inputs.x if inputs.x_scale is None else inputs.x_scale
         parts = inputs.low, inputs.high, scales, inputs.is_whole
         low, high, x_scale, is_integer = (
@@ -56,7 +63,11 @@ class Coordinates:
         )
 
     def steps(self, of_inputs: Array) -> Array:
-        """Return steps of the coordinates that move no input further than its own, near x0."""
+        """Convert a step size for each input into a step size for each coordinate.
+
+        To first order at x0, the coordinates' steps together move no input by more than its entry
+        in `of_inputs`. An integer coordinate, though, gets a step of at least 1.
+        """
         tangents = np.abs(self.tangents(self.domain.x))
         shares = tangents.T / of_inputs * np.count_nonzero(tangents, axis=1)
         with np.errstate(divide="ignore"):
@@ -76,13 +87,14 @@ class Coordinates:
         return inputs
 
     def within_bounds(self, points: Array) -> Array:
-        """Return the same, clipped so that rounding takes no input past its bounds."""
+        """Return `to_inputs` of the points, clipped so that rounding takes none past a bound."""
         return self.to_inputs(points).clip(self.inputs.low, self.inputs.high)
 
     def from_inputs(self, points: Array, known: list[Array]) -> Array:
-        """Return the coordinates of these inputs.
+        """Return the coordinates of points that are given as inputs.
 
-        The image of a `known` point comes back as exactly that point, despite any rounding.
+        `known` lists points in coordinates. Inputs that were made from one of them convert back to
+        exactly that point, despite any rounding, so that repeats can be recognized.
         """
         values = self._read(points)
         coordinates = self._log(values)
@@ -109,13 +121,15 @@ class Coordinates:
 
 
 def _eliminated(equalities: Array, is_integer: Array, logged: Array) -> tuple[Array, Array, Array]:
-    """Return the module's `basis` and `reader`, and a mask of the inputs that were not solved for.
+    """Return the matrices `basis` and `reader`, and a mask of the inputs that were not solved for.
 
-    An equality is solved for a real input if it has one. Among integers that takes Euclid's
-    algorithm, so that integer coordinates still give every integer point.
+    An equality is solved for a real input if it has one. If it has only integers, Euclid's
+    algorithm reduces its coefficients until one is left, so that integer coordinates still give
+    every integer point.
     """
     basis, reader, kept = np.eye(len(logged)), np.eye(len(logged)), np.ones_like(logged)
     for equality in equalities:
+        # A smaller coefficient is taken for the rounding error of earlier eliminations.
         least = settings.DIFFERENCE_STEP**3 * np.abs(equality).max()
         while (enters := kept & (np.abs(row := equality @ basis) > least)).any():
             if has_real := (enters & ~is_integer).any():

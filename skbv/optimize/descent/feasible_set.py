@@ -1,8 +1,14 @@
-"""The constraints that are known exactly, and the nearest points that meet them.
+"""The constraints that can be computed without simulation, and the projection of points on them.
 
-Each row is ``excess(x) <= 0`` or ``excess(x) = 0``. A point is moved onto the set by Newton's
-method, where each iteration takes the shortest move in the ellipsoid's z that meets the linearized
-rows. That is Lawson and Hanson's least-distance problem (Solving Least Squares Problems, ch. 23).
+The optimizer uses `FeasibleSet` to test points, to make the end of a step feasible, and to keep
+sampled points out of places where the simulator must not run.
+
+Each *row* is one scalar constraint on the p inputs, ``excess(x) <= 0`` or ``excess(x) = 0``. A
+point is moved onto the set by Newton's method, where each iteration takes the shortest move that
+meets the linearized rows. That is Lawson and Hanson's least-distance problem (Solving Least Squares
+Problems, ch. 23). A move is written ``M z``, where M is the matrix of the ellipsoid that the
+optimizer samples, and its length is that of z. A *box* is a `Domain`, which holds a point x and the
+bounds on the inputs.
 """
 
 from __future__ import annotations
@@ -23,12 +29,14 @@ from skbv.optimize.surrogate.matrices import dense, independent, lengths
 
 @dataclass(frozen=True)
 class FeasibleSet:
-    """A set of points, given by rows. Each array has an entry for each row."""
+    """The points that meet some scalar constraints. Each array has an entry for each row."""
 
     excess: Callable[[Array], Array]  # from (n, inputs) to (n, rows); NaN where it is undefined
     is_equality: Array
     is_hard: Array  # The simulator must not be run beyond these rows.
-    tolerance: Array  # An equality holds to within it. A moved point ends so far inside any other.
+    # An equality counts as met within this tolerance. A projected point aims this far inside an
+    # inequality.
+    tolerance: Array
 
     @classmethod
     def everywhere(cls) -> FeasibleSet:
@@ -50,25 +58,31 @@ class FeasibleSet:
         return self.violations(points)[:, rows].sum(axis=1) == 0
 
     def linearize(self, x: Array, box: Domain, widths: Array) -> tuple[Array, Array]:
-        """Return the excess at x and its ``(rows, p)`` Jacobian, from differences in the box."""
+        """Return the excess at x and its ``(rows, p)`` Jacobian, from differences within the box.
+
+        `widths` gives the scale of each input, which sets the step of its difference.
+        """
         steps = settings.DIFFERENCE_STEP * (widths + settings.DIFFERENCE_STEP * np.abs(x))
         return linearize(self.excess, x, steps, box.low, box.high)
 
     def curvature(self, multipliers: Array, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array:
-        """Return the Hessian in z of ``multipliers @ excess``."""
+        """Return the Hessian of ``multipliers @ excess`` at x, with respect to z."""
         widths, matrix = ellipsoid.widths, dense(ellipsoid.matrix)
 
         def slopes(points: Array) -> Array:
             """Return the ``(n, p)`` gradients at the points."""
             return np.array([multipliers @ self.linearize(one, box, widths)[1] for one in points])
 
-        reach = np.minimum(widths, settings.DIFFERENCE_STEP**0.5 * (widths + np.abs(x))) / 2
-        # The point is kept clear of the bounds, where a one-sided slope would pass for a bend.
-        _, hessian = linearize(slopes, x.clip(box.low + reach, box.high - reach), reach / 2)
+        clearance = np.minimum(widths, settings.DIFFERENCE_STEP**0.5 * (widths + np.abs(x))) / 2
+        # The point is kept clear of the bounds, where a one-sided difference would pass for
+        # curvature.
+        _, hessian = linearize(
+            slopes, x.clip(box.low + clearance, box.high - clearance), clearance / 2
+        )
         return ellipsoid.in_own_form(matrix.T @ (hessian + hessian.T) @ matrix / 2)
 
     def projected(self, x: Array, box: Domain, ellipsoid: Ellipsoid) -> Array | None:
-        """Return a feasible point near x, if one is found. Integer inputs stay as they are."""
+        """Return a feasible point near x, or None if none is found. Integer inputs do not move."""
         held = holding(box, box.is_whole, x)
         basis = ellipsoid.section(held.low < held.high)
         for _ in range(settings.MOST_ITERATIONS):
@@ -78,7 +92,8 @@ class FeasibleSet:
             # An equality that follows from the others would contradict them by its rounding.
             equal = independent(jacobian @ basis * self.is_equality[:, None])
             kept = equal | ~self.is_equality
-            # An equality becomes two rows, which leave a band of half its tolerance between them.
+            # An equality becomes two inequalities, which hold its excess between 0 and half its
+            # tolerance.
             rows = np.vstack([jacobian[kept], -jacobian[equal]])
             target = self.tolerance * np.where(equal, 0.5, -1)
             room = np.append((target - excess)[kept], excess[equal])
@@ -90,11 +105,12 @@ class FeasibleSet:
     def pulled_in(
         self, points: Array, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator
     ) -> Array:
-        """Return the ``(..., p)`` points, with any that break a hard row moved to just inside.
+        """Return the ``(..., p)`` points, with any that break a row in `is_hard` moved just inside.
 
-        They lie around ``box.x``, which is feasible, and where the rows are linearized. Rounding
-        or curvature may leave a point outside, so there are several attempts. Every second one
-        leaves the integers alone, and every fourth moves towards the centre.
+        The points lie around the centre ``box.x``, which is feasible, and at which the rows are
+        linearized. Rounding or curvature may leave a point outside, so there are several attempts.
+        Every second attempt leaves the integers alone, and every fourth moves towards the centre. A
+        point that is still outside after the last attempt is replaced by the centre.
         """
         x, is_integer, hard = box.x, box.is_whole, self.is_hard
         distinct, copies = np.unique(points.reshape(-1, len(x)), axis=0, return_inverse=True)
@@ -126,9 +142,10 @@ def holding(box: Domain, inputs: Array, x: Array) -> Domain:
 def with_bounds(
     rows: Array, room: Array, x: Array, box: Domain, basis: Array
 ) -> tuple[Array, Array]:
-    """Return ``rows @ y <= room`` with rows that keep ``x + basis @ y`` in the box.
+    """Return the system ``rows @ y <= room``, extended to keep ``x + basis @ y`` in the box.
 
-    All the rows are scaled to length 1, and those that limit nothing are left out.
+    The result is the new `rows` and `room`. All the rows are scaled to length 1, and those that
+    limit nothing are left out.
     """
     rows, room = np.vstack([rows, basis, -basis]), np.concatenate([room, box.high - x, x - box.low])
     norms = lengths(rows)
@@ -139,11 +156,11 @@ def with_bounds(
 def _least_move(
     x: Array, rows: Array, room: Array, box: Domain, ellipsoid: Ellipsoid
 ) -> Array | None:
-    """Return the end of the shortest move in the box with ``rows @ move <= room``.
+    """Return the end of the shortest move from x, within the box, with ``rows @ move <= room``.
 
-    It is None if the rows hold already, or if they contradict each other. The problem is solved by
-    its dual, which is least squares with weights that are not negative, one for each row. The move
-    is then in proportion to that fit's residual.
+    The result is None if x meets the rows already, or if they contradict each other. The problem is
+    solved through its dual, which is non-negative least squares with one unknown for each row. The
+    move is then proportional to the residual of that fit.
     """
     basis = ellipsoid.section(box.low < box.high)
     rows, room = with_bounds(rows @ basis, room, x, box, basis)

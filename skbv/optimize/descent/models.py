@@ -1,4 +1,13 @@
-"""From the rows near a centre to a surface for each statistic, and from those to a step."""
+"""Fit local models of the objective and the stochastic constraints, and find the step on them.
+
+Each iteration of the optimizer builds one `LocalModels`. It fits a polynomial (a *surface*) for
+each *statistic*, which is the objective or the quantity that a simulated constraint limits. It then
+hands the fits to the solver that suits the problem.
+
+The data are the *rows* of a regression. Each is the value at one point or, under common random
+numbers, a contrast of values that share a seed. The *radius* of a row is its distance from the
+centre of the trust region, on a scale where a typical sampled point has radius 1.
+"""
 
 from __future__ import annotations
 
@@ -25,32 +34,38 @@ from skbv.stats.limits import MOST_FLOATS
 
 
 def window_size(rows: Contrasts, region: TrustRegion) -> int:
-    """Return the most rows in a fit: twice the number of terms, as far as time and memory allow."""
+    """Return the largest number of rows that a fit may use.
+
+    It is twice the number of the polynomial's terms, kept between ``settings.LEAST_WINDOW`` and
+    ``settings.MOST_WINDOW``, and reduced further if the rows would take too much memory.
+    """
     size = min(max(2 * n_terms(region.ellipsoid), settings.LEAST_WINDOW), settings.MOST_WINDOW)
     return min(size, MOST_FLOATS // (2 * math.prod(rows.points.shape[1:])) or 1)
 
 
 def nearest_rows(rows: Contrasts, region: TrustRegion, radius: float) -> Contrasts:
-    """Return the rows that lie within this radius, the nearest first and at most a window full."""
+    """Return at most `window_size` rows that lie within this radius, the nearest first."""
     radii = rows.radii(region.x, region.ellipsoid)
     order = np.argsort(radii)[: window_size(rows, region)]
     return rows[order[radii[order] < radius]]
 
 
 class LocalModels:
-    """The surfaces that are fitted to each statistic's `rows`, around the state's region.
+    """The surfaces that are fitted to each statistic's `rows`, around the state's trust region.
 
-    The objective's first `n_new` rows are not yet on the record of outliers. `n_round` is the size
-    of the last round, and so the least that a final check would have.
+    The objective's first `n_new` rows have not been fitted before, so their outliers are added to
+    the record. `n_round` is the number of evaluations in the last round. The final check of the
+    constraints is assumed to have at least as many.
 
     Attributes
     ----------
     responses : list of Response
-        One for each statistic. The first is also `objective`.
+        The fit of the objective, which is also `objective`, and then of each stochastic constraint.
     guide : Response
-        The one that should choose the step. It differs from `objective` only under rare costs.
+        The fit that should choose the step. It is `objective`, unless the values have rare large
+        costs and a fit that sets those apart has a more precise slope.
     outliers : Outliers
-        The updated record.
+        The updated record of the objective's outliers.
     inequalities : list of Inequality
         One for each finite limit of a stochastic constraint.
     """
@@ -78,7 +93,8 @@ class LocalModels:
 
         left = problem.budget - state.n_evaluations
         n_check = max(min(settings.CHECK_SHARE * problem.budget, left), n_round)
-        # The constraints that bind must all pass the check, so they share its assurance.
+        # The constraints that bind must all pass the final check. Taken as independent, each needs
+        # this probability of passing for all to pass with the probability ASSURANCE.
         n_binding = np.count_nonzero(state.last.multipliers[len(problem.feasible) :]) or 1
         assurance = settings.ASSURANCE ** (1 / n_binding)
         self.responses, self.inequalities = [self.objective], []
@@ -98,7 +114,10 @@ class LocalModels:
     def _fit(
         self, statistic: Statistic, rows: Contrasts, floor: Array, has_minimum: bool = False
     ) -> Response:
-        """Return the response of a statistic whose outliers count as any other values do."""
+        """Return the fit of a statistic, in which outliers count as any other values do.
+
+        `floor` is the standard deviation of the noise that each fitted column is known to have.
+        """
         if isinstance(statistic, FunctionOfMeans):
             statistic, rows, matrix = statistic.whitened(rows)
             floor = floor @ matrix if len(floor) == len(matrix) else np.zeros(1)
@@ -106,7 +125,7 @@ class LocalModels:
         return Response(statistic, fitter.fit(has_minimum=has_minimum))
 
     def best_step(self, response: Response) -> Step:
-        """Return the step that minimizes `objective` or `guide`.
+        """Return the step that minimizes `response`, which is `objective` or `guide`.
 
         Only constraints, or a function of several means, need the general solver, which is slower.
         """

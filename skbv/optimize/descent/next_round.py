@@ -1,8 +1,19 @@
-"""How the budget is spent: on rounds that lead to a step, and on rounds that check a point.
+"""Decide how many evaluations the optimizer's next round has, and what they are for.
 
-A check comes when the search has converged, and at the end of the budget. It evaluates the point
-afresh, beside the start and beside probes further off. Under stochastic constraints it also has as
-many repeats as it takes to confirm them.
+`NextRound` turns the state of the search and the remaining budget into batches of points for the
+simulator. A batch holds *runs*, each a group of evaluations that share a seed under common random
+numbers. Its *role* tells `rounds.Round` how to read the values.
+
+An ordinary round repeats the current point (the *centre*) and samples an ellipsoid around it, which
+leads to a step. A *check* comes when the search has converged, and at the end of the budget. It has
+these parts:
+
+- fresh repeats of the centre, including those that it takes to confirm stochastic constraints;
+- with noise, runs of both the centre and the start x0, which measure the improvement;
+- *probes*, which move one input each, in search of a better point that the local fit has missed;
+- *suspects*, which are earlier points whose values may have been rare random events.
+
+The check at the end of the budget also samples the ellipsoid.
 """
 
 from __future__ import annotations
@@ -36,11 +47,13 @@ class NextRound:
         if not state.history and (runs := scales.decade_runs(problem)).size:
             return [Batch(problem.to_inputs(runs), exploratory=True, note={"role": DECADES})]
         budget, most = state.n_evaluations + remaining, runs_per_round(1, len(region.x))
-        # The final check takes a twentieth of a small budget, and a fiftieth of a large one.
+        # The final check takes a twentieth of a small budget, and 50 plus a fiftieth of a large
+        # one. With the repeats that confirm constraints, it may take up to CHECK_SHARE of the
+        # budget.
         n_check = max(least, min(budget // 20, 50 + budget // 50))
         n_confirming = int(min(region.n_confirming, settings.CHECK_SHARE * budget - n_check))
         reserve = min(n_check + n_confirming, most // 2)
-        # What the final check leaves is spare for the rounds that lead to steps.
+        # The rounds that lead to steps may spend what is not reserved for the final check.
         spare, n_steps_left = remaining - reserve, problem.max_rounds - len(state.history) - 1
 
         if region.is_converged:
@@ -55,7 +68,8 @@ class NextRound:
         else:
             size = min(region.size * (1 + bool(problem.template)), settings.LARGEST_ROUND * budget)
             size = max(size, spare / max(n_steps_left, 1), least)
-            size = max(spare, least) if spare < 1.5 * size else size  # Leave no remnant.
+            # A remainder of less than half a round is added to this one.
+            size = max(spare, least) if spare < 1.5 * size else size
             self._surround(min(int(size), most, remaining), with_template=True)
         return [self._batch(*part) for part in self._parts if part[1].size]
 
@@ -64,7 +78,11 @@ class NextRound:
         self._parts.append((role, runs))
 
     def _surround(self, n: int, *, with_template: bool = False) -> None:
-        """Add n evaluations at the centre and in the ellipsoid, half of them a template's."""
+        """Add n evaluations at the centre and in the ellipsoid.
+
+        If `with_template` is set and the user has chosen a gradient estimator as a template, up to
+        half of them follow that estimator's design.
+        """
         box, ellipsoid, template = self.box, self.region.ellipsoid, self.problem.template
         if template and with_template:
             runs = sampling.template_runs(template, n // 2, box, ellipsoid.widths, self.rng)
@@ -74,7 +92,11 @@ class NextRound:
         self._parts[:0] = [(None, runs) for runs in around]  # A round starts with its centre.
 
     def _check_last_step(self, n: int) -> None:
-        """Add n evaluations: probes beyond the ellipsoid, suspects, x0, and the surroundings."""
+        """Add the n evaluations of the check that ends a search which has not converged.
+
+        Up to a third are probes beyond the ellipsoid. The rest go to the suspects, to runs with x0,
+        and to the ellipsoid.
+        """
         probes = self._probes(n // 3, 2 * settings.NEAR_RADIUS * self.region.ellipsoid.widths)
         n -= probes.size // len(self.box.x)
         n -= self._replay_suspects(n // 4)
@@ -82,9 +104,11 @@ class NextRound:
         self._add(PROBES, probes)
 
     def _check_convergence(self, n: int, budget: int) -> None:
-        """Add up to n evaluations: repeats that would show missed noise, suspects, and probes.
+        """Add up to n evaluations that check a point at which the search has converged.
 
-        A point that has passed such a check gets only more repeats, about twice as many each time.
+        They are repeats, which would show noise that has been missed, and then suspects and probes.
+        A point that has passed such a check gets only more repeats, which about double the total
+        each time, up to ``settings.RANDOM_REPEATS``.
         """
         if self.state.is_checked and (n_checked := self.state.n_checked):
             n_wanted = min(n_checked, settings.RANDOM_REPEATS - n_checked)
@@ -104,18 +128,20 @@ class NextRound:
         return len(points)
 
     def _pair_with_start(self, n: int) -> int:
-        """Add runs of the centre and x0 if there is noise, and return the evaluations in them.
+        """If there is noise, spend two thirds of n evaluations on runs of the centre and x0.
 
-        They take two thirds of n, and measure the gain.
+        These runs measure the improvement on x0. Return the number of evaluations that were added.
         """
         n_runs = n // 3 * self.state.oracle.is_noisy
         self._add(START, repeats(np.array([self.box.x, self.problem.domain.x]), n_runs))
         return 2 * n_runs
 
     def _probes(self, n: int, narrowest: Array) -> Array:
-        """Return a run of the centre and its probes, or with noise two, which must agree.
+        """Return one run of the centre and its probes, or with noise two such runs.
 
-        They have at most n evaluations. Each probe moves one input by more than `narrowest`.
+        The runs have at most n evaluations in all. The distance of a probe along a real input
+        exceeds that input's entry in `narrowest`, unless a bound cuts it short. Probes that break a
+        known constraint are left out.
         """
         problem, n_runs = self.problem, 1 + self.state.oracle.is_noisy
         points = sampling.probes(
@@ -125,10 +151,11 @@ class NextRound:
         return repeats(np.vstack([self.box.x, points]), n_runs if len(points) else 0)
 
     def _batch(self, role: str | None, points: Array) -> Batch:
-        """Return the batch for some runs, with their points inside the hard constraints.
+        """Return the batch for some runs, with their points moved to where the simulator may run.
 
-        It is exploratory if it goes to new ground where an input has no bound, since a failure
-        there may only show the edge of the domain.
+        The batch is marked as exploratory if it takes an unbounded input beyond the range in which
+        the simulator has worked, since a failure there may only show the edge of its domain. Once
+        any evaluation has failed, no range counts as safe.
         """
         feasible, domain, oracle = self.problem.feasible, self.problem.domain, self.state.oracle
         if feasible.is_hard.any():

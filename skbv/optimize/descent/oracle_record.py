@@ -1,10 +1,17 @@
-"""What the rounds so far have shown of where the oracle works, and of its noise.
+"""What the optimizer has learned of the simulator (the *oracle*): where it fails, and its noise.
 
-A failure, or a value so high that it can only be a penalty, marks the *edge* of the domain. Once
-one point has both worked and failed, the oracle is *erratic*, and failures are taken as chance.
+Each *round* of evaluations, which lie at and around a current point (the *centre*), updates an
+`OracleRecord`. The search reads it to decide how to treat failures, and whether to trust values as
+exact. A *statistic* is the objective, or the quantity that a stochastic constraint limits. A
+*check* is a round that tests a candidate for the minimum.
 
-No surface shows what could be gained along an edge. If the function is convex, though, a move gains
-no more than the opposite move loses. So the highest value around the centre bounds that gain.
+A failure, or a value so high that it can only be a penalty, marks the *edge* of the oracle's
+domain. Once one point has both worked and failed, the oracle is *erratic*, and failures are taken
+as random.
+
+The fitted model cannot show what could be gained along an edge. If the objective is convex, though,
+a move gains no more than the opposite move loses. The points are sampled in opposite pairs, so the
+highest value around the centre, less the value at the centre, bounds that gain.
 """
 
 from __future__ import annotations
@@ -25,7 +32,7 @@ from skbv.optimize.surrogate.statistics import Mean, Statistic
 
 @dataclass(frozen=True)
 class OracleRecord:
-    """`with_failures` and `with_noise` return the record after one more round."""
+    """The record so far. `with_failures` and `with_noise` return it after one more round."""
 
     worked_in: tuple[Array, Array]  # the corners of the box around all the points that have worked
     poles: Array  # (p,), marks the inputs whose step onto a bound was rejected
@@ -33,14 +40,15 @@ class OracleRecord:
     events: Sequence[RareEvents]  # for each statistic
     are_binary: Sequence[bool]  # for each stochastic constraint: all its values were 0 or 1
     edge: float = np.inf  # In the last round, a value above this counted as a failure.
-    worst: float = np.nan  # the highest other value, in the last round that had any
-    edge_gain: float = 0.0  # the most that the edge may hide, if it is near the centre
+    worst: float = np.nan  # the highest value up to `edge`, in the last round that had any
+    edge_gain: float = 0.0  # the bound on the gain along an edge, or 0 if none is near the centre
     has_varied: bool = False  # Not all values have been the same.
     has_failed: bool = False
     is_erratic: bool = False
     is_noisy: bool = False  # Repeats of a point have differed.
     has_checked: bool = False  # Some round was a check.
-    paired_events: RareEvents = field(default_factory=RareEvents)  # in gains, under shared seeds
+    # These are the events in the difference between x0 and the centre, under common random numbers.
+    paired_events: RareEvents = field(default_factory=RareEvents)
     outliers: Outliers = field(default_factory=Outliers)
 
     @classmethod
@@ -50,9 +58,10 @@ class OracleRecord:
         return cls((x, x), np.zeros_like(x, bool), np.empty((0, len(x))), events, are_binary)
 
     def with_failures(self, round_: Round, gain: float, *, has_worked: bool) -> OracleRecord:
-        """Return the record with the failures and penalties of the objective's round.
+        """Return the record with the failures and penalties of a round of the objective.
 
-        `gain` is that of the search so far. `has_worked` says that the centre has done so before.
+        `gain` is the search's improvement on its start so far. `has_worked` says that the oracle
+        has worked at this centre in an earlier round.
         """
         values, lowest = round_.values, np.fmin.reduce(round_.at_centre, initial=np.inf)
         edge, centre_works = penalty_level(values, lowest, abs(gain)), lowest < np.inf
@@ -61,7 +70,8 @@ class OracleRecord:
         centre_varies = (has_worked or centre_works) and not works[round_.is_central].all()
         is_erratic, is_beyond = self.is_erratic or centre_varies, round_.is_drawn & ~works
         beyond = np.vstack([round_.points[is_beyond], self.beyond])[: settings.MOST_OUTLIERS]
-        # A check has too few points to rule an edge out, as has one more round at a noisy x.
+        # The earlier bound is kept after a check, and after one more round at the same noisy
+        # centre, since these have too few points to rule an edge out.
         edge_gain = self.edge_gain * (round_.is_check or (has_worked and self.is_noisy))
         if round_.is_drawn.any() and centre_works:
             is_near = (abs(beyond - round_.x) <= settings.EDGE_WIDTHS * round_.widths).all(axis=1)
@@ -81,11 +91,15 @@ class OracleRecord:
         )
 
     def with_noise(self, rounds: list[Round], domain: Domain) -> OracleRecord:
-        """Return the record with the repeats of a round, which has been read for each statistic."""
+        """Return the record with the noise that a round's repeats show.
+
+        `rounds` holds that one round as values of each statistic, the objective first.
+        """
         own, *others = rounds
         events = [*map(RareEvents.after, self.events, rounds)]
         is_noisy = any(_differ(one.at_centre) or seen.n_events for one, seen in zip(rounds, events))
-        # Under common random numbers, ordinary noise may cancel in a gain while events do not.
+        # Under common random numbers, ordinary noise may cancel in the difference between x0 and
+        # the centre while rare events do not.
         paired_events = replace(self.paired_events, scale=events[0].scale)
         if domain.crn and own.is_check:
             gains = own.gains_over(domain.x)
@@ -110,12 +124,14 @@ class OracleRecord:
         return [one.x for one in likeliest(one for seen in self.events for one in seen.suspects)]
 
     def noise_floors(self, objective: Statistic) -> list[Array]:
-        """Return the noise that rare events have shown in the columns of each statistic.
+        """Return, for each statistic, the standard deviations that rare events give its outputs.
 
-        A probability needs no floor from events, since its limit implies its noise. For an
-        objective that is one output's mean, the floor holds from the first check on, and not for
-        outliers that are balanced. Before that check, the other values locate the minimum better in
-        an ellipsoid that is free to shrink.
+        A fit assumes at least this much noise, even if its own data have no event. A constraint on
+        a probability gets 0, since its limit implies its noise.
+
+        An objective that is one output's mean gets 0 until the first check, because the ordinary
+        values locate the minimum better in a region that is free to shrink. It also gets 0 if its
+        outliers are symmetric (*balanced*) and events of both signs have been seen.
         """
         seen, *others = self.events
         own = seen.noise_sd
@@ -130,8 +146,8 @@ class OracleRecord:
 def penalty_level(values: Array, base: float, gain: float) -> float:
     """Return the level above which a value can only be a penalty.
 
-    It lies far above `base`, measured by the lower quartile of the values' distances from there or
-    by a `gain` that is known to be real, whichever is larger.
+    It is ``base + PENALTY_FACTOR * scale``. The scale is the lower quartile of the values' nonzero
+    distances from `base`, or else `gain`, a change that is known to be real, if that is larger.
     """
     changes = np.abs(values - base)
     changes = np.sort(changes[changes > 0])
@@ -141,5 +157,5 @@ def penalty_level(values: Array, base: float, gain: float) -> float:
 
 
 def _differ(repeats: Array) -> bool:
-    """Return whether those that did not fail have more than one value."""
+    """Return whether the repeats that did not fail have more than one value."""
     return len(np.unique(repeats[~np.isnan(repeats)])) > 1

@@ -1,7 +1,14 @@
-"""The problem that a descent solves, in the coordinates of the search::
+"""The statement of the problem that the trust-region search solves, with its options.
 
-minimize    objective(means(x))
-subject to  low <= x <= high,  x in the feasible set,  lb <= statistic(means(x)) <= ub
+For p inputs x, let ``means(x)`` be the expected outputs of the simulator. The problem is::
+
+    minimize    objective(means(x))
+    subject to  low <= x <= high
+                x in the feasible set                 (constraints that need no simulation)
+                lb <= statistic(means(x)) <= ub       (each stochastic constraint)
+
+`skbv.optimize.plan` builds a `SearchProblem` from the user's arguments. Here x is in the search's
+coordinates, in which some inputs may be logarithms and linear equalities are eliminated.
 """
 
 from __future__ import annotations
@@ -25,7 +32,10 @@ from skbv.strategies import Strategy
 
 @dataclass(frozen=True)
 class Template:
-    """An estimator whose runs make up half of each round. Its steps are `d`, if it has one."""
+    """A gradient estimator whose design supplies half of the points of each ordinary round.
+
+    `d` holds its finite-difference steps. If it is None, they follow the size of the trust region.
+    """
 
     strategy: Strategy
     d: Array | None = None
@@ -34,9 +44,12 @@ class Template:
 
 @dataclass(frozen=True)
 class SearchProblem:
-    """Arrays are ``(p,)``, and the options mean what they do in `skbv.minimize`."""
+    """The problem and its options, which mean what they do in `skbv.minimize`.
 
-    domain: Domain  # its x is the start
+    Arrays have the shape ``(p,)``.
+    """
+
+    domain: Domain  # the bounds, with the start as its x
     objective: Statistic = field(default_factory=Mean)
     stochastic: Sequence[StochasticConstraint] = ()
     feasible: FeasibleSet = field(default_factory=FeasibleSet.everywhere)
@@ -48,12 +61,12 @@ class SearchProblem:
     max_rounds: float = np.inf
     max_step: Array | float = np.inf
     template: Template | None = None
-    is_random: bool = False  # The oracle takes rng or seed.
+    is_random: bool = False  # The simulator takes an argument rng or seed.
     earlier_runs: Evaluations | None = None
-    coordinates: Coordinates | None = None  # None if they are the inputs themselves
+    coordinates: Coordinates | None = None  # None if the search uses the inputs themselves
 
     def to_inputs(self, points: Array) -> Array:
-        """Return the inputs that the oracle gets for ``(..., p)`` points of the search."""
+        """Return the inputs that the simulator gets for ``(..., p)`` points of the search."""
         return self.coordinates.within_bounds(points) if self.coordinates else points
 
     @property
@@ -68,10 +81,12 @@ class SearchProblem:
 
     @cached_property
     def likely_scales(self) -> Array:
-        """The start's sizes, with their logarithms shrunk towards the median (James and Stein).
+        """A guess of each input's scale, from the absolute values of the start.
 
-        An input that starts near 0 says little of its own scale, but the others may. Sizes count as
-        one if they differ no more than normal draws, whose logarithms have the variance pi^2/8.
+        An input that starts near 0 says little of its own scale, but the others may. So the
+        logarithms are shrunk towards their median, in the manner of James and Stein. They are
+        shrunk all the way if their variance is at most pi^2/8, which is that of ``log(abs(x))`` for
+        normal draws x with mean 0 and one common scale. An input that starts at 0 gets the median.
         """
         if not (x := self.domain.x).any():
             return np.ones_like(x)
@@ -83,10 +98,11 @@ class SearchProblem:
 
     @cached_property
     def first_widths(self) -> Array:
-        """The widths of the first ellipsoid.
+        """The root mean square move of each input in the first region that is sampled.
 
-        Each is `x_scale` if that is given. Otherwise it is a share of the range between the bounds,
-        or of the start's size if the bounds are too loose to say anything.
+        Each is `x_scale` if that is given. Otherwise it is a share of the range between the bounds
+        or, if they are too loose to say anything, of the input's likely scale. For a logarithm,
+        that scale is a factor of 10.
         """
         domain = self.domain
         size = np.where(self.logged, np.log(10), self.likely_scales)
@@ -99,7 +115,7 @@ class SearchProblem:
 
     @cached_property
     def reach(self) -> Array:
-        """The furthest that each input may move at once."""
+        """The furthest that each input may move from the current point, in a sample or a step."""
         most = np.where(self.logged, np.log(settings.MOST_LOG_FACTOR), np.inf)
         most = np.minimum(most, self.max_step)
         return np.where(self.domain.is_whole, np.floor(most), most)

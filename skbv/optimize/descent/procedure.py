@@ -1,4 +1,13 @@
-"""The descent as a procedure, which absorbs a round, proposes the next, and infers a result."""
+"""The interface through which `skbv.minimize` and `skbv.least_squares` drive the search.
+
+The search proceeds in *rounds*, each a set of simulator evaluations that can run in parallel. The
+caller gets a state from `start`. It then alternates between `propose`, which returns the points of
+the next round, and `absorb`, which takes in their values. At any time, `infer` turns the state into
+a result. None of these methods calls the simulator (the *oracle*).
+
+`Descent` is the trust-region search, whose algorithm is in `iteration`. `AllInputsFixed` takes its
+place when bounds and equalities leave nothing to search.
+"""
 
 from __future__ import annotations
 
@@ -27,8 +36,9 @@ from skbv.optimize.surrogate.samples import mean_and_stderr
 class Descent:
     """The trust-region search, with the methods of `skbv.study.protocol.Procedure`.
 
-    Its state is in the problem's coordinates, while batches and results are in the inputs.
-    `problem` is a callable because the oracle's outputs are unknown until it has been evaluated.
+    Batches and results hold the user's inputs. The state holds the search's own coordinates, in
+    which some inputs may be logarithms and others are eliminated by linear equalities. `problem` is
+    a callable because the oracle's outputs are unknown until it has been evaluated.
     """
 
     problem: Callable[[], SearchProblem]
@@ -42,11 +52,14 @@ class Descent:
         return State(region, oracle, widths, start=unseen, last=unseen, incumbent=unseen)
 
     def absorb(self, state: State, evaluations: Sequence[Evaluations]) -> State:
-        """Return the state after one round, with a row added to its history."""
+        """Return the state after one round, with the best point so far added to its history."""
         if not (batches := [batch for batch in evaluations if batch.size]):
             return state
         problem, is_first = self.problem(), np.isnan(state.start.fun)
         if coordinates := problem.coordinates:
+            # Repeats are recognized by exact equality, so the points that a round may repeat must
+            # convert back without rounding. The suspects are earlier points that are run again
+            # because their values may have been rare events.
             known = [state.start.x, state.last.x, state.region.x, *state.oracle.suspects]
             batches = [replace(b, points=coordinates.from_inputs(b.points, known)) for b in batches]
         state = copy.copy(state)
@@ -65,13 +78,23 @@ class Descent:
         return NextRound(self.problem(), state, rng).batches(remaining)
 
     def infer(self, state: State) -> Minimum:
-        """Return the best supported point, in the inputs, and whether the search succeeded."""
+        """Return the best point, in the user's inputs, and whether the search has succeeded.
+
+        That point is the search's current candidate (the *incumbent*), unless the evidence is too
+        weak to prefer it to the start. `status.best_supported` has the rule.
+        """
         problem = self.problem()
+        # The resolution is the fitted model's upper limit on what is left to gain. Beside a region
+        # where the oracle fails, the model cannot see what a move along the edge would gain.
+        # `edge_gain` is a separate bound on that, and the larger of the two is reported.
         if (edge_gain := state.oracle.edge_gain) > state.incumbent.resolution:
             point = replace(state.incumbent, resolution=edge_gain, is_located=False)
             state = replace(state, incumbent=point)
         best = best_supported(state)
-        if problem.coordinates:  # Of the slope, only the part along the linear equalities is known.
+        if problem.coordinates:
+            # Convert the gradient to the inputs by the chain rule. Under linear equalities, only
+            # its projection on the directions that they allow is known. The columns of the Jacobian
+            # are scaled so that the pseudoinverse does not drop a small one.
             tangents = problem.coordinates.tangents(best.x)
             scales = np.abs(tangents).max(axis=0)
             inverse = np.linalg.pinv(tangents / scales) / scales[:, None]
@@ -79,6 +102,8 @@ class Descent:
                 best,
                 x=problem.to_inputs(best.x),
                 gradient=best.gradient @ inverse,
+                # The covariance is not kept, so the coordinates' errors are taken as independent.
+                # That is an approximation where equalities mix the coordinates.
                 gradient_stderr=np.sqrt(best.gradient_stderr**2 @ inverse**2),
                 regression=best.regression and best.regression.mapped(tangents, inverse),
             )
@@ -103,7 +128,7 @@ class AllInputsFixed:
         return state + [batch for batch in new if batch.size]
 
     def propose(self, state: list[Evaluations], left: int, rng: np.random.Generator) -> list[Batch]:
-        """Return repeats of the point, unless they have been made."""
+        """Return one batch that repeats the only possible point, or none if it has been run."""
         runs = repeats(self.problem().domain.x, min(left, settings.MOST_REPEATS))
         return [] if state else [Batch(runs)]
 

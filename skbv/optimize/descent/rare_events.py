@@ -1,13 +1,19 @@
-"""Noise that comes in rare events, which a window of recent rounds would soon forget.
+"""Keep a lasting estimate of noise that comes in rare events, such as an occasional breakdown.
 
-An oracle with such noise gives the same value at most repeats of a point. Suppose that m of n
-repeats have differed from the others, most recently by the vector d. No later fit then has a
-smaller standard deviation of the noise than::
+A simulator with such noise gives the same value at most repeats of a point. The optimizer fits only
+its latest rounds of evaluations, which may hold no event, and so would take the simulator for
+exact. `RareEvents` counts over the whole search. Suppose that m of n repeats have differed from the
+usual value at their point, most recently by the vector d. The standard deviation of the noise is
+then taken to be at least::
 
     d * sqrt(m / n)
 
-An event at a point that was evaluated only once looks like lack of fit. So the evaluations that
-stood out most from their rounds are kept as *suspects*, and each check runs their points again.
+`oracle_record` decides which fits get this floor. It is dropped if ``m / n`` exceeds
+``settings.RARE_RATE``, since each fit then sees the noise for itself.
+
+An event at a point that was evaluated only once looks like lack of fit. So until an event has been
+seen, the evaluations that stood out most from their rounds are kept as *suspects*. Their points are
+run again in each round that checks a candidate for the minimum.
 """
 
 from __future__ import annotations
@@ -29,8 +35,11 @@ from skbv.stats.limits import ROUNDING
 class Suspect(NamedTuple):
     """An evaluation that may have had a rare event."""
 
-    typicality: float  # its round's median change from the centre, over its own
+    # Each evaluation of a round differs by some distance from the value at the round's centre. This
+    # is the median of those distances over that of the suspect, so it is small for an unusual one.
+    typicality: float
     x: Array
+    # These are the k values that the evaluation gave.
     columns: Array
 
 
@@ -41,23 +50,26 @@ def likeliest(suspects: Iterable[Suspect]) -> list[Suspect]:
 
 @dataclass(frozen=True)
 class RareEvents:
-    """The record for one statistic, in terms of the k columns that its surface is fitted to."""
+    """The events of the objective or of a constraint, in the k outputs (*columns*) it uses."""
 
     n_repeats: int = 0  # n
     n_events: int = 0  # m
-    n_above: int = 0  # the events that raised the first column
+    n_above: int = 0  # the number of events that raised the first column
     size: Array = field(default_factory=lambda: np.zeros(1))  # d, or 0 for ordinary noise
-    scale: float = 0.0  # a typical change of the columns, in the first round that had any
+    scale: float = 0.0  # the median change from the centre, in the first round where that is not 0
     suspects: Sequence[Suspect] = ()
 
     @property
     def noise_sd(self) -> Array:
-        """The least standard deviation of each column. It is 0 if the events are not rare."""
+        """The floor ``d * sqrt(m / n)`` for each column, or 0 if the events are not rare.
+
+        It keeps the signs of d, which say how the columns move together.
+        """
         rate = self.n_events / (self.n_repeats or 1)
         return self.size * rate**0.5 * (rate <= settings.RARE_RATE)
 
     def after(self, round_: Round) -> RareEvents:
-        """Return the record with a round's repeats of its centre and of the suspects."""
+        """Return the record updated with a round's repeats of its centre and of the suspects."""
         works = np.isfinite(round_.values)
         points, columns = round_.points[works], round_.columns[works]
         if not len(repeats := round_.columns[works & round_.is_central]):

@@ -1,7 +1,14 @@
-"""A round's evaluations as values of one statistic, before any surface is fitted.
+"""Read one round of the optimizer's evaluations as values of the objective or of a constraint.
 
-Each evaluation gets one value. For the mean of an output it is that output. For any other statistic
-it is a jackknife pseudovalue among the repeats of its point.
+A *round* is a list of batches that were evaluated together, at and around a current point (the
+*centre*). A batch holds *runs*, each a group of evaluations that share a seed under common random
+numbers. `Round` flattens them, picks out the repeats of the centre, and builds the data for the
+local regression. There are p inputs.
+
+The objective and each stochastic constraint are *statistics*: functions of the means of k
+*columns*, which are computed from the simulator's outputs. Each evaluation gets one value of the
+statistic. For the mean of an output it is that output. For any other statistic it is a jackknife
+pseudovalue among the repeats of its point.
 """
 
 from __future__ import annotations
@@ -17,7 +24,10 @@ from skbv.optimize.surrogate.matrices import lengths
 from skbv.optimize.surrogate.statistics import Mean, Statistic, pseudovalues
 from skbv.stats.limits import ROUNDING
 
-# The roles of batches, as their notes store them. A batch with none is drawn from the ellipsoid.
+# A batch's metadata stores its role. DECADES tries inputs at powers of ten times their start.
+# PROBES moves one input at a time from a candidate for the minimum, and START repeats that
+# candidate, the start or an earlier point. TEMPLATE follows the design of a gradient estimator. A
+# batch with no role repeats the centre or is drawn from the ellipsoid around it.
 DECADES, PROBES, START, TEMPLATE = "decades", "probes", "start", "template"
 
 
@@ -84,7 +94,7 @@ class Round:
 
     @property
     def probes(self) -> Array | None:
-        """The positions of the batch in which each run has the centre, and then all the probes."""
+        """The positions of the PROBES batch, or None. Each run has the centre, then the probes."""
         pairs = zip(self.batches, self.roles)
         return next((one for one, role in pairs if role == PROBES and one.shape[1] > 1), None)
 
@@ -97,12 +107,16 @@ class Round:
         return self.values_at(other)[at_there] - self.at_centre[at_here]
 
     def rows(self, paired: bool, edge: float | None = None, worst: float = np.nan) -> Contrasts:
-        """Return the rows for the regression. Without an `edge`, failures are left out.
+        """Return the rows of the regression, as contrasts within each run if the runs are `paired`.
 
-        With one, values above it count as failures too. For the mean of an output, all these then
-        take the highest of the other values in their run, if it is `paired`, or else in their
-        batch, or else `worst`. The edge of the domain then looks like a kink, which the descent can
-        follow.
+        Failed evaluations are left out. If an `edge` is given, values above it count as failures
+        too.
+
+        With an `edge`, and for the mean of an output, failures other than probes are filled in
+        instead. In a paired run they take the highest value that worked in that run, if any did.
+        Otherwise they take the highest in their batch, or `worst` if the whole batch failed. The
+        boundary of the region in which the simulator works then looks like a kink, which the search
+        can follow.
         """
         works, parts = self.values[:, None] <= (np.inf if edge is None else edge), []
         for batch, role in zip(self.batches, self.roles):
@@ -124,7 +138,8 @@ def _values(statistic: Statistic, points: Array, columns: Array) -> Array:
     for place in np.unique(places[works]):
         repeats = works & (places == place)
         values[repeats] = pseudovalues(statistic, columns[repeats])
-    # A few runs may leave it undefined, as they do a ratio whose denominator has had no event.
+    # A few repeats may leave the statistic undefined, as when the denominator of a ratio is still
+    # 0. They then get the statistic of the means over the whole round.
     if (is_undefined := works & ~np.isfinite(values)).any():
         values[is_undefined] = statistic.values(columns[works].mean(axis=0, keepdims=True))
     return values

@@ -1,7 +1,14 @@
-"""The points of a round. Each function returns runs, of the shape ``(runs, evaluations, p)``.
+"""The experimental designs from which the optimizer builds a round of evaluations.
 
-The main design has opposite points ``x ± M z``. The directions of z are orthogonal in sets of p,
-and its radii are stratified over a range. Opposite points keep the slope apart from the curvature.
+`next_round` decides how many evaluations each design gets. Most functions here return *runs*, in an
+array of the shape ``(runs, evaluations, p)`` for p inputs. Under common random numbers
+(``box.crn``), the evaluations of a run share a seed. The `box` holds the current point x and the
+bounds that the points must keep.
+
+The main design has pairs of opposite points ``x ± M z``, where M is the matrix of the trust
+region's ellipsoid. Opposite points keep the estimate of the slope apart from that of the curvature.
+The directions of z are orthogonal in sets of p. Its *radius*, the root mean square of its entries,
+is stratified over the range ``settings.RADII``.
 """
 
 from __future__ import annotations
@@ -19,13 +26,17 @@ from skbv.stats.limits import TOWARDS_BOUND
 
 
 def least_size(box: Domain) -> int:
-    """Return the number of evaluations that gives enough pairs for a slope, and one to spare."""
+    """Return the fewest evaluations that determine a gradient, with one pair to spare.
+
+    Under common random numbers, a run of five holds x and two pairs. Otherwise the pairs are joined
+    by two repeats of x.
+    """
     n_pairs = max(len(box.x) + 1, 3)
     return 5 * ((n_pairs + 1) // 2) if box.crn else 2 * n_pairs + 2
 
 
 def repeats(points: Array, n: int) -> Array:
-    """Return n runs of the same point, or of the same rows of points."""
+    """Return n identical runs, each of one ``(p,)`` point or of the same ``(m, p)`` points."""
     return np.tile(points, (n, 1, 1))
 
 
@@ -54,17 +65,20 @@ def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) 
     p = len(box.x)
     if not n:
         return np.empty((0, 2, p))
-    m = min(n, max(settings.LEAST_DISTINCT, 2 * p, n_terms(ellipsoid) // 8 * 2))  # are distinct
+    # Only m of the n pairs are distinct.
+    m = min(n, max(settings.LEAST_DISTINCT, 2 * p, n_terms(ellipsoid) // 8 * 2))
     radii = np.interp(rng.permutation(m) + rng.random(m), [0, m], settings.RADII)
     if ellipsoid.may_rotate:
         z = np.hstack([*np.linalg.qr(rng.standard_normal((m // p + 1, p, p))).Q]).T[:m]
     else:  # Among so many inputs, random directions are all but orthogonal.
         z = rng.standard_normal((m, p))
     moves = ellipsoid.to_moves(z * (radii / rms(z))[:, None])
-    # Steps of pinned integers would hide the fine moves of other inputs, so most pairs lack them.
+    # An integer input is pinned if its moves can shrink no further. They would hide the effects of
+    # the finer moves of other inputs, so two pairs in three leave it unchanged.
     moves[np.ix_(np.arange(m) % 3 > 0, ellipsoid.pinned)] = 0
     moves = np.stack([moves, -moves], axis=1)
     inside = _cut_short(moves, box)
+    # Moves that a bound has cut short are spread out, so that they do not pile up at one value.
     is_cut = (inside != moves) & ~box.is_whole
     inside[is_cut] *= rng.uniform(settings.LEAST_OF_CUT, 1, is_cut.sum())
     return _legal(box.x + inside, box)[np.arange(n) % m]
@@ -73,7 +87,11 @@ def _pairs(n: int, box: Domain, ellipsoid: Ellipsoid, rng: np.random.Generator) 
 def template_runs(
     template: Template, n: int, box: Domain, widths: Array, rng: np.random.Generator
 ) -> Array:
-    """Return at most n evaluations, in the runs of the template's strategy."""
+    """Return at most n evaluations, in the design of the gradient estimator that `template` holds.
+
+    Its steps are ``template.d``, or else random multiples of the ellipsoid's `widths`. Either kind
+    is shortened to respect the bounds and ``template.max_step``.
+    """
     p, strategy = len(box.x), template.strategy
     if not (n_runs := n // strategy.run_size(p)):
         return np.empty((0, 1, p))
@@ -86,9 +104,11 @@ def template_runs(
 
 
 def probes(n: int, box: Domain, widest: Array, narrowest: Array, rng: np.random.Generator) -> Array:
-    """Return at most n points, ``(n, p)``, that move one input each, both ways.
+    """Return at most n points, ``(n, p)``, that each move one input up or down from x.
 
-    Their distances are `widest`, a tenth of that, and so on, as far as they exceed `narrowest`.
+    An input's distances are its entry in `widest`, a tenth of that, and so on. A distance along a
+    real input is used only if it exceeds the entry in `narrowest`, and one along an integer input
+    is rounded up. If there are too many, a random choice is made.
     """
     distances = np.outer(settings.PROBE_SCALES, widest)
     distances = np.where(box.is_whole, np.ceil(distances), distances)
@@ -101,7 +121,7 @@ def probes(n: int, box: Domain, widest: Array, narrowest: Array, rng: np.random.
 
 
 def _cut_short(moves: Array, box: Domain) -> Array:
-    """Return the moves, stopped short of the bounds, since a bound is often a pole."""
+    """Return the moves, stopped short of the bounds, since a function is often infinite there."""
     return moves.clip(TOWARDS_BOUND * (box.low - box.x), TOWARDS_BOUND * (box.high - box.x))
 
 

@@ -1,9 +1,14 @@
-"""A first look at inputs whose scale is uncertain by decades.
+"""An optional first round of the optimizer, for inputs whose order of magnitude is uncertain.
 
-The first widths come from the bounds. They may be far too wide for an input that starts decades
-below them, or whose positive bounds span decades. Each such input is tried alone at ``x0 * 10**k``.
-It then starts at the best of those values, and no wider than the largest that is not clearly worse.
-Where noise hides the differences, nothing changes.
+The *first widths* are the typical moves of the inputs when the search begins, and usually come from
+the bounds. They may be far too wide for an input that starts decades (powers of ten) below that
+width, or whose positive bounds span decades. `decade_runs` tries each such input alone at
+``x0 * 10**k`` for a range of integers k, where x0 is its start.
+
+`start_from_decades` reads the results. If x0 is clearly worse than the best value tried, the input
+starts at that value. If the largest value tried is clearly worse than the best, the input's width
+is limited to a share of the largest value that is not. Where noise hides the differences, nothing
+changes.
 """
 
 from __future__ import annotations
@@ -22,7 +27,11 @@ from skbv.optimize.surrogate.samples import mean_and_stderr
 
 
 def decade_runs(problem: SearchProblem) -> Array:
-    """Return two equal runs of x0 and the points to try, or none. The repeat shows the noise."""
+    """Return two identical runs of x0 and the points to try, ``(2, points, p)`` for p inputs.
+
+    The second run shows the noise. There are no runs if no input needs them, if they cost too much,
+    or if the problem has stochastic constraints or earlier runs to start from.
+    """
     domain, widths, x = problem.domain, problem.first_widths, problem.domain.x
     box = problem.around(x)
     starts_low = widths > settings.LOOSE_BOUNDS * problem.likely_scales
@@ -46,11 +55,13 @@ def decade_runs(problem: SearchProblem) -> Array:
 
 
 def start_from_decades(problem: SearchProblem, state: State, round_: Round) -> None:
-    """Set the state's start and first widths from a round of `decade_runs`."""
+    """Set the state's first region, and its value at x0, from the evaluated `decade_runs`."""
     x0, runs = problem.domain.x, round_.batches[0]
+    # Under common random numbers, subtracting each run's value at x0 removes the shared noise.
     values = round_.values[runs] - round_.values[runs[:, :1]] * problem.domain.crn
     means, spreads = np.fmin(values.mean(axis=0), np.inf), np.nan_to_num(np.ptp(values, axis=0))
-    # The difference of a point's two runs shows its noise, though it may be small by chance.
+    # The difference between a point's two values shows its noise. It may be small by chance, so it
+    # is raised to the median over the points.
     errors = settings.Z_CLEAR / 2 * spreads.clip(np.median(spreads)) + round_.rounding
     points, x, widths = round_.points[runs[0]], x0.copy(), state.first_widths.copy()
     for i in np.flatnonzero((points != x0).any(axis=0)):

@@ -1,4 +1,12 @@
-"""All that the descent remembers, and its result. Values are those of the minimized function."""
+"""What the trust-region search remembers between rounds of evaluations, and what it returns.
+
+`State` is the memory, `Iterate` describes one point that the search has visited, and `Minimum` is
+the result. Values are those of the minimized function, so they are negated if the user maximizes.
+
+A *stochastic* constraint is one that only the simulator can measure. A *check* is a round that
+tests a candidate for the minimum, by repeating it and by trying points further off. `stored` lists
+the keys under which a class is saved to a file.
+"""
 
 from __future__ import annotations
 
@@ -34,14 +42,19 @@ class Iterate:
     gradient_stderr: Array
     gain: float = np.nan  # the objective at the start, less that here
     gain_stderr: float = np.nan
-    resolution: float = np.inf  # the most that a point nearby is likely to be better by
-    is_falling: bool = True  # The slope stands out from its error.
-    is_located: bool = False  # The noise, and the rise in all directions, dwarf the resolution.
-    is_guided: bool = False  # On the way here, the values other than rare costs located a minimum.
-    margin_cost: float = 0.0  # what the margins of the stochastic constraints cost
-    measurements: tuple[Measurement, ...] = ()  # of the stochastic constraints
-    multipliers: Array = field(default_factory=lambda: np.empty(0))  # as in `Step`
-    regression: Regression | None = None  # if the objective is a sum of squares
+    resolution: float = np.inf  # an upper confidence limit on the further decrease possible nearby
+    is_falling: bool = True  # The gradient differs significantly from 0.
+    # The minimum is well located: the resolution is far below the objective's rise across the
+    # sampled region and, except in least squares, far below the noise of one evaluation.
+    is_located: bool = False
+    # Here or on the way here, a fit that set rare large costs apart located a minimum.
+    is_guided: bool = False
+    # This much of the objective is given up to stay safely inside the stochastic constraints.
+    margin_cost: float = 0.0
+    measurements: tuple[Measurement, ...] = ()  # one for each stochastic constraint
+    # These are the Lagrange multipliers of the known and then the stochastic constraints.
+    multipliers: Array = field(default_factory=lambda: np.empty(0))
+    regression: Regression | None = None  # the linearized fit, if the objective is a sum of squares
 
     @classmethod
     def unseen(cls, x: Array) -> Iterate:
@@ -50,12 +63,12 @@ class Iterate:
 
     @property
     def violation(self) -> float:
-        """How far the confidence limits of the stochastic constraints reach past their limits."""
+        """The total by which confidence limits overstep the stochastic constraints, or 0."""
         return sum(measurement.violation for measurement in self.measurements)
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Without noise, the point with the lower rank is the better one."""
+        """A key that sorts noise-free points, the best first: by violation, then by value."""
         return self.violation, np.fmin(self.fun, np.inf)
 
     @property
@@ -67,7 +80,7 @@ class Iterate:
 @stored("n_evaluations x fun fun_stderr", limits="measurements")
 @dataclass(frozen=True)
 class Row:
-    """The best supported point after a round."""
+    """One entry of the history: the point that would have been reported after a round."""
 
     n_evaluations: int
     x: Array
@@ -79,7 +92,7 @@ class Row:
 @stored("best history success message")
 @dataclass(frozen=True)
 class Minimum:
-    """The result of a descent."""
+    """The result of the search, with a history that has one entry for each round."""
 
     best: Iterate
     history: tuple[Row, ...]
@@ -96,18 +109,20 @@ class State:
 
     region: TrustRegion
     oracle: OracleRecord
-    first_widths: Array  # (p,), those of the first ellipsoid
+    first_widths: Array  # (p,), each input's root mean square move in the first region
     start: Iterate  # x0
     last: Iterate  # the end of the last step that was accepted
-    incumbent: Iterate  # that point, or without noise the best so far
-    windows: Sequence[Contrasts] = ()  # each statistic's latest rows, the newest first
-    earlier: Sequence[Contrasts] = ()  # each statistic's rows from runs that were made elsewhere
+    incumbent: Iterate  # the candidate for the minimum: `last`, or without noise the best so far
+    # These are the regression data of the objective and of each stochastic constraint. `windows`
+    # come from the latest rounds, the newest first, and `earlier` from runs that the user supplied.
+    windows: Sequence[Contrasts] = ()
+    earlier: Sequence[Contrasts] = ()
     confirmed: Iterate | None = None  # the last point whose check showed it to be feasible
     is_checked: bool = False  # The last round was a check, and found nothing better.
-    n_checked: int = 0  # the evaluations in checks since the search converged
+    n_checked: int = 0  # the number of evaluations in checks since the search converged
     has_widened: bool = False  # The search has restarted once, on account of rare events.
     stalled_at: float = np.inf  # the value at which the search last converged on a kink
-    best_rank: tuple[float, float] = (np.inf, np.inf)  # of any iterate since the last restart
-    n_idle: int = 0  # the rounds since that rank was reached, if there is no noise
+    best_rank: tuple[float, float] = (np.inf, np.inf)  # the least `rank` since the last restart
+    n_idle: int = 0  # the number of rounds since that rank was reached; 0 if there is noise
     n_evaluations: int = 0
     history: tuple[Row, ...] = ()

@@ -1,4 +1,11 @@
-"""Which point the evidence supports, whether the search is over, and whether it has succeeded."""
+"""Decide which point the optimizer reports, whether it is finished, and whether it has succeeded.
+
+Each function reads the state of the search. The *incumbent* is the search's candidate for the
+minimum, and its *gain* is the objective at the start x0 less that at the incumbent. Its
+*resolution* is an upper confidence limit on how much lower a point nearby may be. A minimum is
+*located* if that resolution is small beside both the noise and the objective's rise around it. A
+*check* is a round of fresh evaluations that tests the incumbent, at it and further off.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +19,15 @@ from skbv.optimize.descent.state import Iterate, State
 
 
 def best_supported(state: State) -> Iterate:
-    """Return the point to report, which is the incumbent or else the start.
+    """Return the point to report, which is usually the incumbent.
 
-    The incumbent must clearly beat the start, or be a located minimum that the start does not
-    clearly beat. Under stochastic constraints, a confirmed point goes before one that is not.
+    The start is returned instead unless the incumbent's gain is at least ``settings.Z_GAIN``
+    standard errors. The burden of proof is reversed if a minimum has been located, by the ordinary
+    fit or by one that set rare costs apart. The start must then win by that much. When the start is
+    returned, its resolution includes what the incumbent may gain over it.
+
+    Under stochastic constraints there is no such comparison. If the incumbent is not shown to meet
+    them, the last point that passed a check is returned, if there is one.
     """
     point = state.incumbent
     if point.measurements:  # The start need not meet the stochastic constraints.
@@ -29,7 +41,8 @@ def best_supported(state: State) -> Iterate:
 def is_finished(problem: SearchProblem, state: State) -> bool:
     """Return whether the search ends before its budget does."""
     is_last = len(state.history) >= min(problem.maxiter, problem.max_rounds)
-    # A few equal repeats do not show that a random oracle is exact, or that its noise cancels.
+    # A few equal repeats do not show that a simulator which takes a seed is free of noise, or that
+    # its noise cancels under common random numbers. Such a conclusion needs many repeats.
     relies_on_ties = not state.oracle.is_noisy or (problem.domain.crn and not problem.tol)
     is_sure = state.n_checked >= settings.RANDOM_REPEATS * (problem.is_random and relies_on_ties)
     return (
@@ -47,7 +60,8 @@ def _is_unbounded(state: State) -> bool:
 def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str]:
     """Return whether the search has succeeded, and the reason in words.
 
-    Success needs a check that found nothing better, and a resolution that is of use.
+    Success needs a check that found nothing better. The search must also have converged, have
+    located a minimum, or have a resolution that is small beside its gain.
     """
     point, best, n_rounds = state.incumbent, best_supported(state), len(state.history)
     beyond, moving = ("above", "rising") if problem.maximize else ("below", "falling")
@@ -64,7 +78,8 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
     if point.violation:
         return False, "The last point failed its check, so x is an earlier one. Raise the budget."
     found = f"fresh evaluations around x found nothing better by more than {best.left_to_gain:.2g}."
-    is_best = best is point or -point.gain <= point.resolution  # or it is as good as the start
+    # The incumbent also counts as best if the start beats it by no more than the resolution.
+    is_best = best is point or -point.gain <= point.resolution
     if state.is_checked and np.isinf(state.last.resolution):
         return False, (
             "The solver of the step broke down at x, so x may be no minimum. Check for constraints "
@@ -95,7 +110,7 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
     if problem.tol is not None and point.left_to_gain > problem.tol:
         left = f"{ended} with up to {point.left_to_gain:.2g} left to gain, above tol."
         return False, f"{left} {_advice(state, problem.tol)}"
-    # A search need not be finer than the margins of its constraints.
+    # The resolution need not be finer than what the safety margins of stochastic constraints cost.
     useful = max(settings.USEFUL_SHARE * sure_gain, min(2 * point.margin_cost, sure_gain / 2))
     if (is_best and point.is_located) or point.resolution < useful:
         return True, f"{ended}, and {found}"
@@ -114,7 +129,9 @@ def success_and_message(problem: SearchProblem, state: State) -> tuple[bool, str
 def _advice(state: State, wanted: float) -> str:
     """Return a sentence that suggests the budget for the `wanted` resolution.
 
-    The resolution falls as the budget to the power -2/3, as a central difference's MSE does.
+    The resolution falls as the budget to the power -2/3, as the mean squared error of a central
+    difference does. The suggestion is at least four times the evaluations so far, before it is
+    rounded to one significant digit.
     """
     resolution = state.incumbent.resolution
     if not (wanted > 0 and np.isfinite(resolution)):

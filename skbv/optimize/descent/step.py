@@ -1,12 +1,25 @@
-"""The step within bounds, and how much is left to gain, according to the surface.
+"""Choose the optimizer's next move within bounds, and estimate how much is left to gain.
 
-The quadratic model is made convex, by taking the size of each eigenvalue of H and keeping it above
-the slope's error. For a few radii r, the damped Newton step then minimizes::
+`bounded_step` takes a polynomial that was fitted to noisy values of the objective around the
+current point, the *centre*, and returns a `Step`. It serves problems that have only bounds, and
+`subproblem` serves the others.
 
-    g' z + z' (H + rms(g) / r) z / 2        within the bounds
+A move of the p inputs is written ``M z``, where the matrix M describes the ellipsoid in which the
+values were sampled. The *radius* of a move is ``rms(z)``, the root mean square of z, which is about
+1 for a sampled point. The *width* of an input is its root mean square move in the ellipsoid.
 
-and the step taken is the one whose predicted value, plus its likely error, is least. An error of g
-with the covariance C shows a false gain of ``trace(H^-1 C) / 2`` on average.
+At the centre, the polynomial has the gradient g and the Hessian H with respect to z, and the
+estimate g has the covariance C. H is made positive definite, as `ConvexModel` describes. With I the
+identity matrix, the damped Newton step for each r in ``settings.STEP_RADII`` then minimizes::
+
+    g' z + z' (H + I * rms(g) / r) z / 2        within the bounds
+
+Where no bound interferes, that step has a radius of at most r. These steps and a few other moves
+are compared on the fitted polynomial, with its cubic and quartic terms. The move taken has the
+least predicted change plus an allowance for the error of that prediction.
+
+Even at the true minimum, the error in g makes Newton's step promise a gain, which is
+``trace(H^-1 C) / 2`` on average. This is called the *noise gain*.
 """
 
 from __future__ import annotations
@@ -36,32 +49,46 @@ from skbv.stats.limits import JITTER
 
 @dataclass(frozen=True)
 class Step:
-    """A step from the centre, and what its model says is left to gain, in that model's unit."""
+    """A step from the centre, and the estimate of how far the objective can still fall.
 
-    x: Array  # where it ends
-    model: Quadratic  # under constraints, that of the Lagrangian
-    gain: float  # what Newton's step would gain on that model
-    noise_gain: float  # the mean `gain` that the slope's error alone would show at the minimum
-    error: float  # the radius of that error's effect on the step
-    n_free: int  # the directions that no bound or constraint determines
+    Changes of the objective are in multiples of ``model.unit``. A *stochastic* constraint is one
+    that only the simulator can measure, so that a step must stay a safety margin inside it.
+    """
+
+    x: Array  # the end of the step, (p,)
+    model: Quadratic  # the quadratic model of the objective, or under constraints of the Lagrangian
+    gain: float  # the decrease that Newton's step within the bounds promises on that model
+    noise_gain: float  # the mean of `gain` at the true minimum, where it is due to noise alone
+    error: float  # the root mean square radius of the error that noise in g gives Newton's step
+    n_free: int  # the number of directions that no bound or constraint determines
     blocked: Array  # marks the inputs that press against a bound
-    # Lagrange's, for the known and then the stochastic constraints, in the user's units.
+    # These are the Lagrange multipliers of the known and then the stochastic constraints, in the
+    # user's units.
     multipliers: Array = field(default_factory=lambda: np.empty(0))
-    margin_cost: float = 0.0  # what the margins of stochastic constraints cost
-    rise: float = 0.0  # how much worse those constraints may make the objective
+    margin_cost: float = 0.0  # the amount of the objective that is given up for the safety margins
+    # The objective may increase by this much on the step without the step being rejected, since
+    # meeting a stochastic constraint may mean going uphill.
+    rise: float = 0.0
     is_solved: bool = True  # If the solver broke down, any amount may be left to gain.
 
     def noise_gain_limit(self, level: float) -> float:
-        """Return a quantile of the gain that noise alone would show, as a scaled chi-square."""
+        """Return an approximate quantile, at this level, of the gain that noise alone would show.
+
+        That gain is a weighted sum of `n_free` chi-square variables, whose weights are the
+        eigenvalues of ``H^-1 C / 2``. It is approximated by one chi-square with `n_free` degrees of
+        freedom, scaled to the same mean. This is exact for equal weights. If a few weights
+        dominate, the true upper tail is longer.
+        """
         dof = max(self.n_free, 1)
         return self.noise_gain * special.chdtri(dof, 1 - level) / dof
 
     @property
     def resolution(self) -> float:
-        """An upper confidence limit on the gain: ``(√gain + √hidden)**2 * (1 + 2 * error)``.
+        """An approximate upper confidence limit on how far the objective can still fall nearby.
 
-        `hidden` is the gain that the slope's error, and twice its likely bias, may hide. The last
-        factor allows for the curvature's relative error, which is about the step's `error`.
+        It is ``(√gain + √hidden)**2 * (1 + 2 * error)``, where `hidden` is the gain that the
+        gradient's error, and twice its likely bias, may hide. The last factor allows for the
+        relative error of the curvature, which is about as large as `error`.
         """
         if not self.is_solved:
             return np.inf
@@ -71,15 +98,20 @@ class Step:
 
     @property
     def is_sharp(self) -> bool:
-        """Whether the function rises in all directions by far more than the resolution."""
+        """Whether the resolution is far below the objective's mean rise from here to radius 1."""
         return self.resolution < settings.LOCATED_SHARE * self.model.rise
 
 
 def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, is_exact: bool) -> Domain:
-    """Return the part of `around` in which a step may end.
+    """Return the box in which a step may end, which is a part of the box `around` the centre.
 
-    A bound may hide a pole. So under noise a step goes only part of the way to it, until it is
-    close. A bound that is marked in `poles` is never touched again.
+    The objective may be infinite on a bound of the `domain`. So unless the simulator `is_exact`,
+    which means free of noise, a step goes only part of the way to a bound until it is within a
+    small share of a width.
+
+    `poles` marks the inputs for which a step onto a bound has been rejected. These go at most half
+    way to either of their bounds, with or without noise. Integer inputs are exempt from both rules,
+    and may always land on a bound.
     """
     bounds = np.array([domain.low, domain.high])
     gaps = bounds - around.x
@@ -92,10 +124,13 @@ def step_box(around: Domain, domain: Domain, widths: Array, poles: Array, is_exa
 
 
 def _hold_idle_inputs(box: Domain, model: Quadratic, start: Array) -> Domain:
-    """Return the box with the inputs fixed that show no effect, while others clearly do.
+    """Return the box with each input fixed that shows neither a slope nor a curvature.
 
-    Their widths grow in search of an effect, so noise would carry them far. They go back to their
-    start if that is near.
+    The ellipsoid widens along such an input in search of an effect, so noise would carry it far. It
+    is fixed at its value in `start` if that is within two widths, and otherwise where it is.
+
+    No input is fixed unless the curvature along some input exceeds ``settings.CLEAR_EFFECT``
+    standard errors of that input's slope. A large slope alone does not count.
     """
     widths, curvatures = model.ellipsoid.widths, np.abs(model.along_inputs(model.hessian))
     slopes, errors = np.multiply(model.slopes(), widths) / model.unit
@@ -106,7 +141,11 @@ def _hold_idle_inputs(box: Domain, model: Quadratic, start: Array) -> Domain:
 
 
 def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: float) -> Step:
-    """Return the best step that ends in `box`. What is left to gain is judged in all `domain`."""
+    """Return the best step from ``box.x`` that ends in `box` and has at most this radius.
+
+    `response` is the fitted objective. What is left to gain is judged within the bounds of the
+    whole `domain`, which may be wider than the box.
+    """
     model, ellipsoid, is_integer = response.quadratic, response.ellipsoid, domain.is_whole
     box = _hold_idle_inputs(box, model, domain.x)
 
@@ -115,7 +154,8 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
     newton = convex.minimum(0.0, low, high, is_integer)
     blocked = (newton <= low) | (newton >= high)
 
-    # The candidates are no move, that step and the damped ones. The whole polynomial judges them.
+    # The candidates are no move, Newton's step shortened to the largest radius, and the damped
+    # steps. They are compared on the fitted polynomial, and not only on its quadratic part.
     low, high = box.low - box.x, box.high - box.x
     dampings = rms(model.gradient) / settings.STEP_RADII
     moves = [
@@ -130,12 +170,13 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
     candidates = candidates[
         ellipsoid.radius(candidates * (~ellipsoid.pinned & (low < high))) <= most_radius
     ]
-    change, error, misfit = response.predict(candidates)
-    move = candidates[np.argmin(change + settings.Z_STEP * error + misfit)]
+    change, error, extrapolation_error = response.predict(candidates)
+    move = candidates[np.argmin(change + settings.Z_STEP * error + extrapolation_error)]
     end = np.select([move <= low, move >= high], [box.low, box.high], box.x + move)
 
-    # A bound determines an input only if the slope that presses it there is beyond doubt.
-    # An integer must also be there already, since rounding may cancel the gain of going there.
+    # Count an input as determined by its bound only if the slope that presses it there is
+    # significant. An integer input must also be on the bound already, since rounding may cancel the
+    # gain of going there.
     slopes, errors = model.slopes()
     is_pressed = blocked & (np.abs(slopes) > settings.Z_CLEAR * errors)
     free = ~(is_pressed & ~(is_integer & (newton != 0)) | ellipsoid.pinned)
@@ -144,10 +185,11 @@ def bounded_step(response: Response, box: Domain, domain: Domain, most_radius: f
 
 
 class ConvexModel:
-    """The quadratic model made convex, in the coordinates y of its Hessian's eigenvectors.
+    """The quadratic model made convex, in the coordinates y of z along the eigenvectors of H.
 
-    There it is ``sum(slopes * y + curvatures * y**2 / 2)``. The `curvatures` are the sizes of the
-    `eigenvalues`, but no less than a few standard errors of the slope in their direction.
+    There it is ``sum(slopes * y + curvatures * y**2 / 2)``. The `curvatures` are the absolute
+    values of the `eigenvalues` of H. Each is raised to at least ``settings.LEAST_CURVATURE``
+    standard errors of the slope in its direction, so that noise alone cannot cause a long step.
     """
 
     def __init__(self, model: Quadratic) -> None:
@@ -159,7 +201,7 @@ class ConvexModel:
         self.curvatures = curvatures.clip(JITTER * curvatures.max())
 
     def moves(self, coordinates: Array) -> Array:
-        """Return the move of the inputs that has these coordinates."""
+        """Return the move of the inputs that has these coordinates y."""
         return self.ellipsoid.to_moves(times(coordinates, self.directions.T))
 
     def value(self, move: Array) -> float:
@@ -208,10 +250,11 @@ class ConvexModel:
         return losses.sum() / 2, np.mean(losses / self.curvatures) ** 0.5
 
     def within(self, basis: Array) -> tuple[float, float, float]:
-        """Return the `gain`, `noise_gain` and `error` of a `Step` along orthonormal columns in z.
+        """Return the `gain`, `noise_gain` and `error` of a `Step` that is confined to a subspace.
 
-        With A the inverse of H on their span, these are ``g' A g / 2``, ``trace(A C) / 2`` and the
-        radius of a move with the covariance ``A C A``.
+        The orthonormal columns of `basis`, ``(p, n)``, span that subspace of z. With A the inverse
+        of the convex H on it, the results are ``g' A g / 2``, ``trace(A C) / 2`` and
+        ``sqrt(trace(A C A) / p)``. Here ``A C A`` is the covariance of Newton's step.
         """
         directions, gradient = dense(self.directions), self.model.gradient
         inverse = from_spectrum(1 / self.curvatures, directions)

@@ -1,11 +1,19 @@
-"""Limits on statistics that only the simulator can measure, and what it takes to be sure of them.
+"""Constraints on statistics that only the simulator can measure, such as a mean waiting time.
 
-The final check accepts a point if a one-sided confidence limit from fresh runs meets the limit. So
-a step aims inside it. With se the check's standard error and v the variance of the prediction::
+`StochasticConstraint` states such a constraint, and tests it on repeated evaluations of a point.
+The optimizer's *final check* is such a test on fresh evaluations. It accepts the point if the
+one-sided confidence limits of the statistic lie within the constraint's limits.
 
-    margin = z(CONFIDENCE) * se + z(assurance) * sqrt(se**2 + v)
+A point exactly on a limit would seldom pass, so a step aims a margin inside it. `Inequality`
+predicts whether a move keeps that margin, from a polynomial that was fitted to the statistic around
+the current point (the *centre*)::
 
-where z is the normal quantile, and the assurance is the probability of passing the check.
+    margin = q(CONFIDENCE) * se + q(assurance) * sqrt(se**2 + v) + extrapolation error
+
+Here q is the normal quantile function, se is the standard error that the final check will have, and
+v is the variance of the polynomial's prediction. The *assurance* is the desired probability of
+passing the check. The extrapolation error is the polynomial's likely lack of fit beyond the sampled
+points, and is 0 among them.
 """
 
 from __future__ import annotations
@@ -28,18 +36,18 @@ _Z = special.ndtri(settings.CONFIDENCE)
 @stored("value stderr low high", doubt="violation")
 @dataclass(frozen=True)
 class Measurement:
-    """A constraint's statistic, from fresh evaluations."""
+    """The estimate of a constraint's statistic at one point, from fresh evaluations there."""
 
     value: float
     stderr: float
-    low: float  # one-sided confidence limits
+    low: float  # `low` and `high` are one-sided confidence limits.
     high: float
-    violation: float  # how far they reach beyond the constraint's limits; 0 if it holds
+    violation: float  # how far those limits reach beyond the constraint's; 0 if the check passes
 
 
 @dataclass(frozen=True)
 class StochasticConstraint:
-    """``low <= statistic(means) <= high``."""
+    """The constraint ``low <= statistic(means) <= high`` on the means of the outputs."""
 
     statistic: Statistic
     low: float
@@ -47,7 +55,10 @@ class StochasticConstraint:
 
     @property
     def binary_sd(self) -> float:
-        """The standard deviation of one run at the limit, if the statistic is a probability."""
+        """The standard deviation of an output of 0 or 1 whose probability is at a limit.
+
+        Of the two limits, the one that gives the larger value is used.
+        """
         probabilities = np.clip([self.low, self.high], 0, 1)
         return np.sqrt(probabilities * (1 - probabilities)).max()
 
@@ -56,9 +67,11 @@ class StochasticConstraint:
         return np.maximum(self.low - values, values - self.high)
 
     def measure(self, values: Array, is_binary: bool, noise_floor: float = 0.0) -> Measurement:
-        """Return the statistic and its confidence limits from repeats of a point.
+        """Return the statistic and its confidence limits from its `values` at repeats of a point.
 
-        The repeats may lack rare events, whose standard deviation is `noise_floor`.
+        `is_binary` says that the values can only be 0 or 1. The repeats may have missed rare events
+        that were seen elsewhere. `noise_floor` is the standard deviation that those events give one
+        evaluation, and the limits are at least as wide as it implies.
         """
         value, stderr = mean_and_stderr(values)
         low, high = confidence_limits(values, settings.CONFIDENCE, are_events=is_binary)
@@ -70,36 +83,53 @@ class StochasticConstraint:
 
 @dataclass(frozen=True)
 class Inequality:
-    """One end of a stochastic constraint on its statistic's surface, in that surface's unit."""
+    """One finite limit of a stochastic constraint, as a function of the move from the centre.
 
-    position: int  # of the constraint
+    `slack`, `noise_sd` and the predicted violations are in multiples of ``response.unit``.
+    """
+
+    position: int  # the index of the constraint among the stochastic ones
+    # This predicts the statistic from the fitted polynomial.
     response: Response
     sign: int  # 1 for an upper limit, and -1 for a lower one
-    slack: float  # at the centre
-    noise_sd: float  # of one evaluation
-    n_check: float  # the evaluations that the final check can have
+    slack: float  # how far inside the limit the fitted statistic is at the centre
+    noise_sd: float  # the standard deviation of one evaluation
+    n_check: float  # the number of evaluations that the final check can have
     assurance: float  # the probability with which that check should pass
 
     @property
     def step_error(self) -> float:
-        """The radius of the error of a step of radius 1 towards the limit."""
+        """The relative error of a step that follows the statistic's gradient to the limit.
+
+        It is about the standard error of an entry of the gradient over the gradient's length.
+        Adding 2 to the inverse of that ratio caps the result at 1/2 where the gradient is lost in
+        noise.
+        """
         model = self.response.quadratic
         return 1 / (np.linalg.norm(model.gradient) / model.stderrs.mean() + 2)
 
     def excess(self, moves: Array, jumps: Array) -> Array:
         """Return the predicted violation, with the margin added, at each of ``(n, p)`` moves.
 
-        `jumps` is 1 for a move that changes an integer input, where the misfit adds to v.
+        A move keeps the margin if its result is at most 0. `jumps`, ``(n,)``, is 1 for a move that
+        changes an integer input and 0 otherwise. For such a move, v also includes the variance of
+        the polynomial's lack of fit, which is the residual variance less that of the noise.
         """
         model, stderr = self.response.quadratic, self.noise_sd / self.n_check**0.5
-        change, error, misfit = self.response.predict(moves, with_value=True)
+        change, error, extrapolation_error = self.response.predict(moves, with_value=True)
         variance = error**2 + jumps * max(model.residual_sd**2 - model.noise_sd**2, 0)
         margin = _Z * stderr + special.ndtri(self.assurance) * np.sqrt(stderr**2 + variance)
-        return self.sign * change - self.slack + margin + misfit
+        return self.sign * change - self.slack + margin + extrapolation_error
 
     def runs_to_confirm(self, move: Array) -> float:
-        """Return the size of a check that is all but sure to show on which side a move ends."""
+        """Return how many repeats at the end of a move would show on which side of the limit it is.
+
+        With so many, the predicted distance from the limit is ``q(CONFIDENCE) + Z_CLEAR`` standard
+        errors of their mean, which makes the outcome of the check all but certain.
+        """
         (change,), (error,), _ = self.response.predict(move[None], with_value=True)
         distance = abs(self.slack - self.sign * change)
+        # To be safe, the distance is reduced by its standard error, but by no more than half. A
+        # distance of exactly 0 is replaced by one unit, which avoids a division by zero.
         sure_distance = max(distance - error, distance / 2) or 1
         return ((_Z + settings.Z_CLEAR) * self.noise_sd / sure_distance) ** 2

@@ -1,18 +1,26 @@
-"""The step under constraints, or for a function of several means: a small nonlinear program.
+"""Choose the optimizer's next move under constraints, or for a function of several means.
 
-SLSQP solves, for the move and a violation ``t >= 0`` of each stochastic constraint::
+`Subproblem` takes polynomials that were fitted around the current point (the *centre*) to the
+objective and to each *stochastic* constraint, which is one that only the simulator can measure. It
+also takes the *known* constraints, which need no simulation. It returns a `Step`.
+
+A move of the p inputs is written ``M z``, where M is the matrix of the sampled ellipsoid, and its
+*radius* is the root mean square of z. SLSQP solves this nonlinear program for the move, and for a
+violation ``t >= 0`` of each stochastic constraint::
 
     minimize    cost(move) + ELASTIC_PRICE * sum(t)
-    subject to  the known constraints, the box, a limit on the radius,
-                predicted excess of a stochastic constraint, with its margin <= its t
+    subject to  the known constraints, the bounds, a limit on the radius,
+                predicted excess of a stochastic constraint + its safety margin <= its t
 
-The *cost* is the objective's predicted change, plus its likely error and a damping term. Where no
-step meets the stochastic constraints, this elastic form gives the one that comes closest (Nocedal
-and Wright, Numerical Optimization, 18.3). Integer inputs are first relaxed, and then searched for
-near that answer.
+The *cost* is the objective's predicted change, plus its likely error and a damping term. The
+*excess* of a constraint is how far it is broken, and is negative where it holds. Where no step
+meets the stochastic constraints, this elastic form gives the one that comes closest (Nocedal and
+Wright, Numerical Optimization, 18.3). Integer inputs are first relaxed to real numbers, and then
+searched for near that answer.
 
-What is left to gain is then judged as in `step`, but on the quadratic model of the Lagrangian, and
-only along the directions that the binding constraints leave free.
+What is left to gain is estimated by Newton's step on the quadratic model of the Lagrangian, along
+the directions that the binding constraints leave free, and by the predicted gain of the step
+itself. The larger counts, and with integer inputs only the second.
 """
 
 from __future__ import annotations
@@ -42,10 +50,10 @@ _PROGRESS = 0, 8, 9
 
 
 class Subproblem:
-    """The program for a step from ``box.x``, which must end in `box`.
+    """The program for a step from the centre ``box.x``, which must end within `box`.
 
-    Its *rows* are those of the `feasible` set, and then the `stochastic` inequalities. Known
-    constraints may be evaluated in all of `domain`.
+    Its *rows* are its scalar constraints: those of the `feasible` set, and then the `stochastic`
+    inequalities. Known constraints may be evaluated anywhere within the bounds of `domain`.
     """
 
     def __init__(
@@ -87,23 +95,30 @@ class Subproblem:
         return self._assessed(options[self._best(options)], relaxed)
 
     def _assessed(self, end: Array, relaxed: Array) -> Step:
-        """Return the step to `end`, with the multipliers that hold at the `relaxed` answer."""
+        """Return the `Step` to `end`, with the estimate of what is left to gain.
+
+        The Lagrange multipliers are those at `relaxed`, the solution with real-valued integers.
+        """
         x, (multipliers, normals) = self.box.x, self._multipliers(relaxed)
         of_rows, of_bounds = np.split(multipliers, [len(self.owners)])
         forces = multipliers[:, None] * normals  # Their sum balances the slope of the cost.
         lagrangian = self._lagrangian(relaxed, of_rows, forces[: len(of_rows)])
 
-        # A constraint determines a direction only if the slope that presses on it is beyond doubt.
+        # A constraint determines a direction only if the slope that presses on it is significant.
+        # For its force f and the gradient's covariance C, the test is |f| > Z_CLEAR * sqrt(f' C f)
+        # / |f|.
         variances = np.sum(forces @ dense(lagrangian.covariance) * forces, axis=1)
         binds = lengths(forces) ** 4 > settings.Z_CLEAR**2 * variances
         tangents = null_space(normals[binds | np.append(self.is_equality, self.ellipsoid.pinned)])
         free_gain, noise_gain, error = ConvexModel(lagrangian).within(tangents)
 
-        (change,), _, (misfit,) = self.objective.predict((end - x)[None])
+        (change,), _, (extrapolation_error,) = self.objective.predict((end - x)[None])
         prices, slacks = of_rows[self.n_known :], np.array([one.slack for one in self.stochastic])
         margins = self._predict(x[None])[0, 1:] + slacks
-        # A centre that is within one margin of its target counts as there. So the margins may cost
-        # twice their price, and only what lies beyond that is left to gain.
+        # The step aims one margin inside each stochastic limit, and a centre up to two margins
+        # inside counts as there. So the margins may cost twice their size times their multipliers
+        # (`prices`), and only a decrease beyond that is left to gain. A centre that breaks a limit
+        # by more than a margin has the price of the remainder counted as left to gain.
         gain = max(-change - prices @ margins, prices @ (-slacks - margins).clip(0), 0)
         errors = [one.step_error for one in itertools.compress(self.stochastic, prices)]
         units = [1] * self.n_known + [one.response.unit for one in self.stochastic]
@@ -117,26 +132,33 @@ class Subproblem:
             blocked=of_bounds != 0,
             multipliers=of_rows * self.objective.unit / units,
             margin_cost=2 * prices @ margins,
-            rise=2 * max(change, 0) + misfit if self.stochastic else 0.0,
+            rise=2 * max(change, 0) + extrapolation_error if self.stochastic else 0.0,
             is_solved=self._is_solved,
         )
 
     def _predict(self, points: Array) -> Array:
-        """Return a row for each point: its cost, and the excess of each stochastic inequality.
+        """Return the cost and then each stochastic inequality's excess, at each of n points.
 
-        The damping lets noise alone move the point by no more than a fraction of the ellipsoid.
+        The shape is ``(n, 1 + inequalities)``, and each excess includes its safety margin. The
+        damping term lets noise alone move the point by no more than a fraction of the ellipsoid.
         """
         moves, stderrs = points - self.box.x, self.objective.quadratic.stderrs
-        change, error, misfit = self.objective.predict(moves)
+        change, error, extrapolation_error = self.objective.predict(moves)
         damping = self.ellipsoid.to_z(moves) ** 2 @ stderrs / 2
-        cost = change + settings.Z_STEP * np.hypot(error, stderrs.mean()) + misfit + damping
+        cost = (
+            change
+            + settings.Z_STEP * np.hypot(error, stderrs.mean())
+            + extrapolation_error
+            + damping
+        )
         jumps = (moves**2 @ self.box.is_whole).clip(max=1)
         return np.column_stack([cost, *(one.excess(moves, jumps) for one in self.stochastic)])
 
     def _best(self, points: Array) -> int:
-        """Return the position of the best point, or of the first among equals.
+        """Return the index of the best point, or of the first among equals.
 
-        The known constraints come first, and then the cost with its elastic penalty.
+        Points are compared by their violation of the known constraints, and then by their cost with
+        its elastic penalty.
         """
         known, fitted = np.split(self.scales, [self.n_known])
         cost, excess = np.hsplit(self._predict(points), [1])
@@ -144,7 +166,10 @@ class Subproblem:
         return np.lexsort([merit, self.feasible.violations(points) @ (1 / known)])[0]
 
     def _linearized(self, x: Array, basis: Array) -> tuple[Array, Array]:
-        """Return the scaled cost and rows at x, and their slopes along the columns of `basis`."""
+        """Return the scaled cost and excess of each row at x, and their slopes along `basis`.
+
+        The columns of `basis` are moves of the inputs.
+        """
         known, jacobian = self.feasible.linearize(x, self.domain, self.ellipsoid.widths)
         values, slopes = linearize(
             lambda y: self._predict(x + y @ basis.T),
@@ -156,10 +181,11 @@ class Subproblem:
         return values, np.insert(slopes, 1, jacobian @ basis, axis=0) / scales[:, None]
 
     def _solve(self, box: Domain) -> Array:
-        """Return the best end in this box, with integers relaxed unless the box fixes them.
+        """Return the best end of a step in this box, with any free integers relaxed.
 
-        The variables are y and then t. The move is ``basis @ y``, so that y is measured as z is,
-        which keeps the program well scaled. The box then becomes a set of linear rows.
+        The variables are y and then t. The move is ``basis @ y``, where y has the same length as
+        the move's z, which keeps the program well scaled. The bounds then become linear
+        inequalities in y, the `walls`, and the limit on the radius becomes ``y @ y <= ball``.
         """
         origin, basis = box.x.clip(box.low, box.high), self.ellipsoid.section(box.low < box.high)
         if not (n := basis.shape[1]):
@@ -210,10 +236,11 @@ class Subproblem:
         return np.select([end < box.low + near, end > box.high - near], [box.low, box.high], end)
 
     def _integer_ends(self, relaxed: Array) -> list[Array]:
-        """Return up to four ends whose integer inputs are whole.
+        """Return up to four candidates for the end of the step, whose integer inputs are whole.
 
-        It walks downhill over the integers, from the rounded answer and from the centre. At both
-        ends of each walk, the other inputs are then solved for again.
+        Two greedy searches move between neighbouring integer points, one from the rounded `relaxed`
+        solution and one from the centre. At the first and the last point of each, the real inputs
+        are then solved for again.
         """
         box, is_integer = self.box, self.box.is_whole
         starts = [np.where(is_integer, relaxed.round(), relaxed), box.x]
@@ -228,17 +255,19 @@ class Subproblem:
         return [self._solve(holding(box, is_integer, point)) for point in np.unique(found, axis=0)]
 
     def _multipliers(self, end: Array) -> tuple[Array, Array]:
-        """Return the Lagrange multipliers of the rows and then the inputs' bounds, and the normals.
+        """Return the Lagrange multipliers at `end`, ``(rows + p,)``, and the matching normals in z.
 
-        They come closest to the stationarity condition ``slope + multipliers @ normals = 0`` in z,
-        with the proper signs, and with 0 for whatever does not bind.
+        The entries are for the rows, and then for the bounds of each input. The multipliers come
+        closest to the stationarity condition ``slope + multipliers @ normals = 0``, where `slope`
+        is the gradient of the cost. They have the proper signs, and are 0 for whatever does not
+        bind.
         """
         matrix, box, small = dense(self.ellipsoid.matrix), self.box, settings.DIFFERENCE_STEP
         (_, *excess), (slope, *of_rows) = self._linearized(end, matrix)
         normals = np.vstack([*of_rows, matrix / self.ellipsoid.widths[:, None]])
         low = np.where(np.append(self.is_equality, end <= box.low), -np.inf, 0)
         high = np.where(np.append(np.greater(excess, -small), end >= box.high), np.inf, 0)
-        # A stochastic constraint that had to be loosened has the elastic price.
+        # A stochastic constraint that is still broken (t > 0) has ELASTIC_PRICE as its multiplier.
         is_loosened = np.greater(excess, small) & (self.owners >= 0)
         multipliers = settings.ELASTIC_PRICE * np.pad(is_loosened, (0, len(end)))
         if (free := (low < high) & (multipliers == 0)).any():
@@ -261,7 +290,9 @@ class Subproblem:
             z = self.ellipsoid.to_z(end - self.box.x)
             slope = forces[: self.n_known].sum(axis=0) - dense(hessian) @ z
             total = replace(total, gradient=total.gradient + slope, hessian=total.hessian + hessian)
-        # Across a constraint the objective rises by its slope, as it does across a bound.
+        # Away from a binding constraint the objective rises by its slope. That slope is counted as
+        # a curvature, so that the next ellipsoid narrows across the constraint, as it does at a
+        # bound.
         sizes = lengths(forces)
         across = self.ellipsoid.in_own_form(forces.T / np.where(sizes > 0, sizes, 1) @ forces)
         return replace(
@@ -272,7 +303,8 @@ class Subproblem:
 def _neighbours(is_integer: Array) -> Array:
     """Return ``(n, p)`` moves by -1, 0 or 1 in the integer inputs, of which the first is no move.
 
-    Among many integers, they are only the moves of one, and the swaps between two.
+    With many integer inputs, they are only the moves that change one input, and those that raise
+    one input and lower another.
     """
     axes = np.eye(len(is_integer))[is_integer]
     if len(axes) <= settings.MOST_TO_ENUMERATE:

@@ -1,11 +1,13 @@
-"""Starting from runs that were made elsewhere.
+"""Choose where the optimizer starts, from simulator runs that the user has made before.
 
-The search goes to the best of those runs, and takes a few steps on their values alone. Meanwhile
-its ellipsoid adapts its shape, and is just wide enough to hold more runs than the surface has
-terms. It is no wider, since runs without repeats cannot tell lack of fit from noise.
+The search goes to the best of those runs. It then takes a few steps on polynomials that are fitted
+to their values alone, at no cost in evaluations. Meanwhile the ellipsoid in which it fits adapts
+its shape, and is kept just wide enough to hold more runs than the polynomial has terms. It is no
+wider, since runs without repeats cannot tell lack of fit from noise.
 
-The runs inside the ellipsoid then join the fit of each round that leads to a step. They join no
-check, so runs of a simulator that has since changed can slow the search but cannot vouch for it.
+Unless the search uses common random numbers, the runs inside the ellipsoid also join the fit of
+each later round that leads to a step. They are left out of the rounds that check the answer. So
+runs of a simulator that has since changed can slow the search, but cannot vouch for its result.
 """
 
 from __future__ import annotations
@@ -31,6 +33,7 @@ def start_from_earlier_runs(problem: SearchProblem, state: State, runs: Evaluati
     """Move the state's region to the best place that the runs show, once x0 has been measured."""
     own, *others = rounds = [Round([runs], one, problem.domain.x) for one in problem.statistics]
     values = own.values
+    # Leave out the runs that failed, or whose values are so high that they can only be penalties.
     is_sound = values <= penalty_level(values, np.nanmin(values), upper_median(abs(values)))
     rows = [
         Contrasts.of_runs(runs.points[is_sound], one.columns[is_sound, None], paired=False)
@@ -47,10 +50,10 @@ def start_from_earlier_runs(problem: SearchProblem, state: State, runs: Evaluati
     x = own.points[best] if is_allowed.any() else state.region.x
     region = TrustRegion.first(problem, x, state.region.size, state.first_widths)
     n_held = min(int(settings.RUNS_PER_TERM * n_terms(region.ellipsoid)), len(rows[0]))
-    too_few = len(x) + 2  # So many runs show no slope.
+    too_few = len(x) + 2  # This many runs are too few to estimate a gradient.
 
     def holding_runs(region: TrustRegion, least_factor: float) -> TrustRegion:
-        """Return the region, scaled by at least this factor so that `n_held` runs are near x."""
+        """Return the region scaled to hold `n_held` runs, by at least `least_factor`."""
         radius = np.sort(rows[0].radii(region.x, region.ellipsoid))[n_held - 1]
         return region.moved(problem, region.x, max(radius / settings.NEAR_RADIUS, least_factor))
 
@@ -67,5 +70,6 @@ def start_from_earlier_runs(problem: SearchProblem, state: State, runs: Evaluati
         factor = min(widening(step, shape.radius(step.x - region.x)), 1)
         region = replace(region, ellipsoid=shape).moved(problem, step.x, factor)
         region = holding_runs(region, least_factor=1)
-    # A place that proves worse than x0 is left again, unless constraints may call for it.
+    # The ceilings from x0 are kept, so that the search goes back if the new place proves clearly
+    # worse. They are dropped under stochastic constraints, which may call for a higher objective.
     state.region = replace(region, ceilings=() if problem.stochastic else state.region.ceilings)
