@@ -1,11 +1,15 @@
-"""Evaluations as the rows of a regression, with the repeats of a row kept together.
+"""Turn simulator evaluations into the observations (*rows*) of the optimizer's local regression.
 
-With independent noise, a row is the value at one point. Under common random numbers, a run
-evaluates the centre (a) and opposite points (b, c) with one seed, and gives three kinds of row::
+An evaluation has p inputs and k outputs. With independent noise, a row is the value at one point.
+Under common random numbers, a *run* of evaluations shares one seed. It has the value a at the
+centre of the sampled region, and the values b and c at each pair of opposite points around it.
+These give three kinds of row::
 
     VALUE = a        ODD = (b - c) / 2        EVEN = (b + c) / 2 - a
 
-The noise that the run shares cancels in the last two, which show the slope and the curvature.
+The noise that the run shares cancels in ODD, which shows the slope, and in EVEN, which shows the
+curvature. The regression takes the same contrasts of its columns, so the rows are also valid for
+runs whose points are laid out otherwise. Repeats of a row are stored together.
 """
 
 from __future__ import annotations
@@ -27,12 +31,13 @@ _COEFFICIENTS = np.array([[1, 0, 0], [0, 0.5, -0.5], [-1, 0.5, 0.5]])  # of a, b
 class Contrasts:
     """A table of rows, which is indexed as an array is.
 
-    The repeats of a row are dealt into a few cells. Memory then does not grow with the repeats, and
-    the scatter between the cells still shows the noise.
+    The repeats of a row are dealt in turn into a few groups, the *cells*, of which only the means
+    and counts are kept. Memory then does not grow with the repeats, and the scatter between the
+    cells still shows the noise.
     """
 
-    points: Array  # (rows, 1 or 3, p)
-    kinds: Array  # (rows,)
+    points: Array  # (rows, 1, p), or (rows, 3, p) for the points of a, b and c
+    kinds: Array  # (rows,), each VALUE, ODD or EVEN
     values: Array  # (rows, cells, k), the mean of each cell
     counts: Array  # (rows, cells), the number of repeats in each cell, which may be 0
 
@@ -45,8 +50,9 @@ class Contrasts:
         """
         (n_runs, length, p), k = points.shape, values.shape[2]
         if paired:
-            # Neighbours in a run are opposite points, and the first point of the run is the centre.
-            # Each line of the table holds a row's kind, and the positions of its a, b and c.
+            # The first point of a run serves as a. Consecutive points form the pairs, which start
+            # after it if the run's length is odd. Each line of the table holds a row's kind, and
+            # the positions of its a, b and c in the run.
             pairs = range(length % 2, length - 1, 2)
             odd = [(ODD, i, i, i + 1) for i in pairs]
             even = [(EVEN, 0, i, i + 1) for i in pairs if i]
@@ -79,11 +85,18 @@ class Contrasts:
         return self.points.shape[1] > 1
 
     def radii(self, x: Array, ellipsoid: Ellipsoid) -> Array:
-        """Return the radius of each row's furthest point from x, ``(rows,)``."""
+        """Return the distance from x to each row's furthest point, ``(rows,)``.
+
+        The distance is on the scale of the ellipsoid, in which a typical sampled point is at 1.
+        """
         return ellipsoid.radius(self.points - x).max(axis=1)
 
     def combine(self, at_points: Array) -> Array:
-        """Return the ``(rows, n)`` contrasts of n quantities that are given at each of `points`."""
+        """Return each row's contrast of n quantities, such as the columns of the regression.
+
+        `at_points` holds the quantities at `points`, ``(rows, 1 or 3, n)``. The result is
+        ``(rows, n)``.
+        """
         if not self.paired:
             return at_points[:, 0]
         return np.einsum("ij,ijk->ik", _COEFFICIENTS[self.kinds], at_points)

@@ -1,11 +1,15 @@
-"""The size and shape of the region in which a function is sampled.
+"""The ellipsoid in which the optimizer samples, and the standardized coordinates that it defines.
 
-A move from the centre is ``M z``, where a typical z has components of size 1. So::
+A *move* is the difference between a point and the ellipsoid's centre, in the p inputs. It is
+written ``M z``, where M is a ``(p, p)`` matrix and a typical z has entries of size 1. Local models
+are fitted in z, which frees them from the inputs' units. So::
 
     radius(move) = sqrt(mean(z**2))        gradient in z = M' (gradient in the inputs)
 
-With many inputs the ellipsoid does not rotate. M, and every Hessian or covariance that goes with
-it, is then stored as its diagonal, as `matrices` explains.
+The *width* of an input is its root mean square move, which is the length of its row of M.
+
+With many inputs the ellipsoid does not rotate, which means that its axes stay along the inputs. M,
+and every Hessian or covariance that goes with it, is then stored as its ``(p,)`` diagonal.
 """
 
 from __future__ import annotations
@@ -80,7 +84,10 @@ class Ellipsoid:
         return replace(self, matrix=(self.matrix.T * factors).T, inverse=self.inverse / factors)
 
     def stretched(self, factors: Array, directions: Array) -> Ellipsoid:
-        """Return the ellipsoid stretched by these factors along orthonormal columns in z."""
+        """Return the ellipsoid stretched by each factor along the matching direction in z.
+
+        The ``(p, p)`` `directions` are orthonormal columns. Without rotation they are the axes.
+        """
         if not self.may_rotate:
             return self.scaled(factors)
         matrix = self.matrix @ (directions * factors) @ directions.T
@@ -102,7 +109,8 @@ class Ellipsoid:
     def no_wider_than(self, widths: Array) -> Ellipsoid:
         """Return the ellipsoid with at most these widths.
 
-        It is flattened against one input's limit at a time, which keeps the direction of a valley.
+        It is flattened against one input's limit at a time. Unlike rescaling that input, this keeps
+        the long axis of the ellipsoid along a narrow valley of the objective.
         """
         if not self.may_rotate:
             return self.scaled(np.minimum(widths / self.widths, 1))
@@ -113,13 +121,16 @@ class Ellipsoid:
         return ellipsoid
 
     def section(self, inputs: Array) -> Array:
-        """Return ``(p, n)`` moves of the n marked inputs alone, which are orthonormal in z."""
+        """Return a ``(p, n)`` basis for the moves that change only the n marked inputs.
+
+        Its columns are moves of the inputs, whose values of z are orthonormal.
+        """
         basis = np.zeros((len(inputs), inputs.sum()))
         basis[inputs] = np.linalg.inv(np.linalg.qr(dense(self.inverse)[:, inputs], mode="r"))
         return basis
 
     def with_axes(self, inputs: Array, widths: Array | float) -> Ellipsoid:
-        """Return the ellipsoid in which the marked inputs move on their own, with these widths."""
+        """Return the ellipsoid in which each marked input is an axis, with the given width."""
         if not (self.may_rotate and inputs.any()):
             return self.scaled(np.where(inputs, widths / self.widths, 1))
         matrix = widths * np.eye(len(inputs))

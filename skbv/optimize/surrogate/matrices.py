@@ -1,8 +1,8 @@
-"""Linear algebra for the optimizer.
+"""Linear algebra for the optimizer, whose matrices have a row and a column for each of p inputs.
 
-With many inputs, a ``(p, p)`` matrix would take too long to work with. The optimizer then uses
-only diagonal matrices, and stores each as its ``(p,)`` diagonal. The first six functions take a
-matrix in either form, so that their callers need not ask which it is.
+With many inputs, a ``(p, p)`` matrix would take too long to work with. The optimizer then uses only
+diagonal matrices, and stores each as its ``(p,)`` diagonal. The first six functions take a matrix
+in either form, so that their callers need not ask which it is.
 """
 
 from typing import Any
@@ -25,7 +25,10 @@ def dense(matrix: Array) -> Array:
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:
-    """Return a symmetric matrix's ``(p,)`` eigenvalues, and its eigenvectors in its own form."""
+    """Return a symmetric matrix's ``(p,)`` eigenvalues, and the matrix of its eigenvectors.
+
+    For a matrix that is stored as its diagonal, the second result is the diagonal of the identity.
+    """
     return np.linalg.eigh(matrix) if matrix.ndim == 2 else (matrix, np.ones_like(matrix))
 
 
@@ -40,12 +43,18 @@ def diagonal(matrix: Array) -> Array:
 
 
 def quadratic_forms(matrix: Array, columns: Array) -> Array:
-    """Return ``c' matrix c`` for each of p columns c. With a diagonal, they must be the axes."""
+    """Return ``c' matrix c`` for each of the p columns c of `columns`.
+
+    If the matrix is stored as its diagonal, the columns are taken to be those of the identity.
+    """
     return np.sum(columns * (matrix @ columns), axis=0) if matrix.ndim == 2 else matrix
 
 
 def independent(rows: Array) -> Array:
-    """Return a mask of as many rows as are linearly independent, to the accuracy of differences."""
+    """Return a mask that picks a largest linearly independent set of the ``(n, p)`` rows.
+
+    The rows come from finite differences, so those that are nearly dependent count as dependent.
+    """
     chosen = np.zeros(len(rows), bool)
     if rows.any():
         _, r, order = linalg.qr(rows.T / lengths(rows).clip(1e-300), mode="economic", pivoting=True)

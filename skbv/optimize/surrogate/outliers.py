@@ -1,13 +1,19 @@
-"""When outliers may be left out of a surface for the mean, and when they are what matters.
+"""Fit a local polynomial to the mean of one output whose noise may have outliers.
 
-Let ``bulk(x)`` be the mean of the ordinary values. With outliers at the rate q, the mean of all
-values is ``bulk(x) + q(x) * size(x)``. There are two cases:
+The optimizer minimizes the mean, so it may discard outliers only if they do not change the mean.
+`fit_mean` decides this from the outliers of all rounds so far, and returns the fitted polynomial
+(the *surface*).
+
+Let ``bulk(x)`` be the mean of the ordinary values at x. If outliers occur at the rate ``q(x)`` and
+differ from the bulk by ``size(x)`` on average, the mean of all values is
+``bulk(x) + q(x) * size(x)``. There are two cases:
 
 - Outliers that fall as often and as far below as above are *balanced*. They add nothing to the
   mean, and are left out.
-- Any others are rare costs, and count in full. While q seems to be the same everywhere, though,
-  the slope ``bulk' + q * size'`` is far more precise than that of the plain fit. That slope then
-  guides the step, unless a test finds that the two differ.
+- Any others count in full. If they are random and dominate the noise, they are *rare costs*. While
+  q seems to be the same everywhere, the slope ``gradient(bulk) + q * gradient(size)`` is then far
+  more precise than that of a fit to all values. That slope guides the optimizer's step, unless a
+  test finds that the two differ.
 """
 
 from __future__ import annotations
@@ -29,7 +35,9 @@ class Outliers:
     """The record of the outliers that earlier rounds have shown."""
 
     residuals: Array = field(default_factory=lambda: np.empty(0))
-    are_random: bool = False  # One was seen among repeats, so they are noise and not misfit.
+    # An outlier has been seen among ordinary repeats of its point, so the outliers are noise and
+    # not lack of fit.
+    are_random: bool = False
 
     @property
     def are_balanced(self) -> bool:
@@ -42,16 +50,17 @@ class Outliers:
 
     @property
     def is_provisional(self) -> bool:
-        """Whether they count as balanced on a record so short that it may yet prove otherwise."""
+        """Whether the outliers count as balanced on a record so short that this may yet change."""
         return self.are_balanced and len(self.residuals) < settings.CONVINCING_OUTLIERS
 
 
 def fit_mean(
     fitter: SurfaceFitter, n_new: int, seen: Outliers
 ) -> tuple[Surface, Surface, Outliers]:
-    """Return one output's surface, the surface that should guide the step, and the new record.
+    """Return the surface of the mean, the surface that should guide the step, and the new record.
 
-    The outliers among the fitter's first `n_new` rows are added to those that were `seen`.
+    The two surfaces are the same object unless there are rare costs. The fitter's first `n_new`
+    observations are new, and their outliers are added to those that were `seen`.
     """
     plain = None if seen.are_balanced else fitter.fit()
     if plain and not plain.outliers.any():
@@ -66,23 +75,26 @@ def fit_mean(
     seen = Outliers(residuals, seen.are_random or new[has_ordinary].any())
     if seen.are_balanced:
         return bulk, bulk, seen
-    if not (seen.are_random and bulk.tail > settings.DOMINANT_TAIL):  # It is skew, or misfit.
+    if not (seen.are_random and bulk.tail > settings.DOMINANT_TAIL):
+        # The outliers are only the tail of skewed noise, or lack of fit, so the plain fit serves.
         plain = plain or fitter.fit()
         return plain, plain, seen
 
     mean, tilted = fitter.fit(bulk=bulk), bulk.posterior.mean.copy()
     tilted[bulk.polynomial.groups == LINEAR, 0] += bulk.outlier_rate * trend
     guide = replace(bulk, posterior=replace(bulk.posterior, mean=tilted))
-    # This is Hausman's test of the precise slope against the unbiased one.
+    # This is a Hausman test of the precise slope against the unbiased one. It uses the standard
+    # errors of the unbiased slope alone, and takes its entries as independent.
     scores = (mean.coefficients(LINEAR) - guide.coefficients(LINEAR))[:, 0] / mean.stderrs(LINEAR)
     slopes_differ = special.chdtrc(len(scores), scores @ scores) < settings.HAUSMAN_LEVEL
     return mean, mean if slopes_differ else guide, seen
 
 
 def _size_trend(bulk: Surface, rows: Contrasts) -> Array:
-    """Return the ``(p,)`` slope in z of the outliers' signed sizes.
+    """Return the ``(p,)`` gradient of the outliers' signed sizes, by linear regression.
 
-    It is 0 unless the F test of a linear regression of their ranks shows a slope.
+    It is with respect to the standardized inputs z of the fit. It is 0 unless the F test of the
+    same regression on the sizes' ranks is significant.
     """
     row, cell = np.nonzero(bulk.outliers)
     points = rows.points[row, 0]
@@ -90,7 +102,8 @@ def _size_trend(bulk: Surface, rows: Contrasts) -> Array:
     if n < p + 3:
         return np.zeros(p)
     z = bulk.polynomial.ellipsoid.to_z(points - points.mean(axis=0))
-    # A cell is the mean of some repeats, of which one was the outlier.
+    # A residual belongs to the mean of a group of repeats (a cell). One of them is taken to be the
+    # outlier, so its size is the residual times their number.
     sizes = (bulk.outliers * rows.counts)[row, cell]
     ranks = stats.rankdata(sizes) - (n + 1) / 2
     of_ranks, of_sizes = np.linalg.lstsq(z, np.column_stack([ranks, sizes]), rcond=None)[0].T

@@ -1,13 +1,18 @@
-"""The residuals and their Jacobian at a least-squares fit, and the errors of its parameters.
+"""The covariance of parameters that `skbv.least_squares` has fitted with a noisy simulator.
 
-With r the residuals of equal weight and J their Jacobian, the parameters have the covariances::
+The p parameters are fitted to k observations. Let r be the k residuals of the simulator's mean
+outputs, weighted so that the data's errors are alike, and J their ``(k, p)`` Jacobian. Both are
+estimated by a local polynomial (the *surface*) around the fitted point (the *centre*). The error of
+the parameters has two sources, with the covariances::
 
     from the data:        (J'J)^-1
-    from the simulation:  (J'J)^-1 Cov(J'r) (J'J)^-1
+    from the simulation:  (J'J)^-1 Cov(J'r) (J'J)^-1 + move move'
 
-Noise in J adds to J'J, as in a regression with errors in its variables (Fuller, Measurement Error
-Models, 2.2), and is taken off. A direction in which J'J does not stand out from that noise is
-undetermined.
+Here `move` is the step that still remains from the centre to the least sum of squares.
+
+Noise in J inflates J'J, as in a regression with errors in its variables (Fuller, Measurement Error
+Models, 2.2), and its expected part is subtracted. A direction in which J'J does not stand out from
+that noise is *undetermined*.
 """
 
 from __future__ import annotations
@@ -37,29 +42,33 @@ class Regression:
     residual_stderr: Array  # (k,)
     jacobian: Array  # (k, p)
     misfit: float  # the least sum of squares, less what the simulation's noise adds to it
-    misfit_variance: float  # what that noise adds to its variance
+    misfit_variance: float  # what that noise adds to the variance of `misfit`
     # Both (p, p) covariances leave out the undetermined directions.
     data_covariance: Array  # for data with errors of size 1
     simulation_covariance: Array
-    # These columns span the undetermined directions, and the others. Each is as long as the least
-    # move along it that the simulation resolves.
+    # The columns of these two arrays of p rows span the undetermined directions, and the others.
+    # Each column is as long as the least move along it that the simulation resolves.
     undetermined: Array
     determined: Array
     misfit_noise: float = 0.0  # what the simulation's noise adds to the misfit, on average
 
     @classmethod
     def of(cls, surface: Surface, normals: Array, move: Array) -> Regression:
-        """Return the regression at the centre of the residuals' surface.
+        """Return the regression at the centre of the surface that was fitted to the residuals.
 
-        The parameters cannot move along the ``(n, p)`` `normals` of equality constraints. `move`
-        leads on from the centre to the least misfit, and counts as an error of the simulation.
+        The parameters cannot move along the ``(n, p)`` `normals` of equality constraints. The work
+        is done in the surface's standardized inputs z and in multiples of its `unit`, and the
+        results are converted back.
         """
         ellipsoid, unit, posterior = surface.polynomial.ellipsoid, surface.unit, surface.posterior
         slopes, r = surface.coefficients(LINEAR), surface.means / unit  # `slopes` is J' in z.
         k, r_variance = len(r), posterior.variances[0]
         slope_covariance = posterior.covariance(surface.polynomial.groups == LINEAR)
 
-        # Find the directions in which J'J is diagonal, and in which noise alone would make it 1.
+        # Find the directions in which J'J is diagonal, scaled so that noise alone would make it the
+        # identity. Its diagonal is then `sizes**2`, of which 1 is due to noise. A direction is
+        # determined if its entry exceeds the chi-square quantile that matches Z_CLEAR normal
+        # deviations.
         free = null_space(ellipsoid.gradient_in_z(normals))
         whitener = free @ np.linalg.inv(np.linalg.cholesky(k * free.T @ slope_covariance @ free)).T
         padded = np.pad(whitener.T @ slopes, [(0, 0), (0, max(free.shape[1] - k, 0))])
@@ -93,9 +102,10 @@ class Regression:
         )
 
     def mapped(self, tangents: Array, inverse: Array) -> Regression:
-        """Return the regression for parameters whose moves are `tangents` times those of these.
+        """Return the regression in terms of other parameters.
 
-        `inverse` is a left inverse of `tangents`.
+        A change d of the present parameters changes the others by ``tangents @ d``. `inverse` is a
+        left inverse of `tangents`.
         """
         return replace(
             self,
@@ -115,7 +125,8 @@ def _effective_outputs(residuals: Array) -> float:
     n, k = residuals.shape
     squares = np.sum(residuals**2, axis=1)
     gram = residuals @ residuals.T if n < k else residuals.T @ residuals
-    # A residual's product with itself says nothing of how the outputs go together.
+    # The product of a row with itself says nothing of how the outputs are correlated, so those
+    # terms are removed from both traces.
     between = np.sum(gram**2) - squares @ squares
     number = (squares.sum() ** 2 - squares @ squares) / between if between > 0 else np.inf
     return float(np.clip(number, 1, k))

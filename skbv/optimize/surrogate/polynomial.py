@@ -1,17 +1,25 @@
-"""The terms of a local polynomial: a quadratic, and the few higher terms that would bias it.
+"""The columns of the optimizer's local regression: a quadratic and a few higher terms.
 
-Let z be the move in the ellipsoid's coordinates, u the move of each input over its width, and
-``r2 = mean(z**2)`` the squared radius. The terms come in groups, which share a prior variance::
+The terms are functions of the *move* of the p inputs from the centre of the sampled ellipsoid. The
+move is ``M z``, where M is the ellipsoid's matrix and a typical z has entries of size 1. Let u be
+the move of each input over its *width*, which is its root mean square move, and let
+``r2 = mean(z**2)`` be the squared *radius*. The terms come in groups, each of which shares one
+prior variance::
 
     CONSTANT  1                    LINEAR   z[i]               RADIAL    r2
     QUARTIC   r2 * (r2 - 1)        SQUARES  u[i]**2 - r2       PRODUCTS  z[i] * z[j]
     SKEW      z[i] * r2            CUBES    u[i]**3
 
-The ellipsoid is shaped to make the function's contours round, so SQUARES and PRODUCTS hold only
-the curvature that it has yet to learn. QUARTIC vanishes at radius 1. That makes the coefficient of
-RADIAL the mean rise from the centre to there, which is better known than the curvature at the
-centre. Of all cubic terms, only SKEW biases a gradient that comes from a round design. CUBES show
-which input causes that bias.
+For ``i = j``, the product is replaced by ``(z[i]**2 - r2) / sqrt(2)``. With very many inputs the
+PRODUCTS are left out, and with still more the SKEW and CUBES too.
+
+The higher terms are those that would bias the quadratic if they were left out.
+
+The ellipsoid is shaped to make the function's contours round in z, so SQUARES and PRODUCTS hold
+only the curvature that it has yet to adapt to. QUARTIC vanishes at radius 1. That makes the
+coefficient of RADIAL the mean rise from the centre to radius 1, which is better known than the
+curvature at the centre. Of all cubic terms, only SKEW biases a gradient that comes from a
+spherically symmetric design. CUBES show which input causes that bias.
 """
 
 from __future__ import annotations
@@ -33,9 +41,9 @@ CONSTANT, LINEAR, RADIAL, QUARTIC, SQUARES, SKEW, CUBES, PRODUCTS = range(8)
 class Polynomial:
     """The columns of the regression, as functions of the move from the centre.
 
-    There may be too few rows for all the PRODUCTS. They are then only those of each z[i] with the
-    move along a few past steps, the `secants`. The slopes at the two ends of a step determine
-    those products, as in a quasi-Newton method.
+    There may be too few observations for all the PRODUCTS. The group then has only the products of
+    each z[i] with the components of z along a few of the optimizer's past steps, the `secants`. The
+    gradients at the two ends of a step determine those products, as in a quasi-Newton method.
     """
 
     ellipsoid: Ellipsoid
@@ -43,7 +51,7 @@ class Polynomial:
 
     @classmethod
     def suited_to(cls, ellipsoid: Ellipsoid, n_rows: int, steps: Array) -> Polynomial:
-        """Return the richest polynomial that so many rows support.
+        """Return the richest polynomial that `n_rows` observations support.
 
         The ``(n, p)`` `steps` lead from the centre to the earlier centres, the newest first.
         """
@@ -97,7 +105,7 @@ class Polynomial:
         hessian = self.ellipsoid.separable_hessian(2 * squares)
         if not self.ellipsoid.may_rotate:
             return hessian + round_part
-        # The PRODUCTS add up to ``z' half z``.
+        # The PRODUCTS, times their coefficients, add up to the quadratic form ``z' half z``.
         if self.secants is None:
             half = np.diag((products[:p] - products[:p].mean()) / np.sqrt(2))
             half[np.triu_indices(p, 1)] = products[p:]

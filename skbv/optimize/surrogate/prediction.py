@@ -1,17 +1,25 @@
-"""A statistic around the centre, from the surface of the outputs' means by the chain rule.
+"""Predict the objective or a constraint near the optimizer's current point, with standard errors.
 
-For a move with the polynomial terms t, the means change by ``B' t``, where B holds the surface's
-coefficients. With the statistic's gradient w and Hessian Q, it changes by::
+Such a *statistic* is a function of the means of k outputs. A polynomial (the *surface*) has been
+fitted to each mean around the current point (the *centre*). `Response` combines the two by the
+chain rule. The optimizer uses it to compare moves, and to get a quadratic model. Derivatives are
+with respect to the standardized move z, whose root mean square, the *radius*, is about 1 at the
+sampled points.
+
+Let t hold the polynomial's terms at a move, without the constant. The means change by ``B' t``,
+where B holds the surface's ``(terms, k)`` coefficients. If the statistic has the gradient w and the
+Hessian Q with respect to the means, it changes by::
 
     t' B w + t' (B Q B') t / 2
 
 So all that depends on the outputs is reduced to matrices over the terms, and a prediction takes no
-longer for many outputs than for one. For a sum of squares, the linear terms of ``B Q B'`` are the
-Gauss-Newton curvature, as in DFO-LS (Cartis, Fiala, Marteau and Roberts, 2019). Noise with the
-covariance C adds ``trace(Q C) / 2`` to the value, and likewise to the curvature. Both are removed.
+longer for many outputs than for one. For a sum of squares, the block of ``B Q B'`` for the linear
+terms is the Gauss-Newton curvature, as in DFO-LS (Cartis, Fiala, Marteau and Roberts, 2019). An
+error with the covariance C in the fitted means adds ``trace(Q C) / 2`` to the value on average, and
+the error of the fitted slopes inflates the curvature likewise. Both biases are subtracted.
 
-A statistic is *composite* if Q is not 0. For the mean of one output, w is 1 and only the first
-term is left.
+A statistic is *composite* if Q is not 0. For the mean of one output, w is 1 and only the first term
+is left.
 """
 
 from __future__ import annotations
@@ -32,12 +40,16 @@ class Response:
 
     Attributes
     ----------
-    value, noise_floor : float
-        The statistic at the centre, and the noise that rare events are known to give one of its
-        evaluations. These two are in the statistic's own units, and all else is in `unit`.
+    value : float
+        The statistic at the centre, in its own units.
+    noise_floor : float
+        The standard deviation that rare events are known to give one evaluation, in those units.
+    unit : float
+        The scale of the statistic. All other values, and the predictions, are multiples of it.
     value_stderr : float
+        The standard error of `value`.
     quadratic : Quadratic
-        The model at the centre.
+        The gradient and the Hessian at the centre, with their errors.
     """
 
     def __init__(self, statistic: Statistic, surface: Surface) -> None:
@@ -48,13 +60,16 @@ class Response:
         self._groups = surface.polynomial.groups
         self._first_order = coefficients @ expansion.gradient  # B w
         self._mean_variance = variance = surface.posterior.variances[0]
-        # These are the variances of `value` and of one run, over those of an average output.
+        # The surface states variances for an average output. These weights convert them into the
+        # variances of the statistic, for `value` and for one evaluation.
         value_weight = run_weight = 1.0
         if times_hessian := expansion.times_hessian:
             b_q = times_hessian(coefficients)
             self._second_order = coefficients @ b_q.T  # B Q B'
-            # The statistic's gradient after a move is ``[1, t'] @ gradients``. Its variance for a
-            # unit of noise in the outputs' means, or in their slopes, is a quadratic form in that.
+            # After a move, the statistic's gradient in the means is ``[1, t'] @ gradients``. For a
+            # unit of noise in the outputs' means, the statistic then has a variance that is a
+            # quadratic form in ``[1, t']`` with the matrix `_value_noise`. `_slope_noise` is the
+            # same for noise in the outputs' slopes.
             gradients = np.vstack([expansion.gradient, b_q])
             residuals = surface.value_residuals, surface.slope_residuals
             projections = (gradients @ one.T for one in residuals)
@@ -73,8 +88,9 @@ class Response:
     def predict(self, moves: Array, *, with_value: bool = False) -> tuple[Array, Array, Array]:
         """Return the change from the centre, its standard error, and the error of extrapolating.
 
-        Each is ``(n,)`` for ``(n, p)`` moves. `with_value`, the standard error is that of the
-        statistic itself, and not only of its change.
+        Each is ``(n,)`` for ``(n, p)`` moves of the p inputs. The last is the likely lack of fit
+        beyond that among the sampled points, and is 0 up to radius 1. If `with_value` is set, the
+        standard error is that of the statistic itself, and not only of its change.
         """
         surface = self.surface
         terms = surface.polynomial.terms(moves)
@@ -95,7 +111,11 @@ class Response:
         return change, np.sqrt(variance.clip(0)), misfit
 
     def _quadratic(self, value_factor: float, run_factor: float) -> Quadratic:
-        """Return the model at the centre. The factors convert an average output's deviations."""
+        """Return the quadratic model at the centre.
+
+        The two factors convert a standard deviation of an average output into one of the statistic,
+        for a fitted value and for one evaluation.
+        """
         surface, ellipsoid = self.surface, self.ellipsoid
         is_slope, is_cube = self._groups == LINEAR, self._groups == CUBES
         covariance = surface.posterior.variances[is_slope]
@@ -117,7 +137,9 @@ class Response:
             rise += diagonal(gauss_newton).sum() / 2
             cubes += np.abs(self._second_order.diagonal()[is_cube])
             extra += self._squared_curvature()
-        if len(cubes):  # At half a width, a cube's curvature is three times its coefficient.
+        # The cubic terms also count when the ellipsoid is reshaped. The term ``c * u**3`` has the
+        # curvature ``3 * c`` at u = 1/2, which is half of a typical move of its input.
+        if len(cubes):
             extra += ellipsoid.separable_hessian(3 * cubes * ~ellipsoid.pinned)
         bias, growth = self._bias_and_growth()
         return Quadratic(
@@ -136,10 +158,12 @@ class Response:
         )
 
     def _squared_curvature(self) -> Array:
-        """Return a curvature that stands for the fourth-order part of ``t' B Q B' t``.
+        """Return a matrix in z that stands for the fourth-order part of ``t' B Q B' t``.
 
-        Where the outputs have no slope, it is all that makes the statistic rise. It is the sum of
-        the squared Hessians of the p leading components.
+        Where the outputs have no slope, that part is all that makes the statistic rise. The block
+        of ``B Q B'`` for the nonlinear terms is split into eigenvectors, each of which is a
+        polynomial. The result is the sum of the squared Hessians of the p leading ones, weighted by
+        the absolute eigenvalues.
         """
         is_curved = self._groups > LINEAR
         sizes, parts = np.linalg.eigh(self._second_order * np.outer(is_curved, is_curved))
@@ -148,20 +172,28 @@ class Response:
         return np.tensordot(np.abs(sizes[leading]), [times(h, h) for h in hessians], 1)
 
     def _bias_and_growth(self) -> tuple[float, float]:
-        """Return the slopes' likely bias, and the power of the radius in their squared error."""
+        """Return the likely bias of an entry of the gradient, and the growth of the fit's error.
+
+        The *growth* is the power of the radius with which the squared error of the data grows. It
+        starts from that of the residual variance, and is raised towards that of pure lack of fit as
+        far as bias dominates the gradient's error. The optimizer narrows its ellipsoid if the
+        growth is high.
+        """
         surface, moving = self.surface, ~self.ellipsoid.pinned
         (radial,), skew, cubes = (rms(surface.coefficients(g)) for g in (RADIAL, SKEW, CUBES))
         growth, bias = surface.growth, 0.0
         # A cube tilts the fit about twice as much as a SKEW term of its size.
         if len(skew) and (cubic := rms(np.hypot(skew, 2 * cubes if len(cubes) else 0)[moving])):
-            # The cubic is fitted, so the bias comes from the next term. That is to the cubic as the
-            # cubic is to the curvature, unless those two come from separate parts of the function.
+            # The cubic is fitted, so the bias comes from the next term. The ratio of that term to
+            # the cubic is taken to be about that of the cubic to the curvature. It has a floor,
+            # since the cubic and the curvature may come from separate parts of the function.
             bias = cubic * max(cubic / (cubic + 2 * radial / len(skew)), settings.LEAST_BIAS)
             share = bias**2 / (bias**2 + rms(surface.stderrs(LINEAR)[moving]) ** 2)
             growth += share * (settings.MISFIT_GROWTH - growth)
         if not self.is_composite:
-            # A QUARTIC that opposes RADIAL shows that the function rises more slowly than the
-            # squared radius: by one power for a cone, and by two for a well with a flat rim.
+            # If the coefficients of QUARTIC and RADIAL have opposite signs, the function rises more
+            # slowly than the squared radius: by one power for a cone, and by two for a well with a
+            # flat rim. The growth is raised by an estimate of that shortfall.
             opposed = -(surface.coefficients(QUARTIC) * surface.coefficients(RADIAL)).item()
             growth += np.clip(2 * opposed / (radial**2 + 4 * surface.stderrs(RADIAL)[0] ** 2), 0, 2)
         return bias, min(growth, settings.MISFIT_GROWTH)

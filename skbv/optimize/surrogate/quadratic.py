@@ -1,4 +1,14 @@
-"""A statistic's quadratic model at the centre, ``g' z + z' H z / 2``, and how well it is known."""
+"""The local quadratic model of the objective or of a constraint, and how well it is known.
+
+`prediction.Response` derives the model from a fitted polynomial. The optimizer uses it to find
+Newton's step, and to reshape the ellipsoid in which it samples. A move of the p inputs from the
+ellipsoid's centre is ``M z``, where M is the ellipsoid's matrix. The model of the change is::
+
+    g' z + z' H z / 2
+
+The *radius* of a move is the root mean square of z, which is about 1 for a sampled point. The
+*width* of an input is its root mean square move.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +25,9 @@ from skbv.optimize.surrogate.matrices import diagonal, quadratic_forms
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Derivatives are with respect to the ellipsoid's z, and values are in multiples of `unit`.
+    """A gradient and a Hessian with respect to z, with all values in multiples of `unit`.
 
-    The matrices have the form of the ellipsoid's: ``(p, p)``, or a diagonal.
+    The matrices are ``(p, p)``, or ``(p,)`` diagonals if the ellipsoid does not rotate.
     """
 
     ellipsoid: Ellipsoid
@@ -25,20 +35,26 @@ class Quadratic:
     gradient: Array  # g
     covariance: Array  # of g
     hessian: Array  # H
-    extra_curvature: Array  # It stands for higher terms and constraints when reshaping.
+    # This matrix is added to H only to reshape the ellipsoid. It stands for the rise that is due to
+    # higher terms and to constraints.
+    extra_curvature: Array
     rise: float  # a lower confidence limit on the mean rise from the centre to radius 1
-    noise_sd: float  # of one evaluation at the centre
-    residual_sd: float  # of one evaluation at a typical point, misfit included
+    noise_sd: float  # the standard deviation of one evaluation at the centre
+    residual_sd: float  # the same at a typical sampled point, with lack of fit included
     bias: float  # the likely bias of each entry of g, from the terms that are not fitted
-    noise_growth: float  # the power of the radius with which the variance of the slope's rows grows
-    error_growth: float  # the same, with bias and lost curvature counted in
+    # The residual variance of the data that determine g grows as the radius to this power.
+    noise_growth: float
+    # This is that power, raised for the bias of g and for a function that rises more slowly than a
+    # quadratic.
+    error_growth: float
 
     @staticmethod
     def weighted_sum(parts: Sequence[Quadratic], weights: Array) -> Quadratic:
-        """Return the model of a weighted sum of statistics, whose errors are taken as independent.
+        """Return the model of a weighted sum of the parts, such as a Lagrangian.
 
-        It has the first part's `unit` and `rise`. Each growth is a mean over the parts, weighted by
-        their shares in the variance of the gradient.
+        Their errors are taken as independent. The sum has the first part's `unit` and `rise`. Its
+        `noise_growth` and `error_growth` are means over the parts, weighted by their shares in the
+        variance of the gradient.
         """
 
         def total(name: str, factors: Array, power: int = 1) -> Any:
@@ -71,5 +87,9 @@ class Quadratic:
         return self.unit * self.ellipsoid.gradient_in_inputs(self.gradient), self.unit * stderrs
 
     def along_inputs(self, matrix: Array) -> Array:
-        """Return the Hessian or the covariance along a move of one width in each input."""
+        """Return ``v' matrix v`` for each input, where v is the z that moves it alone by one width.
+
+        For H this is the curvature along the input, and for the covariance it is the variance of
+        the slope along it.
+        """
         return quadratic_forms(matrix, self.ellipsoid.inverse * self.ellipsoid.widths)

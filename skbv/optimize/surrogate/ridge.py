@@ -1,11 +1,14 @@
 """Bayesian linear regression, with prior variances that are fitted to the data.
 
-The model is ``y = X b + e``, with ``e ~ N(0, V)`` and ``b ~ N(0, P)`` for diagonal V and P. The
-posterior has two equal forms, and the smaller system is solved::
+The optimizer fits its local polynomials with it. For the design matrix X, ``(rows, columns)``, and
+the values y of one output, the model is ``y = X b + e``. The errors are ``e ~ N(0, V)`` and the
+coefficients are ``b ~ N(0, P)``, for diagonal V and P. Several outputs may share X, V and P. The
+posterior of b is normal with the covariance S, and has two equal forms::
 
     primal:  S = (X' V^-1 X + P^-1)^-1        mean = S X' V^-1 y
     dual:    K = X P X' + V                   mean = P X' K^-1 y        S = P - P X' K^-1 X P
 
+The dual form is used if the columns outnumber both the rows and ``settings.MOST_PRIMAL_TERMS``.
 Equation numbers are those of Bishop, Pattern Recognition and Machine Learning.
 """
 
@@ -31,7 +34,7 @@ class Posterior:
     variances: Array  # (columns,), the diagonal of S
     variance: Callable[[Array], Array]  # gives the variance of ``rows @ b`` for each row
     fitted_variances: Array  # (rows,), the variances of ``X b``
-    root: Array  # in the primal form, ``S = root' root``
+    root: Array  # ``root' root`` is S in the primal form, and the inverse of K in the dual form
 
     def covariance(self, columns: Array) -> Array:
         """Return the part of S for the marked columns. It needs the primal form."""
@@ -41,7 +44,10 @@ class Posterior:
 
 @dataclass(frozen=True)
 class Design:
-    """The matrix X. The columns of a group are adjacent, and share their prior variance."""
+    """The matrix X, and the number of the group to which each of its columns belongs.
+
+    The columns of a group are adjacent, and share their prior variance.
+    """
 
     matrix: Array
     groups: Array
@@ -75,8 +81,9 @@ class Design:
     def _dual(self, values: Array, variances: Array, priors: Array) -> Posterior:
         """Return the posterior in the dual form.
 
-        The diagonal of S would take too long. But the design is alike in all directions, so each
-        column is given the mean posterior variance of its group.
+        The exact diagonal of S would take too long. The sampled points favour no direction, so the
+        columns of a group are much alike, and each is given the mean posterior variance of its
+        group.
         """
         starts, sizes, grams = self._grams
         root = _inverse_root(np.tensordot(priors[starts], grams, 1), variances)
@@ -106,8 +113,10 @@ class Design:
     def updated_priors(self, posterior: Posterior, priors: Array) -> Array:
         """Return the diagonal of P after MacKay's update of each group's variance (3.91, 3.92).
 
-        The plain update would declare a group zero if it shows nothing. One more column's worth of
-        the posterior variance keeps it at the size that the data could have missed.
+        That update divides the sum of the group's squared coefficients by the effective number that
+        the data have `determined`. It would set the variance to zero for a group that shows no
+        effect. So one more coefficient, whose square is the group's mean posterior variance, is
+        counted in. That keeps the prior at the size of an effect that the data could have missed.
         """
         groups, variances, k = self.groups, posterior.variances, posterior.mean.shape[1]
         sizes = np.bincount(groups).clip(1) * k

@@ -1,4 +1,7 @@
-"""Means, scales and confidence limits of samples that may hold outliers or failures (NaN)."""
+"""Means, scales and confidence limits of samples that may hold outliers or failures (NaN).
+
+The optimizer applies them to repeated evaluations of one point, and to the residuals of its fits.
+"""
 
 from typing import Any
 
@@ -16,12 +19,15 @@ def upper_median(values: Array) -> Any:
 
 
 def robust_sd(deviations: Array) -> float:
-    """Return the median absolute deviation, scaled to a normal standard deviation."""
+    """Return the median absolute value of the deviations, scaled to a normal standard deviation."""
     return upper_median(np.abs(deviations)) / special.ndtri(0.75)
 
 
 def trimming_weights(scores: Array) -> Array:
-    """Return weights that are near 1 for normal scores, and leave an outlier no influence."""
+    """Return a weight from 0 to 1 for each standardized residual.
+
+    It is near 1 for the scores of normal noise, and falls so fast that an outlier has no influence.
+    """
     return 1 / (1 + (np.abs(scores).clip(max=1e20) / settings.HALF_WEIGHT) ** 6)
 
 
@@ -43,9 +49,12 @@ def mean_and_stderr(values: Array, *, trim: bool = False) -> tuple[float, float]
 def confidence_limits(values: Array, level: float, *, are_events: bool) -> tuple[float, float]:
     """Return the lower and upper one-sided limits for the mean of the values that did not fail.
 
-    Each is the wider of Student's limit and Gaffke's (2005), which allows for skew. Gaffke's is a
-    quantile of the mean, under Dirichlet weights, of the sample and the end of its range. For
-    events, which are 0 or 1, it is Clopper and Pearson's limit.
+    Each is the wider of Student's limit and Gaffke's (2005), which allows for skew. Gaffke's upper
+    limit adds the largest possible value to the sample, and takes a quantile of the mean under
+    uniform Dirichlet weights. The largest observed value stands in for the largest possible one.
+
+    If the values `are_events`, which are 0 or 1, only Gaffke's limit is used, with the range from 0
+    to 1. It then equals Clopper and Pearson's.
     """
     values = values[~np.isnan(values)]
     if (n := len(values)) < 2:

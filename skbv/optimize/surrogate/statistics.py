@@ -1,8 +1,14 @@
-"""The objective and the stochastic constraints, each a function ``s(m)`` of the outputs' means m.
+"""The kinds of quantity that the optimizer can minimize or constrain.
 
-A statistic has up to three methods. `columns` turns ``(..., outputs)`` values into the k columns
-that its surface is fitted to. `values` gives s for ``(..., k)`` means of those columns.
-`expansion` gives its Taylor expansion about the surface's means at the centre::
+Each is a *statistic*: a function ``s(m)`` of the means m of k *columns*, which are computed from
+the simulator's outputs. The optimizer fits a local polynomial (the *surface*) to the columns as
+functions of the p inputs, and applies s to the fitted means. A statistic has up to three methods:
+
+- `columns` turns ``(..., outputs)`` values into the ``(..., k)`` columns.
+- `values` gives s for an array of means, with the k columns along its last axis.
+- `expansion` gives the Taylor expansion of s about the surface's means at the current point.
+
+For a change d of the means, that expansion has the gradient w and the Hessian Q::
 
     s(m + d) = s(m) + w' d + d' Q d / 2
 """
@@ -26,7 +32,11 @@ from skbv.optimize.surrogate.surface import Surface
 
 @dataclass(frozen=True)
 class Expansion:
-    """The change d is measured in the surface's unit, and w and Q in multiples of `unit`."""
+    """The second-order expansion of a statistic, scaled to numbers of moderate size.
+
+    The change d is in multiples of the surface's unit. The resulting change of s is in multiples of
+    this `unit`, while `value` is in the statistic's own units.
+    """
 
     value: float  # s(m)
     unit: float
@@ -52,7 +62,7 @@ class Mean:
 class SumOfSquares:
     """Half the sum of the squared mean residuals, for which w is m and Q is the identity."""
 
-    columns: Callable[[Array], Array]  # turns outputs into residuals of equal weight
+    columns: Callable[[Array], Array]  # turns outputs into weighted residuals from the data
 
     def values(self, means: Array) -> Array:
         return np.einsum("ik,ik->i", means, means) / 2
@@ -76,18 +86,20 @@ class FunctionOfMeans:
         return np.apply_along_axis(self.function, -1, means)
 
     def whitened(self, rows: Contrasts) -> tuple[FunctionOfMeans, Contrasts, Array]:
-        """Return the statistic and the rows in terms of the outputs' principal components.
+        """Return the statistic and the regression's data in terms of principal components.
 
-        Only the outputs that the function uses count, and the components are scaled to like
-        spreads. Otherwise noise that cancels in the statistic, as it does in a ratio, would hide
-        its misfit. The third result is the matrix that takes a change of the outputs to components.
+        These are the components of the outputs that the function uses, scaled to like spreads.
+        Otherwise noise that cancels in the statistic, as it does in a ratio, would hide the lack of
+        fit that matters to it. The third result is the ``(outputs, components)`` matrix that
+        converts a change of the outputs into one of the components.
         """
         is_value = rows.kinds == VALUE
         centre = is_value @ rows.values[:, 0] / max(is_value.sum(), 1)
         cells = rows.values - centre * is_value[:, None, None]
         scales = np.abs(cells[:, 0]).mean(axis=0) + settings.DIFFERENCE_STEP**2 * np.abs(centre)
         scales[scales == 0] = 1
-        # The test is made beside the centre, where no factor that happens to be 0 hides an output.
+        # An output is used if changing it changes the function. This is tested away from the mean
+        # of the outputs, so that a factor that happens to be 0 there hides no output.
         beside = centre + scales * np.linspace(1, 2, len(scales))
         is_used = self.values(beside + np.diag(scales)) != self.function(beside)
         weights, n_used = is_used / scales, is_used.sum() or 1

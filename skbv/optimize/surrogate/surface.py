@@ -1,13 +1,24 @@
-"""A local response surface for the means of one or more noisy outputs.
+"""Fit a local polynomial, the *surface*, to the means of a simulator's noisy outputs.
 
-Each row of the regression is modelled as::
+`SurfaceFitter` takes evaluations of k outputs around the optimizer's current point (the *centre*).
+It returns a `Surface`, which holds the posterior of the coefficients and the estimated noise. A
+move of the p inputs from the centre is ``M z``, where M is the matrix of the sampled ellipsoid. Its
+*radius* is the root mean square of z, which is about 1 for a sampled point.
+
+A *row* of the regression is the value at one point or, under common random numbers, a contrast of
+values that share a seed. Its repeats are stored as the means of a few groups, the *cells*. The
+model of a row is::
 
     mean of its repeats = terms(move) @ coefficients + error
-    Var(error) = noise / repeats + misfit + typical variance * (radius / BANDWIDTH)**TAPER_POWER
+    Var(error) = noise / repeats + misfit + typical * (radius / BANDWIDTH)**TAPER_POWER
 
-The last term makes the fit local. It is weighted least squares, so it estimates the mean whatever
-the shape of the noise. Each pass fits the coefficients, then their priors (`ridge`), and then the
-noise and the misfit to the leave-one-out residuals (`variance_model`).
+Here `noise` is the variance of one repeat, and `misfit` is the variance that stands for the
+polynomial's lack of fit. `typical` is the median of the first two terms over the nearby rows that
+determine the slope. The last term gives distant rows little weight, which makes the fit local.
+
+The fit is weighted least squares with normal priors, so it estimates the mean whatever the shape of
+the noise. Each pass fits the coefficients, then their prior variances (`ridge`), and then the noise
+and the misfit to the leave-one-out residuals (`variance_model`).
 
 The outputs share weights and priors, and so one factorization: time and memory grow only in
 proportion to their number.
@@ -35,26 +46,30 @@ from skbv.stats.limits import ROUNDING
 class Surface:
     """A fitted surface.
 
-    Derivatives are with respect to the ellipsoid's z. All values but `means` are in multiples of
-    `unit`, and variances are averages over the outputs.
+    Derivatives are with respect to z. All values but `means` are in multiples of `unit`, which is a
+    typical change of the outputs within the ellipsoid. Variances are averages over the outputs.
     """
 
     polynomial: Polynomial
     posterior: Posterior  # of the (terms, k) coefficients
-    means: Array  # (k,), at the centre
+    means: Array  # (k,), the fitted means at the centre
     unit: float
-    noise_sd: float  # of one evaluation at the centre
-    residual_sd: float  # of one evaluation at a typical point, misfit included
+    noise_sd: float  # the standard deviation of one evaluation at the centre
+    residual_sd: float  # the same at a typical sampled point, with the misfit included
     noise_floor: float  # the part of `noise_sd` that was known beforehand
-    misfit_sizes: Array  # c and d of `variance_model`
-    growth: float  # the power of the radius with which the variance of the slope's rows grows
-    # These (n, k) residuals E are scaled so that E'E is the outputs' covariance over their mean
-    # variance. The two differ under common random numbers, where slopes come from contrasts.
+    misfit_sizes: Array  # (2,), the c and d in ``misfit = c * (1/4 + radius**2) + d * radius**6``
+    # The variance of the rows that determine the slope grows as the radius to this power.
+    growth: float
+    # Each of these is an (n, k) array E of residuals, scaled so that E'E is the outputs' covariance
+    # over their mean variance. The first describes the noise in the values, and the second that in
+    # the slopes. They differ under common random numbers, where slopes come from contrasts.
     value_residuals: Array
     slope_residuals: Array
     outliers: Array  # (rows, cells), the first output's residual if it is an outlier, and else 0
     outlier_rate: float
-    tail: float  # the outliers' part of the root mean square, in deviations of the other values
+    # This is the outliers' part of the root mean square residual, in standard deviations of the
+    # other residuals.
+    tail: float
 
     def coefficients(self, group: int) -> Array:
         """Return the coefficients of one group of terms, ``(terms, k)``."""
@@ -65,7 +80,7 @@ class Surface:
         return np.sqrt(self.posterior.variances[self.polynomial.groups == group])
 
     def extrapolation_error(self, moves: Array) -> Array:
-        """Return the likely misfit at ``(n, p)`` moves, beyond that among the sampled points."""
+        """Return the misfit's standard deviation at ``(n, p)`` moves, beyond that at radius 1."""
         radius = np.maximum(self.polynomial.ellipsoid.radius(moves), 1)
         return np.sqrt((misfit_shapes(radius) - misfit_shapes(np.ones(1))) @ self.misfit_sizes)
 
@@ -86,6 +101,8 @@ class SurfaceFitter:
         self._is_filled = rows.counts > 0
         nearest = radius[is_off_centre].min() if radius.any() else 0
         self._is_near = is_near = radius <= settings.NEAR_RADIUS * max(1, nearest)
+        # A row jumps if it changes a pinned input, which is an integer whose moves cannot shrink
+        # with the ellipsoid. Such a row has a misfit of its own.
         self._jumps = (rows.points != x)[..., ellipsoid.pinned].any(axis=(1, 2))
         shows_slope = is_near & ~self._jumps & (rows.kinds == ODD if rows.paired else is_off_centre)
         self._shows_slope = shows_slope if shows_slope.any() else is_near
@@ -98,7 +115,8 @@ class SurfaceFitter:
         noise_floor = np.broadcast_to(noise_floor, rows.values.shape[2])
         self._standardize(least_unit=np.abs(noise_floor).max())
         self._noise_floor = noise_floor / self._unit
-        # The misfit is never less than rounding. A contrast is rounded as its terms are.
+        # The misfit is never less than the rounding error. That of a contrast is set by the size of
+        # the values that were subtracted, and not by their difference.
         size, scaled = (np.abs(part[:, 0]).max(axis=1) for part in (rows.values, self._cells))
         if rows.paired:
             size = size.clip(size[is_near & self._is_value].max(initial=0))
@@ -107,9 +125,10 @@ class SurfaceFitter:
         self._least_misfit = least**2 + rounding**2
 
     def _standardize(self, least_unit: float) -> None:
-        """Set ``_cells = (values - _origin) / _unit``, so that the slope's rows are about 1.
+        """Set ``_cells = (values - _origin) / _unit``, so that nearby rows have a size of about 1.
 
-        The origin is a typical value, and cancels in contrasts. The limits keep squares finite.
+        The origin is a typical value, and is not subtracted from contrasts, in which it cancels.
+        The unit is at least `least_unit`. The other limits keep squares finite.
         """
         values, is_value, is_near = self.rows.values, self._is_value, self._is_near
         typical = is_value & self._shows_slope
@@ -127,9 +146,12 @@ class SurfaceFitter:
     ) -> Surface:
         """Return the surface, from passes that fit coefficients, priors and variances in turn.
 
-        If the surface `has_minimum`, its radial rise is not shrunk. With `trim`, outliers are left
-        out. Given the `bulk`, which is such a trimmed fit, they count as noise that is alike
-        everywhere, since a few events cannot show how their variance changes from place to place.
+        If the function `has_minimum`, the coefficient of the squared radius gets a flat prior, and
+        is not shrunk towards 0. With `trim`, outliers are left out.
+
+        `bulk` is the result of such a trimmed fit. If it is given, the outliers count as noise with
+        one variance everywhere, since a few events cannot show how their variance changes from
+        place to place. The misfit is then held to at most that of `bulk`.
         """
         rows, cells, design, groups = self.rows, self._cells, self._design, self._design.groups
         radius, is_near, is_value = self._radius, self._is_near, self._is_value
@@ -158,7 +180,7 @@ class SurfaceFitter:
             if n_done >= n_passes and typical > settings.STILL_FALLING * before:
                 break
 
-            # 1. The coefficients, and then their priors.
+            # 1. Fit the coefficients, and then their priors.
             priors[groups == CONSTANT] = settings.FLAT_PRIOR * (1 + typical + shared)
             if has_minimum:
                 priors[groups == RADIAL] = settings.FLAT_PRIOR * (1 + typical)
@@ -170,7 +192,7 @@ class SurfaceFitter:
             posterior = design.regress(means, variances, priors)
             priors = design.updated_priors(posterior, priors).clip(settings.ZERO_VARIANCE)
 
-            # 2. Each cell's leave-one-out error, and its score in robust standard deviations.
+            # 2. Find each cell's leave-one-out error, and its score in robust standard deviations.
             fitted, predicted, predictive = design.leave_one_out(posterior, means, variances)
             errors = cells - predicted[:, None]
             of_cells = model.noise[:, None] / rows.counts.clip(1)
@@ -180,7 +202,9 @@ class SurfaceFitter:
             if trim:
                 kept = trimming_weights(scores) * self._is_filled
 
-            # 3. The variances. Several outputs have no lowest point, so the centre serves.
+            # 3. Fit the variances. The noise may grow with the height of the surface above its
+            # lowest nearby value. Several outputs have no lowest point, so their heights are
+            # measured from the centre.
             heights = fitted - posterior.mean[0]
             if cells.shape[2] == 1:
                 heights = (fitted - fitted[is_near].min()).clip(0)
@@ -212,7 +236,11 @@ class SurfaceFitter:
         )
 
     def _scaled(self, residuals: Array, noise: float) -> Array:
-        """Return ``(n, k)`` residuals as `Surface` keeps them, with a row for the noise floor."""
+        """Return ``(n, k)`` residuals E, scaled so that the mean of the diagonal of E'E is 1.
+
+        If there is a noise floor, one more row stands for it, in proportion to its share of the
+        variance `noise`.
+        """
         if self._noise_floor.any():
             residuals = np.vstack([residuals, self._noise_floor * np.sqrt(len(residuals) / noise)])
         return residuals * np.sqrt(residuals.shape[1]) / (np.linalg.norm(residuals) or 1)
