@@ -1,8 +1,16 @@
-"""The bias and the interval of the weighted sum, from the pilot and the weighted runs together.
+"""The bias and the interval of a weighted sum of difference quotients, under ``d="auto"``.
 
-The weighted runs are grouped into *bins* of similar steps. Each bin's mean quotient joins the
-pilot's contrasts, and the step model is fitted again. The estimate stays the paper's weighted sum.
-Its bias is its distance from the model's value, and its total error is the model's.
+A *pilot* has fitted a Bayesian model of the function near x, and has chosen the steps for the runs
+of the sum. `AutoStep` calls `with_pilot` to judge the sum by both sets of runs. The sum's runs are
+grouped into *bins* of similar steps, each bin's mean quotient joins the pilot's data, and the model
+is fitted again. The estimate itself stays the weighted sum, and
+
+    bias = weighted sum - the model's estimate,    total_stderr = the model's standard error.
+
+Integer inputs and the mixed entries of a Hessian are not fitted again.
+
+Shapes are for k outputs and p inputs. A *slice* is one output as a function of one input. The
+model's data are *contrasts*: differences of the oracle's values, such as a quotient's numerator.
 """
 
 from __future__ import annotations
@@ -26,15 +34,18 @@ from skbv.stats.limits import JITTER
 from skbv.stats.variances import FOREIGN_DOF
 from skbv.strategies import RandomDirections
 
-# A bin's runs have a range of steps but are placed at one, which errs by this share of the bias.
+# A bin's runs have a range of steps, but the model places them all at one. The error that this
+# causes is taken to be this share of the bias.
 _BINNING = 0.02
 
 
 def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
-    """Return the weighted sum's answer `runs`, with the bias and the errors of the joint fit."""
+    """Return the sum's answer `runs`, with the bias and the errors of the fit to all the runs."""
     if pilot.record.moments is None:
         return runs
-    # Each entry of the answer has two inputs, which differ only for a Hessian's mixed entries.
+    # An entry is one derivative in the answer. It has a first and a second input, which differ only
+    # for a Hessian's mixed entries. `axes` is the pilot's answer from its runs that moved one
+    # input.
     axes, (first, second) = infer_axes(pilot), design.entry_inputs
     is_diagonal, summary = first == second, None
     bins = bins_of(runs, np.flatnonzero(is_diagonal))
@@ -50,17 +61,20 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
     value, error, dof, warning = (part[:, first] for part in fit)
     bias = np.where(is_replaced, runs.value - value, runs.bias)
     error = np.maximum(np.where(is_replaced, error, runs.total_stderr), JITTER * np.abs(runs.value))
-    # A mixed entry at one step cannot see its bias. It is taken to be like the diagonal's.
+    # If all the runs of a mixed entry have one step, they cannot show its bias. Its error is then
+    # widened by the geometric mean of the root mean squared errors of its two diagonal entries.
     is_unseen = has_fits & ~is_diagonal & np.isnan(bias)
     root = np.sqrt(np.hypot(bias, error))[:, is_diagonal]
     error = np.where(is_unseen, np.hypot(error, root[:, first] * root[:, second]), error)
 
-    # The pilot's diagnostics take the place of the weighted runs' own.
+    # The pilot's diagnostics replace those of the sum's runs, except at mixed entries.
     diagnostics = dict(runs.diagnostics)
     for name, column in axes.diagnostics.items():
         own = column[:, first]
         diagnostics[name] = np.where(is_diagonal, own, diagnostics.get(name, own))
-    # A misfit of the bias law stands, unless it is the grain that the pilot has allowed for.
+    # The sum's own warning, that its quotients do not follow the assumed power of the step, is kept
+    # unless the new fit has a warning too, or the pilot has found and allowed for roughness
+    # ("grain").
     is_explained = is_diagonal & ((diagnostics["grain"] > 0) | (warning != ""))
     warning = np.where(is_explained, warning, runs.diagnostics["warning"])
     chosen = {name: np.full(bias.shape, x) for name, x in design.scheduler.to_note().items()}
@@ -82,9 +96,10 @@ def with_pilot(runs: Inference, design: Design, pilot: State) -> Inference:
 
 
 def bins_of(runs: Inference, entries: Array) -> Array:
-    """Return each bin's step, runs, mean quotient and its standard error, for these p entries.
+    """Return each bin's step, number of runs, mean quotient and standard error of that mean.
 
-    The result is ``(4, k, p, bins)``, with NaN after an entry's last bin.
+    `entries` holds the positions of p derivatives in the answer `runs`. The result is
+    ``(4, k, p, bins)``, with NaN after an entry's last bin.
     """
     curves = [runs.curves[entry] for entry in entries]
     n_bins = max(len(curve.steps) for curve in curves if curve)
@@ -97,7 +112,12 @@ def bins_of(runs: Inference, entries: Array) -> Array:
 
 
 def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
-    """Return the fit to the pilot's contrasts and the bins, with NaN where the pilot has none."""
+    """Return the model's fit to the pilot's contrasts and the bins, for runs that move one input.
+
+    `bins` is the result of `bins_of`. `sides` is 0 for each input that stepped both ways, and ±1
+    for one that stepped only up or down. The result is NaN for a slice for which the pilot has no
+    data.
+    """
     table, posteriors = np.full_like(bins[..., 0], np.nan), pilot.posteriors
     for slices, contrasts in every_slice(pilot):
         direction, output = slices.direction, slices.output
@@ -106,6 +126,7 @@ def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
         both = replace(both, dof=contrasts.dof + more.count.sum(axis=1))
         posterior = posteriors.posterior_of(direction, posteriors.fit(both, direction))
         summary, unit = posterior.summary, contrasts.target_unit
+        # The error is widened where the noise may hide features of the function.
         scale = summary.scale * np.hypot(1, unseen_features(both, pilot, direction) / 2)
         table[:, output, direction] = (
             summary.value * unit,
@@ -120,22 +141,30 @@ def along_axes(bins: Array, sides: Array, pilot: State) -> Slopes:
 def _as_contrasts(
     bins: Array, like: Contrasts, pilot: State, direction: Array, sides: Array
 ) -> Contrasts:
-    """Return b slices' ``(4, b, bins)`` mean quotients as contrasts, in the units of `like`."""
+    """Return the ``(4, b, bins)`` bins of b slices as contrasts, in the units of `like`.
+
+    `like` holds the pilot's contrasts of those slices, and `direction` the input of each.
+    """
     is_usable = np.isfinite(bins[0] * bins[2])
     steps, n_runs, mean, error = np.nan_to_num(bins) * is_usable
     steps = steps**pilot.setting.step_power / like.step_unit[:, None]
     steps, column = np.where(is_usable, steps, like.distance[:, -1:]), direction[:, None]
     planned = like.planned(pilot.directions.offsets(column, steps, sides[column]))
     to_contrast = planned.terms[..., 0] / like.target_unit[:, None]
-    # A bin's own variance is pooled with the pilot's, which decides where the runs never varied.
+    # A bin's own variance is pooled with the one that the pilot predicts. If the bin's runs all
+    # gave the same quotient, the prediction alone is used.
     dof = (n_runs.sum(axis=1, keepdims=True) - 1) * (error > 0)
     own, expected = (error * to_contrast) ** 2, planned.run_variance / n_runs.clip(1)
     variance = (dof * own + FOREIGN_DOF * expected) / (dof + FOREIGN_DOF)
-    # The range of the bins' quotients stands for the bias at the widest step.
+    # The range of the bins' quotients is taken as the bias at the widest step, and the bias is
+    # taken to fall as the square of the step.
     spread = np.ptp(np.where(is_usable, mean, mean[:, :1]), axis=1, keepdims=True)
     binning = _BINNING * spread * (steps / steps[:, :1]) ** 2 * to_contrast
+    # `floor` is the variance of the rounding in one value, which no averaging removes.
     noise = variance + 4 * planned.floor + binning**2
-    is_present = is_usable[..., None] & [True, False]  # A bin has only a step's first contrast.
+    # The model has two contrasts at each step, but a bin gives only the first: the quotient's
+    # numerator.
+    is_present = is_usable[..., None] & [True, False]
     return replace(
         planned,
         coefficients=planned.coefficients * is_present[..., None],
@@ -146,8 +175,13 @@ def _as_contrasts(
 
 
 def _along_directions(bins: Array, design: Design, pilot: State, axes: Inference) -> Slopes:
-    """Return the fit to the pilot's runs, with each bin as one more stage of joint runs."""
+    """Return the fit to the pilot's runs and the bins, for runs along random directions.
+
+    The model of `skbv.adaptive.joint_runs` summarizes such runs in *stages*, each of which has
+    nearly one step for each input. Every bin becomes one more stage.
+    """
     planner, is_moved = JointPlanner(pilot, np.arange(pilot.setting.p)), ~design.site.is_whole
+    # A stage's step is that of a central quotient with the same bias, and not the strategy's own.
     to_stage = is_moved * planner.reference / planner.nominal(planner.reference)
     stages, ones = list(pilot.joint.stages), np.ones_like(axes.level)
     for in_bin in np.moveaxis(bins, 3, 0):

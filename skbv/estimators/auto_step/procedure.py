@@ -1,8 +1,15 @@
-"""A pilot, and then the weighted sum.
+"""The order of work under ``d="auto"``: a pilot, and then the runs of the weighted sum.
 
-Of a budget n for p inputs, the pilot gets ``p * (n / p) ** 0.72`` evaluations, so that its share
-falls as the budget grows. It is the step model's own procedure. The weighted runs then take the
-rest, with the design that `choice` makes from it.
+The estimate is a weighted sum of difference quotients, whose steps are proportional to a factor d.
+The *pilot* is the procedure of `skbv.adaptive`, which fits a Bayesian model of the function near x.
+`choose_design` takes d and the weights from that fit, and the runs of the sum get the rest of the
+budget. Of a budget of n evaluations for p inputs, the pilot gets
+
+    factor * min(0.3 * n, p * (n / p) ** 0.72),
+
+so that its share falls as the budget grows. The factor is 1, times 1.7 for random directions, and
+times 0.6 if steps that suited other points are known. `pilot_budget` also keeps the result above
+the least that a pilot needs, and leaves room for one run of the sum.
 """
 
 from __future__ import annotations
@@ -27,15 +34,20 @@ from skbv.results.inference import Inference
 from skbv.strategies import Hessian, RandomDirections, Second, Strategy
 from skbv.study.protocol import TooFewEvaluations
 
-_LARGEST_SHARE = 0.3  # A small budget must still leave most runs to the weighted sum.
+# This caps the pilot's share of a small budget, before the factors below, so that the sum keeps
+# enough runs.
+_LARGEST_SHARE = 0.3
 _PILOT_POWER = 0.72  # See the module's docstring.
-# Along random directions the pilot's slopes also take noise out of the runs, so it earns more.
+# Along random directions the pilot's slopes also reduce the noise of the later runs, so a larger
+# pilot pays.
 _DIRECTIONAL_FACTOR = 1.7
-_HINTED_FACTOR = 0.6  # A pilot that is given the steps of other rows need not search for the scale.
+# A pilot that is given the steps that suited other points need not search for their order of
+# magnitude.
+_HINTED_FACTOR = 0.6
 
 
 def pilot_budget(strategy: Strategy, p: int, budget: int, start: Start) -> int:
-    """Return the pilot's evaluations, which leave room for at least one weighted run."""
+    """Return the number of evaluations for the pilot, by the formula in the module's docstring."""
     is_random = isinstance(strategy, RandomDirections)
     factor = _DIRECTIONAL_FACTOR if is_random else 1.0
     factor *= 1 if start.steps is None else _HINTED_FACTOR
@@ -55,17 +67,24 @@ class AutoState:
 
     pilot: State
     sum: SumState
-    n_on_ladder: int = 0  # the evaluations that the pilot has taken over from the ladder
+    # Before the pilot, a *ladder* of geometrically spaced steps may have tested whether the oracle
+    # is free of noise. This counts its evaluations away from x, which the pilot has taken over.
+    n_on_ladder: int = 0
 
 
 @dataclass(frozen=True)
 class AutoStep:
-    """The `Procedure`. The design in `weighted_sum` has its planned runs, but no sides or d yet."""
+    """The `Procedure` for one point: it proposes evaluations, absorbs them, and gives the answer.
+
+    The design in `weighted_sum` has the planned number of runs. Its sides and its d are
+    placeholders until the pilot has chosen them.
+    """
 
     weighted_sum: WeightedSum
 
     @cached_property
     def _pilot(self) -> Adaptive:
+        """The pilot's procedure. If rounds are limited to two or more, it leaves one to the sum."""
         design, rounds = self.weighted_sum.design, self.weighted_sum.max_rounds
         setting = Setting(design.site, _pilot_strategy(design.strategy))
         return Adaptive(setting, Policy(max_rounds=rounds and max(rounds - 1, 1)))
@@ -89,8 +108,9 @@ class AutoStep:
             weighted_sum = replace(weighted_sum, max_rounds=max(rounds - state.pilot.n_rounds, 1))
         if state.sum.totals:
             return weighted_sum.propose(state.sum, remaining, rng)
-        # The pilot is owed the rest of its share, and the weighted runs have what that leaves. So
-        # the ladder's evaluations come out of the weighted runs.
+        # The pilot is owed what is left of its share, and the rest is reserved for the runs of the
+        # sum. The ladder's evaluations do not count against that share, so they reduce the runs of
+        # the sum.
         planned = design.n_runs * design.run_size
         owed = weighted_sum.budget - planned - state.pilot.n_evaluations + state.n_on_ladder
         reserved = min(planned, remaining, max(remaining - owed, design.run_size))
@@ -104,7 +124,10 @@ class AutoStep:
         return [*pilot, *weighted_sum.propose(state.sum, reserved, rng, design)]
 
     def infer(self, state: AutoState) -> Inference:
-        """Return the weighted sum with its errors, or the pilot's answer until there is one."""
+        """Return the weighted sum with its errors, or the pilot's answer if the sum lacks runs.
+
+        A Hessian's pilot covers only the diagonal, so it cannot stand in for the sum.
+        """
         try:
             runs = self.weighted_sum.infer(state.sum)
         except TooFewEvaluations:

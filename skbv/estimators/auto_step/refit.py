@@ -1,7 +1,13 @@
-"""The fit to weighted sums of the outputs, for an answer whose runs followed a pilot.
+"""The derivatives of linear combinations of the outputs, for a result of ``d="auto"``.
 
-It is the fit of `errors`, as if the oracle had returned those sums. With the weights w, and the
-outputs' mean quotients q in a bin, their standard errors s and their correlation R, a sum has
+`compose` uses these to judge the error in a function of several outputs. Outputs that bend alike
+may have a difference with far less bias than either, which only a fit to that difference can show.
+So the fit of `skbv.estimators.auto_step.errors` is repeated as if the oracle had returned the
+combinations.
+
+That fit uses the mean difference quotient in each *bin* of runs with similar steps. Let q be the k
+outputs' mean quotients in a bin, s their standard errors and R their correlation matrix. With
+``w s`` an elementwise product, the combination with the coefficients w has
 
     quotient = w' q,    variance = (w s)' R (w s).
 """
@@ -17,10 +23,13 @@ from skbv.results.inference import Inference, Slopes
 
 
 def refit(answer: Inference, weights: Array) -> Slopes:
-    """Return the slopes of the sums with ``(r, k)`` weights, for an answer that has its `runs`."""
+    """Return the slopes of the r combinations whose coefficients are the ``(r, k)`` `weights`.
+
+    `answer` must have kept the summary of its pilot's runs, `Inference.runs`.
+    """
     assert answer.runs is not None
     runs = answer.runs
-    if runs.sides is None:  # The answer is the pilot's own, since no weighted run was made.
+    if runs.sides is None:  # The sum made no runs, so the answer is that of the pilot.
         return adaptive.refit(answer, weights)
     assert answer.output_correlation is not None
     steps, n_runs, quotients, stderr = bins_of(answer, runs.entries)

@@ -1,7 +1,10 @@
-"""The schedules among which a pilot chooses, and the short form in which it weighs them.
+"""The schedules of steps and weights among which ``d="auto"`` chooses, and a summary of each.
 
-The choice is among values of n0 and K. A schedule has a step and a weight for each of perhaps
-millions of runs, so its risk is worked out from a `Profile`, which groups runs with similar steps.
+A *schedule* gives each run of a weighted sum its weight, and run j a step proportional to
+``(j + n0) ** -alpha``. The candidates, or *variants*, differ in two settings. A larger n0 makes the
+steps more alike, and K caps the factor by which they may be wider than the conventional step. A
+schedule may have millions of runs, so its mean squared error is predicted from a `Profile`, which
+groups the runs with similar steps.
 """
 
 from typing import NamedTuple
@@ -13,26 +16,31 @@ from skbv.estimators.design import Scheduler
 
 # A profile has this many groups, and is made from a stand-in schedule of at most this many runs.
 _GROUPS, _STAND_IN = 14, 4000
-# A pilot weighs these n0, as shares of the runs. The last gives about the baseline's weights.
+# These are the candidates for n0, as shares of the number of runs. The last makes the steps and the
+# weights nearly equal, as those of `BaselineFD` are.
 _N0_SHARES = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 10])
-# It weighs these K, as far as the user's allows.
+# These are the candidates for K. The user's K is a candidate too, and replaces any that exceed it.
 _CAPS = 1.0, 1.25, 1.55, 2.0, 4.0
 
 
 class Profile(NamedTuple):
     """A schedule, as a few groups of runs that each have nearly one step. The widest is first."""
 
-    steps: Array  # as shares of the schedule's widest
-    weights: Array  # summed over the group's runs
-    squared_weights: Array  # likewise
+    steps: Array  # each group's typical step, as a fraction of the schedule's widest
+    weights: Array  # the sum of the weights of each group's runs
+    squared_weights: Array  # the sum of their squares
 
 
 def variants_of(scheduler: Scheduler, n_runs: int) -> list[Scheduler]:
-    """Return the schedules that a pilot may choose from. The user's K is a cap, and n0 a floor."""
+    """Return the candidate schedulers. The user's K is an upper limit, and n0 a lower one.
+
+    A schedule that has one step for all its runs is the only candidate.
+    """
     n = min(n_runs, _STAND_IN)
     if scheduler(n, False).constant:
         return [scheduler]
-    least = (n_runs / n - 1) / 2  # For a lower n0, no stand-in has the same range of steps.
+    # For a lower n0 than this, `profile_of` has no stand-in with the same range of steps.
+    least = (n_runs / n - 1) / 2
     starts = np.maximum(np.round(least + _N0_SHARES * n_runs), scheduler.settings["n0"])
     notes = [{"n0": n0} for n0 in np.unique(starts).tolist()]
     if cap := scheduler.settings.get("K"):
@@ -42,16 +50,18 @@ def variants_of(scheduler: Scheduler, n_runs: int) -> list[Scheduler]:
 
 
 def profile_of(scheduler: Scheduler, n_runs: int, first_order: bool) -> Profile:
-    """Return a schedule's profile, for a bias of first order or of the strategy's own.
+    """Return the profile of a schedule of `n_runs` runs, for one-sided steps if `first_order`.
 
-    A long schedule is replaced by a shorter stand-in with the same range of steps.
+    A long schedule is replaced by a shorter stand-in, whose n0 is scaled to give the same range of
+    steps. The sums of squared weights are then scaled back to `n_runs` runs.
     """
     n = min(n_runs, _STAND_IN)
     n0, runs = max((scheduler.settings["n0"] + 0.5) * n / n_runs - 0.5, 0), np.arange(n)
     schedule = scheduler.with_note({"n0": n0})(n, first_order)
     cuts = np.geomspace(1 + n0, n + 1 + n0, _GROUPS + 1) - 1 - n0
     group, weights = np.searchsorted(cuts[1:-1], runs + 0.5), schedule.weights
-    # Each group gets the step that keeps its leading bias.
+    # A run's bias is proportional to ``step ** q1``. Each group gets the step whose bias is the
+    # mean of those of its runs, weighted by the absolute values of their weights.
     sizes, biases = np.abs(weights), (schedule.steps(runs) / schedule.widest) ** schedule.q1
     size, bias, total, squares = (
         np.bincount(group, part, _GROUPS) for part in (sizes, sizes * biases, weights, weights**2)
