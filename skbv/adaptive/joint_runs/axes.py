@@ -1,4 +1,10 @@
-"""What the runs along the axes tell the joint runs: each input's length scale and slope."""
+"""Each input's slope and length scale, as estimated from the runs that move one input at a time.
+
+Those runs *along the axes* come before the *joint runs*, which move many inputs at once. An input's
+*length scale* is the distance over which the function bends along it. The length scales set the
+first steps of the joint runs and the prior for their bias, and the slopes are further data for
+their fit. Shapes are for k outputs and p inputs.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +16,12 @@ from skbv.adaptive.state import State
 
 
 def joint_lengths(state: State) -> Array:
-    """Return the ``(p,)`` length scales, capped at a quantile of the prior that the inputs share.
+    """Return the ``(p,)`` length scales for joint runs, each capped at a quantile of its prior.
 
-    A linear input could take a wide step alone, but its interactions would bias the other slopes.
-    The cap is lower for an unbounded input with no signal, which may have a weak, short wave.
+    That prior reflects the other inputs' length scales. An input in which the function is linear
+    could take a wide step alone, but in a joint run its interactions would bias the other slopes.
+    The cap is lower for an input that has no bounds and has shown no significant effect, since the
+    noise may hide a weak oscillation with a short period.
     """
     posteriors = state.posteriors
     is_flat = posteriors.is_fitted & np.isinf(state.directions.room).all(axis=1)

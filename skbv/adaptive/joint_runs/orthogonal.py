@@ -1,8 +1,11 @@
-"""Orthogonal designs of signs, in blocks little larger than the number of inputs.
+"""Orthogonal designs for runs that move each of p inputs up or down at once.
 
-A Hadamard matrix of order n has entries of ±1 and ``H' H = n I``. If runs move the inputs by p of
-its columns, each slope is estimated from all n runs, and is free of the other slopes. SciPy has
-them only for powers of 2, which would waste up to half of a small budget.
+A Hadamard matrix H of order n has entries of ±1 and ``H' H = n I``. If a *block* of n runs takes
+its signs from p of the columns, each slope is estimated from all n runs, and the other slopes
+cancel from that estimate. `JointPlanner` uses such signs in place of independent random ones.
+
+SciPy has these matrices only for powers of 2, which would waste up to half of a small budget. The
+orders that are built here allow blocks little larger than p.
 """
 
 from __future__ import annotations
@@ -22,12 +25,17 @@ def block_size(p: int) -> int:
 
 
 def signs(n: int, p: int, rng: np.random.Generator) -> Array:
-    """Return ``(n, p)`` signs: blocks of a Hadamard matrix, randomized afresh for each."""
+    """Return the ``(n, p)`` signs of n runs, in blocks of `block_size` runs.
+
+    Each block takes a fresh random choice of columns, and the signs of its columns and rows are
+    flipped at random.
+    """
     size = block_size(p)
     n_blocks = -(-n // size)
     columns = rng.permuted(np.tile(np.arange(size), (n_blocks, 1)), axis=1)[:, :p]
     blocks = hadamard(size)[columns].swapaxes(1, 2) * rng.choice([-1, 1], (n_blocks, 1, p))
-    blocks[-1] = rng.permutation(blocks[-1])  # The last may be cut short.
+    # The last block may be cut short, so its rows are shuffled.
+    blocks[-1] = rng.permutation(blocks[-1])
     return blocks.reshape(-1, p)[:n] * rng.choice([-1, 1], (n, 1))
 
 

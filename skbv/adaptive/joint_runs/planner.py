@@ -1,12 +1,18 @@
-"""The design of joint runs: their radii, and their points.
+"""Choose the steps and the points of *joint runs*, which move many inputs at once.
 
-A run at the radius r moves each input by r times its *reference* step, which is its widest so far.
-The runs that are left are split between an outer radius and an inner one. The planner takes the
-pair, and the split, with the least expected log variance of a typical slope under the posterior
-(`JointFit.log_variances`). While the best radius is uncertain, it first spends a few runs on a
-*trial*.
+Wide steps reduce the noise in the slopes but increase their bias. All the steps are scaled
+together: a run at the *radius* r moves each input by r times its *reference* step, which is its
+widest in the joint runs so far. The remaining runs are split between an outer radius and an inner
+one, which is a fixed fraction of it, since two radii together show the bias. The planner chooses
+the outer radius and the split that minimize the posterior expectation of a typical slope's log
+variance (`JointFit.log_variances`). While the best radius is uncertain, it also suggests a *trial*:
+a few runs at one radius, before the rest are committed. `JointRound` decides whether to follow
+these plans.
 
-A *step* here is that of a central quotient with the same bias, whatever the law of the directions.
+A *step* here is that of a central difference with the same bias, whatever the distribution of the
+random directions. A *stage* is the summary of earlier joint runs that had nearly the same steps.
+Runs *along the axes* move one input at a time, and have given each input's *length scale*: the
+distance over which the function bends.
 """
 
 from __future__ import annotations
@@ -27,35 +33,39 @@ from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 from skbv.strategies import SPSA, RandomDirections
 
-_SAMPLE = 4096  # This many components of random directions measure their moments.
-_NEW_STEP = 1.05  # A step is exploratory above this multiple of the widest so far.
+_SAMPLE = 4096  # The moments of the random directions are estimated from this many components.
+# Runs are marked as exploratory if a step is above this multiple of its widest so far, so that
+# their failures can be blamed on the step.
+_NEW_STEP = 1.05
 
 
 class Forecast(NamedTuple):
     """The best way to spend all the runs that are left."""
 
-    # Before any stage this is an optimistic quantile, since a trial costs little.
+    # This is a typical slope's expected log variance after those runs. Before the first stage it is
+    # an optimistic quantile instead, since a trial costs little.
     log_variance: float
-    radius: float  # the outer one
-    inner_share: float  # of the runs
+    radius: float  # the outer radius
+    inner_share: float  # the share of the runs that take the inner radius
     trial_radius: float | None  # a radius that is worth a few runs first
 
 
 class JointPlanner:
-    """The design for the p inputs that move together. Its arrays have an entry for each of them.
+    """The plan for the p `inputs` that move together. Its arrays have an entry for each of them.
 
     Attributes
     ----------
     strategy : RandomDirections
-        The user's, or else SPSA.
+        The user's strategy if it has random directions, and otherwise SPSA.
     sides : (p,) array
-        0 for an input that moves about x, and ±1 for one whose runs are centred to that side.
+        0 for an input that moves both ways from x, 1 for one that stays above x, and -1 for one
+        that stays below it.
     reference : (p,) array
-        The steps at radius 1.
+        The steps at radius 1. An input that has had no joint run gets a share of its length scale.
     block : int
-        The fewest runs that tell all the slopes apart, and show the noise too.
+        The number of runs in which a regression can separate all the slopes and estimate the noise.
     efficiency : float
-        The information in a run, over that in an SPSA run with the same bias.
+        The precision that one run gives a slope, over that from an SPSA run with the same bias.
     """
 
     def __init__(self, state: State, inputs: Array) -> None:
@@ -64,22 +74,28 @@ class JointPlanner:
         self.strategy = strategy = strategy if isinstance(strategy, RandomDirections) else SPSA()
         self._is_orthogonal = type(strategy) is SPSA and p < MOST_FOR_LEAST_SQUARES
         self.block = orthogonal.block_size(p) if self._is_orthogonal else p + 2 + p // 2
-        # A cubic term biases the slope by a component's fourth moment over its second.
+        # The bias from a cubic term is proportional to the fourth moment of a direction's component
+        # over its second. The root of that ratio is the step that goes with a step parameter of 1.
         sample = strategy.directions(max(2, _SAMPLE // p), p, np.random.default_rng(0))
         self._step_per_unit = math.sqrt(np.sum(sample**4) / np.sum(sample**2))
         self.efficiency = strategy.mean_square(p) / self._step_per_unit**2
 
         self._lengths, self._is_integer = joint_lengths(state)[inputs], domain.is_whole[inputs]
         self.sides, room = self._sides_and_room()
-        # To one side, the strategy halves its own step parameter and shifts the centre.
+        # For a one-sided input the strategy shifts the centre and halves its step parameter, so the
+        # parameter must be twice as large.
         self._nominal_per_step = (1 + (self.sides != 0)) / self._step_per_unit
         self._least = domain.least_step[inputs]
         self._most = room / (strategy.reach * self._nominal_per_step)
         self._stages = [stage.of_inputs(inputs) for stage in state.joint.stages]
+        # After the oracle has failed, steps stay below a half of those that failed, or below a
+        # quarter if no joint runs have succeeded yet.
         if (failed := state.joint.failed_steps) is not None:
             limit = failed[inputs] / (2 if self._stages else 4)
             self._most = np.minimum(self._most, np.where(limit > 0, limit, np.inf))
 
+        # The first steps are narrower the more inputs there are, since each adds to the others'
+        # bias.
         self._first = np.minimum(self._lengths, 2 * room) * JOINT.first_radius
         self._first *= p**-JOINT.first_narrowing
         # An input that joins late starts at the radius that the others have reached.
@@ -90,7 +106,10 @@ class JointPlanner:
 
     @cached_property
     def fits(self) -> list[JointFit]:
-        """The fit of each output that steers the search. There are none before any run."""
+        """The posterior of the slopes for each output that is used to choose the steps.
+
+        Of very many outputs, only a few are used. The list is empty before any run.
+        """
         state, inputs, stages = self._state, self._inputs, self._stages
         slices = state.posteriors.slices
         outputs = slices.output[slices.direction == inputs[0]].tolist() if slices else []
@@ -106,13 +125,14 @@ class JointPlanner:
         ]
 
     def forecast(self, n_left: int) -> Forecast:
-        """Return the best design for `n_left` runs, on average over the `fits`."""
+        """Return the best radius and split for `n_left` more runs, on average over the `fits`."""
         if not self.fits:
             return Forecast(math.inf, 1.0, 0.5, None)
         outer, share = map(np.ravel, np.meshgrid(self._candidate_radii(), JOINT.inner_shares))
         radii = np.outer(outer, [1, JOINT.inner_radius])
         n_runs = n_left * np.column_stack([1 - share, share]) * self.efficiency
-        # Both are (draws, designs). The second counts the inputs' shared prior as information.
+        # Both arrays hold log variances, by posterior draw and candidate. `alone` is from the runs
+        # alone, and `risks` also counts the slopes' prior as information.
         alone, risks = np.mean([fit.log_variances(radii, n_runs) for fit in self.fits], axis=0)
         best = np.where(outer <= JOINT.widest_untried, risks.mean(axis=0), np.inf).argmin()
         radius, inner_share = outer[best], share[best]
@@ -125,7 +145,10 @@ class JointPlanner:
     def batches(
         self, radius: float, inner_share: float, n_runs: int, rng: np.random.Generator
     ) -> list[Batch]:
-        """Return the runs at the outer and the inner radius, in whole blocks where possible."""
+        """Return `n_runs` runs, of which about `inner_share` take the inner radius.
+
+        The inner runs are a whole number of blocks, so that their design stays balanced.
+        """
         n_blocks = n_runs // self.block
         n_inner = min(round(inner_share * n_blocks), max(n_blocks - 1, 0)) * self.block
         parts = [(radius, n_runs - n_inner), (JOINT.inner_radius * radius, n_inner)]
@@ -136,15 +159,20 @@ class JointPlanner:
         return self._nearest(steps) * self._nominal_per_step
 
     def allows(self, radii: Array) -> Array:
-        """Mark the ascending radii that the limits hardly cut. The first is always allowed."""
+        """Return whether each of these ascending radii is allowed. The first always is.
+
+        A radius is refused if the limits on the steps would cut them, on average, below the share
+        `JOINT.least_kept` of what it asks for.
+        """
         reached = self._nearest(np.outer(radii, self.reference)) / self.reference
         return (reached.mean(axis=1) > JOINT.least_kept * radii) | (radii == radii[0])
 
     def _sides_and_room(self) -> tuple[Array, Array]:
         """Return each input's side, and the furthest that it may move there.
 
-        An input moves both ways unless a bound leaves far too little room for its length. If its
-        slope has not shown, that length is a mere guess, and the room must be smaller still.
+        An input moves both ways unless the room for that is below its length scale divided by
+        `JOINT.least_room`. If its slope is not yet significant, its length scale is a mere guess,
+        so the divisor is cubed.
         """
         state, inputs = self._state, self._inputs
         is_known: Any = False
@@ -159,12 +187,19 @@ class JointPlanner:
         return sides, np.minimum(room, state.grid.limits[inputs, sides])
 
     def _nearest(self, steps: Array) -> Array:
-        """Return the nearest steps that stay within the room, and below any that have failed."""
+        """Return the nearest steps that `min_step`, the bounds and earlier failures allow.
+
+        An integer input's step is rounded down to an integer, but is at least 1.
+        """
         steps = np.clip(steps, self._least, self._most)
         return np.where(self._is_integer, np.maximum(steps // 1, 1), steps)
 
     def _candidate_radii(self) -> Array:
-        """Return the outer radii to weigh. Without noise, a narrow one may lie on a plateau."""
+        """Return the candidates for the outer radius.
+
+        If the oracle has no noise, the narrowest radii are left out. They would seem best, but a
+        rounded output may not change at all over such steps.
+        """
         radii, record = JOINT.radii[self.allows(JOINT.radii)], self._state.record
         if record.centre and not record.noise.deviation.any():
             least = JOINT.least_radius * np.median(self._first / self.reference)
@@ -172,14 +207,18 @@ class JointPlanner:
         return radii
 
     def _trial_radius(self, best: float, best_by_draw: Array) -> float | None:
-        """Return a radius that may well be the best and is unlike any so far, if there is one."""
+        """Return a radius that may well be the best and is far from those tried, or else None.
+
+        `best` is the radius that is best on average, and `best_by_draw` holds the best radius under
+        each posterior draw.
+        """
         narrowest = min(np.max(stage.steps / self.reference) for stage in self._stages)
         low, high = np.quantile(best_by_draw, JOINT.trial_quantiles, method="nearest")
         if low < narrowest / JOINT.new_radius:
             return low
         if high > JOINT.new_radius:
             return high
-        # A lone stage cannot show the attenuation.
+        # A single stage cannot show how the bias grows with the radius, so a narrower one is tried.
         return min(best, JOINT.inner_radius) if len(self._stages) == 1 else None
 
     def _batch(self, steps: Array, n: int, rng: np.random.Generator) -> Batch:

@@ -1,7 +1,9 @@
-"""Every run that has moved many inputs at once, summarized as a few stages.
+"""The summary of all the *joint runs* at one point: the runs that moved many inputs at once.
 
-Each batch is regressed into a `Stage`, which is pooled with any earlier one at much the same steps.
-So the record does not grow with the budget.
+`State` passes each batch of such runs to `JointRecord.added`. A regression reduces the batch to a
+`Stage`, which holds a difference quotient and its standard error for each of k outputs and p
+inputs. That stage is pooled with any earlier one that has nearly the same steps, so the record does
+not grow with the budget.
 """
 
 from __future__ import annotations
@@ -17,8 +19,11 @@ from skbv.adaptive.joint_runs.stages import Stage, pooled, regress
 from skbv.adaptive.settings import JOINT
 from skbv.evaluation.evaluations import Evaluations
 
-_FEWEST_FOR_SHIFT = 8  # So many single points may all lie to one side of x by chance.
-_LEAST_SHIFT = 1e-6  # A centre that is off x by less than this share of the moves is only rounded.
+# Up to this many unpaired points may all lie to one side of x by chance, so that is not taken as a
+# shift of their centre.
+_FEWEST_FOR_SHIFT = 8
+# A centre's distance from x is put down to rounding if it is below this share of the largest move.
+_LEAST_SHIFT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -27,16 +32,26 @@ class JointRecord:
 
     stages: tuple[Stage, ...] = ()
     n_evaluations: int = 0
-    failed_steps: Array | None = None  # (p,), of the last batch in which the oracle broke down
+    # These are the (p,) root mean square moves of the latest batch whose failures were blamed on
+    # its steps.
+    failed_steps: Array | None = None
 
     def added(self, batch: Evaluations, x: Array, record: Record, crn: bool) -> JointRecord:
-        """Return the record with this batch in it. `record` holds the runs along the axes."""
+        """Return the record with this batch of runs around `x` added to it.
+
+        `record` holds the runs that moved one input at a time, which give a first estimate of the
+        noise. With `crn`, the evaluations of a run shared their random numbers, so that estimate
+        does not apply to a pair. A batch makes no stage if all its runs failed, or if it tried
+        wider steps and most of them failed.
+        """
         new = replace(self, n_evaluations=self.n_evaluations + batch.size)
         moves, shifts, changes = _moves_and_changes(batch, x)
         is_pair, k = len(changes) < batch.size, changes.shape[1]
         is_lost = np.isnan(changes[:, record.alive] if record.centre and k > 1 else changes)
         failed_share = is_lost.any(axis=1).mean()
-        # An oracle that also fails at random must fail often for the steps to be blamed.
+        # An exploratory batch is one with wider steps than before. Any failure in it is blamed on
+        # the steps, unless the oracle also fails at random. In that case a large share of the runs
+        # must fail.
         if batch.exploratory and failed_share > JOINT.failure_share * record.is_flaky:
             new = replace(new, failed_steps=np.sqrt(np.mean(moves**2, axis=0)))
         if failed_share == 1 or (batch.exploratory and failed_share > JOINT.failure_share):
@@ -58,10 +73,11 @@ class JointRecord:
 
 
 def _moves_and_changes(batch: Evaluations, x: Array) -> tuple[Array, Array, Array]:
-    """Return the ``(n, p)`` moves about their centre, its shift from x, and ``(n, k)`` changes.
+    """Return the moves of n runs, the offset of their centre from x, and the output's changes.
 
-    A pair of evaluations gives half their difference. Any other evaluation is a run of its own,
-    whose change includes an unknown constant.
+    The shapes are ``(n, p)``, ``(p,)`` and ``(n, k)``. For a pair of evaluations, the move and the
+    change are half the differences between its points and between its values. Any other evaluation
+    is a run of its own. Its value then serves as the change, and so includes an unknown constant.
     """
     if batch.points.shape[1] == 2:
         (up, down), (at_up, at_down) = batch.points.swapaxes(0, 1), batch.values.swapaxes(0, 1)
@@ -76,10 +92,12 @@ def _moves_and_changes(batch: Evaluations, x: Array) -> tuple[Array, Array, Arra
 
 
 def _shrunk_slopes(stage: Stage) -> Array:
-    """Return the ``(k, p)`` quotients, shrunk so that taking them off new runs can only help.
+    """Return the ``(k, p)`` quotients, shrunk towards 0 for use as control variates in new runs.
 
-    The factor is James and Stein's for each output. A quotient that stands out by more than two
-    standard errors is shrunk less.
+    Subtracting a quotient that is mostly noise would add variance. So each output's quotients are
+    multiplied by a James-Stein factor, ``1 - 1 / mean(z²)`` or 0 if that is negative, where z is a
+    quotient over its standard error. A quotient with z² above 4 gets the factor
+    ``1 - 1 / (z² - 3)`` if that is larger.
     """
     scores = np.nan_to_num(stage.quotients / stage.stderr) ** 2
     signal = np.maximum(scores.mean(axis=1, keepdims=True) - 1, (scores - 4).clip(0))

@@ -1,12 +1,18 @@
-"""The estimate from the axes and the joint runs together.
+"""Combine the slopes from runs that move one input with those from runs that move many at once.
 
-Each output's slopes come from one `JointFit` to the axes' estimates and the stages. With its
-weights w on those, whose standard errors are s, a slope's sampling noise is
+The first kind of run is *along the axes*, and has already given an answer for k outputs and p
+inputs. The second kind, the *joint runs*, are summarized in *stages*, each with a difference
+quotient for every input at one set of steps. `with_joint_runs` fits a `JointFit` to both for each
+output, and returns the answer with that fit's slopes and errors.
 
-    stderr² = sum((w s)²).
+A fitted slope is treated as a weighted sum of the estimate from its axis and its stages' quotients.
+With the weights w and those terms' standard errors s, its sampling noise is
 
-The share of that which is due to the axis keeps the axes' correlations. The rest is independent
-between inputs, and is correlated between outputs as their noise is.
+    stderr² = sum((w s)²),
+
+or the fit's total error if that is less. The part of this noise that comes from the axis keeps the
+correlations that it had. The rest is taken to be independent between inputs. Between outputs, it
+has a fixed share, `POSTERIOR.joint_overlap`, of the correlation of their means' errors.
 """
 
 from __future__ import annotations
@@ -36,7 +42,8 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
     of_moved, reference = [stage.of_inputs(moved) for stage in stages], widest[moved]
     table = np.array([axes.value, axes.stderr, axes.bias, axes.total_stderr, axes.dof])
     value, stderr, bias, total_stderr, dof = table
-    # The fit takes an axis's error as a normal one with the same 95% interval.
+    # The fit assumes normal errors, so each Student error from an axis is replaced by the normal
+    # one that has the same 95% interval.
     axis_error = half_width(np.zeros_like(value), total_stderr, dof, 0.95)[:, moved] / 1.96
     lengths = np.fmin(joint_lengths(state), axes.diagnostics["scale"])[:, moved]
     axis_share, influence = np.ones_like(value), np.zeros((len(moved), 1 + len(stages)))
@@ -45,6 +52,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
         fit = JointFit(of_moved, j, reference, lengths[j], value[at], axis_error[j], noise)
         slopes, error, inverse_dof, shrinkage, weights = fit.slopes
         errors = np.column_stack([stderr[at], *(stage.stderr[j] for stage in of_moved)])
+        # These are the terms w s, in units of the slope's total error.
         loadings = weights * np.nan_to_num(errors, posinf=0) / error[:, None]
         noise_share = np.linalg.norm(loadings, axis=1)
         value[at], bias[at], total_stderr[at] = slopes, -shrinkage, error
@@ -96,7 +104,11 @@ def _correlations(axes: Inference, axis_share: Array) -> tuple[Array | None, Arr
 def _curve(
     axis: QuotientCurve | None, shift: Array, stages: Sequence[Stage], i: int
 ) -> QuotientCurve | None:
-    """Return input i's quotients: its axis's, with the fit moved by `shift`, and its stages'."""
+    """Return input i's quotients by step: those along its axis, and then one for each stage.
+
+    The curve that was fitted along the axis is moved by `shift`, the ``(k,)`` change that the joint
+    runs have made to the slopes. The stages have no fitted values.
+    """
     ones = np.ones(len(shift), int)
     rows: list[tuple] = [
         (

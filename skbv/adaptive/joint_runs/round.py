@@ -1,9 +1,18 @@
-"""One round of joint runs: which inputs may move together, whether that pays, and how many runs.
+"""Decide whether the next round has *joint runs*, which move many inputs at once, and how many.
 
-An input is *ready* once its axis has shown a smooth, noisy slice with room on both sides. Unless
-the user asked for random directions, the ready inputs move together only if
+A *round* is a set of evaluations that are proposed together. `Adaptive` builds a `JointRound` for
+each, asks `movers` which inputs may move together, and asks `batches` for their runs. The
+alternative is to go on *along the axes*, moving one input at a time, as a short *pilot* has done
+first.
 
-    log variance forecast for joint runs + margin <= log variance forecast for the axes.
+An input is *ready* to move with others once the runs along its axis have shown outputs that are
+noisy and smooth, and it has room on both sides of x. The ready inputs move together if the user
+asked for random directions, or else if
+
+    forecast for joint runs + JOINT.margin <= forecast for runs along the axes,
+
+where each forecast is of a typical slope's log variance after the planned runs. If the budget is
+too small for a pilot, all the inputs move together from the start.
 """
 
 from __future__ import annotations
@@ -26,7 +35,8 @@ from skbv.evaluation.evaluations import Batch
 class JointRound:
     """The decisions about joint runs in one round.
 
-    `is_settled` marks the directions that are free of noise, and so will need few more runs if any.
+    The attribute `is_settled` marks the inputs that have shown no noise in more runs than the
+    longest pilot has. They will need few more runs if any, so no budget is kept back for them.
     """
 
     def __init__(self, state: State, pace: Pace, pilot: AxisPilot) -> None:
@@ -35,11 +45,16 @@ class JointRound:
         self.is_settled = state.posteriors.is_exact & (state.n_runs > self._longest_pilot)
 
     def movers(self, unfinished: Array) -> Array:
-        """Return the inputs that may move together now, among the `unfinished` directions."""
+        """Return the indices of the inputs that may move together now, which may be none.
+
+        `unfinished` marks the inputs that still need runs. All of them move if there is no budget
+        for a pilot, or if the user asked for random directions and this is the last round.
+        """
         state, pilot = self._state, self._pilot
         if pilot.is_skipped or (pilot.may_join and pilot.is_asked and self._pace.rounds_left == 1):
             return np.flatnonzero(unfinished)
-        # Axes or joint runs are chosen once, as the pilot ends.
+        # Unless the user asked for them, joint runs can begin only soon after the pilot. If they
+        # have not begun by then, the work stays along the axes.
         is_open = pilot.is_asked or state.joint.n_evaluations
         is_open = is_open or np.median(state.n_runs) <= self._longest_pilot
         if pilot.may_join and is_open and state.posteriors.slices:
@@ -51,9 +66,11 @@ class JointRound:
     def batches(
         self, movers: Array, share: int, room: int, rng: np.random.Generator
     ) -> list[Batch] | None:
-        """Return the next joint runs of the `movers`, or None if the axes promise more.
+        """Return the next joint runs of the `movers`, or None if they should go on along the axes.
 
-        They have `share` evaluations left in all, and the memory has `room` for so many at once.
+        `share` is the number of evaluations that these inputs have left, and `room` is the number
+        that fit in memory at once. The list is empty if the tolerance is met, or if no run can be
+        afforded.
         """
         state, pace, planner = self._state, self._pace, JointPlanner(self._state, movers)
         size, block = planner.strategy.run_size(len(movers)), planner.block
@@ -74,8 +91,11 @@ class JointRound:
         if has_choice and self._log_variance_on_axes(movers, planner, n_planned) < with_margin:
             return None
 
+        # A block is the number of runs from which a regression can separate all the slopes. A trial
+        # is a few blocks at one radius, or common multiple of the steps, to learn whether that
+        # radius is better.
         n_in_all, most = n_planned + state.joint.n_evaluations // size, max(room // size, 1)
-        if n_in_all < 2 * block:  # No stage can tell all the slopes apart.
+        if n_in_all < 2 * block:  # The runs are too few for two whole blocks.
             block = max(n_in_all // 4, JOINT.fewest_runs)
         n_trial = max(round(JOINT.trial_share * n_in_all / block), 1) * block
         has_time = (pace.rounds_left or math.inf) > JOINT.hurried
@@ -90,7 +110,13 @@ class JointRound:
         return planner.batches(forecast.radius, forecast.inner_share, min(n_round, most), rng)
 
     def _is_ready(self) -> Array:
-        """Mark the inputs whose slices are noisy, and are probably smooth and resolved."""
+        """Return whether each input is ready to move together with others.
+
+        All its outputs must be noisy. They must also probably be smooth, with no feature finer than
+        the steps tried, and the input must not be an integer. If the user asked for random
+        directions, an integer may move, and so may an input whose smoothness is still in doubt
+        after the longest pilot.
+        """
         state, is_asked, posteriors = self._state, self._pilot.is_asked, self._state.posteriors
         posterior, slices = posteriors.posterior, posteriors.fitted_slices
         is_trouble = posterior.is_unresolved | (posterior.hypotheses.rough_size > 0)
@@ -106,8 +132,10 @@ class JointRound:
     def _log_variance_on_axes(self, movers: Array, planner: JointPlanner, n_runs: int) -> float:
         """Return a typical slope's log variance, if `n_runs` more runs went along the axes.
 
-        Only a few axes are forecast. Each is judged by the change over its own reference step, so
-        that their units do not matter.
+        The forecast is costly, so it is made for only a few inputs. Each of their slopes is
+        multiplied by its step in `planner.reference`, so that its units do not matter. The mean is
+        then converted back with the geometric mean of all those steps, which makes it comparable
+        with the forecast for joint runs.
         """
         state, direction = self._state, self._state.posteriors.fitted_slices.direction
         few = np.unique(np.linspace(0, len(movers) - 1, JOINT.compared_axes).round().astype(int))

@@ -1,11 +1,14 @@
-"""From runs that move many inputs at once to a difference quotient for each input.
+"""Reduce runs that move many inputs at once to one difference quotient for each input.
 
-The quotients are the least-squares fit of
+A `Stage` is the summary of such runs at nearly the same steps, and is the data for `JointFit`. In
+each of n runs, the p inputs make a *move* from a centre, and each of k outputs shows a *change*.
+For each output, the quotients are the least-squares estimates of the slopes in
 
-    change = moves @ slopes + noise.
+    changes = moves @ slopes + noise.
 
-Slopes from earlier stages are taken off first. That matters if there are too few runs for least
-squares, since each input is then regressed alone, and the others' slopes count as noise.
+If the runs are too few for least squares, or the inputs too many, each input is regressed alone,
+and the other inputs' effects count as noise. To make that noise small, the effects that earlier
+stages predict are subtracted from the changes first.
 """
 
 from __future__ import annotations
@@ -23,22 +26,26 @@ from skbv.stats.variances import FOREIGN_DOF
 
 # Least squares has a cubic cost, so it is used for at most this many inputs.
 MOST_FOR_LEAST_SQUARES = 1024
-# It is given up where it inflates a variance by this many times what random directions usually do.
+# Least squares is also given up if correlations between the moves inflate some slope's variance by
+# about this many times as much as is usual for random directions.
 _MOST_INFLATION = 10
-# A stage's variance is at least this share of that along the axes, since few residuals may be
-# lucky.
+# A stage's noise variance is at least this share of the one measured by moving one input at a time,
+# since a few residuals may be small by chance.
 _LEAST_VARIANCE = 0.8
 
 
 class Stage(NamedTuple):
-    """Runs with much the same steps, for k outputs and p inputs. Results store it in this order."""
+    """The summary of runs with nearly the same steps, for k outputs and p inputs.
 
-    steps: Array  # (p,), 0 for an input that did not move
-    shifts: Array  # (p,), of the runs' centre from x
+    Saved results store the fields by position, so their order must not change.
+    """
+
+    steps: Array  # (p,), of central differences with the same bias; 0 if an input did not move
+    shifts: Array  # (p,), the offset of the runs' centre from x
     quotients: Array  # (k, p)
     stderr: Array  # (k, p), infinite where nothing was learned
-    deviation: Array  # (k,), of one run's change
-    dof: Array  # (k,)
+    deviation: Array  # (k,), the standard deviation of the noise in one run's change
+    dof: Array  # (k,), the degrees of freedom of the residuals
     n_runs: int
 
     def of_inputs(self, inputs: Array) -> Stage:
@@ -55,9 +62,10 @@ def widest_steps(stages: Sequence[Stage], p: int) -> Array:
 
 @np.errstate(invalid="ignore")
 def pooled(stages: Sequence[Stage]) -> Stage:
-    """Return one stage for all of these.
+    """Return one stage that combines all of these.
 
-    Quotients are weighted by their precision. Steps and deviations are root mean squares over runs.
+    Quotients are weighted by their precision. Steps and deviations are root mean squares over the
+    runs, and the shifts are those of the first stage.
     """
     steps, shifts, quotients, stderr, deviation, dof, n_runs = map(np.array, zip(*stages))
     least = stderr.min(axis=0)
@@ -86,15 +94,17 @@ def regress(
 ) -> Stage:
     """Return the stage for ``(n, p)`` moves and ``(n, k)`` changes, which are NaN for a failure.
 
-    `guess` holds ``(k, p)`` slopes from earlier stages. `noise` holds the ``(k,)`` deviations of
-    one change as measured along the axes, or 0. With `intercept`, the changes have an unknown
-    constant.
+    `shifts` is the offset from x of the centre of the moves. `guess` holds the ``(k, p)`` slopes
+    from earlier stages. `noise` holds the ``(k,)`` standard deviations of one change as measured by
+    moving one input at a time, or 0 if they are unknown, and `noise_dof` their degrees of freedom.
+    With `intercept`, the changes include an unknown constant.
     """
     size = np.abs(moves).max(axis=0)
     moved = np.flatnonzero(size)
     steps, size = np.zeros_like(size), size[moved]
     design = moves[:, moved] / size
-    # A cubic term biases the slope by the fourth moment of the moves over the second.
+    # The bias from a cubic term is proportional to the fourth moment of the moves over their
+    # second. So a central difference whose step is the root of that ratio has the same bias.
     squared = design**2
     steps[moved] = size * np.sqrt(np.einsum("np,np->p", squared, squared) / squared.sum(axis=0))
 
@@ -113,9 +123,11 @@ def regress(
         if intercept:
             rows, targets = rows - rows.mean(axis=0), targets - targets.mean(axis=0)
         rounding = ROUNDING * np.abs(seen).max(axis=0) + 1e-300
-        unit = np.maximum(np.abs(targets).max(axis=0), pure) + rounding  # so no square overflows
+        # The fit is made in this unit, so that no square overflows.
+        unit = np.maximum(np.abs(targets).max(axis=0), pure) + rounding
         slopes, gains, squares, own_dof = _fit(rows, targets / unit, len(rows) - intercept)
-        # The residuals' variance is pooled with the noise along the axes.
+        # The residuals' variance is pooled with `noise`, which counts for only a few degrees of
+        # freedom since it comes from another kind of run.
         prior, prior_dof = (pure / unit) ** 2, noise_dof[outputs].clip(0, FOREIGN_DOF) * (pure > 0)
         variance = (squares + prior_dof * prior) / (own_dof + prior_dof)
         own = unit * np.sqrt(np.maximum(variance, _LEAST_VARIANCE * prior)) + rounding
@@ -138,10 +150,11 @@ def _fit(design: Array, targets: Array, n: int) -> tuple[Array, Array, Array, in
     if (p := len(totals)) < n and p <= MOST_FOR_LEAST_SQUARES:
         inverse = np.linalg.inv(design.T @ design + 1e-14 * n * np.eye(p))
         variances = np.diag(inverse)
-        # Random directions may be so nearly dependent that the plain contrasts do better.
+        # Random moves may be so nearly collinear that regressing each input alone does better.
         if np.all(np.abs(variances * totals - 1) < _MOST_INFLATION * max(n / (n - p), 2)):
             slopes = inverse @ products
             return slopes, variances**0.5, ((targets - design @ slopes) ** 2).sum(axis=0), n - p
-    # Each input is regressed alone. What is unknown of the other slopes then counts as noise.
+    # Each input is regressed alone. The unexplained effects of the other inputs then count as
+    # noise.
     gains = np.where(totals > 1e-9, totals.clip(1e-9) ** -0.5, np.inf)
     return products / totals.clip(1e-300)[:, None], gains, (targets**2).sum(axis=0), n
