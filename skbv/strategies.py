@@ -1,9 +1,14 @@
-"""Strategies: which points make up one run, and how their values become a quotient.
+"""Strategies: which points make up one run, and how their values become a difference quotient.
 
-A run gives one biased, noisy estimate of a derivative: the theta-hat of the paper's equation (7).
-Strategies that move one input at a time divide by the distance between their points as stored,
-so that rounding in ``x + step`` cancels. The others move every input at once, along a random
-direction.
+A *run* is the few evaluations of the user's function that give one biased, noisy estimate of each
+derivative. An estimator chooses the steps, asks its strategy for the `points` of the runs,
+evaluates them, and asks for their `quotients`. "The paper" below is Lam, Zhang and Zhang (arXiv
+1902.04673), whose equation (7) models one run.
+
+Most strategies move one input at a time. They divide by the distance between their points as
+stored, so that rounding in ``x + step`` cancels. Those derived from `RandomDirections` move every
+input at once. `Direct` moves none, and passes the step to a function that makes the estimate
+itself.
 """
 
 import math
@@ -155,7 +160,7 @@ class Direct(Strategy):
         check_positive("q1", self.q1)
         check_positive("q2", self.q2, or_zero=True)
 
-    # To the methods, delta is the only input, and it steps up from 0.
+    # The estimators treat delta as the only input, which steps up from 0.
     side: ClassVar[int] = 1
 
     def run_size(self, p: int) -> int:
@@ -251,7 +256,8 @@ class Hessian(Second):
         return 2 * p * p + 1
 
     def first_order(self, sides: Array) -> Array:
-        # A one-sided input biases its mixed derivatives with every other.
+        # A one-sided input biases its mixed derivative with every other input, so all of them
+        # count.
         return np.full(len(sides), sides.any())
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
@@ -298,14 +304,21 @@ def along_axes(x: Array, moves: list[Array], *, centre: bool) -> Array:
 
 
 def _moved(points: Array, values: Array, block: int) -> tuple[Array, Array]:
-    """Return where one block put each input, ``(n, 1, p)``, and the ``(n, k, p)`` values there."""
+    """Return the moved input's position, and the values, at each point of one block.
+
+    Blocks are as in `along_axes`. The results are ``(n, 1, p)`` and ``(n, k, p)``.
+    """
     p = points.shape[2]
     rows = slice(block * p, (block + 1) * p)
     return points[:, rows].diagonal(axis1=1, axis2=2)[:, None], values[:, rows].swapaxes(1, 2)
 
 
 def secants(points: Array, values: Array, block: int) -> tuple[Array, Array]:
-    """Return the ``(n, 1, p)`` distances and ``(n, k, p)`` slopes from x to one block."""
+    """Return the signed distances and the slopes from x to the points of one block.
+
+    Blocks are as in `along_axes`, and each run must end with x itself. The results are
+    ``(n, 1, p)`` and ``(n, k, p)``.
+    """
     position, value = _moved(points, values, block)
     distance = position - points[:, -1:]
     return distance, (value - values[:, -1, :, None]) / distance
@@ -365,7 +378,7 @@ class RandomDirections(Strategy):
         return 1 if self.one_measurement else 2
 
     def first_order(self, sides: Array) -> Array:
-        # Through the cross derivatives, one shifted input biases them all.
+        # Shifting the centre in one input biases every slope, through the mixed second derivatives.
         return np.full(len(sides), sides.any())
 
     def points(self, x: Array, steps: Array, sides: Array, rng: np.random.Generator) -> Array:
@@ -424,7 +437,11 @@ class RandomDirections(Strategy):
         return self._shifted(x, steps, sides)[0]
 
     def _shifted(self, x: Array, steps: Array, sides: Array) -> tuple[Array, Array]:
-        """Return the runs' centres and steps. A one-sided input takes half steps, on its side."""
+        """Return the runs' centres and steps.
+
+        A one-sided input's step is halved, and its centre is moved to that side by its furthest
+        possible move, so that it never passes to the other side of x.
+        """
         if not sides.any():
             return x, steps
         steps = np.where(sides, steps / 2, steps)
@@ -514,8 +531,8 @@ def get_strategy(strategy: str | Strategy) -> Strategy:
     ----------
     strategy : str or Strategy
         ``"central"``, ``"forward"``, ``"backward"`` (or ``"cfd"``, ``"ffd"``, ``"bfd"``),
-        ``"second"``, ``"spsa"``, ``"gaussian"`` or ``"sphere"``. The last three may end in
-        ``"_one_measurement"``.
+        ``"second"``, ``"hessian"``, ``"spsa"``, ``"gaussian"`` or ``"sphere"``. The last three may
+        end in ``"_one_measurement"``.
 
     Returns
     -------

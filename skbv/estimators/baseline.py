@@ -1,4 +1,10 @@
-"""The conventional finite difference: the plain mean of runs at one step, equation (2)."""
+"""The conventional finite-difference estimator: the mean of n difference quotients at one step.
+
+It is equation (2) of Lam, Zhang and Zhang (arXiv 1902.04673), and the other estimators' errors are
+measured against it. If a quotient at the step h has a bias of order ``h**q1`` and noise of order
+``h**-q2``, the step shrinks as ``n**-alpha`` with ``alpha = 1 / (2 * (q1 + q2))``, which balances
+the two.
+"""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,14 @@
-"""The runs of one of the paper's estimators at many rows at once.
+"""Compute a weighted sum of difference quotients at many points at once, for speed.
 
-With a numeric d, and no random directions, rows that step to the same sides all make the same moves
-from their x. They form a *block*, whose rows are fitted together as further outputs would be.
+Each *row* of the user's table is a point x at which derivatives are wanted. Suppose that the step
+factor d is a number and that the directions are not random. Then all the rows whose inputs step to
+the same *sides* (both ways, up or down, as the bounds allow) make the same moves from their x. Such
+rows form a *block*. Its points are built as one array, and its rows are fitted together, as if they
+were further outputs at one point. `WeightedEstimator` finds the blocks with `blocks_of`, and
+`WeightedRows` runs one. Any other row is run alone by `WeightedSum`.
+
+A *run* is the evaluations that make one quotient for each input. A row *lacks* an input whose value
+is NaN, and gets no derivative in it.
 """
 
 from __future__ import annotations
@@ -26,18 +33,23 @@ from skbv.results.inference import Inference
 from skbv.strategies import Backward, Central, Forward, Hessian, Second
 from skbv.study.plan import Block
 
-_FEWEST_ROWS = 32  # Fewer rows gain little, and alone each is the same to the last digit.
-# A block's state is its rows, and once its round is in, its totals and the rows with no failure.
+# A table with fewer rows gains little from blocks. Its rows are run alone, so that each gives
+# exactly the result that it would give as a single point.
+_FEWEST_ROWS = 32
+# A block's state holds its (rows, p) points x, its `Totals`, and a mask of the rows in which no
+# evaluation failed. The last two are None until the evaluations are in.
 State = tuple[Array, Any, Any]
 
 
 def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Block]:
-    """Return the blocks of the problem's rows, and check the steps at every row.
+    """Return the blocks of the problem's rows, after checking the steps at every row.
 
-    A block's rows may lack different inputs, but they lack equally many reals and integers, so
-    that their runs are of one size. Rows whose runs do not fit in one batch go alone.
+    `designer` returns the design of the runs at a point. A block's rows may lack different inputs,
+    but they lack equally many real and equally many integer inputs, so that their runs are of one
+    size. Rows whose runs do not fit in one batch are left out.
     """
-    x = np.asfortranarray(problem.x[:, problem.free])  # Its columns are then far faster to reduce.
+    # In Fortran order, reductions over the rows are far faster.
+    x = np.asfortranarray(problem.x[:, problem.free])
     full = designer(replace(problem.site(0, with_gaps=True), x=np.zeros(x.shape[1])))
     site, blocks = full.site, []
     is_fixed = type(problem.strategy) in (Central, Forward, Backward, Second, Hessian)
@@ -54,16 +66,20 @@ def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Bl
             own, own_x = sides[alike[0]], x[rows[alike]]
             run_size = usual.run_size + (np.abs(own) == 2).any()
             design = replace(full, sides=own, n_runs=problem.budget // run_size)
-            # Each check is of one input, and fails first at its lowest or its highest value.
+            # Each check concerns one input at a time, and fails first at that input's lowest or
+            # highest value, so only those are checked.
             for extreme in np.fmin.reduce(own_x), np.fmax.reduce(own_x):
                 at_extreme = replace(design, site=replace(site, x=extreme))
                 check_room(at_extreme)
                 at_extreme.check_rounding()
             if is_fixed and design.n_runs <= design.runs_per_batch and len(x) >= _FEWEST_ROWS:
-                # These bounds make the origin's integer inputs step as the rows' do.
+                # The moves are worked out at x = 0. These bounds make integer inputs step there to
+                # the same sides as at the rows.
                 low, high = np.where(own > 0, 0, -np.inf), np.where(own < 0, 0, np.inf)
                 procedure = WeightedRows(replace(design, site=replace(site, low=low, high=high)))
-                # A one-sided integer has an evaluation at x, which a row that lacks it cannot skip.
+                # A one-sided integer input has an evaluation at x itself, which `are_made` keeps
+                # even if the row lacks that input. Such rows would make too many evaluations, so
+                # they form no block.
                 if procedure.are_made(own_x[:1])[0].sum() == run_size:
                     blocks.append(Block(rows[alike], procedure))
     return blocks
@@ -71,12 +87,13 @@ def blocks_of(problem: Problem, designer: Callable[[Domain], Design]) -> list[Bl
 
 @dataclass(frozen=True)
 class WeightedRows:
-    """A `BlockProcedure` that gives what `WeightedSum` would at each row, but for rounding.
+    """The `BlockProcedure` that runs one block in a single round.
 
-    A row skips the evaluations that would move an input that it lacks.
+    Up to rounding error, it gives each row the answer that `WeightedSum` would. A row skips the
+    evaluations that would move an input that it lacks.
     """
 
-    design: Design  # at the origin, with all the inputs that bounds leave free
+    design: Design  # at x = 0, with all the inputs that the bounds leave free to move
 
     @cached_property
     def _moves(self) -> Batch:
@@ -115,15 +132,17 @@ class WeightedRows:
     def absorb(self, state: State, places: Array, evaluations: Evaluations) -> State:
         x, design, points, values = state[0], self.design, evaluations.points, evaluations.values
         totals, runs, (m, p) = Totals.start(design), np.arange(design.n_runs), x.shape
-        # A row in which a run failed is not settled here, and goes on alone.
+        # A row with a failed evaluation gets no answer here, and is later run alone.
         is_sound = np.isfinite(values).reshape(m, -1).all(axis=1)
         values = values if is_sound.all() else np.where(np.isfinite(values), values, 0)
         if np.isnan(x[0]).any():
             points, values = self._with_skipped(x, points, values, totals.mean.is_used)
-        # These stencils divide by the distances between their points, whatever the steps are.
+        # These strategies divide by the distances between their points and ignore the steps, so any
+        # will do.
         any_steps = np.broadcast_to(design.last_steps, (len(points), p))
         quotients = design.quotients(any_steps, points, values)
-        # The rows go behind the runs and the evaluations, next to the outputs.
+        # `Totals` wants the axis of rows after those of the runs and evaluations, just before the
+        # outputs.
         quotients, values = (part.reshape(m, -1, *part.shape[1:]) for part in (quotients, values))
         values = np.ascontiguousarray(np.moveaxis(values, 0, 2))
         quotients = np.ascontiguousarray(quotients.swapaxes(0, 1))
@@ -139,12 +158,14 @@ class WeightedRows:
     ) -> tuple[Array, Array]:
         """Return the runs' points and values, with stand-ins for the evaluations that they skipped.
 
-        A stand-in has the value of the run's estimate of the mean. That leaves the estimate as it
-        is, and gives the missing input a slope of 0 until it is blanked.
+        `is_averaged` marks the evaluations whose average is a run's estimate of the oracle's mean.
+        A stand-in has that average as its value. This leaves the estimate as it is, and gives the
+        missing input a slope of 0, which `Totals.inference` later replaces by NaN.
         """
         are_made, all_points = self.are_made(x), np.tile(self._moves.points, (len(x), 1, 1))
         all_points[are_made] = np.nan_to_num(points).reshape(-1, x.shape[1])
-        # The tiny share gives a plain average where none of the usual evaluations was made.
+        # If none of the marked evaluations was made, the tiny term makes this the average of all
+        # that were.
         shares = (is_averaged & are_made)[are_made].reshape(len(values), 1, -1) + 1e-300
         means = shares @ values / shares.sum(axis=2, keepdims=True)
         all_values = means.repeat(self.design.run_size, axis=1)

@@ -43,7 +43,7 @@ def compare(
         depend on it are NaN.
     repeats : int, default=200
     level : float, default=0.95
-        Of the intervals whose coverage is measured.
+        The confidence level of the intervals whose coverage is measured.
     n_jobs, progress, random_state : optional
         As for `GradientEstimator`. The workers share out the repeats.
 

@@ -1,9 +1,15 @@
-"""The points at which one of the paper's estimators runs the oracle, for p inputs.
+"""The steps, points and quotients of the runs of a weighted sum, at one point x with p inputs.
 
-In run j, input i steps by ``d[i]`` times the j-th step of a `Schedule`. The inputs fall into at
-most three *groups*, each with its own schedule: those that step as the strategy intends, those that
-a bound forces to one side and whose bias is therefore of first order, and the integers, which
-always step by 1.
+The estimators of this package add up the difference quotients of many *runs*, each of which is the
+few evaluations that give one quotient for every input. A `Schedule` gives run j a weight and a step
+for ``d = 1``, and input i moves by ``d[i]`` times that step. A `Design` fixes all of this before
+the runs start. `WeightedSum` asks it for the points to evaluate, and then for the quotients of
+their values.
+
+The best schedule depends on q1 and q2, where a quotient at the step h has a bias of order ``h**q1``
+and noise of order ``h**-q2``. So the inputs fall into at most three *groups*, each with its own
+schedule: those whose bias has the usual order, those whose bias has the order of one-sided steps,
+and the integers, whose step never shrinks. In shapes, k counts outputs.
 """
 
 from __future__ import annotations
@@ -23,25 +29,25 @@ from skbv.inputs.domain import Domain
 from skbv.stats.limits import LEAST_ULPS
 from skbv.strategies import Hessian, Strategy
 
-LEAST_RUNS = 3  # The value, the bias and the noise need one run each.
-_RUNS_PER_CHECK = 6
-_ONE_SIDED, _INTEGER = 1, 2  # These are kinds of input. The usual kind is 0.
+LEAST_RUNS = 3  # Estimating the value, the bias and the noise takes at least three runs.
+_RUNS_PER_CHECK = 6  # If a schedule has checks (see `Scheduler`), one run in this many is a check.
+_ONE_SIDED, _INTEGER = 1, 2  # These number the groups of inputs. The usual group is 0.
 
 
 @dataclass(frozen=True, eq=False)
 class Scheduler:
-    """One estimator's schedules, for any number of runs.
+    """One estimator's settings, from which it makes a `Schedule` for any number of runs.
 
-    Steps that a pilot chose at other rows may not suit this row. So with `has_checks`, a schedule
-    whose steps are all alike begins with some *checks*: wider runs that have no weight in the sum,
-    but show its bias.
+    `has_checks` is set if d was chosen at other points, and so may not suit this one. A schedule
+    whose steps span less than `CHECK_FACTOR` could not show that. It then begins with some
+    *checks*: wider runs that have no weight in the sum, but show its bias.
     """
 
     make: Callable[..., Schedule]  # `WeightedEstimator.schedule`
     q1: float
-    one_sided_q1: float
+    one_sided_q1: float  # replaces q1 for the inputs that step one way
     q2: float
-    settings: Mapping[str, float]  # n0, and perhaps K
+    settings: Mapping[str, float]  # the further arguments of `make`: n0, and perhaps K
     has_checks: bool = False
 
     def __call__(self, n_runs: int, first_order: bool) -> Schedule:
@@ -56,11 +62,11 @@ class Scheduler:
         return replace(schedule, weights=np.pad(schedule.weights, (n_checks, 0)), n_checks=n_checks)
 
     def to_note(self) -> dict[str, Any]:
-        """Return the settings that a pilot may have chosen."""
+        """Return the settings that ``d="auto"`` may have changed, for storing with the runs."""
         return {"q2": self.q2, **self.settings}
 
     def with_note(self, note: Mapping[str, Any]) -> Scheduler:
-        """Return a copy with any settings that the note has."""
+        """Return a copy with any of the settings of `to_note` that `note` holds."""
         settings = {name: note.get(name, value) for name, value in self.settings.items()}
         return replace(self, q2=note.get("q2", self.q2), settings=settings)
 
@@ -83,21 +89,25 @@ class Group(NamedTuple):
 class Design:
     """Everything about the runs at one point that is fixed before they start.
 
-    An *entry* is one derivative in the result: an input, or in a Hessian a pair of inputs. A *side*
-    is 0 for steps both ways, ±1 for steps one way, or ±2 for `ThreePoints`.
+    An *entry* is one derivative in the result, and belongs to an input, or in a Hessian to a pair
+    of inputs. An input's *side* is 0 if it steps both ways, 1 if only up and -1 if only down. It is
+    ±2 if the input takes the one-sided formula of `ThreePoints`. A *pilot* is the first part of
+    ``d="auto"``, whose runs serve to choose d.
     """
 
-    site: Domain
+    site: Domain  # the point x, with its bounds and the limits on its steps
     strategy: Strategy
     scheduler: Scheduler
     n_runs: int
     sides: Array  # (p,). Integer inputs ignore it, and `d` too.
     d: Array  # (p,)
-    alternatives: tuple[Scheduler, ...] = ()  # A pilot weighs these too, if q2 is uncertain.
+    # A pilot also considers these schedulers, which have a lower q2, if q2 is uncertain.
+    alternatives: tuple[Scheduler, ...] = ()
     whole_side: int = 0  # Integer inputs step to this side if they can.
-    is_chosen: bool = False  # Whether a pilot at other rows chose `d`.
-    # A pilot's rough (k,) means and (k, p) slopes. Along random directions they would add to the
-    # noise, so they are taken off the values, and the slopes are put back on the quotients.
+    is_chosen: bool = False  # Whether pilots at other points chose `d`.
+    # These are a pilot's rough (k,) means and (k, p) slopes, which serve as control variates along
+    # random directions. Their effect is subtracted from the values, and the slopes are added back
+    # to the quotients.
     offset: Array | float = 0.0
     slopes: Array | None = None
 
@@ -123,7 +133,7 @@ class Design:
 
     @property
     def runs_per_batch(self) -> int:
-        """The most runs that are in memory at once. A point costs as much as 8 floats at least."""
+        """The most runs that are held in memory at once. A point counts as at least 8 floats."""
         return max(1, evaluations.ROUND_FLOATS // (self.run_size * max(len(self.d), 8)))
 
     @cached_property
@@ -135,7 +145,10 @@ class Design:
 
     @cached_property
     def multipliers(self) -> Array:
-        """`d`, but for integers their step. A one-sided second difference spans two units."""
+        """The ``(p,)`` factors of the schedules' steps, which for real inputs are `d`.
+
+        An integer input has 1, or 2 in a one-sided second difference, which spans two units.
+        """
         integer_step = np.where(self.run_sides, self.strategy.derivative, 1)
         return np.where(self.is_integer, integer_step, self.d)
 
@@ -158,7 +171,7 @@ class Design:
 
     @cached_property
     def groups(self) -> list[Group]:
-        """One group for each kind of input that occurs, in the order of the kinds."""
+        """The groups that have any inputs, in the order usual, one-sided, integer."""
         is_real, kinds = ~self.is_integer, np.full(len(self.d), _INTEGER)
         # Three points keep the order of two-sided steps, so a side of ±2 counts as 0.
         kinds[is_real] = self.strategy.first_order(np.fmod(self.sides[is_real], 2))
@@ -180,8 +193,12 @@ class Design:
         return [group.schedule.scale for group in self.groups]
 
     def steps(self, runs: Array, scales: Sequence[float] | None = None) -> Array:
-        """Return the ``(runs, p)`` steps of these runs, which are counted from 0."""
-        # NumPy is slow along a short last axis, so few inputs are stored one after the other.
+        """Return the ``(runs, p)`` steps of these runs, which are counted from 0.
+
+        `scales` replaces `Design.scales`, for runs that were made under another budget.
+        """
+        # NumPy is slow along a short last axis, so with few inputs each input's steps are
+        # contiguous.
         p = len(self.d)
         steps = np.empty((len(runs), p), order="F" if p < 8 else "C")
         for (schedule, inputs, _), scale in zip(self.groups, scales or self.scales):
@@ -198,7 +215,11 @@ class Design:
         return self.stencil.points(self.site.x, steps, self.run_sides, rng)
 
     def quotients(self, steps: Array, points: Array, values: Array) -> Array:
-        """Return each run's own estimate, the theta-hat of equation (7): ``(runs, k, entries)``."""
+        """Return each run's own estimate of the derivatives, as ``(runs, k, entries)``.
+
+        `steps` is ``(runs, p)``, `points` is ``(runs, evaluations, p)`` and `values` is
+        ``(runs, evaluations, k)``.
+        """
         x = self.site.x
         values = values - self.offset if np.any(self.offset) else values
         if self.slopes is None:
@@ -213,11 +234,14 @@ class Design:
 
     @cached_property
     def last_points(self) -> Array:
-        """The ``(evaluations, p)`` points of the last run, along any direction if that is drawn."""
+        """The ``(evaluations, p)`` points of the last run. Any random direction is arbitrary."""
         return self.points(self.last_steps[None], np.random.default_rng(0))[0]
 
     def to_note(self) -> dict[str, Any]:
-        """Return what a pilot may have chosen, as plain JSON. docs/format.md specifies the keys."""
+        """Return the choices that fix the runs, as plain JSON to be stored with each batch.
+
+        docs/format.md specifies the keys.
+        """
         note = {
             "d": self.d.tolist(),
             "sides": self.sides.tolist(),
@@ -230,7 +254,7 @@ class Design:
         return note if self.slopes is None else note | {"slopes": self.slopes.tolist()}
 
     def with_note(self, note: Mapping[str, Any]) -> Design:
-        """Return a copy with the choices that the note records."""
+        """Return a copy with the choices that `to_note` has recorded in `note`."""
         return replace(
             self,
             d=np.array(note["d"], dtype=float),

@@ -1,4 +1,10 @@
-"""The runs of a numeric d, worked out once for the many points at which a loop calls `jac`."""
+"""A fast path for the many calls of `jac` in an optimizer's loop, if the step factor d is a number.
+
+The gradient is a weighted sum of the difference quotients of several runs. Their steps and weights
+are the same at every x that is clear of the bounds, so `FixedRuns` computes them once. Each call
+then only builds its points and adds up its quotients, without standard errors. Shapes are for k
+outputs and p inputs.
+"""
 
 import numpy as np
 
@@ -11,9 +17,10 @@ from skbv.strategies import Backward, Central, Forward, Second
 
 
 class FixedRuns:
-    """The `skbv.base.loops.shortcut.Runs` of a design that has passed its check.
+    """The runs of a `design` whose steps have been checked, as a `skbv.base.loops.shortcut.Runs`.
 
-    `usual` is that design before any input was turned away from a bound.
+    `usual` is the design as it would be without bounds. The attribute `region` holds the least and
+    the greatest x, each ``(p,)``, between which the runs can be used without a new check.
     """
 
     def __init__(self, design: Design, usual: Design) -> None:

@@ -1,9 +1,14 @@
-"""The oracle's mean at x, from the runs of a weighted sum.
+"""Estimate the oracle's mean at x from the runs that were made for its derivatives.
 
-A run that evaluates x itself estimates the mean without bias. Otherwise the average of its values
-is biased in proportion to its step, or to the step's square if it steps both ways. That power of
-the step, over the last run's, is the run's *size*. A polynomial in the size is fitted to the runs'
-averages, and the mean is its value at a size of 0.
+A *run* is the few evaluations that give one difference quotient for each input. `Totals` passes
+their values to `RunningMean`, which supplies the mean that a result reports as its `level`.
+
+If each run evaluates x itself, the mean of those values has no bias. Otherwise the average of a
+run's values has a bias proportional to ``step**order``, where the order is 2 if all inputs step
+both ways and 1 if not. A run's *size* is ``(step / last step)**order``. A polynomial in the size,
+of degree 2 or as high as the runs allow, is fitted to their averages by least squares. The mean is
+its value at a size of 0. In shapes, k counts outputs, and dots stand for an axis of points if many
+are fitted at once.
 """
 
 from __future__ import annotations
@@ -19,10 +24,12 @@ from skbv.estimators.regression import NoiseProducts, Regression, Sums
 from skbv.results.inference import MOST_OUTPUT_PAIRS
 from skbv.strategies import Direct
 
-# A term is left out if the sizes are so alike that it would multiply the noise by more than this.
+# A power of the size is left out if the sizes are so alike that the fit's standard error would be
+# more than this many times that of the plain mean.
 _MOST_INFLATION = 12.0
-# One step cannot show the curvature that biases the mean. If the function bends over five steps,
-# which is about the widest that is of use, that bias is this share of the change over one.
+# Runs at one step cannot show the curvature that biases the mean. That bias is then taken to be
+# this share of the function's change over one step. This is right if the function bends over five
+# steps, and wider steps than that are of little use.
 _UNSEEN_BEND = 0.1
 
 
@@ -31,7 +38,7 @@ class RunningMean:
     """The sums from which the mean is extrapolated."""
 
     design: Design
-    is_used: Array  # (evaluations,): those of a run that go into its average
+    is_used: Array  # (evaluations,), whether each of a run's values goes into its average
     order: int  # The average's bias is of this order in the step, or 0 if it has none.
     regression: Regression = field(default_factory=Regression)
     between_outputs: NoiseProducts = field(default_factory=NoiseProducts)
@@ -51,6 +58,7 @@ class RunningMean:
         """Return the sums with the ``(runs, evaluations, ..., k)`` values of some more runs."""
         used = values if self.is_used.all() else values[:, self.is_used]
         averages = np.einsum("re...->r...", used) / used.shape[1]
+        # The size is taken from the first real input. The regressor, `excess`, is the size less 1.
         real_input = self.design.is_integer.argmin()
         excess = (steps[:, real_input] / self.design.last_steps[real_input]) ** self.order - 1
         ones = np.ones_like(excess)
@@ -63,9 +71,13 @@ class RunningMean:
     def fields(
         self, slopes: Array, total_stderr: Array, bias: Array, first_steps: Any
     ) -> dict[str, Any]:
-        """Return the fields of `Inference` about the mean, given those about the slopes."""
+        """Return the fields of `Inference` that describe the mean, by name.
+
+        `slopes`, `total_stderr` and `bias` are the fields that describe the derivatives, and
+        `first_steps` holds the steps of the first run.
+        """
         design = self.design
-        if isinstance(design.strategy, Direct):  # Its estimate is of the mean itself.
+        if isinstance(design.strategy, Direct):  # The weighted sum then estimates the mean itself.
             parts = (part[..., 0] for part in (slopes, total_stderr, bias))
             return dict(zip(("level", "level_stderr", "level_bias"), parts))
 
@@ -74,7 +86,8 @@ class RunningMean:
         value, noise, _ = np.where(
             parabola.is_usable, parabola, np.where(line.is_usable, line, constant)
         )
-        # As far as the last term stands out of the noise, the next one may matter as much.
+        # The first term that the polynomial omits may be as large as its quadratic term. So the
+        # part of that term which exceeds the noise is added to the error.
         last_term = np.where(parabola.is_usable, parabola.value - line.value, 0)
         left_over = np.sqrt(np.fmax(last_term**2 - noise**2, 0))
         sees_bias = line.is_usable | (self.order == 0)
@@ -101,15 +114,20 @@ class RunningMean:
 class _Extrapolation(NamedTuple):
     value: Array
     stderr: Array
-    is_usable: Array  # The runs are many and unlike enough for this degree.
+    # Whether the runs are numerous enough, and their sizes varied enough, for this degree.
+    is_usable: Array
 
 
 def _extrapolate(sums: Sums, degree: int) -> _Extrapolation:
-    """Return the least-squares polynomial's value at a size of 0, where the excess size is -1."""
+    """Return the value at a size of 0 of the least-squares polynomial of this `degree`.
+
+    The `sums` are of powers of the size less 1, so the polynomial is evaluated at -1.
+    """
     powers = np.arange(degree + 1)
     gram = np.moveaxis(sums.gram[powers[:, None], powers], (0, 1), (-2, -1))
     at_zero, products = (-1.0) ** powers, np.moveaxis(sums.products[powers], 0, -1)
-    # The ridge keeps equal sizes from a singular matrix, and leaves them a huge leverage.
+    # If all sizes are equal, the ridge keeps the matrix from being singular. The leverage is then
+    # huge, so the fit is marked as unusable.
     count = gram[..., :1, :1]
     ridge = 1e-13 * (gram + count) * (powers > 0) + (count == 0)
     inverse = np.linalg.inv(gram + ridge * np.eye(degree + 1))

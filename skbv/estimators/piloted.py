@@ -1,7 +1,13 @@
-"""One schedule and one d for all rows, from what ``d="auto"`` chose at the pilot's rows.
+"""Choose one set of steps and weights for all the rows of a table, from a few *pilot rows*.
 
-The schedule is that of the row with the median n0. An input's widest step is the median over the
-rows that chose that schedule, and its d is what gives that step with the whole budget of a row.
+Each row is a point at which derivatives are wanted, as a weighted sum of difference quotients. With
+`pilot_rows`, a few rows are first estimated with ``d="auto"``. Each of them chooses a *schedule* of
+weights and relative steps, through the settings n0, K and q2, and a factor d for each input's
+steps. `shared_choice` pools those choices, so that no other row need spend evaluations on its own.
+
+The shared schedule is that of the pilot row with the median n0. An input's widest step is the
+median over the pilot rows that chose this schedule. Its d is the one that gives that step when the
+sum has a row's whole budget, as far as the limits on the steps allow.
 """
 
 import copy
@@ -20,9 +26,10 @@ _MOST_OF_BOX = 0.4
 
 
 def shared_choice(estimator: Any, problem: Problem, answers: Sequence[Inference]) -> dict[str, Any]:
-    """Return the estimator's parameters for all rows, from the `answers` at the pilot's rows.
+    """Return the estimator's parameters for all rows, from the `answers` at the pilot rows.
 
-    There are none if the pilot has not seen every input, and each row must then choose for itself.
+    The result is empty if no pilot row chose a schedule, or if some input has no step among those
+    that chose the shared one. Each row must then choose for itself.
     """
     answers = sorted((one for one in answers if one.chosen), key=lambda one: one.chosen["n0"])
     if not answers:
@@ -35,8 +42,9 @@ def shared_choice(estimator: Any, problem: Problem, answers: Sequence[Inference]
     site = problem.site(0, with_gaps=True)
     design = numeric._designer(Problem(numeric, problem.points, prepare=False))(site)
     plain = design.scheduler(design.n_runs, False)
-    # Later rows check their bias at wider steps. Those too must be within the reach, which is least
-    # at the row nearest to 0.
+    # The other rows may add some wider runs to check their bias. Those too must stay within
+    # `reach`, the furthest that a chosen step may move an input, which is least where the input is
+    # nearest to 0.
     checked = replace(design.scheduler, has_checks=True)(design.n_runs, False)
     nearest = site.x if problem.is_direct else np.fmin.reduce(np.abs(problem.x[:, free]))
     reach = np.fmin(replace(site, x=nearest).reach, _MOST_OF_BOX * (site.high - site.low))

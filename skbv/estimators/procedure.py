@@ -1,8 +1,15 @@
-"""The runs of a weighted sum at one point, proposed and absorbed in rounds.
+"""Propose the runs of a weighted sum of difference quotients, and absorb their values.
 
-The points of a large budget do not fit in memory, so its runs are made in batches. Each batch
-carries a *note*, which says which runs of which `Design` it holds. A checkpoint stores the note, so
-the batch can be read under a larger budget or by a later release.
+A *run* is the few evaluations that give one quotient for each input, and a `Design` fixes the steps
+and weights of all the runs. The caller, in `skbv.study`, works in *rounds*: it gets batches of
+points from `WeightedSum.propose`, evaluates them, and passes the values to `absorb`. `infer` then
+gives the estimate. Under ``d="auto"``, a *pilot* spends some of the budget first to choose the
+design.
+
+The points of a large budget do not fit in memory at once, so there may be many batches. Each
+carries a *note*: a JSON record of the design, and of which of its runs the batch holds. A
+checkpoint stores the note, so that the batch can be read under a larger budget or by a later
+release.
 """
 
 from __future__ import annotations
@@ -31,23 +38,26 @@ class SumState:
     """What `WeightedSum` has absorbed."""
 
     totals: Totals | None = None  # It is None before the first runs.
-    note: Mapping[str, Any] = field(default_factory=dict)  # of the latest batch
+    note: Mapping[str, Any] = field(default_factory=dict)  # the latest batch's note
     n_rounds: int = 0
-    quotients: Array | float = np.nan  # Every run's are kept, but only if there are pauses.
+    # The quotients of all the runs so far are kept here, but only if `WeightedSum.next_pause` is
+    # set.
+    quotients: Array | float = np.nan
 
 
 @dataclass(frozen=True)
 class WeightedSum:
-    """The `Procedure` of the paper's estimators.
+    """The `Procedure` that makes the runs of a weighted sum at one point.
 
-    It passes over batches that lack its note, so a procedure with a pilot can hand it every round.
-    From the first runs on it is their note that fixes the design, and not `design`.
+    It ignores batches that lack its note, so a procedure with a pilot can hand it every round. Once
+    it has absorbed some runs, the design is the one in their note, and not the field `design`.
     """
 
     design: Design
-    budget: int  # for the whole point, with any pilot
-    max_rounds: int | None = None  # for these runs alone
-    # For estimates along the way, this maps the runs so far to the number at which one is wanted.
+    budget: int  # the evaluations for this point, including those of any pilot
+    max_rounds: int | None = None  # for the runs of the sum, not counting a pilot's rounds
+    # `iter_estimates` sets this. Given the number of runs so far, it returns the number at which
+    # the next estimate is wanted, and a round stops there.
     next_pause: Callable[[int], int] | None = None
 
     def start(self) -> SumState:
@@ -60,7 +70,10 @@ class WeightedSum:
         rng: np.random.Generator,
         design: Design | None = None,
     ) -> list[Batch]:
-        """Return the next round. For the first one, a pilot may give the `design` that it chose."""
+        """Return the batches of the next round, with at most `remaining` evaluations.
+
+        For the first round, a pilot may pass the `design` that it has chosen.
+        """
         if state.totals is None:
             first, before, design = 0, self.budget - remaining, design or self.design
             design = replace(design, n_runs=remaining // design.run_size)
@@ -92,7 +105,8 @@ class WeightedSum:
                 quotients = to_quotients(design, steps, points, values)
                 totals = totals.with_values(steps, points, values)
                 totals = totals.with_quotients(runs, note["scales"], quotients)
-                if self.next_pause:  # If all earlier runs failed, their width was unknown.
+                if self.next_pause:
+                    # If all the earlier runs failed, the number of outputs was not yet known.
                     earlier = np.broadcast_to(kept, (runs[0], *quotients.shape[1:]))
                     kept = np.concatenate([earlier, quotients])
         return state if totals is state.totals else SumState(totals, note, state.n_rounds + 1, kept)
@@ -115,7 +129,11 @@ class WeightedSum:
         return replace(design, n_runs=(self.budget - note["before"]) // design.run_size)
 
     def own_note(self, note: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Return the note for this row's inputs. That of a block may have some that it lacks."""
+        """Return the note, reduced to the inputs that this point has.
+
+        Points that were run together in `skbv.estimators.blocks` share one note, which may list
+        inputs that are missing at this point.
+        """
         if "inputs" not in note:
             return note
         d, sides, scales = zip(*map(note["inputs"].get, self.design.site.names))
@@ -129,7 +147,10 @@ def is_weighted(batch: Batch) -> bool:
 
 
 def batch_of(design: Design, first: int, stop: int, before: int, rng: np.random.Generator) -> Batch:
-    """Return the runs from `first` up to `stop`. A pilot has had `before` evaluations."""
+    """Return the batch of the runs from `first` up to `stop`, with its note.
+
+    `before` is the number of evaluations that were set aside for a pilot.
+    """
     points = design.points(design.steps(np.arange(first, stop)), rng)
     place = {"rng": rng.bit_generator.state, "first": first, "stop": stop, "before": before}
     return Batch(points, note={NOTE: design.to_note() | place})

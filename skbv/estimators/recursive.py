@@ -1,11 +1,14 @@
-"""The recursive and averaged estimators (Section 4.2), which can stop after any run.
+"""The recursive and the averaged estimator of a derivative, which can stop after any run.
 
-With the gain ``g[j] = c * (j + n0) ** -beta``, the recursion of equation (15) is
+Run j gives a noisy difference quotient, ``run(delta[j])``, at a step delta[j] that shrinks with j
+but does not depend on the budget. With the gain ``g[j] = c * (j + n0) ** -beta``, the recursive
+estimate after j runs is
 
     theta[j] = (1 - g[j]) * theta[j - 1] + g[j] * run(delta[j]),
 
-and equation (16) averages its iterates. Both are linear in the runs, so they are computed as
-weighted sums, with the weights that `skbv.theory` gives.
+and the averaged estimate is the mean of theta[1] to theta[j]. These are equations (15) and (16) of
+Lam, Zhang and Zhang (arXiv 1902.04673, Section 4.2). Both are linear in the runs, so they are
+computed as weighted sums, with the weights that `skbv.theory` gives.
 """
 
 from __future__ import annotations
@@ -71,7 +74,11 @@ class OnlineEstimator(WeightedEstimator):
 
 
 def _next_pause(every: int | None, n_runs: int) -> int:
-    """Return the number of runs at the next estimate: a multiple of `every`, or a tenth more."""
+    """Return the number of runs, above `n_runs`, at which the next estimate is due.
+
+    It is the next multiple of `every`, or if that is None, the next in a sequence that grows by a
+    tenth.
+    """
     stop = (n_runs // every + 1) * every if every else 1
     while stop <= n_runs:
         stop += max(1, stop // 10)
@@ -79,10 +86,12 @@ def _next_pause(every: int | None, n_runs: int) -> int:
 
 
 def _estimates(problem: Problem, run: Run, next_pause: Callable[[int], int]) -> Iterator[Estimate]:
-    """Yield the estimate after each round that ends at a pause, and then the final one."""
+    """Yield the estimate after each round that ends where one is due, and then the final one."""
     with closing(run.rounds()) as rounds:
         for _ in rounds:
             (job,) = run.jobs
+            # The job is the work at the one point. The index of the first run that it asks for next
+            # is the number of runs so far.
             n_runs = 0 if job.done else job.requests[0].batch.note.get(NOTE, {}).get("first", 0)
             if n_runs and next_pause(n_runs - 1) == n_runs:
                 with suppress(TooFewEvaluations):
@@ -134,7 +143,9 @@ class RecursiveFD(OnlineEstimator):
             eta = check_positive("eta", self.eta)
         elif self.beta == 1 and c > q1 * step_decay(q1, q2):
             eta = recursive_eta(q1, q2, c=c)
-        else:  # The ratio has no finite limit, so equation (34) balances it at this budget.
+        else:
+            # The risk ratio has no finite limit as n grows. So eta makes the ratios of the squared
+            # bias and of the variance to the baseline's equal at this n, as in equation (34).
             bias2, variance = bias_and_variance_ratios(weights, q1, q2, n0)
             eta = (variance / bias2) ** step_decay(q1, q2)
         return Schedule(weights, eta, q1, q2, n0)

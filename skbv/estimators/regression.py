@@ -1,17 +1,25 @@
-"""The noise and the bias of a weighted sum, from a regression on its runs.
+"""The standard error and the bias of a weighted sum of difference quotients, by regression.
 
-The model is the paper's equation (7). With ``r`` a run's step over the last run's, its quotient is
+Each *run* gives one quotient q, at its own step. `Totals` passes the quotients to `RunningSum.add`
+as they arrive, and `RunningSum.fit` returns their weighted sum with its errors. Start reading
+there.
+
+Let theta be the true derivative, and r a run's step over the last run's. With known orders q1 and
+q2, and an unknown B, the model is
 
     q = theta + B * r**q1 + noise,   with a variance proportional to 1 / u,   u = r ** (2 * q2).
 
-So ``q`` is a line in the excess bias ``m = r**q1 - 1``, and ``theta`` is its height at ``m = -1``.
-The sum's bias is its distance from that height, and the scatter about the line gives its noise.
+This is equation (7) of Lam, Zhang and Zhang (arXiv 1902.04673), whose numbering is used below. So
+the mean of q is a line in the *excess bias* ``m = r**q1 - 1``, and theta is its height at
+``m = -1``. The line is fitted by least squares with the precisions u as weights. The sum's
+estimated bias is the sum less that height, and the scatter about the line gives its standard error.
 
-Runs of similar step form a *bin*, which has a variance of its own. Each output of each entry, and
-in a block of each row, is a *column* with its own regression; those axes come last in every array.
+Runs of similar step form a *bin*, which has a variance of its own in case q2 is not exact. Each
+derivative of each output at each point is a *column*, with its own regression. The columns' axes
+come last in every array, and are written as dots in shapes.
 
-Start at `RunningSum`, whose `fit` gives the result. `Regression` and `NoiseProducts` hold the sums
-that stand in for the runs, and `Reweighting` mends the weights when runs fail or the budget grows.
+No run is kept. `Regression` and `NoiseProducts` hold sums over the runs, and `Reweighting` adjusts
+the weights when runs fail or the budget grows.
 """
 
 from __future__ import annotations
@@ -36,38 +44,52 @@ from skbv.stats.variances import (
     shrunk_variances,
 )
 
-_MOST_BINS, _SMALLEST_BIN = 10, 5
-_NO_SPREAD = 1e-12  # Steps whose biases vary by less, in mean square, count as one step.
-_MISFIT_LEVEL = 1e-4  # This is the probability of a false alarm that the bins are off the line.
+_MOST_BINS, _SMALLEST_BIN = 10, 5  # The second is a number of runs.
+# The runs count as having one step if the variance of m is below this share of its mean square.
+_NO_SPREAD = 1e-12
+_MISFIT_LEVEL = 1e-4  # This is the level of the test that the bins' means lie on the line.
 _NEGLIGIBLE = 1e-7  # Only an oracle without noise could show a relative misfit as small as this.
-# Successive runs are correlated if their correlation is above the first number, which two rare
-# events in a row can reach, and above the second number of standard errors.
+# Successive runs count as correlated only if their correlation is above `_LEAST_CORRELATION`, a
+# value that two rare events in a row can reach, and is also more than `_SURE` standard errors.
 _LEAST_CORRELATION, _SURE = 0.5, 5.0
 _CHANGES_SAMPLED = 2**12  # So many runs of a batch are plenty to measure that correlation.
-_SMOOTH_FALL = 0.3  # A smooth misfit falls to this share from the wider steps to the narrower.
-# Correlations between outputs take at most so many products, but at least so many runs.
+# Residuals are put down to a smooth curve, and not to roughness, if at the narrower steps they are
+# below this share of their size at the wider ones.
+_SMOOTH_FALL = 0.3
+# To save time, correlations between outputs use only as many of a batch's runs as take about
+# `_MOST_PRODUCTS` multiplications, but no fewer than `_ENOUGH_RUNS`.
 _MOST_PRODUCTS, _ENOUGH_RUNS = 2**26, 500
 
 
 class Sums(NamedTuple):
-    """Sums over the runs that did not fail, for three terms t, precisions u and data y."""
+    """The sums for a weighted regression, over the runs that did not fail.
+
+    Each run has a vector t of three regressors, a precision u and a response y.
+    """
 
     count: Array  # type: ignore[assignment]
-    gram: Array  # (3, 3, ...), of u t t'. The columns share it, and the count, until a run fails.
-    products: Array  # (3, ...), of u t y
-    squares: Array  # of u y**2
-    changes: Array  # of u times the squared change in y from one run to the next
+    # This is the (3, 3, ...) sum of u t t'. The columns share it, and the count, until a run fails.
+    gram: Array
+    products: Array  # (3, ...), the sum of u t y
+    squares: Array  # the sum of u y**2
+    changes: Array  # the sum of u times the squared change in y from one run to the next
 
 
 @dataclass(frozen=True)
 class Regression:
     """The sums for a weighted least-squares fit, in bins. Its size does not grow with the runs."""
 
-    bins: Mapping[float, Sums] = field(default_factory=dict)  # by the log of a typical step
-    origin: Array | float = np.nan  # One value of each column is taken off all, for accuracy.
+    bins: Mapping[float, Sums] = field(default_factory=dict)  # keyed by the log of the middle step
+    # One of each column's values is subtracted from all of them, so that the sums of squares keep
+    # their digits.
+    origin: Array | float = np.nan
 
     def add(self, log_step: float, terms: Array, u: Array, values: Array) -> Regression:
-        """Return the sums with n more runs: ``(3, n)`` terms, and ``(n, ...)`` values or NaN."""
+        """Return the sums with n more runs added to the bin whose key is `log_step`.
+
+        `terms` holds their ``(3, n)`` regressors, `u` their precisions, and `values` their
+        ``(n, ...)`` responses, which are NaN for a failure.
+        """
         origin, weighted = self.origin, terms * u
         if np.isnan(origin).any():
             origin = np.where(np.isnan(origin), np.fmax.reduce(values), origin)
@@ -90,7 +112,7 @@ class Regression:
         return Regression({**self.bins, log_step: sums}, origin)
 
     def stacked(self) -> Sums:
-        """Return the sums of all the bins, with an axis for those before the columns."""
+        """Return the sums of all the bins, on a new axis just before those of the columns."""
         axis, by_field = -1 - np.ndim(self.origin), zip(*self.bins.values())
         return Sums(*(np.stack(np.broadcast_arrays(*parts), axis) for parts in by_field))
 
@@ -104,13 +126,17 @@ class NoiseProducts:
     def add(
         self, series: Array, weights: Array, most_floats: int, *, may_thin: bool = True
     ) -> NoiseProducts:
-        """Return the sums with an ``(n, ..., m)`` series, unless a point needs too many floats."""
+        """Return the sums with n more runs, given as an ``(n, ..., m)`` series with n weights.
+
+        Nothing is added if the products for one point would take more than `most_floats` numbers.
+        With `may_thin`, only an evenly spaced sample of a long series is used.
+        """
         n, m = len(series), series.shape[-1]
         size = math.prod(series.shape[1:][-2:]) * m
         if n < 2 or m < 2 or size > most_floats:
             return self
         stride = max(1, n // max(_ENOUGH_RUNS, _MOST_PRODUCTS // size)) if may_thin else 1
-        # Successive differences drop the mean and the slowly changing bias alike.
+        # Differences between successive runs remove both the mean and the slowly changing bias.
         changes = np.ascontiguousarray(np.moveaxis(series[1::stride] - series[:-1:stride], 0, -2))
         changes *= weights[1::stride, None]
         changes[np.isnan(changes)] = 0
@@ -123,10 +149,13 @@ class NoiseProducts:
 
 
 def bias_terms(schedule: Schedule, steps: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the terms ``(1, m, w / u)`` and the precisions u of runs with the planned weights w.
+    """Return the ``(3, n)`` regressors ``(1, m, w / u)`` and the precisions u of n runs.
 
-    The weights ``u * (c @ terms)`` are the planned ones for ``c = (0, 0, 1)``, and those of any
-    least-squares line for ``c = (a, b, 0)``. So the sums give the value and variance of them all.
+    The runs have these `steps`, and the planned `weights` w. Every set of weights that this module
+    needs has the form ``u * (c @ terms)`` for three coefficients c. The planned weights have
+    ``c = (0, 0, 1)``, and the height of the least-squares line at any m has ``c = (a, b, 0)`` for
+    some a and b. So the `Sums` of these regressors give the value and the variance of all such
+    weighted sums.
     """
     ratios = steps / schedule.narrowest
     u = ratios ** (2 * schedule.q2)
@@ -134,23 +163,31 @@ def bias_terms(schedule: Schedule, steps: Array, weights: Array) -> tuple[Array,
 
 
 class Reweighting:
-    """Weights that sum to 1 over the runs that were really made, whose `Sums.gram` is given.
+    """Weights that sum to 1 over the runs that succeeded, given their ``(3, 3, ...)`` `Sums.gram`.
 
-    `planned_bias` is ``sum(w * m)`` over the planned runs, failed ones included. The weights are
-    then the nearest to the planned ones that keep this bias, which amounts to replacing each failed
-    run by its fitted value. It is NaN if the runs are too few, or at other steps than planned. The
-    weights are then those of least risk for the steps really taken (problem 33).
+    `n_runs` counts the failed runs too. `planned_bias` is ``sum(w * m)`` with the planned weights
+    w, also over the failed runs. The new weights are then the nearest to w that keep this sum,
+    which amounts to replacing each failed run by its fitted value.
+
+    `planned_bias` is NaN if some planned runs are still to come, or if runs were made at other
+    steps than planned. The weights are then those with the least *risk ratio* for the steps really
+    taken (problem 33). That is the worst ratio, over B and the size of the noise, of the sum's mean
+    squared error to that of the *baseline*, which is the plain mean at the conventional step.
+
+    The attribute `excess_bias` is ``sum(weights * m)`` for the new weights.
     """
 
     def __init__(
         self, gram: Array, schedule: Schedule, n_runs: int, planned_bias: float = np.nan
     ) -> None:
         self._gram, self._is_planned = gram, not math.isnan(planned_bias)
-        # These are as in `calibrate`, but `mean` is that of m.
+        # These are the sum of u, the mean of m weighted by u, and the weighted sum of squares of m
+        # about that mean.
         self.total, self.mean = gram[0, 0], gram[0, 1] / gram[0, 0]
         self.spread = gram[1, 1] - gram[0, 1] * self.mean
         self.has_slope = self.spread > _NO_SPREAD * gram[1, 1]
-        # These are one last run's squared bias and variance, over a baseline's with `n_runs` runs.
+        # The two units are the squared bias and the variance of one run at the last step, each
+        # divided by that of a baseline with `n_runs` runs.
         share = (n_runs + schedule.n0) / (len(schedule.weights) - schedule.n_checks + schedule.n0)
         ratio = schedule.eta * share ** step_decay(schedule.q1, schedule.q2)
         self._bias_unit = ratio ** (2 * schedule.q1)
@@ -158,10 +195,13 @@ class Reweighting:
         self.excess_bias = planned_bias if self._is_planned else self._least_risk_bias() - 1
 
     def _least_risk_bias(self) -> Array:
-        """Return the bias a at which the larger side of equation (32) is least.
+        """Return the value a of ``sum(weights * r**q1)`` at which the risk ratio is least.
 
-        The least variance for a is ``1 / total + (a - mean)**2 / spread`` (problem 39). Unless it
-        is the larger side even at the mean, the two sides cross between 0 and the mean.
+        The risk ratio is the larger of the squared bias and the variance, each over the baseline's
+        (equation 32). The least variance for a given a is ``1 / total + (a - mean)**2 / spread``
+        (problem 39), where `mean` is now that of ``r**q1``. If the variance's ratio is the larger
+        even at ``a = mean``, that a is best. Otherwise the best a is where the two ratios are
+        equal, between 0 and `mean`.
         """
         mean, exchange = 1 + self.mean, self._bias_unit / self._variance_unit
         constant = self.spread / self.total + mean**2
@@ -169,7 +209,10 @@ class Reweighting:
         return np.minimum(mean, constant / (mean + np.sqrt(discriminant.clip(0))))
 
     def coefficients(self, excess_bias: Array | float) -> Array:
-        """Return the ``c`` of `bias_terms`, for weights with ``sum(weights * m) = excess_bias``."""
+        """Return the ``c`` of `bias_terms`, for weights with ``sum(weights * m) = excess_bias``.
+
+        An `excess_bias` of -1 gives the weights of an unbiased estimate.
+        """
         kept_weight, kept_bias = self._is_planned * self._gram[2, :2]
         shortfall = excess_bias - kept_bias - (1 - kept_weight) * self.mean
         b = np.divide(shortfall, self.spread, np.zeros_like(shortfall), where=self.has_slope)
@@ -177,13 +220,16 @@ class Reweighting:
         return np.array([a, b, np.full_like(a, self._is_planned)])
 
     def risk_ratio(self, c: Array) -> Array:
-        """Return the larger side of equation (32), for the weights with these coefficients."""
+        """Return the risk ratio of the weights with the coefficients `c`."""
         bias = 1 + np.einsum("i...,i...->...", c, self._gram[1])
-        return np.maximum(self._bias_unit * bias**2, self._variance_unit * _form(c, self._gram))
+        return np.maximum(self._bias_unit * bias**2, self._variance_unit * _variance(c, self._gram))
 
 
-def _form(c: Array, gram: Array) -> Array:
-    """Return ``sum(weights**2 / u)`` for the weights that the coefficients `c` stand for."""
+def _variance(c: Array, gram: Array) -> Array:
+    """Return ``sum(weights**2 / u)``: a sum's variance, if a run at ``u = 1`` has variance 1.
+
+    The weights are those that the coefficients `c` of `bias_terms` stand for.
+    """
     return np.einsum("i...,j...,ij...->...", c, c, gram).clip(0)
 
 
@@ -193,12 +239,12 @@ class SumFit(NamedTuple):
     value: Array
     stderr: Array
     bias: Array
-    total_stderr: Array  # of value - bias
+    total_stderr: Array  # the standard error of value - bias
     dof: Array
     risk_ratio: Array
-    noise: Array  # the deviation of one quotient at the narrowest step
-    grain: Array  # the part of that which is roughness, or 0
-    misfit: Array  # how far the quotients contradict the model, or 0
+    noise: Array  # the standard deviation of one quotient at the narrowest step
+    grain: Array  # the scatter's size if it comes from roughness, such as rounding, and otherwise 0
+    misfit: Array  # the bins' largest residual if a test rejects the line, and otherwise 0
 
 
 class Bins(NamedTuple):
@@ -206,9 +252,9 @@ class Bins(NamedTuple):
 
     steps: Array  # for d = 1
     n_runs: Array
-    quotients: Array  # their means
+    quotients: Array  # the mean of the bin's quotients
     stderr: Array
-    fitted: Array
+    fitted: Array  # the height of the line
 
 
 @dataclass(frozen=True)
@@ -221,7 +267,11 @@ class RunningSum:
     regression: Regression = field(default_factory=Regression)
 
     def add(self, runs: Array, scale: float, quotients: Array) -> RunningSum:
-        """Return the sums with these runs, in rising order, made at this `Schedule.scale`."""
+        """Return the sums with the ``(n, ...)`` quotients of n more runs.
+
+        `runs` holds their ascending indices in the schedule. `scale` is the `Schedule.scale` at
+        which they were made, which may differ from the present one if the budget has grown.
+        """
         schedule, regression = self.schedule, self.regression
         weights = schedule.weights[runs]
         total = self.total + weighted_sum(weights, quotients)
@@ -241,20 +291,27 @@ class RunningSum:
     # A column or bin with too few runs gives NaN, which is the right answer.
     @np.errstate(divide="ignore", invalid="ignore")
     def fit(self, n_runs: int, *, crn: bool) -> tuple[SumFit, Bins]:
-        """Return the sum of `n_runs` runs, failed ones included, with its errors and its bins."""
+        """Return the weighted sum with its errors, and the summary of its bins.
+
+        `n_runs` counts the runs so far, including those that failed. `crn` says whether the
+        evaluations of a run shared their random numbers.
+        """
         schedule, origin = self.schedule, self.regression.origin
         sums = self.regression.stacked()
         planned_bias = self.planned_bias if n_runs == len(schedule.weights) else np.nan
         weighting = Reweighting(sums.gram.sum(2), schedule, n_runs, planned_bias)
         weighting.has_slope &= sums.count.sum(0) > 2
-        # A baseline whose budget grew has several steps, but too close together to show the bias.
+        # A schedule with one step has several after its budget has grown, but they are too close
+        # together to show the bias. It needs *checks* for that: extra runs at a wider step, which
+        # have no weight.
         sees_bias = weighting.has_slope & (schedule.n_checks > 0 or not schedule.constant)
         line = _Line(sums, np.array(list(self.regression.bins)), weighting, schedule.q2, crn)
 
         c = weighting.coefficients(weighting.excess_bias)
         value, shares = origin + line.sum_with(c), line.variances_with(c)
         stderr = np.sqrt(shares.sum(0))
-        # These are Satterthwaite's degrees of freedom. Each bin has those of its prior too.
+        # These are Satterthwaite's degrees of freedom. Each bin's variance has been shrunk towards
+        # those of its neighbours, which adds `PRIOR_DOF` to its own.
         dof = 1 / ((shares / stderr**2) ** 2 / (line.bin_dof + PRIOR_DOF)).sum(0)
 
         # Runs at one step show neither a bias nor a misfit.
@@ -269,8 +326,9 @@ class RunningSum:
             variance = line.variances_with(unbiased).sum(0) + misfit**2
             total_stderr = np.where(sees_bias, inflation * np.sqrt(variance), stderr)
 
-        # Where every planned run is in, the value is the paper's sum itself. But quotients that are
-        # all equal give that very number, free of the rounding in a sum.
+        # Where every planned run has succeeded, the value is the plain weighted sum. The exception
+        # is where all the quotients are equal: the regression then returns that very number,
+        # without a sum's rounding error.
         value = np.where(~np.isnan(self.total + planned_bias) & (stderr > 0), self.total, value)
         dof, noise = np.fmin(dof, line.dof), np.sqrt(line.variances[-1])
         fit = value, stderr, bias, total_stderr, dof, weighting.risk_ratio(c), noise, grain, misfit
@@ -307,7 +365,7 @@ class _Line:
         self.dof = self._within_dof - overall.has_slope
         scatter = (self._qq - 2 * slope * self._mq + slope**2 * self._mm).clip(0)
         self._scatter = scatter * (self._within_dof / self.dof.clip(1))
-        variances = _variances(log_steps, self._scatter, self.bin_dof, q2, crn)
+        variances = _bin_variances(log_steps, self._scatter, self.bin_dof, q2, crn)
         self.variances = np.where(self.dof < 1, np.nan, variances)  # of one run at u = 1
         self.stderr = np.sqrt(self.variances / self._u)  # of the bin's mean quotient
 
@@ -317,12 +375,13 @@ class _Line:
 
     def variances_with(self, c: Array) -> Array:
         """Return each bin's part of the variance of that sum."""
-        return _form(c, self._sums.gram) * self.variances
+        return _variance(c, self._sums.gram) * self.variances
 
     def misfit(self, negligible: Array) -> Array:
         """Return the bins' largest residual where an F test rejects the line, and elsewhere 0.
 
-        That residual is the best guide to what the model leaves out.
+        That residual is the best guide to the size of what the model leaves out. It is ignored if
+        it is below `negligible`.
         """
         residuals = np.where(self.is_filled, abs(self.q - self.fitted), 0)
         n_spare, largest = self.is_filled.sum(0) - 2, residuals.max(0)
@@ -331,12 +390,15 @@ class _Line:
         return np.where((statistic > critical) & (largest > negligible), largest, 0)
 
     def roughness(self, negligible: Array) -> tuple[Array | float, Array | float]:
-        """Return the scatter's size, and the factor by which it widens an error, where it is rough.
+        """Return the size of any roughness in the quotients, and the factor by which errors grow.
 
-        Elsewhere they are 0 and 1. Independent errors change from run to run by twice their
-        variance (von Neumann's ratio). Those of a rough function of the step change by less, and so
-        do those of a smooth one that the line misses. But the first grow as the step narrows, and
-        the second shrink.
+        Roughness is error that is a fixed but irregular function of the step, such as rounding.
+        Where none above `negligible` is found, the results are 0 and 1.
+
+        The test is von Neumann's ratio. The mean squared difference between successive independent
+        errors is twice their variance. It is less for roughness, since successive steps are close,
+        and also for a smooth curve that the line misses. The two are told apart by the narrower
+        steps, at which roughness grows and a smooth misfit shrinks.
         """
         if not (self._within_dof > _SURE**2).any():  # No correlation can be sure.
             return 0.0, 1.0
@@ -352,18 +414,23 @@ class _Line:
         )
         grain = np.sqrt(self._scatter.sum(0) / self._within_dof)
         is_rough = is_sure & ~(at_narrow < _SMOOTH_FALL * at_wide) & (grain > negligible)
-        # This is the variance of a mean of AR(1) errors, but no more than that of a single one.
+        # AR(1) errors multiply the variance of a mean by (1 + correlation) / (1 - correlation). The
+        # factor is capped, since a mean varies no more than a single error does.
         inflation = np.sqrt(np.fmin((1 + correlation) / ratio, self._within_dof))
         return np.where(is_rough, grain, 0), np.where(is_rough, inflation, 1)
 
 
 def is_same_scale(scale: float, other: float) -> bool:
-    """Return whether two scales differ only in their last digits, as two calibrations' may."""
+    """Return whether two values of `Schedule.scale` differ only by rounding error."""
     return math.isclose(scale, other, rel_tol=1e-12)
 
 
 def _bin_edges(schedule: Schedule) -> list[int]:
-    """Return the first run of each bin, and then the number of runs. Any checks form one bin."""
+    """Return the index of the first run of each bin, and then the number of runs.
+
+    The bins are about equally wide in the log of the step. Any wider runs that only check the bias
+    come first, and form one bin.
+    """
     n, n0, edges = len(schedule.weights), schedule.n0, [0, schedule.n_checks]
     if not schedule.constant:
         for cut in (np.geomspace(1 + n0, n + n0, _MOST_BINS + 1) - n0).astype(int):
@@ -372,14 +439,18 @@ def _bin_edges(schedule: Schedule) -> list[int]:
     return [*edges, n]
 
 
-def _variances(log_steps: Array, squares: Array, dof: Array, q2: float, crn: bool) -> Array:
-    """Return each bin's variance at ``u = 1``, shrunk towards those of the bins at nearby steps."""
+def _bin_variances(log_steps: Array, squares: Array, dof: Array, q2: float, crn: bool) -> Array:
+    """Return each bin's variance at ``u = 1``, shrunk towards those of the bins at nearby steps.
+
+    `squares` and `dof` are the bins' residual sums of squares and their degrees of freedom.
+    """
     if len(log_steps) == 1:
         return squares / dof.clip(1)
     shape = squares.shape
     squares, dof = (part.reshape(len(part), -1).T for part in np.broadcast_arrays(squares, dof))
-    # Common random numbers, or random directions, make the noise fall more slowly than q2 says.
-    # Without the first, that trend is looked for only if a column has about 100 runs or more.
+    # Under common random numbers, or along random directions, the noise falls more slowly with the
+    # step than q2 says. So the bins' variances may follow a power of the step, which is estimated.
+    # Without common random numbers this is done only if the columns have about 100 runs or more.
     powers = np.linspace(0, 2 * q2, 5 if crn else 3)
     has_trend = crn or dof.sum() > 100 * len(dof)
     power = likeliest_power(log_steps, squares, dof, powers) if has_trend else 0

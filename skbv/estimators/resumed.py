@@ -1,7 +1,11 @@
-"""The weights of a sum whose checkpoint holds runs from a smaller budget.
+"""The weights that an estimator reports when its checkpoint holds runs from a smaller budget.
 
-If the steps depend on the budget, as the baseline's do, the stored runs are not at the steps that
-the larger budget plans. `Reweighting` then solves for the weights of least risk at the steps taken.
+The estimate is a weighted sum of difference quotients, whose steps and weights are planned for the
+budget. If the steps depend on the budget, as those of `BaselineFD` do, the stored runs are not at
+the steps that the larger budget plans. `Reweighting` then finds the weights with the least *risk
+ratio* for the steps really taken: the worst ratio of the sum's mean squared error to that of the
+conventional estimator. `fit` calls `resumed_weights` to set `weights_` and `risk_ratio_`
+accordingly.
 """
 
 from typing import Any
@@ -17,9 +21,9 @@ from skbv.study.checkpoint import stored_notes
 
 
 def resumed_weights(problem: Problem) -> tuple[Schedule, Array, float] | None:
-    """Return the first row's schedule, with the weights and risk ratio for the steps really taken.
+    """Return the first point's schedule, with the weights and risk ratio for its true steps.
 
-    The result is None if those are the planned steps.
+    The result is None if the checkpoint has no runs of the sum, or has them at the planned steps.
     """
     estimator: Any = problem.estimator
     procedure = WeightedSum(estimator._designer(problem)(problem.site(0)), problem.budget)

@@ -1,9 +1,13 @@
-"""Which way each input steps with a numeric d, given the room that its bounds leave.
+"""Choose which way each input steps so that it stays within its bounds, if the user has given d.
 
-A side is 0 for steps both ways, ±1 for steps one way, or ±2 for the one-sided formula with three
-points. An input whose widest step would cross a bound turns to its roomier side. Central
-differences keep their order there by three points, if there is room and budget for those. A d that
-fits on neither side is refused.
+The steps of an estimator's runs are the factor d times those of a schedule, and the first is the
+widest. An input's *side* is 0 if it steps both ways, 1 if only up and -1 if only down. It is ±2 for
+the one-sided formula with three points, x, x + h and x + 2h. `WeightedEstimator` sets the sides
+with `within_bounds`, and `check_room` then refuses a d that still does not fit.
+
+An input whose widest step would cross a bound turns to the side with more room. That raises the
+bias of a central difference from second order in the step to first. So central differences take
+three points instead, which keep the second order, if there is room and budget for them.
 """
 
 import decimal
@@ -15,7 +19,8 @@ from skbv._typing import Array
 from skbv.estimators.design import Design
 from skbv.strategies import Central
 
-_ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_DOWN)  # for a d that must still fit
+# The largest d that fits is rounded down for messages, so that the printed value fits too.
+_ROUND_DOWN = decimal.Context(prec=4, rounding=decimal.ROUND_DOWN)
 _OUT_OF_BOUNDS = (
     "d={d:g} would step {name} = {x:g} outside its bounds ({low:g}, {high:g}) whichever way it "
     "went. The largest d that fits is {largest:.4g}. Use that, or d='auto'."
@@ -31,14 +36,16 @@ _BELOW_MIN_STEP = (
 
 
 def sides_at(design: Design, x: Array, budget: int, run_size: int) -> Array:
-    """Return the ``(m, p)`` sides at the points `x`, for runs of `run_size` evaluations.
+    """Return the ``(m, p)`` sides of p inputs at each of the m points `x`.
 
-    An input that is NaN keeps the strategy's side.
+    `budget` is the number of evaluations for one point, and `run_size` the number in a run without
+    three points. An input that is NaN keeps the strategy's side.
     """
     site, strategy = replace(design.site, x=x), design.strategy
     roomier = np.where(site.high - x >= x - site.low, 1, -1)
     max_step = np.inf if site.max_step is None else site.max_step
-    # In some strategies, one input that steps one way changes the schedule of all.
+    # For a Hessian or random directions, one input that steps one way changes the schedule of all
+    # the inputs.
     are_tied = strategy.first_order(np.eye(1, x.shape[1], dtype=int)[0]).all()
 
     def is_cramped(sides: Array, n_runs: int) -> Array:

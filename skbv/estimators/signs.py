@@ -1,6 +1,15 @@
-"""Signs that a numeric d does not suit the function, and the warnings that they lead to.
+"""Detect that the user's step factor d does not suit the function, and word the warnings.
 
-Each output of each entry gets the code of at most one sign, or else 0.
+The estimate is a weighted sum of difference quotients at steps proportional to d. `Totals` gives
+each of k outputs and each *entry* (a derivative in one input, or in a Hessian's pair of inputs) one
+of these codes, or 0 if nothing is wrong:
+
+- MISFIT: the quotients do not follow the assumed power of the step.
+- ROUGH: they vary irregularly with the step, as they do if the output is rounded.
+- REPEATED: the oracle has no noise and all runs have one step, so their scatter shows no error.
+- FLAT: every quotient is 0, as when no step leaves a flat stretch of a rounded output.
+
+In shapes, p counts inputs, and dots stand for an axis of points if many are fitted at once.
 """
 
 import numpy as np
@@ -33,21 +42,24 @@ _WARNINGS = {
         "a whole number, name it in integrality."
     ),
 }
-_MOST_NAMED = 5  # entries in one warning
-_GLANCE = 64  # Nearly every noisy oracle shows its noise within so many runs.
+_MOST_NAMED = 5  # A warning names at most this many entries.
+# Nearly every noisy oracle shows its noise within this many runs, so they are compared first.
+_GLANCE = 64
 
 
 def repeats_agree(so_far: Array | None, points: Array, values: Array) -> Array | None:
     """Return, for each output, whether equal points have always given equal values.
 
-    `so_far` is the answer for the earlier runs. It is None until two points have been equal. The
+    `points` is ``(runs, evaluations, p)`` and `values` is ``(runs, evaluations, ..., k)``. `so_far`
+    is the result for the earlier runs, and the result is None until two points have been equal. The
     first evaluations of the runs are compared with each other, then their second ones, and so on.
     """
     for n_runs in sorted({min(_GLANCE, len(points)), len(points)}):
         if so_far is not None and not so_far.any():
             break
         offsets = points[:n_runs] - points[0]
-        # Sorting by one irregular mixture of the inputs brings equal points together.
+        # Sorting by one linear combination of the inputs, with irregular coefficients, brings equal
+        # points together.
         order = np.argsort(offsets @ np.sqrt(np.arange(2, 2 + points.shape[2])), axis=0)
         in_order = order, np.arange(points.shape[1])
         is_repeat = ~np.diff(offsets[in_order], axis=0).any(axis=2)
@@ -57,13 +69,17 @@ def repeats_agree(so_far: Array | None, points: Array, values: Array) -> Array |
 
 
 def unmoved(design: Design, is_flat: Array, responds: Array | bool) -> Array:
-    """Return which of the ``(..., k, entries)`` with quotients of 0 may be on a staircase's tread.
+    """Return which of the entries that `is_flat` marks should get the code FLAT.
 
-    `responds` says, for ``(..., k, p)``, whether the values changed with an input's step.
+    `is_flat` is ``(..., k, entries)``, and marks those whose quotients were all 0. `responds` is
+    ``(..., k, p)``, and marks where the values did change with an input's step, as they do about a
+    symmetric minimum. A quotient of 0 is no cause for a warning there.
     """
-    if design.site.crn and design.strategy.derivative > 1:  # Any straight function is then flat.
+    if design.site.crn and design.strategy.derivative > 1:
+        # With common random numbers, any linear function has second differences of exactly 0.
         return np.zeros_like(is_flat)
-    # In a Jacobian, it is no surprise that an input moves some outputs and not others.
+    # An input may well move some outputs and not others. So an entry is suspect only if its input
+    # moves no output, or if its output is moved by no real input.
     is_constant = is_flat.all(axis=-1, keepdims=True, where=~design.is_integer_entry)
     is_flat = is_flat & (is_flat.all(axis=-2, keepdims=True) | is_constant)
     responds = np.broadcast_to(responds, (*is_flat.shape[:-1], len(design.d)))
@@ -73,7 +89,7 @@ def unmoved(design: Design, is_flat: Array, responds: Array | bool) -> Array:
 def warning_texts(design: Design, codes: Array) -> Array:
     """Return the warning for each of the ``(..., k, entries)`` codes, or an empty text.
 
-    A warning names all the entries of its row and group that have the same sign.
+    A warning names the entries at its point that have the same code and the same schedule of steps.
     """
     by_row = codes.reshape(-1, *codes.shape[-2:])
     texts = np.empty(by_row.shape, dtype=object)

@@ -1,4 +1,10 @@
-"""Strategies that stand in for the user's own, beside a bound or with integer inputs."""
+"""Difference formulas that replace the user's strategy near a bound, or for integer inputs.
+
+A `Strategy` says which points make up one run, and how their values give a difference quotient for
+each input. `Design.stencil` substitutes those of this module: `ThreePoints` if a bound leaves no
+room for a central difference, and the result of `with_integer_inputs` if some inputs must stay
+integers. The arguments and their shapes are those of `Strategy`.
+"""
 
 from dataclasses import dataclass
 
@@ -10,10 +16,11 @@ from skbv.strategies import Central, Strategy, along_axes, secants
 
 @dataclass(frozen=True)
 class ThreePoints(Central):
-    """Central differences, but an input of side ±2 takes three points on that side of x.
+    """Central differences, except that an input of side ±2 takes three points on one side of x.
 
-    Its quotient is ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h``, with h of that sign. That is the
-    line through the slopes of its two secants from x, at a distance of 0. A run ends with x itself.
+    Its quotient is ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h``, where h has the sign of the side.
+    This extrapolates the slopes of the two secants from x linearly to a distance of 0, so that its
+    bias is of second order in h. The last point of a run is x itself.
     """
 
     def run_size(self, p: int) -> int:

@@ -1,10 +1,15 @@
-"""What is kept of the runs of a weighted sum, and the answer that is made from it.
+"""Accumulate the runs of a weighted sum of difference quotients, and turn them into an estimate.
 
-The weighted sum of all the runs is the sum of those of its batches, and the same holds for every
-statistic here. So no run is kept, and memory does not grow with the budget.
+A *run* is the few evaluations that give one quotient for each *entry*: a derivative in one input,
+or in a Hessian's pair of inputs. `WeightedSum` passes each batch of runs to `Totals.with_values`
+and `Totals.with_quotients`. `Totals.inference` then returns the derivatives with their errors and
+warnings, and the oracle's mean. Every statistic here is updated batch by batch, so no run is kept,
+and memory does not grow with the budget.
 
-For k outputs, quotients have the shape ``(runs, ..., k, entries)`` and values ``(runs, evaluations,
-..., k)``. The dots stand for nothing at one point, and for an axis of rows in a block.
+For k outputs and p inputs, quotients have the shape ``(runs, ..., k, entries)``, and values have
+the shape ``(runs, evaluations, ..., k)``. The dots stand for nothing at a single point. They stand
+for an axis of *rows* in a *block*, which is a set of points that make the same moves and are fitted
+together.
 """
 
 from __future__ import annotations
@@ -33,16 +38,20 @@ class Totals:
     """The sums over the runs of one design."""
 
     design: Design
-    sums: Sequence[RunningSum]  # one for each of the design's groups
+    sums: Sequence[RunningSum]  # one for each group of inputs that share steps and weights
     mean: RunningMean
     n_runs: int = 0
-    first_steps: Array | None = None  # (p,)
+    first_steps: Array | None = None  # (p,), the steps of the first run
+    # These two give the correlations of the quotients' noise.
     between_entries: NoiseProducts = _NO_PRODUCTS  # (..., k, entries, entries)
     between_outputs: NoiseProducts = _NO_PRODUCTS  # (..., entries, k, k)
-    # The last three are signs of a staircase or a rare event, which quotients do not show.
-    are_exact: Array | None = None  # (..., k): equal points gave equal values; None if none met
+    # The last three help to detect a rounded output or a rare event, which the quotients do not
+    # show.
+    # (..., k): whether equal points gave equal values. It is None if no point has been seen to
+    # repeat.
+    are_exact: Array | None = None
     responds: Array | bool = False  # (..., k, p): the value changed with that input's step
-    are_counts: Array | bool = False  # (..., k): the values are integers
+    are_counts: Array | bool = False  # (..., k): the values in one run were all integers
 
     @classmethod
     def start(cls, design: Design) -> Totals:
@@ -87,7 +96,10 @@ class Totals:
         )
 
     def as_if_complete(self, quotients: Array) -> Totals:
-        """Return the totals that a budget of only the runs so far would give, from all of those."""
+        """Return the totals as they would be if the budget had allowed only the runs so far.
+
+        The weights depend on the number of runs, so this needs the `quotients` of all those runs.
+        """
         design = replace(self.design, n_runs=self.n_runs)
         sums = [RunningSum(group.schedule) for group in design.groups]
         totals = replace(
@@ -108,10 +120,13 @@ class Totals:
             fit = SumFit(*(np.where(is_absent, np.nan, part) for part in fit))
             step = np.where(missing, np.nan, step)
         value, stderr, bias, total_stderr = fit.value, fit.stderr, fit.bias, fit.total_stderr
-        if design.is_integer_entry.any():  # An integer's slope is the difference itself.
+        if design.is_integer_entry.any():
+            # An integer input's slope is defined as the difference itself, so it has no bias.
             bias = np.where(design.is_integer_entry & ~np.isnan(value), 0.0, bias)
         if np.any(self.are_counts):
-            # A count that never varied may be rare, and not constant, so allow for one event.
+            # An integer output that never changed may count a rare event, and need not be constant.
+            # So an error of 0 is replaced by the change that one event would make to the mean
+            # quotient at the last step.
             power = 0 if isinstance(design.strategy, Direct) else design.strategy.derivative
             one_event = design.by_entry(design.last_steps) ** -power / self.n_runs
             unseen = one_event * (np.expand_dims(self.are_counts, -1) & (value == 0))
@@ -147,7 +162,10 @@ class Totals:
         )
 
     def _fit(self) -> tuple[SumFit, list[QuotientCurve | None]]:
-        """Return the groups' fits as one, and their curves, in the order of the entries."""
+        """Return the fits of all the groups as one, and each entry's mean quotients by step.
+
+        Both are in the order of the entries.
+        """
         design, fits, curves = self.design, [], []
         for group, running in zip(design.groups, self.sums):
             fit, bins = running.fit(self.n_runs, crn=design.site.crn)
@@ -159,9 +177,9 @@ class Totals:
         return fit, [curves[position] for position in order]
 
     def _signs(self, fit: SumFit) -> Array:
-        """Return a code of `skbv.estimators.signs` for each entry, or else 0."""
+        """Return each entry's warning code from `skbv.estimators.signs`, or 0 if it has none."""
         found = np.where(fit.misfit > 0, signs.MISFIT, np.int8(0))
-        if self.design.is_chosen:  # The pilot has allowed for any roughness.
+        if self.design.is_chosen:  # The automatic choice of d has allowed for any roughness.
             return found
         is_real = ~self.design.is_integer_entry
         found[is_real & (fit.grain > 0)] = signs.ROUGH
@@ -182,9 +200,10 @@ def _curves(bins: Bins, d: Array) -> list[QuotientCurve]:
 
 @np.errstate(all="ignore")
 def _noise_gain(design: Design) -> Array | float:
-    """Return the deviation of each entry's last quotient, for unit noise in each evaluation.
+    """Return the standard deviation of each entry's last quotient, if each value's is 1.
 
-    It is NaN along random directions, where the other inputs' slopes are noise too.
+    It is NaN along random directions, where the other inputs' slopes add to the noise. It is also
+    NaN if a run is too large for this calculation to fit in memory.
     """
     size, n_entries = design.run_size, design.entry_inputs.shape[1]
     if isinstance(design.strategy, RandomDirections) or size * max(size, n_entries) > MOST_FLOATS:
@@ -194,7 +213,7 @@ def _noise_gain(design: Design) -> Array | float:
 
 
 def _where(condition: Array, chosen: Array | float, other: Array | float) -> Array:
-    """Return `np.where`, but a number that holds throughout a large table takes no memory."""
+    """Return `np.where`, but as a view that takes no memory if `condition` is uniform."""
     if condition.any() and not condition.all():
         return np.where(condition, chosen, other)
     return np.broadcast_to(chosen if condition.any() else other, condition.shape)

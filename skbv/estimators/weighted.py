@@ -1,7 +1,13 @@
-"""The paper's general weighted estimator, and the best one, with two-decay weights (Section 5).
+"""The scikit-learn classes that estimate a derivative by a weighted sum of difference quotients.
 
-`skbv.estimators.weighted_sum` has their mathematics. This module makes scikit-learn estimators of
-it: `WeightedEstimator` turns a subclass's `Schedule` into the procedure that makes the runs.
+Each *run* gives one noisy quotient, and a `Schedule` gives the runs their steps and weights.
+`WeightedEstimator` is the base class, which turns a subclass's schedule into the procedure that
+makes the runs. `TwoDecayWeightedFD` has the schedule with the least *risk ratio*: the worst ratio
+of its mean squared error to that of the *baseline*, which is the plain mean at one step.
+`MinimaxCalibrator` computes that schedule alone, without an oracle.
+
+The method is that of Lam, Zhang and Zhang (arXiv 1902.04673, Section 5), which is "the paper"
+below. `skbv.estimators.weighted_sum` has the formulas and defines their symbols.
 """
 
 from __future__ import annotations
@@ -42,8 +48,10 @@ from skbv.results.inference import Inference
 from skbv.study.plan import Block
 from skbv.theory import asymptotic_two_decay_ratio
 
-_MOST_RUN_FLOATS = 50_000_000  # Central differences in 5,000 inputs have so many.
-_KEPT_SCHEDULES = 4  # Each holds a weight for every run.
+# The points of one run may hold this many numbers, as those of central differences in 5,000 inputs
+# do.
+_MOST_RUN_FLOATS = 50_000_000
+_KEPT_SCHEDULES = 4  # Few schedules are cached, since each holds a weight for every run.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -115,6 +123,7 @@ class WeightedEstimator(GradientEstimator):
         return {"n0": check_positive("n0", self.n0, or_zero=True)}
 
     def _sizes(self, points: Points) -> dict[str, Array]:
+        """Return the checked d of each input under the key "d", or nothing for ``d="auto"``."""
         if isinstance(self.d, str):
             if self.d != "auto":
                 raise ValueError(f"d must be 'auto' or a number above 0; got d={self.d!r}.")
@@ -124,7 +133,11 @@ class WeightedEstimator(GradientEstimator):
         return {"d": read_sizes("d", self.d, points)}
 
     def _designer(self, problem: Problem) -> Callable[[Domain], Design]:
-        """Return a map from a point to its `Design`, without bounds. For ``d="auto"``, d is 1."""
+        """Return a function that gives the `Design` of the runs at a point.
+
+        That design ignores the bounds. For ``d="auto"``, its d is a placeholder of 1, and its
+        number of runs leaves out the evaluations of the *pilot*, which comes first and chooses d.
+        """
         strategy, budget = problem.strategy, problem.budget
         q1 = check_positive("q1", strategy.q1 if self.q1 is None else self.q1)
         q2 = check_positive("q2", strategy.q2 if self.q2 is None else self.q2, or_zero=True)
@@ -132,7 +145,8 @@ class WeightedEstimator(GradientEstimator):
         make, one_sided_q1 = lru_cache(_KEPT_SCHEDULES)(self.schedule), q1 if strategy.side else 1.0
         is_chosen = problem.start.d is not None
         scheduler = Scheduler(make, q1, one_sided_q1, q2, self._settings(), has_checks=is_chosen)
-        # Common random numbers take q2 to a half of the strategy's, or towards 0.
+        # Common random numbers may halve q2 or take it nearly to 0, so a pilot considers those
+        # orders too.
         shares = (1 / 2, 1 / 16) if problem.crn and self.q2 is None else ()
         others = tuple(replace(scheduler, q2=share * q2) for share in shares)
         names = ["delta"] if problem.is_direct else map(str, problem.points.names)
@@ -167,6 +181,11 @@ class WeightedEstimator(GradientEstimator):
         return design
 
     def _method(self, problem: Problem, next_pause: Callable[[int], int] | None = None) -> Method:
+        """Return the procedure for each point, and any faster way to run many points or calls.
+
+        `iter_estimates` passes `next_pause`, which says after how many runs it wants the next
+        estimate.
+        """
         designer, budget = self._designer(problem), problem.budget
         usual = designer(problem.site(0, with_gaps=True))
         widest = usual.scheduler(usual.n_runs, False).widest  # This checks the subclass's settings.
@@ -186,14 +205,17 @@ class WeightedEstimator(GradientEstimator):
             return plain and replace(plain, d_per_step=1 / widest)
 
         if "d" not in problem.sizes:
-            # An oracle that repeats exactly needs no weighted sum, if a ladder of steps converges.
+            # An oracle without noise needs no weighted sum. So a *ladder* goes first if it can,
+            # which extrapolates from a geometric sequence of steps. Only the points at which it
+            # fails go on to the pilot.
             if next_pause or not (first := ladder(usual.site)):
                 return Method(with_pilot)
             blocks = [Block(np.arange(len(problem.x)), first)]
             return Method(lambda site: AfterLadder(site, ladder(site), with_pilot), blocks)
         if len(problem.x) > 1 and not problem.is_direct:
             return Method(with_numeric_d, blocks_of(problem, designer))
-        # There is one point, or one delta for all the rows.
+        # There is one point, or else the strategy is `Direct`, whose runs are the same at every
+        # point.
         procedure = with_numeric_d(problem.site(0))
         design = procedure.design
         if design.n_runs > design.runs_per_batch or problem.is_direct or problem.is_hessian:
@@ -201,6 +223,11 @@ class WeightedEstimator(GradientEstimator):
         return Method(lambda site: procedure, fixed_runs=partial(FixedRuns, design, usual))
 
     def _from_pilot(self, problem: Problem, answers: Sequence[Inference]) -> tuple[Start, dict]:
+        """Return the `Start` and the parameters for all rows, from the pilot rows' `answers`.
+
+        The pilot rows are the few points that `fit` has estimated first. If they give no schedule
+        and d to share, each row chooses its own, with their steps as hints.
+        """
         if params := shared_choice(self, problem, answers):
             return replace(problem.start, d=params["d"]), params
         return pooled_start(answers, problem.start), {}

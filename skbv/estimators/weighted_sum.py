@@ -1,15 +1,25 @@
-"""The paper's estimator: a weighted sum of biased, noisy runs at shrinking steps (Section 5).
+"""The formulas for estimating a derivative by a weighted sum of runs at shrinking steps.
 
-A run at the step delta, such as one difference quotient, follows equation (7):
+They are from Section 5 of Lam, Zhang and Zhang (arXiv 1902.04673), whose numbering is used here. A
+*run* is one biased, noisy estimate of the true value theta, such as a difference quotient. At the
+step delta it follows equation (7):
 
     run(delta) = theta + B * delta**q1 + sigma * noise / delta**q2.
 
-With ``alpha = 1 / (2 * (q1 + q2))``, the estimate of theta from n runs is equation (21):
+The noise has mean 0 and variance 1. The sizes B and sigma are unknown, and the orders q1 and q2 are
+known: they are 2 and 1 for a central difference. With ``alpha = 1 / (2 * (q1 + q2))``, the estimate
+from n runs is equation (21):
 
     sum(w[j] * run(delta[j])),   delta[j] = eta * d * (j + n0) ** -alpha,   j = 1, ..., n.
 
-`weighted_sum` is that sum, `Schedule` holds its weights and steps, and `calibrate` finds the best
-weights and eta. `skbv.TwoDecayWeightedFD` gives the same number as the three together:
+The weights w sum to 1, d sets the scale of the steps, and n0 narrows the first ones. The *baseline*
+is the plain mean of n runs at the step ``d * (n + n0) ** -alpha``, and eta inflates the steps
+relative to that. A sum's *risk ratio* is the worst ratio, over B and sigma, of its mean squared
+error to the baseline's.
+
+`weighted_sum` is the sum, `Schedule` holds its weights and steps, and `calibrate` finds the weights
+and eta with the least risk ratio. `skbv.TwoDecayWeightedFD` gives the same number as the three
+together:
 
 >>> import skbv
 >>> f, x, d, n = (lambda x: x**3), 1.0, 0.1, 100
@@ -125,7 +135,12 @@ class Schedule:
 
 
 class Calibration(NamedTuple):
-    """The solution of Theorem 8, with `lambda1`, `lambda2` and `a` as in equation (23)."""
+    """The solution of Theorem 8, with `lambda1`, `lambda2` and `a` as in equation (23).
+
+    With ``t = (j + n0) ** -alpha``, run j has the weight
+    ``(lambda1 * t**q1 + lambda2) * t ** (2 * q2)``. This sum of two powers is the *two-decay* form.
+    The sum's bias is proportional to ``a = sum(weights * t**q1)``.
+    """
 
     weights: Array
     eta: float
@@ -173,7 +188,8 @@ def calibrate(n: int, q1: float, q2: float, K: float, n0: float) -> Calibration:
     # The risk is least at a shift of 0, or else at a root of one of two quadratics.
     shifts = [0.0]
     if spread > 0:
-        # At the first root eta just reaches K. Past e**200 that root no longer moves.
+        # At the first root, the best eta equals K. The exponent is limited to 200 to avoid
+        # overflow, and the root no longer changes beyond that.
         cap = math.exp(min(math.log(K) / alpha, 200)) / n
         discriminant = cap * (mean**2 / spread + 1 / total) - 1 / (spread * total)
         shifts.append(_small_root(-cap * mean, 1 / total - cap * mean**2, discriminant))

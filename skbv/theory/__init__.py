@@ -1,8 +1,16 @@
-"""The mathematics of Lam, Zhang and Zhang (arXiv 1902.04673), free of any simulator.
+"""Formulas for the errors and the best settings of weighted sums of difference quotients.
 
-A run at step ``h`` is modelled as ``theta + B * h**q1 + sigma * noise / h**q2``, equation (7).
-Functions named ``asymptotic_*`` give limits as the number of runs grows; the others are exact at a
-given number. Equations and theorems are numbered as in the arXiv version.
+They are from Lam, Zhang and Zhang (arXiv 1902.04673), "the paper" below, and need no simulator.
+Equations and theorems are numbered as in the arXiv version.
+
+A *run* is one biased, noisy estimate of a value ``theta``. At the step ``h`` it is modelled as
+``theta + B * h**q1 + sigma * noise / h**q2``, where the noise has mean 0 and variance 1 (equation
+7). The *baseline* is the mean of ``n`` runs at the step ``d * n ** -alpha``, with
+``alpha = 1 / (2 * (q1 + q2))``. An estimator's *risk ratio* is the worst ratio, over ``B`` and
+``sigma``, of its mean squared error (MSE) to the baseline's.
+
+Functions named ``asymptotic_*`` hold in the limit of many runs. Those that take or return weights
+are exact for that number of runs.
 """
 
 from skbv.theory._asymptotic import (

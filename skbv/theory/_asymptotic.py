@@ -1,4 +1,18 @@
-"""The baseline, recursive and averaged estimators as the runs grow many (Sections 3 and 4.2)."""
+"""The mean squared errors (MSE) and best settings of three estimators, in the limit of many runs.
+
+A *run* at the step h estimates theta as ``theta + B * h**q1 + sigma * noise / h**q2``, with noise
+of mean 0 and variance 1. Throughout, ``alpha = 1 / (2 * (q1 + q2))``.
+
+- The *baseline* estimator is the mean of n runs at the step ``d * n ** -alpha``.
+- The *recursive* estimator makes run j at the step ``eta * d * j ** -alpha``, and moves its
+  estimate towards that run by the share ``c * j ** -beta``, called the *gain*. The factor eta is
+  the *inflation*.
+- The *averaged* estimator is the mean of the recursive one's successive estimates.
+
+An estimator's *risk ratio* is the worst ratio, over B and sigma, of its MSE to the baseline's, and
+*minimax* settings minimize it. "The paper" is Lam, Zhang and Zhang (arXiv 1902.04673), Sections 3
+and 4.2.
+"""
 
 import math
 

@@ -1,4 +1,13 @@
-"""The recursive and averaged estimators, unrolled into weights (Section 4.2)."""
+"""The weight that each run has in the recursive and in the averaged estimator.
+
+A *run* is one noisy estimate, such as a difference quotient. The recursive estimate after run j is
+
+    theta[j] = (1 - gain[j]) * theta[j - 1] + gain[j] * run[j],    gain[j] = c * (j + n0) ** -beta,
+
+and the averaged estimate is the mean of theta[1] to theta[n]. Both are linear in the runs, so
+`RecursiveFD` and `AveragedFD` compute them as weighted sums, with the weights from this module.
+"The paper" is Lam, Zhang and Zhang (arXiv 1902.04673), Section 4.2.
+"""
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -60,7 +69,9 @@ def averaged_weights(n: int, *, c: float = 1.0, beta: float = 0.5, n0: float = 0
         Weights that sum to 1.
     """
     gains = _gains(n, c, beta, n0)
-    # A run's total survival obeys s[j] = 1 + (1 - gain[j + 1]) * s[j + 1]: a bidiagonal system.
+    # Here a run's survival s is the product of 1 - gain over the later runs up to an iterate,
+    # summed over the iterates. It obeys s[j] = 1 + (1 - gain[j + 1]) * s[j + 1], which is a
+    # bidiagonal system.
     bands = np.stack([gains - 1, np.ones_like(gains)])
     survival = solve_banded((0, 1), bands, np.ones_like(gains), overwrite_ab=True)
     with np.errstate(over="ignore", invalid="ignore"):

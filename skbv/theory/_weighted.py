@@ -1,8 +1,18 @@
-"""General weighted estimators (Section 5): their risk at a finite budget, and its least limit.
+"""The mean squared error (MSE) of any weighted sum of runs, and how low it can be made.
 
-The estimator is ``sum(w[j] * run(step[j]))`` with ``step[j] = eta * d * (j + n0) ** -alpha``,
-equation (21). Here steps are measured in units of the last one, so that with ``t = step / last``
-run j has the bias ``t ** q1`` and the precision (inverse variance) ``t ** (2 * q2)``.
+A *run* at the step h estimates theta as ``theta + B * h**q1 + sigma * noise / h**q2``, with noise
+of mean 0 and variance 1. With ``alpha = 1 / (2 * (q1 + q2))``, the estimator from the runs j = 1,
+..., n is
+
+    sum(w[j] * run(step[j])),    step[j] = eta * d * (j + n0) ** -alpha.
+
+This is equation (21) of "the paper": Lam, Zhang and Zhang (arXiv 1902.04673), Section 5. The
+*baseline* is the plain mean of n runs at the step ``d * (n + n0) ** -alpha``. A sum's *risk ratio*
+is the worst ratio, over B and sigma, of its MSE to the baseline's. The *two-decay* estimator has
+the least risk ratio for an eta of at most K.
+
+In the code, t is a run's step over the last run's. Relative to the last run, it then has the bias
+``t ** q1`` and the precision (inverse variance) ``t ** (2 * q2)``.
 """
 
 import numpy as np
