@@ -1,7 +1,17 @@
-"""The file in which checkpoints and studies are kept. docs/format.md specifies it.
+"""The SQLite file in which checkpoints and saved studies are kept. docs/format.md specifies it.
 
-`file` reads and writes a log of evaluations, in a `database` that a `lock` guards. `format_1` reads
-the oldest files, and `merging` compares a study with its file. A `header` tells one run from
-another, with `fingerprints` and `functions_in_files` for the code that a file cannot hold. `codec`
-turns results into JSON.
+The file holds the settings of one estimate or minimization, every point that was proposed, the
+values that have arrived, and the results.
+
+====================  ============================================================================
+`file`                Reads and writes the points, values and results.
+`database`            Opens the SQLite file, checks it for damage, and explains its errors.
+`lock`                Keeps other processes out while the file is being written.
+`header`              Describes a call in JSON, so that a file can tell its own call from another.
+`fingerprints`        Checksums of the oracle and its extra arguments, which a file cannot hold.
+`functions_in_files`  Finds a saved study's objective and constraints, if they are functions.
+`codec`               Converts results to and from JSON.
+`merging`             Works out what a study must add to a file that already holds part of it.
+`format_1`            Reads files of the oldest format.
+====================  ============================================================================
 """

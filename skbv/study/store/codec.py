@@ -1,4 +1,10 @@
-"""Results as plain JSON, by the keys that `skbv._schema` declares."""
+"""Converting results to plain JSON and back, so that a file can hold them without pickle.
+
+A result is a dataclass whose fields hold arrays, containers and other dataclasses. Each value that
+JSON lacks becomes a dict whose keys say what it was, such as ``{"tuple": [...]}``; docs/format.md
+lists them. A dataclass is stored under the keys of its `schema`, which `skbv._schema.stored`
+declares, so that its fields can be renamed without breaking old files.
+"""
 
 import base64
 import typing
@@ -37,10 +43,10 @@ def encode(value: Any) -> Any:
 
 
 def decode(data: Any, hint: Any) -> Any:
-    """Return the value that `encode` was given.
+    """Return the value that `encode` was given. `hint` is the value's declared type.
 
-    A dataclass is found in the type `hint`, so that no name of a class is stored. Raise TypeError
-    if a field that has no default is lacking.
+    The class of a dataclass is taken from `hint`, so that no name of a class is stored. A field
+    that is absent or cannot be decoded takes its default, and TypeError is raised if it has none.
     """
     match data:
         case list():

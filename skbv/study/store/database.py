@@ -1,4 +1,10 @@
-"""An SQLite file of checksummed rows, with errors that say what to do."""
+"""Opening the SQLite file of a checkpoint or a saved study, and guarding it against damage.
+
+`Database` locks the file, and checks that it is an skbv file of a format that this release can
+read. It writes each table row with a checksum, verifies that checksum on reading, and turns
+SQLite's errors into a `CheckpointError` that says what to do. It knows nothing of what the tables
+mean, which is the subject of `skbv.study.store.file` and of docs/format.md.
+"""
 
 from __future__ import annotations
 
@@ -34,9 +40,12 @@ class Database(ExitStack):
         with self._explained(), ExitStack() as stack:
             self._connection = sqlite3.connect(self.path, timeout=0.2, isolation_level=None)
             stack.callback(self._connection.close)
-            # The operating system drops these locks when the process dies, however it dies.
+            # In this mode SQLite keeps its lock after the transaction, until the connection is
+            # closed. The operating system drops both locks when the process dies, however it dies.
             self.execute("PRAGMA locking_mode = EXCLUSIVE")
             self.execute("BEGIN" if read_only else "BEGIN EXCLUSIVE")
+            # A second lock is needed because a process loses SQLite's whenever it closes any
+            # descriptor of the file, as it does when the user's code copies the checkpoint.
             lock(self.path, stack, read_only=read_only)
             self.version = self._read_version()
             self.execute("ROLLBACK")
@@ -78,17 +87,22 @@ class Database(ExitStack):
         return CheckpointError(f"{self.path} {problem} The file was left as it was.")
 
     def damaged(self, sign: object) -> CheckpointError:
-        """Return the error for a file that shows this sign of damage."""
+        """Return the error for a damaged file. `sign` says what shows the damage."""
         return self.error(
             f"is damaged, or is not an skbv file ({sign}). Restore it from a copy, or use another "
             "path."
         )
 
     def _read_version(self) -> int:
-        # Reading comes first, since it undoes a write that was killed, which may empty the file.
+        """Return the file's format number, or 0 if it is empty. Raise if it cannot be used."""
+        # These queries come before the size is taken. The first read makes SQLite roll back any
+        # write that was killed halfway, and that may leave the file empty.
         ((mark,),) = self.query("PRAGMA application_id")
         ((version,),) = self.query("PRAGMA user_version")
-        if self.path.stat().st_size == 0:  # SQLite would take a one-byte file for empty too.
+        # The size on disk decides whether the file is empty, and not SQLite's count of pages.
+        # SQLite also counts no pages in a one-byte file, which is not ours and must not be
+        # overwritten.
+        if self.path.stat().st_size == 0:
             return 0
         if mark != _APPLICATION_ID or version < 1:
             raise self.damaged("it lacks skbv's mark")

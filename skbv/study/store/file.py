@@ -1,4 +1,21 @@
-"""The log of evaluations on disk. docs/format.md specifies its tables."""
+"""Reading and writing the points, values and results in a checkpoint or a saved study.
+
+`File` is the log of evaluations on disk, and is used by `skbv.study.checkpoint` and by `Study.save`
+and `Study.load`. The user's x has a *row* for each point at which a result is wanted. A *job* does
+the work for one row, and then its *key* is that row, or for a *block* of rows together, and then
+its key is ``-1 - r`` where r is the first of them. There are four tables, which docs/format.md
+specifies:
+
+- ``meta`` has the *header*, which is x and the settings as JSON, and the layout of the outputs.
+- ``batches`` has each set of points that a job has proposed. A batch is identified by its job's key
+  and by its *start*, which is the number of evaluations that its rows had before it. Its points
+  form *runs*, one for each difference quotient, and its *note* is the method's metadata about them.
+- ``entries`` has the values, each entry for some of the points of one batch. Entries are only ever
+  added, and a later value for the same point is a correction.
+- ``results`` has the *conclusion* of each finished job, which is its result and its cost.
+
+In memory, a batch together with its entries is a `Request`.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +44,8 @@ from skbv.study.store.header import difference
 _MOST_STORED_SLOPES = 10_000
 _TABLES = {
     "meta": "key TEXT PRIMARY KEY, json TEXT NOT NULL, crc INTEGER NOT NULL",
-    # A write that Ctrl-C cut off just after its commit is repeated, and must add no batch.
+    # The UNIQUE constraint is needed because a write that Ctrl-C cut off just after its commit is
+    # repeated, and must not add its batches twice.
     "batches": "row INTEGER NOT NULL, round INTEGER NOT NULL, start INTEGER NOT NULL,"
     " n_runs INTEGER NOT NULL, run_size INTEGER NOT NULL, call_size INTEGER NOT NULL,"
     " exploratory INTEGER NOT NULL, note TEXT NOT NULL, points BLOB NOT NULL, seeds BLOB NOT NULL,"
@@ -41,20 +59,23 @@ StreamsOfRow = Callable[[int], Streams]
 
 
 class File(Log):
-    """A run's part of an open database, or its pilot's part.
+    """The tables of one estimate or minimization in an open database.
 
-    It has its `header` and `outputs` at once, and the rest after `read`. Formats 2 and 3 are read
-    as they are. Format 1 is converted into temporary tables, which the first `write` puts in place
-    of its own.
+    With `is_pilot` they are the separate tables of its *pilot*, which is a preliminary estimate
+    that chooses the steps. `header` and `outputs` are available at once, and the rest after `read`.
+    Formats 2 and 3 are read as they are. Format 1 is converted into temporary tables, and the first
+    `write` replaces the file's old tables with those.
 
     Attributes
     ----------
     header : dict
         It is empty if nothing has been written, and `n_rows` then gives the number of rows of x.
     finished : dict
-        The budget of each job that has a result, by its key.
-    n_proposed, n_values : int
-        The most evaluations that any row has set out, and the values of all rows.
+        For each job that has a result, by its key, the budget under which it finished.
+    n_proposed : int
+        The largest number of evaluations that have been proposed for any one row of x.
+    n_values : int
+        The number of evaluations in all the entries, as of `read`.
     """
 
     def __init__(self, db: Database, n_rows: int = 0, *, is_pilot: bool = False) -> None:
@@ -75,7 +96,7 @@ class File(Log):
         return Outputs.from_json(self._meta["outputs"]) if "outputs" in self._meta else None
 
     def _read_meta(self) -> dict[str, Any]:
-        """Return the header and any outputs by their keys, or nothing if this part is empty."""
+        """Return the table ``meta`` as a dict, which is empty if the tables do not exist yet."""
         table = f"{self._prefix}batches"
         if not list(self.db.query("SELECT 1 FROM sqlite_master WHERE name = ?", table)):
             return {}
@@ -85,7 +106,10 @@ class File(Log):
         return meta
 
     def read_own(self, header: Header, plan: BasePlan) -> None:
-        """Read the file, unless it is of another run than the plan with this header."""
+        """Read the file, or raise `CheckpointError` if it belongs to another call than this one.
+
+        `header` and `plan` describe this call.
+        """
         if problem := difference(self.header, header, plan.may_change):
             raise self.error(problem)
         self.read(type(plan))
@@ -109,7 +133,8 @@ class File(Log):
             self._entries[key, start].append(rowid)
             self.n_values += len(offsets) // 8
         for _, (key, text) in self._rows("results"):
-            # Earlier releases gave the rows of format 1 a mere mark, which is not needed.
+            # Earlier releases stored a bare mark, with no counts, for a finished row of format 1.
+            # Such a mark is not needed, and is ignored.
             if "n_evaluations" in (stored := json.loads(text)):
                 self.finished[key] = stored["budget"]
         self.alone.update(key for key in self.finished if key >= 0)
@@ -136,7 +161,7 @@ class File(Log):
             yield request
 
     def _read_entry(self, request: Request, rowid: int) -> Entry:
-        """Return the entry of a request that the table has at this rowid."""
+        """Return the entry at this rowid of the table ``entries``, which belongs to `request`."""
         key, _, offsets, values, points, seeds = self._cells("entries", rowid)
         # If the key is a row's, as in format 3, the offsets count from that row's first evaluation.
         offsets = _array(offsets, "<i8", -1) + request.edges[np.searchsorted(request.rows, key)]
@@ -150,7 +175,8 @@ class File(Log):
             return None
         _, text = self._cells("results", key)
         fields = json.loads(text)
-        # The declared type of a conclusion's result names no class, so it is decoded apart.
+        # `Conclusion.result` is declared as Any, which does not tell the decoder what class to
+        # build. The result is therefore decoded separately, with the class that the plan names.
         kind = BlockConclusion if key < 0 else Conclusion
         conclusion = codec.decode({"fields": fields | {"result": None}}, kind)
         with suppress(TypeError):
@@ -165,9 +191,14 @@ class File(Log):
         results: Mapping[int, Conclusion],
         streams: StreamsOfRow,
     ) -> None:
-        """Add all of this or nothing: each request of `entries` that is new, and its entries.
+        """Write the header, the outputs' layout, new values and results, all in one transaction.
 
-        New points, values or earlier runs delete the stored results that they bear on.
+        `entries` has the new values for each request. A request's points are written too, unless
+        the file has them. ``streams(row)`` gives a row's random streams, from which its seeds are
+        worked out.
+
+        A stored result is deleted if its job gets new points or values. All are deleted if the
+        header has new *earlier runs*, which are evaluations that were made outside skbv.
         """
         meta = {"header": header} | ({"outputs": outputs.to_json()} if outputs else {})
         finished = self._still_finished(header, entries)
@@ -221,6 +252,7 @@ class File(Log):
             text = json.dumps(note, default=_plain)
             self._put("batches", *numbers, text, _blob(request.asked, "<f8"), seeds)
         for entry in entries:
+            # The entry's seeds are written out if a reader would otherwise assume the wrong ones.
             if entry.in_calls != _implies_calls(header, key):
                 entry = entry._replace(seeds=seeds_received(request, entry, streams))
             n = max(1, ROUND_FLOATS // entry.values.shape[1])  # SQLite limits a blob's size.
@@ -233,7 +265,11 @@ class File(Log):
             self.db.execute(f"CREATE TABLE IF NOT EXISTS {schema}.{self._prefix}{name} ({columns})")
 
     def _convert(self, plan: BasePlan) -> None:
-        """Fill temporary tables from format 1. SQLite looks there first, so they hide its own."""
+        """Copy a file of format 1 into temporary tables of the present format.
+
+        SQLite looks for a table's name among the temporary tables first, so these hide the file's
+        own.
+        """
         self._create_tables("temp")
         for name, value in self._meta.items():
             self._put("meta", name, json.dumps(value))
@@ -253,6 +289,7 @@ class File(Log):
         return self.db.checked_rows(self._prefix + table)
 
     def _cells(self, table: str, rowid: int) -> list[Any]:
+        """Return the cells of the table row at `rowid`, without its checksum."""
         statement = f"SELECT * FROM {self._prefix}{table} WHERE rowid = ?"
         ((*cells, _crc),) = self.db.query(statement, rowid)
         return cells
@@ -262,17 +299,24 @@ class File(Log):
 
 
 def _implies_calls(header: Header, key: int) -> bool:
-    """Return whether an entry without seeds has those of vectorized calls, and not its batch's."""
+    """Return whether a job's entries that store no seeds were made by vectorized calls.
+
+    If so, their seeds are those of the calls. Otherwise each evaluation had the seed that
+    `Study.ask` gives it.
+    """
     return key < 0 and header["settings"]["vectorized"]
 
 
 def _read_note(key: int, text: str, n_runs: int) -> tuple[Array, Array | int, Any]:
-    """Return a batch's rows, the number of runs of each, and the procedure's own note."""
+    """Return a batch's rows of x, the number of runs for each, and the procedure's own note.
+
+    `text` is the stored note. For a block it holds the rows and their numbers of runs as well.
+    """
     note = json.loads(text)
     if key >= 0:
         return np.array([key]), n_runs, note
     rows = np.array(note["rows"])
-    # In format 3 all the rows of a block have as many runs.
+    # Format 3 does not store "runs", since all the rows of a block have the same number.
     return rows, np.array(note.get("runs", n_runs // len(rows))), note["note"]
 
 

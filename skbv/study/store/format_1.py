@@ -1,8 +1,16 @@
-"""Reading a file of format 1, which holds evaluations but not the batches that they came in.
+"""Reading a checkpoint or a saved study of format 1, the oldest, for `skbv.study.store.file`.
 
-With a numeric `d` the runs do not depend on the values, so the plan proposes the batches again.
-Otherwise the evaluations are grouped into batches with no note. Either way the file's own points
-and seeds stand wherever it has them.
+Later formats store evaluations in the *batches* in which they were proposed. A batch consists of
+*runs*, each of which gives one difference quotient, and it has a *note*, which is the method's
+metadata about them. Format 1 has only the evaluations, so its batches must be reconstructed:
+
+- If the step size `d` was given as a number, the points do not depend on the values. The *plan*,
+  which holds the stored settings, then proposes the same batches again.
+- Otherwise consecutive evaluations are grouped into batches that have no note.
+
+In both cases the file's own points and seeds are used wherever it has them. A *row* is a row of x,
+and an evaluation's *position* is its number within its row. Format 1 gave it the id
+``row * budget + position``. docs/format.md describes the tables.
 """
 
 from __future__ import annotations
@@ -28,7 +36,7 @@ from skbv.study.store.database import Database
 
 
 def read_meta(db: Database) -> dict[str, Any]:
-    """Return the header and any outputs, as a later format has them."""
+    """Return the header and any layout of the outputs, in the form that later formats store."""
     rows = list(db.query("SELECT key, CAST(json AS BLOB), crc FROM meta"))
     keys = {key for key, _, _ in rows}
     if keys - {"outputs"} != {"header"} or any(zlib.crc32(text) != crc for _, text, crc in rows):
@@ -47,8 +55,9 @@ def read_meta(db: Database) -> dict[str, Any]:
 def read_requests(
     db: Database, plan: BasePlan, header: Header, outputs: Outputs | None
 ) -> Iterator[Request]:
-    """Yield the requests of every row, with their values."""
-    blocks = defaultdict(list)  # A block of format 1 is a record of some of a row's evaluations.
+    """Yield the reconstructed batches of every row, each as a request with its stored values."""
+    # In format 1, a block is one record of the table, which holds some of a row's evaluations.
+    blocks = defaultdict(list)
     for first, last, *blobs, crc in db.query("SELECT * FROM blocks"):
         data = b"".join(blob for blob in blobs if isinstance(blob, bytes))
         if zlib.crc32(f"{first} {last}".encode() + data) != crc:
@@ -67,12 +76,18 @@ def read_requests(
             request.asked[present], request.seeds[present] = own.point[present], own.seed[present]
             request.enter(Entry(told, own.value[told]))
             is_out |= request.n_missing > 0
-            round_number += not is_out  # Whatever is out must be in the last round.
+            # Every evaluation that has no value yet must be in the last round, so no new round
+            # begins after one.
+            round_number += not is_out
             yield request
 
 
 def _by_position(blocks: list[list[Any]], budget: int, width: int) -> Any:
-    """Return a record array with a row's evaluations. One that is present is told, or is out."""
+    """Return a record array of one row's evaluations, indexed by position.
+
+    `is_present` says that the file has the evaluation's point, and `is_told` that it has its value
+    too. `width` is the number of outputs.
+    """
     positions = [np.frombuffer(ids, "<i8") % budget for ids, *_ in blocks]
     ids, points, *_ = blocks[0]
     fields = [("point", float, (len(points) // len(ids),)), ("value", float, (width,))]
@@ -93,15 +108,17 @@ def _planned(plan: BasePlan, row: int, stored: Array) -> Iterator[tuple[int, Bat
     while job.requests and job.requests[0].start < len(stored):
         for request in job.requests:
             yield request.start, replace(request.batch, points=request.batch.points.copy())
+            # The points do not depend on the values, so zeros serve to reach the next round.
             request.fill(slice(None), np.zeros((request.size, 1)))
         job.advance(1)
 
 
 def _grouped(plan: BasePlan, stored: Any) -> Iterator[tuple[int, Batch]]:
-    """Yield stretches of runs that are alike, each with its first position.
+    """Yield batches of consecutive runs that are alike, each with its first position.
 
     Under common random numbers a run is the consecutive evaluations that share a seed, and
-    otherwise it is one evaluation. Runs are alike if they have one size, and all are out or none.
+    otherwise it is one evaluation. Runs are alike if they have the same size, and either all are
+    complete or none is.
     """
     present, is_told = np.flatnonzero(stored.is_present), stored.is_told
     labels = stored.seed if plan.crn else np.arange(len(stored))
@@ -110,7 +127,9 @@ def _grouped(plan: BasePlan, stored: Any) -> Iterator[tuple[int, Batch]]:
         for (size, is_out), alike in groupby(runs, lambda run: (len(run), not is_told[run].all())):
             positions = np.concatenate(list(alike))
             own = stored[positions]
-            # Under "raise" only an exploratory step can have failed, or may yet be told so.
+            # Format 1 does not record which evaluations were exploratory, and so allowed to fail.
+            # Under on_failure="raise" only those can have a stored failure, and any that has no
+            # value yet may be one. Such batches are therefore marked as exploratory.
             may_fail = is_out or not np.isfinite(own.value).all()
             points = own.point.reshape(len(own) // size, size, -1).copy()
             yield positions[0], Batch(points, may_fail and not plan.skip_failures)

@@ -1,8 +1,10 @@
-"""The objective and constraints of a saved study, where these are functions.
+"""Finding the objective and the constraints of a saved study again, where these are functions.
 
-A file holds no code, so its header only names them. This process remembers the functions of each
-study that it makes, and a loaded study takes those of itself, or else those of the latest study
-that has the same point and the same names.
+A file holds no code, so its *header*, which describes the study in JSON, has only the functions'
+names. Instead, this module remembers the functions of every study that the process makes, and puts
+a random token for them in the header. A study that is loaded in the same process finds its
+functions by that token. In another process it takes those of the latest study that has the same x
+and the same names of functions, so the user must first make such a study.
 """
 
 import json
@@ -14,12 +16,13 @@ from skbv.exceptions import CheckpointError
 from skbv.inputs.labels import jsonable
 from skbv.study.plan import Header
 
-_SETTINGS = "objective", "descent_objective", "descent_constraints"  # These may be functions.
+# These settings may hold functions.
+_SETTINGS = "objective", "descent_objective", "descent_constraints"
 _remembered: dict[str, Any] = {}
 
 
 def describe(choice: Any) -> Any:
-    """Return a function's name, or a label, as plain JSON."""
+    """Return an objective or a constraint as plain JSON. A function is given by its name alone."""
     if callable(choice):
         return {"function": getattr(choice, "__name__", type(choice).__name__)}
     return json.loads(json.dumps(choice, default=jsonable))
@@ -39,7 +42,10 @@ def remember(header: Header, functions: Any) -> Header:
 
 
 def recall(header: Header) -> Any:
-    """Return what was remembered for this study or an equal one, or None if it needs nothing."""
+    """Return the functions remembered for this header, or None if it names no functions.
+
+    Raise `CheckpointError` if it names some, and this process has made no study that matches it.
+    """
     key, names = _key_and_names(header)
     functions = _remembered.get(header.get("functions", key), _remembered.get(key))
     if names and not functions:
@@ -54,7 +60,10 @@ def recall(header: Header) -> Any:
 
 
 def _key_and_names(header: Header) -> tuple[str, list[str]]:
-    """Return a text that equal studies share, and the names of the functions in it."""
+    """Return a key that is equal for studies that match, and the names of the header's functions.
+
+    The key is the JSON text of x and of the settings that may hold functions.
+    """
     parts = [header["settings"].get(name) for name in _SETTINGS]
     key = json.dumps([header["x"], *parts])
     return key, re.findall(r'"function": "(.*?)"', key)

@@ -1,4 +1,13 @@
-"""A plan as plain JSON: what a file needs to tell its own run from another."""
+"""The header of a checkpoint or a saved study: the description of one call, as plain JSON.
+
+The header holds the kind of call, the estimator and its settings, the seed, and x with its labels.
+It is the stored form of the call's *plan*, and docs/format.md lists its keys. `Study.load` rebuilds
+the plan from it, and a checkpoint compares it with the present call's, so as not to resume the work
+of a different call. This module writes headers, reads their parts and compares them.
+
+*Earlier runs* are evaluations that the user made outside skbv and passed in. The header keeps each
+table of them under the key ``runs``.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +29,8 @@ from skbv.inputs.points import Points
 from skbv.study.plan import BasePlan, EarlierRuns, Header
 from skbv.study.store import codec, fingerprints
 
-# These keys of two headers must be equal, and a message calls them so.
+# Two headers of the same call are equal in these keys. An error message calls each key by this
+# name.
 _NAMES = {
     "kind": "the kind",
     "estimator": "the estimator",
@@ -34,7 +44,7 @@ _NAMES = {
 def write_header(
     kind: str, estimator: str, settings: dict[str, Any], seed: int, points: Points
 ) -> Header:
-    """Return the header of a run with these settings, seed and points, as plain JSON."""
+    """Return the header of a call with these settings, seed and points, as plain JSON."""
     header = {
         "kind": kind,
         "estimator": estimator,
@@ -51,7 +61,9 @@ def write_header(
         header["form"] = points.form.to_json()
     if points.keys is not None:
         header["others"] = points.keys.tolist()
-    # The reader gives one and the same object for every NaN, so equal headers compare equal.
+    # NaN differs from itself, but lists compare their items by identity first. `json.loads` returns
+    # the same object for every NaN, so using that object here lets this header equal one that is
+    # read back.
     x = np.where(np.isnan(points.values), np.array(json.loads("NaN"), object), points.values)
     return json.loads(json.dumps(header, default=jsonable)) | {"x": x.tolist()}
 
@@ -71,7 +83,7 @@ def header_of_call(plan: BasePlan, caller: Caller, *, is_pilot: bool) -> Header:
 
 
 def with_runs(header: Header, runs: EarlierRuns | None) -> Header:
-    """Return the header with these added to its earlier runs."""
+    """Return the header with `runs` added to its earlier runs, as one more table."""
     if runs is None:
         return header
     arrays = json.loads(json.dumps(codec.encode([runs.points, runs.values])))
@@ -90,7 +102,10 @@ def read_runs(header: Header) -> EarlierRuns | None:
 
 
 def read_points(header: Header) -> Points:
-    """Return x with its labels. The passthrough columns are known only by their checksums."""
+    """Return x with its labels.
+
+    The header has only checksums of the other columns, which pass through to the oracle unchanged.
+    """
     columns, index = index_from_json(header["columns"]), index_from_json(header["index"])
     form, keys = Form.from_json(header.get("form")), header.get("others")
     x, keys = np.array(header["x"]), keys and np.array(keys)
@@ -99,9 +114,13 @@ def read_points(header: Header) -> Points:
 
 @dataclass(frozen=True)
 class Ids:
-    """Each row of x numbers its evaluations by position, and the rows take turns at the ids.
+    """The integer ids by which a study's user refers to evaluations.
 
-    Format 1 gave each row one stretch of `old_budget` ids instead, and its files keep those.
+    Each of the `n_rows` rows of x numbers its evaluations from 0 by *position*, and the id is
+    ``position * n_rows + row``, which does not depend on the budget.
+
+    Format 1 used ``row * old_budget + position``, where `old_budget` was its budget. A file that
+    began in that format keeps those ids for the positions below `old_budget`.
     """
 
     n_rows: int
@@ -121,7 +140,7 @@ class Ids:
 
 
 def read_ids(header: Header) -> Ids:
-    """Return the numbering that a header's run uses."""
+    """Return the numbering of evaluations that goes with a header."""
     return Ids(len(header["x"]), header.get("format_1_budget", 0))
 
 
@@ -131,9 +150,11 @@ def with_budget(header: Header, budget: int) -> Header:
 
 
 def difference(stored: Header, given: Header, may_change: Collection[str]) -> str | None:
-    """Return the end of a sentence that says how the stored run differs from the given, or None.
+    """Return how a file's header differs from that of the present call, or None if they match.
 
-    Only the settings that the file names are compared, so that a later release may add some.
+    The text completes a sentence that begins with the file's path. The settings in `may_change` are
+    not compared. Nor are settings that the file does not name, so that a later release may add
+    some.
     """
     pairs = [(name, stored.get(key), given.get(key)) for key, name in _NAMES.items()]
     pairs += [
@@ -141,7 +162,7 @@ def difference(stored: Header, given: Header, may_change: Collection[str]) -> st
         for name, value in stored["settings"].items()
         if name not in may_change
     ]
-    runs = stored.get("runs", [])  # The given run may have added more.
+    runs = stored.get("runs", [])  # The present call may have further tables after these.
     pairs += [
         ("the earlier runs", runs, given.get("runs", [])[: len(runs)]),
         ("random_state", stored["seed"], given["seed"]),

@@ -1,7 +1,12 @@
-"""What a study has that its file lacks, where the file may also have what the study lacks.
+"""Working out what `Study.save` must add to a file that already holds part of the same study.
 
-An evaluation's values form a history: the first, and any corrections. Two copies fit together if,
-for each evaluation, the longer history passes through the latest value of the shorter.
+The file may also hold values that the study lacks, if another copy of the study was saved there.
+The two are compared request by request, where a *request* is a batch of points with the values that
+have arrived, and each of its *entries* holds some values that arrived together.
+
+The successive values of one evaluation form its *history*: the first value, and any corrections.
+Suppose that one copy has m values for an evaluation, and the other has at least m. The copies are
+compatible if their m-th values agree, and the values after the m-th are those that one copy lacks.
 """
 
 from collections.abc import Iterable
@@ -15,9 +20,11 @@ from skbv.study.store.file import File
 
 
 def unsaved(requests: Iterable[Request], file: File) -> tuple[dict[Request, list[Entry]], set[int]]:
-    """Return the entries that the file lacks, by request, and the jobs of which it has more.
+    """Return the entries that the file lacks, by request, and where the file is ahead of the study.
 
-    Raise `CheckpointError` if it has other points or values.
+    The second is a set with the key of each job, and each of its rows of x, for which the file has
+    points or values that the study lacks. The study's results for those are out of date. Raise
+    `CheckpointError` if the file has other points or values for the same evaluations.
     """
     unmatched = {(request.key, request.start): request for request in requests}
     news, behind = {}, set()
@@ -33,14 +40,22 @@ def unsaved(requests: Iterable[Request], file: File) -> tuple[dict[Request, list
 
 
 def agree(ours: Array, theirs: Array) -> Array:
-    """Return the ``(n,)`` mask of the ``(n, outputs)`` values that agree. All failures do."""
+    """Return which of n evaluations agree, given two ``(n, outputs)`` arrays of their values.
+
+    Numbers may differ in their last digits, and any failure agrees with any other.
+    """
     close = np.isclose(ours, theirs, rtol=SAME, atol=0)
     return np.all(close | ~(np.isfinite(ours) | np.isfinite(theirs)), axis=1)
 
 
 def _later_entries(request: Request, other: Request, file: File) -> list[Entry]:
-    """Return the parts of a request's entries that come after the end of the other's history."""
-    lead, later = np.zeros(request.size, int), []  # The lead is in values for each evaluation.
+    """Return the parts of `request`'s entries that come after the end of the history in `other`.
+
+    Raise `CheckpointError` if the two histories are not compatible.
+    """
+    # For each evaluation, `lead` is the number of values seen so far in `request`, less the number
+    # in `other`. Where it reaches 0 the two must agree, and above 0 the value is new.
+    lead, later = np.zeros(request.size, int), []
     for entry in other.entries:
         lead[entry.offsets] -= 1
     for entry in request.entries:
