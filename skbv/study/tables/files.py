@@ -1,7 +1,13 @@
-"""Reading a text file or a workbook into a table. Its content says which it is, not its name.
+"""Reading a user's text file or Excel workbook into a `Table` of raw cells.
 
-We know what the header holds: ``id``, ``seed`` or an input's name. So we find that line, take the
-separator or the sheet from it, and let pandas read the rest.
+The files are written by all kinds of programs, so the separator, the encoding and the place of the
+header are not given, and there may be titles and comments. What is given is some *known* names that
+the header is likely to hold, such as ``id``, ``seed`` or an input's name, in lower case. The reader
+looks for the line that is most like such a header, under each separator or in each sheet. It takes
+the separator or the sheet that gives the best one, and lets pandas read the rest.
+
+A file's content decides whether it is a workbook, and its name does not. A file that seems to be
+malformed or cut off is refused, with a message that names the line.
 """
 
 import csv
@@ -23,16 +29,21 @@ from skbv.study.tables.table import ID_LIKE, Table, folded, refusal, stripped
 
 # Reading takes up to ten times a file's size, or 80 bytes a cell, and must fit in 4 GB.
 MOST_FILE_BYTES, MOST_FILE_CELLS, MOST_UNPACKED_BYTES = 2**28, 20_000_000, 2**30
-_ROWS_SEARCHED, _CHARACTERS_SEARCHED = 1000, 2**21  # for the header
-# Of two that fit equally well the first is taken, since the later ones also occur inside cells.
+# The header is sought within this many rows and characters from the top.
+_ROWS_SEARCHED, _CHARACTERS_SEARCHED = 1000, 2**21
+# If two separators fit equally well the earlier is taken, since the later ones also occur inside
+# cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+# A comment line begins with #, unless that begins a spreadsheet's error such as #N/A.
 _COMMENT = rf"^[ \t]*(?!{SPREADSHEET_ERROR}(?![a-z]))#"
-_FULL_PRECISION = 12  # Only `repr` and its kind print more decimals, and their number varies.
+# Numbers with about this many decimals or more were printed in full, as by `repr`. Their lengths
+# vary, so a shorter one is no sign that the file was cut off.
+_FULL_PRECISION = 12
 _NO_HEADER = "has no header that names two columns or more. Begin it with one, such as 'id,value'."
 
 
 def read_file(source: Any, known: set[str], encoding: str | None, sheet: Any) -> Table:
-    """Return the table in a path or an open file. `known` are folded names that it may have."""
+    """Return the table in a path or an open file. `known` has names that its header may hold."""
     if isinstance(source, str | os.PathLike):
         with open(os.path.expanduser(source), "rb") as file:
             name, data = repr(os.fspath(source)), file.read(MOST_FILE_BYTES + 1)
@@ -40,6 +51,7 @@ def read_file(source: Any, known: set[str], encoding: str | None, sheet: Any) ->
         name, data = "the file", source.read(MOST_FILE_BYTES + 1)
     if len(data) > MOST_FILE_BYTES:
         raise refusal(f"{name} is larger than the limit of {MOST_FILE_BYTES >> 20} MiB. Split it.")
+    # A workbook is a zip archive, and every such archive begins with these bytes.
     if data[:4] == b"PK\x03\x04":
         table = _read_workbook(data, name, known, sheet)
     else:
@@ -68,16 +80,19 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
 class _Header(NamedTuple):
     """The row that looks most like a header, in one sheet or under one separator."""
 
-    has_data: bool  # The rows that hold numbers have several cells.
+    has_data: bool  # This is True if the rows that hold numbers mostly have several cells.
     score: float
-    rows: list[list[Any]]  # all from the first to the header
+    # These are all the rows from the top down to the header, which is the last.
+    rows: list[list[Any]]
 
 
 def _find_header(rows: list[list[Any]], known: set[str]) -> _Header:
-    """Return the first of the rows with the highest score, among those that begin with no number.
+    """Return the row that is most like a header, which is the first with the highest score.
 
-    A row scores 2 for each known name. It loses 3 if it holds a number, as a title with a seed may,
-    and 1 for each cell by which it is wider or narrower than the data.
+    A row scores 2 for each known name. It loses 3 if it holds a number, as a title that quotes a
+    seed may, and 1 for each cell by which it is wider or narrower than the data. The width of the
+    data is the one that is most common among the rows, each counted once for every number in it. A
+    row that is blank, has one cell or begins with a number cannot be the header, and scores -inf.
     """
     texts = [[str(cell).strip() for cell in row] for row in rows]
     width = mode([len(row) for row in texts for cell in row if NUMBER.fullmatch(cell)] or [0])
@@ -88,7 +103,8 @@ def _find_header(rows: list[list[Any]], known: set[str]) -> _Header:
         has_number = any(map(NUMBER.fullmatch, row))
         return 2 * _n_known(row, known) - 3 * has_number - abs(len(row) - width)
 
-    scores = [*map(score, texts), -np.inf]  # An empty sheet has no rows.
+    # The last score is for an empty sheet, which has no rows.
+    scores = [*map(score, texts), -np.inf]
     return _Header(width > 1, max(scores), rows[: np.argmax(scores) + 1])
 
 
@@ -114,7 +130,8 @@ def _read_text(text: str, name: str, known: set[str]) -> Table:
     body = re.sub(notes, "", "".join(text.split("\n", n_top)[n_top:]))
     if body.count("\n") * len(names) > MOST_FILE_CELLS:
         raise refusal(f"{name} is past the limit of {MOST_FILE_CELLS:,} cells. Split it.")
-    # pandas takes the width from this line. It has a spare cell, since R leaves out the first name.
+    # pandas takes the number of columns from the first line, so a dummy line is put there. It has
+    # one cell more than the header, since R writes no name for its column of row labels.
     ruler = separator.join("-" * (len(names) + 1))
     try:
         grid = pd.read_csv(
@@ -134,7 +151,9 @@ def _read_text(text: str, name: str, known: set[str]) -> Table:
             "for a separator inside a cell, or for a quote that is never closed."
         ) from error
     table = _table(top, grid, f"Line {{}} of {name}", separator)
-    if '"' in body:  # A quoted cell may have several lines, but none that starts like a row.
+    # A quoted cell may span several lines. But if one of them looks like a row of numbers, the
+    # quote was left open and has swallowed that row.
+    if '"' in body:
         runs_on = np.vectorize(re.compile(rf"\n\W*\d.*[{separator}]").search, [bool])
         table.refuse(runs_on(table.columns).any(axis=0), "has a quote that is never closed.")
     if table.places.size and not body.endswith(('"', " ", "\n")):
@@ -153,7 +172,11 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str) -> Table:
-    """Return the filled rows of `grid` below the `top` rows, of which the last is the header."""
+    """Return the table of the rows in `grid` that lie below the header and are not blank.
+
+    `top` has the rows from the first down to the header. `where` is how a message names a row, with
+    ``{}`` for its number.
+    """
     *titles, names = top
     width = len(names)
     for place, row in enumerate(titles, start=1):
@@ -164,10 +187,14 @@ def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str)
     cells = cells[kept].T
     is_filled = cells != ""
     if separator in "\t " and is_filled[-1].all() and "id" not in map(folded, names):
-        names, width = ["", *names], width + 1  # R names no column of row labels.
+        names, width = ["", *names], width + 1  # R writes no name for its column of row labels.
+    # Tabs and semicolons are also used where the decimal mark is a comma, so they imply no usual
+    # mark.
     usual_mark = "." if separator in "|, " else None
     table = Table(names, list(cells[:width]), kept + len(top) + 1, where, usual_mark)
-    is_short = ~is_filled[width - 1] & (separator == " ")  # A blank would shift the later cells.
+    # With spaces as the separator, a blank cell shifts the later ones left, so a short row is
+    # refused.
+    is_short = ~is_filled[width - 1] & (separator == " ")
     table.refuse(
         is_filled[width:].any(axis=0) | is_short,
         lambda row: (
@@ -181,8 +208,10 @@ def _table(top: list[list[Any]], grid: pd.DataFrame, where: str, separator: str)
 def _check_last_line(table: Table) -> None:
     """Refuse or warn if a file that ends without a line break seems to have been cut off.
 
-    The last cell is compared with those above it, by its length from the decimal mark on. If they
-    all have one length, a shorter cell is refused. Otherwise a short one gets a warning.
+    The last cell is compared with those above it in its column, by its length from the decimal mark
+    on, or by its whole length if the column has no marks. It is refused if it is empty, or if the
+    others all have one length and it is shorter. Otherwise it gets a warning if it is shorter than
+    their median.
     """
     *above, last = table.columns[-1][-_ROWS_SEARCHED:]
     if not above or not all(above) or (last and not NUMBER.fullmatch(above[-1])):
@@ -195,19 +224,24 @@ def _check_last_line(table: Table) -> None:
     )
     if not last or (len(sizes) > 2 and size < min(sizes) == max(sizes) < _FULL_PRECISION):
         raise refusal(f"{problem} If not, remove that line.")
-    # One decimal fewer is what a dropped 0 looks like.
+    # A cell may have one decimal fewer without a warning, since programs drop a final 0.
     if size < min(median(sizes) - (has_marks and size > 0), _FULL_PRECISION):
         warn(f"{problem} If not, tell that row again with replace=True.", SkbvWarning)
 
 
 def _read_workbook(data: bytes, name: str, known: set[str], sheet: Any) -> Table:
-    """Return the table in the named sheet, or else in the one sheet that looks like results."""
+    """Return the table in the named sheet, or else in the one sheet that looks most like results.
+
+    Sheets are ranked by whether their header has a known name, then by whether they have rows of
+    numbers, and then by whether they have a column for values. A tie is refused.
+    """
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
                 raise ValueError("it unpacks to more than the limit of 1 GiB")
-            # A library that cannot calculate asks the next program to, and stores no results. Its
-            # formulas are then read as text, which is no number.
+            # A library that writes formulas but cannot calculate them sets this flag, so that the
+            # next program will, and stores no true results. The formulas are then read as text, so
+            # that they are refused instead of being taken for values.
             is_stale = re.search(rb'fullCalcOnLoad="[1t]', archive.read("xl/workbook.xml"))
         grids = pd.read_excel(
             io.BytesIO(data),

@@ -1,4 +1,9 @@
-"""Reading runs that were made outside skbv: a column for each input, by label, and the outputs."""
+"""Reading a table of simulator runs that were made outside skbv, as arrays of points and values.
+
+Here a *run* is one row of the table: a column for each input, found by its label, and one or more
+outputs. Such tables are passed to `Study.add`, or as ``runs=`` to the functions that estimate or
+minimize. A run with a blank, NaN or inf has failed, and is left out with a warning.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +29,7 @@ class Runs:
     points: Array  # (n, inputs)
     values: Array  # (n, outputs), all finite
     outputs: Outputs
-    n_failed: int  # the rows that were left out
+    n_failed: int  # This many further runs failed, and were left out.
 
 
 def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **options: Any) -> Runs:
@@ -51,7 +56,8 @@ def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **optio
     taken = [*inputs, *ids, found.get("seed")]
     value_columns, outputs = table.value_columns(found, wanted, taken)
     cells = table.numbers_in([*inputs, *value_columns])
-    is_run: Any = ~np.isnan(cells).all(axis=1)  # Any other row is a note, or a line of units.
+    # A row with no number at all is a remark or a line of units, and is not counted as a failure.
+    is_run: Any = ~np.isnan(cells).all(axis=1)
     table.check_readable([*inputs, *value_columns], is_run)
     is_sound = np.isfinite(cells).all(axis=1)
     if not is_sound.any():

@@ -1,4 +1,12 @@
-"""Making a table of whatever a user may hand over: a file, a frame, a series or a dict."""
+"""Making a `Table` of whatever a user passes as one: a file, a frame, a Series or a dict.
+
+`read_table` is the entry point for `Study.tell` and for tables of runs that were made outside skbv.
+It leaves the cells raw, and `Table` converts them to numbers when they are needed.
+
+The *known* names are the column names that the caller expects, in lower case. They serve to find a
+file's header, to tell a dict of columns from a dict by id, and to recognize an index that is really
+a column.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -26,7 +34,11 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Return the source's table. It may have these `names`, and ``id``, ``seed`` and ``value``."""
+    """Return the table that `source` holds. The options are those of `Study.tell`.
+
+    `names` are the column names to expect, besides ``id``, ``seed`` and ``value``. None is
+    required.
+    """
     known = set(map(folded, ["id", "seed", "value", *names]))
     if isinstance(source, str | os.PathLike) or hasattr(type(source), "read"):
         table = read_file(source, known, encoding, sheet)
@@ -66,7 +78,10 @@ def _from_pandas(values: Any, known: set[str]) -> Table:
 
 
 def _from_mapping(values: Mapping[Any, Any], known: set[str]) -> Table:
-    """Return the table of a dict of columns by name, or of one evaluation's outputs by id."""
+    """Return the table of a dict, which maps either names to columns or ids to outputs.
+
+    It is taken for a dict of columns if any of its keys is a known name.
+    """
     if known.intersection(folded(key) for key in values if isinstance(key, str)):
         return _from_pandas(pd.DataFrame(values), known)
     ids, entries = pd.Index(list(values), name="id"), list(values.values())
@@ -74,7 +89,8 @@ def _from_mapping(values: Mapping[Any, Any], known: set[str]) -> Table:
     if example is None:  # Each entry is one cell.
         return _from_pandas(pd.Series(entries, ids, dtype=object), known)
     parts = example.values() if isinstance(example, Mapping) else example
-    if not (isinstance(example, pd.DataFrame) or any(map(is_list_like, parts))):  # Each is a row.
+    # Each entry is a flat list or dict, and becomes one row.
+    if not (isinstance(example, pd.DataFrame) or any(map(is_list_like, parts))):
         blank: Any = {} if isinstance(example, Mapping | pd.Series) else []
         rows = [blank if pd.isna(entry) is True else entry for entry in entries]
         return _from_pandas(pd.DataFrame(rows, ids), known)

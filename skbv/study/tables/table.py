@@ -1,4 +1,12 @@
-"""A table of raw cells. It finds columns by name, converts them, and names a row that is wrong."""
+"""`Table`, which holds the raw cells of a user's table and turns them into numbers on demand.
+
+`skbv.study.tables.sources` makes one from a file, a frame or a dict, for `Study.tell` or for runs
+that were made outside skbv. The table finds columns by name, picks those that hold the simulator's
+outputs, and converts them to floats with the right decimal mark. When a row is wrong, it raises an
+error that names the row as the user would find it, such as by its line in the file.
+
+The *layout* of the outputs, an instance of `Outputs`, is their shape and labels.
+"""
 
 import re
 import unicodedata
@@ -55,13 +63,20 @@ class Table:
     names: list[Any]
     columns: list[Array]  # Each is (n,), of floats or of objects such as text.
     places: Array  # (n,), each row's number as a person would count it
-    where: str = "Row {} of the values"  # how a message names a row, with {} for its number
-    usual_mark: str | None = "."  # None where a spreadsheet may have written 6123 as 6.123
-    index: pd.Index | None = None  # that of a frame or Series, unless it became columns
-    outputs: Outputs | None = None  # If it is set, the last columns are known to be the values.
+    # A message names a row in these words, with {} for its number.
+    where: str = "Row {} of the values"
+    # This is the decimal mark to assume if no cell proves one. It is None for a source in which a
+    # spreadsheet may have written 6123 as 6.123.
+    usual_mark: str | None = "."
+    # This is the index of a frame or a Series, unless it was turned into columns.
+    index: pd.Index | None = None
+    # If this layout is set, as for a Series, the last columns are known to be the values.
+    outputs: Outputs | None = None
     decimal: str | None = None  # the decimal mark that the user chose
     ids: Array | None = None  # (n,), cells that a message quotes as each row's id
-    _converted: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # by `read_cells`
+    # For each column that has been converted, this has its floats and the mask of its unreadable
+    # cells.
+    _converted: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def place(self, row: int) -> str:
         """Return the words with which a message names a row."""
@@ -71,7 +86,10 @@ class Table:
         )
 
     def refuse(self, is_wrong: Array, problem: Any) -> None:
-        """Raise for the first row that `is_wrong`. `problem` is text, or a function of that row."""
+        """Raise ValueError for the first row in the ``(n,)`` mask `is_wrong`, if there is one.
+
+        `problem` completes a sentence about the row. It is text, or a function of the row's index.
+        """
         if is_wrong.any():
             row = int(is_wrong.argmax())
             raise refusal(f"{self.place(row)} {problem(row) if callable(problem) else problem}")
@@ -100,8 +118,9 @@ class Table:
     ) -> tuple[list[int], Outputs]:
         """Return the columns that hold the outputs, and the outputs' layout.
 
-        They are those `wanted` if `find` has `found` them all, or else the one named ``value``, or
-        else all that hold numbers and are not `taken` for something else.
+        `found` is what `find` returned. Unless the table already knows its outputs, they are the
+        `wanted` columns if all of those were found, or else the column named ``value``, or else all
+        named columns that hold numbers and are not `taken` for something else.
         """
         if self.outputs:
             return list(range(len(self.names)))[-self.outputs.width :], self.outputs
@@ -111,7 +130,9 @@ class Table:
             return [found["value"]], NUMBER
         else:
             free = [c for c, n in enumerate(self.names) if c not in taken and not is_unnamed(n)]
-            columns = list(filter(self._holds_numbers, free)) or free  # Every run may have failed.
+            # If no column holds numbers, every evaluation may have failed, so all the free columns
+            # are taken.
+            columns = list(filter(self._holds_numbers, free)) or free
             names = [trimmed(n) if isinstance(n := self.names[c], str) else n for c in columns]
         if len(set(names)) < len(names) or not names:
             raise refusal(
@@ -133,7 +154,10 @@ class Table:
         return np.column_stack([self.numbers(column) for column in columns])
 
     def check_readable(self, columns: Iterable[int], rows: Array) -> None:
-        """Refuse any cell of these converted columns and rows that is no number and no failure."""
+        """Refuse the table if a cell in these columns is neither a number nor a failure.
+
+        Only the rows in the mask `rows` are checked. The columns must have been converted already.
+        """
         for column in columns:
             self.refuse(
                 self._converted[column][1] & rows,
@@ -152,10 +176,16 @@ class Table:
         return not np.isnan(floats).all() or are_meant_as_numbers(cells[is_unreadable])
 
     def _decimal_mark(self, column: int) -> str:
-        """Return a column's decimal mark. If it has a cell such as 6.123, the table must settle it.
+        """Return a column's decimal mark, or refuse the table if that is in doubt.
 
-        The mark in that cell separates thousands if some cell of the table proves that it does. It
-        is a decimal mark if some cell proves that, or if it is the usual one and none disproves it.
+        Doubt arises from an ambiguous cell such as 6.123, unless the column's other cells prove
+        that its mark is the decimal one. The user's `decimal` then decides. Without that, all the
+        columns are consulted. The cell's mark *seems decimal* if some cell proves it to be, or if
+        it is `usual_mark` and no cell proves any decimal mark. Two cases are clear:
+
+        - The mark separates thousands if some cell proves that, and it does not seem decimal.
+        - It is the decimal mark if it seems decimal, no cell proves that it separates thousands,
+          and the column itself does not prove the other mark to be decimal.
         """
         own, _, ambiguous = self._marks[column]
         mark = max(ambiguous.keys() - {own}, default=None)
@@ -189,5 +219,5 @@ def as_list(names: Any) -> list[Any]:
 
 
 def vector(names: list[Any]) -> Outputs:
-    """Return the layout of outputs with these names. The names 0, 1, 2... are no labels."""
+    """Return the layout of outputs with these names. The names 0, 1, 2... are not labels."""
     return Outputs.vector(len(names), None if names == list(range(len(names))) else names)

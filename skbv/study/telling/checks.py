@@ -1,8 +1,13 @@
-"""Comparing a table's n rows with the study's record of the same evaluations, its `Lines`.
+"""Checking the rows of a table for `Study.tell` against the study's record of the same evaluations.
 
-An *echo* is a column that repeats what `ask` gave: an input, or the seed. Echoes show whether the
-ids are right, and whether a program rounded its points. Here `points` and `seeds` are the echoes,
-of shapes ``(n, p)`` and ``(n,)``, with NaN for what the table lacks. `values` are ``(n, k)``.
+These checks find which rows are new, and refuse a row that contradicts an earlier value or that
+seems to have the wrong id. An *echo* is a column that repeats what `Study.ask` gave: an input, or
+the seed. Echoes show whether the ids are right, and whether the user's program rounded its points.
+
+The table has n rows, p inputs and k outputs. `points` and `seeds` are the echoes, of shapes
+``(n, p)`` and ``(n,)``, with NaN for what the table lacks. `values` is ``(n, k)``, and `lines` is
+the study's record for the id of each row. An input's *step* is its distance from x, the point at
+which the result is wanted.
 """
 
 from collections.abc import Sequence
@@ -16,15 +21,19 @@ from skbv.study.study_log import Lines, StudyLog
 from skbv.study.tables.table import Table
 
 _LAST_DIGIT = 1e-14  # CSV and Excel keep about 15 digits, so a point this close was not moved.
-# A point may be off for any reason by these shares of its step and of x. That takes in six digits.
+# An echoed input may be off, for any reason, by the first share of its step plus the second share
+# of |x|. The second covers rounding to six significant digits.
 _STEP_SLACK, SIX_DIGITS = 0.01, 1e-5
-_THREE_DIGITS = 5e-3  # Rounding to so many digits is allowed even where it exceeds the steps.
+# Rounding may move an input by this share of |x|, as three significant digits do, even if that is
+# more than the steps.
+_THREE_DIGITS = 5e-3
 
 
 def new_rows(table: Table, lines: Lines, values: Array, points: Array, replace: bool) -> Array:
-    """Return which rows say something new. A repeat does no harm, but a contradiction is refused.
+    """Return the ``(n,)`` mask of rows to record. Repeats are skipped, and contradictions refused.
 
-    With `replace`, a row may contradict the study, but not another row.
+    With `replace`, a row may contradict the study's earlier value, but not another row of the
+    table.
     """
     _, first, inverse = np.unique(lines.ids, return_index=True, return_inverse=True)
     first_with_id = first[inverse]
@@ -59,7 +68,13 @@ def check_echoes(
 ) -> None:
     """Refuse a new row whose seed is not the one given, or whose point is more than rounded.
 
-    Rounding may move an input by up to the widest step, unless it leaves all its values equal.
+    An echoed input is accepted if it is within a small slack of the one asked for. It is also
+    accepted if it looks like a rounding of that input, and is off by no more than the widest step
+    among the new rows plus the slack, or than rounding to three digits would explain.
+
+    Rounding is refused all the same if it has lost the steps, so that an input has one value in
+    rows that were asked for on different sides of x, or at x and beside it. Exploratory
+    evaluations, which only try out how far an input can move, are left out of that test.
     """
     table.refuse(
         is_new & (abs(seeds - lines.seeds) > 0),
@@ -68,7 +83,8 @@ def check_echoes(
             "another study's? If the seeds were only rounded, leave that column out."
         ),
     )
-    # Under `Direct` the last input is the step itself, whose centre is 0.
+    # Under the strategy `Direct`, a point has one more column, which is the step itself and so is
+    # measured from 0. Otherwise `zip` drops the added column.
     centres = np.pad(log.plan.x[lines.rows], [(0, 0), (0, 1)])
     is_planned = is_new & ~lines.exploratory
     for name, got, asked, x, moved in zip(
@@ -97,7 +113,11 @@ def check_echoes(
 
 
 def is_rounding(got: Array, asked: Array) -> Array:
-    """Return whether each number is the asked one with some of its last digits left off."""
+    """Return whether each number in `got` could be the one in `asked`, rounded or cut short.
+
+    It could if it is a multiple of the smallest power of ten that is at least as large as their
+    difference, or if the two agree to about six digits.
+    """
     with np.errstate(all="ignore"):
         error = abs(got - asked)
         digits = got / 10 ** np.ceil(np.log10(error))

@@ -1,12 +1,18 @@
-"""Finding which evaluation each row is, in a table that has no column named ``id``.
+"""Finding which evaluation each row is, when a table for `Study.tell` has no column named ``id``.
 
-The first of these that fits decides:
+`Study.ask` gives each evaluation an id, a seed and a point, and the user's table of values may have
+kept any of them. A wrong match would silently give a wrong result, so a doubtful table is refused
+or gets a warning. The first of these ways that fits is used:
 
-1. The row's seed, and its point where several evaluations share that seed.
-2. A column such as ``run_id``, or the index. Row numbers look just like ids, so they are ruled out.
+1. The row's seed, together with its point where several evaluations share that seed.
+2. A column with a name such as ``run_id``, or an unnamed first column, or else the index. Row
+   numbers look just like ids, so an unnamed column or a default index that only counts the rows is
+   not taken for them. An unnamed Series with a default index is taken to be in the order of
+   `Study.ask`, with a warning.
 3. The row's point alone.
 
-Each way gives the ``(n,)`` ids of the n rows, with NaN for a row that has none.
+Each way gives the ``(n,)`` ids of the table's n rows, with NaN for a row that has none. A point has
+p inputs, and `log` is the study's record of its evaluations.
 """
 
 from contextlib import suppress
@@ -23,14 +29,21 @@ from skbv.study.study_log import StudyLog
 from skbv.study.tables.table import ID_LIKE, Table, is_unnamed, refusal
 from skbv.study.telling.seeds import SeedIndex
 
-# A row is taken for its nearest evaluation only if the next is this many times further away.
+# A row is matched to its nearest evaluation only if the second nearest is over this many times as
+# far.
 _CLEARLY_NEARER = 3
-# As a coordinate, seeds that differ by 1 lie this many times further apart than the points do.
+# In the search for the nearest evaluation, the seed is one more coordinate, multiplied by this. The
+# inputs are scaled to a range of 1, so any difference in the seed outweighs them.
 _SEED_WEIGHT = 2.0**20
 
 
 def may_hold_ids(table: Table, taken: list[int]) -> list[int]:
-    """Return the columns such as ``run_id`` with no fractions, or else an unnamed first one."""
+    """Return the columns that may hold the ids under another name than ``id``.
+
+    These are the columns that have a name such as ``run_id``, hold no fractions and are not
+    `taken`. If there are none, an unnamed first column is returned, since pandas and R save an
+    index that way.
+    """
     named = [
         column
         for column, name in enumerate(table.names)
@@ -81,10 +94,10 @@ def infer_ids(
 
 
 def _by_column(table: Table, candidates: list[int], log: StudyLog) -> Array | None:
-    """Return the numbers in the candidate column, or None if they may be something else.
+    """Return the numbers in the first candidate column, or None if they may not be the ids.
 
-    A column with no name must not merely count the rows. One such as ``run_id`` must be the only
-    candidate, and must hold just the ids that are pending.
+    A column with no name must not merely count the rows from 0 or 1. A column such as ``run_id``
+    must be the only candidate, and must hold exactly the ids that are pending.
     """
     first, *others = candidates
     name, ids = table.names[first], table.numbers(first)
@@ -105,7 +118,13 @@ def _by_column(table: Table, candidates: list[int], log: StudyLog) -> Array | No
 
 
 def _by_index(table: Table, log: StudyLog) -> Array | None:
-    """Return an index that the user made, the order of `ask` for a bare Series, or else None."""
+    """Return the ids that the index of a frame or a Series gives, or None if it gives none.
+
+    An index that the user made is taken for the ids. A default index only counts rows, and gives
+    None unless the table is an unnamed Series. If that Series has the index 0, 1, 2..., its values
+    are taken to be in the order of `Study.ask`, with a warning. With any other range, the range is
+    taken for the ids.
+    """
     index = table.index
     if index is None or index.nlevels > 1:
         return None
@@ -127,7 +146,11 @@ def _by_index(table: Table, log: StudyLog) -> Array | None:
 def _by_seed(
     table: Table, points: Array, seeds: Array, log: StudyLog, seed_index: SeedIndex
 ) -> Array:
-    """Return for each row the nearest of the evaluations that have its seed, as under CRN."""
+    """Return for each row the id of the nearest point among the evaluations that have its seed.
+
+    Several evaluations share a seed under common random numbers. The table is refused if a seed is
+    unknown, or if no point is clearly the nearest.
+    """
     has_seed = ~np.isnan(seeds)
     given = log.look_up(seed_index.ids_with(seeds, log))
     table.refuse(
@@ -163,6 +186,9 @@ def _nearest(told: Array, is_sought: Array, asked: Array, ids: Array) -> tuple[A
 
 
 def _spread(points: Array) -> Array:
-    """Return each input's range, as its unit of distance. An input that never moves gets inf."""
+    """Return each input's range, as its unit of distance.
+
+    An input that never moves gets inf, so that it adds nothing to any distance.
+    """
     spread = np.ptp(points, axis=0)
     return np.where(spread > 0, spread, np.inf)

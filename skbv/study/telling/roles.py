@@ -1,6 +1,11 @@
-"""Deciding which columns of a table of n rows hold the ids, the echoes and the values.
+"""Deciding what each column holds in a table that a user has passed to `Study.tell`.
 
-An *echo* is a column that repeats what `ask` gave: an input, or the seed.
+A column may hold the ids of the evaluations, or an output's values, or be an *echo*, which repeats
+an input or the seed that `Study.ask` gave. Any other column is ignored. Echoes must not be mistaken
+for outputs, and they serve to check the ids, or to find them if the table has none.
+
+The table has n rows, and a point has p inputs. The *layout* of the outputs is their shape and
+labels.
 """
 
 from collections.abc import Sequence
@@ -18,10 +23,12 @@ from skbv.study.telling.seeds import SeedIndex
 
 
 class Roles:
-    """The roles of a table's columns. Names settle most of them, and the numbers settle the rest.
+    """The roles of a table's columns. Their names decide most, and their numbers decide the rest.
 
     `inputs` are the names of the point's columns. `id_column` and `columns` are the options of
     `Study.tell`. Without `columns`, the outputs are sought under their `earlier` names.
+
+    The caller uses `read_ids`, then `find_values`, and then `read_echoes`.
     """
 
     def __init__(
@@ -41,7 +48,10 @@ class Roles:
         }
 
     def read_ids(self, log: StudyLog, seed_index: SeedIndex) -> Array:
-        """Return the ``(n,)`` ids, with NaN for a row that has none. Messages then quote them."""
+        """Return the ``(n,)`` ids, with NaN for a row that has none.
+
+        The table also keeps them, so that its error messages can quote a row's id.
+        """
         table = self._table
         if self._id is None:
             table.ids = infer_ids(table, self._may_hold_ids, *self.read_echoes(), log, seed_index)
@@ -83,12 +93,17 @@ class Roles:
         if name == "seed" or (is_same_name and name != "value"):
             return True
         got, asked = self._table.numbers(column), lines.asked[:, self._inputs.index(name)]
-        # If the ids are wrong, an echo holds the points of other rows.
+        # A cell fits if it is its own row's input, rounded by at most 1%. It also fits if it is any
+        # row's input, since that is what an echo holds when the ids are wrong. Most cells must fit.
         fits = np.isin(got, asked) | (is_rounding(got, asked) & np.isclose(got, asked, 0.01, 0))
         return fits.sum() > lines.exists.sum() / 2
 
     def _copies(self, columns: list[int], ids: Array, lines: Lines) -> set[int]:
-        """Return the columns that repeat the ids, or an input whose name may be garbled."""
+        """Return those of `columns` that repeat the ids or an input, and so are not outputs.
+
+        An input is compared only if it has no echo and its name is not ASCII, since a wrong
+        encoding may then have garbled the name of its column.
+        """
         may_be_garbled = [n not in self._echoes and not str(n).isascii() for n in self._inputs]
         return {
             column

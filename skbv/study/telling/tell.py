@@ -1,4 +1,14 @@
-"""Recording a table in a study: find its ids and its values, check every row, and then record."""
+"""The body of `Study.tell`, which records a user's table of values in a study.
+
+`tell` reads the table, finds which evaluation each row is and which columns hold the values, and
+checks every row. Only then does it record the new values in the study's *log* of evaluations, so a
+table that is refused changes nothing.
+
+The table has n rows and k outputs. The *layout* of the outputs is their shape and labels, which the
+first values fix for the whole study. A *lone output* is a single number, whose layout has no label.
+The name of its column is therefore kept separately, to notice if a later table holds another
+quantity. An *echo* is a column that repeats an input or the seed that `Study.ask` gave.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -22,7 +32,7 @@ LONE_OUTPUT = "lone_output"  # In a study's header, this key holds the name of i
 
 
 def check_labels(names: Sequence[Any]) -> None:
-    """Refuse inputs that a table could not tell from each other, or from its own columns."""
+    """Raise ValueError if two inputs have the same name as text, or one is ``id`` or ``seed``."""
     ((text, count),) = Counter(map(str, [*names, "id", "seed"])).most_common(1)
     if count > 1:
         raise ValueError(
@@ -48,6 +58,7 @@ def tell(
     if on_failure is not None:
         skips_failures = check_choice("on_failure", on_failure, ("raise", "skip")) == "skip"
 
+    # Unless `columns` names the outputs, they are sought under the names that they had earlier.
     known, lone_name = log.outputs, log.header.get(LONE_OUTPUT)
     if known and known.axes:
         earlier = known.columns
@@ -66,7 +77,8 @@ def tell(
     value_columns, outputs = roles.find_values(ids, lines, known)
     values = table.numbers_in(value_columns)
 
-    # Check every row. One with neither an id nor a value is a note, or a line of units.
+    # A row with neither an id nor a value is a remark or a line of units, and is ignored. If all
+    # rows are like that, all are checked, so that an unreadable cell is reported.
     is_row = ~np.isnan(ids) | ~np.isnan(values).all(axis=1)
     table.check_readable(value_columns, is_row if is_row.any() else ~is_row)
     table.refuse(
@@ -102,7 +114,10 @@ def _name_of_output(table: Table, column: int, inputs: Sequence[Any]) -> str | N
 
 
 def _check_name(name: str, earlier: str, *, is_series: bool) -> None:
-    """Refuse a lone output that is named neither as it was `earlier` nor ``value``."""
+    """Raise ValueError if a lone output is named neither as it was `earlier` nor ``value``.
+
+    Only warn if the values came as a Series, or if the earlier name was ``value``.
+    """
     if folded(name) not in (folded(earlier), "value"):
         problem = (
             f"These values are named {name!r}, but the earlier ones were named {earlier!r}. If "
@@ -110,11 +125,15 @@ def _check_name(name: str, earlier: str, *, is_series: bool) -> None:
         )
         if not (is_series or folded(earlier) == "value"):
             raise refusal(problem)
-        warn(problem, SkbvWarning)  # Neither a Series's name nor "value" says much.
+        # Neither the name of a Series nor "value" says much about what the numbers are.
+        warn(problem, SkbvWarning)
 
 
 def _in_known_layout(values: Array, given: Outputs, known: Outputs | None) -> tuple[Array, Any]:
-    """Return the ``(n, k)`` values in the layout of the earlier ones if any, and their layout."""
+    """Return the ``(n, k)`` values with their outputs in the study's order, and their layout.
+
+    `given` is the table's layout, and `known` is the study's, or None if it has none yet.
+    """
     if not np.isfinite(values).any():  # Failures have no layout of their own.
         return np.full((len(values), (known or NUMBER).width), np.nan), known
     layout = known or given
