@@ -1,4 +1,15 @@
-"""Taking rows through their first rounds together, and making all the jobs of a plan."""
+"""Running the first rounds of many rows of x together, and creating all the jobs of a plan.
+
+The user's x has a *row* for each point at which a result is wanted, and the *plan* describes the
+whole call. A *job* takes a procedure, which is a method of estimation, through its rounds of
+evaluations (see `skbv.study.jobs`). One job for each row would be slow for a large table, so rows
+are grouped into *blocks*, and a `BlockJob` treats a block's rows together in arrays. It *settles*
+the rows for which it gives a final result. Each other row *goes on alone*, in a `RowJob` that
+starts from the values which the block got for it.
+
+`jobs_of` yields the jobs for `skbv.study.run` and for a `Study`. It resumes them from a *log*,
+which holds the rounds and results that have been stored so far.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +32,9 @@ from skbv.study.protocol import BlockProcedure
 def jobs_of(plan: BasePlan, log: Log, width: Callable[[], int]) -> Iterator[Job]:
     """Yield the first job of every row: the log's blocks, then new blocks, then single rows.
 
-    New blocks are cut to fit a round's memory. `width` gives the number of outputs, which is known
-    only after the first block, so that one is no larger than one call.
+    New blocks are cut so that one round fits in memory. That depends on the number of outputs,
+    which `width` returns, and which is known only once the oracle has been called. The first block
+    is therefore kept so small that a round of it fits in one vectorized call.
     """
     groups, group_of = plan.blocks(), np.full(len(plan.x), -1)
     for i, (rows, _) in enumerate(groups):
@@ -31,11 +43,13 @@ def jobs_of(plan: BasePlan, log: Log, width: Callable[[], int]) -> Iterator[Job]
         # Another release may have grouped the rows otherwise, and then no procedure fits them.
         i, *others = np.unique(group_of[rows])
         yield BlockJob(plan, rows, None if others or i < 0 else groups[i][1], log, width())
+    # A row is new if the log has nothing of it, and single as long as it is in no block.
     is_new, is_single = log.first_keys == len(plan.x), log.first_keys >= 0
     for rows, procedure in groups:
         rows = rows[is_new[rows]]
         while len(rows):
             n = runs_per_round(procedure.size, max(plan.x.shape[1], width()))
+            # No row is in a block yet, so this is the first block.
             if is_single.all():
                 n = min(n, max(1, LARGEST_CALL // procedure.size))
             block, rows = np.split(rows, [n])
@@ -46,11 +60,14 @@ def jobs_of(plan: BasePlan, log: Log, width: Callable[[], int]) -> Iterator[Job]
 
 
 class BlockJob(Job):
-    """The job of several rows, which runs a `BlockProcedure`.
+    """The job for a block of rows, which runs a `BlockProcedure`.
 
-    Its `conclusion` is for the rows that the procedure settles, and its `successors` take up the
-    others. If the log has other rounds than the procedure proposes, as after a correction or from
-    another release, then those rounds are completed and all the rows go on alone.
+    Its `conclusion` is for the rows that the procedure settles, and its `successors` are the jobs
+    for the other rows. The log may have other rounds than the procedure proposes, as after a value
+    was corrected, or when another release wrote it. Then the stored rounds are completed, and all
+    the rows go on alone. The same happens if `procedure` is None.
+
+    `round_size` is the most evaluations that one round can have.
     """
 
     conclusion: BlockConclusion | None
@@ -66,9 +83,7 @@ class BlockJob(Job):
     ) -> None:
         key = -1 - int(rows[0])
         super().__init__(plan, key, rows, log.rounds(key))
-        self.round_size = len(rows) * (
-            procedure.size if procedure else 1
-        )  # in evaluations, at most
+        self.round_size = len(rows) * (procedure.size if procedure else 1)
         self._log, self._absorbed = log, list[Request]()
         self._is_alone = np.isin(rows, list(log.alone))
         # A stored conclusion stands unless the budget has grown, or one of its rows has gone on.
@@ -95,6 +110,10 @@ class BlockJob(Job):
             yield RowJob(self.plan, row, width, rounds, self._log.result(row))
 
     def _next_round(self) -> list[Request]:
+        """Return the next stored round, or else a new one, or else an empty list.
+
+        The procedure is dropped as soon as a stored round differs from what it proposes.
+        """
         stored = next(self._stored, [])
         if not self._procedure:
             return stored
@@ -105,7 +124,8 @@ class BlockJob(Job):
             return stored
         if not proposed:
             self._conclude(*self._procedure.infer(self._state))
-        # Rows that have gone on alone have used the positions that another round would take.
+        # A row that has gone on alone has used the ids and random streams that another round of the
+        # block would take. The block then ends here, and all its rows go on alone.
         return [proposed] if proposed and not self._is_alone.any() else []
 
     def _propose(self, procedure: BlockProcedure[Any]) -> Request | None:
@@ -126,7 +146,12 @@ class BlockJob(Job):
         return self._procedure.absorb(self._state, places, self._evaluations(request, width))
 
     def _conclude(self, stacked: Any, is_settled: Array) -> None:
-        """Set `conclusion` from the stacked answers of all rows, if any row is settled."""
+        """Set `conclusion` for the rows that are settled, if there are any.
+
+        The arrays of `stacked` have a leading axis for all the block's rows. A row does not count
+        as settled if it has already gone on alone, or if any of its points was rounded before it
+        was run.
+        """
         is_settled = is_settled & ~self._is_alone
         for request in self._absorbed:
             # Only a row's own procedure allows for points that were rounded before they were run.
@@ -140,7 +165,7 @@ class BlockJob(Job):
 
 
 def _part(request: Request, place: int) -> Request:
-    """Return a copy of one row's runs in a block's request, with the values that have arrived."""
+    """Return a copy of the part of a block's request that belongs to ``request.rows[place]``."""
     own, row = slice(*request.edges[place : place + 2]), request.rows[[place]]
     points = request.asked[own].reshape(-1, *request.batch.points.shape[1:]).copy()
     where = row.item(), request.round_number, row, request.starts[place], len(points)

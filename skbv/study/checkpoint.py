@@ -1,4 +1,15 @@
-"""A run's file: checking that it is this run's, and adding each value to it."""
+"""Saving the evaluations of an estimate or a minimization as they arrive, and resuming from them.
+
+`skbv.study.run` opens a `Checkpoint` when the user passes ``checkpoint=path``. If the file exists,
+this module checks that it belongs to the same call, and that the oracle (the user's simulator)
+still gives the same values. It then supplies the stored rounds, and adds new points, values and
+results to the file. `skbv.study.store.file` does the reading and writing.
+
+Here a *run* is the whole of one estimate or minimization. Its *plan* holds x, the settings and the
+seed, and the file's *header* is that plan as JSON. A *job* does the work for one row of x, and then
+its key is that row, or for a block of rows, and then its key is negative. A *request* is a batch of
+points with the values that have arrived, and a *conclusion* is a job's result.
+"""
 
 from __future__ import annotations
 
@@ -26,17 +37,20 @@ from skbv.study.store.file import File
 from skbv.study.store.header import header_of_call, read_runs
 from skbv.study.study_log import StudyLog
 
-MEMORY_BYTES = 2**26  # What a run holds beyond this goes to a file.
-_UNSAVED_SECONDS = 0.5  # The file is written after so much of the oracle's work.
-# An edited oracle is tried on stored calls, chosen among so many of a file's first requests.
+MEMORY_BYTES = 2**26  # Points and values are written to a file once they take this much memory.
+_UNSAVED_SECONDS = 0.5  # The file is written after this many seconds of the oracle's work.
+# An oracle whose code has changed is tested by repeating stored calls. These are chosen from this
+# many of the file's first requests, and from this many calls in each.
 _REPLAYED_REQUESTS, _CALLS_PER_REQUEST = 8, 4 * PROOF
 
 
 class Checkpoint(File):
-    """The log of a run, which `stack` closes.
+    """The file of a run that is under way. It stays open until `stack` closes.
 
-    Call `continued` and `begin`, which write nothing if they refuse, and then `set_out` each round.
-    Conclusions go in `results`, and are saved with the next values.
+    The caller first calls `continued` and `begin`, which write nothing if they refuse the file. It
+    then passes each round to `set_out`. It puts conclusions in `results`, and they are saved with
+    the next values. `is_pilot` selects the tables of the *pilot*, a preliminary run that chooses
+    the steps.
     """
 
     def __init__(self, path: Any, n_rows: int, stack: ExitStack, *, is_pilot: bool) -> None:
@@ -45,11 +59,16 @@ class Checkpoint(File):
             path, is_pilot = second, False
         super().__init__(stack.enter_context(Database(path)), n_rows, is_pilot=is_pilot)
         self.results: dict[int, Conclusion] = {}
-        self._is_saved: dict[Request, Array] = {}  # a mask for each request with more to save
+        # For each request that has more to save, this is the mask of the values that the file
+        # already has.
+        self._is_saved: dict[Request, Array] = {}
         self._seconds, self._n_bytes, self._has_crashed = 0.0, 0, False
 
     def continued(self, plan: BasePlan, caller: Caller, *, seed_is_given: bool) -> BasePlan:
-        """Return the plan with which this call goes on, unless the file is another run's."""
+        """Return the plan with which this call resumes, or raise if the file is another run's.
+
+        Unless the user gave a seed, the plan takes the file's seed.
+        """
         if stored := self.header:
             plan = plan.continuing(stored)
             plan.seed = plan.seed if seed_is_given else int(stored["seed"])
@@ -63,7 +82,8 @@ class Checkpoint(File):
         plan, ours, runs = self._plan, self._ours, stored.get("runs", [])
         if "runs" in ours and not runs:
             raise self.error("belongs to another run: it began without runs=. Use another path.")
-        # The call may leave the earlier runs out, or name only those that the run began with.
+        # The header's "runs" are tables of evaluations that were made outside skbv, to which
+        # `Study.add` may have added. The call may leave them all out, or pass only the first table.
         if runs and (ours.get("runs") or runs)[0] == runs[0]:
             ours["runs"], plan.earlier_runs = runs, read_runs(stored)
         self.read_own(ours, plan)
@@ -82,7 +102,12 @@ class Checkpoint(File):
             )
 
     def begin(self, evaluator: Evaluator) -> None:
-        """Refuse an oracle that was edited so that it gives other values, or write the header."""
+        """Write the header, unless the oracle has been edited so that it gives other values.
+
+        If the checksum of the oracle's code differs from the stored one, some stored calls are
+        repeated, and the file is refused if `skbv.evaluation.replay` proves that their values have
+        changed.
+        """
         self._evaluator, stored = evaluator, self.header
         if outputs := self.outputs:
             self._plan.check_outputs(outputs)
@@ -95,24 +120,27 @@ class Checkpoint(File):
                 "at points that are stored. Undo the edit, or use another path."
             )
         self._ours = stored | self._ours
-        if self._has_crashed:  # Nothing was proved, so the next call checks again.
+        # The repeated call failed, which proves nothing. The old checksum stays, so that the oracle
+        # is checked again next time.
+        if self._has_crashed:
             self._ours["oracle"] = stored["oracle"]
         self.save()
 
     def rounds(self, key: int) -> Iterator[list[Request]]:
-        """Return a job's stored rounds, without the failures that are to be made again."""
+        """Return a job's stored rounds, without the failures that are to be tried again."""
         read = partial(super().rounds, key)
-        # A block that has a result may still have left rows unfinished.
+        # A finished row keeps all its failures. A block that has a result may still have unfinished
+        # rows.
         return read() if key >= 0 and key in self.finished else without_outage(read, self.finished)
 
     def set_out(self, requests: list[Request]) -> None:
-        """Watch these requests, whose points and further values are to be saved."""
+        """Register the requests of a round, so that `save` writes their points and new values."""
         for request in requests:
             self._is_saved[request] = request.known.copy()
             self._n_bytes += request.asked.nbytes + request.values.nbytes
 
     def save_if_due(self, seconds: float) -> None:
-        """Note that the oracle has worked for so many more seconds, and save if it is time."""
+        """Note that the oracle has worked for `seconds` more, and save if it is time."""
         self._seconds += seconds
         if self._seconds >= _UNSAVED_SECONDS or self._n_bytes > MEMORY_BYTES:
             self.save()
@@ -129,9 +157,9 @@ class Checkpoint(File):
         self.results, self._seconds, self._n_bytes = {}, 0.0, 0
 
     def rescue(self) -> StudyLog | Callable[[], StudyLog]:
-        """Return a log of all that the file has, and of all that it could not take.
+        """Return the log for the `Study` that an error carries: the file's values and any unsaved.
 
-        For a large file that has everything, return a function that reads it on demand.
+        If the file is large and has every value, return a function that reads the log on demand.
         """
         kind, path = type(self._plan), self.db.path
         entries = {request: self._unsaved(request) for request in self._is_saved}
@@ -151,7 +179,10 @@ class Checkpoint(File):
         return Entry(offsets, request.values[offsets], in_calls=self._evaluator.caller.vectorized)
 
     def _replays(self) -> Iterator[Replay]:
-        """Yield stored calls, those furthest from x first, since an edit may leave x alone."""
+        """Yield stored calls, each as a function that repeats it and the values that it gave.
+
+        The calls furthest from x come first, since an edit may leave the value at x unchanged.
+        """
         calls = []
         for request in islice(self.all_requests(), _REPLAYED_REQUESTS):
             pieces: Any = (Piece(request, one, one) for one in np.argwhere(request.known))
@@ -171,20 +202,27 @@ class Checkpoint(File):
         return np.nansum(abs(piece.request.asked[piece.where, : x.shape[1]] - x), axis=1).max()
 
     def _replay(self, task: Task) -> Array | None:
+        """Repeat a stored call and return its values. If it fails, note that and return None."""
         values = self._evaluator.replay(task)
         self._has_crashed = values is None
         return values
 
 
 def stored_header(path: Any) -> Header | None:
-    """Return the header of a checkpoint's run, if one has begun. The run reports any trouble."""
+    """Return the header of the run in a checkpoint, or None if no run has begun in it.
+
+    A file that cannot be read also gives None, since the run reports that when it opens the file.
+    """
     with suppress(ValueError, OSError), Database(path, read_only=True) as db:
         return File(db).header or None
     return None
 
 
 def stored_notes(plan: BasePlan, path: Any) -> list[Mapping[str, Any]]:
-    """Return the notes of the first row's batches in a checkpoint, if it is this plan's."""
+    """Return the metadata of each stored batch for the first row of x, and for that row's block.
+
+    The list is empty if the checkpoint cannot be read, or if this plan cannot resume from it.
+    """
     with suppress(ValueError, OSError), Database(path, read_only=True) as db:
         file = File(db)
         if stored := file.header:

@@ -1,4 +1,13 @@
-"""Procedures see only the inputs that are free to move, and the oracle sees them all."""
+"""Converting between the points that a method proposes and the points that the oracle gets.
+
+A method of estimation or minimization (a *procedure*) sees only the *free* inputs, which are those
+that are neither fixed nor missing. The oracle, which is the user's simulator, needs every input. An
+*embedding* converts both ways for `skbv.study.jobs`: `whole` completes the proposed points with the
+other inputs from x, the user's point, and `free_part` takes those off again.
+
+Arrays of points have the shape ``(runs, evaluations, inputs)``, where a run is the evaluations that
+give one difference quotient.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,16 +17,18 @@ import numpy as np
 from skbv._typing import Array
 from skbv.inputs.per_input import Box
 
-# NumPy clips slowly along a short last axis, so up to so many columns are first checked one by one.
+# NumPy clips slowly along a short last axis. With at most this many inputs, each is first compared
+# with its bounds, and the points are clipped only if one lies outside.
 _FEW_COLUMNS = 4
 
 
 @dataclass(frozen=True)
 class InsideBox:
-    """The embedding that puts back fixed and missing inputs, and keeps to bounds and integers.
+    """The embedding that puts back fixed and missing inputs, rounds integers, and clips to bounds.
 
-    `x` is one row, or the ``(rows, inputs)`` of a block. In a block, an input that only some rows
-    lack counts as free.
+    `x` is one point of shape ``(inputs,)``, or the ``(rows, inputs)`` points of a *block* that are
+    treated together. In a block, an input that only some rows lack counts as free. `box` has the
+    bounds, and `integrality` is the mask of the inputs that are integers.
     """
 
     x: Array
@@ -29,7 +40,7 @@ class InsideBox:
         return self.box.free if self.x.ndim == 2 else self.box.free & ~np.isnan(self.x)
 
     def whole(self, points: Array, places: Array | None = None) -> Array:
-        """Return ``(runs, evaluations, free)`` points with all the inputs that the oracle gets.
+        """Return the points with all the oracle's inputs, given their free inputs alone.
 
         In a block, `places` has the index in `x` of each run's row.
         """
@@ -53,7 +64,10 @@ class InsideBox:
 
 @dataclass(frozen=True)
 class Beside:
-    """The embedding for `Direct`: a point is ``x`` and then the procedure's one input, delta."""
+    """The embedding for the strategy `Direct`, whose oracle takes x and a step size, delta.
+
+    The procedure moves delta alone, and a whole point is the unchanged `x` followed by delta.
+    """
 
     x: Array
 

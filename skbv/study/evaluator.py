@@ -1,11 +1,22 @@
-"""Filling requests with values from the oracle, and applying the failure policy.
+"""Getting the values for a round of points from the oracle, which is the user's simulator.
 
-The missing evaluations are cut into *tasks*, which the workers run. There are three kinds:
+`skbv.study.run` passes in *requests*, which are batches of points that await their values (see
+`skbv.study.jobs`). The `Evaluator` cuts the missing evaluations into *tasks*, has the workers run
+them, and writes the values into the requests. A failure becomes NaN under ``on_failure="skip"``, or
+in an *exploratory* batch, which tries out how far an input can move. Any other failure ends the
+work with an error.
 
-- Plain calls. A task has as many as take a fraction of a second, and may be for several rows.
-- A row's own vectorized call. It has one random stream, so it is always cut in the same way.
-- A shared call, which is a vectorized call for several rows. Only an oracle that is given no
-  randomness makes these.
+A *plain* oracle takes one point in each call, and a *vectorized* one takes many. The user's x has a
+*row* for each point at which a result is wanted. There are three kinds of task:
+
+- Plain calls. A task has as many as take a fraction of a second, and may serve several rows.
+- A vectorized call for one row. All its points draw from one random stream, so the row's
+  evaluations are always cut into the same calls, or else the values would change.
+- A *shared* call, which is a vectorized call for several rows. These are made only if the oracle
+  takes neither `rng` nor `seed`, and no timeout is set.
+
+A *run* is the evaluations that give one difference quotient, such as a plus and a minus point. An
+*offset* is an evaluation's index in its request.
 """
 
 from __future__ import annotations
@@ -36,10 +47,12 @@ from skbv.study.jobs import (
 )
 from skbv.study.plan import BasePlan
 
-MOST_ROWS_OUT = 256  # So many rows advance side by side, each with its procedure's state.
-_TASKS_PER_WORKER = 4  # A round has at least so many, so that a slow task holds up little.
-_MOST_GROWTH = 16  # A task of plain calls is at most so many times as large as the one before.
-# A run ends if its first calls all fail: so many plain ones, or so many vectorized ones.
+MOST_ROWS_OUT = 256  # This many rows may be in progress at once, each with its state in memory.
+# A round is cut into at least this many tasks for each worker, so that a slow task holds up little.
+_TASKS_PER_WORKER = 4
+_MOST_GROWTH = 16  # A task of plain calls is at most this many times as large as the one before.
+# Even if failures are skipped, the work ends if this many of the first calls all fail. The first
+# number is for a plain oracle, and the second for a vectorized one.
 _HOPELESS_CALLS, _HOPELESS_VECTORIZED_CALLS = 50, 4
 
 
@@ -48,7 +61,9 @@ class Piece(NamedTuple):
 
     request: Request
     offsets: Array
-    where: Array | slice  # It selects the same evaluations, and a slice does so far faster.
+    # This selects the same evaluations as `offsets`. Where it can be a slice, it does so far
+    # faster.
+    where: Array | slice
 
 
 class Packed(NamedTuple):
@@ -60,28 +75,34 @@ class Packed(NamedTuple):
 
 
 class Evaluator:
-    """Gets the values of requests from the workers. `outputs` is None until a call has returned."""
+    """Fills requests with values, by having the workers call the oracle.
+
+    `outputs` is the layout of the oracle's outputs, and is None until a call has returned.
+    """
 
     def __init__(
         self, plan: BasePlan, caller: Caller, workers: Workers, *, has_timeout: bool
     ) -> None:
         self.plan, self.caller, self._workers = plan, caller, workers
         self.outputs: Outputs | None = None
-        self.n_made = 0  # So many evaluations have been filled in.
+        self.n_made = 0  # This many evaluations have been filled in.
         self._streams = lru_cache(MOST_ROWS_OUT)(plan.streams)
         self._shuffler, self._task_size = np.random.default_rng(plan.seed), 1
-        # A timeout was set with one row's call in mind.
+        # A timeout rules out shared calls, since the user chose it with one row's call in mind.
         self._may_share = len(plan.x) > 1 and not (caller.randomness or has_timeout)
-        self._shared_balance = 0  # The shared calls that returned, less those that raised.
+        # This counts the shared calls that returned, less those that raised an exception.
+        self._shared_balance = 0
         self._row_watch = RowWatch() if caller.vectorized else None
+        # These say whether an evaluation that is not exploratory has worked, and how many failed
+        # before.
         self._has_worked, self._n_void = False, 0
-        # The error that ends the run and, if one call caused it, the points of that call.
+        # This is the error that ends the work and, if one call caused it, the points of that call.
         self._fatal: tuple[BaseException, Array | None] | None = None
         self._tolerated: BaseException | None = None  # This is the last failure that was skipped.
 
     @property
     def shares_calls(self) -> bool:
-        """Whether rows share vectorized calls. They stop if most such calls raise."""
+        """Whether rows share vectorized calls. Sharing stops once most shared calls have raised."""
         return self.caller.vectorized and self._may_share and self._shared_balance >= 0
 
     def evaluate(self, requests: list[Request]) -> Iterator[tuple[Packed, Outcome]]:
@@ -115,9 +136,9 @@ class Evaluator:
                 raise explain(self.caller, cause, points, self.outputs, works_at_x=works)
 
     def replay(self, task: Task) -> Array | None:
-        """Return the values of a task without keeping them, or None if it fails."""
+        """Run a task whose values belong to no request, and return them, or None if it fails."""
         while not (outcomes := list(self._workers.run([(None, task)]))):
-            pass  # Stale workers were restarted.
+            pass  # The workers were out of date and have been restarted, so the task is sent again.
         ((_, outcome),) = outcomes
         if not isinstance(outcome.fatal, Exception | None):
             raise outcome.fatal
@@ -128,7 +149,10 @@ class Evaluator:
         return outcome.values
 
     def add_cause(self, error: OracleError) -> None:
-        """Give an error about too many failures the last failure that was skipped as its cause."""
+        """If `error` is about too many failures, set the last skipped failure as its cause.
+
+        If no call has ever worked, the message also gets that failure, and advice.
+        """
         is_of_one_call = self._fatal and self._fatal[1] is not None
         if is_of_one_call or isinstance(error, OracleOutputError) or not self._tolerated:
             return
@@ -156,12 +180,14 @@ class Evaluator:
         return task
 
     def own_calls(self, request: Request) -> Iterator[Piece]:
-        """Yield the vectorized calls that each of a request's rows makes alone."""
+        """Yield a piece for each vectorized call of a request, where no call serves two rows."""
         for low, high in pairwise(request.edges.tolist()):
             calls = vectorized_calls(high - low, request.run_size, request.call_size, request.crn)
             for _, same_stream in groupby(calls, lambda call: call[1]):
-                # Under common random numbers each of these has one side of every difference, and
-                # machines that take turns must not each get one side.
+                # Under common random numbers, one of these calls has all the plus points, say, and
+                # another all the minus points. Their order is shuffled. Otherwise two machines that
+                # take turns would each get one side, and any difference between the machines would
+                # pass for a slope.
                 sides = [side for side, _ in same_stream]
                 self._shuffler.shuffle(sides)
                 for side in sides:
@@ -169,13 +195,13 @@ class Evaluator:
                     yield Piece(request, np.arange(*bounds), slice(*bounds))
 
     def _tolerates(self, request: Request) -> bool:
-        """Return whether a failure in this request gives NaN, and does not end the run."""
+        """Return whether a failure in this request gives NaN, and does not end the work."""
         return self.plan.skip_failures or request.batch.exploratory
 
     def _tasks(self, requests: list[Request], apart: set[Request]) -> Iterator[Packed]:
-        """Yield tasks that cover each missing evaluation once.
+        """Yield tasks that cover each missing evaluation once. Requests in `apart` share no calls.
 
-        They are made on demand, so the outcome of one may change those after it.
+        The tasks are made on demand, so the outcome of one may change those after it.
         """
         plan, n_workers = self.plan, self._workers.count
         n_missing = sum(request.n_missing for request in requests)
@@ -206,11 +232,13 @@ class Evaluator:
     def _shuffled(self, request: Request, most: int) -> Iterator[Piece]:
         """Yield the missing evaluations for plain calls, in pieces that each fit in a task.
 
-        Machines that take turns must not each get one side of every difference, so each run is
-        shuffled. The runs stay in order, so that an interrupted round leaves whole ones.
+        Each run is shuffled, so that two machines that take turns do not each get one side of every
+        difference. The runs stay in order, so that an interrupted round leaves complete runs. If
+        each run is a single evaluation, the runs themselves are shuffled.
         """
         offsets = np.arange(request.size).reshape(-1, request.run_size)
-        if not self.caller.takes_delta:  # A `Direct` oracle has no sides.
+        # A `Direct` oracle returns a whole estimate in each call, so it has no sides to shuffle.
+        if not self.caller.takes_delta:
             self._shuffler.permuted(offsets, axis=int(request.run_size > 1), out=offsets)
         offsets = offsets[~request.known[offsets]]
         while len(offsets):
@@ -219,17 +247,19 @@ class Evaluator:
             yield Piece(request, own, own)
 
     def _accept(self, packed: Packed, outcome: Outcome) -> None:
-        """Put a task's values in their requests, and note any failure that must end the run."""
+        """Put a task's values in their requests, and note any failure that must end the work."""
         task, fatal = packed.task, outcome.fatal
         values = outcome.values = self._in_known_layout(outcome)  # The task may have ended early.
         is_usable, failed_at = np.ones(len(values), bool), task.points[len(values) :]
         if not (task.tolerant or np.isfinite(values).all()):
+            # NaN is no failure at a point that has a missing value itself.
             is_usable = np.isfinite(values).all(axis=1) | task.has_gap(slice(len(values)))
             if not is_usable.all():
                 first = is_usable.argmin()
                 fatal, failed_at = NotFinite(values[first].squeeze()), task.points[[first]]
         self.n_made += _fill(packed.pieces, values, is_usable)
-        # A task that brought no values may have lost its worker, so the next is a single call.
+        # The next task is sized to take half of `TASK_SECONDS` at this task's speed. A task that
+        # brought no values may have lost its worker, so the next is then a single call.
         pace = TASK_SECONDS / 2 * len(values) / max(outcome.seconds, 1e-9)
         self._task_size = max(1, int(min(pace, _MOST_GROWTH * max(self._task_size, len(values)))))
         if self._row_watch and len(values):
@@ -241,7 +271,7 @@ class Evaluator:
             self._stop_if_nothing_works(packed, values)
 
     def _in_known_layout(self, outcome: Outcome) -> Array:
-        """Return a task's values in the layout of the outputs, which the first values settle."""
+        """Return a task's values with the outputs in the order of the first successful call."""
         if outcome.outputs and not self.outputs:
             self.plan.check_outputs(outcome.outputs)
             self.outputs = outcome.outputs
@@ -250,7 +280,11 @@ class Evaluator:
         return outcome.values
 
     def _stop_if_nothing_works(self, packed: Packed, values: Array) -> None:
-        """Raise `OracleError` early in a long round, if no planned evaluation has ever worked."""
+        """Raise `OracleError` without waiting for the round to end, if the first calls all fail.
+
+        Exploratory evaluations are not counted, and nor are failures at points with a missing
+        value.
+        """
         if any(piece.request.batch.exploratory for piece in packed.pieces):
             return
         self._has_worked = bool(np.isfinite(values).any())
@@ -262,7 +296,10 @@ class Evaluator:
             check_failure_rate(self._n_void, self._n_void, least=least)
 
     def _works_at_x(self, failure: BaseException) -> bool:
-        """Return whether an oracle that has only raised exceptions works with no input moved."""
+        """Return whether an oracle that has only raised exceptions works at x, with no input moved.
+
+        This makes one further call, whose outcome decides what advice the error gives.
+        """
         caller = self.caller
         if self.outputs or isinstance(failure, Crash | NotFinite | OracleOutputError):
             return False
@@ -290,7 +327,10 @@ def _watch_noise(watch: RowWatch, packed: Packed, values: Array) -> None:
 
 
 def _whole_rows(request: Request, size: int) -> Iterator[Piece]:
-    """Yield the missing evaluations in pieces of at most `size`, with whole rows where they fit."""
+    """Yield the missing evaluations in pieces of at most `size`, for shared calls.
+
+    The evaluations for one row of x are split between pieces only if they do not fit in one.
+    """
     low = 0
     while low < request.size:
         high = int(request.edges[np.searchsorted(request.edges, low + size, "right") - 1])
@@ -318,7 +358,10 @@ def _packed(pieces: Iterable[Piece], size: Callable[[], int]) -> Iterator[list[P
 
 
 def _fill(pieces: list[Piece], values: Array, is_usable: Array) -> int:
-    """Give each piece its usable values, which may end early. Return how many were new."""
+    """Write a task's usable values into its pieces' requests, and return how many were new.
+
+    There are fewer values than evaluations if the task ended early.
+    """
     start = n_new = 0
     for request, offsets, where in pieces:
         own = slice(start, start + len(offsets))

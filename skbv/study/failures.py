@@ -1,4 +1,8 @@
-"""What to tell the user when the oracle fails."""
+"""Wording the error that the user gets when a call of the oracle, their simulator, fails.
+
+`skbv.study.evaluator` passes in what went wrong: an exception, a crash, a value that is not finite,
+or an output of the wrong form. The message names the point at which it happened, and a remedy.
+"""
 
 from skbv._typing import Array
 from skbv.evaluation.oracle import Caller, Crash, NotFinite
@@ -21,9 +25,11 @@ def explain(
     *,
     works_at_x: bool = False,
 ) -> OracleError:
-    """Return the error for a call that failed at `points`.
+    """Return the error for a call that failed with `cause` at the ``(n, inputs)`` `points`.
 
-    `outputs` is None if no call has ever worked.
+    `outputs` is the layout of the oracle's outputs, or None if no call has ever worked.
+    `works_at_x` says that the oracle does work at the user's own point x, where no input has been
+    moved.
     """
     where = caller.describe(points[0])
     if caller.vectorized and len(points) > 1:
@@ -44,9 +50,10 @@ def explain(
 
 
 def first_call_advice(caller: Caller, *, works_at_x: bool) -> str:
-    """Return advice for an oracle that has only raised exceptions.
+    """Return advice for an oracle that has so far only raised exceptions.
 
-    If it raises at x too, it probably expects its argument in another form.
+    If it works at the user's own point x, its inputs probably cannot be moved one at a time. If it
+    raises there too, it probably expects its argument in another form.
     """
     if works_at_x:
         return f"{_FREE_TO_MOVE} {_REMEDY}"

@@ -1,11 +1,23 @@
-"""Taking a procedure from round to round, whoever supplies the values.
+"""Taking a procedure from round to round, whether the values come from the oracle or the user.
 
-A *job* runs the procedure of one row of x, or of a block of rows. It puts each round out as
-`Request` objects. When those have their values it absorbs them and proposes the next round, and in
-the end it infers a result.
+A *procedure* is a method of estimation or minimization, which proposes rounds of points, absorbs
+their values and infers a result (see `skbv.study.protocol`). The user's x has a *row* for each
+point at which a result is wanted. A *job* runs the procedure for one row, or for a *block* of rows
+that are treated together. It presents each round as `Request` objects, which its caller,
+`skbv.study.run` or a `Study`, fills with values. The job then absorbs them and proposes the next
+round, and in the end it concludes with a result. The module also fixes how a round is cut into
+calls of a vectorized oracle, which is one that takes many points at once.
 
-Each row numbers its evaluations by *position*, in the order in which they are proposed. A position
-fixes an evaluation's random stream. An *offset* is an evaluation's index in its request.
+These terms are used:
+
+- A *run* is the evaluations that give one difference quotient, and a *batch* is a set of runs of
+  equal size. Under common random numbers (`crn`) a run's evaluations share their random stream.
+- A round is *out* from when it is proposed until it is absorbed.
+- An evaluation's *position* is its number among all the evaluations of its row, in the order in
+  which they are proposed. The position determines its random stream. Its *offset* is its index in
+  its request.
+- An *exploratory* batch tries out how far an input can move, so its evaluations are allowed to
+  fail. All other evaluations are called *planned*.
 """
 
 from __future__ import annotations
@@ -28,8 +40,10 @@ from skbv.study.plan import BasePlan, Conclusion
 from skbv.study.protocol import TooFewEvaluations
 
 LARGEST_CALL = 2**14  # A call with more points than this falls out of the processor's cache.
-_FEWEST_CALLS = 16  # Even a small budget is cut into so many calls, to spread it over workers.
-# The failure rate is judged early enough to save the budget, and late enough not to be unlucky.
+# Even a small budget is cut into about this many calls, so that it can be spread over workers.
+_FEWEST_CALLS = 16
+# A job that is under way is stopped for its failure rate only after this many planned evaluations.
+# That is early enough to save the budget, and late enough that bad luck is unlikely to stop it.
 _FAILURE_SAMPLE = 100
 
 _blas, _blas_lock, _blas_limit = cache(ThreadpoolController), threading.Lock(), ExitStack()
@@ -59,14 +73,19 @@ def one_thread() -> Iterator[None]:
 
 
 def call_size(n_evaluations: int, n_inputs: int) -> int:
-    """Return the number of points in one call of a vectorized oracle."""
+    """Return the number of points in each vectorized call, when `n_evaluations` are to be made.
+
+    It is ``n_evaluations / _FEWEST_CALLS``, rounded up and kept between 8 and `LARGEST_CALL`. It is
+    one more if it would equal the number of inputs.
+    """
     size = min(max(-(-n_evaluations // _FEWEST_CALLS), 8), LARGEST_CALL)
-    # Given p points at once, a plain oracle such as x[0] * x[1] would pass as vectorized.
+    # Given a square array of points, a one-point oracle such as x[0] * x[1] would return one number
+    # for each point, and so would pass as vectorized.
     return size + (size == n_inputs)
 
 
 def row_call_size(plan: BasePlan) -> int:
-    """Return the number of points in a vectorized call that one row makes alone."""
+    """Return the number of points in a vectorized call that serves a single row of x."""
     n_evaluations = max(plan.budget // plan.typical_rounds, _FEWEST_CALLS * plan.least_call)
     return call_size(n_evaluations, plan.x.shape[1])
 
@@ -74,10 +93,14 @@ def row_call_size(plan: BasePlan) -> int:
 def vectorized_calls(
     size: int, run_size: int, call_size: int, crn: bool
 ) -> list[tuple[slice, int]]:
-    """Return the offsets of each call for one row's batch, and the offset that names its stream.
+    """Return the vectorized calls into which one row's batch of `size` evaluations is cut.
 
-    The calls do not depend on the number of workers. Under common random numbers, calls that share
-    a stream hold the same runs in the same order, so that line i of each draws the same numbers.
+    Each call is given as a slice of offsets, and the offset whose random stream the call gets. The
+    calls do not depend on the number of workers.
+
+    Under common random numbers, a call takes the same member, such as the plus point, of each of up
+    to `call_size` runs. The calls for the other members of those runs get the same stream and have
+    the runs in the same order, so that the i-th point of each call draws the same random numbers.
     """
     stride = run_size if crn else 1
     span = call_size * stride
@@ -89,7 +112,10 @@ def vectorized_calls(
 
 
 def stream_positions(offsets: Array, run_size: int, crn: bool) -> Array:
-    """Return the stream of each plain call. Under common random numbers a run has one stream."""
+    """Return the offset whose random stream each evaluation gets, in calls of one point each.
+
+    That is its own offset, or under common random numbers the first offset of its run.
+    """
     return offsets - offsets % run_size if crn else offsets
 
 
@@ -98,9 +124,10 @@ class Entry(NamedTuple):
 
     offsets: Array  # (m,)
     values: Array  # (m, outputs)
-    points: Array | None = None  # (m, inputs), if those really run were not the ones proposed
-    seeds: Array | None = None  # (m,), if a file has others than the request's own
-    in_calls: bool = False  # A vectorized oracle made the values, with one seed for each call.
+    points: Array | None = None  # (m, inputs), if the points that were run are not those proposed
+    seeds: Array | None = None  # (m,), if a file records other seeds than those of the request
+    # This is True if a vectorized oracle made the values, with one seed for each call.
+    in_calls: bool = False
 
     def take(self, index: Array | slice) -> Entry:
         """Return the entry for some of its evaluations."""
@@ -109,37 +136,46 @@ class Entry(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Numbers of evaluations, or arrays of them. Those that are not exploratory are *planned*."""
+    """Counts of evaluations by their outcome. Each field is a number, or an array of numbers."""
 
     n_evaluations: Any
-    n_failed: Any  # These lack some outputs.
-    n_void: Any  # These lack all outputs.
+    n_failed: Any  # These lack at least one output.
+    n_void: Any  # These lack all outputs, and are called void.
     n_planned: Any
-    n_skipped: Any  # These are planned, and lack some outputs.
+    n_skipped: Any  # These are planned, and lack at least one output.
     n_planned_void: Any
 
 
 class Request:
     """A batch of runs for one or more rows of x, with the values that have arrived.
 
-    The batch has `n_runs` runs for each of `rows`, one row after the other, and `starts` has each
-    row's first position. `key` names the job: it is the row, or ``-1 - rows[0]`` for a block.
+    The batch has `n_runs` runs for each of `rows`, one row after the other, and `starts` has the
+    position of each row's first evaluation in it. `key` names the job that made the request: it is
+    the row, or ``-1 - rows[0]`` for a block.
 
     Attributes
     ----------
+    size : int
+        The number of evaluations.
+    start : int
+        The sum of `starts`. Together with `key` it identifies the request in a log or a file.
     asked, points : (size, inputs) arrays
-        The points that were proposed, and those really run. They are one object until they differ.
+        The points that were proposed, and those that were really run, which the user's program may
+        have rounded. They are the same object until they differ.
+    known : (size,) array
+        Whether each evaluation has been made, even if it failed.
     values : (size, outputs) array
-        It has NaN where a value is not yet `known`.
+        The values, with NaN for an evaluation that is not yet known.
     sizes, ends : (rows,) arrays
-        Each row's number of evaluations, and its position after them.
+        Each row's number of evaluations, and the position that follows its last one.
     edges : (rows + 1,) array
-        The offsets between one row's evaluations and the next's.
+        The evaluations of ``rows[i]`` have the offsets from ``edges[i]`` up to ``edges[i + 1]``.
     entries : list of Entry
-        The history of the values, in a study or a file.
+        The values in the order in which they arrived, with any corrections. Only a study or a file
+        keeps this history.
     """
 
-    seeds: Array | None = None  # (size,), if a file has them
+    seeds: Array | None = None  # (size,), if the seeds were read from a file
 
     def __init__(
         self,
@@ -186,7 +222,11 @@ class Request:
         self.known[offsets] = True
 
     def widen(self, width: int) -> None:
-        """Make room for so many outputs. Until a call succeeds, failures are one NaN wide."""
+        """Make room for `width` outputs.
+
+        Until a call succeeds the number of outputs is unknown, and `values` is a single column of
+        NaN. Replacing it therefore loses nothing.
+        """
         if width > self.values.shape[1]:
             self.values = np.full((self.size, width), np.nan)
 
@@ -200,10 +240,11 @@ class Request:
         return self.known & ~np.isfinite(self.values).any(axis=1)
 
     def worth_keeping(self) -> Array:
-        """Return the ``(size,)`` mask of the values to keep if the run ends now.
+        """Return the ``(size,)`` mask of the values to keep if the work is interrupted now.
 
-        A failure at an exploratory step may be the start of an outage, so until the request is
-        complete it is left for a resumed run to try again.
+        A failure at an exploratory point may mean that the oracle has stopped working altogether,
+        and not that the point is out of range. So until the request is complete, such a failure is
+        not kept, and it is tried again when the work is resumed.
         """
         if self.batch.exploratory and self.n_missing:
             return np.asarray(np.isfinite(self.values).all(axis=1))
@@ -227,10 +268,10 @@ class Request:
         return np.arange(len(self.rows)).repeat(self.sizes)
 
     def locate(self, offsets: Array, span: int = 1) -> tuple[Array, Array]:
-        """Return each evaluation's row and position.
+        """Return the row of x and the position of the evaluation at each offset.
 
-        With a `span`, a row's evaluations form groups of that size, and the position is that of
-        the first in the group.
+        With a `span`, each row's evaluations in this request are taken in consecutive groups of
+        that size, and the position is that of the first evaluation in the group.
         """
         places = np.searchsorted(self.edges, offsets, "right") - 1
         within_row = offsets - self.edges[places]
@@ -244,21 +285,26 @@ class Request:
         return np.where(is_here, self.edges[places] + within_row, -1)
 
     def streams_at(self, offsets: Array, *, in_calls: bool) -> tuple[Array, Array]:
-        """Return each evaluation's row, and its stream's position in plain or vectorized calls."""
+        """Return each evaluation's row of x, and the position whose random stream it gets.
+
+        With `in_calls` the streams are those of vectorized calls, and otherwise of one-point calls.
+        """
         span = self.run_size if self.crn else 1
         return self.locate(offsets, span * self.call_size if in_calls else span)
 
 
 class Job(ABC):
-    """The rounds of a procedure. Fill in `requests` and call `advance`, until the job is `done`.
+    """A procedure at work. The caller fills in `requests` and calls `advance`, until it is `done`.
 
-    It first absorbs the stored `rounds`, of which the last may still be out. In every method,
-    `width` is the number of outputs, or 1 while that is unknown.
+    A job first absorbs the stored `rounds`, of which the last may still lack values. `key` is the
+    row of x, or ``-1 - rows[0]`` for a block. In every method, `width` is the number of the
+    oracle's outputs, or 1 while that is unknown.
     """
 
     conclusion: Conclusion | None = None
-    _state: Any  # This is the procedure's, after the absorbed rounds.
-    n_charged = 0  # So many evaluations of its budget were spent on replays.
+    _state: Any  # This is the procedure's state after the absorbed rounds.
+    # The check in `skbv.study.company` has spent this many evaluations of the job's budget.
+    n_charged = 0
 
     def __init__(
         self, plan: BasePlan, key: int, rows: Array, rounds: Iterable[list[Request]]
@@ -266,7 +312,8 @@ class Job(ABC):
         self.plan, self.key, self.rows, self._stored = plan, key, rows, iter(rounds)
         self._embedding = plan.embedding(rows if key < 0 else key)
         self.requests: list[Request] = []  # These make up the round that is out.
-        self._counts = np.zeros((len(Tally._fields), len(rows)), int)  # of the absorbed rounds
+        # These are the fields of a `Tally` for each row, over the absorbed rounds.
+        self._counts = np.zeros((len(Tally._fields), len(rows)), int)
         self._starts: Array | int = 0  # This is each row's next position.
         self._round_number = 0
 
@@ -287,7 +334,7 @@ class Job(ABC):
         self._go_on(width)
 
     def successors(self, width: int) -> Iterable[RowJob]:
-        """Return a job for each row that this one leaves unsettled. Only a block leaves any."""
+        """Return a job for each row that this job leaves without a result. Only a block has any."""
         return ()
 
     @abstractmethod
@@ -299,17 +346,20 @@ class Job(ABC):
         """Return the procedure's state after the round that is out."""
 
     def _check_failures(self, least: int = 0) -> None:  # noqa: B027
-        """Raise `OracleError` if too many have failed. A block leaves that to its rows."""
+        """Raise `OracleError` if over half of at least `least` planned evaluations gave no output.
+
+        A block does nothing here, and leaves the check to the jobs of its rows.
+        """
 
     def _go_on(self, width: int) -> None:
-        """Absorb rounds up to the first that lacks values, and leave that one out."""
+        """Absorb every complete stored round, and put the first incomplete round in `requests`."""
         self.requests = self._next_round()
         while self.is_due:
             self._absorb(width)
             self.requests = self._next_round()
 
     def _absorb(self, width: int) -> None:
-        """Absorb and count the round that is out, which leaves none out."""
+        """Absorb and count the round that is out, and leave `requests` empty."""
         last, counts = self.requests[-1], self._counts_so_far()
         # These change together, so that a partial result after Ctrl-C counts no round twice.
         self._state, self._counts, self.requests = self._state_after(width), counts, []
@@ -320,7 +370,11 @@ class Job(ABC):
         return sum((request.counts() for request in self.requests), self._counts)
 
     def _request(self, batch: Batch, n_runs: Array | int, places: Array | None = None) -> Request:
-        """Return a proposed batch as a request, whose points have all the oracle's inputs."""
+        """Return a proposed batch as a request, whose points have all the oracle's inputs.
+
+        `n_runs` is the number of runs for each row. In a block, `places` has the index in `rows` of
+        each run's row.
+        """
         if self._embedding:
             batch = replace(batch, points=self._embedding.whole(batch.points, places))
         place = self.key, self._round_number, self.rows, self._starts
@@ -343,13 +397,16 @@ class Job(ABC):
         )
 
     def _free_part(self, points: Array) -> Array:
+        """Return the points with only the inputs that the procedure moves."""
         return self._embedding.free_part(points) if self._embedding else points
 
 
 class RowJob(Job):
-    """The job of one row, which runs a `Procedure`.
+    """The job for one row of x, which runs a `Procedure`.
 
-    An `earlier` conclusion stands unless the budget has grown and the procedure has a use for it.
+    `earlier` is the row's stored conclusion, if it has one. That conclusion is kept, unless the
+    budget has grown and the procedure proposes more evaluations. If its result is unreadable, or
+    the plan keeps no results, the result is inferred again from the stored rounds.
     """
 
     @one_thread()
@@ -375,7 +432,7 @@ class RowJob(Job):
 
     @property
     def n_left(self) -> int:
-        """The budget that is neither spent nor set out."""
+        """The number of evaluations in the budget that are neither spent nor already proposed."""
         n_out = sum(request.size for request in self.requests)
         return self.plan.budget - self._tally.n_evaluations - self.n_charged - n_out
 
@@ -423,9 +480,10 @@ class RowJob(Job):
         return self._procedure.absorb(self._state, evaluations)
 
     def _known_runs(self, request: Request, width: int) -> Iterator[Evaluations]:
-        """Yield a request's complete runs, and then its other known values as runs of one.
+        """Yield a request's complete runs, and then each other known value as a run by itself.
 
-        Under common random numbers those others are left out, since their noise is not independent.
+        Under common random numbers the values of incomplete runs are left out, since their noise is
+        not independent.
         """
         every = self._evaluations(request, width)
         points, values = every.points, every.values
@@ -445,7 +503,7 @@ class RowJob(Job):
     def _conclude(self) -> None:
         """Set `conclusion`, or raise `OracleError` if too many evaluations have failed."""
         if self._earlier and self._earlier.n_evaluations == self._tally.n_evaluations:
-            # A larger budget has added nothing.
+            # The larger budget has led to no further evaluations, so the earlier result stands.
             self.conclusion = replace(self._earlier, budget=self.plan.budget)
         elif self._is_undefined:
             self.conclusion = replace(conclusion_of(None, self.plan, self._counts), n_skipped=0)
@@ -460,7 +518,7 @@ class RowJob(Job):
                     "oracle, or raise the budget."
                 ) from None
             self.conclusion = conclusion_of(result, self.plan, self._counts)
-        # With many rows, what finished jobs hold would add up.
+        # These are freed, since the memory of many finished jobs would add up.
         del self._state, self._procedure, self._stored
 
 

@@ -1,7 +1,13 @@
-"""The log of evaluations: each job's requests with their values, and its conclusion.
+"""The interface through which stored evaluations are read, and the seeds that they were given.
 
-A job's *key* is its row of x, or ``-1 - r`` for the block whose first row is r. A row's evaluations
-are its part of its block's rounds, if it has a block, and then those of its own job.
+The user's x has a *row* for each point at which a result is wanted. A *job* does the work for one
+row, or for a *block* of rows that are treated together (see `skbv.study.jobs`). A *log* holds each
+job's *requests*, which are batches of points with the values that have arrived, and its
+*conclusion*, which is its result. Work is resumed by reading these from the log.
+
+A job's *key* is its row, or ``-1 - r`` for the block whose first row is r. A row's evaluations are
+its part of its block's rounds, if it has a block, followed by those of its own job. An *offset* is
+an evaluation's index in its request.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -18,16 +24,17 @@ SAME = 1e-12  # Numbers this close count as equal, since CSV and Excel keep abou
 
 
 class Log:
-    """An empty log, from which jobs start afresh. `StudyLog` and `File` hold evaluations.
+    """An empty log, from which jobs start afresh. Its subclasses `StudyLog` and `File` hold values.
 
     Attributes
     ----------
     blocks : dict
-        The rows of each block, by its key.
+        The rows of each block, by the block's key.
     alone : set
-        The rows that have requests or a conclusion of their own.
+        The rows that have a job of their own, with requests or a conclusion.
     first_keys : (rows,) array
-        The key of each row's first job, or the number of rows if the log has nothing of it.
+        The key of each row's first job, which is its block if it has one. For a row of which the
+        log has nothing it is the number of rows, which is no job's key.
     """
 
     def __init__(self, n_rows: int) -> None:
@@ -48,7 +55,7 @@ class Log:
         return ()
 
     def rounds(self, key: int) -> Iterator[list[Request]]:
-        """Return the rounds from which a job goes on."""
+        """Return a job's requests as a list for each round, which a resumed job absorbs in turn."""
         rounds = groupby(self.requests(key), lambda request: request.round_number)
         return (list(requests) for _, requests in rounds)
 
@@ -69,7 +76,11 @@ def are_alike(ours: Request, theirs: Request) -> bool:
 def seeds_of(
     request: Request, offsets: Array, streams: Callable[[int], Streams], *, in_calls: bool = False
 ) -> Array:
-    """Return the seeds for a simulator that runs one point at a time, or for vectorized calls."""
+    """Return the seeds of a request's evaluations at these offsets.
+
+    They are the seeds for a simulator that runs one point at a time or, with `in_calls`, those of
+    the vectorized calls that hold the evaluations. ``streams(row)`` gives a row's random streams.
+    """
     if request.seeds is not None and not in_calls:
         return request.seeds[offsets]
     rows, positions = request.streams_at(offsets, in_calls=in_calls)
@@ -80,14 +91,14 @@ def seeds_of(
 
 
 def seeds_received(request: Request, entry: Entry, streams: Callable[[int], Streams]) -> Array:
-    """Return the seeds with which an entry's values were made."""
+    """Return the seeds that the oracle really got when it made the values in `entry`."""
     if entry.seeds is not None:
         return entry.seeds
     return seeds_of(request, entry.offsets, streams, in_calls=entry.in_calls)
 
 
 def groups(keys: Array) -> Iterator[tuple[int, Array]]:
-    """Return each distinct key, with the indices at which it stands."""
+    """Return each distinct value in `keys`, paired with the indices at which it occurs."""
     order = np.argsort(keys, kind="stable")
     distinct, firsts = np.unique(keys[order], return_index=True)
     return zip(distinct.tolist(), np.split(order, firsts[1:]))

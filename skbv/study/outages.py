@@ -1,11 +1,18 @@
-"""Which stored failures a resumed run makes again, because it could not finish with them.
+"""Deciding which failed evaluations in a checkpoint are tried again when the work is resumed.
 
-Here a failure is an evaluation that gave no output at all. There are two rules:
+A stored failure normally stays a failure. But if the oracle (the user's simulator) stopped working
+for a time, the stored failures could be so many that every attempt to resume would end in the same
+error. `skbv.study.checkpoint` therefore reads the rounds of each job through `without_outage`. A
+job is the work for one row of x, or for several rows together.
 
-- If whole rounds have failed since the oracle last gave a value, and the failures since then are
-  most of the job's work, then all those failures are made again.
-- Otherwise, if most of an unfinished row's planned evaluations in the last round have failed, then
-  that row's failures in that round are made again.
+Here a failure is an evaluation that gave no output at all. Let r be the last round in which the
+oracle gave any value, or the first round if it never did. There are two rules:
+
+- If there are failures after round r, and the failures from round r on are more than half of all
+  the job's evaluations, then all failures from round r on are tried again.
+- Otherwise, if a row has no result yet, and more than half of its evaluations in the last round
+  have failed, then its failures in that round are tried again. This count leaves out exploratory
+  evaluations, which are allowed to fail.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -18,10 +25,12 @@ Rounds = Iterator[list[Request]]
 
 
 def without_outage(read_rounds: Callable[[], Rounds], finished: Collection[int]) -> Rounds:
-    """Yield a job's rounds, in which the failures to be made again are no longer known.
+    """Yield a job's rounds, with the failures that are to be tried again marked as not yet made.
 
-    The rounds are read twice, since they may not all fit in memory.
+    `read_rounds` reads the stored rounds. It is called twice, since they may not all fit in memory.
+    `finished` has the rows that have a result.
     """
+    # For each round, this has the six fields of a `Tally` for each row, as a (6, rows) array.
     counts = [np.sum([one.counts() for one in requests], axis=0) for requests in read_rounds()]
     if not counts:
         return

@@ -1,4 +1,15 @@
-"""What the loop needs to know of an estimate or a minimization, and what it gives back."""
+"""The description of one call of an estimator or an optimizer, from which its work is run.
+
+A *plan* holds x, which has a row for each point at which a result is wanted, and the budget of
+evaluations, the seed and the other settings. For each row it builds a *procedure*, which chooses
+the points to evaluate and infers a result (see `skbv.study.protocol`). `skbv.study.run` and `Study`
+run those procedures, and pass each result back to the plan as a `Conclusion`. The plan then
+assembles what the user gets.
+
+`BasePlan` is implemented in `skbv.base.problem` for estimates, and in `skbv.optimize` for
+minimizations. A *block* is a set of rows whose first rounds of evaluations are made together, for
+speed. The block *settles* the rows for which it gives a final result, and the others go on alone.
+"""
 
 from __future__ import annotations
 
@@ -17,40 +28,47 @@ from skbv.inputs.outputs import Outputs
 from skbv.study.embedding import Embedding
 from skbv.study.protocol import BlockProcedure, Procedure
 
-Header = dict[str, Any]  # This is a plan as plain JSON. docs/format.md lists its keys.
+# A header describes a plan in plain JSON, for a file. docs/format.md lists its keys.
+Header = dict[str, Any]
 
 
 @stored("result budget n_evaluations n_failed n_skipped")
 @dataclass(frozen=True)
 class Conclusion:
-    """One row's result, and what it cost."""
+    """The result for one row of x, and the evaluations that it cost."""
 
-    result: Any  # It is None if the row has a missing value, and the oracle passes its NaN on.
-    budget: int  # Under a larger one, the procedure is asked for more rounds.
+    # The result is None if the row has a missing value, and the oracle gave nothing but NaN for it.
+    result: Any
+    budget: int  # If the budget is later raised above this, the procedure is asked for more rounds.
     n_evaluations: int
     n_failed: int
-    n_skipped: int  # These are the failures that were not at exploratory steps.
+    # These are the failures at points that were expected to work. The others were at exploratory
+    # points, where the procedure was trying out how far an input can move.
+    n_skipped: int
 
 
 @stored("result budget n_evaluations n_failed n_skipped rows")
 @dataclass(frozen=True)
 class BlockConclusion(Conclusion):
-    """The stacked result of the rows that a block has settled, and what they cost together."""
+    """The result for the `rows` of x that a block has settled, and what they cost together.
+
+    Each array of the result has a leading axis for these rows.
+    """
 
     rows: Array
 
 
 class EarlierRuns(NamedTuple):
-    """Runs that were made elsewhere. They count against no budget."""
+    """Evaluations that the user made outside skbv and passed in. They count against no budget."""
 
     points: Array  # (n, inputs)
     values: Array  # (n, outputs)
     outputs: Outputs
-    n_failed: int = 0  # So many more failed, and were left out.
+    n_failed: int = 0  # This many further evaluations failed, and were left out.
 
 
 class Block(NamedTuple):
-    """Rows of x, in rising order, whose first rounds one procedure makes together."""
+    """Rows of x, in rising order, and the procedure that makes their first rounds together."""
 
     rows: Array
     design: BlockProcedure[Any]
@@ -59,22 +77,27 @@ class Block(NamedTuple):
 class BasePlan(ABC):
     """Everything that determines which points are evaluated, for one or more rows of x."""
 
-    kind: ClassVar[str]  # A file finds the class again by this name.
+    kind: ClassVar[str]  # A file stores this name, by which `Study.load` finds the class again.
     result_type: ClassVar[type]  # Its procedures infer a dataclass of this type.
-    # A resumed run may change these settings.
+    # A call that resumes from a checkpoint may differ from the first call in these settings.
     may_change: ClassVar[tuple[str, ...]] = ("budget", "on_failure", "max_rounds")
-    # A vectorized call is sized for one of about so many rounds.
+    # The budget is spent in about this many rounds. Calls of a vectorized oracle are sized for one
+    # round.
     typical_rounds: ClassVar[int] = 1
 
     x: Array  # (rows, inputs)
-    others: pd.DataFrame | None  # These are each row's passthrough columns, if there are any.
-    budget: int  # for each row
+    # These are the user's columns that are not inputs and reach the oracle unchanged, if any.
+    others: pd.DataFrame | None
+    budget: int  # This is the most evaluations for each row of x.
     seed: int
+    # Under common random numbers, the evaluations of one difference quotient share their seed.
     crn: bool
     skip_failures: bool
-    least_call: int = 0  # A vectorized call may hold so many points, however small the budget.
-    earlier_runs: EarlierRuns | None = None  # A file keeps them, and `header` need not.
-    # This is False if a result depends on code that a file cannot hold, and must be inferred anew.
+    least_call: int = 0  # A vectorized call may hold this many points, however small the budget.
+    # `header` may leave these out, since they are added to it when a file is written.
+    earlier_runs: EarlierRuns | None = None
+    # This is False if a result depends on code that a file cannot hold. A single row's stored
+    # result is then ignored, and is inferred again from the stored values.
     keeps_results: bool = True
 
     @classmethod
@@ -88,7 +111,10 @@ class BasePlan(ABC):
 
     @abstractmethod
     def continuing(self, header: Header) -> Self:
-        """Return the plan with which this call goes on from a file that has this header."""
+        """Return the plan with which this call resumes from a file that has this header.
+
+        It may differ from this plan, as when the release that wrote the file had other defaults.
+        """
 
     @abstractmethod
     def caller(self, args: tuple[Any, ...] = ()) -> Caller:
@@ -96,7 +122,7 @@ class BasePlan(ABC):
 
     @abstractmethod
     def procedure(self, row: int) -> Procedure[Any, Any]:
-        """Return the procedure of a row that goes alone."""
+        """Return the procedure for a row that is in no block, or that its block did not settle."""
 
     @abstractmethod
     def blocks(self) -> Sequence[Block]:
@@ -104,7 +130,10 @@ class BasePlan(ABC):
 
     @abstractmethod
     def embedding(self, row: int | Array) -> Embedding | None:
-        """Return the embedding of a row or of a block's rows, or None if points pass unchanged."""
+        """Return what adds the fixed inputs to the points proposed for a row or a block.
+
+        Return None if the proposed points go to the oracle unchanged.
+        """
 
     @abstractmethod
     def streams(self, row: int) -> Streams:
@@ -120,11 +149,15 @@ class BasePlan(ABC):
 
     @abstractmethod
     def check_rows_alone(self, n_rows: int) -> None:
-        """Raise ValueError if so many rows are too many to go one by one."""
+        """Raise ValueError if `n_rows` rows are too many for each to have its own procedure."""
 
     @abstractmethod
     def finish(self, conclusions: Sequence[Conclusion], outputs: Outputs) -> Any:
-        """Return what the user gets, and warn. The rows outside blocks come in their order."""
+        """Return the result that the user gets, and issue its warnings.
+
+        `conclusions` has those of single rows in the order of the rows, and also those of the
+        blocks.
+        """
 
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
         """Return the runs in a table that is given to `Study.add`."""

@@ -1,18 +1,20 @@
-"""The progress bar."""
+"""The progress bar for long work, and the rule by which ``progress="auto"`` shows it."""
 
 import sys
 
 from tqdm import tqdm
 
-QUIET_SECONDS = 2.0  # Under "auto" no bar appears before this.
+QUIET_SECONDS = 2.0  # Under "auto", no bar appears until the work has taken this long.
 
 
 def progress_bar(
     progress: bool | str, total: int, unit: str = " evaluations", initial: int = 0
 ) -> tqdm:
-    """Return a bar. Under ``"auto"`` it appears only on long work, and if someone is watching.
+    """Return a bar that counts up to `total`, and that is shown if `progress` is True.
 
-    Work of which an `initial` part is done has already proved long.
+    Under ``"auto"`` it is shown only in a terminal or a notebook, and only after `QUIET_SECONDS`. A
+    caller that has already waited that long passes the count so far as `initial`, and the bar then
+    appears at once.
     """
     if progress not in ("auto", True, False):
         raise ValueError(f"progress must be 'auto', True or False; got progress={progress!r}.")

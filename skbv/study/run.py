@@ -1,7 +1,15 @@
-"""The loop that fills a plan's jobs from the oracle, from the start or from a checkpoint.
+"""The main loop of an estimate or a minimization in which skbv calls the user's oracle itself.
 
-Each pass admits as many jobs as fill the workers and fit in memory, evaluates the rounds that they
-have out, and advances them. An error that ends the loop carries a `Study` of every value so far.
+`Run` takes a *plan*, which describes the call (see `skbv.study.plan`), and returns the result that
+the user gets. The plan's x has a *row* for each point at which a result is wanted. A *job* does the
+work for one row, or for a *block* of rows together, in rounds of evaluations. A block *settles* the
+rows for which it gives a final result, and each of its other rows then gets a job of its own.
+
+Each pass of the loop takes on as many jobs as keep the workers busy and fit in memory, evaluates
+the current round of each, and has each propose its next round. With a checkpoint, the jobs resume
+from that file and the values are saved in it. If the loop is interrupted, or is ended by the
+oracle, the checkpoint or a lack of memory, the exception carries every value so far, as a `Study`
+in its attribute ``study``.
 """
 
 from __future__ import annotations
@@ -31,29 +39,35 @@ from skbv.study.plan import BasePlan, Conclusion
 from skbv.study.study import Study
 from skbv.study.study_log import Kept
 
-_ROWS_PER_WORKER = 8  # So many advance side by side, so that small rounds fill every worker.
+# At least this many rows for each worker may be in progress at once, so that even small rounds keep
+# every worker busy.
+_ROWS_PER_WORKER = 8
+# These are the errors that carry a `Study`.
 _WITH_STUDY = OracleError, CheckpointError, KeyboardInterrupt, SystemExit, MemoryError
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """How values are got and kept. None of it changes a result."""
+    """The options for how the values are obtained and saved. None of them changes a result."""
 
     n_jobs: int | None = None
     timeout: float | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | str = "auto"
-    seed_is_given: bool = True  # If it is not, a checkpoint's own seed is taken.
-    is_pilot: bool = False  # A pilot has its own part of the checkpoint.
-    # These are the checks by replay that the oracle has passed. A fitted estimator keeps one set.
+    seed_is_given: bool = True  # If the user gave no seed, the checkpoint's seed is used.
+    # A pilot is a preliminary estimate at a few rows, from which the steps for all rows are chosen.
+    # It has its own tables in the checkpoint.
+    is_pilot: bool = False
+    # These name the checks that the oracle has passed, among those that cost repeated evaluations.
+    # A fitted estimator keeps one set for all its calls, so that it does not repeat them.
     checked: set[str] = field(default_factory=set)
 
 
 class Run:
     """One call of `estimate` or `minimize`, with its workers, checkpoint and progress bar.
 
-    Without a checkpoint it keeps the values alone, for the `Study` that an error carries. Their
-    points take more room, and the plan can propose them again.
+    Without a checkpoint it keeps the values, for the `Study` that an error carries. It does not
+    keep their points, which take more memory, and which the plan can propose again.
     """
 
     _file: checkpoint.Checkpoint | None = None
@@ -63,14 +77,16 @@ class Run:
 
     def __init__(self, plan: BasePlan, caller: Caller, options: RunOptions) -> None:
         self.plan, self._caller, self._options = plan, caller, options
-        self.jobs: list[RowJob] = []  # These are the rows that go one by one.
-        self._settled: list[Conclusion] = []  # These are of the blocks.
+        self.jobs: list[RowJob] = []  # These are the jobs for single rows, finished or not.
+        self._settled: list[Conclusion] = []  # These are the results of the finished blocks.
         self._active: list[Job] = []
         self._blocks: dict[int, Array] = {}
         self._kept: Kept = {}
-        self._n_bytes = self._n_spills = 0  # These count the kept values.
-        self._n_spare = 0  # Finished rows have left so much of their budgets.
-        self._n_tried = self._n_unsettled = 0  # These count the rows of finished blocks.
+        # These count the bytes in `_kept`, and the times that it was moved to the temporary file.
+        self._n_bytes = self._n_spills = 0
+        self._n_spare = 0  # Finished rows have left this many evaluations of their budgets unspent.
+        # These count the rows of finished blocks, and those of them that were not settled.
+        self._n_tried = self._n_unsettled = 0
 
     @property
     def outputs(self) -> Outputs:
@@ -90,7 +106,7 @@ class Run:
         return self.plan.finish(conclusions + self._settled, self.outputs)
 
     def rounds(self) -> Generator[None, None, None]:
-        """Run, and pause after each round of rows that go alone. Close it to stop early."""
+        """Run, and yield after each round of the jobs for single rows. Close it to stop early."""
         with ExitStack() as self._stack:
             self._open()
             try:
@@ -110,7 +126,8 @@ class Run:
             self.plan = self._file.continued(
                 self.plan, self._caller, seed_is_given=options.seed_is_given
             )
-            # The file's release may have moved some columns otherwise.
+            # The release that wrote the file may have had other rules for which columns move and
+            # how, so the caller is made again from the plan that continues the file.
             self._caller = self.plan.caller(self._caller.args)
         caller: Any = self._caller
         self._workers = caller
@@ -127,7 +144,7 @@ class Run:
         self._show_progress()
 
     def _drive(self) -> Iterator[None]:
-        """Take every job to its end, and yield after each pass that advanced a row's own."""
+        """Take every job to its end, and yield after each pass that advanced a single row's job."""
         plan, n_rows = self.plan, len(self.plan.x)
         jobs: Iterator[Job] = (RowJob(plan, row, self.outputs.width) for row in range(n_rows))
         if self._file or plan.blocks():
@@ -177,11 +194,17 @@ class Run:
         return bool(self._active)
 
     def _load(self, job: Job) -> float:
-        """Return a job's share of the memory. A row's is for all its rounds, and not for one."""
+        """Return a job's rough need for memory, as a share of what all active jobs may take.
+
+        The need is counted in floats, and the whole is `ROUND_FLOATS`. A single row counts a
+        quarter of the coordinates of all the points in its budget, and not those of one round. A
+        block counts four times the coordinates of its largest round, for each output.
+        """
         share = self.plan.x.shape[1] / ROUND_FLOATS
         if not isinstance(job, BlockJob):
             return share * self.plan.budget / 4
-        # The next block cannot be cut before the number of outputs is known.
+        # The next block cannot be sized before the number of outputs is known. Until then, a block
+        # counts as filling the memory.
         return share * 4 * job.round_size * self.outputs.width if self._evaluator.outputs else 1
 
     def _evaluate(self) -> None:
@@ -203,7 +226,8 @@ class Run:
             self._waiting.append(job.successors(self.outputs.width))
             n_settled = len(job.settled_rows)
             self._settled += [conclusion] if conclusion else []
-            # Too many rows that go alone are refused as soon as the blocks so far foretell them.
+            # Only so many rows can have jobs of their own. Their final number is extrapolated from
+            # the blocks so far, so that the error comes before the budget is spent.
             self._n_tried += len(job.rows)
             self._n_unsettled += len(job.rows) - n_settled
             self.plan.check_rows_alone(len(self.plan.x) * self._n_unsettled // self._n_tried)
@@ -213,7 +237,7 @@ class Run:
                 self._file.results[job.key] = conclusion
 
     def _check_company(self) -> None:
-        """Check that a vectorized oracle's points are independent, until it has passed."""
+        """Check that the points of a vectorized call do not affect each other, if in doubt."""
         rows = [job for job in self._active if isinstance(job, RowJob)]
         if self._company and self._company.check(self._n_spare, rows):
             self._company = None
@@ -225,7 +249,8 @@ class Run:
         is_early = perf_counter() - self._started < progress.QUIET_SECONDS
         if wanted is False or (wanted == "auto" and is_early):
             return
-        # Restored work took no time, so it must not count towards the time left.
+        # Values that were read from the checkpoint took no time, so they are left out of the bar
+        # and of its estimate of the time left.
         n_restored = self._file.n_values if self._file else 0
         total = max(n_made, self.plan.budget * len(self.plan.x) - self._n_spare - n_restored)
         if self._bar is None:
@@ -235,7 +260,7 @@ class Run:
         self._bar.update(n_made - self._bar.n)
 
     def _keep_values(self) -> None:
-        """Keep the values of the rounds that are out, unless a checkpoint does."""
+        """Keep the values of the active jobs' current rounds, unless a checkpoint does."""
         for job in () if self._file else self._active:
             for request in job.requests:
                 which = request.worth_keeping() if request.n_missing else slice(None)
@@ -243,7 +268,10 @@ class Run:
                 self._n_bytes += request.values.nbytes
 
     def _spill_if_due(self) -> None:
-        """Move the kept values to a temporary file. If that is cut off, they are still kept."""
+        """Move the kept values to a temporary file, if they take too much memory.
+
+        They are dropped from memory only after the write, so an interruption loses none.
+        """
         if self._n_bytes > checkpoint.MEMORY_BYTES:
             self._spill = self._spill or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             pickle.dump(self._kept, self._spill, pickle.HIGHEST_PROTOCOL)
@@ -261,7 +289,7 @@ class Run:
                 vars(error)["study"] = Study(self._file.rescue()) if self._file else self._study()
 
     def _study(self) -> Study:
-        """Return the study of the kept values."""
+        """Return a `Study` of the kept values, including those in the temporary file."""
         self._keep_values()
         if self._spill:
             self._spill.seek(0)

@@ -1,4 +1,11 @@
-"""An estimate or a minimization whose evaluations are run by the user."""
+"""`Study`: an estimate or a minimization for which the user runs the simulator.
+
+The user asks for a table of points, evaluates them anywhere, and tells the values. This module is
+the public interface. The points and values are held in the study's *log* (`skbv.study.study_log`),
+which also has the method propose its next points, and `skbv.study.telling` reads and checks the
+tables that the user tells. The log's *plan* holds x and the settings, and its *jobs* do the work
+for one row of x each, or for a *block* of rows together.
+"""
 
 from __future__ import annotations
 
@@ -48,6 +55,7 @@ class Study:
 
     @classmethod
     def _new(cls, plan: BasePlan) -> Study:
+        """Return a study of this plan that has no evaluations yet."""
         study = cls(StudyLog(with_runs(plan.header(), plan.earlier_runs), type(plan)))
         check_labels(study._inputs())
         return study
@@ -63,7 +71,11 @@ class Study:
         *,
         is_pilot: bool = False,
     ) -> Study:
-        """Return the study of a run that failed with no checkpoint, and had begun `blocks`."""
+        """Return the study for an error to carry, when the oracle was run with no checkpoint.
+
+        `kept` has the values that had arrived, and `blocks` has the rows of each block that had
+        begun, by its key.
+        """
 
         def build() -> StudyLog:
             header = with_runs(plan.header(), plan.earlier_runs)
@@ -75,12 +87,13 @@ class Study:
             log.restore(plan, kept, in_calls=caller.vectorized)
             return log
 
-        oracle = fingerprints.of_oracle(caller.oracle)  # It is taken now, before any mending.
+        # The checksum is taken now, before the user can mend the oracle.
+        oracle = fingerprints.of_oracle(caller.oracle)
         return cls(build)
 
     @property
     def _log(self) -> StudyLog:
-        """The log. A failed run's takes time to build and may never be wanted, so it waits."""
+        """The log. After an error it is built only on first use, since building it is slow."""
         if not isinstance(self._source, StudyLog):
             self._source = self._source()
         return self._source
@@ -276,7 +289,9 @@ class Study:
                 f"The study is not done: {len(log.pending_ids())} evaluations are pending. Call "
                 "ask() and tell() until done is True, or result(partial=True) for one so far."
             )
-        jobs, settled = [], []  # A block that is out has no result, but each of its rows may.
+        # An unfinished block has no result, but each of its rows may have one from its own values
+        # so far.
+        jobs, settled = [], []
         for job in log.jobs.values():
             if isinstance(job, RowJob):
                 jobs.append(job)

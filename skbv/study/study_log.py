@@ -1,7 +1,17 @@
-"""A study's log of evaluations, which is in memory and is read and filled by id.
+"""The state behind a `Study`: every point that it has proposed, and every value told, in memory.
 
-The log is the study's only state. Its plan follows from its header, and its jobs from absorbing its
-rounds, so both are dropped after a correction or an error, and are built again when next needed.
+`Study` looks up and records evaluations here by their integer ids. When a round of points has all
+its values, the log has the method propose the next round, or conclude with a result.
+
+The user's x has a *row* for each point at which a result is wanted. A *job* runs the method for one
+row, or for a *block* of rows together, and is known by its *key*. It proposes *requests*, which are
+batches of points, and ends with a *conclusion*, which is its result (see `skbv.study.jobs`). A
+request is identified by its job's key and by its `start`, and an *offset* is an evaluation's index
+in it. An evaluation is *out* if it has been proposed and has no value yet.
+
+The log is the study's only state. The *plan*, which holds x and the settings, is built from the
+log's *header*, which is the same in JSON. The jobs are built by going through the logged rounds
+again. Both can therefore be dropped, as after an error, and built again when they are next needed.
 """
 
 from __future__ import annotations
@@ -28,24 +38,28 @@ from skbv.study.store.file import File
 from skbv.study.store.header import read_ids, read_runs, with_budget
 from skbv.study.store.merging import unsaved
 
-# A run without a checkpoint keeps this of each request, by its key and start: which evaluations
-# are known, their values, and the evaluations that its job had been charged for replays.
+# When skbv calls the oracle without a checkpoint, it keeps three things for each request, by the
+# request's key and start: which evaluations are known, their values, and how many evaluations of
+# the job's budget had gone to the check in `skbv.study.company`.
 Kept = dict[tuple[int, int], tuple[Array | slice, Array, int]]
 
-_LONE_POINTS = 16  # Runs of one point are asked for in shuffled groups of so many.
+# Where each run is a single evaluation, the runs are shuffled in groups of this size.
+_LONE_POINTS = 16
 _DERIVED = "plan", "jobs"  # These cached properties follow from the rest of a log.
 
 
 class Lines(NamedTuple):
-    """What the log has for n ids."""
+    """The log's record of n evaluations, which were looked up by their ids."""
 
     ids: Array  # (n,)
     rows: Array  # (n,), the rows of x
+    # These are the points that were proposed, and those really run, which may have been rounded.
     asked: Array  # (n, inputs)
-    points: Array  # (n, inputs), those really run
+    points: Array  # (n, inputs)
     seeds: Array  # (n,), for a simulator that runs one point at a time
     values: Array  # (n, outputs), NaN until told
     told: Array  # (n,)
+    # An exploratory evaluation tries out how far an input can move, and is allowed to fail.
     exploratory: Array  # (n,)
     exists: Array  # (n,), False for an id that was never given out, whose other fields mean nothing
 
@@ -59,12 +73,16 @@ class StudyLog(Log):
         super().__init__(len(header["x"]))
         self.header, self.outputs, self.ids, self._kind = header, outputs, read_ids(header), kind
         self.results: dict[int, Conclusion] = {}
-        self.n_given = 0  # So many ids have been given out.
+        self.n_given = 0  # This many ids have been given out.
         self._requests: dict[int, dict[int, Request]] = defaultdict(dict)  # by key and start
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], kinds: Mapping[str, type[BasePlan]]) -> StudyLog:
-        """Return the log of a file's run, or of its pilot if the run has not begun."""
+        """Return the log in a file. `kinds` has each class of plan by its stored name.
+
+        If the file's main work has not begun, return the log of its *pilot*, which is the
+        preliminary estimate that chooses the steps.
+        """
         with Database(path, read_only=True) as db:
             file = File(db)
             file = file if file.header else File(db, is_pilot=True)
@@ -86,7 +104,11 @@ class StudyLog(Log):
         return log
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Add to a file, which may hold an earlier, a later or another copy's part of this log."""
+        """Write to a file whatever it lacks of this log.
+
+        The file may hold an earlier or a later state of the same study, or values that were told to
+        another copy of it.
+        """
         self.jobs  # noqa: B018  # This proposes the round that is due.
         header = self.header
         with Database(path) as db:
@@ -172,16 +194,22 @@ class StudyLog(Log):
         return by_key
 
     def _with_successors(self, jobs: Iterable[Job]) -> Iterator[Job]:
-        """Yield each job and then, if it is done by that time, its successors."""
+        """Yield each job and then, if it is done by that time, jobs for the rows that it leaves.
+
+        Only a block leaves any rows, namely those for which it has no final result.
+        """
         for job in jobs:
             yield job
             if job.done:
                 yield from job.successors(self.width)
 
     def restore(self, plan: BasePlan, kept: Kept, *, in_calls: bool) -> None:
-        """Take in the values that a run kept, by having its plan propose their points again."""
+        """Take in the values that were kept without a checkpoint, by proposing their points again.
+
+        `in_calls` says that a vectorized oracle made the values.
+        """
         kept = dict(kept)
-        # The error that ended the run may come again, from making a job or from advancing one.
+        # The error that ended the work may come again, from making a job or from advancing one.
         with suppress(OracleError):
             for job in self._with_successors(jobs_of(plan, self, lambda: self.width)):
                 with suppress(OracleError):
@@ -209,12 +237,16 @@ class StudyLog(Log):
         return np.sort(self.asking_order())
 
     def asking_order(self, n: int | None = None, *, told_too: bool = False) -> Array:
-        """Return the first n ids that are out, or with `told_too` of all, in `Study.ask`'s order.
+        """Return the first n ids that are out, in the order in which `Study.ask` gives them.
 
-        In the order of their ids plus and minus points alternate, so a difference between two
-        machines that take turns would pass for a slope. Shuffled, it becomes noise. They are only
-        shuffled within runs, so that the first rows are whole runs, of use to a partial result. A
-        place follows from the seed and the id, so telling or saving does not reorder the rest.
+        With `told_too`, the ids that have values are included.
+
+        In the order of their ids, plus and minus points alternate. If two machines took turns at
+        them, a difference between the machines would pass for a slope, whereas after shuffling it
+        is noise. The ids are shuffled only within each *run*, which is the evaluations of one
+        difference quotient, so that the first rows of the table are complete runs, of use to a
+        partial result. An id's place in the order follows from the seed and the id, so telling or
+        saving does not reorder the others.
         """
         out = [request for job in self.jobs.values() for request in job.requests]
         parts: list[Any] = [np.empty((2, 0), np.int64)]
@@ -226,6 +258,7 @@ class StudyLog(Log):
         if n is not None and n < len(ids):  # Only the early groups need to be sorted.
             is_early = group <= np.partition(group, n)[n]
             ids, group = ids[is_early], group[is_early]
+        # Each id draws a pseudorandom number, by which the ids of a group are ordered.
         lots = Streams(self.plan.seed, np.empty(0)).seeds(ids)
         return ids[np.lexsort([lots, group])][:n]
 
@@ -248,10 +281,11 @@ class StudyLog(Log):
         return Lines(ids, rows, asked, points, seeds, values, told, exploratory, exists)
 
     def _locate(self, ids: Array) -> Iterator[tuple[Request, Array, Array]]:
-        """Yield each request that has some of the ids, their indices, and their offsets in it."""
+        """Yield each request that has some of `ids`, their indices in `ids`, and their offsets."""
         rows, positions = self.ids.split(ids)
         is_sought = np.ones(len(ids), bool)
-        # An evaluation belongs to its row's first job, or else to the row's own.
+        # An evaluation is sought in its row's first job, which may be a block, and then in the
+        # row's own job.
         for keys in self.first_keys[rows], rows:
             sought = np.flatnonzero(is_sought)
             for key, same in groups(keys[sought]):
@@ -268,10 +302,12 @@ class StudyLog(Log):
                         break
 
     def record(self, ids: Array, values: Array, outputs: Outputs | None, points: Array) -> None:
-        """Take in values for distinct ids that exist, and go on. On an error none is taken in.
+        """Record all these values or none, and advance each job whose round is then complete.
 
-        NaN is a failure. A value for an id that has one corrects it, and the old one is kept.
-        `points` are those really run.
+        The n `ids` must be distinct, and must have been given out. `values` is ``(n, outputs)``,
+        with NaN for a failure, and `points` has the ``(n, inputs)`` points that were really run. A
+        value for an id that already has one is a correction. The old value then stays in the
+        history, and the jobs are built again.
         """
         self.plan.check_outputs(outputs or NUMBER)
         jobs, located = self.jobs, list(self._locate(ids))
@@ -292,16 +328,23 @@ class StudyLog(Log):
                 for job in due:
                     job.advance(self.width)
                 jobs |= self._logged(due)
-        # Values that were told cannot be replayed, since their simulator took other randomness.
+        # A checkpoint tests an edited oracle by repeating stored calls. Told values cannot be
+        # repeated, since their simulator took other randomness, so the oracle's checksum is cleared
+        # to turn that test off.
         self.header = self.header | {"oracle": None}
 
     def change(self, header: Header, *, reopens: bool = False) -> None:
-        """Go on under another header, unless it is refused. `reopens` voids the conclusions."""
+        """Replace the header, as for a new budget. If the new one is refused, the old one stays.
+
+        With `reopens`, the conclusions are discarded, so that the results are inferred again.
+        """
         with self._undone_on_error():
             self.header, self.results = header, {} if reopens else self.results
             self._drop_derived()
             self.plan  # noqa: B018  # This checks the header.
-            if self.n_given:  # If none is, the first round waits for any further change.
+            # If no id has been given out, the first round is not proposed yet, so that it can still
+            # take further changes into account.
+            if self.n_given:
                 self.jobs  # noqa: B018
 
     @contextmanager
