@@ -165,8 +165,7 @@ def unseen_features(contrasts: Contrasts, state: State, direction: Array) -> Arr
     size = state.directions.size[direction] / contrasts.step_unit
     is_near = contrasts.distance < SEARCH.near_share * size[:, None]
     shows_near = ((contrasts.clear_change > contrasts.deviation[:, None]) & is_near).any(axis=1)
-    is_weak = contrasts.kurtosis > SEARCH.rare_kurtosis
-    is_weak |= (contrasts.degree == 2) & ~contrasts.is_exact
+    is_weak = (contrasts.kurtosis > SEARCH.rare_kurtosis) | contrasts.is_weak_curvature
     is_hidden = is_weak & ~shows_near & ~contrasts.is_integer & (not state.setting.domain.crn)
     overshoot = np.clip(contrasts.distance[contrasts.busiest] / size, 1, SEARCH.most_overshoot)
     return is_hidden * overshoot / SEARCH.near_share

@@ -41,7 +41,7 @@ import numpy as np
 
 from skbv._typing import Array
 from skbv.adaptive.model import plateaus
-from skbv.adaptive.settings import EVIDENCE
+from skbv.adaptive.settings import EVIDENCE, PRIOR
 from skbv.stats.matrices import diagonals
 
 # `_CONTRASTS` holds the weights of the table above. It is indexed by the degree less 1, and then by
@@ -222,6 +222,12 @@ class Contrasts:
         """Whether some change is so far above the noise that fine detail could show beside it."""
         largest = np.abs(self.mean).max(axis=(1, 2))
         return self.is_exact | (largest > EVIDENCE.high_snr * self.deviation)
+
+    @cached_property
+    def is_weak_curvature(self) -> Array:
+        """Whether the target is a second derivative that no step shows far above the noise."""
+        is_weak = self.least[..., 0].max(axis=1) < PRIOR.clear_curvature * self.deviation
+        return is_weak & ~self.is_exact & (self.degree == 2)
 
     @cached_property
     def rises(self) -> Array:

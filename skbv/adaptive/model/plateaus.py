@@ -30,12 +30,13 @@ def edge_distance(steps: Array, rises: Array, noise: Array, is_exact: Array) -> 
     edges = np.where(has_moved, steps, np.inf).min(axis=1, keepdims=True)
     flat = (steps * (~np.isnan(rises) & (steps < edges))).max(axis=1, keepdims=True)
 
-    # A change is sudden if a parabola from x through it would have shown at the step before. Less
-    # evidence is needed if the function then grows too slowly for a kink to explain the change. The
-    # result is the further of the two edges, so a side that has not changed makes it infinite.
+    # A change is sudden if a parabola from x through it would have shown at the step before. If the
+    # function then grows too slowly for a kink, the parabola need only clearly exceed that step's
+    # change. The result is the further edge, so a side that has not changed makes it infinite.
     growth, onward = (np.diff(part, axis=1, append=np.nan) for part in (rises, steps))
     stops = rises * onward > 2 * np.abs(growth) * (steps - flat)
-    needed = np.where(stops, 2 * EVIDENCE.significant, EVIDENCE.high_snr)
+    at_flat = np.fmax.reduce(scores * (steps == flat), axis=1, keepdims=True)
+    needed = np.where(stops, at_flat + 2 * EVIDENCE.significant, EVIDENCE.high_snr)
     is_sudden = (steps == edges) & (scores * (flat / steps) ** 2 > needed)
     on_both_sides = np.where(is_sudden.any(axis=(1, 2)), edges.max(axis=(1, 2)), np.inf)
 

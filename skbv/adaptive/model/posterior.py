@@ -200,8 +200,7 @@ def _is_untested_line(contrasts: Contrasts, own: Hypotheses) -> Array:
     """
     is_at_reach = contrasts.is_at_reach & ~contrasts.is_exact
     if contrasts.degree == 2:
-        largest = contrasts.least[..., 0].max(axis=1)
-        is_at_reach &= largest < PRIOR.clear_curvature * contrasts.deviation
+        is_at_reach &= contrasts.is_weak_curvature
     return is_at_reach[:, None] & (own.length > 2**LENGTH.in_sight * contrasts.distance[:, -1:])
 
 

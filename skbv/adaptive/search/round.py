@@ -26,6 +26,7 @@ from skbv.adaptive.search import exact, narrow
 from skbv.adaptive.search.orders import Orders, first_orders
 from skbv.adaptive.search.slices import Search
 from skbv.adaptive.settings import ROUNDS, SEARCH
+from skbv.adaptive.slice_estimates import slice_estimates
 from skbv.adaptive.state import State
 from skbv.evaluation.evaluations import Batch
 
@@ -63,6 +64,12 @@ def unfinished_directions(state: State, pace: Pace) -> Array:
     slices, summary, unit = posteriors.slices, posteriors.posterior.summary, posteriors.target_unit
     dof = 1 / (1 / slices.dof + summary.inverse_dof)
     is_met = pace.tolerance.is_met(summary.value * unit, summary.scale * unit, dof, slices.dof)
+    # The reported error has allowances that the posterior's lacks, and it must be small enough too.
+    met = np.flatnonzero(is_met)
+    for rows in (met[chunk] for chunk in chunks(state.record, slices.direction[met])):
+        contrasts, posterior = posteriors.contrasts(rows), posteriors.posterior.take(rows)
+        own, _ = slice_estimates(contrasts, posterior, state, slices.direction[rows])
+        is_met[rows] = pace.tolerance.is_met(own.value, own.total_stderr, dof[rows], contrasts.dof)
     return ~posteriors.is_fitted | posteriors.is_exact | posteriors.any_slice(~is_met)
 
 
