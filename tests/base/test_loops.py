@@ -43,6 +43,19 @@ def adam(jac, x, n_calls=200, rate=0.05, low=-np.inf):
     return x
 
 
+@pytest.mark.parametrize("budget", [2, 8, 40])
+@pytest.mark.parametrize("exact", [lambda x: x[:, 0], lambda x: np.exp(x).sum(axis=1)])
+def test_an_output_without_noise_leaves_the_steps_to_the_noisy_one(exact, budget):
+    best = np.array([1.5, 0.3])
+
+    def oracle(x, rng):
+        cost = ((x - best) ** 2).sum(axis=1) + rng.normal(0, 0.1, len(x))
+        return np.column_stack([cost, exact(x)])
+
+    jac = AdaptiveFD(oracle, budget=budget, **WARM).jac
+    assert adam(lambda x: jac(x)[0], np.array([2.0, 1.0])) == pytest.approx(best, abs=0.1)
+
+
 @pytest.mark.parametrize("estimator", [BaselineFD, TwoDecayWeightedFD])
 @pytest.mark.parametrize(
     "params",

@@ -155,18 +155,24 @@ class LoopModel:
         # It is least at f = (allowed / b²)**power, with allowed = v / (q1 N).
         allowed = reducible / (cycle.order * horizon * self._n_runs)
         power, squared, unknown = 1 / (2 * cycle.order + 2), self.bias**2, self.bias_variance
+        # All outputs share the steps, so their errors are added up, each relative to its slopes.
+        # Otherwise an output without noise would draw the steps down to where the others drown.
+        size = np.mean((slopes * self._unit) ** 2, axis=1)
+        weights = np.where(size > 0, np.nanmax(size, initial=0) / size, not size.any())[:, None]
+        allowed = np.nansum(weights * allowed, axis=0)
         if self._is_joint:
             # In joint runs one input's bias is seldom clear. So the inputs' squared biases and
             # variances are summed, with their squared steps as weights, to give one shared factor.
             # It applies to the step that is widest in units, and the other steps are brought to the
             # same number of units. Only a significant bias holds an input's step below that.
             total = np.maximum((squared - unknown) @ step2, _LEAST_JOINT_SHARE * unknown @ step2)
-            shared = (allowed @ step2 / total)[:, None] ** power
+            shared = (allowed @ step2 / np.nansum(weights[:, 0] * total)) ** power
             factor = np.minimum(factor, shared) * in_units.max() / in_units
             self.squared_bias = np.maximum(squared - _SIGNIFICANT * unknown, 0)
         else:
             self.squared_bias = self._likely_squared_bias(squared, unknown)
-        factor = np.fmin.reduce(np.minimum(factor, (allowed / self.squared_bias) ** power))
+        balanced = (allowed / np.nansum(weights * self.squared_bias, axis=0)) ** power
+        factor = np.minimum(np.fmin.reduce(factor), balanced)
         return np.where(np.isnan(factor), 1, factor)
 
     def rescale(self, factor: Array) -> None:
