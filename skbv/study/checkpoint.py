@@ -32,6 +32,7 @@ from skbv.study.evaluator import Evaluator, Piece, rows_of
 from skbv.study.jobs import Entry, Request
 from skbv.study.outages import without_outage
 from skbv.study.plan import BasePlan, Conclusion, Header
+from skbv.study.store import fingerprints
 from skbv.study.store.database import Database
 from skbv.study.store.file import File
 from skbv.study.store.header import header_of_call, read_runs
@@ -62,7 +63,8 @@ class Checkpoint(File):
         # For each request that has more to save, this is the mask of the values that the file
         # already has.
         self._is_saved: dict[Request, Array] = {}
-        self._seconds, self._n_bytes, self._has_crashed = 0.0, 0, False
+        self._seconds, self._n_bytes = 0.0, 0  # of the work since the last save
+        self._has_crashed = self._has_run = False
 
     def continued(self, plan: BasePlan, caller: Caller, *, seed_is_given: bool) -> BasePlan:
         """Return the plan with which this call resumes, or raise if the file is another run's.
@@ -113,17 +115,21 @@ class Checkpoint(File):
             self._plan.check_outputs(outputs)
             evaluator.outputs = outputs
         proof = PROOF_WITH_SEEDS if evaluator.caller.randomness else PROOF
-        is_edited = stored.get("oracle") not in (None, self._ours["oracle"])
+        # A stored None says that the oracle changes its integers as it runs, so they are no guide.
+        if stored.get("integers", True):
+            self._ours["integers"] = fingerprints.of_integers(evaluator.caller.oracle)
+        checksums = {name: stored[name] for name in ("oracle", "integers") if stored.get(name)}
+        is_edited = "oracle" in checksums and not checksums.items() <= self._ours.items()
         if is_edited and has_changed(self._replays(), proof):
             raise self.error(
                 "was made with another oracle: the oracle has changed, and now gives other values "
                 "at points that are stored. Undo the edit, or use another path."
             )
         self._ours = stored | self._ours
-        # The repeated call failed, which proves nothing. The old checksum stays, so that the oracle
+        # The repeated call failed, which proves nothing. The old checksums stay, so that the oracle
         # is checked again next time.
         if self._has_crashed:
-            self._ours["oracle"] = stored["oracle"]
+            self._ours |= checksums
         self.save()
 
     def rounds(self, key: int) -> Iterator[list[Request]]:
@@ -147,6 +153,12 @@ class Checkpoint(File):
 
     def save(self) -> None:
         """Write every point, value and conclusion that the file lacks."""
+        # After the first evaluations, see whether the oracle has changed its own integers.
+        if self._seconds and not self._has_run and self._ours.get("integers"):
+            integers = fingerprints.of_integers(self._evaluator.caller.oracle)
+            if integers != self._ours["integers"]:  # The oracle keeps a record of its calls.
+                self._ours = self._ours | {"integers": None}
+            self._has_run = True
         entries = {request: [self._unsaved(request)] for request in self._is_saved}
         self.write(self._ours, self._evaluator.outputs, entries, self.results, self._plan.streams)
         self._is_saved = {

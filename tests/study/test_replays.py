@@ -36,15 +36,35 @@ def exact_line(x, slope):
 
 class Line:
     def __init__(self, slope):
-        self.slope = float(slope)
+        self.slope = slope
 
     def __call__(self, x, seed):
         return self.slope * x + seed % 100 / 1e4
 
 
+def line_of_settings(slope):
+    settings = {"slope": slope}
+    return lambda x, rng: settings["slope"] * x + rng.normal(0, 0.01, np.shape(x))
+
+
+def line_of_list(slope):
+    slopes = [slope]
+    return lambda x, rng: slopes[0] * x + rng.normal(0, 0.01, np.shape(x))
+
+
+def line_of_a_notebooks_class(slope):
+    cell = {"__name__": "__main__"}
+    exec(f"class Line:\n    def at(self, x): return {slope} * x", cell)
+    exec("def oracle(x, rng): return Line().at(x)", cell)
+    return cell["oracle"]
+
+
+LINES = [line, Line, line_of_settings, line_of_list, line_of_a_notebooks_class]
+
+
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("x", [0.0, 1.0])
-@pytest.mark.parametrize("make", [line, Line, lambda slope: partial(exact_line, slope=slope)])
+@pytest.mark.parametrize("make", [*LINES, lambda slope: partial(exact_line, slope=slope)])
 def test_a_checkpoint_of_an_edited_oracle_is_refused(make, x, vectorized, path):
     params = {"budget": 100, "vectorized": vectorized, "checkpoint": path}
     result, before = skbv.gradient(make(2), x, **params), path.read_bytes()
