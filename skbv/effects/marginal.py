@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
+from scipy import special
 from sklearn.base import clone
 
 from skbv._checks import check_count, draw_seed
@@ -18,11 +19,19 @@ from skbv.effects.bootstrap import Averages, Bootstrap
 from skbv.effects.choice import MOST_LEVELS, choose_contrasts
 from skbv.effects.result import MarginalEffects, count_failures
 from skbv.effects.table import Table
-from skbv.exceptions import FailedRunsWarning
+from skbv.exceptions import FailedRunsWarning, SkbvWarning
 from skbv.inputs.columns import find_columns
 from skbv.inputs.frames import as_pandas
 from skbv.inputs.models import Response
 from skbv.results.grouping import read_column, read_groups, read_weights
+
+_UNLIKE = (
+    "Some effects of the model lie far outside those of all its refits, so their intervals are "
+    "infinite. Pass the X and y that it was fitted to, with any transformation of y applied."
+)
+# An effect is unlike the refits' beyond twice their prediction interval at this level, unless it is
+# within the second share of their mean. Resampling shifts a flexible model's effects a little.
+_UNLIKE_LEVEL, _ALIKE = 1e-6, 0.01
 
 
 def marginal_effects(
@@ -83,6 +92,8 @@ def marginal_effects(
     -----
     FailedRunsWarning
         If some refits failed, as when a rare category or class was not drawn.
+    SkbvWarning
+        If the refits are unlike the model, as when it was fitted to another `y`.
 
     Examples
     --------
@@ -126,6 +137,10 @@ def marginal_effects(
         if sample_weight is not None:
             bootstrap = bootstrap.with_weights()
         refits, failures = _stacked(bootstrap.run(n_refits, n_jobs, seed), values)
+        if (is_unlike := _is_unlike_refits(values, refits)).any():
+            refits[:, is_unlike] = np.nan  # This makes their intervals infinite.
+            warn(_UNLIKE, SkbvWarning)
+            failures.append(_UNLIKE)
         sample_sizes = bootstrap.sample_sizes()
         drawn = "rows" if groups is None else f"{clusters.max() + 1:,} clusters"
         covers = [
@@ -205,6 +220,14 @@ def _read_target(y: Any, model: Any, n_rows: int) -> Array:
             "The model is frozen and cannot be refitted. Pass the one inside, or no y."
         )
     return y
+
+
+def _is_unlike_refits(values: Array, refits: Array) -> Array:
+    """Mark the effects that no refit comes near, as when y is not the model's own target."""
+    known = np.ma.masked_invalid(refits)
+    quantile = special.stdtrit(np.maximum(known.count(axis=0) - 1, 1), 1 - _UNLIKE_LEVEL / 2)
+    allowed = 2 * quantile * known.std(axis=0, ddof=1) + _ALIKE * np.abs(values)
+    return np.asarray((np.abs(known.mean(axis=0) - values) > allowed).filled(False))
 
 
 def _stacked(outcomes: list[Any], values: Array) -> tuple[Array, list[str]]:

@@ -21,7 +21,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from sklearn.svm import LinearSVC
 
 from skbv import marginal_effects
-from skbv.exceptions import FailedRunsWarning
+from skbv.exceptions import FailedRunsWarning, SkbvWarning
 
 RNG = np.random.default_rng(0)
 N = 600
@@ -147,6 +147,14 @@ def test_intervals_cover_the_sampling_of_the_rows():
     """This model learns nothing from a refit, so its rows' own slopes are all that varies."""
     result = effects_of(lambda t: t["age"] ** 2, X[["age"]], y=Y, n_refits=200, random_state=0)
     assert_like(result, 2 * X["age"].mean(), 2 * X["age"].sem())
+
+
+def test_another_target_than_the_models_gives_no_narrow_interval():
+    model = LinearRegression().fit(NUMBERS, Y)
+    with pytest.warns(SkbvWarning, match="that it was fitted to"):
+        table = marginal_effects(model, NUMBERS, Y / 100, n_refits=20, random_state=0).to_frame()
+    assert np.isinf(table["stderr"]).all()
+    assert table["value"].to_numpy() == pytest.approx(model.coef_)
 
 
 def test_without_y_there_are_no_intervals_and_it_says_so():
