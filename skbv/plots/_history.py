@@ -34,6 +34,11 @@ def plot_history(result: OptimizeResult, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    if not hasattr(result, "history"):
+        raise TypeError(
+            f"plot_history takes the result of minimize or least_squares; got a "
+            f"{type(result).__name__}. For an Estimate, use plot_forest."
+        )
     history, ax = result.history, canvas.axes(ax)
     name = "cost" if "cost" in result else "fun"
     values, margins = history[name], 2 * history[f"{name}_stderr"]

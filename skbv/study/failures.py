@@ -58,4 +58,4 @@ def first_call_advice(caller: Caller, *, works_at_x: bool) -> str:
     if works_at_x:
         return f"{_FREE_TO_MOVE} {_REMEDY}"
     contract = VECTORIZED_CONTRACT if caller.vectorized else _MANY_AT_ONCE
-    return f"{contract} {caller.describe_call()}{caller.describe_rows()}"
+    return f"{caller.describe_call()}{caller.describe_rows()} {contract}"

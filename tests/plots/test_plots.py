@@ -44,6 +44,11 @@ def effects_of(n_rows):
     return estimate(BaselineFD, oracle, table.assign(a=table["a"].mask(table["a"] == 0)), **params)
 
 
+def test_the_history_of_an_estimate_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match="result of minimize"):
+        plots.plot_history(skbv.gradient(np.sin, 1.0))
+
+
 def test_plot_effects(ax):
     result = effects_of(6)
     assert plots.plot_effects(result, (1, "a"), by="town", weights="b", ax=ax) is ax
