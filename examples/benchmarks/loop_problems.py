@@ -96,7 +96,7 @@ def lopsided(width, tilt):
     return lambda X: (np.hypot(width, X - 0.4) + tilt * X).sum(axis=1)
 
 
-def first_seven():
+def common():
     rng = np.random.default_rng(3)
     features, mixing = rng.standard_normal((200, 30)), rng.standard_normal((100, 150)) / 10
     features *= np.sign(features @ rng.standard_normal(30) + 4 * rng.standard_normal(200))[:, None]
@@ -131,7 +131,7 @@ def first_seven():
     }
 
 
-def thirteen_more():
+def varied():
     rng = np.random.default_rng(11)
     features = rng.standard_normal((60, 5))
     scores = features @ rng.standard_normal((5, 3)) + rng.gumbel(size=(60, 3))
@@ -195,7 +195,7 @@ def thirteen_more():
     }
 
 
-def six_more():
+def awkward():
     rng = np.random.default_rng(21)
     design, rates = rng.standard_normal((80, 12)) / 2, np.geomspace(2, 40, 5)
     counts = rng.poisson(np.exp(design @ rng.normal(0, 0.5, 12)))

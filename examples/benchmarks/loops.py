@@ -55,7 +55,7 @@ def times(loop, options):
 
 
 if __name__ == "__main__":
-    suites = ["first_seven", "thirteen_more", "six_more", "held_out"]
+    suites = ["common", "varied", "awkward", "held_out"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--estimator", default="AdaptiveFD")
     parser.add_argument("--suites", nargs="+", default=suites, choices=suites)

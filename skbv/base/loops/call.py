@@ -186,7 +186,7 @@ class TrackedRuns:
             bias=bias,
             total_stderr=np.where(is_stale, np.inf, total_stderr),
             dof=dof + prior_dof,
-            step=call.steps[-1],
+            step=call.steps[np.argsort(~call.is_check, kind="stable")[-1]],  # the last main run's
             level=np.where(level.n, level.mean, np.nan),
             level_stderr=level.deviation / np.sqrt(level.n - 1),
             level_bias=np.full_like(level.mean, np.nan),

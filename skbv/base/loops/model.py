@@ -115,8 +115,8 @@ class LoopModel:
     def update(self, cycle: Cycle, horizon: float) -> Array:
         """Take in a cycle, and return the ``(p,)`` factors that would give the best steps.
 
-        The steps are for a caller who averages the slopes of `horizon` calls. Where the outputs
-        call for different factors, the smallest is returned.
+        The steps are for a caller who averages the slopes of `horizon` calls. They balance the
+        outputs' summed relative errors, within the narrowest of the outputs' limits on attenuation.
         """
         self.n_cycles += 1
         step2, r2, in_units = self.step**2, cycle.ratio**2, self.step / self._unit

@@ -120,7 +120,7 @@ class Tracker:
             reach=self._law.reach,
             mean_square=self._law.mean_square(len(x)),
             control=self._directions.control,
-            is_exploratory=bool((steps[n // 2] > self._proven).any()),
+            is_exploratory=bool((steps > self._proven).any()),
             weights=self._weights,
             excess=self._excess,
             noise=model.noise,
