@@ -176,9 +176,9 @@ def _nearest(told: Array, is_sought: Array, asked: Array, ids: Array) -> tuple[A
     that every sought row has are compared.
     """
     is_used = np.isfinite(told[is_sought]).all(axis=0)
-    distances, nearest = KDTree(asked[:, is_used], balanced_tree=False).query(
-        np.nan_to_num(told[:, is_used]), k=2
-    )
+    # An asked point that lacks one of those inputs is put out of reach.
+    tree = KDTree(np.nan_to_num(asked[:, is_used], nan=1e100), balanced_tree=False)
+    distances, nearest = tree.query(np.nan_to_num(told[:, is_used]), k=2)
     best, second = distances.T
     return np.where(is_sought, ids[nearest[:, 0]], np.nan), is_sought & (
         second <= _CLEARLY_NEARER * best
@@ -190,5 +190,5 @@ def _spread(points: Array) -> Array:
 
     An input that never moves gets inf, so that it adds nothing to any distance.
     """
-    spread = np.ptp(points, axis=0)
+    spread = np.fmax.reduce(points) - np.fmin.reduce(points)
     return np.where(spread > 0, spread, np.inf)

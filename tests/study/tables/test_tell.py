@@ -98,6 +98,14 @@ def test_points_that_all_differ_need_neither_id_nor_seed():
     np.testing.assert_allclose(study.result().value, [3, 2])
 
 
+def test_points_are_matched_beside_a_row_with_a_missing_input():
+    rows = pd.DataFrame({"a": [1, 2, np.nan], "b": [1.0, 5, 9]})
+    study = skbv.BaselineFD(None, d=0.1, budget=4).study(rows)
+    table = study.ask()[["a", "b"]].dropna().eval("value = a * b")
+    study.tell(table[::-1].reset_index(drop=True))
+    np.testing.assert_allclose(study.result(partial=True).value[:2], [[1, 1], [5, 2]])
+
+
 def run_rounded(study, function):
     while not study.done:
         table = pd.read_csv(as_file(study.ask(), float_format="%g"))
