@@ -1,7 +1,12 @@
-"""Converting a mixed table's columns to floats, and back to the dtypes that the user gave.
+"""Converting a table of mixed dtypes to floats, and back to the dtypes that the user gave.
 
-A *passthrough* column is no input, and is never converted. A date or duration counts in days. It
-is moved by adding to the user's own column, so that pandas keeps its dtype, unit and time zone.
+The table ``X`` has m rows. p of its columns are *inputs*, which skbv moves in order to
+differentiate by them. The others are *passthrough* columns, which reach the oracle (the user's
+function) unconverted. `split` returns the inputs as ``(m, p)`` floats. `Columns.join` builds a
+table like ``X`` from moved inputs, for the oracle to evaluate.
+
+Dates, times and durations are measured in days. They are moved by adding a duration to the user's
+own column, so that pandas keeps the column's dtype, unit and time zone.
 """
 
 from __future__ import annotations
@@ -44,19 +49,26 @@ class Columns:
     positions: Array  # (p,), each input's position among them
     kinds: Array  # (p,), each input's kind, which is a value of `_KINDS`
     dtypes: list[Any]  # each input's dtype in X
-    times: Mapping[int, Any]  # the time zone, or None, of each input that counts in days
+    # This has the number of each input that is a date, time or duration, with its time zone or
+    # None.
+    times: Mapping[int, Any]
 
     @property
     def kept(self) -> Array:
-        """The positions of the columns that `join` needs: the passthrough ones, and the times."""
+        """The positions of the columns whose original values `join` needs.
+
+        These are the passthrough columns, and the inputs that are measured in days.
+        """
         numbers = np.delete(self.positions, list(self.times))
         return np.delete(np.arange(self.labels.size), numbers)
 
     def join(self, x: Array, others: Any, whole: Array | None = None) -> pd.DataFrame:
-        """Return the whole table, from ``(m, p)`` inputs and m rows of the kept columns.
+        """Return the whole table, from the ``(m, p)`` inputs x and the `kept` columns `others`.
 
-        Numbers are NumPy's floats unless `whole` says which inputs are whole numbers. Those then
-        have their own dtype, and the others the 64-bit floats of their own dtype's family.
+        Without `whole`, numbers are NumPy's floats. `whole` is a ``(p,)`` mask of the integer
+        inputs. With it, those get their original dtype back. The other numbers then become 64-bit
+        floats of the same family as their original dtype: NumPy's, pandas' nullable ones, or
+        Arrow's.
         """
         parts = {}
         if others is not None:
@@ -74,7 +86,11 @@ class Columns:
         return pd.DataFrame(dict(sorted(parts.items())), copy=False).set_axis(self.labels, axis=1)
 
     def in_days(self, i: int, value: Any) -> Any:
-        """Return a setting of input i in days. A time without a zone is in the column's zone."""
+        """Return a value that the user set for input i, such as a bound or a step, in days.
+
+        A plain number is taken to be in days already. A time without a zone is taken to be in the
+        column's zone.
+        """
         if value is None or (isinstance(value, Real) and not isinstance(value, np.timedelta64)):
             return value
         if self.kinds[i] == "duration" or kind_of(pd.Series([value])) == "duration":
@@ -85,9 +101,10 @@ class Columns:
 
 
 def split(table: pd.DataFrame, inputs: Any) -> tuple[Array, Columns]:
-    """Return the ``(m, p)`` values of the inputs, with NaN for missing ones, and their columns.
+    """Return the inputs' ``(m, p)`` values, with NaN where missing, and their `Columns`.
 
-    If `inputs` is None, they are all the columns that have a slope.
+    `inputs` picks the columns. If it is None, every column of numbers, booleans, dates, times or
+    durations is an input.
     """
     chosen = range(table.shape[1]) if inputs is None else find_columns(inputs, table.columns)
     values: list[Array] = []
@@ -126,7 +143,11 @@ def kind_of(column: pd.Series) -> str | None:
 
 
 def find_columns(inputs: Any, labels: pd.Index, name: str = "inputs") -> list[int]:
-    """Return the positions of the columns that `inputs` masks, names or, failing that, numbers."""
+    """Return the positions among `labels` of the columns that the setting `inputs` picks.
+
+    The setting is a boolean mask, or one or more labels or positions. An integer that is also a
+    label is read as the label. `name` is the setting's name in the error message.
+    """
     is_one = not is_list_like(inputs) or (isinstance(inputs, tuple) and inputs in labels)
     given, n = [inputs] if is_one else list(inputs), labels.size
     if len(given) == n and infer_dtype(given) == "boolean":
@@ -146,7 +167,10 @@ def find_columns(inputs: Any, labels: pd.Index, name: str = "inputs") -> list[in
 
 
 def row_keys(others: pd.DataFrame) -> Array:
-    """Return a 53-bit hash of each row, as a float. It is negative if a value is missing."""
+    """Return a hash of each row of the passthrough columns, by which to tell equal rows.
+
+    It has 53 bits, so that a float holds it exactly. It is negative if the row lacks a value.
+    """
     try:
         hashes = pd.util.hash_pandas_object(others, index=False)
     except (TypeError, NotImplementedError):  # Cells such as lists have no hash, but they print.
@@ -163,7 +187,10 @@ def _floats_like(dtype: Any) -> str:
 
 
 def _cast(values: Array, *dtypes: Any) -> pd.Series:
-    """Return floats cast to each dtype in turn, or uncast if that changes any, as uint8 does -1."""
+    """Return floats cast to each dtype in turn, or the floats themselves if that alters a value.
+
+    For instance, uint8 cannot hold -1.
+    """
     floats = pd.Series(values, copy=False)
     with suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
         cast = reduce(pd.Series.astype, dtypes, floats).where(floats.notna())
@@ -183,9 +210,10 @@ def to_floats(column: pd.Series, kind: str | None) -> Array:
 
 
 def _moved_to(days: Array, column: pd.Series, kind: str) -> pd.Series:
-    """Return a column of times moved to these `days`, to the nearest tick of its own unit.
+    """Return a column of times or durations, moved to the values `days`.
 
-    A value that is not moved stays exactly as it was.
+    Each move is rounded to the column's resolution, such as a second. A value that is not moved
+    stays exactly as it was.
     """
     unit: Any = "D" if kind == "date" else "us" if column.dtype == object else column.dt.unit
     ticks = np.nan_to_num(days - to_floats(column, kind)) * (_DAY / np.timedelta64(1, unit))

@@ -1,4 +1,9 @@
-"""A point, and how far its inputs may move."""
+"""A point x at which a gradient is wanted, and the limits on the steps that may be taken from it.
+
+A `Domain` is what an estimation method is told about its problem. It holds plain arrays without
+labels, and leaves out the inputs that equal bounds hold fixed. A *step* is the distance by which a
+finite difference moves one input.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,9 +13,11 @@ from skbv._schema import stored
 from skbv._typing import Array
 from skbv.inputs.start import Start
 
-# A step reaches this share of max(|x|, 1) by default, so an input of 1 or more keeps its sign.
+# By default a step may be at most this share of max(|x|, 1), so that an input of size 1 or more
+# keeps its sign.
 NEAR = 0.9
-# It may also reach so many times `x_scale` or `min_step`, which leaves room for wider checks.
+# A step may also be this many times the user's `x_scale` or `min_step`, if that is more. This
+# leaves room for the wider steps that check an estimate's bias.
 SCALES = 4.0
 
 
@@ -19,25 +26,34 @@ SCALES = 4.0
 class Domain:
     """One point, reduced to the p inputs that are free to move. Arrays have shape ``(p,)``.
 
-    For a block of rows, `x` may be ``(m, p)``.
+    Where m points of a table are handled together, `x` may be ``(m, p)``. `low` and `high` are the
+    bounds, with infinity for an open end.
     """
 
     x: Array
     low: Array
     high: Array
     names: list[str]
-    crn: bool  # The evaluations of a run share their random numbers.
-    x_scale: Array | None = None  # NaN where the user gave no hint
+    crn: bool  # The evaluations of one difference quotient use common random numbers.
+    # This is the user's hint of the length over which the oracle's mean bends, or NaN where none
+    # was given.
+    x_scale: Array | None = None
     integrality: Array | None = None  # True for the inputs that are whole numbers
     min_step: Array | None = None
-    start: Start = field(default_factory=Start)
+    start: Start = field(default_factory=Start)  # what other points showed about suitable steps
     max_step: Array | None = None  # infinite where the user set no limit
 
     @property
     def reach(self) -> Array:
-        """How far chosen steps may move each input. They stay near x unless the user allows more.
+        """The largest step that skbv may choose for each input, before allowing for the bounds.
 
-        Bounds on both sides allow all that lies between them, and a table's column its spread.
+        Steps stay near x unless the user's settings or data allow more. Where `max_step` is finite,
+        the reach is `max_step`. Elsewhere it is the largest of these that apply:
+
+        - ``NEAR * max(|x|, 1)``, and 1 for an integer input;
+        - the distance between the bounds, if both are finite;
+        - `Start.spread`, if the point comes from a table;
+        - `SCALES` times `x_scale`, and `SCALES` times `min_step`.
         """
         width = self.high - self.low
         reach = np.maximum(NEAR * np.maximum(np.abs(self.x), 1), self.is_whole)
@@ -66,6 +82,10 @@ class Domain:
         return np.minimum(np.where(sides < 0, np.inf, up), np.where(sides > 0, np.inf, down))
 
     def open_sides(self, preferred: int) -> Array:
-        """Return the `preferred` side for each input, or the open one if a bound is in the way."""
+        """Return the side to which each input steps: 1 for up, -1 for down, or 0 for both.
+
+        It is the `preferred` side, unless x lies on a bound that blocks it. The input then steps
+        away from that bound.
+        """
         sides = np.full(self.low.size, preferred)
         return np.where(self.room(sides) > 0, sides, np.where(self.x < self.high, 1, -1))

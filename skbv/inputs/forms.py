@@ -1,4 +1,9 @@
-"""Flattening and restoring a point that is an array of any shape, or nested dicts of arrays."""
+"""Flattening a point that is an array of any shape, or nested dicts of arrays, and restoring it.
+
+A user may differentiate by a matrix, or by parameters such as ``{"layer": {"w": W, "b": b}}``. skbv
+computes with a flat vector of all p entries, which are the *inputs*. The point's `Form` records its
+keys and shapes, so that the oracle's arguments and the gradient can be given the same structure.
+"""
 
 from __future__ import annotations
 
@@ -30,16 +35,18 @@ def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
 
 @dataclass(frozen=True)
 class Form:
-    """The paths and shapes of a point's arrays, its *leaves*.
+    """The structure of a point: the path of keys to each of its arrays, and that array's shape.
 
-    The p inputs are the leaves' entries, one leaf after the other and each in C order.
-    `of`, `flatten` and `restore` take a microsecond or two for each leaf, so a loop may call them
-    at every step. Two forms are equal if they have the same paths and shapes, in the same order.
+    The arrays are called *leaves*. The p inputs are the leaves' entries, one leaf after the other
+    and each in C order. `of`, `flatten` and `restore` take a microsecond or two for each leaf, so a
+    loop may call them at every step. Two forms are equal if they have the same paths and shapes, in
+    the same order.
     """
 
     shapes: tuple[tuple[int, ...], ...]
     paths: tuple[Path, ...] = ((),)
-    booleans: frozenset[Path] = field(default=frozenset(), compare=False)  # leaves of that dtype
+    # These are the paths of the leaves that were given as booleans.
+    booleans: frozenset[Path] = field(default=frozenset(), compare=False)
 
     @classmethod
     def of(cls, x: Any) -> Form:
@@ -89,14 +96,16 @@ class Form:
     def restore(self, flat: Array, whole: Array | None = None) -> Any:
         """Return ``(..., p)`` values in this form. The leading axes come first in each leaf.
 
-        `whole` marks the inputs that are whole numbers, and is given for the oracle's argument
-        alone. A leaf that is all whole then holds integers, or booleans if it was given so.
+        `whole` is a ``(p,)`` mask of the integer inputs. It is passed only when the result is an
+        argument for the oracle. A leaf whose entries are all marked then holds integers, or
+        booleans if the user gave it as booleans.
         """
         root: dict[Any, Any] = {}
         for path, shape, entries in self.parts:
             leaf = flat[..., entries].reshape(flat.shape[:-1] + shape)
             if whole is not None and whole[entries].all():
                 leaf = leaf.astype(bool if path in self.booleans else np.int64)
+            # The result is built under the key None, so that a lone array needs no special case.
             branch, key = root, None
             for step in path:
                 branch, key = branch.setdefault(key, {}), step

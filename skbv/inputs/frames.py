@@ -1,4 +1,8 @@
-"""Converting the frames and series of other libraries, such as Polars, for use with pandas."""
+"""Converting the data frames and series of other libraries, such as Polars, to pandas and NumPy.
+
+Every reader of the user's tables calls `as_pandas` first, so the rest of skbv needs to know only
+pandas. The other libraries are reached through narwhals, which gives them one interface.
+"""
 
 from typing import Any
 
@@ -6,13 +10,16 @@ import narwhals.stable.v1 as narwhals
 import numpy as np
 import pandas as pd
 
+# Values of these types need no conversion.
 NATIVE = (float, int, np.ndarray, np.generic, dict, list, tuple, str, pd.Series, pd.DataFrame)
 
 
 def as_pandas(data: Any, *, keep_dtypes: bool = False) -> Any:
-    """Return a foreign frame as pandas' own, and a foreign series, having no index, as an array.
+    """Return another library's frame as a DataFrame, and its series as an array.
 
-    Anything else is returned as it is. Going by NumPy spares Polars' users the need for PyArrow.
+    Such a series has no index, which is why it becomes an array. Anything else is returned as it
+    is. Columns are converted through NumPy, so that users of Polars need not install PyArrow.
+
     With `keep_dtypes`, categories stay categories, and integers with missing values stay integers.
     pandas has no dtype for dates without a time, so ``attrs["dates"]`` names those columns.
     """

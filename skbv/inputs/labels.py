@@ -1,7 +1,10 @@
-"""Combining pandas labels, and keeping them in a file.
+"""Writing pandas labels as JSON and reading them back, and forming the product of several indexes.
 
-JSON has no dates, periods or intervals, so such labels are written as they print. Where the dtype
-of their index does not say what they are, they are recognized by their print when they are read.
+Saved studies and results keep the labels of the user's rows, inputs and outputs in this way. JSON
+has no dates, periods or intervals, so such a label is written as the text that ``str`` gives. On
+reading, the stored dtype of the index usually converts it back. Where the dtype does not say what
+the labels are, they are recognized by the pattern of their text. An index that holds real text with
+such a pattern is marked ``is_text``, so that it stays text.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ import pandas as pd
 _MIXED = ("object", "category")  # dtypes that do not say what their labels are
 _INTERVAL = r"([\[(])([^,]+), ([^,]+)([\])])"
 _CLOSED: dict[str, Any] = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}
+# This maps the pattern of a label's text to the function that reads such a label back.
 _PRINTED: dict[str, Callable[[str], Any]] = {
     r"\d{4}-\d\d-\d\d": datetime.date.fromisoformat,
     r"\d{4}-\d\d-\d\d \d\d:.*": pd.Timestamp,
@@ -30,7 +34,10 @@ _PRINTED: dict[str, Callable[[str], Any]] = {
 
 
 def product(axes: Sequence[pd.Index]) -> pd.Index:
-    """Return ``MultiIndex.from_product``, but with all the levels of an axis that has several."""
+    """Return an index of all combinations of the axes' labels, with the last axis varying fastest.
+
+    Unlike ``MultiIndex.from_product``, it keeps the levels of an axis that has several apart.
+    """
     if len(axes) == 1:
         return axes[0]
     positions = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
@@ -44,7 +51,7 @@ def product(axes: Sequence[pd.Index]) -> pd.Index:
 
 
 def index_to_json(index: pd.Index | None) -> list[dict[str, Any]] | None:
-    """Return plain JSON for each level. Labels of a kind that JSON lacks are as they print."""
+    """Return the name, dtype and labels of each level of an index, as plain JSON values."""
     if index is None:
         return None
     levels = []

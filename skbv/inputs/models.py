@@ -1,4 +1,9 @@
-"""Using a fitted scikit-learn estimator as an oracle."""
+"""Using a fitted scikit-learn estimator as the oracle, that is, as the function to differentiate.
+
+`Response` wraps a model as a function from m rows of features to k numbers for each row. It picks
+the model's method, and passes the columns in the order and the container that the model was fitted
+with. `marginal_effects` uses it, and so does any estimator that is given a model as its oracle.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +26,11 @@ def is_model(oracle: Any) -> bool:
 
 
 class Response:
-    """The model's response as a vectorized oracle, as `partial_dependence` defines it.
+    """A model's response to a table of rows, as scikit-learn's `partial_dependence` defines it.
 
-    That is a regressor's prediction, or a classifier's probability or decision function: that of
-    the second class if there are two, and otherwise that of each class.
+    For a regressor this is the prediction. For a classifier it is the probability or the decision
+    function. With two classes only the second class has a response, and otherwise each class has
+    one.
     """
 
     def __init__(self, model: Any, method: str = "auto") -> None:
@@ -34,7 +40,8 @@ class Response:
         self.model = model
         self.classes: Any = getattr(model, "classes_", None)
         self.features = list(getattr(model, "feature_names_in_", []))
-        # The predictions of all but a regressor are labels, which have no slope.
+        # Only a regressor's `predict` gives numbers. Other models predict labels, which have no
+        # slope.
         is_regressor = self.classes is None and get_tags(model).estimator_type in _REGRESSORS
         usual = ["predict"] if is_regressor else ["predict_proba", "decision_function"]
         if not (methods := [name for name in usual if hasattr(model, name)]):
@@ -68,7 +75,7 @@ class Response:
         return values[:, 0] if k == 1 else pd.DataFrame(values, columns=self.outputs(k))
 
     def values(self, X: Any) -> Array:
-        """Return the ``(m, k)`` responses at rows that are in the model's own form."""
+        """Return the ``(m, k)`` responses at m rows that the model can take just as they are."""
         values = getattr(self.model, self.method)(X)
         if self.method == "predict_proba":
             # A classifier of several targets gives a list, with the probabilities of each.
@@ -84,7 +91,11 @@ class Response:
         )
 
     def takes_frames(self, has_labels: bool) -> bool:
-        """Return whether the model was fitted to a frame or, if it does not say, X is one."""
+        """Return whether to give the model a data frame, and not an array.
+
+        It gets one if it was fitted to one. If the model records nothing about its features, it
+        gets one if X has column labels, which is what `has_labels` says.
+        """
         return bool(self.features) or (has_labels and not hasattr(self.model, "n_features_in_"))
 
     def names_for(self, n_columns: int) -> list[Any]:
@@ -96,10 +107,11 @@ class Response:
         return self.features or list(range(n_columns))
 
     def columns_among(self, labels: pd.Index) -> list[Any]:
-        """Return those of the labels that the model takes, in its own order.
+        """Return those of X's column labels that the model takes, in the model's order.
 
-        As many columns under other names are left for the model to judge, since some, as
-        LightGBM's, report other names than they were given.
+        If X has the right number of columns under other names, all are returned, and the model may
+        accept or refuse them. Some models, such as LightGBM's, report other names than they were
+        given.
         """
         missing = [name for name in self.features if name not in labels]
         if missing and len(labels) != len(self.features):

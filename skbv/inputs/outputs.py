@@ -1,7 +1,12 @@
-"""Reading whatever an oracle returns into rows of k floats.
+"""Reading whatever the oracle, the user's function, returns into k floats for each evaluation.
 
-An evaluation may be a number, an array, a Series, a DataFrame or a dict of those. Its values are
-kept flat, and its axes and labels are kept once, as the run's *layout*: an instance of `Outputs`.
+An evaluation may be a number, an array, a Series, a DataFrame or a dict of those. Its k values are
+kept as a flat array. Its axes and labels are the same every time, so they are kept only once, as
+the *layout*: an instance of `Outputs`. The layout serves to check later evaluations, and to label
+results.
+
+A *plain* oracle evaluates one point in each call, and `read_one` reads its output. A *vectorized*
+oracle evaluates m points in one call, and `read_many` reads its output.
 """
 
 from __future__ import annotations
@@ -30,7 +35,10 @@ VECTORIZED_CONTRACT = (
 
 @dataclass(frozen=True)
 class Axis:
-    """One axis of an evaluation. It holds tuples, which are cheap enough to make for each call."""
+    """One axis of an evaluation, with its labels if it has any.
+
+    Labels are held as tuples, since a pandas index would be too slow to make for each call.
+    """
 
     size: int
     labels: tuple[Any, ...] | None = None
@@ -70,7 +78,7 @@ class Axis:
     def positions_in(self, given: Axis) -> Any:
         """Return where each label stands in `given`, or None if the two have different labels.
 
-        They are compared as text, since a file may have kept them so.
+        Labels are compared as text, since those read from a saved study may have become text.
         """
         if given == self:
             return range(self.size)
@@ -82,7 +90,7 @@ class Axis:
 
 @dataclass(unsafe_hash=True)
 class Outputs:
-    """The layout of one evaluation, which is never changed. A number has no axes.
+    """The axes and labels of one evaluation. A number has no axes. Instances are never changed.
 
     `shape` has the size of each axis, and `width` is the number of values, k. `labelled` says
     whether any axis has labels.
@@ -97,7 +105,7 @@ class Outputs:
 
     @classmethod
     def vector(cls, size: int | None, names: Iterable[Any] | None = None) -> Outputs:
-        """Return the layout of so many values along one axis, or of a number if `size` is None."""
+        """Return the layout of a vector of `size` values, or of a number if `size` is None."""
         if size is None:
             return NUMBER
         return cls((Axis(size) if names is None else Axis.of(names),))
@@ -174,7 +182,8 @@ def read_one(output: Any) -> tuple[Array, Outputs]:
 def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
     """Return the ``(m, k)`` values of a vectorized call at m points, and their layout."""
     if type(output) is np.ndarray and output.dtype == float and output.shape == (m,):
-        return output[:, None].copy(), NUMBER  # The commonest case is kept short, for `jac`.
+        # The commonest case skips the general reader, since `jac` is called in tight loops.
+        return output[:, None].copy(), NUMBER
     values, axes = _read(output, 1)
     if not values.size or values.ndim == len(axes) or len(values) != m:
         raise OracleOutputError(
@@ -184,10 +193,14 @@ def read_many(output: Any, m: int) -> tuple[Array, Outputs]:
 
 
 def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -> Any:
-    """Return a vectorized call's output with any pandas rows put back in the points' order.
+    """Return a vectorized call's output, with pandas rows put back in the order of the points.
 
-    `had_index` says whether the oracle was given the points with the index 0 to m - 1. Rows that
-    are indexed by an input cannot be put back, so they are refused unless they are in order.
+    An oracle that sorts or groups its table may return the rows in another order. If their index is
+    a permutation of 0 to m - 1, they are sorted by it. Rows that are indexed by the values of an
+    input cannot be put back, so they are refused unless they are already in order.
+
+    `points` are the ``(m, p)`` points of the call, and `names` the names of the inputs. `had_index`
+    says whether the oracle was given a DataFrame with the index 0 to m - 1.
     """
     if isinstance(output, Mapping):
         return {k: in_order(part, points, names, had_index=had_index) for k, part in output.items()}
@@ -201,7 +214,9 @@ def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -
     if labels.name not in names and labels.dtype.kind in "iu":
         ordered, order = labels.sort_values(return_indexer=True)
         if ordered.equals(positions):
-            # Looking a count up in a table, as in costs[n], gives such labels by chance.
+            # An oracle that looks an integer input up in a Series, as in costs[n], returns that
+            # input's values as the index. These may be a permutation by chance, and the rows are
+            # then in order already.
             is_lookup = not had_index and (labels.to_numpy() == points.T).all(axis=1).any()
             return output if is_lookup else output.iloc[order]
     for level, name in enumerate(index.names):
@@ -216,7 +231,11 @@ def in_order(output: Any, points: Array, names: list[Any], *, had_index: bool) -
 
 
 def _read(output: Any, n_leading: int) -> tuple[Array, tuple[Axis, ...]]:
-    """Return an output's values, and its axes after the first `n_leading`, which hold points."""
+    """Return an output's values as an array, and the axes of one evaluation.
+
+    `n_leading` is 1 if the output's first axis runs over the points of a vectorized call, and
+    otherwise 0. The keys of a dict become the first axis of the evaluation.
+    """
     output = output if isinstance(output, NATIVE) else as_pandas(output)
     if not isinstance(output, Mapping):
         values = _floats(output)

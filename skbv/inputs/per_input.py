@@ -1,8 +1,20 @@
-"""Reading the settings that have a value for each of the p inputs: bounds, steps, scales and flags.
+"""Reading the settings that have a value for each input: bounds, steps, scales and flags.
 
-A setting is one value for all inputs, a sequence in their order, a dict or Series by label, or
-anything in the form of the point. `_numbers` turns each of these into ``(p,)`` floats. A value that
-can be read in two ways, with different answers, is refused with the spelling of each.
+Each ``read_`` function takes a setting as the user wrote it, and the `Points` at which the gradient
+is wanted, which have p inputs. It returns arrays of shape ``(p,)`` in the order of the inputs, or
+raises a ValueError that says what to write. The estimators and the optimizers call these functions
+before anything is evaluated.
+
+The user may write a setting as:
+
+- one value for all the inputs;
+- a sequence in the order of the inputs;
+- a dict or Series by the inputs' labels, which may leave some out;
+- an array or nested dict with the same shapes as the point, if the point is itself a matrix or a
+  dict of arrays. A `Form` describes those shapes.
+
+`_numbers` turns each of these into floats. If a setting can be read in two ways that give different
+answers, it is refused, and the error shows how to write each meaning.
 """
 
 from collections.abc import Mapping
@@ -21,21 +33,34 @@ from skbv.inputs.forms import Form, leaves, name_of
 from skbv.inputs.frames import as_pandas
 from skbv.inputs.points import Points
 
-# Arithmetic such as 0.1 + 0.2 misses a bound by a few units in the last place.
+# Arithmetic such as 0.1 + 0.2 misses a bound by a few units in the last place. A point that misses
+# by no more than this share of its own size counts as lying on the bound.
 _ROUNDING = 8 * np.finfo(float).eps
-_LARGEST_WHOLE = 2.0**52  # Beyond it, a float cannot hold the next whole number but one.
-_FURTHEST_DAY = 106_750  # Nanoseconds can count so many days from 1970, either way.
-_DATE_SCALE = 30.0  # This is in days. A date's distance from 1970 says nothing of its scale.
+# A float holds every whole number up to 2**53. Half of that leaves room for steps from the point.
+_LARGEST_WHOLE = 2.0**52
+# A 64-bit count of nanoseconds, as pandas uses, reaches this many days before and after 1970.
+_FURTHEST_DAY = 106_750
+# This is the default `x_scale` of a date or time, in days. A number's scale can be guessed from its
+# size, but a date's distance from 1970 says nothing of its scale.
+_DATE_SCALE = 30.0
+# These are the last two arguments of `_refusal`, for bounds that cannot be read.
 _SOME_BOUNDS = "(low, high)", ", or a Bounds"
 
 
 def read_sizes(name: str, value: Any, points: Points, default: float | None = None) -> Array:
-    """Return ``(p,)`` numbers above 0. Without a `default`, only a boolean's may be left out."""
+    """Return a setting such as a step or a scale, called `name`, as ``(p,)`` floats.
+
+    Every value that the user gives must be finite and above 0. An input that is left out gets the
+    `default`, which may be 0, inf or NaN. Without a `default`, leaving an input out is an error. A
+    boolean input always gets 1, so it may be left out in either case.
+    """
     sizes = _numbers(name, value, points, np.nan)
     if sizes is not None and not isinstance(value, bool):
         sizes[points.holds("boolean")] = 1  # A boolean has no other step.
         may_leave_out = default is not None and not isinstance(value, Real)
-        # A file stores the default, such as 0 or inf, for an input that was left out.
+        # A saved study holds the default itself, such as 0 or inf, for an input that was left out.
+        # So an entry that equals the default counts as left out too, unless it is one number for
+        # all inputs.
         is_left_out = may_leave_out & (np.isnan(sizes) | (sizes == default))
         if ((sizes > 0) & (sizes < np.inf) | is_left_out).all():
             return np.where(is_left_out, default or 0, sizes)
@@ -43,7 +68,11 @@ def read_sizes(name: str, value: Any, points: Points, default: float | None = No
 
 
 def read_x_scale(x_scale: Any, points: Points) -> Array | None:
-    """Return ``(p,)`` scales, with NaN for an input that has none, or None if no input has one."""
+    """Return ``(p,)`` scales, with NaN for an input that has none, or None if no input has one.
+
+    An input's scale is the user's hint of the length over which the oracle's mean bends. Dates and
+    times that have no hint get `_DATE_SCALE`.
+    """
     if x_scale is None and not (points.table and points.table.times):
         return None
     scales = read_sizes("x_scale", x_scale, points, default=np.nan)
@@ -62,10 +91,11 @@ def read_flags(name: str, value: Any, points: Points) -> Array:
 
 
 def _flags_or_labels(name: str, items: list[Any], points: Points) -> Any:
-    """Return the items if they are flags, or else a dict with True for each of these labels.
+    """Decide whether a list holds a flag for each input, or the labels of the inputs to mark.
 
-    Zeros and ones could be either, if the inputs are labelled by numbers. A lone 0 or 1 could be a
-    position too, if x has no labels.
+    Flags are returned as a list, and labels as a dict that maps each to True. A list of zeros and
+    ones could be either if the inputs are labelled by numbers. If x has no labels, a lone 0 or 1
+    could also be the position of an input. Such a list is refused if its two readings differ.
     """
     if infer_dtype(items) == "boolean" or not all(map(is_hashable, items)):
         return items
@@ -84,7 +114,10 @@ def _flags_or_labels(name: str, items: list[Any], points: Points) -> Any:
 
 
 def read_integrality(integrality: Any, points: Points) -> Array:
-    """Return ``(p,)`` booleans that mark the whole numbers, which booleans and dates always are."""
+    """Return a ``(p,)`` mask of the integer inputs, and check that their values are integers.
+
+    Booleans, and dates without a time of day, count as integers whatever `integrality` says.
+    """
     whole = points.holds("boolean", "date")
     if integrality is None:
         return whole
@@ -115,7 +148,10 @@ class Box:
         return (values < self.low) | (values > self.high)
 
     def admit(self, points: Points) -> Array:
-        """Return the points' values, moved onto any bound that they miss by rounding alone."""
+        """Return the points' ``(m, p)`` values, or raise an error if any lies outside the bounds.
+
+        A value that misses a bound by rounding alone is moved onto that bound.
+        """
         values = points.values
         for bound in (self.low, self.high):
             values = np.where(abs(values - bound) <= _ROUNDING * abs(values), bound, values)
@@ -131,18 +167,26 @@ class Box:
 
 
 def whole_bounds(box: Box, whole: Array) -> Box:
-    """Return the box with the bounds of the `whole` inputs moved in to whole numbers."""
+    """Return the box with the bounds of integer inputs, which `whole` marks, rounded inwards."""
     return Box(
         np.where(whole, np.ceil(box.low), box.low), np.where(whole, np.floor(box.high), box.high)
     )
 
 
 def read_bounds(bounds: Any, points: Points, *, as_in_curve_fit: bool = False) -> Box:
-    """Return the bounds, within what each input's dtype can hold.
+    """Return the bounds, narrowed to the range that booleans, dates and durations can take.
 
-    With two inputs, a 2×2 may be two pairs, or the lows and then the highs. A tuple of two lists or
-    arrays is commonly either. So is all but a list of tuples, for a caller whose users are used to
-    writing them `as_in_curve_fit`. Those take the reading that holds x, and are refused if both do.
+    With two inputs, ``[[a, b], [c, d]]`` has two readings. It may give a (low, high) for each
+    input, as for SciPy's `minimize`, or the lows and then the highs, as for SciPy's `curve_fit`.
+    The first reading is the rule, but some spellings are commonly used for both:
+
+    - By default, only a tuple of two lists or arrays is ambiguous.
+    - With `as_in_curve_fit`, a tuple of tuples, a list of lists and a 2×2 array are ambiguous too,
+      and a list of tuples still is not. `least_squares` sets this, since its users are used to
+      `curve_fit`.
+
+    An ambiguous spelling gets the reading whose bounds contain the points. It is refused if both
+    readings contain them and the two differ.
     """
     try:
         ends, may_be_transposed = _lows_and_highs(bounds, points, as_in_curve_fit)
@@ -169,7 +213,11 @@ def read_bounds(bounds: Any, points: Points, *, as_in_curve_fit: bool = False) -
 
 
 def _lows_and_highs(bounds: Any, points: Points, as_in_curve_fit: bool) -> tuple[Any, bool]:
-    """Return the lows and the highs as two settings, and whether a 2×2 has a second reading."""
+    """Split the bounds into one setting of lows and one of highs, for `_numbers` to read.
+
+    The second result says whether the bounds are an ambiguous 2×2, as `read_bounds` defines it.
+    Such bounds are split here as a (low, high) for each input.
+    """
     if isinstance(bounds, Bounds):
         return (bounds.lb, bounds.ub), False
     if isinstance(frame := as_pandas(bounds), pd.DataFrame):
@@ -202,9 +250,10 @@ def _end(pairs: Any, side: int) -> Any:
 
 
 def _pairs_in(frame: pd.DataFrame, points: Points, *, has_index: bool) -> Any:
-    """Return the pairs in a frame that has a row or a column for each input.
+    """Return the (low, high) pairs in a data frame that has a row or a column for each input.
 
-    Rows are labelled by the index, or by the first of three columns.
+    Where each input has a row, its label is in the index or in the first of three columns.
+    `has_index` is False for a frame that came from a library without an index, such as Polars.
     """
     frame = frame.astype(object).where(frame.notna(), None)
     rows = frame.to_numpy().tolist()
@@ -219,13 +268,14 @@ def _pairs_in(frame: pd.DataFrame, points: Points, *, has_index: bool) -> Any:
 def _box(bounds: Any, ends: Any, points: Points) -> Box:
     """Return the box whose lows and highs are the two settings in `ends`.
 
-    A boolean lies between 0 and 1, so that its slope is the change from False to True.
+    `bounds` is what the user wrote, and serves only for the error message. A boolean is bounded by
+    0 and 1, so that its slope is the change from False to True.
     """
     lows, highs = ends
     low, high = _numbers("bounds", lows, points, -np.inf), _numbers("bounds", highs, points, np.inf)
     if low is None or high is None:
         raise _refusal("bounds", bounds, points, *_SOME_BOUNDS)
-    # A time lies within the range of nanoseconds, unless its column reaches further.
+    # Times are kept within the range of nanosecond timestamps, unless X itself goes beyond it.
     furthest = np.fmax.reduce(abs(points.values), initial=_FURTHEST_DAY)
     most = np.where(points.holds("time", "date", "duration"), furthest, np.inf)
     least, most = np.where(points.holds("boolean"), [[0], [1]], [-most, most])
@@ -271,14 +321,21 @@ def _by_label(name: str, value: Any, points: Points) -> Array:
 
 
 def _without_form(name: str, value: Any, form: Form) -> Any:
-    """Return a setting in the form of the point as a sequence, or as a dict by entry's label."""
+    """Flatten a setting that is shaped like a point made of arrays, whose shapes `form` has.
+
+    An array in the shape of the point becomes a flat sequence. A nested dict becomes a flat dict by
+    the labels of single inputs, such as ``layer.w[0, 1]``. In a dict, a single value stands for all
+    the inputs below its key. Any other setting is returned as it is.
+    """
     if not isinstance(value, Mapping):
         return np.ravel(value) if not form.keys and (_shape(value),) == form.shapes else value
     by_label: dict[Any, Any] = {}
     overrides = {}
     for path, part in leaves(value):
         below = [(shape, entries) for own, shape, entries in form.parts if own[: len(path)] == path]
-        if not below:  # It may be the label of one entry, which overrides that of its array.
+        # The key may name a single input, and then it overrides any value for that input's whole
+        # array.
+        if not below:
             overrides[name_of(path)] = part
         for shape, entries in below:
             if _shape(part) not in ((), shape):

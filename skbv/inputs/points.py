@@ -1,7 +1,12 @@
-"""Reading ``X``, in any of its forms, into m rows of p floats.
+"""Reading ``X``, the points at which a gradient is wanted, into an ``(m, p)`` array of floats.
 
-``X`` may be a number, one point or rows of points, with or without labels. `Points` keeps the
-floats, and all that is needed to give the oracle and the results the user's form again.
+m is the number of points, which are the *rows*. p is the number of *inputs*, which are the numbers
+to differentiate by. ``X`` may be a number, one point or a table of points, with or without labels.
+One point may also be a matrix or a dict of arrays. A table may have *passthrough* columns, such as
+text, which the oracle receives unchanged and which get no slope.
+
+`read_points` returns `Points`. That holds the floats, and all that is needed to put the user's
+labels, shapes and dtypes back on the oracle's arguments and on the results.
 """
 
 from __future__ import annotations
@@ -31,20 +36,28 @@ _NOT_FLOATS = (str, bool, np.bool_, np.datetime64, np.timedelta64)
 
 @dataclass(frozen=True)
 class Points:
-    """m points with p inputs each, and the form in which the user gave them."""
+    """m points with p inputs each, and the labels, shapes and dtypes that the user gave them."""
 
     values: Array  # (m, p), with NaN where a row lacks an input
-    many: bool  # X had a row axis.
-    scalar: bool  # The oracle takes a float.
+    many: bool  # X was a table of points, even if of one row, and not a lone point.
+    scalar: bool  # X was a single number, so the oracle takes a float.
     columns: pd.Index | None = None  # the labels of the inputs
     index: pd.Index | None = None  # the labels of the rows
-    form: Form | None = None  # of one point that is no vector; `columns` then name its entries
-    table: Columns | None = None  # None if every column is an input and holds NumPy's floats
-    others: pd.DataFrame | None = None  # the columns that `table.join` needs, if there are any
-    keys: Array | None = None  # (m,), the `row_keys` of any passthrough columns
+    # These are the shapes of a point that is a matrix or a dict of arrays. `columns` then names its
+    # entries.
+    form: Form | None = None
+    # This says which columns are inputs, and has their dtypes. It is None if every column is an
+    # input and holds NumPy's floats.
+    table: Columns | None = None
+    # These are the passthrough columns and the original columns of times, if there are any.
+    # `table.join` needs them to rebuild X.
+    others: pd.DataFrame | None = None
+    keys: Array | None = None  # (m,), a hash of each row's passthrough values, from `row_keys`
     # (p,), what each input holds, as in `Columns.kinds`. None means that all are plain numbers.
     kinds: Array | None = None
-    has_index: bool = False  # The user gave the index. A frame from Polars gets one that counts.
+    # This says that X was a pandas DataFrame, whose index is the user's own. A frame from Polars is
+    # given an index that counts from 0.
+    has_index: bool = False
 
     @property
     def size(self) -> int:
@@ -97,7 +110,11 @@ class Points:
         return replace(self, values=self.values[rows], index=index, keys=keys, others=others)
 
     def continuous(self) -> Points:
-        """Return the points with booleans as numbers and dates as times, as up to format 3."""
+        """Return the points with booleans as real numbers, and with dates as times.
+
+        Such inputs are then no longer integers. Studies that were saved in file formats up to 3
+        treated them so, and are loaded in that way.
+        """
         if not self.table:
             return replace(self, kinds=None)
         inputs, dtypes = self.table.labels[self.positions], {"boolean": float, "date": "M8[us]"}
@@ -108,7 +125,7 @@ class Points:
         return replace(self, table=read.table, others=read.others, kinds=read.kinds)
 
     def present(self, values: Array) -> Any:
-        """Return ``(p,)`` numbers, one for each input, in the form in which a point was given."""
+        """Return ``(p,)`` numbers, one for each input, with the labels and shapes of one point."""
         if self.form:
             return self.form.restore(values)
         if self.columns is not None:
@@ -130,10 +147,14 @@ def read_points(
     fitted: Points | None = None,
     owner: str = "",
 ) -> Points:
-    """Return the points in X. `inputs` and `one_point` are the estimators' parameters.
+    """Return the points in X, or raise an error that says what is wrong with them.
 
-    If the estimator named `owner` was `fitted` to points, X must have the same columns. They are
-    matched by label if both have labels, and otherwise by position.
+    `inputs` picks the columns to differentiate by. `one_point` says that a 2-D array is one point,
+    and not a table of points.
+
+    `fitted` holds the points that an estimator was fitted to, if any, and `owner` is that
+    estimator's name for error messages. X must then have the same columns. They are matched by
+    label if both have labels, and otherwise by position.
     """
     has_index = isinstance(X, pd.DataFrame)
     X = X if isinstance(X, NATIVE) else as_pandas(X, keep_dtypes=True)
@@ -170,7 +191,11 @@ def read_points(
 
 
 def _as_rows(X: Any, has_inputs: bool) -> Any:
-    """Return X as a 2-D array of floats, or as a DataFrame if a column may be of another kind."""
+    """Return X as a 2-D array of floats, or as a DataFrame if its columns need a closer look.
+
+    They do if some may hold other values than floats, or if the user has picked some of them as
+    inputs, which is what `has_inputs` says.
+    """
     if not X.size:
         return _floats(np.atleast_2d(X))  # This refuses it in scikit-learn's words.
     if isinstance(X, pd.DataFrame):
@@ -219,11 +244,11 @@ def _in_fitted_order(rows: Any, labels: pd.Index | None, fitted: Points, owner: 
 
 
 def _with_table(points: Points, frame: pd.DataFrame, inputs: Any) -> Points:
-    """Return the points with the values of these `inputs` of a frame, and its other columns."""
+    """Return the points with a frame split into the columns that `inputs` picks, and the rest."""
     values, table = split(frame, inputs)
     labels = frame.columns[table.positions]
     others, passthrough = frame.iloc[:, table.kept], frame.drop(columns=labels)
-    # The cells of one point came as objects, though each has a dtype of its own.
+    # The values of a lone point arrive as Python objects, so each column's dtype is inferred.
     others = others if points.many else others.infer_objects()
     return replace(
         points,
@@ -237,9 +262,10 @@ def _with_table(points: Points, frame: pd.DataFrame, inputs: Any) -> Points:
 
 
 def _has_form(X: Any, inputs: Any, one_point: bool) -> bool:
-    """Return whether X is one point that is no vector, and so needs a `Form`.
+    """Return whether X is one point that is a matrix, a higher array, or a dict of arrays.
 
-    With `inputs`, a dict is one row of a table, whose other cells may hold anything.
+    Nested dicts of numbers count too. If `inputs` is given, a dict is instead one row of a table,
+    whose passthrough cells may hold anything.
     """
     if isinstance(X, np.ndarray):
         return X.ndim > (1 if one_point else 2)
@@ -281,11 +307,13 @@ def _read_formed(X: Any, inputs: Any, fitted: Points | None, owner: str) -> Poin
 
 
 def _checked(points: Points) -> Points:
-    """Return the points with a copy of their values, unless one is infinite.
+    """Return the points with a copy of their values, or raise an error if a value is infinite.
 
-    A row of a table may lack a value. A NaN in a lone point is more likely a mistake.
+    A row of a table may have NaN for a missing value. In a lone point a NaN is more likely a
+    mistake, and is refused.
     """
-    # Adding 0.0 copies, and turns -0.0 into 0.0 so that equal points share their random streams.
+    # Adding 0.0 makes a copy, and turns -0.0 into 0.0. Random streams are seeded by a point's bits,
+    # and equal points must get the same streams.
     values = np.add(points.values, 0.0, order="C")
     if (is_wrong := np.isinf(values) if points.many else ~np.isfinite(values)).any():
         raise ValueError(

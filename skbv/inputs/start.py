@@ -1,4 +1,9 @@
-"""What a run knows before its first evaluation, from a pilot or a loop's earlier calls."""
+"""What is known about suitable steps at a point before the oracle is evaluated there.
+
+The knowledge comes from the table that an estimator was fitted to, from a *pilot* (evaluations at a
+few of that table's rows, made to choose steps for all of them), or from earlier calls in an
+optimization loop. The estimation method at each point receives it as a `Start`.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +25,25 @@ class Start:
     It serves to choose steps, and never enters an estimate.
     """
 
-    spread: Array | None = None  # (p,), the spread of each column of the fitted rows
+    spread: Array | None = None  # (p,), twice the standard deviation of each column of the table
     steps: Array | None = None  # (p,), the steps that suited other points
     noise: Array | None = None  # (k, p), the standard deviation of one difference at those steps
-    grain: Array | None = None  # (k, p), the same for a staircase about its trend, or else 0
+    # (k, p), the same for roughness that repeats exactly, as in a tree model or a rounded output,
+    # measured about the smooth trend beneath it. It is 0 for a smooth output.
+    grain: Array | None = None
     extent: Array | None = None  # (2, p), the least and greatest value of each column
-    d: Array | None = None  # (p,), the paper's step constant, if a pilot chose it
-    # The fields of `skbv.base.loops.call.Call`, if a loop has fixed the runs of the free inputs.
+    # (p,), the constant factor d in a fixed schedule of steps, if a pilot chose it
+    d: Array | None = None
+    # If an optimization loop has already planned this point's evaluations, these are the fields of
+    # its `skbv.base.loops.call.Call`. They cover the free inputs only.
     call: Mapping[str, Any] | None = None
 
     def of_inputs(self, free: Array) -> Start:
-        """Return the part about the `free` inputs. For a Hessian, arrays are by pair of inputs."""
+        """Return a copy that keeps only the inputs in the ``(p,)`` mask `free`.
+
+        For a Hessian, an array's last axis may hold the pairs of inputs in the upper triangle. A
+        pair is kept if both of its inputs are free.
+        """
         arrays = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
         pairs = np.outer(free, free)[np.triu_indices(len(free))] if arrays else None
         own: Any = {
