@@ -1,10 +1,12 @@
-"""Calling the oracle: its arguments, its random streams, and the workers that run it.
+"""Calling the oracle, which is the user's function: its arguments, random streams and workers.
 
-A procedure proposes the batches of `evaluations`. They are cut into tasks, and `oracle.Caller` runs
-each task, with the `arguments` in the user's form and the randomness from `streams`.
+An estimation method proposes points, in the batches that `evaluations` defines. The batches are cut
+into *tasks* of one or more calls, and `oracle.Caller` runs each task. `arguments` gives the points
+the user's labels and dtypes, and `streams` supplies the random numbers.
 
-With `n_jobs` or `timeout`, `workers` runs the tasks elsewhere. The oracle travels as a `payload`,
-to a local `process` or a cluster. Three files see to it that the answer is a serial run's:
-`modules` copies the user's module variables, `shared_noise` notices copied generators, and `replay`
-finds any other difference by evaluating a point again.
+With `n_jobs` or `timeout`, `workers` runs the tasks in threads, in local processes (`process`) or
+on a cluster. `payload` pickles the oracle for the journey. Three modules guard against a parallel
+answer that differs from the serial one: `modules` copies the user's module variables to the
+workers, `shared_noise` notices copied random generators, and `replay` looks for any other
+difference by evaluating a point again.
 """

@@ -1,4 +1,9 @@
-"""Putting points into the form that the oracle gets: arrays, pandas objects or keywords."""
+"""Turning arrays of floats into the arguments that the oracle, the user's function, expects.
+
+skbv moves points as plain floats. The setting `call_with` says whether the oracle takes an array, a
+pandas object or keyword arguments. `Arguments` builds that, with the labels, shapes and dtypes of
+the user's own points. `oracle.Caller` uses it unless the floats can be passed as they are.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +18,11 @@ from skbv.inputs.points import Points
 
 
 class Arguments:
-    """Makes the oracle's arguments for points like the given ones.
+    """Makes the oracle's arguments for points that are structured like the given ones.
 
-    In each method, `x` holds the ``(m, p)`` inputs of m points, and `others` holds the row of
-    `Points.others` that belongs to each.
+    In each method, `x` holds the ``(m, p)`` inputs of m points. `others` holds each point's row of
+    `Points.others`, which has the columns that cannot be rebuilt from floats, such as text.
+    `integrality` is the ``(p,)`` mask of the integer inputs.
     """
 
     def __init__(self, points: Points, call_with: str, integrality: Array | None) -> None:
@@ -29,10 +35,12 @@ class Arguments:
         is_number = ~points.holds("boolean", "time", "date", "duration")
         self._integers = list(compress(points.names, self._whole & is_number))
         if self._form and not self._as_keywords:
-            self._whole = self._whole & ~is_number  # A whole number is an int only as a keyword.
+            # Integer inputs are passed as ints only in keywords. In other arrays they stay floats,
+            # and only booleans get their dtype back.
+            self._whole = self._whole & ~is_number
 
     def of_all(self, x: Array, others: Any) -> Any:
-        """Return the argument of one call of a vectorized oracle."""
+        """Return the argument for a vectorized oracle, which takes all m points in one call."""
         if self._form:
             return self._form.restore(x, self._whole)
         if self._as_keywords and self._table:
@@ -47,7 +55,7 @@ class Arguments:
         return self._cells(x, others)
 
     def of_each(self, x: Array, others: Any) -> Any:
-        """Return the arguments of m calls of a plain oracle, as an iterable."""
+        """Return an iterable of m arguments, for an oracle that takes one point in each call."""
         if self._form:
             return (self._form.restore(point, self._whole) for point in x)
         cells = self._cells(x, others)
@@ -70,7 +78,7 @@ class Arguments:
         return table.astype(float if are_floats else object).to_numpy(copy=True)
 
     def _keywords_for(self, columns: Any) -> dict[Any, Any]:
-        """Return each column's value by name. Whole numbers become ints, unless one is missing."""
+        """Return each column's value by name. Integer inputs become ints, unless one is missing."""
         keywords = dict(zip(self.keywords, columns))
         for name in self._integers:
             value = keywords[name]

@@ -1,4 +1,9 @@
-"""Points to evaluate, and points with their values."""
+"""`Batch` and `Evaluations`: the points that an estimation method asks for, and their values.
+
+Methods never call the oracle, the user's function, themselves. They propose batches of points, and
+are handed `Evaluations` back. The batches that can be evaluated without waiting for any other make
+up one *round*.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,8 +24,10 @@ class Batch:
     """
 
     points: Array  # (runs, evaluations, inputs)
-    exploratory: bool = False  # A failure here narrows the range, and ends nothing.
-    # This metadata is stored with the points as JSON. It may hold their steps, for instance.
+    # These points lie further out than any that are known to work. If the oracle fails at them, the
+    # method keeps to a narrower range, and no error is raised.
+    exploratory: bool = False
+    # This is the method's own metadata, such as the steps. It is saved with the points as JSON.
     note: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -31,16 +38,22 @@ class Batch:
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluations(Batch):
-    """A batch that has been run."""
+    """A batch with the oracle's values at its points."""
 
     # (runs, evaluations, outputs), with NaN for a failure. Until one call has succeeded the number
     # of outputs is unknown, and failures are one NaN wide.
     values: Array
-    # (runs,), the positions of these among the proposed runs, if some are not yet told.
+    # (runs,), the positions of these runs among those proposed. It is set if the user, who is
+    # running the simulator outside skbv, has not yet reported them all.
     runs: Array | None = None
-    rounded: bool = False  # Some points are those really run, and not quite those proposed.
+    # The user reported points that differ a little from those proposed, as by rounding. `points`
+    # holds those that were really run.
+    rounded: bool = False
 
 
 def runs_per_round(run_size: int, p: int) -> int:
-    """Return how many runs of `run_size` points with p inputs fit in one round."""
+    """Return how many runs of `run_size` points with p inputs fit in one round.
+
+    A point counts as at least 8 floats, which limits the number of evaluations when p is small.
+    """
     return max(1, ROUND_FLOATS // (run_size * max(p, 8)))

@@ -1,15 +1,22 @@
-"""Giving a worker's modules the values that they have in the caller.
+"""Copying the user's module variables to worker processes, so that they match the main process.
 
-A pickle holds a module's function by name alone. A worker therefore gets the module as its own
-import leaves it, without what the caller has set since. So both sides take a checksum of each
-variable of the modules that the oracle can reach, and the caller sends those that differ, except:
+Suppose that a script sets ``model.RATE = 2``, and then differentiates ``model.simulate`` with
+`n_jobs`. A pickle holds a module's function by name alone, so a worker imports ``model`` afresh and
+would use the old rate. To prevent this, the main process (the *caller*) and each worker take a
+checksum of every variable in the modules that the user's function (the *oracle*) can reach. The
+caller sends the variables whose checksums differ, with these exceptions:
 
-- What differs between two workers' imports and is no data, such as the name of a scratch folder.
-- What cannot be pickled, such as a connection, and private variables above 1 MB, such as a cache.
-- The *flags* of a module that the caller has set up in those ways. Flags are booleans and private
-  variables. They would tell a worker that it is set up too.
+- A variable that differs even between two workers' imports, such as the name of a scratch folder,
+  belongs to each process. Floats and arrays are sent all the same, since they are data.
+- A variable that cannot be pickled, such as a connection, is not sent. Nor is a private variable
+  above 1 MB, such as a cache.
+- If a module has such an unsendable variable that differs, its *flags* are not sent either. Flags
+  are booleans and private variables. They might tell the worker that the connection or cache is
+  already set up.
 
-Whatever this misses, such as a library's options, shows when a point is replayed in the caller.
+A worker on a cluster is never changed, and differences there only cause a warning. Whatever this
+module misses, such as a library's options, shows when the caller *replays* a point, that is,
+evaluates it again and compares the value with the worker's.
 """
 
 from __future__ import annotations
@@ -40,15 +47,22 @@ _MOST_PARTS = 200  # A larger dict is data, and not settings.
 _LARGEST_PRIVATE = 2**20  # bytes
 _LIBRARY = sysconfig.get_path("stdlib") + os.sep
 
-_set_by_oracle: set[Address] = set()  # In the caller, these flags were changed by a replay.
+# In the caller, these are the flags that the oracle itself changed during a replay. They are never
+# sent.
+_set_by_oracle: set[Address] = set()
 _as_imported: dict[str, Checksums] = {}  # In a worker, these are each module's first checksums.
 
 
 def _origin(module: Any) -> str | None:
-    """Return "user" or "installed" for a module, or None for Python's, skbv's and the script."""
+    """Return "user" or "installed" for a module, according to where its file lies.
+
+    The result is None for the standard library, for the main script, for anything that is no
+    module, and for skbv itself unless it lies among the installed packages.
+    """
     if not issubclass(type(module), ModuleType):
         return None
-    space = object.__getattribute__(module, "__dict__")  # This wakes no lazy module.
+    # Ordinary attribute access would make a lazy module load itself.
+    space = object.__getattribute__(module, "__dict__")
     name, file = space.get("__name__", ""), str(space.get("__file__") or _LIBRARY)
     if "site-packages" in file or "dist-packages" in file:
         return "installed"
@@ -61,7 +75,8 @@ def users_modules() -> dict[str, Any]:
     versions = {}
     for name, module in sys.modules.copy().items():
         if _origin(module) == "user":
-            # A reload replaces the spec. It is kept, so that no other object takes its id.
+            # A reload replaces the spec, and so changes its id. The version holds the spec itself
+            # too, so that no other object can take that id.
             with suppress(OSError):
                 edited = os.stat(module.__file__ or "").st_mtime_ns
                 versions[name] = module.__spec__, id(module.__spec__), edited
@@ -78,9 +93,11 @@ def names_in(value: Any) -> Iterable[str]:
 
 
 class _Hasher(cloudpickle.Pickler):
-    """Hashes a pickle of at most `most` bytes, and adds to `names` those that it refers to.
+    """Hashes a value's pickle, and adds to `names` any names in it that may refer to modules.
 
-    It leaves out how far a generator has got, and where code stands in its file.
+    It raises OverflowError if the pickle exceeds `most` bytes. The hash leaves out the state of
+    random generators, the contents of memory-mapped files, and the file names and line numbers of
+    code.
     """
 
     def __init__(self, names: set[str], most: float) -> None:
@@ -123,7 +140,8 @@ def _checksum(value: Any, names: set[str], most: float = np.inf) -> bytes | None
     return hasher.hash.digest()
 
 
-# A cache or a connection starts as one of these, and a worker will fill in its own.
+# These are the checksums of an unsendable value, of None and of empty containers. A cache or a
+# connection starts as one of these, and a worker will fill in its own.
 _BLANKS = {None, *(_checksum(blank, set()) for blank in list[Any]((None, {}, [])))}
 
 
@@ -134,7 +152,7 @@ class Variables:
         self.values: dict[Address, Any] = {}
         self.checksums: Checksums = {}
         self.modules: set[str] = set()
-        self.names: set[str] = set()  # those in the variables that may refer to other modules
+        self.names: set[str] = set()  # names found in the values, which may refer to other modules
         self.add(modules)
 
     def add(self, modules: Iterable[str]) -> None:
@@ -148,9 +166,11 @@ class Variables:
                 self._walk((name,), parts)
 
     def _walk(self, holder: Address, parts: Any) -> None:
-        """Add a holder's parts, and those of the module's own classes and functions among them.
+        """Record the variables in the dict `parts`, which belong to the object at address `holder`.
 
-        The parts of a value that cannot be pickled whole are added too.
+        The walk descends into the functions and classes that the module itself defines, since a
+        pickle holds only their names. It also descends into a value that cannot be pickled whole,
+        since some of its parts may be sendable.
         """
         for name, value in list(parts.items()):
             is_code = name in _FUNCTION_PARTS or isinstance(value, FunctionType)
@@ -179,15 +199,20 @@ class Variables:
         return [at for at, checksum in ours if at[0] in imported and checksum != held.get(at, b"")]
 
     def per_process(self, one: Checksums, other: Checksums) -> set[Address]:
-        """Return what differs between two workers' imports, unless it is a float or an array."""
+        """Return the variables that each worker should keep as its own.
+
+        These differ between the checksums `one` and `other` of two workers' fresh imports. Floats
+        and arrays are left out, since they are data that all workers must share.
+        """
         differing = (at for at, checksum in one.items() if checksum != other.get(at, checksum))
         return {at for at in differing if not isinstance(self.values.get(at), float | np.ndarray)}
 
     def changes(self, held: Checksums, own: set[Address]) -> tuple[Any, list[Address]]:
         """Return the pickles to send to a worker, by address, and the variables to warn about.
 
-        `held` are the worker's checksums, and it keeps the variables that are its `own`. A warning
-        is due for a public variable that differs, cannot be sent, and is not blank in the worker.
+        `held` are the worker's checksums, and `own` are the variables from `per_process`, which it
+        keeps. A warning is due for a public variable that differs and cannot be sent, unless the
+        worker's value is one of the `_BLANKS`.
         """
         unlike = [at for at in self.unlike(held) if at not in own and at not in _set_by_oracle]
         unsendable = [at for at in unlike if not self.checksums[at]]
@@ -201,13 +226,15 @@ class Variables:
         return pickles, missed
 
     def note_replay(self) -> None:
-        """Keep back from all workers the flags that a replay in this process has just changed."""
+        """Record the flags that the oracle has just changed in this process, so none is sent."""
         _set_by_oracle.update(filter(self._is_flag, self.unlike(Variables(self.modules).checksums)))
 
     def settings_unlike(self, as_imported: Checksums, now: Checksums) -> list[Address]:
         """Return the code and the plain public variables that differ in a cluster's worker.
 
-        One that differs only `now` may be the oracle's own, as a counter is, and is left out.
+        The arguments are the worker's checksums when it first saw the modules, and at present. A
+        variable must differ in both. One that differs only `now` may have been changed by the
+        oracle itself, as a counter is.
         """
         plain = (CodeType, dict, list, tuple, *_SETTINGS)
         unlike = set(self.unlike(as_imported)) & set(self.unlike(now))
@@ -224,7 +251,7 @@ def _is_private(address: Address) -> bool:
 
 
 def reachable_from(names: set[str]) -> Variables:
-    """Return the variables of the modules that these names refer to, and that those do in turn."""
+    """Return the variables of the modules that these names refer to, directly or indirectly."""
     variables, users, tried = Variables(), users_modules(), set[str]()
     while names := names - tried:
         # A relative import has only the last part of a module's name.
@@ -235,7 +262,7 @@ def reachable_from(names: set[str]) -> Variables:
 
 
 def survey(modules: set[str]) -> Checksums:
-    """In a worker, import these modules, and return their checksums as they were at first."""
+    """In a worker, import these modules and return their checksums from the first such call."""
     for name in modules - _as_imported.keys():
         with suppress(ImportError):
             importlib.import_module(name)

@@ -1,4 +1,14 @@
-"""Calling the user's function in the form that it expects, and reading what it returns."""
+"""Calling the oracle, which is the user's function, at given points, and collecting its values.
+
+A `Task` holds some points and says which random stream each call gets. A `Caller` runs it, in this
+process or in a worker, and returns an `Outcome` with the values and any error. The caller builds
+the arguments that the oracle expects, and passes `rng` or `seed` if the oracle has such a
+parameter.
+
+A *plain* oracle takes one point in each call, and a *vectorized* one takes many. A *row* is one of
+the points at which the user wants a gradient. Each row has its own `Streams`, in which the streams
+are numbered by *position*. The *layout* of the outputs is their shape and labels, as an `Outputs`.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +35,11 @@ from skbv.inputs.points import Points
 
 # A task hands back what it has after this long, so that a crash loses little.
 TASK_SECONDS = 0.4
-_NUMBERS = (float, int, np.floating, np.int32, np.int64, np.bool_)  # np.integer takes in durations
-_spare_cursors: list[Cursor] = []  # A task borrows one, so threads and nested calls share none.
+# These types are read as one number. np.integer is not listed, since it includes np.timedelta64.
+_NUMBERS = (float, int, np.floating, np.int32, np.int64, np.bool_)
+# A `Cursor` holds a reusable generator. Each task borrows one, so that threads and nested calls
+# never share a generator.
+_spare_cursors: list[Cursor] = []
 
 # This is called before each call of the oracle, with the task's values so far and their layout.
 BeforeCall = Callable[[list[Any], Outputs | None], None]
@@ -37,13 +50,20 @@ class Task:
     """Some evaluations: one call of a vectorized oracle, or several calls of a plain one."""
 
     points: Array  # (evaluations, inputs)
-    streams: Streams | list[Streams]  # If the calls belong to several rows, a list has each call's.
+    # These are the streams of the calls' row. If the calls belong to several rows, it is a list
+    # with the streams of each call.
+    streams: Streams | list[Streams]
     positions: Array  # (calls,), each call's position in its streams
     tolerant: bool  # If it is set, a failure gives NaN, and the task goes on.
-    others: pd.DataFrame | None = None  # the passthrough columns, with a row for each point
+    # These are the columns of X that cannot be rebuilt from `points`, such as text, with a row for
+    # each point.
+    others: pd.DataFrame | None = None
 
     def has_gap(self, rows: slice) -> Array:
-        """Return which of these points lack a value. Most formulas give NaN there, and may."""
+        """Return a mask of the points in the slice `rows` that have a missing value.
+
+        Most formulas give NaN at such a point, so a NaN there does not count as a failure.
+        """
         in_others = self.others is not None and self.others.iloc[rows].isna().any(axis=1)
         return np.asarray(np.isnan(self.points[rows]).any(axis=1) | in_others)
 
@@ -60,7 +80,11 @@ class Task:
         return self.tolerant and is_failure
 
     def failed_after(self, before: Outcome, error: BaseException) -> Outcome:
-        """Return the task's outcome if the call after those `before` fails with this error."""
+        """Return the task's outcome when a call fails with this error.
+
+        `before` is the outcome of the calls before it. If the error is tolerated, the failed call's
+        points get NaN. Otherwise the error is recorded as fatal.
+        """
         if not self.tolerates(error):
             return replace(before, fatal=error)
         n_lost = len(self.points) // len(self.positions)
@@ -80,7 +104,10 @@ class Outcome:
 
 
 def outcome_of(results: list[Any], outputs: Outputs | None = None, **errors: Any) -> Outcome:
-    """Return the outcome of plain calls. A lone NaN among the results fills all the outputs."""
+    """Return the outcome of plain calls, from a list with the values of each.
+
+    A failed call's result is a single NaN, which is repeated for all the outputs.
+    """
     width = (outputs or NUMBER).width
     if outputs and outputs.axes:
         results = [np.full(width, value) for value in results]
@@ -88,7 +115,7 @@ def outcome_of(results: list[Any], outputs: Outputs | None = None, **errors: Any
 
 
 class Crash(RuntimeError):
-    """A call never returned. The message completes "The oracle ..."."""
+    """A call never returned. The message is worded to follow "The oracle" in a sentence."""
 
 
 class NotFinite(ArithmeticError):
@@ -105,7 +132,10 @@ def check_n_jobs(n_jobs: int | None) -> int | None:
 
 
 def caller_is_enough(n_jobs: int | None, timeout: float | None) -> bool:
-    """Return whether neither the settings nor an enclosing `parallel_config` ask for workers."""
+    """Return whether the oracle can be called directly, with no workers.
+
+    It can unless `n_jobs`, `timeout` or an enclosing `joblib.parallel_config` asks for them.
+    """
     with parallel_config() as config:  # This changes nothing, and gives what is in force.
         has_backend = hasattr(config["backend"], "effective_n_jobs")
         n_jobs = check_n_jobs(n_jobs) or config["n_jobs"]
@@ -116,8 +146,12 @@ def caller_is_enough(n_jobs: int | None, timeout: float | None) -> bool:
 class Caller:
     """The oracle, with everything that is needed to run a `Task` in any process.
 
-    With `takes_delta`, the last column of a task's points is the step of `strategies.Direct`.
-    In a serial run, the caller's `count` and `run` stand for those of `workers.Workers`.
+    `crn` asks for common random numbers, and `args` are extra arguments for the oracle. With
+    `takes_delta`, the oracle takes a step `delta` as well as x, as `strategies.Direct` requires.
+    That step is the last column of a task's points.
+
+    `count` and `run` match those of `workers.Workers`, so that in a serial run the caller can serve
+    as its own single worker.
     """
 
     count = 1
@@ -164,7 +198,10 @@ class Caller:
             )
 
     def run(self, tasks: Iterable[tuple[Any, Task]]) -> Iterator[tuple[Any, Outcome]]:
-        """Run each task in turn, and yield its outcome beside the ticket that it came with."""
+        """Run each ``(ticket, task)`` in turn, and yield ``(ticket, outcome)``.
+
+        A ticket is any object by which the sender recognizes its task.
+        """
         return ((ticket, self(task)) for ticket, task in tasks)
 
     def __call__(self, task: Task, before_call: BeforeCall | None = None) -> Outcome:
@@ -202,7 +239,7 @@ class Caller:
         )
 
     def describe_rows(self) -> str:
-        """Return more advice for such an oracle, if it may have expected the whole of a 2-D x."""
+        """Return advice for a failing oracle that may have expected a 2-D x as a single point."""
         hint = " A 2-D x is read as rows of points; if it is one point, set one_point=True."
         return hint if self._has_unlabelled_rows else ""
 
@@ -234,7 +271,8 @@ class Caller:
                     before_call(results, outputs)
                 try:
                     value = call(point, **randomness)
-                    # Most oracles return a finite number, which needs no further reading.
+                    # Most oracles return one finite number, which needs no further reading. The
+                    # comparison sends NaN, infinity and huge values on to `_read`.
                     may_be_number = outputs is NUMBER or not outputs
                     if may_be_number and isinstance(value, _NUMBERS) and -1e38 < value < 1e38:
                         outputs = NUMBER
@@ -247,7 +285,8 @@ class Caller:
                 results.append(value)
                 if perf_counter() > deadline:
                     break
-        except BaseException as error:  # After Ctrl-C too, the run saves the results and raises it.
+        # Ctrl-C is caught too, so that the values so far are saved before it is raised again.
+        except BaseException as error:
             fatal = error
         return outcome_of(results, outputs, fatal=fatal, tolerated=tolerated)
 
@@ -265,7 +304,10 @@ class Caller:
         return (x, delta) if self.vectorized else zip(x, delta.tolist())
 
     def _random_keywords(self, task: Task, cursor: Cursor) -> Iterator[dict[str, Any]]:
-        """Yield each call's `rng` and `seed`. The one generator is moved before each is yielded."""
+        """Yield the keywords `rng` and `seed` for each call, as far as the oracle takes them.
+
+        The same generator is yielded each time, after being set to the start of that call's stream.
+        """
         takes_rng, takes_seed = "rng" in self.randomness, "seed" in self.randomness
         keywords: Any = {"rng": cursor.rng} if takes_rng else {}
         for streams, positions in _by_streams(task):
@@ -299,7 +341,12 @@ def _by_streams(task: Task) -> Iterable[tuple[Streams, Array]]:
 
 
 def _read(value: Any, outputs: Outputs | None, task: Task, call: int) -> tuple[Any, Any]:
-    """Return one plain call's values, and the task's layout, which its first success settles."""
+    """Return the values of a task's plain call number `call`, and the layout of the outputs.
+
+    `outputs` is the layout so far, or None until a call has succeeded. Later values are put in the
+    order of that first layout. NaN or inf raises `NotFinite`, unless the task tolerates failures or
+    the point has a missing value.
+    """
     values, given = read_one(value)
     if not np.isfinite(values).all():
         if not (task.tolerant or task.has_gap(slice(call, call + 1)).any()):
@@ -314,7 +361,8 @@ def _read(value: Any, outputs: Outputs | None, task: Task, call: int) -> tuple[A
 def randomness_parameters(oracle: Any, call_with: str) -> dict[str, int]:
     """Return which of rng and seed the oracle names, each with its position among the parameters.
 
-    A keyword-only parameter has a position beyond all others.
+    A keyword-only parameter has a position beyond all others. The first parameter receives the
+    point, so it does not count unless the point is passed as keywords.
     """
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # It evaluates annotations, and so fails on an unknown name.

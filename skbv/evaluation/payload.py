@@ -1,10 +1,12 @@
-"""Sending the oracle to a worker of any kind, and its outcomes back.
+"""Pickling the oracle, the user's function, for a worker process, and its results for the return.
 
-In the caller a `Sender` pickles the oracle into a `Payload`. In a worker a `Receiver` unpickles it,
-runs tasks, and answers each with a `Reply`.
+In the main process, a `Sender` pickles the oracle into a `Payload`. In a worker, which may be local
+or on a cluster, a `Receiver` unpickles it. The receiver runs *tasks*, each of which is some calls
+of the oracle, and answers each with a `Reply`.
 
-A script's classes travel as copies. In a reply they are referred to by their position in a list,
-since unpickling a copy in the caller would overwrite the original's methods.
+A worker cannot import a class that is defined in the user's script, so cloudpickle sends it a copy.
+A reply refers to such a class by its position in a list that both sides hold. If the reply held the
+copy, unpickling it in the main process would overwrite the methods of the original.
 """
 
 from __future__ import annotations
@@ -29,7 +31,11 @@ from skbv.evaluation.shared_noise import GENERATORS, Draws, live_generators, wat
 
 
 class PortableCaller:
-    """A `Caller` for other threads and processes, with the settings of the thread that made it."""
+    """A `Caller` for other threads and processes, with the settings of the thread that made it.
+
+    These are NumPy's handling of floating-point errors, the decimal context, and scikit-learn's
+    configuration. Each thread has its own, so a worker would otherwise use the defaults.
+    """
 
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
@@ -53,12 +59,15 @@ class PortableCaller:
 
 @dataclass(frozen=True)
 class Payload:
-    """One run's oracle. Each thread of a worker unpickles it once, so that it keeps its state."""
+    """The pickled oracle for one estimation or search.
+
+    Each thread of a worker unpickles it only once, so the oracle keeps its state between tasks.
+    """
 
     pickled: bytes
-    modules: set[str]  # the names of those whose variables the oracle may read
+    modules: set[str]  # the names of the modules whose variables the oracle may read
     timeout: float | None
-    key: bytes  # tells this run from all others
+    key: bytes  # random bytes, by which a worker knows whether it has this payload already
 
 
 @dataclass
@@ -66,10 +75,11 @@ class Reply:
     """What a worker sends back for one task. Only the `Sender` can read its pickles."""
 
     outcome: bytes | None = None
-    draws: Draws = field(default_factory=dict)
+    draws: Draws = field(default_factory=dict)  # the generator states that the oracle drew from
     # A cluster's worker adds to its first reply its modules' checksums, as imported and now.
     checksums: tuple[modules.Checksums, ...] = ()
-    # If a call never returned there is no outcome. These say why, and hold the values before it.
+    # If a call never returned, there is no outcome. `crash` then says why, and `finished` has the
+    # pickled progress reports with the values of the calls before it.
     crash: str = ""
     finished: list[bytes] = field(default_factory=list)
 
@@ -87,7 +97,8 @@ class Sender(cloudpickle.Pickler):
         self._generators: list[Any] = []
         self._names: set[str] = set()
         self.dump(caller)
-        # This shares the first pickle's memo, so in a worker it lists the copies that are in use.
+        # This second pickle shares the first one's memo. In a worker, its lists therefore hold the
+        # very objects that the unpickled oracle uses.
         self.dump((list(self._classes), list(self._generators)))
         self.variables = modules.reachable_from(self._names)
         self.payload = Payload(file.getvalue(), self.variables.modules, timeout, os.urandom(16))
@@ -97,7 +108,8 @@ class Sender(cloudpickle.Pickler):
         reduced = super().reducer_override(value)
         if isinstance(value, GENERATORS):
             self._generators.append(value)
-        elif reduced is NotImplemented:  # It is no copy of a script's function or class.
+        # cloudpickle does not copy this value's code, so the worker may need to import its module.
+        elif reduced is NotImplemented:
             self._names.update(modules.names_in(value))
         elif isinstance(value, type):
             self._classes.append(value)
@@ -113,7 +125,10 @@ class Sender(cloudpickle.Pickler):
 
 
 class Receiver:
-    """A worker's copy of the oracle."""
+    """A worker's copy of the oracle.
+
+    `owns_process` says that the process serves skbv alone, which is not so on a cluster.
+    """
 
     def __init__(self, payload: Payload, *, owns_process: bool = False) -> None:
         self._owns_process = owns_process
@@ -128,11 +143,18 @@ class Receiver:
         self._pickler = Pickler
 
     def run(self, task: Task, watch: bool, before_call: Any = None) -> Reply:
-        """Return the reply to a task. With `watch`, it says which generators were drawn from."""
+        """Return the reply to a task.
+
+        With `watch`, the reply says which random generators the oracle drew from, other than the
+        `rng` that it was given. `shared_noise` explains how that reveals workers with identical
+        noise.
+        """
         generators = []
-        # An oracle may reseed a generator from `seed`, and under CRN two tasks then share a state.
+        # An oracle that takes `seed` is not watched. It may reseed a generator with it, and under
+        # common random numbers two tasks then rightly share a state.
         if watch and "seed" not in self._call.caller.randomness:
-            # A search of the process finds more, but on a cluster it would find other people's.
+            # A search of the whole process finds more generators than the pickle holds, but on a
+            # cluster it would also find those of other people's jobs.
             own = live_generators() if self._owns_process else self.generators
             generators = [np.random, random, *own]
         with watching(generators) as draws:

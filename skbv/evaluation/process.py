@@ -1,7 +1,12 @@
-"""A local worker process, in which a call of the oracle may crash or hang and harm no other.
+"""A local worker process, in which a call of the oracle may crash or hang and harm no other call.
 
-Each process has a loky executor to itself, since one death breaks all the work of an executor.
-Two pipes add what loky lacks:
+The oracle is the user's function. `workers` runs it in these processes when `n_jobs` or `timeout`
+is set. The main process, the *caller*, gets a `Process` from `take`, sends it the pickled oracle
+(the *payload*), and then sends *tasks* of one or more calls. Afterwards the process is kept idle
+for a while, so that the next estimate need not start a new one.
+
+Each process has an executor of the loky library to itself, since one worker's death breaks all the
+work of an executor. Two pipes add what loky lacks:
 
 - Before each call the worker reports its last value on the *progress* pipe. A timeout therefore
   applies to one call, and a crash loses no earlier value.
@@ -35,7 +40,9 @@ from skbv.evaluation.oracle import Task
 from skbv.evaluation.payload import Payload, Receiver, Reply
 
 _IDLE_SECONDS = 300  # This is how long joblib keeps its workers.
-_NESTED_IDLE_SECONDS = 1  # A process of multiprocessing's cannot exit while it has idle workers.
+# If the caller is itself a child of multiprocessing, it cannot exit while it has idle workers. So
+# they are kept only this long.
+_NESTED_IDLE_SECONDS = 1
 _GRACE_SECONDS = 1  # An idle worker has this long to close the oracle's files by itself.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -51,7 +58,8 @@ _AT_START = {
     "PYTHONUTF8": f"{sys.flags.utf8_mode}",
     "PYTHONOPTIMIZE": f"{sys.flags.optimize}",
     "PYTHONDONTWRITEBYTECODE": f"{sys.dont_write_bytecode:d}",
-    # With one order for sets, workers that hold the same values have the same checksums.
+    # A fixed hash seed gives sets the same order in all workers, so that equal values have equal
+    # checksums in `modules`.
     "PYTHONHASHSEED": os.environ.get("PYTHONHASHSEED", "0"),
     # By default loky replaces a worker that grows by 300 MB, as one that loads a model does.
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
@@ -78,21 +86,23 @@ def take(n_threads: int | None = None) -> Process:
 
 
 class Process:
-    """The caller's handle on a worker. `limits` are the variables that limit its threads."""
+    """The caller's handle on a worker. `limits` are environment variables that cap its threads."""
 
     def __init__(self, limits: dict[str, Any]) -> None:
         self.parent, self.limits, self.is_new = os.getpid(), limits, True
-        self.as_imported: modules.Checksums = {}  # of the modules that its latest payload names
-        self._assigned: modules.Checksums = {}  # of the variables that it has been sent
-        self._key = b""  # of its latest payload
-        self._versions: dict[str, Any] = {}  # of the caller's modules, when it got that payload
+        # These are the checksums of the module variables that the oracle may read: as the worker
+        # first imported them, and as the caller has since set them.
+        self.as_imported: modules.Checksums = {}
+        self._assigned: modules.Checksums = {}  # only those that it was sent
+        self._key = b""  # the key of its latest payload
+        self._versions: dict[str, Any] = {}  # the versions of the user's modules at that payload
         self._progress, progress = multiprocessing.Pipe(duplex=False)
         lifeline, self._lifeline = multiprocessing.Pipe(duplex=False)
         self._executor = loky.ProcessPoolExecutor(
             1, initializer=_start, initargs=(progress, lifeline), env=limits | _AT_START
         )
-        # Dask's workers are daemons, which may have no children lest they leave orphans. The
-        # lifeline sees to that.
+        # Dask's workers are daemon processes, which Python forbids to have children, lest they
+        # leave orphans. The lifeline already prevents orphans, so the flag is lifted for a moment.
         with _starting, progress, lifeline:
             caller = multiprocessing.current_process()
             was_daemon, caller.daemon = caller.daemon, False
@@ -103,17 +113,21 @@ class Process:
 
     @property
     def is_alive(self) -> bool:
-        """Whether it lives. Between tasks, the pipe is readable only if its death has closed it."""
+        """Whether the worker lives. Between tasks, only its death makes the pipe readable."""
         return not (self._lifeline.closed or self._progress.poll())
 
     @property
     def is_current(self) -> bool:
-        """Whether the caller's modules are still those that it may have imported."""
+        """Whether none of the user's modules was edited or reloaded since its latest payload."""
         now = modules.users_modules()
         return all(now.get(name) == version for name, version in self._versions.items())
 
     def load(self, payload: Payload) -> None:
-        """Send the oracle and the caller's surroundings, unless the worker has this payload."""
+        """Send the oracle, unless the worker has this payload already.
+
+        The caller's environment variables, working directory, import path, command line, recursion
+        limit and warning filters go with it.
+        """
         if self._key != payload.key:
             self._key, self._versions = payload.key, modules.users_modules()
             environ, filters = {**self.limits, **os.environ}, cloudpickle.dumps(warnings.filters)
@@ -123,14 +137,22 @@ class Process:
             ).result()
 
     def copy_variables(self, variables: modules.Variables, own: set[Any]) -> list[Any]:
-        """Send the variables that differ and are not its `own`. Return those that still differ."""
+        """Send the module variables that differ in the worker, and return those to warn about.
+
+        The worker keeps its values of the variables in `own`. The result lists the variables that
+        could not be sent or set.
+        """
         pickles, missed = variables.changes(self.as_imported | self._assigned, own)
         failed = self._executor.submit(modules.assign, pickles).result() if pickles else []
         self._assigned |= {at: variables.checksums[at] for at in pickles if at not in failed}
         return missed + failed
 
     def run(self, task: Task, watch: bool, timeout: float | None) -> Reply:
-        """Return the reply to a task. If one of its calls crashes or overruns, the worker ends."""
+        """Return the reply to a task. If one of its calls crashes or overruns, the worker ends.
+
+        `timeout` is in seconds for each call. `watch` asks which random generators the oracle draws
+        from.
+        """
         future = self._executor.submit(_work, task, watch)
         finished: list[bytes] = []
         try:
@@ -219,7 +241,7 @@ def _load(
     arguments: list[str],
     recursion_limit: int,
 ) -> modules.Checksums:
-    """Adopt the caller's surroundings and oracle, and return the modules' first checksums."""
+    """Adopt the caller's settings and oracle, and return the modules' checksums as imported."""
     os.environ.clear()
     os.environ.update(environ)
     os.chdir(folder)
@@ -235,11 +257,14 @@ def _load(
 
 
 def _work(task: Task, watch: bool) -> Reply:
-    """Return the reply to a task. An empty report on the pipe says that it is on its way."""
+    """Run a task, with a progress report before each call, and return the reply.
+
+    A last, empty report tells the caller that the task has ended and the reply is on its way.
+    """
     reported = None
 
     def report(values: list[Any], outputs: Any) -> None:
-        nonlocal reported  # The layout may be large, so it is sent once.
+        nonlocal reported  # The outputs' labels may be large, so they are sent only once.
         news = values[-1:], None if outputs is reported else outputs
         _worker.progress.send_bytes(_worker.receiver.dumps(news))
         reported = outputs

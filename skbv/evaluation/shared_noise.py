@@ -1,8 +1,14 @@
 """Noticing noise that should be independent and is not, which would make an interval too narrow.
 
-Workers share noise if each has a copy of one generator. That shows when two generators have been
-drawn from in the same state. The rows of a vectorized call share noise if the oracle draws once for
-all of them. That shows when a point's repeats agree within each call, but not between calls.
+The noise is that of the oracle, the user's function. It can be shared in two ways, and each has a
+warning:
+
+- Parallel workers share noise if each has a copy of one random generator. That shows when two
+  generators have been drawn from in the same state. `watching` records the states in each worker,
+  and `workers` compares them.
+- A vectorized oracle gets many points in one call, as the rows of an array. These share noise if it
+  draws one random number for all of them. That shows when the repeats of a point agree within each
+  call, but not between calls. `RowWatch` looks for this.
 """
 
 import gc
@@ -23,9 +29,14 @@ from skbv.evaluation.streams import Cursor
 Draws: TypeAlias = dict[bytes, set[Any]]
 
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_PROCESS_TOKEN = os.urandom(8)  # Process ids repeat between machines, and forks copy this.
+# A process is identified by its id together with this token. Neither is enough alone, since ids
+# repeat between machines and a fork copies the token.
+_PROCESS_TOKEN = os.urandom(8)
+# `RowWatch` looks at no more than this many calls, and at this many rows of each.
 _WATCHED_CALLS, _WATCHED_ROWS = 40, 256
-_LEAST_REPEATS = 12  # A 0/1 output all but never agrees so often by chance.
+# A point must have this many equal values in one call. Even an output of zeros and ones rarely
+# agrees so often by chance.
+_LEAST_REPEATS = 12
 
 BETWEEN_WORKERS = (
     "The workers returned identical noise: the oracle draws from a generator of its own, and each "
@@ -43,15 +54,21 @@ class RowWatch:
 
     def __init__(self) -> None:
         self._calls_left = _WATCHED_CALLS
-        self._agreed: dict[bytes, float] = {}  # each point's value in the first call that agreed
+        # This has each point's value in the first call in which all its repeats agreed.
+        self._agreed: dict[bytes, float] = {}
 
     def sees_shared_noise(self, points: Array, values: Array) -> bool:
-        """Return whether a call's ``(m, p)`` points and ``(m, k)`` values show it, at most once."""
+        """Return whether this call, together with earlier ones, shows that rows share their noise.
+
+        The call has ``(m, p)`` points and ``(m, k)`` values, of which only the first output is
+        examined. The result is True at most once, so that there is only one warning.
+        """
         if self._calls_left <= 0 or len(points) < _LEAST_REPEATS:
             return False
         points, values = points[:_WATCHED_ROWS], values[:_WATCHED_ROWS, 0]
         self._calls_left -= 1
-        if len(np.unique(values)) > len(values) / 2:  # The rows do vary.
+        # Most of the values are distinct, so the rows have their own noise, and the watch ends.
+        if len(np.unique(values)) > len(values) / 2:
             self._calls_left = 0
             return False
         distinct, which = np.unique(points, axis=0, return_inverse=True)
@@ -66,7 +83,10 @@ class RowWatch:
 
 @contextmanager
 def watching(generators: list[Any]) -> Iterator[Draws]:
-    """Yield a dict that afterwards holds the states from which these generators were drawn."""
+    """Yield a dict that, after the ``with`` block, records the generators that were drawn from.
+
+    Its keys are the `_checksums` that those generators had before the block.
+    """
     draws: Draws = {}
     before = list(map(_checksums, generators))
     yield draws
@@ -77,7 +97,10 @@ def watching(generators: list[Any]) -> Iterator[Draws]:
 
 
 def live_generators() -> list[Any]:
-    """Return the process's generators, but not the oracle's `rng`, which repeats under CRN."""
+    """Return all the random generators in this process, except those that skbv passes as `rng`.
+
+    Under common random numbers, those repeat their states on purpose.
+    """
     kinds = np.random.BitGenerator, random.Random
     found = [one for one in gc.get_objects() if issubclass(type(one), kinds)]
     return [one for one in found if not isinstance(getattr(one, "seed_seq", None), Cursor)]

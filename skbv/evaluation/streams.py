@@ -1,9 +1,14 @@
-"""Random streams, keyed by the seed, the point, and the position in the point's plan.
+"""The random numbers that skbv gives to the oracle, the user's function, as `rng` or `seed`.
 
-No stream depends on who runs it or when, so neither workers nor a restart change a result. With
-``words`` the bits of the point, ``SeedSequence(seed, spawn_key=(*words, 0))`` gives the keys of the
-oracle's streams, and ``(*words, 1)`` seeds the procedure's own choices. Stored runs rely on every
-number here staying as it is.
+Each stream is a function of three things: the seed of the whole estimate, the point x at which the
+gradient is wanted, and a *position*. The position numbers the evaluations that are made for x.
+Under common random numbers, the evaluations of one difference quotient share a position. No stream
+depends on who runs it or when, so neither workers nor a restart change a result.
+
+With ``words`` the bits of x as 32-bit integers, ``SeedSequence(seed, spawn_key=(*words, 0))`` gives
+the keys of the oracle's streams. Spawn keys that begin with ``(*words, 1)`` seed the estimation
+method's own choices, such as random directions. Saved studies rely on every number here staying as
+it is.
 """
 
 from typing import Any
@@ -19,15 +24,17 @@ _FEW = 12  # For fewer positions, Python's integers are faster than an array.
 
 
 class Streams:
-    """A PCG64 state and an integer seed for every position in one point's plan."""
+    """A PCG64 state and an integer seed for every position, for one seed and one point x."""
 
     def __init__(self, seed: int, x: Array) -> None:
         self._seed, self._words = seed, np.array(x, dtype="<f8", ndmin=1).view("<u4")
+        # Key 0 is for `_hash`, and keys 1 to 3 are for `_permute`. Keys 4 and 5 make PCG64's
+        # increment, which must be odd.
         self._keys = self._sequence(0).generate_state(6, np.uint64).tolist()
         self.increment = self._keys[4] << 64 | self._keys[5] | 1
 
     def rng(self, n_evaluations: int) -> np.random.Generator:
-        """Return the generator for a procedure's own choices after so many evaluations."""
+        """Return the generator for the method's own choices, once it has `n_evaluations` values."""
         key = (1, n_evaluations) if n_evaluations else (1,)
         return np.random.Generator(np.random.PCG64(self._sequence(*key)))
 
@@ -40,10 +47,13 @@ class Streams:
     def seeds(self, positions: Array) -> Array:
         """Return a seed in ``[1, 2**31)`` for each position.
 
-        Seeds that were drawn at random would collide, so these are a keyed permutation.
+        Seeds that were drawn at random would sometimes coincide. These are a pseudo-random
+        permutation of the positions, and so are distinct.
         """
         seeds = self._permute(positions.astype(np.uint64) + np.uint64(1))
-        if not seeds.all():  # The one position that gives 0 takes the seed that is left over.
+        # The positions were shifted by 1, so the image of 0 is unused. It goes to the one position
+        # whose seed would be 0.
+        if not seeds.all():
             seeds[seeds == 0] = self._permute(np.zeros(1, np.uint64))
         return seeds.astype(np.int64)
 
@@ -69,10 +79,13 @@ class Streams:
 
 
 class Cursor(ISpawnableSeedSequence):
-    """Holds the oracle's `rng`, and moves it from stream to stream. A new one would be far slower.
+    """Holds the generator that the oracle gets as `rng`, and resets it to each call's stream.
 
-    The cursor is also the generator's ``seed_seq``. As in NumPy, a spawned child depends on the
-    stream and on the number of children before it, but not on what the parent has drawn.
+    Making a new generator for each call would be far slower.
+
+    The cursor is also the generator's ``seed_seq``, so that ``rng.spawn`` works. As in NumPy, a
+    spawned child depends on the stream and on the number of children before it, but not on what the
+    parent has drawn.
     """
 
     spawn_key, pool_size, n_children_spawned = (), 4, 0  # These are a fresh SeedSequence's.

@@ -1,8 +1,15 @@
-"""Running tasks in threads, in local processes, on Dask, or on another of joblib's back ends.
+"""Evaluating the oracle in parallel: in threads, in local processes, on Dask, or through joblib.
 
-`joblib.parallel_config` chooses among these, as it does in scikit-learn. Each kind takes tasks with
-tickets, and yields each outcome with its ticket as soon as it is finished. A task may come back
-with only some of its values, or with none. The evaluator then hands out the rest again.
+The oracle is the user's function, and a *task* is one or more calls of it. `open_workers` picks the
+kind of worker from `n_jobs`, `timeout` and any enclosing `joblib.parallel_config`, as scikit-learn
+does. Each kind has a method `run`, which takes pairs of a *ticket* and a task, and yields each
+ticket with the task's outcome when it is finished. A ticket is any object by which the sender,
+`study.evaluator`, recognizes its task. A task may come back with only some of its values, or with
+none. The evaluator then hands out the rest again.
+
+Workers in other processes run a copy of the oracle, which may behave unlike the original. As a
+check, one of their first calls is *replayed*: it is made again in the main process, and the values
+are compared.
 """
 
 import threading
@@ -27,9 +34,12 @@ from skbv.evaluation.replay import PROOF, PROOF_WITH_SEEDS, Replay, differs, has
 from skbv.evaluation.shared_noise import BETWEEN_WORKERS, GENERATORS, Draws
 from skbv.exceptions import OracleError, SharedNoiseWarning, SkbvWarning
 
-_WATCHED_TASKS = 64  # Copied generators show in a run's first tasks.
+# Only this many tasks are watched for copied random generators, since those show in the first
+# tasks.
+_WATCHED_TASKS = 64
 _RECOUNT_SECONDS = 1.0  # This is how soon a Dask worker that joins is given work.
-_MOST_UNDER_WAY = 2**14  # Each task under way has a thread that waits for it.
+# This caps the number of threads. Each task under way has one that waits for it.
+_MOST_UNDER_WAY = 2**14
 
 Ticketed = Iterable[tuple[Any, Task]]
 Finished = Iterator[tuple[Any, Task, Any]]  # each task's ticket, the task, and its result
@@ -38,16 +48,18 @@ Finished = Iterator[tuple[Any, Task, Any]]  # each task's ticket, the task, and 
 def open_workers(
     caller: Caller, n_jobs: int | None, timeout: float | None, stack: ExitStack, checked: set[str]
 ) -> "Caller | Workers":
-    """Return the workers that the settings ask for. Closing the `stack` releases them.
+    """Return the workers that the settings ask for, or the `caller` itself for a serial run.
 
-    `checked` names the checks that the estimator has passed, and which are not made again.
+    Closing the `stack` releases them. `checked` names the checks that this estimator has already
+    passed, which are not made again. "workers" is added to it once the replay has been dealt with.
     """
     n_jobs, (backend, _) = check_n_jobs(n_jobs), get_active_backend()
     kind = type(backend).__name__
     is_dask = kind == "DaskDistributedBackend"
     if is_dask and not _is_in_dask_task():
         return _Dask(caller, backend, stack, timeout, checked)
-    # A Dask task that waited for others could leave no thread to run them.
+    # Inside a Dask task the work is serial, since tasks that waited for others could take up all
+    # the threads and leave none to run them.
     count = 1 if is_dask else effective_n_jobs(n_jobs)
     needs_no_process = count == 1 or getattr(backend, "uses_threads", False)
     if needs_no_process and timeout is None:
@@ -66,7 +78,10 @@ def _is_in_dask_task() -> bool:
 
 
 class Workers:
-    """`count` threads, which share the oracle. In a subclass, each thread waits for a worker."""
+    """`count` threads, which share the oracle and call it directly.
+
+    In the subclasses for processes and Dask, each thread instead waits for a worker.
+    """
 
     def __init__(self, caller: Caller, count: int, stack: ExitStack) -> None:
         self.count, self._caller, self._portable = count, caller, PortableCaller(caller)
@@ -128,7 +143,8 @@ class _Copies(Workers):
             self._watch_variables(reply)
             outcome = self._outcome(task, reply)
             if "workers" not in self._checked and np.isfinite(outcome.values).any():
-                # An oracle that draws from a generator of its own cannot repeat a value.
+                # An oracle that draws from a generator of its own cannot repeat a value, so it is
+                # not replayed.
                 if not reply.draws and (difference := self._replay(task, outcome)):
                     if self._restart():
                         return  # The evaluator hands these tasks out again.
@@ -148,7 +164,11 @@ class _Copies(Workers):
         return task.failed_after(before, Crash(reply.crash)) if reply.crash else before
 
     def _replay(self, task: Task, outcome: Any) -> str | None:
-        """Repeat here a call that a worker has finished, and return a message if they differ."""
+        """Repeat in this process a call that a worker has finished.
+
+        Return an error message if `replay.has_changed` proves that the two processes give different
+        values, and otherwise None.
+        """
         known = outcome.values
         if not self._caller.vectorized:
             first = int(np.isfinite(known).any(axis=1).argmax())
@@ -179,7 +199,8 @@ class _Copies(Workers):
 
         def replays() -> Iterator[Replay]:
             """Yield a replay in this process for as long as the oracle seems to repeat."""
-            # Without a seed, a call is safe to make here only once it is known to repeat.
+            # An oracle that takes rng or seed is replayed here at once. Any other is safe to call
+            # here only after a worker has shown that it repeats its value.
             if self._caller.randomness:
                 yield here, known
             while repeats_there():
@@ -203,7 +224,8 @@ class _Copies(Workers):
         # The worker that replaces a dead one starts from a fresh copy of each generator.
         self._n_to_watch = _WATCHED_TASKS if reply.crash else self._n_to_watch - 1
         for state, generators in reply.draws.items():
-            # Threads that share one generator each see it move, and that is no fault.
+            # If the same generator is reported twice, threads share it and each saw it move. That
+            # is no fault, so only a different generator in the same state counts.
             if not (self._shares_noise or self._draws.setdefault(state, generators) & generators):
                 self._shares_noise = True
                 warn(BETWEEN_WORKERS, SharedNoiseWarning)
@@ -236,7 +258,8 @@ class _Processes(_Copies):
 
     def _map(self, tasks: Ticketed) -> Finished:
         """Start the workers if this is the first task, and apply `_call` to the tasks."""
-        if not self._taken:  # They start with the first task, so a finished checkpoint starts none.
+        # The workers start only now, so that resuming a finished checkpoint starts none.
+        if not self._taken:
             variables = self._sender.variables
             with _explained():
                 workers = list(self._threads.map(self._start_one, range(self.count)))
@@ -278,8 +301,8 @@ class _Processes(_Copies):
         """Keep the free workers for later runs, and end the rest."""
         taken, self._taken = self._taken, []
         for worker in taken:
-            # Generators that shared noise would go on from unlike states, and the next run would
-            # not notice them.
+            # Workers that shared noise are not kept. Their generators would go on from different
+            # states, and the next run would not notice that they are copies.
             if worker in self._free and worker.is_alive and not self._shares_noise:
                 worker.rest()
             else:
@@ -287,10 +310,11 @@ class _Processes(_Copies):
 
 
 class _Dask(_Copies):
-    """A Dask cluster. joblib cannot tell which task killed a worker, so this uses the client.
+    """A Dask cluster, used through its own client, since joblib cannot tell which task crashed.
 
-    Dask tries a lost task again, and gives up after a few deaths. From then on, as with a timeout,
-    each worker runs the oracle in a process of its own, which shows the call that is to blame.
+    Dask tries a lost task again, and gives up after it has killed a few workers. From then on each
+    Dask worker runs the oracle in a child process, which shows the call that is to blame. With a
+    timeout, they do so from the start.
     """
 
     def __init__(self, caller: Caller, backend: Any, stack: ExitStack, *settings: Any) -> None:
@@ -327,7 +351,10 @@ class _Dask(_Copies):
 
 
 class _Joblib(_Copies):
-    """Any other back end. Some return only whole lists, so tasks go a few at a time."""
+    """Any other back end of joblib's.
+
+    Some return results only when a whole list is finished, so tasks are sent a few at a time.
+    """
 
     def _map(self, tasks: Ticketed) -> Finished:
         """Yield the ticket, the task and the reply for each task, in their order."""
@@ -357,9 +384,11 @@ _thread = threading.local()  # In a cluster's worker, this holds the latest run'
 
 
 def _run_there(payload: Payload, task: Task, watch: bool, isolate: bool) -> Reply:
-    """Return the reply to a task, in a cluster's worker. Its modules are not ours to set.
+    """Run a task in a cluster's worker, and return the reply.
 
-    With `isolate`, the oracle runs in a process of its own.
+    The worker may serve other jobs, so its module variables are not set. Their checksums go back
+    with the first reply, so that the main process can warn of differences. With `isolate`, the
+    oracle runs in a child process. `watch` asks which random generators the oracle draws from.
     """
     checksums: Any = ()
     if getattr(_thread, "key", None) != payload.key:
