@@ -1,10 +1,12 @@
 """Average marginal effects of a fitted model, with intervals from the bootstrap.
 
-`marginal` is the entry point, and takes these steps:
+A column's effect at one row of a table is the change in the model's prediction when that column
+changes and the others stay as they are. `marginal` is the entry point, and takes these steps:
 
-1. `table` holds the user's rows, and makes changed copies of them in the model's own form.
-2. `choice` decides once whether each column gets a slope, a trend, or changes between levels.
+1. `table` holds the user's rows, and makes changed copies of them that the model can take.
+2. `choice` decides how each column's effect is measured: by a derivative, by the slope across a
+   wider window (for tree models), or by the changes between the levels of a category.
 3. `contrasts` runs the model on the copies, and gives each effect at each row.
-4. `bootstrap` averages those, for the model and for its refits on resampled rows.
+4. `bootstrap` averages the effects, for the model and for its refits on resampled rows.
 5. `result` turns the averages into a table with intervals.
 """

@@ -1,13 +1,22 @@
-"""Which contrast each column gets, and with what step. It is chosen once, on a sample of rows.
+"""Choosing how `marginal_effects` measures the effect of each column on a fitted model.
+
+The choice is made once, on a sample of the table's rows. Each column gets one `Contrast`, that is,
+one way to compare the model's response f between two values of the column:
+
+- A *slope* is a narrow difference quotient. Numbers get it if f is smooth in them.
+- A *trend* is the quotient across a wide window. Other numbers get it, as do dates and durations.
+- Categories and booleans get the changes between their *levels*, which are their distinct values.
+  So do numbers that the model turns out to encode as categories.
 
 An average of slopes means something only if the slopes add up to the changes in the response:
 
     f(high) - f(low) = the integral of f'(x) from low to high.
 
-The column's range is cut into pieces, one for each sampled row, and Gauss-Legendre quadrature
-checks this on each, with narrow quotients for f'. It fails for trees, whose changes all lie in
-jumps. It also fails for a smooth model with a tree as one part, which has a true derivative at
-nearly every row, and so would pass any check at the rows alone. Such columns get their trend.
+A *trial* tests this. The column's range is cut into pieces, one for each sampled row, and
+Gauss-Legendre quadrature gives the integral over each piece, with narrow quotients for f'. The test
+fails for trees, whose changes all lie in jumps. It also fails for a smooth model with a tree as one
+part. Such a model has a true derivative at nearly every row, and so would pass any check at the
+rows alone. A column that fails every trial gets its trend.
 """
 
 from __future__ import annotations
@@ -25,18 +34,26 @@ from skbv.effects.table import Table
 from skbv.inputs.columns import to_floats
 from skbv.inputs.models import Response
 
-_NARROW = 1e-7  # At this step, rounding and a forward difference each leave about seven digits.
-# The step in standard deviations of the column, and the nodes of the quadrature. Each trial is one
-# call of the model, for the columns that have failed those before it.
+# This step is in standard deviations of the column. With it, the rounding error and the bias of a
+# forward difference each leave about seven correct digits.
+_NARROW = 1e-7
+# Each trial has a step, in standard deviations of the column, and a number of quadrature nodes. It
+# tests together all the columns that have failed the trials before it.
 _TRIALS = [
     (_NARROW, 2),  # Smooth models pass this one.
     (_NARROW, 32),  # Kinks, as in a ReLU network, and sharp bends need more nodes.
-    (1e-2, 3),  # 32-bit floats need a wider step. Many such steps would bridge a tree's jumps.
+    # Models in 32-bit floats need a wider step. The nodes are few, since many such steps would
+    # cover a tree's jumps, and the tree would pass.
+    (1e-2, 3),
 ]
 _TOLERANCE = 0.02  # the share of the changes that the slopes may leave unexplained
-_LEAST_STEP = 1e-14  # over the numbers' own size; a smaller step would be lost to rounding
-_SAMPLE = 32  # rows
-MOST_LEVELS = 100  # A column with more is a name or a text, unless the user asks for its effects.
+# A step is at least this share of the column's largest absolute value, or it would be lost to
+# rounding.
+_LEAST_STEP = 1e-14
+_SAMPLE = 32  # the number of rows in a trial
+# A column with more levels is taken for names or free text, and is left out unless the user asks
+# for its effects.
+MOST_LEVELS = 100
 
 
 def choose_contrasts(
@@ -44,7 +61,8 @@ def choose_contrasts(
 ) -> dict[Any, Contrast]:
     """Return the contrast of each of these columns that can have one, by label.
 
-    One that never varies has none. Nor has one with very many levels, unless they `are_named`.
+    A column that never varies has none, unless it is boolean. Nor has one with more than
+    `MOST_LEVELS` levels, unless `are_named` says that the user asked for these columns.
     """
     found: dict[Any, Contrast | None] = {}
     numbers = {}
@@ -73,7 +91,11 @@ def choose_contrasts(
 def _trial(
     response: Response, table: Table, numbers: dict[Any, Array], step: float, n_nodes: int
 ) -> dict[Any, Any]:
-    """Return the contrasts that one trial settles, among those of these columns of numbers."""
+    """Run one trial on columns of numbers, and return the contrasts of those that it decides.
+
+    `numbers` has each column's values by label. A column that is not in the result has failed, and
+    goes on to the next trial.
+    """
     rows = np.linspace(0, len(table.index) - 1, _SAMPLE).astype(int)
     nodes, weights = special.roots_sh_legendre(n_nodes)
     designs = {label: _design(x, step, nodes) for label, x in numbers.items()}
@@ -81,7 +103,9 @@ def _trial(
     try:
         values = np.array(list(responses(response, table, rows, changes)))
     except ValueError:
-        # An encoder refuses numbers that lie between its categories. Any other error comes again.
+        # An encoder refuses numbers that lie between its categories. If the error has another
+        # cause, this call on the unchanged rows raises it again. Otherwise each column is tried
+        # alone, to find those that are encoded.
         response.values(table.build(rows))
         if len(numbers) == 1:
             return {label: _levels(table.columns[label]) for label in numbers}
@@ -91,24 +115,32 @@ def _trial(
     found = {}
     for (label, (ends, quotient)), f in zip(designs.items(), np.split(values, len(designs))):
         x, inside = numbers[label], f[2:]
-        runs = _rises(ends[..., None])
+        # The first pair spans the row's whole piece, and the others are the quotients at the nodes.
+        widths = _rises(ends[..., None])
         change, *rises = _rises(f)
-        integral = runs[0] * np.tensordot(weights, rises / runs[1:], 1)
-        if not change.any():  # The model may use the column at other rows, or after a refit.
+        integral = widths[0] * np.tensordot(weights, rises / widths[1:], 1)
+        # The response never changed, but the model may use the column at other rows or after a
+        # refit. A wide window is right whether or not it is smooth there. The effect is still
+        # called a slope, since no jump was seen.
+        if not change.any():
             found[label] = trend(x, "slope")
         elif np.nansum(abs(integral - change)) <= _TOLERANCE * np.nansum(abs(change)):
             found[label] = slope(x, *quotient, is_central=step > _NARROW)
         elif (inside == inside[0]).all() and (f[:2] != inside[0]).all(axis=0).any():
-            # An encoder that ignores unknown values gives them all a response of their own.
+            # The response is the same at all values inside a piece, and differs at both its ends.
+            # That marks an encoder that ignores unknown values, and so treats them all alike.
             found[label] = _levels(table.columns[label]) or trend(x)
     return found
 
 
 def _design(x: Array, step: float, nodes: Array) -> tuple[Array, tuple[float, float, float]]:
-    """Return the values that a trial gives a column, and the step and limits of its quotients.
+    """Return the values that a trial gives the column x, and its ``(step, minimum, maximum)``.
 
-    The values are ``(2 + 2 n_nodes, _SAMPLE)``, in pairs: the ends of each sampled row's piece of
-    the range, and then those of the quotient at each of the nodes within that piece.
+    The returned step is in the column's own units. The values are ``(2 + 2 n_nodes, _SAMPLE)``, and
+    come in pairs along the first axis. The first pair is the two ends of each sampled row's piece
+    of the range. Each further pair is the two ends of the quotient at one node within that piece.
+    The pieces hold about equally many of the column's distinct values, and `nodes` lie between 0
+    and 1.
     """
     known = x[~np.isnan(x)]
     distinct = np.unique(known)
@@ -126,9 +158,9 @@ def _rises(pairs: Array) -> Array:
 
 
 def _levels(column: pd.Series, most: float = MOST_LEVELS) -> Contrast | None:
-    """Return the contrast between the levels that a column holds, if it holds from 2 to `most`.
+    """Return the contrast between a column's levels, or None unless it has from 2 to `most`.
 
-    They are in the order of its categories, or else sorted.
+    The levels are in the order of the column's categories, or else sorted.
     """
     try:
         codes, levels = pd.factorize(column, sort=True)
@@ -136,6 +168,8 @@ def _levels(column: pd.Series, most: float = MOST_LEVELS) -> Contrast | None:
         return None
     if not 2 <= len(levels) <= most:
         return None
-    positions = np.empty(len(levels) + 1, int)  # The last is for the missing values.
+    # This finds a row that holds each level. Missing values have the code -1, and land in the spare
+    # last entry.
+    positions = np.empty(len(levels) + 1, int)
     positions[codes] = np.arange(len(codes))
     return between_levels(levels, positions[:-1], codes)

@@ -1,7 +1,18 @@
-"""Every effect is a contrast of the model's response f between values of one column.
+"""The effect of each column of a table on a fitted model's response, at each row.
 
-At a row x, a number's effect is ``(f(x, high) - f(x, low)) / (high - low)`` for two values beside
-its own. A category's is ``f(x, level) - f(x, first level)`` for each of its other levels.
+`marginal_effects` averages these effects. Each is a *contrast*: a comparison of the response f
+between two values of one column, with the row's other columns x unchanged. A number's effect is
+
+    (f(x, high) - f(x, low)) / (high - low),
+
+for two values near the row's own, which are called the *ends*. A category has one effect for each
+level but its first:
+
+    f(x, level) - f(x, first level).
+
+`slope`, `trend` and `between_levels` choose the ends, and `effects_at` runs the model on them.
+Shapes use m for the rows that are evaluated, and k for the model's responses, such as its class
+probabilities.
 """
 
 from __future__ import annotations
@@ -16,30 +27,41 @@ from skbv._typing import Array
 from skbv.effects.table import Change, Table
 from skbv.inputs.models import Response
 
-# The share of a column's distinct values on each side of a trend's window. A narrower window holds
-# few of a tree's splits, and a wider one flattens the response's own bends.
+# The window of `trend` spans this share of a column's distinct values on each side. A narrower
+# window holds few of a tree's splits, and a wider one flattens the response's own bends.
 _REACH = 0.025
-_CELLS_IN_A_CALL = 2**21  # The model gets copies of the rows together up to this size: 16 MB.
-_FEWEST_ROWS = 256  # in a block, so that a wide table does not pay for a call at each row
+# One call of the model gets as many changed copies of the rows as fit in this many cells: 16 MB.
+_CELLS_IN_A_CALL = 2**21
+# A block has at least this many rows, so that a wide table does not need a call for each row.
+_FEWEST_ROWS = 256
 
 
 class Contrast(NamedTuple):
-    """One column's effects, ``(f(end) - f(first end)) / width``, at each of its n values.
+    """The values between which one column is changed, for each of the column's n entries.
 
-    If there is only one end, the row's own value serves as the first.
+    The entries are the table's rows, and then any values that the user's `at` has added. Each end
+    after the first gives one effect, ``(f(end) - f(first end)) / width``. If there is only one end,
+    it is compared with the row's own value.
     """
 
     names: list[str]  # of the effects
-    ends: Array  # (n_ends, n); floats are numbers, and integers are positions in the column
+    # (n_ends, n). Floats are the values themselves, and integers are the positions of entries in
+    # the column that hold the values.
+    ends: Array
     widths: Array  # (n,)
-    codes: Array | None = None  # (n,), the end that each row holds, or -1, if the ends are levels
+    # (n,), for a category only: the number of the level that each entry holds, or -1 if it is
+    # missing.
+    codes: Array | None = None
 
 
 def slope(x: Array, step: float, low: float, high: float, *, is_central: bool) -> Contrast:
-    """Return a difference quotient at the ``(n,)`` numbers x, which stays between two limits.
+    """Return the difference quotient with this step at each of the ``(n,)`` numbers x.
 
-    At a very narrow step a forward difference is as good as a central one, and takes half the
-    predictions, since all columns share those at the rows themselves.
+    `low` and `high` are the column's least and greatest values. A central difference is clipped to
+    them, and a forward difference steps down where it would pass `high`.
+
+    At a very narrow step a forward difference is as good as a central one. It takes half as many
+    predictions, since all columns share the predictions at the unchanged rows.
     """
     if is_central:
         below, above = ends = np.clip([x - step, x + step], low, high)
@@ -74,7 +96,10 @@ def between_levels(levels: Any, positions: Array, codes: Array) -> Contrast:
 
 
 def blocks_of(rows: Array, table: Table) -> list[Array]:
-    """Return the rows in blocks, of which a call holds about two copies for each column."""
+    """Split the rows into blocks that are small enough for about one call of the model each.
+
+    Each of c columns needs about two changed copies of a block, so a row costs ``2 c²`` cells.
+    """
     size = max(_CELLS_IN_A_CALL // (2 * len(table.columns) ** 2), _FEWEST_ROWS)
     return np.split(rows, range(size, len(rows), size))
 
@@ -84,9 +109,11 @@ def responses(
 ) -> Iterator[Array]:
     """Yield the model's ``(m, k)`` response at these m rows after each of the changes.
 
-    A pipeline's call costs more than thousands of rows do, so small tables share one.
+    A pipeline's overhead for one call exceeds the cost of thousands of rows, so the copies for
+    several changes are stacked into one call.
     """
-    # A column is of floats in every call or in none, since its dtype may set the model's precision.
+    # A column is passed as floats either in every call or in none, since its dtype may set the
+    # precision in which the model computes.
     floats = {label for one in changes for label, ends in one.items() if ends.dtype.kind == "f"}
     size = max(_CELLS_IN_A_CALL // (len(rows) * len(table.columns)), 1)
     for start in range(0, len(changes), size):
@@ -102,9 +129,10 @@ def effects_at(
     rows: Array,
     at: Mapping[Any, int],
 ) -> Iterator[Array]:
-    """Yield the ``(m, k)`` values at these m rows of each effect of each column.
+    """Yield an ``(m, k)`` array for each effect of each column, at these m rows.
 
-    `at` has the position of one value for each column that is set to it in all rows.
+    `at` names the columns that are first set to one value in all the rows. It maps each label to
+    the position in that column of the value.
     """
     fixed = {label: np.full(len(rows), position) for label, position in at.items()}
     changes = [

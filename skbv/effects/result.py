@@ -1,10 +1,15 @@
-"""`MarginalEffects`: the average effects, with intervals from the spread of the refits' averages.
+"""`MarginalEffects`, the result of `marginal_effects`: average effects with bootstrap intervals.
 
-For an effect that rests on n clusters and has B refits, the interval is Student's:
+The model was refitted to B bootstrap samples of the rows, and each refit gave its own average
+effects. Rows are resampled in *clusters*, which are single rows unless the user gave groups. For an
+effect that rests on n clusters, the interval is
 
-    value ± t * sqrt(variance over the refits * n / (n - 1)),    with min(B, n) - 1 dof.
+    value ± t * sqrt(variance over the refits * n / (n - 1)),
 
-The factor is there because the bootstrap's variance of a mean is (n - 1) / n of the true one.
+where t is Student's quantile with ``min(B, n) - 1`` degrees of freedom. The factor ``n / (n - 1)``
+is there because the bootstrap's variance of a mean is ``(n - 1) / n`` of the true one. B counts
+only the refits that gave a value for this effect. For a change between two levels of a category, n
+counts only the clusters that hold the rarer level.
 """
 
 from __future__ import annotations
@@ -32,19 +37,21 @@ class MarginalEffects(Printable):
     It prints as a table, with lines below that say what the intervals cover.
     """
 
-    _values: Array  # (n_terms, n_cells, n_groups, k)
+    # (n_terms, n_cells, n_groups, k). A term is one effect of one column, a cell is one combination
+    # of the values in `at`, the groups are those of `by`, and the model has k responses.
+    _values: Array
     _refits: Array  # the same for each refit, along a leading axis
-    _sample_sizes: Array  # (n_terms,), the clusters behind each
-    # These label the axes of the values. A cell is one combination of the values in `at`.
-    _terms: list[tuple[Any, str]]  # the input and the contrast
+    _sample_sizes: Array  # (n_terms,), the number of clusters that each term rests on
+    # The next four fields label the axes of the values.
+    _terms: list[tuple[Any, str]]  # the column's label and the effect's name, such as "slope"
     _at: list[pd.Index]
     _groups: pd.Index | None
     _outputs: pd.Index
     _title: str
     _notes: list[str]
-    # These are what was averaged. A difference has no effects by row.
+    # These are the effects at the m rows, before averaging. A result of `difference` has none.
     _row_effects: Array | None  # (m, n_terms, n_cells, k)
-    _row_groups: Array  # (m,)
+    _row_groups: Array  # (m,), the group of each row
     _table: Table
 
     @property
@@ -136,7 +143,11 @@ class MarginalEffects(Printable):
         return self.to_frame(level).set_index([*self._labels(self._groups)])
 
     def _labels(self, groups: pd.Index | None) -> dict[Any, Any]:
-        """Return the columns that name the effects. A name that is taken gets an underscore."""
+        """Return the columns that identify each effect in the tidy table, by name.
+
+        If a column of `at` or `by` has a name that the table already uses, it gets a trailing
+        underscore.
+        """
         outputs = self._outputs if len(self._outputs) > 1 else None
         axes = [axis for axis in (*self._at, groups, outputs) if axis is not None]
         terms, *places = np.indices([len(self._terms), *map(len, axes)]).reshape(len(axes) + 1, -1)
@@ -152,5 +163,5 @@ class MarginalEffects(Printable):
 
 
 def count_failures(refits: Array, values: Array) -> int:
-    """Return how many refits lack an average that the model itself has."""
+    """Return the number of refits that have NaN for an effect that the original model has."""
     return int((np.isnan(refits) & ~np.isnan(values)).any(axis=(1, 2, 3, 4)).sum())

@@ -1,4 +1,9 @@
-"""The user's table, and changed copies of its rows in the form that the model takes."""
+"""The user's table X, and copies of its rows with some values changed, for a model to predict at.
+
+`marginal_effects` measures a column's effect by changing that column and predicting again.
+`Table.build` makes the changed copies. It returns what the model expects: an array, a pandas
+DataFrame or a frame of X's own library, with the original dtypes wherever it can.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +21,19 @@ from skbv.inputs.columns import kind_of
 from skbv.inputs.frames import as_pandas
 from skbv.inputs.models import Response
 
-# New values for some columns in m rows, by label: floats, or integer positions in that column.
+# A change maps the labels of some columns to their new values in each of m rows. Floats are the
+# values themselves, and integers are positions in that column from which to take them.
 Change = dict[Any, Array]
 
 
 class Table:
-    """The columns of X that the model takes, by label, with the `kinds` of value that they hold.
+    """The columns of X that the model takes.
 
-    A value is referred to by its position in its column, so that it keeps its own dtype. Below the
-    rows of X, the `columns` may hold further values, which `add` has put there.
+    `columns` has each as a Series, by label. `kinds` says what each holds, such as "number" or
+    "boolean", with None for categories and text.
+
+    A value is referred to by its position in its column, so that it keeps its own dtype. After the
+    rows of X, a column may hold further values, which `add` has put there.
     """
 
     def __init__(self, X: Any, response: Response) -> None:
@@ -55,9 +64,9 @@ class Table:
         return label if self.has_labels or isinstance(label, str) else f"x{label}"
 
     def add(self, label: Any, values: list[Any]) -> Array:
-        """Return positions at which a column holds these values, adding them if need be.
+        """Return positions at which a column holds these values, appending them to it if need be.
 
-        A category must be one that it holds already, or this raises an IndexError.
+        Nothing is appended to a column of categories. An unknown category raises an IndexError.
         """
         column, kind = self.columns[label], self.kinds[label]
         if kind is None:
@@ -74,7 +83,8 @@ class Table:
     def build(self, rows: Array, changes: Sequence[Change] = ({},), floats: Collection = ()) -> Any:
         """Return a table for the model, with one copy of these rows for each of the changes.
 
-        `floats` must have the labels of the columns that any change sets to floats.
+        The copies are stacked in the order of the changes. `floats` must hold the label of every
+        column that some change sets to floats.
         """
         n, parts = len(changes), {}
         for label, column in self.columns.items():
@@ -100,7 +110,10 @@ class Table:
 
 
 def _like(frame: Any, parts: dict[Any, Any]) -> Any:
-    """Return columns as a frame of another library, with its dtypes for all but numbers."""
+    """Return the columns `parts` as a frame of the same library as `frame`, such as Polars.
+
+    Columns that are not numeric get the dtypes that they have in `frame`.
+    """
     schema, cells, casts = frame.collect_schema(), {}, []
     for label, part in parts.items():
         dtype = schema[label]

@@ -1,15 +1,25 @@
-"""From the slopes of the outputs' means to those of a function g of the means.
+"""The gradient of a function g of a simulator's mean outputs, and its errors, by the chain rule.
 
-With J the ``(r, k)`` Jacobian of g's r statistics at the k means, the slopes in the p inputs are
-``J @ value``. Their error has three parts:
+`Estimate.compose` calls `compose` here, for statistics such as the ratio of two means. It takes the
+`Inference` for k outputs and p inputs at one point, and returns that for the r statistics that g
+computes. Nothing is simulated. `elasticities` does the like for ``log f`` as a function of
+``log x``.
 
-- the noise of `value`, with the variance ``J C J'`` for its covariance C between outputs;
-- the uncertainty of its bias, which is at most ``|J| @ bias_stderr``, and cancels only as far as
-  the outputs are seen to bend alike;
-- the error of J, since the means are estimates too. `nonlinearity` finds it.
+In an `Inference`, `level` holds the ``(k,)`` means and `value` their ``(k, p)`` slopes. With J the
+``(r, k)`` Jacobian of g at the means, the statistics' slopes are ``J @ value``. Their error has
+three parts:
 
-Where the runs allow it, the linearized statistic ``J @ outputs`` is fitted afresh, and that fit
-replaces the first two parts.
+1. The sampling noise of `value`. Its variance is ``J C J'``, where C is the covariance between the
+   outputs' slopes in one input.
+2. The uncertainty of the bias of `value`. This is at most ``|J| @ bias_stderr``, and
+   `_surviving_share` reduces it as far as the outputs' biases are seen to cancel. The numerical
+   error of differentiating g is added to it.
+3. The error in J that comes from the means being estimates too. `nonlinearity` finds it.
+
+The first two are independent, and add in squares. Where the inference keeps a summary of its runs,
+the estimator also fits its model to the weighted sums ``J @ outputs``, as if the simulator had
+returned those. That *refit* then gives the bias, and its standard error replaces the first two
+parts, though it may not fall below the first.
 """
 
 from collections.abc import Callable
@@ -22,11 +32,13 @@ from skbv.results.derivatives import Derivatives, Function
 from skbv.results.inference import MOST_OUTPUT_PAIRS, Inference, Slopes, correlation_of, remainder
 from skbv.results.nonlinearity import MeanErrors
 
-# An estimator's fit of r weighted sums of the outputs, from an inference and (r, k) weights.
+# A refit takes an inference and (r, k) weights, and returns the estimator's slopes for the r
+# weighted sums of the outputs.
 Refit = Callable[[Inference, Array], Slopes]
 
-_LEAST_STEPS = 3  # A curve of quotients needs so many to show how it bends.
-# Means that were each fitted on their own share only about this much of their noise's correlation.
+_LEAST_STEPS = 3  # Quotients at this many steps are needed to see how they change with the step.
+# If each output's mean was fitted on its own, the fits weigh the evaluations differently. The
+# errors of the means then keep only about this share of the correlation of the outputs' noise.
 _ALIKE = 0.75
 
 UNSTABLE = (
@@ -39,7 +51,9 @@ UNSTABLE = (
 def elasticities(answer: Inference, x: Array) -> Inference:
     """Return the slopes of ``log f`` in ``log x``, with errors by the delta method.
 
-    The inference may be stacked. Where f(x) cannot be told from 0, they have no meaning: NaN.
+    They are ``value * x / f(x)``, where f(x) is the output's mean. Where that mean is within two
+    standard errors of 0, they have no meaning and are NaN. The inference and x may have a leading
+    axis of points.
     """
     level = np.where(abs(answer.level) > 2 * answer.level_noise, answer.level, np.nan)
     factor = x[..., None, :] / level[..., None]
@@ -66,19 +80,21 @@ def elasticities(answer: Inference, x: Array) -> Inference:
 def compose(answer: Inference, function: Function, refit: Refit | None = None) -> Inference:
     """Return the inference for g's r statistics, from that for the outputs at one point.
 
-    Under common random numbers or one-sided steps, the errors of the means go with those of the
-    slopes, by how much is not known. `total_stderr` then adds the two, which holds for any
-    correlation.
+    Under common random numbers or one-sided steps, the errors of the means are correlated with
+    those of the slopes, by an unknown amount. `total_stderr` then adds the two standard errors,
+    which is an upper bound for any correlation. They add in squares only if the inference says that
+    they are uncorrelated, by `level_is_apart`.
     """
     if answer.level_correlation is not None and answer.level_doubt is None:
-        # Means with a `level_doubt` were fitted alike, and these each on their own.
+        # An inference has a `level_doubt` if all its means were fitted with the same weights. This
+        # one has none, so their correlation is shrunk towards 0.
         shrunk = _ALIKE * answer.level_correlation + (1 - _ALIKE) * np.eye(len(answer.level))
         answer = replace(answer, level_correlation=shrunk)
     g = Derivatives.around(answer, function)
     jacobian, jacobian_error, uses = g.jacobian()
     value, dof = _product(jacobian, answer.value), _dof(answer, jacobian, uses)
 
-    # The errors of the outputs' slopes pass through the Jacobian.
+    # The errors of the outputs' slopes pass through the Jacobian. These are parts 1 and 2.
     between, bias_stderr = answer.output_correlation, answer.bias_stderr
     noise, output_correlation = _propagate(jacobian, answer.stderr, between)
     total_noise, _ = _propagate(jacobian, remainder(answer.total_stderr, bias_stderr), between)
@@ -87,12 +103,13 @@ def compose(answer: Inference, function: Function, refit: Refit | None = None) -
     bias_stderr += rounding
     total = np.hypot(total_noise, bias_stderr)
 
+    # A statistic's own fit replaces both parts, where there is one.
     own = _refitted(answer, refit, jacobian, np.isfinite(total + dof) & (noise > 0))
     is_refitted = np.isfinite(own.stderr)
     total = np.where(is_refitted, np.maximum(own.stderr, total_noise) + rounding, total)
     bias_stderr = np.where(is_refitted, remainder(total, total_noise), bias_stderr)
 
-    # The errors of the means reach the slopes, and the statistics themselves.
+    # The errors of the means affect the slopes, which is part 3, and the statistics themselves.
     from_means, past_kinks, has_pole = MeanErrors(answer, g, jacobian, uses).propagate(total)
     add = np.hypot if answer.level_is_apart else np.add
     level_stderr, level_correlation = _propagate(
@@ -138,8 +155,10 @@ def _propagate(
 ) -> tuple[Array, Array | None]:
     """Return the standard errors of ``jacobian @ values``, and their correlation.
 
-    For slopes, ``(k, p)`` errors and a ``(p, k, k)`` correlation give ``(r, p)`` and ``(p, r, r)``.
-    The means have no axis p. Without a correlation, the errors are added in full.
+    `stderr` and `correlation` are those of the values. For slopes they are ``(k, p)`` and
+    ``(p, k, k)``, and the results are ``(r, p)`` and ``(p, r, r)``. For means, all four lack the
+    axis p. If the correlation is None, the standard errors are added, which is the worst case. The
+    returned correlation is None then, and also if it would be too large to keep.
     """
     bound = _product(abs(jacobian), stderr)
     if correlation is None:
@@ -154,9 +173,11 @@ def _propagate(
 
 
 def _shares(jacobian: Array, stderr: Array) -> Array:
-    """Return each output's term in each statistic's error, over the sum of the terms' sizes.
+    """Return the signed share of each output in each statistic's worst-case standard error.
 
-    They are ``(p, r, k)`` for ``(k, p)`` errors. Shares can be squared whatever the unit.
+    For statistic s and output j it is ``J[s, j] * stderr[j] / (|J| @ stderr)[s]``. The shares are
+    ``(p, r, k)`` for ``(k, p)`` errors. They lie between -1 and 1, so they can be squared without
+    overflow, whatever the outputs' units.
     """
     bound = _product(abs(jacobian), stderr)
     shares = jacobian * stderr.T[..., None, :] / bound.T[..., None]
@@ -164,9 +185,12 @@ def _shares(jacobian: Array, stderr: Array) -> Array:
 
 
 def _dof(answer: Inference, jacobian: Array, uses: Array) -> Array:
-    """Return ``(r, p)`` degrees of freedom: the outputs' harmonic mean, by their shares of error.
+    """Return the ``(r, p)`` degrees of freedom of the statistics' slopes.
 
-    Welch and Satterthwaite's formula squares the shares, which would need independent outputs.
+    They are the harmonic mean of the outputs' degrees of freedom, weighted by each output's share
+    of the standard error. They are never below the least among the outputs that the statistic
+    `uses`. Welch and Satterthwaite's formula squares the shares, but that would need independent
+    outputs.
     """
     least = [answer.dof[used].min(axis=0, initial=np.inf) for used in uses]
     errors = np.nan_to_num(answer.total_stderr, posinf=0)
@@ -175,11 +199,19 @@ def _dof(answer: Inference, jacobian: Array, uses: Array) -> Array:
 
 
 def _surviving_share(answer: Inference, jacobian: Array, noise: Array) -> Array:
-    """Return the ``(r, p)`` share of the uncertainty of the biases that does not cancel.
+    """Return the ``(r, p)`` share of the worst-case uncertainty of the bias that does not cancel.
 
-    Biases may all lean one way, however the noise cancels. But where the outputs' quotients are
-    seen to bend alike at every step, as a ratio's parts often do, what is unseen should too. No
-    less is left than of the noise, which shows how unlike their weights are.
+    The outputs' biases may all push a statistic the same way, even where their noise cancels. But
+    the outputs' difference quotients may be seen to change alike with the step, as those of a
+    ratio's two parts often do. Then the biases that were not seen should cancel too. The result is
+    the square root of the larger of two ratios, and at most 1:
+
+    - The statistic's `noise`, over what it would be if nothing cancelled. This shows how
+      differently the outputs' estimates weigh the runs.
+    - The size of ``J @ D`` over that of ``|J| @ |D|``, where D holds the departures of the outputs'
+      mean quotients at each step from their estimated slopes.
+
+    The share is 1 for an input with fewer than `_LEAST_STEPS` steps.
     """
     share = noise / _product(abs(jacobian), answer.stderr)
     for i, curve in enumerate(answer.curves):
@@ -197,21 +229,23 @@ def _surviving_share(answer: Inference, jacobian: Array, noise: Array) -> Array:
         weights = 1 / np.hypot(gross, 1)
         seen = np.linalg.norm(net * weights, axis=1) / np.linalg.norm(gross * weights, axis=1)
         share[:, i] = np.maximum(share[:, i], seen)
-    # A feature too fine for the steps may hide in one output alone. The root allows for that.
+    # A feature too fine for the steps to show may lie in one output alone, and would not cancel.
+    # The square root raises the share to allow for that.
     return np.sqrt(np.fmin(share, 1))
 
 
 def _refitted(answer: Inference, refit: Refit | None, jacobian: Array, is_noisy: Array) -> Slopes:
     """Return the ``(r, p)`` slopes from each statistic's own fit, and NaN where there is none.
 
-    A statistic gets one where it `is_noisy`, if it depends on more than one output.
+    A statistic is refitted if it depends on more than one output. The fit is used for the entries
+    in the ``(r, p)`` mask `is_noisy`.
     """
     value, stderr, dof = np.full((3, *is_noisy.shape), np.nan)
     found = Slopes(value, stderr, dof, np.full(is_noisy.shape, "", object))
     statistics = np.flatnonzero(is_noisy.any(axis=1) & (np.count_nonzero(jacobian, axis=1) > 1))
     if refit and answer.runs and len(statistics):
         cells = np.ix_(statistics, answer.runs.entries)
-        # An integer input's quotient is its own target, and has no bias.
+        # An integer input's slope is defined as its difference quotient, so it has no bias to fit.
         is_wanted = is_noisy[cells] & ~answer.runs.domain.is_whole
         for whole, part in zip(found, refit(answer, jacobian[statistics])):
             whole[cells] = np.where(is_wanted, part, whole[cells])
@@ -219,7 +253,11 @@ def _refitted(answer: Inference, refit: Refit | None, jacobian: Array, is_noisy:
 
 
 def _between_inputs(answer: Inference, jacobian: Array) -> Array | None:
-    """Return ``(r, p, p)`` correlations: the outputs' own, averaged by their shares of noise."""
+    """Return the ``(r, p, p)`` correlations between the inputs, in each statistic's slopes.
+
+    Each is approximated by a mean of the outputs' correlations, weighted by the squares of the
+    outputs' shares of the noise.
+    """
     if answer.correlation is None:
         return None
     weights = _shares(jacobian, np.nan_to_num(answer.stderr).sum(axis=1)) ** 2
@@ -231,7 +269,8 @@ def _diagnostics(
 ) -> dict[str, Array]:
     """Return the ``(r, p)`` diagnostics that the statistics inherit from the outputs they use.
 
-    To their warnings are added those of a statistic's own fit, and that of a pole.
+    A statistic's warnings are those of its outputs, that of its own fit, and `UNSTABLE` if it has a
+    pole.
     """
     fits = np.broadcast_to(answer.diagnostics.get("fits", np.nan), answer.value.shape)
     all_fit = [fits[used].min(axis=0, initial=1) for used in uses]

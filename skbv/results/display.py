@@ -1,4 +1,7 @@
-"""How a result prints, in a terminal and in a notebook."""
+"""How a result prints, as text in a terminal and as HTML in a notebook.
+
+`Estimate` and `MarginalEffects` inherit from `Printable`, and supply only `_summary`.
+"""
 
 from html import escape
 from typing import ClassVar
@@ -23,7 +26,7 @@ class Printable:
         return "\n".join([caption, body, *notes])
 
     def _repr_html_(self) -> str:
-        """Return the same as HTML, in which the user's labels stay text."""
+        """Return the summary as HTML. It is escaped, so the user's labels cannot act as markup."""
         caption, table, notes = self._summary()
         body = table.to_html(float_format=_DIGITS, max_rows=self._most_lines, escape=True)
         above, *below = (f"<p>{escape(text)}</p>" for text in [caption, *notes])

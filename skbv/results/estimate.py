@@ -1,7 +1,9 @@
-"""`Estimate`, which every estimator returns: the inference at each row, with the user's labels.
+"""`Estimate`, which every estimator returns: a gradient, its errors, and the user's labels.
 
-Inside, every array has the shape ``(m, k, p)`` of rows, outputs and inputs, even where the user
-has only one of each. The `Layout` gives it the user's form on the way out.
+It holds one `Inference`, with the slopes and errors as plain arrays, for each of the m points at
+which the gradient was wanted. Those points are the *rows*. Inside, arrays have the shape
+``(m, k, p)`` of rows, outputs and inputs, even where the user has only one of each. A `Layout`
+gives them the user's shapes and labels on the way out.
 """
 
 from __future__ import annotations
@@ -66,6 +68,7 @@ class Estimate(Printable):
     _x: Array | None  # (m, p), the points; None unless the values are first derivatives
     n_evaluations: int
     n_failed: int
+    # This is the estimator's way to fit a weighted sum of the outputs, for `compose`.
     _refit: chain_rule.Refit | None = field(default=None, kw_only=True)
     _most_lines: ClassVar[int] = _MOST_LINES
 
@@ -81,7 +84,7 @@ class Estimate(Printable):
 
     @property
     def bias(self) -> Any:
-        """The estimated bias of `value`; NaN where the design cannot see it."""
+        """The estimated bias of `value`; NaN where the steps that were taken cannot reveal it."""
         return self._present("bias")
 
     @property
@@ -91,7 +94,7 @@ class Estimate(Printable):
 
     @property
     def covers_bias(self) -> bool:
-        """Whether every interval allows for bias. If not, those with a NaN `bias` cover noise."""
+        """Whether every interval allows for bias. One whose `bias` is NaN covers only the noise."""
         return not (np.isnan(self._stack("bias")) & ~np.isnan(self._stack("value"))).any()
 
     @property
@@ -130,7 +133,8 @@ class Estimate(Printable):
         shared = [name for name in parts[0] if all(name in part for part in parts)]
         names = ["noise", "grain", "scale", "fits", *shared]
         columns = {name: self._rows.gather(partial(_diagnostic, name)) for name in names}
-        columns.pop("warning", None)  # It comes last, and with the general warnings.
+        # It is added again as the last column, with the general warnings.
+        columns.pop("warning", None)
         columns |= {"trend": self._stack("is_trend"), "warning": self._stack("warnings")}
         table = self._layout.tidy(columns)
         return table.astype({"fits": "boolean", "trend": bool})
@@ -139,8 +143,8 @@ class Estimate(Printable):
     def params(self) -> dict[str, Any]:
         """What ``d="auto"`` chose, to pass back as arguments and so pay for the pilot only once.
 
-        They are ``d``, ``n0``, ``q2`` and, for `TwoDecayWeightedFD`, ``K``. Of several rows they
-        are the first's. It is empty for `AdaptiveFD`.
+        The keys are ``d``, ``n0``, ``q2`` and, for `TwoDecayWeightedFD`, ``K``. With several rows,
+        the values are those of the first row. The dict is empty for `AdaptiveFD`.
         """
         first = self._answers[0]
         if first.d is None:
@@ -150,11 +154,11 @@ class Estimate(Printable):
 
     @property
     def risk_ratio(self) -> Any:
-        """The paper's worst-case ratio for the schedule that ran. None for `AdaptiveFD`.
+        """The worst-case mean squared error of the steps and weights used, over the baseline's.
 
-        It compares with a baseline that has the same ``d`` and ``n0``, where the bias law holds.
-        `BaselineFD` with ``d="auto"`` finds a step of its own, so this is no gain over that: for
-        such a comparison, use `compare`.
+        The baseline has the same ``d`` and ``n0``, and the bias is assumed to follow its power law
+        in the step. `BaselineFD` with ``d="auto"`` finds a step of its own, so the ratio is not the
+        gain over that estimator: for such a comparison, use `compare`. It is None for `AdaptiveFD`.
         """
         return self._present("risk_ratio")
 
@@ -320,7 +324,8 @@ class Estimate(Printable):
         shown = itertools.product(self._answers, range(self._layout.outputs.width), inputs)
         tables, entries = [np.empty((0, 5))], []
         for entry, (answer, output, i) in enumerate(shown):
-            # Rows that share a block have a curve even for an input that they lack.
+            # Rows that were estimated together have a curve even for an input whose value is
+            # missing.
             if (curve := answer.curves[i]) and not np.isnan(answer.value[:, i]).all():
                 own = (curve.n_runs, curve.quotients, curve.stderr, curve.fitted)
                 table = np.column_stack([curve.steps, *(part[:, output] for part in own)])
@@ -364,7 +369,9 @@ class Estimate(Printable):
         failed = f" ({self.n_failed:,} failed)" if self.n_failed else ""
         if not self.covers_bias:
             covers = "noise only, not bias"
-        elif np.isinf(self._stack("dof")).all():  # A seed fixed inside the oracle looks so too.
+        # An oracle that fixes its own seed also shows no noise, so the caption claims no more than
+        # that.
+        elif np.isinf(self._stack("dof")).all():
             covers = "rounding and bias, since no noise was seen"
         else:
             covers = "noise and bias"
@@ -397,9 +404,10 @@ class Elasticities(Estimate):
 
 
 def _read_func(func: Any, outputs: Outputs, level: Array) -> tuple[Function, Outputs]:
-    """Return the user's function as one of flat arrays, and the layout of what it returns.
+    """Return the user's `func` as a map from k means to r statistics, and the statistics' layout.
 
-    It is tried at the ``(k,)`` means `level`, where any error of its own is raised.
+    `func` is first called at the ``(k,)`` estimated means `level`, and any error that it raises
+    there reaches the user. At other means, an arithmetic error or a ValueError gives NaN.
     """
     if not callable(func):
         raise TypeError(f"func must be a function of the output means; got func={func!r}.")
@@ -421,7 +429,10 @@ def _read_func(func: Any, outputs: Outputs, level: Array) -> tuple[Function, Out
 
 
 def _mean_as_slope(answer: Inference) -> Inference:
-    """Return an inference whose value is the mean at x, as if that were the slope in one input."""
+    """Return an inference whose value is the mean at x, as if that were the slope in one input.
+
+    This lets `Estimate.output` reuse all the code for intervals, averages and printing.
+    """
     return replace(
         answer,
         value=answer.level[..., None],

@@ -1,7 +1,12 @@
-"""From an inference for the inputs that were moved to one for all of the user's inputs.
+"""Extending a gradient estimate from the inputs that were moved to all of the user's inputs.
 
-An input that equal bounds hold fixed has a slope of exactly 0. One that a row lacks has a slope of
-NaN. With `symmetric`, the entries are those of a Hessian's upper triangle.
+Estimation methods see only the inputs that are free to move, and return an `Inference` with the
+slopes and errors of those. The others are put back here. An input that equal bounds hold fixed has
+a slope of exactly 0. An input whose value is missing in a row of the user's table has a slope of
+NaN there.
+
+`symmetric` says that the estimate is a Hessian, whose entries are the pairs of inputs in its upper
+triangle. An inference is *stacked* if its arrays have a leading axis for several points.
 """
 
 from dataclasses import replace
@@ -30,7 +35,7 @@ def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool = Fa
             return None
         blank: Any = {"b": False, "O": "", "U": ""}.get(values.dtype.kind, fill)
         values = values.astype(float) if blank is fill else values
-        # Each gap goes in after as many values as there are known places before it.
+        # Each filler goes in after as many values as there are known places before it.
         return np.insert(values, known.cumsum()[~known], blank, axis)
 
     curves = iter(inference.curves)
@@ -41,7 +46,8 @@ def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool = Fa
         step=padded(inference.step, known=free),
         curves=[next(curves) if is_free else None for is_free in entries],
         correlation=padded(padded(inference.correlation), axis=-2),
-        d=padded(inference.d, 1.0, known=free),  # Any valid d will do, to be passed back.
+        # The user may pass this back as d=, so a fixed input needs some valid value.
+        d=padded(inference.d, 1.0, known=free),
         risk_ratio=padded(inference.risk_ratio, np.nan),
         diagnostics={name: padded(part, np.nan) for name, part in inference.diagnostics.items()},
         output_correlation=padded(inference.output_correlation, axis=-3),
@@ -65,5 +71,5 @@ def unknown(n_outputs: int, n_inputs: int, *, symmetric: bool) -> Inference:
 
 
 def _entries(inputs: Array, symmetric: bool) -> Array:
-    """Return a mask of the entries that involve only the masked `inputs`."""
+    """Return a mask of the gradient's or Hessian's entries that involve only the masked inputs."""
     return np.outer(inputs, inputs)[np.triu_indices(len(inputs))] if symmetric else inputs

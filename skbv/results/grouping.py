@@ -1,7 +1,9 @@
-"""Reading the settings that have one value for each of m rows, such as `by` and `weights`.
+"""Reading the settings that have a value for each of a table's m rows, such as `by` and `weights`.
 
-Each may be a column of X, a level of its index, or the m values themselves. A setting that could
-be read in two ways is refused, since the wrong reading would give a wrong average in silence.
+`Estimate.average` and `marginal_effects` average over the rows of the user's table X, and get their
+groups and weights from here as ``(m,)`` arrays. The user may give each setting as the label of a
+column of X, as the name of a level of its index, or as the m values themselves. A setting that
+could be read in two ways is refused, since the wrong reading would silently give a wrong average.
 """
 
 import reprlib
@@ -16,7 +18,10 @@ from skbv.inputs.frames import as_pandas
 
 
 class Source(Protocol):
-    """The table X whose rows are grouped. Groups that are averaged again have none."""
+    """The table X whose rows are grouped.
+
+    The functions here get None in its place when the rows are themselves averages of groups.
+    """
 
     @property
     def labels(self) -> pd.Index | None:

@@ -1,12 +1,19 @@
-"""The estimate at one point, as plain arrays for k outputs and p inputs.
+"""`Inference`: a gradient estimate at one point and its errors, as arrays without labels.
 
-The model behind every interval is
+Every estimation method returns one of these, for a simulator with k outputs and p inputs.
+`Estimate` adds the user's labels, and computes intervals from it. The model behind every interval
+is
 
     value = true slope + bias + error,    with the error's standard deviation total_stderr.
 
-The error has two independent parts. One is sampling noise, which averages away over rows and may
-cancel between outputs. The other, `bias_stderr`, is the uncertainty of the estimated bias, which
-need do neither. The oracle's mean at the point, which is called its *level*, has the same parts.
+The error has two independent parts. One is sampling noise, which averages away over many points and
+may cancel between outputs. The other, `bias_stderr`, is the uncertainty of the estimated bias,
+which need do neither. The simulator's mean output at the point is called its *level*, and its error
+has the same two parts.
+
+A *run* is the evaluations that give one difference quotient, and its *step* is how far it moves the
+input. In the names of fields, a *doubt* is a standard error that is not due to sampling noise,
+except that `doubts` holds warnings.
 """
 
 from collections.abc import Mapping
@@ -37,7 +44,7 @@ class QuotientCurve:
 
 
 class Slopes(NamedTuple):
-    """The slopes with their estimated bias taken off, as ``(k, p)`` arrays."""
+    """The slopes with their estimated bias subtracted, as ``(k, p)`` arrays."""
 
     value: Array
     stderr: Array  # as `Inference.total_stderr`
@@ -54,17 +61,29 @@ class Slopes(NamedTuple):
 @stored("domain entries probes moments is_count correlations stages sides")
 @dataclass(frozen=True)
 class RunSummary:
-    """Enough of the runs behind an inference to fit a weighted sum of its k outputs afresh."""
+    """Summary statistics of the runs behind an inference, from which `adaptive.refit` works.
+
+    They suffice to estimate the slopes of any weighted sum of the k outputs, as if the simulator
+    had returned that sum. `Estimate.compose` uses this.
+    """
 
     domain: Domain
     entries: Array  # (p,), the positions of the domain's inputs among the inference's
-    probes: Array  # These three are those of the step model's `Record`, along the axes.
+    # The next three fields are copied from `adaptive.evidence.record.Record`, and describe the runs
+    # that move one input at a time. `probes` is its `stencils`, with the input and the offsets of
+    # each step. `moments` is its `cells`, with the count, mean, standard deviation and kurtosis at
+    # each step. `is_count` marks the outputs that have only been integers.
+    probes: Array
     moments: Array
     is_count: Array
-    # (1, k, k), of the values' noise; or (p + 1, k, k), of each input's paired differences first.
+    # These are correlations between the outputs' noise. The last (k, k) matrix is that of single
+    # evaluations. If differences were paired by common random numbers, it follows p others, one for
+    # each input's differences.
     correlations: Array
-    stages: list[tuple]  # of joint runs
-    sides: Array | None = None  # (p,), if the inference's curves are those of a weighted sum
+    stages: list[tuple]  # the `Stage` tuples of the runs that move several inputs at once
+    # (p,), the side of x that each input's runs stepped to: 1, -1, or 0 for both. It is set only if
+    # the estimate is a weighted sum of quotients at a fixed schedule of steps.
+    sides: Array | None = None
 
 
 @stored(
@@ -76,39 +95,47 @@ class RunSummary:
 class Inference:
     """The slopes and the mean at one point, with their errors.
 
-    A Hessian has its ``np.triu_indices`` entries in place of the inputs, but for `step` and `d`.
+    For a Hessian, the axis of p inputs instead holds the entries of the upper triangle, in the
+    order of ``np.triu_indices``. Only `step` and `d` still have one value for each input.
     """
 
     value: Array  # (k, p), as are the next four
     stderr: Array  # from sampling noise alone
-    bias: Array  # NaN where the design cannot see it
-    total_stderr: Array  # of value - bias
+    bias: Array  # NaN where the steps that were taken cannot reveal it
+    total_stderr: Array  # the standard error of value - bias
     dof: Array  # the degrees of freedom of total_stderr
     step: Array  # (p,)
     level: Array  # (k,), the oracle's mean at x
-    level_stderr: Array  # (k,), as total_stderr is for the value
+    level_stderr: Array  # (k,), the total standard error of the level
     curves: list[QuotientCurve | None]  # one for each input
-    correlation: Array | None = None  # (k, p, p), of the noise between inputs; None if it has none
-    d: Array | None = None  # (p,), the paper's scale of the steps
-    risk_ratio: Array | None = None  # (k, p), of a weighted sum, for the steps really taken
+    # (k, p, p), the correlation of the noise between inputs. None means that they are uncorrelated.
+    correlation: Array | None = None
+    d: Array | None = None  # (p,), the constant factor in a fixed schedule of steps
+    # (k, p), for a weighted sum of quotients only: its worst-case mean squared error over that of
+    # the baseline estimator, for the steps that were really taken.
+    risk_ratio: Array | None = None
     doubts: list[str] = field(default_factory=list)  # the texts of the warnings
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # (k, p) columns, by name
 
-    # The chain rule needs the rest. Where a correlation is None, it assumes the worst.
+    # `Estimate.compose` needs the remaining fields. Where a correlation is None, it assumes the
+    # worst case.
     output_correlation: Array | None = None  # (p, k, k), of the noise between outputs in each slope
     level_correlation: Array | None = None  # (k, k), between the errors of the means
-    bias_doubt: Array | None = None  # (k, p), the `bias_stderr` if it is not the default
-    # (k,), as `bias` is for `value`. None stands for 0, with any uncertainty in level_stderr.
+    # (k, p), the value of `bias_stderr`. None stands for sqrt(total_stderr² - stderr²).
+    bias_doubt: Array | None = None
+    # (k,), the estimated bias of the level. None stands for 0, with any uncertainty about it
+    # included in level_stderr.
     level_bias: Array | None = None
     level_doubt: Array | None = None  # (k,), the part of level_stderr that is no sampling noise
-    # Whether the errors of the means are all but uncorrelated with those of the slopes, as the
-    # sums and differences of unpaired evaluations on both sides of x are.
+    # This says that the errors of the means are nearly uncorrelated with those of the slopes. That
+    # holds for independent evaluations on both sides of x, since the mean comes from their sum and
+    # the slope from their difference.
     level_is_apart: bool = False
     runs: RunSummary | None = None
 
     @property
     def chosen(self) -> dict[str, float]:
-        """The parameters besides d that a pilot has chosen, by name."""
+        """The parameters other than d that ``d="auto"`` has chosen from the data, by name."""
         names = [name for name in ("K", "n0", "q2") if name in self.diagnostics]
         return {name: float(np.nanmax(self.diagnostics[name])) for name in names}
 
@@ -130,13 +157,17 @@ class Inference:
     def has_warning(self) -> Array:
         """A ``(k, p)`` mask of the entries whose `warnings` are not empty."""
         texts = self.warnings
-        # The same text for a million rows is one broadcast object, and is looked at once.
+        # If all the points of a table have the same text, it is one broadcast object, and is tested
+        # only once.
         distinct = texts[:1] if texts.strides[0] == 0 else texts
         return np.broadcast_to(distinct.astype(bool), texts.shape)
 
     @property
     def is_trend(self) -> Array:
-        """A ``(k, p)`` mask of the slopes that are the trend of a staircase."""
+        """A ``(k, p)`` mask of the slopes that are taken across the jumps of a step function.
+
+        Such a slope is that of the smooth trend beneath, say, a tree model or a rounded output.
+        """
         return np.broadcast_to(self.diagnostics.get("trend", 0) == 1, self.value.shape)
 
     @property
@@ -181,7 +212,8 @@ def correlation_of(covariance: Array) -> Array:
 def remainder(total: Array, part: Array) -> Array:
     """Return ``sqrt(total² - part²)``: a standard error without one independent part of it.
 
-    Nothing is squared, so that no unit overflows. An infinite total stays infinite.
+    Nothing is squared, so that very large or small units cannot overflow or underflow. An infinite
+    total stays infinite, and a part that exceeds the total gives 0.
     """
     rest = np.sqrt((total - part).clip(0)) * np.sqrt(total + part)
     return np.where(np.isinf(total), total, rest)

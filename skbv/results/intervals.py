@@ -1,12 +1,14 @@
 """The half-width of a confidence interval around an estimate that may be biased.
 
-The estimate's error is ``bias + stderr * T``, where T has Student's distribution function F. Write
-the half-width as ``|bias| + margin * stderr``. The interval then covers with the probability
+`Estimate` centres its intervals on the estimate itself, and widens them to allow for the estimated
+bias. The estimate's error is ``bias + stderr * T``, where T has Student's distribution with `dof`
+degrees of freedom and the distribution function F. Write the half-width as
+``|bias| + margin * stderr``. The interval then covers with the probability
 
     F(margin) - F(-margin - 2 |bias| / stderr).
 
-With no bias the margin is the two-sided quantile of T. As the bias grows, it falls to the
-one-sided quantile. Bisection finds it between the two.
+With no bias the margin is the two-sided quantile of T. As the bias grows, it falls to the one-sided
+quantile. Bisection finds it between the two.
 """
 
 import numpy as np
@@ -20,11 +22,14 @@ _BISECTIONS = 40  # They give the margin to twelve digits.
 def half_width(bias: Array, stderr: Array, dof: Array, level: float) -> Array:
     """Return the half-widths that cover with the probability `level`, for arrays of one shape.
 
-    A bias of NaN counts as 0. Where the noise is unknown, as after one run, the width is infinite.
+    A bias of NaN counts as 0. Where the noise is unknown, as after a single difference quotient,
+    the width is infinite.
     """
     bias = np.abs(np.nan_to_num(bias))
     is_known = ~np.isnan(stderr) & (dof > 0)
     dof = np.where(is_known, dof, 1).clip(max=1e9)
+    # Where stderr is negligible beside the bias, the margin does not matter, and the shift is set
+    # to 0 to avoid dividing by 0.
     shift = bias / np.where(stderr > 1e-12 * bias, stderr, np.inf)
     low, high = special.stdtrit(dof, level), special.stdtrit(dof, (1 + level) / 2)
     for _ in range(_BISECTIONS if shift.any() else 0):

@@ -1,4 +1,10 @@
-"""Putting the user's labels back on: plain arrays become floats, Series or DataFrames."""
+"""Putting the user's labels and shapes back on a result, so that it looks like the user's x.
+
+skbv computes with ``(m, k, p)`` arrays, for m points (the *rows*), k outputs and p inputs.
+`Estimate` passes each through its `Layout`, which returns a float, an array, a dict of arrays, a
+Series or a DataFrame. The layout also makes the *tidy* tables, which have a line for each
+combination of row, output and input.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +26,9 @@ from skbv.inputs.points import Points
 class Layout:
     """How an ``(m, k, p)`` array of rows, outputs and inputs looks to the user.
 
-    The user may lack any of these axes, and the k outputs may span several. The p entries of a
-    `symmetric` layout are the upper triangle of a matrix, which is shown whole.
+    The user's problem may lack any of these axes, as a scalar x lacks that of the inputs, and the k
+    outputs may span several axes. A `symmetric` layout is that of a Hessian. Its last axis holds
+    the upper triangle of the matrix, and the user is shown the whole matrix.
     """
 
     rows: pd.Index | None  # None at one point
@@ -30,9 +37,10 @@ class Layout:
     labelled: bool  # whether the user gets pandas objects, or else arrays
     symmetric: bool = False
     scalar_name: str = "x"  # how a table names a lone value
-    form: Form | None = None  # of a point that is a matrix or a dict of arrays
-    points: Points | None = None  # those of the rows, for grouping by their columns
-    is_average: bool = False  # of rows, whose sampling error its intervals leave out
+    form: Form | None = None  # the shapes of a point that is a matrix or a dict of arrays
+    points: Points | None = None  # the user's table, so that rows can be grouped by its columns
+    # The result is a mean over rows, and its intervals leave out the sampling error of those rows.
+    is_average: bool = False
 
     @property
     def row_axes(self) -> list[pd.Index]:
@@ -95,7 +103,7 @@ class Layout:
         return product(self.tidy_axes()) if self.axes else pd.Index([self.scalar_name])
 
     def tidy_axes(self) -> list[pd.Index]:
-        """Return the `axes` with a name each, which for a Hessian's second ends in ``_2``."""
+        """Return the `axes`, each with a name. A Hessian's second input axis gets the suffix _2."""
         inputs = _named(self.input_axes, "input")
         if len(inputs) == 2:
             inputs[1] = inputs[0].set_names([name and f"{name}_2" for name in inputs[0].names])

@@ -1,14 +1,21 @@
-"""What the errors of the outputs' k means do to a function g of them, and to its slopes.
+"""The error that uncertain means cause in a function g of those means, and in its gradient.
 
-The ``(r, p)`` slopes of g's r statistics are ``J(means) @ slopes``, for g's Jacobian J. So an error
-e in the means, which is called a *move*, changes them by ``(J(means + e) - J(means)) @ slopes``.
-Each statistic falls into one of three cases:
+`chain_rule.compose` differentiates r statistics ``g(means)``, such as a ratio, where the k means
+are estimates of a simulator's mean outputs. If `slopes` are the ``(k, p)`` slopes of the means in p
+inputs and J is the Jacobian of g, the statistics have the ``(r, p)`` slopes ``J(means) @ slopes``.
+An error e in the means, which is called a *move* here, changes these by
+
+    (J(means + e) - J(means)) @ slopes.
+
+This module finds the standard error of that change. Each statistic falls into one of three cases:
 
 - The change is linear in e, over a few standard errors. The delta method then gives its size.
-- g has a kink, as ``np.interp`` and ``max`` do. A parametric bootstrap then gives it.
-- g has a pole, as a ratio does whose denominator may be 0. Then there is no bound.
+- g has a kink, as ``np.interp`` and ``max`` do. A parametric bootstrap then gives its size.
+- g has a pole, as a ratio does whose denominator may be 0, or it has no value. The error then has
+  no bound.
 
-A second difference in e tells the first case from the others, and a scan of g finds the poles.
+The *bend* of a slope is the absolute value of its second difference over the moves -e, 0 and e. A
+small bend marks the first case. A scan of g along a line tells a pole from a kink.
 """
 
 from __future__ import annotations
@@ -24,14 +31,18 @@ from skbv.results.inference import Inference
 from skbv.stats.limits import EPS
 
 _FAR = 2.5  # The means are moved by 1 and by this many standard errors, to see how g bends.
-_POLE_REACH = 6.0  # A ratio bends visibly if its denominator is so many standard errors from 0.
-_KINK_DRAWS, _DRAWS = 4, 400  # random moves of the means: to find a kink, and then to measure it
-_SCAN, _ZOOMS = 16, 4  # a search for a pole: the intervals of one pass, and the passes
-_ROUNDING_SHARE = 1e-4  # This share of a difference quotient is never taken for bending.
+# A ratio bends visibly when its denominator is within this many standard errors of 0, so the search
+# for a pole goes that far.
+_POLE_REACH = 6.0
+# These are the numbers of random moves that are drawn to find a kink, and then to measure it.
+_KINK_DRAWS, _DRAWS = 4, 400
+# A search for a pole cuts its line into this many intervals, and makes this many passes.
+_SCAN, _ZOOMS = 16, 4
+_ROUNDING_SHARE = 1e-4  # A bend below this share of the slope may be rounding, and is ignored.
 
 
 class MeanErrors:
-    """The moves of an inference's means, and what g does under them.
+    """Propagates the errors of an inference's means through g, whose ``(r, k)`` Jacobian is given.
 
     `uses` is the ``(r, k)`` mask of the means on which each statistic depends.
     """
@@ -43,18 +54,25 @@ class MeanErrors:
         self._centre = jacobian @ self._slopes
         # This is what each slope would be if its terms did not cancel.
         self._size = abs(jacobian) @ (abs(self._slopes) + _or_zero(answer.stderr))
-        self._rng = np.random.default_rng(0)  # It serves to integrate, so the result must not vary.
+        # The draws serve as a quadrature rule, so a fixed seed keeps the result from varying.
+        self._rng = np.random.default_rng(0)
         self._root = _square_root(self._stderr, answer.level_correlation)
         if answer.level_correlation is None:
-            # Errors that all lean one way add up to at most this many times independent ones.
+            # The correlation is unknown, so the draws are widened for the worst case. A sum of n
+            # perfectly correlated errors is at most sqrt(n) times as large as if they were
+            # independent.
             self._root *= np.sqrt(max(1, self._is_used.sum()))
 
     def propagate(self, slope_errors: Array) -> tuple[Array, Array, Array]:
-        """Return the errors that the means cause, and which statistics have none that is finite.
+        """Return the errors that the uncertainty of the means causes, as three arrays.
 
-        These are the ``(r, p)`` standard errors of the slopes; the ``(r,)`` ones of the statistics
-        themselves, which are 0 unless there is a kink; and the ``(r,)`` mask of the poles. A kink
-        counts only if it matters beside the ``(r, p)`` `slope_errors` that there are anyway.
+        - The ``(r, p)`` standard errors that it adds to the statistics' slopes.
+        - The ``(r,)`` bootstrap standard errors of the statistics themselves. They are 0 for a
+          statistic without a kink, whose error the caller finds by the delta method.
+        - The ``(r,)`` mask of the statistics with a pole, whose errors have no bound.
+
+        `slope_errors` are the ``(r, p)`` standard errors that the slopes have from other sources. A
+        kink that is small beside those is ignored.
         """
         correlation = self._answer.level_correlation
         moves = _square_root(self._stderr * self._is_used, correlation)
@@ -77,10 +95,14 @@ class MeanErrors:
         return errors, of_statistics, has_pole | np.isinf(of_statistics)
 
     def _linearize(self, move: Array) -> tuple[Array, Array, Array]:
-        """Return the ``(r, p)`` change of g's slopes for a move, their bend, and where it is great.
+        """Return how g's slopes respond to one move of the means, as three arrays.
 
-        The last is the ``(r,)`` mask of the statistics with a slope that bends by more than the
-        size of its terms, within `_FAR` times the move. Where g has no value, the bend is inf.
+        - The ``(r, p)`` linear change: half the difference between the slopes after the move and
+          after its opposite.
+        - The ``(r, p)`` bend, for the move or for `_FAR` times the move, whichever bends more. It
+          is inf where g has no value.
+        - The ``(r,)`` mask of the *bent* statistics. These have a slope whose bend exceeds `_size`,
+          the size that the slope would have if its terms did not cancel.
         """
         up, down, bend = np.stack([self._either_way(move), self._either_way(_FAR * move)], axis=1)
         allowed = self._size + _ROUNDING_SHARE * (abs(up) + abs(down))
@@ -96,10 +118,11 @@ class MeanErrors:
         return up, down, abs(up + down - 2 * self._centre)
 
     def _finds_kinks(self, errors: Array) -> Array:
-        """Return the ``(r,)`` mask of statistics whose slopes bend by more than their `errors`.
+        """Return the ``(r,)`` mask of statistics with a slope that bends by more than its `errors`.
 
-        All means are moved, since past a kink a statistic may use others than it does here. None
-        moves further than in the delta method, since g may have no value there.
+        The moves are random. They shift all the means, since past a kink a statistic may depend on
+        other means than it does here. Each draw is widened and then clipped at `_FAR` standard
+        errors. That is as far as `_linearize` goes, and g may have no value beyond it.
         """
         most = _FAR * self._stderr
         moves = (_POLE_REACH * self._draw(_KINK_DRAWS, self._root)).clip(-most, most)
@@ -109,9 +132,11 @@ class MeanErrors:
     def _finds_poles(self, moves: Array, bends: Array, is_bent: Array) -> tuple[Array, Array]:
         """Return the ``(r,)`` mask of the poles, and `is_bent` with any further bent statistics.
 
-        A bent statistic is scanned along the one of the n independent `moves` that has the largest
-        of its ``(n, r, p)`` `bends`. No single move takes a sum of many means near 0, so it is also
-        tried and scanned along the move in which it is steepest.
+        `moves` are n independent errors of the means, and `bends` are their ``(n, r, p)`` bends. A
+        bent statistic is scanned for a pole along the move that bends it most. But a denominator
+        may be a sum of many means, which no single move takes near 0. So each statistic is also
+        tested for bending, and scanned, along the combination of the moves in which it rises
+        fastest.
         """
         has_pole: Any = ~np.isfinite(self._jacobian).all(axis=1)
         g, steepest = self._g, {}
@@ -119,7 +144,8 @@ class MeanErrors:
             if np.count_nonzero(gradient) > 1:
                 steepest[i] = move = gradient @ moves / np.linalg.norm(gradient)
                 is_bent = is_bent | self._linearize(move)[-1]
-                # It rises along this move at the means. If it ends lower, it has turned or jumped.
+                # The statistic rises along this move at the means. If it is lower at the far end
+                # than at the near end, it has turned or jumped on the way.
                 if g.function(g.means + _FAR * move)[i] < g.function(g.means - _FAR * move)[i]:
                     has_pole[i] |= self._scan(i, _FAR * move)
         for i in np.flatnonzero(is_bent).tolist():
@@ -131,9 +157,13 @@ class MeanErrors:
     def _scan(self, i: int, reach: Array) -> bool:
         """Return whether statistic i has a pole, or no value, between the moves ``±reach``.
 
-        Each pass zooms in on the largest departure from the chord. Only a pole keeps on growing.
+        Each pass evaluates g on a grid along that line, and the next pass zooms in where g departs
+        most from the chord between the line's ends. Near a kink the departure levels off, and near
+        a pole it keeps growing. A pole is reported if it grows to `_SCAN` times the departures of
+        the first pass.
         """
-        # The line passes a little off the means, since 0 / y shows no pole.
+        # The line passes a little off the means, since a ratio whose numerator is exactly 0 would
+        # show no pole.
         middle = self._g.means + self._draw(1, self._root)[0] / _SCAN
 
         def values_at(places: Array) -> Array:
@@ -145,14 +175,16 @@ class MeanErrors:
             passes.append(departures)
             left, right = places.take(departures.argmax() + np.array([-1, 1]), mode="clip")
             places = np.linspace(left, right, _SCAN + 1)
-        # Two places of the first pass may lie close to the pole by chance.
-        foot = np.sort(passes[0])[-3] + RELATIVE_STEP * abs(ends).max()
-        return not np.max(passes) <= _SCAN * foot
+        # Two grid points of the first pass may lie close to the pole by chance, so the third
+        # largest departure is the baseline. The second term keeps rounding from counting as growth.
+        baseline = np.sort(passes[0])[-3] + RELATIVE_STEP * abs(ends).max()
+        return not np.max(passes) <= _SCAN * baseline
 
     def _bootstrap(self) -> tuple[Array, Array]:
-        """Return the ``(r, p)`` errors of the slopes and the ``(r,)`` ones of the statistics.
+        """Return standard errors from normal draws: ``(r, p)`` of slopes, ``(r,)`` of statistics.
 
-        The outputs' slopes are drawn too, since those that count past a kink may be the noisier.
+        The outputs' slopes are drawn as well as their means. Past a kink a statistic may depend on
+        other outputs, whose slopes may be noisier.
         """
         g, between = self._g, self._answer.output_correlation
         noises = [
@@ -173,7 +205,11 @@ class MeanErrors:
 
 
 def _square_root(stderr: Array, correlation: Array | None) -> Array:
-    """Return independent moves, as the rows of R, such that ``R.T @ R`` is the covariance."""
+    """Return a matrix R such that ``R.T @ R`` is the covariance of k errors.
+
+    Each row of R is one independent move, of one standard deviation. A `correlation` of None is
+    treated as no correlation.
+    """
     if correlation is None:
         return np.diag(stderr)
     noisy = np.flatnonzero(stderr)
@@ -184,9 +220,10 @@ def _square_root(stderr: Array, correlation: Array | None) -> Array:
 
 
 def _as_stderr(errors: Array | list[Array]) -> Array:
-    """Return the standard deviation of a normal law with the same 95% point as these draws.
+    """Return the 95th percentile of the draws' absolute values, divided by 1.645.
 
-    That point is one-sided, as the errors past a kink are.
+    That is the standard deviation of a normal law with the same one-sided 95% point. The point is
+    one-sided because the errors past a kink all have one sign.
     """
     sizes = _or_infinite(np.abs(errors))
     return np.quantile(sizes, 0.95, axis=0, method="higher") / special.ndtri(0.95)

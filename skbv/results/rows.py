@@ -1,8 +1,14 @@
-"""The inferences at the m rows of a table, with no Python object for each row.
+"""Holding the gradient estimates at the m points, or *rows*, of a table without an object for each.
 
-A *stacked* `Inference` is that of a block of rows. Each of its arrays, and of its curves' arrays,
-has a leading axis of rows. Its `doubts` are empty: a row's are the texts in its ``warning`` column.
-Code that counts axes from the end serves stacked inferences and single ones alike.
+An `Inference` holds the slopes and errors at one point. A table may have millions of rows, so rows
+that were estimated together, a *block*, share one *stacked* `Inference`. Each of its arrays, and of
+its curves' arrays, has an extra leading axis for the block's rows. Code that counts axes from the
+end serves stacked inferences and single ones alike.
+
+A stacked inference keeps no list of warnings in `doubts`. Each row's warnings are instead the texts
+in ``diagnostics["warning"]``.
+
+`RowAnswers` presents the blocks and any single rows as one sequence, which `Estimate` reads.
 """
 
 from __future__ import annotations
@@ -23,8 +29,9 @@ from skbv.results.inference import Inference
 class RowAnswers(Sequence[Inference]):
     """A sequence with the inference of each row, of which most may lie in stacked blocks."""
 
-    blocks: Sequence[tuple[Array, Inference]]  # the rows of each block, and its stacked inference
-    alone: Mapping[int, Inference]  # by row, for all the other rows
+    # Each block has the positions of its rows in the table, and its stacked inference.
+    blocks: Sequence[tuple[Array, Inference]]
+    alone: Mapping[int, Inference]  # the inference of each row that is in no block, by position
 
     @classmethod
     def of(cls, answers: Sequence[Inference]) -> RowAnswers:
@@ -56,7 +63,7 @@ class RowAnswers(Sequence[Inference]):
         return [*self.blocks, *self.alone.items()]
 
     def map(self, change: Callable[[Any, Inference], Inference]) -> RowAnswers:
-        """Return these with each of the `parts` replaced by ``change(rows, inference)``."""
+        """Return a copy in which each of the `parts` is replaced by ``change(rows, inference)``."""
         blocks = [(rows, change(rows, stacked)) for rows, stacked in self.blocks]
         return RowAnswers(blocks, {row: change(row, one) for row, one in self.alone.items()})
 
@@ -91,7 +98,7 @@ def map_arrays(change: Callable[[Array], Array], value: Any) -> Any:
 
 
 def row_of(stacked: Inference, place: int) -> Inference:
-    """Return the inference of one row of a block."""
+    """Return the single inference of the row at position `place` within a block."""
     one: Inference = map_arrays(lambda array: array[place], stacked)
     return replace(one, doubts=doubts_at(stacked, place))
 
