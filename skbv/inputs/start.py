@@ -22,14 +22,15 @@ from skbv._typing import Array
 class Start:
     """What other points showed about p inputs and k outputs. Arrays have NaN for what is unknown.
 
-    It serves to choose steps, and never enters an estimate.
+    It serves mainly to choose steps. After a pilot, `noise` and `grain` also enter each row's
+    standard errors and its correction for bias.
     """
 
     spread: Array | None = None  # (p,), twice the standard deviation of each column of the table
     steps: Array | None = None  # (p,), the steps that suited other points
     noise: Array | None = None  # (k, p), the standard deviation of one difference at those steps
-    # (k, p), the same for roughness that repeats exactly, as in a tree model or a rounded output,
-    # measured about the smooth trend beneath it. It is 0 for a smooth output.
+    # (k, p), the standard deviation of one value about the smooth trend, for roughness that repeats
+    # exactly, as in a tree model or a rounded output. It is 0 for a smooth output.
     grain: Array | None = None
     extent: Array | None = None  # (2, p), the least and greatest value of each column
     # (p,), the constant factor d in a fixed schedule of steps, if a pilot chose it
