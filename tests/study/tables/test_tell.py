@@ -103,7 +103,9 @@ def test_points_are_matched_beside_a_row_with_a_missing_input():
     study = skbv.BaselineFD(None, d=0.1, budget=4).study(rows)
     table = study.ask()[["a", "b"]].dropna().eval("value = a * b")
     study.tell(table[::-1].reset_index(drop=True))
-    np.testing.assert_allclose(study.result(partial=True).value[:2], [[1, 1], [5, 2]])
+    told = study.evaluations().dropna(subset="value")
+    assert len(told) == 8
+    np.testing.assert_allclose(told["value"], told["a"] * told["b"])
 
 
 def run_rounded(study, function):
