@@ -25,14 +25,15 @@ from skbv.results.inference import Inference, correlation_of
 # Evaluations share an m within a bin of this width in the logarithm of the step. It is so narrow
 # that g is all but linear across it.
 _BIN = 0.05
-# The regression's bandwidth is the bin's own step, or that which holds this many evaluations.
-# Its kernel ends at this many bandwidths.
-_FEWEST_POOLED, _KERNEL_REACH = 64, 5
+# The regression's bandwidth is this share of the bin's step, or the distance that holds this many
+# evaluations. A wider one biases m, and a narrower one leaves it noisy.
+_BANDWIDTH, _FEWEST_POOLED = 0.4, 64
+_KERNEL_REACH = 5  # The kernel ends at this many bandwidths.
 # An exponential's rate takes so many steps of at most this size. Without a limit it would be
 # infinite where all the events lie in the outermost bin.
 _SCORING_STEPS, _MOST_CHANGE = 4, 2.0
 _TINY = 1e-300  # This weight stands in where an input has no runs.
-_CHANCE, _MOST_SMOOTHING = 2.0, 6.0  # These are standard errors of a bin's means.
+_CHANCE, _MOST_SMOOTHING = 2.0, 3.0  # These are standard errors of a bin's means.
 _SINGLE_ROUNDING = 4 * np.finfo(np.float32).eps
 _ROUNDING = 1e-13  # A matrix product's last digits depend on a row's place in the batch.
 
@@ -124,15 +125,16 @@ class Sample:
             _, bins = np.unique(
                 2 * np.round(np.log(steps) / _BIN) + (offsets > 0), return_inverse=True
             )
-            counts, least = np.bincount(bins), np.sort(steps)[:_FEWEST_POOLED].max()
+            counts = np.bincount(bins)
             centres = np.bincount(bins, offsets) / counts
             paired = pd.DataFrame(self._paired[along]).groupby(bins).mean().to_numpy()
             for number, centre in enumerate(centres):
                 members = along[bins == number]
-                moves = (centres - centre) / max(abs(centre), least)
+                reach = np.sort(abs(offsets - centre))[:_FEWEST_POOLED].max()
+                moves = (centres - centre) / max(_BANDWIDTH * abs(centre), reach)
                 means, _ = _local_fit(moves, paired, counts)
                 # The fit may not depart from a bin's own means by more than their noise allows.
-                own = self._values[members].mean(axis=0)
+                own = paired[number]
                 slack = _MOST_SMOOTHING * self._deviation / np.sqrt(len(members))
                 yield members, means.clip(own - slack, own + slack)
 
