@@ -112,8 +112,10 @@ class LADDER:
     # The search for a jump cuts an interval into four and keeps one part, at least and at most this
     # many times. So a ramp that is narrower than a part of the third cut passes for a jump.
     fewest_cuts, most_cuts = 3, 6
-    # In that search, a sloped function's change below this share of its departure over the whole
-    # interval is ignored. The interval holds few treads, so no single jump is that small.
+    # That search follows the function's departure from the parabola that fits it close to x. Unless
+    # the function is flat there, a part is passed over if the departure grows across it by less
+    # than this share of its growth across the whole first interval. That interval holds only a few
+    # jumps, so none of them is so small.
     vanished = 1 / 30
     # Treads of this share of the input's size or more are too few for the step model to fit a
     # trend. The trend is taken from the jumps at the edges of x's own tread instead.
@@ -212,9 +214,9 @@ class NOISE:
     exposure_ratio = 4.0
     # If single values have a kurtosis above this, jumps are assumed even if no run has met one.
     jump_kurtosis = 6.0
-    # More tied repeats than the first number suggest that the output has rare events. No event in n
-    # runs allows a rate of 3 / n at 95%. The second number scales the jump so that 1.96 standard
-    # errors reach that rate.
+    # An output has rare events if more repeats than the first number tie, while some others differ.
+    # A step with no event in n runs may still have a rate of 3 / n, at 95%. The size of the events
+    # seen elsewhere is multiplied by the second number, so that 1.96 standard errors allow for it.
     fewest_ties, rule_of_three = 20, 3 / 1.96
 
 
@@ -230,7 +232,7 @@ class LENGTH:
     spread = 1.4
     # Each row is a normal component of the prior: its weight, its offset from the input's size, and
     # its deviation. The wide ones are for dates and positions, whose size is far from their length,
-    # and for lines, logarithms and parabolas, which have no length.
+    # and for lines, logarithms and parabolas, which have no length. The weights are relative.
     about_size = np.array([(0.6, 0, spread), (0.15, 0, 4), (0.1, 0, 13), (0.1, 8, 3)])
     # These are the components for a mixed derivative, about the lengths of its two axes. The long
     # ones are there because two inputs often act through a plain product, or do not interact.
@@ -256,7 +258,8 @@ class LENGTH:
     # A fit tries these offsets from the grid's centre. The far ones need only be able to draw the
     # centre to them.
     octaves = np.array([-5.5, -4.2, -3, -2, -1, 0, 1, 2, 3.3, 5, 7.5, 14])
-    # If the widest step is far beyond the centre, each length moves out by its share of that gap.
+    # Let gap = max(log2(widest step) - centre - near_centre, 0). Each of the offsets above grows by
+    # its share here of that gap, so that the longest lengths stay beyond the steps.
     spreading = np.array([0, 0, 0, 0, 0, 0, 0, 0, 0.3, 0.8, 1, 1])
     # The three shortest lengths move down to these quantiles of the prior's part that lies well
     # below the centre, if those are shorter.
@@ -266,7 +269,8 @@ class LENGTH:
     # A power law has one length, at this offset from the distance to its pole. With more it is too
     # sure of functions that only resemble a law, such as those that saturate.
     from_pole = 0.4
-    # Kinks are tried at these two offsets, which stand for all lengths that are not short.
+    # A hypothesis with a kink also has a smooth part. To save time, that part's length is tried at
+    # only these two offsets from the centre, which stand for all lengths that are not short.
     beside_kinks = 1, 7.5
     # The grid is recentred when the posterior mass near its centre is less than the first number.
     # The second is the most times that this is done in one fit.
@@ -288,7 +292,8 @@ class PRIOR:
     """
 
     # A shape's power series alone is so smooth that wide steps would seem to fix the derivative. So
-    # each shape also has a narrow step, wiggle and bump at x, of this size beside its amplitude.
+    # each shape also has three narrow terms at x: tanh(v), v exp(-v²) and 1 - exp(-v²), in a scaled
+    # distance v. Their standard deviation is this share of the shape's amplitude.
     detail = 0.025
     # A curvature is sensitive to narrower details than a slope is. So there is a second bump, with
     # this share of the first one's height, which is this many times narrower.
@@ -337,7 +342,8 @@ class PRIOR:
     # Without it, the many far steps at which a bump has died away would outvote the few that saw
     # it.
     dies_away = 0.02
-    # With this weight the function follows another shape there, as where a wiggle rides on a trend.
+    # With this weight, the function beyond the window follows another of the model's shapes. That
+    # happens where a narrow wiggle rides on a broad trend.
     another_shape = 0.18
     # Once the steps are near the reach, a length far beyond them keeps only this share of its
     # weight. No step can refute it, so a bend that barely shows would otherwise be taken for a
@@ -382,8 +388,8 @@ class GRID:
     Steps lie on a geometric grid, so that later rounds can return to them.
     """
 
-    # Neighbouring steps have this ratio. No power of it is an integer, so a periodic function
-    # cannot look the same at all of them.
+    # Neighbouring steps have this ratio. Its square is a little below 2, so a period that divides
+    # one step drifts out of phase at the wider ones.
     ratio = 1.41
     # Where x's last digit sets no limit, the narrowest step is this share of the direction's size.
     deepest = 1e-30
@@ -433,7 +439,7 @@ class SEARCH:
     # Grain up to this many deviations of one value needs no evidence of a staircase.
     small_grain = 2.0
     # Values with a kurtosis above this are taken to be rare events. An event with a probability of
-    # about 1 in 12 gives roughly this kurtosis, and a rarer one gives more.
+    # about 1 in 14 gives roughly this kurtosis, and a rarer one gives more.
     rare_kurtosis = 12.0
     # A step of this share of an input's size would resolve a feature of that size. If the noise
     # could hide such a feature, the interval is widened as if the runs had been made at that step.

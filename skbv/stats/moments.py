@@ -37,8 +37,8 @@ def pool(moments: Moments, groups: Array) -> Moments:
     Groups are numbered from 0 without gaps, and the result has an entry for each. Let a sample have
     the variance w, and let b be the squared distance of its mean from the pooled one. Weighted by
     the samples' sizes, the pooled second moment is the mean of ``w + b``, and the fourth is that of
-    ``kurtosis w² + 6 w b + b²``. That leaves out the term in the samples' skewness, which is small
-    beside the others.
+    ``kurtosis w² + 6 w b + b²``. That leaves out the term in the samples' skewness, which is not
+    kept. So the pooled kurtosis is approximate, and can be a third too low for a few skewed values.
     """
     order = groups.argsort(kind="stable")
     (n, mean, deviation, kurtosis), groups = moments.take(order), groups[order]

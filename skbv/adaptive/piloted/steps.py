@@ -30,12 +30,16 @@ def moves_of(domain: Domain, side: int, factors: Array) -> tuple[Array, Array]:
 
     Each array is ``(m, p, s, 2)``, for the m points in ``domain.x``, p inputs and the s `factors`,
     which must ascend. `side` is 0 for central differences, 1 for forward and -1 for backward ones.
+
+    ``domain.start`` holds what the pilot found: the ``(p,)`` `steps`, the ``(2, p)`` `extent` or
+    range of each column, and the ``(outputs, p)`` `grain`. The grain is above 0 where an output is
+    a *staircase* in that input, with flat stretches between jumps, as a tree model is.
     """
     start: Any = domain.start
     x, reach, is_staircase = domain.x, domain.reach, start.grain.any(axis=0)
     # The main step is the one with the factor 1. It is limited so that the widest step is within
-    # the reach, and the narrowest is at least `min_step`. On a staircase, such as a tree model,
-    # only the main step itself need be within the reach.
+    # the reach, and the narrowest is at least `least_step`, which is the user's `min_step`. On a
+    # staircase, only the main step itself need be within the reach.
     main = start.steps / (PILOTED.one_sided_narrowing if side else 1)
     main = np.minimum(main, reach / np.where(is_staircase, 1, factors[-1]))
     main = np.maximum(main, domain.least_step / factors[0])
@@ -46,15 +50,17 @@ def moves_of(domain: Domain, side: int, factors: Array) -> tuple[Array, Array]:
         return np.stack([high - x, x - low], axis=2)
 
     distances = distances_to(domain.low, domain.high)
+    # A real input goes only a fixed share of the way to a bound, which may itself be a pole.
     room = distances * np.where(domain.is_whole, 1, TOWARDS_BOUND)[:, None]
     if start.extent is not None:
         # A tree model is flat beyond the data that it was fitted to. So on a staircase the runs
-        # stay within the range of the input's column, unless that is less than the narrowest step.
+        # stay within the range of the input's column, unless that is less than the pilot's step
+        # times the smallest factor.
         is_kept_in = is_staircase & (np.ptp(start.extent, axis=0) >= factors[0] * start.steps)
         room = np.where(is_kept_in[:, None], distances_to(*start.extent).clip(0, room), room)
     if side:
-        # A one-sided strategy turns round only where a bound is in its way. Indexing by `::side`
-        # puts its own side first.
+        # A one-sided strategy turns round only where a bound, or that range, is in its way.
+        # Indexing by `::side` puts its own side first.
         ahead, behind = np.moveaxis(room[..., ::side], 2, 0)
         is_open = ahead >= np.minimum(steps[..., -1], behind)
         room = np.where(np.stack([is_open, ~is_open], axis=2)[..., ::side], room, 0)
@@ -68,5 +74,7 @@ def moves_of(domain: Domain, side: int, factors: Array) -> tuple[Array, Array]:
     moves = np.minimum(steps / (1 + steps * rates), room[:, :, None])
     # Adding a move to x rounds it, and the quotients must divide by the distance really moved.
     moves = np.abs((origin + moves * [1, -1]) - origin)
+    # `signed` is 1 / d for a move away from the pole and -1 / d for one towards it, so the last
+    # line gives each move's size in ``d log(distance to the bound)``. It is 0 where nothing warps.
     signed = rates[..., ::-1] - rates
     return moves, np.where(signed, np.log1p(moves * signed) / signed, moves)

@@ -16,7 +16,14 @@ So all that depends on the outputs is reduced to matrices over the terms, and a 
 longer for many outputs than for one. For a sum of squares, the block of ``B Q B'`` for the linear
 terms is the Gauss-Newton curvature, as in DFO-LS (Cartis, Fiala, Marteau and Roberts, 2019). An
 error with the covariance C in the fitted means adds ``trace(Q C) / 2`` to the value on average, and
-the error of the fitted slopes inflates the curvature likewise. Both biases are subtracted.
+the error of the fitted slopes inflates the curvature likewise. The first bias is subtracted from
+the value, and the second from the quadratic model. `Response.predict` keeps the second, which for a
+sum of squares makes long moves look a little worse than they are.
+
+The terms come in groups. With the squared radius ``r2 = mean(z**2)``, RADIAL is r2, QUARTIC is
+``r2 (r2 - 1)``, SKEW is ``z[i] r2``, and CUBES are the cubes of the single inputs' scaled moves.
+The sampled points fill an *ellipsoid*, whose matrix takes z to the inputs. It may rotate if there
+are few inputs, and otherwise keeps only diagonals. A *pinned* input is an integer at its least width.
 
 A statistic is *composite* if Q is not 0. For the mean of one output, w is 1 and only the first term
 is left.
@@ -60,8 +67,9 @@ class Response:
         self._groups = surface.polynomial.groups
         self._first_order = coefficients @ expansion.gradient  # B w
         self._mean_variance = variance = surface.posterior.variances[0]
-        # The surface states variances for an average output. These weights convert them into the
-        # variances of the statistic, for `value` and for one evaluation.
+        # The surface states the mean of the outputs' variances, and its residuals R give the
+        # covariance between the outputs as a multiple R'R of that mean. These weights convert the
+        # mean variance into that of the statistic, for `value` and for one evaluation.
         value_weight = run_weight = 1.0
         if times_hessian := expansion.times_hessian:
             b_q = times_hessian(coefficients)
@@ -76,7 +84,9 @@ class Response:
             self._value_noise, self._slope_noise = (one @ one.T for one in projections)
             trace, self._slope_trace = (np.vdot(one, times_hessian(one)) for one in residuals)
             self.value -= self.unit * trace * variance / 2
-            # The second-order part keeps a variance from vanishing where w does.
+            # For normal errors the second-order variance is ``trace((Q C)²) / 2``. Its lower bound
+            # ``trace(Q C)² / (2 k)`` stands in, and keeps the variance of a sum of squares from
+            # vanishing at its minimum, where w is 0. For one evaluation, twice that is taken.
             value_weight, run_weight = (
                 self._value_noise[0, 0] + trace**2 / len(surface.means) * second_order
                 for second_order in (variance / 2, surface.residual_sd**2)
@@ -122,6 +132,8 @@ class Response:
         if ellipsoid.may_rotate:
             covariance = surface.posterior.covariance(is_slope)
         hessian = surface.polynomial.hessian(self._first_order)
+        # `rise` is a lower confidence limit on the statistic's mean rise from the centre to radius
+        # 1. The outputs' own curvature gives its first part, and Gauss-Newton's the part below.
         (rise,) = self._first_order[self._groups == RADIAL]
         rise -= settings.Z_CLEAR * surface.stderrs(RADIAL).item() * value_factor
         cubes, extra, slope_weight = np.abs(self._first_order[is_cube]), np.zeros_like(hessian), 1.0
@@ -174,19 +186,23 @@ class Response:
     def _bias_and_growth(self) -> tuple[float, float]:
         """Return the likely bias of an entry of the gradient, and the growth of the fit's error.
 
-        The *growth* is the power of the radius with which the squared error of the data grows. It
-        starts from that of the residual variance, and is raised towards that of pure lack of fit as
-        far as bias dominates the gradient's error. The optimizer narrows its ellipsoid if the
-        growth is high.
+        The *growth* is the power of the radius with which the squared error of the data grows. With
+        the power g that was fitted to the residual variance, and the power G of pure lack of fit::
+
+            growth = g + (G - g) * bias² / (bias² + variance of the slopes)
+
+        The optimizer narrows its ellipsoid if the growth is high.
         """
         surface, moving = self.surface, ~self.ellipsoid.pinned
         (radial,), skew, cubes = (rms(surface.coefficients(g)) for g in (RADIAL, SKEW, CUBES))
         growth, bias = surface.growth, 0.0
-        # A cube tilts the fit about twice as much as a SKEW term of its size.
+        # `cubic` is the typical size of an input's third-order terms. A cube biases the fitted
+        # slope about twice as much as a SKEW term with the same coefficient.
         if len(skew) and (cubic := rms(np.hypot(skew, 2 * cubes if len(cubes) else 0)[moving])):
             # The cubic is fitted, so the bias comes from the next term. The ratio of that term to
             # the cubic is taken to be about that of the cubic to the curvature. It has a floor,
             # since the cubic and the curvature may come from separate parts of the function.
+            # One input's curvature is 2 * radial / p, and adding the cubic keeps the ratio below 1.
             bias = cubic * max(cubic / (cubic + 2 * radial / len(skew)), settings.LEAST_BIAS)
             share = bias**2 / (bias**2 + rms(surface.stderrs(LINEAR)[moving]) ** 2)
             growth += share * (settings.MISFIT_GROWTH - growth)

@@ -65,8 +65,8 @@ class Table:
     places: Array  # (n,), each row's number as a person would count it
     # A message names a row in these words, with {} for its number.
     where: str = "Row {} of the values"
-    # This is the decimal mark to assume if no cell proves one. It is None for a source in which a
-    # spreadsheet may have written 6123 as 6.123.
+    # This is the decimal mark to assume if no cell proves one. It is None for a file with
+    # semicolons or tabs, whose spreadsheet may write decimal commas, and so 6123 as 6.123.
     usual_mark: str | None = "."
     # This is the index of a frame or a Series, unless it was turned into columns.
     index: pd.Index | None = None
@@ -119,8 +119,9 @@ class Table:
         """Return the columns that hold the outputs, and the outputs' layout.
 
         `found` is what `find` returned. Unless the table already knows its outputs, they are the
-        `wanted` columns if all of those were found, or else the column named ``value``, or else all
-        named columns that hold numbers and are not `taken` for something else.
+        `wanted` columns if all of those were found, or else the column that was found as ``value``,
+        or else all named columns that hold numbers. `taken` holds the positions of the columns that
+        serve for something else, such as the inputs, which are left out.
         """
         if self.outputs:
             return list(range(len(self.names)))[-self.outputs.width :], self.outputs
@@ -156,7 +157,8 @@ class Table:
     def check_readable(self, columns: Iterable[int], rows: Array) -> None:
         """Refuse the table if a cell in these columns is neither a number nor a failure.
 
-        Only the rows in the mask `rows` are checked. The columns must have been converted already.
+        A failed evaluation is a blank cell, or a word such as NaN. Only the rows in the mask `rows`
+        are checked. The columns must have been converted already.
         """
         for column in columns:
             self.refuse(
@@ -178,16 +180,19 @@ class Table:
     def _decimal_mark(self, column: int) -> str:
         """Return a column's decimal mark, or refuse the table if that is in doubt.
 
-        Doubt arises from an ambiguous cell such as 6.123, unless the column's other cells prove
-        that its mark is the decimal one. The user's `decimal` then decides. Without that, all the
-        columns are consulted. The cell's mark *seems decimal* if some cell proves it to be, or if
-        it is `usual_mark` and no cell proves any decimal mark. Two cases are clear:
+        A cell *proves* a mark's role if it has only one reading: 6.12 proves that the point is the
+        decimal mark, and 1.234.567 that it separates thousands. A cell such as 6.123 is ambiguous.
+        It is in doubt unless another cell of its column proves the point to be decimal. The user's
+        `decimal` then decides. Without that, all the columns are consulted. The cell's mark *seems
+        decimal* if some cell proves it to be, or if it is `usual_mark` and no cell proves any
+        decimal mark. Two cases are clear:
 
         - The mark separates thousands if some cell proves that, and it does not seem decimal.
         - It is the decimal mark if it seems decimal, no cell proves that it separates thousands,
           and the column itself does not prove the other mark to be decimal.
         """
         own, _, ambiguous = self._marks[column]
+        # If both marks are in doubt, either will do, and `max` only makes the choice repeatable.
         mark = max(ambiguous.keys() - {own}, default=None)
         if mark is None:
             return own or "."
