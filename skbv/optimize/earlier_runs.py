@@ -21,6 +21,7 @@ from skbv.inputs.outputs import Outputs
 from skbv.optimize import settings
 from skbv.optimize.search_space import SearchSpace
 from skbv.study.plan import EarlierRuns
+from skbv.study.tables.runs import without_copies
 
 
 def within_space(runs: EarlierRuns, space: SearchSpace) -> EarlierRuns:
@@ -61,7 +62,9 @@ def as_evaluations(runs: EarlierRuns, space: SearchSpace, outputs: Outputs | Non
     `outputs` is the simulator's layout of outputs. Until that is known it is None, and the values
     keep the order of the table's columns.
     """
-    points = runs.points[:, None, space.free]
+    # A row that was copied is no second observation, and would make the noise look smaller.
+    points, values = without_copies(runs.points, runs.values)
+    runs, points = runs._replace(points=points, values=values), points[:, None, space.free]
     if space.coordinates:
         points = space.coordinates.from_inputs(points, [])
     return Evaluations(points, values=in_layout(runs, outputs or runs.outputs)[:, None])

@@ -180,3 +180,10 @@ def test_runs_added_under_way(tmp_path):
     result = finish(study, tmp_path / "study.db")
     assert result.nfev == 60
     assert bowl(result.x) < 0.1
+
+
+def test_copied_rows_count_once():
+    once, twice = (
+        skbv.minimize(seeded, START, runs=pd.concat([table(60)] * k), **CALL) for k in (1, 2)
+    )
+    np.testing.assert_allclose(twice.x, once.x)

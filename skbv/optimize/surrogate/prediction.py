@@ -23,7 +23,8 @@ sum of squares makes long moves look a little worse than they are.
 The terms come in groups. With the squared radius ``r2 = mean(z**2)``, RADIAL is r2, QUARTIC is
 ``r2 (r2 - 1)``, SKEW is ``z[i] r2``, and CUBES are the cubes of the single inputs' scaled moves.
 The sampled points fill an *ellipsoid*, whose matrix takes z to the inputs. It may rotate if there
-are few inputs, and otherwise keeps only diagonals. A *pinned* input is an integer at its least width.
+are few inputs, and otherwise keeps only diagonals. A *pinned* input is an integer that has shrunk
+to its least width.
 
 A statistic is *composite* if Q is not 0. For the mean of one output, w is 1 and only the first term
 is left.
