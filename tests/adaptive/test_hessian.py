@@ -139,6 +139,16 @@ def test_each_input_has_its_own_units():
     assert (result.total_stderr * scale).max() < 0.03
 
 
+@pytest.mark.parametrize("max_rounds", [None, 3])
+@pytest.mark.parametrize(
+    ("f", "n", "truth"), [(lambda n: n * n, 0, 2), (lambda n: 10 / n, 1, 10 / 3)]
+)
+def test_a_small_integer_on_its_bound(f, n, truth, max_rounds):
+    result = hessian(f, n, integrality=True, bounds=(n, None), max_rounds=max_rounds)
+    assert result.value == pytest.approx(truth, rel=1e-3)
+    assert_close(result, truth)
+
+
 def test_a_scalar_x():
     result = hessian(noisy(np.sin, 0.01), 1.0, max_step=3)
     assert_close(result, -np.sin(1))

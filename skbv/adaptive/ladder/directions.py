@@ -22,6 +22,7 @@ from skbv._typing import Array
 from skbv.adaptive.settings import LADDER, LENGTH
 from skbv.inputs.domain import Domain
 from skbv.stats.limits import EPS, SINGLE_EPS, TOWARDS_BOUND
+from skbv.strategies import Strategy
 
 
 class Moves(NamedTuple):
@@ -66,16 +67,17 @@ class Directions(NamedTuple):
     magnitude: Array  # (k, n), the size of the numbers whose rounding error is in every value
 
     @classmethod
-    def along_axes(cls, domain: Domain, side: int, at_x: Array) -> Directions:
+    def along_axes(cls, domain: Domain, strategy: Strategy, at_x: Array) -> Directions:
         """Return a direction for each input of each row in ``domain.x``, except missing values.
 
-        `side` is 0 for central differences, 1 for forward and -1 for backward ones. `at_x` holds
-        the ``(k, m)`` values at the rows.
+        `at_x` holds the ``(k, m)`` values at the rows.
         """
         x, reach, is_integer = domain.x, domain.reach, domain.is_whole
         # The reach is the furthest that an input may move. It is cut by one unit in the last place,
         # so that rounding cannot take a point past it.
         reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer
+        # An integer's one-sided second difference spans two units, however small the integer is.
+        reach, side = np.maximum(reach, strategy.derivative * is_integer), strategy.side
         share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)

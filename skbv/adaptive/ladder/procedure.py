@@ -210,7 +210,7 @@ class Progress:
         """Run the stages that follow the repeats at x."""
         domain, strategy = self._domain, self._ladder.strategy
         degree, is_known_smooth = strategy.derivative, domain.start.steps is not None
-        axes = Directions.along_axes(domain, strategy.side, self._at_x)
+        axes = Directions.along_axes(domain, strategy, self._at_x)
         is_active, is_integer = ~self.is_noisy[axes.row], domain.is_whole[axes.inputs[0]]
         found = Findings.none(*axes.at_x.shape)
         self._found.append((axes, found))

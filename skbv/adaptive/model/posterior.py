@@ -157,13 +157,18 @@ def _likeliest(contrasts: Contrasts, prior: LengthPrior, grid: Grid) -> Posterio
     own, distance = grid.hypotheses, contrasts.distance
     # The target's prior is Cauchy. But if all steps are too wide to resolve a shape, they cannot
     # show that the target is far larger than expected, so its prior is then nearly normal.
-    tail = np.where(own.horizon < distance[:, :1], POSTERIOR.most_dof, 1)
+    # An integer input is exempt, since its target is the very quotient that has been measured.
+    is_from_afar = (own.horizon < distance[:, :1]) & ~contrasts.is_integer[:, None]
+    tail = np.where(is_from_afar, POSTERIOR.most_dof, 1)
     prior_variance = own.target_variance(contrasts.degree)
     fits = gp.fit_windows(contrasts, grid.covariance, grid.terms, prior_variance, tail)
     log_weight, log_length = fits.log_likelihood, np.log(prior.between(grid.low, grid.high))
     # The penalty is so large that no wide step can bring back a hypothesis that narrow ones have
     # refuted. Missing a staircase's trend costs double, so it decides if all are ruled out.
     log_weight = log_weight - _RULED_OUT * (fits.is_refuted + 2 * _misses_trend(contrasts, own))
+    # An integer input's window must hold all the points of the quotient that is its target.
+    is_short = distance < 0.99 * np.abs(contrasts.integer_offsets[:, :1])
+    log_weight -= _RULED_OUT * is_short[:, None]
     log_prior = _log_windows(distance, own.length) + grid.log_prior[..., None]
     log_prior += np.log(PRIOR.straight) * _is_untested_line(contrasts, own)[..., None]
     priors = (log_prior + log_length[..., None]) / POSTERIOR.tempering
