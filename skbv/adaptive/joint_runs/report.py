@@ -54,7 +54,7 @@ def with_joint_runs(axes: Inference, state: State, stages: Sequence[Stage]) -> I
         errors = np.column_stack([stderr[at], *(stage.stderr[j] for stage in of_moved)])
         # These are the terms w s, in units of the slope's total error.
         loadings = weights * np.nan_to_num(errors, posinf=0) / error[:, None]
-        noise_share = np.linalg.norm(loadings, axis=1)
+        noise_share = np.hypot.reduce(loadings, axis=1, initial=0)
         value[at], bias[at], total_stderr[at] = slopes, -shrinkage, error
         stderr[at] = noise_share.clip(max=1) * error
         dof[at] = 1 / (1 / max(fit.dof + state.record.noise.dof[j], 2) + inverse_dof)

@@ -100,7 +100,7 @@ class JointFit:
         errors = np.maximum((errors * reference).T, _FINEST * np.abs(values).max())
         # From here on, changes are in units of a typical input's best standard error.
         best = errors.min(axis=1)
-        best = best[np.isfinite(best)]
+        best = best[np.isfinite(best) & (best > 0)]  # An output that never changes has errors of 0.
         unit = np.median(best) if len(best) else 1.0
         errors = np.fmin(errors, _NOISIEST * unit) / unit
         self._values, self._noise = values / unit, errors.clip(1 / _NOISIEST) ** 2  # (p, m)
