@@ -145,8 +145,13 @@ class PILOTED:
     # this range of multiples of the main step, and there are at most this many.
     distinct_steps, most_distinct = (0.6, 1.4), 10
     # The step model knows little of the curvature from one row, and so chooses cautious steps. The
-    # main step is therefore this multiple of the pilot rows' steps.
-    widening = 2.5
+    # main step is therefore between these multiples of the pilot rows' steps.
+    narrowing, widening = 0.5, 2.5
+    # Within that range, it is this share of a row's length scale, times the cube root of the
+    # relative error of its slope.
+    in_lengths = 0.8
+    # An input's main step is this quantile of the steps that suit the pilot rows.
+    step_quantile = 0.3
     # A step is not widened if it found a staircase's trend to this relative error.
     close = 0.03
     # If an input's slope is significant in at least this share of the pilot rows, only those rows
@@ -164,6 +169,9 @@ class PILOTED:
     # The terms that this correction leaves out get a standard error of this share of the
     # correction.
     next_term = 0.1
+    # Where the quotients at the two widest steps differ by the first share of their size, those
+    # terms are taken to be as large as that gap. They are at most the second multiple of the gap.
+    diverging, most_gaps = 0.35, 2.0
     # A row gets its own search for steps if its runs' lack of fit has a p-value below this.
     unlike = 1e-3
     # A row is spared that search if its relative error is below this anyway.

@@ -5,9 +5,11 @@ Each row is a point at which derivatives are wanted, as a weighted sum of differ
 weights and relative steps, through the settings n0, K and q2, and a factor d for each input's
 steps. `shared_choice` pools those choices, so that no other row need spend evaluations on its own.
 
-The shared schedule is that of the pilot row with the median n0. An input's widest step is the
-median over the pilot rows that chose this schedule. Its d is the one that gives that step when the
-sum has a row's whole budget, as far as the limits on the steps allow.
+Too wide a step costs a row more than too narrow a one, so both choices lean to caution. The shared
+schedule is that at a high quantile of n0, which narrows the first steps. An input's widest step is
+a low quantile of the pilot rows' widest steps, or of those that chose this schedule if that is
+less. Its d is the one that gives that step when the sum has a row's whole budget, as far as the
+limits on the steps allow.
 """
 
 import copy
@@ -18,6 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbv.adaptive.settings import PILOTED
 from skbv.base.problem import Problem
 from skbv.results.inference import Inference
 
@@ -29,13 +32,15 @@ def shared_choice(estimator: Any, problem: Problem, answers: Sequence[Inference]
     """Return the estimator's parameters for all rows, from the `answers` at the pilot rows.
 
     The result is empty if no pilot row chose a schedule, or if some input has no step among those
-    that chose the shared one. Each row must then choose for itself.
+    that did. Each row must then choose for itself.
     """
     answers = sorted((one for one in answers if one.chosen), key=lambda one: one.chosen["n0"])
     if not answers:
         return {}
-    params, free = answers[len(answers) // 2].chosen, problem.free
-    steps = pd.DataFrame([one.step[free] for one in answers if one.chosen == params]).median()
+    params, free = answers[int(len(answers) * (1 - PILOTED.step_quantile))].chosen, problem.free
+    steps = pd.DataFrame([one.step[free] for one in answers])
+    alike = steps[[one.chosen == params for one in answers]]
+    steps = np.fmin(*(rows.quantile(PILOTED.step_quantile) for rows in (steps, alike)))
     if steps.hasnans:
         return {}
     numeric = copy.copy(estimator).set_params(**params, d=1.0)

@@ -20,11 +20,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbv._typing import Array
+from skbv.adaptive.piloted.report import unmodelled_bias
 from skbv.estimators import signs
 from skbv.estimators.design import Design
 from skbv.estimators.mean import RunningMean
 from skbv.estimators.regression import Bins, NoiseProducts, RunningSum, SumFit
 from skbv.estimators.stencils import ThreePoints
+from skbv.estimators.weighted_sum import CHECK_FACTOR
 from skbv.results.inference import MOST_OUTPUT_PAIRS, Inference, QuotientCurve
 from skbv.stats.limits import MOST_FLOATS
 from skbv.strategies import Central, Direct, RandomDirections
@@ -169,7 +171,7 @@ class Totals:
         design, fits, curves = self.design, [], []
         for group, running in zip(design.groups, self.sums):
             fit, bins = running.fit(self.n_runs, crn=design.site.crn)
-            fits.append(fit)
+            fits.append(_with_higher_terms(fit, bins) if design.is_chosen else fit)
             curves += _curves(bins, design.by_entry(design.multipliers)[group.entries])
         order = np.argsort(np.concatenate([group.entries for group in design.groups]))
         if len(fits) > 1:
@@ -188,6 +190,17 @@ class Totals:
         if (is_flat := (fit.value == 0) & (fit.stderr == 0)).any():
             found[is_real & signs.unmoved(self.design, is_flat, self.responds)] = signs.FLAT
         return found
+
+
+def _with_higher_terms(fit: SumFit, bins: Bins) -> SumFit:
+    """Widen the errors of a row whose steps were chosen at other rows, and may be too wide for it.
+
+    The narrowest bin of steps is compared with the one nearest to `CHECK_FACTOR` times as wide.
+    """
+    steps = np.nanmedian(bins.steps.reshape(len(bins.steps), -1), axis=1)
+    pair = [np.nan_to_num(np.abs(steps - CHECK_FACTOR * steps[-1]), nan=np.inf).argmin(), -1]
+    allowance = unmodelled_bias(bins.quotients[pair], bins.stderr[pair])
+    return fit._replace(total_stderr=np.hypot(fit.total_stderr, allowance))
 
 
 def _curves(bins: Bins, d: Array) -> list[QuotientCurve]:

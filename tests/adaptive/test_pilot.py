@@ -11,6 +11,7 @@ from helpers import (
     Z,
     assert_close,
     assert_enough_hits,
+    estimate,
     every_estimator,
     noisy,
     small_budget,
@@ -127,7 +128,9 @@ def test_rows_unlike_the_pilots_are_noticed(sd, rate):
     far = ROWS[:40, :1] + 20
     result = piloted(noisy(chirp, sd), ROWS[:, :1]).estimate(far)
     warned = result.diagnostics["warning"].to_numpy() != ""
-    widest = 100 if sd else None  # A row's few noisy runs cannot resolve so short a wave.
+    # A row's few noisy runs cannot resolve so short a wave. Its length may then be anywhere below
+    # the narrowest step, so the interval scales with the inverse of that step.
+    widest = 13 / result.quotients().reset_index()["step"].min() if sd else None
     assert_enough_hits(hits(result, rate * np.cos(rate * far), widest=widest) | warned, 0.95)
 
 
@@ -275,3 +278,33 @@ def test_a_forward_piloted_row_turns_round_only_at_a_bound():
     x = np.array([1.0, 3.0])
     assert_close(fitted.estimate(x), np.cos(x))
     assert np.all(np.sign(np.vstack(oracle.points) - x) != [-1, 1])
+
+
+@pytest.mark.parametrize("estimator", [AdaptiveFD, BaselineFD])
+@pytest.mark.parametrize("budget", [40, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("f", "rows"),
+    [
+        (np.sin, np.linspace(3, 13, 60)),
+        (lambda x: np.tanh(x - 10), np.linspace(6, 14, 60)),
+        (lambda x: x / (x + 0.5), np.geomspace(0.01, 100, 60)),
+    ],
+    ids=["sine", "sigmoid", "saturation"],
+)
+def test_rows_that_bend_within_the_reach_are_covered(f, rows, budget, estimator):
+    """The rows of a table may step far, and some bend much sooner than the pilot's typical row."""
+    rows = rows[:, None]
+    params = {"budget": budget, "pilot_rows": 8, "vectorized": True, "bounds": (0, None)}
+    result = estimate(estimator, noisy(lambda x: f(x[:, 0]), 0.05), rows, **params)
+    truth, (low, high) = f(rows + 1e-20j).imag / 1e-20, result.confidence_interval()
+    assert_enough_hits((low <= truth) & (truth <= high), 0.95)
+    assert np.median(high - low) / 2 < 4 / budget**0.5
+
+
+def test_a_constant_output_beside_a_noisy_one_along_random_directions():
+    def oracle(x, rng):
+        return np.column_stack([noisy(np.sin)(x, rng).sum(axis=1), np.full(len(x), 3.5)])
+
+    params = {"strategy": "spsa", "vectorized": True, "budget": 2000}
+    result = estimate(TwoDecayWeightedFD, oracle, [1.0, 2.0], **params)
+    assert_close(result, [np.cos([1, 2]), [0, 0]])

@@ -24,8 +24,9 @@ the standard error e. The reported slope is that of the value fit less
 so only a significant bias is taken off. The rest of b is reported as the bias.
 
 **Total error.** It is the root sum of squares of three terms: the standard error of the check fit's
-slope, which allows for the two Taylor terms; g over the width of the widest run; and the share
-`PILOTED.next_term` of the correction, for the Taylor terms that are left out.
+slope, which allows for the two Taylor terms; g over the width of the widest run; and an allowance
+for the Taylor terms that are left out. That is the share `PILOTED.next_term` of the correction, or
+more if the quotients change by a large part of their size between the steps; see `unmodelled_bias`.
 
 **Staircases.** Steps that cross only a few jumps make the check fit useless. So on a staircase
 there is a second estimate: the uncorrected slope of the value fit, whose error is made of its own
@@ -100,6 +101,9 @@ def infer(
     grain_error = grain / widths.max(axis=2)[:, None]
     correction = fit.bias * np.fmax(1 - (PILOTED.corrected_beyond * bias_stderr / fit.bias) ** 2, 0)
     value, next_term_error = fit.value - correction, PILOTED.next_term * np.abs(correction)
+    if n_steps > 1 and noise.any():
+        higher = _higher_terms(value, widths, counts, means, deviation)
+        next_term_error = np.where(grain > 0, next_term_error, np.fmax(next_term_error, higher))
     error = np.hypot(deviation * fit.check_gain, np.hypot(grain_error, next_term_error))
     # `rough` is the error of the second estimate for a staircase. The share `tread_error[1]` is the
     # relative error that `ladder.jumps` gives to a trend when it has found only one jump.
@@ -152,6 +156,36 @@ def infer(
         bias_doubt=np.where(is_trend, error, next_term_error),
     )
     return answer, is_settled
+
+
+def _higher_terms(
+    value: Array, widths: Array, counts: Array, means: Array, deviation: Array
+) -> Array:
+    """Return the ``(m, k, p)`` `unmodelled_bias` at the two widest steps.
+
+    The narrowest of three steps has little bias, so its quotient and its error cap the result.
+    """
+    quotients = (means / widths[..., None]).transpose(2, 0, 3, 1)  # (s, m, k, p)
+    errors = deviation / np.moveaxis(widths * counts**0.5, 2, 0)[:, :, None]
+    allowance = unmodelled_bias(quotients[-2:], errors[-2:])
+    if len(counts) < len(PILOTED.steps):
+        return allowance
+    return np.minimum(allowance, np.hypot(value - quotients[0], errors[0]))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def unmodelled_bias(quotients: Array, errors: Array) -> Array:
+    """Return a standard error for the bias that the first terms of Taylor's series leave out.
+
+    The arguments hold the mean quotients at two steps, and their standard errors, along their first
+    axis. Let D be the significant part of the gap between the quotients, and r its share of the
+    larger one. The series converges fast while r is small, and not at all once r nears 1. So the
+    result is ``D (r / PILOTED.diverging)²``, but at most `PILOTED.most_gaps` times D.
+    """
+    noise = PILOTED.corrected_beyond * np.hypot(*errors)
+    gap = np.sqrt(np.fmax((quotients[1] - quotients[0]) ** 2 - noise**2, 0))
+    share = gap / np.abs(quotients).max(axis=0)
+    return gap * np.fmin((share / PILOTED.diverging) ** 2, PILOTED.most_gaps)
 
 
 def _pooled(expected: Array, scatter: Array, dof: int) -> Array:
