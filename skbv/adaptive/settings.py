@@ -323,7 +323,8 @@ class PRIOR:
     weakest_share, weakest_score = 0.3, 4.0
 
     # Symmetry about x is no coincidence where x is 0, so the symmetric shape's prior is this many
-    # times larger there.
+    # times larger there. This applies only among several inputs, whose pooled evidence would
+    # otherwise take an odd function's lack of curvature for proof that it is straight.
     symmetric_at_zero = 300.0
     # An amplitude, or any other size, has this prior mass for each unit of its natural logarithm.
     size_density = 0.08

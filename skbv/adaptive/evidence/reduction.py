@@ -136,7 +136,7 @@ def contrasts_of(
         slope=np.zeros_like(unit),
         wants_trend=directions.min_step[direction] > 0,
         is_at_reach=SEARCH.widening * distance[:, -1] * step_unit > directions.max_step[direction],
-        is_at_zero=is_axis & (directions.origin[direction] == 0),
+        is_at_zero=is_axis & (directions.origin[direction] == 0) & (setting.p > 1),
         step_unit=step_unit,
         unit=unit,
         room=np.where(is_axis[:, None], directions.room[direction] / step_unit[:, None], np.inf),

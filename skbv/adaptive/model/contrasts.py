@@ -107,7 +107,7 @@ class Contrasts:
     # set it, or the earlier search at very narrow steps (`adaptive.ladder`) found a staircase.
     wants_trend: Array
     is_at_reach: Array  # The widest step so far is near the widest that is allowed.
-    is_at_zero: Array  # The input is 0, where a function is often odd or even.
+    is_at_zero: Array  # The input is one of several, and is 0, where functions are often odd.
     step_unit: Array  # the unit of the offsets, in the user's units
     unit: Array  # the unit of the values, in the user's units
 
