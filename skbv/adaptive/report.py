@@ -25,7 +25,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv.adaptive.diagnostics import as_warnings
 from skbv.adaptive.evidence.posteriors import Slices, chunks
-from skbv.adaptive.evidence.record import FAR, OFFSETS, VALUES, Record
+from skbv.adaptive.evidence.record import DIRECTION, FAR, OFFSETS, VALUES, Record
 from skbv.adaptive.evidence.runs import AT_X
 from skbv.adaptive.joint_runs.report import with_joint_runs
 from skbv.adaptive.model.contrasts import Contrasts
@@ -110,6 +110,7 @@ def infer_axes(state: State) -> Inference:
     at_x = record.correlations.get(AT_X)
     mean, mean_stderr = _mean_at_x(SliceEstimates(*table[:, :, : setting.p]), record)
     correlation = _input_correlation(own.on_centre) if not setting.domain.crn else None
+    midpoint, midpoint_stderr = _midpoints(state)
     return Inference(
         value=own.value,
         stderr=own.stderr,
@@ -119,6 +120,8 @@ def infer_axes(state: State) -> Inference:
         step=np.array(chief[: setting.p]),
         level=mean,
         level_stderr=mean_stderr,
+        midpoint=midpoint,
+        midpoint_stderr=midpoint_stderr,
         curves=[quotient_curves[i] if sizes[i] else None for i in entries.tolist()],
         correlation=correlation,
         level_is_apart=not setting.domain.crn and _is_mostly_across(record, shares[0]),
@@ -155,6 +158,25 @@ def _mean_at_x(axes: SliceEstimates, record: Record) -> tuple[Array, Array]:
     weights = (best[:, None] / errors) ** 2
     shift = (weights * np.nan_to_num(axes.mean_shift)).sum(axis=1) / weights.sum(axis=1).clip(1)
     return np.where(centre.n > 0, centre.mean + shift, np.nan), best
+
+
+def _midpoints(state: State) -> tuple[Array, Array] | tuple[None, None]:
+    """Return the ``(k, p)`` averages of the means at x + 1 and x - 1, and their standard errors.
+
+    They are NaN for an input that has not been to both, and None unless an integer's slope is
+    wanted.
+    """
+    record, setting = state.record, state.setting
+    if setting.degree > 1 or not setting.domain.is_whole.any():
+        return None, None
+    midpoint, stderr = np.full((2, len(record.alive), setting.p), np.nan)
+    for row in np.flatnonzero((record.stencils[:, OFFSETS] == [1, -1]).all(axis=1)):
+        n, mean, deviation, _ = record.cells[:, row, VALUES]
+        errors = np.fmax(deviation, record.noise.deviation) / np.sqrt(np.where(n > 0, n, np.nan))
+        i = int(record.stencils[row, DIRECTION])
+        # The two errors are averaged, which allows for common random numbers.
+        midpoint[:, i], stderr[:, i] = mean.mean(axis=0), errors.mean(axis=0)
+    return midpoint, stderr
 
 
 def _is_mostly_across(record: Record, shares: Array) -> bool:

@@ -65,6 +65,7 @@ from skbv.objective.procedures import Objective
 from skbv.results.estimate import Estimate
 from skbv.results.fixed_inputs import blanked, unknown, with_fixed_inputs
 from skbv.results.inference import Inference
+from skbv.results.integer_inputs import with_ends
 from skbv.results.layout import Layout
 from skbv.results.rows import RowAnswers, doubted_rows, doubts_at
 from skbv.stats.limits import LEAST_ULPS
@@ -515,6 +516,13 @@ class Problem(BasePlan):
         width, rows = 1 if self.objective else outputs.width, np.flatnonzero(is_alone).tolist()
         alone = {row: self._answer(row, one, width) for row, one in zip(rows, singles)}
         answers = RowAnswers(blocks, alone)
+        is_gradient = self.strategy.derivative == 1 and not self.is_direct
+        if is_gradient and self.integrality.any():
+            is_moved, side = self.integrality & self.free, self.strategy.side
+            whole = Domain(self.x, self.box.low, self.box.high, [], self.crn, integrality=is_moved)
+            answers = answers.map(
+                lambda rows, part: with_ends(part, replace(whole, x=self.x[rows]), side)
+            )
         if self.objective:
             answers = self.objective.of_rows(answers, are_raw=bool(self.start.call))
             outputs = NUMBER
@@ -530,7 +538,7 @@ class Problem(BasePlan):
         return Estimate(
             answers,
             layout,
-            self.x if self.strategy.derivative == 1 and not self.is_direct else None,
+            self.x if is_gradient else None,
             sum(row.n_evaluations for row in conclusions),
             sum(row.n_failed for row in conclusions),
             _refit=type(self.estimator)._refit,

@@ -42,6 +42,8 @@ class RunningMean:
     order: int  # The average's bias is of this order in the step, or 0 if it has none.
     regression: Regression = field(default_factory=Regression)
     between_outputs: NoiseProducts = field(default_factory=NoiseProducts)
+    # These sums are of the (..., k, p) averages over the evaluations that move each integer input.
+    midpoints: Regression = field(default_factory=Regression)
 
     @classmethod
     def start(cls, design: Design) -> RunningMean:
@@ -62,9 +64,14 @@ class RunningMean:
         real_input = self.design.is_integer.argmin()
         excess = (steps[:, real_input] / self.design.last_steps[real_input]) ** self.order - 1
         ones = np.ones_like(excess)
+        design, midpoints, powers = self.design, self.midpoints, np.array([ones, excess, excess**2])
+        if design.strategy.derivative == 1 and design.is_integer.any():
+            is_end = (design.last_points != design.site.x) & design.is_integer
+            midpoints = midpoints.add(0, powers, ones, np.tensordot(values, is_end / 2, (1, 0)))
         return replace(
             self,
-            regression=self.regression.add(0, np.array([ones, excess, excess**2]), ones, averages),
+            midpoints=midpoints,
+            regression=self.regression.add(0, powers, ones, averages),
             between_outputs=self.between_outputs.add(averages, ones, MOST_OUTPUT_PAIRS),
         )
 
@@ -101,7 +108,11 @@ class RunningMean:
             share = np.divide(noise, stderr, out=np.ones_like(stderr), where=stderr > 0)
             correlation *= share[..., :, None] * share[..., None, :]
             np.einsum("...ii->...i", correlation)[:] = 1
-        return {
+        at_ends = {}
+        for sums in self.midpoints.bins.values():
+            shift, error, _ = _extrapolate(sums, 0)
+            at_ends = {"midpoint": self.midpoints.origin + shift, "midpoint_stderr": error}
+        return at_ends | {
             "level": self.regression.origin + value,
             "level_stderr": stderr,
             "level_bias": np.where(sees_bias, 0.0, np.nan),

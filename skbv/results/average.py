@@ -21,6 +21,8 @@ term is 0 for a single row.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -101,6 +103,10 @@ def average(rows: RowAnswers, members: sparse.csc_array, joint: Array) -> Infere
     levels, level_noise = GroupMeans(members, rows.gather("level")), rows.gather("level_noise")
     level_doubt = levels.mean(remainder(rows.gather("level_stderr"), level_noise))
     warnings = _describe(slopes.mean(rows.gather("has_warning")))
+    at_ends: dict[str, Any] = {}
+    if (span := rows.gather("span")) is not None:
+        at_ends = {name: slopes.mean(rows.gather(name)) for name in ("midpoint", "midpoint_stderr")}
+        at_ends["span"] = GroupMeans(members, span).value
     return Inference(
         value=slopes.value,
         stderr=slopes.noise(rows.gather("stderr"), joint),
@@ -116,6 +122,7 @@ def average(rows: RowAnswers, members: sparse.csc_array, joint: Array) -> Infere
         bias_doubt=shared_error,
         level_bias=levels.mean(rows.gather("known_level_bias")),
         level_doubt=level_doubt,
+        **at_ends,
     )
 
 

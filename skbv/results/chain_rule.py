@@ -20,6 +20,8 @@ The first two are independent, and add in squares. Where the inference keeps a s
 the estimator also fits its model to the weighted sums ``J @ outputs``, as if the simulator had
 returned those. That *refit* then gives the bias, and its standard error replaces the first two
 parts, though it may not fall below the first.
+
+An integer input has a difference in place of a derivative, which `integer_inputs` takes.
 """
 
 from collections.abc import Callable
@@ -30,6 +32,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv.results.derivatives import Derivatives, Function
 from skbv.results.inference import MOST_OUTPUT_PAIRS, Inference, Slopes, correlation_of, remainder
+from skbv.results.integer_inputs import Difference, difference
 from skbv.results.nonlinearity import MeanErrors
 
 # A refit takes an inference and (r, k) weights, and returns the estimator's slopes for the r
@@ -119,7 +122,7 @@ def compose(answer: Inference, function: Function, refit: Refit | None = None) -
     level_doubt = remainder(answer.level_stderr, answer.level_noise)
 
     warnings = dict.fromkeys([*own.warning.flat, UNSTABLE if has_pole.any() else ""])
-    return Inference(
+    found = Inference(
         value=value,
         stderr=np.hypot(noise, from_means),
         bias=np.where(is_refitted, value - own.value, _product(jacobian, answer.bias)),
@@ -138,6 +141,44 @@ def compose(answer: Inference, function: Function, refit: Refit | None = None) -
         bias_doubt=add(bias_stderr, from_means),
         level_doubt=np.sqrt(_product(jacobian**2, level_doubt**2)),
         level_bias=None if answer.level_bias is None else _product(jacobian, answer.level_bias),
+    )
+    if answer.span is None:
+        return found
+    return _with_differences(found, answer, function, jacobian, rounding)
+
+
+def _with_differences(
+    found: Inference, answer: Inference, function: Function, jacobian: Array, rounding: Array
+) -> Inference:
+    """Return the chain rule's result, `found`, with g's own differences in the integer inputs.
+
+    `answer` is the outputs' inference, and `rounding` bounds the chain rule's numerical error. An
+    entry stays as it is where g is linear between the ends, wherever within their errors they lie.
+    """
+    table = np.full((len(Difference._fields), *found.value.shape), np.nan)
+    for i in np.flatnonzero(answer.span):  # type: ignore[arg-type]
+        table[..., i] = difference(answer, function, jacobian, i)
+    own = Difference(*table)
+    is_known = np.isfinite(found.total_stderr)
+    has_pole = is_known & (own.has_pole == 1)
+    departure = abs(own.value - found.value) + own.from_midpoint
+    is_bent = np.isfinite(departure) & (departure > own.rounding + rounding)
+    # The errors of the slopes and of the midpoints may be correlated, so they are added in full.
+    doubt = own.from_midpoint + own.rounding
+    total = np.where(is_bent & is_known, own.from_slopes + doubt, found.total_stderr)
+    warnings = found.diagnostics["warning"].copy()
+    warnings[has_pole] = [f"{text} {UNSTABLE}".lstrip() for text in warnings[has_pole]]
+    return replace(
+        found,
+        value=np.where(is_bent, own.value, found.value),
+        stderr=np.where(is_bent, np.hypot(own.from_slopes, own.from_midpoint), found.stderr),
+        total_stderr=np.where(has_pole, np.inf, total),
+        bias_doubt=np.where(is_bent, doubt, found.bias_stderr),
+        doubts=[*found.doubts, UNSTABLE] if has_pole.any() else found.doubts,
+        diagnostics={**found.diagnostics, "warning": warnings},
+        midpoint=own.midpoint,
+        midpoint_stderr=own.midpoint_stderr,
+        span=answer.span,
     )
 
 

@@ -252,6 +252,7 @@ class Estimate(Printable):
 
         Averaging each evaluation's own ratio is biased; this is not. It runs no simulation, and the
         interval allows for the covariance between outputs and for the uncertainty of their means.
+        In an integer or boolean input, the function is differenced between the means at both ends.
 
         Parameters
         ----------
@@ -299,7 +300,8 @@ class Estimate(Printable):
     def elasticities(self) -> Estimate:
         """Return ``gradient * x / f(x)``, the percent change in the output for 1% in each input.
 
-        ``f(x)`` is `output`, and its uncertainty enters the errors by the delta method.
+        ``f(x)`` is `output`, and its uncertainty enters the errors by the delta method. For an
+        integer or boolean input, ``gradient`` is its difference at a step of 1.
 
         Returns
         -------
@@ -447,6 +449,7 @@ def _mean_as_slope(answer: Inference) -> Inference:
         risk_ratio=None,
         diagnostics={},
         bias_doubt=None,
+        span=None,
     )
 
 

@@ -42,6 +42,9 @@ def with_fixed_inputs(inference: Inference, free: Array, *, symmetric: bool = Fa
     return replace(
         inference,
         **{name: padded(getattr(inference, name)) for name in (*_SLOPES, "bias_doubt")},
+        midpoint=padded(inference.midpoint, np.nan),
+        midpoint_stderr=padded(inference.midpoint_stderr, np.nan),
+        span=padded(inference.span),
         dof=padded(inference.dof, np.inf),
         step=padded(inference.step, known=free),
         curves=[next(curves) if is_free else None for is_free in entries],

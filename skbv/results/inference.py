@@ -89,7 +89,7 @@ class RunSummary:
 @stored(
     "value stderr bias total_stderr dof step level level_stderr curves correlation d risk_ratio "
     "doubts diagnostics output_correlation level_correlation bias_doubt level_bias level_doubt "
-    "level_is_apart runs"
+    "level_is_apart runs midpoint midpoint_stderr"
 )
 @dataclass(frozen=True)
 class Inference:
@@ -132,6 +132,12 @@ class Inference:
     # the slope from their difference.
     level_is_apart: bool = False
     runs: RunSummary | None = None
+    # (k, p), the average of the means at the two ends of an integer input's difference, and its
+    # standard error. A procedure gives those that it has measured in central differences, and
+    # `integer_inputs.with_ends` adds the rest. The columns of real inputs have no meaning.
+    midpoint: Array | None = None
+    midpoint_stderr: Array | None = None
+    span: Array | None = None  # (p,), the distance between those ends, or 0 for a real input
 
     @property
     def chosen(self) -> dict[str, float]:

@@ -30,7 +30,7 @@ from skbv.results.derivatives import RELATIVE_STEP, Derivatives
 from skbv.results.inference import Inference
 from skbv.stats.limits import EPS
 
-_FAR = 2.5  # The means are moved by 1 and by this many standard errors, to see how g bends.
+FAR = 2.5  # The means are moved by 1 and by this many standard errors, to see how g bends.
 # A ratio bends visibly when its denominator is within this many standard errors of 0, so the search
 # for a pole goes that far.
 _POLE_REACH = 6.0
@@ -56,7 +56,7 @@ class MeanErrors:
         self._size = abs(jacobian) @ (abs(self._slopes) + _or_zero(answer.stderr))
         # The draws serve as a quadrature rule, so a fixed seed keeps the result from varying.
         self._rng = np.random.default_rng(0)
-        self._root = _square_root(self._stderr, answer.level_correlation)
+        self._root = independent_moves(self._stderr, answer.level_correlation)
         if answer.level_correlation is None:
             # The correlation is unknown, so the draws are widened for the worst case. A sum of n
             # perfectly correlated errors is at most sqrt(n) times as large as if they were
@@ -75,7 +75,7 @@ class MeanErrors:
         kink that is small beside those is ignored.
         """
         correlation = self._answer.level_correlation
-        moves = _square_root(self._stderr * self._is_used, correlation)
+        moves = independent_moves(self._stderr * self._is_used, correlation)
         moves = moves[moves.any(axis=1)]
         changes, bends = np.zeros((2, len(moves), *self._centre.shape))
         is_bent = np.zeros(len(self._centre), bool)
@@ -99,12 +99,12 @@ class MeanErrors:
 
         - The ``(r, p)`` linear change: half the difference between the slopes after the move and
           after its opposite.
-        - The ``(r, p)`` bend, for the move or for `_FAR` times the move, whichever bends more. It
+        - The ``(r, p)`` bend, for the move or for `FAR` times the move, whichever bends more. It
           is inf where g has no value.
         - The ``(r,)`` mask of the *bent* statistics. These have a slope whose bend exceeds `_size`,
           the size that the slope would have if its terms did not cancel.
         """
-        up, down, bend = np.stack([self._either_way(move), self._either_way(_FAR * move)], axis=1)
+        up, down, bend = np.stack([self._either_way(move), self._either_way(FAR * move)], axis=1)
         allowed = self._size + _ROUNDING_SHARE * (abs(up) + abs(down))
         is_linear = (bend <= allowed) | np.isnan(self._size)
         return (up[0] - down[0]) / 2, _or_infinite(bend).max(axis=0), ~is_linear.all(axis=(0, 2))
@@ -121,10 +121,10 @@ class MeanErrors:
         """Return the ``(r,)`` mask of statistics with a slope that bends by more than its `errors`.
 
         The moves are random. They shift all the means, since past a kink a statistic may depend on
-        other means than it does here. Each draw is widened and then clipped at `_FAR` standard
+        other means than it does here. Each draw is widened and then clipped at `FAR` standard
         errors. That is as far as `_linearize` goes, and g may have no value beyond it.
         """
-        most = _FAR * self._stderr
+        most = FAR * self._stderr
         moves = (_POLE_REACH * self._draw(_KINK_DRAWS, self._root)).clip(-most, most)
         bends = [bend for _, _, bend in map(self._either_way, moves)]
         return np.any(bends > errors + _ROUNDING_SHARE * self._size, axis=(0, 2))
@@ -146,8 +146,8 @@ class MeanErrors:
                 is_bent = is_bent | self._linearize(move)[-1]
                 # The statistic rises along this move at the means. If it is lower at the far end
                 # than at the near end, it has turned or jumped on the way.
-                if g.function(g.means + _FAR * move)[i] < g.function(g.means - _FAR * move)[i]:
-                    has_pole[i] |= self._scan(i, _FAR * move)
+                if g.function(g.means + FAR * move)[i] < g.function(g.means - FAR * move)[i]:
+                    has_pole[i] |= self._scan(i, FAR * move)
         for i in np.flatnonzero(is_bent).tolist():
             most_bent = moves[bends[:, i].max(axis=1).argmax()]
             suspects = most_bent, steepest.get(i, most_bent)
@@ -188,7 +188,7 @@ class MeanErrors:
         """
         g, between = self._g, self._answer.output_correlation
         noises = [
-            self._draw(_DRAWS, _square_root(stderr, None if between is None else between[i]))
+            self._draw(_DRAWS, independent_moves(stderr, None if between is None else between[i]))
             for i, stderr in enumerate(_or_zero(self._answer.total_stderr).T)
         ]
         moves = self._draw(_DRAWS, self._root)
@@ -204,7 +204,7 @@ class MeanErrors:
         return self._rng.standard_normal((n, len(root))) @ root
 
 
-def _square_root(stderr: Array, correlation: Array | None) -> Array:
+def independent_moves(stderr: Array, correlation: Array | None) -> Array:
     """Return a matrix R such that ``R.T @ R`` is the covariance of k errors.
 
     Each row of R is one independent move, of one standard deviation. A `correlation` of None is

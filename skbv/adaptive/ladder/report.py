@@ -76,6 +76,11 @@ def stacked_answer(
         )
         for entry in range(len(first))
     ]
+    midpoint = None
+    if domain.is_whole.any() and not is_hessian:
+        # The two rises of a central difference in an integer are those to x + 1 and x - 1.
+        (axes, own), midpoint = findings[0], np.full(value.shape, np.nan)
+        midpoint[axes.row, :, axes.inputs[0]] = (axes.at_x + own.top_rises.mean(axis=0)).T
     answer = Inference(
         value=value,
         stderr=noise,
@@ -85,6 +90,8 @@ def stacked_answer(
         step=steps[0].min(axis=1)[:, first == second],
         level=at_x,
         level_stderr=EPS * np.abs(at_x),
+        midpoint=midpoint,
+        midpoint_stderr=None if midpoint is None else error,
         curves=curves,
         diagnostics={
             "noise": everywhere(0.0),
