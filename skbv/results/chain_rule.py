@@ -156,7 +156,7 @@ def _with_differences(
     entry stays as it is where g is linear between the ends, wherever within their errors they lie.
     """
     table = np.full((len(Difference._fields), *found.value.shape), np.nan)
-    for i in np.flatnonzero(answer.span):  # type: ignore[arg-type]
+    for i in np.flatnonzero(answer.span).tolist():  # type: ignore[arg-type]
         table[..., i] = difference(answer, function, jacobian, i)
     own = Difference(*table)
     is_known = np.isfinite(found.total_stderr)

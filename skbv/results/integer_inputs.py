@@ -87,6 +87,8 @@ def difference(answer: Inference, function: Function, jacobian: Array, i: int) -
     between = None if answer.output_correlation is None else answer.output_correlation[i]
     for lever, stderr, correlation in (to_ends, slope_stderr, between), (1, midpoint_stderr, None):
         moves = FAR * independent_moves(np.nan_to_num(stderr, posinf=0), correlation)
+        # An exact simulator's errors are within `rounding`, so they need no calls of g.
+        moves = moves[(abs(moves) > _ROUNDING * abs(ends).min(axis=0)).any(axis=1)]
         moved = [statistics(ends + lever * way) for move in moves for way in (move, -move)]
         up, down = np.reshape(moved, (len(moves), 2, *found.shape)).swapaxes(0, 1) - found
         larger = np.maximum(abs(up), abs(down))
@@ -95,7 +97,8 @@ def difference(answer: Inference, function: Function, jacobian: Array, i: int) -
         is_even = abs(up + down) <= (1 - 1 / _LOPSIDED) * larger + rounding
         is_suspect |= ~is_even[:, 0].all(axis=0)
 
-    has_pole = ~np.isfinite(found[0] + sum(errors)[0])
+    total = np.add(*errors)
+    has_pole = ~np.isfinite(found[0] + total[0])
     for end in ends if (is_suspect & ~has_pole).any() else ():
         stderr = np.hypot(midpoint_stderr, span * slope_stderr / 2)
         at_end = replace(answer, level=end, level_stderr=stderr)
@@ -104,5 +107,5 @@ def difference(answer: Inference, function: Function, jacobian: Array, i: int) -
         has_pole |= MeanErrors(at_end, g, end_jacobian, uses).propagate(np.array(np.inf))[-1]
     (from_slopes, _), (from_midpoint, _) = errors
     return Difference(
-        found[0], from_slopes, from_midpoint, found[1], sum(errors)[1], rounding, has_pole
+        found[0], from_slopes, from_midpoint, found[1], total[1] + rounding, rounding, has_pole
     )
