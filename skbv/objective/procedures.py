@@ -25,6 +25,7 @@ from skbv.objective.pseudovalues import Sample
 from skbv.results.chain_rule import UNSTABLE, Refit, compose
 from skbv.results.derivatives import Derivatives
 from skbv.results.inference import Inference
+from skbv.results.integer_inputs import with_ends
 from skbv.results.rows import RowAnswers
 from skbv.strategies import Backward, Central, Direct, Forward, Strategy
 from skbv.study.plan import Block
@@ -52,6 +53,7 @@ class Objective:
             )
         self._choice, self._refit, self.is_function = choice, refit, callable(choice)
         self.is_along_axes = type(strategy) in (Central, Forward, Backward)
+        self.side = strategy.side
         self._position, self._function = 0, lambda means: np.nan
 
     def read(self, outputs: Outputs) -> None:
@@ -148,7 +150,8 @@ class _Linearizing:
         with suppress(TooFewEvaluations):  # Fixed steps may all lie outside g's domain.
             answer = state.sample and self.inner.infer(state.inner)
         if not (answer and state.sample):
-            return self.objective.composed(self.inner.infer(state.replayed(state.batches)))
+            of_outputs = self.inner.infer(state.replayed(state.batches))
+            return self.objective.composed(with_ends(of_outputs, self.site, self.objective.side))
         # The pseudo-values cannot show a pole or a kink of g near the means. The chain rule can.
         outline = state.sample.outline(answer.step)
         rough = compose(outline, self.objective)

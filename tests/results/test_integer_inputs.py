@@ -109,3 +109,12 @@ def test_a_pole_at_the_other_end_leaves_only_that_slope_unbounded(noise):
     with pytest.warns(BiasModelWarning, match="denominator"):
         composed = result.compose(lambda means: means[0] / (means[1] - 1))
     assert np.isinf(composed.total_stderr).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("strategy", "noise"), [("spsa", 0.01), ("auto", 0)])
+def test_an_objective_that_is_composed_gets_the_change_too(strategy, noise):
+    oracle = partial(shop, noise=noise)
+    result = fitted(oracle, {"a": 1.0, "flag": False}, objective=ratio, strategy=strategy)
+    assert_last_slope(result, -7.5, 0.5)
+    oracle, options = partial(powers, noise=noise), {"integrality": ["n"], "strategy": strategy}
+    assert_last_slope(fitted(oracle, {"a": 1.0, "n": 2}, objective=ratio, **options), -1 / 3, 0.1)
