@@ -19,6 +19,7 @@ from helpers import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import expit
 
 from skbv import AdaptiveFD, BaselineFD, OracleError, RecursiveFD, TwoDecayWeightedFD
@@ -41,6 +42,26 @@ def adam(jac, x, n_calls=200, rate=0.05, low=-np.inf):
         move = first / (1 - 0.9**k) / (np.sqrt(second / (1 - 0.999**k)) + 1e-300)
         x = np.maximum(x - rate * (1 - k / n_calls) * move, low)
     return x
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skbv.exceptions.BiasModelWarning")
+def test_intervals_still_cover_beyond_a_bend():
+    """No bias shows at the middle of the bend, so there the steps grow far too wide."""
+
+    def sales(stock, rng):
+        return np.minimum(stock, rng.normal(100, 10, len(stock)))
+
+    hits = []
+    for seed in range(8):
+        fitted = AdaptiveFD(sales, budget=100, **WARM | {"random_state": seed}).fit(80.0)
+        for stock in np.arange(80, 131, 2.0):
+            low, high = fitted.estimate(stock).confidence_interval()
+            hits.append((low <= stats.norm.sf(stock, 100, 10) <= high, high - low))
+    covered, widths = np.transpose(hits)
+    # The calls of one path share their steps, and so tend to miss together.
+    assert_enough_hits(covered, 0.9)
+    assert np.median(widths) < 0.5
 
 
 @pytest.mark.parametrize("budget", [2, 8, 40])

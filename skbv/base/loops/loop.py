@@ -40,6 +40,9 @@ from skbv.strategies import Backward, Central, Forward, RandomDirections
 
 # With this many evaluations for each input, a loop's first call can search for the steps itself.
 _ENOUGH_TO_SEARCH = 16
+# `estimate` searches again once a step has grown to this multiple of the one that the last search
+# found. Far beyond a bend the quotients level off, so the checks alone would not see the bias.
+_MOST_DRIFT = 2.5
 # This limits the budget times the inputs, since a warm call holds all its points in memory at once.
 _MOST_NUMBERS = 6 * MOST_FLOATS
 # A setting of one of these types can be changed in place.
@@ -126,11 +129,11 @@ class Loop:
         if not tracker:
             result = run(unprepared.prepared(), seed)
             answer = result._answers[len(unprepared.x) - 1]
-            # The steps are kept only if they suit a tracker. A search that spent no more than half
-            # its budget has found an oracle without noise. A slope that is the trend of a function
-            # with small jumps, as from rounding, needs the search's fuller model. In both cases the
-            # next call searches again.
-            is_noisy = 2 * result.n_evaluations > unprepared.budget * len(unprepared.x)
+            # The steps are kept only if they suit a tracker. Those of a search that saw no noise
+            # are far too narrow for it. A slope that is the trend of a function with small jumps,
+            # as from rounding, needs the search's fuller model. In both cases the next call
+            # searches again.
+            is_noisy = np.isfinite(answer.dof).any()
             if is_noisy and not answer.is_trend.any() and np.all((steps := answer.step[free]) > 0):
                 self._first_steps = steps
             return result
@@ -143,8 +146,10 @@ class Loop:
         if horizon > 1 and problem.estimator.objective is None:
             answer.value[:, free] = slopes  # `jac` repeats the last slope of an input that failed.
         # An infinite interval means that the function has changed too much for the tracker's steps.
-        # If the budget allows, the next call searches for new ones.
-        if np.isinf(answer.total_stderr).any() and can_search(problem):
+        # If the budget allows, the next call then searches for new ones, as it does after a drift.
+        searched = np.inf if self._first_steps is None or horizon > 1 else self._first_steps
+        has_drifted = np.any(tracker.step > _MOST_DRIFT * searched)
+        if (has_drifted or np.isinf(answer.total_stderr).any()) and can_search(problem):
             self._tracker = self._first_steps = self.shortcut = None
         return result
 
