@@ -10,15 +10,14 @@ level but its first:
 
     f(x, level) - f(x, first level).
 
-`slope`, `trend` and `between_levels` choose the ends, and `effects_at` runs the model on them.
-Shapes use m for the rows that are evaluated, and k for the model's responses, such as its class
-probabilities.
+`forward_slope`, `central_slope`, `trend` and `between_levels` choose the ends, and `effects_at`
+runs the model on them. Shapes use m for the rows that are evaluated, and k for the model's
+responses, such as its class probabilities.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,35 +51,52 @@ class Contrast(NamedTuple):
     # (n,), for a category only: the number of the level that each entry holds, or -1 if it is
     # missing.
     codes: Array | None = None
+    steep: tuple[float, ...] = ()  # the values at which the response has no finite slope
 
 
-def slope(x: Array, step: float, low: float, high: float, *, is_central: bool) -> Contrast:
-    """Return the difference quotient with this step at each of the ``(n,)`` numbers x.
+def forward_slope(x: Array, steps: Array) -> Contrast:
+    """Return the forward quotient at each of the ``(n,)`` numbers x, with its own signed step.
 
-    `low` and `high` are the column's least and greatest values. A central difference is clipped to
-    them, and a forward difference steps down where it would pass `high`.
+    A step of NaN says that the response has no finite slope there, and the effect is then missing.
 
     At a very narrow step a forward difference is as good as a central one. It takes half as many
     predictions, since all columns share the predictions at the unchanged rows.
     """
-    if is_central:
-        below, above = ends = np.clip([x - step, x + step], low, high)
-        return Contrast(["slope"], ends, above - below)
-    end = x + np.where(x + step > high, -step, step)
-    return Contrast(["slope"], end[None], end - x)
+    end = x + steps
+    widths, is_steep = end - x, np.isnan(steps)
+    end[is_steep] = x[is_steep]
+    return Contrast(["slope"], end[None], widths, steep=tuple(np.unique(x[is_steep]).tolist()))
 
 
-def trend(x: Array, name: str = "trend") -> Contrast:
-    """Return the slope across a window around each number, between values that the column holds.
+def central_slope(x: Array, step: float, low: float, high: float) -> Contrast:
+    """Return the central quotient with this step at each of the ``(n,)`` numbers x.
+
+    Its ends are clipped to the rows' range from `low` to `high`, or to x if that lies outside.
+    """
+    below, above = ends = np.clip([x - step, x + step], np.fmin(x, low), np.fmax(x, high))
+    return Contrast(["slope"], ends, above - below)
+
+
+def trend(x: Array, n_rows: int, name: str = "trend") -> Contrast | None:
+    """Return the slope across a window around each number, between values that the rows hold.
 
     A tree is flat between the values that it was fitted to, so an end that fell between two would
     add to the distance and not to the change. And since a tree knows only the order of the values,
-    the window spans a fixed count of them.
+    the window spans a fixed count of them. There is no trend if the rows hold only one.
+
+    The numbers after the first `n_rows` come from `at`. Each counts as a value of the column for
+    its own window alone, so one that lies outside the rows' range is an end of that window.
     """
-    distinct, positions, ranks = np.unique(x, return_index=True, return_inverse=True)
+    distinct, positions, ranks = np.unique(x[:n_rows], return_index=True, return_inverse=True)
     positions = positions[~np.isnan(distinct)]
-    reach = ceil(_REACH * len(positions))
-    ends = positions.take([ranks - reach, ranks + reach], mode="clip")
+    if len(positions) < 2:
+        return None
+    # These are the ranks of the nearest values at or above each number, and at or below it.
+    above = np.append(ranks, np.searchsorted(distinct, x[n_rows:]))
+    below = np.append(ranks, np.searchsorted(distinct, x[n_rows:], "right") - 1)
+    reach = np.ceil(_REACH * (len(positions) + above - below)).astype(int)
+    ends = positions.take([above - reach, below + reach], mode="clip")
+    ends = np.where([below < 0, above == len(positions)], np.arange(len(x)), ends)
     low, high = x[ends]
     return Contrast([name], ends, np.where(np.isnan(x), np.nan, high - low))
 

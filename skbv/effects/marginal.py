@@ -93,7 +93,8 @@ def marginal_effects(
     FailedRunsWarning
         If some refits failed, as when a rare category or class was not drawn.
     SkbvWarning
-        If the refits are unlike the model, as when it was fitted to another `y`.
+        If the refits are unlike the model, as when it was fitted to another `y`. Or if it has no
+        finite slope at some rows, as a square root has none at 0. Those are left out.
 
     Examples
     --------
@@ -126,6 +127,14 @@ def marginal_effects(
         notes.append(f"Left out, for having one value or over {MOST_LEVELS} levels: {left_out}.")
         if inputs is not None or not contrasts:
             raise ValueError(f"{notes[-1]} Pass all the rows as X, and choose values with at.")
+    for label, one in contrasts.items():
+        if one.steep:
+            notes.append(
+                f"The model has no finite slope at some values of {table.name(label)!r}, such as "
+                f"{one.steep[0]:g}. That column's average leaves out the rows that hold them, and "
+                "is true only of the rest."
+            )
+            warn(notes[-1], SkbvWarning)
     averages = Averages(table, contrasts, cells, group_codes, weights)
     effects = averages.by_row(response, rows, progress="auto")
     values = averages.of(effects, rows)

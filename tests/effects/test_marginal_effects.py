@@ -358,3 +358,56 @@ def test_single_precision_columns_reach_the_model_alike_in_every_call(monkeypatc
     table = (NUMBERS / [9000, 15]).astype(np.float32)
     model = LinearRegression().fit(table, Y.astype(np.float32))
     np.testing.assert_allclose(values(marginal_effects(model, table)), model.coef_, rtol=1e-5)
+
+
+@pytest.mark.parametrize("sigma", [3, 4, 6])
+@pytest.mark.parametrize(("sign", "shift"), [(1, 0), (-1, 0), (1, 1)])
+def test_the_logarithm_of_a_very_skewed_column(sigma, sign, shift):
+    x = np.random.default_rng(0).lognormal(8, sigma, 2000)
+    x[: 100 * shift] = 0
+    result = effects_of(lambda t: np.log(sign * t["x"] + shift), pd.DataFrame({"x": sign * x}))
+    assert result.to_frame()["contrast"][0] == "slope"
+    np.testing.assert_allclose(values(result), sign * np.mean(1 / (x + shift)), rtol=1e-3)
+
+
+def test_a_line_in_a_very_skewed_column_keeps_its_wide_step():
+    table = pd.DataFrame({"x": np.random.default_rng(0).lognormal(8, 4, 2000)})
+    result = effects_of(lambda t: 5 + 1e-7 * t["x"], table)
+    np.testing.assert_allclose(result.by_row, 1e-7, rtol=1e-6)
+
+
+def test_rows_with_an_infinite_slope_are_left_out_and_it_says_so():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.poisson(2, 500)})
+    x, y = table["x"], np.sqrt(table["x"]) + rng.normal(size=500)
+    model = make_pipeline(FunctionTransformer(np.sqrt), LinearRegression()).fit(table, y)
+    half = model[-1].coef_[0] / 2
+    with pytest.warns(SkbvWarning, match="no finite slope at some values of 'x', such as 0"):
+        result = marginal_effects(model, table, y, n_refits=5, random_state=0)
+    np.testing.assert_allclose(values(result), np.mean(half / np.sqrt(x[x > 0])), rtol=1e-6)
+    assert "no finite slope" in repr(result)
+    assert result.n_failed == 0
+    with pytest.warns(SkbvWarning, match="no finite slope"):
+        result = marginal_effects(model, table, y, at={"x": [0, 4]}, n_refits=5, random_state=0)
+    np.testing.assert_allclose(values(result), [np.nan, half / 2], rtol=1e-6)
+    np.testing.assert_allclose(values(marginal_effects(model, table, at={"x": 4})), half / 2, 1e-6)
+
+
+def test_at_adds_no_level_to_numbers_that_the_model_encodes():
+    table = pd.DataFrame({"region": X["age"] % 3 + 1})
+    model = make_pipeline(OneHotEncoder(handle_unknown="ignore"), LinearRegression())
+    model.fit(table, table["region"] ** 2)
+    result = marginal_effects(model, table, at={"region": [0, 2]})
+    np.testing.assert_allclose(values(result), [3, 3, 8, 8])
+
+
+def test_one_row_has_slopes_at_chosen_values():
+    result = effects_of(lambda t: t["age"] ** 2, X[:1], inputs="age", at={"age": [30, 50]})
+    np.testing.assert_allclose(values(result), [60, 100], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+def test_a_chosen_value_that_the_model_refuses_makes_no_category():
+    model = make_pipeline(FunctionTransformer(np.log), LinearRegression()).fit(X[["age"]], Y)
+    with pytest.raises(ValueError, match="infinity"):
+        marginal_effects(model, X, at={"age": [0, 30]})

@@ -99,3 +99,28 @@ def test_intervals_cover_and_are_no_wider_than_they_need_be():
     table = coverage(["logit"], n_rows=300, n_sets=n_sets, n_refits=20)
     assert (n_sets * table["covers the truth"] >= stats.binom.ppf(FALSE_ALARM, n_sets, 0.95)).all()
     np.testing.assert_allclose(table["stderr over spread"], 1, atol=Z / np.sqrt(2 * n_sets))
+
+
+@pytest.mark.parametrize(
+    ("model", "column"),
+    [
+        (RandomForestRegressor(5, random_state=0), "rooms"),
+        (RandomForestRegressor(5, random_state=0), "size"),
+        (make_pipeline(FunctionTransformer(np.log), LinearRegression()), "size"),
+        (make_pipeline(FunctionTransformer(np.float32), LinearRegression()), "size"),
+    ],
+)
+def test_an_effect_does_not_depend_on_the_other_values_of_at(model, column):
+    table, grid = X[[column]], [*np.arange(0.25, 5.1, 0.25), 20, 1e6]
+    model.fit(table, Y)
+    together = skbv.marginal_effects(model, table, at={column: grid}).to_frame().set_index(column)
+    for value in 0.5, 2, 2.5, 5, 20:
+        alone = skbv.marginal_effects(model, table, at={column: value}).to_frame()
+        assert together["value"][value] == pytest.approx(alone["value"][0], rel=1e-9)
+
+
+def test_a_trend_at_a_chosen_value_spans_the_values_beside_it():
+    table = X[["rooms"]]
+    tree = DecisionTreeRegressor().fit(table, X["rooms"] ** 2)
+    effects = skbv.marginal_effects(tree, table, at={"rooms": [0, 1, 2.5, 3, 5, 20]})
+    np.testing.assert_allclose(effects.to_frame()["value"], [0, 3, 5, 6, 9, 0])
