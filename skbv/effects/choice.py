@@ -24,6 +24,7 @@ The range and the steps come from the rows, so that no value in `at` changes the
 from __future__ import annotations
 
 from collections import ChainMap
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +69,8 @@ _SAMPLE = 32  # the number of rows in a trial
 # A column with more levels is taken for names or free text, and is left out unless the user asks
 # for its effects.
 MOST_LEVELS = 100
+
+_quadrature = cache(special.roots_sh_legendre)
 
 
 class _Design(NamedTuple):
@@ -126,7 +129,7 @@ def _trial(
     goes on to the next trial.
     """
     n_rows, (step, n_nodes, is_graded) = len(table.index), trial
-    rows, rule = _sample(n_rows), special.roots_sh_legendre(n_nodes)
+    rows, rule = _sample(n_rows), _quadrature(n_nodes)
     designs = {
         label: _design(x, n_rows, step, *rule, is_graded=is_graded) for label, x in numbers.items()
     }
@@ -150,7 +153,8 @@ def _trial(
 
     found = {}
     for label, design in designs.items():
-        f, probed, values = np.split(values, np.cumsum([len(design.pairs), len(design.probes)]))
+        f, values = values[: len(design.pairs)], values[len(design.pairs) :]
+        probed, values = values[: len(design.probes)], values[len(design.probes) :]
         x = numbers[label]
         inside = f[2:]
         # The first pair spans the row's whole piece, and the others are the quotients at the nodes.
@@ -226,7 +230,7 @@ def _design(
     distinct = np.unique(known)
     low, high = distinct[[0, -1]]
     size = max(step * known.std(), _LEAST_STEP * max(-low, high))
-    places = np.linspace(0, len(distinct) - 1, _SAMPLE + 1)
+    places = np.arange(_SAMPLE + 1) * (len(distinct) - 1) / _SAMPLE
     first, last = distinct[np.array([places[:-1], np.ceil(places[1:])], int)]
     inside, weights = first + np.outer(nodes, last - first), np.outer(weights, last - first)
     shift: Any = size
@@ -238,7 +242,7 @@ def _design(
         weights[:, wide] *= inside[:, wide] * span / (last - first)[wide]
         room = np.minimum(inside - first, last - inside)
         shift = np.clip(room / _GRADE, _LEAST_STEP * abs(inside), size)
-    quotients = np.hstack([inside - shift, inside + shift]).reshape(-1, _SAMPLE)
+    quotients = np.concatenate([inside - shift, inside + shift], axis=1).reshape(-1, _SAMPLE)
     pairs = np.concatenate([[first, last], quotients]).clip(low, high)
     if step > _NARROW:
         checks = np.empty(0)
