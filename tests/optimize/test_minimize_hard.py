@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import FALSE_ALARM, noisy
+from helpers import FALSE_ALARM, Z, noisy
 from scipy import optimize, stats
 
 import skbv
@@ -116,6 +116,22 @@ def test_outliers_that_are_alike_everywhere_do_not_blur_the_minimum(outlier, see
         return bowl(x) + 0.01 * rng.standard_normal() + (rng.random() < 0.05) * outlier(rng)
 
     assert bowl(minimize(cost, [3, -2], 1000, seed, bounds=(-5, 5)).x) < 1e-3
+
+
+@pytest.mark.parametrize("sd", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [6, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 9))])
+def test_a_newsvendor_gets_the_mean_cost_and_not_the_mode(seed, sd):
+    """On most days the stock sells out, and the cost is at its least, about 40 below the mean."""
+
+    def cost(x, rng):
+        return 5 * x - 8 * min(x, rng.lognormal(4, 0.5)) + (sd and rng.normal(0, sd))
+
+    result = minimize(cost, 20.0, 500, seed, bounds=(0, 500))
+    demand = stats.lognorm(0.5, scale=np.exp(4))
+    sales = demand.expect(ub=result.x) + result.x * demand.sf(result.x)
+    assert abs(result.fun - (5 * result.x - 8 * sales)) < Z * result.fun_stderr
+    assert result.fun_stderr < 40  # A day's cost has a standard deviation of about 70.
+    assert result.x == pytest.approx(demand.ppf(3 / 8), abs=6)
 
 
 @pytest.mark.slow

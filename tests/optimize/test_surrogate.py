@@ -244,3 +244,5 @@ def test_the_mean_of_repeats():
     assert mean_and_stderr(np.append(values, np.nan)) == pytest.approx(expected)
     assert mean_and_stderr(np.append(values, 1e9), trim=True) == pytest.approx(expected)
     assert mean_and_stderr(np.full(7, 0.1)) == (0.1, 0)
+    mostly_tied = np.array([0.0, 0, 0, 1, 4])
+    assert mean_and_stderr(mostly_tied, trim=True, least_sd=1) == mean_and_stderr(mostly_tied)

@@ -38,10 +38,10 @@ def fresh_value(values: Array, response: Response, oracle: OracleRecord) -> tupl
     rare events. The surface's estimate of the noise then gives a floor for the standard error.
     """
     outliers, n = oracle.outliers, np.sum(~np.isnan(values))
-    fun, stderr = mean_and_stderr(values, trim=outliers.are_balanced)
+    noise = oracle.is_noisy * response.unit * response.quadratic.noise_sd
+    fun, stderr = mean_and_stderr(values, trim=outliers.are_balanced, least_sd=noise)
     has_events = outliers.are_random or response.noise_floor
-    if n and (n < settings.FEW_REPEATS or (has_events and not outliers.are_balanced)):
-        noise = oracle.is_noisy * response.unit * response.quadratic.noise_sd
+    if n and (n < settings.FEW_REPEATS or has_events or outliers.are_balanced):
         stderr = np.fmax(stderr, noise / n**0.5)
     return fun, stderr
 

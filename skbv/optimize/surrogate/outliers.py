@@ -9,7 +9,7 @@ differ from the bulk by ``size(x)`` on average, the mean of all values is
 ``bulk(x) + q(x) * size(x)``. There are two cases:
 
 - Outliers that fall as often and as far below as above are *balanced*. They add nothing to the
-  mean, and are left out.
+  mean, and are left out, unless the fit without them shows that they matter after all.
 - Any others count in full. If they are random and dominate the noise, they are *rare costs*. While
   q seems to be the same everywhere, the slope ``gradient(bulk) + q * gradient(size)`` is then far
   more precise than that of a fit to all values. That slope guides the optimizer's step, unless a
@@ -70,7 +70,8 @@ def fit_mean(
     new, trend = bulk.outliers[:n_new], _size_trend(bulk, fitter.rows)
     has_ordinary = np.count_nonzero(fitter.rows.counts[:n_new], axis=1) > np.count_nonzero(new, 1)
     residuals = np.append(seen.residuals, bulk.unit * new[new != 0])[-settings.MOST_OUTLIERS :]
-    if trend.any():  # Sizes that depend on the place tilt the mean, whatever their signs.
+    # Sizes that depend on the place tilt the mean, whatever their signs.
+    if trend.any() or _misses_the_mean(bulk):
         residuals = np.empty(0)
     seen = Outliers(residuals, seen.are_random or new[has_ordinary].any())
     if seen.are_balanced:
@@ -88,6 +89,19 @@ def fit_mean(
     scores = (mean.coefficients(LINEAR) - guide.coefficients(LINEAR))[:, 0] / mean.stderrs(LINEAR)
     slopes_differ = special.chdtrc(len(scores), scores @ scores) < settings.HAUSMAN_LEVEL
     return mean, mean if slopes_differ else guide, seen
+
+
+def _misses_the_mean(bulk: Surface) -> bool:
+    """Return whether a trimmed fit has left out values that the mean depends on.
+
+    Skewed noise, such as that of sales capped by a stock, draws a trimmed fit towards its mode. The
+    fit's own errors then make outliers of both signs, so that their record looks balanced. Such a
+    fit is known by either of two signs: what it leaves out does not cancel, or its outliers are
+    clearly too many to be exceptions.
+    """
+    n, rate = bulk.n_cells, settings.RARE_RATE
+    excess = (np.count_nonzero(bulk.outliers) - n * rate) / np.sqrt(n * rate * (1 - rate))
+    return bulk.imbalance > settings.Z_ASYMMETRY or excess > settings.Z_CLEAR
 
 
 def _size_trend(bulk: Surface, rows: Contrasts) -> Array:

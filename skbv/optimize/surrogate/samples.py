@@ -31,17 +31,21 @@ def trimming_weights(scores: Array) -> Array:
     return 1 / (1 + (np.abs(scores).clip(max=1e20) / settings.HALF_WEIGHT) ** 6)
 
 
-def mean_and_stderr(values: Array, *, trim: bool = False) -> tuple[float, float]:
+def mean_and_stderr(
+    values: Array, *, trim: bool = False, least_sd: float = 0.0
+) -> tuple[float, float]:
     """Return the mean of the values that did not fail, and its standard error.
 
-    Either is NaN if there are too few values. With `trim`, outliers are left out.
+    Either is NaN if there are too few values. With `trim`, outliers are left out. They are judged
+    by a standard deviation of at least `least_sd`, since the robust one is 0 if most values tie.
     """
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return float(np.append(values, np.nan)[0]), np.nan
     if trim:
         deviations = values - np.median(values)
-        values = values[np.abs(deviations) <= settings.Z_OUTLIER * robust_sd(deviations)]
+        sd = max(robust_sd(deviations), least_sd)
+        values = values[np.abs(deviations) <= settings.Z_OUTLIER * sd]
     n, mean, deviation, _ = moments_of(values)
     return float(mean), float(deviation / np.sqrt(n - 1))
 

@@ -70,6 +70,10 @@ class Surface:
     # This is the outliers' part of the root mean square residual, in standard deviations of the
     # other residuals.
     tail: float
+    n_cells: int  # the number of nearby cells, among which the outliers were sought
+    # This is ``|sum(e)| / sqrt(sum(e**2))``, where e is the part of each residual that trimming has
+    # left out. It is seldom above 2 for symmetric noise, however long its tails are.
+    imbalance: float
 
     def coefficients(self, group: int) -> Array:
         """Return the coefficients of one group of terms, ``(terms, k)``."""
@@ -214,6 +218,7 @@ class SurfaceFitter:
         noise = model.noise[np.argmin(np.where(is_value, radius, np.inf))]
         over_rounding = rms(errors) / np.sqrt(self._least_misfit)[:, None]
         is_outlier = near_cells & (np.minimum(scores, over_rounding) > settings.Z_OUTLIER)
+        left_out = (errors[..., 0] * (1 - kept))[near_cells]
         value_residuals, slope_residuals = (
             self._scaled((errors / spreads[..., None])[near_cells & chosen[:, None]], noise)
             for chosen in (is_value, ~is_value if rows.paired else is_value)
@@ -233,6 +238,8 @@ class SurfaceFitter:
             outliers=errors[..., 0] * is_outlier,
             outlier_rate=is_outlier.sum() / rows.counts[is_near].sum(),
             tail=np.linalg.norm(scores[is_outlier]) / near_cells.sum() ** 0.5,
+            n_cells=near_cells.sum(),
+            imbalance=abs(left_out.sum()) / (np.linalg.norm(left_out) or 1),
         )
 
     def _scaled(self, residuals: Array, noise: float) -> Array:
