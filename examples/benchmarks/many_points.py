@@ -82,6 +82,24 @@ def fitted_models(mean, p, n, rng):
         yield f"rows {name} {p}", task
 
 
+def spanning(n):
+    """One input, whose rows span all of the function's bends, and so want unlike steps."""
+    curves = {
+        "sine": (np.sin, np.linspace(3, 13, n)),
+        "sigmoid": (lambda x: np.tanh(x - 10), np.linspace(6, 14, n)),
+        "saturation": (lambda x: x / (x + 0.5), np.geomspace(0.01, 100, n)),
+    }
+    for name, (curve, rows) in curves.items():
+
+        def mean(x, curve=curve):
+            return curve(x[:, 0])
+
+        def oracle(x, rng, mean=mean):
+            return rng.normal(mean(x), 0.05)
+
+        yield f"rows {name} 1", Task(oracle, mean, rows[:, None], np.zeros(1), np.full(1, np.inf))
+
+
 def standard(n):
     rng, problems = np.random.default_rng(5), many_input_problems.standard()
     for name in "ishigami 3", "circuit 6", "basket 10":
@@ -89,6 +107,7 @@ def standard(n):
     for name in "product 5", "line 6", "rosenbrock 10":
         yield f"loop {name}", around(problems[name], n, rng, is_loop=True)
     yield from fitted_models(friedman, 5, n, rng)
+    yield from spanning(n)
 
 
 def random(n, seed):
