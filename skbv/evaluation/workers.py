@@ -140,7 +140,7 @@ class _Copies(Workers):
         """Yield each task's ticket and outcome. The first finite value is checked by replay."""
         for ticket, task, reply in self._map(tasks):
             self._watch_noise(reply)
-            self._watch_variables(reply)
+            self._warn_of_variables()
             outcome = self._outcome(task, reply)
             if "workers" not in self._checked and np.isfinite(outcome.values).any():
                 # An oracle that draws from a generator of its own cannot repeat a value, so it is
@@ -148,6 +148,7 @@ class _Copies(Workers):
                 if not reply.draws and (difference := self._replay(task, outcome)):
                     if self._restart():
                         return  # The evaluator hands these tasks out again.
+                    self._warn_of_variables()  # The reply that names them may have come later.
                     raise OracleError(difference)
                 self._checked.add("workers")
             yield ticket, outcome
@@ -230,10 +231,14 @@ class _Copies(Workers):
                 self._shares_noise = True
                 warn(BETWEEN_WORKERS, SharedNoiseWarning)
 
-    def _watch_variables(self, reply: Reply) -> None:
-        """Warn once if a worker's module variables differ from the caller's."""
+    def _noted(self, reply: Reply) -> Reply:
+        """Return a cluster's reply, after recording any module variables that differ there."""
         if reply.checksums:
-            self._differing += self._sender.variables.settings_unlike(*reply.checksums)
+            self._differing.extend(self._sender.variables.settings_unlike(*reply.checksums))
+        return reply
+
+    def _warn_of_variables(self) -> None:
+        """Warn once if a worker's module variables differ from the caller's."""
         if self._differing and not self._has_named_variables:
             self._has_named_variables = True
             names = {".".join(address).partition(".__")[0] for address in self._differing}
@@ -341,7 +346,7 @@ class _Dask(_Copies):
         arguments = self._sent, task, self._n_to_watch > 0, (was_isolated := self._isolates)
         self._under_way.add(future := self._client.submit(_run_there, *arguments, **self._options))
         try:
-            return future.result()
+            return self._noted(future.result())
         except KilledWorker:
             self._isolates = True
             is_to_blame = was_isolated and task.positions.size == 1
@@ -364,7 +369,8 @@ class _Joblib(_Copies):
             while some := list(islice(tasks, 4 * self.count)):
                 with _explained():
                     replies = parallel(delayed(_run_there)(payload, t, *settings) for _, t in some)
-                yield from ((*ticketed, reply) for ticketed, reply in zip(some, replies))
+                for ticketed, reply in zip(some, replies):
+                    yield *ticketed, self._noted(reply)
 
 
 @contextmanager
