@@ -534,7 +534,7 @@ class DIRECT:
     narrow_repeats = 15
     # The interval is widened by this share if the step with the most runs is as large as the pole's
     # distance, and in proportion if it is smaller.
-    extrapolation = 0.5
+    extrapolation = 1.0
 
 
 class ROUNDS:

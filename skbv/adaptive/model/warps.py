@@ -80,5 +80,23 @@ def with_pole_behind(contrasts: Contrasts) -> Contrasts:
     bias = np.fmax(np.fmax.accumulate(low, axis=1) - high, low - np.fmin.accumulate(high, axis=1))
     size = np.fmax.reduce(np.fmax(np.abs(quotients) - margins, bias), axis=1, keepdims=True)
     is_large = bias > DIRECT.large_bias * size.clip(0)
+    is_large &= _departs_from_line(contrasts.distance, quotients, margins)[:, None]
     onset = np.where(is_large, contrasts.distance, np.inf).min(axis=1, keepdims=True)
     return replace(contrasts, room=onset * [DIRECT.pole, np.inf])
+
+
+def _departs_from_line(steps: Array, quotients: Array, margins: Array) -> Array:
+    """Return whether some quotient lies beyond its margin from the weighted least-squares line.
+
+    The arguments are ``(b, s)``, with NaN for a missing step. While the line fits, the bias law
+    holds, however large the bias is.
+    """
+    weights = np.nan_to_num((np.fmin.reduce(margins, axis=1, keepdims=True) / margins) ** 2)
+    weights /= weights.sum(axis=1, keepdims=True) + 1e-300
+
+    def mean(values: Array) -> Array:
+        return np.nansum(weights * values, axis=1, keepdims=True)
+
+    steps, quotients = steps - mean(steps), quotients - mean(quotients)
+    slope = mean(steps * quotients) / (mean(steps**2) + 1e-300)
+    return np.any(np.abs(quotients - slope * steps) > margins, axis=1)
