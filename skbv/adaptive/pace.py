@@ -39,6 +39,7 @@ class Tolerance:
         can agree by luck, so the variance of the noise must also have `ROUNDS.least_dof` degrees of
         freedom. Those are `noise_dof`, or by default `dof`.
         """
+        # The first argument is the known bias, which is 0 since the estimate is corrected for it.
         width = half_width(np.zeros_like(error), error, dof, 0.95)
         is_measured = (dof if noise_dof is None else noise_dof) >= ROUNDS.least_dof
         return is_measured & (width <= self.atol + self.rtol * np.abs(value))
@@ -76,6 +77,7 @@ class Pace:
     ) -> Array:
         """Return this round's number of runs, given those `made` and the total `allowance`."""
         ratio = allowance / np.maximum(made, 1)
+        # The cube root would spend the rest of the allowance in about three more rounds.
         growth = np.clip(ratio ** (1 / 3), least_growth, ROUNDS.most_growth)
         if self.tolerance:
             growth = ROUNDS.cautious_growth
@@ -88,5 +90,8 @@ class Pace:
 
 
 def repeats_at_x(budget: int) -> float:
-    """Return the number of evaluations at x with which to measure the noise."""
+    """Return about how many evaluations, at the point x itself, should measure the noise.
+
+    The square root makes them a falling share of the budget. The caller rounds the result.
+    """
     return np.clip(np.sqrt(budget) / 2, *SEARCH.repeats_at_x)

@@ -197,6 +197,7 @@ def _read_covariance(flat: Array, own: Outputs, layout: Outputs, is_present: Arr
     matrix = np.where(np.outer(is_present, is_present), matrix, np.eye(k))
     scale = np.sqrt(np.abs(matrix.diagonal()))
     is_symmetric = (np.abs(matrix - matrix.T) <= 1e-6 * np.outer(scale, scale)).all()
+    # The second test is the status of Cholesky's factorization, which is 0 if it is definite.
     if not is_symmetric or linalg.lapack.dpotrf(matrix)[1]:
         raise ValueError(
             "sigma, as a covariance, must be finite, symmetric and positive definite. Check for a "
@@ -239,17 +240,18 @@ def _positions_along(wanted: Axis, given: Axis) -> Array | None:
 
     Entries are matched by label if they can be. Failing that, axes of equal length are matched by
     position if their labels are equal, or if one of them has no labels of its own. Observations
-    that are labelled by strings are never matched to unlabelled outputs, since names imply no
-    order.
+    that are labelled by strings are not matched by position to unlabelled outputs, since names
+    imply no order.
     """
     ours, theirs, is_as_long = wanted.index, given.index, wanted.size == given.size
     if wanted.labels not in (None, given.labels) and theirs.is_unique and ours.is_unique:
-        # Labels are first compared as text, since that is how a file holds them.
+        # Labels are first compared as text, since that is how a checkpoint holds them.
         as_text = pd.Index(map(str, theirs)).get_indexer([*map(str, ours)])
         as_given = theirs.astype(object).get_indexer(ours.astype(object))
         found = np.where(as_text >= 0, as_text, as_given)
         if (found >= 0).all() and (given.labels or is_as_long):
             return found
+    # `is_keys` says that the labels are a dict's keys, which are names even if they are 0, 1, 2.
     is_in_order = (
         wanted.labels in (None, given.labels)
         or (given.labels is None and ours.inferred_type != "string")

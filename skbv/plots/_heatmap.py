@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 60  # A new figure grows for so many rows or columns, and no further.
-_MOST_WIDE_COLUMNS = 12
+_MOST_WIDE_COLUMNS = 12  # Up to this many columns are made wide enough to hold their numbers.
 _MOST_NUMBERS = 400  # More would not be read, and are slow to draw.
 _LUMA = 0.299, 0.587, 0.114  # how bright red, green and blue look
 _CORNERS = [(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]  # of a cell, from its middle
@@ -42,7 +42,7 @@ def plot_heatmap(
     level : float, default=0.95
         An entry is hatched if its interval at this level includes 0.
     annotate : bool, optional
-        Whether to write the values in the cells. By default, if they fit.
+        Whether to write the values in the cells. By default, if they fit and are at most 400.
     cmap : str or matplotlib.colors.Colormap, default="RdBu_r"
         A diverging colour map; 0 is at its middle.
     ax : matplotlib.axes.Axes, optional
@@ -73,6 +73,7 @@ def plot_heatmap(
     ax.grid(False)
     is_unclear = ~table["is_clear"].to_numpy().reshape(values.shape)
     if is_unclear.any():
+        # The column "gap" says why an entry has no value or no interval.
         notes = [f"hatched: the {interval(result, level)} includes 0", *gaps(table["gap"])]
         canvas.describe(ax, x="\n".join(notes))
     _label(ax, rows, columns)
@@ -95,6 +96,7 @@ def _scale(table: pd.DataFrame) -> Any:
 
     sizes = table["value"].abs().fillna(0)
     largest = sizes.where(table["is_clear"], 0).max() or sizes.max() or 1.0
+    # The column "firm" has the values that are so far from 0 that the colours must show them.
     if scale := canvas.symmetric_log(table["firm"]):
         return SymLogNorm(**scale, vmin=-largest, vmax=largest)
     return Normalize(-largest, largest)
@@ -111,6 +113,7 @@ def _hatch(ax: Axes, cells: Any) -> None:
 
 def _label(ax: Axes, rows: list[str], columns: list[str]) -> None:
     """Label the rows and the columns, and leave the axes at their final size."""
+    # The rows' labels may take half the width, and the columns' three quarters of the height.
     room = canvas.size_of(ax) * (0.5, 0.75)
     for _ in range(2):  # The labels take room from the cells, whose size decides theirs.
         width, height = canvas.size_of(ax)

@@ -29,6 +29,7 @@ def kinks(contrasts: Contrasts) -> Array:
     far, width = contrasts.distance, contrasts.distance.copy()
     width[:, 1:] -= far[:, :-1]
     # The change of slope may be as large as the quotients on either side of the gap allow.
+    # `most` is the largest half-difference of values that each step's noise allows.
     middle, slopes = far - width / 2, 2 * contrasts.most / far
     slopes[:, :-1] = np.maximum(slopes[:, :-1], slopes[:, 1:])
     # The prior is about uniform in the log of the distance, but is flat in the distance itself
@@ -50,11 +51,18 @@ def roughness(contrasts: Contrasts) -> Array:
     the leading term of the bias. What is left counts as roughness if the measured noise does not
     explain it. These are the differences of ECnoise ([MW]_), on unevenly spaced points. There are
     no candidates if no slice shows any roughness.
+
+    Roughness is sought only where some change stands far above the noise, since it could not show
+    otherwise, and not along an integer input, whose steps are all whole.
     """
     (b, s), is_suspect = contrasts.count.shape, contrasts.has_strong_signal & ~contrasts.is_integer
     if s < 3 or not is_suspect.any():
         return np.zeros((6, b, 0))
     triples = np.arange(3) + np.arange(s - 2)[:, None]
+    # A central step has two contrasts, the odd and the even part of its changes, and a one-sided
+    # step has only the first. Each is divided by its `terms` to make a quotient. These are what a
+    # derivative of 1 adds to it: of the degree sought for the first, and of the other degree for
+    # the second.
     terms = np.stack([contrasts.terms[..., 0], contrasts.of_power(3 - contrasts.degree)[..., 1]], 2)
     parts = contrasts.mean, terms, contrasts.stderr, contrasts.is_present
     # For a second derivative both of a step's contrasts are examined, since the second difference
@@ -76,7 +84,8 @@ def roughness(contrasts: Contrasts) -> Array:
     if not n_seen.any():
         return np.zeros((6, b, 0))
 
-    # For each kind, the candidate sizes are quantiles of those that the triples show.
+    # For each kind, the candidate sizes are quantiles of those that the triples show. The lowest
+    # is reduced by a factor, since a smooth part may have made all of them too large.
     kinds, (levels, factors) = np.arange(contrasts.degree + 1)[:, None], PRIOR.rough_sizes
     sizes = sizes[:, None] / contrasts.distance[:, None, :-2] ** np.maximum(kinds - 0.5, 0)
     sizes = np.sort(np.where(shows[:, None], sizes, np.inf))

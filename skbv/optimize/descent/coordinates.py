@@ -24,7 +24,7 @@ from skbv.optimize import settings
 
 
 class Coordinates:
-    """The map between the free `inputs` and the coordinates.
+    """The map between the `inputs` that the user has not fixed, and the coordinates.
 
     Each row of `equalities` has the coefficients of a sum that must keep its value at the start.
     `logged` marks the inputs that are searched on a logarithmic scale.
@@ -69,6 +69,8 @@ class Coordinates:
         in `of_inputs`. An integer coordinate, though, gets a step of at least 1.
         """
         tangents = np.abs(self.tangents(self.domain.x))
+        # An input's step is divided equally among the coordinates that move it. `shares` says what
+        # part of that allowance a unit step of each coordinate uses up, for each input.
         shares = tangents.T / of_inputs * np.count_nonzero(tangents, axis=1)
         with np.errstate(divide="ignore"):
             steps = 1 / shares.max(axis=1, initial=0)
@@ -126,10 +128,16 @@ def _eliminated(equalities: Array, is_integer: Array, logged: Array) -> tuple[Ar
     An equality is solved for a real input if it has one. If it has only integers, Euclid's
     algorithm reduces its coefficients until one is left, so that integer coordinates still give
     every integer point.
+
+    Both matrices start as the identity, and stay each other's inverse. Each pass picks a `pivot`,
+    and subtracts multiples of its column of `basis` from the others, so that those columns no
+    longer change the equality's sum. With whole multiples that may take several passes. Once only
+    the pivot's column changes the sum, that coordinate cannot move, and is dropped.
     """
     basis, reader, kept = np.eye(len(logged)), np.eye(len(logged)), np.ones_like(logged)
     for equality in equalities:
-        # A smaller coefficient is taken for the rounding error of earlier eliminations.
+        # A smaller coefficient is taken for the rounding error of earlier eliminations. The cube
+        # of `DIFFERENCE_STEP` serves here only as a number that is a little above rounding.
         least = settings.DIFFERENCE_STEP**3 * np.abs(equality).max()
         while (enters := kept & (np.abs(row := equality @ basis) > least)).any():
             if has_real := (enters & ~is_integer).any():
