@@ -53,8 +53,8 @@ class Setting:
 
     @cached_property
     def max_step(self) -> Array:
-        """Each input's widest step. An integer's one-sided second difference spans two units."""
-        return np.maximum(self.domain.reach, self.degree * self.domain.is_whole)
+        """Each input's widest step."""
+        return self.domain.reach_for(self.degree)
 
     @property
     def is_direct(self) -> bool:

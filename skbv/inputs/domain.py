@@ -66,6 +66,10 @@ class Domain:
             return reach
         return np.where(np.isfinite(self.max_step), self.max_step, reach)
 
+    def reach_for(self, derivative: int) -> Array:
+        """Return `reach`, raised to the two units that an integer's second difference may span."""
+        return np.maximum(self.reach, derivative * self.is_whole)
+
     @property
     def least_step(self) -> Array:
         """The `min_step` of each input, or 0."""

@@ -72,12 +72,11 @@ class Directions(NamedTuple):
 
         `at_x` holds the ``(k, m)`` values at the rows.
         """
-        x, reach, is_integer = domain.x, domain.reach, domain.is_whole
+        x, side, is_integer = domain.x, strategy.side, domain.is_whole
         # The reach is the furthest that an input may move. It is cut by one unit in the last place,
         # so that rounding cannot take a point past it.
+        reach = domain.reach_for(strategy.derivative)
         reach = reach - np.spacing(np.abs(x) + reach) * ~is_integer
-        # An integer's one-sided second difference spans two units, however small the integer is.
-        reach, side = np.maximum(reach, strategy.derivative * is_integer), strategy.side
         share = np.where(is_integer, 1, TOWARDS_BOUND)
         above = np.minimum(share * (domain.high - x), reach)
         below = np.minimum(share * (x - domain.low), reach)
