@@ -20,16 +20,17 @@ from skbv.results.estimate import Estimate
 from skbv.results.inference import Inference, correlation_of
 from skbv.results.layout import Layout
 from skbv.study.jobs import one_thread
-from skbv.study.tables.runs import Runs, without_copies
+from skbv.study.plan import EarlierRuns
+from skbv.study.tables.runs import without_copies
 
 MOST_INPUTS, MOST_RUNS = 200, 50_000  # The terms of all the runs then fit in 1 GB.
 _MOST_INFLATION = 1000  # If collinearity multiplies a slope's variance by more, it is unknown.
 
 
-def gradient_from_runs(runs: Runs, points: Points) -> Estimate:
+def gradient_from_runs(runs: EarlierRuns, points: Points) -> Estimate:
     """Return the gradient of each output at each of the points."""
     n_rows = len(runs.points) + runs.n_failed
-    runs = Runs(*without_copies(runs.points, runs.values), runs.outputs, runs.n_failed)
+    runs = EarlierRuns(*without_copies(runs.points, runs.values), runs.outputs, runs.n_failed)
     n, p = runs.points.shape
     if p > MOST_INPUTS or n > MOST_RUNS:
         raise ValueError(
@@ -69,7 +70,7 @@ def _axis(labels: pd.Index | None, size: int) -> pd.Index:
     return pd.RangeIndex(size) if labels is None else labels
 
 
-def _why_unknown(runs: Runs, points: Points) -> Array:
+def _why_unknown(runs: EarlierRuns, points: Points) -> Array:
     """Return ``(rows, outputs, inputs)`` warnings, which are empty for the slopes that can show."""
     names, x = np.array(points.names, object), points.values
     low, high = runs.points.min(axis=0), runs.points.max(axis=0)
@@ -146,7 +147,7 @@ def _answer(
     )
 
 
-def scales_from_runs(runs: Runs, points: Points) -> dict[Any, float]:
+def scales_from_runs(runs: EarlierRuns, points: Points) -> dict[Any, float]:
     """Return an `x_scale` for each input whose usual size, ``max(abs(x), 1)``, the runs contradict.
 
     They do if they show a bend within that size above their noise, or if they range beyond it.

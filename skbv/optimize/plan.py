@@ -167,7 +167,7 @@ class SearchPlan(Problem):
 
     def read_runs(self, table: Any, **keywords: Any) -> EarlierRuns:
         """Return the runs of a table that lie in the search space."""
-        runs = EarlierRuns(**vars(read_runs(table, self.points.names, **keywords)))
+        runs = read_runs(table, self.points.names, **keywords)
         if self.outputs:  # If the outputs are known, columns that do not match are refused now.
             earlier_runs.in_layout(runs, self.outputs)
         return earlier_runs.within_space(runs, self.space)

@@ -6,7 +6,6 @@ minimize. A run with a blank, NaN or inf has failed, and is left out with a warn
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from skbv._typing import Array
 from skbv._warn import warn
 from skbv.exceptions import FailedRunsWarning
-from skbv.inputs.outputs import Outputs
+from skbv.study.plan import EarlierRuns
 from skbv.study.tables.sources import read_table
 from skbv.study.tables.table import ID_LIKE, as_list
 
@@ -22,17 +21,9 @@ from skbv.study.tables.table import ID_LIKE, as_list
 _FEWEST_SUMMED, _ROUNDED = 5, 1e-3
 
 
-@dataclass(frozen=True)
-class Runs:
-    """The n runs of a table that succeeded."""
-
-    points: Array  # (n, inputs)
-    values: Array  # (n, outputs), all finite
-    outputs: Outputs
-    n_failed: int  # This many further runs failed, and were left out.
-
-
-def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **options: Any) -> Runs:
+def read_runs(
+    source: Any, names: Sequence[Any], *, columns: Any = None, **options: Any
+) -> EarlierRuns:
     """Return the runs in a table, which is read as `Study.tell` reads one, with its options.
 
     `names` are the inputs' labels, and `columns` may name the outputs.
@@ -70,7 +61,7 @@ def read_runs(source: Any, names: Sequence[Any], *, columns: Any = None, **optio
         )
     sound = cells[is_sound]
     points, values = np.hsplit(sound[:-1] if _ends_with_total(sound) else sound, [len(inputs)])
-    return Runs(points, values, outputs, n_failed)
+    return EarlierRuns(points, values, outputs, n_failed)
 
 
 def _ends_with_total(cells: Array) -> bool:
